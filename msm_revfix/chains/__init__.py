@@ -1,0 +1,1 @@
+"""Counts, connected classes, stationary vectors and spectra, on plain arrays."""

@@ -1,0 +1,1 @@
+"""The estimator and its deeptime model. Every deeptime workaround lives here."""

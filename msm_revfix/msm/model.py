@@ -1,0 +1,178 @@
+"""The fitted model: deeptime's collection of MSMs, mended where it goes wrong."""
+
+from typing import Any
+
+import numpy as np
+from deeptime.markov import PCCAModel
+from deeptime.markov.msm import MarkovStateModelCollection
+from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
+
+from msm_revfix.chains import spectra
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import check_dtrajs, labels_to_indices
+from msm_revfix.chains.matrices import as_csr
+from msm_revfix.chains.sampling import sample_path
+from msm_revfix.msm import metastable
+from msm_revfix.msm.count_model import SetCountModel, map_labels
+from msm_revfix.msm.scoring import vamp_score
+from msm_revfix.nearest.result import NearestResult
+
+
+class ReversibleMSM(MarkovStateModelCollection):
+    """One reversible MSM for each connected set, largest first; `select` moves between them.
+
+    Get one from `RiemannianReversibleMSM` or `load`; the constructor is not public. deeptime's
+    methods take and return matrix indices. `state_symbols`, `populations` and `transform` link
+    those to your labels.
+
+    Attributes:
+        solver_results: the `NearestResult` of each set.
+        settings: the estimator's parameters, as a dict.
+        fit_warnings: the warnings that the fit raised.
+    """
+
+    def __init__(
+        self,
+        solver_results: list[NearestResult],
+        count_models: list[SetCountModel],
+        settings: dict[str, Any],
+        fit_warnings: list[Warning],
+    ) -> None:
+        self.solver_results = solver_results
+        self.settings = settings
+        self.fit_warnings = fit_warnings
+        matrices = [result.transition_matrix for result in solver_results]
+        distributions = [result.stationary_distribution for result in solver_results]
+        super().__init__(matrices, distributions, True, count_models, 1e-8)
+
+    def __repr__(self) -> str:
+        return (
+            f"ReversibleMSM(lagtime={self.lagtime}, {self.n_states} states in set "
+            f"{self.current_model} of {self.n_connected_msms})"
+        )
+
+    @property
+    def count_models(self) -> list[SetCountModel]:
+        """The count model of each set."""
+        return self._count_models
+
+    def populations(self) -> dict[int, float]:
+        """The stationary probability of each state of the selected set, by your own label."""
+        labels = self.state_symbols().tolist()
+        return dict(zip(labels, self.stationary_distribution.tolist(), strict=True))
+
+    def transform(self, dtrajs: Any) -> np.ndarray | list[np.ndarray]:
+        """Labels to matrix indices of the selected set, with -1 for every other label."""
+        return map_labels(dtrajs, self.state_symbols())
+
+    def score(self, dtrajs: Any = None, r: float | str = 2, dim: int | None = None) -> float:
+        """deeptime's VAMP-`r` score, times the share of test transitions that the model covers."""
+        return vamp_score(self.solver_results[self.current_model], self.count_model, dtrajs, r, dim)
+
+    def propagate(self, p0: Any, k: float) -> np.ndarray:
+        """The distribution `k` lags after `p0`."""
+        p = np.array(p0, dtype=float)
+        if p.shape != (self.n_states,) or k < 0:
+            raise ValueError(f"p0 needs {self.n_states} entries, and k must not be negative.")
+        if k % 1:  # a fractional step exists only through the spectrum
+            values, right = spectra.eigenpairs(
+                self.transition_matrix, self.stationary_distribution, self.n_states
+            )
+            amplitudes = (p @ right) * values.astype(complex) ** k
+            p = np.real_if_close(right @ amplitudes * self.stationary_distribution)
+        elif not self.sparse and k > 4 * self.n_states:
+            p = p @ np.linalg.matrix_power(self.transition_matrix, int(k))
+        else:
+            backward = self.transition_matrix.T
+            for _ in range(int(k)):
+                p = backward @ p
+        return p / p.sum()
+
+    def pcca(self, n_metastable_sets: int) -> PCCAModel:
+        """PCCA+ memberships, without making a sparse matrix dense."""
+        n_sets = whole_number(n_metastable_sets, "The number of metastable sets")
+        if n_sets > self.n_states:
+            raise ValueError(f"Cannot split {self.n_states} states into {n_sets} metastable sets.")
+        right = self.eigenvectors_right(n_sets)
+        return metastable.pcca(self.transition_matrix, self.stationary_distribution, right)
+
+    def ck_test(
+        self,
+        models: list[Any],
+        n_metastable_sets: int,
+        include_lag0: bool = True,
+        err_est: bool = False,
+        progress: Any = None,
+    ) -> ChapmanKolmogorovTest:
+        """deeptime's Chapman-Kolmogorov test, with the models' states matched by label."""
+        observable = metastable.SetTransitions(self.state_symbols(), self.pcca(n_metastable_sets))
+        return ck_test(models, observable, self, include_lag0, err_est, progress)
+
+    def simulate(
+        self,
+        n_steps: int,
+        start: int | None = None,
+        stop: Any = None,
+        dt: int = 1,
+        seed: int | None = -1,
+    ) -> np.ndarray:
+        """A path of matrix indices, as in deeptime. Here `seed` fixes the random start too."""
+        n_steps, dt = whole_number(n_steps, "n_steps"), whole_number(dt, "dt")
+        rng = np.random.default_rng(None if seed is None or seed < 0 else seed)
+        if start is None:
+            start = int(rng.choice(self.n_states, p=self.stationary_distribution))
+        if whole_number(start, "start", 0) >= self.n_states:
+            raise ValueError(f"start must be a matrix index below {self.n_states}, got {start}.")
+        matrix, path = as_csr(self.transition_matrix), [np.array([start], dtype=np.int32)]
+        left, stops = n_steps - 1, [] if stop is None else stop
+        while left and not np.isin(path[-1], stops).any():
+            length = min(left, 1 + (1 << 16) // dt)
+            path.append(sample_path(matrix, path[-1][-1], length * dt + 1, rng)[dt::dt])
+            left -= length
+        hits = np.flatnonzero(np.isin(path[-1], stops))
+        return np.concatenate([*path[:-1], path[-1][: hits[0] + 1 if len(hits) else None]])
+
+    def compute_trajectory_weights(self, dtrajs: Any) -> list[np.ndarray]:
+        """A weight for each frame that restores equilibrium; zero outside the selected set."""
+        indices = labels_to_indices(check_dtrajs(dtrajs).arrays, self.state_symbols())
+        visits = sum(np.bincount(path + 1, minlength=self.n_states + 1)[1:] for path in indices)
+        if not np.any(visits):
+            raise ValueError("No frame of these trajectories lies in the model's states.")
+        pi = np.where(visits, self.stationary_distribution, 0)
+        weight = np.append(pi / pi.sum() / np.maximum(visits, 1), 0.0)
+        return [weight[path] for path in indices]
+
+    @property
+    def n_eigenvalues(self) -> int:
+        # deeptime's sparse default leaves a model of two states without a timescale.
+        return min(10, self.n_states) if self.sparse else self.n_states
+
+    @property
+    def stationary(self) -> bool:
+        pi = self.stationary_distribution
+        return np.allclose(pi @ self.transition_matrix, pi)
+
+    def update_transition_matrix(self, value: Any) -> None:
+        if any(value is matrix for matrix in self._transition_matrices):
+            self._transition_matrix = value  # the solver's own needs no second check
+            self._invalidate_caches()
+        else:
+            super().update_transition_matrix(value)
+
+    def _invalidate_caches(self) -> None:
+        # deeptime keeps the eigenvectors of the set that was selected before.
+        super()._invalidate_caches()
+        for name in ("_R", "_D", "_L"):
+            vars(self).pop(name, None)
+
+    def _compute_eigenvalues(self, neig: int) -> None:
+        pi = self.stationary_distribution
+        wanted = neig if self.sparse else self.n_states
+        self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, wanted)
+
+    def _compute_eigendecomposition(
+        self, n_eigenvalues: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        pi = self.stationary_distribution
+        values, right = spectra.eigenpairs(self.transition_matrix, pi, n_eigenvalues)
+        return right, np.diag(values), right.T * pi

@@ -1,0 +1,81 @@
+"""VAMP scores (Wu and Noé, 2020) from sparse counts."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from deeptime.numeric import spd_inv_sqrt
+from scipy.sparse import csr_array
+
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.chains.matrices import Matrix, as_csr, as_dense, entry_rows, restrict
+from msm_revfix.chains.spectra import eigenpairs
+from msm_revfix.msm.counts import count
+from msm_revfix.msm.fit_warnings import DroppedStatesWarning
+from msm_revfix.msm.settings import AUTO_DENSE
+from msm_revfix.nearest.result import NearestResult
+
+_LOW_COVERAGE = 0.75
+
+
+def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim: Any) -> float:
+    """deeptime's score, times the share of the test pairs that lie within the model's states."""
+    order = _order(r)
+    n = count_model.n_states
+    rank = n if dim is None else min(whole_number(dim, "dim"), n)
+    training = as_csr(count_model.count_matrix)
+    test, coverage = (training, 1.0) if dtrajs is None else _test_counts(dtrajs, count_model)
+    if coverage < _LOW_COVERAGE:
+        warnings.warn(
+            f"Only {coverage:.0%} of the test transitions lie within the model's states, and the "
+            "score is scaled down to match. Use fewer states, or folds that mix the data more.",
+            DroppedStatesWarning,
+            stacklevel=3,
+        )
+    if coverage == 0:
+        return 0.0
+    starts, ends = test.sum(axis=1), test.sum(axis=0)
+    if rank == n and order == 2:  # every function of the state is in play: no basis is needed
+        return coverage * float(np.sum(test.data**2 / starts[entry_rows(test)] / ends[test.indices]))
+    left, values, right = _singular_functions(result, training, rank)
+    c00, c0t, ctt = (left.T * starts) @ left, left.T @ (test @ right), (right.T * ends) @ right
+    if order == "e":
+        score = 2 * values @ np.diag(c0t) - values @ (c00 * ctt) @ values
+    else:
+        whitened = spd_inv_sqrt(c00, epsilon=1e-10) @ c0t @ spd_inv_sqrt(ctt, epsilon=1e-10)
+        score = np.sum(np.linalg.svd(np.atleast_2d(whitened), compute_uv=False) ** order)
+    return float(score * coverage if score > 0 else score)
+
+
+def _order(r: Any) -> Any:
+    if isinstance(r, str):
+        r = r.lower().removeprefix("vamp")
+        r = float(r) if r.isdigit() else r
+    if r != "e" and not (isinstance(r, Real) and float(r) >= 1):
+        raise ValueError(f"r must be a number of at least 1, or 'E'; got {r!r}.")
+    return r
+
+
+def _test_counts(dtrajs: Any, count_model: Any) -> tuple[csr_array, float]:
+    checked = check_dtrajs(dtrajs)
+    checked.require_pairs(count_model.lagtime)
+    counts = count(checked, count_model.lagtime, "sliding").padded(count_model.n_states_full).matrix
+    shared = restrict(counts, count_model.state_symbols)
+    return shared, float(shared.sum() / max(counts.sum(), 1))
+
+
+def _singular_functions(
+    result: NearestResult, counts: csr_array, rank: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    matrix: Matrix = result.transition_matrix
+    if counts.shape[0] > AUTO_DENSE:
+        # Weighted by pi and not by the visits, the singular functions are the eigenvectors.
+        values, right = eigenpairs(matrix, result.stationary_distribution, rank)
+        right /= np.sqrt(counts.sum())
+        return right, np.abs(values), right * np.sign(values)
+    starts, ends = (np.sqrt(counts.sum(axis=axis)) for axis in (1, 0))
+    per_start, per_end = (np.divide(1, v, out=np.zeros(len(v)), where=v > 0) for v in (starts, ends))
+    left, values, right = np.linalg.svd(starts[:, None] * as_dense(matrix) * per_end)
+    return per_start[:, None] * left[:, :rank], values[:rank], per_end[:, None] * right[:rank].T

@@ -1,0 +1,70 @@
+"""The estimator's parameters, checked."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.chains.checks import one_of, positive_number, probability_vector, whole_number
+from msm_revfix.msm.counts import COUNT_MODES
+from msm_revfix.nearest.blocks import Solver
+from msm_revfix.nearest.pairs import SUPPORTS
+
+AUTO_DENSE = 1000  # with sparse="auto", sets of up to this many states are arrays
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    lagtime: int
+    count_mode: str
+    support: str
+    weights: str | None
+    solver: Solver
+    pi: np.ndarray | None
+    connectivity_threshold: float | str
+    sparse: bool | str
+    check_kinetics: bool
+
+    @classmethod
+    def check(cls, params: dict[str, Any]) -> "Settings":
+        pi, threshold = (
+            params["stationary_distribution_constraint"],
+            params["connectivity_threshold"],
+        )
+        if pi is not None:
+            pi = probability_vector(pi, "stationary_distribution_constraint", must_sum_to_one=False)
+        if threshold not in (0, "1/n"):
+            threshold = positive_number(threshold, "connectivity_threshold, unless 0 or '1/n',")
+        return cls(
+            lagtime=whole_number(params["lagtime"], "lagtime"),
+            count_mode=one_of(params["count_mode"], "count_mode", COUNT_MODES),
+            support=one_of(params["support"], "support", SUPPORTS),
+            weights=one_of(params["weights"], "weights", (None, "counts")),
+            solver=Solver.choose(*(params[k] for k in ("solver", "tol", "max_iter", "random_state"))),
+            pi=pi,
+            connectivity_threshold=threshold if threshold else 0,
+            sparse=one_of(params["sparse"], "sparse", ("auto", True, False)),
+            check_kinetics=one_of(params["check_kinetics"], "check_kinetics", (True, False)),
+        )
+
+    def is_dense(self, n_states: int) -> bool:
+        return n_states <= AUTO_DENSE if self.sparse == "auto" else not self.sparse
+
+    def as_params(self) -> dict[str, Any]:
+        """Plain values that make an estimator with these settings."""
+        seed = self.solver.random_state
+        return {
+            "lagtime": self.lagtime,
+            "count_mode": self.count_mode,
+            "support": self.support,
+            "weights": self.weights,
+            "solver": self.solver.name,
+            "stationary_distribution_constraint": self.pi,
+            "connectivity_threshold": self.connectivity_threshold,
+            "sparse": self.sparse if self.sparse == "auto" else bool(self.sparse),
+            "check_kinetics": bool(self.check_kinetics),
+            "tol": self.solver.tol,
+            "max_iter": self.solver.max_iter,
+            "random_state": int(seed) if isinstance(seed, Integral) else None,
+        }

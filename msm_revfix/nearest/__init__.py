@@ -1,0 +1,1 @@
+"""The nearest reversible chain: the problem, its manifold, the solvers and Algorithm 1."""

@@ -1,0 +1,182 @@
+"""The one linear system of both solvers: `B diag(d) B^T`, with the sparsity of the support."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numba import njit
+from scipy.linalg import cho_factor, cho_solve
+
+from msm_revfix.chains.elimination import plan_elimination
+from msm_revfix.chains.matrices import factor_positive_definite
+from msm_revfix.nearest.constraints import Constraints
+
+SMALL_BLOCK = 64  # blocks up to this size are factored by one compiled loop
+_DENSE = 1500  # up to this size a dense factor is always affordable
+_PATIENCE = 200  # conjugate-gradient steps before factoring is considered
+_SHIFT = 1e-14  # keeps the system regular on a bipartite support whose diagonal has vanished
+
+
+class Gram:
+    """`B diag(d) B^T + diag(ridge)`, ready to solve with.
+
+    Away from bipartite supports it is well conditioned after diagonal scaling, and conjugate
+    gradients beat a factorization. Pass `many_solves` when one factor would serve many times.
+    """
+
+    def __init__(
+        self,
+        constraints: Constraints,
+        d: np.ndarray,
+        ridge: np.ndarray | float = 0.0,
+        *,
+        many_solves: bool = False,
+    ) -> None:
+        self._constraints = constraints
+        pairs = self._pairs = constraints.pairs
+        diagonal, self._coupling = _assemble(
+            pairs.indptr, pairs.j, constraints.forward, constraints.backward, d
+        )
+        self._diagonal = (diagonal + ridge) * (1 + _SHIFT) + 1e-300
+        self._small = np.diff(constraints.bounds).max() <= SMALL_BLOCK
+        self._direct = self._small or (many_solves and pairs.n <= _DENSE)
+
+    def solve(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
+        """A solution that aims at a residual of at most `tolerance` in every row."""
+        constraints = self._constraints
+        if self._direct or constraints.needs_factor:
+            return self._factor(rhs)
+        system = (self._pairs.indptr, self._pairs.j, self._diagonal, self._coupling)
+        steps = _PATIENCE if constraints.needs_factor is None else 25 * _PATIENCE
+        solution, converged = _conjugate_gradients(*system, rhs, tolerance, steps)
+        if converged or constraints.needs_factor is not None:
+            return solution
+        pattern = self._pairs.matrix(constraints.forward, constraints.backward)
+        constraints.needs_factor = self._is_dense or plan_elimination(pattern).work < 2e10
+        return self.solve(rhs, tolerance)
+
+    @property
+    def _is_dense(self) -> bool:
+        return 20 * len(self._pairs) > self._pairs.n**2
+
+    @cached_property
+    def _factor(self) -> Callable[[np.ndarray], np.ndarray]:
+        pairs = self._pairs
+        if self._small:
+            bounds = self._constraints.bounds
+            blocks = _factor_blocks(bounds, pairs.indptr, pairs.j, self._diagonal, self._coupling)
+            return lambda rhs: _solve_blocks(bounds, blocks, rhs)
+        scale = 1 / np.sqrt(self._diagonal)
+        coupling = self._coupling * pairs.at_rows(scale) * pairs.at_columns(scale)
+        upper = coupling.copy()
+        upper[pairs.diagonal] = 1 + 1e-16 * pairs.n**0.5
+        if self._direct or self._is_dense:
+            dense = np.zeros((pairs.n, pairs.n))
+            dense[pairs.i, pairs.j] = upper
+            factor = cho_factor(dense.T, lower=True, overwrite_a=True, check_finite=False)
+            return lambda rhs: scale * cho_solve(factor, scale * rhs, check_finite=False)
+        solve = factor_positive_definite(pairs.matrix(upper, coupling))
+        return lambda rhs: scale * solve(scale * rhs)
+
+
+@njit(cache=True, nogil=True)
+def _assemble(
+    indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, d: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    diagonal = np.zeros(len(indptr) - 1)
+    coupling = np.empty(len(j))
+    for i in range(len(diagonal)):
+        total = 0.0
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            total += d[pair] * forward[pair] * forward[pair]
+            diagonal[np.uint32(j[pair])] += d[pair] * backward[pair] * backward[pair]
+            coupling[pair] = d[pair] * forward[pair] * backward[pair]
+        diagonal[i] += total
+    return diagonal, coupling
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+def _conjugate_gradients(
+    indptr: np.ndarray,
+    j: np.ndarray,
+    diagonal: np.ndarray,
+    coupling: np.ndarray,
+    rhs: np.ndarray,
+    tolerance: float,
+    max_steps: int,
+) -> tuple[np.ndarray, bool]:
+    n = len(rhs)
+    solution, direction, image, residual = np.zeros(n), np.zeros(n), np.zeros(n), rhs.copy()
+    previous = 1.0
+    for _ in range(max_steps):
+        energy, unsolved = 0.0, 0
+        for i in range(n):
+            image[i] = residual[i] / diagonal[i]
+            energy += image[i] * residual[i]
+            unsolved += abs(residual[i]) > tolerance
+        if unsolved == 0:
+            return solution, True
+        for i in range(n):
+            direction[i] = image[i] + energy / previous * direction[i]
+            image[i] = diagonal[i] * direction[i]
+        curvature = 0.0
+        for i in range(n):
+            total, own = 0.0, direction[i]
+            # Unsigned indices spare the check for negative ones, which halves the time.
+            for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+                other = np.uint32(j[pair])
+                total += coupling[pair] * direction[other]
+                image[other] += coupling[pair] * own
+            image[i] += total
+            curvature += image[i] * own
+        if not curvature > 0:
+            break
+        for i in range(n):
+            solution[i] += energy / curvature * direction[i]
+            residual[i] -= energy / curvature * image[i]
+        previous = energy
+    return solution, False
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _factor_blocks(
+    bounds: np.ndarray, indptr: np.ndarray, j: np.ndarray, diagonal: np.ndarray, coupling: np.ndarray
+) -> np.ndarray:
+    """Upper Cholesky factors of all blocks, stacked: column 0 is each block's first state."""
+    width = 0
+    for k in range(len(bounds) - 1):
+        width = max(width, bounds[k + 1] - bounds[k])
+    upper = np.zeros((len(diagonal), width))
+    for k in range(len(bounds) - 1):
+        start, size = bounds[k], bounds[k + 1] - bounds[k]
+        for row in range(size):
+            i = start + row
+            for pair in range(indptr[i] + 1, indptr[i + 1]):
+                upper[i, j[pair] - start] = coupling[pair]
+            upper[i, row] = diagonal[i]
+            for above in range(start, i):
+                factor = upper[above, row]
+                if factor != 0.0:
+                    for column in range(row, size):
+                        upper[i, column] -= factor * upper[above, column]
+            upper[i, row] = max(upper[i, row], _SHIFT * diagonal[i])
+            root = np.sqrt(upper[i, row])
+            for column in range(row, size):
+                upper[i, column] /= root
+    return upper
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _solve_blocks(bounds: np.ndarray, upper: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    x = rhs.copy()
+    for k in range(len(bounds) - 1):
+        start, stop = bounds[k], bounds[k + 1]
+        for i in range(start, stop):
+            x[i] /= upper[i, i - start]
+            for later in range(i + 1, stop):
+                x[later] -= upper[i, later - start] * x[i]
+        for i in range(stop - 1, start - 1, -1):
+            for later in range(i + 1, stop):
+                x[i] -= upper[i, later - start] * x[later]
+            x[i] /= upper[i, i - start]
+    return x

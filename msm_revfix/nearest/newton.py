@@ -1,0 +1,66 @@
+"""The exact solver: semismooth Newton on the dual, `B max(a + B^T l, 0) = 1`."""
+
+import numpy as np
+from numba import njit
+
+from msm_revfix.nearest.constraints import FEASIBLE
+from msm_revfix.nearest.gram import Gram
+from msm_revfix.nearest.problem import Problem, Solution, dot, error_bound
+
+
+def solve_newton(problem: Problem, tol: float, max_iter: int) -> Solution:
+    """Iterate until the rows sum to 1 up to rounding, so that zeros need no repair."""
+    constraints = problem.constraints
+    own_scale = constraints.forward[constraints.pairs.diagonal] ** 2
+    multipliers = np.zeros(constraints.pairs.n)
+    # Updated in place: recomputing z would put fresh cancellation into every row sum.
+    z = problem.a.copy()
+    n_iter = 0
+    while True:
+        x = np.maximum(z, 0)
+        missing = 1 - constraints.row_sums(x)
+        worst = np.abs(missing).max()
+        if worst <= FEASIBLE or n_iter == max_iter:
+            break
+        # The ridge acts as a slightly free diagonal, for rows that have no positive entry.
+        ridge = 1e-6 * min(worst, 1.0) * own_scale
+        system = Gram(constraints, (z > 0).astype(np.float64), ridge)
+        accuracy = worst * min(1e-3, worst) if worst > 1e-6 else 0.0
+        step = system.solve(missing, max(accuracy, FEASIBLE / 20))
+        change = constraints.spread(step)
+        length = _step_length(z, change, dot(missing, step))
+        if length == 0:
+            break
+        multipliers += length * step
+        z += length * change
+        n_iter += 1
+    x = constraints.repair(x)
+    return Solution(x, multipliers, n_iter, error_bound(x, problem.shifted(multipliers)) <= tol)
+
+
+def _step_length(z: np.ndarray, change: np.ndarray, ascent: float) -> float:
+    """Where the dual's directional derivative, piecewise linear and falling, is nearly zero."""
+    if not 0 < ascent < np.inf:
+        return 0.0
+    low, high, length = 0.0, np.inf, 1.0
+    for _ in range(100):
+        loss, curvature = _loss_of_slope(z, change, length)
+        slope = ascent - loss
+        if abs(slope) <= 0.1 * ascent:
+            return length
+        low, high = (length, high) if slope > 0 else (low, length)
+        length += slope / curvature if curvature > 0 else np.inf
+        if not low < length < high:
+            length = 10 * low if high == np.inf else (low + high) / 2
+    return low
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _loss_of_slope(z: np.ndarray, change: np.ndarray, length: float) -> tuple[float, float]:
+    loss, curvature = 0.0, 0.0
+    for pair in range(len(z)):
+        move = length * change[pair]
+        free = z[pair] + move > 0
+        loss += change[pair] * (move + min(z[pair], 0.0) if free else -max(z[pair], 0.0))
+        curvature += change[pair] ** 2 if free else 0.0
+    return loss, curvature

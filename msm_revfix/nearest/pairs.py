@@ -1,0 +1,143 @@
+"""A symmetric support, stored as its unordered pairs of states."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy.sparse import csr_array
+
+from msm_revfix.chains.checks import square_matrix
+
+SUPPORTS = ("observed", "full")
+MAX_FULL_SUPPORT = 5_000
+
+
+def check_mask(mask: Any, n: int) -> csr_array:
+    """A user's support mask for `n` states, checked."""
+    result = square_matrix(mask, "The support mask")
+    if result.shape[0] != n:
+        raise ValueError(f"The support mask has shape {result.shape}, but there are {n} states.")
+    if np.any(result.data != 1):
+        raise ValueError("The support mask must hold only True and False. Pass mask != 0.")
+    if (result != result.T).nnz:
+        raise ValueError("The support mask must be symmetric. Pass mask | mask.T.")
+    if not result.diagonal().all():
+        raise ValueError("The support mask must include the diagonal. Set it to True.")
+    return result
+
+
+class Pairs:
+    """The pairs `i <= j` of a support, row by row as in CSR. Each row starts with `(i, i)`.
+
+    A matrix on the support is two vectors: `forward` holds `M[i, j]` and `backward` `M[j, i]`.
+    The diagonal counts once: there `backward` is zero.
+    """
+
+    def __init__(self, indptr: np.ndarray, j: np.ndarray) -> None:
+        self.indptr = indptr.astype(np.int64, copy=False)
+        self.j = j.astype(np.int32, copy=False)
+        self.n = len(indptr) - 1
+        self.diagonal = self.indptr[:-1]
+
+    def __len__(self) -> int:
+        return len(self.j)
+
+    @cached_property
+    def i(self) -> np.ndarray:
+        return self.at_rows(np.arange(self.n, dtype=np.int32))
+
+    def at_rows(self, by_state: np.ndarray) -> np.ndarray:
+        """The value at state `i`, for each pair."""
+        return np.repeat(by_state, np.diff(self.indptr))
+
+    def at_columns(self, by_state: np.ndarray) -> np.ndarray:
+        """The value at state `j`, for each pair."""
+        return by_state.take(self.j)
+
+    @classmethod
+    def named(cls, support: str, matrix: csr_array, bounds: np.ndarray) -> "Pairs":
+        """One of `SUPPORTS`, for a block-diagonal matrix."""
+        return cls.full(bounds) if support == "full" else cls.observed(matrix)
+
+    @classmethod
+    def observed(cls, matrix: csr_array) -> "Pairs":
+        """The pairs that `matrix` stores in either direction, and the diagonal."""
+        transpose = matrix.T.tocsr()
+        return cls(*_merge(matrix.indptr, matrix.indices, transpose.indptr, transpose.indices))
+
+    @classmethod
+    def full(cls, bounds: np.ndarray) -> "Pairs":
+        """Every pair within each block of states."""
+        sizes = np.diff(bounds)
+        n_pairs = int(np.sum(sizes * (sizes + 1) // 2))
+        if n_pairs > MAX_FULL_SUPPORT * (MAX_FULL_SUPPORT + 1) // 2:
+            raise ValueError(
+                f"Full support is limited to {MAX_FULL_SUPPORT:,} states, or as many pairs over "
+                f"all classes; here it has {n_pairs:,} pairs, with {sizes.max():,} states in the "
+                "largest class. Use the 'observed' support."
+            )
+        states = np.arange(bounds[-1])
+        lengths = np.repeat(bounds[1:], sizes) - states
+        indptr = np.concatenate(([0], np.cumsum(lengths)))
+        return cls(indptr, np.arange(n_pairs) - np.repeat(indptr[:-1] - states, lengths))
+
+    def block(self, start: int, stop: int) -> tuple["Pairs", slice]:
+        """The pairs of a range of states that has no pair with the rest, and where they lie."""
+        where = slice(self.indptr[start], self.indptr[stop])
+        return Pairs(self.indptr[start : stop + 1] - where.start, self.j[where] - int(start)), where
+
+    def values(self, matrix: csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """`forward` and `backward` of a sorted CSR matrix. Entries off the support are left out."""
+        forward, backward = (
+            _gather(self.indptr, self.j, m.indptr, m.indices, m.data)
+            for m in (matrix, matrix.T.tocsr())
+        )
+        backward[self.diagonal] = 0
+        return forward, backward
+
+    def matrix(self, forward: np.ndarray, backward: np.ndarray) -> csr_array:
+        """The inverse of `values`, without stored zeros."""
+        index = (self.j, self.indptr.astype(np.int32))
+        shape = (self.n, self.n)
+        return csr_array((forward, *index), shape=shape) + csr_array((backward, *index), shape).T
+
+
+@njit(cache=True, nogil=True)
+def _merge(
+    ptr_a: np.ndarray, col_a: np.ndarray, ptr_b: np.ndarray, col_b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The union of two sorted patterns above the diagonal, with the diagonal put first."""
+    n = len(ptr_a) - 1
+    indptr = np.zeros(n + 1, dtype=np.int64)
+    columns = np.empty(n + len(col_a), dtype=np.int32)
+    count = 0
+    for i in range(n):
+        a, b = ptr_a[i], ptr_b[i]
+        j = i
+        while j < n:
+            columns[count] = j
+            count += 1
+            while a < ptr_a[i + 1] and col_a[a] <= j:
+                a += 1
+            while b < ptr_b[i + 1] and col_b[b] <= j:
+                b += 1
+            j = min(col_a[a] if a < ptr_a[i + 1] else n, col_b[b] if b < ptr_b[i + 1] else n)
+        indptr[i + 1] = count
+    return indptr, columns[:count]
+
+
+@njit(cache=True, nogil=True)
+def _gather(
+    indptr: np.ndarray, j: np.ndarray, ptr: np.ndarray, col: np.ndarray, data: np.ndarray
+) -> np.ndarray:
+    result = np.empty(len(j))
+    row = np.zeros(len(indptr) - 1)
+    for i in range(len(row)):
+        for entry in range(ptr[i], ptr[i + 1]):
+            row[col[entry]] = data[entry]
+        for pair in range(indptr[i], indptr[i + 1]):
+            result[pair] = row[j[pair]]
+        for entry in range(ptr[i], ptr[i + 1]):
+            row[col[entry]] = 0.0
+    return result

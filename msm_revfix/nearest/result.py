@@ -1,0 +1,61 @@
+"""What a solver returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from msm_revfix.chains.matrices import Matrix
+from msm_revfix.chains.residuals import detailed_balance_residual, stationarity_residual, stochasticity_residual
+
+
+@dataclass(frozen=True, eq=False)
+class NearestResult:
+    """The nearest reversible chain `P` to a matrix `A`.
+
+    Attributes:
+        transition_matrix: `P`, an array or a `csr_array`.
+        stationary_distribution: the `pi` that `P` is reversible for; zero on transient states.
+        distance: the Frobenius norm of `P - A`, unweighted.
+        relative_distance: `distance` over the Frobenius norm of `A`.
+        converged: whether the solver met `tol`.
+        n_iter: the steps taken on the class that needed the most.
+        error_bound: a proven bound on the Frobenius distance from `P` to the exact optimum.
+        classes: the states of each closed class, largest first.
+        transient_states: the states whose rows were left as they were.
+        n_pieces: the connected pieces of the optimum. More pieces than classes means that it
+            has set every transition between two parts of a class to zero.
+    """
+
+    transition_matrix: Matrix = field(repr=False)
+    stationary_distribution: np.ndarray = field(repr=False)
+    distance: float
+    relative_distance: float
+    converged: bool
+    n_iter: int
+    error_bound: float
+    classes: list[np.ndarray] = field(repr=False)
+    transient_states: np.ndarray = field(repr=False)
+    n_pieces: int
+
+    @property
+    def detailed_balance_residual(self) -> float:
+        """The infinity norm of `D P - P^T D`, with `D = diag(pi)`."""
+        return detailed_balance_residual(self.transition_matrix, self.stationary_distribution)
+
+    @property
+    def stationarity_residual(self) -> float:
+        """The infinity norm of `pi P - pi`."""
+        return stationarity_residual(self.transition_matrix, self.stationary_distribution)
+
+    @property
+    def stochasticity_residual(self) -> float:
+        """The infinity norm of `P 1 - 1`."""
+        return stochasticity_residual(self.transition_matrix)
+
+
+def unconverged_message(n_iter: int, error_bound: float) -> str:
+    return (
+        f"The solver stopped after {n_iter} steps without meeting tol. The matrix is stochastic "
+        f"and reversible, and within {error_bound:.1e} of the optimum. Raise max_iter or tol, "
+        "or try another solver."
+    )

@@ -1,0 +1,43 @@
+"""How much a chain must change when its stationary vector does."""
+
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.chains.checks import probability_vector, stochastic_matrix
+from msm_revfix.chains.classes import closed_classes
+from msm_revfix.chains.residuals import stationarity_residual
+from msm_revfix.nearest.pairs import MAX_FULL_SUPPORT
+
+
+def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.inf) -> float:
+    """A lower bound on `|Q - P|` for every chain `Q` whose stationary vector is `new_pi`.
+
+    With `Z` the inverse of `I - P + 1 pi`, the bound is `|d| / (|Z| |new_pi|)` for the row
+    vector `d = new_pi - pi` (Durastante, Gnazzo and Meini, arXiv:2505.16762). Row vectors are
+    measured as one-row matrices, as the identity `d = new_pi (Q - P) Z` behind it requires.
+
+    Args:
+        P: a stochastic matrix with one closed class.
+        pi: its stationary vector.
+        new_pi: the changed stationary vector.
+        norm: the induced matrix norm: 1, 2 or `numpy.inf`.
+    """
+    if norm not in (1, 2, np.inf):
+        raise ValueError(f"norm must be 1, 2 or numpy.inf, got {norm!r}.")
+    matrix = stochastic_matrix(P, "P")
+    pi, new_pi = probability_vector(pi, "pi"), probability_vector(new_pi, "new_pi")
+    n = matrix.shape[0]
+    if len(pi) != n or len(new_pi) != n:
+        raise ValueError(f"pi and new_pi need {n} entries each, one for each state of P.")
+    if n > MAX_FULL_SUPPORT:
+        raise ValueError(f"The bound needs a dense inverse: at most {MAX_FULL_SUPPORT:,} states.")
+    if len(closed_classes(matrix)[0]) > 1:
+        raise ValueError("P has several closed classes. Take the bound for each on its own.")
+    if stationarity_residual(matrix, pi) > 1e-6:
+        raise ValueError("pi is not stationary for P. Pass stationary_distribution(P).")
+    fundamental = np.linalg.inv(np.eye(n) - matrix.toarray() + pi)
+    change, size, gain = (
+        np.linalg.norm(np.atleast_2d(m), norm) for m in (new_pi - pi, new_pi, fundamental)
+    )
+    return float(change / (gain * size))

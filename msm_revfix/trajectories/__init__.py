@@ -1,0 +1,1 @@
+"""From coordinates to state labels: simulation, features and discretizers."""

@@ -1,0 +1,1 @@
+"""Checks of a model: comparison with the MLE, lag scan, Chapman-Kolmogorov, bootstrap."""
