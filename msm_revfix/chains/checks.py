@@ -58,7 +58,9 @@ def square_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -> cs
         result.eliminate_zeros()
     else:
         result = csr_from_dense(matrix)
-    good = np.isfinite(result.data) if allow_negative else (result.data > 0) & (result.data < np.inf)
+    good = (
+        np.isfinite(result.data) if allow_negative else (result.data > 0) & (result.data < np.inf)
+    )
     if not good.all():
         first = int(np.argmin(good))
         wanted = "finite" if allow_negative else "finite and not negative"

@@ -16,21 +16,33 @@ def count_pairs(
 
     Without `sliding`, pairs start only at multiples of the lag.
     """
-    n = max(dtrajs.n_labels, 1)
-    histogram = np.zeros(n, dtype=np.int64)
-    # An open-addressing hash table of (key, count) rows: its size follows the distinct pairs.
-    table = np.full((1 << 10, 2), _EMPTY, dtype=np.int64)
-    used = 0
+    histogram = np.zeros(max(dtrajs.n_labels, 1), dtype=np.int64)
     for array in dtrajs.arrays:
         for start in range(0, len(array), CHUNK):
             _add_frames(histogram, _chunk(array, start))
+    keys, counts = count_keys(dtrajs.arrays, lagtime, sliding=sliding)
+    return matrix_from_keys(keys, counts, len(histogram)), histogram
+
+
+def count_keys(
+    arrays: list[np.ndarray], lagtime: int, *, sliding: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct pair of checked labels as one integer, and how often it occurs."""
+    # An open-addressing hash table of (key, count) rows: its size follows the distinct pairs.
+    table = np.full((1 << 10, 2), _EMPTY, dtype=np.int64)
+    used = 0
+    for array in arrays:
         frames, lag = (array, lagtime) if sliding else (array[::lagtime], 1)
         sources, targets = frames[:-lag], frames[lag:]
         for start in range(0, len(sources), CHUNK):
             table, used = _add_pairs(table, used, _chunk(sources, start), _chunk(targets, start))
     keys, counts = table[table[:, 0] != _EMPTY].T
+    return keys, counts
+
+
+def matrix_from_keys(keys: np.ndarray, counts: np.ndarray, n_labels: int) -> csr_array:
     places = ((keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32))
-    return csr_array((counts.astype(np.float64), places), shape=(n, n)), histogram
+    return csr_array((counts.astype(np.float64), places), shape=(n_labels, n_labels))
 
 
 def _chunk(array: np.ndarray, start: int) -> np.ndarray:

@@ -58,7 +58,9 @@ def plan_elimination(matrix: csr_array) -> EliminationPlan:
     first[linked] = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1][linked])
     joins = np.minimum(first, position)[order]
     front = np.cumsum(np.bincount(joins, minlength=n)) - np.arange(n, dtype=np.float64)
-    return EliminationPlan(order, joins, float(np.sum(front**2)), front.sum() + 3 * front.max() ** 2)
+    return EliminationPlan(
+        order, joins, float(np.sum(front**2)), front.sum() + 3 * front.max() ** 2
+    )
 
 
 def eliminate_sparse(matrix: csr_array, plan: EliminationPlan) -> np.ndarray:

@@ -13,7 +13,14 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 
 from msm_revfix.chains.elimination import plan_elimination
-from msm_revfix.chains.matrices import Matrix, as_csr, as_dense, entry_rows, factor_positive_definite, with_data
+from msm_revfix.chains.matrices import (
+    Matrix,
+    as_csr,
+    as_dense,
+    entry_rows,
+    factor_positive_definite,
+    with_data,
+)
 
 MAX_DENSE = 20_000
 _SMALL = 150

@@ -21,11 +21,11 @@ from msm_revfix.chains.matrices import (
 )
 from msm_revfix.chains.spectra import MAX_DENSE
 from msm_revfix.chains.stationary import UNSURE, stationary_blocks
+from msm_revfix.msm.count_model import set_count_models
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
 from msm_revfix.msm.kinetics import kinetics_problem
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.count_model import set_count_models
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
 from msm_revfix.msm.weights import count_weights
 from msm_revfix.nearest.blocks import BlockSolution

@@ -1,6 +1,5 @@
 """The scikit-learn and deeptime estimator."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +12,7 @@ from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
 from msm_revfix.msm.count_model import map_labels
 from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model
 from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.msm.settings import Settings
@@ -133,8 +133,7 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         self.count_matrix_ = model.count_model.count_matrix
         self.converged_ = model.solver_results[0].converged
         self.n_iter_ = model.solver_results[0].n_iter
-        for warning in model.fit_warnings:
-            warnings.warn(str(warning), type(warning), stacklevel=3)
+        raise_warnings(model.fit_warnings, depth=2)
         return self
 
     @property

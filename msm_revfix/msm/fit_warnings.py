@@ -1,5 +1,7 @@
 """The warnings that a fit can raise."""
 
+import warnings
+
 from sklearn.exceptions import ConvergenceWarning
 
 
@@ -15,3 +17,9 @@ CATEGORIES: dict[str, type[Warning]] = {
     category.__name__: category
     for category in (ConvergenceWarning, DroppedStatesWarning, KineticsWarning)
 }
+
+
+def raise_warnings(recorded: list[Warning], depth: int = 1) -> None:
+    """Raise them at the user's call, which lies `depth` frames above the caller of this."""
+    for warning in recorded:
+        warnings.warn(str(warning), type(warning), stacklevel=depth + 2)

@@ -12,7 +12,9 @@ from msm_revfix.chains.matrices import Matrix, as_csr
 from msm_revfix.msm.settings import AUTO_DENSE
 
 
-def fit_mle(counts: Matrix, pi: np.ndarray | None, max_iter: int) -> tuple[csr_array, np.ndarray, bool]:
+def fit_mle(
+    counts: Matrix, pi: np.ndarray | None, max_iter: int
+) -> tuple[csr_array, np.ndarray, bool]:
     """The matrix, its stationary vector and whether it converged, for one connected set."""
     sparse = as_csr(counts)
     n = sparse.shape[0]
@@ -24,6 +26,8 @@ def fit_mle(counts: Matrix, pi: np.ndarray | None, max_iter: int) -> tuple[csr_a
     )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model = estimator.fit_fetch(TransitionCountModel(sparse if use_sparse else sparse.toarray()))
+        model = estimator.fit_fetch(
+            TransitionCountModel(sparse if use_sparse else sparse.toarray())
+        )
     converged = not any(issubclass(w.category, NotConvergedWarning) for w in caught)
     return as_csr(model.transition_matrix), model.stationary_distribution, converged

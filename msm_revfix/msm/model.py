@@ -65,6 +65,15 @@ class ReversibleMSM(MarkovStateModelCollection):
         """Labels to matrix indices of the selected set, with -1 for every other label."""
         return map_labels(dtrajs, self.state_symbols())
 
+    def indices(self, labels: Any) -> np.ndarray:
+        """The matrix indices of those of `labels` that the selected set has, for `mfpt` and the like."""
+        found = np.concatenate(self.transform([np.atleast_1d(labels)]))
+        if not np.any(found >= 0):
+            raise ValueError(
+                f"The selected set has none of the labels {labels}. See state_symbols()."
+            )
+        return found[found >= 0]
+
     def score(self, dtrajs: Any = None, r: float | str = 2, dim: int | None = None) -> float:
         """deeptime's VAMP-`r` score, times the share of test transitions that the model covers."""
         return vamp_score(self.solver_results[self.current_model], self.count_model, dtrajs, r, dim)

@@ -38,7 +38,9 @@ def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim
         return 0.0
     starts, ends = test.sum(axis=1), test.sum(axis=0)
     if rank == n and order == 2:  # every function of the state is in play: no basis is needed
-        return coverage * float(np.sum(test.data**2 / starts[entry_rows(test)] / ends[test.indices]))
+        return coverage * float(
+            np.sum(test.data**2 / starts[entry_rows(test)] / ends[test.indices])
+        )
     left, values, right = _singular_functions(result, training, rank)
     c00, c0t, ctt = (left.T * starts) @ left, left.T @ (test @ right), (right.T * ends) @ right
     if order == "e":
@@ -76,6 +78,8 @@ def _singular_functions(
         right /= np.sqrt(counts.sum())
         return right, np.abs(values), right * np.sign(values)
     starts, ends = (np.sqrt(counts.sum(axis=axis)) for axis in (1, 0))
-    per_start, per_end = (np.divide(1, v, out=np.zeros(len(v)), where=v > 0) for v in (starts, ends))
+    per_start, per_end = (
+        np.divide(1, v, out=np.zeros(len(v)), where=v > 0) for v in (starts, ends)
+    )
     left, values, right = np.linalg.svd(starts[:, None] * as_dense(matrix) * per_end)
     return per_start[:, None] * left[:, :rank], values[:rank], per_end[:, None] * right[:rank].T

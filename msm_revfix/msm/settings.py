@@ -41,7 +41,9 @@ class Settings:
             count_mode=one_of(params["count_mode"], "count_mode", COUNT_MODES),
             support=one_of(params["support"], "support", SUPPORTS),
             weights=one_of(params["weights"], "weights", (None, "counts")),
-            solver=Solver.choose(*(params[k] for k in ("solver", "tol", "max_iter", "random_state"))),
+            solver=Solver.choose(
+                *(params[k] for k in ("solver", "tol", "max_iter", "random_state"))
+            ),
             pi=pi,
             connectivity_threshold=threshold if threshold else 0,
             sparse=one_of(params["sparse"], "sparse", ("auto", True, False)),

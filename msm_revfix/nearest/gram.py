@@ -140,7 +140,11 @@ def _conjugate_gradients(
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _factor_blocks(
-    bounds: np.ndarray, indptr: np.ndarray, j: np.ndarray, diagonal: np.ndarray, coupling: np.ndarray
+    bounds: np.ndarray,
+    indptr: np.ndarray,
+    j: np.ndarray,
+    diagonal: np.ndarray,
+    coupling: np.ndarray,
 ) -> np.ndarray:
     """Upper Cholesky factors of all blocks, stacked: column 0 is each block's first state."""
     width = 0

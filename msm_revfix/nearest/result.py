@@ -5,7 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from msm_revfix.chains.matrices import Matrix
-from msm_revfix.chains.residuals import detailed_balance_residual, stationarity_residual, stochasticity_residual
+from msm_revfix.chains.residuals import (
+    detailed_balance_residual,
+    stationarity_residual,
+    stochasticity_residual,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,31 @@
+from .chains.stationary import stationary_distribution as stationary_distribution
+from .io.model_file import load as load
+from .io.model_file import save as save
+from .msm.counts import count_transitions as count_transitions
+from .msm.estimator import RiemannianReversibleMSM as RiemannianReversibleMSM
+from .msm.fit_warnings import DroppedStatesWarning as DroppedStatesWarning
+from .msm.fit_warnings import KineticsWarning as KineticsWarning
+from .msm.model import ReversibleMSM as ReversibleMSM
+from .nearest.algorithm import nearest_reversible as nearest_reversible
+from .nearest.manifold import ReversibleManifold as ReversibleManifold
+from .nearest.result import NearestResult as NearestResult
+from .nearest.sensitivity import perturbation_lower_bound as perturbation_lower_bound
+from .trajectories.adapter import FramewiseAdapter as FramewiseAdapter
+from .trajectories.butane import butane_gradient as butane_gradient
+from .trajectories.butane import butane_potential as butane_potential
+from .trajectories.features import DihedralFeatures as DihedralFeatures
+from .trajectories.features import DistanceFeatures as DistanceFeatures
+from .trajectories.grid import GridStates as GridStates
+from .trajectories.kmeans import KMeansStates as KMeansStates
+from .trajectories.langevin import langevin_chunks as langevin_chunks
+from .trajectories.langevin import simulate_langevin as simulate_langevin
+from .trajectories.ragged import split_trajectory as split_trajectory
+from .trajectories.rmsd import RMSDStates as RMSDStates
+from .trajectories.tica import TICAFeatures as TICAFeatures
+from .validation.ck_test import chapman_kolmogorov as chapman_kolmogorov
+from .validation.comparison import compare_with_mle as compare_with_mle
+from .validation.energies import free_energies as free_energies
+from .validation.error_bars import bootstrap as bootstrap
+from .validation.lag_scan import implied_timescales as implied_timescales
+
+__version__: str

@@ -1,0 +1,92 @@
+"""Lists of trajectories of different lengths, and what the transformers on them share."""
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+
+def at_least(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an int; 1e6 counts as one."""
+    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(float(value))
+
+
+def split_trajectory(trajectory: Any, n_blocks: int) -> list[Any]:
+    """Cut one trajectory into consecutive blocks of nearly equal length, for cross-validation.
+
+    It may hold labels, features or mdtraj frames. Pairs of frames across a cut are not counted.
+    """
+    if isinstance(trajectory, str) or not hasattr(trajectory, "__len__"):
+        raise ValueError("Pass an array or an mdtraj trajectory. Load a file first.")
+    n_blocks, n_frames = at_least(n_blocks, "n_blocks"), len(trajectory)
+    if n_blocks > n_frames:
+        raise ValueError(f"Cannot cut {n_frames} frames into {n_blocks} blocks. Use fewer blocks.")
+    cuts = [k * n_frames // n_blocks for k in range(n_blocks + 1)]
+    return [trajectory[start:stop] for start, stop in pairwise(cuts)]
+
+
+def require_finite(frames: np.ndarray, name: str, offset: int = 0, stride: int = 1) -> None:
+    """Name the first frame, a row of `frames`, that holds NaN or infinity."""
+    good = np.isfinite(frames).all(axis=1)
+    if not good.all():
+        raise ValueError(
+            f"{name} has NaN or infinite features at frame {(offset + good.argmin()) * stride}. "
+            "If the simulation blew up there, cut the trajectory before that frame."
+        )
+
+
+def feature_list(X: Any, n_features: int | None = None) -> tuple[list[np.ndarray], bool]:
+    """Checked (frames, features) arrays, and whether `X` was one trajectory and not a list."""
+    if hasattr(X, "__array__") and np.asarray(X).dtype != object:
+        single = np.ndim(X) < 3
+    elif isinstance(X, Iterable) and not isinstance(X, str) and not hasattr(X, "xyz"):
+        X = list(X)
+        single = bool(X) and isinstance(X[0], Real)
+    else:
+        single = True
+    arrays = []
+    for k, item in enumerate([X] if single else X):
+        array = np.asarray(None if hasattr(item, "xyz") else item)
+        if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
+            raise ValueError(
+                f"Trajectory {k} is not an array of numbers with one row a frame. For MD "
+                "trajectories, start with DihedralFeatures or DistanceFeatures."
+            )
+        arrays.append(array if array.ndim == 2 else array[:, None])
+    if not arrays:
+        raise ValueError("Got no trajectories. Pass at least one.")
+    width = n_features or max(arrays, key=len).shape[1]
+    for k, array in enumerate(arrays):
+        if len(array) and array.shape[1] != width:
+            raise ValueError(
+                f"Trajectory {k} has {array.shape[1]} features, but {width} are expected. "
+                "Compute the same features for all."
+            )
+        require_finite(array, f"Trajectory {k}")
+    return [array.reshape(len(array), width) for array in arrays], single
+
+
+class RaggedTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+    """Takes a list of feature trajectories and returns a list; one array gives one array."""
+
+    n_features_in_: int
+
+    def _to_fit(self, X: Any) -> list[np.ndarray]:
+        arrays = feature_list(X)[0]
+        if not any(map(len, arrays)):
+            raise ValueError("The trajectories hold no frames.")
+        self.n_features_in_ = arrays[0].shape[1]
+        return arrays
+
+    def _each(self, X: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+        check_is_fitted(self)
+        arrays, single = feature_list(X, self.n_features_in_)
+        # scikit-learn refuses an array without rows, so the shape comes from a stand-in frame.
+        results = [function(a if len(a) else np.zeros((1, a.shape[1])))[: len(a)] for a in arrays]
+        return results[0] if single else results

@@ -1,0 +1,108 @@
+"""States by k-centers on the RMSD after superposition."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from msm_revfix.trajectories.features import default_atoms
+from msm_revfix.trajectories.kmeans import new_sample, require_frames
+from msm_revfix.trajectories.md_base import MDTransformer
+from msm_revfix.trajectories.md_files import source_list
+from msm_revfix.trajectories.sample import MAX_FRAMES
+
+
+class RMSDStates(MDTransformer):
+    """MD trajectories to state labels. Each new centre is the frame farthest from the others.
+
+    Args:
+        n_states: the number of centres.
+        selection: the atoms to compare; by default as for `DistanceFeatures`. The molecule must
+            be whole, not split by the periodic box.
+        max_frames: the centres come from a sample of frames, as for `KMeansStates`.
+        random_state: seeds the sample and the first centre.
+        top, stride, n_jobs: as for `DihedralFeatures`.
+
+    Attributes:
+        cluster_centers_: the coordinates of the selected atoms, one frame a label.
+        atom_indices_: the selected atoms.
+    """
+
+    def __init__(
+        self,
+        n_states: int = 100,
+        *,
+        selection: str | None = None,
+        top: Any = None,
+        stride: int = 1,
+        max_frames: int = MAX_FRAMES,
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.n_states = n_states
+        self.selection = selection
+        self.top = top
+        self.stride = stride
+        self.max_frames = max_frames
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        sample = new_sample(self.n_states, self.max_frames, self.random_state)
+        sources = source_list(X)[0]
+        self._prepare(sources[0])
+        for k, source in enumerate(sources):
+            sample.add(k, self._feature_chunks(source, k))
+        return self._fit_frames(sample.frames)
+
+    @property
+    def _width(self) -> int:
+        return 3 * len(self.atom_indices_)
+
+    def _selected_atoms(self) -> np.ndarray:
+        return (
+            default_atoms(self.topology_) if self.selection is None else super()._selected_atoms()
+        )
+
+    def _choose(self, atoms: np.ndarray) -> np.ndarray:
+        if len(atoms) < 3:
+            raise ValueError(f"RMSD needs three atoms or more of {self._origin}. Select more.")
+        return atoms
+
+    def _features(self, chunk: Any) -> np.ndarray:
+        return chunk.xyz[:, self.atom_indices_].reshape(len(chunk), -1)
+
+    def _output(self, features: np.ndarray) -> np.ndarray:
+        return self._assign(features)[0] if len(features) else np.empty(0, dtype=np.int32)
+
+    def _fit_frames(self, frames: np.ndarray) -> Self:
+        require_frames(frames, self.n_states)
+        structures = _centred(frames)
+        chosen, distances = [0], np.full(len(frames), np.inf)  # the sample is in random order
+        while len(chosen) < self.n_states:
+            distances = np.minimum(distances, _rmsd(structures, structures, chosen[-1]))
+            distances[chosen[-1]] = -1
+            chosen.append(int(distances.argmax()))
+        self.cluster_centers_ = structures.xyz[chosen]
+        return self
+
+    def _assign(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each frame's label, and its RMSD from that centre."""
+        structures, centres = _centred(frames), _centred(self.cluster_centers_)
+        labels, best = np.zeros(len(frames), dtype=np.int32), np.full(len(frames), np.inf)
+        for label in range(len(centres)):
+            distances = _rmsd(structures, centres, label)
+            closer = distances < best
+            labels[closer], best[closer] = label, distances[closer]
+        return labels, best
+
+
+def _centred(frames: np.ndarray) -> Any:
+    from mdtraj import Trajectory
+
+    return Trajectory(frames.reshape(len(frames), -1, 3).copy(), None).center_coordinates()
+
+
+def _rmsd(structures: Any, references: Any, frame: int) -> np.ndarray:
+    from mdtraj import rmsd
+
+    return rmsd(structures, references, frame, precentered=True)

@@ -1,0 +1,79 @@
+"""A uniform sample of frames with a bounded size, which can be drawn file by file and merged."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+MAX_FRAMES = 100_000
+_MAX_VALUES = 50_000_000
+_CHUNK = 1 << 16
+
+
+def seed_from(random_state: Any) -> int:
+    """One integer that fixes all later draws."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    return int(np.random.default_rng(random_state).integers(2**31))
+
+
+class FrameSample:
+    """Every frame draws a random key, and those with the `size` smallest keys are kept.
+
+    The keys depend only on the seed and on the trajectory's number, so neither the chunks nor
+    the order of merging change the sample. Wide frames lower the size, down to `least`.
+    """
+
+    def __init__(self, size: int, seed: int, least: int = 1) -> None:
+        self._size, self._seed, self._least = max(size, least), seed, least
+        self._keys: list[np.ndarray] = []
+        self._frames: list[np.ndarray] = []
+        self._origins: list[np.ndarray] = []
+        self._limit, self._held = 1.0, 0
+
+    def empty_copy(self) -> "FrameSample":
+        return FrameSample(self._size, self._seed, self._least)
+
+    def add(self, trajectory: int, chunks: Iterable[np.ndarray]) -> None:
+        """Offer all frames of the trajectory with this number."""
+        rng, offset = np.random.default_rng([self._seed, trajectory]), 0
+        for chunk in chunks:
+            for start in range(0, len(chunk), _CHUNK):
+                frames = chunk[start : start + _CHUNK]
+                origins = np.c_[np.full(len(frames), trajectory), offset + np.arange(len(frames))]
+                self._offer(rng.random(len(frames)), frames, origins)
+                offset += len(frames)
+
+    def merge(self, other: "FrameSample") -> None:
+        for part in zip(other._keys, other._frames, other._origins, strict=True):
+            self._offer(*part)
+
+    @property
+    def frames(self) -> np.ndarray:
+        self._shrink()
+        return self._frames[0]
+
+    @property
+    def origins(self) -> np.ndarray:
+        """The trajectory and the frame number of each of `frames`."""
+        self._shrink()
+        return self._origins[0]
+
+    def _offer(self, keys: np.ndarray, frames: np.ndarray, origins: np.ndarray) -> None:
+        self._size = max(min(self._size, _MAX_VALUES // frames.shape[1]), self._least)
+        keep = keys <= self._limit
+        self._keys.append(keys[keep])
+        self._frames.append(frames[keep])
+        self._origins.append(origins[keep])
+        self._held += len(self._keys[-1])
+        if self._held > 1.25 * self._size:
+            self._shrink()
+
+    def _shrink(self) -> None:
+        order = np.argsort(np.concatenate(self._keys), kind="stable")[: self._size]
+        for parts in (self._keys, self._frames, self._origins):
+            parts[:] = [np.concatenate(parts)]
+            parts[0] = parts[0][order]
+        self._held = len(order)
+        if self._held == self._size:
+            self._limit = self._keys[0][-1]

@@ -1,0 +1,110 @@
+"""Time-lagged independent component analysis, from moments that add up over files."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+import numpy as np
+from deeptime.numeric import eig_corr
+
+from msm_revfix.trajectories.ragged import RaggedTransformer, at_least
+
+MAX_FEATURES = 3_000
+_CHUNK = 1 << 14
+
+
+class LaggedMoments:
+    """Centred sums over pairs of frames, each pair taken in both directions."""
+
+    def __init__(self, lagtime: int) -> None:
+        self.lagtime, self.weight = lagtime, 0
+        self.mean: Any = 0.0
+        self.instant: Any = 0.0
+        self.lagged: Any = 0.0
+
+    def watch(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Pass on the chunks of one trajectory, and add its pairs, those between chunks too."""
+        tail: list[np.ndarray] = []
+        for chunk in chunks:
+            if chunk.shape[1] > MAX_FEATURES:
+                raise ValueError(
+                    f"TICA is limited to {MAX_FEATURES:,} features, and there are "
+                    f"{chunk.shape[1]:,}. Select fewer atoms."
+                )
+            frames = np.concatenate([*tail, chunk], dtype=np.float64)
+            if len(frames) > self.lagtime:
+                self._add_pairs(frames[: -self.lagtime], frames[self.lagtime :])
+            tail = [frames[-self.lagtime :]]
+            yield chunk
+
+    def merge(self, other: "LaggedMoments") -> None:
+        if other.weight:
+            self._add(other.weight, other.mean, other.instant, other.lagged)
+
+    def _add_pairs(self, x: np.ndarray, y: np.ndarray) -> None:
+        mean = (x.mean(axis=0) + y.mean(axis=0)) / 2
+        x, y = x - mean, y - mean
+        cross = x.T @ y
+        self._add(2 * len(x), mean, x.T @ x + y.T @ y, cross + cross.T)
+
+    def _add(self, weight: int, mean: np.ndarray, instant: np.ndarray, lagged: np.ndarray) -> None:
+        total, shift = self.weight + weight, mean - self.mean
+        between = np.outer(shift, shift) * (self.weight * weight / total)
+        self.instant, self.lagged = self.instant + instant + between, self.lagged + lagged + between
+        self.weight, self.mean = total, self.mean + shift * (weight / total)
+
+
+class TICAFeatures(RaggedTransformer):
+    """Features to their slowest linear combinations, as in deeptime's `TICA`.
+
+    Args:
+        lagtime: the lag in frames. No pair spans two trajectories.
+        dim: the most components to keep; None keeps all that the features span.
+        kinetic_map: scale each component by its eigenvalue.
+
+    Attributes:
+        eigenvalues_, components_: the autocorrelation and the direction of each component.
+        mean_: of the features.
+    """
+
+    def __init__(self, lagtime: int = 1, dim: int | None = 2, *, kinetic_map: bool = True) -> None:
+        self.lagtime = lagtime
+        self.dim = dim
+        self.kinetic_map = kinetic_map
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        moments = LaggedMoments(at_least(self.lagtime, "lagtime"))
+        for array in self._to_fit(X):
+            for _ in moments.watch(array[k : k + _CHUNK] for k in range(0, len(array), _CHUNK)):
+                pass
+        return self._fit_moments(moments)
+
+    def transform(self, X: Any) -> Any:
+        """The components of each frame."""
+        return self._each(X, self._project)
+
+    def _fit_moments(self, moments: LaggedMoments) -> Self:
+        dim = None if self.dim is None else at_least(self.dim, "dim")
+        if not moments.weight:
+            raise ValueError(
+                f"No trajectory is longer than the TICA lag of {moments.lagtime} frames. Use a "
+                "shorter lag."
+            )
+        # As correlations, so that the cut-off for dependent features does not depend on units.
+        spread = np.sqrt(np.diag(moments.instant) / moments.weight)
+        varies = spread > 1e-12 * np.abs(moments.mean)
+        if not varies.any():
+            raise ValueError("No feature ever changes, so TICA has nothing to find.")
+        scale = varies / np.where(varies, spread, 1)
+        both = np.outer(scale, scale) / moments.weight
+        values, vectors = eig_corr(
+            moments.instant * both, moments.lagged * both, epsilon=1e-6, canonical_signs=True
+        )
+        self.eigenvalues_ = values[:dim].real
+        self.components_ = vectors[:, :dim].real.T * scale
+        if self.kinetic_map:
+            self.components_ *= self.eigenvalues_[:, None]
+        self.mean_, self.n_features_in_ = moments.mean, len(moments.mean)
+        return self
+
+    def _project(self, frames: np.ndarray) -> np.ndarray:
+        return (frames - self.mean_) @ self.components_.T

@@ -1,0 +1,132 @@
+"""The Chapman-Kolmogorov test: does the model predict what longer lags show?"""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.metastable import SetTransitions
+from msm_revfix.validation.fitting import counts_at, for_spectra, settings_from
+from msm_revfix.validation.parallel import one_thread
+from msm_revfix.validation.presentation import (
+    FrameTime,
+    Table,
+    Tabulated,
+    axes_or_new,
+    with_interval,
+)
+from msm_revfix.validation.scanning import Scan
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ChapmanKolmogorovResult(Tabulated):
+    """What `chapman_kolmogorov` returns.
+
+    Attributes:
+        lagtimes, times: the multiples of the lag, in frames and in `time_unit`.
+        predicted: entry `[k, i, j]` is the chance to go from set `i` to set `j` in `lagtimes[k]`,
+            by the tested model.
+        estimated, low, high: the same by a model fitted at that lag; NaN where there is none.
+        labels, memberships: each state's label, and its PCCA+ membership of each set.
+        notes: what went wrong at which lag.
+    """
+
+    lagtimes: np.ndarray
+    times: np.ndarray
+    predicted: np.ndarray
+    estimated: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    labels: np.ndarray
+    memberships: np.ndarray
+    time_unit: str
+    notes: list[str]
+
+    @property
+    def max_deviation(self) -> float:
+        """The largest difference between the two; NaN if no longer lag could be fitted."""
+        return float(np.fmax.reduce(np.abs(self.predicted - self.estimated)[1:], axis=None))
+
+    def _table(self) -> Table:
+        header = (f"lag ({self.time_unit})", "stay in set", "predicted", "estimated")
+        rows = [
+            (
+                time,
+                i,
+                self.predicted[k, i, i],
+                with_interval(self.estimated[k, i, i], self.low[k, i, i], self.high[k, i, i]),
+            )
+            for k, time in enumerate(self.times)
+            for i in range(self.predicted.shape[1])
+        ]
+        summary = f"Largest deviation over all pairs of sets: {self.max_deviation:.3f}"
+        return Table(header, rows, [summary, *self.notes])
+
+    def plot(self, ax: Any = None) -> Any:
+        """The chance to stay in each set: lines predicted, points estimated. Returns the axes."""
+        ax = axes_or_new(ax)
+        for i in range(self.predicted.shape[1]):
+            colour = f"C{i}"
+            ax.plot(self.times, self.predicted[:, i, i], color=colour, label=f"set {i}")
+            ax.plot(self.times, self.estimated[:, i, i], "o", color=colour, ms=4)
+            ax.vlines(self.times, self.low[:, i, i], self.high[:, i, i], color=colour)
+        ax.plot([], [], "-", color="0.3", label="predicted")
+        ax.plot([], [], "o", color="0.3", ms=4, label="estimated")
+        ax.set(
+            xlabel=FrameTime(unit=self.time_unit).label("lag"),
+            ylabel="chance to be in the same set",
+        )
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        return ax
+
+
+def chapman_kolmogorov(
+    dtrajs: Any,
+    lagtime: int,
+    n_sets: int = 2,
+    *,
+    n_multiples: int = 5,
+    n_samples: int = 0,
+    confidence: float = 0.95,
+    block_length: int | str | None = "auto",
+    frame_time: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    random_state: Any = None,
+    **params: Any,
+) -> ChapmanKolmogorovResult:
+    """Compare the model at `lagtime` with models at up to `n_multiples` times that lag.
+
+    The test follows `n_sets` metastable sets from PCCA+, as deeptime's does. `n_samples` above 0
+    adds bootstrap intervals to the estimates. The other arguments are those of `bootstrap`.
+    """
+    settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
+    n_sets = whole_number(n_sets, "n_sets", 2)
+    multiples = np.arange(1, whole_number(n_multiples, "n_multiples", 2) + 1)
+    scan = Scan.check(check_dtrajs(dtrajs), n_samples, confidence, block_length, random_state)
+    with one_thread():
+        model = estimate(counts_at(scan.dtrajs, settings), for_spectra(settings))
+        sets = model.pcca(n_sets)
+        observable = SetTransitions(model.state_symbols(), sets)
+        predicted = np.array([observable(model, int(k)) for k in multiples])
+    lags = multiples * settings.lagtime
+    every = [replace(settings, lagtime=int(lag)) for lag in lags]
+    found = scan.run(every, observable, (n_sets, n_sets), n_jobs, progress)
+    for note, category in found.trouble:
+        warnings.warn(note, category, stacklevel=2)
+    return ChapmanKolmogorovResult(
+        lagtimes=lags,
+        times=lags * time.value,
+        predicted=predicted,
+        estimated=found.values,
+        low=found.low,
+        high=found.high,
+        labels=model.state_symbols(),
+        memberships=sets.memberships,
+        time_unit=time.unit,
+        notes=[note for note, _ in found.trouble],
+    )

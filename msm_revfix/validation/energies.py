@@ -1,0 +1,64 @@
+"""Free energies of states."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import constants
+
+from msm_revfix.chains.checks import one_of, positive_number
+from msm_revfix.validation.presentation import Table, Tabulated, axes_or_new
+
+_GAS_CONSTANT = {"kJ/mol": constants.R / 1e3, "kcal/mol": constants.R / 1e3 / constants.calorie}
+_SHOWN = 50
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FreeEnergies(Tabulated):
+    """`values`, in `unit` and zero at the most populated state, for each of `labels`."""
+
+    labels: np.ndarray
+    populations: np.ndarray
+    values: np.ndarray
+    unit: str
+
+    def _table(self) -> Table:
+        shown = np.sort(np.argsort(self.values, kind="stable")[:_SHOWN])
+        rows = [(self.labels[k], self.populations[k], self.values[k]) for k in shown]
+        cut = f"The {_SHOWN} lowest of {len(self.labels)} states are shown."
+        header = ("label", "population", f"free energy ({self.unit})")
+        return Table(header, rows, [cut] * (len(self.labels) > _SHOWN))
+
+    def plot(self, ax: Any = None) -> Any:
+        """Free energy against the label. Returns the axes."""
+        ax = axes_or_new(ax)
+        ax.plot(self.labels, self.values, "o", ms=4)
+        ax.set(xlabel="state label", ylabel=f"free energy ({self.unit})")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        return ax
+
+
+def free_energies(
+    model: Any, *, temperature: float | None = None, unit: str = "kJ/mol"
+) -> FreeEnergies:
+    """`-kT log(pi)` of each state of the selected set.
+
+    Args:
+        model: a model of ours or of deeptime, or a fitted estimator.
+        temperature: in kelvin. Without it the result is in kT.
+        unit: "kJ/mol" or "kcal/mol", used with a temperature.
+    """
+    one_of(unit, "unit", _GAS_CONSTANT)
+    if temperature is None and unit != "kJ/mol":
+        raise ValueError(f"Free energies in {unit} need the temperature, in kelvin.")
+    if hasattr(model, "fetch_model"):
+        model = model.fetch_model()
+    if not hasattr(model, "stationary_distribution"):
+        raise ValueError("Pass a model or a fitted RiemannianReversibleMSM.")
+    pi = np.array(model.stationary_distribution)
+    labels = np.arange(len(pi)) if model.count_model is None else model.count_model.state_symbols
+    values = np.log(pi.max()) - np.log(pi)
+    if temperature is None:
+        return FreeEnergies(np.array(labels), pi, values, "kT")
+    kt = _GAS_CONSTANT[unit] * positive_number(temperature, "temperature")
+    return FreeEnergies(np.array(labels), pi, kt * values, unit)
