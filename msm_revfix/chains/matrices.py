@@ -1,12 +1,13 @@
 """Small operations on CSR matrices, and on block-diagonal ones given by their block bounds."""
 
 from collections.abc import Callable
+from typing import TypeAlias
 
 import numpy as np
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import splu
 
-Matrix = np.ndarray | csr_array
+Matrix: TypeAlias = np.ndarray | csr_array
 
 
 def csr_from_dense(matrix: np.ndarray) -> csr_array:

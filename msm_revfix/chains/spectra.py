@@ -23,7 +23,8 @@ from msm_revfix.chains.matrices import (
 )
 
 MAX_DENSE = 20_000
-_SMALL = 150
+_SMALL = 150  # states up to which a dense solver beats even a rough Lanczos estimate
+_ALL_AT_ONCE = 400  # and up to which it beats an accurate one
 _REFINED = 20  # leading eigenvectors whose entries on very rare states are recomputed
 
 
@@ -78,7 +79,7 @@ def _leading(
     if min(k, n) <= 1:
         return np.ones(1), root[:, None].copy()
     symmetric = _symmetric_form(matrix, root)
-    if isinstance(symmetric, np.ndarray) or n <= _SMALL or k > n // 5:
+    if isinstance(symmetric, np.ndarray) or n <= _ALL_AT_ONCE or k > n // 5:
         values, modes = _dense(symmetric, root, vectors=vectors)
     else:
         values, modes = _sparse_end(symmetric, root, k - 1, +1)

@@ -6,7 +6,6 @@ import numpy as np
 from deeptime.markov import TransitionCountModel
 
 from msm_revfix.chains.dtrajs import check_dtrajs, labels_to_indices, split_collection
-from msm_revfix.chains.matrices import Matrix
 
 
 def map_labels(dtrajs: Any, symbols: np.ndarray) -> np.ndarray | list[np.ndarray]:
@@ -21,18 +20,3 @@ class SetCountModel(TransitionCountModel):
     def transform_discrete_trajectories_to_submodel(self, dtrajs: Any) -> Any:
         # deeptime's own mapping reads -1 as the last label, and fails on unknown labels.
         return map_labels(dtrajs, self.state_symbols)
-
-
-def set_count_models(
-    sets: list[np.ndarray],
-    matrices: list[Matrix],
-    by_label: Matrix,
-    histogram: np.ndarray,
-    lagtime: int,
-    mode: str | None,
-) -> list[SetCountModel]:
-    """One count model a set. deeptime needs sorted labels, and full counts that span them all."""
-    return [
-        SetCountModel(matrix, mode, lagtime, histogram[labels], labels, by_label, histogram)
-        for labels, matrix in zip(sets, matrices, strict=True)
-    ]

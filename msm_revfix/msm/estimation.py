@@ -1,6 +1,6 @@
 """From counts to a model. Trouble is recorded on the model; raising it is the caller's choice."""
 
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -8,11 +8,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.chains.classes import connected_sets
 from msm_revfix.chains.matrices import (
-    Matrix,
     block,
     block_bounds,
     block_diagonal,
-    dense_block,
     keep_entries,
     normalise_rows,
     restrict,
@@ -21,16 +19,16 @@ from msm_revfix.chains.matrices import (
 )
 from msm_revfix.chains.spectra import MAX_DENSE
 from msm_revfix.chains.stationary import UNSURE, stationary_blocks
-from msm_revfix.msm.count_model import set_count_models
+from msm_revfix.msm.assembly import Sets, assemble
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
 from msm_revfix.msm.kinetics import kinetics_problem
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.settings import AUTO_DENSE, Settings
+from msm_revfix.msm.settings import Settings
 from msm_revfix.msm.weights import count_weights
 from msm_revfix.nearest.blocks import BlockSolution
 from msm_revfix.nearest.pairs import Pairs
-from msm_revfix.nearest.result import NearestResult, unconverged_message
+from msm_revfix.nearest.result import unconverged_message
 
 _DROPPED_LIMIT = 0.05
 
@@ -57,7 +55,15 @@ def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
     values = pairs.values(observed_chain(inner, pi))
     solution = BlockSolution(pairs, values, pi, bounds, weights, settings.solver)
     nearest = solution.matrix()
-    results = _results(solution, nearest, pi, bounds, settings)
+    (distance, size), pieces = solution.norms(), solution.pieces()
+    diagnostics = {
+        "distance": distance,
+        "relative_distance": distance / size,
+        "converged": solution.converged,
+        "n_iter": solution.n_iter,
+        "error_bound": solution.error_bound,
+        "n_pieces": pieces,
+    }
 
     if not solution.converged.all():
         message = unconverged_message(solution.n_iter.max(), solution.error_bound.max())
@@ -66,23 +72,14 @@ def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
         trouble.append(DroppedStatesWarning(dropped))
     if settings.check_kinetics:
         n = bounds[1]
-        largest = (block(nearest, 0, n), pi[:n], block(inner, 0, n), results[0].n_pieces)
+        largest = (block(nearest, 0, n), pi[:n], block(inner, 0, n), int(pieces[0]))
         if problem := kinetics_problem(*largest, counts.lagtime, settings):
             trouble.append(KineticsWarning(problem))
-    # Gaps between labels can make the full matrix huge, so sparse=False does not reach it.
-    dense = settings.is_dense(counts.n_labels) and counts.n_labels <= AUTO_DENSE
-    count_models = set_count_models(
-        sets,
-        _split(inner, bounds, settings),
-        by_label.toarray() if dense else by_label,
-        counts.histogram,
-        counts.lagtime,
-        counts.mode,
+    settings = replace(
+        settings, lagtime=counts.lagtime, count_mode=counts.mode or settings.count_mode
     )
-    params = settings.as_params() | {"lagtime": counts.lagtime}
-    if counts.mode is not None:
-        params["count_mode"] = counts.mode
-    return ReversibleMSM(results, count_models, params, trouble)
+    solved = Sets(sets, inner, nearest, pi, diagnostics)
+    return assemble(solved, by_label, counts.histogram, counts.mode, settings, trouble)
 
 
 def observed_chain(counts: csr_array, pi: np.ndarray) -> csr_array:
@@ -143,38 +140,6 @@ def _check_constraint(pi: np.ndarray, labels: np.ndarray, n_labels: int) -> None
             f"stationary_distribution_constraint is zero for label {labels[pi[labels].argmin()]}, "
             "which was visited. Give it a positive probability, or label its frames -1."
         )
-
-
-def _split(matrix: csr_array, bounds: np.ndarray, settings: Settings) -> list[Matrix]:
-    return [
-        (dense_block if settings.is_dense(stop - start) else block)(matrix, start, stop)
-        for start, stop in pairwise(bounds.tolist())
-    ]
-
-
-def _results(
-    solution: BlockSolution,
-    nearest: csr_array,
-    pi: np.ndarray,
-    bounds: np.ndarray,
-    settings: Settings,
-) -> list[NearestResult]:
-    (distance, size), pieces = solution.norms(), solution.pieces()
-    return [
-        NearestResult(
-            transition_matrix=matrix,
-            stationary_distribution=pi[bounds[k] : bounds[k + 1]],
-            distance=float(distance[k]),
-            relative_distance=float(distance[k] / size[k]),
-            converged=bool(solution.converged[k]),
-            n_iter=int(solution.n_iter[k]),
-            error_bound=float(solution.error_bound[k]),
-            classes=[np.arange(matrix.shape[0])],
-            transient_states=np.empty(0, dtype=np.intp),
-            n_pieces=int(pieces[k]),
-        )
-        for k, matrix in enumerate(_split(nearest, bounds, settings))
-    ]
 
 
 def _dropped_message(histogram: np.ndarray, kept: np.ndarray) -> str | None:

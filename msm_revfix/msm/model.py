@@ -29,6 +29,7 @@ class ReversibleMSM(MarkovStateModelCollection):
         solver_results: the `NearestResult` of each set.
         settings: the estimator's parameters, as a dict.
         fit_warnings: the warnings that the fit raised.
+        metadata: a dict of your own notes, saved with the model as JSON.
     """
 
     def __init__(
@@ -41,6 +42,7 @@ class ReversibleMSM(MarkovStateModelCollection):
         self.solver_results = solver_results
         self.settings = settings
         self.fit_warnings = fit_warnings
+        self.metadata: dict[str, Any] = {}
         matrices = [result.transition_matrix for result in solver_results]
         distributions = [result.stationary_distribution for result in solver_results]
         super().__init__(matrices, distributions, True, count_models, 1e-8)
@@ -66,7 +68,7 @@ class ReversibleMSM(MarkovStateModelCollection):
         return map_labels(dtrajs, self.state_symbols())
 
     def indices(self, labels: Any) -> np.ndarray:
-        """The matrix indices of those of `labels` that the selected set has, for `mfpt` and the like."""
+        """The matrix indices of those `labels` that the selected set has, as `mfpt` needs."""
         found = np.concatenate(self.transform([np.atleast_1d(labels)]))
         if not np.any(found >= 0):
             raise ValueError(
@@ -172,7 +174,7 @@ class ReversibleMSM(MarkovStateModelCollection):
         # deeptime keeps the eigenvectors of the set that was selected before.
         super()._invalidate_caches()
         for name in ("_R", "_D", "_L"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def _compute_eigenvalues(self, neig: int) -> None:
         pi = self.stationary_distribution

@@ -77,7 +77,7 @@ class BlockSolution:
         for first, last in self._groups():
             self._solve(first, last)
             if last - first > 1:  # a hard block must not spoil its batch
-                for k in first + np.flatnonzero(~self.converged[first:last]):
+                for k in (first + np.flatnonzero(~self.converged[first:last])).tolist():
                     self._solve(k, k + 1)
 
     def _groups(self) -> Iterator[tuple[int, int]]:

@@ -108,6 +108,6 @@ class _CertifiedTrustRegions(TrustRegions):
 
     def _check_stopping_criterion(self, *, iteration: int, **state: Any) -> bool:
         self._bounds.append(error_bound(self._x, self._z))
-        stalled = len(self._bounds) - np.argmin(self._bounds) > _PATIENCE
+        stalled = len(self._bounds) - int(np.argmin(self._bounds)) > _PATIENCE
         # Written so that a NaN bound stops the run too.
         return not self._bounds[-1] > self._tol or stalled or iteration >= self._max_iterations

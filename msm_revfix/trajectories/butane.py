@@ -19,3 +19,10 @@ def butane_gradient(angle: Any) -> Any:
     """The derivative of `butane_potential`."""
     cosine = np.cos(angle)
     return -np.sin(angle) * (_B + cosine * (2 * _C + cosine * 3 * _D))
+
+
+def butane_populations(n_bins: int) -> np.ndarray:
+    """The Boltzmann weights of equal bins of the angle, for sigma = 1."""
+    angles = (np.arange(1000 * n_bins) + 0.5) * (2 * np.pi / (1000 * n_bins))
+    weights = np.exp(-2 * butane_potential(angles)).reshape(n_bins, -1).sum(axis=1)
+    return weights / weights.sum()

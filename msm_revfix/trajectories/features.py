@@ -126,7 +126,7 @@ class DistanceFeatures(MDTransformer):
 
 
 def default_atoms(topology: Any) -> np.ndarray:
-    """The alpha carbons of a protein, or the heavy atoms of a small molecule without its solvent."""
+    """The alpha carbons of a protein, or the heavy atoms of a small molecule, not its solvent."""
     alpha = topology.select("protein and name CA")
     if len(alpha) >= 5:
         return alpha

@@ -20,7 +20,7 @@ from msm_revfix.trajectories.ragged import at_least, require_finite
 _CHUNK_VALUES = 2_000_000
 
 
-class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Takes mdtraj trajectories or file names. A list gives a list, and one gives one array."""
 
     top: Any

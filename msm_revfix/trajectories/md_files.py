@@ -142,7 +142,7 @@ def _require_complete(path: str, n_frames: int) -> None:
 
 
 def _text_is_truncated(path: str, n_frames: int) -> bool:
-    """In these formats mdtraj drops a partial frame silently. Whole ones have equally many lines."""
+    """mdtraj drops a partial frame of these silently. Whole frames have equally many lines."""
     if (title := _TITLE_LINES.get(Path(path).suffix)) is None:
         return False
     with open(path, "rb") as file:

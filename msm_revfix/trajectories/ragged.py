@@ -72,7 +72,7 @@ def feature_list(X: Any, n_features: int | None = None) -> tuple[list[np.ndarray
     return [array.reshape(len(array), width) for array in arrays], single
 
 
-class RaggedTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class RaggedTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Takes a list of feature trajectories and returns a list; one array gives one array."""
 
     n_features_in_: int

@@ -21,6 +21,7 @@ class FreeEnergies(Tabulated):
     populations: np.ndarray
     values: np.ndarray
     unit: str
+    kt: float = 1.0  # in that unit
 
     def _table(self) -> Table:
         shown = np.sort(np.argsort(self.values, kind="stable")[:_SHOWN])
@@ -61,4 +62,4 @@ def free_energies(
     if temperature is None:
         return FreeEnergies(np.array(labels), pi, values, "kT")
     kt = _GAS_CONSTANT[unit] * positive_number(temperature, "temperature")
-    return FreeEnergies(np.array(labels), pi, kt * values, unit)
+    return FreeEnergies(np.array(labels), pi, kt * values, unit, kt)

@@ -28,7 +28,7 @@ class FrameTime:
         )
         if not match or not 0 < float(match[1]) < np.inf:
             raise ValueError(
-                f"The frame time must be a positive number and a unit, such as '2 ps'; got {given!r}."
+                f"The frame time must be a positive number and a unit, like '2 ps'; got {given!r}."
             )
         return cls(float(match[1]), match[2])
 
@@ -40,6 +40,8 @@ class FrameTime:
 def cell(value: Any) -> str:
     if isinstance(value, str):
         return value
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, Integral):
         return f"{value}"
     if np.isnan(value):

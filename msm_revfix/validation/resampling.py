@@ -139,7 +139,8 @@ def resample(
 
 
 def _measure_batch(units: Units, measure: Callable, seed: int, numbers: np.ndarray) -> list[Any]:
-    settings, results = replace(units.settings, check_kinetics=False), []
+    settings = replace(units.settings, check_kinetics=False)
+    results: list[Any] = []
     for number in numbers:
         drawn = np.random.default_rng([seed, number]).integers(len(units), size=len(units))
         try:

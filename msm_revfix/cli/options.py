@@ -1,0 +1,161 @@
+"""Options that several commands share."""
+
+import shlex
+from collections.abc import Callable
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from msm_revfix.io.columns import read_vector
+from msm_revfix.msm.counts import COUNT_MODES
+from msm_revfix.nearest.blocks import SOLVERS
+from msm_revfix.nearest.pairs import SUPPORTS
+
+Options = dict[str, Any]
+
+FILE = click.Path(exists=True, dir_okay=False)
+COUNT = click.IntRange(min=1)
+POSITIVE = click.FloatRange(min=0, min_open=True)
+CONTEXT = {"show_default": True, "max_content_width": 100}
+
+
+def _together(*decorators: Callable) -> Callable:
+    def apply(command: Callable) -> Callable:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _not_one(ctx: click.Context, param: click.Parameter, value: int | None) -> int | None:
+    if value == 1:
+        raise click.BadParameter("one sample gives no interval. Use 0, or 20 and more.")
+    return value
+
+
+input_options = _together(
+    click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
+    click.option(
+        "--column", metavar="N|NAME", help="State files: the column of the labels, from 1."
+    ),
+    click.option("--rows", is_flag=True, help="State files: each row is a trajectory."),
+    click.option("--top", type=FILE, help="Topology. With it, the files are MD trajectories."),
+    click.option(
+        "--features",
+        type=click.Choice(["dihedrals", "distances", "rmsd"]),
+        default="dihedrals",
+        help="MD: what to cluster on.",
+    ),
+    click.option(
+        "--angles", default="phi,psi", help="MD: the dihedrals; also omega, chi1 to chi5."
+    ),
+    click.option("--select", metavar="TEXT", help="MD: the atoms, in mdtraj's selection language."),
+    click.option("--tica", type=COUNT, metavar="DIM", help="MD: keep this many TICA components."),
+    click.option("--tica-lag", type=COUNT, metavar="N", help="MD: TICA's lag; by default the lag."),
+    click.option("--states", type=COUNT, metavar="N", default=100, help="MD: the clusters."),
+    click.option("--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."),
+    click.option("--frame-time", metavar="TIME", help="Between frames in the files, such as 2ps."),
+    click.option(
+        "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="For all draws."
+    ),
+    click.option(
+        "--bootstrap",
+        type=click.IntRange(min=0),
+        callback=_not_one,
+        metavar="N",
+        help="Samples for error bars; 0 for none. By default 100, fewer on large models.",
+    ),
+)
+
+
+def solver_options(support: str) -> Callable:
+    return _together(
+        click.option(
+            "--support",
+            type=click.Choice(SUPPORTS),
+            default=support,
+            help="The transitions allowed.",
+        ),
+        click.option(
+            "--weights",
+            type=click.Choice(["none", "counts"]),
+            default="none",
+            help="'counts' protects rare transitions.",
+        ),
+        click.option(
+            "--solver", type=click.Choice(SOLVERS), default=SOLVERS[0], help="'newton' is fastest."
+        ),
+        click.option("--pi", type=FILE, help="A stationary vector to impose, one number a state."),
+        click.option(
+            "--tol", type=POSITIVE, metavar="X", help="Distance to the optimum; by default 1e-9."
+        ),
+        click.option(
+            "--max-iter", type=COUNT, metavar="N", default=500, help="The most solver steps."
+        ),
+    )
+
+
+estimator_options = _together(
+    solver_options("observed"),
+    click.option(
+        "--count-mode", type=click.Choice(COUNT_MODES), default="sliding", help="As in deeptime."
+    ),
+    click.option(
+        "--connectivity-threshold",
+        type=click.FloatRange(min=0),
+        metavar="X",
+        default=0,
+        help="Smaller counts do not connect states.",
+    ),
+    click.option(
+        "--check-kinetics/--no-check-kinetics",
+        default=True,
+        help="Warn if the fit moves the slowest timescale.",
+    ),
+)
+worker_options = _together(
+    click.option("--jobs", type=int, metavar="N", help="Processes to use; -1 for one a core."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
+    click.option("--progress/--no-progress", default=None, help="By default on at a terminal."),
+)
+output_options = _together(
+    click.option("--force", is_flag=True, help="Replace earlier output."),
+    click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
+)
+
+
+def solver_params(options: Options) -> dict[str, Any]:
+    """The estimator's parameters among a command's options."""
+    shared = ("support", "solver", "tol", "max_iter", "count_mode", "connectivity_threshold")
+    params = {name: options[name] for name in (*shared, "check_kinetics") if name in options}
+    params["weights"] = None if options["weights"] == "none" else options["weights"]
+    params["stationary_distribution_constraint"] = options["pi"] and read_vector(options["pi"])
+    return params
+
+
+def was_given(name: str) -> bool:
+    return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
+
+
+def refuse(names: list[str], reason: str) -> None:
+    """Stop if one of these options was given: it would have no effect."""
+    for name in filter(was_given, names):
+        raise click.UsageError(f"--{name.replace('_', '-')} {reason}")
+
+
+def reproduction() -> tuple[str, dict[str, Any]]:
+    """The running command as a line to paste, and all its options that bear on the result."""
+    ctx = click.get_current_context()
+    words, values = ["msm-revfix", str(ctx.command.name), *ctx.params.get("files", ())], {}
+    for param in ctx.command.params:
+        name, value = str(param.name), ctx.params.get(str(param.name))
+        if name in ("files", "jobs", "scheduler", "progress", "force", "as_json") or value is None:
+            continue
+        values[param.opts[0]] = value
+        if was_given(name) and isinstance(value, bool):
+            words.append(param.opts[0] if value else param.secondary_opts[0])
+        elif was_given(name):
+            words += [param.opts[0], str(value)]
+    return shlex.join(words), values

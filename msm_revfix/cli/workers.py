@@ -1,0 +1,76 @@
+"""Where a command's tasks run: here, in local processes, or on a Dask cluster."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import click
+from joblib import effective_n_jobs, parallel_config
+
+from msm_revfix.validation.parallel import one_thread
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60
+
+
+@contextmanager
+def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
+    """Set joblib up, and give the `n_jobs` to pass on. Write no output within the block."""
+    if jobs == 0 or (scheduler is not None and jobs is not None):
+        raise click.UsageError("Give either --jobs, other than 0, or --scheduler.")
+    with one_thread():
+        if scheduler is not None:
+            with _cluster(scheduler):
+                yield -1
+        elif effective_n_jobs(jobs) > 1:
+            yield jobs
+        else:
+            with killed_by_ctrl_c():
+                yield None
+
+
+@contextmanager
+def killed_by_ctrl_c() -> Iterator[None]:
+    """Python sees Ctrl-C only between compiled calls. With nothing to tidy up, do not wait."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[None]:
+    try:
+        import distributed
+    except ImportError:
+        raise ValueError(
+            "--scheduler needs Dask. Install it: pip install 'dask[distributed]'"
+        ) from None
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ValueError(
+            f"No Dask scheduler answers at {address}. Start one with 'dask scheduler', and give "
+            "the address that it prints."
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError:
+            raise ValueError(
+                f"{address} has no workers. Start them: dask worker {address}"
+            ) from None
+        try:
+            with parallel_config("dask", wait_for_workers_timeout=_WORKER_SECONDS):
+                yield
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
+            raise ValueError(
+                "The cluster lost its scheduler, or one task killed several workers. See their "
+                "logs; they may need more memory."
+            ) from error

@@ -1,0 +1,155 @@
+"""Reading and writing a square matrix in the formats that people keep one in."""
+
+import gzip
+import io
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+from scipy import sparse
+
+from msm_revfix.chains.checks import MAX_LABEL, square_matrix
+from msm_revfix.chains.matrices import as_csr, as_dense
+from msm_revfix.io.atomic import atomic_file
+from msm_revfix.io.matrix_text import MAX_TEXT_STATES, LabelledMatrix, format_rows, parse_matrix
+from msm_revfix.io.streams import MAX_BYTES, as_text, open_input, read_npy, read_npz
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
+SUFFIXES = (".npy", ".npz", ".mtx", ".mat", *_DELIMITERS)
+_MAX_NPY_STATES = 20_000
+
+
+def read_matrix(path: str, name: str | None = None, encoding: str | None = None) -> LabelledMatrix:
+    """A checked CSR matrix. `name` picks one of several in a .mat or .npz file."""
+    with open_input(path) as (stream, kind):
+        if kind == "mat" or (path.endswith(".mat") and b"\0" in stream.peek(4)[:4]):
+            found = LabelledMatrix(_from_matlab(stream, name))
+        elif kind == "npz":
+            found = LabelledMatrix(_from_archive(stream, name))
+        elif kind == "npy":
+            found = LabelledMatrix(read_npy(stream))
+        else:
+            text = as_text(stream, encoding)
+            first = next((line for line in text if line.strip()), "")
+            if first.lstrip().lower().startswith("%%matrixmarket"):
+                found = LabelledMatrix(_from_market(first, text))
+            else:
+                text.seek(0)
+                found = parse_matrix(text)
+        values = square_matrix(found.values, "the matrix", allow_negative=True)
+    return replace(found, values=values, notes=[f"{path}: {note}." for note in found.notes])
+
+
+def _choose(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
+    square = [key for key, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1]]
+    square = [key for key in square if shapes[key][0] > 1] or square
+    if name in shapes or (name is None and len(square) == 1):
+        return name or square[0]
+    held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:10])
+    raise ValueError(f"it holds {held or 'nothing'}. Choose a square matrix with --variable.")
+
+
+def _from_archive(stream: Any, name: str | None) -> Any:
+    arrays = read_npz(stream)
+    if "format" not in arrays:
+        return arrays[_choose({key: array.shape for key, array in arrays.items()}, name)]
+    if "shape" not in arrays:
+        raise ValueError("this is a saved model. Open it with msm_revfix.load.")
+    _require_size(int(arrays["shape"].max()), 0)
+    stream.seek(0)
+    try:
+        matrix = sparse.load_npz(stream)
+    except (KeyError, TypeError) as error:
+        raise EOFError(f"it lacks part of a sparse matrix: {error}") from None
+    if hasattr(matrix, "check_format"):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+def _from_matlab(stream: Any, name: str | None) -> Any:
+    try:
+        contents = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(stream)}
+        key = _choose({key: shape for key, (shape, _) in contents.items()}, name)
+        shape, kind = contents[key]
+        _require_size(max(shape), 0 if kind == "sparse" else shape[0] * shape[1])
+        stream.seek(0)
+        return scipy.io.loadmat(stream, variable_names=[key], spmatrix=False)[key]
+    except NotImplementedError:
+        raise ValueError("MATLAB's format 7.3 cannot be read. Save with the flag -v7.") from None
+    except (OSError, TypeError, IndexError, scipy.io.matlab.MatReadError) as error:
+        raise EOFError(error) from None
+
+
+def _from_market(banner: str, text: io.TextIOWrapper) -> Any:
+    words = banner.lower().split()[1:]
+    data = bytearray(f"%%MatrixMarket {' '.join(words)}\n".encode())
+    # SciPy's parser stops at the first odd character of a number, and keeps what it has read.
+    allowed = b"0123456789+-.eE \t"
+    for line in text:
+        entry = line.strip().replace(",", ".").encode()
+        if entry and not entry.startswith(b"%"):
+            if entry.translate(None, allowed):
+                raise ValueError(f"{line.strip()[:40]!r} is not a line of Matrix Market numbers.")
+            data += entry + b"\n"
+        if len(data) > MAX_BYTES:
+            raise ValueError(f"it is past the limit of {MAX_BYTES // 10**9} GB.")
+    try:
+        n_rows, n_columns, n_entries = scipy.io.mminfo(io.BytesIO(data))[:3]
+        _require_size(max(n_rows, n_columns), 2 * n_entries)
+        return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
+    except (OverflowError, RuntimeError) as error:
+        raise EOFError(error) from None
+
+
+def _require_size(n_states: int, n_values: int) -> None:
+    if n_states > MAX_LABEL + 1 or 8 * n_values > MAX_BYTES:
+        raise ValueError(
+            f"its matrix of {n_states:,} states is past the limits of {MAX_LABEL + 1:,} states "
+            f"and {MAX_BYTES // 10**9} GB."
+        )
+
+
+def output_format(path: str, n_states: int = 0) -> str:
+    """The suffix that says how to write `path`, if that format can hold so many states."""
+    suffix = Path(path.lower().removesuffix(".gz")).suffix
+    if suffix not in SUFFIXES or (path.lower().endswith(".gz") and suffix in (".npz", ".mat")):
+        raise ValueError(f"Cannot tell the format of {path}. End it in {', '.join(SUFFIXES)}.")
+    limit = {".npy": _MAX_NPY_STATES, **dict.fromkeys(_DELIMITERS, MAX_TEXT_STATES)}.get(suffix)
+    if limit and n_states > limit:
+        raise ValueError(f"A {suffix} file is limited to {limit:,} states. Write .npz or .mtx.")
+    return suffix
+
+
+def holds_labels(path: str) -> bool:
+    return output_format(path) in _DELIMITERS
+
+
+def write_matrix(path: str, matrix: LabelledMatrix) -> None:
+    """Write every digit, in the format that the name asks for."""
+    values = matrix.values
+    suffix = output_format(path, values.shape[0])
+    with atomic_file(path) as raw, ExitStack() as stack:
+        file: Any = raw
+        if path.lower().endswith(".gz"):
+            file = stack.enter_context(gzip.GzipFile("", "wb", fileobj=raw))
+        if suffix == ".npy":
+            np.save(file, as_dense(values))
+        elif suffix == ".npz":
+            sparse.save_npz(file, as_csr(values))
+        elif suffix == ".mtx":
+            scipy.io.mmwrite(file, as_csr(values), symmetry="general")
+        elif suffix == ".mat":
+            small = values.shape[0] <= MAX_TEXT_STATES
+            scipy.io.savemat(file, {"P": as_dense(values) if small else values})
+        else:
+            rows: Any = (row.tolist() for row in as_dense(values))
+            if matrix.rows:
+                rows = ([label, *row] for label, row in zip(matrix.rows, rows, strict=True))
+            if matrix.columns:
+                corner = [""] if matrix.rows and _DELIMITERS[suffix] != " " else []
+                rows = chain([corner + matrix.columns], rows)
+            file.writelines(format_rows(rows, _DELIMITERS[suffix]))

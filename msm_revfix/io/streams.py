@@ -1,0 +1,118 @@
+"""Opening a user's file: compression, format and text encoding are told from its bytes."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import math
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+
+MAX_BYTES = 4 * 10**9
+
+_COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_FORMATS = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PK\x05\x06": "npz", b"MATLAB ": "mat"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_DAMAGE = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMAError, UnicodeError)
+
+
+@contextmanager
+def open_input(path: Any) -> Iterator[tuple[Any, str]]:
+    """The decompressed bytes, and their format: "npy", "npz", "mat" or "text".
+
+    Every complaint raised within the block comes out with the file's name in front.
+    """
+    with open(path, "rb") as raw:
+        # A pipe cannot be rewound, so it is held in memory.
+        stream: Any = raw if raw.seekable() else io.BytesIO(raw.read(MAX_BYTES + 1))
+        try:
+            if not raw.seekable() and raw.read(1):
+                raise ValueError(f"a pipe is limited to {MAX_BYTES // 10**9} GB. Use a file.")
+            head = _peek(stream)
+            for magic, opener in _COMPRESSION.items():
+                if head.startswith(magic):
+                    stream = opener(stream)
+            head = _peek(stream)
+            # A title line may begin with the word MATLAB; its binary files have a byte-order mark.
+            kind = next((k for magic, k in _FORMATS.items() if head.startswith(magic)), "text")
+            yield stream, "text" if kind == "mat" and head[126:128] not in (b"IM", b"MI") else kind
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+
+def _peek(stream: Any) -> bytes:
+    head = stream.read(512)
+    stream.seek(0)
+    return head
+
+
+def as_text(stream: Any, encoding: str | None = None) -> io.TextIOWrapper:
+    """Decode by the byte-order mark, else as UTF-8. Undecodable bytes become U+FFFD."""
+    head = _peek(stream)
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    if marked is None and b"\0" in head:
+        even, odd = head[0::2].count(0), head[1::2].count(0)
+        if min(even, odd) > len(head) // 16 or max(even, odd) < len(head) // 4:
+            raise ValueError("this is a binary file of a format that cannot be read here.")
+        marked = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        return io.TextIOWrapper(stream, marked or encoding or "utf-8", errors="replace")
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
+
+
+def read_npy(stream: Any) -> np.ndarray:
+    """One array, refused from its header if it is pickled or too large."""
+    read_header = npy.read_array_header_1_0
+    if npy.read_magic(stream) != (1, 0):
+        read_header = npy.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
+    if dtype.hasobject:
+        raise ValueError(
+            "it holds pickled Python objects, which are unsafe to read. Save plain arrays; for a "
+            "list of trajectories, use numpy.savez(file, *dtrajs)."
+        )
+    if math.prod(shape) * dtype.itemsize > MAX_BYTES:
+        raise ValueError(
+            f"its array of shape {shape} is past the limit of {MAX_BYTES // 10**9} GB."
+        )
+    stream.seek(0)
+    try:
+        return npy.read_array(stream, allow_pickle=False)
+    except ValueError:
+        raise EOFError("the array ends early") from None
+
+
+def read_npz(stream: Any) -> dict[str, np.ndarray]:
+    """All arrays of an archive, in their stored order."""
+    try:
+        with zipfile.ZipFile(stream) as archive:
+            members = archive.infolist()
+            if not members or not all(member.filename.endswith(".npy") for member in members):
+                raise ValueError(
+                    "this archive is not NumPy's. Unpack it; save a spreadsheet as CSV."
+                )
+            if sum(member.file_size for member in members) > MAX_BYTES:
+                raise ValueError(f"its arrays are past the limit of {MAX_BYTES // 10**9} GB.")
+            for member in members:  # before any header is trusted
+                with archive.open(member) as data:
+                    while data.read(1 << 24):
+                        pass
+            return {member.filename[:-4]: read_npy(archive.open(member)) for member in members}
+    except (NotImplementedError, RuntimeError, OSError) as error:  # from a garbled directory
+        raise zipfile.BadZipFile(error) from None

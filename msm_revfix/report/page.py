@@ -1,0 +1,138 @@
+"""The report: one HTML page that needs no other file and no network."""
+
+import base64
+import platform
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from msm_revfix import __version__
+from msm_revfix.report.figures import draw_states, draw_surface, render
+from msm_revfix.report.wording import as_options
+from msm_revfix.trajectories.streaming import Plane
+from msm_revfix.validation.analysis import Analysis
+from msm_revfix.validation.energies import FreeEnergies
+from msm_revfix.validation.presentation import Table, cell
+from msm_revfix.validation.verdict import HEADLINES, judge
+
+_PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj", "numba")
+_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the data came from, and how to get the same result again."""
+
+    title: str
+    command: str
+    options: dict[str, Any]
+    notes: list[str]
+    plane: Plane | None = None
+    structures: dict[int, str] | None = None  # by metastable set; None unless the input is MD
+
+
+def report_page(analysis: Analysis, energies: FreeEnergies, origin: Origin) -> str:
+    model, time, scan, row = analysis.model, analysis.time, analysis.scan, analysis.at_lag
+    level, checks = judge(analysis)
+    states = partial(draw_states, analysis, energies, origin.structures is None)
+    surface = origin.plane and partial(draw_surface, analysis, energies, origin.plane)
+    versions = {"msm_revfix": __version__, "Python": platform.python_version()}
+    environment = Environment(
+        loader=PackageLoader("msm_revfix.report", "."), autoescape=True, undefined=StrictUndefined
+    )
+    environment.filters["as_options"] = as_options
+    return environment.get_template("page.html").render(
+        origin=origin,
+        analysis=analysis,
+        model=model,
+        level=level,
+        headline=HEADLINES[level],
+        checks=checks,
+        lag=cell(model.lagtime * time.value),
+        unit=time.unit,
+        slowest=[cell(column[row, 0]) for column in (scan.timescales, scan.low, scan.high)],
+        surface_picture=surface and _picture(surface, 4.8),
+        states_picture=_picture(states, 4.4 if surface else 7.2),
+        scan_picture=model.n_states > 1
+        and np.isfinite(scan.timescales).any()
+        and _picture(scan.plot),
+        scan_table=scan._table(),
+        ck_picture=analysis.ck_test and _picture(analysis.ck_test.plot),
+        ck_table=analysis.ck_test and analysis.ck_test._table(),
+        sets_table=_sets_table(analysis, origin),
+        comparison_table=analysis.comparison._table(),
+        dropped_table=_dropped_table(analysis),
+        certificate_table=_certificate_table(analysis),
+        settings_table=Table(("option", "value"), [(k, str(v)) for k, v in origin.options.items()]),
+        versions=versions | {name: version(name) for name in _PACKAGES},
+    )
+
+
+def _picture(draw: Callable, width: float = 7.2) -> str:
+    return "data:image/png;base64," + base64.b64encode(render(draw, width=width)).decode()
+
+
+def _sets_table(analysis: Analysis, origin: Origin) -> Table | None:
+    if (sets := analysis.sets) is None:
+        return None
+    numbers, labels, time = range(len(sets)), analysis.model.state_symbols(), analysis.time
+    header = ["set", "population", "states", "typical state"]
+    header += [f"to set {k} ({time.unit})" for k in numbers]
+    rows = [
+        [
+            k,
+            sets.populations[k],
+            np.count_nonzero(sets.assignment == k),
+            labels[sets.typical_states[k]] if sets.typical_states[k] >= 0 else "-",
+            *sets.passage_frames[k] * time.value,
+        ]
+        for k in numbers
+    ]
+    notes = [f"Set {k}: {text}" for k, text in (origin.structures or {}).items()]
+    if len(sets) > 1 and np.isnan(sets.passage_frames).all():
+        notes.append(
+            "There are no passage times: the model is disconnected, or too large for them."
+        )
+    return Table(header, rows, notes)
+
+
+def _dropped_table(analysis: Analysis) -> Table:
+    model, histogram = analysis.model, analysis.counts.histogram
+    kept = model.state_symbols()
+    in_sets = np.concatenate([count_model.state_symbols for count_model in model.count_models])
+    others, loose = in_sets[len(kept) :], np.setdiff1d(np.flatnonzero(histogram), in_sets)
+    parts = [
+        ("in the model", len(kept), histogram[kept].sum()),
+        (f"in {model.n_connected_msms - 1} smaller sets", len(others), histogram[others].sum()),
+        ("in states never returned to", len(loose), histogram[loose].sum()),
+        ("unassigned (label -1)", "-", analysis.n_frames - histogram.sum()),
+    ]
+    rows = [(*part, f"{part[2] / analysis.n_frames:.2%}") for part in parts]
+    dropped = np.sort(np.r_[others, loose]).tolist()
+    listed = ", ".join(map(str, dropped[:_LISTED])) + ", and more" * (len(dropped) > _LISTED)
+    note = (
+        f"Labels outside the model: {listed}. See states.csv."
+        if dropped
+        else "No state was dropped."
+    )
+    return Table(("frames", "states", "count", "share"), rows, [note])
+
+
+def _certificate_table(analysis: Analysis) -> Table:
+    result = analysis.model.solver_results[0]
+    rows = [
+        ("solver", analysis.model.settings["solver"]),
+        ("converged", result.converged),
+        ("steps", result.n_iter),
+        ("proven distance to the exact optimum, at most", result.error_bound),
+        ("relative distance from the counts' matrix", result.relative_distance),
+        ("detailed-balance residual", result.detailed_balance_residual),
+        ("stationarity residual", result.stationarity_residual),
+        ("row-sum residual", result.stochasticity_residual),
+    ]
+    return Table(("largest set", "value"), rows)
