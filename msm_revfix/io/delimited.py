@@ -14,6 +14,7 @@ _PADDING = " \t\xa0\ufeff\u200b"
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMA_DECIMALS = re.compile(r"(?:^| )[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?= |$)")
 _NUMBER = re.compile(r"[-+−]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|n/?a)", re.I)  # noqa: RUF001
+_CELL_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")  # not a comment
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
 
@@ -21,7 +22,7 @@ def content_lines(text: Iterable[str], comments: str) -> Iterator[Line]:
     """The lines that are neither blank nor comments, without a comment at their end."""
     for number, line in enumerate(text, 1):
         core = line.strip(_BLANK)
-        if core and line.lstrip(_PADDING)[0] not in comments:
+        if core and (line.lstrip(_PADDING)[0] not in comments or _CELL_ERROR.match(core)):
             if "#" in line:
                 line = re.sub(r"(?<=\d)\s+#[^,;\t\"]*$|(?<=\d)\s+# .*", "", line)
             yield number, line.strip("\r\n\x1a\ufeff")
@@ -58,7 +59,7 @@ def split_fields(text: str, delimiter: str | None) -> list[str]:
 
 def is_number(field: str) -> bool:
     """True also of the usual words for a missing number, so that they are not taken as titles."""
-    return _NUMBER.fullmatch(field) is not None
+    return bool(_NUMBER.fullmatch(field) or _CELL_ERROR.fullmatch(field))
 
 
 def to_numbers(fields: list[str], line_numbers: Iterable[int]) -> np.ndarray:
@@ -75,7 +76,7 @@ def to_numbers(fields: list[str], line_numbers: Iterable[int]) -> np.ndarray:
                 found = repr(field[:40]) if field else "an empty field"
                 raise ValueError(
                     f"line {number} has {found} where a number belongs. Write a plain number, "
-                    "or start the line with # to skip it."
+                    "or start the line with '# ' to skip it."
                 ) from None
         raise
 

@@ -64,6 +64,8 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
         )
     values, grouping = np.empty((n, n)), GroupingCheck(delimiter)
     for k, (number, line) in enumerate(body):
+        if line.count('"') % 2:
+            raise ValueError(f"line {number} has an unmatched quote. Keep each label on one line.")
         fields = split_fields(line, delimiter)[labelled:]
         values[k] = to_numbers(fields, repeat(number))
         grouping.see(number, fields)

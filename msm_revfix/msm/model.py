@@ -80,6 +80,11 @@ class ReversibleMSM(MarkovStateModelCollection):
         """deeptime's VAMP-`r` score, times the share of test transitions that the model covers."""
         return vamp_score(self.solver_results[self.current_model], self.count_model, dtrajs, r, dim)
 
+    def timescales(self, k: int | None = None) -> np.ndarray:
+        """The `k` slowest relaxation times in frames; 0 for an eigenvalue of 0."""
+        with np.errstate(divide="ignore"):
+            return super().timescales(k)
+
     def propagate(self, p0: Any, k: float) -> np.ndarray:
         """The distribution `k` lags after `p0`."""
         p = np.array(p0, dtype=float)

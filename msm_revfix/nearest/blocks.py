@@ -107,7 +107,9 @@ class BlockSolution:
         self._solved[1][where] = problem.constraints.backward * solution.x
         self._positive[where] = z > 0
         errors = np.add.reduceat(squared_errors(solution.x, z), pairs.indptr[bounds[:-1]])
-        self.error_bound[first:last] = np.sqrt(errors)
+        # The computed gap can round to zero, but the entries are no better than their last digits.
+        rounding = 1e-15 * np.sqrt(np.diff(bounds))
+        self.error_bound[first:last] = np.maximum(np.sqrt(errors), rounding)
         self.n_iter[first:last] = solution.n_iter
         certain = np.sqrt(errors) <= self._share
         self.converged[first:last] = certain if self._solver.certified else solution.converged

@@ -68,7 +68,7 @@ def _kinetics(analysis: Analysis) -> Check:
         checked = analysis.model.settings["check_kinetics"]
         text = "The fit keeps the slowest timescale of the counts." if checked else "Not checked."
         return Check(
-            "Kinetics", "pass" if checked else "caution", f"{text} The MLE gave no answer."
+            "Kinetics", "pass" if checked else "caution", f"{text} The MLE gave none to compare."
         )
     difference = abs(ours.timescales[0] / mle.timescales[0] - 1)
     text = f"The slowest timescale differs from the MLE's by {difference:.1%}."
