@@ -3,10 +3,10 @@
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import click
-from joblib import effective_n_jobs, parallel_config
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
 from msm_revfix.validation.parallel import one_thread
 
@@ -24,20 +24,28 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
             with _cluster(scheduler):
                 yield -1
         elif effective_n_jobs(jobs) > 1:
+            # Workers inherit this and print no traceback of their own; joblib stops them.
+            with _on_ctrl_c(signal.SIG_IGN):
+                started = Parallel(jobs, return_as="generator")([delayed(int)()])
+            list(started)
             yield jobs
         else:
             with killed_by_ctrl_c():
                 yield None
 
 
-@contextmanager
-def killed_by_ctrl_c() -> Iterator[None]:
+def killed_by_ctrl_c() -> AbstractContextManager[None]:
     """Python sees Ctrl-C only between compiled calls. With nothing to tidy up, do not wait."""
+    return _on_ctrl_c(signal.SIG_DFL)
+
+
+@contextmanager
+def _on_ctrl_c(action: signal.Handlers) -> Iterator[None]:
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
         return
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    signal.signal(signal.SIGINT, action)
     try:
         yield
     finally:

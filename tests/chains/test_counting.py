@@ -1,0 +1,88 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from deeptime.markov import TransitionCountEstimator
+from scipy import sparse
+
+from msm_revfix import count_transitions
+from tests.references import dense
+
+
+@pytest.mark.parametrize("mode", ["sliding", "sample", "sliding-effective", "effective"])
+@pytest.mark.parametrize("lag", [1, 7])
+def test_matches_deeptime(dtrajs, mode, lag):
+    expected = TransitionCountEstimator(lag, mode).fit_fetch([d.copy() for d in dtrajs])
+    found = count_transitions(dtrajs, lag, count_mode=mode)
+    assert isinstance(found, sparse.csr_array)
+    np.testing.assert_allclose(found.toarray(), dense(expected.count_matrix), rtol=1e-12)
+
+
+def test_many_distinct_pairs_across_chunks():
+    path = np.random.default_rng(0).integers(-1, 700, 600_000)
+    expected = np.zeros((701, 701))
+    np.add.at(expected, (path[:-3], path[3:]), 1)
+    np.testing.assert_array_equal(count_transitions(path, 3).toarray(), expected[:-1, :-1])
+
+
+PATH = [0, 255, 255, 0, 3]
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        PATH,
+        [PATH],
+        [[], PATH, [3]],
+        (np.array(PATH, dtype=np.uint8),),
+        np.array(PATH, dtype=np.uint64),
+        np.array(PATH, dtype=">i4"),
+        np.array(PATH, dtype=np.float32),
+        np.array(PATH)[:, None],
+        [np.array(PATH)[:, None]],
+        [[label] for label in PATH],
+        np.array([[0, 255, 255], [255, 0, 3]]),
+        np.array([np.array(PATH), np.array([0])], dtype=object),
+    ],
+)
+def test_every_form_of_input(form):
+    counts = dict(count_transitions(form, 1).todok().items())
+    assert counts == {(0, 255): 1, (255, 255): 1, (255, 0): 1, (0, 3): 1}
+
+
+def test_a_pair_may_step_over_an_unassigned_frame():
+    assert count_transitions([0, -1, 1, 1, -1], 2).toarray().tolist() == [[0, 1], [0, 0]]
+
+
+@pytest.mark.parametrize(
+    ("given", "lag", "cause"),
+    [
+        ([0, np.nan, 1], 1, "frame 1: NaN"),
+        ([[0, 1], [0, 0.5]], 1, "Trajectory 1 holds 0.5"),
+        ([0, -2, 1], 1, "only negative label is -1"),
+        ([0, 10**12], 1, "largest label allowed"),
+        (["a", "b"], 1, "not state labels"),
+        ([np.zeros((5, 2))], 1, "discretize"),
+        ([], 1, "empty"),
+        ("run.txt", 1, "got str"),
+        (sparse.eye_array(3), 1, "fit_from_counts"),
+        (np.ma.masked_equal([0, 1, 2], 1), 1, "masked"),
+        ([0, 1, 0], 0, "at least 1"),
+        ([0, 1, 0], 1.5, "whole number"),
+        ([0, 1, 0], 3, "longest trajectory has 3"),
+    ],
+)
+def test_bad_input_names_its_cause(given, lag, cause):
+    with pytest.raises(ValueError, match=cause):
+        count_transitions(given, lag)
+
+
+def test_the_data_set_is_not_copied():
+    path = np.tile(np.arange(50, dtype=np.int64), 200_000)
+    count_transitions(path[:100], 1)
+    tracemalloc.start()
+    counts = count_transitions(path, 1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert counts.sum() == len(path) - 1
+    assert peak < len(path)  # less than the narrowest copy

@@ -1,0 +1,60 @@
+import numpy as np
+import pytest
+
+import msm_revfix as mr
+from tests.references import slowest_timescales, walk
+
+
+def left_to_right(model):
+    return model.mfpt(model.indices(range(3)), model.indices(range(9, 12)))
+
+
+@pytest.mark.parametrize("n_trajectories", [1, 12])
+def test_the_spread_is_that_of_independent_runs(truth, n_trajectories):
+    def run(seed):
+        return np.split(walk(truth[0], 48_000, seed), n_trajectories)
+
+    msm = mr.RiemannianReversibleMSM(solver="newton")
+    spread = np.std([msm.fit_fetch(run(seed)).timescales(1)[0] for seed in range(60)])
+    result = mr.bootstrap(run(0), 1, solver="newton", random_state=0)
+    assert result.resampled == ("blocks" if n_trajectories == 1 else "trajectories")
+    assert result.timescales.samples[:, 0].std() == pytest.approx(spread, rel=0.4)
+    assert result.timescales.low[0] < slowest_timescales(truth[0])[0] < result.timescales.high[0]
+
+
+@pytest.mark.parametrize("mode", ["sliding", "sample", "sliding-effective", "effective"])
+def test_blocks_add_up_to_the_whole_counts(dtrajs, mode):
+    data = [*dtrajs[:2], [3]]
+    model = mr.bootstrap(data, 7, count_mode=mode, n_samples=2, block_length=500).model
+    expected = mr.count_transitions(data, 7, count_mode=mode).toarray()
+    np.testing.assert_allclose(model.count_model.count_matrix, expected)
+    assert model.count_model.state_histogram.sum() == sum(map(len, data))
+
+
+def test_any_number_of_jobs_gives_the_same_result(dtrajs, capsys):
+    options = {"n_samples": 20, "statistic": left_to_right, "random_state": 3}
+    serial = mr.bootstrap(dtrajs, 1, **options)
+    parallel = mr.bootstrap(dtrajs, 1, n_jobs=2, progress=True, **options)
+    for name in ("timescales", "populations", "statistic"):
+        np.testing.assert_array_equal(
+            getattr(serial, name).samples, getattr(parallel, name).samples
+        )
+    assert serial.statistic.value == left_to_right(serial.model)
+    assert capsys.readouterr().out == ""
+
+
+def test_resamples_that_lose_a_state(dtrajs):
+    data = [*dtrajs, np.r_[dtrajs[0], 50, 50, 0]]
+    with pytest.warns(mr.DroppedStatesWarning, match="failed"):
+        result = mr.bootstrap(
+            data, 1, statistic=lambda m: m.populations()[50], n_samples=40, random_state=0
+        )
+    lost = result.populations.samples[:, -1] == 0
+    assert 5 < lost.sum() == result.n_incomplete == result.n_failed
+    assert result.populations.low[-1] == 0 < result.statistic.low
+    np.testing.assert_allclose(result.populations.samples.sum(axis=1), 1)
+
+
+def test_one_whole_trajectory_cannot_be_resampled(dtrajs):
+    with pytest.raises(ValueError, match="only one trajectory"):
+        mr.bootstrap(dtrajs[0], 1, block_length=None)
