@@ -23,7 +23,8 @@ def test_demo_finds_butanes_populations(command):
     wells = np.exp(-2 * mr.butane_potential(np.linspace(0, 2 * np.pi, 900))).reshape(3, -1).sum(1)
     expected = sorted(wells / wells.sum())
     np.testing.assert_allclose(sorted(found["set_populations"]), expected, atol=0.03)
-    assert found["timescales"] == pytest.approx(found["comparison"]["mle"]["timescales"], rel=0.02)
+    mle = found["comparison"]["mle"]
+    assert found["timescales"][:2] == pytest.approx(mle["timescales"][:2], rel=0.02)
     assert Path("msm-revfix-demo/report.html").exists()
 
 

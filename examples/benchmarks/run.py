@@ -1,0 +1,72 @@
+"""Run the benchmarks, print their tables, and write them into the docs.
+
+python examples/benchmarks/run.py --alanine FOLDER      # all of them
+python examples/benchmarks/run.py mle counting          # only these
+python examples/benchmarks/run.py --quick               # small sizes; writes nothing
+"""
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+
+import accuracy
+import intervals
+import memory
+import speed
+
+import msm_revfix
+
+DOCS = Path(__file__).parents[2] / "docs"
+# Each yields (name, table). The table replaces what the docs hold between that name's markers.
+BENCHMARKS = {
+    "mle": speed.against_mle,
+    "qp": speed.against_qp,
+    "plain": speed.against_plain,
+    "counting": speed.counting,
+    "classes": speed.many_classes,
+    "start": speed.cold_start,
+    "scale": memory.scale,
+    "stream": memory.long_simulation,
+    "files": memory.many_files,
+    "accuracy": accuracy.study,
+    "coverage": intervals.coverage,
+}
+
+
+def write(name, table):
+    between = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.S)
+    for page in DOCS.glob("*.md"):
+        text, found = between.subn(lambda _: f"{table}\n", page.read_text("utf-8"))
+        if found:
+            page.write_text(text, "utf-8")
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("names", nargs="*", help=f"any of: {', '.join(BENCHMARKS)}")
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument(
+        "--alanine",
+        type=Path,
+        help="a folder with MSMBuilder's alanine dipeptide; without it, the tables that need it "
+        "use the short run in examples/data and are not written",
+    )
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()!r}")
+    if options.alanine and not all(any(options.alanine.glob(p)) for p in ("*.pdb", "*.dcd")):
+        parser.error(f"{options.alanine} must hold a .pdb file and .dcd files")
+    warnings.simplefilter("ignore", msm_revfix.KineticsWarning)
+    warnings.simplefilter("ignore", msm_revfix.DroppedStatesWarning)
+    for chosen in options.names or BENCHMARKS:
+        for name, table in BENCHMARKS[chosen](options):
+            print(f"{name}\n\n{table}\n", flush=True)
+            if not options.quick and (options.alanine or chosen not in ("mle", "plain")):
+                write(name, table)
+
+
+if __name__ == "__main__":
+    main()
