@@ -11,7 +11,10 @@ import numpy as np
 
 def timed(call, repeats=15, budget=3.0):
     """The median seconds of a call after a warm-up, and its result. Long calls repeat less."""
-    times, result = [], call()
+    times, start = [], perf_counter()
+    result = call()
+    if (first := perf_counter() - start) > 60:  # no warm-up matters at this length
+        return first, result
     while len(times) < repeats and sum(times) < budget:
         start = perf_counter()
         result = call()

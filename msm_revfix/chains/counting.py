@@ -1,12 +1,20 @@
-"""Counting pairs of frames into a sparse matrix, a chunk at a time."""
+"""Counting pairs of frames into a sparse matrix, a chunk at a time.
+
+The tallies are indexed by the label plus one, so that unassigned frames need no branch.
+"""
+
+from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 from numba import njit
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.dtrajs import CHUNK, Dtrajs
+from msm_revfix.chains.matrices import csr_from_dense
 
-_EMPTY = -1
+_DENSE_CELLS = 1 << 21
+_BATCH = 1 << 20
 
 
 def count_pairs(
@@ -16,96 +24,99 @@ def count_pairs(
 
     Without `sliding`, pairs start only at multiples of the lag.
     """
-    histogram = np.zeros(max(dtrajs.n_labels, 1), dtype=np.int64)
+    size, n_frames = max(dtrajs.n_labels, 1) + 1, sum(map(len, dtrajs.arrays))
+    tally = _dense_tally if size**2 <= min(_DENSE_CELLS, 4 * n_frames) else _sparse_tally
+    pairs = tally(_pair_chunks(dtrajs, lagtime, sliding), size)
+    # When sliding, every frame but the last few starts one pair.
+    histogram = pairs.sum(axis=1).astype(np.int64) if sliding else np.zeros(size, dtype=np.int64)
     for array in dtrajs.arrays:
-        for start in range(0, len(array), CHUNK):
-            _add_frames(histogram, _chunk(array, start))
-    keys, counts = count_keys(dtrajs.arrays, lagtime, sliding=sliding)
-    return matrix_from_keys(keys, counts, len(histogram)), histogram
+        for chunk in _chunks(array[-lagtime:] if sliding else array):
+            _add_frames(histogram, chunk)
+    return pairs[1:, 1:], histogram[1:]
 
 
-def count_keys(
-    arrays: list[np.ndarray], lagtime: int, *, sliding: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each distinct pair of checked labels as one integer, and how often it occurs."""
-    # An open-addressing hash table of (key, count) rows: its size follows the distinct pairs.
-    table = np.full((1 << 10, 2), _EMPTY, dtype=np.int64)
-    used = 0
-    for array in arrays:
+def _pair_chunks(dtrajs: Dtrajs, lagtime: int, sliding: bool) -> Iterator[tuple[np.ndarray, ...]]:
+    for array in dtrajs.arrays:
         frames, lag = (array, lagtime) if sliding else (array[::lagtime], 1)
-        sources, targets = frames[:-lag], frames[lag:]
-        for start in range(0, len(sources), CHUNK):
-            table, used = _add_pairs(table, used, _chunk(sources, start), _chunk(targets, start))
-    keys, counts = table[table[:, 0] != _EMPTY].T
-    return keys, counts
+        yield from zip(_chunks(frames[:-lag]), _chunks(frames[lag:]), strict=True)
 
 
-def matrix_from_keys(keys: np.ndarray, counts: np.ndarray, n_labels: int) -> csr_array:
-    places = ((keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32))
-    return csr_array((counts.astype(np.float64), places), shape=(n_labels, n_labels))
-
-
-def _chunk(array: np.ndarray, start: int) -> np.ndarray:
-    # Always a fresh int32 copy, so that one compiled kernel serves every dtype and layout.
-    return array[start : start + CHUNK].astype(np.int32)
+def _chunks(array: np.ndarray) -> Iterator[np.ndarray]:
+    """Of one type, so that one compiled kernel serves every dtype and layout."""
+    for start in range(0, len(array), CHUNK):
+        chunk = np.ascontiguousarray(array[start : start + CHUNK], dtype=np.int32).view()
+        chunk.flags.writeable = False
+        yield chunk
 
 
 @njit(cache=True, nogil=True)
 def _add_frames(histogram: np.ndarray, labels: np.ndarray) -> None:
     for label in labels:
-        if label >= 0:
-            histogram[label] += 1
+        histogram[label + 1] += 1
 
 
-@njit(cache=True, nogil=True, inline="always")
-def _slot(table: np.ndarray, key: int) -> int:
-    mask = len(table) - 1
-    slot = ((key * 0x2545F4914F6CDD1D) >> 34) & mask
-    while table[slot, 0] != key and table[slot, 0] != _EMPTY:
-        slot = (slot + 1) & mask
-    return slot
-
-
-def _add_pairs(
-    table: np.ndarray, used: int, sources: np.ndarray, targets: np.ndarray
-) -> tuple[np.ndarray, int]:
-    done = 0
-    while True:
-        done, used = _fill(table, used, sources, targets, done)
-        if done == len(sources):
-            return table, used
-        larger = np.full((2 * len(table), 2), _EMPTY, dtype=np.int64)
-        _rehash(table, larger)
-        table = larger
+def _dense_tally(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
+    cells = np.zeros(size * size, dtype=np.int64)
+    for sources, targets in chunks:
+        _add_to_cells(cells, size, sources, targets)
+    return csr_from_dense(cells.reshape(size, size))
 
 
 @njit(cache=True, nogil=True)
-def _fill(
-    table: np.ndarray, used: int, sources: np.ndarray, targets: np.ndarray, start: int
-) -> tuple[int, int]:
-    """Add pairs from `start` until they run out or the table is too full."""
-    # While it fits the cache, a nearly empty table saves the mispredicted probes.
-    room = len(table) // (8 if len(table) < 1 << 18 else 2)
-    for t in range(start, len(sources)):
-        if sources[t] < 0 or targets[t] < 0:
-            continue
-        key = (int(sources[t]) << 32) | targets[t]
-        slot = _slot(table, key)
-        if table[slot, 0] == key:
-            table[slot, 1] += 1
-        elif used >= room:
-            return t, used
-        else:
-            table[slot, 0] = key
-            table[slot, 1] = 1
-            used += 1
-    return len(sources), used
+def _add_to_cells(cells: np.ndarray, size: int, sources: np.ndarray, targets: np.ndarray) -> None:
+    for t in range(len(sources)):
+        cells[np.uint64(sources[t] * size + targets[t] + size + 1)] += 1
+
+
+def _sparse_tally(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
+    """Sort a batch of pairs by row, and add it to the total one row at a time."""
+    total = (np.empty(0), np.empty(0, dtype=np.int32), np.zeros(size + 1, dtype=np.int32))
+    batch, n_pairs = [], 0
+    for chunk in chain(chunks, [None]):
+        if chunk is not None:
+            batch.append(chunk)
+            n_pairs += len(chunk[0])
+        # Adding rewrites the total, so a batch is at least as large as that.
+        if batch and (chunk is None or n_pairs >= max(_BATCH, size, len(total[0]))):
+            sources, targets = (np.concatenate(side) for side in zip(*batch, strict=True))
+            total = _add_rows(*total, *_by_row(sources, targets, size))
+            batch, n_pairs = [], 0
+    return csr_array(total, shape=(size, size)).tocsc().tocsr()  # the quickest way to sort rows
 
 
 @njit(cache=True, nogil=True)
-def _rehash(table: np.ndarray, larger: np.ndarray) -> None:
-    for row in range(len(table)):
-        if table[row, 0] != _EMPTY:
-            slot = _slot(larger, table[row, 0])
-            larger[slot, 0] = table[row, 0]
-            larger[slot, 1] = table[row, 1]
+def _by_row(sources: np.ndarray, targets: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns in the order of their rows, and where each row starts."""
+    starts = np.zeros(size + 2, dtype=np.uint64)
+    for source in sources:
+        starts[np.uint32(source + 3)] += np.uint64(1)
+    for row in range(size + 1):
+        starts[row + 1] += starts[row]
+    columns = np.empty(len(sources), dtype=np.uint32)
+    for t in range(len(sources)):
+        row = np.uint32(sources[t] + 2)
+        columns[starts[row]] = targets[t] + 1
+        starts[row] += np.uint64(1)
+    return columns, starts
+
+
+@njit(cache=True, nogil=True)
+def _add_rows(
+    counts: np.ndarray, columns: np.ndarray, indptr: np.ndarray, new: np.ndarray, starts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    size, room = len(indptr) - 1, len(counts) + len(new)
+    sums, places = np.empty(room), np.empty(room, dtype=np.int32)
+    ends, tally, used = np.zeros(size + 1, dtype=np.int32), np.zeros(size), np.uint64(0)
+    for row in range(size):
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            places[used], tally[np.uint32(columns[entry])] = columns[entry], counts[entry]
+            used += np.uint64(1)
+        for entry in range(starts[row], starts[row + 1]):
+            places[used] = new[entry]
+            used += np.uint64(tally[new[entry]] == 0)
+            tally[new[entry]] += 1
+        for entry in range(np.uint64(ends[row]), used):
+            column = np.uint32(places[entry])
+            sums[entry], tally[column] = tally[column], 0
+        ends[row + 1] = used
+    return sums[:used], places[:used], ends

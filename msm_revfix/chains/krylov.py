@@ -15,6 +15,7 @@ from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, scale
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDS = 6
+_RELAXATION = 1.4
 
 
 def iterate_stationary(
@@ -58,6 +59,8 @@ class _JumpSystem:
     def __init__(self, reversed_jumps: csr_array, max_iter: int) -> None:
         self._jumps = reversed_jumps
         self._max_iter = max_iter
+        parts = (reversed_jumps.indptr, reversed_jumps.indices, reversed_jumps.data)
+        self._lower, self._mirrored = _triangle(*parts, False), _triangle(*parts, True)
 
     def apply(self, y: np.ndarray) -> np.ndarray:
         return y - self._jumps @ y
@@ -66,12 +69,25 @@ class _JumpSystem:
         return (np.diff(self._jumps.indptr).max() + 4) * 2 * _EPS * np.abs(y).max()
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+        """Preconditioned by symmetric over-relaxation, which in Eisenstat's form costs nothing."""
+
+        def preconditioned(v: np.ndarray) -> np.ndarray:
+            back = self._sweep(v, False)
+            return back + self._sweep(v - (2 / _RELAXATION - 1) * back, True)
+
+        rhs = self._sweep(rhs, True)
         scale = np.linalg.norm(rhs)
         if scale == 0:
             return rhs, True
-        operator = LinearOperator(self._jumps.shape, matvec=self.apply, dtype=float)
+        operator = LinearOperator(self._jumps.shape, matvec=preconditioned, dtype=float)
         y, status = bicgstab(operator, rhs / scale, rtol=tolerance / scale, maxiter=self._max_iter)
-        return y * scale, status <= 0  # after a breakdown, the next round is a restart
+        # After a breakdown, the next round is a restart.
+        return self._sweep(y * scale, False), status <= 0
+
+    def _sweep(self, rhs: np.ndarray, lower: bool) -> np.ndarray:
+        if lower:
+            return _substitute(*self._lower, _RELAXATION * rhs, _RELAXATION)
+        return _substitute(*self._mirrored, _RELAXATION * rhs[::-1], _RELAXATION)[::-1]
 
     def amplification(self, outflow: np.ndarray) -> float:
         """A bound on the mean number of jumps to the busiest state, from any other."""
@@ -86,6 +102,41 @@ class _JumpSystem:
             if gain > 0.1:
                 return float((v.max() - v[pinned]) / gain)
         return np.inf
+
+
+@njit(cache=True, nogil=True)
+def _triangle(
+    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, mirror: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The part of a sorted matrix below the diagonal; with `mirror`, after reversing the states."""
+    n, count = len(indptr) - 1, 0
+    starts = np.zeros(n + 1, dtype=np.uint64)
+    kept_columns, kept_values = np.empty(len(columns), dtype=np.uint32), np.empty(len(columns))
+    for row in range(n):
+        source = n - 1 - row if mirror else row
+        for k in range(indptr[source + 1] - indptr[source]):
+            entry = indptr[source + 1] - 1 - k if mirror else indptr[source] + k
+            column = n - 1 - columns[entry] if mirror else columns[entry]
+            if column >= row:
+                break
+            kept_columns[count], kept_values[count] = column, values[entry]
+            count += 1
+        starts[row + 1] = count
+    return starts, kept_columns, kept_values
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _substitute(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, rhs: np.ndarray, factor: float
+) -> np.ndarray:
+    """Solve `x = rhs + factor L x` for a strictly lower triangle `L`."""
+    x = np.empty(len(rhs))
+    for row in range(len(x)):
+        total = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += values[entry] * x[columns[entry]]
+        x[row] = rhs[row] + factor * total
+    return x
 
 
 @njit(cache=True, nogil=True)

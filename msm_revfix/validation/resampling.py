@@ -11,9 +11,9 @@ from scipy import stats
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.counting import count_keys, matrix_from_keys
+from msm_revfix.chains.counting import count_pairs
 from msm_revfix.chains.dtrajs import Dtrajs
-from msm_revfix.chains.matrices import row_sums, scale_rows
+from msm_revfix.chains.matrices import entry_rows, row_sums, scale_rows
 from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.model import ReversibleMSM
@@ -29,7 +29,7 @@ _BATCHES = 32
 class Units:
     """One row a unit: how often it holds each distinct pair, and each label."""
 
-    keys: np.ndarray
+    keys: np.ndarray  # each pair as one integer, with its first label in the upper 32 bits
     pairs: csr_array
     frames: csr_array
     settings: Settings
@@ -42,7 +42,9 @@ class Units:
     def counts(self, times: np.ndarray) -> Counts:
         """The counts of a data set that holds each unit that many times."""
         values, histogram = times @ self.pairs, times @ self.frames
-        matrix = matrix_from_keys(self.keys[values > 0], values[values > 0], len(histogram))
+        keys, n = self.keys[values > 0], len(histogram)
+        places = ((keys >> 32).astype(np.int32), (keys & 0xFFFFFFFF).astype(np.int32))
+        matrix = csr_array((values[values > 0], places), shape=(n, n))
         if self.row_factors is not None:
             matrix = scale_rows(matrix, self.row_factors)
         return Counts(matrix, histogram, self.settings.lagtime, self.settings.count_mode)
@@ -102,9 +104,17 @@ def _cut(array: np.ndarray, lag: int, length: int | None) -> list[tuple[np.ndarr
 
 def _count_block(lag: int, sliding: bool, block: tuple[np.ndarray, int]) -> tuple[np.ndarray, ...]:
     array, owned = block
-    frames = np.bincount(array[:owned].astype(np.int64) + 1)[1:]
+    pairs, frames = count_pairs(
+        Dtrajs([array], int(array.max(initial=0)) + 1), lag, sliding=sliding
+    )
+    frames -= np.bincount(array[owned:].astype(np.int64) + 1, minlength=len(frames) + 1)[1:]
     labels = np.flatnonzero(frames)
-    return *count_keys([array], lag, sliding=sliding), labels, frames[labels]
+    return (
+        entry_rows(pairs).astype(np.int64) << 32 | pairs.indices,
+        pairs.data,
+        labels,
+        frames[labels],
+    )
 
 
 def _stack(rows: list[np.ndarray], columns: np.ndarray, width: int) -> csr_array:

@@ -6,6 +6,8 @@ from deeptime.markov import TransitionCountEstimator
 from scipy import sparse
 
 from msm_revfix import count_transitions
+from msm_revfix.chains.counting import count_pairs
+from msm_revfix.chains.dtrajs import Dtrajs
 from tests.references import dense
 
 
@@ -18,11 +20,20 @@ def test_matches_deeptime(dtrajs, mode, lag):
     np.testing.assert_allclose(found.toarray(), dense(expected.count_matrix), rtol=1e-12)
 
 
-def test_many_distinct_pairs_across_chunks():
-    path = np.random.default_rng(0).integers(-1, 700, 600_000)
-    expected = np.zeros((701, 701))
+@pytest.mark.parametrize("n", [700, 2000], ids=["dense tally", "sparse tally"])
+def test_many_distinct_pairs_across_chunks(n):
+    path = np.random.default_rng(0).integers(-1, n, 1_500_000)
+    path[::5] = 0  # one row with every target
+    expected = np.zeros((n + 1, n + 1))
     np.add.at(expected, (path[:-3], path[3:]), 1)
     np.testing.assert_array_equal(count_transitions(path, 3).toarray(), expected[:-1, :-1])
+    for sliding in (True, False):
+        histogram = count_pairs(Dtrajs([path, path[:2]], n), 3, sliding=sliding)[1]
+        np.testing.assert_array_equal(histogram, np.bincount(np.r_[path, path[:2]] + 1)[1:])
+
+
+def test_the_largest_label():
+    assert count_transitions([10**7, 10**7, 10**7, 0], 1).data.tolist() == [1, 2]
 
 
 PATH = [0, 255, 255, 0, 3]
