@@ -94,9 +94,9 @@ def _by_row(sources: np.ndarray, targets: np.ndarray, size: int) -> tuple[np.nda
         starts[row + 1] += starts[row]
     columns = np.empty(len(sources), dtype=np.uint32)
     for t in range(len(sources)):
-        row = np.uint32(sources[t] + 2)
-        columns[starts[row]] = targets[t] + 1
-        starts[row] += np.uint64(1)
+        cursor = np.uint32(sources[t] + 2)
+        columns[starts[cursor]] = targets[t] + 1
+        starts[cursor] += np.uint64(1)
     return columns, starts
 
 
