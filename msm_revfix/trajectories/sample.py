@@ -32,7 +32,10 @@ class FrameSample:
         self._limit, self._held = 1.0, 0
 
     def empty_copy(self) -> "FrameSample":
-        return FrameSample(self._size, self._seed, self._least)
+        """A sample to be merged into this one, which skips the frames that have already lost."""
+        copy = FrameSample(self._size, self._seed, self._least)
+        copy._limit = self._limit
+        return copy
 
     def add(self, trajectory: int, chunks: Iterable[np.ndarray]) -> None:
         """Offer all frames of the trajectory with this number."""

@@ -20,6 +20,7 @@ from msm_revfix.trajectories.tica import LaggedMoments, TICAFeatures
 
 # (function, items, description) -> the results, in the order of the items
 Runner = Callable[[Callable, Sequence, str], Iterable]
+_MOMENT_BYTES = 10**9  # of the files in one wave
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,16 @@ def discretize_files(
     sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
     featurizer._prepare(paths[0])
     files, moments = list(enumerate(paths)), LaggedMoments(tica.lagtime if tica else 0)
-    survey = partial(_survey, featurizer, sample.empty_copy(), moments.lagtime)
-    for file_sample, file_moments in run(survey, files, "Reading"):
-        sample.merge(file_sample)
-        moments.merge(file_moments)
+    # Results wait here until they are merged, so the files go out in waves. Each wave knows which
+    # frames can still enter the sample, and brings back only about three samples' worth.
+    done, most = 0, max(_MOMENT_BYTES // (16 * featurizer._width**2), 4) if tica else len(files)
+    while wave := files[done : done + min(max(3 * done, 4), most)]:
+        survey = partial(_survey, featurizer, sample.empty_copy(), moments.lagtime)
+        label = f"Reading {done + 1}-{done + len(wave)} of {len(files)}"
+        for file_sample, file_moments in run(survey, wave, label):
+            sample.merge(file_sample)
+            moments.merge(file_moments)
+        done += len(wave)
     frames = tica._fit_moments(moments)._project(sample.frames) if tica else sample.frames
     clusterer._fit_frames(frames)
 
