@@ -20,7 +20,7 @@ DATA = Path(__file__).parents[1] / "data"
 
 def _fit_file(path, solver):
     estimator = mr.RiemannianReversibleMSM(solver=solver, check_kinetics=False)
-    seconds, _ = timed(partial(estimator.fit_from_counts, sparse.load_npz(path)), repeats=3)
+    seconds, _ = timed(partial(estimator.fit_from_counts, sparse.load_npz(path)), budget=15)
     return seconds, peak_megabytes(), estimator.converged_
 
 

@@ -5,7 +5,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import csr_array, issparse, safely_cast_index_arrays
 
 from msm_revfix.chains.matrices import csr_from_dense, locate, row_sums
 
@@ -56,6 +56,8 @@ def square_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -> cs
         result = csr_array(matrix.astype(np.float64, copy=True))
         result.sum_duplicates()
         result.eliminate_zeros()
+        if result.nnz < 2**31:  # less memory, and one compiled version of each loop
+            result.indices, result.indptr = safely_cast_index_arrays(result)
     else:
         result = csr_from_dense(matrix)
     good = (

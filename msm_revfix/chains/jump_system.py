@@ -34,7 +34,7 @@ class JumpSystem:
             if solved or not np.isfinite(y).all():
                 return y, solved
             self._slow, rhs = True, rhs - self.apply(y)
-        if self._two_level is None:
+        if self._coarse is None:
             step, solved = self._relaxed(rhs, tolerance, self._max_iter)
         else:
             step, solved = _bicgstab(self.apply, rhs, tolerance, self._max_iter, self._two_level)
@@ -61,12 +61,15 @@ class JumpSystem:
     def _backward(self, rhs: np.ndarray) -> np.ndarray:
         return _substitute(*self._triangles[1], _RELAXATION * rhs[::-1], _RELAXATION)[::-1]
 
-    @cached_property
-    def _two_level(self) -> Callable | None:
-        """Relaxation, then an exact solve between lumps of states; None if that is too dear.
+    def _two_level(self, v: np.ndarray) -> np.ndarray:
+        """Relaxation carries an error only a few neighbours a step; the lumps carry it far."""
+        assert self._coarse is not None
+        y = (2 / _RELAXATION - 1) * self._backward(self._forward(v))
+        return y + self._coarse(v, y)
 
-        Relaxation alone carries an error only a few neighbours a step.
-        """
+    @cached_property
+    def _coarse(self) -> Callable | None:
+        """The correction to `y` from an exact solve between lumps of states, if that is cheap."""
         jumps, n = self.jumps, len(self.outflow)
         lump = _lumps(jumps.indptr, jumps.indices, jumps.data)
         weight, states = np.bincount(lump, self.outflow), np.arange(n + 1, dtype=np.int32)
@@ -80,12 +83,7 @@ class JumpSystem:
             solve = splu((coarse + pinned).tocsc(), "MMD_AT_PLUS_A", 0.0).solve
         except RuntimeError:  # singular up to rounding, across a very high barrier
             return None
-
-        def precondition(v: np.ndarray) -> np.ndarray:
-            y = (2 / _RELAXATION - 1) * self._backward(self._forward(v))
-            return y + solve(average @ v - averaged @ y)[lump]
-
-        return precondition
+        return lambda rhs, y: solve(average @ rhs - averaged @ y)[lump]
 
 
 def _bicgstab(

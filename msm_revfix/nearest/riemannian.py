@@ -86,6 +86,7 @@ class _CertifiedTrustRegions(TrustRegions):
         task = pymanopt.Problem(self._manifold, cost, riemannian_gradient=gradient)
         radius = 10 * (1 + np.sqrt(2 * cost(start)))
         run = self.run(task, initial_point=start, Delta_bar=radius, Delta0=radius)
+        vars(task).clear()  # it refers to itself, and would hold every array until a collection
         return Solution(run.point, self._multipliers, run.iterations, self._bounds[-1] <= self._tol)
 
     def _truncated_conjugate_gradient(

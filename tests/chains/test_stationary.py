@@ -75,3 +75,11 @@ def test_stored_zeros_do_not_connect():
     A = sparse.csr_array(([1.0, 0.0, 0.5, 0.5], [0, 1, 0, 1], [0, 2, 4]))
     assert stationary_distribution(A).tolist() == [1, 0]
     assert A.nnz == 4
+
+
+def test_lumps_let_a_long_chain_converge_in_few_steps():
+    matrix, pi = metropolis(double_well(400, 2)[:, None] + np.linspace(0, 1, 10))
+    matrix = matrix @ matrix @ matrix
+    guess = pi * np.random.default_rng(0).uniform(0.9, 1.1, 4000)
+    found, bound = iterate_stationary(matrix.sorted_indices(), guess, 1e-8, 40)
+    assert np.abs(found / pi - 1).max() <= bound <= 1e-8

@@ -118,11 +118,13 @@ def test_sparse_and_dense_models_agree(dtrajs):
 def test_a_large_sparse_chain_never_becomes_dense(solver):
     counts = metropolis(np.zeros((150, 120)))[0] * 1e4
     counts.data = np.random.default_rng(0).poisson(counts.data) + 1.0
+    MSM(solver=solver).fit_from_counts(counts)  # compiles
     tracemalloc.start()
     times = MSM(solver=solver).fit_from_counts(counts).fetch_model().timescales(2)
-    peak = tracemalloc.get_traced_memory()[1]
+    held, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 18_000**2  # an eighth of the dense matrix
+    assert held < counts.data.nbytes  # nothing large waits for the garbage collector
     exact = -1 / np.log(1 - 0.4 * (1 - np.cos(np.pi / np.array([150, 120]))))
     np.testing.assert_allclose(times, exact, rtol=0.3)
 

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import mdtraj
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from sklearn.pipeline import make_pipeline
 import msm_revfix as mr
 from msm_revfix.trajectories import md_files as reading
 
+MSMBUILDER = Path(__file__).parents[3] / "shared" / "data" / "alanine_dipeptide"
 FORMATS = ["dcd", "xtc", "trr", "nc", "pdb", "xyz"]
 
 
@@ -83,10 +86,22 @@ def test_nan_and_an_empty_selection_are_named(short, top, tmp_path):
         mr.DistanceFeatures("name XX", top=top).fit([path])
 
 
+def ratio_to_mle(runs, n_states):
+    states = mr.KMeansStates(n_states, random_state=0)
+    pipeline = make_pipeline(mr.DihedralFeatures(), states, mr.RiemannianReversibleMSM(5))
+    model = pipeline.fit(runs)[-1].fetch_model()
+    mle = MaximumLikelihoodMSM(lagtime=5).fit_fetch(pipeline[:-1].transform(runs))
+    return model.timescales(1)[0] / mle.timescales(1)[0]
+
+
 @pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
 def test_the_pipeline_agrees_with_the_mle(md_trajectories):
-    states = mr.KMeansStates(50, random_state=0)
-    pipeline = make_pipeline(mr.DihedralFeatures(), states, mr.RiemannianReversibleMSM(5))
-    model = pipeline.fit(md_trajectories)[-1].fetch_model()
-    mle = MaximumLikelihoodMSM(lagtime=5).fit_fetch(pipeline[:-1].transform(md_trajectories))
-    assert model.timescales(1) == pytest.approx(mle.timescales(1), rel=0.05)
+    assert ratio_to_mle(md_trajectories, 50) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.skipif(not MSMBUILDER.is_dir(), reason="MSMBuilder's alanine dipeptide is not there")
+@pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
+def test_the_pipeline_agrees_with_the_mle_on_public_data():
+    top = str(MSMBUILDER / "ala2.pdb")
+    runs = [mdtraj.load(str(path), top=top) for path in sorted(MSMBUILDER.glob("*.dcd"))]
+    assert ratio_to_mle(runs, 200) == pytest.approx(1, abs=0.05)
