@@ -154,6 +154,6 @@ def study(options):
     for m, measure in enumerate(MEASURES):
         rows = [
             [*case, ("estimated", "known")[k], *(f"{e:.1f}" for e in medians[case][k, :, m])]
-            for k, case in product((0, 1), medians)
+            for k, case in product((0,) if measure == "populations" else (0, 1), medians)
         ]
         yield f"accuracy-{measure}", table(["system", "runs", "pi", *COLUMNS], rows)

@@ -37,7 +37,7 @@ BENCHMARKS = {
 def write(name, table):
     between = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.S)
     for page in DOCS.glob("*.md"):
-        text, found = between.subn(lambda _: f"{table}\n", page.read_text("utf-8"))
+        text, found = between.subn(lambda _: f"{table}\n", page.read_text("utf-8"), count=1)
         if found:
             page.write_text(text, "utf-8")
 

@@ -44,11 +44,12 @@ def fastest_mle(counts):
 
 def against_mle(options):
     if options.quick:
-        data = {"alanine": systems.alanine(None, 30), "walk": systems.random_walk((9, 9), 10**5)}
+        data = {"walk": systems.random_walk((9, 9), 10**5)}
     else:
         data = {f"alanine, {n:,} states": systems.alanine(options.alanine, n) for n in (500, 2000)}
         for shape in ((100, 100), (25, 20, 20)):
             data[f"{len(shape)}-D walk, 10,000 states"] = systems.random_walk(shape, 20_000_000)
+    data["alanine, 30 states; not in the mean"] = systems.alanine(options.alanine, 30)
     rows, ratios = [], []
     for name, dtrajs in data.items():
         counts = mr.count_transitions(dtrajs, 5)
@@ -62,7 +63,8 @@ def against_mle(options):
         times = [beside(seconds, peer) for seconds, _ in runs]
         rows.append([name, f"{counts.nnz:,}", duration(peer), *times, f"{ratio:.3f}"])
         ratios.append([peer / seconds for seconds, _ in runs])
-    rows.append(["geometric mean", "", "", *(f"**{r:.1f}x**" for r in stats.gmean(ratios)), ""])
+    means = (f"**{ratio:.1f}x**" for ratio in stats.gmean(ratios[:-1]))
+    rows.insert(-1, ["geometric mean", "", "", *means, ""])
     header = ["counts", "nonzeros", "MLE", "Newton", "manifold", "Newton, checked"]
     yield "mle", table([*header, "manifold, checked", "timescale / MLE's"], rows)
 

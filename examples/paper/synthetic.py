@@ -109,8 +109,9 @@ def draw_profiles(results):
     _, axes = plt.subplots(2, 3, figsize=(10, 6), sharey=True, layout="constrained")
     for k, (metric, ax) in enumerate(zip(METRICS, axes.flat, strict=False)):
         values, label = ratios[:, :, k], "factor from the best"
-        if metric == "relative distance":
-            values, label = np.maximum(values - 1, 1e-16), "relative excess over the best"
+        if metric == "relative distance":  # which can be zero
+            excess = results[:, :, k] - results[:, :, k].min(axis=1, keepdims=True)
+            values, label = np.maximum(excess, 1e-16), "excess over the best"
         for name, own, style in zip(SOLVERS, values.T, ("-", "--", "-.", ":"), strict=True):
             x = np.r_[np.sort(own), 2 * values.max()]
             ax.step(x, np.r_[shares[1:], 1], style, where="post", label=name)
