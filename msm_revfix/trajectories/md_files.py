@@ -1,8 +1,11 @@
 """Reading MD trajectories a chunk at a time, with mistakes traced to their file."""
 
+import codecs
 import ctypes
 import os
+import shutil
 import struct
+import tempfile
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +17,11 @@ import numpy as np
 _CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
 _READ_WHOLE = (".cif", ".mmcif", ".pdbx", ".mol2", ".inpcrd", ".restrt", ".rst7", ".ncrst", ".stk")
 _TITLE_LINES = {".crd": 1, ".mdcrd": 1, ".lammpstrj": 0, ".xyz": 0}
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _STDOUT_LOCK = threading.Lock()
 
 
@@ -43,7 +51,8 @@ def load_topology(top: Any, first_source: Any) -> Any:
     if is_path(given):
         _require_file(given)
         try:
-            topology = mdtraj.load_topology(os.fspath(given))
+            with _plainly_saved(Path(given)) as path:
+                topology = mdtraj.load_topology(os.fspath(path))
         except Exception as error:  # each of mdtraj's parsers fails in its own way
             raise ValueError(
                 f"Cannot read a topology from {given}: {_reason(error)} Give a PDB, GRO, PSF or "
@@ -52,6 +61,27 @@ def load_topology(top: Any, first_source: Any) -> Any:
     if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:
         raise ValueError(f"Found no atoms in {given}. Give a PDB, GRO, PSF or PRMTOP file as top.")
     return topology
+
+
+@contextmanager
+def _plainly_saved(path: Path) -> Iterator[Path]:
+    """The file, or a copy without a byte-order mark and with its ending in lower case.
+
+    mdtraj takes the mark for part of the first line, and silently drops that atom.
+    """
+    with open(path, "rb") as file:
+        head = file.read(3)
+    encoding = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    if encoding is None and path.suffix == path.suffix.lower():
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, path.name.lower())
+        if encoding is None:
+            shutil.copyfile(path, copy)
+        else:
+            copy.write_text(path.read_text(encoding, "replace"), "utf-8")
+        yield copy
 
 
 def read_chunks(source: Any, name: str, topology: Any, stride: int) -> Iterator[Any]:

@@ -77,6 +77,15 @@ def test_a_topology_that_does_not_match_is_named(short, top, tmp_path, suffix):
         mr.DihedralFeatures(top=top).fit_transform([path])
 
 
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("a.pdb", "utf-8-sig"), ("a.pdb", "utf-16"), ("A.PDB", "utf-8")]
+)
+def test_a_topology_however_it_was_saved(md_files, top, tmp_path, name, encoding):
+    (tmp_path / name).write_text(Path(top).read_text(), encoding, newline="\r\n")
+    features = mr.DihedralFeatures(top=tmp_path / name).fit(md_files)
+    assert features.topology_ == mdtraj.load_topology(top)
+
+
 def test_nan_and_an_empty_selection_are_named(short, top, tmp_path):
     short.xyz[30] = np.nan
     path = saved(short, tmp_path, "dcd")
