@@ -28,7 +28,7 @@ def read(tmp_path):
         (b"Run 7, caf\xe9\n\nstate\n3\n0\n12\n", None),
         ("3\n0\n12\n".encode("utf-16"), None),
         ("3\n0\n12\n".encode("utf-16-be"), None),
-        (gzip.compress(b"3\n0\n12\n"), None),
+        (gzip.compress(b"3\n0\n12\n", mtime=0), None),
         (XVG, "2"),
         (b"time;State\n0,0;3,0\n0,5;0\n;\n1,0;12\n", "state"),
         (b",0\n0,3\n1,0\n2,12\n", "2"),
@@ -59,7 +59,7 @@ def test_rows_on_request(read):
         (b"0\n#DIV/0!\n1\n", None, "line 2 has '#DIV/0!'"),
         (b"0 1\n1 1\n2\n", "2", "line 3 has 1 fields"),
         (b"", None, "no numbers"),
-        (gzip.compress(b"3\n0\n" * 999)[:-9], None, "truncated"),
+        (gzip.compress(b"3\n0\n" * 999, mtime=0)[:-9], None, "truncated"),
         (b"\x93NUMPY\x01\x00", None, "EOF"),
     ],
 )

@@ -107,5 +107,5 @@ def test_grid_search_over_a_pipeline(dtrajs):
 def test_both_cross_validations_on_blocks_of_one_trajectory(dtrajs):
     blocks = mr.split_trajectory(np.concatenate(dtrajs), 10)
     ours = cross_val_score(MSM(), blocks, cv=2)
-    theirs = vamp_score_cv(MSM(), blocks, blocksplit=False, n=3, dim=10)
+    theirs = vamp_score_cv(MSM(), blocks, blocksplit=False, n=3, dim=10, random_state=0)
     assert ours.mean() == pytest.approx(theirs.mean(), rel=0.05)
