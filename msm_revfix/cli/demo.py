@@ -28,7 +28,7 @@ _FOLDER = "msm-revfix-demo"
 
 @click.command(context_settings=shared.CONTEXT)
 @click.option("--out", type=click.Path(file_okay=False), help=f"By default a new {_FOLDER} folder.")
-@click.option("--seed", type=click.IntRange(min=0), metavar="N", default=0, help="For all draws.")
+@shared.seed_option
 @shared.output_options
 def demo(**options: Any) -> None:
     """Simulate butane, fit it beside deeptime's MLE, and write a report.

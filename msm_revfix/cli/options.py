@@ -35,6 +35,9 @@ def _not_one(ctx: click.Context, param: click.Parameter, value: int | None) -> i
     return value
 
 
+seed_option = click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="For all draws."
+)
 input_options = _together(
     click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
     click.option(
@@ -57,9 +60,7 @@ input_options = _together(
     click.option("--states", type=COUNT, metavar="N", default=100, help="MD: the clusters."),
     click.option("--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."),
     click.option("--frame-time", metavar="TIME", help="Between frames in the files, such as 2ps."),
-    click.option(
-        "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="For all draws."
-    ),
+    seed_option,
     click.option(
         "--bootstrap",
         type=click.IntRange(min=0),

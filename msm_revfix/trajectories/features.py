@@ -8,7 +8,6 @@ import numpy as np
 from msm_revfix.trajectories.md_base import MDTransformer
 
 ANGLES = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
-HEAVY_ATOMS = "not water and mass > 4.1"
 MAX_DISTANCE_ATOMS = 500
 
 
@@ -45,6 +44,9 @@ class DihedralFeatures(MDTransformer):
     @property
     def _width(self) -> int:
         return 2 * len(self.atom_indices_)
+
+    def _default_atoms(self) -> np.ndarray:
+        return np.arange(self.topology_.n_atoms)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         from mdtraj.geometry import dihedral
@@ -106,11 +108,6 @@ class DistanceFeatures(MDTransformer):
     def _width(self) -> int:
         return len(self.atom_indices_)
 
-    def _selected_atoms(self) -> np.ndarray:
-        return (
-            default_atoms(self.topology_) if self.selection is None else super()._selected_atoms()
-        )
-
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if not 2 <= len(atoms) <= MAX_DISTANCE_ATOMS:
             raise ValueError(
@@ -123,13 +120,3 @@ class DistanceFeatures(MDTransformer):
         from mdtraj import compute_distances
 
         return compute_distances(chunk, self.atom_indices_, periodic=self.periodic)
-
-
-def default_atoms(topology: Any) -> np.ndarray:
-    """The alpha carbons of a protein, or the heavy atoms of a small molecule, not its solvent."""
-    alpha = topology.select("protein and name CA")
-    if len(alpha) >= 5:
-        return alpha
-    heavy = topology.select(HEAVY_ATOMS)
-    bonded = [k for k in heavy if topology.atom(k).residue.n_atoms > 1]  # not ions
-    return np.array(bonded) if bonded else np.arange(topology.n_atoms)

@@ -18,6 +18,7 @@ from msm_revfix.trajectories.md_files import (
 from msm_revfix.trajectories.ragged import at_least, require_finite
 
 _CHUNK_VALUES = 2_000_000
+_HEAVY_ATOMS = "not water and mass > 4.1"
 
 
 class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -53,8 +54,19 @@ class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         self.atom_indices_ = self._choose(self._selected_atoms())
         return self
 
+    def _default_atoms(self) -> np.ndarray:
+        """The alpha carbons of a protein, or the heavy atoms of a small molecule, not solvent."""
+        topology = self.topology_
+        alpha = topology.select("protein and name CA")
+        if len(alpha) >= 5:
+            return alpha
+        heavy = topology.select(_HEAVY_ATOMS)
+        bonded = [k for k in heavy if topology.atom(k).residue.n_atoms > 1]  # not ions
+        return np.array(bonded) if bonded else np.arange(topology.n_atoms)
+
     def _selected_atoms(self) -> np.ndarray:
-        text = "all" if self.selection is None else self.selection
+        if (text := self.selection) is None:
+            return self._default_atoms()
         try:
             atoms = self.topology_.select(text)
         except Exception:  # the selection is parsed and then run, and either step can fail

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from msm_revfix.trajectories.features import default_atoms
 from msm_revfix.trajectories.kmeans import new_sample, require_frames
 from msm_revfix.trajectories.md_base import MDTransformer
 from msm_revfix.trajectories.md_files import source_list
@@ -57,11 +56,6 @@ class RMSDStates(MDTransformer):
     @property
     def _width(self) -> int:
         return 3 * len(self.atom_indices_)
-
-    def _selected_atoms(self) -> np.ndarray:
-        return (
-            default_atoms(self.topology_) if self.selection is None else super()._selected_atoms()
-        )
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if len(atoms) < 3:

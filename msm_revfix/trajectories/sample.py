@@ -53,14 +53,12 @@ class FrameSample:
 
     @property
     def frames(self) -> np.ndarray:
-        self._shrink()
-        return self._frames[0]
+        return self.drawn()[0]
 
-    @property
-    def origins(self) -> np.ndarray:
-        """The trajectory and the frame number of each of `frames`."""
+    def drawn(self) -> tuple[np.ndarray, np.ndarray]:
+        """The frames, and the trajectory and frame number of each. Each call copies them."""
         self._shrink()
-        return self._origins[0]
+        return self._frames[0], self._origins[0]
 
     def _offer(self, keys: np.ndarray, frames: np.ndarray, origins: np.ndarray) -> None:
         self._size = max(min(self._size, _MAX_VALUES // frames.shape[1]), self._least)

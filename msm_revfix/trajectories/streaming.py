@@ -63,8 +63,8 @@ def discretize_files(
             sample.merge(file_sample)
             moments.merge(file_moments)
         done += len(wave)
-    frames = tica._fit_moments(moments)._project(sample.frames) if tica else sample.frames
-    clusterer._fit_frames(frames)
+    frames, origins = sample.drawn()
+    clusterer._fit_frames(tica._fit_moments(moments)._project(frames) if tica else frames)
 
     dtrajs, nearest = [], np.full(clusterer.n_states, np.inf)
     central = np.full((2, clusterer.n_states), -1)
@@ -75,8 +75,8 @@ def discretize_files(
         nearest[present[closer]] = distance[closer]
         central[0, present[closer]] = number
         central[1, present[closer]] = frame[closer] * featurizer.stride
-    sampled_labels = np.array([dtrajs[number][frame] for number, frame in sample.origins])
-    plane = _plane(sample.frames, sampled_labels, featurizer, tica)
+    sampled_labels = np.array([dtrajs[number][frame] for number, frame in origins])
+    plane = _plane(frames, sampled_labels, featurizer, tica)
     return Discretized(dtrajs, central[0], central[1], plane)
 
 

@@ -1,7 +1,7 @@
 """One model with all its checks: what a report shows."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -101,7 +101,7 @@ def analyse(
             ck_test = chapman_kolmogorov(dtrajs, lag, len(sets), n_multiples=n_multiples, **options)
     max_iter = int(np.clip(_MLE_WORK / counts.pairs.nnz, 100, 1_000_000))
     # As a task, so that with workers Ctrl-C need not wait for deeptime's compiled loop.
-    compare = partial(compare_counts, counts, settings, 3, time)
+    compare = partial(compare_counts, counts, replace(settings, check_kinetics=False), 3, time)
     ((comparison, _),) = run_tasks(compare, [max_iter], "MLE", n_jobs=n_jobs)
     n_frames = sum(map(len, dtrajs.arrays))
     return Analysis(

@@ -1,6 +1,5 @@
 """The Chapman-Kolmogorov test: does the model predict what longer lags show?"""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.metastable import SetTransitions
 from msm_revfix.validation.fitting import counts_at, for_spectra, settings_from
 from msm_revfix.validation.parallel import one_thread
@@ -116,8 +116,7 @@ def chapman_kolmogorov(
     lags = multiples * settings.lagtime
     every = [replace(settings, lagtime=int(lag)) for lag in lags]
     found = scan.run(every, observable, (n_sets, n_sets), n_jobs, progress)
-    for note, category in found.trouble:
-        warnings.warn(note, category, stacklevel=2)
+    raise_warnings(found.trouble)
     return ChapmanKolmogorovResult(
         lagtimes=lags,
         times=lags * time.value,
@@ -128,5 +127,5 @@ def chapman_kolmogorov(
         labels=model.state_symbols(),
         memberships=sets.memberships,
         time_unit=time.unit,
-        notes=[note for note, _ in found.trouble],
+        notes=list(map(str, found.trouble)),
     )

@@ -22,7 +22,13 @@ from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.mle import fit_mle
 from msm_revfix.msm.settings import Settings
 from msm_revfix.validation.fitting import counts_at, settings_from
-from msm_revfix.validation.presentation import FrameTime, Table, Tabulated, axes_or_new
+from msm_revfix.validation.presentation import (
+    FrameTime,
+    Table,
+    Tabulated,
+    axes_or_new,
+    finish_process_axes,
+)
 
 _ROWS = {
     "distance from the counts' matrix": "distance",
@@ -99,10 +105,7 @@ class Comparison(Tabulated):
         numbers = np.arange(1, len(self.nearest.timescales) + 1)
         ax.plot(numbers, self.nearest.timescales, "o", label="nearest reversible")
         ax.plot(numbers, self.mle.timescales, "x", ms=9, label="deeptime MLE")
-        ylabel = FrameTime(unit=self.time_unit).label("timescale")
-        ax.set(xlabel="process", ylabel=ylabel, yscale="log", xticks=numbers)
-        ax.legend()
-        return ax
+        return finish_process_axes(ax, numbers, self.time_unit)
 
 
 def compare_with_mle(

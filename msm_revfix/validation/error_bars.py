@@ -15,7 +15,13 @@ from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.validation.fitting import for_spectra, settings_from, slowest
 from msm_revfix.validation.parallel import one_thread
-from msm_revfix.validation.presentation import FrameTime, Table, Tabulated, axes_or_new
+from msm_revfix.validation.presentation import (
+    FrameTime,
+    Table,
+    Tabulated,
+    axes_or_new,
+    finish_process_axes,
+)
 from msm_revfix.validation.resampling import check_confidence, count_units, interval, resample
 
 _LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics
@@ -85,10 +91,7 @@ class BootstrapResult(Tabulated):
         numbers = np.arange(1, len(times.value) + 1)
         ax.vlines(numbers, times.low, times.high, label=f"{self.confidence:.0%} interval")
         ax.plot(numbers, times.value, "o", label="estimate")
-        ylabel = FrameTime(unit=self.time_unit).label("timescale")
-        ax.set(xlabel="process", ylabel=ylabel, yscale="log", xticks=numbers)
-        ax.legend()
-        return ax
+        return finish_process_axes(ax, numbers, self.time_unit)
 
 
 def bootstrap(

@@ -1,6 +1,5 @@
 """Implied timescales over a range of lags."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.validation.fitting import settings_from, slowest
 from msm_revfix.validation.presentation import (
     FrameTime,
@@ -104,8 +104,7 @@ def implied_timescales(
     measure = partial(slowest, n_timescales=n_timescales)
     every = [replace(settings, lagtime=lag) for lag in lags]
     found = scan.run(every, measure, (n_timescales,), n_jobs, progress)
-    for note, category in found.trouble:
-        warnings.warn(note, category, stacklevel=2)
+    raise_warnings(found.trouble)
     return ImpliedTimescales(
         lagtimes=np.array(lags),
         times=np.array(lags) * time.value,
@@ -114,5 +113,5 @@ def implied_timescales(
         high=found.high * time.value,
         n_states=found.n_states,
         time_unit=time.unit,
-        notes=[note for note, _ in found.trouble],
+        notes=list(map(str, found.trouble)),
     )

@@ -22,8 +22,6 @@ from msm_revfix.validation.resampling import (
     resample,
 )
 
-Trouble = list[tuple[str, type[Warning]]]
-
 
 @dataclass(frozen=True)
 class Scanned:
@@ -33,7 +31,7 @@ class Scanned:
     low: np.ndarray
     high: np.ndarray
     n_states: np.ndarray
-    trouble: Trouble
+    trouble: list[Warning]
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ class Scan:
         )
         for k, (value, n_states[k], units, found) in enumerate(list(fits)):
             values[k] = value
-            trouble += [(f"Lag {every[k].lagtime}: {text}", kind) for text, kind in found]
+            trouble += [type(warning)(f"Lag {every[k].lagtime}: {warning}") for warning in found]
             if units is not None:
                 drawn = resample(
                     units, measure, self.n_samples, self.seed, n_jobs=n_jobs, progress=progress
@@ -78,16 +76,18 @@ class Scan:
                 samples = np.array([np.full(shape, np.nan) if d is None else d for d in drawn])
                 low[k], high[k] = interval(value, samples, self.confidence, len(units))
         if not n_states.any():
-            raise ValueError(f"No lag could be fitted. {trouble[0][0]}")
+            raise ValueError(f"No lag could be fitted. {trouble[0]}")
         return Scanned(values, low, high, n_states, trouble)
 
-    def _fit(self, measure: Callable, settings: Settings) -> tuple[Any, int, Units | None, Trouble]:
+    def _fit(
+        self, measure: Callable, settings: Settings
+    ) -> tuple[Any, int, Units | None, list[Warning]]:
         try:
             model = estimate(counts_at(self.dtrajs, settings), replace(settings, sparse=True))
             value = measure(model)
         except ValueError as error:
-            return np.nan, 0, None, [(f"not fitted. {error}", UserWarning)]
-        trouble: Trouble = [(str(warning), type(warning)) for warning in model.fit_warnings]
+            return np.nan, 0, None, [UserWarning(f"not fitted. {error}")]
+        trouble = list(model.fit_warnings)
         if not self.n_samples:
             return value, model.n_states, None, trouble
         length = self.block_length
@@ -95,5 +95,5 @@ class Scan:
         with parallel_config("sequential"):  # this is already a task
             units = count_units(self.dtrajs, for_spectra(settings), length)
         if len(units) < 2:
-            trouble.append(("no error bars, as there is only one block to resample.", UserWarning))
+            trouble.append(UserWarning("no error bars, as there is only one block to resample."))
         return value, model.n_states, units if len(units) >= 2 else None, trouble
