@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.dtrajs import CHUNK, Dtrajs
 from msm_revfix.chains.matrices import csr_from_dense
+from msm_revfix.runtime.compiled import compiled
 
 _DENSE_CELLS = 1 << 21
 _BATCH = 1 << 20
@@ -49,7 +49,7 @@ def _chunks(array: np.ndarray) -> Iterator[np.ndarray]:
         yield chunk
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_frames(histogram: np.ndarray, labels: np.ndarray) -> None:
     for label in labels:
         histogram[label + 1] += 1
@@ -62,7 +62,7 @@ def _dense_tally(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_arr
     return csr_from_dense(cells.reshape(size, size))
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_to_cells(cells: np.ndarray, size: int, sources: np.ndarray, targets: np.ndarray) -> None:
     for t in range(len(sources)):
         cells[np.uint64(sources[t] * size + targets[t] + size + 1)] += 1
@@ -84,7 +84,7 @@ def _sparse_tally(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_ar
     return csr_array(total, shape=(size, size)).tocsc().tocsr()  # the quickest way to sort rows
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _by_row(sources: np.ndarray, targets: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The columns in the order of their rows, and where each row starts."""
     starts = np.zeros(size + 2, dtype=np.uint64)
@@ -100,7 +100,7 @@ def _by_row(sources: np.ndarray, targets: np.ndarray, size: int) -> tuple[np.nda
     return columns, starts
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_rows(
     counts: np.ndarray, columns: np.ndarray, indptr: np.ndarray, new: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

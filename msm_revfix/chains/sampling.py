@@ -1,8 +1,9 @@
 """Sampling a path of a sparse chain."""
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
+
+from msm_revfix.runtime.compiled import compiled
 
 
 def sample_path(
@@ -13,7 +14,7 @@ def sample_path(
     return _walk(matrix.indptr, matrix.indices, matrix.data, int(start), draws)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _walk(
     indptr: np.ndarray, targets: np.ndarray, chances: np.ndarray, state: int, draws: np.ndarray
 ) -> np.ndarray:

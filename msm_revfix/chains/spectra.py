@@ -12,7 +12,6 @@ from scipy.linalg import eigh, eigh_tridiagonal
 from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
 
-from msm_revfix.chains.elimination import plan_elimination
 from msm_revfix.chains.matrices import (
     Matrix,
     as_csr,
@@ -21,6 +20,7 @@ from msm_revfix.chains.matrices import (
     factor_positive_definite,
     with_data,
 )
+from msm_revfix.chains.stationary.elimination import plan_elimination
 
 MAX_DENSE = 20_000
 _SMALL = 150  # states up to which a dense solver beats even a rough Lanczos estimate
@@ -43,6 +43,31 @@ def eigenpairs(matrix: Matrix, pi: np.ndarray, k: int) -> tuple[np.ndarray, np.n
         for column in range(1, min(len(values), _REFINED)):
             _refine(sparse, pi, values[column], right[:, column])
     return values, right
+
+
+def slow_modes(
+    matrix: Matrix,
+    pi: np.ndarray,
+    k: int,
+    *,
+    start: np.ndarray | None = None,
+    accuracy: float = 1e-10,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `k` largest eigenvalues by sign, 1 first, and right eigenvectors as in `eigenpairs`.
+
+    `start` holds columns that nearly span the eigenvectors, such as those of a similar chain.
+    Each `1 - value` is right to the relative `accuracy`, as far as rounding allows.
+    """
+    n, root = len(pi), np.sqrt(pi)
+    if min(k, n) <= 1:
+        return np.ones(1), np.ones((n, 1))
+    symmetric = _symmetric_form(matrix, root)
+    if isinstance(symmetric, np.ndarray) or n <= _ALL_AT_ONCE or k > n // 5:
+        values, modes = _dense(symmetric, root, vectors=True)
+    else:
+        values, modes = _sparse_end(symmetric, root, k - 1, +1)
+    order = np.argsort(-values, kind="stable")[: k - 1]
+    return np.r_[1.0, np.clip(values[order], -1, 1)], np.c_[root, modes[:, order]] / root[:, None]
 
 
 def timescales(values: np.ndarray, lagtime: float) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import click
 import numpy as np
 
+from msm_revfix.analysis.energies import free_energies
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_json, shows_progress
@@ -14,13 +15,13 @@ from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.results import check_folder, earlier_results, write_results
 from msm_revfix.cli.summary import echo_summary, summary
 from msm_revfix.cli.workers import workers
-from msm_revfix.trajectories.butane import butane_gradient, butane_populations
-from msm_revfix.trajectories.grid import GridStates
-from msm_revfix.trajectories.langevin import simulate_langevin
-from msm_revfix.validation.analysis import Analysis, analyse
-from msm_revfix.validation.energies import free_energies
+from msm_revfix.presentation.tables import Table
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.trajectories.simulation.butane import butane_gradient, butane_populations
+from msm_revfix.trajectories.simulation.langevin import simulate_langevin
+from msm_revfix.trajectories.states.grid import GridStates
 from msm_revfix.validation.fitting import settings_from
-from msm_revfix.validation.presentation import FrameTime, Table
+from msm_revfix.validation.study import Study, analyse
 
 _STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5
 _FOLDER = "msm-revfix-demo"
@@ -49,7 +50,7 @@ def demo(**options: Any) -> None:
         )
         labels = GridStates(_BINS, bounds=(0, turn), periodic=True).fit_transform(angles)
         data = Data([], check_dtrajs(labels), FrameTime(_DT * _STRIDE, "time units"), [])
-        analysis = analyse(
+        study = analyse(
             data.dtrajs,
             settings_from(_LAG, {}),
             data.time,
@@ -59,14 +60,12 @@ def demo(**options: Any) -> None:
             n_jobs=None,
             progress=shows_progress(None),
         )
-    written = write_results(
-        options, folder, "butane", data, analysis, free_energies(analysis.model)
-    )
+    written = write_results(options, folder, "butane", data, study, free_energies(study.model))
     if options["as_json"]:
-        echo_json(summary(analysis, written, []))
+        echo_json(summary(study, written, []))
     else:
-        click.echo(f"\n{_populations(analysis)}\n")
-        echo_summary(analysis, written)
+        click.echo(f"\n{_populations(study)}\n")
+        echo_summary(study, written)
 
 
 def _unused_folder() -> str:
@@ -74,8 +73,8 @@ def _unused_folder() -> str:
     return next(name for name in names if not earlier_results(Path(name)))
 
 
-def _populations(analysis: Analysis) -> Table:
-    fits = analysis.comparison
+def _populations(study: Study) -> Table:
+    fits = study.comparison
     columns = [fit.stationary_distribution for fit in (fits.nearest, fits.mle)]
     sums = [np.bincount(fits.labels * 3 // _BINS, column, 3) for column in columns]
     wells = ("gauche+ (0-120 degrees)", "anti (120-240 degrees)", "gauche- (240-360 degrees)")

@@ -13,13 +13,13 @@ import click
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
 from msm_revfix.cli.options import Options, refuse
 from msm_revfix.io.columns import read_dtrajs
-from msm_revfix.trajectories.features import DihedralFeatures, DistanceFeatures
-from msm_revfix.trajectories.kmeans import KMeansStates
-from msm_revfix.trajectories.rmsd import RMSDStates
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.md.features import DihedralFeatures, DistanceFeatures
+from msm_revfix.trajectories.states.kmeans import KMeansStates
+from msm_revfix.trajectories.states.rmsd import RMSDStates
+from msm_revfix.trajectories.states.tica import TICAFeatures
 from msm_revfix.trajectories.streaming import Discretized, discretize_files
-from msm_revfix.trajectories.tica import TICAFeatures
-from msm_revfix.validation.parallel import run_tasks
-from msm_revfix.validation.presentation import FrameTime
 
 _MD_SUFFIXES = {".dcd", ".xtc", ".trr", ".nc", ".ncdf", ".h5", ".pdb", ".gro", ".xyz", ".mdcrd"}
 _MAX_CLUSTERS = 100_000

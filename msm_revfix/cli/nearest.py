@@ -19,7 +19,7 @@ from msm_revfix.msm.estimator import RiemannianReversibleMSM
 from msm_revfix.msm.whole_chain import whole_chain
 from msm_revfix.nearest.algorithm import nearest_reversible
 from msm_revfix.nearest.result import NearestResult
-from msm_revfix.validation.presentation import Table
+from msm_revfix.presentation.tables import Table
 
 _FIGURES = (
     "distance",

@@ -20,7 +20,7 @@ POSITIVE = click.FloatRange(min=0, min_open=True)
 CONTEXT = {"show_default": True, "max_content_width": 100}
 
 
-def _together(*decorators: Callable) -> Callable:
+def together(*decorators: Callable) -> Callable:
     def apply(command: Callable) -> Callable:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -38,29 +38,7 @@ def _not_one(ctx: click.Context, param: click.Parameter, value: int | None) -> i
 seed_option = click.option(
     "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="For all draws."
 )
-input_options = _together(
-    click.argument("files", nargs=-1, required=True, type=FILE, metavar="FILE..."),
-    click.option(
-        "--column", metavar="N|NAME", help="State files: the column of the labels, from 1."
-    ),
-    click.option("--rows", is_flag=True, help="State files: each row is a trajectory."),
-    click.option("--top", type=FILE, help="Topology. With it, the files are MD trajectories."),
-    click.option(
-        "--features",
-        type=click.Choice(["dihedrals", "distances", "rmsd"]),
-        default="dihedrals",
-        help="MD: what to cluster on.",
-    ),
-    click.option(
-        "--angles", default="phi,psi", help="MD: the dihedrals; also omega, chi1 to chi5."
-    ),
-    click.option("--select", metavar="TEXT", help="MD: the atoms, in mdtraj's selection language."),
-    click.option("--tica", type=COUNT, metavar="DIM", help="MD: keep this many TICA components."),
-    click.option("--tica-lag", type=COUNT, metavar="N", help="MD: TICA's lag; by default the lag."),
-    click.option("--states", type=COUNT, metavar="N", default=100, help="MD: the clusters."),
-    click.option("--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."),
-    click.option("--frame-time", metavar="TIME", help="Between frames in the files, such as 2ps."),
-    seed_option,
+validation_options = together(
     click.option(
         "--bootstrap",
         type=click.IntRange(min=0),
@@ -72,7 +50,7 @@ input_options = _together(
 
 
 def solver_options(support: str) -> Callable:
-    return _together(
+    return together(
         click.option(
             "--support",
             type=click.Choice(SUPPORTS),
@@ -98,7 +76,7 @@ def solver_options(support: str) -> Callable:
     )
 
 
-estimator_options = _together(
+estimator_options = together(
     solver_options("observed"),
     click.option(
         "--count-mode", type=click.Choice(COUNT_MODES), default="sliding", help="As in deeptime."
@@ -116,12 +94,12 @@ estimator_options = _together(
         help="Warn if the fit moves the slowest timescale.",
     ),
 )
-worker_options = _together(
+worker_options = together(
     click.option("--jobs", type=int, metavar="N", help="Processes to use; -1 for one a core."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
     click.option("--progress/--no-progress", default=None, help="By default on at a terminal."),
 )
-output_options = _together(
+output_options = together(
     click.option("--force", is_flag=True, help="Replace earlier output."),
     click.option("--json", "as_json", is_flag=True, help="Print the result as JSON."),
 )

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.energies import FreeEnergies
 from msm_revfix.cli.console import plain
 from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.options import reproduction
 from msm_revfix.io.matrix_text import format_rows
 from msm_revfix.io.model_file import save
-from msm_revfix.trajectories.md_files import read_frame
-from msm_revfix.validation.analysis import Analysis
-from msm_revfix.validation.energies import FreeEnergies
+from msm_revfix.trajectories.md.files import read_frame
+from msm_revfix.validation.study import Study
 
 _OURS = re.compile(r"model\.npz|states\.csv|report\.html|dtrajs\.npz|structures\.csv|set-\d+\.pdb")
 
@@ -55,7 +55,7 @@ def write_results(
     folder: Path,
     title: str,
     data: Data,
-    analysis: Analysis,
+    study: Study,
     energies: FreeEnergies,
 ) -> list[str]:
     """Write everything into a hidden folder, and only then move it into place."""
@@ -63,17 +63,17 @@ def write_results(
 
     command, values = reproduction()
     origin = Origin(title, command, values, data.notes)
-    time = analysis.time
-    analysis.model.metadata = {"command": command, "frame_time": time.value, "time_unit": time.unit}
+    time = study.time
+    study.model.metadata = {"command": command, "frame_time": time.value, "time_unit": time.unit}
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".part-", dir=folder) as name:
         draft = Path(name)
-        save(analysis.model, draft / "model.npz")
-        _write_csv(draft / "states.csv", _state_rows(analysis, energies))
+        save(study.model, draft / "model.npz")
+        _write_csv(draft / "states.csv", _state_rows(study, energies))
         if data.md is not None:
-            structures = _write_md(draft, data, analysis)
+            structures = _write_md(draft, data, study)
             origin = replace(origin, plane=data.md.plane, structures=structures)
-        page = report_page(analysis, energies, origin)
+        page = report_page(study, energies, origin)
         (draft / "report.html").write_bytes(page.encode(errors="replace"))
         earlier = check_folder(folder, options["force"], [*data.files, options.get("top")])
         names = sorted(path.name for path in draft.iterdir())
@@ -93,7 +93,7 @@ def _write_csv(path: Path, rows: Iterable[list[Any]]) -> None:
     path.write_bytes(b"".join(format_rows(rows)))
 
 
-def _state_rows(analysis: Analysis, energies: FreeEnergies) -> Iterator[list[Any]]:
+def _state_rows(study: Study, energies: FreeEnergies) -> Iterator[list[Any]]:
     """Every visited state. Populations exist only within the largest set."""
     unit = energies.unit.replace("/", "_per_")
     yield [
@@ -104,10 +104,10 @@ def _state_rows(analysis: Analysis, energies: FreeEnergies) -> Iterator[list[Any
         "metastable_set",
         "frames",
     ]
-    histogram, sets = analysis.counts.histogram, analysis.sets
+    histogram, sets = study.counts.histogram, study.sets
     connected = {
         label: k
-        for k, count_model in enumerate(analysis.model.count_models)
+        for k, count_model in enumerate(study.model.count_models)
         for label in count_model.state_symbols.tolist()
     }
     index = {label: k for k, label in enumerate(energies.labels.tolist())}
@@ -118,7 +118,7 @@ def _state_rows(analysis: Analysis, energies: FreeEnergies) -> Iterator[list[Any
         yield plain([label, *numbers, connected.get(label), metastable, histogram[label]])
 
 
-def _write_md(draft: Path, data: Data, analysis: Analysis) -> dict[int, str]:
+def _write_md(draft: Path, data: Data, study: Study) -> dict[int, str]:
     """Each frame's state, and a structure of each set. Returns where each structure is from."""
     assert data.md is not None
     stems = (re.sub(r"[^\w.-]", "_", Path(name).name, flags=re.ASCII) for name in data.files)
@@ -126,10 +126,10 @@ def _write_md(draft: Path, data: Data, analysis: Analysis) -> dict[int, str]:
     arrays: dict[str, Any] = dict(zip(keys, data.md.dtrajs, strict=True))
     np.savez_compressed(draft / "dtrajs.npz", **arrays)
     rows: list[list[Any]] = [["metastable_set", "structure", "label", "file", "frame"]]
-    typical = [] if analysis.sets is None else analysis.sets.typical_states.tolist()
+    typical = [] if study.sets is None else study.sets.typical_states.tolist()
     for k, state in enumerate(typical):
         if state >= 0:
-            label = int(analysis.model.state_symbols()[state])
+            label = int(study.model.state_symbols()[state])
             source, frame = (
                 data.files[data.md.central_file[label]],
                 int(data.md.central_frame[label]),

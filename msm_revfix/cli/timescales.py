@@ -8,14 +8,15 @@ import click
 
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_json, note, shows_progress
+from msm_revfix.cli.input_options import input_options
 from msm_revfix.cli.inputs import check_input_options, read_data
 from msm_revfix.cli.results import check_file
 from msm_revfix.cli.workers import workers
 from msm_revfix.io.atomic import atomic_file
 from msm_revfix.msm.counts import count
-from msm_revfix.validation.analysis import default_samples
 from msm_revfix.validation.fitting import settings_from
 from msm_revfix.validation.lag_scan import implied_timescales
+from msm_revfix.validation.study import default_samples
 from msm_revfix.validation.verdict import suggest_lag
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -56,7 +57,8 @@ def _parse_lags(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
 @click.option(
     "--out", type=click.Path(dir_okay=False), help="Draw them into a .png, .svg or .pdf file."
 )
-@shared.input_options
+@input_options
+@shared.validation_options
 @shared.estimator_options
 @shared.worker_options
 @shared.output_options

@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, contextmanager
 import click
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
-from msm_revfix.validation.parallel import one_thread
+from msm_revfix.runtime.parallel import one_thread
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60

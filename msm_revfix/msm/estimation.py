@@ -18,7 +18,7 @@ from msm_revfix.chains.matrices import (
     scale_rows,
 )
 from msm_revfix.chains.spectra import MAX_DENSE
-from msm_revfix.chains.stationary import UNSURE, stationary_blocks
+from msm_revfix.chains.stationary.distribution import UNSURE, stationary_blocks
 from msm_revfix.msm.assembly import Sets, assemble
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning

@@ -18,7 +18,7 @@ from msm_revfix.chains.matrices import (
     locate,
     restrict,
 )
-from msm_revfix.chains.stationary import limit_distribution
+from msm_revfix.chains.stationary.distribution import limit_distribution
 from msm_revfix.nearest.blocks import BlockSolution, PairValues, Solver
 from msm_revfix.nearest.pairs import SUPPORTS, Pairs, check_mask
 from msm_revfix.nearest.result import NearestResult, unconverged_message

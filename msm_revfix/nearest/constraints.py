@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
 from msm_revfix.nearest.pairs import Pairs
+from msm_revfix.runtime.compiled import compiled
 
 FEASIBLE = 2e-14  # a row sum this close to 1 is 1 up to the rounding of a long sum
 
@@ -61,7 +61,7 @@ class Constraints:
         return x
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _row_sums(
     indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
@@ -83,7 +83,7 @@ def _row_sums(
     return sums
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _spread(
     indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, y: np.ndarray
 ) -> np.ndarray:

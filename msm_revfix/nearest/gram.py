@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.linalg import cho_factor, cho_solve
 
-from msm_revfix.chains.elimination import plan_elimination
 from msm_revfix.chains.matrices import factor_positive_definite
+from msm_revfix.chains.stationary.elimination import plan_elimination
 from msm_revfix.nearest.constraints import Constraints
+from msm_revfix.runtime.compiled import compiled
 
 SMALL_BLOCK = 64  # blocks up to this size are factored by one compiled loop
 _DENSE = 1500  # up to this size a dense factor is always affordable
@@ -79,7 +79,7 @@ class Gram:
         return lambda rhs: scale * solve(scale * rhs)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _assemble(
     indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, d: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +95,7 @@ def _assemble(
     return diagonal, coupling
 
 
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"})
+@compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 def _conjugate_gradients(
     indptr: np.ndarray,
     j: np.ndarray,
@@ -138,7 +138,7 @@ def _conjugate_gradients(
     return solution, False
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _factor_blocks(
     bounds: np.ndarray,
     indptr: np.ndarray,
@@ -170,7 +170,7 @@ def _factor_blocks(
     return upper
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _solve_blocks(bounds: np.ndarray, upper: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     x = rhs.copy()
     for k in range(len(bounds) - 1):

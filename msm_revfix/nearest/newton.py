@@ -1,11 +1,11 @@
 """The exact solver: semismooth Newton on the dual, `B max(a + B^T l, 0) = 1`."""
 
 import numpy as np
-from numba import njit
 
 from msm_revfix.nearest.constraints import FEASIBLE
 from msm_revfix.nearest.gram import Gram
 from msm_revfix.nearest.problem import Problem, Solution, dot, error_bound
+from msm_revfix.runtime.compiled import compiled
 
 
 def solve_newton(problem: Problem, tol: float, max_iter: int) -> Solution:
@@ -55,7 +55,7 @@ def _step_length(z: np.ndarray, change: np.ndarray, ascent: float) -> float:
     return low
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@compiled(fastmath={"reassoc"})
 def _loss_of_slope(z: np.ndarray, change: np.ndarray, length: float) -> tuple[float, float]:
     loss, curvature = 0.0, 0.0
     for pair in range(len(z)):

@@ -4,10 +4,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import square_matrix
+from msm_revfix.runtime.compiled import compiled
 
 SUPPORTS = ("observed", "full")
 MAX_FULL_SUPPORT = 5_000
@@ -103,7 +103,7 @@ class Pairs:
         return csr_array((forward, *index), shape=shape) + csr_array((backward, *index), shape).T
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _merge(
     ptr_a: np.ndarray, col_a: np.ndarray, ptr_b: np.ndarray, col_b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +127,7 @@ def _merge(
     return indptr, columns[:count]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _gather(
     indptr: np.ndarray, j: np.ndarray, ptr: np.ndarray, col: np.ndarray, data: np.ndarray
 ) -> np.ndarray:

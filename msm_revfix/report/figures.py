@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from msm_revfix.analysis.energies import FreeEnergies
 from msm_revfix.trajectories.streaming import Plane
-from msm_revfix.validation.analysis import Analysis
-from msm_revfix.validation.energies import FreeEnergies
+from msm_revfix.validation.study import Study
 
 _FEW_STATES = 100  # up to here the order of the labels may mean something, as on a grid
 
@@ -25,9 +25,9 @@ def render(draw: Callable[[Any], Any], file_format: str = "png", width: float = 
     return buffer.getvalue()
 
 
-def draw_states(analysis: Analysis, energies: FreeEnergies, by_label: bool, ax: Any) -> None:
+def draw_states(study: Study, energies: FreeEnergies, by_label: bool, ax: Any) -> None:
     """Each state's free energy, coloured by its metastable set."""
-    model, sets = analysis.model, analysis.sets
+    model, sets = study.model, study.sets
     if model.n_states == 1 or (by_label and model.n_states <= _FEW_STATES):
         x, name = energies.labels, "state label"
         ax.xaxis.get_major_locator().set_params(integer=True)
@@ -43,9 +43,9 @@ def draw_states(analysis: Analysis, energies: FreeEnergies, by_label: bool, ax: 
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
 
 
-def draw_surface(analysis: Analysis, energies: FreeEnergies, plane: Plane, ax: Any) -> None:
+def draw_surface(study: Study, energies: FreeEnergies, plane: Plane, ax: Any) -> None:
     """The free energy over two coordinates, with frames weighted to the model's populations."""
-    (weights,) = analysis.model.compute_trajectory_weights([plane.labels])
+    (weights,) = study.model.compute_trajectory_weights([plane.labels])
     bins = int(np.clip(np.sqrt(len(weights)) / 3, 15, 70))
     density, xs, ys = np.histogram2d(
         plane.points[:, 0], plane.points[:, 1], bins=bins, weights=weights
@@ -54,7 +54,7 @@ def draw_surface(analysis: Analysis, energies: FreeEnergies, plane: Plane, ax: A
     mesh = ax.pcolormesh(xs, ys, surface, cmap="viridis")
     ax.figure.colorbar(mesh, ax=ax, label=f"free energy ({energies.unit})")
     ax.set(xlabel=plane.names[0], ylabel=plane.names[1])
-    typical = [] if analysis.sets is None else analysis.sets.typical_states.tolist()
+    typical = [] if study.sets is None else study.sets.typical_states.tolist()
     for k, state in enumerate(typical):
         inside = plane.points[plane.labels == energies.labels[state]]
         if state >= 0 and len(inside):

@@ -12,12 +12,12 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from msm_revfix import __version__
+from msm_revfix.analysis.energies import FreeEnergies
+from msm_revfix.presentation.tables import Table, cell
 from msm_revfix.report.figures import draw_states, draw_surface, render
 from msm_revfix.report.wording import as_options
 from msm_revfix.trajectories.streaming import Plane
-from msm_revfix.validation.analysis import Analysis
-from msm_revfix.validation.energies import FreeEnergies
-from msm_revfix.validation.presentation import Table, cell
+from msm_revfix.validation.study import Study
 from msm_revfix.validation.verdict import HEADLINES, judge
 
 _PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj", "numba")
@@ -36,11 +36,11 @@ class Origin:
     structures: dict[int, str] | None = None  # by metastable set; None unless the input is MD
 
 
-def report_page(analysis: Analysis, energies: FreeEnergies, origin: Origin) -> str:
-    model, time, scan, row = analysis.model, analysis.time, analysis.scan, analysis.at_lag
-    level, checks = judge(analysis)
-    states = partial(draw_states, analysis, energies, origin.structures is None)
-    surface = origin.plane and partial(draw_surface, analysis, energies, origin.plane)
+def report_page(study: Study, energies: FreeEnergies, origin: Origin) -> str:
+    model, time, scan, row = study.model, study.time, study.scan, study.at_lag
+    level, checks = judge(study)
+    states = partial(draw_states, study, energies, origin.structures is None)
+    surface = origin.plane and partial(draw_surface, study, energies, origin.plane)
     versions = {"msm_revfix": __version__, "Python": platform.python_version()}
     environment = Environment(
         loader=PackageLoader("msm_revfix.report", "."), autoescape=True, undefined=StrictUndefined
@@ -48,7 +48,7 @@ def report_page(analysis: Analysis, energies: FreeEnergies, origin: Origin) -> s
     environment.filters["as_options"] = as_options
     return environment.get_template("page.html").render(
         origin=origin,
-        analysis=analysis,
+        study=study,
         model=model,
         level=level,
         headline=HEADLINES[level],
@@ -62,12 +62,12 @@ def report_page(analysis: Analysis, energies: FreeEnergies, origin: Origin) -> s
         and np.isfinite(scan.timescales).any()
         and _picture(scan.plot),
         scan_table=scan._table(),
-        ck_picture=analysis.ck_test and _picture(analysis.ck_test.plot),
-        ck_table=analysis.ck_test and analysis.ck_test._table(),
-        sets_table=_sets_table(analysis, origin),
-        comparison_table=analysis.comparison._table(),
-        dropped_table=_dropped_table(analysis),
-        certificate_table=_certificate_table(analysis),
+        ck_picture=study.ck_test and _picture(study.ck_test.plot),
+        ck_table=study.ck_test and study.ck_test._table(),
+        sets_table=_sets_table(study, origin),
+        comparison_table=study.comparison._table(),
+        dropped_table=_dropped_table(study),
+        certificate_table=_certificate_table(study),
         settings_table=Table(("option", "value"), [(k, str(v)) for k, v in origin.options.items()]),
         versions=versions | {name: version(name) for name in _PACKAGES},
     )
@@ -77,10 +77,10 @@ def _picture(draw: Callable, width: float = 7.2) -> str:
     return "data:image/png;base64," + base64.b64encode(render(draw, width=width)).decode()
 
 
-def _sets_table(analysis: Analysis, origin: Origin) -> Table | None:
-    if (sets := analysis.sets) is None:
+def _sets_table(study: Study, origin: Origin) -> Table | None:
+    if (sets := study.sets) is None:
         return None
-    numbers, labels, time = range(len(sets)), analysis.model.state_symbols(), analysis.time
+    numbers, labels, time = range(len(sets)), study.model.state_symbols(), study.time
     header = ["set", "population", "states", "typical state"]
     header += [f"to set {k} ({time.unit})" for k in numbers]
     rows = [
@@ -101,8 +101,8 @@ def _sets_table(analysis: Analysis, origin: Origin) -> Table | None:
     return Table(header, rows, notes)
 
 
-def _dropped_table(analysis: Analysis) -> Table:
-    model, histogram = analysis.model, analysis.counts.histogram
+def _dropped_table(study: Study) -> Table:
+    model, histogram = study.model, study.counts.histogram
     kept = model.state_symbols()
     in_sets = np.concatenate([count_model.state_symbols for count_model in model.count_models])
     others, loose = in_sets[len(kept) :], np.setdiff1d(np.flatnonzero(histogram), in_sets)
@@ -110,9 +110,9 @@ def _dropped_table(analysis: Analysis) -> Table:
         ("in the model", len(kept), histogram[kept].sum()),
         (f"in {model.n_connected_msms - 1} smaller sets", len(others), histogram[others].sum()),
         ("in states never returned to", len(loose), histogram[loose].sum()),
-        ("unassigned (label -1)", "-", analysis.n_frames - histogram.sum()),
+        ("unassigned (label -1)", "-", study.n_frames - histogram.sum()),
     ]
-    rows = [(*part, f"{part[2] / analysis.n_frames:.2%}") for part in parts]
+    rows = [(*part, f"{part[2] / study.n_frames:.2%}") for part in parts]
     dropped = np.sort(np.r_[others, loose]).tolist()
     listed = ", ".join(map(str, dropped[:_LISTED])) + ", and more" * (len(dropped) > _LISTED)
     note = (
@@ -123,10 +123,10 @@ def _dropped_table(analysis: Analysis) -> Table:
     return Table(("frames", "states", "count", "share"), rows, [note])
 
 
-def _certificate_table(analysis: Analysis) -> Table:
-    result = analysis.model.solver_results[0]
+def _certificate_table(study: Study) -> Table:
+    result = study.model.solver_results[0]
     rows = [
-        ("solver", analysis.model.settings["solver"]),
+        ("solver", study.model.settings["solver"]),
         ("converged", result.converged),
         ("steps", result.n_iter),
         ("proven distance to the exact optimum, at most", result.error_bound),

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.features import DihedralFeatures
-from msm_revfix.trajectories.kmeans import KMeansStates, new_sample
-from msm_revfix.trajectories.md_base import MDTransformer
-from msm_revfix.trajectories.rmsd import RMSDStates
-from msm_revfix.trajectories.sample import FrameSample
-from msm_revfix.trajectories.tica import LaggedMoments, TICAFeatures
+from msm_revfix.trajectories.md.base import MDTransformer
+from msm_revfix.trajectories.md.features import DihedralFeatures
+from msm_revfix.trajectories.states.kmeans import KMeansStates, new_sample
+from msm_revfix.trajectories.states.rmsd import RMSDStates
+from msm_revfix.trajectories.states.sample import FrameSample
+from msm_revfix.trajectories.states.tica import LaggedMoments, TICAFeatures
 
 # (function, items, description) -> the results, in the order of the items
 Runner = Callable[[Callable, Sequence, str], Iterable]

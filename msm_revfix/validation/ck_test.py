@@ -10,15 +10,11 @@ from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.metastable import SetTransitions
+from msm_revfix.presentation.axes import axes_or_new
+from msm_revfix.presentation.tables import Table, Tabulated, with_interval
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.fitting import counts_at, for_spectra, settings_from
-from msm_revfix.validation.parallel import one_thread
-from msm_revfix.validation.presentation import (
-    FrameTime,
-    Table,
-    Tabulated,
-    axes_or_new,
-    with_interval,
-)
 from msm_revfix.validation.scanning import Scan
 
 

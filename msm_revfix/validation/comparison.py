@@ -21,14 +21,10 @@ from msm_revfix.msm.estimation import estimate, observed_chain
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.mle import fit_mle
 from msm_revfix.msm.settings import Settings
+from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
+from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.presentation.units import FrameTime
 from msm_revfix.validation.fitting import counts_at, settings_from
-from msm_revfix.validation.presentation import (
-    FrameTime,
-    Table,
-    Tabulated,
-    axes_or_new,
-    finish_process_axes,
-)
 
 _ROWS = {
     "distance from the counts' matrix": "distance",

@@ -13,15 +13,12 @@ from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.validation.fitting import for_spectra, settings_from, slowest
-from msm_revfix.validation.parallel import one_thread
-from msm_revfix.validation.presentation import (
-    FrameTime,
-    Table,
-    Tabulated,
-    axes_or_new,
-    finish_process_axes,
-)
+from msm_revfix.msm.timescales import slowest
+from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
+from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.validation.fitting import for_spectra, settings_from
 from msm_revfix.validation.resampling import check_confidence, count_units, interval, resample
 
 _LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics

@@ -3,12 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from msm_revfix.chains.dtrajs import Dtrajs
 from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.estimator import RiemannianReversibleMSM
-from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 
 
@@ -27,11 +24,3 @@ def for_spectra(settings: Settings) -> Settings:
 def counts_at(dtrajs: Dtrajs, settings: Settings) -> Counts:
     dtrajs.require_pairs(settings.lagtime)
     return count(dtrajs, settings.lagtime, settings.count_mode)
-
-
-def slowest(model: ReversibleMSM, n_timescales: int) -> np.ndarray:
-    """The slowest timescales in frames, with NaN for those that a small model lacks."""
-    result, known = np.full(n_timescales, np.nan), min(n_timescales, model.n_states - 1)
-    if known:
-        result[:known] = model.timescales(known)
-    return result

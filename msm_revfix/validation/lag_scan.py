@@ -9,14 +9,11 @@ import numpy as np
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.validation.fitting import settings_from, slowest
-from msm_revfix.validation.presentation import (
-    FrameTime,
-    Table,
-    Tabulated,
-    axes_or_new,
-    with_interval,
-)
+from msm_revfix.msm.timescales import slowest
+from msm_revfix.presentation.axes import axes_or_new
+from msm_revfix.presentation.tables import Table, Tabulated, with_interval
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.validation.fitting import settings_from
 from msm_revfix.validation.scanning import Scan
 
 

@@ -18,7 +18,7 @@ from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
-from msm_revfix.validation.parallel import run_tasks
+from msm_revfix.runtime.parallel import run_tasks
 
 _ENOUGH = 10  # trajectories of equal weight that are resampled whole
 _BLOCKS = 40

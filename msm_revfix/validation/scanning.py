@@ -12,8 +12,8 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import Dtrajs
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.settings import Settings
+from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.validation.fitting import counts_at, for_spectra
-from msm_revfix.validation.parallel import run_tasks
 from msm_revfix.validation.resampling import (
     Units,
     check_confidence,

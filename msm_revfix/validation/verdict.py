@@ -1,4 +1,4 @@
-"""The checks of an analysis, in plain words. `docs/commands.md` lists the thresholds."""
+"""The checks of a study, in plain words. `docs/commands.md` lists the thresholds."""
 
 from dataclasses import dataclass
 
@@ -6,8 +6,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.msm.fit_warnings import KineticsWarning
-from msm_revfix.validation.analysis import Analysis
 from msm_revfix.validation.lag_scan import ImpliedTimescales
+from msm_revfix.validation.study import Study
 
 HEADLINES = {
     "pass": "The model passes every check.",
@@ -23,17 +23,17 @@ class Check:
     text: str
 
 
-def judge(analysis: Analysis) -> tuple[str, list[Check]]:
+def judge(study: Study) -> tuple[str, list[Check]]:
     """The worst level, and every check."""
-    checks = [_optimum(analysis), _coverage(analysis)]
-    slowest = analysis.scan.timescales[analysis.at_lag, 0]
-    if analysis.model.n_states == 1:
+    checks = [_optimum(study), _coverage(study)]
+    slowest = study.scan.timescales[study.at_lag, 0]
+    if study.model.n_states == 1:
         checks.append(Check("Kinetics", "fail", "The largest connected set is a single state."))
     elif not np.isfinite(slowest):
         text = "The chain is periodic or falls apart, so its slowest process never relaxes."
-        checks += [Check("Timescales", "fail", text), _kinetics(analysis)]
+        checks += [Check("Timescales", "fail", text), _kinetics(study)]
     else:
-        checks += [check(analysis) for check in (_kinetics, _lag, _prediction, _sampling)]
+        checks += [check(study) for check in (_kinetics, _lag, _prediction, _sampling)]
     return max((check.level for check in checks), key=list(HEADLINES).index), checks
 
 
@@ -41,31 +41,31 @@ def _level(value: float, caution: float, fail: float) -> str:
     return "pass" if value <= caution else "caution" if value <= fail else "fail"
 
 
-def _warned(analysis: Analysis, category: type[Warning]) -> str:
-    return " ".join(str(w) for w in analysis.model.fit_warnings if isinstance(w, category))
+def _warned(study: Study, category: type[Warning]) -> str:
+    return " ".join(str(w) for w in study.model.fit_warnings if isinstance(w, category))
 
 
-def _optimum(analysis: Analysis) -> Check:
-    if text := _warned(analysis, ConvergenceWarning):
+def _optimum(study: Study) -> Check:
+    if text := _warned(study, ConvergenceWarning):
         return Check("Optimum", "caution", text)
-    bound = analysis.model.solver_results[0].error_bound
+    bound = study.model.solver_results[0].error_bound
     return Check("Optimum", "pass", f"Proven within {bound:.1e} of the nearest reversible chain.")
 
 
-def _coverage(analysis: Analysis) -> Check:
-    share = analysis.dropped_share
+def _coverage(study: Study) -> Check:
+    share = study.dropped_share
     level = _level(share, 0.05, 0.25)
     text = f"The model holds {1 - share:.1%} of the assigned frames."
     advice = " The rest is not connected to it: use fewer states, or sample more."
     return Check("Coverage", level, text + advice * (level != "pass"))
 
 
-def _kinetics(analysis: Analysis) -> Check:
-    if text := _warned(analysis, KineticsWarning):
+def _kinetics(study: Study) -> Check:
+    if text := _warned(study, KineticsWarning):
         return Check("Kinetics", "fail", text)
-    ours, mle = analysis.comparison.nearest, analysis.comparison.mle
+    ours, mle = study.comparison.nearest, study.comparison.mle
     if mle.status != "converged" or not 0 < mle.timescales[0] < np.inf:
-        checked = analysis.model.settings["check_kinetics"]
+        checked = study.model.settings["check_kinetics"]
         text = "The fit keeps the slowest timescale of the counts." if checked else "Not checked."
         return Check(
             "Kinetics", "pass" if checked else "caution", f"{text} The MLE gave none to compare."
@@ -93,8 +93,8 @@ def suggest_lag(scan: ImpliedTimescales) -> int | None:
     return None
 
 
-def _lag(analysis: Analysis) -> Check:
-    scan, row = analysis.scan, analysis.at_lag
+def _lag(study: Study) -> Check:
+    scan, row = study.scan, study.at_lag
     if scan.timescales[row, 0] <= scan.times[row]:
         return Check("Lag", "caution", "Every process is faster than the lag. Use a shorter one.")
     if (drift := _drift(scan, row)) is None:
@@ -104,8 +104,8 @@ def _lag(analysis: Analysis) -> Check:
     return Check("Lag", level, text + " Try a longer lag or finer states." * (level != "pass"))
 
 
-def _prediction(analysis: Analysis) -> Check:
-    test = analysis.ck_test
+def _prediction(study: Study) -> Check:
+    test = study.ck_test
     if test is None or np.isnan(test.max_deviation):
         return Check("Prediction", "caution", "The Chapman-Kolmogorov test could not be run.")
     level = _level(test.max_deviation, 0.05, 0.15)
@@ -116,8 +116,8 @@ def _prediction(analysis: Analysis) -> Check:
     return Check("Prediction", level, text + " Try a longer lag or more data." * (level != "pass"))
 
 
-def _sampling(analysis: Analysis) -> Check:
-    scan, row = analysis.scan, analysis.at_lag
+def _sampling(study: Study) -> Check:
+    scan, row = study.scan, study.at_lag
     value, low, high = scan.timescales[row, 0], scan.low[row, 0], scan.high[row, 0]
     if np.isnan(low):
         return Check("Sampling", "caution", "There are no error bars, so sampling is unchecked.")

@@ -5,9 +5,9 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix import stationary_distribution
-from msm_revfix.chains import stationary
-from msm_revfix.chains.elimination import EliminationPlan
-from msm_revfix.chains.krylov import iterate_stationary
+from msm_revfix.chains.stationary import distribution as stationary
+from msm_revfix.chains.stationary.elimination import EliminationPlan
+from msm_revfix.chains.stationary.krylov import iterate_stationary
 from tests.references import double_well, metropolis, normalised, random_chain
 
 

@@ -8,7 +8,7 @@ from scipy.spatial.distance import pdist
 from sklearn.pipeline import make_pipeline
 
 import msm_revfix as mr
-from msm_revfix.trajectories import md_files as reading
+from msm_revfix.trajectories.md import files as reading
 
 MSMBUILDER = Path(__file__).parents[3] / "shared" / "data" / "alanine_dipeptide"
 FORMATS = ["dcd", "xtc", "trr", "nc", "pdb", "xyz"]

@@ -7,7 +7,7 @@ from sklearn.cluster import DBSCAN, KMeans
 from sklearn.preprocessing import StandardScaler
 
 import msm_revfix as mr
-from msm_revfix.trajectories.sample import FrameSample
+from msm_revfix.trajectories.states.sample import FrameSample
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md_base import MDTransformer
+from msm_revfix.trajectories.md.base import MDTransformer
 
 ANGLES = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
 MAX_DISTANCE_ATOMS = 500

@@ -7,11 +7,11 @@ leave in panels, which turns the work into matrix products. Diagonals are never 
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from msm_revfix.chains.matrices import entry_rows, restrict, with_data
+from msm_revfix.runtime.compiled import compiled
 
 _PANEL = 64
 
@@ -95,7 +95,7 @@ def _by_panel(steps: np.ndarray, n_panels: int) -> list[np.ndarray]:
     return np.split(np.argsort(panel, kind="stable"), ends)[:n_panels]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_into(front: np.ndarray, places: np.ndarray, remainder: np.ndarray) -> None:
     for i in range(len(places)):
         for j in range(len(places)):
@@ -112,7 +112,7 @@ def _eliminate_panel(front: np.ndarray, width: int) -> np.ndarray:
     return visits
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled(error_model="numpy")
 def _expected_visits(inner: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     """The inverse of `I - inner`, each pivot taken as the sum of the ways out of its state."""
     n = len(inner)
@@ -140,7 +140,7 @@ def _expected_visits(inner: np.ndarray, leaving: np.ndarray) -> np.ndarray:
     return result
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for j in range(len(target)):
         target[j] += factor * source[j]

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, bicgstab, splu
 
-from msm_revfix.chains.elimination import plan_elimination
+from msm_revfix.chains.stationary.elimination import plan_elimination
+from msm_revfix.runtime.compiled import compiled
 
 _RELAXATION = 1.4
 _PATIENCE = 20  # steps after which a coarse level is worth building
@@ -101,7 +101,7 @@ def _bicgstab(
     return y * scale, status <= 0  # after a breakdown, the caller's next round is a restart
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _lumps(indptr: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Each state that is still free gathers its free likely neighbours, or joins the likeliest."""
     lump, count = np.full(len(indptr) - 1, -1, dtype=np.int32), 0
@@ -120,7 +120,7 @@ def _lumps(indptr: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.nd
     return lump
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _triangle(
     indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, mirror: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,7 +141,7 @@ def _triangle(
     return starts, kept_columns, kept_values
 
 
-@njit(cache=True, nogil=True, fastmath={"reassoc"})
+@compiled(fastmath={"reassoc"})
 def _substitute(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, rhs: np.ndarray, factor: float
 ) -> np.ndarray:

@@ -5,10 +5,10 @@ from itertools import permutations
 
 import numpy as np
 
-from msm_revfix.chains.elimination import plan_elimination
 from msm_revfix.chains.matrices import as_csr
+from msm_revfix.chains.stationary.elimination import plan_elimination
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.validation.fitting import slowest
+from msm_revfix.msm.timescales import slowest
 
 _MOST_SETS = 6
 _MAX_WORK = 1e11  # of a factorization, past which passage times would take minutes each

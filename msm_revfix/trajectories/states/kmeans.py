@@ -7,7 +7,7 @@ from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
 from msm_revfix.trajectories.ragged import RaggedTransformer, at_least
-from msm_revfix.trajectories.sample import MAX_FRAMES, FrameSample, seed_from
+from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample, seed_from
 
 _CHUNK = 1 << 14
 

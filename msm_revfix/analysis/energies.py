@@ -7,7 +7,8 @@ import numpy as np
 from scipy import constants
 
 from msm_revfix.chains.checks import one_of, positive_number
-from msm_revfix.validation.presentation import Table, Tabulated, axes_or_new
+from msm_revfix.presentation.axes import axes_or_new
+from msm_revfix.presentation.tables import Table, Tabulated
 
 _GAS_CONSTANT = {"kJ/mol": constants.R / 1e3, "kcal/mol": constants.R / 1e3 / constants.calorie}
 _SHOWN = 50

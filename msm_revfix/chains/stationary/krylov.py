@@ -7,11 +7,11 @@ any `v > 0` with `G v >= 1` turns a residual of at most `e` into an error of at 
 """
 
 import numpy as np
-from numba import njit
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.jump_system import JumpSystem
 from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, scale_rows
+from msm_revfix.chains.stationary.jump_system import JumpSystem
+from msm_revfix.runtime.compiled import compiled
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDS = 6
@@ -77,7 +77,7 @@ def _amplification(system: JumpSystem, v: np.ndarray) -> float:
     return np.inf
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _net_inflow(indptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> np.ndarray:
     """Inflow minus outflow of each state, summed with compensation, as the two nearly cancel."""
     total = np.zeros(len(indptr) - 1)
@@ -91,7 +91,7 @@ def _net_inflow(indptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> n
     return total
 
 
-@njit(cache=True, nogil=True, inline="always")
+@compiled(inline="always")
 def _accumulate(total: np.ndarray, lost: np.ndarray, state: int, value: float) -> None:
     new = total[state] + value
     added = new - total[state]

@@ -8,7 +8,7 @@ from joblib import Parallel, delayed
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.trajectories.md_files import (
+from msm_revfix.trajectories.md.files import (
     is_path,
     load_topology,
     read_chunks,

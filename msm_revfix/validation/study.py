@@ -7,26 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.sets import MetastableSets, metastable_sets, suggest_n_sets
 from msm_revfix.chains.dtrajs import Dtrajs
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.parallel import one_thread, run_tasks
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult, chapman_kolmogorov
 from msm_revfix.validation.comparison import Comparison, compare_counts
 from msm_revfix.validation.fitting import counts_at
 from msm_revfix.validation.lag_scan import ImpliedTimescales, implied_timescales
-from msm_revfix.validation.parallel import one_thread, run_tasks
-from msm_revfix.validation.presentation import FrameTime
 from msm_revfix.validation.resampling import count_units
-from msm_revfix.validation.sets import MetastableSets, metastable_sets, suggest_n_sets
 
 _LAG_FACTORS = (0.2, 0.5, 1, 2, 4, 8)
 _MLE_WORK = 2e9  # counts times iterations: some ten seconds
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Study:
     """`sets` and `ck_test` are None if the model is too small or too odd for them; see `notes`."""
 
     model: ReversibleMSM
@@ -68,7 +68,7 @@ def analyse(
     seed: int,
     n_jobs: int | None,
     progress: bool,
-) -> Analysis:
+) -> Study:
     """Fit and validate. The result is the same for any `n_jobs`, but for the run times."""
     lag = settings.lagtime
     if settings.count_mode == "effective":  # these do not add up over trajectories
@@ -104,7 +104,7 @@ def analyse(
     compare = partial(compare_counts, counts, replace(settings, check_kinetics=False), 3, time)
     ((comparison, _),) = run_tasks(compare, [max_iter], "MLE", n_jobs=n_jobs)
     n_frames = sum(map(len, dtrajs.arrays))
-    return Analysis(
+    return Study(
         model,
         counts,
         n_frames,

@@ -4,10 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from msm_revfix.trajectories.kmeans import new_sample, require_frames
-from msm_revfix.trajectories.md_base import MDTransformer
-from msm_revfix.trajectories.md_files import source_list
-from msm_revfix.trajectories.sample import MAX_FRAMES
+from msm_revfix.trajectories.md.base import MDTransformer
+from msm_revfix.trajectories.md.files import source_list
+from msm_revfix.trajectories.states.kmeans import new_sample, require_frames
+from msm_revfix.trajectories.states.sample import MAX_FRAMES
 
 
 class RMSDStates(MDTransformer):

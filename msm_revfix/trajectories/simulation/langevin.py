@@ -10,8 +10,9 @@ from numba import njit
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted, register_jitable
 
-from msm_revfix.trajectories.butane import butane_gradient
+from msm_revfix.runtime.compiled import compiled
 from msm_revfix.trajectories.ragged import at_least
+from msm_revfix.trajectories.simulation.butane import butane_gradient
 
 _NOISE = 1 << 16  # steps drawn at a time; also how often Ctrl-C is seen
 _MAX_VALUES = 2**30
@@ -137,8 +138,8 @@ def _kernel_for(gradient: Callable, x: np.ndarray, *, scalar: bool) -> Callable:
     if shape != np.shape(argument):
         raise ValueError(f"gradient returns shape {shape} for x0 of shape {np.shape(argument)}.")
     try:
-        compiled = gradient if is_jitted(gradient) else njit(gradient)
-        compiled(argument)
+        jitted = gradient if is_jitted(gradient) else njit(gradient)
+        jitted(argument)
     except (NumbaError, TypeError):
         warnings.warn(
             "numba cannot compile the gradient, so the run is about 100 times slower. Write it "
@@ -147,7 +148,7 @@ def _kernel_for(gradient: Callable, x: np.ndarray, *, scalar: bool) -> Callable:
         )
         drift = (lambda x: (gradient(x[0]),)) if scalar else gradient
         return lambda *arguments: _steps(drift, *arguments)
-    return _compile(compiled, scalar)
+    return _compile(jitted, scalar)
 
 
 @lru_cache(maxsize=8)
@@ -165,7 +166,7 @@ def _butane_drift(x: np.ndarray) -> tuple[float]:
     return (butane_gradient(x[0]),)
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _butane_kernel(
     x: np.ndarray,
     noise: np.ndarray,

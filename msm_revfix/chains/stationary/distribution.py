@@ -9,8 +9,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.chains.checks import stochastic_matrix
 from msm_revfix.chains.classes import closed_classes
-from msm_revfix.chains.elimination import eliminate_dense, eliminate_sparse, plan_elimination
-from msm_revfix.chains.krylov import iterate_stationary
 from msm_revfix.chains.matrices import (
     block,
     block_bounds,
@@ -19,6 +17,12 @@ from msm_revfix.chains.matrices import (
     restrict,
     row_sums,
 )
+from msm_revfix.chains.stationary.elimination import (
+    eliminate_dense,
+    eliminate_sparse,
+    plan_elimination,
+)
+from msm_revfix.chains.stationary.krylov import iterate_stationary
 
 UNSURE = (
     "The stationary vector could not be verified to a relative 1e-8: iteration proved no such "

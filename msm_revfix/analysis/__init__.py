@@ -1,0 +1,1 @@
+"""What a model says: metastable sets, free energies, pathways and sampled frames."""

@@ -1,0 +1,1 @@
+"""Finding the stationary vector, by elimination or by verified iteration."""

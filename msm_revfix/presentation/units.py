@@ -1,0 +1,34 @@
+"""The unit of time in which results are shown."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class FrameTime:
+    """The time between frames. Without one, time is counted in frames."""
+
+    value: float = 1.0
+    unit: str = "frames"
+
+    @classmethod
+    def parse(cls, given: Any) -> "FrameTime":
+        """From None, text such as "2 ps", or a pair such as `(2, "ps")`."""
+        if given is None or isinstance(given, cls):
+            return given or cls()
+        text = " ".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
+        match = re.fullmatch(
+            r"\s*((?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*([^\W\d].*?)\s*", text
+        )
+        if not match or not 0 < float(match[1]) < np.inf:
+            raise ValueError(
+                f"The frame time must be a positive number and a unit, like '2 ps'; got {given!r}."
+            )
+        return cls(float(match[1]), match[2])
+
+    def label(self, quantity: str) -> str:
+        """An axis label, in which the user's unit cannot be taken for mathematics."""
+        return f"{quantity} ({self.unit})".replace("$", r"\$")

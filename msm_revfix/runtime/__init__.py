@@ -1,0 +1,1 @@
+"""How the code runs: compiled loops, and tasks on workers."""

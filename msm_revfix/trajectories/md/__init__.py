@@ -1,0 +1,1 @@
+"""MD files, their molecules and their features."""

@@ -1,0 +1,1 @@
+"""Small simulations for demos and tests."""
