@@ -1,4 +1,7 @@
 from .analysis.energies import free_energies as free_energies
+from .analysis.frames import sample_frames as sample_frames
+from .analysis.paths import transition_paths as transition_paths
+from .analysis.sets import metastable_sets as metastable_sets
 from .chains.stationary.distribution import stationary_distribution as stationary_distribution
 from .io.model_file import load as load
 from .io.model_file import save as save
@@ -6,11 +9,13 @@ from .msm.counts import count_transitions as count_transitions
 from .msm.estimator import RiemannianReversibleMSM as RiemannianReversibleMSM
 from .msm.fit_warnings import DroppedStatesWarning as DroppedStatesWarning
 from .msm.fit_warnings import KineticsWarning as KineticsWarning
+from .msm.maximum_likelihood import MaximumLikelihoodMSM as MaximumLikelihoodMSM
 from .msm.model import ReversibleMSM as ReversibleMSM
 from .nearest.algorithm import nearest_reversible as nearest_reversible
 from .nearest.manifold import ReversibleManifold as ReversibleManifold
 from .nearest.result import NearestResult as NearestResult
 from .nearest.sensitivity import perturbation_lower_bound as perturbation_lower_bound
+from .trajectories.md.contacts import ContactFeatures as ContactFeatures
 from .trajectories.md.features import DihedralFeatures as DihedralFeatures
 from .trajectories.md.features import DistanceFeatures as DistanceFeatures
 from .trajectories.ragged import split_trajectory as split_trajectory
