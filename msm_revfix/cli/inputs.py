@@ -27,7 +27,10 @@ _MAX_CLUSTERS = 100_000
 
 @dataclass(frozen=True)
 class Data:
-    """`md` and `topology` are None for state files."""
+    """`md` is None for state files, and `topology` for all but MD files.
+
+    With `md`, `files` names the source of each trajectory.
+    """
 
     files: list[str]
     dtrajs: Dtrajs

@@ -14,6 +14,7 @@ import numpy as np
 from msm_revfix.trajectories.md.base import MDTransformer
 from msm_revfix.trajectories.md.features import DihedralFeatures
 from msm_revfix.trajectories.states.kmeans import KMeansStates, new_sample
+from msm_revfix.trajectories.states.plane import Plane, principal_plane
 from msm_revfix.trajectories.states.rmsd import RMSDStates
 from msm_revfix.trajectories.states.sample import FrameSample
 from msm_revfix.trajectories.states.tica import LaggedMoments, TICAFeatures
@@ -24,12 +25,12 @@ _MOMENT_BYTES = 10**9  # of the files in one wave
 
 
 @dataclass(frozen=True)
-class Plane:
-    """Two coordinates of a sample of frames, and the frames' labels."""
+class FeatureSample:
+    """A uniform sample of frames: their features before TICA, and their labels."""
 
-    points: np.ndarray
+    values: np.ndarray
     labels: np.ndarray
-    names: tuple[str, str]
+    names: list[str]  # one a feature
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Discretized:
     central_file: np.ndarray
     central_frame: np.ndarray  # counted in the file, before any stride
     plane: Plane | None
+    sample: FeatureSample | None = None  # RMSD has no features
+    stride: int = 1
+
+    def file_frame(self, number: int, row: int) -> int:
+        """The frame of file `number`, counted from 0, that a row of its labels stands for."""
+        return int(row) * self.stride
 
 
 def discretize_files(
@@ -77,7 +84,12 @@ def discretize_files(
         central[1, present[closer]] = frame[closer] * featurizer.stride
     sampled_labels = np.array([dtrajs[number][frame] for number, frame in origins])
     plane = _plane(frames, sampled_labels, featurizer, tica)
-    return Discretized(dtrajs, central[0], central[1], plane)
+    features = None
+    if not isinstance(featurizer, RMSDStates):
+        numbered = [f"feature {k + 1}" for k in range(frames.shape[1])]
+        names = list(getattr(featurizer, "feature_names_", numbered))
+        features = FeatureSample(frames, sampled_labels, names)
+    return Discretized(dtrajs, central[0], central[1], plane, features, featurizer.stride)
 
 
 def _survey(
@@ -113,4 +125,4 @@ def _plane(
         return Plane(np.degrees(np.arctan2(frames[:, :2], frames[:, 2:])), labels, (first, second))
     if tica is not None and len(tica.components_) >= 2:
         return Plane(tica._project(frames)[:, :2], labels, ("TICA 1", "TICA 2"))
-    return None
+    return None if isinstance(featurizer, RMSDStates) else principal_plane(frames, labels)
