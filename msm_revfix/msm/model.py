@@ -1,5 +1,6 @@
 """The fitted model: deeptime's collection of MSMs, mended where it goes wrong."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from msm_revfix.chains.matrices import as_csr
 from msm_revfix.chains.sampling import sample_path
 from msm_revfix.msm import metastable
 from msm_revfix.msm.count_model import SetCountModel, map_labels
+from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
 
@@ -29,6 +31,7 @@ class ReversibleMSM(MarkovStateModelCollection):
         solver_results: the `NearestResult` of each set.
         settings: the estimator's parameters, as a dict.
         fit_warnings: the warnings that the fit raised.
+        delay_corrections: with a delay, the `DelayCorrection` of each set; else empty.
         metadata: a dict of your own notes, saved with the model as JSON.
     """
 
@@ -38,10 +41,16 @@ class ReversibleMSM(MarkovStateModelCollection):
         count_models: list[SetCountModel],
         settings: dict[str, Any],
         fit_warnings: list[Warning],
+        *,
+        modes: dict[int, np.ndarray] | None = None,
+        corrections: list[Any] | None = None,
     ) -> None:
         self.solver_results = solver_results
         self.settings = settings
         self.fit_warnings = fit_warnings
+        self.delay_corrections = corrections or []
+        self._starts = dict(modes or {})
+        self._modes_by_set: dict[int, Modes] = {}
         self.metadata: dict[str, Any] = {}
         matrices = [result.transition_matrix for result in solver_results]
         distributions = [result.stationary_distribution for result in solver_results]
@@ -57,6 +66,11 @@ class ReversibleMSM(MarkovStateModelCollection):
     def count_models(self) -> list[SetCountModel]:
         """The count model of each set."""
         return self._count_models
+
+    @property
+    def delay_correction(self) -> Any:
+        """The `DelayCorrection` of the selected set, or None without a delay."""
+        return self.delay_corrections[self.current_model] if self.delay_corrections else None
 
     def populations(self) -> dict[int, float]:
         """The stationary probability of each state of the selected set, by your own label."""
@@ -109,7 +123,7 @@ class ReversibleMSM(MarkovStateModelCollection):
         n_sets = whole_number(n_metastable_sets, "The number of metastable sets")
         if n_sets > self.n_states:
             raise ValueError(f"Cannot split {self.n_states} states into {n_sets} metastable sets.")
-        right = self.eigenvectors_right(n_sets)
+        right = self._slow_modes(n_sets)[1]
         return metastable.pcca(self.transition_matrix, self.stationary_distribution, right)
 
     def ck_test(
@@ -178,17 +192,32 @@ class ReversibleMSM(MarkovStateModelCollection):
     def _invalidate_caches(self) -> None:
         # deeptime keeps the eigenvectors of the set that was selected before.
         super()._invalidate_caches()
-        for name in ("_R", "_D", "_L"):
+        for name in ("_R", "_D", "_L", "_modes"):
             self.__dict__.pop(name, None)
 
     def _compute_eigenvalues(self, neig: int) -> None:
-        pi = self.stationary_distribution
-        wanted = neig if self.sparse else self.n_states
-        self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, wanted)
+        if self.sparse and neig <= self.n_states // 5:
+            self._eigenvalues = self._modes.leading(neig)[0]
+        else:
+            pi = self.stationary_distribution
+            self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, self.n_states)
 
     def _compute_eigendecomposition(
         self, n_eigenvalues: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        pi = self.stationary_distribution
-        values, right = spectra.eigenpairs(self.transition_matrix, pi, n_eigenvalues)
-        return right, np.diag(values), right.T * pi
+        values, right = self._modes.leading(n_eigenvalues)
+        return right, np.diag(values), right.T * self.stationary_distribution
+
+    def _slow_modes(self, k: int) -> Eigenpairs:
+        """The `k` largest eigenvalues by sign, 1 first, and their right eigenvectors."""
+        return self._modes.slow(k)
+
+    @cached_property
+    def _modes(self) -> Modes:
+        number, matrix = self.current_model, self.transition_matrix
+        if matrix is not self._transition_matrices[number]:  # the user has replaced it
+            return Modes(matrix, self.stationary_distribution)
+        fresh = Modes(
+            matrix, self._stationary_distributions[number], self._starts.pop(number, None)
+        )
+        return self._modes_by_set.setdefault(number, fresh)
