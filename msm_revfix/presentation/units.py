@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.presentation.tables import cell
+
 
 @dataclass(frozen=True)
 class FrameTime:
@@ -29,6 +31,16 @@ class FrameTime:
             )
         return cls(float(match[1]), match[2])
 
+    def show(self, frames: float) -> str:
+        """A number of frames as a time with its unit, such as "1.5 ns"."""
+        number = cell(frames * self.value)
+        return "1 frame" if (number, self.unit) == ("1", "frames") else f"{number} {self.unit}"
+
     def label(self, quantity: str) -> str:
         """An axis label, in which the user's unit cannot be taken for mathematics."""
-        return f"{quantity} ({self.unit})".replace("$", r"\$")
+        return literal(f"{quantity} ({self.unit})")
+
+
+def literal(text: str) -> str:
+    """The user's text for a figure, where dollar signs would start mathematics."""
+    return text.replace("$", r"\$")
