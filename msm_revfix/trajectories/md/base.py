@@ -1,6 +1,6 @@
 """What the transformers of MD trajectories share: topology, atom selection and chunked reading."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from msm_revfix.trajectories.md.files import (
     source_list,
     source_name,
 )
+from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.ragged import at_least, require_finite
 
 _CHUNK_VALUES = 2_000_000
@@ -29,6 +30,7 @@ class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     stride: int
     n_jobs: int | None
     atom_indices_: np.ndarray
+    feature_names_: list[str]
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Choose the atoms from the topology."""
@@ -45,6 +47,10 @@ class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     def _transform_one(self, source: Any, number: int) -> np.ndarray:
         parts = [self._output(chunk) for chunk in self._feature_chunks(source, number)]
         return np.concatenate(parts or [self._output(np.empty((0, self._width), np.float32))])
+
+    def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
+        """Choose the features. `run(function, items, description)` runs one task a file."""
+        return self._prepare(sources[0])
 
     def _prepare(self, first_source: Any) -> Self:
         at_least(self.stride, "stride")
@@ -81,8 +87,12 @@ class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
             )
         return atoms
 
-    def _feature_chunks(self, source: Any, number: int) -> Iterator[np.ndarray]:
+    def _feature_chunks(
+        self, source: Any, number: int, log: FileLog | None = None
+    ) -> Iterator[np.ndarray]:
         name, offset = source_name(source, number), 0
+        if log is not None:
+            log.name, log.stride = log.name or name, int(self.stride)
         size = max(_CHUNK_VALUES // self._width, 1)
         for chunk in read_chunks(source, name, self.topology_, int(self.stride)):
             for start in range(0, len(chunk), size):

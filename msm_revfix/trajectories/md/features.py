@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.trajectories.md.base import MDTransformer
+from msm_revfix.trajectories.md.names import residue_names
 
 ANGLES = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
 MAX_DISTANCE_ATOMS = 500
@@ -66,7 +67,9 @@ class DihedralFeatures(MDTransformer):
                 f"The selected atoms of {self._origin} hold no whole {' or '.join(kinds)} angle. "
                 "Select more atoms, or use distances."
             )
-        self.angle_names_ = [f"{k} {self.topology_.atom(four[1]).residue}" for k, four in found]
+        names, atom = residue_names(self.topology_), self.topology_.atom
+        self.angle_names_ = [f"{k} {names[atom(four[1]).residue.index]}" for k, four in found]
+        self.feature_names_ = [f"{f} {name}" for f in ("sin", "cos") for name in self.angle_names_]
         return np.array([four for _, four in found])
 
     def _features(self, chunk: Any) -> np.ndarray:
@@ -114,7 +117,11 @@ class DistanceFeatures(MDTransformer):
                 f"Distances need from 2 to {MAX_DISTANCE_ATOMS} atoms, and the selection has "
                 f"{len(atoms)} in {self._origin}. Change the selection."
             )
-        return atoms[np.column_stack(np.triu_indices(len(atoms), 1))]
+        pairs = atoms[np.column_stack(np.triu_indices(len(atoms), 1))]
+        residues = residue_names(self.topology_)
+        names = [f"{residues[a.residue.index]} {a.name}" for a in self.topology_.atoms]
+        self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs]
+        return pairs
 
     def _features(self, chunk: Any) -> np.ndarray:
         from mdtraj import compute_distances

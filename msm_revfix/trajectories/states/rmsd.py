@@ -6,6 +6,7 @@ import numpy as np
 
 from msm_revfix.trajectories.md.base import MDTransformer
 from msm_revfix.trajectories.md.files import source_list
+from msm_revfix.trajectories.md.names import residue_names
 from msm_revfix.trajectories.states.kmeans import new_sample, require_frames
 from msm_revfix.trajectories.states.sample import MAX_FRAMES
 
@@ -60,6 +61,9 @@ class RMSDStates(MDTransformer):
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if len(atoms) < 3:
             raise ValueError(f"RMSD needs three atoms or more of {self._origin}. Select more.")
+        residues, chosen = residue_names(self.topology_), map(self.topology_.atom, atoms)
+        names = [f"{residues[atom.residue.index]} {atom.name}" for atom in chosen]
+        self.feature_names_ = [f"{axis} {name}" for name in names for axis in "xyz"]
         return atoms
 
     def _features(self, chunk: Any) -> np.ndarray:
