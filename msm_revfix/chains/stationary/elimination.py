@@ -1,10 +1,12 @@
-"""Stationary vectors by GTH elimination (Grassmann, Taksar and Heyman, 1985).
+"""GTH elimination (Grassmann, Taksar and Heyman, 1985), for stationary vectors and linear systems.
 
 Nothing is subtracted, so each entry keeps its relative accuracy however small it is. States
 leave in panels, which turns the work into matrix products. Diagonals are never read.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -16,16 +18,29 @@ from msm_revfix.runtime.compiled import compiled
 _PANEL = 64
 
 
-def eliminate_dense(matrix: np.ndarray) -> np.ndarray:
-    """The stationary vector of an irreducible chain. Overwrites `matrix`."""
+class Panel(NamedTuple):
+    """States that leave together, and how they are tied to those that remain."""
+
+    removed: slice | np.ndarray
+    kept: slice | np.ndarray
+    stays: np.ndarray  # the inverse of the panel's own block of the Laplacian
+    visits: np.ndarray  # to the removed states, per visit to each kept one
+    exits: np.ndarray  # the rates from the removed states to the kept ones; a view of the front
+
+
+def dense_panels(matrix: np.ndarray) -> Iterator[Panel]:
+    """Eliminate all states but the last. Overwrites `matrix`."""
     n = len(matrix)
-    panels: list[tuple[slice, slice | np.ndarray, np.ndarray]] = []
     width = _PANEL if n < 1000 else 2 * _PANEL
     for start in range(0, n - 1, width):
         stop = min(start + width, n - 1)
-        visits = _eliminate_panel(matrix[start:, start:], stop - start)
-        panels.append((slice(start, stop), slice(stop, n), visits))
-    return _substitute(panels, n)
+        parts = _eliminate_panel(matrix[start:, start:], stop - start)
+        yield Panel(slice(start, stop), slice(stop, n), *parts)
+
+
+def eliminate_dense(matrix: np.ndarray) -> np.ndarray:
+    """The stationary vector of an irreducible chain. Overwrites `matrix`."""
+    return _substitute(dense_panels(matrix), len(matrix), -1)
 
 
 @dataclass(frozen=True)
@@ -64,14 +79,18 @@ def plan_elimination(matrix: csr_array) -> EliminationPlan:
 
 
 def eliminate_sparse(matrix: csr_array, plan: EliminationPlan) -> np.ndarray:
-    """The stationary vector of an irreducible chain, holding only the front as a dense array."""
+    """The stationary vector of an irreducible chain."""
+    return _substitute(sparse_panels(matrix, plan), matrix.shape[0], plan.order[-1])
+
+
+def sparse_panels(matrix: csr_array, plan: EliminationPlan) -> Iterator[Panel]:
+    """Eliminate all states but the plan's last, holding only the front as a dense array."""
     n = matrix.shape[0]
     ordered = restrict(matrix, plan.order)
     rows, columns = entry_rows(ordered), ordered.indices
     starts = np.arange(0, n - 1, _PANEL)
     entries = _by_panel(np.minimum(rows, columns), len(starts))
     arrivals = _by_panel(plan.joins, len(starts))
-    panels: list[tuple[slice, slice | np.ndarray, np.ndarray]] = []
     place = np.empty(n, dtype=np.intp)
     kept, remainder = np.empty(0, dtype=np.intp), np.empty((0, 0))
     for start, new, arriving in zip(starts, entries, arrivals, strict=True):
@@ -82,11 +101,8 @@ def eliminate_sparse(matrix: csr_array, plan: EliminationPlan) -> np.ndarray:
         front[place[rows[new]], place[columns[new]]] = ordered.data[new]
         _add_into(front, place[kept], remainder)
         kept = states[width:]
-        panels.append((slice(start, start + width), kept, _eliminate_panel(front, width)))
+        yield Panel(plan.order[states[:width]], plan.order[kept], *_eliminate_panel(front, width))
         remainder = front[width:, width:]
-    pi = np.empty(n)
-    pi[plan.order] = _substitute(panels, n)
-    return pi
 
 
 def _by_panel(steps: np.ndarray, n_panels: int) -> list[np.ndarray]:
@@ -102,14 +118,14 @@ def _add_into(front: np.ndarray, places: np.ndarray, remainder: np.ndarray) -> N
             front[places[i], places[j]] += remainder[i, j]
 
 
-def _eliminate_panel(front: np.ndarray, width: int) -> np.ndarray:
-    """Remove the first `width` states; return the visits to them per visit to each other state."""
+def _eliminate_panel(front: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Remove the first `width` states."""
     exits = front[:width, width:]
     stays = _expected_visits(front[:width, :width].copy(), exits.sum(axis=1))
     visits = front[width:, :width] @ stays
     for row in range(0, len(visits), 256):
         front[width + row : width + row + 256, width:] += visits[row : row + 256] @ exits
-    return visits
+    return stays, visits, exits
 
 
 @compiled(error_model="numpy")
@@ -146,10 +162,10 @@ def _add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None
         target[j] += factor * source[j]
 
 
-def _substitute(panels: list[tuple[slice, slice | np.ndarray, np.ndarray]], n: int) -> np.ndarray:
+def _substitute(panels: Iterable[Panel], n: int, last: int) -> np.ndarray:
     pi = np.zeros(n)
-    pi[-1] = 1.0
-    for removed, kept, visits in reversed(panels):
+    pi[last] = 1.0
+    for removed, kept, visits in reversed([(p.removed, p.kept, p.visits) for p in panels]):
         pi[removed] = pi[kept] @ visits
         largest = pi[removed].max()
         if largest > 1e50:

@@ -1,0 +1,86 @@
+"""deeptime's passage times, committors and reactive flux, on solves that suit large models."""
+
+from typing import Any
+
+import numpy as np
+from deeptime.markov import ReactiveFlux
+from scipy.sparse import coo_matrix, csr_array, csr_matrix, issparse
+
+from msm_revfix.chains.matrices import entry_rows, keep_entries, with_data
+from msm_revfix.chains.passage import committor, committors, fluxes, passage_steps
+
+
+class PassageMethods:
+    """For a reversible `MarkovStateModel`, ahead of which it goes among the bases.
+
+    A set is a matrix index or a collection of them. Times and committors are right to a relative
+    1e-8, however high the barrier.
+    """
+
+    transition_matrix: Any
+    stationary_distribution: Any
+    lagtime: Any
+
+    def mfpt(self, A: Any, B: Any) -> float:
+        """The mean first-passage time in frames to `B`, from equilibrium within `A`.
+
+        It is infinite if the model falls apart and a state of `A` cannot reach `B`.
+        """
+        pi = self.stationary_distribution
+        source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
+        steps = passage_steps(self.transition_matrix, pi, target)
+        return self.lagtime * np.average(steps[source], weights=pi[source])
+
+    def committor_forward(self, A: Any, B: Any) -> np.ndarray:
+        """The chance from each state of reaching `B` before `A`."""
+        pi = self.stationary_distribution
+        source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
+        return committor(self.transition_matrix, pi, source, target)
+
+    def committor_backward(self, A: Any, B: Any) -> np.ndarray:
+        """The chance in each state of having come from `A` rather than from `B`."""
+        pi = self.stationary_distribution
+        source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
+        return committor(self.transition_matrix, pi, target, source)
+
+    def reactive_flux(self, source_states: Any, target_states: Any) -> ReactiveFlux:
+        """The flux of paths from source to target. Its `rate` and `mfpt` count steps of the lag."""
+        matrix, pi = self.transition_matrix, self.stationary_distribution
+        source = _states(source_states, "source_states", len(pi))
+        target = _states(target_states, "target_states", len(pi))
+        backward, forward = committors(matrix, pi, [source, target]).T.copy()
+        gross, net = _reactive(fluxes(matrix, pi), backward, forward)
+        if issparse(matrix):
+            gross, net = csr_matrix(gross), coo_matrix(net)
+        else:
+            gross, net = gross.toarray(), net.toarray()
+        return ReactiveFlux(source, target, net, pi, backward, forward, gross)
+
+
+def _reactive(
+    flux: csr_array, backward: np.ndarray, forward: np.ndarray
+) -> tuple[csr_array, csr_array]:
+    """The gross and the net flux (Metzner, Schütte and Vanden-Eijnden, 2009)."""
+    i, j = entry_rows(flux), flux.indices
+    there, back = backward[i] * forward[j], backward[j] * forward[i]
+    gross, net = with_data(flux, flux.data * there), with_data(flux, flux.data * (there - back))
+    return keep_entries(gross, (i != j) & (gross.data > 0)), keep_entries(net, net.data > 0)
+
+
+def _states(given: Any, name: str, n_states: int) -> np.ndarray:
+    """A set as an array of matrix indices. Negative ones count from the end, as in deeptime."""
+    states = np.atleast_1d(sorted(given) if isinstance(given, set | frozenset) else given)
+    if states.size == 0:
+        raise ValueError(f"The set {name} is empty. Give it at least one state.")
+    if states.ndim != 1 or states.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be a matrix index or a flat list of them, got {states.dtype} of shape "
+            f"{states.shape}. For a mask, pass np.flatnonzero(mask)."
+        )
+    outside = states[(states >= n_states) | (states < -n_states)]
+    if len(outside):
+        raise ValueError(
+            f"{name} contains states that are not included in the active set: {outside[0]} is no "
+            f"matrix index below {n_states}. indices(labels) turns labels into indices."
+        )
+    return states.astype(np.intp) % n_states
