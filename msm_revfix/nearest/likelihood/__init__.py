@@ -1,0 +1,1 @@
+"""The reversible maximum-likelihood chain, by Newton's method."""
