@@ -16,11 +16,12 @@ from msm_revfix.chains.sampling import sample_path
 from msm_revfix.msm import metastable
 from msm_revfix.msm.count_model import SetCountModel, map_labels
 from msm_revfix.msm.modes import Eigenpairs, Modes
+from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
 
 
-class ReversibleMSM(MarkovStateModelCollection):
+class ReversibleMSM(PassageMethods, MarkovStateModelCollection):
     """One reversible MSM for each connected set, largest first; `select` moves between them.
 
     Get one from `RiemannianReversibleMSM` or `load`; the constructor is not public. deeptime's

@@ -1,15 +1,17 @@
 """The linear systems of the two Newton methods."""
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import block_array, csr_array
 from scipy.sparse.linalg import cg
 
+from msm_revfix.chains.laplacian import Laplacian
 from msm_revfix.chains.matrices import factor_positive_definite
 from msm_revfix.chains.stationary.elimination import plan_elimination
 from msm_revfix.nearest.likelihood.links import Links
 from msm_revfix.runtime.compiled import compiled
 
 SMALL_BLOCK = 200  # blocks up to this size are always factored
+_ACCURACY = 1e-5  # of a Newton step, which the next step mends
 _PATIENCE = 300  # conjugate-gradient steps before factoring is considered
 _AFFORDABLE = 2e10  # multiplications in a factorization
 
@@ -28,8 +30,10 @@ class LaplacianHessian:
         links, ground = self._links, ridge + self._anchor
         if links.sizes.max() <= SMALL_BLOCK:
             return _eliminate(links.bounds, links.i, links.j, weights, ground, rhs.copy())
-        diagonal = links.state_sums(weights, weights) + ground
-        return factor_positive_definite(links.matrix(-weights, -weights, diagonal))(rhs)
+        earth = csr_array(ground[:, None])  # one more state, held at 0, stands for the diagonal
+        network = links.matrix(weights, weights, np.zeros(links.n))
+        network = block_array([[network, earth], [earth.T, None]], format="csr")
+        return Laplacian(network, np.array([links.n])).estimate(np.r_[rhs, 0], _ACCURACY)[:-1]
 
 
 class SignlessHessian:

@@ -1,0 +1,56 @@
+"""deeptime's maximum-likelihood estimator, with Newton's method inside."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from deeptime.markov import TransitionCountModel, msm
+from deeptime.util.exceptions import NotConvergedWarning
+from scipy.sparse import issparse
+
+from msm_revfix.chains.matrices import as_csr
+from msm_revfix.nearest.likelihood.solver import maximise_likelihood
+
+_MOST_STEPS = 2000  # deeptime's default of a million is meant for sweeps
+
+
+class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
+    """deeptime's `MaximumLikelihoodMSM`, with its arguments and its models, by Newton's method.
+
+    `maxiter` counts Newton steps, and `maxerr` is the estimated Frobenius distance from the exact
+    MLE at which they stop. Non-reversible fits, and `allow_disconnected` on counts that are not
+    connected, run deeptime's own code.
+    """
+
+    def _fit_connected(self, counts: Any) -> tuple[Any, np.ndarray, Any]:
+        if not self._suits_newton(counts):
+            return super()._fit_connected(counts)
+        given, pi = counts.count_matrix, self.stationary_distribution_constraint
+        if pi is not None:
+            pi = pi[counts.state_symbols].astype(float)
+            pi /= pi.sum()
+        matrix = as_csr(given).astype(float, copy=False)
+        bounds, steps = np.array([0, counts.n_states]), min(self.maxiter, _MOST_STEPS)
+        found = maximise_likelihood(matrix, bounds, pi, self.maxerr, steps)
+        if not (found.converged[0] or self.allow_disconnected):
+            warnings.warn(
+                f"The reversible MLE did not converge in {found.n_iter[0]} Newton steps; its "
+                f"estimated error is {found.error_bound[0]:.1e}. Raise maxiter or maxerr.",
+                NotConvergedWarning,
+                stacklevel=4,
+            )
+        dtype = given.dtype if given.dtype in (np.float32, np.longdouble) else np.float64
+        result = found.matrix.astype(dtype, copy=False)
+        keep_sparse = self.sparse and issparse(given) and not self.allow_disconnected
+        return result if keep_sparse else result.toarray(), found.pi.astype(dtype), counts
+
+    def _suits_newton(self, counts: Any) -> bool:
+        """False for other problems, and for bad input, which then gets deeptime's own error."""
+        if not (self.reversible and isinstance(counts, TransitionCountModel)):
+            return False
+        if counts.n_states == 1 or not (self.maxiter > 0 and self.maxerr > 0):
+            return False
+        pi = self.stationary_distribution_constraint
+        if self.allow_disconnected:
+            return pi is None and counts.is_connected()
+        return pi is None or (len(pi) == counts.n_states_full and pi[counts.state_symbols].all())
