@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import constants
 
+from msm_revfix.analysis.chain import Chain
 from msm_revfix.chains.checks import one_of, positive_number
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated
@@ -50,17 +51,17 @@ def free_energies(
         temperature: in kelvin. Without it the result is in kT.
         unit: "kJ/mol" or "kcal/mol", used with a temperature.
     """
+    kt, unit = thermal_energy(temperature, unit)
+    chain = Chain(model)
+    values = kt * (np.log(chain.pi.max()) - np.log(chain.pi))
+    return FreeEnergies(chain.labels, chain.pi, values, unit, kt)
+
+
+def thermal_energy(temperature: float | None, unit: str) -> tuple[float, str]:
+    """kT, and the name of the unit that it is in."""
     one_of(unit, "unit", _GAS_CONSTANT)
-    if temperature is None and unit != "kJ/mol":
+    if temperature is not None:
+        return _GAS_CONSTANT[unit] * positive_number(temperature, "temperature"), unit
+    if unit != "kJ/mol":
         raise ValueError(f"Free energies in {unit} need the temperature, in kelvin.")
-    if hasattr(model, "fetch_model"):
-        model = model.fetch_model()
-    if not hasattr(model, "stationary_distribution"):
-        raise ValueError("Pass a model or a fitted RiemannianReversibleMSM.")
-    pi = np.array(model.stationary_distribution)
-    labels = np.arange(len(pi)) if model.count_model is None else model.count_model.state_symbols
-    values = np.log(pi.max()) - np.log(pi)
-    if temperature is None:
-        return FreeEnergies(np.array(labels), pi, values, "kT")
-    kt = _GAS_CONSTANT[unit] * positive_number(temperature, "temperature")
-    return FreeEnergies(np.array(labels), pi, kt * values, unit, kt)
+    return 1.0, "kT"

@@ -126,10 +126,10 @@ def _write_md(draft: Path, data: Data, study: Study) -> dict[int, str]:
     arrays: dict[str, Any] = dict(zip(keys, data.md.dtrajs, strict=True))
     np.savez_compressed(draft / "dtrajs.npz", **arrays)
     rows: list[list[Any]] = [["metastable_set", "structure", "label", "file", "frame"]]
-    typical = [] if study.sets is None else study.sets.typical_states.tolist()
+    typical = [] if study.sets is None else study.sets.typical_labels.tolist()
     for k, state in enumerate(typical):
         if state >= 0:
-            label = int(study.model.state_symbols()[state])
+            label = state
             source, frame = (
                 data.files[data.md.central_file[label]],
                 int(data.md.central_frame[label]),

@@ -56,7 +56,7 @@ def summary(study: Study, written: list[str], notes: list[str]) -> dict[str, Any
         "timescales_high": scan.high[row, known],
         "populations": model.populations(),
         "set_populations": [] if sets is None else sets.populations,
-        "passage_times": [] if sets is None else sets.passage_frames * study.time.value,
+        "passage_times": [] if sets is None else sets.passage_times,
         "converged": result.converged,
         "error_bound": result.error_bound,
         "comparison": {

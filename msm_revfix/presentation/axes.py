@@ -15,6 +15,11 @@ def axes_or_new(ax: Any) -> Any:
     return ax
 
 
+def set_colour(number: int) -> str:
+    """The colour that a metastable set has in every picture."""
+    return f"C{number % 10}"
+
+
 def log_axis(ax: Any, which: str) -> None:
     """Make the "x" or the "y" axis logarithmic, with round labels that keep clear of each other."""
     from msm_revfix.presentation.ticks import RoundLogLocator, plain_number

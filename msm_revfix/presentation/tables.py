@@ -21,8 +21,23 @@ def cell(value: Any) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
+def rounded(value: float) -> str:
+    """Three significant digits, for pictures and sentences."""
+    return cell(float(f"{value:.3g}"))
+
+
+def percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.00095 else f"{100 * share:.1g}%"
+
+
 def with_interval(value: float, low: float, high: float) -> str:
     return cell(value) if np.isnan(low) else f"{cell(value)} [{cell(low)}, {cell(high)}]"
+
+
+def listed(items: Any, most: int = 10) -> str:
+    """The first few items of a sequence, with commas between."""
+    more = f" and {len(items) - most:,} more" * (len(items) > most)
+    return ", ".join(map(str, items[:most])) + more
 
 
 @dataclass(frozen=True)

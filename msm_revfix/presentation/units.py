@@ -36,6 +36,11 @@ class FrameTime:
         number = cell(frames * self.value)
         return "1 frame" if (number, self.unit) == ("1", "frames") else f"{number} {self.unit}"
 
+    @property
+    def per(self) -> str:
+        """The unit of a rate."""
+        return "per frame" if self.unit == "frames" else f"per {self.unit}"
+
     def label(self, quantity: str) -> str:
         """An axis label, in which the user's unit cannot be taken for mathematics."""
         return literal(f"{quantity} ({self.unit})")

@@ -54,9 +54,9 @@ def draw_surface(study: Study, energies: FreeEnergies, plane: Plane, ax: Any) ->
     mesh = ax.pcolormesh(xs, ys, surface, cmap="viridis")
     ax.figure.colorbar(mesh, ax=ax, label=f"free energy ({energies.unit})")
     ax.set(xlabel=plane.names[0], ylabel=plane.names[1])
-    typical = [] if study.sets is None else study.sets.typical_states.tolist()
+    typical = [] if study.sets is None else study.sets.typical_labels.tolist()
     for k, state in enumerate(typical):
-        inside = plane.points[plane.labels == energies.labels[state]]
+        inside = plane.points[plane.labels == state]
         if state >= 0 and len(inside):
             disc = {"boxstyle": "circle", "facecolor": "white", "edgecolor": f"C{k}", "lw": 2}
             ax.text(*np.median(inside, axis=0), str(k), ha="center", va="center", bbox=disc)

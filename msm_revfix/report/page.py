@@ -80,7 +80,7 @@ def _picture(draw: Callable, width: float = 7.2) -> str:
 def _sets_table(study: Study, origin: Origin) -> Table | None:
     if (sets := study.sets) is None:
         return None
-    numbers, labels, time = range(len(sets)), study.model.state_symbols(), study.time
+    numbers, time = range(len(sets)), study.time
     header = ["set", "population", "states", "typical state"]
     header += [f"to set {k} ({time.unit})" for k in numbers]
     rows = [
@@ -88,13 +88,13 @@ def _sets_table(study: Study, origin: Origin) -> Table | None:
             k,
             sets.populations[k],
             np.count_nonzero(sets.assignment == k),
-            labels[sets.typical_states[k]] if sets.typical_states[k] >= 0 else "-",
-            *sets.passage_frames[k] * time.value,
+            sets.typical_labels[k] if sets.typical_labels[k] >= 0 else "-",
+            *sets.passage_times[k],
         ]
         for k in numbers
     ]
     notes = [f"Set {k}: {text}" for k, text in (origin.structures or {}).items()]
-    if len(sets) > 1 and np.isnan(sets.passage_frames).all():
+    if len(sets) > 1 and np.isnan(sets.passage_times).all():
         notes.append(
             "There are no passage times: the model is disconnected, or too large for them."
         )

@@ -1,0 +1,139 @@
+"""Frames that stand for each set."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from msm_revfix.analysis.chain import Chain
+from msm_revfix.analysis.partition import Partition, as_given, number_of
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import CHUNK, check_dtrajs
+from msm_revfix.presentation.axes import axes_or_new, set_colour
+from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.presentation.units import FrameTime, literal
+
+_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SampledFrames(Tabulated):
+    """What `sample_frames` returns. `result[k]` or `result[name]` gives the pairs of a set.
+
+    Attributes:
+        names: of each set.
+        frames: for each set, an array of (trajectory, frame) rows, both counted from 0.
+        labels, times: for each set, each frame's state label and its time in `time_unit`.
+        notes: on sets that have no frames.
+    """
+
+    names: list[str]
+    frames: list[np.ndarray]
+    labels: list[np.ndarray]
+    times: list[np.ndarray]
+    time_unit: str
+    notes: list[str]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return iter(self.frames)
+
+    def __getitem__(self, key: int | str) -> np.ndarray:
+        return self.frames[number_of(self.names, key)]
+
+    def _table(self) -> Table:
+        rows = [
+            (name, *self.frames[k][row], self.times[k][row], self.labels[k][row])
+            for k, name in enumerate(self.names)
+            for row in range(min(len(self.frames[k]), _SHOWN))
+        ]
+        most = max(map(len, self.frames))
+        cut = [f"The first {_SHOWN} of each set's {most:,} frames are shown."] * (most > _SHOWN)
+        header = ("", "trajectory", "frame", f"time ({self.time_unit})", "label")
+        return Table(header, rows, cut + self.notes)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Where in the trajectories the frames lie. Returns the axes."""
+        ax = axes_or_new(ax)
+        for k, name in enumerate(self.names):
+            style = {"color": set_colour(k), "label": literal(name), "ms": 4}
+            ax.plot(self.times[k], self.frames[k][:, 0], "o", **style)
+        ax.set(xlabel=FrameTime(unit=self.time_unit).label("time"), ylabel="trajectory")
+        ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        return ax
+
+
+def sample_frames(
+    model: Any, dtrajs: Any, sets: Any, n: int, *, frame_time: Any = None, random_state: Any = None
+) -> SampledFrames:
+    """`n` (trajectory, frame) pairs of each set, drawn independently by equilibrium weight.
+
+    A state is drawn by its population in the model, however often it was visited, and then one
+    of its frames. So a frame can come up twice.
+
+    Args:
+        model: a model of ours or of deeptime, or a fitted estimator.
+        dtrajs: one trajectory of state labels, or a collection of them.
+        sets: the result of `metastable_sets`, a list with the labels of each set, or a dict of
+            those by name.
+        n: the frames to draw from each set.
+        frame_time: the time between frames, such as "2 ps", for the table and the plot.
+        random_state: a seed or a NumPy generator.
+    """
+    time, chain, n = FrameTime.parse(frame_time), Chain(model), whole_number(n, "n")
+    partition, arrays = as_given(chain, sets), check_dtrajs(dtrajs).arrays
+    is_generator = isinstance(random_state, np.random.Generator)
+    rng = random_state if is_generator else check_random_state(random_state)
+    visits = sum(np.bincount(r + 1, minlength=len(chain.pi) + 1) for *_, r in _rows(chain, arrays))
+    if not np.any(visits) or not visits[1:][partition.assignment >= 0].any():
+        raise ValueError("No frame of these trajectories lies in any of the sets.")
+    drawn, notes = _draw_rows(chain, partition, visits[1:], n, rng)
+    rows = np.concatenate(drawn)
+    pairs = _locate(chain, arrays, rows, (rng.random(len(rows)) * visits[rows + 1]).astype(int))
+    frames = np.split(pairs, np.cumsum([len(part) for part in drawn[:-1]], dtype=int))
+    labels, times = [chain.labels[part] for part in drawn], [f[:, 1] * time.value for f in frames]
+    return SampledFrames(partition.names, frames, labels, times, time.unit, partition.notes + notes)
+
+
+def _rows(chain: Chain, arrays: list[np.ndarray]) -> Iterator[tuple[int, int, np.ndarray]]:
+    """Piece by piece: the trajectory, the first frame, and each frame's row or -1."""
+    for number, array in enumerate(arrays):
+        for start in range(0, len(array), CHUNK):
+            yield number, start, chain.rows_of(array[start : start + CHUNK])
+
+
+def _draw_rows(
+    chain: Chain, partition: Partition, visits: np.ndarray, n: int, rng: Any
+) -> tuple[list[np.ndarray], list[str]]:
+    drawn, notes = [], []
+    for k, name in enumerate(partition.names):
+        inside = partition.assignment == k
+        rows = np.flatnonzero(inside & (visits > 0))
+        weights = chain.pi[rows]
+        drawn.append(rng.choice(rows, n, p=weights / weights.sum()) if len(rows) else rows)
+        if len(rows) < np.count_nonzero(inside):
+            seen = weights.sum() / chain.pi[inside].sum()
+            notes.append(f"These trajectories visit {seen:.1%} of the population of {name}.")
+    return drawn, notes
+
+
+def _locate(
+    chain: Chain, arrays: list[np.ndarray], rows: np.ndarray, ranks: np.ndarray
+) -> np.ndarray:
+    """The trajectory and frame of visit number `ranks[k]` to row `rows[k]`, counted from 0."""
+    pairs, ranks = np.empty((len(rows), 2), dtype=np.int64), ranks.copy()
+    wanted = np.zeros(len(chain.pi) + 1, dtype=bool)
+    wanted[rows] = True
+    for number, start, piece in _rows(chain, arrays):
+        frames = np.flatnonzero(wanted[piece])
+        frames = frames[np.argsort(piece[frames], kind="stable")]
+        first, last = (np.searchsorted(piece[frames], rows, side) for side in ("left", "right"))
+        here = (ranks >= 0) & (ranks < last - first)
+        pairs[here, 0], pairs[here, 1] = number, start + frames[(first + ranks)[here]]
+        ranks -= last - first
+    return pairs
