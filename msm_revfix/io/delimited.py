@@ -18,9 +18,9 @@ _CELL_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")  # no
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 
 
-def content_lines(text: Iterable[str], comments: str) -> Iterator[Line]:
+def content_lines(text: Iterable[str], comments: str, first: int = 1) -> Iterator[Line]:
     """The lines that are neither blank nor comments, without a comment at their end."""
-    for number, line in enumerate(text, 1):
+    for number, line in enumerate(text, first):
         core = line.strip(_BLANK)
         if core and (line.lstrip(_PADDING)[0] not in comments or _CELL_ERROR.match(core)):
             if "#" in line:
@@ -63,9 +63,9 @@ def is_number(field: str) -> bool:
 
 
 def to_numbers(fields: list[str], line_numbers: Iterable[int]) -> np.ndarray:
-    """Numbers with a decimal point or comma. `line_numbers` is read only to name a fault."""
+    """Numbers with a decimal point or comma, or Fortran's D. `line_numbers` name a fault."""
     plain = "\n".join(fields).replace(",", ".").replace("\u2212", "-").replace("_", "?")
-    cleaned = plain.split("\n")
+    cleaned = plain.replace("D", "e").split("\n")
     try:
         return np.array(cleaned, dtype=np.float64)
     except ValueError:
@@ -81,6 +81,11 @@ def to_numbers(fields: list[str], line_numbers: Iterable[int]) -> np.ndarray:
         raise
 
 
+def looks_grouped(field: str) -> bool:
+    """True of 1,234 and 1.234, in which the mark may group thousands."""
+    return bool(_GROUPED.fullmatch(field))
+
+
 class GroupingCheck:
     """Notices when a mark such as that in 1,234 may group thousands and not begin decimals."""
 
@@ -91,7 +96,7 @@ class GroupingCheck:
     def see(self, number: int, fields: list[str]) -> None:
         for mark in self._marks:
             for field in fields:
-                if mark in field and not _GROUPED.fullmatch(field):
+                if mark in field and not looks_grouped(field):
                     self._marks = self._marks.replace(mark, "")  # proven to be a decimal mark
                     break
                 if mark in field:

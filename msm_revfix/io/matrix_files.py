@@ -1,7 +1,7 @@
 """Reading and writing a square matrix in the formats that people keep one in."""
 
 import gzip
-import io
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -15,7 +15,9 @@ from scipy import sparse
 from msm_revfix.chains.checks import MAX_LABEL, square_matrix
 from msm_revfix.chains.matrices import as_csr, as_dense
 from msm_revfix.io.atomic import atomic_file
-from msm_revfix.io.matrix_text import MAX_TEXT_STATES, LabelledMatrix, format_rows, parse_matrix
+from msm_revfix.io.matrix_labels import LabelledMatrix, without_totals
+from msm_revfix.io.matrix_market import is_market, parse_market
+from msm_revfix.io.matrix_text import MAX_TEXT_STATES, format_rows, parse_matrix
 from msm_revfix.io.streams import MAX_BYTES, as_text, open_input, read_npy, read_npz
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
@@ -34,14 +36,14 @@ def read_matrix(path: str, name: str | None = None, encoding: str | None = None)
             found = LabelledMatrix(read_npy(stream))
         else:
             text = as_text(stream, encoding)
-            first = next((line for line in text if line.strip()), "")
-            if first.lstrip().lower().startswith("%%matrixmarket"):
-                found = LabelledMatrix(_from_market(first, text))
-            else:
-                text.seek(0)
-                found = parse_matrix(text)
+            market = is_market(next((line for line in text if line.strip()), ""))
+            text.seek(0)
+            found = (
+                LabelledMatrix(parse_market(text, _require_size)) if market else parse_matrix(text)
+            )
         values = square_matrix(found.values, "the matrix", allow_negative=True)
-    return replace(found, values=values, notes=[f"{path}: {note}." for note in found.notes])
+    found = without_totals(replace(found, values=values))
+    return replace(found, notes=[f"{path}: {note}." for note in found.notes])
 
 
 def _choose(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
@@ -75,33 +77,15 @@ def _from_matlab(stream: Any, name: str | None) -> Any:
         contents = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(stream)}
         key = _choose({key: shape for key, (shape, _) in contents.items()}, name)
         shape, kind = contents[key]
-        _require_size(max(shape), 0 if kind == "sparse" else shape[0] * shape[1])
+        # A logical matrix may be sparse too. If it is not, the format holds it to 4 GB.
+        _require_size(max(shape), 0 if kind in ("sparse", "logical") else math.prod(shape))
         stream.seek(0)
-        return scipy.io.loadmat(stream, variable_names=[key], spmatrix=False)[key]
+        matrix = scipy.io.loadmat(stream, variable_names=[key], spmatrix=False)[key]
+        _require_size(max(shape), matrix.size)  # of a sparse matrix, its entries
+        return matrix
     except NotImplementedError:
         raise ValueError("MATLAB's format 7.3 cannot be read. Save with the flag -v7.") from None
     except (OSError, TypeError, IndexError, scipy.io.matlab.MatReadError) as error:
-        raise EOFError(error) from None
-
-
-def _from_market(banner: str, text: io.TextIOWrapper) -> Any:
-    words = banner.lower().split()[1:]
-    data = bytearray(f"%%MatrixMarket {' '.join(words)}\n".encode())
-    # SciPy's parser stops at the first odd character of a number, and keeps what it has read.
-    allowed = b"0123456789+-.eE \t"
-    for line in text:
-        entry = line.strip().replace(",", ".").encode()
-        if entry and not entry.startswith(b"%"):
-            if entry.translate(None, allowed):
-                raise ValueError(f"{line.strip()[:40]!r} is not a line of Matrix Market numbers.")
-            data += entry + b"\n"
-        if len(data) > MAX_BYTES:
-            raise ValueError(f"it is past the limit of {MAX_BYTES // 10**9} GB.")
-    try:
-        n_rows, n_columns, n_entries = scipy.io.mminfo(io.BytesIO(data))[:3]
-        _require_size(max(n_rows, n_columns), 2 * n_entries)
-        return scipy.io.mmread(io.BytesIO(data), spmatrix=False)
-    except (OverflowError, RuntimeError) as error:
         raise EOFError(error) from None
 
 

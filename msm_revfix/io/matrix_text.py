@@ -4,12 +4,10 @@ import csv
 import io
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
 from itertools import islice, repeat
 
 import numpy as np
 
-from msm_revfix.chains.matrices import Matrix
 from msm_revfix.io.delimited import (
     GroupingCheck,
     Line,
@@ -19,17 +17,16 @@ from msm_revfix.io.delimited import (
     split_fields,
     to_numbers,
 )
+from msm_revfix.io.matrix_labels import (
+    LabelledMatrix,
+    aligned,
+    counts_up,
+    names_a_total,
+    same_labels,
+)
 
 MAX_TEXT_STATES = 5_000
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
-
-
-@dataclass(frozen=True)
-class LabelledMatrix:
-    values: Matrix
-    rows: list[str] | None = None
-    columns: list[str] | None = None
-    notes: list[str] = field(default_factory=list)
 
 
 def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
@@ -38,6 +35,7 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
     delimiter = find_delimiter(lines)
     if delimiter and all(line.startswith(delimiter) for _, line in lines[-2:]):  # an empty column
         lines = [(number, line.removeprefix(delimiter)) for number, line in lines]
+    lines, notes = _without_lone_totals(lines, delimiter)
     widths, firsts, numeric = [], [], []
     for _, line in lines:
         fields = split_fields(line, delimiter)
@@ -71,8 +69,8 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
         grouping.see(number, fields)
     if not np.all(np.abs(values.sum(axis=1) - 1) < 0.1):  # else 1,000 can only be 1
         grouping.finish()
-    notes = [f"line {number} is taken as a title: {line[:40]!r}" for number, line in titles]
-    return _aligned(values, _labels(rows), _labels(columns), notes)
+    notes += [f"line {number} is taken as a title: {line[:40]!r}" for number, line in titles]
+    return aligned(LabelledMatrix(values, _labels(rows), _labels(columns), notes))
 
 
 def _bounded(lines: Iterator[Line]) -> list[Line]:
@@ -89,6 +87,24 @@ def _bounded(lines: Iterator[Line]) -> list[Line]:
     )
 
 
+def _without_lone_totals(lines: list[Line], delimiter: str | None) -> tuple[list[Line], list[str]]:
+    """Totals along only one side leave a table that is not square, so they go by their name."""
+    last = split_fields(lines[-1][1], delimiter)
+    top = [split_fields(line, delimiter) for _, line in lines[:10]]
+    start = next((k for k, fields in enumerate(top) if len(fields) >= len(last) - 1), 0)
+    header, titles, table = top[start], lines[:start], lines[start:]
+    too_long = len(table) - any(not is_number(cell) for cell in header[1:]) >= len(last) > 2
+    if names_a_total(last[0]) and too_long and not any(map(names_a_total, header)):
+        return lines[:-1], [f"row {last[0]!r} is taken as totals, and is dropped"]
+    if names_a_total(header[-1]) and len(last) > max(len(table) - 1, 2):
+        firsts = [split_fields(line, delimiter)[0] for _, line in table[1:]]
+        if not any(map(names_a_total, firsts)):
+            trimmed = ((number, line.rstrip(f" {delimiter or ''}")) for number, line in table)
+            table = [(number, line.rsplit(delimiter, 1)[0]) for number, line in trimmed]
+            return titles + table, [f"column {header[-1]!r} is taken as totals, and is dropped"]
+    return lines, []
+
+
 def _has_row_labels(
     lines: list[Line], delimiter: str | None, firsts: list[str], numeric: list[bool], width: int
 ) -> bool:
@@ -97,19 +113,16 @@ def _has_row_labels(
     if 2 * words > len(labels):
         return True
     header = split_fields(lines[-width][1], delimiter) if len(lines) >= width else []
-    if header[1 - width :] != labels:
-        return (len(lines) < width or not numeric[-width]) and _counts_up(labels)
+    if len(header) == len(labels) > 1 and not any(map(is_number, header)) and len(lines) == width:
+        return True  # as R writes it, with no corner
+    if not same_labels(labels, header[1 - width :]):
+        return (len(lines) < width or not numeric[-width]) and counts_up(labels)
     if len(header) < width or not is_number(header[0]):
         return True
     # Numbers in every cell: labels with a corner, or a symmetric matrix?
     last = split_fields(lines[-1][1], delimiter)[1:]
     fractions = to_numbers(last, repeat(lines[-1][0]))
-    return _counts_up(labels) and abs(fractions.sum() - 1) < 0.01 and bool(np.any(fractions % 1))
-
-
-def _counts_up(labels: list[str]) -> bool:
-    n = len(labels)
-    return n > 1 and labels in ([str(k + first) for k in range(n)] for first in (0, 1))
+    return counts_up(labels) and bool(abs(fractions.sum() - 1) < 0.01 and np.any(fractions % 1))
 
 
 def _header(fields: list[str], n: int, rows: list[str] | None) -> list[str] | None:
@@ -117,7 +130,7 @@ def _header(fields: list[str], n: int, rows: list[str] | None) -> list[str] | No
     if len(fields) not in (n, n + (rows is not None)):
         return None
     labels = fields[-n:]
-    if all(map(is_number, labels)) and not (_counts_up(labels) or set(labels) == set(rows or [])):
+    if all(map(is_number, labels)) and not (counts_up(labels) or same_labels(rows or [], labels)):
         if rows is not None and fields[0]:
             raise ValueError(f"the matrix must be square, but it has more rows than {n} columns.")
         return None
@@ -128,25 +141,6 @@ def _labels(labels: list[str] | None) -> list[str] | None:
     if labels and any("\ufffd" in label for label in labels):
         raise ValueError("its labels are not UTF-8. Name the encoding, as in --encoding cp1252.")
     return labels and [k[1:] if k[:1] == "'" and k[1:].startswith(_FORMULA) else k for k in labels]
-
-
-def _aligned(
-    values: np.ndarray, rows: list[str] | None, columns: list[str] | None, notes: list[str]
-) -> LabelledMatrix:
-    if rows is None or columns is None or rows == columns:
-        return LabelledMatrix(values, rows, columns, notes)
-    keys, column_keys = [r.casefold() for r in rows], [c.casefold() for c in columns]
-    if len(set(keys)) < len(keys):
-        keys, column_keys = rows, columns
-    place = {label: k for k, label in enumerate(column_keys)}
-    if all(place.get(label, k) == k for k, label in enumerate(keys)):
-        return LabelledMatrix(values, rows, columns, notes)
-    if set(keys) == set(place) and len(place) == len(keys):
-        notes.append("the columns are put in the order of the rows")
-        return LabelledMatrix(values[:, [place[label] for label in keys]], rows, rows, notes)
-    if _counts_up(rows) and _counts_up(columns):  # one from 0 and one from 1
-        return LabelledMatrix(values, rows, columns, notes)
-    raise ValueError("its row and column labels differ. Give both the same states.")
 
 
 def format_rows(rows: Iterable[Iterable[object]], delimiter: str = ",") -> Iterator[bytes]:

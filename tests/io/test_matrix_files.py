@@ -4,7 +4,7 @@ import scipy.io
 from scipy import sparse
 
 from msm_revfix.io.matrix_files import SUFFIXES, read_matrix, write_matrix
-from msm_revfix.io.matrix_text import LabelledMatrix
+from msm_revfix.io.matrix_labels import LabelledMatrix
 from tests.references import random_chain
 
 P = np.array([[0.75, 0.25], [0.5, 0.5]])
@@ -87,3 +87,106 @@ def test_matlab_files(tmp_path, version):
 def test_a_bad_file_is_named_with_its_cause(read, content, cause):
     with pytest.raises(ValueError, match=f"matrix.*{cause}"):
         read(content)
+
+
+C = np.array([[90, 8, 2], [10, 85, 5], [1, 4, 95]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "from,A,B,C,All\nA,90,8,2,100\nB,10,85,5,100\nC,1,4,95,100\nAll,101,97,102,300",
+        "row_0,0,1,2,All\n0,90,8,2,100\n1,10,85,5,100\n2,1,4,95,100\nAll,101,97,102,300",
+        ";C;A;B;Gesamt\nA;2;90;8;100\nB;5;10;85;100\nC;95;1;4;100\nGesamt;102;101;97;300",
+        ",Total,A,B,C\nTotal,300,101,97,102\nA,100,90,8,2\nB,100,10,85,5\nC,100,1,4,95",
+        "90 8 2 100\n10 85 5 100\n1 4 95 100\n101 97 102 300",
+        "Counts\n,A,B,C,Grand Total\nA,90,8,2,100\nB,10,85,5,100\nC,1,4,95,100",
+        ",0,1,2,Sum\n0,90,8,2,100\n1,10,85,5,100\n2,1,4,95,100",
+        "A B C sum\n90 8 2 100\n10 85 5 100\n1 4 95 100",
+        ",A,B,C\nA,90,8,2\nB,10,85,5\nC,1,4,95\nTotal,101,97,102",
+        ",0,1,2\n0,90,8,2\n1,10,85,5\n2,1,4,95\nAll,101,97,102",
+    ],
+)
+def test_totals_are_dropped_with_a_note(read, content):
+    found = read(content.encode())
+    np.testing.assert_array_equal(found.values.toarray(), C)
+    assert len(found.rows or found.columns or C) == 3
+    assert "totals" in " ".join(found.notes)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b",A,B,All\nA,90,8,2\nB,10,85,5\nAll,1,4,95",
+        b"A,90,8,2\nB,10,85,5\nAll,1,4,95",
+        b",s1,s2,s3\ns1,10,10,20\ns2,10,10,20\ns3,20,20,40",
+        b"1 0 1\n0 1 1\n1 1 2",
+    ],
+)
+def test_a_state_that_resembles_totals_is_kept(read, content):
+    assert read(content).values.shape == (3, 3)
+
+
+@pytest.mark.parametrize(
+    ("rows", "columns"),
+    [
+        ("1 10 2", ",2,1,10"),
+        ("1 10 2", "from,2.0,1.0,10.0"),
+        ("7 8 9", "X9,X7,X8"),
+        ("from_a from_b from_c", ",to_C,to_A,to_B"),
+    ],
+)
+def test_columns_are_matched_by_label(read, rows, columns):
+    lines = [f"{r},{c},{a},{b}" for r, (a, b, c) in zip(rows.split(), C, strict=True)]
+    found = read("\n".join([columns, *lines]).encode())
+    np.testing.assert_array_equal(found.values.toarray(), C)
+
+
+MARKET = b"%%MatrixMarket matrix "
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize(
+    ("A", "symmetry"), [(C, "general"), (C + C.T, "symmetric"), (C - C.T, "skew-symmetric")]
+)
+def test_matrix_market_as_scipy_writes_it(tmp_path, A, symmetry, dense):
+    scipy.io.mmwrite(tmp_path / "a.mtx", A if dense else sparse.coo_array(A), symmetry=symmetry)
+    np.testing.assert_array_equal(read_matrix(str(tmp_path / "a.mtx")).values.toarray(), A)
+
+
+@pytest.mark.parametrize(
+    ("field", "text", "value"),
+    [
+        ("integer", "1e+05", 1e5),
+        ("integer", "2.7", 2.7),
+        ("real", "1.5D-3", 0.0015),
+        ("pattern", "", 1),
+    ],
+)
+def test_matrix_market_values_are_read_as_written(read, field, text, value):
+    found = read(MARKET + f"coordinate {field} general\n% remark\n2 2 1\n1 2 {text}\n".encode())
+    np.testing.assert_array_equal(found.values.toarray(), [[0, value], [0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"coordinate real general\n2 2 1\n1 2 0.1234-100", "line 3 has '0.1234-100'"),
+        (b"coordinate real general\n2 2 1\n1 2 1,234,567", "line 3 has '1,234,567'"),
+        (b"coordinate real general\n2 2 1\n1 2 1,234", "may be a fraction"),
+        (b"coordinate real general\n2 2 1\n1 2 1 234", "line 3 has 4 fields"),
+        (b"coordinate real general\n2 2 1\n0 1 5", "from 1 to 2"),
+        (b"coordinate real general\n2 2 1\n1 2 5\n2 1 5", "line 4 is past"),
+        (b"coordinate real symmetric\n2 2 2\n1 2 5\n2 1 5", "both sides"),
+        (b"coordinate complex general\n2 2 1\n1 2 5 1", "real numbers"),
+        (b"array real symmetric\n3 3\n1\n2\n3\n4", "truncated.*4 of its 6"),
+    ],
+)
+def test_doubtful_matrix_market_is_refused(read, content, cause):
+    with pytest.raises(ValueError, match=cause):
+        read(MARKET + content)
+
+
+def test_a_large_sparse_logical_matlab_matrix(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"A": sparse.eye_array(30_000, dtype=bool, format="csc")})
+    assert read_matrix(str(tmp_path / "a.mat")).values.trace() == 30_000

@@ -1,0 +1,122 @@
+"""What the labels of a matrix mean: the order of its columns, and which lines are totals."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from msm_revfix.chains.matrices import Matrix
+from msm_revfix.io.delimited import is_number
+
+_TOTAL = re.compile(
+    r"all|\(all\)|Σ|margins?|(?:(?:grand|row|col|column)[ _.]?)?(?:total|sum)s?", re.I
+)
+_LEAST_TOTAL = 20  # smaller whole numbers can add up by chance
+
+
+@dataclass(frozen=True)
+class LabelledMatrix:
+    values: Matrix
+    rows: list[str] | None = None
+    columns: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def noting(self, note: str) -> "LabelledMatrix":
+        return replace(self, notes=[*self.notes, note])
+
+
+def names_a_total(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(label.strip(" :")))
+
+
+def counts_up(labels: list[str]) -> bool:
+    n = len(labels)
+    return n > 1 and labels in ([str(k + first) for k in range(n)] for first in (0, 1))
+
+
+def same_labels(rows: list[str], columns: list[str]) -> bool:
+    """Whether they name the same states, in any order."""
+    return sorted(map(_plain, rows)) == sorted(map(_plain, columns))
+
+
+def aligned(matrix: LabelledMatrix) -> LabelledMatrix:
+    """The matrix with its columns in the order of its rows."""
+    rows, columns = matrix.rows, matrix.columns
+    if rows is None or columns is None or rows == columns:
+        return matrix
+    spellings: list[Callable] = [list, lambda labels: list(map(_plain, labels)), _stems]
+    for spell in spellings:
+        keys, place = spell(rows), {label: k for k, label in enumerate(spell(columns))}
+        if set(keys) == set(place) and len(place) == len(keys):
+            order = [place[key] for key in keys]
+            if order == sorted(order):
+                return matrix
+            moved = replace(matrix, values=matrix.values[:, order], columns=rows)
+            return moved.noting("the columns are put in the order of the rows")
+    place = {_plain(label): k for k, label in enumerate(columns)}
+    in_place = all(place.get(_plain(label), k) == k for k, label in enumerate(rows))
+    if in_place or (counts_up(rows) and counts_up(columns)):  # one from 0 and one from 1
+        return matrix
+    raise ValueError("its row and column labels differ. Give both the same states.")
+
+
+def _plain(label: str) -> str:
+    """One spelling for "A" and "a", and for "1" and "1.0"."""
+    with suppress(ValueError):
+        return repr(float(label)).removesuffix(".0")
+    return label.casefold()
+
+
+def _stems(labels: list[str]) -> list[str]:
+    """Without what all labels share, as in "from_A" and "to_A". A total has no such part."""
+    plain = list(map(_plain, labels))
+    states = [label for label in plain if not names_a_total(label)]
+    prefix, suffix = _shared_start(states), _shared_start([s[::-1] for s in states])[::-1]
+    return [label.removeprefix(prefix).removesuffix(suffix) for label in plain]
+
+
+def _shared_start(labels: list[str]) -> str:
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*labels, strict=False))
+    return "".join(letters[0] for letters in shared)
+
+
+def without_totals(matrix: LabelledMatrix) -> LabelledMatrix:
+    """Of a CSR matrix, drop a row and a column that hold the sums of the others."""
+    labels, n = matrix.rows or matrix.columns, matrix.values.shape[0]
+    named = [k for k, label in enumerate(labels or []) if names_a_total(label)]
+    k = named[-1] if named else n - 1
+    if not named and (n < 3 or (labels and _is_like_the_others(labels))):
+        return matrix
+    which = f"row and column {labels[k]!r}" if labels else "the last row and column"
+    if n < 2 or not _holds_totals(matrix.values, k):
+        kept = f"{which} are kept as a state, as they are not the sums of the others"
+        return matrix.noting(kept) if named else matrix
+    if not named and matrix.values[k, k] < _LEAST_TOTAL and _is_whole(matrix.values):
+        return matrix.noting(f"{which} are kept as a state; remove them if they are totals")
+    keep = np.delete(np.arange(n), k)
+    rows, columns = (side and side[:k] + side[k + 1 :] for side in (matrix.rows, matrix.columns))
+    smaller = LabelledMatrix(matrix.values[keep][:, keep], rows, columns, matrix.notes)
+    return smaller.noting(f"{which} hold the totals of the others, and are dropped")
+
+
+def _is_like_the_others(labels: list[str]) -> bool:
+    before, last = (re.sub(r"\d+", "0", label) for label in labels[-2:])
+    return is_number(last) or len(last) == 1 or last == before
+
+
+def _is_whole(values: csr_array) -> bool:
+    return not np.any(values.data % 1)
+
+
+def _holds_totals(values: csr_array, k: int) -> bool:
+    unit = np.zeros(values.shape[0])
+    unit[k] = 1
+    share = 0 if _is_whole(values) else 0.01  # fractions are printed rounded
+    return values[k, k] > 0 and all(
+        np.allclose(side @ (1 - unit), side @ unit, rtol=share, atol=share * values[k, k] / 10)
+        for side in (values, values.T)
+    )
