@@ -76,8 +76,16 @@ def as_text(stream: Any, encoding: str | None = None) -> io.TextIOWrapper:
         raise ValueError(f"there is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
 
 
-def read_npy(stream: Any) -> np.ndarray:
-    """One array, refused from its header if it is pickled or too large."""
+def read_arrays(stream: Any, kind: str) -> dict[str, np.ndarray]:
+    """The trajectories in a file that is not text, by their names."""
+    arrays = {"": read_npy(stream)} if kind == "npy" else read_npz(stream) if kind == "npz" else {}
+    if not arrays or "format" in arrays:
+        raise ValueError("this is a matrix or a saved model. Give trajectories as .npy or text.")
+    return arrays
+
+
+def read_npy_header(stream: Any) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and type of an array that is not pickled. The stream is left at its data."""
     read_header = npy.read_array_header_1_0
     if npy.read_magic(stream) != (1, 0):
         read_header = npy.read_array_header_2_0
@@ -87,6 +95,12 @@ def read_npy(stream: Any) -> np.ndarray:
             "it holds pickled Python objects, which are unsafe to read. Save plain arrays; for a "
             "list of trajectories, use numpy.savez(file, *dtrajs)."
         )
+    return shape, dtype
+
+
+def read_npy(stream: Any) -> np.ndarray:
+    """One array, refused from its header if it is pickled or too large."""
+    shape, dtype = read_npy_header(stream)
     if math.prod(shape) * dtype.itemsize > MAX_BYTES:
         raise ValueError(
             f"its array of shape {shape} is past the limit of {MAX_BYTES // 10**9} GB."

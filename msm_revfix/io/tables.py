@@ -1,0 +1,145 @@
+"""Tables with one row a frame, from text or from an array, behind one interface."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any, TextIO
+
+import numpy as np
+
+from msm_revfix.io.headers import plumed_periods
+from msm_revfix.io.streams import MAX_BYTES
+from msm_revfix.io.text_blocks import Mark, read_blocks
+from msm_revfix.io.text_layout import Layout
+
+MAX_TEXT_FRAMES = 200_000_000
+Rows = range | np.ndarray
+_CHUNK_VALUES = 2_000_000
+_HEAD_VALUES = 200_000
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some columns of an array, which may still be on disk."""
+
+    array: Any
+    indices: list[int]
+
+    def chunks(self, rows: Rows) -> Iterator[np.ndarray]:
+        size = max(_CHUNK_VALUES // self.array.shape[1], 1)
+        every = self.indices == list(range(self.array.shape[1]))
+        for start in range(0, len(rows), size):
+            part: Any = rows[start : start + size]
+            if isinstance(part, range):
+                part = slice(part.start, part.stop, part.step)
+            chunk = self.array[part]
+            yield chunk if every else chunk[:, self.indices]
+
+    def vector(self, rows: Rows) -> np.ndarray:
+        """The first of the columns."""
+        return np.concatenate([chunk[:, 0] for chunk in self.chunks(rows)] or [np.empty(0)])
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """The columns that were asked for, and the marks that stand before certain rows."""
+
+    values: Columns
+    clocks: dict[int, np.ndarray]
+    keys: dict[int, np.ndarray]
+    marks: dict[int, Mark] = field(default_factory=dict)
+    lines: Sequence[Sequence[int]] = ()  # the line numbers of text, in pieces
+
+    def __len__(self) -> int:
+        return self.values.array.shape[0]
+
+    def place(self, row: int) -> str:
+        """Where the user finds a row."""
+        for piece in self.lines:
+            if row < len(piece):
+                return f"line {piece[row]}"
+            row -= len(piece)
+        return f"row {row} (from 0)"
+
+
+class Table:
+    """`head` has the first rows, with NaN for what is no number. `load` may be called once."""
+
+    names: list[str]
+    head: np.ndarray
+    periods: dict[int, float]
+
+    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
+        """`values` must be numbers; `clocks` may have gaps; `keys` may be words."""
+        raise NotImplementedError
+
+    def title(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def find(self, column: str) -> int:
+        """The index of a column that is given by its number from 1, or by its name."""
+        width = len(self.names)
+        if column.isdecimal() and 1 <= int(column) <= width:
+            return int(column) - 1
+        for spell in (str, str.casefold, lambda name: name.casefold().strip("# ")):
+            names = list(map(spell, self.names))
+            if column and names.count(spell(column)) == 1:
+                return names.index(spell(column))
+        listed = ", ".join(repr(name) for name in self.names[:30] if name)
+        known = f", or one of the names {listed}" if listed else ""
+        raise ValueError(f"there is no column {column!r}. Give a number from 1 to {width}{known}.")
+
+
+class ArrayTable(Table):
+    def __init__(self, array: Any, names: list[str] | None = None) -> None:
+        self._array, width = array, array.shape[1]
+        self.names, self.periods = names or [""] * width, {}
+        self.head = np.asarray(array[: max(_HEAD_VALUES // max(width, 1), 50)], dtype=np.float64)
+
+    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
+        rows = range(self._array.shape[0])
+        whole = {k: Columns(self._array, [k]).vector(rows).astype(float) for k in {*clocks, *keys}}
+        return Loaded(
+            Columns(self._array, values), {k: whole[k] for k in clocks}, {k: whole[k] for k in keys}
+        )
+
+
+class TextTable(Table):
+    def __init__(self, text: TextIO, layout: Layout, taken: list[str]) -> None:
+        self.names, self._comments = layout.names, layout.comments
+        blocks, first = read_blocks(text, layout, taken), []
+        for block in blocks:
+            first.append(block)
+            if block.lines[-1] - layout.first[0] >= 200:
+                break
+        self._blocks, columns = chain(first, blocks), range(len(self.names))
+        self.head = np.vstack([np.column_stack([b.lenient(k) for k in columns]) for b in first])
+
+    @property
+    def periods(self) -> dict[int, float]:  # type: ignore[override]
+        return plumed_periods(self._comments, self.names)
+
+    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
+        numbers, times, names, lines = [], [], [], []
+        marks: dict[int, Mark] = {}
+        codes: dict[str, float] = {}
+        n_rows = 0
+        for block in self._blocks:
+            if block.mark:
+                marks[n_rows] = block.mark
+            n_rows += len(block.lines)
+            if n_rows > MAX_TEXT_FRAMES or 8 * n_rows * len(values) > MAX_BYTES:
+                raise ValueError(
+                    f"text is limited to {MAX_TEXT_FRAMES:,} frames and {MAX_BYTES // 10**9} GB "
+                    "of numbers a file. Use .npy."
+                )
+            lines.append(block.lines)
+            numbers.append(block.strict(values))
+            times.append([block.lenient(k) for k in clocks])
+            names.append([block.lenient(k, codes) for k in keys])
+        columns = Columns(np.concatenate(numbers), list(range(len(values))))
+        return Loaded(columns, _joined(clocks, times), _joined(keys, names), marks, lines)
+
+
+def _joined(columns: list[int], blocks: list[list[np.ndarray]]) -> dict[int, np.ndarray]:
+    return {k: np.concatenate([block[j] for block in blocks]) for j, k in enumerate(columns)}
