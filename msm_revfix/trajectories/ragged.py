@@ -9,6 +9,8 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from msm_revfix.runtime.plain_output import PlainOutput
+
 
 def at_least(value: Any, name: str, minimum: int = 1) -> int:
     """`value` as an int; 1e6 counts as one."""
@@ -41,7 +43,9 @@ def require_finite(frames: np.ndarray, name: str, offset: int = 0, stride: int =
         )
 
 
-def feature_list(X: Any, n_features: int | None = None) -> tuple[list[np.ndarray], bool]:
+def feature_list(
+    X: Any, n_features: int | None = None, allow_nan: bool = False
+) -> tuple[list[np.ndarray], bool]:
     """Checked (frames, features) arrays, and whether `X` was one trajectory and not a list."""
     if hasattr(X, "__array__") and np.asarray(X).dtype != object:
         single = np.ndim(X) < 3
@@ -68,17 +72,22 @@ def feature_list(X: Any, n_features: int | None = None) -> tuple[list[np.ndarray
                 f"Trajectory {k} has {array.shape[1]} features, but {width} are expected. "
                 "Compute the same features for all."
             )
-        require_finite(array, f"Trajectory {k}")
+        if not allow_nan:
+            require_finite(array, f"Trajectory {k}")
     return [array.reshape(len(array), width) for array in arrays], single
 
 
-class RaggedTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class RaggedTransformer(PlainOutput, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Takes a list of feature trajectories and returns a list; one array gives one array."""
 
     n_features_in_: int
 
+    @property
+    def _allows_nan(self) -> bool:
+        return False
+
     def _to_fit(self, X: Any) -> list[np.ndarray]:
-        arrays = feature_list(X)[0]
+        arrays = feature_list(X, allow_nan=self._allows_nan)[0]
         if not any(map(len, arrays)):
             raise ValueError("The trajectories hold no frames.")
         self.n_features_in_ = arrays[0].shape[1]
@@ -86,7 +95,10 @@ class RaggedTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
 
     def _each(self, X: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
         check_is_fitted(self)
-        arrays, single = feature_list(X, self.n_features_in_)
+        arrays, single = feature_list(X, self.n_features_in_, self._allows_nan)
         # scikit-learn refuses an array without rows, so the shape comes from a stand-in frame.
-        results = [function(a if len(a) else np.zeros((1, a.shape[1])))[: len(a)] for a in arrays]
+        results = [function(a if len(a) else self._stand_in())[: len(a)] for a in arrays]
         return results[0] if single else results
+
+    def _stand_in(self) -> np.ndarray:
+        return np.zeros((1, self.n_features_in_))

@@ -3,8 +3,10 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.sparse import issparse
 from sklearn.base import clone, is_clusterer
 from sklearn.neighbors import NearestNeighbors
+from sklearn.utils import get_tags
 
 from msm_revfix.trajectories.ragged import RaggedTransformer
 
@@ -12,9 +14,10 @@ from msm_revfix.trajectories.ragged import RaggedTransformer
 class FramewiseAdapter(RaggedTransformer):
     """Fit `estimator` on all frames together, and apply it trajectory by trajectory.
 
-    A transformer gives features; a clusterer or a mixture model gives labels. With a clusterer
-    that cannot `predict`, such as DBSCAN, a frame takes the label of the nearest fitted frame.
-    Its noise label, -1, is the label of unassigned frames.
+    A transformer gives dense features; a clusterer or a mixture model gives labels. With an
+    estimator that cannot take new frames, such as DBSCAN or TSNE, a frame gets the result of the
+    nearest fitted frame. A clusterer's noise label, -1, is the label of unassigned frames. A
+    supervised transformer needs `y`, in the layout of `X`.
 
     Attributes:
         estimator_: the fitted copy of `estimator`.
@@ -24,18 +27,17 @@ class FramewiseAdapter(RaggedTransformer):
         self.estimator = estimator
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        frames, estimator = np.concatenate(self._to_fit(X)), clone(self.estimator)
-        self._neighbours = None
+        arrays, estimator = self._to_fit(X), clone(self.estimator)
+        frames = np.concatenate(arrays)
+        self._example, self._neighbours = frames[:1].copy(), None
+        if y is not None and np.ndim(y[0]) and len(y) == len(arrays):
+            y = np.concatenate(y)
+        given = (frames,) if y is None else (frames, y)
         if hasattr(estimator, "transform") or hasattr(estimator, "predict"):
-            estimator.fit(frames)
-        elif hasattr(estimator, "fit_predict"):
-            self._labels = np.maximum(estimator.fit_predict(frames.copy()), -1)
-            self._neighbours = NearestNeighbors(n_neighbors=1).fit(frames)
+            estimator.fit(*given)
         else:
-            raise ValueError(
-                f"{type(estimator).__name__} cannot be applied to new frames. Use an estimator "
-                "that has transform, predict or fit_predict."
-            )
+            self._neighbours = NearestNeighbors(n_neighbors=1).fit(frames.copy())
+            self._fitted = _results_of_fit(estimator, given)
         self.estimator_ = estimator
         return self
 
@@ -43,10 +45,40 @@ class FramewiseAdapter(RaggedTransformer):
         """The features or the label of each frame."""
         return self._each(X, self._apply)
 
+    @property
+    def _allows_nan(self) -> bool:
+        steps = getattr(self.estimator, "steps", None)
+        first = steps[0][1] if steps else self.estimator
+        return hasattr(first, "__sklearn_tags__") and get_tags(first).input_tags.allow_nan
+
+    def _stand_in(self) -> np.ndarray:
+        return self._example
+
     def _apply(self, frames: np.ndarray) -> np.ndarray:
         if self._neighbours is not None:
-            return self._labels[self._neighbours.kneighbors(frames, return_distance=False)[:, 0]]
-        frames = frames.copy()  # some transformers work in place
-        if is_clusterer(self.estimator_) or not hasattr(self.estimator_, "transform"):
-            return self.estimator_.predict(frames)
-        return np.asarray(self.estimator_.transform(frames))
+            return self._fitted[self._neighbours.kneighbors(frames, return_distance=False)[:, 0]]
+        # A copy, as some transformers work in place; of the fitted precision, as k-means insists.
+        frames = frames.astype(
+            self._example.dtype if self._example.dtype.kind == "f" else frames.dtype
+        )
+        estimator = self.estimator_
+        if hasattr(estimator, "predict") and (
+            is_clusterer(estimator) or not hasattr(estimator, "transform")
+        ):
+            return estimator.predict(frames)
+        return _dense(estimator.transform(frames))
+
+
+def _results_of_fit(estimator: Any, given: tuple) -> np.ndarray:
+    if hasattr(estimator, "fit_predict"):
+        return np.maximum(estimator.fit_predict(*given), -1)
+    if hasattr(estimator, "fit_transform"):
+        return _dense(estimator.fit_transform(*given))
+    raise ValueError(
+        f"{type(estimator).__name__} gives neither features nor labels. Use an estimator that has "
+        "transform, predict, fit_transform or fit_predict."
+    )
+
+
+def _dense(features: Any) -> np.ndarray:
+    return features.toarray() if issparse(features) else np.asarray(features)
