@@ -1,29 +1,24 @@
 """The same counts through our estimator and deeptime's reversible MLE."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
-from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.chains.matrices import as_csr, entry_rows, normalise_rows
-from msm_revfix.chains.residuals import (
-    detailed_balance_residual,
-    stationarity_residual,
-    stochasticity_residual,
-)
+from msm_revfix.chains.matrices import as_csr
 from msm_revfix.msm.counts import Counts, given_counts, is_count_model
-from msm_revfix.msm.estimation import estimate, observed_chain
+from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.mle import fit_mle
+from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
+from msm_revfix.validation.fit_summary import FitSummary, Judge
 from msm_revfix.validation.fitting import counts_at, settings_from
 
 _ROWS = {
@@ -37,41 +32,29 @@ _ROWS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class FitSummary:
-    """One estimator on the largest set. If it failed, the numbers are NaN and the matrix None.
-
-    Attributes:
-        status: "converged", "not converged", or "failed: " and the reason.
-        distance: the Frobenius distance from the row-normalised counts `A`.
-        log_likelihood: `sum(C * log(P))`; minus infinity if a counted transition has chance 0.
-        n_zeroed: the counted transitions given less than a millionth of their chance in `A`.
-        pi_shift: the total variation from the stationary vector of `A`, or the prescribed one.
-        seconds: from counts to model. Ours is without the kinetics check.
-    """
-
-    status: str
-    timescales: np.ndarray
-    stationary_distribution: np.ndarray = field(repr=False)
-    transition_matrix: csr_array | None = field(default=None, repr=False)
-    distance: float = np.nan
-    log_likelihood: float = np.nan
-    n_zeroed: int = 0
-    pi_shift: float = np.nan
-    detailed_balance_residual: float = np.nan
-    stationarity_residual: float = np.nan
-    stochasticity_residual: float = np.nan
-    seconds: float = np.nan
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabulated):
-    """What `compare_with_mle` returns: a `FitSummary` of `nearest` and of `mle`, on `labels`."""
+    """What `compare_with_mle` returns: a `FitSummary` of `nearest` and of `mle`, on `labels`.
+
+    Attributes:
+        nearest: our model, whatever its objective and delay.
+        mle_cut_off: the iterations after which deeptime's was stopped, and finished by our Newton
+            solver; None if it ended by itself.
+    """
 
     nearest: FitSummary
     mle: FitSummary
     labels: np.ndarray
     time_unit: str
+    mle_cut_off: int | None = None
+    _objective: str = "frobenius"
+    _delay: int = 0
+
+    @property
+    def _titles(self) -> tuple[str, str]:
+        ours = "Newton MLE" if self._objective == "likelihood" else "nearest reversible"
+        theirs = "deeptime MLE" if self.mle_cut_off is None else "deeptime MLE, finished"
+        return f"{ours}, delay {self._delay}" if self._delay else ours, theirs
 
     def _table(self) -> Table:
         fits = (self.nearest, self.mle)
@@ -85,22 +68,38 @@ class Comparison(Tabulated):
             if key == "log_likelihood":  # the difference lies in the last digits
                 values = [v if np.isnan(v) else f"{v:.1f}" for v in values]
             rows.append((name, *values))
+        return Table(("", *self._titles), rows, self._notes())
+
+    def _notes(self) -> list[str]:
         notes = [f"The MLE {self.mle.status}"] * self.mle.status.startswith("failed")
+        if self.mle_cut_off is not None:
+            notes.append(
+                f"deeptime's MLE had not converged after {self.mle_cut_off:,} iterations, so our "
+                "Newton solver finished it. Its run time is the sum; alone it would take longer."
+            )
         if self.mle.status == "not converged":
-            notes.append("The MLE stopped at its iteration limit; its figures are not final.")
-        if self.nearest.n_zeroed:
+            notes.append("The MLE stopped short of the optimum; its figures are not final.")
+        if self._objective == "likelihood":
+            before = "Before the delay correction, our" if self._delay else "Our"
+            notes.append(f"{before} model is the same MLE, found by Newton's method.")
+        if self._delay:
+            notes.append(
+                f"Our slow timescales are corrected with a delay of {self._delay} frames, and the "
+                "MLE's are not. The correction gives up some distance and likelihood at this lag."
+            )
+        if self.nearest.n_zeroed and self._objective != "likelihood":
             notes.append(
                 f"The nearest chain sets {self.nearest.n_zeroed} counted transitions to zero, "
                 "which ruins its log-likelihood."
             )
-        return Table(("", "nearest reversible", "deeptime MLE"), rows, notes)
+        return notes
 
     def plot(self, ax: Any = None) -> Any:
         """The timescales of both estimators. Returns the axes."""
         ax = axes_or_new(ax)
         numbers = np.arange(1, len(self.nearest.timescales) + 1)
-        ax.plot(numbers, self.nearest.timescales, "o", label="nearest reversible")
-        ax.plot(numbers, self.mle.timescales, "x", ms=9, label="deeptime MLE")
+        ax.plot(numbers, self.nearest.timescales, "o", label=self._titles[0])
+        ax.plot(numbers, self.mle.timescales, "x", ms=9, label=self._titles[1])
         return finish_process_axes(ax, numbers, self.time_unit)
 
 
@@ -120,7 +119,7 @@ def compare_with_mle(
         lagtime: the lag in frames.
         n_timescales: how many of the slowest timescales to compare.
         frame_time: the time between frames, such as "2 ps".
-        mle_max_iter: deeptime's `maxiter`.
+        mle_max_iter: deeptime's `maxiter`. If it gets there, our Newton solver finishes its fit.
         **params: any other parameter of `RiemannianReversibleMSM`.
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
@@ -139,42 +138,37 @@ def compare_counts(
     counts: Counts, settings: Settings, n_timescales: int, time: FrameTime, mle_max_iter: int
 ) -> tuple[Comparison, list[Warning]]:
     """The comparison, and the warnings of our fit."""
-    # The first fit finds the set and the warnings, and loads the compiled code for the timed one.
-    trouble = estimate(counts, settings).fit_warnings
+    model = estimate(counts, settings)
+    # That fit chose the weights and loaded the compiled code. This one is only timed.
+    chosen = replace(settings, check_kinetics=False, weights=model.settings["weights"])
     start = perf_counter()
-    model = estimate(counts, replace(settings, check_kinetics=False))
+    estimate(counts, chosen)
     seconds = perf_counter() - start
-    inner, pi = as_csr(model.count_model.count_matrix), model.stationary_distribution
-    chain, rank = observed_chain(inner, pi), min(n_timescales + 1, len(pi))
+    return compare_model(model, n_timescales, time, seconds, mle_max_iter), model.fit_warnings
 
-    def summary(
-        matrix: csr_array, own_pi: np.ndarray, converged: bool, seconds: float
-    ) -> FitSummary:
-        values = spectra.eigenvalues(matrix, own_pi, rank)[1:]
-        chances = matrix[entry_rows(inner), inner.indices]
-        with np.errstate(divide="ignore"):
-            log_likelihood = inner.data @ np.log(chances)
-        return FitSummary(
-            status="converged" if converged else "not converged",
-            timescales=spectra.timescales(values, counts.lagtime * time.value),
-            stationary_distribution=own_pi,
-            transition_matrix=matrix,
-            distance=float(np.linalg.norm((matrix - chain).data)),
-            log_likelihood=float(log_likelihood),
-            n_zeroed=int(np.count_nonzero(chances < 1e-6 * normalise_rows(inner).data)),
-            pi_shift=float(np.abs(own_pi - pi).sum() / 2),
-            detailed_balance_residual=detailed_balance_residual(matrix, own_pi),
-            stationarity_residual=stationarity_residual(matrix, own_pi),
-            stochasticity_residual=stochasticity_residual(matrix),
-            seconds=seconds,
-        )
 
-    ours = summary(as_csr(model.transition_matrix), pi, model.solver_results[0].converged, seconds)
+def compare_model(
+    model: ReversibleMSM,
+    n_timescales: int,
+    time: FrameTime,
+    seconds: float,
+    mle_max_iter: int | None = None,
+) -> Comparison:
+    """Compare a model whose fit took `seconds`. By default deeptime's gets about half a second."""
+    judge = Judge(model, n_timescales, time)
+    pi, objective = model.stationary_distribution, model.settings.get("objective", "frobenius")
+    converged = model.solver_results[model.current_model].converged
+    ours = judge.summary(as_csr(model.transition_matrix), pi, converged, seconds, judge.values)
     try:
         start = perf_counter()
-        fitted = fit_mle(inner, None if settings.pi is None else pi, mle_max_iter)
-        theirs = summary(*fitted, perf_counter() - start)
+        mle = fit_mle(judge.counts, judge.prescribed, mle_max_iter)
+        theirs = judge.summary(mle.matrix, mle.pi, mle.converged, perf_counter() - start)
+        cut_off = mle.cut_off
     except (ValueError, RuntimeError, AssertionError, MemoryError) as error:
         reason = " ".join(str(error).split())[:200]
-        theirs = FitSummary(f"failed: {reason}", ours.timescales * np.nan, pi * np.nan)
-    return Comparison(ours, theirs, model.state_symbols(), time.unit), trouble
+        theirs, cut_off = (
+            FitSummary(f"failed: {reason}", ours.timescales * np.nan, pi * np.nan),
+            None,
+        )
+    delay = model.settings.get("delay", 0)
+    return Comparison(ours, theirs, model.state_symbols(), time.unit, cut_off, objective, delay)
