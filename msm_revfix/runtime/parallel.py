@@ -1,14 +1,19 @@
 """Running tasks through joblib, with the same results however many workers there are."""
 
+import multiprocessing
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
 from joblib import Parallel, delayed
+from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
+
+_FOLDER = "_callers_folder"
 
 
 def run_tasks(
@@ -19,15 +24,38 @@ def run_tasks(
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> Iterator[Any]:
-    """`function(item)` for each item, in order, each on one thread."""
+    """`function(item)` for each item, in order, each on one thread and in the caller's folder."""
     tasks = (delayed(_Task(function, item))() for item in items)
-    results = Parallel(n_jobs, return_as="generator")(tasks)
+    streams = get_active_backend()[0].supports_return_generator  # multiprocessing does not
+    results = iter(Parallel(n_jobs, return_as="generator" if streams else "list")(tasks))
     if progress:
         return iter(tqdm(results, description, len(items), leave=False, delay=0.5))
     return results
 
 
-class _Task:
+class FollowsCaller:
+    """Sent to a local joblib worker, it moves that worker to the sender's working folder.
+
+    joblib reuses its workers, and they stay in the folder in which they started. This is tied to
+    pickling so that it also holds where scikit-learn sends the work, as in cross-validation.
+    """
+
+    def __getstate__(self) -> Any:
+        state: Any = super().__getstate__()
+        # Only this thread pickles for workers. What is saved or hashed must not name a folder.
+        if threading.current_thread().name == "QueueFeederThread":
+            with suppress(FileNotFoundError):
+                return {**state, _FOLDER: os.getcwd()}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        folder = state.pop(_FOLDER, None)
+        if folder and multiprocessing.current_process().name.startswith("LokyProcess"):
+            os.chdir(folder)
+        getattr(super(), "__setstate__", self.__dict__.update)(state)
+
+
+class _Task(FollowsCaller):
     """Hides its arguments from joblib's Dask backend.
 
     That would send large ones to a single worker ahead of the task, and lose them with it.

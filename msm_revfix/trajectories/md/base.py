@@ -1,28 +1,31 @@
 """What the transformers of MD trajectories share: topology, atom selection and chunked reading."""
 
+import os
+import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.trajectories.md.files import (
-    is_path,
-    load_topology,
-    read_chunks,
-    source_list,
-    source_name,
-)
-from msm_revfix.trajectories.md.log import FileLog
-from msm_revfix.trajectories.ragged import at_least, require_finite
+from msm_revfix.runtime.parallel import FollowsCaller, run_tasks
+from msm_revfix.trajectories.md.files import first_frames, read_chunks, source_list, source_name
+from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.log import FileLog, review
+from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
+from msm_revfix.trajectories.md.topology import is_path, load_topology, select_atoms
+from msm_revfix.trajectories.ragged import at_least
 
+Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
 _CHUNK_VALUES = 2_000_000
-_HEAVY_ATOMS = "not water and mass > 4.1"
+_BY_RESIDUE_NAME = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
 
 
-class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class MDTransformer(FollowsCaller, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
     """Takes mdtraj trajectories or file names. A list gives a list, and one gives one array."""
 
     top: Any
@@ -33,74 +36,93 @@ class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     feature_names_: list[str]
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the atoms from the topology."""
-        return self._prepare(source_list(X)[0][0])
+        """Find the molecules, and choose the features."""
+        self._prepare_all(source_list(X)[0], partial(run_tasks, n_jobs=self.n_jobs))
+        self._told = self._tell([FileLog(shared_warnings=self._warnings)])
+        return self
 
     def transform(self, X: Any) -> Any:
         """One row for every `stride`-th frame."""
         check_is_fitted(self)
         sources, single = source_list(X)
-        tasks = (delayed(self._transform_one)(source, k) for k, source in enumerate(sources))
-        results = Parallel(self.n_jobs)(tasks)
-        return results[0] if single else results
+        done = run_tasks(self._transform_one, jobs(sources), "Reading", n_jobs=self.n_jobs)
+        results, logs = zip(*done, strict=True)
+        self._tell(logs)
+        return results[0] if single else list(results)
 
-    def _transform_one(self, source: Any, number: int) -> np.ndarray:
-        parts = [self._output(chunk) for chunk in self._feature_chunks(source, number)]
-        return np.concatenate(parts or [self._output(np.empty((0, self._width), np.float32))])
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Only "default" is possible: a list of trajectories is not one table."""
+        if transform not in (None, "default"):
+            raise ValueError(
+                f"{type(self).__name__} returns one array a trajectory, not a {transform} table. "
+                "Use set_output(transform='default')."
+            )
+        return self
+
+    def _transform_one(self, job: Job) -> tuple[np.ndarray, FileLog]:
+        source, number, name = job
+        log = FileLog(name)
+        parts = [self._output(chunk) for chunk in self._feature_chunks(source, number, log)]
+        return np.concatenate(parts or [self._output(np.empty((0, self._width), np.float32))]), log
+
+    def _tell(self, logs: Sequence[FileLog]) -> set[str]:
+        """Warn of what the logs hold, unless `fit` did."""
+        notes, cautions = review(replace(log, shared_notes=[]) for log in logs)
+        for text in notes + cautions:
+            if text not in self._told:
+                warnings.warn(text, UserWarning, stacklevel=3)
+        return {*notes, *cautions}
 
     def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
         """Choose the features. `run(function, items, description)` runs one task a file."""
-        return self._prepare(sources[0])
+        at_least(self.stride, "stride")
+        self.topology_ = load_topology(sources[0] if self.top is None else self.top)
+        origin = source_name(sources[0], 0) if self.top is None else self.top
+        self._origin = str(origin) if is_path(origin) else "the topology"
+        self._notes: list[str] = []
+        self._warnings: list[str] = []
+        self._told = set()
+        frames = first_frames(sources, self.topology_, REFERENCE_FRAMES)
+        self._molecules = Molecules(self.topology_, frames)
+        atoms = self._default_atoms() if self.selection is None else self._select(self.selection)
+        self.atom_indices_ = self._choose(atoms)
+        return self
 
     def _prepare(self, first_source: Any) -> Self:
-        at_least(self.stride, "stride")
-        self.topology_ = load_topology(self.top, first_source)
-        origin = source_name(first_source, 0) if self.top is None else self.top
-        self._origin = str(origin) if is_path(origin) else "the topology"
-        self.atom_indices_ = self._choose(self._selected_atoms())
-        return self
+        return self._prepare_all([first_source], run_tasks)
 
     def _default_atoms(self) -> np.ndarray:
         """The alpha carbons of a protein, or the heavy atoms of a small molecule, not solvent."""
-        topology = self.topology_
-        alpha = topology.select("protein and name CA")
-        if len(alpha) >= 5:
+        molecules = self._molecules
+        named = np.array([atom.name == "CA" for atom in self.topology_.atoms])
+        if len(alpha := np.flatnonzero(named & molecules.amino)) >= 5:
             return alpha
-        heavy = topology.select(_HEAVY_ATOMS)
-        bonded = [k for k in heavy if topology.atom(k).residue.n_atoms > 1]  # not ions
-        return np.array(bonded) if bonded else np.arange(topology.n_atoms)
+        heavy = np.flatnonzero(molecules.heavy & ~molecules.solvent)
+        return heavy if len(heavy) else np.flatnonzero(~molecules.solvent)
 
-    def _selected_atoms(self) -> np.ndarray:
-        if (text := self.selection) is None:
-            return self._default_atoms()
-        try:
-            atoms = self.topology_.select(text)
-        except Exception:  # the selection is parsed and then run, and either step can fail
-            raise ValueError(
-                f"Cannot understand the selection {text!r}. Use mdtraj's language, such as "
-                "'protein and name CA'."
-            ) from None
-        if len(atoms) == 0:
-            raise ValueError(
-                f"The selection {text!r} matches no atom of {self._origin}. Check its atom and "
-                "residue names."
-            )
+    def _select(self, text: str) -> np.ndarray:
+        atoms = select_atoms(self.topology_, text, self._origin)
+        if _BY_RESIDUE_NAME.search(text):
+            amino = np.unique(self._molecules.residue[self._molecules.amino])
+            names = {r.name for r in map(self.topology_.residue, amino) if not r.is_protein}
+            if unknown := sorted(name for name in names if name not in text):
+                self._warnings.append(
+                    f"In the selection {text!r}, mdtraj does not count {', '.join(unknown)} as "
+                    "protein. Name these amino acids with 'resname', or use the default selection."
+                )
         return atoms
 
     def _feature_chunks(
         self, source: Any, number: int, log: FileLog | None = None
     ) -> Iterator[np.ndarray]:
-        name, offset = source_name(source, number), 0
-        if log is not None:
-            log.name, log.stride = log.name or name, int(self.stride)
+        """The features of one trajectory. The log is complete once they have all been taken."""
+        log = FileLog() if log is None else log
+        log.name, log.stride = log.name or source_name(source, number), int(self.stride)
+        log.shared_notes, log.shared_warnings = self._notes, self._warnings
         size = max(_CHUNK_VALUES // self._width, 1)
-        for chunk in read_chunks(source, name, self.topology_, int(self.stride)):
+        for chunk in read_chunks(source, self.topology_, log):
             for start in range(0, len(chunk), size):
-                part = chunk if len(chunk) <= size else chunk[start : start + size]
-                features = self._features(part)
-                require_finite(features, name, offset, int(self.stride))
-                offset += len(features)
-                yield features
+                yield self._features(chunk[start : start + size], log)
 
     @property
     def _width(self) -> int:
@@ -111,8 +133,33 @@ class MDTransformer(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         """`atom_indices_`, from the selected atoms."""
         raise NotImplementedError
 
-    def _features(self, chunk: Any) -> np.ndarray:
+    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
         raise NotImplementedError
 
     def _output(self, features: np.ndarray) -> np.ndarray:
         return features
+
+
+def jobs(sources: Sequence) -> list[Job]:
+    """With whole paths, since the workers of a cluster have their own folder."""
+    return [
+        (os.path.join(os.getcwd(), s) if is_path(s) else s, k, source_name(s, k))
+        for k, s in enumerate(sources)
+    ]
+
+
+def index_pairs(pairs: Any, n: int, what: str) -> np.ndarray:
+    """The user's pairs of indices below `n`, checked."""
+    try:
+        array = np.array(pairs)
+    except ValueError:
+        array = np.empty(0)
+    if array.dtype.kind not in "iu" or array.ndim != 2 or array.shape[1] != 2 or not len(array):
+        raise ValueError(f"pairs must list pairs of {what} indices, such as [(0, 8), (3, 12)].")
+    wrong = (array.min(axis=1) < 0) | (array.max(axis=1) >= n) | (array[:, 0] == array[:, 1])
+    if wrong.any():
+        raise ValueError(
+            f"The pair {array[wrong][0].tolist()} is not two different {what}s of the topology. "
+            f"Use indices from 0 to {n - 1}."
+        )
+    return array.astype(np.int64)

@@ -1,12 +1,17 @@
 """Features of MD frames: dihedral angles and distances."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.base import MDTransformer
-from msm_revfix.trajectories.md.names import residue_names
+from msm_revfix.trajectories.md.base import MDTransformer, index_pairs
+from msm_revfix.trajectories.md.box import nearest_distances
+from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.md.placement import Placement
+from msm_revfix.trajectories.md.residues import atom_names, residue_names
 
 ANGLES = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
 MAX_DISTANCE_ATOMS = 500
@@ -14,6 +19,8 @@ MAX_DISTANCE_ATOMS = 500
 
 class DihedralFeatures(MDTransformer):
     """MD trajectories to the sines of their dihedral angles, followed by the cosines.
+
+    No angle spans two molecules or a gap in a chain.
 
     Args:
         angles: any of "phi", "psi", "omega" and "chi1" to "chi5".
@@ -24,7 +31,8 @@ class DihedralFeatures(MDTransformer):
 
     Attributes:
         atom_indices_: the four atoms of each angle.
-        angle_names_: such as "phi ALA2".
+        angle_names_: such as "phi ALA2", or "phi B:ALA2" where several chains have an ALA2.
+        feature_names_: such as "sin phi ALA2", one a column.
     """
 
     def __init__(
@@ -60,7 +68,7 @@ class DihedralFeatures(MDTransformer):
             (kind, four)
             for kind in kinds
             for four in getattr(dihedral, f"indices_{kind}")(self.topology_)
-            if selected.issuperset(four.tolist())
+            if selected.issuperset(four.tolist()) and self._molecules.follow_backbone(four.tolist())
         ]
         if not found:
             raise ValueError(
@@ -70,38 +78,49 @@ class DihedralFeatures(MDTransformer):
         names, atom = residue_names(self.topology_), self.topology_.atom
         self.angle_names_ = [f"{k} {names[atom(four[1]).residue.index]}" for k, four in found]
         self.feature_names_ = [f"{f} {name}" for f in ("sin", "cos") for name in self.angle_names_]
-        return np.array([four for _, four in found])
+        indices = np.array([four for _, four in found])
+        used, self._rows = np.unique(indices, return_inverse=True)
+        self._place = Placement(self._molecules, used)
+        return indices
 
-    def _features(self, chunk: Any) -> np.ndarray:
-        from mdtraj import compute_dihedrals
+    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+        from mdtraj import Trajectory, compute_dihedrals
 
-        angles = compute_dihedrals(chunk, self.atom_indices_)
+        whole = Trajectory(self._place(frames, log)[0], None)
+        angles = compute_dihedrals(whole, self._rows, periodic=False)
         return np.hstack((np.sin(angles), np.cos(angles)))
 
 
 class DistanceFeatures(MDTransformer):
     """MD trajectories to the distances, in nm, between all pairs of the selected atoms.
 
+    Within a molecule they are those of the whole molecule. Between molecules they are to the
+    nearest periodic image.
+
     Args:
         selection: an mdtraj selection of at most 500 atoms. By default the alpha carbons, or
             the heavy atoms of a molecule with fewer than five residues.
-        periodic: use the nearest periodic image, where the frames have a box.
+        pairs: instead of a selection, the pairs themselves, as atom indices from 0.
+        periodic: False ignores the box, and takes the coordinates as they are.
         top, stride, n_jobs: as for `DihedralFeatures`.
 
     Attributes:
         atom_indices_: the two atoms of each distance.
+        feature_names_: such as "ALA2 CA - GLY7 CA", one a column.
     """
 
     def __init__(
         self,
         selection: str | None = None,
         *,
+        pairs: Any = None,
         periodic: bool = True,
         top: Any = None,
         stride: int = 1,
         n_jobs: int | None = None,
     ) -> None:
         self.selection = selection
+        self.pairs = pairs
         self.periodic = periodic
         self.top = top
         self.stride = stride
@@ -112,18 +131,32 @@ class DistanceFeatures(MDTransformer):
         return len(self.atom_indices_)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
+        pairs = self._all_pairs(atoms) if self.pairs is None else self._given_pairs()
+        used, self._rows = np.unique(pairs, return_inverse=True)
+        self._place = Placement(self._molecules, used)
+        self._between = np.flatnonzero(np.ptp(self._molecules.molecule[pairs], axis=1))
+        names = atom_names(self.topology_, used)
+        self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs.tolist()]
+        return pairs
+
+    def _all_pairs(self, atoms: np.ndarray) -> np.ndarray:
         if not 2 <= len(atoms) <= MAX_DISTANCE_ATOMS:
             raise ValueError(
                 f"Distances need from 2 to {MAX_DISTANCE_ATOMS} atoms, and the selection has "
-                f"{len(atoms)} in {self._origin}. Change the selection."
+                f"{len(atoms)} in {self._origin}. Change the selection, or use contacts."
             )
-        pairs = atoms[np.column_stack(np.triu_indices(len(atoms), 1))]
-        residues = residue_names(self.topology_)
-        names = [f"{residues[a.residue.index]} {a.name}" for a in self.topology_.atoms]
-        self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs]
-        return pairs
+        return atoms[np.column_stack(np.triu_indices(len(atoms), 1))]
 
-    def _features(self, chunk: Any) -> np.ndarray:
-        from mdtraj import compute_distances
+    def _given_pairs(self) -> np.ndarray:
+        if self.selection is not None:
+            raise ValueError("Give either a selection or pairs, not both.")
+        return index_pairs(self.pairs, self.topology_.n_atoms, "atom")
 
-        return compute_distances(chunk, self.atom_indices_, periodic=self.periodic)
+    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+        from mdtraj import Trajectory, compute_distances
+
+        xyz, cells = self._place(frames if self.periodic else replace(frames, boxes=None), log)
+        distances = compute_distances(Trajectory(xyz, None), self._rows, periodic=False)
+        if len(self._between) and cells[:, :3].any():
+            distances[:, self._between] = nearest_distances(xyz, cells, self._rows[self._between])
+        return distances

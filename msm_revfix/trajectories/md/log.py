@@ -10,16 +10,27 @@ import numpy as np
 
 _MOST_NAMED = 3
 _SAME_SPACING = 0.01
+_REPEAT = (
+    "times repeat, as after a restart or where runs were joined. Transitions across that point are "
+    "false. Drop the repeated frames, as gmx trjcat does, or split the file."
+)
+_GAP = (
+    "the spacing of the frames changes, so a lag in frames is not one time. Split the file there, "
+    "or thin it to one spacing."
+)
+
+
+Jump = tuple[int, str]  # a frame, and its stamp beside the one before
 
 
 @dataclass(frozen=True)
 class Clock:
-    """A file's time stamps in brief. A jump is (frame, the time before it, its own time)."""
+    """A file's time stamps in brief."""
 
-    spacing: float  # ps
+    spacing: float | None  # ps; None if the file only numbers its steps
     only_counts: bool  # 0, 1, 2, ..., which converters also write when they know no times
-    repeat: tuple[int, float, float] | None
-    gap: tuple[int, float, float] | None
+    repeat: Jump | None
+    gap: Jump | None
 
 
 @dataclass
@@ -31,36 +42,49 @@ class FileLog:
     kept: np.ndarray | None = None  # the frames with positions, unless all have them
     clock: Clock | None = None
     notes: dict[str, str] = field(default_factory=dict)  # each text, and this file's detail
+    warnings: dict[str, str] = field(default_factory=dict)
     shared_notes: list[str] = field(default_factory=list)  # about no file in particular
+    shared_warnings: list[str] = field(default_factory=list)
 
     def note(self, text: str, detail: str = "") -> None:
         self.notes.setdefault(text, detail)
+
+    def warn(self, text: str, detail: str = "") -> None:
+        self.warnings.setdefault(text, detail)
 
     def file_frames(self, indices: Any) -> np.ndarray:
         """The frame of the file, counted from 0, that each row of features came from."""
         frames = np.asarray(indices, dtype=np.int64) * self.stride
         return frames if self.kept is None else self.kept[frames]
 
-    def stamp(self, times: np.ndarray, *, from_engine: bool = False) -> None:
-        """Take in the times, in ps, of all frames with positions."""
-        times = np.asarray(times, dtype=np.float64)
-        steps = np.diff(times)
-        if not np.isfinite(times).all() or not (steps > 0).any():
-            return
-        typical = np.quantile(steps[steps > 0], 0.5, method="lower")
-        rounding = 2 * float(np.spacing(np.float32(np.abs(times).max())))  # stamps are float32
-        if rounding >= typical / 2:
-            return
-        regular = np.abs(steps - typical) <= max(rounding, _SAME_SPACING * typical)
+    def finish(self, numbers: Any, times: np.ndarray | None, steps: np.ndarray | None) -> None:
+        """Take in the numbers of all frames with positions, and their stamps if they have any."""
+        self.kept = None if numbers[-1] == len(numbers) - 1 else numbers
+        stamps = steps if times is None else times
+        if stamps is not None and len(stamps) == len(numbers):
+            known = [part for part in (times, steps) if part is not None]
+            only_counts = all(np.array_equal(part, np.arange(len(numbers))) for part in known)
+            self.clock = _clock(numbers, np.asarray(stamps, float), times is not None, only_counts)
 
-        def first(found: np.ndarray) -> tuple[int, float, float] | None:
-            k = int(found.argmax()) + 1
-            frame = k if self.kept is None else int(self.kept[k])
-            return (frame, times[k - 1], times[k]) if found.any() else None
 
-        counts = not from_engine and np.array_equal(times, np.arange(len(times)))
-        spacing = float(steps[regular].mean())
-        self.clock = Clock(spacing, counts, first(steps <= 0), first(~regular & (steps > 0)))
+def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bool) -> Clock | None:
+    """None if the stamps stand still, or are too coarse to tell one frame from the next."""
+    if not (np.abs(stamps) < 1e30).all() or not ((steps := np.diff(stamps)) > 0).any():
+        return None
+    typical = np.quantile(steps[steps > 0], 0.5, method="lower")
+    rounding = in_ps * 1.5 * float(np.spacing(np.float32(np.abs(stamps).max())))
+    if rounding >= typical / 2:
+        return None
+    regular = np.abs(steps - typical) <= max(rounding, _SAME_SPACING * typical)
+    show = "{:.8g} ps" if in_ps else "step {:.0f}"
+
+    def first(found: np.ndarray) -> Jump | None:
+        k = int(found.argmax()) + 1
+        text = f"{show.format(stamps[k])} after {show.format(stamps[k - 1])}"
+        return (int(numbers[k]), text) if found.any() else None
+
+    spacing = float(steps[regular].mean()) if in_ps else None
+    return Clock(spacing, only_counts, first(steps <= 0), first(~regular & (steps > 0)))
 
 
 def review(
@@ -68,51 +92,49 @@ def review(
 ) -> tuple[list[str], list[str]]:
     """The notes and the warnings, each once. `frame_time_ps` is the user's, before any stride."""
     logs = list(logs)
-    files: dict[str, list[str]] = defaultdict(list)
-    for log in logs:
-        for text, detail in log.notes.items():
-            files[text].append(f"{log.name} ({detail})" if detail else log.name)
-    notes = list(dict.fromkeys(text for log in logs for text in log.shared_notes))
-    notes += [f"{_listed(names)}: {text}" for text, names in files.items()]
     clocks = {log.name: log.clock for log in logs if log.clock is not None}
-    return notes, _spacing_warnings(clocks, frame_time_ps) + _jump_warnings(clocks)
+    notes = [text for log in logs for text in log.shared_notes]
+    notes += _grouped((log.name, log.notes) for log in logs)
+    warnings = [text for log in logs for text in log.shared_warnings]
+    warnings += _grouped((log.name, log.warnings) for log in logs)
+    warnings += _spacing_warnings(clocks, frame_time_ps)
+    warnings += _grouped((name, _jumps(clock)) for name, clock in clocks.items())
+    return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+
+
+def _grouped(remarks: Iterable[tuple[str, dict[str, str]]]) -> list[str]:
+    files: dict[str, list[str]] = defaultdict(list)
+    for name, texts in remarks:
+        for text, detail in texts.items():
+            files[text].append(f"{name} ({detail})" if detail else name)
+    return [f"{_listed(names)}: {text}" for text, names in files.items()]
 
 
 def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> list[str]:
-    trusted = {name: clock for name, clock in clocks.items() if not clock.only_counts}
-    if frame_time is not None and all(_same(c.spacing, frame_time) for c in trusted.values()):
+    timed = {name: clock.spacing for name, clock in clocks.items() if clock.spacing is not None}
+    trusted = [spacing for name, spacing in timed.items() if not clocks[name].only_counts]
+    if frame_time is not None and all(_same(spacing, frame_time) for spacing in trusted):
         return []
     groups: dict[float, list[str]] = defaultdict(list)
-    for name, clock in clocks.items():
-        groups[next((s for s in groups if _same(s, clock.spacing)), clock.spacing)].append(name)
+    for name, spacing in timed.items():
+        groups[next((s for s in groups if _same(s, spacing)), spacing)].append(name)
     spacings = [f"{spacing:.4g} ps in {_listed(names)}" for spacing, names in groups.items()]
     if len(groups) > 1:
         return [
-            f"The time between frames differs: {'; '.join(spacings[:5])}. One lag in frames then "
+            f"The spacing of the frames differs: {'; '.join(spacings[:5])}. One lag in frames then "
             "mixes different times, and the timescales are wrong. Thin the files to one spacing."
         ]
     if frame_time is None:
         return []
     return [
         f"The frame time is given as {frame_time:.4g} ps, but the time stamps say {spacings[0]}. "
-        "All times are scaled by the value given: check it. It is the time before any stride."
+        "All times are scaled by the value given. Check --frame-time, which is before any stride."
     ]
 
 
-def _jump_warnings(clocks: dict[str, Clock]) -> list[str]:
-    texts = {
-        "repeat": "times repeat, as after a restart or where runs were joined. Transitions across "
-        "that point are false. Drop the repeated frames, as gmx trjcat does, or split the file.",
-        "gap": "the time between frames changes, so a lag in frames is not one time. Split the "
-        "file there, or thin it to one spacing.",
-    }
-    found = []
-    for kind, text in texts.items():
-        jumps = {name: jump for name, clock in clocks.items() if (jump := getattr(clock, kind))}
-        places = [f"{n} (frame {k}: {t:.8g} ps after {s:.8g} ps)" for n, (k, s, t) in jumps.items()]
-        if places:
-            found.append(f"{_listed(places)}: {text}")
-    return found
+def _jumps(clock: Clock) -> dict[str, str]:
+    jumps = {_REPEAT: clock.repeat, _GAP: clock.gap}
+    return {text: f"frame {jump[0]}: {jump[1]}" for text, jump in jumps.items() if jump}
 
 
 def _same(first: float, second: float) -> bool:

@@ -4,9 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.md.base import MDTransformer
 from msm_revfix.trajectories.md.files import source_list
-from msm_revfix.trajectories.md.names import residue_names
+from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.md.placement import Placement
+from msm_revfix.trajectories.md.residues import atom_names
 from msm_revfix.trajectories.states.kmeans import new_sample, require_frames
 from msm_revfix.trajectories.states.sample import MAX_FRAMES
 
@@ -16,8 +20,8 @@ class RMSDStates(MDTransformer):
 
     Args:
         n_states: the number of centres.
-        selection: the atoms to compare; by default as for `DistanceFeatures`. The molecule must
-            be whole, not split by the periodic box.
+        selection: the atoms to compare; by default as for `DistanceFeatures`. Molecules are made
+            whole, and those of a complex are put together.
         max_frames: the centres come from a sample of frames, as for `KMeansStates`.
         random_state: seeds the sample and the first centre.
         top, stride, n_jobs: as for `DihedralFeatures`.
@@ -49,9 +53,11 @@ class RMSDStates(MDTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         sample = new_sample(self.n_states, self.max_frames, self.random_state)
         sources = source_list(X)[0]
-        self._prepare(sources[0])
+        self._prepare_all(sources, run_tasks)
+        logs = [FileLog() for _ in sources]
         for k, source in enumerate(sources):
-            sample.add(k, self._feature_chunks(source, k))
+            sample.add(k, self._feature_chunks(source, k, logs[k]))
+        self._told = self._tell(logs)
         return self._fit_frames(sample.frames)
 
     @property
@@ -61,13 +67,13 @@ class RMSDStates(MDTransformer):
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if len(atoms) < 3:
             raise ValueError(f"RMSD needs three atoms or more of {self._origin}. Select more.")
-        residues, chosen = residue_names(self.topology_), map(self.topology_.atom, atoms)
-        names = [f"{residues[atom.residue.index]} {atom.name}" for atom in chosen]
+        names = atom_names(self.topology_, atoms).values()
         self.feature_names_ = [f"{axis} {name}" for name in names for axis in "xyz"]
+        self._place = Placement(self._molecules, atoms, together=True)
         return atoms
 
-    def _features(self, chunk: Any) -> np.ndarray:
-        return chunk.xyz[:, self.atom_indices_].reshape(len(chunk), -1)
+    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+        return self._place(frames, log)[0].reshape(len(frames), -1)
 
     def _output(self, features: np.ndarray) -> np.ndarray:
         return self._assign(features)[0] if len(features) else np.empty(0, dtype=np.int32)

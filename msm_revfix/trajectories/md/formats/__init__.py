@@ -1,0 +1,1 @@
+"""One reader for each format of MD trajectory. Each takes a `Request` and yields `Frames`."""

@@ -1,0 +1,100 @@
+"""GROMACS's XTC, TRR and GRO."""
+
+import os
+import struct
+from collections.abc import Iterator
+from itertools import islice
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from msm_revfix.trajectories.md.formats.request import Refusal, Request, truncated
+from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.plain import library_warnings_ignored
+
+XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
+# After the magic number and a title: the bytes of the box, virial, pressure, positions, velocities
+# and forces, among four unused sizes; the atoms and the step.
+_TRR_HEADER = struct.Struct(">4s20x8x3i8x3i2i4x")
+
+
+def read_xtc(request: Request) -> Iterator[Frames]:
+    from mdtraj.formats import XTCTrajectoryFile
+
+    n_frames, last_step = 0, b""
+    with XTCTrajectoryFile(request.path) as file:
+        for start, size in request.spans(None if request.wanted is None else len(file)):
+            if request.wanted is not None:
+                file.seek(start)
+            xyz, times, steps, boxes = file.read(size)
+            if not len(xyz):
+                break
+            n_frames = start + len(xyz)
+            last_step = struct.pack(">2if", xyz.shape[1], steps[-1], times[-1])
+            yield Frames(np.arange(start, n_frames), xyz, boxes, times, steps)
+    if n_frames and request.wanted is None and not _xtc_ends_with(request, XTC_MAGIC + last_step):
+        raise truncated(n_frames)
+
+
+def _xtc_ends_with(request: Request, header: bytes) -> bool:
+    """Whether the frame with this header ends the file. mdtraj passes over some partial frames."""
+    n_atoms = request.topology.n_atoms
+    with open(request.path, "rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 16 * n_atoms - 200, 0))
+        tail = file.read()
+    if (start := tail.rfind(header)) < 0:
+        return False
+    if n_atoms <= 9:  # these are not compressed
+        return len(tail) - start == 56 + 12 * n_atoms
+    n_bytes = int.from_bytes(tail[start + 88 : start + 92], "big")
+    return len(tail) - start == 92 + n_bytes + -n_bytes % 4
+
+
+def read_trr(request: Request) -> Iterator[Frames]:
+    """mdtraj returns uninitialised memory for a frame that has only velocities or forces."""
+    with open(request.path, "rb") as file:
+        frames = _trr_frames(file, request)
+        while batch := list(islice(frames, request.size)):
+            numbers, xyz, boxes, times, steps = map(np.array, zip(*batch, strict=True))
+            yield Frames(numbers, xyz.astype(np.float32), boxes.astype(float), times, steps)
+
+
+def _trr_frames(file: BinaryIO, request: Request) -> Iterator[tuple[Any, ...]]:
+    wanted = None if request.wanted is None else set(request.wanted)
+    length, end, number, n_skipped = os.fstat(file.fileno()).st_size, 0, 0, 0
+    while end < length:
+        file.seek(end)
+        if len(header := file.read(_TRR_HEADER.size)) < _TRR_HEADER.size:
+            raise truncated(number)
+        magic, box, virial, pressure, x, v, f, n_atoms, step = _TRR_HEADER.unpack(header)
+        width = box // 9 or (x or v or f) // max(3 * n_atoms, 1)
+        if magic != TRR_MAGIC or width not in (4, 8) or min(box, virial, pressure, x, v, f) < 0:
+            raise Refusal(f"is damaged at frame {number}, or is no TRR file. Copy it again.")
+        before = 2 * width + box + virial + pressure  # the time and lambda come first
+        end += _TRR_HEADER.size + before + x + v + f
+        if end > length:
+            raise truncated(number)
+        if not x:
+            n_skipped += 1
+        elif wanted is None or number in wanted:
+            request.require_atoms(n_atoms)
+            values = np.frombuffer(file.read(before + x), f">f{width}")
+            vectors = values[2:11].reshape(3, 3) if box else np.zeros((3, 3))
+            yield number, values[before // width :].reshape(n_atoms, 3), vectors, values[0], step
+        number += 1
+    if number and n_skipped == number:
+        raise Refusal("holds no positions, only velocities or forces. Use the run's XTC file.")
+    request.note_skipped(n_skipped)
+
+
+def read_gro(request: Request) -> Iterator[Frames]:
+    from mdtraj.formats import GroTrajectoryFile
+
+    with library_warnings_ignored():
+        file = GroTrajectoryFile(request.path)
+    with file:
+        start = 0
+        while len((part := file.read(request.size))[0]):
+            xyz, times, boxes = part
+            yield Frames(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
+            start += len(xyz)

@@ -1,0 +1,118 @@
+"""A file as mdtraj's readers can take it, however it was compressed or saved."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import os
+import shutil
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_HEAD = 1 << 16
+_WARNINGS_LOCK = threading.RLock()
+
+
+def require_file(path: Any, name: Any) -> None:
+    if not Path(path).exists():
+        raise FileNotFoundError(f"There is no file {name}.")
+
+
+def ending(path: Any) -> str:
+    """Such as ".pdb", also for "A.PDB.gz"."""
+    name = Path(Path(path).name.lower())
+    return (Path(name.stem) if name.suffix in (".gz", ".bz2", ".xz") else name).suffix
+
+
+def first_bytes(path: Any) -> bytes:
+    """How the file begins once it is unpacked; text with a byte-order mark comes as UTF-8."""
+    if Path(path).is_dir():
+        return b""
+    with _opener(path)(path, "rb") as file:
+        head = file.read(_HEAD)
+    encoding = _marked_encoding(head)
+    return head.decode(encoding, "replace").encode() if encoding else head
+
+
+@contextmanager
+def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
+    """The file, or a copy that is unpacked, ends in `suffix`, and if it is text, is tidy ASCII.
+
+    mdtraj takes a byte-order mark for part of the first line, and silently drops that atom.
+    """
+    if Path(path).is_dir():
+        yield os.fspath(path)
+        return
+    opener = _opener(path)
+    with opener(path, "rb") as file:
+        head = file.read(_HEAD)
+        encoding = _marked_encoding(head)
+        is_text = encoding is not None or b"\0" not in head
+        as_named = suffix is None or Path(path).suffix == suffix
+        if opener is open and as_named and (not is_text or _is_tidy(head, file)):
+            yield os.fspath(path)
+            return
+        file.seek(0)
+        with tempfile.TemporaryDirectory() as folder:
+            copy = os.path.join(folder, "copy" + (suffix or ending(path)))
+            with open(copy, "wb") as target:
+                if is_text:
+                    target.writelines(
+                        _tidy_lines(io.TextIOWrapper(file, encoding or "utf-8", "replace"))
+                    )
+                else:
+                    shutil.copyfileobj(file, target)
+            yield copy
+
+
+@contextmanager
+def library_warnings_ignored() -> Iterator[None]:
+    """mdtraj warns at every opening, about things that are checked here or do not matter."""
+    with _WARNINGS_LOCK, warnings.catch_warnings(action="ignore"):
+        yield
+
+
+def reason(error: Exception) -> str:
+    """The first sentence of a library's complaint."""
+    text = " ".join(str(error).split()).split(". ")[0][:200] or type(error).__name__
+    return text.rstrip(".") + "."
+
+
+def _opener(path: Any) -> Any:
+    with open(path, "rb") as file:
+        head = file.read(6)
+    return next((opener for magic, opener in _COMPRESSION.items() if head.startswith(magic)), open)
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    return next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+
+
+def _is_tidy(head: bytes, file: Any) -> bool:
+    file.seek(max(file.seek(0, os.SEEK_END) - 256, 0))
+    tail = file.read()
+    ends_plainly = tail[len(tail.rstrip()) :].lstrip(b" ") in (b"", b"\n", b"\r\n")
+    return head.isascii() and b"\n" in head and ends_plainly
+
+
+def _tidy_lines(text: io.TextIOWrapper) -> Iterator[bytes]:
+    """With each character one byte, so that columns stay, and no blank lines at the end."""
+    blank = b""
+    for line in text:
+        if line.strip():
+            yield blank + line.replace("\xa0", " ").encode("ascii", "replace")
+            blank = b""
+        else:
+            blank += b"\n"

@@ -1,0 +1,78 @@
+"""What a residue is, told from its atoms, and names that tell residues apart."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+_CALCIUM = {"CA", "CAL", "CA2", "CA2+", "CA+2", "CA+", "C0", "ION"}
+_IONS_OF_SEVERAL_ATOMS = {"SO4", "PO4", "NO3", "CO3", "NH4", "CLO4"}
+_SOLVENT_COPIES = 20
+_SOLVENT_HEAVY_ATOMS = 12
+
+
+def is_heavy(atom: Any) -> bool:
+    """Neither hydrogen nor a virtual site. Told by its mass, a heavy hydrogen passes for helium."""
+    return atom.element is not None and atom.element.atomic_number > 2
+
+
+def is_amino_acid(residue: Any) -> bool:
+    """By its backbone: N, CA and C, or the bead that stands for them in a reduced model."""
+    names = {atom.name for atom in residue.atoms}
+    if names <= {"CA", "CB"}:
+        return "CA" in names and residue.name.upper() not in _CALCIUM
+    return residue.is_protein or "BB" in names or names >= {"N", "CA", "C"}
+
+
+def solvent_residues(topology: Any, amino: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """Water, ions, and small molecules in many copies. `linked` residues are part of a polymer."""
+    residues = list(topology.residues)
+    copies = Counter(residue.name for residue in residues)
+
+    def is_solvent(residue: Any) -> bool:
+        if residue.is_water:
+            return True
+        if amino[residue.index] or linked[residue.index]:
+            return False
+        heavy = [atom.element.symbol for atom in residue.atoms if is_heavy(atom)]
+        return (
+            residue.n_atoms == 1
+            or heavy == ["O"]
+            or residue.name.upper() in _IONS_OF_SEVERAL_ATOMS
+            or (copies[residue.name] >= _SOLVENT_COPIES and len(heavy) <= _SOLVENT_HEAVY_ATOMS)
+        )
+
+    solvent = np.array([is_solvent(residue) for residue in residues])
+    if solvent.all():  # then what is not water is the subject
+        solvent = np.array([residue.is_water for residue in residues])
+    return solvent & ~solvent.all()
+
+
+def atom_names(topology: Any, atoms: Iterable[int]) -> dict[int, str]:
+    """Such as "ALA2 CA", with the atom's index after # where its residue has two of that name."""
+    residues, names = residue_names(topology), {}
+    for atom in map(topology.atom, atoms):
+        twins = sum(other.name == atom.name for other in atom.residue.atoms) > 1
+        names[atom.index] = f"{residues[atom.residue.index]} {atom.name}" + twins * f"#{atom.index}"
+    return names
+
+
+def residue_names(topology: Any) -> list[str]:
+    """Such as "ALA2"; "B:ALA2" where another chain has an ALA2; "ALA2#41" if that is not enough.
+
+    The number after # is the residue's index, `resid` in a selection.
+    """
+    residues = list(topology.residues)
+    plain = [str(residue) for residue in residues]
+    count = Counter(plain)
+    chained = [
+        name if count[name] == 1 or topology.n_chains == 1 else f"{_chain(residue.chain)}:{name}"
+        for residue, name in zip(residues, plain, strict=True)
+    ]
+    count = Counter(chained)
+    return [name if count[name] == 1 else f"{plain[k]}#{k}" for k, name in enumerate(chained)]
+
+
+def _chain(chain: Any) -> str:
+    return (chain.chain_id or "").strip() or str(chain.index)

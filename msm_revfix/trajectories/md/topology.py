@@ -1,0 +1,103 @@
+"""Reading a topology, and selecting its atoms."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.trajectories.md.plain import (
+    ending,
+    first_bytes,
+    library_warnings_ignored,
+    plain_file,
+    reason,
+    require_file,
+)
+
+_KNOWN = ".pdb .gro .psf .prmtop .cif .mmcif .pdbx .mol2 .h5 .lh5 .arc .hoomdxml .gsd".split()  # noqa: SIM905
+_ALIASES = {".ent": ".pdb", ".parm7": ".prmtop", ".prm7": ".prmtop", ".hdf5": ".h5"}
+_ADVICE = "Give a PDB, GRO, PSF or PRMTOP file as top."
+_FROM_GROMACS = (
+    "Make a usable topology with 'gmx editconf -f {tpr} -o top.pdb', and give that as top. If the "
+    "trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 -o "
+    "top.pdb' and choose that group."
+)
+_AMBER_BOX = re.compile(rb"%FLAG BOX_DIMENSIONS\s+(?:%.*\s+)+(\S+)")
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def load_topology(given: Any) -> Any:
+    """A file, an mdtraj trajectory or an mdtraj topology, as the last."""
+    import mdtraj
+
+    topology = _read(given) if is_path(given) else getattr(given, "topology", given)
+    if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:
+        raise ValueError(f"Found no atoms in {given}. {_ADVICE}")
+    return topology
+
+
+def select_atoms(topology: Any, text: str, origin: str) -> np.ndarray:
+    try:
+        atoms = topology.select(text)
+    except Exception:  # the selection is parsed and then run, and either step can fail
+        raise ValueError(
+            f"Cannot understand the selection {text!r}. Use mdtraj's language, such as "
+            "'protein and name CA'."
+        ) from None
+    if len(atoms) == 0:
+        raise ValueError(
+            f"The selection {text!r} matches no atom of {origin}. Check its atom and residue names."
+        )
+    return atoms
+
+
+def box_angle(topology: Any) -> float:
+    """The angle of an Amber box, which its text trajectories do not record."""
+    return getattr(topology, "_amber_box_angle", 90.0)
+
+
+def _read(path: Any) -> Any:
+    import mdtraj
+
+    require_file(path, path)
+    try:
+        if (suffix := _format(path)) in _KNOWN:
+            with plain_file(path, suffix) as plain, library_warnings_ignored():
+                if suffix == ".gro":  # without reading its frames
+                    with mdtraj.open(plain) as file:
+                        return file.topology
+                topology = mdtraj.load_topology(plain)
+                if suffix == ".prmtop" and (box := _AMBER_BOX.search(Path(plain).read_bytes())):
+                    topology._amber_box_angle = float(box[1])
+                return topology
+    except Exception as error:  # each of mdtraj's parsers fails in its own way
+        raise ValueError(
+            f"Cannot read a topology from {path}: {reason(error)} {_ADVICE}"
+        ) from error
+    raise ValueError(f"Cannot read a topology from {path}: {_unusable(path, suffix)}")
+
+
+def _format(path: Any) -> str:
+    head, suffix = first_bytes(path), ending(path)
+    if head.startswith((b"%VERSION", b"%FLAG")):
+        return ".prmtop"
+    return _ALIASES.get(suffix, suffix)
+
+
+def _unusable(path: Any, suffix: str) -> str:
+    if suffix == ".tpr":
+        return "mdtraj cannot read GROMACS's run input. " + _FROM_GROMACS.format(tpr=path)
+    if suffix in (".top", ".itp"):
+        return (
+            "it is not Amber's current format, and mdtraj cannot read a GROMACS topology. "
+            + _FROM_GROMACS.format(tpr="topol.tpr")
+        )
+    return (
+        f"the format {suffix or 'without an ending'} is unknown, or holds none. {_ADVICE} VMD, "
+        "ParmEd or MDAnalysis can convert it."
+    )
