@@ -13,6 +13,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from msm_revfix.runtime.parallel import FollowsCaller, run_tasks
+from msm_revfix.runtime.plain_output import PlainOutput
 from msm_revfix.trajectories.md.files import first_frames, read_chunks, source_list, source_name
 from msm_revfix.trajectories.md.frames import Frames
 from msm_revfix.trajectories.md.log import FileLog, review
@@ -25,7 +26,9 @@ _CHUNK_VALUES = 2_000_000
 _BY_RESIDUE_NAME = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
 
 
-class MDTransformer(FollowsCaller, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+class MDTransformer(
+    FollowsCaller, PlainOutput, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None
+):  # type: ignore[call-arg]
     """Takes mdtraj trajectories or file names. A list gives a list, and one gives one array."""
 
     top: Any
@@ -49,15 +52,6 @@ class MDTransformer(FollowsCaller, TransformerMixin, BaseEstimator, auto_wrap_ou
         results, logs = zip(*done, strict=True)
         self._tell(logs)
         return results[0] if single else list(results)
-
-    def set_output(self, *, transform: str | None = None) -> Self:
-        """Only "default" is possible: a list of trajectories is not one table."""
-        if transform not in (None, "default"):
-            raise ValueError(
-                f"{type(self).__name__} returns one array a trajectory, not a {transform} table. "
-                "Use set_output(transform='default')."
-            )
-        return self
 
     def _transform_one(self, job: Job) -> tuple[np.ndarray, FileLog]:
         source, number, name = job

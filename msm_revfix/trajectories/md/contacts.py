@@ -1,6 +1,7 @@
 """Features of MD frames: how close residues come to each other."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from numbers import Real
 from typing import Any, Self
 
@@ -82,7 +83,7 @@ class ContactFeatures(MDTransformer):
             beads = len(self.atom_indices_) < 1.5 * len(self._groups)
             self._cutoff = float(self.cutoff or (_CUTOFF_FOR_BEADS if beads else _CUTOFF))
             self._limit = _BROKEN * self._cutoff
-            formed, broken = sum(run(self._count, jobs(sources), "Finding contacts"))
+            formed, broken = reduce(np.add, run(self._count, jobs(sources), "Finding contacts"))
             self.atom_indices_ = self._use(self._groups, self._pairs[self._keep(formed, broken)])
         residues = self._molecules.residue[[group[0] for group in self._groups]]
         self.residue_pairs_, names = residues[self._pairs], residue_names(self.topology_)

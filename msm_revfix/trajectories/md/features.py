@@ -155,7 +155,9 @@ class DistanceFeatures(MDTransformer):
     def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
         from mdtraj import Trajectory, compute_distances
 
-        xyz, cells = self._place(frames if self.periodic else replace(frames, boxes=None), log)
+        if not self.periodic:  # so a split molecule is no cause for a warning
+            frames, log = replace(frames, boxes=None), FileLog(log.name)
+        xyz, cells = self._place(frames, log)
         distances = compute_distances(Trajectory(xyz, None), self._rows, periodic=False)
         if len(self._between) and cells[:, :3].any():
             distances[:, self._between] = nearest_distances(xyz, cells, self._rows[self._between])

@@ -78,7 +78,8 @@ def _by_molecule(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
     taken = {chain.chain_id for chain in topology.chains}
     spare = [name for name in _CHAIN_NAMES if name not in taken] or list(_CHAIN_NAMES)
     names = (spare[k % len(spare)] for k in count())
-    result, copies, last, last_residue = Topology(), {}, (None, None), None
+    last: tuple[Any, Any] = None, None
+    result, copies, last_residue = Topology(), {}, None
     for atom in map(topology.atom, atoms):
         if (source := atom.residue) is not last_residue:
             key = (

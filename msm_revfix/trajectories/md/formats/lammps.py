@@ -23,7 +23,7 @@ def read_lammps(request: Request) -> Iterator[Frames]:
         frames = _frames(file, request)
         while batch := list(islice(frames, request.size)):
             numbers, xyz, boxes, steps = map(np.array, zip(*batch, strict=True))
-            xyz = xyz.astype(np.float32) * NM_PER_ANGSTROM
+            xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
             yield Frames(numbers, xyz, boxes * NM_PER_ANGSTROM, None, steps)
 
 

@@ -20,7 +20,12 @@ from msm_revfix.trajectories.md.frames import Frames
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 
 _NEVER_WRITTEN = 9e35  # NetCDF fills with 9.97e36
-_UNITS = {"coordinates": NM_PER_ANGSTROM, "cell_lengths": NM_PER_ANGSTROM, "cell_angles": 1, "time": 1}
+_UNITS = {
+    "coordinates": NM_PER_ANGSTROM,
+    "cell_lengths": NM_PER_ANGSTROM,
+    "cell_angles": 1,
+    "time": 1,
+}
 
 
 def read_netcdf(request: Request) -> Iterator[Frames]:
@@ -36,9 +41,9 @@ def read_netcdf(request: Request) -> Iterator[Frames]:
             xyz, lengths, angles, times = (_values(file, name, rows) for name in _UNITS)
         numbers, written = start + np.arange(len(xyz)), ~(xyz[:, -1, -1] > _NEVER_WRITTEN)
         frames = Frames(numbers, xyz, box_vectors(lengths, angles), None if is_restart else times)
-        n_skipped += np.count_nonzero(~written)
+        n_skipped += int(np.count_nonzero(~written))
         yield frames if written.all() else frames[written]
-    request.note_skipped(int(n_skipped))
+    request.note_skipped(n_skipped)
 
 
 def _values(file: Any, name: str, rows: slice | None) -> Any:

@@ -20,7 +20,7 @@ def read_pdb(request: Request) -> Iterator[Frames]:
     from mdtraj.formats import PDBTrajectoryFile
 
     with library_warnings_ignored(), PDBTrajectoryFile(request.path) as file:
-        xyz, topology = file.positions.astype(np.float32) * NM_PER_ANGSTROM, file.topology
+        xyz, topology = (file.positions * NM_PER_ANGSTROM).astype(np.float32), file.topology
     with open(request.path, "rb") as raw:
         lines = [line for line in raw if line.startswith(b"CRYST1")]
     boxes = None
@@ -54,7 +54,7 @@ def read_xyz(request: Request) -> Iterator[Frames]:
     n_frames = 0
     with XYZTrajectoryFile(request.path) as file:
         while len(xyz := file.read(request.size)):
-            xyz = xyz.astype(np.float32) * NM_PER_ANGSTROM
+            xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
             yield Frames(n_frames + np.arange(len(xyz)), xyz)
             n_frames += len(xyz)
     _require_whole_frames(request.path, n_frames, request.topology.n_atoms + 2, 0)
