@@ -20,3 +20,8 @@ class SetCountModel(TransitionCountModel):
     def transform_discrete_trajectories_to_submodel(self, dtrajs: Any) -> Any:
         # deeptime's own mapping reads -1 as the last label, and fails on unknown labels.
         return map_labels(dtrajs, self.state_symbols)
+
+    def submodel(self, states: Any) -> "SetCountModel":
+        part = super().submodel(states)
+        part.__class__ = SetCountModel
+        return part

@@ -5,19 +5,14 @@ from typing import Any
 import numpy as np
 from deeptime.base import Observable
 from deeptime.markov import PCCAModel
-from deeptime.markov.tools.analysis.dense._pcca import _opt_soft, _pcca_connected_isa
 
 from msm_revfix.chains.matrices import Matrix
+from msm_revfix.msm import evolution, simplex
 
 
 def pcca(matrix: Matrix, pi: np.ndarray, right: np.ndarray) -> PCCAModel:
-    """deeptime's PCCA+ on given eigenvectors. Its own come from a dense non-symmetric solver."""
-    n_sets = right.shape[1]
-    memberships = np.ones((len(pi), 1))
-    if n_sets > 1:
-        rotation = _opt_soft(right, _pcca_connected_isa(right, n_sets)[1], n_sets)
-        memberships = np.clip(right @ rotation, 0, 1)
-        memberships /= memberships.sum(axis=1, keepdims=True)
+    """PCCA+ on given eigenvectors. deeptime's are dense, and ordered by magnitude."""
+    memberships = simplex.memberships(right)
     weighted = memberships.T * pi
     populations = weighted.sum(axis=1)
     coarse = np.linalg.solve(memberships.T @ memberships, memberships.T @ (matrix @ memberships))
@@ -45,11 +40,16 @@ class SetTransitions(Observable):
         _, mine, theirs = np.intersect1d(
             self._symbols, model.count_model.state_symbols, return_indices=True
         )
-        result = np.full((n_sets, n_sets), np.nan)
-        for row, distribution in zip(result, self._starts, strict=True):
-            if distribution[mine].sum() > 0.5:  # otherwise that model has lost the set
-                start = np.zeros(model.n_states)
-                start[theirs] = distribution[mine]
-                arrived = np.real(model.propagate(start, mlag))[theirs]
-                row[:] = arrived @ self._memberships[mine] / arrived.sum()
-        return result
+        starts = np.zeros((n_sets, model.n_states))
+        starts[:, theirs] = self._starts[:, mine]
+        starts[starts.sum(axis=1) <= 0.5] = np.nan  # that model has lost the set
+        arrived = np.real(_propagate(model, starts, mlag))[:, theirs]
+        return arrived @ self._memberships[mine] / arrived.sum(axis=1, keepdims=True)
+
+
+def _propagate(model: Any, starts: np.ndarray, k: float) -> np.ndarray:
+    if k % 1 == 0 or model.reversible:
+        return evolution.propagate(
+            model.transition_matrix, model.stationary_distribution, starts, k
+        )
+    return starts @ model._transition_matrix_power(k)

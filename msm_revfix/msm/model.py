@@ -1,5 +1,6 @@
 """The fitted model: deeptime's collection of MSMs, mended where it goes wrong."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +12,17 @@ from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs, labels_to_indices
-from msm_revfix.chains.matrices import as_csr
-from msm_revfix.chains.sampling import sample_path
 from msm_revfix.msm import metastable
 from msm_revfix.msm.count_model import SetCountModel, map_labels
+from msm_revfix.msm.dynamics import DynamicsMethods
+from msm_revfix.msm.hidden import fit_hidden
 from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
 
 
-class ReversibleMSM(PassageMethods, MarkovStateModelCollection):
+class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection):
     """One reversible MSM for each connected set, largest first; `select` moves between them.
 
     Get one from `RiemannianReversibleMSM` or `load`; the constructor is not public. deeptime's
@@ -100,32 +101,24 @@ class ReversibleMSM(PassageMethods, MarkovStateModelCollection):
         with np.errstate(divide="ignore"):
             return super().timescales(k)
 
-    def propagate(self, p0: Any, k: float) -> np.ndarray:
-        """The distribution `k` lags after `p0`."""
-        p = np.array(p0, dtype=float)
-        if p.shape != (self.n_states,) or k < 0:
-            raise ValueError(f"p0 needs {self.n_states} entries, and k must not be negative.")
-        if k % 1:  # a fractional step exists only through the spectrum
-            values, right = spectra.eigenpairs(
-                self.transition_matrix, self.stationary_distribution, self.n_states
-            )
-            amplitudes = (p @ right) * values.astype(complex) ** k
-            p = np.real_if_close(right @ amplitudes * self.stationary_distribution)
-        elif not self.sparse and k > 4 * self.n_states:
-            p = p @ np.linalg.matrix_power(self.transition_matrix, int(k))
-        else:
-            backward = self.transition_matrix.T
-            for _ in range(int(k)):
-                p = backward @ p
-        return p / p.sum()
-
     def pcca(self, n_metastable_sets: int) -> PCCAModel:
-        """PCCA+ memberships, without making a sparse matrix dense."""
+        """PCCA+ on the largest eigenvalues by sign. It warns if a set gets no state."""
         n_sets = whole_number(n_metastable_sets, "The number of metastable sets")
         if n_sets > self.n_states:
             raise ValueError(f"Cannot split {self.n_states} states into {n_sets} metastable sets.")
-        right = self._slow_modes(n_sets)[1]
-        return metastable.pcca(self.transition_matrix, self.stationary_distribution, right)
+        sets = self._modes.pcca(n_sets)
+        if empty := n_sets - len(np.unique(sets.assignments)):
+            warnings.warn(
+                f"{empty} of the {n_sets} metastable sets {'is' if empty == 1 else 'are'} empty: "
+                "every state is more a member of another. Ask for fewer sets.",
+                stacklevel=2,
+            )
+        return sets
+
+    def hmm(self, dtrajs: Any, nhidden: int, return_estimator: bool = False) -> Any:
+        """deeptime's hidden Markov model, started from `pcca`. Unassigned frames end a run."""
+        estimator = fit_hidden(self, check_dtrajs(dtrajs).arrays, nhidden)
+        return (estimator, estimator.fetch_model()) if return_estimator else estimator.fetch_model()
 
     def ck_test(
         self,
@@ -138,30 +131,6 @@ class ReversibleMSM(PassageMethods, MarkovStateModelCollection):
         """deeptime's Chapman-Kolmogorov test, with the models' states matched by label."""
         observable = metastable.SetTransitions(self.state_symbols(), self.pcca(n_metastable_sets))
         return ck_test(models, observable, self, include_lag0, err_est, progress)
-
-    def simulate(
-        self,
-        n_steps: int,
-        start: int | None = None,
-        stop: Any = None,
-        dt: int = 1,
-        seed: int | None = -1,
-    ) -> np.ndarray:
-        """A path of matrix indices, as in deeptime. Here `seed` fixes the random start too."""
-        n_steps, dt = whole_number(n_steps, "n_steps"), whole_number(dt, "dt")
-        rng = np.random.default_rng(None if seed is None or seed < 0 else seed)
-        if start is None:
-            start = int(rng.choice(self.n_states, p=self.stationary_distribution))
-        if whole_number(start, "start", 0) >= self.n_states:
-            raise ValueError(f"start must be a matrix index below {self.n_states}, got {start}.")
-        matrix, path = as_csr(self.transition_matrix), [np.array([start], dtype=np.int32)]
-        left, stops = n_steps - 1, [] if stop is None else stop
-        while left and not np.isin(path[-1], stops).any():
-            length = min(left, 1 + (1 << 16) // dt)
-            path.append(sample_path(matrix, path[-1][-1], length * dt + 1, rng)[dt::dt])
-            left -= length
-        hits = np.flatnonzero(np.isin(path[-1], stops))
-        return np.concatenate([*path[:-1], path[-1][: hits[0] + 1 if len(hits) else None]])
 
     def compute_trajectory_weights(self, dtrajs: Any) -> list[np.ndarray]:
         """A weight for each frame that restores equilibrium; zero outside the selected set."""
@@ -177,6 +146,10 @@ class ReversibleMSM(PassageMethods, MarkovStateModelCollection):
     def n_eigenvalues(self) -> int:
         # deeptime's sparse default leaves a model of two states without a timescale.
         return min(10, self.n_states) if self.sparse else self.n_states
+
+    @property
+    def is_real(self) -> bool:
+        return True  # as the spectrum of every reversible chain is
 
     @property
     def stationary(self) -> bool:
@@ -200,8 +173,8 @@ class ReversibleMSM(PassageMethods, MarkovStateModelCollection):
         if self.sparse and neig <= self.n_states // 5:
             self._eigenvalues = self._modes.leading(neig)[0]
         else:
-            pi = self.stationary_distribution
-            self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, self.n_states)
+            pi, wanted = self.stationary_distribution, neig if self.sparse else self.n_states
+            self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, wanted)
 
     def _compute_eigendecomposition(
         self, n_eigenvalues: int

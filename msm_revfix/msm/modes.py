@@ -1,11 +1,13 @@
-"""The eigenvectors of one chain, found once and kept."""
+"""The eigenvectors of one chain and the sets that they give, found once and kept."""
 
 import numpy as np
+from deeptime.markov import PCCAModel
 from scipy.sparse import diags_array, issparse
 from scipy.sparse.linalg import eigsh
 
 from msm_revfix.chains import spectra
 from msm_revfix.chains.matrices import Matrix
+from msm_revfix.msm import metastable
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
 
@@ -20,6 +22,7 @@ class Modes:
         self._matrix, self._pi, self._vectors = matrix, pi, start
         self._values = np.empty(0)
         self._floor: float | None = None
+        self._sets: dict[int, PCCAModel] = {}
 
     def slow(self, k: int) -> Eigenpairs:
         """The `k` largest by sign, 1 first."""
@@ -37,6 +40,11 @@ class Modes:
             if self._none_below(-values[-1]):
                 return values, right
         return spectra.eigenpairs(self._matrix, self._pi, k)
+
+    def pcca(self, n_sets: int) -> PCCAModel:
+        if n_sets not in self._sets:
+            self._sets[n_sets] = metastable.pcca(self._matrix, self._pi, self.slow(n_sets)[1])
+        return self._sets[n_sets].copy()
 
     def _none_below(self, level: float) -> bool:
         if 2 * self._matrix.diagonal().min() - 1 >= level:  # Gershgorin's discs
