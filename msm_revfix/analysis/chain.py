@@ -46,6 +46,10 @@ class Chain:
         rows = order[np.searchsorted(self.labels, labels, sorter=order).clip(max=len(order) - 1)]
         return np.where(self.labels[rows] == labels, rows, -1)
 
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """For frames in these rows, the weights that give each state its population."""
+        return self.pi[rows] / np.bincount(rows)[rows]
+
     def select(self, labels: Any, name: str) -> tuple[np.ndarray, list[str]]:
         """The rows of the labels that a user gave, and a note on those that have none."""
         wanted = _as_labels(labels, name)

@@ -4,6 +4,7 @@ from itertools import combinations, pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from msm_revfix.presentation.axes import set_colour
@@ -20,7 +21,7 @@ _DRAWN_SHARE = 0.99
 
 
 def draw_kinetic_network(sets: "MetastableSets", ax: Any) -> Any:
-    held = np.flatnonzero(sets.populations)
+    held = np.flatnonzero(sets.populations).tolist()
     traffic = (sets.fluxes + sets.fluxes.T)[np.ix_(held, held)]
     links = _main_links(traffic)
     sizes = sets.populations / sets.populations.max()
@@ -53,7 +54,7 @@ def _main_links(traffic: np.ndarray) -> list[tuple[int, int]]:
 def _ring_angles(n: int, links: list[tuple[int, int]]) -> np.ndarray:
     """Even places on a ring, with stretches of it reversed while that shortens the links."""
     first, second = np.array(links, dtype=int).reshape(-1, 2).T
-    angles = np.pi - 2 * np.pi * np.arange(n) / n + (np.pi / n if n > 2 else 0)
+    angles = 1.5 * np.pi - np.pi * (2 * np.arange(n) + 1) / n
 
     def length(order: np.ndarray) -> float:
         places = angles[np.argsort(order)]
@@ -74,8 +75,6 @@ def _ring_angles(n: int, links: list[tuple[int, int]]) -> np.ndarray:
 
 def draw_pathways(paths: "TransitionPaths", ax: Any, set_names: list[str] | None = None) -> Any:
     """With `set_names`, discs have the colours of those sets, and else that of their committor."""
-    from matplotlib import colormaps
-
     shown, shares = _main_flow(paths)
     nodes = []
     for k, angle in zip(shown, _arc_angles(shares), strict=True):

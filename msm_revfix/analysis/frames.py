@@ -89,7 +89,9 @@ def sample_frames(
     partition, arrays = as_given(chain, sets), check_dtrajs(dtrajs).arrays
     is_generator = isinstance(random_state, np.random.Generator)
     rng = random_state if is_generator else check_random_state(random_state)
-    visits = sum(np.bincount(r + 1, minlength=len(chain.pi) + 1) for *_, r in _rows(chain, arrays))
+    visits: Any = sum(
+        np.bincount(r + 1, minlength=len(chain.pi) + 1) for *_, r in _rows(chain, arrays)
+    )
     if not np.any(visits) or not visits[1:][partition.assignment >= 0].any():
         raise ValueError("No frame of these trajectories lies in any of the sets.")
     drawn, notes = _draw_rows(chain, partition, visits[1:], n, rng)

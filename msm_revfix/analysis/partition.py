@@ -12,7 +12,7 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.spectra import timescales
 from msm_revfix.presentation.tables import listed
 
-_MOST_SETS = 6
+MOST_SETS = 6  # unless more are asked for
 _CORE_DEPTH = 0.98
 
 
@@ -65,9 +65,9 @@ def suggest_n_sets(model: Any) -> int:
 
 
 def _widest_gap(chain: Chain) -> int:
-    values = chain.slow_modes(_MOST_SETS + 1)[0][1:]
+    values = chain.slow_modes(MOST_SETS + 1)[0][1:]
     slow = values[values > 0]
-    lags = np.ones(_MOST_SETS)
+    lags = np.ones(MOST_SETS)
     lags[: len(slow)] = np.clip(timescales(slow, 1), 1, 1e300)
     return int(np.argmax(lags[:-1] / lags[1:])) + 2 if len(slow) else 1
 

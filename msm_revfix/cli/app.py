@@ -11,6 +11,7 @@ from msm_revfix.cli.console import warn
 from msm_revfix.cli.demo import demo
 from msm_revfix.cli.fit import fit
 from msm_revfix.cli.nearest import nearest
+from msm_revfix.cli.paths import paths
 from msm_revfix.cli.timescales import timescales
 from msm_revfix.report.wording import as_options
 
@@ -49,5 +50,5 @@ def app() -> None:
     """
 
 
-for command in (demo, fit, nearest, timescales):
+for command in (demo, fit, nearest, paths, timescales):
     app.add_command(command)

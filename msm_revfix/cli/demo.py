@@ -7,13 +7,13 @@ from typing import Any
 import click
 import numpy as np
 
-from msm_revfix.analysis.energies import free_energies
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.cli import options as shared
-from msm_revfix.cli.console import echo_json, shows_progress
+from msm_revfix.cli.console import shows_progress
+from msm_revfix.cli.folder import check_folder, earlier_results
 from msm_revfix.cli.inputs import Data
-from msm_revfix.cli.results import check_folder, earlier_results, write_results
-from msm_revfix.cli.summary import echo_summary, summary
+from msm_revfix.cli.results import gather, write_results
+from msm_revfix.cli.summary import echo_results
 from msm_revfix.cli.workers import workers
 from msm_revfix.presentation.tables import Table
 from msm_revfix.presentation.units import FrameTime
@@ -60,12 +60,11 @@ def demo(**options: Any) -> None:
             n_jobs=None,
             progress=shows_progress(None),
         )
-    written = write_results(options, folder, "butane", data, study, free_energies(study.model))
-    if options["as_json"]:
-        echo_json(summary(study, written, []))
-    else:
+    findings = gather(options, "butane", data, study)
+    written = write_results(options, folder, data, findings)
+    if not options["as_json"]:
         click.echo(f"\n{_populations(study)}\n")
-        echo_summary(study, written)
+    echo_results(findings, written, options["as_json"])
 
 
 def _unused_folder() -> str:

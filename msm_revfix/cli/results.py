@@ -1,143 +1,100 @@
-"""The folder of results that `fit` and `demo` write."""
+"""The results that `fit` and `demo` write."""
 
-import os
 import re
-import tempfile
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+import zipfile
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.energies import FreeEnergies
-from msm_revfix.cli.console import plain
+from msm_revfix.analysis.energies import free_energies
+from msm_revfix.cli.ends import find_paths
+from msm_revfix.cli.folder import check_file as check_file
+from msm_revfix.cli.folder import check_folder, draft_in, publish
+from msm_revfix.cli.folder import require_writable as require_writable
 from msm_revfix.cli.inputs import Data
-from msm_revfix.cli.options import reproduction
-from msm_revfix.io.matrix_text import format_rows
+from msm_revfix.cli.options import Options, reproduction
+from msm_revfix.cli.states_file import state_columns
+from msm_revfix.cli.structures import Record, sampled_frames, typical_frames, write_frames
 from msm_revfix.io.model_file import save
-from msm_revfix.trajectories.md.files import read_frame
+from msm_revfix.report.csv_file import csv_bytes
+from msm_revfix.report.findings import Findings, Origin
 from msm_revfix.validation.study import Study
 
-_OURS = re.compile(r"model\.npz|states\.csv|report\.html|dtrajs\.npz|structures\.csv|set-\d+\.pdb")
+_TYPICAL = ("metastable_set", "structure", "label", "file", "frame")
 
 
-def earlier_results(folder: Path) -> list[Path]:
-    return sorted(p for p in folder.iterdir() if _OURS.fullmatch(p.name)) if folder.is_dir() else []
+@dataclass(frozen=True)
+class Written:
+    files: list[str]
+    structures: list[Record]
+    samples: list[Record]
 
 
-def check_folder(folder: Path, force: bool, inputs: Iterable[str | None] = ()) -> list[Path]:
-    """The earlier results that may go, if the folder can be written at all."""
-    require_writable(folder)
-    read = {Path(name).resolve() for name in inputs if name}
-    earlier = [path for path in earlier_results(folder) if path.resolve() not in read]
-    if earlier and not force:
-        raise ValueError(
-            f"{earlier[0]} exists. Pass --force to replace it, or choose another --out."
-        )
-    return earlier
+def gather(options: Options, title: str, data: Data, study: Study) -> Findings:
+    """The study with its mechanism. Ends that the model lacks cost only the pathways."""
+    origin = Origin(title, *reproduction(), data.notes, data.md, data.topology is not None)
+    energies = free_energies(study.model, temperature=options.get("temperature"))
+    findings = Findings(study, energies, origin)
+    try:
+        return replace(findings, paths=find_paths(options, findings.chain, study.sets, study.time))
+    except ValueError as error:
+        return replace(findings, no_paths=[str(error)])
 
 
-def require_writable(folder: Path) -> None:
-    existing = next(p for p in (folder.absolute(), *folder.absolute().parents) if p.exists())
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise ValueError(f"Cannot write into {existing}: it is a file, or read-only. Change --out.")
-
-
-def check_file(path: str, force: bool) -> None:
-    require_writable(Path(path).parent)
-    if os.path.lexists(path) and not force:
-        raise ValueError(f"{path} exists. Pass --force to replace it, or choose another --out.")
-
-
-def write_results(
-    options: dict[str, Any],
-    folder: Path,
-    title: str,
-    data: Data,
-    study: Study,
-    energies: FreeEnergies,
-) -> list[str]:
+def write_results(options: Options, folder: Path, data: Data, findings: Findings) -> Written:
     """Write everything into a hidden folder, and only then move it into place."""
-    from msm_revfix.report.page import Origin, report_page  # matplotlib's figures load slowly
+    from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
 
-    command, values = reproduction()
-    origin = Origin(title, command, values, data.notes)
-    time = study.time
-    study.model.metadata = {"command": command, "frame_time": time.value, "time_unit": time.unit}
-    folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".part-", dir=folder) as name:
-        draft = Path(name)
-        save(study.model, draft / "model.npz")
-        _write_csv(draft / "states.csv", _state_rows(study, energies))
+    study, sets = findings.study, findings.study.sets
+    typical = [] if sets is None else typical_frames(data, sets)
+    samples = [] if sets is None else sampled_frames(data, study.model, sets, options)
+    files = report_files(findings, _frame_notes(typical, samples))
+    files["states.csv"] = csv_bytes(state_columns(findings))
+    if data.md is not None:
+        files["structures.csv"] = csv_bytes({key: [r[key] for r in typical] for key in _TYPICAL})
+    if samples:
+        files["samples.csv"] = csv_bytes({key: [r[key] for r in samples] for key in samples[0]})
+    with draft_in(folder) as draft:
+        (draft / "figures").mkdir()
+        for name, content in files.items():
+            (draft / name).write_bytes(content)
+        _write_model(draft / "model.npz", findings)
         if data.md is not None:
-            structures = _write_md(draft, data, study)
-            origin = replace(origin, plane=data.md.plane, structures=structures)
-        page = report_page(study, energies, origin)
-        (draft / "report.html").write_bytes(page.encode(errors="replace"))
-        earlier = check_folder(folder, options["force"], [*data.files, options.get("top")])
-        names = sorted(path.name for path in draft.iterdir())
-        for file_name in names:
-            if (folder / file_name).exists() and folder / file_name not in earlier:
-                raise ValueError(
-                    f"{folder / file_name} is one of the inputs. Choose another --out."
-                )
-        for file_name in names:
-            os.replace(draft / file_name, folder / file_name)
-        for stale in (path for path in earlier if path.name not in names):
-            stale.unlink()
-    return [str(folder / file_name) for file_name in names]
+            _write_labels(draft / "dtrajs.npz", data.files, data.md.dtrajs)
+        write_frames(draft, typical + samples, data.topology, options.get("solvent", False))
+        earlier = check_folder(folder, options["force"], input_files(options))
+        return Written(publish(draft, folder, earlier), typical, samples)
 
 
-def _write_csv(path: Path, rows: Iterable[list[Any]]) -> None:
-    path.write_bytes(b"".join(format_rows(rows)))
+def input_files(options: Options) -> list[str | None]:
+    return [*options.get("files", ()), options.get("top"), options.get("pi")]
 
 
-def _state_rows(study: Study, energies: FreeEnergies) -> Iterator[list[Any]]:
-    """Every visited state. Populations exist only within the largest set."""
-    unit = energies.unit.replace("/", "_per_")
-    yield [
-        "label",
-        "population",
-        f"free_energy_{unit}",
-        "connected_set",
-        "metastable_set",
-        "frames",
+def _frame_notes(typical: list[Record], samples: list[Record]) -> list[str]:
+    notes = [
+        f"Set {r['metastable_set']}: {r['structure'] or 'its centre'} is frame {r['frame']} of "
+        f"{r['file']}."
+        for r in typical
     ]
-    histogram, sets = study.counts.histogram, study.sets
-    connected = {
-        label: k
-        for k, count_model in enumerate(study.model.count_models)
-        for label in count_model.state_symbols.tolist()
+    return notes + ["samples.csv lists the frames drawn from each set."] * bool(samples)
+
+
+def _write_model(path: Path, findings: Findings) -> None:
+    study = findings.study
+    study.model.metadata = {
+        "command": findings.origin.command,
+        "frame_time": study.time.value,
+        "time_unit": study.time.unit,
+        "n_sets": len(study.sets or ()),
     }
-    index = {label: k for k, label in enumerate(energies.labels.tolist())}
-    for label in np.flatnonzero(histogram).tolist():
-        k = index.get(label)
-        numbers = [None, None] if k is None else [energies.populations[k], energies.values[k]]
-        metastable = None if k is None or sets is None else sets.assignment[k]
-        yield plain([label, *numbers, connected.get(label), metastable, histogram[label]])
+    save(study.model, path)
 
 
-def _write_md(draft: Path, data: Data, study: Study) -> dict[int, str]:
-    """Each frame's state, and a structure of each set. Returns where each structure is from."""
-    assert data.md is not None
-    stems = (re.sub(r"[^\w.-]", "_", Path(name).name, flags=re.ASCII) for name in data.files)
-    keys = [f"{k}_{stem}" for k, stem in enumerate(stems)]
-    arrays: dict[str, Any] = dict(zip(keys, data.md.dtrajs, strict=True))
-    np.savez_compressed(draft / "dtrajs.npz", **arrays)
-    rows: list[list[Any]] = [["metastable_set", "structure", "label", "file", "frame"]]
-    typical = [] if study.sets is None else study.sets.typical_labels.tolist()
-    for k, state in enumerate(typical):
-        if state >= 0:
-            label = state
-            source, frame = (
-                data.files[data.md.central_file[label]],
-                int(data.md.central_frame[label]),
-            )
-            path = draft / f"set-{k}.pdb"
-            read_frame(source, data.topology, frame).save_pdb(str(path))
-            remark = f"REMARK   1 SET {k}, FRAME {frame} (FROM 0) OF {Path(source).name!a}\n"
-            path.write_bytes(remark.encode() + path.read_bytes())
-            rows.append([k, path.name, label, source, frame])
-    _write_csv(draft / "structures.csv", rows)
-    return {k: f"{name} is frame {frame} of {source}." for k, name, _, source, frame in rows[1:]}
+def _write_labels(path: Path, sources: list[str], dtrajs: list[np.ndarray]) -> None:
+    """As `numpy.savez_compressed` does, but at the quickest level of compression."""
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for k, (source, labels) in enumerate(zip(sources, dtrajs, strict=True)):
+            stem = re.sub(r"[^\w.-]", "_", Path(source).name, flags=re.ASCII)
+            with archive.open(f"{k}_{stem}.npy", "w", force_zip64=True) as file:
+                np.save(file, labels)

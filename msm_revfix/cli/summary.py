@@ -1,45 +1,78 @@
-"""What `fit` and `demo` print about a study."""
+"""What `fit`, `demo` and `paths` print."""
 
+import os
 import textwrap
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import click
+import numpy as np
 
-from msm_revfix.presentation.tables import cell
+from msm_revfix.analysis.paths import TransitionPaths
+from msm_revfix.cli.console import echo_json
+from msm_revfix.cli.results import Written
+from msm_revfix.report.findings import Findings
+from msm_revfix.report.tables import passage_table, sets_table
 from msm_revfix.report.wording import as_options
 from msm_revfix.validation.study import Study
 from msm_revfix.validation.verdict import HEADLINES, judge
 
 _MATRICES = ("transition_matrix", "stationary_distribution")
+_WIDTH = 100
 
 
-def echo_summary(study: Study, written: list[str]) -> None:
-    model, time = study.model, study.time
-    level, checks = judge(study)
+def echo_results(findings: Findings, written: Written, as_json: bool) -> None:
+    if as_json:
+        echo_json(_summary(findings) | _mechanism(findings) | _files(written))
+        return
+    study = findings.study
     click.echo(
-        f"{model.n_states:,} states from {study.n_frames:,} frames, at a lag of "
-        f"{cell(model.lagtime * time.value)} {time.unit}\n\n{study.comparison}\n"
+        f"{study.model.n_states:,} states from {study.n_frames:,} frames, at a lag of "
+        f"{study.time.show(study.model.lagtime)}\n\n{study.comparison}\n"
     )
+    _echo_mechanism(findings)
+    _echo_verdict(study)
+    echo_written(written.files)
+
+
+def _echo_mechanism(findings: Findings) -> None:
+    sets, paths = findings.study.sets, findings.paths
+    if sets is not None and len(sets) > 1:
+        click.echo(f"{sets_table(findings, sets)}\n")
+        table = str(passage_table(findings, sets))
+        if np.isfinite(sets.passage_times).any() and table.index("\n") <= _WIDTH:
+            click.echo(f"{table}\n")
+    if paths is not None:
+        click.echo(f"{replace(paths, notes=[])}\n")
+    if notes := findings.study.notes + findings.mechanism_notes:
+        click.echo("\n".join(_wrapped(note) for note in notes) + "\n")
+
+
+def _echo_verdict(study: Study) -> None:
+    level, checks = judge(study)
     click.echo(HEADLINES[level])
     for check in checks:
-        start = f"  {check.level:<8} {check.name:<12}"
-        text = as_options(check.text)
-        click.echo(
-            textwrap.fill(
-                text,
-                100,
-                initial_indent=start,
-                subsequent_indent=" " * len(start),
-                break_on_hyphens=False,
-            )
-        )
-    click.echo("\nWrote " + "\n      ".join(written))
+        click.echo(_wrapped(check.text, f"  {check.level:<8} {check.name:<12}"))
 
 
-def summary(study: Study, written: list[str], notes: list[str]) -> dict[str, Any]:
-    model, scan, row, sets = study.model, study.scan, study.at_lag, study.sets
-    level, checks = judge(study)
+def _wrapped(text: str, start: str = "") -> str:
+    indents = {"initial_indent": start, "subsequent_indent": " " * len(start)}
+    return textwrap.fill(as_options(text), _WIDTH, break_on_hyphens=False, **indents)
+
+
+def echo_written(files: list[str]) -> None:
+    """The figures take one line for all of them."""
+    folders = [os.path.dirname(name) for name in files]
+    lines = [name for name, folder in zip(files, folders, strict=True) if folder == folders[0]]
+    if n_more := len(files) - len(lines):
+        lines.append(f"{os.path.join(folders[-1], '')} ({n_more // 2} figures, as SVG and CSV)")
+    if lines:
+        click.echo("\nWrote " + "\n      ".join(lines))
+
+
+def _summary(findings: Findings) -> dict[str, Any]:
+    study = findings.study
+    model, scan, row, (level, checks) = study.model, study.scan, study.at_lag, judge(study)
     result, known = model.solver_results[0], slice(model.n_states - 1)
     fits = {"nearest": study.comparison.nearest, "mle": study.comparison.mle}
     return {
@@ -55,14 +88,49 @@ def summary(study: Study, written: list[str], notes: list[str]) -> dict[str, Any
         "timescales_low": scan.low[row, known],
         "timescales_high": scan.high[row, known],
         "populations": model.populations(),
-        "set_populations": [] if sets is None else sets.populations,
-        "passage_times": [] if sets is None else sets.passage_times,
         "converged": result.converged,
         "error_bound": result.error_bound,
         "comparison": {
             name: {key: value for key, value in vars(fit).items() if key not in _MATRICES}
             for name, fit in fits.items()
         },
-        "notes": notes + study.notes,
-        "written": written,
+        "notes": findings.origin.notes + study.notes + findings.mechanism_notes,
+    }
+
+
+def _mechanism(findings: Findings) -> dict[str, Any]:
+    sets, paths = findings.study.sets, findings.paths
+    found: dict[str, Any] = {"set_labels": [] if sets is None else list(sets)}
+    for key, name in (("set_populations", "populations"), ("passage_times", "passage_times")):
+        values = [[]] * 3 if sets is None else getattr(findings, name)
+        found |= dict(zip((key, f"{key}_low", f"{key}_high"), values, strict=True))
+    features = [
+        {
+            "name": findings.feature_title(feature),
+            "separation": feature.separation,
+            "best_for_sets": feature.marks,
+            "set_means": feature.means,
+        }
+        for feature in findings.features
+    ]
+    return found | {
+        "set_free_energies": [] if sets is None else findings.set_energies,
+        "energy_unit": findings.energies.unit,
+        "rates": [] if sets is None else sets.rates,
+        "paths": None if paths is None else paths_summary(paths),
+        "telling_features": features,
+    }
+
+
+def _files(written: Written) -> dict[str, Any]:
+    return {"structures": written.structures, "samples": written.samples, "written": written.files}
+
+
+def paths_summary(paths: TransitionPaths) -> dict[str, Any]:
+    same = ("description", "source", "target", "time_unit", "mfpt", "rate", "flux")
+    return {name: getattr(paths, name) for name in same} | {
+        "pathways": [asdict(pathway) for pathway in paths.pathways],
+        "transition_states": paths.transition_states,
+        "committor": dict(zip(paths.labels.tolist(), paths.committor.tolist(), strict=True)),
+        "notes": paths.notes,
     }

@@ -124,5 +124,7 @@ def _free_place(
     boxes = np.array([box.get_points() for box in taken])
     low, high = (centres - extent / 2)[:, None], (centres + extent / 2)[:, None]
     blocked = ((low < boxes[:, 1]) & (high > boxes[:, 0])).all(axis=2).any(axis=1)
-    hidden = ((low < others) & (high > others)).all(axis=2).sum(axis=1)
+    # Beside its own line, a label must be well clear of the others to be read as that line's.
+    clear = np.repeat(8 * np.abs(shifts), len(_ALONG))[:, None, None]
+    hidden = ((low - clear < others) & (high + clear > others)).all(axis=2).sum(axis=1)
     return None if blocked.all() else centres[np.argmin(np.where(blocked, np.inf, hidden))]

@@ -47,5 +47,5 @@ class FrameTime:
 
 
 def literal(text: str) -> str:
-    """The user's text for a figure, where dollar signs would start mathematics."""
-    return text.replace("$", r"\$")
+    """The user's text for a figure: no dollar sign starts mathematics, and all can be printed."""
+    return "".join(c if c.isprintable() or c.isspace() else "?" for c in text).replace("$", r"\$")

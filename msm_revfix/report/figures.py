@@ -1,62 +1,69 @@
-"""The report's pictures, drawn without pyplot so that no window or global state is involved."""
+"""Pictures, drawn without pyplot so that no window is involved."""
 
 import io
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from msm_revfix.analysis.energies import FreeEnergies
-from msm_revfix.trajectories.streaming import Plane
-from msm_revfix.validation.study import Study
+from msm_revfix.report.csv_file import Columns
 
-_FEW_STATES = 100  # up to here the order of the labels may mean something, as on a grid
+_STYLE: Any = {
+    "font.size": 9,
+    "font.family": "sans-serif",
+    "font.sans-serif": ["DejaVu Sans", "Arial"],
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "legend.frameon": False,
+    "text.usetex": False,
+    "savefig.bbox": "standard",
+    "svg.fonttype": "none",  # text that can be edited, and quicker to write than outlines
+    "svg.hashsalt": "msm-revfix",
+    "svg.image_inline": True,
+}
 
 
-def render(draw: Callable[[Any], Any], file_format: str = "png", width: float = 7.2) -> bytes:
+@dataclass(frozen=True)
+class Picture:
+    """What `draw(ax)` makes, and the `numbers` in it. Sizes are in inches.
+
+    Fixed margins (left, bottom, right, top) save the second pass that automatic layout takes.
+    """
+
+    name: str
+    description: str
+    draw: Callable[[Any], Any]
+    numbers: Columns
+    size: tuple[float, float] = (4.6, 3.4)
+    margins: tuple[float, float, float, float] | None = (0.75, 0.5, 0.15, 0.3)
+
+    def svg(self) -> bytes:
+        return render(self.draw, "svg", self.size, self.margins)
+
+
+def render(
+    draw: Callable[[Any], Any],
+    file_format: str = "png",
+    size: tuple[float, float] = (7.2, 3.6),
+    margins: tuple[float, float, float, float] | None = None,
+) -> bytes:
     """The picture that `draw(ax)` makes."""
-    figure = Figure(figsize=(width, 3.6), layout="constrained")
-    ax = figure.subplots()
-    ax.spines[["top", "right"]].set_visible(False)
-    draw(ax)
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=file_format, dpi=150)
+    with rc_context(_STYLE), warnings.catch_warnings():
+        if file_format == "svg":  # the viewer's fonts draw the text
+            warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=size, layout="constrained" if margins is None else "none")
+        if margins is None:
+            draw(figure.subplots())
+        else:
+            left, bottom, right, top = np.divide(margins, [*size, *size])
+            draw(figure.add_axes((left, bottom, 1 - left - right, 1 - bottom - top)))
+        undated = {"Date": None} if file_format == "svg" else None
+        figure.savefig(buffer, format=file_format, dpi=200, metadata=undated)
     return buffer.getvalue()
-
-
-def draw_states(study: Study, energies: FreeEnergies, by_label: bool, ax: Any) -> None:
-    """Each state's free energy, coloured by its metastable set."""
-    model, sets = study.model, study.sets
-    if model.n_states == 1 or (by_label and model.n_states <= _FEW_STATES):
-        x, name = energies.labels, "state label"
-        ax.xaxis.get_major_locator().set_params(integer=True)
-    else:
-        x, name = model.eigenvectors_right(2)[:, 1], "slowest eigenvector"
-    assignment = np.zeros(model.n_states, dtype=int) if sets is None else sets.assignment
-    size = 5 if model.n_states <= 500 else 2
-    for k in np.unique(assignment):
-        inside = assignment == k
-        ax.plot(x[inside], energies.values[inside], "o", ms=size, color=f"C{k}", label=f"set {k}")
-    ax.set(xlabel=name, ylabel=f"free energy ({energies.unit})")
-    if sets is not None:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
-
-
-def draw_surface(study: Study, energies: FreeEnergies, plane: Plane, ax: Any) -> None:
-    """The free energy over two coordinates, with frames weighted to the model's populations."""
-    (weights,) = study.model.compute_trajectory_weights([plane.labels])
-    bins = int(np.clip(np.sqrt(len(weights)) / 3, 15, 70))
-    density, xs, ys = np.histogram2d(
-        plane.points[:, 0], plane.points[:, 1], bins=bins, weights=weights
-    )
-    surface = -energies.kt * np.ma.log(density.T / density.max())
-    mesh = ax.pcolormesh(xs, ys, surface, cmap="viridis")
-    ax.figure.colorbar(mesh, ax=ax, label=f"free energy ({energies.unit})")
-    ax.set(xlabel=plane.names[0], ylabel=plane.names[1])
-    typical = [] if study.sets is None else study.sets.typical_labels.tolist()
-    for k, state in enumerate(typical):
-        inside = plane.points[plane.labels == state]
-        if state >= 0 and len(inside):
-            disc = {"boxstyle": "circle", "facecolor": "white", "edgecolor": f"C{k}", "lw": 2}
-            ax.text(*np.median(inside, axis=0), str(k), ha="center", va="center", bbox=disc)

@@ -1,0 +1,109 @@
+"""Pictures over two coordinates of the frames: free energy, sets, eigenvectors and committor."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.ticker import MaxNLocator
+
+from msm_revfix.analysis.surface import Surface
+from msm_revfix.presentation.axes import set_colour
+from msm_revfix.presentation.tables import rounded
+from msm_revfix.presentation.units import literal
+from msm_revfix.report.figures import Picture
+from msm_revfix.report.findings import Findings
+from msm_revfix.trajectories.states.plane import Plane
+
+_MARGINS = (0.7, 0.5, 0.9, 0.3)
+_APART = 0.09  # of the map's side, between the numbers of two sets
+
+
+class Maps:
+    def __init__(self, findings: Findings, plane: Plane) -> None:
+        self._findings, self._names = findings, plane.names
+        self._surface = Surface(findings.chain, plane.points, plane.labels)
+        self._energy = self._surface.free_energy * findings.energies.kt
+        highest = max(np.nanmax(self._energy), 0.1)
+        self._levels = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(0, highest)
+        sets = findings.study.sets
+        numbers = range(len(sets) if sets and len(sets) > 1 else 0)
+        self._shares = np.array([self._surface.mean(sets.assignment == k) for k in numbers if sets])
+        self._marks = self._place_marks()
+
+    def pictures(self) -> Iterator[Picture]:
+        findings, unit = self._findings, self._findings.study.time.unit
+        name = f"free energy ({findings.energies.unit})"
+        draw = partial(self._draw_field, self._energy, self._levels, "viridis", name, "")
+        yield self._picture("free-energy", "Free energy", draw, {name: self._energy})
+        if len(self._shares):
+            shares = {f"share of set {k}": share for k, share in enumerate(self._shares)}
+            yield self._picture("sets", "The metastable sets", self._draw_sets, shares)
+        times, vectors = findings.processes
+        for k, (time, vector) in enumerate(zip(times, vectors.T, strict=True), 1):
+            values, title = self._surface.mean(vector), f"process {k}: {rounded(time)} {unit}"
+            draw = partial(self._draw_signed, values, literal(title))
+            yield self._picture(f"eigenvector-{k}", f"Process {k}", draw, {"eigenvector": values})
+        if findings.paths is not None:
+            values = self._surface.mean(findings.paths.committor).clip(1e-12, 1 - 1e-12)
+            levels = np.linspace(0, 1, 11)
+            draw = partial(self._draw_field, values, levels, "coolwarm", "committor", "")
+            yield self._picture("committor", "The committor", draw, {"committor": values})
+
+    def _picture(self, name: str, subject: str, draw: Any, maps: dict[str, np.ndarray]) -> Picture:
+        seen = np.isfinite(self._energy)
+        grid = dict(zip(self._names, np.meshgrid(self._surface.x, self._surface.y), strict=True))
+        numbers = {key: values[seen] for key, values in (grid | maps).items()}
+        description = f"{subject} over {self._names[0]} and {self._names[1]}"
+        return Picture(name, description, draw, numbers, margins=_MARGINS)
+
+    def _draw_signed(self, values: np.ndarray, title: str, ax: Any) -> None:
+        """Each sign has its own scale, as a rare set has far larger entries than a common one."""
+        low, high = min(np.nanmin(values), -1e-9), max(np.nanmax(values), 1e-9)
+        levels = np.r_[np.linspace(low, 0, 6), np.linspace(0, high, 6)[1:]]
+        self._draw_field(values, levels, "PuOr_r", "eigenvector", title, ax)
+
+    def _draw_field(
+        self, values: np.ndarray, levels: np.ndarray, colours: str, name: str, title: str, ax: Any
+    ) -> None:
+        steps = colormaps[colours](np.linspace(0.12, 0.88, len(levels) - 1))
+        filled = ax.contourf(self._surface.x, self._surface.y, values, levels, colors=steps)
+        filled.set(edgecolor="face", linewidth=0.2)  # or viewers show seams between the levels
+        box = ax.get_position()
+        bar = ax.figure.add_axes((box.x1 + 0.025, box.y0, 0.03, box.height))
+        ticks = levels[:: 2 if levels[0] >= 0 else 5]
+        ax.figure.colorbar(filled, cax=bar, label=name, ticks=ticks, format="%.3g")
+        self._finish(ax, title, outlines=values is not self._energy)
+
+    def _draw_sets(self, ax: Any) -> None:
+        for k, share in enumerate(self._shares):
+            lead = share - np.delete(self._shares, k, axis=0).max(axis=0)
+            style = {"colors": set_colour(k), "alpha": 0.6}
+            ax.contourf(self._surface.x, self._surface.y, lead, [0, 2], **style)
+        self._finish(ax, "", outlines=True)
+
+    def _finish(self, ax: Any, title: str, outlines: bool) -> None:
+        if outlines:
+            style = {"colors": "0.15", "linewidths": 0.4, "alpha": 0.55}
+            ax.contour(self._surface.x, self._surface.y, self._energy, self._levels[1::2], **style)
+        for k, (row, column) in self._marks.items():
+            disc = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": set_colour(k), "lw": 1.5}
+            place = (self._surface.x[column], self._surface.y[row])
+            ax.text(*place, str(k), ha="center", va="center", size=8, bbox=disc)
+        ax.set(xlabel=literal(self._names[0]), ylabel=literal(self._names[1]))
+        ax.set_title(title, y=1)
+        ax.locator_params(nbins=5)
+
+    def _place_marks(self) -> dict[int, np.ndarray]:
+        """For each set its fullest bin that is clear of the edges and of the other numbers."""
+        marks: dict[int, np.ndarray] = {}
+        n_bins = len(self._energy)
+        bins = np.indices(self._energy.shape).reshape(2, -1).T
+        free = np.abs(bins / (n_bins - 1) - 0.5).max(axis=1) < 0.5 - _APART / 2
+        for k, share in enumerate(self._shares):
+            weight = np.nan_to_num(share**4 * self._surface.density).ravel() * free
+            if weight.any():
+                marks[k] = bins[np.argmax(weight)]
+                free &= np.hypot(*(bins - marks[k]).T) > _APART * n_bins
+        return marks
