@@ -1,6 +1,6 @@
 """Sets and pathways as networks. Importing this loads matplotlib."""
 
-from itertools import combinations, pairwise, product
+from itertools import combinations, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from msm_revfix.presentation.axes import set_colour
+from msm_revfix.presentation.layout import free_layout, layout_in_order
 from msm_revfix.presentation.network import Arrow, Node, draw_network
 from msm_revfix.presentation.tables import percent, rounded
 
@@ -26,8 +27,8 @@ def draw_kinetic_network(sets: "MetastableSets", ax: Any) -> Any:
     links = _main_links(traffic)
     sizes = sets.populations / sets.populations.max()
     nodes = [
-        Node(sets.names[k], percent(sets.populations[k]), sizes[k], set_colour(k), angle)
-        for k, angle in zip(held, _ring_angles(len(held), links), strict=True)
+        Node(sets.names[k], percent(sets.populations[k]), sizes[k], set_colour(k), place)
+        for k, place in zip(held, free_layout(len(held), links), strict=True)
     ]
     ways = [way for i, j in links for way in ((i, j), (j, i))]
     times = np.array([sets.passage_times[held[i], held[j]] for i, j in ways])
@@ -51,39 +52,17 @@ def _main_links(traffic: np.ndarray) -> list[tuple[int, int]]:
     return tree + more[:3]
 
 
-def _ring_angles(n: int, links: list[tuple[int, int]]) -> np.ndarray:
-    """Even places on a ring, with stretches of it reversed while that shortens the links."""
-    first, second = np.array(links, dtype=int).reshape(-1, 2).T
-    angles = 1.5 * np.pi - np.pi * (2 * np.arange(n) + 1) / n
-
-    def length(order: np.ndarray) -> float:
-        places = angles[np.argsort(order)]
-        return np.abs(np.sin((places[first] - places[second]) / 2)).sum()
-
-    order, improved = np.arange(n), True
-    while improved:
-        improved = False
-        for i, j in combinations(range(n + 1), 2):
-            stretch = order[i:j]
-            for changed in (stretch[::-1], np.roll(stretch, 1), np.roll(stretch, -1)):
-                trial = np.concatenate([order[:i], changed, order[j:]])
-                if length(trial) < length(order) - 1e-9:
-                    order, improved = trial, True
-                    break
-    return angles[np.argsort(order)]
-
-
 def draw_pathways(paths: "TransitionPaths", ax: Any, set_names: list[str] | None = None) -> Any:
     """With `set_names`, discs have the colours of those sets, and else that of their committor."""
     shown, shares = _main_flow(paths)
+    links = sorted(map(tuple, np.argwhere(shares)), key=lambda link: -shares[link])
     nodes = []
-    for k, angle in zip(shown, _arc_angles(shares), strict=True):
+    for k, place in zip(shown, layout_in_order(len(shown), links), strict=True):
         name, colour = paths.names[k], colormaps["coolwarm"](paths.set_committors[k])
         if set_names is not None:
             colour = set_colour(set_names.index(name)) if name in set_names else "0.5"
         size = paths.populations[k] / paths.populations[shown].max()
-        nodes.append(Node(name, f"q = {paths.set_committors[k]:.2f}", size, colour, angle))
-    links = sorted(map(tuple, np.argwhere(shares)), key=lambda link: -shares[link])
+        nodes.append(Node(name, f"q = {paths.set_committors[k]:.2f}", size, colour, place))
     arrows = [Arrow(i, j, percent(shares[i, j]), shares[i, j]) for i, j in links]
     return draw_network(ax, nodes, arrows)
 
@@ -94,7 +73,7 @@ def _main_flow(paths: "TransitionPaths") -> tuple[list[int], np.ndarray]:
     stops, covered = {0, last}, 0.0
     for path in paths.pathways:
         route = [paths.names.index(name) for name in path.sets]
-        crowded = len(stops | set(route)) > _MOST_STOPS or np.count_nonzero(drawn) >= 16
+        crowded = len(stops | set(route)) > _MOST_STOPS or np.count_nonzero(drawn) >= 12
         if covered >= _DRAWN_SHARE or (covered and crowded):
             break
         stops |= set(route)
@@ -102,19 +81,3 @@ def _main_flow(paths: "TransitionPaths") -> tuple[list[int], np.ndarray]:
         drawn[tuple(zip(*pairwise(route), strict=True))] = True
     shown = [0, *sorted(stops - {0, last}, key=lambda k: paths.set_committors[k]), last]
     return shown, (paths.net_flux * drawn)[np.ix_(shown, shown)]
-
-
-def _arc_angles(shares: np.ndarray) -> np.ndarray:
-    """The source left and the target right, and each stop on the arc that keeps arrows short."""
-    n, (first, second) = len(shares), np.nonzero(shares)
-    choices = [[1] * (n - 2)] if n > _MOST_STOPS else product((1, -1), repeat=n - 2)
-    layouts = []
-    for sides in map(np.array, choices):
-        angles = np.r_[np.pi, np.zeros(n - 1)]
-        for side in (1, -1):
-            stops = 1 + np.flatnonzero(sides == side)
-            angles[stops] = side * np.linspace(np.pi, 0, len(stops) + 2)[1:-1]
-        gaps = np.diff(np.sort(np.r_[-np.pi, angles]))
-        length = np.abs(np.sin((angles[first] - angles[second]) / 2)).sum()
-        layouts.append((round(length + 2 * n * max(0.5 - gaps.min(), 0), 9), angles))
-    return min(layouts, key=lambda layout: layout[0])[1]

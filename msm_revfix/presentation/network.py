@@ -1,4 +1,4 @@
-"""Discs on a ring, and labelled arrows between them. Lengths are in points."""
+"""Discs, and labelled arrows between them. Lengths are in points."""
 
 import textwrap
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class Node:
     caption: str
     size: float  # the disc's area, as a share of the largest possible
     colour: Any
-    angle: float  # on the ring, in radians
+    place: complex  # at any scale: the nodes are stretched to fill the axes
 
 
 @dataclass(frozen=True)
@@ -37,30 +37,39 @@ class Arrow:
 
 def draw_network(ax: Any, nodes: list[Node], arrows: list[Arrow]) -> Any:
     """Labels go to the arrows in their order. One that finds no free place is left out."""
-    half = ax.get_position().size * ax.figure.get_size_inches() * 72 / 2
     texts = [f"{_wrapped(node.name)}\n{node.caption}" for node in nodes]
-    largest = min(24, 1.3 * half.min() / len(nodes) + 4)
-    radii = [max(largest * np.sqrt(node.size), 4) for node in nodes]
-    ring = np.maximum(half - np.max([_extent(text) for text in texts], axis=0) - largest - 6, 20)
-    outward = np.array([(np.cos(node.angle), np.sin(node.angle)) for node in nodes])
-    places = ring * outward
-    middle = (places[:, 1].max() + places[:, 1].min()) / 2
-    ax.set(xlim=(-half[0], half[0]), ylim=(middle - half[1], middle + half[1]), aspect="equal")
-    ax.set_axis_off()
-    taken = []
-    for node, text, place, radius, way in zip(nodes, texts, places, radii, outward, strict=True):
-        ax.add_artist(Circle(place, radius, facecolor=node.colour, lw=0, zorder=3))
-        centre = place + way * (radius + 3) + way / np.abs(way).max() * _extent(text) / 2
-        taken += [_box(place, np.full(2, 1.8 * radius)), _write(ax, centre, text)]
+    places, radii = _fill(ax, nodes, np.max([_extent(text) for text in texts], axis=0))
     pairs = {(arrow.start, arrow.end) for arrow in arrows}
     curves = [_curve(arrow, places, radii, (arrow.end, arrow.start) in pairs) for arrow in arrows]
-    lines = np.array([_points(curve, np.linspace(0, 1, 40)) for curve in curves])
+    lines = np.reshape([_points(curve, np.linspace(0, 1, 40)) for curve in curves], (-1, 40, 2))
+    taken = [_box(place, np.full(2, 1.8 * r)) for place, r in zip(places, radii, strict=True)]
+    halos = places[:, None] + (radii[:, None, None] + 14) * _circle(40)
+    for k, text in enumerate(texts):
+        ax.add_artist(Circle(places[k], radii[k], facecolor=nodes[k].colour, lw=0, zorder=3))
+        centres = _around(places[k], radii[k], _extent(text))
+        others = np.concatenate([lines, np.delete(halos, k, axis=0)])
+        best = _freest(centres, _extent(text), taken, others, np.full(len(centres), 3))
+        taken.append(_write(ax, centres[0] if best is None else best, text))
     for k, (arrow, curve) in enumerate(zip(arrows, curves, strict=True)):
         ax.add_artist(_patch(curve, arrow.strength))
-        others = np.delete(lines, k, axis=0).reshape(-1, 2)
-        if (centre := _free_place(curve, _extent(arrow.label), taken, others)) is not None:
-            taken.append(_write(ax, centre, arrow.label, on_line=True))
+        extent, others = _extent(arrow.label), np.delete(lines, k, axis=0)
+        centres, clearances = _along(curve, extent)
+        if (best := _freest(centres, extent, taken, others, clearances)) is not None:
+            taken.append(_write(ax, best, arrow.label, on_line=True))
     return ax
+
+
+def _fill(ax: Any, nodes: list[Node], label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Make the axes count in points. Returns the centres and the radii of the discs."""
+    half = ax.get_position().size * ax.figure.get_size_inches() * 72 / 2
+    ax.set(xlim=(-half[0], half[0]), ylim=(-half[1], half[1]), aspect="equal")
+    ax.set_axis_off()
+    largest = min(24, 1.3 * half.min() / len(nodes) + 4 if len(nodes) > 2 else 24)
+    places = np.array([(node.place.real, node.place.imag) for node in nodes])
+    low, high = places.min(axis=0), places.max(axis=0)
+    places = (2 * places - low - high) / np.maximum(high - low, 0.5)
+    radii = np.maximum(largest * np.sqrt([node.size for node in nodes]), 4)
+    return places * np.maximum(half - label - largest - 6, 20), radii
 
 
 def _wrapped(name: str) -> str:
@@ -82,11 +91,11 @@ def _write(ax: Any, centre: np.ndarray, text: str, on_line: bool = False) -> Bbo
     return _box(centre, _extent(text))
 
 
-def _curve(arrow: Arrow, places: np.ndarray, radii: list[float], paired: bool) -> np.ndarray:
+def _curve(arrow: Arrow, places: np.ndarray, radii: np.ndarray, paired: bool) -> np.ndarray:
     """The three control points of a curve from rim to rim, which bows to its left if paired."""
     start, end = places[arrow.start], places[arrow.end]
     along = end - start
-    bow = min(0.3, 30 / np.hypot(*along)) * paired
+    bow = min(0.25, 26 / np.hypot(*along)) * paired
     control = (start + end) / 2 + bow * np.array([-along[1], along[0]])
     rims = [
         place + (control - place) * (radii[k] + 2) / np.hypot(*(control - place))
@@ -110,21 +119,36 @@ def _patch(curve: np.ndarray, strength: float) -> FancyArrowPatch:
     )
 
 
-def _free_place(
-    curve: np.ndarray, extent: np.ndarray, taken: list[Bbox], others: np.ndarray
-) -> np.ndarray | None:
-    """On the curve or just beside it: clear of all text and discs, and hiding least of the rest."""
+def _circle(n_points: int) -> np.ndarray:
+    angles = np.linspace(0, 2 * np.pi, n_points, endpoint=False)
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _around(place: np.ndarray, radius: float, extent: np.ndarray) -> np.ndarray:
+    """Centres for a label beside a disc, those that face outwards first."""
+    ways = _circle(12)
+    ways = ways[np.argsort(-ways @ place, kind="stable")]
+    return place + ways * (radius + 3) + ways / np.abs(ways).max(axis=1, keepdims=True) * extent / 2
+
+
+def _along(curve: np.ndarray, extent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centres for a label on a curve or beside it, and how clear of other lines each must be."""
     along = curve[2] - curve[0]
     left = np.array([-along[1], along[0]]) / np.hypot(*along)
     beside = left * (np.abs(left) @ extent / 2 + 3)
-    shifts = (0, 1, -1) if np.hypot(*along) > 2 * np.abs(left[::-1]) @ extent + 25 else (1, -1)
-    centres = np.array(
-        [point + k * beside for k, point in product(shifts, _points(curve, np.array(_ALONG)))]
-    )
-    boxes = np.array([box.get_points() for box in taken])
+    shifts = (0, 1, -1) if np.hypot(*along) > np.abs(left[::-1]) @ extent + 45 else (1, -1)
+    points = _points(curve, np.array(_ALONG))
+    centres = np.array([point + k * beside for k, point in product(shifts, points)])
+    return centres, np.repeat(8 * np.abs(shifts), len(_ALONG))
+
+
+def _freest(
+    centres: np.ndarray, extent: np.ndarray, taken: list[Bbox], lines: np.ndarray, clear: np.ndarray
+) -> np.ndarray | None:
+    """The first centre that is off all text and discs, and has least of the lines near it."""
+    boxes, points = np.array([box.get_points() for box in taken]), lines.reshape(-1, 2)
     low, high = (centres - extent / 2)[:, None], (centres + extent / 2)[:, None]
     blocked = ((low < boxes[:, 1]) & (high > boxes[:, 0])).all(axis=2).any(axis=1)
-    # Beside its own line, a label must be well clear of the others to be read as that line's.
-    clear = np.repeat(8 * np.abs(shifts), len(_ALONG))[:, None, None]
-    hidden = ((low - clear < others) & (high + clear > others)).all(axis=2).sum(axis=1)
-    return None if blocked.all() else centres[np.argmin(np.where(blocked, np.inf, hidden))]
+    margin = clear[:, None, None]
+    near = ((low - margin < points) & (high + margin > points)).all(axis=2).sum(axis=1)
+    return None if blocked.all() else centres[np.argmin(np.where(blocked, np.inf, near))]

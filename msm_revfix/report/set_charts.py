@@ -60,7 +60,7 @@ def pathways_picture(paths: TransitionPaths, set_names: list[str]) -> Picture:
 
 
 def _network_size(n_nodes: int) -> tuple[float, float]:
-    return (4.6, 1.3) if n_nodes <= 2 else (4.6, 3.6) if n_nodes <= 5 else (7.2, 5.4)
+    return (4.6, 1.3) if n_nodes <= 2 else (4.6, 3.4) if n_nodes <= 4 else (7.2, 5.4)
 
 
 def _with_ends(name: str, values: np.ndarray) -> Columns:

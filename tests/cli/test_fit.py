@@ -69,7 +69,7 @@ def test_results_are_replaced_only_with_force(command):
     command.json(line, "2", "--force")
     assert mr.load("o/model.npz").lagtime == 2
     names = {path.name for path in Path("o").iterdir()}
-    assert names == {"model.npz", "notes.txt", "report.html", "states.csv"}
+    assert names == {"figures", "model.npz", "notes.txt", "report.html", "states.csv"}
 
 
 def test_wrong_kinetics_fail_the_verdict_until_cured(command, blocks):
@@ -93,8 +93,8 @@ def test_the_report_is_whole_and_keeps_text_as_text(command):
     page = Path("o/report.html").read_text("utf-8")
     assert "<i>" not in page and "<u>" not in page and "&lt;i&gt;&amp;.npz" in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.*?)"', page))
-    order = ["passes every", "Free energy", "Implied timescales", "Chapman-Kolmogorov test"]
-    order += ["Metastable sets", "Comparison with", "What was dropped", "Certificate", "deeptime"]
+    order = ["passes every", "Free energy", "Metastable sets", "Pathways", "Implied timescales"]
+    order += ["Chapman-Kolmogorov test", "Comparison with", "What was dropped", "Certificate"]
     assert re.search(".*".join(order), page, re.S)
 
 
