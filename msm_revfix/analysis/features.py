@@ -48,7 +48,7 @@ def telling_features(
     chosen = list(dict.fromkeys([*best, *ranked[:_MOST]]))[: max(_MOST, len(set(best)))]
     found, titles = [], list(columns)
     for k in sorted(chosen, key=lambda k: -overall[k]):
-        own = values[np.ix_(frames, columns[titles[k]])].astype(float)
+        own = values[:, columns[titles[k]]][frames].astype(float)
         marks, is_angle = present[best == k].tolist(), own.shape[1] == 2
         found.append(TellingFeature(titles[k], is_angle, overall[k], marks, *_spread(own, weights)))
     return [feature for feature in found if feature.separation > 0]

@@ -1,6 +1,6 @@
 """The states of a chain, divided into sets by PCCA+ or by the user."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -27,6 +27,9 @@ class Partition:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self[k] for k in range(len(self)))
 
     def __getitem__(self, key: int | str) -> np.ndarray:
         return self.labels[self.assignment == number_of(self.names, key)]
@@ -95,7 +98,7 @@ def as_given(chain: Chain, sets: Any) -> Partition:
     if isinstance(sets, Partition):
         if np.array_equal(sets.labels, chain.labels):
             return Partition(sets.names, chain.labels, sets.assignment, notes=list(sets.notes))
-        named = [(name, sets[k]) for k, name in enumerate(sets.names)]
+        named = list(zip(sets.names, sets, strict=True))
     elif isinstance(sets, Mapping):
         named = [(str(name), labels) for name, labels in sets.items()]
     elif isinstance(sets, Iterable) and not isinstance(sets, str):

@@ -17,12 +17,13 @@ def state_columns(findings: Findings) -> Columns:
     """Every visited state. Populations exist only within the largest set."""
     study, energies = findings.study, findings.energies
     labels = np.flatnonzero(study.counts.histogram)
-    rows, connected = findings.chain.rows_of(labels), np.full(len(labels), None)
+    rows, nothing = findings.chain.rows_of(labels), np.full(len(labels), None)
+    connected = nothing.copy()
     for k, count_model in enumerate(study.model.count_models):
         connected[np.searchsorted(labels, count_model.state_symbols)] = k
 
     def by_label(by_row: np.ndarray | None) -> np.ndarray:
-        return np.where(rows < 0, None, None if by_row is None else by_row[rows])
+        return np.where(rows < 0, nothing, nothing if by_row is None else by_row[rows])
 
     return {
         "label": labels,

@@ -56,7 +56,7 @@ def _echo_verdict(study: Study) -> None:
 
 
 def _wrapped(text: str, start: str = "") -> str:
-    indents = {"initial_indent": start, "subsequent_indent": " " * len(start)}
+    indents: Any = {"initial_indent": start, "subsequent_indent": " " * len(start)}
     return textwrap.fill(as_options(text), _WIDTH, break_on_hyphens=False, **indents)
 
 

@@ -14,7 +14,7 @@ Columns = dict[str, Any]
 def csv_bytes(columns: Columns) -> bytes:
     """A header of the names, and an empty cell for NaN and None."""
     arrays = [np.ravel(column) for column in columns.values()]
-    cells = [np.where(array == array, array.astype(object), None).tolist() for array in arrays]
+    cells = [np.ma.masked_where(array != array, array).tolist() for array in arrays]
     header, rows = list(columns), zip(*cells, strict=True)
     if any(str in set(map(type, column)) for column in cells):
         return b"".join(format_rows([header, *rows]))

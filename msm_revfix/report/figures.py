@@ -20,6 +20,8 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "legend.frameon": False,
     "text.usetex": False,
     "savefig.bbox": "standard",
@@ -58,7 +60,7 @@ def render(
     with rc_context(_STYLE), warnings.catch_warnings():
         if file_format == "svg":  # the viewer's fonts draw the text
             warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=size, layout="constrained" if margins is None else "none")
+        figure = Figure(figsize=size, layout="constrained" if margins is None else None)
         if margins is None:
             draw(figure.subplots())
         else:

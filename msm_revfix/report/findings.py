@@ -71,8 +71,8 @@ class Findings:
 
     @cached_property
     def features(self) -> list[TellingFeature]:
-        sample, sets = self.origin.clustered and self.origin.clustered.sample, self.study.sets
-        if sample is None or sets is None:
+        clustered, sets = self.origin.clustered, self.study.sets
+        if clustered is None or (sample := clustered.sample) is None or sets is None:
             return []
         return telling_features(self.chain, sets, sample.values, sample.labels, sample.names)
 

@@ -65,7 +65,7 @@ class Maps:
         self._draw_field(values, levels, "PuOr_r", "eigenvector", title, ax)
 
     def _draw_field(
-        self, values: np.ndarray, levels: np.ndarray, colours: str, name: str, title: str, ax: Any
+        self, values: np.ndarray, levels: Any, colours: str, name: str, title: str, ax: Any
     ) -> None:
         steps = colormaps[colours](np.linspace(0.12, 0.88, len(levels) - 1))
         filled = ax.contourf(self._surface.x, self._surface.y, values, levels, colors=steps)

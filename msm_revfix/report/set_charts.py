@@ -26,19 +26,19 @@ def set_pictures(findings: Findings, sets: MetastableSets) -> Iterator[Picture]:
     numbers[f"free energy ({findings.energies.unit})"] = findings.set_energies
     draw = partial(_draw_populations, findings.populations)
     yield Picture("populations", "The population of each set", draw, numbers, (4.6, 2.8))
-    pairs = np.nonzero(np.isfinite(sets.passage_times))
-    if len(pairs[0]):
-        per, times = findings.study.time.per, findings.passage_times[:, *pairs]
+    sources, targets = pairs = np.nonzero(np.isfinite(sets.passage_times))
+    if len(sources):
+        per, times = findings.study.time.per, findings.passage_times[:, sources, targets]
         name = f"passage time ({sets.time_unit})"
-        numbers = {"from set": pairs[0], "to set": pairs[1]} | _with_ends(name, times)
-        draw = partial(_draw_passages, *pairs, times, name)
+        numbers = {"from set": sources, "to set": targets} | _with_ends(name, times)
+        draw = partial(_draw_passages, sources, targets, times, name)
         yield Picture("passage-times", "Passage times between the sets", draw, numbers, (4.6, 2.8))
         numbers = numbers | {
             f"rate ({per})": sets.rates[pairs],
             f"direct flux ({per})": sets.fluxes[pairs],
-            "population of from set": sets.populations[pairs[0]],
+            "population of from set": sets.populations[sources],
         }
-        size = _network_size(np.count_nonzero(sets.populations))
+        size = _network_size(len(set(sources)))
         yield Picture("network", "The kinetic network", sets.plot, numbers, size, _BARE)
     if findings.features:
         yield _features_picture(findings)

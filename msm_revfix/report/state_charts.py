@@ -52,7 +52,11 @@ class StateCharts:
 
     def _draw(self, x: tuple[str, np.ndarray], y: tuple[str, np.ndarray], ax: Any) -> None:
         n_states, numbers = len(self._x), np.unique(self._assignment).tolist()
-        style = {"ms": 4 if n_states <= 200 else 3 if n_states <= 2000 else 1.5, "mew": 0, "rasterized": n_states > _MANY_POINTS}
+        style = {
+            "ms": 4 if n_states <= 200 else 3 if n_states <= 2000 else 1.5,
+            "mew": 0,
+            "rasterized": n_states > _MANY_POINTS,
+        }
         for k in numbers:
             inside = self._assignment == k
             ax.plot(x[1][inside], y[1][inside], "o", color=set_colour(k), **style)
