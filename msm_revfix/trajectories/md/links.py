@@ -56,10 +56,14 @@ class Links:
 
     def others(self) -> np.ndarray:
         """All links but the backbone's. Most are redundant."""
+        kinds = self._within_residues(), self._listed(), self._covalent(), self._along_chains()
+        return np.vstack((*kinds, self._strings_of_beads()))
+
+    def _within_residues(self) -> np.ndarray:
+        """Each atom and the few before it, one of which is near even where a branch begins."""
         atoms = np.argsort(self._residue, kind="stable")
-        in_a_row = np.column_stack((atoms[:-1], atoms[1:]))
-        within = self._shorter(in_a_row[self._in_one_residue(in_a_row)], _WITHIN_RESIDUE)
-        return np.vstack((within, self._listed(), self._covalent(), self._along_chains()))
+        pairs = np.vstack([np.column_stack((atoms[:-k], atoms[k:])) for k in range(1, 7)])
+        return self._shorter(pairs[self._in_one_residue(pairs)], _WITHIN_RESIDUE)
 
     def _listed(self) -> np.ndarray:
         """The topology's own bonds, but not the guessed backbone, nor those that hold an ion."""
@@ -109,6 +113,19 @@ class Links:
                 continue
             pairs.append((_centre(before), _centre(after)))
         return self._shorter(_pairs(pairs), np.array(limits))
+
+    def _strings_of_beads(self) -> np.ndarray:
+        """Residues of one carbon or phosphorus, where nearly all of a chain's are next in line."""
+        found = [_pairs([])]
+        for chain in self._topology.chains:
+            lone = [
+                r.atom(0) for r in chain.residues if r.n_atoms == 1 and not self._amino[r.index]
+            ]
+            beads = [a.index for a in lone if a.element and a.element.symbol in ("C", "P")]
+            close = self._shorter(_pairs(pairwise(beads)), _LISTED)
+            if len(close) >= max(3, 0.8 * len(beads)):
+                found.append(close)
+        return np.vstack(found)
 
     def _in_one_residue(self, pairs: np.ndarray) -> np.ndarray:
         return self._residue[pairs[:, 0]] == self._residue[pairs[:, 1]]

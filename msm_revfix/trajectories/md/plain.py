@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _HEAD = 1 << 16
+_NO_BLANK_END = (".gro", ".xyz", ".mdcrd", ".crd", ".trj")  # mdtraj would expect another frame
 _WARNINGS_LOCK = threading.RLock()
 
 
@@ -55,13 +56,13 @@ def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
     if Path(path).is_dir():
         yield os.fspath(path)
         return
-    opener = _opener(path)
+    opener, trim = _opener(path), ending(path) in _NO_BLANK_END
     with opener(path, "rb") as file:
         head = file.read(_HEAD)
         encoding = _marked_encoding(head)
         is_text = encoding is not None or b"\0" not in head
-        as_named = suffix is None or Path(path).suffix == suffix
-        if opener is open and as_named and (not is_text or _is_tidy(head, file)):
+        is_tidy = opener is open and (not is_text or _is_tidy(head, file, trim))
+        if is_tidy and suffix in (None, Path(path).suffix):
             yield os.fspath(path)
             return
         file.seek(0)
@@ -69,9 +70,7 @@ def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
             copy = os.path.join(folder, "copy" + (suffix or ending(path)))
             with open(copy, "wb") as target:
                 if is_text:
-                    target.writelines(
-                        _tidy_lines(io.TextIOWrapper(file, encoding or "utf-8", "replace"))
-                    )
+                    target.writelines(_tidy_lines(file, encoding or "utf-8", trim))
                 else:
                     shutil.copyfileobj(file, target)
             yield copy
@@ -100,19 +99,20 @@ def _marked_encoding(head: bytes) -> str | None:
     return next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
 
 
-def _is_tidy(head: bytes, file: Any) -> bool:
+def _is_tidy(head: bytes, file: Any, trim: bool) -> bool:
     file.seek(max(file.seek(0, os.SEEK_END) - 256, 0))
     tail = file.read()
     ends_plainly = tail[len(tail.rstrip()) :].lstrip(b" ") in (b"", b"\n", b"\r\n")
-    return head.isascii() and b"\n" in head and ends_plainly
+    return head.isascii() and b"\n" in head and (ends_plainly or not trim)
 
 
-def _tidy_lines(text: io.TextIOWrapper) -> Iterator[bytes]:
-    """With each character one byte, so that columns stay, and no blank lines at the end."""
+def _tidy_lines(file: Any, encoding: str, trim: bool) -> Iterator[bytes]:
+    """With each character one byte, so that columns stay. `trim` drops blank lines at the end."""
     blank = b""
-    for line in text:
-        if line.strip():
-            yield blank + line.replace("\xa0", " ").encode("ascii", "replace")
-            blank = b""
-        else:
-            blank += b"\n"
+    with io.TextIOWrapper(file, encoding, "replace") as text:
+        for line in text:
+            if line.strip() or not trim:
+                yield blank + line.replace("\xa0", " ").encode("ascii", "replace")
+                blank = b""
+            else:
+                blank += b"\n"

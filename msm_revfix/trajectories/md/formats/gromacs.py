@@ -8,7 +8,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from msm_revfix.trajectories.md.formats.request import Refusal, Request, truncated
+from msm_revfix.trajectories.md.formats.request import (
+    Refusal,
+    Request,
+    require_whole_last_number,
+    truncated,
+)
 from msm_revfix.trajectories.md.frames import Frames
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 
@@ -98,3 +103,4 @@ def read_gro(request: Request) -> Iterator[Frames]:
             xyz, times, boxes = part
             yield Frames(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
             start += len(xyz)
+    require_whole_last_number(request.path)

@@ -10,6 +10,7 @@ from msm_revfix.trajectories.md.formats.request import (
     NM_PER_ANGSTROM,
     Refusal,
     Request,
+    require_whole_last_number,
     truncated,
 )
 from msm_revfix.trajectories.md.frames import Frames
@@ -25,6 +26,7 @@ def read_lammps(request: Request) -> Iterator[Frames]:
             numbers, xyz, boxes, steps = map(np.array, zip(*batch, strict=True))
             xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
             yield Frames(numbers, xyz, boxes * NM_PER_ANGSTROM, None, steps)
+    require_whole_last_number(request.path)
 
 
 def _frames(file: TextIO, request: Request) -> Iterator[tuple[Any, ...]]:
@@ -32,7 +34,7 @@ def _frames(file: TextIO, request: Request) -> Iterator[tuple[Any, ...]]:
     while items := _header(file, number):
         n_atoms = int(items["NUMBER"][1][0])
         lines = list(islice(file, n_atoms))
-        if len(lines) < n_atoms or (lines and not lines[-1].endswith("\n")):
+        if len(lines) < n_atoms:
             raise truncated(number)
         box, origin, periodic = _box(*items["BOX"])
         xyz = _positions(lines, items["ATOMS"][0], box, origin) if lines else None

@@ -19,7 +19,7 @@ from msm_revfix.trajectories.md.formats.request import (
 from msm_revfix.trajectories.md.frames import Frames
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 
-_NEVER_WRITTEN = 9e35  # NetCDF fills with 9.97e36
+_NEVER_WRITTEN = 1e30  # NetCDF fills with 9.97e36, which may have been scaled
 _UNITS = {
     "coordinates": NM_PER_ANGSTROM,
     "cell_lengths": NM_PER_ANGSTROM,

@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.trajectories.md.box import box_vectors
-from msm_revfix.trajectories.md.formats.request import NM_PER_ANGSTROM, Request, truncated
+from msm_revfix.trajectories.md.formats.request import (
+    NM_PER_ANGSTROM,
+    Request,
+    require_whole_last_number,
+    truncated,
+)
 from msm_revfix.trajectories.md.frames import Frames
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 from msm_revfix.trajectories.md.topology import box_angle
@@ -87,12 +92,8 @@ def _next_quietly(chunks: Iterator[Any]) -> Any:
 
 
 def _require_whole_frames(path: str, n_frames: int, lines_a_frame: int, title_lines: int) -> None:
-    """mdtraj drops a partial frame silently, and takes a last number that is cut short."""
+    """mdtraj drops a partial frame silently."""
     with open(path, "rb") as file:
-        n_lines = sum(1 for _ in file)
-        file.seek(max(file.tell() - 100, 0))
-        tail = file.read()
-    decimals = [len(word.partition(b".")[2]) for word in tail.split()[-2:]]
-    cut_short = not tail.endswith(b"\n") and decimals != sorted(decimals)
-    if n_lines != title_lines + n_frames * lines_a_frame or cut_short:
-        raise truncated()
+        if sum(1 for _ in file) != title_lines + n_frames * lines_a_frame:
+            raise truncated(n_frames)
+    require_whole_last_number(path)

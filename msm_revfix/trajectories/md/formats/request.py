@@ -1,5 +1,6 @@
 """What a reader is asked for, and how it objects."""
 
+import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
@@ -51,3 +52,13 @@ def truncated(n_frames: int | None = None) -> Refusal:
         f"is truncated{where}. Copy it again, or save its whole frames as a new file with the "
         "tools of the program that wrote it."
     )
+
+
+def require_whole_last_number(path: str) -> None:
+    """Text that stops without a line end, in a number with fewer decimals, was cut there."""
+    with open(path, "rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 100, 0))
+        tail = file.read()
+    decimals = [len(word.partition(b".")[2]) for word in tail.split()[-3:]]
+    if not tail[-1:].isspace() and len(decimals) == 3 and decimals[0] == decimals[1] > decimals[2]:
+        raise truncated()
