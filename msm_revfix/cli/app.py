@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import BrokenExecutor
+from functools import cache
 from typing import Any
 
 import click
@@ -18,8 +19,9 @@ from msm_revfix.report.wording import as_options
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        warn_once = cache(warn)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *details: warn(str(message))  # type: ignore
+            warnings.showwarning = lambda message, *details: warn_once(str(message))  # type: ignore
             try:
                 return super().invoke(ctx)
             except KeyboardInterrupt:

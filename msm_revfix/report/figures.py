@@ -19,7 +19,7 @@ _STYLE: Any = {
     "axes.titlesize": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-3, 4),
     "figure.autolayout": False,
     "figure.constrained_layout.use": False,
     "legend.frameon": False,
@@ -43,7 +43,7 @@ class Picture:
     draw: Callable[[Any], Any]
     numbers: Columns
     size: tuple[float, float] = (4.6, 3.4)
-    margins: tuple[float, float, float, float] | None = (0.75, 0.5, 0.15, 0.3)
+    margins: tuple[float, float, float, float] | None = (0.78, 0.5, 0.25, 0.3)
 
     def svg(self) -> bytes:
         return render(self.draw, "svg", self.size, self.margins)

@@ -16,7 +16,7 @@ from msm_revfix.report.figures import Picture
 from msm_revfix.report.findings import Findings
 from msm_revfix.trajectories.states.plane import Plane
 
-_MARGINS = (0.7, 0.5, 0.9, 0.3)
+_MARGINS = (0.78, 0.5, 1.0, 0.3)
 _APART = 0.09  # of the map's side, between the numbers of two sets
 
 
@@ -72,8 +72,8 @@ class Maps:
         filled.set(edgecolor="face", linewidth=0.2)  # or viewers show seams between the levels
         box = ax.get_position()
         bar = ax.figure.add_axes((box.x1 + 0.025, box.y0, 0.03, box.height))
-        ticks = levels[:: 2 if levels[0] >= 0 else 5]
-        ax.figure.colorbar(filled, cax=bar, label=name, ticks=ticks, format="%.3g")
+        step, digits = (2, "%.3g") if levels[0] >= 0 else (5, "%.2g")
+        ax.figure.colorbar(filled, cax=bar, label=name, ticks=levels[::step], format=digits)
         self._finish(ax, title, outlines=values is not self._energy)
 
     def _draw_sets(self, ax: Any) -> None:

@@ -62,7 +62,7 @@ class StateCharts:
             ax.plot(x[1][inside], y[1][inside], "o", color=set_colour(k), **style)
         ax.set(xlabel="state label" if x[0] == "label" else x[0], ylabel=literal(y[0]))
         ax.locator_params(nbins=5)
-        ax.ticklabel_format(axis="x", style="plain")
+        ax.ticklabel_format(axis="x", style="plain", useOffset=False)
         ax.xaxis.get_major_locator().set_params(integer=x[1].dtype.kind != "f", min_n_ticks=1)
         set_key(ax, numbers, "set")
 

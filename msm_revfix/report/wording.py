@@ -3,7 +3,13 @@
 import re
 
 _OPTIONS = {
-    r"\b(weights|support|solver|sparse)='(\w+)'": r"--\1 \2",
+    r"\b(weights|support|solver|sparse|objective|unassigned)=['\"](\w+)['\"]": r"--\1 \2",
+    r"\bmethod=['\"](\w+)['\"]": r"--error-bars \1",
+    r"\bweights=None\b": "--weights none",
+    r"\bdelay=(?=\d)": "--delay ",
+    r"\bn_slow=['\"]?(\w+)['\"]?": r"--n-slow \1",
+    r"\bn_slow\b": "--n-slow",
+    r"\bcheck_kinetics=False\b": "--no-check-kinetics",
     r"the 'observed' support": "--support observed",
     r"\bstationary_distribution_constraint\b": "--pi",
     r"\bconnectivity_threshold\b": "--connectivity-threshold",
