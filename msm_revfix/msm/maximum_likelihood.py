@@ -1,6 +1,7 @@
 """deeptime's maximum-likelihood estimator, with Newton's method inside."""
 
 import warnings
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ from deeptime.markov import TransitionCountModel, msm
 from deeptime.util.exceptions import NotConvergedWarning
 from scipy.sparse import issparse
 
-from msm_revfix.chains.matrices import as_csr
+from msm_revfix.chains.matrices import as_csr, as_dense
 from msm_revfix.nearest.likelihood.solver import maximise_likelihood
 
 _MOST_STEPS = 2000  # deeptime's default of a million is meant for sweeps
+_LARGE = 500  # states from which deeptime's passes over dense arrays cost more than the solver
 
 
 class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
@@ -21,6 +23,20 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
     MLE at which they stop. Non-reversible fits, and `allow_disconnected` on counts that are not
     connected, run deeptime's own code.
     """
+
+    def fit_from_counts(self, counts: Any) -> "MaximumLikelihoodMSM":
+        """Fit a count model, a fitted count estimator or a square array."""
+        counts = self._to_transition_count_model(counts)
+        given = counts.count_matrix
+        plain = counts.n_states < _LARGE or self.allow_disconnected or not self.reversible
+        if plain or (self.sparse and issparse(given)):
+            return super().fit_from_counts(counts)
+        # The model is to be dense, but is put together from sparse parts.
+        twin, lean = copy(self), copy(counts)
+        twin.sparse, lean._count_matrix = True, as_csr(given).astype(given.dtype, copy=False)
+        self._model = twin.fit_from_counts(lean).fetch_model()
+        _make_dense(self._model, with_counts=not issparse(given))
+        return self
 
     def _fit_connected(self, counts: Any) -> tuple[Any, np.ndarray, Any]:
         if not self._suits_newton(counts):
@@ -37,7 +53,7 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
                 f"The reversible MLE did not converge in {found.n_iter[0]} Newton steps; its "
                 f"estimated error is {found.error_bound[0]:.1e}. Raise maxiter or maxerr.",
                 NotConvergedWarning,
-                stacklevel=4,
+                stacklevel=2,
             )
         dtype = given.dtype if given.dtype in (np.float32, np.longdouble) else np.float64
         result = found.matrix.astype(dtype, copy=False)
@@ -54,3 +70,11 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
         if self.allow_disconnected:
             return pi is None and counts.is_connected()
         return pi is None or (len(pi) == counts.n_states_full and pi[counts.state_symbols].all())
+
+
+def _make_dense(model: msm.MarkovStateModelCollection, *, with_counts: bool) -> None:
+    model._transition_matrices = [as_dense(matrix) for matrix in model._transition_matrices]
+    model._transition_matrix, model._n_eigenvalues = model._transition_matrices[0], model.n_states
+    if with_counts:
+        for counts in model._count_models:
+            counts._count_matrix = as_dense(counts.count_matrix)

@@ -8,12 +8,14 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel, msm
 from deeptime.util.exceptions import NotConvergedWarning
 
 import msm_revfix as mr
+from msm_revfix.msm import maximum_likelihood
 from tests.references import dense, normalised
 
 CLASSES = (mr.MaximumLikelihoodMSM, msm.MaximumLikelihoodMSM)
 COUNTS = np.array([[5, 2, 1], [1, 9, 4], [6, 1, 3]])
 
 
+@pytest.mark.parametrize("large", [0, 500], ids=["as if large", "small"])
 @pytest.mark.parametrize("sparse_counts", [False, True])
 @pytest.mark.parametrize(
     "params",
@@ -28,20 +30,27 @@ COUNTS = np.array([[5, 2, 1], [1, 9, 4], [6, 1, 3]])
         {"allow_disconnected": True},
     ],
 )
-def test_it_gives_deeptimes_model(dtrajs, params, sparse_counts):
+def test_it_gives_deeptimes_model(dtrajs, params, sparse_counts, large, monkeypatch):
+    monkeypatch.setattr(maximum_likelihood, "_LARGE", large)
     runs = [*(path[:900].copy() for path in dtrajs), np.array([12, 13, 13, 12, 12, 13, 14])]
     counts = TransitionCountEstimator(1, "sliding", sparse=sparse_counts).fit_fetch(runs)
     ours, theirs = (cls(maxerr=1e-13, **params).fit_fetch(counts) for cls in CLASSES)
     assert type(ours) is type(theirs) and ours.n_connected_msms == theirs.n_connected_msms
     for number in range(ours.n_connected_msms):
-        ours.select(number), theirs.select(number)
-        assert ours.sparse == theirs.sparse
+        if number:
+            ours.select(number), theirs.select(number)
+        assert ours.sparse == theirs.sparse and ours.n_eigenvalues == theirs.n_eigenvalues
+        for name in ("count_matrix", "count_matrix_full"):
+            found, expected = (getattr(model.count_model, name) for model in (ours, theirs))
+            assert type(found) is type(expected) and found.dtype == expected.dtype
+            np.testing.assert_array_equal(dense(found), dense(expected))
         np.testing.assert_array_equal(ours.state_symbols(), theirs.state_symbols())
         for name in ("transition_matrix", "stationary_distribution"):
             found, expected = (dense(getattr(model, name)) for model in (ours, theirs))
             np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore::deeptime.util.exceptions.NotConvergedWarning")
 @pytest.mark.parametrize("allow_disconnected", [False, True])
 def test_it_is_exact_where_deeptimes_stops_early(allow_disconnected):
     counts = np.array([[1e8, 1, 0], [3, 1e3, 1], [0, 9, 1e8]])  # a line is its own MLE

@@ -11,13 +11,18 @@ from msm_revfix.nearest.likelihood.links import Links
 from msm_revfix.runtime.compiled import compiled
 
 SMALL_BLOCK = 200  # blocks up to this size are always factored
-_ACCURACY = 1e-5  # of a Newton step, which the next step mends
-_PATIENCE = 300  # conjugate-gradient steps before factoring is considered
+_ACCURACY = 1e-6  # of a Newton step, which the next step mends
+_VISIBLE = 1e11  # all weights over the least, up to which a residual shows every link
+_PATIENCE = 400  # conjugate-gradient steps before factoring is considered
 _AFFORDABLE = 2e10  # multiplications in a factorization
 
 
 class LaplacianHessian:
-    """A weighted graph Laplacian plus a diagonal, with the busiest state of each block held."""
+    """A weighted graph Laplacian plus a diagonal, with the busiest state of each block held.
+
+    Conjugate gradients come first, since few chains need more. They would overlook a very weak
+    link, and are given up for good once they run long.
+    """
 
     def __init__(self, links: Links) -> None:
         self._links = links
@@ -25,11 +30,20 @@ class LaplacianHessian:
         busiest = np.lexsort((traffic, links.owner))[links.bounds[1:] - 1]
         self._anchor = np.zeros(links.n)
         self._anchor[busiest] = np.where(traffic[busiest] > 0, traffic[busiest], 1)
+        self._iterative = True
 
     def solve(self, weights: np.ndarray, ridge: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         links, ground = self._links, ridge + self._anchor
         if links.sizes.max() <= SMALL_BLOCK:
             return _eliminate(links.bounds, links.i, links.j, weights, ground, rhs.copy())
+        if self._iterative and weights.sum() < _VISIBLE * weights.min():
+            scale = links.state_sums(weights, weights) ** -0.5
+            coupling = -weights * scale[links.i] * scale[links.j]
+            matrix = links.matrix(coupling, coupling, np.ones(links.n))
+            solution, unfinished = cg(matrix, scale * rhs, rtol=_ACCURACY, maxiter=_PATIENCE)
+            if not unfinished:
+                return scale * solution
+            self._iterative = False
         earth = csr_array(ground[:, None])  # one more state, held at 0, stands for the diagonal
         network = links.matrix(weights, weights, np.zeros(links.n))
         network = block_array([[network, earth], [earth.T, None]], format="csr")
