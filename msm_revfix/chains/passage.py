@@ -38,5 +38,5 @@ def committors(
     if len(shared):
         raise ValueError(f"Sets A and B have to be disjoint, but both hold state {shared[0]}.")
     flux, ends = fluxes(matrix, pi), member if wanted is None else member[:, wanted]
-    chances = Laplacian(flux, member.any(axis=1)).solve(flux @ ends)
+    chances = Laplacian(flux, np.concatenate(sets)).solve(flux @ ends)
     return np.clip(chances + ends, 0, 1)

@@ -1,0 +1,1 @@
+"""The eigensolvers behind `spectra`. None returns the stationary mode."""

@@ -1,0 +1,85 @@
+"""Lanczos methods on the symmetric form: for many modes, and for those near -1."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import chain, repeat
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+
+from msm_revfix.chains.matrices import factor_positive_definite
+from msm_revfix.chains.stationary.elimination import plan_elimination
+
+_RISK = 1e-10
+_MOST_STEPS = 400
+
+
+def lanczos_modes(
+    symmetric: csr_array, root: np.ndarray, k: int, end: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `k` modes nearest to `end`, +1 or -1: by Lanczos, or by shift-invert if that is cheap."""
+    plan = plan_elimination(symmetric)
+    if not plan.beats_iteration(symmetric):
+        with suppress(ArpackNoConvergence):
+            patience = 60 if plan.work < 1e11 else None
+            return _complete(lambda v: v + end * (symmetric @ v), symmetric, root, k, end, patience)
+    solve = factor_positive_definite(eye_array(len(root)) * (1 + 1e-10) - end * symmetric)
+    return _complete(solve, symmetric, root, k, end, None)
+
+
+def _complete(
+    apply: Callable, symmetric: csr_array, root: np.ndarray, k: int, end: int, patience: int | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """One start vector sees one copy of a repeated eigenvalue, so what remains is searched too."""
+    rng, values, modes = np.random.default_rng(0), np.empty(0), np.empty((len(root), 0))
+    for wanted in chain([k, 1], repeat(min(k, 8))):
+        found = _largest(apply, np.c_[root, modes], wanted, rng, patience)
+        new = np.einsum("ij,ij->j", found, symmetric @ found)
+        if len(values) and (end * new).max() <= end * values[-1] + 1e-13:
+            break
+        order = np.argsort(-end * np.r_[values, new], kind="stable")[:k]
+        values, modes = np.r_[values, new][order], np.c_[modes, found][:, order]
+    return values, modes
+
+
+def _largest(
+    apply: Callable, known: np.ndarray, k: int, rng: np.random.Generator, patience: int | None
+) -> np.ndarray:
+    """The `k` leading modes of `apply` that are orthogonal to the `known` ones."""
+
+    def project(vectors: np.ndarray) -> np.ndarray:
+        return vectors - known @ (known.T @ vectors)
+
+    n = len(known)
+    operator = LinearOperator((n, n), lambda v: project(apply(project(v))), dtype=float)
+    start, ncv = project(rng.standard_normal(n)), max(2 * k + 1, 30)
+    modes = eigsh(operator, k, which="LA", v0=start, ncv=ncv, maxiter=patience, tol=1e-12)[1]
+    return project(modes)
+
+
+def reaches_below(symmetric: csr_array, level: float) -> bool:
+    """Whether an eigenvalue may lie below `level`. A wrong no has a chance below 1e-10.
+
+    The bound on Lanczos' error from a random start is Kuczynski and Wozniakowski's (1992).
+    """
+    n = symmetric.shape[0]
+    current, previous = np.random.default_rng(0).standard_normal(n), np.zeros(n)
+    current /= np.linalg.norm(current)
+    alphas, betas = [], [0.0]
+    for step in range(1, _MOST_STEPS + 1):
+        image = symmetric @ current - betas[-1] * previous
+        alphas.append(image @ current)
+        image -= alphas[-1] * current
+        betas.append(float(np.linalg.norm(image)))
+        exhausted = betas[-1] < 1e-14
+        if step % 5 == 0 or exhausted:
+            lowest = eigvalsh_tridiagonal(alphas, betas[1:-1])[0]
+            if lowest < level or exhausted:
+                return bool(lowest < level)
+            margin = (lowest - level) / (1 - level)
+            if 1.648 * np.sqrt(n) * np.exp(-np.sqrt(margin) * (2 * step - 1)) < _RISK:
+                return False
+        previous, current = current, image / betas[-1]
+    return True

@@ -1,0 +1,1 @@
+"""Approximate inverses of large Laplacians, from ever coarser networks of lumped states."""

@@ -1,0 +1,108 @@
+"""A Laplacian held as its two triangles, for products and Gauss-Seidel sweeps."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from msm_revfix.chains.multilevel.sweep import sweep
+from msm_revfix.runtime.compiled import compiled
+
+
+class _Triangle(NamedTuple):
+    """Rows in the order of a sweep. Unsigned indices spare numba a test of their sign."""
+
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    backward: bool
+
+
+class Network:
+    """`L = diag(outflow + ground) - links`, where `links[i, j]` flows from `j` to `i`.
+
+    The diagonal of `links` is ignored. Methods take a vector, or C-ordered columns in
+    multiples of `LANES`.
+    """
+
+    def __init__(self, links: csr_array, ground: np.ndarray, *, symmetric: bool) -> None:
+        self.links, self.ground, self.symmetric = links, ground, symmetric
+        lower, upper, inflow = _split(links.indptr, links.indices, links.data)
+        self._lower, self._upper = _Triangle(*lower), _Triangle(*upper)
+        outflow = inflow
+        if not symmetric:
+            outflow = _column_sums(*lower[1:3], len(self)) + _column_sums(*upper[1:3], len(self))
+        self.diagonal, self._leak = outflow + ground, outflow - inflow + ground
+        self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
+        self._ones = np.ones(len(self))
+
+    def __len__(self) -> int:
+        return len(self.ground)
+
+    def apply(self, x: np.ndarray) -> np.ndarray:
+        """`L x`, from differences, so that a large constant in `x` costs no accuracy."""
+        result, ones = np.empty(x.shape), self._ones
+        sweep(*self._lower, x, 1.0, x, -self._leak, ones, result)
+        sweep(*self._upper, x, 1.0, result, ones, -ones, result)
+        return result
+
+    def traffic(self, x: np.ndarray) -> np.ndarray:
+        """The sum of the sizes of the terms in `L x`, for a vector."""
+        links = self.links
+        return np.abs(self._leak * x) + _traffic(links.indptr, links.indices, links.data, x)
+
+    def relax_forward(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One sweep from zero, and its residual."""
+        x, residual, ones = np.empty(rhs.shape), np.empty(rhs.shape), self._ones
+        sweep(*self._lower, x, 0.0, rhs, ones, self._inverse, x)
+        sweep(*self._upper, x, 0.0, x, np.zeros(len(x)), ones, residual)
+        return x, residual
+
+    def relax_backward(self, rhs: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """One sweep from `x`, in the opposite order."""
+        result, ones = np.empty(x.shape), self._ones
+        sweep(*self._lower, x, 0.0, rhs, ones, ones, result)
+        sweep(*self._upper, result, 0.0, result, ones, self._inverse, result)
+        return result
+
+
+@compiled()
+def _split(indptr: np.ndarray, columns: np.ndarray, values: np.ndarray) -> tuple:
+    """The entries below the diagonal, those above it in reverse, and their sum in each row."""
+    n, low, high = len(indptr) - 1, 0, len(columns)
+    lower, upper = np.zeros(n + 1, dtype=np.uint64), np.empty(n + 1, dtype=np.uint64)
+    kept_columns, kept_values = np.empty(high, dtype=np.uint32), np.empty(high)
+    sums, upper[n] = np.empty(n), high
+    for row in range(n):
+        total = 0.0
+        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+            column, value = columns[entry], values[entry]
+            if column < row:
+                kept_columns[low], kept_values[low] = column, value
+                low += 1
+            elif column > row:
+                high -= 1
+                kept_columns[high], kept_values[high] = column, value
+            total += value * (column != row)
+        lower[row + 1], upper[n - 1 - row], sums[row] = low, high, total
+    below = (lower, kept_columns[:low], kept_values[:low], False)
+    return below, (upper - upper[0], kept_columns[high:], kept_values[high:], True), sums
+
+
+@compiled()
+def _column_sums(columns: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
+    sums = np.zeros(n)
+    for entry in range(len(columns)):
+        sums[columns[entry]] += values[entry]
+    return sums
+
+
+@compiled()
+def _traffic(
+    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray
+) -> np.ndarray:
+    sums = np.zeros(len(x))
+    for row in range(len(x)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            sums[row] += values[entry] * abs(x[columns[entry]] - x[row])
+    return sums
