@@ -107,7 +107,7 @@ def test_no_dihedral_spans_two_molecules_or_a_gap(tmp_path, top):
 def test_a_string_of_beads_without_bonds_is_made_whole(bead):
     trace = WHOLE.atom_slice(WHOLE.topology.select("chainid 0 and name CA"))
     for atom in trace.topology.atoms:
-        atom.name = bead
+        atom.name, atom.residue.name = bead, "BEA"
     found = mr.DistanceFeatures().fit_transform(boxed(trace, BOX / 3))
     np.testing.assert_allclose(found, [pdist(frame) for frame in trace.xyz], atol=2e-5)
 

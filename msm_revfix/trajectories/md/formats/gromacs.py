@@ -3,7 +3,8 @@
 import os
 import struct
 from collections.abc import Iterator
-from itertools import islice
+from itertools import groupby, islice
+from operator import itemgetter
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -58,13 +59,18 @@ def _xtc_ends_with(request: Request, header: bytes) -> bool:
 def read_trr(request: Request) -> Iterator[Frames]:
     """mdtraj returns uninitialised memory for a frame that has only velocities or forces."""
     with open(request.path, "rb") as file:
-        frames = _trr_frames(file, request)
-        while batch := list(islice(frames, request.size)):
-            numbers, xyz, boxes, times, steps = map(np.array, zip(*batch, strict=True))
-            yield Frames(numbers, xyz.astype(np.float32), boxes.astype(float), times, steps)
+        for (width, has_box, _), frames in groupby(_trr_frames(file, request), itemgetter(0)):
+            while batch := list(islice(frames, request.size)):
+                _, numbers, steps, data = zip(*batch, strict=True)
+                values = np.frombuffer(b"".join(data), f">f{width}").reshape(len(batch), -1)
+                xyz = values[:, -3 * request.topology.n_atoms :].astype(np.float32)
+                boxes = values[:, 2:11].astype(float).reshape(-1, 3, 3) if has_box else None
+                stamps = values[:, 0].astype(float), np.array(steps)
+                yield Frames(np.array(numbers), xyz.reshape(len(batch), -1, 3), boxes, *stamps)
 
 
 def _trr_frames(file: BinaryIO, request: Request) -> Iterator[tuple[Any, ...]]:
+    """For each frame with positions: its layout, number and step, and its bytes up to them."""
     wanted = None if request.wanted is None else set(request.wanted)
     length, end, number, n_skipped = os.fstat(file.fileno()).st_size, 0, 0, 0
     while end < length:
@@ -83,9 +89,7 @@ def _trr_frames(file: BinaryIO, request: Request) -> Iterator[tuple[Any, ...]]:
             n_skipped += 1
         elif wanted is None or number in wanted:
             request.require_atoms(n_atoms)
-            values = np.frombuffer(file.read(before + x), f">f{width}")
-            vectors = values[2:11].reshape(3, 3) if box else np.zeros((3, 3))
-            yield number, values[before // width :].reshape(n_atoms, 3), vectors, values[0], step
+            yield (width, box, before), number, step, file.read(before + x)
         number += 1
     if number and n_skipped == number:
         raise Refusal("holds no positions, only velocities or forces. Use the run's XTC file.")
