@@ -6,7 +6,9 @@ from .chains.stationary.distribution import stationary_distribution as stationar
 from .io.model_file import load as load
 from .io.model_file import save as save
 from .msm.counts import count_transitions as count_transitions
+from .msm.delay.record import DelayCorrection as DelayCorrection
 from .msm.estimator import RiemannianReversibleMSM as RiemannianReversibleMSM
+from .msm.fit_warnings import DelayWarning as DelayWarning
 from .msm.fit_warnings import DroppedStatesWarning as DroppedStatesWarning
 from .msm.fit_warnings import KineticsWarning as KineticsWarning
 from .msm.maximum_likelihood import MaximumLikelihoodMSM as MaximumLikelihoodMSM

@@ -3,7 +3,7 @@
 The tallies are indexed by the label plus one, so that unassigned frames need no branch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
@@ -15,6 +15,7 @@ from msm_revfix.runtime.compiled import compiled
 
 _DENSE_CELLS = 1 << 21
 _BATCH = 1 << 20
+_SHORT = 1 << 13
 
 
 def count_pairs(
@@ -24,29 +25,42 @@ def count_pairs(
 
     Without `sliding`, pairs start only at multiples of the lag.
     """
-    size, n_frames = max(dtrajs.n_labels, 1) + 1, sum(map(len, dtrajs.arrays))
+    size, n_frames = max(dtrajs.n_labels, 1) + 1, dtrajs.n_frames
     tally = _dense_tally if size**2 <= min(_DENSE_CELLS, 4 * n_frames) else _sparse_tally
     pairs = tally(_pair_chunks(dtrajs, lagtime, sliding), size)
     # When sliding, every frame but the last few starts one pair.
     histogram = pairs.sum(axis=1).astype(np.int64) if sliding else np.zeros(size, dtype=np.int64)
-    for array in dtrajs.arrays:
-        for chunk in _chunks(array[-lagtime:] if sliding else array):
-            _add_frames(histogram, chunk)
+    for chunk in _chunks(array[-lagtime:] if sliding else array for array in dtrajs.arrays):
+        _add_frames(histogram, chunk)
     return pairs[1:, 1:], histogram[1:]
 
 
 def _pair_chunks(dtrajs: Dtrajs, lagtime: int, sliding: bool) -> Iterator[tuple[np.ndarray, ...]]:
-    for array in dtrajs.arrays:
-        frames, lag = (array, lagtime) if sliding else (array[::lagtime], 1)
-        yield from zip(_chunks(frames[:-lag]), _chunks(frames[lag:]), strict=True)
+    runs, lag = (dtrajs.arrays, lagtime) if sliding else ([a[::lagtime] for a in dtrajs.arrays], 1)
+    sources, targets = (run[:-lag] for run in runs), (run[lag:] for run in runs)
+    return zip(_chunks(sources), _chunks(targets), strict=True)
 
 
-def _chunks(array: np.ndarray) -> Iterator[np.ndarray]:
+def _chunks(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Long arrays cut, and short ones joined, to save calls."""
+    parts, size = [], 0
+    for array in arrays:
+        for start in range(0, len(array), CHUNK):
+            parts.append(array[start : start + CHUNK])
+            size += len(parts[-1])
+            if size >= _SHORT:
+                yield _joined(parts)
+                parts, size = [], 0
+    if parts:
+        yield _joined(parts)
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
     """Of one type, so that one compiled kernel serves every dtype and layout."""
-    for start in range(0, len(array), CHUNK):
-        chunk = np.ascontiguousarray(array[start : start + CHUNK], dtype=np.int32).view()
-        chunk.flags.writeable = False
-        yield chunk
+    whole = parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=np.int32, casting="unsafe")
+    chunk = np.ascontiguousarray(whole, dtype=np.int32).view()
+    chunk.flags.writeable = False
+    return chunk
 
 
 @compiled()

@@ -9,8 +9,10 @@ import numpy as np
 from scipy.sparse import issparse
 
 from msm_revfix.chains.checks import MAX_LABEL
+from msm_revfix.runtime.warn import warn_caller
 
 CHUNK = 1 << 18
+_SPARE = 1 << 16  # entries of a table by label that cost nothing, however few the frames
 
 
 @dataclass(frozen=True)
@@ -19,17 +21,57 @@ class Dtrajs:
 
     arrays: list[np.ndarray]
     n_labels: int
+    has_gaps: bool = True  # whether an unassigned frame may follow an assigned one
 
     @property
     def longest(self) -> int:
         return max(map(len, self.arrays))
 
-    def require_pairs(self, lagtime: int) -> None:
+    @property
+    def n_frames(self) -> int:
+        return sum(map(len, self.arrays))
+
+    @property
+    def is_spread(self) -> bool:
+        """Whether a table with an entry for every label would outweigh the frames."""
+        return self.n_labels > self.n_frames + _SPARE
+
+    def visited(self) -> np.ndarray:
+        """The labels that occur, in order."""
+        if self.is_spread:
+            labels = np.unique(np.concatenate(self.arrays, dtype=np.int64, casting="unsafe"))
+            return labels[labels >= 0]
+        seen = np.zeros(self.n_labels + 1, dtype=bool)
+        for array in self.arrays:
+            for start in range(0, len(array), CHUNK):
+                seen[array[start : start + CHUNK].astype(np.intp)] = True
+        return np.flatnonzero(seen[:-1])
+
+    def bridged(self) -> "Dtrajs":
+        """With each unassigned frame in the last state visited, if there was one."""
+        if not self.has_gaps:
+            return self
+        return Dtrajs(list(map(_bridged, self.arrays)), self.n_labels, has_gaps=False)
+
+    def require_pairs(self, lagtime: int, delay: int = 0) -> None:
+        if delay and lagtime + delay >= self.longest:
+            raise ValueError(
+                f"lagtime {lagtime} with delay {delay} needs trajectories of at least "
+                f"{lagtime + delay + 1} frames, and the longest has {self.longest}. Shorten "
+                "either, or use longer trajectories."
+            )
         if lagtime >= self.longest:
             raise ValueError(
                 f"lagtime {lagtime} leaves no pair of frames: the longest trajectory has "
                 f"{self.longest} frames. Use a shorter lagtime or longer trajectories."
             )
+
+
+def _bridged(array: np.ndarray) -> np.ndarray:
+    if not len(array) or array.min() >= 0:
+        return array
+    last = np.where(array >= 0, np.arange(len(array)), 0)
+    return array[np.maximum.accumulate(last, out=last)]
 
 
 def check_dtrajs(dtrajs: Any) -> Dtrajs:
@@ -38,8 +80,29 @@ def check_dtrajs(dtrajs: Any) -> Dtrajs:
         return dtrajs
     items, _ = split_collection(dtrajs)
     arrays = [_as_vector(item, f"Trajectory {k}") for k, item in enumerate(items)]
-    largest = max(largest_label(array, f"Trajectory {k}") for k, array in enumerate(arrays))
-    return Dtrajs(arrays, largest + 1)
+    lows, highs = zip(
+        *(_label_range(array, f"Trajectory {k}") for k, array in enumerate(arrays)), strict=True
+    )
+    if len(getattr(dtrajs, "shape", ())) == 2 and len(arrays) > 1:
+        _warn_of_other_meaning(np.asarray(dtrajs))
+    return Dtrajs(arrays, max(highs) + 1, has_gaps=min(lows) < 0)
+
+
+def _warn_of_other_meaning(table: np.ndarray) -> None:
+    (n_rows, n_columns), corner = table.shape, table[:1000, :1000]
+    if n_rows == n_columns:
+        meaning = "If it is a count matrix, give it to fit_from_counts"
+    elif n_rows > n_columns > 0 and (
+        n_columns <= 5
+        or np.mean(corner[1:] == corner[:-1]) > np.mean(corner.T[1:] == corner.T[:-1])
+    ):
+        meaning = "If its rows are frames, pass the column of labels, or its transpose for them all"
+    else:
+        return
+    warn_caller(
+        f"The array of shape {table.shape} is read as {n_rows} trajectories of {n_columns} frames, "
+        f"one a row. {meaning}. If that reading is right, pass list(array) to avoid this warning."
+    )
 
 
 def split_collection(dtrajs: Any) -> tuple[list[Any], bool]:
@@ -94,15 +157,19 @@ def _as_vector(item: Any, name: str) -> np.ndarray:
 
 def largest_label(array: np.ndarray, name: str) -> int:
     """The largest label of a numeric vector (-1 if it has none), which must hold only labels."""
-    largest = -1
+    return _label_range(array, name)[1]
+
+
+def _label_range(array: np.ndarray, name: str) -> tuple[int, int]:
+    smallest, largest = 0, -1
     for start in range(0, len(array), CHUNK):
         chunk = array[start : start + CHUNK]
         low, high = chunk.min().item(), chunk.max().item()
         whole = chunk.dtype.kind != "f" or np.array_equal(chunk, np.floor(chunk))
         if not (whole and low >= -1 and high <= MAX_LABEL):
             raise ValueError(f"{name} {_first_fault(chunk, start)}")
-        largest = max(largest, int(high))
-    return largest
+        smallest, largest = min(smallest, int(low)), max(largest, int(high))
+    return smallest, largest
 
 
 def _first_fault(chunk: np.ndarray, start: int) -> str:
@@ -125,7 +192,11 @@ def _first_fault(chunk: np.ndarray, start: int) -> str:
 
 def labels_to_indices(arrays: list[np.ndarray], symbols: np.ndarray) -> list[np.ndarray]:
     """The position of each checked label among `symbols`, or -1."""
-    beyond = int(symbols.max()) + 1
+    beyond = int(symbols.max(initial=-1)) + 1
+    if Dtrajs(arrays, beyond - len(symbols)).is_spread:
+        order = np.argsort(symbols).astype(np.int32)
+        places = [order[np.searchsorted(symbols[order][:-1], labels)] for labels in arrays]
+        return [np.where(symbols[k] == a, k, -1) for k, a in zip(places, arrays, strict=True)]
     table = np.full(beyond + 1, -1, dtype=np.int32)
     table[symbols] = np.arange(len(symbols))
     return [table[np.minimum(labels.astype(np.int32, copy=False), beyond)] for labels in arrays]

@@ -9,8 +9,10 @@ from click.core import ParameterSource
 
 from msm_revfix.io.columns import read_vector
 from msm_revfix.msm.counts import COUNT_MODES
+from msm_revfix.msm.settings import OBJECTIVES, UNASSIGNED
 from msm_revfix.nearest.blocks import SOLVERS
 from msm_revfix.nearest.pairs import SUPPORTS
+from msm_revfix.validation.resampling import METHODS
 
 Options = dict[str, Any]
 
@@ -44,12 +46,28 @@ validation_options = together(
         type=click.IntRange(min=0),
         callback=_not_one,
         metavar="N",
-        help="Samples for error bars; 0 for none. By default 100, fewer on large models.",
+        help="Samples for error bars; 0 for none. By default 100, or 20 refits of a large model.",
+    ),
+    click.option(
+        "--error-bars",
+        type=click.Choice(METHODS),
+        default="auto",
+        help="'auto' refits only where the slow events are too few for 'projected'.",
     ),
 )
 
 
-def solver_options(support: str) -> Callable:
+def _weights_option(default: str) -> Callable:
+    return click.option(
+        "--weights",
+        type=click.Choice(list(dict.fromkeys([default, "none", "counts"]))),
+        default=default,
+        help="'counts' protects rare transitions."
+        + " 'auto' takes it if they need it." * (default == "auto"),
+    )
+
+
+def solver_options(support: str, weights: str = "none") -> Callable:
     return together(
         click.option(
             "--support",
@@ -57,12 +75,7 @@ def solver_options(support: str) -> Callable:
             default=support,
             help="The transitions allowed.",
         ),
-        click.option(
-            "--weights",
-            type=click.Choice(["none", "counts"]),
-            default="none",
-            help="'counts' protects rare transitions.",
-        ),
+        _weights_option(weights),
         click.option(
             "--solver", type=click.Choice(SOLVERS), default=SOLVERS[0], help="'newton' is fastest."
         ),
@@ -76,8 +89,38 @@ def solver_options(support: str) -> Callable:
     )
 
 
+def _count_or_auto(ctx: click.Context, param: click.Parameter, value: str) -> int | str:
+    if value != "auto" and not (value.isdecimal() and int(value) > 0):
+        raise click.BadParameter(f"give a whole number from 1, or 'auto'; got {value!r}.")
+    return value if value == "auto" else int(value)
+
+
+count_or_auto: dict[str, Any] = {"metavar": "N|auto", "callback": _count_or_auto}
+_delay_option = click.option(
+    "--delay",
+    type=click.IntRange(min=0),
+    metavar="N",
+    default=0,
+    help="In frames: correct the slow timescales for recrossings. Start with the lag.",
+)
+_objective_option = click.option(
+    "--objective",
+    type=click.Choice(OBJECTIVES),
+    default=OBJECTIVES[0],
+    help="The nearest chain, or the maximum-likelihood one.",
+)
+model_options = together(_delay_option, _objective_option, _weights_option("auto"))
 estimator_options = together(
-    solver_options("observed"),
+    _delay_option,
+    click.option("--n-slow", default="auto", help="The processes to correct.", **count_or_auto),
+    _objective_option,
+    click.option(
+        "--unassigned",
+        type=click.Choice(UNASSIGNED),
+        default=UNASSIGNED[0],
+        help="Frames labelled -1: 'last' gives them the last state visited, for core sets.",
+    ),
+    solver_options("observed", "auto"),
     click.option(
         "--count-mode", type=click.Choice(COUNT_MODES), default="sliding", help="As in deeptime."
     ),
@@ -107,10 +150,18 @@ output_options = together(
 
 def solver_params(options: Options) -> dict[str, Any]:
     """The estimator's parameters among a command's options."""
-    shared = ("support", "solver", "tol", "max_iter", "count_mode", "connectivity_threshold")
-    params = {name: options[name] for name in (*shared, "check_kinetics") if name in options}
+    shared: tuple[str, ...] = (
+        "support",
+        "solver",
+        "tol",
+        "max_iter",
+        "count_mode",
+        "connectivity_threshold",
+    )
+    shared += ("check_kinetics", "delay", "n_slow", "objective", "unassigned")
+    params = {name: options[name] for name in shared if name in options}
     params["weights"] = None if options["weights"] == "none" else options["weights"]
-    params["stationary_distribution_constraint"] = options["pi"] and read_vector(options["pi"])
+    params["stationary_distribution_constraint"] = options.get("pi") and read_vector(options["pi"])
     return params
 
 

@@ -13,10 +13,12 @@ from msm_revfix.cli.inputs import check_input_options, read_data
 from msm_revfix.cli.results import check_file
 from msm_revfix.cli.workers import workers
 from msm_revfix.io.atomic import atomic_file
-from msm_revfix.msm.counts import count
-from msm_revfix.validation.fitting import settings_from
-from msm_revfix.validation.lag_scan import implied_timescales
-from msm_revfix.validation.study import default_samples
+from msm_revfix.validation.fitting import frames_of, settings_from
+from msm_revfix.validation.lag_scan import ImpliedTimescales, scan_timescales
+from msm_revfix.validation.measuring import Workers
+from msm_revfix.validation.resampling import Resampling
+from msm_revfix.validation.scanning import Scan
+from msm_revfix.validation.slow_times import Timescales
 from msm_revfix.validation.verdict import suggest_lag
 
 _PICTURES = (".png", ".svg", ".pdf")
@@ -71,31 +73,23 @@ def timescales(**options: Any) -> None:
     Example:
       msm-revfix timescales dtraj*.txt --lags 1,2,5,10,20 --out timescales.png
     """
-    lags, out, params = options["lags"], options["out"], shared.solver_params(options)
+    lags, out = options["lags"], options["out"]
     check_input_options(options)
-    settings_from(lags[0], params)
+    settings = settings_from(lags[0], shared.solver_params(options))
     if out is not None:
         if Path(out).suffix.lower() not in _PICTURES:
             raise click.UsageError(f"--out must end in one of {', '.join(_PICTURES)}.")
         check_file(out, options["force"])
     options["tica_lag"] = options["tica_lag"] or lags[len(lags) // 2]
-    progress, n_samples = shows_progress(options["progress"]), options["bootstrap"]
+    progress = shows_progress(options["progress"])
+    resampling = Resampling.usual(options["bootstrap"], options["error_bars"], options["seed"])
     with workers(options["jobs"], options["scheduler"]) as n_jobs:
         data = read_data(options, lags[0], n_jobs, progress)
         note(data.notes)
-        if n_samples is None:
-            n_samples = default_samples(count(data.dtrajs, lags[0], "sliding").pairs.nnz)
-        scan = implied_timescales(
-            data.dtrajs,
-            lags,
-            n_timescales=options["timescales"],
-            n_samples=n_samples,
-            frame_time=data.time,
-            n_jobs=n_jobs,
-            progress=progress,
-            random_state=options["seed"],
-            **params,
+        each = Scan(
+            frames_of(data.dtrajs, settings), settings, resampling, Workers(n_jobs, progress)
         )
+        scan = scan_timescales(each, lags, Timescales(options["timescales"]), data.time)
     if out is not None:
         from msm_revfix.report.figures import render  # matplotlib's figures load slowly
 
@@ -104,7 +98,7 @@ def timescales(**options: Any) -> None:
             file.write(render(scan.plot, Path(out).suffix[1:].lower()))
     lag = suggest_lag(scan)
     if options["as_json"]:
-        echo_json(vars(scan) | {"suggested_lag": lag, "notes": data.notes + scan.notes})
+        echo_json(_as_json(scan) | {"suggested_lag": lag, "notes": data.notes + scan.notes})
         return
     click.echo(str(scan).removesuffix("\n".join(scan.notes)).rstrip())  # those were warnings
     if lag is None:
@@ -113,3 +107,11 @@ def timescales(**options: Any) -> None:
         )
     else:
         click.echo(f"\nSuggested lag: {lag}. At twice that, the slowest timescale is within 10%.")
+
+
+def _as_json(scan: ImpliedTimescales) -> dict[str, Any]:
+    estimates = {"plain": scan.plain, "corrected": scan.corrected}
+    return vars(scan) | {
+        name: e and {"value": e.value, "low": e.low, "high": e.high}
+        for name, e in estimates.items()
+    }

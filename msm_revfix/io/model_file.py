@@ -1,4 +1,4 @@
-"""The model file: a versioned archive of plain arrays. `docs/formats.md` describes it."""
+"""The model file: a versioned archive of plain arrays. `docs/model-file.md` describes it."""
 
 import json
 import os
@@ -8,19 +8,32 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array
 
 from msm_revfix import __version__
-from msm_revfix.chains.checks import stochastic_matrix
+from msm_revfix.chains.checks import MAX_LABEL, stochastic_matrix, whole_number
 from msm_revfix.chains.matrices import as_csr, block_bounds, block_diagonal
+from msm_revfix.chains.tally import Tally
 from msm_revfix.io.atomic import atomic_file
 from msm_revfix.io.streams import MAX_BYTES, open_input, read_npz
-from msm_revfix.msm.assembly import DIAGNOSTICS, Sets, assemble
+from msm_revfix.msm.assembly import DIAGNOSTICS, assemble
+from msm_revfix.msm.connected import ConnectedSets
+from msm_revfix.msm.delay.record import DelayCorrection
+from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import CATEGORIES
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 
 FORMAT = "msm-revfix-model"
-VERSION = 1
+VERSION = 2
 _CSR = ("data", "indices", "indptr")
 _CONSTRAINT = "stationary_distribution_constraint"
+_SINCE_VERSION_2 = {
+    "delay": 0,
+    "n_slow": "auto",
+    "objective": "frobenius",
+    "unassigned": "skip",
+    "reversible": True,
+}
+
+Arrays = dict[str, np.ndarray]
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -34,6 +47,7 @@ def model_arrays(model: Any) -> dict[str, Any]:
     if not isinstance(model, ReversibleMSM):
         raise ValueError("save takes a fitted RiemannianReversibleMSM, or the model of one.")
     results, counts = model.solver_results, model.count_models[0]
+    tally = counts.full.tally
     if model.transition_matrix is not results[model.current_model].transition_matrix:
         raise ValueError("The model's matrix was replaced after the fit. Save that with NumPy.")
     sets = [count_model.state_symbols for count_model in model.count_models]
@@ -46,6 +60,11 @@ def model_arrays(model: Any) -> dict[str, Any]:
         "selected": int(model.current_model),
         "warnings": [[type(warning).__name__, str(warning)] for warning in model.fit_warnings],
         "metadata": model.metadata,
+        "n_labels": int(tally.n_labels),
+        "delay_corrections": [
+            vars(record) | {"before": record.before.tolist(), "after": record.after.tolist()}
+            for record in model.delay_corrections
+        ],
     }
     try:
         text = json.dumps(about)
@@ -58,11 +77,12 @@ def model_arrays(model: Any) -> dict[str, Any]:
         "labels": np.concatenate(sets),
         "set_bounds": block_bounds(sets),
         "stationary_distribution": np.concatenate([r.stationary_distribution for r in results]),
-        "histogram": counts.state_histogram_full,
+        "visited": tally.labels,
+        "histogram": tally.visits,
         "constraint": np.empty(0) if constraint is None else constraint,
     }
     nearest = block_diag([as_csr(result.transition_matrix) for result in results], format="csr")
-    for name, matrix in (("transitions", nearest), ("counts", as_csr(counts.count_matrix_full))):
+    for name, matrix in (("transitions", nearest), ("counts", tally.pairs)):
         arrays |= {f"{name}_{part}": getattr(matrix, part) for part in _CSR}
     arrays |= {name: np.array([getattr(r, name) for r in results]) for name in DIAGNOSTICS}
     if sum(np.asarray(array).nbytes + 1024 for array in arrays.values()) > MAX_BYTES:
@@ -85,42 +105,73 @@ def load(path: str | os.PathLike[str]) -> ReversibleMSM:
                 "Upgrade msm_revfix to a newer release."
             )
         try:
-            return _version_1(arrays)
+            about = json.loads(str(arrays["about"]))
+            return _model(*(_from_version_1(arrays, about) if version == 1 else (arrays, about)))
         except (LookupError, ValueError, TypeError, AttributeError) as error:
             raise EOFError(f"{type(error).__name__}: {error}") from None
 
 
-def _version_1(arrays: dict[str, np.ndarray]) -> ReversibleMSM:
-    about, constraint = json.loads(str(arrays["about"])), arrays["constraint"]
-    settings = Settings.check(
-        about["settings"] | {_CONSTRAINT: constraint if len(constraint) else None}
-    )
-    labels, bounds, histogram = arrays["labels"], arrays["set_bounds"], arrays["histogram"]
+def _from_version_1(arrays: Arrays, about: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
+    """Version 1 held the counts of every label up to the largest, and knew no delay."""
+    histogram = arrays["histogram"]
+    tally = Tally.compact(_matrix(arrays, "counts", len(histogram)), histogram)
+    arrays = arrays | {"visited": tally.labels, "histogram": tally.visits}
+    arrays |= {f"counts_{part}": getattr(tally.pairs, part) for part in _CSR}
+    added = {"settings": _SINCE_VERSION_2 | about["settings"], "delay_corrections": []}
+    return arrays, about | added | {"n_labels": tally.n_labels}
+
+
+def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
+    constraint = arrays["constraint"] if len(arrays["constraint"]) else None
+    settings = Settings.check(about["settings"] | {_CONSTRAINT: constraint})
+    sets = _sets(arrays, whole_number(about["n_labels"], "n_labels"), settings)
     pi, diagnostics = arrays["stationary_distribution"], {k: arrays[k] for k in DIAGNOSTICS}
+    corrections = [
+        DelayCorrection(
+            **record | {key: np.array(record[key], float) for key in ("before", "after")}
+        )
+        for record in about["delay_corrections"]
+    ]
     sound = (
-        bounds[0] == 0
-        and np.all(np.diff(bounds) > 0)
-        and bounds[-1] == len(labels) == len(pi) == len(np.unique(labels))
-        and labels.min() >= 0
+        pi.shape == sets.states.shape
         and pi.min() > 0
-        and np.allclose(np.add.reduceat(pi, bounds[:-1]), 1)
-        and all(values.shape == (len(bounds) - 1,) for values in diagnostics.values())
+        and np.allclose(np.add.reduceat(pi, sets.bounds[:-1]), 1)
+        and all(values.shape == (len(sets),) for values in diagnostics.values())
+        and len(corrections) == (len(sets) if settings.delay else 0)
     )
     if not sound:
-        raise ValueError("its sets, labels and populations do not fit together")
-    members, by_label = np.split(labels, bounds[1:-1]), _matrix(arrays, "counts", len(histogram))
-    nearest = stochastic_matrix(_matrix(arrays, "transitions", len(labels)), "the matrix")
-    if block_diagonal(nearest, np.split(np.arange(len(pi)), bounds[1:-1])).nnz != nearest.nnz:
+        raise ValueError("its sets, populations and diagnostics do not fit together")
+    matrix = stochastic_matrix(_matrix(arrays, "transitions", len(pi)), "the matrix")
+    if block_diagonal(matrix, np.split(np.arange(len(pi)), sets.bounds[1:-1])).nnz != matrix.nnz:
         raise ValueError("a transition leaves its set")
-    sets = Sets(members, block_diagonal(by_label, members), nearest, pi, diagnostics)
     trouble = [CATEGORIES[name](text) for name, text in about["warnings"]]
-    model = assemble(sets, by_label, histogram, about["counting_mode"], settings, trouble)
+    fit = Fit(sets, settings, matrix, pi, diagnostics, trouble, corrections)
+    model = assemble(fit, sets.tally, about["counting_mode"])
     model.metadata = about["metadata"]
     model.select(about["selected"])
     return model
 
 
-def _matrix(arrays: dict[str, np.ndarray], name: str, size: int) -> csr_array:
+def _sets(arrays: Arrays, n_labels: int, settings: Settings) -> ConnectedSets:
+    visited, labels, bounds = arrays["visited"], arrays["labels"], arrays["set_bounds"]
+    states = np.searchsorted(visited, labels)
+    sound = (
+        np.all(np.diff(np.r_[-1, visited, n_labels]) > 0)
+        and n_labels <= MAX_LABEL + 1
+        and visited.shape == arrays["histogram"].shape
+        and np.array_equal(visited[states], labels)
+        and bounds[0] == 0
+        and np.all(np.diff(bounds) > 0)
+        and bounds[-1] == len(labels) == len(np.unique(labels))
+    )
+    if not sound:
+        raise ValueError("its sets and labels do not fit together")
+    tally = Tally(visited, n_labels, _matrix(arrays, "counts", len(visited)), arrays["histogram"])
+    counts = block_diagonal(tally.pairs, np.split(states, bounds[1:-1]))
+    return ConnectedSets(tally, states, bounds, counts, settings.support, None)
+
+
+def _matrix(arrays: Arrays, name: str, size: int) -> csr_array:
     matrix = csr_array(tuple(arrays[f"{name}_{part}"] for part in _CSR), shape=(size, size))
     matrix.check_format(full_check=True)
     return matrix

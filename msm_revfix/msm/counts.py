@@ -1,6 +1,7 @@
-"""Transition counts by label, from trajectories, matrices and deeptime's count models."""
+"""Transition counts from trajectories, matrices and deeptime's count models."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,41 +12,59 @@ from scipy.sparse import csr_array
 from msm_revfix.chains.checks import MAX_LABEL, one_of, square_matrix, whole_number
 from msm_revfix.chains.counting import count_pairs
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices, largest_label
-from msm_revfix.chains.matrices import embed, row_sums, with_data
+from msm_revfix.chains.frames import Frames
+from msm_revfix.chains.matrices import restrict, row_sums, with_data
+from msm_revfix.chains.tally import Tally
 
 COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Counts:
-    """Pairs and frames, indexed by the user's labels. `mode` is None where it is unknown."""
+    """What a fit starts from. `mode` is None where it is unknown."""
 
-    pairs: csr_array  # before "sliding-effective" divides by the lag, so that sums stay exact
-    histogram: np.ndarray
+    raw: Tally  # before "sliding-effective" divides by the lag, so that sums stay exact
     lagtime: int
     mode: str | None
+    frames: Frames | None = None  # the data, for a delay and for error bars
+    bridged: Tally | None = None  # had unassigned frames been given the last state visited
+    outer: Tally | None = None  # the full counts, where `raw` is a submodel of deeptime's
+
+    @cached_property
+    def tally(self) -> Tally:
+        """The counts to fit."""
+        if self.mode != "sliding-effective":
+            return self.raw
+        pairs = self.raw.pairs
+        return replace(self.raw, pairs=with_data(pairs, pairs.data / self.lagtime))
 
     @property
-    def n_labels(self) -> int:
-        return len(self.histogram)
+    def full(self) -> Tally:
+        """The counts that a model reports as its full ones."""
+        return self.outer or self.tally
+
+    @property
+    def histogram(self) -> np.ndarray:
+        return self.raw.visits_by_label
 
     @property
     def matrix(self) -> csr_array:
-        if self.mode == "sliding-effective":
-            return with_data(self.pairs, self.pairs.data / self.lagtime)
-        return self.pairs
+        return self.tally.pairs_by_label
+
+    @property
+    def pairs(self) -> csr_array:
+        return self.raw.pairs
 
     def padded(self, n_labels: int) -> "Counts":
         """The same counts, spanning at least `n_labels` labels."""
-        extra = (0, max(n_labels - self.n_labels, 0))
-        histogram = np.pad(self.histogram, extra)
-        parts = (self.pairs.data, self.pairs.indices, np.pad(self.pairs.indptr, extra, "edge"))
-        return replace(self, pairs=csr_array(parts, (len(histogram),) * 2), histogram=histogram)
+        return replace(self, raw=replace(self.raw, n_labels=max(n_labels, self.raw.n_labels)))
 
     def __add__(self, other: "Counts") -> "Counts":
-        mine, theirs = self.padded(other.n_labels), other.padded(self.n_labels)
-        histogram = mine.histogram + theirs.histogram
-        return replace(self, pairs=mine.pairs + theirs.pairs, histogram=histogram)
+        bridged = None
+        if self.bridged or other.bridged:
+            bridged = (self.bridged or self.raw) + (other.bridged or other.raw)
+        outer = self.outer and self.outer + other.tally
+        return replace(self, raw=self.raw + other.raw, frames=None, bridged=bridged, outer=outer)
 
 
 def count_transitions(
@@ -68,25 +87,36 @@ def count_transitions(
     size = 0 if n_states is None else whole_number(n_states, "n_states", checked.n_labels)
     if size > MAX_LABEL + 1:
         raise ValueError(f"n_states is limited to {MAX_LABEL + 1:,}, got {size:,}.")
-    return count(checked, lagtime, count_mode).padded(size).matrix
+    return count(checked, lagtime, count_mode).padded(size).tally.pairs_by_label
 
 
-def count(dtrajs: Dtrajs, lagtime: int, mode: str) -> Counts:
-    pairs, histogram = count_pairs(dtrajs, lagtime, sliding=mode != "sample")
-    if mode == "effective" and pairs.nnz:
-        pairs = _effective(dtrajs, lagtime, histogram)
-    return Counts(pairs, histogram, lagtime, mode)
+def count(data: Dtrajs | Frames, lagtime: int, mode: str, *, bridge: bool = False) -> Counts:
+    """With `bridge`, count a second time with the unassigned frames filled in, if there are any."""
+    if isinstance(data, Dtrajs) and data.is_spread:
+        return replace(count(Frames.of(data), lagtime, mode, bridge=bridge), frames=None)
+    frames, runs = (data, data.runs) if isinstance(data, Frames) else (None, data)
+
+    def tally(runs: Dtrajs, mode: str) -> Tally:
+        found = Tally.compact(*count_pairs(runs, lagtime, sliding=mode != "sample"))
+        if mode == "effective" and found.pairs.nnz:
+            found = replace(found, pairs=_effective(runs, lagtime, found.labels))
+        if frames is None:
+            return found
+        return replace(found, labels=frames.labels, n_labels=max(frames.n_labels, 1))
+
+    plain = "sample" if mode == "sample" else "sliding"
+    bridged = tally(runs.bridged(), plain) if bridge and runs.has_gaps else None
+    return Counts(tally(runs, mode), lagtime, mode, frames, bridged)
 
 
-def _effective(dtrajs: Dtrajs, lagtime: int, histogram: np.ndarray) -> csr_array:
+def _effective(dtrajs: Dtrajs, lagtime: int, symbols: np.ndarray) -> csr_array:
     # deeptime wants labels without gaps or -1. Unassigned frames become one more state, which
     # is then cut away: splitting the trajectory there would lose the pairs that step over it.
-    symbols = np.flatnonzero(histogram)
     n = len(symbols)
     compact = labels_to_indices([a for a in dtrajs.arrays if len(a) > lagtime], symbols)
     matrix = csr_array(effective_count_matrix([np.where(a < 0, n, a) for a in compact], lagtime))
     matrix.resize((n, n))
-    return embed(square_matrix(matrix, "The effective counts"), symbols, len(histogram))
+    return square_matrix(matrix, "The effective counts")
 
 
 def is_count_model(value: Any) -> bool:
@@ -100,20 +130,38 @@ def given_counts(counts: Any, lagtime: int) -> Counts:
             raise ValueError("The count estimator has no counts yet. Fit it first.")
         counts = counts.fetch_model()
     if not isinstance(counts, TransitionCountModel):
-        matrix = square_matrix(counts, "The count matrix")
-        return Counts(matrix, row_sums(matrix), lagtime, None)
+        return Counts(_tally_of(counts, None), lagtime, None)
     if lagtime not in (1, counts.lagtime):
         raise ValueError(
             f"The count model has lagtime {counts.lagtime}, but the estimator has {lagtime}. "
             "Make them agree."
         )
-    matrix = square_matrix(counts.count_matrix, "The count matrix")
-    symbols = np.asarray(counts.state_symbols)
-    size = max(counts.n_states_full, largest_label(symbols, "state_symbols") + 1)
-    frames = row_sums(matrix) if counts.state_histogram is None else counts.state_histogram
-    histogram = np.zeros(size, dtype=np.asarray(frames).dtype)
-    histogram[symbols] = frames
     lagtime = whole_number(counts.lagtime, "The count model's lagtime")
+    tally = _labelled(counts)
+    outer = _outer(counts, tally)
     if counts.counting_mode == "sliding-effective":
-        matrix = with_data(matrix, matrix.data * lagtime)
-    return Counts(embed(matrix, symbols, size), histogram, lagtime, counts.counting_mode)
+        tally = replace(tally, pairs=with_data(tally.pairs, tally.pairs.data * lagtime))
+    return Counts(tally, lagtime, counts.counting_mode, outer=outer)
+
+
+def _tally_of(matrix: Any, histogram: Any) -> Tally:
+    pairs = square_matrix(matrix, "The count matrix")
+    return Tally.compact(pairs, row_sums(pairs) if histogram is None else np.array(histogram))
+
+
+def _labelled(model: TransitionCountModel) -> Tally:
+    tally, symbols = _tally_of(model.count_matrix, model.state_histogram), model.state_symbols
+    symbols = np.asarray(symbols)
+    size = max(model.n_states_full, largest_label(symbols, "state_symbols") + 1)
+    labels = symbols[tally.labels].astype(np.intp)
+    order = np.argsort(labels)
+    return Tally(labels[order], size, restrict(tally.pairs, order), tally.visits[order])
+
+
+def _outer(model: TransitionCountModel, inner: Tally) -> Tally | None:
+    """The full counts of a submodel, if its own are a part of them."""
+    if model.n_states >= model.n_states_full or model.n_states_full != inner.n_labels:
+        return None
+    outer = _tally_of(model.count_matrix_full, model.state_histogram_full)
+    whole = np.isin(inner.labels, outer.labels).all()
+    return outer if whole and not (outer.on(inner.labels) != inner.pairs).nnz else None

@@ -11,14 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
 from msm_revfix.msm.count_model import map_labels
 from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model
+from msm_revfix.msm.data import assigned, count_for, needs_frames
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.msm.settings import Settings
+from msm_revfix.runtime.plain_output import PlainOutput
 
 
-class RiemannianReversibleMSM(BaseEstimator, Estimator):
+class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
     """A reversible MSM: the chain nearest to the row-normalised counts, with their `pi`.
 
     Args:
@@ -27,22 +29,37 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         support: "observed" allows only transitions seen in either direction, and staying put.
             "full" is the paper's, and can invent jumps across barriers.
         weights: None for the paper's Frobenius norm, or "counts" for inverse-variance weights,
-            which protect rare transitions.
+            which protect rare transitions. "auto" takes the first unless it moves one of the
+            three slowest timescales by over 5%, or disconnects a set.
         solver: "riemannian", "newton" (faster, with exact zeros) or "riemannian-plain".
         stationary_distribution_constraint: a `pi` to impose, one entry for each label up to the
             largest. As in deeptime it is normalised, and sets need only be weakly connected.
         connectivity_threshold: counts below this, a number or "1/n", do not connect states.
         sparse: whether the model's matrices are sparse; "auto" means above 1,000 states.
         check_kinetics: raise a `KineticsWarning` if the fit has moved the slowest timescale of
-            the largest set by more than 20%, or has disconnected it.
+            the largest set by more than 20%, or has disconnected it; or if skipping unassigned
+            frames drops much of the traffic. Without it, `weights="auto"` means None.
         tol: the certified distance to the optimum to reach; by default 1e-9.
         max_iter: the most solver steps for a set.
         random_state: seeds the random start of "riemannian-plain". The others use none.
+        delay: in frames. Above 0, the slow eigenvalues are estimated from the lags `delay` and
+            `delay + lagtime`, which removes the bias of recrossings, and the matrix is adjusted
+            to have them. Start with the lag itself. The estimator then keeps the frames.
+        n_slow: how many processes a delay corrects. "auto" is those slower than the delay and
+            than half the lag: at least one, and at most ten.
+        objective: "frobenius" for the nearest chain, or "likelihood" for the reversible
+            maximum-likelihood estimate, on which `support`, `weights` and `solver` have no effect.
+        unassigned: "skip" counts no pair that starts or ends at label -1. "last" gives such a
+            frame the last state visited, as core sets need.
+        reversible: only True, which scripts written for deeptime may pass.
 
     Attributes:
         transition_matrix_, stationary_distribution_, count_matrix_: of the largest set.
         state_symbols_: your label of each row of those.
         converged_, n_iter_: of the solver on the largest set.
+        weights_: the norm that was used: None or "counts".
+        delay_correction_: which processes of the largest set were corrected, and by what factor;
+            None without a delay.
         solver_results_: the `NearestResult` of each set, largest first.
     """
 
@@ -54,7 +71,7 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         *,
         count_mode: str = "sliding",
         support: str = "observed",
-        weights: str | None = None,
+        weights: str | None = "auto",
         solver: str = "riemannian",
         stationary_distribution_constraint: Any = None,
         connectivity_threshold: float | str = 0,
@@ -63,6 +80,11 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         tol: float | None = None,
         max_iter: int = 500,
         random_state: Any = 0,
+        delay: int = 0,
+        n_slow: int | str = "auto",
+        objective: str = "frobenius",
+        unassigned: str = "skip",
+        reversible: bool = True,
     ) -> None:
         self.lagtime = lagtime
         self.count_mode = count_mode
@@ -76,19 +98,21 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         self.tol = tol
         self.max_iter = max_iter
         self.random_state = random_state
+        self.delay = delay
+        self.n_slow = n_slow
+        self.objective = objective
+        self.unassigned = unassigned
+        self.reversible = reversible
 
     def fit(self, dtrajs: Any, y: Any = None) -> Self:
         """Fit to one trajectory of labels or a collection of them; -1 is an unassigned frame.
 
         A 2-D array is one trajectory a row, never a count matrix. `y` is ignored.
         """
-        settings = Settings.check(self.get_params())
         if is_count_model(dtrajs):
-            return self._estimate(given_counts(dtrajs, settings.lagtime), settings)
-        checked = check_dtrajs(dtrajs)
-        checked.require_pairs(settings.lagtime)
-        counts = count(checked, settings.lagtime, settings.count_mode)
-        return self._estimate(counts, settings, checked)
+            return self.fit_from_counts(dtrajs)
+        settings = Settings.check(self.get_params())
+        return self._estimate(count_for(assigned(dtrajs, settings), settings), settings)
 
     def fit_from_counts(self, counts: Any) -> Self:
         """Fit to a count matrix (dense, sparse or fractional) or to deeptime's count model."""
@@ -98,34 +122,37 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
     def partial_fit(self, dtrajs: Any, y: Any = None) -> Self:
         """Add whole trajectories. The model is that of one `fit` on all the data so far."""
         settings = Settings.check(self.get_params())
-        checked, lagtime, mode = check_dtrajs(dtrajs), settings.lagtime, settings.count_mode
-        earlier: Counts | None = getattr(self, "_counts", None)
-        if earlier is None:
-            checked.require_pairs(lagtime)
-            counts = count(checked, lagtime, mode)
-        elif earlier.lagtime != lagtime or (earlier.mode or "sliding") != mode:
-            raise ValueError(
-                f"The counts so far have lagtime {earlier.lagtime} and count_mode "
-                f"{earlier.mode or 'sliding'!r}. Keep those, or start again with fit."
-            )
-        elif mode != "effective":
-            counts = earlier + count(checked, lagtime, mode)
-        elif self._dtrajs is None:
-            raise ValueError("Effective counts do not add up. Fit on all the trajectories.")
-        else:
-            checked = check_dtrajs(self._dtrajs + checked.arrays)
-            counts = count(checked, lagtime, mode)
+        batch = assigned(dtrajs, settings)
+        counts = self._add(batch, settings) if self.has_model else count_for(batch, settings)
         if settings.pi is not None:  # later batches may bring the missing labels
             counts = counts.padded(len(settings.pi))
-        return self._estimate(counts, settings, checked)
+        return self._estimate(counts, settings)
 
-    def _estimate(self, counts: Counts, settings: Settings, dtrajs: Dtrajs | None = None) -> Self:
+    def _add(self, batch: Dtrajs, settings: Settings) -> Counts:
+        earlier, unassigned = self._counts, self._model.settings["unassigned"]
+        so_far = (earlier.lagtime, earlier.mode or "sliding", unassigned)
+        if so_far != (settings.lagtime, settings.count_mode, settings.unassigned):
+            raise ValueError(
+                "The counts so far have lagtime {}, count_mode {!r} and unassigned {!r}. Keep "
+                "those, or start again with fit.".format(*so_far)
+            )
+        if not needs_frames(settings):
+            bridge = settings.check_kinetics
+            return earlier + count(batch, settings.lagtime, settings.count_mode, bridge=bridge)
+        if earlier.frames is None:
+            raise ValueError(
+                "A delay and effective counts do not add up from counts alone, and the earlier "
+                "frames were not kept. Fit on all the trajectories."
+            )
+        n_labels = max(earlier.frames.n_labels, batch.n_labels)
+        gaps = earlier.frames.has_gaps or batch.has_gaps
+        return count_for(Dtrajs(earlier.frames.by_label() + batch.arrays, n_labels, gaps), settings)
+
+    def _estimate(self, counts: Counts, settings: Settings) -> Self:
         model = estimate(counts, settings)
         self._model, self._counts = model, counts
-        # Effective counts do not add up, so partial_fit needs the frames again.
-        self._dtrajs: list[np.ndarray] | None = None
-        if dtrajs is not None and counts.mode == "effective":
-            self._dtrajs = [array.astype(np.int32) for array in dtrajs.arrays]
+        self.weights_ = model.settings["weights"]
+        self.delay_correction_ = model.delay_correction
         self.solver_results_ = model.solver_results
         self.transition_matrix_ = model.transition_matrix
         self.stationary_distribution_ = model.stationary_distribution
@@ -133,7 +160,7 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         self.count_matrix_ = model.count_model.count_matrix
         self.converged_ = model.solver_results[0].converged
         self.n_iter_ = model.solver_results[0].n_iter
-        raise_warnings(model.fit_warnings, depth=2)
+        raise_warnings(model.fit_warnings)
         return self
 
     @property
@@ -164,6 +191,8 @@ class RiemannianReversibleMSM(BaseEstimator, Estimator):
         shares no state scores 0. Scores compare only at one lag.
         """
         check_is_fitted(self)
+        if self._model.settings["unassigned"] == "last":
+            dtrajs = check_dtrajs(dtrajs).bridged()
         return vamp_score(self.solver_results_[0], self._model.count_models[0], dtrajs, 2, dim)
 
     def __sklearn_tags__(self) -> Any:

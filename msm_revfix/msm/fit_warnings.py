@@ -1,12 +1,16 @@
 """The warnings that a fit can raise."""
 
-import warnings
-
 from sklearn.exceptions import ConvergenceWarning
+
+from msm_revfix.runtime.warn import warn_caller
 
 
 class KineticsWarning(UserWarning):
-    """The nearest chain does not keep the slow kinetics of the counts."""
+    """The model does not keep the slow kinetics of the data."""
+
+
+class DelayWarning(KineticsWarning):
+    """The delay could not correct the slowest process, which keeps the bias of one lag."""
 
 
 class DroppedStatesWarning(UserWarning):
@@ -15,11 +19,10 @@ class DroppedStatesWarning(UserWarning):
 
 CATEGORIES: dict[str, type[Warning]] = {
     category.__name__: category
-    for category in (ConvergenceWarning, DroppedStatesWarning, KineticsWarning)
+    for category in (ConvergenceWarning, DelayWarning, DroppedStatesWarning, KineticsWarning)
 }
 
 
-def raise_warnings(recorded: list[Warning], depth: int = 1) -> None:
-    """Raise them at the user's call, which lies `depth` frames above the caller of this."""
+def raise_warnings(recorded: list[Warning]) -> None:
     for warning in recorded:
-        warnings.warn(str(warning), type(warning), stacklevel=depth + 2)
+        warn_caller(str(warning), type(warning))

@@ -1,44 +1,83 @@
-"""The check that the nearest chain has kept the slow kinetics of the counts."""
+"""Whether the nearest chain has kept the slow kinetics of the counts."""
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from msm_revfix.chains.matrices import entry_rows, row_sums, scale_rows, with_data
-from msm_revfix.chains.spectra import second_eigenvalue, timescales
+from msm_revfix.msm.connected import ConnectedSets
+from msm_revfix.msm.fit import Chain, Fit, Guess
+from msm_revfix.msm.fit_warnings import KineticsWarning
 from msm_revfix.msm.settings import Settings
+from msm_revfix.msm.timescales import relaxation_times
 
-_TOLERANCE = 0.2
-
-
-def kinetics_problem(
-    nearest: csr_array,
-    pi: np.ndarray,
-    counts: csr_array,
-    n_pieces: int,
-    lagtime: int,
-    settings: Settings,
-) -> str | None:
-    """What is wrong with the slowest timescale of one connected set, or None."""
-    if len(pi) == 1:
-        return None
-    prescribed = settings.pi is not None
-    reference = _pooled(counts, pi) if prescribed else _symmetrised(counts, pi)
-    expected = _slowest(reference, pi, lagtime)
-    found = np.inf if n_pieces > 1 else _slowest(nearest, pi, lagtime)
-    # Processes faster than the lag are not resolved, so their differences mean nothing.
-    agree = found == expected or max(found, expected) < lagtime
-    if n_pieces == 1 and (agree or abs(found - expected) <= _TOLERANCE * expected < np.inf):
-        return None
-    name = "the counts pooled under the prescribed pi" if prescribed else "(A + A*)/2"
-    cause = f"The optimum falls apart into {n_pieces} disconnected pieces. " if n_pieces > 1 else ""
-    return (
-        f"{cause}The slowest timescale is {found:.3g} frames, against {expected:.3g} for {name}. "
-        f"{_advice(settings)}"
-    )
+ROUGH = 1e-3  # the accuracy of the eigenvalues here
+_N_JUDGED, _JUDGED_SHIFT, _JUDGED_SHARE = 3, 0.05, 0.01
+_WARNED_SHIFT = 0.2
 
 
-def _slowest(matrix: csr_array, pi: np.ndarray, lagtime: int) -> float:
-    return float(timescales(np.array(max(second_eigenvalue(matrix, pi), 0.0)), lagtime))
+class KineticsCheck:
+    """Compares fits with a reference chain that has the kinetics of the counts.
+
+    For `weights="auto"` it follows three timescales of each set with 1% of the frames. Otherwise
+    it follows the slowest of the largest set.
+    """
+
+    def __init__(self, sets: ConnectedSets, settings: Settings, guess: Guess | None) -> None:
+        self._sets, self._lagtime, self._guess = sets, settings.lagtime, guess
+        auto = settings.weights == "auto"
+        self._n_modes = 1 + (_N_JUDGED if auto else 1)
+        judged = (sets.shares >= _JUDGED_SHARE) & auto
+        judged[0] = True
+        self._judged = np.flatnonzero(judged & (np.diff(sets.bounds) > 1)).tolist()
+        self._references: dict[int, Chain] = {}
+
+    def is_moved(self, fit: Fit) -> bool:
+        """Whether a set has fallen apart, or a slow timescale has moved by over 5%."""
+        return any(self._differs(fit, k, _JUDGED_SHIFT).any() for k in self._judged)
+
+    def warnings(self, fit: Fit) -> list[Warning]:
+        """For the first set that has fallen apart, or whose slowest timescale is off by 20%."""
+        for k in self._judged:
+            if self._differs(fit, k, _WARNED_SHIFT)[0]:
+                return [KineticsWarning(self._describe(fit, k))]
+        return []
+
+    def _differs(self, fit: Fit, k: int, shift: float) -> np.ndarray:
+        if fit.diagnostics["n_pieces"][k] > 1:
+            return np.array([True])
+        found, expected = self._timescales(fit, k)
+        # Processes faster than the lag are not resolved, so their differences mean nothing.
+        resolved = np.maximum(found, expected) >= self._lagtime
+        return resolved & ~np.isclose(found, expected, rtol=shift, atol=0)
+
+    def _timescales(self, fit: Fit, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the fit, and of the reference."""
+        expected, vectors = self._reference(k).slow(self._n_modes, ROUGH)
+        found = np.ones(len(expected))
+        if fit.diagnostics["n_pieces"][k] == 1:
+            found = fit.chain(k, vectors).slow(self._n_modes, ROUGH)[0]
+        return tuple(relaxation_times(np.array([found[1:], expected[1:]]), self._lagtime))
+
+    def _reference(self, k: int) -> Chain:
+        if k not in self._references:
+            sets = self._sets
+            counts, pi = sets.block(sets.counts, k), sets.stationary[0][sets.span(k)]
+            matrix = (_symmetrised if sets.prescribed is None else _pooled)(counts, pi)
+            start = self._guess.on(sets.labels(k)) if self._guess else None
+            self._references[k] = Chain(matrix, pi, start)
+        return self._references[k]
+
+    def _describe(self, fit: Fit, k: int) -> str:
+        (found, *_), (expected, *_) = self._timescales(fit, k)
+        n_pieces, free = fit.diagnostics["n_pieces"][k], self._sets.prescribed is None
+        name = "(A + A*)/2" if free else "the counts pooled under the prescribed pi"
+        return (
+            f"In connected set {k}: " * (k > 0)
+            + f"The optimum falls apart into {n_pieces} disconnected pieces. " * int(n_pieces > 1)
+            + f"The slowest timescale is {found:.3g} frames, against {expected:.3g} frames for "
+            + f"{name}. "
+            + _advice(fit.settings)
+        )
 
 
 def _symmetrised(counts: csr_array, pi: np.ndarray) -> csr_array:

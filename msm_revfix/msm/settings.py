@@ -12,6 +12,8 @@ from msm_revfix.nearest.blocks import Solver
 from msm_revfix.nearest.pairs import SUPPORTS
 
 AUTO_DENSE = 1000  # with sparse="auto", sets of up to this many states are arrays
+OBJECTIVES = ("frobenius", "likelihood")
+UNASSIGNED = ("skip", "last")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,10 @@ class Settings:
     connectivity_threshold: float | str
     sparse: bool | str
     check_kinetics: bool
+    delay: int
+    n_slow: int | str
+    objective: str
+    unassigned: str
 
     @classmethod
     def check(cls, params: dict[str, Any]) -> "Settings":
@@ -36,11 +42,18 @@ class Settings:
             pi = probability_vector(pi, "stationary_distribution_constraint", must_sum_to_one=False)
         if threshold not in (0, "1/n"):
             threshold = positive_number(threshold, "connectivity_threshold, unless 0 or '1/n',")
+        if not one_of(params["reversible"], "reversible", (True, False)):
+            raise ValueError(
+                "reversible=False is not offered: this estimator exists to make a reversible "
+                "chain. For a non-reversible one, use MaximumLikelihoodMSM(reversible=False)."
+            )
+        if not isinstance(n_slow := params["n_slow"], str) or n_slow != "auto":
+            n_slow = whole_number(n_slow, "n_slow, unless 'auto',")
         return cls(
             lagtime=whole_number(params["lagtime"], "lagtime"),
             count_mode=one_of(params["count_mode"], "count_mode", COUNT_MODES),
             support=one_of(params["support"], "support", SUPPORTS),
-            weights=one_of(params["weights"], "weights", (None, "counts")),
+            weights=one_of(params["weights"], "weights", ("auto", None, "counts")),
             solver=Solver.choose(
                 *(params[k] for k in ("solver", "tol", "max_iter", "random_state"))
             ),
@@ -48,6 +61,10 @@ class Settings:
             connectivity_threshold=threshold if threshold else 0,
             sparse=one_of(params["sparse"], "sparse", ("auto", True, False)),
             check_kinetics=one_of(params["check_kinetics"], "check_kinetics", (True, False)),
+            delay=whole_number(params["delay"], "delay", 0),
+            n_slow=n_slow,
+            objective=one_of(params["objective"], "objective", OBJECTIVES),
+            unassigned=one_of(params["unassigned"], "unassigned", UNASSIGNED),
         )
 
     def is_dense(self, n_states: int) -> bool:
@@ -69,4 +86,9 @@ class Settings:
             "tol": self.solver.tol,
             "max_iter": self.solver.max_iter,
             "random_state": int(seed) if isinstance(seed, Integral) else None,
+            "delay": self.delay,
+            "n_slow": self.n_slow,
+            "objective": self.objective,
+            "unassigned": self.unassigned,
+            "reversible": True,
         }

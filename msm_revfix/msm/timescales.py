@@ -1,13 +1,10 @@
-"""The slow timescales of a model, in an array of fixed length."""
+"""Eigenvalues as the times of slow processes."""
 
 import numpy as np
 
-from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.chains.spectra import timescales
 
 
-def slowest(model: ReversibleMSM, n_timescales: int) -> np.ndarray:
-    """The slowest timescales in frames, with NaN for those that a small model lacks."""
-    result, known = np.full(n_timescales, np.nan), min(n_timescales, model.n_states - 1)
-    if known:
-        result[:known] = model.timescales(known)
-    return result
+def relaxation_times(values: np.ndarray, lagtime: float) -> np.ndarray:
+    """0 for a negative eigenvalue: that is an oscillation, and not a slow process."""
+    return timescales(np.maximum(values, 0), lagtime)

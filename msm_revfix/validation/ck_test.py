@@ -1,21 +1,25 @@
 """The Chapman-Kolmogorov test: does the model predict what longer lags show?"""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.assembly import assemble
+from msm_revfix.msm.data import count_for
+from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.msm.metastable import SetTransitions
+from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.validation.fitting import counts_at, for_spectra, settings_from
-from msm_revfix.validation.scanning import Scan
+from msm_revfix.validation.fitting import frames_of, settings_from
+from msm_revfix.validation.measuring import Quantities, Workers
+from msm_revfix.validation.quantities import SetMoves
+from msm_revfix.validation.resampling import Resampling
+from msm_revfix.validation.scanning import Scan, Scanned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +33,8 @@ class ChapmanKolmogorovResult(Tabulated):
         estimated, low, high: the same by a model fitted at that lag; NaN where there is none.
         labels, memberships: each state's label, and its PCCA+ membership of each set.
         notes: what went wrong at which lag.
+        weights: the norm of every fit: None or "counts".
+        methods: of the error bars at each lag: "projected", "refit" or None.
     """
 
     lagtimes: np.ndarray
@@ -41,6 +47,8 @@ class ChapmanKolmogorovResult(Tabulated):
     memberships: np.ndarray
     time_unit: str
     notes: list[str]
+    weights: str | None
+    methods: list[str | None]
 
     @property
     def max_deviation(self) -> float:
@@ -87,6 +95,7 @@ def chapman_kolmogorov(
     *,
     n_multiples: int = 5,
     n_samples: int = 0,
+    method: str = "auto",
     confidence: float = 0.95,
     block_length: int | str | None = "auto",
     frame_time: Any = None,
@@ -99,29 +108,47 @@ def chapman_kolmogorov(
 
     The test follows `n_sets` metastable sets from PCCA+, as deeptime's does. `n_samples` above 0
     adds bootstrap intervals to the estimates. The other arguments are those of `bootstrap`.
+    Every model has the weights and the delay of the tested one.
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
     n_sets = whole_number(n_sets, "n_sets", 2)
-    multiples = np.arange(1, whole_number(n_multiples, "n_multiples", 2) + 1)
-    scan = Scan.check(check_dtrajs(dtrajs), n_samples, confidence, block_length, random_state)
+    n_multiples = whole_number(n_multiples, "n_multiples", 2)
+    resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
+    frames = frames_of(dtrajs, settings)
     with one_thread():
-        model = estimate(counts_at(scan.dtrajs, settings), for_spectra(settings))
-        sets = model.pcca(n_sets)
-        observable = SetTransitions(model.state_symbols(), sets)
-        predicted = np.array([observable(model, int(k)) for k in multiples])
-    lags = multiples * settings.lagtime
-    every = [replace(settings, lagtime=int(lag)) for lag in lags]
-    found = scan.run(every, observable, (n_sets, n_sets), n_jobs, progress)
+        counts = count_for(frames, settings)
+        fit = fit_counts(counts, settings)
+        test = SetTest(assemble(fit, counts.full, counts.mode), n_sets, n_multiples)
+    found = Scan(frames, settings, resampling, Workers(n_jobs, progress)).around(fit, test.wanted)
     raise_warnings(found.trouble)
-    return ChapmanKolmogorovResult(
-        lagtimes=lags,
-        times=lags * time.value,
-        predicted=predicted,
-        estimated=found.values,
-        low=found.low,
-        high=found.high,
-        labels=model.state_symbols(),
-        memberships=sets.memberships,
-        time_unit=time.unit,
-        notes=list(map(str, found.trouble)),
-    )
+    return test.result(found, time)
+
+
+class SetTest:
+    """What a model predicts, and what to measure at which lags to test that."""
+
+    def __init__(self, model: ReversibleMSM, n_sets: int, n_multiples: int) -> None:
+        self._moves = SetMoves(model.state_symbols(), model.pcca(n_sets))
+        multiples, observe = range(1, n_multiples + 1), self._moves.observable
+        self._predicted = np.array([observe(model, k) for k in multiples])
+        self.wanted: dict[int, Quantities] = {
+            k * model.lagtime: {"moves": self._moves} for k in multiples
+        }
+
+    def result(self, scanned: Scanned, time: FrameTime) -> ChapmanKolmogorovResult:
+        lags, found = np.array(list(self.wanted)), scanned[list(self.wanted)]
+        estimate = found.stacked("moves")
+        return ChapmanKolmogorovResult(
+            lagtimes=lags,
+            times=lags * time.value,
+            predicted=self._predicted,
+            estimated=estimate.value,
+            low=estimate.low,
+            high=estimate.high,
+            labels=self._moves.labels,
+            memberships=self._moves.sets.memberships,
+            time_unit=time.unit,
+            notes=list(map(str, found.trouble)),
+            weights=found.weights,
+            methods=found.methods,
+        )

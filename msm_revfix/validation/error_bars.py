@@ -1,38 +1,31 @@
 """Bootstrap error bars for timescales, populations and any function of the model."""
 
-import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.assembly import assemble
+from msm_revfix.msm.data import count_for
+from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.timescales import slowest
 from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.validation.fitting import for_spectra, settings_from
-from msm_revfix.validation.resampling import check_confidence, count_units, interval, resample
+from msm_revfix.runtime.warn import warn_caller
+from msm_revfix.validation.fitting import frames_of, settings_from
+from msm_revfix.validation.measuring import Quantities, Workers, measure
+from msm_revfix.validation.quantities import Populations, Statistic, of_sets
+from msm_revfix.validation.resampling import Estimate, Resampling
+from msm_revfix.validation.slow_times import CORRECTED, PLAIN, Timescales
 
 _LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics
 _SHOWN = 10
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A value from all the data, its interval, and its value in each resample (first axis)."""
-
-    value: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    samples: np.ndarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,6 +41,10 @@ class BootstrapResult(Tabulated):
         n_incomplete: the resamples that lost states.
         n_failed: the resamples that gave no model, or in which `statistic` failed. They are NaN
             in `samples`, and left out of the intervals.
+        method: "projected" or "refit".
+        sets: with `sets`, what `metastable_sets` gives for the model; else None, as are the next.
+        set_populations: an `Estimate` for each set.
+        passage_times: an `Estimate` of the time from set `i` to set `j`, in `time_unit`.
     """
 
     model: ReversibleMSM
@@ -61,6 +58,10 @@ class BootstrapResult(Tabulated):
     n_incomplete: int
     n_failed: int
     time_unit: str
+    method: str = "refit"
+    sets: MetastableSets | None = None
+    set_populations: Estimate | None = None
+    passage_times: Estimate | None = None
 
     def _table(self) -> Table:
         shown = np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN])
@@ -69,12 +70,19 @@ class BootstrapResult(Tabulated):
             for k in np.flatnonzero(~np.isnan(self.timescales.value))
         ]
         named += [(f"population of {self.labels[k]}", self.populations, k) for k in shown]
+        if self.sets is not None and self.set_populations and (times := self.passage_times):
+            names = self.sets.names
+            named += [(f"population of {n}", self.set_populations, k) for k, n in enumerate(names)]
+            named += [
+                (f"{names[i]} to {names[j]} ({self.time_unit})", times, (i, j))
+                for i, j in np.argwhere(~np.isnan(times.value))
+            ]
         if self.statistic is not None:
             places = list(np.ndindex(self.statistic.value.shape))[:_SHOWN]
             named += [(f"statistic{list(k) or ''}", self.statistic, k) for k in places]
         notes = [
             f"{self.confidence:.0%} intervals from {len(self.timescales.samples)} resamples of "
-            f"{self.n_units} {self.resampled}; {self.n_incomplete} lost states and "
+            f"{self.n_units} {self.resampled} ({self.method}); {self.n_incomplete} lost states and "
             f"{self.n_failed} failed."
         ]
         if len(self.labels) > _SHOWN:
@@ -96,6 +104,8 @@ def bootstrap(
     lagtime: int,
     *,
     statistic: Callable[[ReversibleMSM], Any] | None = None,
+    sets: Any = None,
+    method: str = "auto",
     n_samples: int = 200,
     n_timescales: int = 3,
     confidence: float = 0.95,
@@ -106,12 +116,17 @@ def bootstrap(
     random_state: Any = None,
     **params: Any,
 ) -> BootstrapResult:
-    """Error bars from refitting the model to resampled trajectories, or blocks of them.
+    """Error bars from resampling the trajectories, or blocks of them.
 
     Args:
         dtrajs, lagtime: as for `RiemannianReversibleMSM`.
         statistic: a function from a model to a number or an array of fixed shape. A resample
             can lose states, so look them up by label: `model.indices([3, 7])`.
+        sets: adds the populations of sets, and the passage times between them: a number of
+            PCCA+ sets, or sets of labels as `metastable_sets` takes or returns them.
+        method: "refit" fits a model to each resample. "projected" resamples a few sums over the
+            frames, which is the same to first order, and far faster. "auto" projects, unless
+            there is a `statistic`, or the slowest process was seen too rarely.
         n_samples: the number of resamples.
         n_timescales: how many of the slowest timescales to follow.
         confidence: the level of the intervals.
@@ -124,60 +139,65 @@ def bootstrap(
         **params: any other parameter of `RiemannianReversibleMSM`.
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
-    n_samples, confidence = whole_number(n_samples, "n_samples", 2), check_confidence(confidence)
-    n_timescales = whole_number(n_timescales, "n_timescales")
-    seed = int(np.random.default_rng(random_state).integers(2**31))
-    fast = settings if statistic else for_spectra(settings)
-    units = count_units(check_dtrajs(dtrajs), fast, block_length, n_jobs)
+    n_samples = whole_number(n_samples, "n_samples", 2)
+    resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
+    if isinstance(resampling.block_length, int):
+        whole_number(block_length, "block_length, unless 'auto' or None,", settings.lagtime)
+    times = Timescales(whole_number(n_timescales, "n_timescales"), oscillations=True)
+    quantities: Quantities = {"timescales": times}
+    if statistic is not None:
+        quantities["statistic"], resampling = Statistic(statistic), _refitting(resampling)
+    counts = count_for(frames_of(dtrajs, settings), settings)
     with one_thread():
-        model = estimate(units.whole(), settings)
-        labels, pi = model.state_symbols(), model.stationary_distribution
-        value = np.asarray(statistic(model) if statistic else 0.0, dtype=float)
-        timescales = slowest(model, n_timescales) * time.value
+        fit = fit_counts(counts, settings)
+        model = assemble(fit, counts.full, counts.mode)
+        found = None if sets is None else metastable_sets(model, sets, frame_time=time)
+        quantities |= {"populations": Populations(fit.labels)} | of_sets(found)
+        measured = measure(fit, quantities, resampling)
+    if measured.units is None or measured.method is None:
+        raise ValueError(
+            "There is only one trajectory or block to resample. Use a shorter block_length or "
+            "lagtime, or more data."
+        )
     raise_warnings(model.fit_warnings)
-
-    measure = partial(_measure, labels, n_timescales, statistic, value.shape)
-    results = resample(units, measure, n_samples, seed, n_jobs=n_jobs, progress=progress)
-    missing = (timescales * np.nan, pi * np.nan, None)
-    times, populations, values = zip(*(result or missing for result in results), strict=True)
-    lost = np.array(populations) == 0
-    n_failed = sum(v is None for v in values)
-    _warn(int(np.sum(lost @ pi > _LOST)), n_failed, n_samples, confidence)
-
-    def summary(value: np.ndarray, samples: Any) -> Estimate:
-        samples = np.array(samples)
-        return Estimate(value, *interval(value, samples, confidence, len(units)), samples)
-
-    filled = [value * np.nan if v is None else v for v in values]
+    estimates = measured.finished(Workers(n_jobs, progress)).estimates
+    populations, passage = estimates["populations"], estimates.get("passage_times")
+    lost, n_failed = populations.samples == 0, _n_failed(estimates)
+    _warn(int(np.sum(lost @ populations.value > _LOST)), n_failed, n_samples, confidence)
+    row = CORRECTED if settings.delay else PLAIN
     return BootstrapResult(
         model=model,
-        labels=labels,
-        timescales=summary(timescales, np.array(times) * time.value),
-        populations=summary(pi, populations),
-        statistic=summary(value, filled) if statistic else None,
-        confidence=confidence,
-        n_units=len(units),
-        resampled=units.kind,
+        labels=model.state_symbols(),
+        timescales=estimates["timescales"].part(row).scaled(time.value),
+        populations=populations,
+        statistic=estimates.get("statistic"),
+        confidence=resampling.confidence,
+        n_units=len(measured.units),
+        resampled=measured.units.kind,
         n_incomplete=int(lost.any(axis=1).sum()),
         n_failed=n_failed,
         time_unit=time.unit,
+        method=measured.method,
+        sets=found,
+        set_populations=estimates.get("set_populations"),
+        passage_times=passage and passage.scaled(time.value),
     )
 
 
-def _measure(
-    labels: np.ndarray,
-    n_timescales: int,
-    statistic: Callable | None,
-    shape: tuple[int, ...],
-    model: ReversibleMSM,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    timescales = slowest(model, n_timescales)
-    populations = np.append(model.stationary_distribution, 0.0)[model.transform(labels)]
-    try:
-        value = np.asarray(statistic(model) if statistic else 0.0, dtype=float)
-    except (ValueError, LookupError, ArithmeticError):  # it worked on all the data
-        return timescales, populations, None
-    return timescales, populations, value if value.shape == shape else None
+def _refitting(resampling: Resampling) -> Resampling:
+    if resampling.method == "projected":
+        raise ValueError(
+            "A statistic needs a model of each resample, and method='projected' makes none. Use "
+            "method='auto'; or for passage times, sets."
+        )
+    return replace(resampling, method="refit")
+
+
+def _n_failed(estimates: dict[str, Estimate]) -> int:
+    failed = np.isnan(estimates["populations"].samples[:, 0])
+    if (statistic := estimates.get("statistic")) and not np.isnan(statistic.value).all():
+        failed |= np.isnan(statistic.samples).reshape(len(failed), -1).all(axis=1)
+    return int(failed.sum())
 
 
 def _warn(n_broken: int, n_failed: int, n_samples: int, confidence: float) -> None:
@@ -186,9 +206,8 @@ def _warn(n_broken: int, n_failed: int, n_samples: int, confidence: float) -> No
     causes = [f"{n_broken} lost more than {_LOST:.0%} of the population"] * (n_broken > tail)
     causes += [f"{n_failed} failed and are left out"] * (n_failed > tail)
     if causes:
-        warnings.warn(
+        warn_caller(
             f"Of {n_samples} resamples, {' and '.join(causes)}. Some states or transitions occur "
             "in very few trajectories or blocks, so the intervals are rough. Sample them more.",
             DroppedStatesWarning,
-            stacklevel=3,
         )

@@ -13,7 +13,7 @@ from msm_revfix.chains.residuals import (
     stochasticity_residual,
 )
 from msm_revfix.chains.stationary.distribution import stationary_blocks
-from msm_revfix.msm.estimation import observed_chain
+from msm_revfix.msm.connected import observed_chain
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.units import FrameTime
 

@@ -1,10 +1,10 @@
-"""The steps of a fit that the validation functions repeat."""
+"""From the arguments of a validation function to settings and data."""
 
-from dataclasses import replace
 from typing import Any
 
-from msm_revfix.chains.dtrajs import Dtrajs
-from msm_revfix.msm.counts import Counts, count
+from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.counts import Counts
+from msm_revfix.msm.data import assigned, count_for
 from msm_revfix.msm.estimator import RiemannianReversibleMSM
 from msm_revfix.msm.settings import Settings
 
@@ -16,11 +16,9 @@ def settings_from(lagtime: Any, params: dict[str, Any]) -> Settings:
     return Settings.check(RiemannianReversibleMSM(lagtime).set_params(**params).get_params())
 
 
-def for_spectra(settings: Settings) -> Settings:
-    """Settings for a fit of which only a few timescales or propagated vectors are wanted."""
-    return replace(settings, check_kinetics=False, sparse=True)
+def frames_of(dtrajs: Any, settings: Settings) -> Frames:
+    return Frames.of(assigned(dtrajs, settings))
 
 
-def counts_at(dtrajs: Dtrajs, settings: Settings) -> Counts:
-    dtrajs.require_pairs(settings.lagtime)
-    return count(dtrajs, settings.lagtime, settings.count_mode)
+def counts_at(dtrajs: Any, settings: Settings) -> Counts:
+    return count_for(assigned(dtrajs, settings), settings)

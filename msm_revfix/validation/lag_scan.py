@@ -1,20 +1,20 @@
 """Implied timescales over a range of lags."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.msm.timescales import slowest
-from msm_revfix.presentation.axes import axes_or_new
+from msm_revfix.presentation.axes import axes_or_new, log_axis
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
-from msm_revfix.presentation.units import FrameTime
-from msm_revfix.validation.fitting import settings_from
-from msm_revfix.validation.scanning import Scan
+from msm_revfix.presentation.units import FrameTime, literal
+from msm_revfix.validation.fitting import frames_of, settings_from
+from msm_revfix.validation.measuring import Workers
+from msm_revfix.validation.resampling import Estimate, Resampling
+from msm_revfix.validation.scanning import Scan, Scanned
+from msm_revfix.validation.slow_times import CORRECTED, PLAIN, Timescales
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,10 +24,15 @@ class ImpliedTimescales(Tabulated):
     Attributes:
         lagtimes: the lags in frames, ascending.
         times: the lags in `time_unit`.
-        timescales, low, high: one row a lag and one column a process, in `time_unit`. NaN marks
-            a lag that failed, a process that a model lacks, and intervals not asked for.
+        timescales, low, high: of the fitted models, so corrected if they have a delay: one row a
+            lag and one column a process, in `time_unit`. NaN marks a lag that failed, a process
+            that a model lacks, and intervals not asked for.
         n_states: the size of the largest set at each lag; 0 where it failed.
         notes: what went wrong at which lag.
+        plain, corrected: the same without and with the `delay`, each with `value`, `low`, `high`
+            and `samples`. `corrected` is None if `delay` is 0.
+        weights: the norm of every fit: None or "counts".
+        methods: of the error bars at each lag: "projected", "refit" or None.
     """
 
     lagtimes: np.ndarray
@@ -38,39 +43,61 @@ class ImpliedTimescales(Tabulated):
     n_states: np.ndarray
     time_unit: str
     notes: list[str]
+    plain: Estimate
+    corrected: Estimate | None
+    delay: int
+    weights: str | None
+    methods: list[str | None]
+
+    @property
+    def _delay_name(self) -> str:
+        time = FrameTime(self.times[0] / self.lagtimes[0], self.time_unit)
+        return f"delay {time.show(self.delay)}"
+
+    def _curves(self) -> list[tuple[int, Estimate, bool]]:
+        """Each process that has a timescale, and whether that is a corrected one."""
+        return [
+            (k, estimate.part(slice(None), k), estimate is self.corrected)
+            for k in range(self.timescales.shape[1])
+            for estimate in (self.plain, self.corrected)
+            if estimate is not None and not np.isnan(estimate.value[:, k]).all()
+        ]
 
     def _table(self) -> Table:
-        processes = np.flatnonzero(~np.isnan(self.timescales).all(axis=0))
-        timed = self.time_unit != "frames"
+        curves, timed = self._curves(), self.time_unit != "frames"
         header = ["lag (frames)", *[f"lag ({self.time_unit})"] * timed, "states"]
-        header += [f"t{k + 1} ({self.time_unit})" for k in processes]
-        columns = (self.timescales[:, processes], self.low[:, processes], self.high[:, processes])
-        rows = [
-            [lag, *[time] * timed, n, *map(with_interval, *values)]
-            for lag, time, n, *values in zip(
-                self.lagtimes, self.times, self.n_states, *columns, strict=True
-            )
-        ]
-        return Table(header, rows, self.notes)
+        header += [f"t{k + 1}{' corrected' * moved} ({self.time_unit})" for k, _, moved in curves]
+        columns = [map(with_interval, e.value, e.low, e.high) for _, e, _ in curves]
+        rows = zip(self.lagtimes, *[self.times] * timed, self.n_states, *columns, strict=True)
+        notes = [f"Corrected timescales are with a {self._delay_name}."] * (self.delay > 0)
+        return Table(header, list(rows), notes + self.notes)
 
     def plot(self, ax: Any = None) -> Any:
         """Timescales against the lag. Those in the grey area are not resolved. Returns the axes."""
         ax, time = axes_or_new(ax), FrameTime(unit=self.time_unit)
-        for k in np.flatnonzero(np.isfinite(self.timescales).any(axis=0)):
-            (line,) = ax.plot(self.times, self.timescales[:, k], "o-", ms=4, label=f"t{k + 1}")
-            bounds = (self.low[:, k], self.high[:, k])
-            ax.fill_between(self.times, *bounds, color=line.get_color(), alpha=0.2, lw=0)
-        ax.set(xlabel=time.label("lag"), ylabel=time.label("timescale"), yscale="log")
-        bottom = max(ax.get_ylim()[0], self.times[0] / 10)
+        for k, curve, moved in self._curves():
+            style = {"marker": "D", "ls": "--", "mfc": "white"} if moved else {"marker": "o"}
+            label = literal(f"t{k + 1}, {self._delay_name}") if moved else f"t{k + 1}"
+            shown = np.where(curve.value > 0, curve.value, np.nan)
+            ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
+            ax.fill_between(self.times, curve.low, curve.high, color=f"C{k}", alpha=0.15, lw=0)
+        ax.set(xlabel=time.label("lag"), ylabel=time.label("timescale"))
         lags = np.geomspace(self.times[0], self.times[-1], 200)
-        ax.fill_between(
-            lags, min(bottom, lags[0]), lags, color="0.85", zorder=0, label="below the lag"
-        )
-        ax.set_ylim(bottom=min(bottom, lags[0]))
+        bottom, top = self._range()
+        ax.fill_between(lags, bottom, lags, color="0.85", zorder=0, label="below the lag")
+        ax.set_ylim(bottom, top)
+        log_axis(ax, "y")
         if self.times[-1] > 20 * self.times[0]:
-            ax.set_xscale("log")
+            log_axis(ax, "x")
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
+
+    def _range(self) -> tuple[float, float]:
+        """Of the times drawn. An interval that runs off towards infinity does not set it."""
+        parts = [(e.value, e.low, np.minimum(e.high, 5 * e.value)) for _, e, _ in self._curves()]
+        times = np.r_[np.ravel(parts), self.times]
+        times = times[np.isfinite(times)]
+        return max(times.min(), self.times[0] / 10) / 1.3, times.max() * 1.3
 
 
 def implied_timescales(
@@ -79,6 +106,7 @@ def implied_timescales(
     *,
     n_timescales: int = 5,
     n_samples: int = 0,
+    method: str = "auto",
     confidence: float = 0.95,
     block_length: int | str | None = "auto",
     frame_time: Any = None,
@@ -89,26 +117,46 @@ def implied_timescales(
 ) -> ImpliedTimescales:
     """The slowest timescales at each of `lagtimes`. Choose the lag from which they are level.
 
-    A lag that cannot be fitted gives a warning and a row of NaN. `n_samples` above 0 adds
-    bootstrap intervals. The other arguments are those of `bootstrap`.
+    With a `delay`, the result has the plain timescales beside the corrected ones. If one lag needs
+    count weights, all get them. A lag that cannot be fitted gives a warning and a row of NaN.
+    `n_samples` above 0 adds bootstrap intervals. The other arguments are those of `bootstrap`.
     """
     lags = sorted({whole_number(lag, "Each lag") for lag in np.ravel(lagtimes).tolist()})
     if not lags:
         raise ValueError("lagtimes is empty. Give at least one lag.")
     settings, time = settings_from(lags[0], params), FrameTime.parse(frame_time)
-    n_timescales = whole_number(n_timescales, "n_timescales")
-    scan = Scan.check(check_dtrajs(dtrajs), n_samples, confidence, block_length, random_state)
-    measure = partial(slowest, n_timescales=n_timescales)
-    every = [replace(settings, lagtime=lag) for lag in lags]
-    found = scan.run(every, measure, (n_timescales,), n_jobs, progress)
+    quantity = Timescales(whole_number(n_timescales, "n_timescales"), oscillations=True)
+    resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
+    scan = Scan(frames_of(dtrajs, settings), settings, resampling, Workers(n_jobs, progress))
+    return scan_timescales(scan, lags, quantity, time)
+
+
+def scan_timescales(
+    scan: Scan, lags: list[int], quantity: Timescales, time: FrameTime
+) -> ImpliedTimescales:
+    found = scan.run({lag: {"timescales": quantity} for lag in lags})
     raise_warnings(found.trouble)
+    return timescales_of(found, scan.settings.delay, quantity.trial_delay, time)
+
+
+def timescales_of(
+    found: Scanned, delay: int, trial_delay: int, time: FrameTime
+) -> ImpliedTimescales:
+    lags, both = np.array(list(found.by_lag)), found.stacked("timescales").scaled(time.value)
+    plain, corrected = (both.part(slice(None), row) for row in (PLAIN, CORRECTED))
+    fitted = corrected if delay else plain
     return ImpliedTimescales(
-        lagtimes=np.array(lags),
-        times=np.array(lags) * time.value,
-        timescales=found.values * time.value,
-        low=found.low * time.value,
-        high=found.high * time.value,
-        n_states=found.n_states,
+        lagtimes=lags,
+        times=lags * time.value,
+        timescales=fitted.value,
+        low=fitted.low,
+        high=fitted.high,
+        n_states=np.array([at.n_states for at in found.by_lag.values()]),
         time_unit=time.unit,
         notes=list(map(str, found.trouble)),
+        plain=plain,
+        corrected=corrected if delay or trial_delay else None,
+        delay=delay or trial_delay,
+        weights=found.weights,
+        methods=found.methods,
     )

@@ -1,99 +1,107 @@
-"""Measuring one quantity on the model of each lag, with bootstrap intervals on request."""
+"""Counting, fitting and measuring each of several lags once."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from joblib import parallel_config
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import Dtrajs
-from msm_revfix.msm.estimation import estimate
+from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.data import count_for
+from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.settings import Settings
-from msm_revfix.runtime.parallel import run_tasks
-from msm_revfix.validation.fitting import counts_at, for_spectra
-from msm_revfix.validation.resampling import (
-    Units,
-    check_confidence,
-    count_units,
-    interval,
-    resample,
-)
+from msm_revfix.runtime.parallel import one_thread, run_tasks
+from msm_revfix.validation.measuring import Measured, Quantities, Workers, measure
+from msm_revfix.validation.resampling import Estimate, Resampling
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
+class AtLag:
+    """`n_states` is 0, and nothing is measured, where the lag could not be fitted."""
+
+    measured: Measured
+    n_states: int = 0
+    weights: str | None = None
+    trouble: list[Warning] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
 class Scanned:
-    """One entry a lag, NaN where there is none."""
+    by_lag: dict[int, AtLag]
 
-    values: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
-    n_states: np.ndarray
-    trouble: list[Warning]
+    def __getitem__(self, lags: list[int]) -> "Scanned":
+        return Scanned({lag: self.by_lag[lag] for lag in lags})
+
+    def stacked(self, name: str) -> Estimate:
+        """One entry a lag, NaN where there is none."""
+        found = [at.measured.estimates.get(name) for at in self.by_lag.values()]
+        missing = Estimate.bare(next(filter(None, found)).value * np.nan)
+        return Estimate.stack([estimate or missing for estimate in found])
+
+    @property
+    def weights(self) -> str | None:
+        return "counts" if any(at.weights for at in self.by_lag.values()) else None
+
+    @property
+    def methods(self) -> list[str | None]:
+        return [at.measured.method for at in self.by_lag.values()]
+
+    @property
+    def trouble(self) -> list[Warning]:
+        lags = self.by_lag.items()
+        return [type(w)(f"Lag {lag}: {w}") for lag, at in lags for w in at.trouble]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scan:
-    dtrajs: Dtrajs
-    n_samples: int
-    confidence: float
-    block_length: Any
-    seed: int
+    frames: Frames
+    settings: Settings
+    resampling: Resampling
+    workers: Workers = field(default_factory=Workers)
 
-    @classmethod
-    def check(
-        cls, dtrajs: Dtrajs, n_samples: Any, confidence: Any, block_length: Any, random_state: Any
-    ) -> "Scan":
-        if block_length not in ("auto", None):
-            block_length = whole_number(block_length, "block_length, unless 'auto' or None,")
-        n_samples = whole_number(n_samples, "n_samples, unless 0,", 2) if n_samples else 0
-        seed = int(np.random.default_rng(random_state).integers(2**31))
-        return cls(dtrajs, n_samples, check_confidence(confidence), block_length, seed)
+    def run(self, wanted: dict[int, Quantities]) -> Scanned:
+        """If one lag needs count weights, all get them."""
+        found = Scanned(self._each(wanted, None))
+        if not any(at.n_states for at in found.by_lag.values()):
+            raise ValueError(f"No lag could be fitted. {found.trouble[0]}")
+        if self.settings.weights == "auto" and found.weights:
+            again = {lag: wanted[lag] for lag, at in found.by_lag.items() if not at.weights}
+            weighted = replace(self, settings=replace(self.settings, weights="counts"))
+            found.by_lag.update(weighted._each(again, None))
+        return self._finished(found.by_lag)
 
-    def run(
-        self,
-        every: list[Settings],
-        measure: Callable,
-        shape: tuple[int, ...],
-        n_jobs: int | None,
-        progress: bool,
-    ) -> Scanned:
-        """`measure(model)`, an array of this `shape`, under each of the settings."""
-        values, low, high = np.full((3, len(every), *shape), np.nan)
-        n_states, trouble = np.zeros(len(every), dtype=int), []
-        fits = run_tasks(
-            partial(self._fit, measure), every, "Lags", n_jobs=n_jobs, progress=progress
+    def around(self, fit: Fit, wanted: dict[int, Quantities]) -> Scanned:
+        """With the weights of `fit`, which serves for its own lag and as a start for the others."""
+        lagtime = fit.settings.lagtime
+        with one_thread():
+            own = self._measure(fit, wanted[lagtime])
+        scan = replace(self, settings=replace(self.settings, weights=fit.settings.weights))
+        others = scan._each({k: v for k, v in wanted.items() if k != lagtime}, Guess.of(fit))
+        return self._finished(dict(sorted((others | {lagtime: own}).items())))
+
+    def _each(self, wanted: dict[int, Quantities], guess: Guess | None) -> dict[int, AtLag]:
+        results = run_tasks(
+            partial(self.at, guess), list(wanted.items()), "Lags", **vars(self.workers)
         )
-        for k, (value, n_states[k], units, found) in enumerate(list(fits)):
-            values[k] = value
-            trouble += [type(warning)(f"Lag {every[k].lagtime}: {warning}") for warning in found]
-            if units is not None:
-                drawn = resample(
-                    units, measure, self.n_samples, self.seed, n_jobs=n_jobs, progress=progress
-                )
-                samples = np.array([np.full(shape, np.nan) if d is None else d for d in drawn])
-                low[k], high[k] = interval(value, samples, self.confidence, len(units))
-        if not n_states.any():
-            raise ValueError(f"No lag could be fitted. {trouble[0]}")
-        return Scanned(values, low, high, n_states, trouble)
+        return dict(zip(wanted, results, strict=True))
 
-    def _fit(
-        self, measure: Callable, settings: Settings
-    ) -> tuple[Any, int, Units | None, list[Warning]]:
+    def _finished(self, by_lag: dict[int, AtLag]) -> Scanned:
+        lags = by_lag.items()
+        return Scanned(
+            {k: replace(at, measured=at.measured.finished(self.workers)) for k, at in lags}
+        )
+
+    def at(self, guess: Guess | None, job: tuple[int, Quantities]) -> AtLag:
+        settings = replace(self.settings, lagtime=job[0], sparse=True)
         try:
-            model = estimate(counts_at(self.dtrajs, settings), replace(settings, sparse=True))
-            value = measure(model)
+            return self._measure(
+                fit_counts(count_for(self.frames, settings), settings, guess), job[1]
+            )
         except ValueError as error:
-            return np.nan, 0, None, [UserWarning(f"not fitted. {error}")]
-        trouble = list(model.fit_warnings)
-        if not self.n_samples:
-            return value, model.n_states, None, trouble
-        length = self.block_length
-        length = max(length, settings.lagtime) if isinstance(length, int) else length
-        with parallel_config("sequential"):  # this is already a task
-            units = count_units(self.dtrajs, for_spectra(settings), length)
-        if len(units) < 2:
+            return AtLag(Measured({}), trouble=[UserWarning(f"not fitted. {error}")])
+
+    def _measure(self, fit: Fit, quantities: Quantities) -> AtLag:
+        measured, trouble = measure(fit, quantities, self.resampling), list(fit.trouble)
+        if self.resampling.n_samples and measured.method is None:
             trouble.append(UserWarning("no error bars, as there is only one block to resample."))
-        return value, model.n_states, units if len(units) >= 2 else None, trouble
+        return AtLag(measured, len(fit.labels), fit.settings.weights, trouble)

@@ -1,33 +1,47 @@
-"""One model with all its checks: what a report shows."""
+"""One model with all its checks. Every lag is counted and fitted once, for all of them."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from time import perf_counter
 
 import numpy as np
 
-from msm_revfix.analysis.sets import MetastableSets, metastable_sets, suggest_n_sets
+from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.dtrajs import Dtrajs
+from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.assembly import assemble
 from msm_revfix.msm.counts import Counts
-from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.data import count_for
+from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import one_thread, run_tasks
-from msm_revfix.validation.ck_test import ChapmanKolmogorovResult, chapman_kolmogorov
-from msm_revfix.validation.comparison import Comparison, compare_counts
-from msm_revfix.validation.fitting import counts_at
-from msm_revfix.validation.lag_scan import ImpliedTimescales, implied_timescales
-from msm_revfix.validation.resampling import count_units
+from msm_revfix.validation.ck_test import ChapmanKolmogorovResult, SetTest
+from msm_revfix.validation.comparison import Comparison, compare_model
+from msm_revfix.validation.delay_choice import DelayAdvice, advise_delay
+from msm_revfix.validation.fitting import frames_of
+from msm_revfix.validation.lag_scan import ImpliedTimescales, timescales_of
+from msm_revfix.validation.measuring import Quantities, Workers
+from msm_revfix.validation.quantities import of_sets
+from msm_revfix.validation.resampling import Estimate, Resampling
+from msm_revfix.validation.scanning import Scan
+from msm_revfix.validation.slow_times import Timescales
 
 _LAG_FACTORS = (0.2, 0.5, 1, 2, 4, 8)
-_MLE_WORK = 2e9  # counts times iterations: some ten seconds
+_N_TIMESCALES, _N_MULTIPLES = 3, 5
 
 
 @dataclass(frozen=True)
 class Study:
-    """`sets` and `ck_test` are None if the model is too small or too odd for them; see `notes`."""
+    """`sets` and `ck_test` are None if the model is too small or too odd for them; see `notes`.
+
+    Attributes:
+        method: of the error bars at the model's lag: "projected", "refit", or None for none.
+        set_populations, passage_times: those of `sets`, with error bars if there are any.
+        advice: the delay that would be enough, if one can be tried.
+    """
 
     model: ReversibleMSM
     counts: Counts
@@ -35,10 +49,14 @@ class Study:
     n_trajectories: int
     time: FrameTime
     n_samples: int
+    method: str | None
     scan: ImpliedTimescales
     comparison: Comparison
     sets: MetastableSets | None
+    set_populations: Estimate | None
+    passage_times: Estimate | None
     ck_test: ChapmanKolmogorovResult | None
+    advice: DelayAdvice | None
     notes: list[str]
 
     @property
@@ -49,13 +67,9 @@ class Study:
     @property
     def dropped_share(self) -> float:
         """Of the assigned frames, those outside the largest set."""
-        histogram = self.counts.histogram
-        return float(1 - histogram[self.model.state_symbols()].sum() / histogram.sum())
-
-
-def default_samples(n_counts: int) -> int:
-    """Bootstrap samples that a model with so many distinct transitions can afford."""
-    return 100 if n_counts <= 100_000 else 20 if n_counts <= 1_000_000 else 0
+        return float(
+            1 - self.model.count_model.state_histogram.sum() / self.counts.raw.visits.sum()
+        )
 
 
 def analyse(
@@ -68,52 +82,81 @@ def analyse(
     seed: int,
     n_jobs: int | None,
     progress: bool,
+    method: str = "auto",
 ) -> Study:
     """Fit and validate. The result is the same for any `n_jobs`, but for the run times."""
-    lag = settings.lagtime
-    if settings.count_mode == "effective":  # these do not add up over trajectories
-        counts = counts_at(dtrajs, settings)
-    else:
-        counts = count_units(dtrajs, settings, None, n_jobs).whole()
-    notes, sets, ck_test = [], None, None
+    frames, resampling = frames_of(dtrajs, settings), Resampling.usual(n_samples, method, seed)
     with one_thread():
-        model = estimate(counts, settings)
-        if n_sets is not None and n_sets > model.n_states:
-            raise ValueError(
-                f"Cannot make {n_sets} sets of {model.n_states} states. Ask for fewer."
-            )
-        try:
-            sets = metastable_sets(model, n_sets or suggest_n_sets(model))
-        except (ValueError, RuntimeError, AssertionError) as error:
-            notes.append(f"PCCA+ found no metastable sets: {error}")
+        counts = count_for(frames, settings)
+        start = perf_counter()
+        fit = fit_counts(counts, settings)
+        model = assemble(fit, counts.full, counts.mode)
+        seconds = perf_counter() - start
+        sets, notes = _find_sets(model, n_sets, time)
+        test, advice = _set_test(model, sets, frames), advise_delay(fit.plain, settings.delay)
 
-    n_samples = default_samples(counts.pairs.nnz) if n_samples is None else n_samples
-    options: dict[str, Any] = settings.as_params() | {"check_kinetics": False, "random_state": seed}
-    options |= {"n_samples": n_samples, "frame_time": time, "n_jobs": n_jobs, "progress": progress}
-    del options["lagtime"]
-    longest = dtrajs.longest // 2
-    lags = [k for f in _LAG_FACTORS if (k := max(round(f * lag), 1)) <= max(longest, lag)]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"Lag \d+:")  # each result keeps them as notes
-        scan = implied_timescales(dtrajs, lags, n_timescales=3, **options)
-        if sets is not None and len(sets) > 1 and longest >= 2 * lag:
-            n_multiples = min(5, longest // lag)
-            ck_test = chapman_kolmogorov(dtrajs, lag, len(sets), n_multiples=n_multiples, **options)
-    max_iter = int(np.clip(_MLE_WORK / counts.pairs.nnz, 100, 1_000_000))
-    # As a task, so that with workers Ctrl-C need not wait for deeptime's compiled loop.
-    compare = partial(compare_counts, counts, replace(settings, check_kinetics=False), 3, time)
-    ((comparison, _),) = run_tasks(compare, [max_iter], "MLE", n_jobs=n_jobs)
-    n_frames = sum(map(len, dtrajs.arrays))
-    return Study(
-        model,
-        counts,
-        n_frames,
-        len(dtrajs.arrays),
-        time,
-        n_samples,
-        scan,
-        comparison,
-        sets,
-        ck_test,
-        notes,
+    trial_delay = advice.delay if advice and not settings.delay else 0
+    lags, wanted = _plan(fit, frames, Timescales(_N_TIMESCALES, trial_delay=trial_delay), test)
+    wanted[settings.lagtime] |= of_sets(sets)
+    scan = Scan(
+        frames, replace(settings, check_kinetics=False), resampling, Workers(n_jobs, progress)
     )
+    found = scan.around(replace(fit, trouble=[]), wanted)
+    own = found.by_lag[settings.lagtime].measured
+    # As a task, so that with workers Ctrl-C need not wait for deeptime's compiled loop.
+    compare = partial(compare_model, model, _N_TIMESCALES, time)
+    (comparison,) = run_tasks(compare, [seconds], "MLE", n_jobs=n_jobs)
+    passage = own.estimates.get("passage_times")
+    return Study(
+        model=model,
+        counts=counts,
+        n_frames=len(frames),
+        n_trajectories=len(dtrajs.arrays),
+        time=time,
+        n_samples=len(own.estimates["timescales"].samples),
+        method=own.method,
+        scan=timescales_of(found[lags], settings.delay, trial_delay, time),
+        comparison=comparison,
+        sets=sets,
+        set_populations=own.estimates.get("set_populations"),
+        passage_times=passage and passage.scaled(time.value),
+        ck_test=test.result(found, time) if test else None,
+        advice=advice,
+        notes=notes,
+    )
+
+
+def _find_sets(
+    model: ReversibleMSM, n_sets: int | None, time: FrameTime
+) -> tuple[MetastableSets | None, list[str]]:
+    if n_sets is not None and n_sets > model.n_states:
+        raise ValueError(f"Cannot make {n_sets} sets of {model.n_states} states. Ask for fewer.")
+    try:
+        return metastable_sets(model, n_sets, frame_time=time), []
+    except (ValueError, RuntimeError, AssertionError) as error:
+        return None, [f"PCCA+ found no metastable sets: {error}"]
+
+
+def longest_lag(frames: Frames, delay: int) -> int:
+    """The longest lag worth testing: it leaves half of the longest run to start from."""
+    return (frames.runs.longest - delay) // 2
+
+
+def _set_test(model: ReversibleMSM, sets: MetastableSets | None, frames: Frames) -> SetTest | None:
+    n_multiples = min(_N_MULTIPLES, longest_lag(frames, model.settings["delay"]) // model.lagtime)
+    if sets is None or len(sets) < 2 or n_multiples < 2:
+        return None
+    return SetTest(model, len(sets), n_multiples)
+
+
+def _plan(
+    fit: Fit, frames: Frames, timescales: Timescales, test: SetTest | None
+) -> tuple[list[int], dict[int, Quantities]]:
+    """The lags of the timescales, and all that is to be measured at each lag."""
+    lag = fit.settings.lagtime
+    most = max(longest_lag(frames, fit.settings.delay), lag)
+    lags = sorted({k for f in _LAG_FACTORS if (k := max(round(f * lag), 1)) <= most})
+    wanted: dict[int, Quantities] = {k: {"timescales": timescales} for k in lags}
+    for k, quantities in test.wanted.items() if test else ():
+        wanted[k] = wanted.get(k, {}) | quantities
+    return lags, wanted

@@ -74,9 +74,9 @@ def test_results_are_replaced_only_with_force(command):
 
 def test_wrong_kinetics_fail_the_verdict_until_cured(command, blocks):
     np.save("blocks.npy", blocks[1])
-    result = command.run("fit blocks.npy --lag 1 --bootstrap 0 --out o")
+    result = command.run("fit blocks.npy --lag 1 --bootstrap 0 --weights none --out o")
     assert "--weights counts" in result.stderr and "Do not rely" in result.stdout
-    cured = command.json("fit blocks.npy --lag 1 --bootstrap 20 --weights counts --out p")
+    cured = command.json("fit blocks.npy --lag 1 --bootstrap 20 --out p")
     assert cured["verdict"] == "pass"
 
 

@@ -49,7 +49,7 @@ def test_round_trip(dtrajs, tmp_path, params):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 2}, "Upgrade"),
+        ({"version": 3}, "Upgrade"),
         ({"format": "other"}, "not a model file"),
         ({"labels": [1, 1, 1]}, "damaged"),
         ({"transitions_data": np.ones(5)}, "damaged"),

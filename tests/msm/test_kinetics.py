@@ -15,7 +15,8 @@ def test_the_warning_and_its_cure(blocks, known_pi):
     truth, path = blocks
     pi = stationary_distribution(truth) if known_pi else None
     with pytest.warns(KineticsWarning, match="weights='counts'") as caught:
-        wrong = MSM(stationary_distribution_constraint=pi).fit_fetch(path).timescales(1)[0]
+        wrong = MSM(weights=None, stationary_distribution_constraint=pi).fit_fetch(path)
+    wrong = wrong.timescales(1)[0]
     cured = MSM(weights="counts", stationary_distribution_constraint=pi).fit_fetch(path)
     exact = slowest_timescales(truth)[0]
     assert wrong < 0.7 * exact
@@ -25,7 +26,7 @@ def test_the_warning_and_its_cure(blocks, known_pi):
 
 def test_full_support_is_named_as_the_cause(blocks):
     with pytest.warns(KineticsWarning, match="support='observed'"):
-        MSM(support="full").fit(blocks[1])
+        MSM(support="full", weights=None).fit(blocks[1])
 
 
 @pytest.mark.parametrize("solver", ["riemannian", "newton"])

@@ -1,0 +1,154 @@
+"""All trajectories in one array, and sums over their frames at two lags."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.chains.dtrajs import Dtrajs, labels_to_indices
+from msm_revfix.runtime.compiled import compiled
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Runs laid end to end. A state is a position in `labels`, and -1 is unassigned.
+
+    Frames are grouped by *cuts*: ascending positions from 0 to the number of frames.
+    """
+
+    labels: np.ndarray
+    n_labels: int
+    states: np.ndarray
+    run_cuts: np.ndarray
+    has_gaps: bool
+    repeats: tuple[np.ndarray, np.ndarray] | None = None  # see `resampled`
+
+    @classmethod
+    def of(cls, dtrajs: Dtrajs) -> "Frames":
+        joined = [np.concatenate(dtrajs.arrays, dtype=np.int32, casting="unsafe")]
+        labels = Dtrajs(joined, dtrajs.n_labels).visited()
+        (states,) = joined if len(labels) == dtrajs.n_labels else labels_to_indices(joined, labels)
+        cuts = np.cumsum([0, *map(len, dtrajs.arrays)])
+        return cls(labels, dtrajs.n_labels, states, cuts, dtrajs.has_gaps)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    @cached_property
+    def runs(self) -> Dtrajs:
+        """The trajectories of states."""
+        return Dtrajs(self._split(self.states), len(self.labels), self.has_gaps)
+
+    def by_label(self) -> list[np.ndarray]:
+        """The trajectories of labels."""
+        return self._split(np.append(self.labels, -1).astype(np.int32)[self.states])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without `runs`, whose views would each become a copy."""
+        return {name: value for name, value in vars(self).items() if name != "runs"}
+
+    def _split(self, array: np.ndarray) -> list[np.ndarray]:
+        return [array[a:b] for a, b in pairwise(self.run_cuts.tolist())]
+
+    def resampled(self, cuts: np.ndarray, times: np.ndarray) -> "Frames":
+        """The same frames, with the sums that start in each group taken that many times."""
+        return replace(self, repeats=(cuts, times))
+
+    def even_cuts(self, states: np.ndarray, n_groups: int) -> np.ndarray:
+        """Equal groups from the first frame in one of `states` to the last."""
+        first, last = self._extent
+        return np.linspace(first[states].min(), last[states].max() + 1, n_groups + 1).astype(int)
+
+    @cached_property
+    def _extent(self) -> tuple[np.ndarray, np.ndarray]:
+        return _extent(self.states, len(self.labels))
+
+    def segments(self, cuts: np.ndarray, span: int, step: int = 1) -> tuple[np.ndarray, ...]:
+        """Ranges of the frames that have another `span` later in their run, and lie a multiple of
+        `step` into it: the starts, the stops, the group of each, and how often it counts."""
+        repeat_cuts, times = self.repeats or (self.run_cuts[[0, -1]], np.ones(1))
+        inner = slice(*np.searchsorted(self.run_cuts, cuts[[0, -1]]))
+        edges = np.unique(np.r_[cuts, self.run_cuts[inner], np.clip(repeat_cuts, *cuts[[0, -1]])])
+        run, group, repeat = (
+            np.searchsorted(c, edges[:-1], side="right") - 1
+            for c in (self.run_cuts, cuts, repeat_cuts)
+        )
+        starts = edges[:-1] + (self.run_cuts[run] - edges[:-1]) % step
+        stops = np.minimum(edges[1:], self.run_cuts[run + 1] - span)
+        keep = (starts < stops) & (times[repeat] > 0)
+        return starts[keep], stops[keep], group[keep], times[repeat][keep].astype(float)
+
+    def lagged_sums(
+        self,
+        states: np.ndarray,
+        left: np.ndarray,
+        right: np.ndarray,
+        lags: tuple[int, int],
+        cuts: np.ndarray,
+        step: int = 1,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each group of starts `t`, and `lags = (near, far)`, the two matrices
+
+            sum left[t]^T right[t + near]    and    sum left[t]^T (right[t + near] - right[t + far])
+
+        `left` and `right` have a row for each of `states`. A start counts only if all three of
+        its frames lie in those.
+        """
+        rows = np.full(len(self.labels) + 1, -1, dtype=np.int32)
+        rows[states] = np.arange(len(states))
+        left, right = np.ascontiguousarray(left, float), np.ascontiguousarray(right, float)
+        sums = np.zeros((len(cuts) - 1, left.shape[1], 2 * right.shape[1]))
+        segments = self.segments(cuts, lags[1], step)
+        _add_sums(sums, self.states, rows, left, right, *lags, step, *segments)
+        return sums[:, :, : right.shape[1]], sums[:, :, right.shape[1] :]
+
+
+@compiled()
+def _extent(states: np.ndarray, n_states: int) -> tuple[np.ndarray, np.ndarray]:
+    first, last = np.full(n_states + 1, len(states)), np.zeros(n_states + 1, dtype=np.int64)
+    for t in range(len(states)):
+        first[states[t]], last[states[t]] = min(first[states[t]], t), t
+    return first[:-1], last[:-1]
+
+
+@compiled()
+def _add_sums(
+    sums: np.ndarray,
+    states: np.ndarray,
+    rows: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    near: int,
+    far: int,
+    step: int,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    groups: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """The right factors are summed by starting state, so a frame costs a row and not a matrix."""
+    n, width = right.shape
+    totals, held = np.zeros((n, 2 * width)), np.zeros(n, dtype=np.bool_)
+    order, n_held = np.empty(n, dtype=np.int32), 0
+    for segment in range(len(starts)):
+        weight = weights[segment]
+        for t in range(starts[segment], stops[segment], step):
+            i, j, k = rows[states[t]], rows[states[t + near]], rows[states[t + far]]
+            if min(i, j, k) < 0:
+                continue
+            if not held[i]:
+                held[i], order[n_held] = True, i
+                n_held += 1
+            total, now, then = totals[np.uint32(i)], right[np.uint32(j)], right[np.uint32(k)]
+            for b in range(width):
+                total[b] += weight * now[b]
+                total[width + b] += weight * (now[b] - then[b])
+        if segment + 1 == len(starts) or groups[segment + 1] != groups[segment]:
+            for i in order[:n_held]:
+                for a in range(left.shape[1]):
+                    for b in range(2 * width):
+                        sums[groups[segment], a, b] += left[i, a] * totals[i, b]
+                totals[i], held[i] = 0.0, False
+            n_held = 0

@@ -1,0 +1,133 @@
+"""Scaling the fluxes of a chain until its slow processes have given gaps.
+
+A flux is scaled where the eigenvectors change: by `exp(-sum_k mu_k (r_k[i] - r_k[j])^2)`. To first
+order that is the least change in relative entropy. `pi` and the support stay, and the diagonal
+takes what the fluxes lose. Newton's method finds `mu`, with new eigenvectors at every step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.sparse import csr_array, diags_array
+
+from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, with_data
+from msm_revfix.msm.fit import EXACT, Chain
+from msm_revfix.runtime.compiled import compiled
+
+SPARE = 1  # untracked modes, into which a tracked one may move
+_TOLERANCE, _ACCEPTED = 1e-7, 1e-3  # of a gap, relative: to stop at, and to take after a stall
+_MOST = 0.5  # change of a gap's logarithm in one step
+_EXPONENTS = (-0.5, 1.0)  # the range of a flux's logarithm lost in one step
+_CLOSE = 0.25  # in the logarithm, for gaps whose eigenvectors must be kept from mixing
+_PATIENCE, _MAX_STEPS = 5, 60
+
+
+@dataclass(frozen=True, eq=False)
+class Adjusted:
+    """`gaps` has an entry for each target. `others` are those of the modes that have no target."""
+
+    chain: Chain
+    gaps: np.ndarray
+    others: np.ndarray
+    missed: np.ndarray
+    n_steps: int
+
+
+def adjust(chain: Chain, targets: np.ndarray) -> Adjusted:
+    """Move the slowest processes of `chain`, one for each target, as far towards it as possible."""
+    n_modes, history = len(targets) + 1 + SPARE, [np.inf] * _PATIENCE
+    moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
+    tracked, accuracy = chain.slow(n_modes, 1e-4)[1][:, 1 : len(targets) + 1], 1e-4
+    for step in range(_MAX_STEPS + 1):
+        gaps, tracked, others = _follow(chain, n_modes, tracked, accuracy)
+        excess = np.log(gaps / targets)
+        history.append(worst := np.abs(excess).max())
+        stalled = worst > max(0.9 * history[-1 - _PATIENCE], history[-1 - _PATIENCE] - _MOST)
+        if max(worst, 10 * accuracy) <= _TOLERANCE or stalled or step == _MAX_STEPS:
+            break
+        moves = _step(moves, chain.pi, tracked, gaps, excess)
+        stays = diags_array(np.maximum(1 - row_sums(moves), 0))
+        chain = Chain(csr_array(moves + stays), chain.pi, chain.vectors)
+        accuracy = EXACT if worst < 1e-3 else min(worst**3, 1e-4)
+    return Adjusted(chain, gaps, others, np.abs(excess) > _ACCEPTED, step)
+
+
+def _follow(
+    chain: Chain, n_modes: int, previous: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The gaps and eigenvectors most like the `previous` ones, and the remaining gaps."""
+    values, right = chain.slow(n_modes, accuracy)
+    gaps, overlap = np.maximum(1 - values[1:], 1e-16), (previous.T * chain.pi) @ right[:, 1:]
+    order = linear_sum_assignment(overlap**2, maximize=True)[1]
+    return gaps[order], np.ascontiguousarray(right[:, 1 + order]), np.delete(gaps, order)
+
+
+def _step(
+    moves: csr_array, pi: np.ndarray, right: np.ndarray, gaps: np.ndarray, excess: np.ndarray
+) -> csr_array:
+    """One damped Newton step. For two close gaps it also holds their coupling at zero."""
+    order, each = np.argsort(gaps), np.arange(len(gaps))
+    close = np.flatnonzero(np.diff(np.log(gaps[order])) < _CLOSE)
+    terms = np.r_[each, order[close]], np.r_[each, order[close + 1]]
+    arrays = (moves.indptr, moves.indices, moves.data, right / np.sqrt(gaps), *terms)
+    response = _response(*arrays, pi)
+    wanted = np.r_[excess * min(1, _MOST / max(np.abs(excess).max(), 1e-300)), np.zeros(len(close))]
+    scale = 1 / np.sqrt(np.maximum(response.diagonal(), 1e-12 * response.diagonal().max()))
+    mu = scale * np.linalg.lstsq(response * np.outer(scale, scale), scale * wanted, rcond=1e-7)[0]
+    moves = with_data(moves, _scaled(*arrays, mu))
+    overfull = np.maximum(row_sums(moves), 1)
+    if overfull.max() > 1:
+        moves.data /= np.maximum(overfull[entry_rows(moves)], overfull[moves.indices])
+    return moves
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _response(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    chances: np.ndarray,
+    right: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    pi: np.ndarray,
+) -> np.ndarray:
+    """`sum_e F_e Phi_e Phi_e^T`, with `Phi` the products of differences that the terms name."""
+    response, phi = np.zeros((len(first), len(first))), np.empty(len(first))
+    for i in range(len(pi)):
+        for entry in range(indptr[i], indptr[i + 1]):
+            j = columns[entry]
+            if j < i:
+                continue
+            for a in range(len(first)):
+                k, m = first[a], second[a]
+                phi[a] = (right[i, k] - right[j, k]) * (right[i, m] - right[j, m])
+            for a in range(len(first)):
+                weight = pi[i] * chances[entry] * phi[a]
+                for b in range(len(first)):
+                    response[a, b] += weight * phi[b]
+    return response
+
+
+@compiled()
+def _scaled(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    chances: np.ndarray,
+    right: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    mu: np.ndarray,
+) -> np.ndarray:
+    """Both directions of a pair get the same factor to the last bit, so balance is kept."""
+    result = np.empty(len(chances))
+    for i in range(len(right)):
+        for entry in range(indptr[i], indptr[i + 1]):
+            j, exponent = columns[entry], 0.0
+            for a in range(len(first)):
+                k, m = first[a], second[a]
+                exponent += mu[a] * ((right[i, k] - right[j, k]) * (right[i, m] - right[j, m]))
+            result[entry] = chances[entry] * np.exp(
+                -min(max(exponent, _EXPONENTS[0]), _EXPONENTS[1])
+            )
+    return result

@@ -1,0 +1,120 @@
+"""Quantities of one fit with their error bars, by projection or by refitting."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.fit import Fit, Guess
+from msm_revfix.msm.settings import Settings
+from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.validation.events import slow_events, units_involved
+from msm_revfix.validation.projection import MODE_ACCURACY, Projection, project
+from msm_revfix.validation.quantities import Quantity
+from msm_revfix.validation.resampling import Estimate, Resampling, Units
+from msm_revfix.validation.unit_counts import UnitCounts, frames_behind
+
+_FEW_EVENTS, _FEW_UNITS = 5, 3
+_OFF = 0.25  # how far the fit's slowest gap may lie from that of the counts
+_BATCHES = 32
+
+Quantities = dict[str, Quantity]
+Values = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Workers:
+    n_jobs: int | None = None
+    progress: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """`method` is "projected" or "refit", or None without error bars."""
+
+    estimates: dict[str, Estimate]
+    method: str | None = None
+    units: Units | None = None
+    pending: "Refits | None" = None
+
+    def finished(self, workers: Workers) -> "Measured":
+        """With the refits done, if any are needed."""
+        if self.pending is None:
+            return self
+        return replace(self, estimates=self.pending.run(workers), pending=None)
+
+
+def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measured:
+    """The values and any projected error bars. Refits are left pending, for many workers."""
+    values = {name: quantity.of(fit) for name, quantity in quantities.items()}
+    estimates = {name: Estimate.bare(value) for name, value in values.items()}
+    units = resampling.units(frames_behind(fit), fit.settings.lagtime)
+    if not resampling.n_samples or len(units) < 2:
+        return Measured(estimates, units=units)
+    if resampling.method != "refit" and len(fit.labels) > 1:
+        projection = project(fit, units, resampling)
+        if resampling.method == "projected" or _can_project(projection):
+            for name, quantity in quantities.items():
+                samples = quantity.projected(projection, values[name])[1:]
+                estimates[name] = resampling.estimate(values[name], samples, units)
+            return Measured(estimates, "projected", units)
+    settings = replace(fit.settings, check_kinetics=False)
+    counts, resampling = UnitCounts.of(fit, units), resampling.for_refits(fit.sets.counts.nnz)
+    refits = Refits(counts, settings, Guess.of(fit), quantities, values, resampling)
+    return Measured(estimates, "refit", units, refits)
+
+
+def _can_project(projection: Projection) -> bool:
+    """Whether the slowest process is that of the counts, and was seen often and in many units."""
+    values, right = projection.chain.slow(2, MODE_ACCURACY)
+    mass, energy = (sums.sum() for sums in projection.unit_forms(right[:, 1:], right[:, 1:]))
+    return bool(
+        abs(energy - mass * (1 - values[1])) < _OFF * energy
+        and slow_events(projection, 1)[0] >= _FEW_EVENTS
+        and units_involved(projection) >= min(_FEW_UNITS, len(projection.units) / 2)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Refits:
+    counts: UnitCounts
+    settings: Settings
+    guess: Guess
+    quantities: Quantities
+    values: Values
+    resampling: Resampling
+
+    def run(self, workers: Workers) -> dict[str, Estimate]:
+        # In batches, as each task carries the counts with it.
+        n_samples = self.resampling.n_samples
+        batches = np.array_split(np.arange(n_samples), min(n_samples, _BATCHES))
+        task = partial(_refit_batch, self)
+        drawn = [
+            v for batch in run_tasks(task, batches, "Bootstrap", **vars(workers)) for v in batch
+        ]
+        return {
+            name: self.resampling.estimate(v, np.array([d[name] for d in drawn]), self.counts.units)
+            for name, v in self.values.items()
+        }
+
+    def sample(self, number: int) -> Values:
+        """NaN where the resample gives no model, or a quantity fails on it."""
+        found = {name: value * np.nan for name, value in self.values.items()}
+        times = self.resampling.draw(self.counts.units, number)
+        try:
+            fit = fit_counts(self.counts.counts(times), self.settings, self.guess)
+        except ValueError:
+            return found
+        for name, quantity in self.quantities.items():
+            try:
+                value = quantity.of(fit)
+            except (ValueError, LookupError, ArithmeticError):  # it worked on all the data
+                continue
+            if value.shape == found[name].shape:
+                found[name] = value
+        return found
+
+
+def _refit_batch(refits: Refits, numbers: np.ndarray) -> list[Values]:
+    return [refits.sample(number) for number in numbers]

@@ -1,0 +1,178 @@
+"""What error bars are put on. Each quantity is measured on a fit, or projected without one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from deeptime.markov import PCCAModel
+
+from msm_revfix.analysis.sets import MetastableSets
+from msm_revfix.chains.dtrajs import labels_to_indices
+from msm_revfix.chains.laplacian import Laplacian
+from msm_revfix.chains.passage import fluxes, passage_steps
+from msm_revfix.msm.assembly import assemble
+from msm_revfix.msm.fit import Chain, Fit
+from msm_revfix.msm.metastable import SetTransitions
+from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.validation.projection import Projection
+
+
+class Quantity(Protocol):
+    def of(self, fit: Fit) -> np.ndarray:
+        """The value for the largest set of a fit, which may have lost states."""
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        """The value in each row of the projection, given that of its fit."""
+
+
+def _model(fit: Fit) -> ReversibleMSM:
+    return assemble(fit, fit.sets.tally, fit.settings.count_mode)
+
+
+def _on_rows(fit: Fit, labels: np.ndarray, values: np.ndarray, missing: float) -> np.ndarray:
+    """`values`, which has a row for each of `labels`, on the rows of the fit."""
+    padded = np.concatenate([values, np.full((1, *values.shape[1:]), missing, values.dtype)])
+    return padded[labels_to_indices([fit.labels], labels)[0]]
+
+
+@dataclass(frozen=True, eq=False)
+class Statistic:
+    """The user's own function, which only a refit can resample."""
+
+    function: Callable[[ReversibleMSM], Any]
+
+    def of(self, fit: Fit) -> np.ndarray:
+        return np.asarray(self.function(_model(fit)), dtype=float)
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        raise ValueError("A statistic needs a model of each resample. Use method='refit'.")
+
+
+@dataclass(frozen=True, eq=False)
+class Populations:
+    """Of each of `labels`; 0 where a fit lacks it."""
+
+    labels: np.ndarray
+
+    def of(self, fit: Fit) -> np.ndarray:
+        return np.append(fit.chain().pi, 0.0)[labels_to_indices([self.labels], fit.labels)[0]]
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        return projection.populations
+
+
+@dataclass(frozen=True, eq=False)
+class _OfSets:
+    labels: np.ndarray
+    assignment: np.ndarray  # the set of each label, or -1
+    n_sets: int
+
+    def _members(self, fit: Fit) -> np.ndarray:
+        """Whether each row of the fit lies in each set."""
+        return _on_rows(fit, self.labels, self.assignment, -1)[:, None] == np.arange(self.n_sets)
+
+
+class SetPopulations(_OfSets):
+    def of(self, fit: Fit) -> np.ndarray:
+        return fit.chain().pi @ self._members(fit)
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        return projection.populations @ self._members(projection.fit)
+
+
+class PassageTimes(_OfSets):
+    """In frames, from each set to each other; NaN where one of the two is empty."""
+
+    def of(self, fit: Fit) -> np.ndarray:
+        chain, members = fit.chain(), self._members(fit)
+        times = np.full((self.n_sets, self.n_sets), np.nan)
+        for target, sources in self._pairs(fit, members):
+            steps = passage_steps(chain.matrix, chain.pi, np.flatnonzero(members[:, target]))
+            for source in sources:
+                inside = members[:, source]
+                times[source, target] = np.average(steps[inside], weights=chain.pi[inside])
+        return times * fit.settings.lagtime
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        members = self._members(projection.fit)
+        factors = np.ones((len(projection.populations), *value.shape))
+        for target, sources in self._pairs(projection.fit, members):
+            times = _projected_passage(projection, members[:, sources], members[:, target])
+            factors[:, sources, target] = times / times[0]
+        return value * factors
+
+    @staticmethod
+    def _pairs(fit: Fit, members: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        filled = np.flatnonzero(members.any(axis=0))
+        if len(filled) < 2 or fit.diagnostics["n_pieces"][0] > 1:
+            return []
+        return [(target, filled[filled != target]) for target in filled.tolist()]
+
+
+def of_sets(sets: MetastableSets | None) -> dict[str, Quantity]:
+    if sets is None:
+        return {}
+    partition = (sets.labels, sets.assignment, len(sets))
+    return {
+        "set_populations": SetPopulations(*partition),
+        "passage_times": PassageTimes(*partition),
+    }
+
+
+def _projected_passage(
+    projection: Projection, sources: np.ndarray, target: np.ndarray
+) -> np.ndarray:
+    """Up to a factor for each column of `sources`: the time spent on the way, over the arrivals."""
+    chain, pi = projection.chain, projection.chain.pi
+    laplacian = Laplacian(fluxes(chain.matrix, pi), np.flatnonzero(target))
+    solved = laplacian.estimate(pi[:, None] * np.c_[np.ones(len(pi)), sources], 1e-4)
+    steps, visits = solved[:, 0], solved[:, 1:]  # the visits on the way from each source, over pi
+    time, arrivals = projection.forms(visits, np.c_[np.ones(len(pi)), steps])
+    populations = projection.populations
+    with np.errstate(divide="ignore", invalid="ignore"):
+        times = time[:, :, 0] / np.maximum(arrivals[:, :, 1], 0)
+        times *= (populations * steps) @ sources / (populations @ sources)
+        return times * _slowing(projection, chain, visits, steps)
+
+
+def _slowing(
+    projection: Projection, chain: Chain, visits: np.ndarray, steps: np.ndarray
+) -> np.ndarray:
+    """What the delay makes of a passage time: it stretches each corrected process's share."""
+    right, plain, corrected = projection.corrected_modes
+    weighted = visits.T * chain.pi
+    shares = (weighted @ right) * plain[0] * ((steps * chain.pi) @ right)
+    shares /= weighted.sum(axis=1, keepdims=True)
+    stretch = np.maximum(plain, 1e-16) / np.maximum(corrected, 1e-16)
+    return np.maximum(1 + (stretch - 1) @ shares.T, stretch.min(axis=1, keepdims=True, initial=1))
+
+
+@dataclass(frozen=True, eq=False)
+class SetMoves:
+    """The chance to be in each PCCA+ set one lag after starting in each."""
+
+    labels: np.ndarray
+    sets: PCCAModel
+
+    @property
+    def observable(self) -> SetTransitions:
+        return SetTransitions(self.labels, self.sets)
+
+    def of(self, fit: Fit) -> np.ndarray:
+        return self.observable(_model(fit))
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        fit, chain, n_sets = projection.fit, projection.chain, len(value)
+        starts = _on_rows(fit, self.labels, self.sets.metastable_distributions.T, 0)
+        starts /= np.maximum(starts.sum(axis=0), 1e-300)
+        ends = _on_rows(fit, self.labels, self.sets.memberships, 1 / n_sets)
+        columns = np.c_[ends, ends - chain.matrix @ ends, np.ones(len(ends))]
+        mass, energy = projection.forms(starts / chain.pi[:, None], columns)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # How much more of each membership was lost over a lag than the model expects.
+            loss = (energy[:, :, :n_sets] - mass[:, :, n_sets:-1]) / mass[:, :, -1:]
+        right, plain, corrected = projection.corrected_modes
+        weights = (starts.T @ right, (ends.T * chain.pi) @ right)
+        loss += np.einsum("sk,ik,jk->sij", corrected - plain, *weights)
+        return np.clip(value - (loss - loss[0]), 0, 1)

@@ -1,0 +1,89 @@
+"""The slow timescales as a quantity: before and after the delay correction."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from msm_revfix.chains import spectra
+from msm_revfix.msm.delay.correction import estimate_gaps
+from msm_revfix.msm.delay.pencil import TwoLagEstimate
+from msm_revfix.msm.fit import Chain, Fit
+from msm_revfix.msm.timescales import relaxation_times
+from msm_revfix.validation.projection import MODE_ACCURACY, SPARE_MODES, Projection
+from msm_revfix.validation.unit_counts import frames_behind
+
+PLAIN, CORRECTED = 0, 1
+
+
+@dataclass(frozen=True, eq=False)
+class Timescales:
+    """In frames: a row of plain timescales, and one of corrected ones. NaN where there is none.
+
+    Attributes:
+        oscillations: order the eigenvalues by size, as deeptime does, and not by sign.
+        trial_delay: for a fit without a delay, fill the second row with what this one estimates.
+    """
+
+    n: int
+    oscillations: bool = False
+    trial_delay: int = 0
+
+    def of(self, fit: Fit) -> np.ndarray:
+        times, lagtime = np.full((2, self.n), np.nan), fit.settings.lagtime
+        rows = [self._values(fit.plain.chain(), SPARE_MODES)[0][1:]]
+        if fit.settings.delay:
+            rows.append(self._values(fit.chain())[0][1:])
+        elif trial := self._trial(fit):
+            rows.append(1 - _in_order(np.where(trial.usable, trial.gaps, np.nan)))
+        for row, values in zip(times, rows, strict=False):
+            row[: len(values)] = self._times(values[: self.n], lagtime)
+        return times
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        fit, (values, right) = projection.fit, self._values(projection.chain, SPARE_MODES)
+        found = projection.gaps(right)
+        gaps = [np.sort(1 - values[1:]) * _relative(found)]
+        if fit.two_lag is not None:
+            moved = projection.two_lag_gaps(fit.two_lag)[:, : found.shape[1]]
+            gaps.append(gaps[PLAIN].copy())
+            np.copyto(gaps[CORRECTED][:, : moved.shape[1]], moved, where=~np.isnan(moved))
+        elif trial := self._trial(fit):
+            gaps.append(projection.two_lag_gaps(trial))
+        times = np.full((len(found), 2, self.n), np.nan)
+        for row, some in enumerate(gaps):
+            some = self._times(1 - np.maximum(some, 0), fit.settings.lagtime)
+            some = -_in_order(-some)[:, : self.n]
+            times[:, row, : some.shape[1]] = some
+        return np.where(np.isfinite(value) & (value > 0), value * _relative(times), times)
+
+    def _values(self, chain: Chain, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        size = 1 + self.n + spare
+        values, right = chain.slow(size, MODE_ACCURACY)
+        k = min(self.n, len(values) - 1)
+        if self.oscillations and k and chain.may_oscillate_above(values[k]):
+            return spectra.eigenpairs(chain.matrix, chain.pi, len(values))
+        return values, right
+
+    def _times(self, values: np.ndarray, lagtime: int) -> np.ndarray:
+        return (spectra.timescales if self.oscillations else relaxation_times)(values, lagtime)
+
+    def _trial(self, fit: Fit) -> TwoLagEstimate | None:
+        span = self.trial_delay + fit.settings.lagtime
+        if not self.trial_delay or span >= frames_behind(fit).runs.longest or len(fit.labels) < 2:
+            return None
+        if self.trial_delay not in fit.trials:
+            fit.trials[self.trial_delay] = estimate_gaps(fit, self.trial_delay)
+        return fit.trials[self.trial_delay]
+
+
+def _in_order(values: np.ndarray) -> np.ndarray:
+    """Sorted along the last axis, with the processes that the first row lacks left in place."""
+    result, known = values.copy(), ~np.isnan(np.atleast_2d(values)[0])
+    result[..., known] = np.sort(values[..., known], axis=-1)
+    return result
+
+
+def _relative(rows: np.ndarray) -> np.ndarray:
+    """Each row over the first, where that is positive and finite."""
+    usable = np.isfinite(rows[0]) & (rows[0] > 0)
+    return np.divide(rows, rows[0], np.ones(rows.shape), where=usable)
