@@ -79,7 +79,8 @@ class Chain:
     def _modes(self) -> Modes:
         if not self.model.reversible:
             raise ValueError(
-                "Metastable sets are found only in a reversible model. Name your own with sets=."
+                "Slow processes are found only in a reversible model. Name your own sets with "
+                "sets=, and for paths give the source and the target."
             )
         return Modes(self.matrix, self.pi)
 

@@ -51,7 +51,7 @@ class MetastableSets(Partition, Tabulated):
     def _table(self) -> Table:
         header = ["", "states", "population", f"free energy ({self.energy_unit})"]
         header += [f"to {name} ({self.time_unit})" for name in self.names]
-        columns = (self.sizes, self.populations, self.free_energies, *self.passage_times.T)
+        columns = (self.sizes, self.populations, self.free_energies.round(6), *self.passage_times.T)
         meaning = "Times are mean first-passage times, and the rates are their inverses."
         return Table(header, list(zip(self.names, *columns, strict=True)), [meaning, *self.notes])
 
