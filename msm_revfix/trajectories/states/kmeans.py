@@ -6,8 +6,11 @@ import numpy as np
 from sklearn.cluster import KMeans
 from threadpoolctl import threadpool_limits
 
+from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.ragged import RaggedTransformer, at_least
+from msm_revfix.trajectories.states.lloyd import distances, lloyd, nearest_centres
 from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample, seed_from
+from msm_revfix.trajectories.states.seeding import first_centres
 
 _CHUNK = 1 << 14
 
@@ -27,7 +30,7 @@ def require_frames(frames: np.ndarray, n_states: int) -> None:
 
 
 class KMeansStates(RaggedTransformer):
-    """Features to state labels, by scikit-learn's k-means.
+    """Features to state labels, by k-means from a k-means++ start, as in scikit-learn.
 
     Args:
         n_states: the number of clusters.
@@ -58,21 +61,31 @@ class KMeansStates(RaggedTransformer):
 
     def _fit_frames(self, frames: np.ndarray) -> Self:
         require_frames(frames, self.n_states)
-        self._kmeans = KMeans(
-            int(self.n_states), n_init=1, random_state=seed_from(self.random_state)
-        )
-        with threadpool_limits(1):  # with more, the order of the sums varies from run to run
-            self._kmeans.fit(frames.astype(np.float64))
-        self._kmeans.labels_ = None  # of the sample: large, and of no use
-        self.cluster_centers_, self.n_features_in_ = self._kmeans.cluster_centers_, frames.shape[1]
+        frames, seed = np.array(frames, dtype=np.float64, order="C"), seed_from(self.random_state)
+        with one_thread():  # with more, the order of the sums varies from run to run
+            self.cluster_centers_ = _centres(frames, int(self.n_states), seed)
+        self.n_features_in_ = frames.shape[1]
         return self
 
     def _assign(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's label, and its distance from that centre."""
-        labels, distances = np.empty(len(frames), dtype=np.int32), np.empty(len(frames))
+        labels, found = np.empty(len(frames), dtype=np.int32), np.empty(len(frames))
+        middle = self.cluster_centers_.mean(axis=0)  # about which the products keep their digits
+        centres = self.cluster_centers_ - middle
         for start in range(0, len(frames), _CHUNK):
             part = slice(start, start + _CHUNK)
-            chunk = frames[part].astype(np.float64)
-            labels[part] = self._kmeans.predict(chunk)
-            distances[part] = np.linalg.norm(chunk - self.cluster_centers_[labels[part]], axis=1)
-        return labels, distances
+            chunk = frames[part] - middle
+            labels[part] = nearest_centres(chunk, centres)
+            found[part] = distances(chunk, centres, labels[part])
+        return labels, found
+
+
+def _centres(frames: np.ndarray, n_states: int, seed: int) -> np.ndarray:
+    """scikit-learn's centres, by a faster way. `frames` is overwritten."""
+    mean = frames.mean(axis=0)
+    frames -= mean
+    centres = lloyd(frames, first_centres(frames, n_states, seed))
+    if centres is None:  # scikit-learn refills a cluster that runs empty
+        with threadpool_limits(1):  # its own threads too
+            centres = KMeans(n_states, n_init=1, random_state=seed).fit(frames).cluster_centers_
+    return centres + mean

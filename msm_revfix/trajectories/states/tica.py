@@ -28,7 +28,7 @@ class LaggedMoments:
             if chunk.shape[1] > MAX_FEATURES:
                 raise ValueError(
                     f"TICA is limited to {MAX_FEATURES:,} features, and there are "
-                    f"{chunk.shape[1]:,}. Select fewer atoms."
+                    f"{chunk.shape[1]:,}. Select fewer atoms or columns, or use contacts."
                 )
             frames = np.concatenate([*tail, chunk], dtype=np.float64)
             if len(frames) > self.lagtime:
@@ -41,15 +41,19 @@ class LaggedMoments:
             self._add(other.weight, other.mean, other.instant, other.lagged)
 
     def _add_pairs(self, x: np.ndarray, y: np.ndarray) -> None:
-        mean = (x.mean(axis=0) + y.mean(axis=0)) / 2
-        x, y = x - mean, y - mean
-        cross = x.T @ y
-        self._add(2 * len(x), mean, x.T @ x + y.T @ y, cross + cross.T)
+        # Two symmetric products give both moments, at half the work of x'x + y'y and x'y.
+        sums, differences = x + y, x - y
+        mean = sums.mean(axis=0) / 2
+        sums -= 2 * mean
+        even, odd = sums.T @ sums, differences.T @ differences
+        self._add(2 * len(x), mean, (even + odd) / 2, (even - odd) / 2)
 
     def _add(self, weight: int, mean: np.ndarray, instant: np.ndarray, lagged: np.ndarray) -> None:
         total, shift = self.weight + weight, mean - self.mean
-        between = np.outer(shift, shift) * (self.weight * weight / total)
-        self.instant, self.lagged = self.instant + instant + between, self.lagged + lagged + between
+        scaled = shift * np.sqrt(self.weight * weight / total)
+        between = np.outer(scaled, scaled)
+        self.instant += instant + between
+        self.lagged += lagged + between
         self.weight, self.mean = total, self.mean + shift * (weight / total)
 
 
