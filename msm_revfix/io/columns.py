@@ -1,15 +1,15 @@
 """Series of numbers from a file: one column, one line, or the arrays of NumPy's formats."""
 
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any, TextIO
 
 import numpy as np
 
 from msm_revfix.chains.dtrajs import largest_label
-from msm_revfix.io.delimited import split_fields, to_numbers
 from msm_revfix.io.runs import NO_RUN_COLUMN, load_runs
 from msm_revfix.io.streams import as_text, open_input, read_arrays
 from msm_revfix.io.tables import ArrayTable, Table, TextTable
+from msm_revfix.io.text_blocks import row_numbers
 from msm_revfix.io.text_layout import data_lines, read_layout
 
 Series = tuple[list[np.ndarray], list[str]]  # with notes on how they were read
@@ -100,8 +100,7 @@ def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | N
     number, first = layout.first
     if rows or (column is None and layout.one_line):
         lines = data_lines(chain(taken, text), number)
-        series = [to_numbers(split_fields(line, layout.delimiter), repeat(n)) for n, line in lines]
-        return series, layout.notes
+        return [row_numbers(line, layout.delimiter) for line in lines], layout.notes
     if column is None and len(layout.filled) > 1:
         raise _AmbiguousError(len(layout.names), f"line {number} is {first[:40]!r}")
     table = TextTable(text, layout, taken)

@@ -39,9 +39,10 @@ def _delimiter(text: str) -> str | None:
     for delimiter in ";\t|":
         if delimiter in bare:
             return delimiter
+    if "," not in bare or " " not in bare:
+        return "," if "," in bare else None
     spaced = " ".join(bare.split())
-    decimal = " " in spaced and "," not in _COMMA_DECIMALS.sub("", spaced)
-    return "," if "," in bare and not decimal else None
+    return "," if "," in _COMMA_DECIMALS.sub("", spaced) else None
 
 
 def split_fields(text: str, delimiter: str | None) -> list[str]:
@@ -51,7 +52,8 @@ def split_fields(text: str, delimiter: str | None) -> list[str]:
         fields = next(csv.reader([text], delimiter=delimiter or " ", skipinitialspace=True))
     else:
         fields = text.split(delimiter)
-    fields = [field.strip(_PADDING) for field in fields]
+    if not text.isascii() or '"' in text or (delimiter and (" " in text or "\t" in text)):
+        fields = [field.strip(_PADDING) for field in fields]
     while fields and not fields[-1]:
         fields.pop()
     return fields

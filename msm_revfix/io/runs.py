@@ -18,6 +18,7 @@ class Runs:
     rows: list[Rows]
     keys: list[int]  # the columns that name the runs
     notes: list[str]
+    step: float | None = None  # of the time column
 
 
 def clock_columns(table: Table) -> list[int]:
@@ -36,7 +37,9 @@ def clock_columns(table: Table) -> list[int]:
 def key_columns(table: Table, run_column: str | None) -> list[int]:
     """The run column that the user gave, or else those with the name of one."""
     if run_column is None:
-        return [k for k, name in enumerate(table.names) if names_a_run(name)]
+        return [
+            k for k, name in enumerate(table.names) if names_a_run(name) and _is_whole(table, k)
+        ]
     return [] if run_column == NO_RUN_COLUMN else [table.find(run_column)]
 
 
@@ -51,8 +54,8 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     keys = [k for k in keys if k not in values]
     clocks = [k for k in clock_columns(table) if k not in keys]
     clocks = [k for k in clocks if [k] != values]
-    first_is_free = 0 not in clocks and not (0 in values and (chosen or len(values) == 1))
-    guess = not keys and first_is_free and not np.any(np.nan_to_num(table.head[:, 0]) % 1)
+    stands_out = 0 not in values or not (chosen or _is_whole(table, values))
+    guess = not keys and 0 not in clocks and stands_out and _is_whole(table, 0)
     loaded = table.load(values, clocks, [0] if guess else keys)
     if guess:
         keys = [0] if _numbers_runs(loaded) else []
@@ -64,12 +67,27 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
         causes.insert(0, f"by {' and '.join(map(table.title, keys))}")
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
-    return Runs(loaded, rows, keys, notes)
+    return Runs(loaded, rows, keys, notes, _time_step(table, loaded, rows))
+
+
+def _time_step(table: Table, loaded: Loaded, runs: list[Rows]) -> float | None:
+    """A column that only counts the rows tells nothing of the time between them."""
+    for k, clock in loaded.clocks.items():
+        step = _usual_step(
+            np.diff(np.nan_to_num(clock[np.asarray(max(runs, key=len)[:1000], int)]))
+        )
+        if step > 0 and (step != 1 or table.names[k].lower().startswith("t")):
+            return step
+    return None
+
+
+def _is_whole(table: Table, columns: int | list[int]) -> bool:
+    return not np.any(np.nan_to_num(table.head[:, columns]) % 1)
 
 
 def _usual_step(steps: np.ndarray) -> float:
-    forward = steps[steps > 0]
-    return float(np.median(forward[:100_000])) if len(forward) else np.nan
+    forward = steps[steps > 0][:10_000]
+    return float(np.median(forward)) if len(forward) else np.nan
 
 
 def _even_share(steps: np.ndarray) -> float:
@@ -164,4 +182,6 @@ def _read_clock(steps: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.n
 def _crosses(order: np.ndarray, loaded: Loaded, kind: str) -> np.ndarray:
     """Whether such a mark stands between each row in `order` and the next."""
     marked = [row for row, mark in loaded.marks.items() if mark == kind]
+    if not marked:
+        return np.zeros(len(order[1:]), dtype=bool)
     return np.diff(np.searchsorted(marked, order, side="right")) != 0

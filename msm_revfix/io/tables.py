@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain
 from typing import Any, TextIO
 
 import numpy as np
 
+from msm_revfix.io.delimited import is_number
 from msm_revfix.io.headers import plumed_periods
 from msm_revfix.io.streams import MAX_BYTES
 from msm_revfix.io.text_blocks import Mark, read_blocks
@@ -24,6 +26,9 @@ class Columns:
 
     array: Any
     indices: list[int]
+
+    def choose(self, places: list[int]) -> "Columns":
+        return Columns(self.array, [self.indices[k] for k in places])
 
     def chunks(self, rows: Rows) -> Iterator[np.ndarray]:
         size = max(_CHUNK_VALUES // self.array.shape[1], 1)
@@ -67,7 +72,11 @@ class Table:
 
     names: list[str]
     head: np.ndarray
-    periods: dict[int, float]
+    worded: Sequence[int] = ()  # the columns that start with no number
+
+    def periods(self) -> dict[int, float]:
+        """Those that the file declares, by column."""
+        return {}
 
     def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
         """`values` must be numbers; `clocks` may have gaps; `keys` may be words."""
@@ -93,8 +102,12 @@ class Table:
 class ArrayTable(Table):
     def __init__(self, array: Any, names: list[str] | None = None) -> None:
         self._array, width = array, array.shape[1]
-        self.names, self.periods = names or [""] * width, {}
-        self.head = np.asarray(array[: max(_HEAD_VALUES // max(width, 1), 50)], dtype=np.float64)
+        self.names = names or [""] * width
+
+    @cached_property
+    def head(self) -> np.ndarray:  # type: ignore[override]
+        n_rows = min(max(_HEAD_VALUES // self._array.shape[1], 50), 10_000)
+        return np.asarray(self._array[:n_rows], dtype=np.float64)
 
     def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
         rows = range(self._array.shape[0])
@@ -112,11 +125,13 @@ class TextTable(Table):
             first.append(block)
             if block.lines[-1] - layout.first[0] >= 200:
                 break
-        self._blocks, columns = chain(first, blocks), range(len(self.names))
-        self.head = np.vstack([np.column_stack([b.lenient(k) for k in columns]) for b in first])
+        self._blocks = chain(first, blocks)
+        self.head = np.vstack([block.all_lenient() for block in first])
+        blank = np.flatnonzero(np.isnan(self.head).all(axis=0)).tolist()
+        cells = {k: [row[k].strip() for row in first[0].cells[:50]] for k in blank}
+        self.worded = [k for k in blank if cells[k] and not any(map(is_number, cells[k]))]
 
-    @property
-    def periods(self) -> dict[int, float]:  # type: ignore[override]
+    def periods(self) -> dict[int, float]:
         return plumed_periods(self._comments, self.names)
 
     def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:

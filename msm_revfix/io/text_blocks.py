@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import Literal, TextIO
 
 import numpy as np
 
 from msm_revfix.io.delimited import Line, content_lines, looks_grouped, split_fields, to_numbers
 from msm_revfix.io.headers import comment_names, plumed_fields
+from msm_revfix.io.short_numbers import parse_short_numbers
 from msm_revfix.io.text_layout import COMMENTS, END_OF_SET, Layout, count_cells
 
 Mark = Literal["set", "header"]  # what stands between two data lines
-_BLOCK_CHARACTERS = 1 << 18
+_BLOCK_CHARACTERS = 1 << 16
+_BLOCKS_BEFORE_COMPILING = 4  # a small file is not worth it
 _WORD_CODES = -(2.0**52)  # and down from there, where no run's number lies
 
 
@@ -35,14 +38,19 @@ class Block:
         """A column with NaN in its empty cells. Words are NaN too, or take a number in `codes`."""
         if self.numbers is not None:
             return self.numbers[:, column].copy()
-        fields = [row[column] or "nan" for row in self.cells]
+        fields = [row[column].strip() or "nan" for row in self.cells]
         with suppress(ValueError):
             return to_numbers(fields, ())
         values = {field: _number_or_code(field, codes) for field in dict.fromkeys(fields)}
         return np.array([values[field] for field in fields])
 
+    def all_lenient(self) -> np.ndarray:
+        if self.numbers is not None:
+            return self.numbers
+        return np.column_stack([self.lenient(k) for k in range(len(self.cells[0]))])
+
     def _strict_column(self, column: int) -> np.ndarray:
-        fields = [row[column] for row in self.cells]
+        fields = [row[column].strip() for row in self.cells]
         marked = [k for k, field in enumerate(fields) if "," in field]
         if 0 < len(marked) < len(fields) and all(looks_grouped(fields[k]) for k in marked):
             raise ValueError(
@@ -60,18 +68,46 @@ def _number_or_code(field: str, codes: dict[str, float] | None) -> float:
 
 def read_blocks(text: TextIO, layout: Layout, taken: list[str]) -> Iterator[Block]:
     """All data lines: those already `taken` from `text`, and the rest."""
-    number, lines = layout.first[0], taken + text.readlines(_BLOCK_CHARACTERS)
+    number = layout.first[0]
     mark: Mark | None = None
-    while lines:
-        if (numbers := _plain_numbers(lines, layout)) is not None:
-            yield Block(range(number, number + len(lines)), mark, numbers)
-            mark = None
-        else:
-            for data, following in _stretches(lines, number, layout):
-                if data:
-                    yield _parse(data, mark, layout)
-                mark = following if data or mark is None or following == "set" else mark
-        number, lines = number + len(lines), text.readlines(_BLOCK_CHARACTERS)
+    for k, part in enumerate(_whole_lines(text, "".join(taken))):
+        if (block := _plain_block(part, number, layout, k >= _BLOCKS_BEFORE_COMPILING)) is not None:
+            yield replace(block, mark=mark)
+            number, mark = number + len(block.lines), None
+            continue
+        lines = _split_lines(part)
+        for data, following in _stretches(lines, number, layout):
+            if data:
+                yield _parse(data, mark, layout)
+            mark = following if data or mark is None or following == "set" else mark
+        number += len(lines)
+
+
+def _whole_lines(text: TextIO, start: str) -> Iterator[str]:
+    while part := start + text.read(_BLOCK_CHARACTERS) + text.readline():
+        yield part
+        start = ""
+
+
+def _split_lines(part: str) -> list[str]:
+    return part.removesuffix("\n").split("\n")
+
+
+def _plain_block(part: str, first: int, layout: Layout, is_large: bool) -> Block | None:
+    """The lines of `part`, by the fastest way that suits them, if each is a whole row of data."""
+    width = len(layout.names)
+    numbers = parse_short_numbers(part, layout.delimiter, width) if is_large else None
+    if numbers is None:
+        lines = _split_lines(part)
+        numbers = _plain_numbers(lines, layout)
+    if numbers is not None:
+        return Block(range(first, first + len(numbers)), None, numbers)
+    special = (*COMMENTS, END_OF_SET, *"\"'\x1a", *(title.strip() for _, title in layout.titles))
+    if part.isascii() and not any(sign in part for sign in special):
+        cells = [line.split(layout.delimiter) for line in lines]
+        if set(map(len, cells)) == {width} and all(line.strip(" \t,;|") for line in lines):
+            return Block(range(first, first + len(lines)), None, cells=cells)
+    return None
 
 
 def _plain_numbers(lines: list[str], layout: Layout) -> np.ndarray | None:
@@ -131,3 +167,14 @@ def _cells(line: Line, layout: Layout) -> list[str]:
             f"{text[:40]!r}. Mend it, or start it with # to skip it."
         )
     return (fields + [""] * width)[:width]
+
+
+def row_numbers(line: Line, delimiter: str | None) -> np.ndarray:
+    """The numbers of one line, which may be a whole trajectory."""
+    number, text = line
+    fields = split_fields(text, delimiter)
+    if len(text) > _BLOCK_CHARACTERS:
+        table = parse_short_numbers(f"{text}\n", delimiter, len(fields))
+        if table is not None:
+            return table[0]
+    return to_numbers(fields, repeat(number))

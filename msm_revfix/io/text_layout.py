@@ -21,7 +21,7 @@ _ONE_DECIMAL = re.compile(r"\s*[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?\s*")  # noq
 class Layout:
     delimiter: str | None
     names: list[str]  # one a column, and empty where it has none
-    filled: list[int]  # the columns that hold anything
+    filled: list[int]  # those of the first columns that hold anything
     n_cells: int  # of the first data line, with the empty ones at its end
     first: Line  # of the data
     titles: list[Line]  # the lines above it that are not comments
@@ -52,7 +52,8 @@ def read_layout(text: Iterable[str]) -> tuple[Layout, list[str]]:
     stripped = (line.strip(" \t\r\n\ufeff") for line in seen[: first[0] - 1])
     comments = [line for line in stripped if line.startswith(tuple(COMMENTS))]
     names = header or header_names(comments, delimiter, width) or [""] * width
-    filled = [k for k in range(width) if any(k < len(fields) and fields[k] for fields in body)]
+    some = range(min(width, _HEAD_FIELDS))
+    filled = [k for k in some if any(k < len(fields) and fields[k] for fields in body)]
     one_line = len(body) == 1 and header is None
     layout = Layout(delimiter, names, filled, n_cells, first, head[:start], comments, one_line)
     return layout, seen[first[0] - 1 :]

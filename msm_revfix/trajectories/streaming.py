@@ -1,27 +1,31 @@
-"""From MD files to labels in two passes, with no step holding all the features.
+"""From files to labels in two passes, with no step holding all the features.
 
 The first pass draws a sample, and the moments for TICA, from each file. The second assigns each
-file's frames. Both are one task a file, run by whatever `Runner` the caller brings.
+file's frames. Both are one task a file, run by whatever `Runner` the caller brings. Features that
+fit in a budget are kept between the passes, in the chunks that they were read in, so that even
+their rounding is the same.
 """
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.base import MDTransformer
-from msm_revfix.trajectories.md.features import DihedralFeatures
-from msm_revfix.trajectories.states.kmeans import KMeansStates, new_sample
-from msm_revfix.trajectories.states.plane import Plane, principal_plane
-from msm_revfix.trajectories.states.rmsd import RMSDStates
+from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.states.kmeans import new_sample
+from msm_revfix.trajectories.states.plane import Plane
 from msm_revfix.trajectories.states.sample import FrameSample
 from msm_revfix.trajectories.states.tica import LaggedMoments, TICAFeatures
 
 # (function, items, description) -> the results, in the order of the items
 Runner = Callable[[Callable, Sequence, str], Iterable]
+Trajectories = Iterable[Iterable[np.ndarray]]  # each in chunks of (frames, features)
+
+CACHE_MEGABYTES = 250
 _MOMENT_BYTES = 10**9  # of the files in one wave
+_USUAL_TICA_LAG = 10
 
 
 @dataclass(frozen=True)
@@ -35,94 +39,171 @@ class FeatureSample:
 
 @dataclass(frozen=True)
 class Discretized:
-    """The labels of each file, and for each label the file and frame nearest to its centre."""
+    """The labels of each trajectory, and for each label the frame nearest to its centre."""
 
     dtrajs: list[np.ndarray]
-    central_file: np.ndarray
+    central_file: np.ndarray  # the number of its trajectory
     central_frame: np.ndarray  # counted in the file, before any stride
     plane: Plane | None
-    sample: FeatureSample | None = None  # RMSD has no features
-    stride: int = 1
+    sample: FeatureSample | None  # RMSD has no features
+    frames: Sequence[Any]  # for each trajectory, the file's frame of each row
 
     def file_frame(self, number: int, row: int) -> int:
-        """The frame of file `number`, counted from 0, that a row of its labels stands for."""
-        return int(row) * self.stride
+        """The frame of its file, counted from 0, that a row of trajectory `number` stands for."""
+        return int(self.frames[number][row])
 
 
-def discretize_files(
-    paths: Sequence[str],
-    featurizer: MDTransformer,
-    tica: TICAFeatures | None,
-    clusterer: KMeansStates | RMSDStates,
-    run: Runner,
-) -> Discretized:
-    """Fit the three steps in place and label every file. `RMSDStates` is its own featurizer."""
-    sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
-    featurizer._prepare(paths[0])
-    files, moments = list(enumerate(paths)), LaggedMoments(tica.lagtime if tica else 0)
-    # Results wait here until they are merged, so the files go out in waves. Each wave knows which
-    # frames can still enter the sample, and brings back only about three samples' worth.
-    done, most = 0, max(_MOMENT_BYTES // (16 * featurizer._width**2), 4) if tica else len(files)
+@dataclass(frozen=True)
+class Source:
+    """One file. `read` notes in the log what it finds on the way."""
+
+    number: int  # of its first trajectory
+    read: Callable[[FileLog], Trajectories]
+
+
+@dataclass(frozen=True)
+class Labelled:
+    dtrajs: list[np.ndarray]
+    central: np.ndarray  # for each label, the trajectory and the row nearest to its centre, or -1
+    sample: FeatureSample
+    logs: list[FileLog]
+
+    def in_files(self, frames: Sequence[Any], plane: Plane | None) -> Discretized:
+        """With the rows traced to the `frames` of their files."""
+        central = [frames[number][row] if row >= 0 else -1 for number, row in self.central]
+        numbers = self.central[:, 0]
+        return Discretized(self.dtrajs, numbers, np.array(central), plane, self.sample, frames)
+
+
+@dataclass(frozen=True)
+class Discretizer:
+    """TICA and clustering, which `label` fits in place. A TICA lag of 0 is chosen there too."""
+
+    tica: TICAFeatures | None
+    clusterer: Any
+    run: Runner
+    cache_bytes: int = CACHE_MEGABYTES * 10**6
+
+    def label(self, sources: Sequence[Source], names: list[str]) -> Labelled:
+        if self.tica and not self.tica.lagtime:
+            self.tica.lagtime = _lag_for(sources[0])
+        sample, moments, logs, sources = self._survey_all(sources, len(names))
+        frames, origins = sample.drawn()
+        del sample
+        tica = self.tica and self.tica._fit_moments(moments)
+        self.clusterer._fit_frames(tica._project(frames) if tica else frames)
+
+        dtrajs, central = [], _Central(self.clusterer.n_states)
+        for labels, found in self.run(partial(_assign, tica, self.clusterer), sources, "Assigning"):
+            dtrajs += labels
+            central.merge(found)
+        starts = np.cumsum([0, *map(len, dtrajs)])
+        sampled = np.concatenate(dtrajs)[starts[origins[:, 0]] + origins[:, 1]]
+        return Labelled(dtrajs, central.places, FeatureSample(frames, sampled, names), logs)
+
+    def _survey_all(
+        self, sources: Sequence[Source], width: int
+    ) -> tuple[FrameSample, LaggedMoments, list[FileLog], list[Source]]:
+        """The first pass. The sources that come back read from memory where they can."""
+        clusterer, room = self.clusterer, self.cache_bytes
+        sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
+        moments = LaggedMoments(self.tica.lagtime if self.tica else 0)
+        logs, again = [], []
+        most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
+        # Each wave knows which frames can still enter the sample, and brings back only about
+        # three samples' worth.
+        for wave, label in waves(sources, most):
+            survey = partial(_survey, sample.empty_copy(), moments.lagtime, room // len(wave))
+            for source, found in zip(wave, self.run(survey, wave, label), strict=True):
+                file_sample, file_moments, log, cache = found
+                sample.merge(file_sample)
+                moments.merge(file_moments)
+                logs.append(log)
+                again.append(replace(source, read=cache.read) if cache.is_whole else source)
+                room -= cache.size * cache.is_whole
+        return sample, moments, logs, again
+
+
+def waves(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
+    """The files in growing groups, as results wait until they are merged; and their labels."""
+    done = 0
     while wave := files[done : done + min(max(3 * done, 4), most)]:
-        survey = partial(_survey, featurizer, sample.empty_copy(), moments.lagtime)
-        label = f"Reading {done + 1}-{done + len(wave)} of {len(files)}"
-        for file_sample, file_moments in run(survey, wave, label):
-            sample.merge(file_sample)
-            moments.merge(file_moments)
+        yield wave, f"Reading {done + 1}-{done + len(wave)} of {len(files)}"
         done += len(wave)
-    frames, origins = sample.drawn()
-    clusterer._fit_frames(tica._fit_moments(moments)._project(frames) if tica else frames)
 
-    dtrajs, nearest = [], np.full(clusterer.n_states, np.inf)
-    central = np.full((2, clusterer.n_states), -1)
-    assign = partial(_assign, featurizer, tica, clusterer)
-    for number, (labels, present, distance, frame) in enumerate(run(assign, files, "Assigning")):
-        dtrajs.append(labels)
-        closer = distance < nearest[present]
-        nearest[present[closer]] = distance[closer]
-        central[0, present[closer]] = number
-        central[1, present[closer]] = frame[closer] * featurizer.stride
-    sampled_labels = np.array([dtrajs[number][frame] for number, frame in origins])
-    plane = _plane(frames, sampled_labels, featurizer, tica)
-    features = None
-    if not isinstance(featurizer, RMSDStates):
-        numbered = [f"feature {k + 1}" for k in range(frames.shape[1])]
-        names = list(getattr(featurizer, "feature_names_", numbered))
-        features = FeatureSample(frames, sampled_labels, names)
-    return Discretized(dtrajs, central[0], central[1], plane, features, featurizer.stride)
+
+def _lag_for(source: Source) -> int:
+    """Long enough to pass the fastest motions, and at most a twentieth of the first trajectory."""
+    n_frames = 0
+    for chunk in next(iter(source.read(FileLog()))):
+        if (n_frames := n_frames + len(chunk)) >= 20 * _USUAL_TICA_LAG:
+            return _USUAL_TICA_LAG
+    return max(n_frames // 20, 1)
+
+
+class _Cache:
+    """A file's features, given up as soon as they outgrow their room."""
+
+    def __init__(self, room: int) -> None:
+        self._room, self.size = room, 0
+        self._trajectories: list[list[np.ndarray]] = []
+
+    @property
+    def is_whole(self) -> bool:
+        return self.size < self._room
+
+    def watch(self, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        self._trajectories.append([])
+        for chunk in chunks:
+            self.size += chunk.nbytes
+            if self.is_whole:
+                self._trajectories[-1].append(chunk)
+            else:
+                self._trajectories.clear()
+            yield chunk
+
+    def read(self, log: FileLog) -> Trajectories:
+        return self._trajectories
 
 
 def _survey(
-    featurizer: MDTransformer, empty: FrameSample, tica_lag: int, file: tuple[int, str]
-) -> tuple[FrameSample, LaggedMoments]:
-    number, path = file
+    empty: FrameSample, tica_lag: int, room: int, source: Source
+) -> tuple[FrameSample, LaggedMoments, FileLog, _Cache]:
     sample, moments = empty.empty_copy(), LaggedMoments(tica_lag)
-    chunks = featurizer._feature_chunks(path, number)
-    sample.add(number, moments.watch(chunks) if tica_lag else chunks)
-    return sample, moments
+    log, cache = FileLog(), _Cache(room)
+    for number, chunks in enumerate(source.read(log), source.number):
+        sample.add(number, cache.watch(moments.watch(chunks) if tica_lag else chunks))
+    return sample, moments, log, cache
+
+
+class _Central:
+    """For each label, the first of the frames nearest to its centre."""
+
+    def __init__(self, n_states: int) -> None:
+        self.distances, self.places = np.full(n_states, np.inf), np.full((n_states, 2), -1)
+
+    def see(self, number: int, offset: int, labels: np.ndarray, distances: np.ndarray) -> None:
+        closer = np.flatnonzero(distances < self.distances[labels])
+        np.minimum.at(self.distances, labels[closer], distances[closer])
+        best = closer[distances[closer] == self.distances[labels[closer]]]
+        found, first = np.unique(labels[best], return_index=True)
+        self.places[found, 0], self.places[found, 1] = number, offset + best[first]
+
+    def merge(self, other: "_Central") -> None:
+        closer = other.distances < self.distances
+        self.distances[closer], self.places[closer] = other.distances[closer], other.places[closer]
 
 
 def _assign(
-    featurizer: MDTransformer, tica: TICAFeatures | None, clusterer: Any, file: tuple[int, str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The labels; and of those present, the most central frame's distance and number."""
-    number, path = file
-    parts = [
-        clusterer._assign(tica._project(chunk) if tica else chunk)
-        for chunk in featurizer._feature_chunks(path, number)
-    ]
-    labels, distances = (np.concatenate(column) for column in zip(*parts, strict=True))
-    order = np.argsort(distances, kind="stable")
-    present, first = np.unique(labels[order], return_index=True)
-    return labels, present, distances[order[first]], order[first]
-
-
-def _plane(
-    frames: np.ndarray, labels: np.ndarray, featurizer: MDTransformer, tica: TICAFeatures | None
-) -> Plane | None:
-    if isinstance(featurizer, DihedralFeatures) and len(featurizer.angle_names_) == 2:
-        first, second = (f"{name} (degrees)" for name in featurizer.angle_names_)
-        return Plane(np.degrees(np.arctan2(frames[:, :2], frames[:, 2:])), labels, (first, second))
-    if tica is not None and len(tica.components_) >= 2:
-        return Plane(tica._project(frames)[:, :2], labels, ("TICA 1", "TICA 2"))
-    return None if isinstance(featurizer, RMSDStates) else principal_plane(frames, labels)
+    tica: TICAFeatures | None, clusterer: Any, source: Source
+) -> tuple[list[np.ndarray], _Central]:
+    dtrajs, central = [], _Central(clusterer.n_states)
+    for number, chunks in enumerate(source.read(FileLog()), source.number):
+        parts, offset = [np.empty(0, dtype=np.int32)], 0
+        for chunk in chunks:
+            labels, distances = clusterer._assign(tica._project(chunk) if tica else chunk)
+            central.see(number, offset, labels, distances)
+            parts.append(labels)
+            offset += len(labels)
+        dtrajs.append(np.concatenate(parts))
+    return dtrajs, central

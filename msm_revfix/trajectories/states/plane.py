@@ -5,7 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from msm_revfix.trajectories.states.tica import TICAFeatures
+
 _PCA_FRAMES = 5_000
+_STRUCTURES = 20_000
 
 
 @dataclass(frozen=True)
@@ -17,8 +20,29 @@ class Plane:
     names: tuple[str, str]
 
 
-def principal_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
-    """The two leading principal components of frames in random order, if they span two."""
+def feature_plane(
+    frames: np.ndarray, labels: np.ndarray, names: list[str], tica: TICAFeatures | None = None
+) -> Plane | None:
+    """The features if they are two, or else the leading components of TICA or of PCA."""
+    if len(names) == 2:
+        return Plane(frames, labels, (names[0], names[1])) if np.ptp(frames, 0).all() else None
+    if tica is not None and len(tica.components_) >= 2:
+        return Plane(tica._project(frames)[:, :2], labels, ("TICA 1", "TICA 2"))
+    return _principal_plane(frames, labels)
+
+
+def structure_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
+    """The leading principal components of Cartesian coordinates, after superposition."""
+    from mdtraj import Trajectory
+
+    some = frames[:_STRUCTURES]
+    structures = Trajectory(some.reshape(len(some), -1, 3).copy(), None)
+    structures.superpose(structures[0], parallel=False)
+    return _principal_plane(structures.xyz.reshape(some.shape), labels[:_STRUCTURES])
+
+
+def _principal_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
+    """The frames are in random order, so the first few give the axes."""
     if min(frames.shape) < 2:
         return None
     some = frames[:_PCA_FRAMES]
