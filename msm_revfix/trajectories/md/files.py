@@ -101,13 +101,6 @@ def read_frames(source: Any, topology: Any, name: str, numbers: Iterable[int]) -
     )
 
 
-def read_frame(path: str, topology: Any, frame: int) -> Any:
-    """One frame of a file, counted from 0."""
-    from mdtraj import Trajectory
-
-    return Trajectory(read_frames(path, topology, path, [frame])[frame].xyz, topology)
-
-
 def _chunk_size(topology: Any) -> int:
     return max(_CHUNK_ATOMS // topology.n_atoms, 1)
 

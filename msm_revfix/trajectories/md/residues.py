@@ -62,9 +62,10 @@ def residue_names(topology: Any) -> list[str]:
     """Such as "ALA2"; "B:ALA2" where another chain has an ALA2; "ALA2#41" if that is not enough.
 
     The number after # is the residue's index, `resid` in a selection.
+    A name that ends in a digit is set off from the number, as in "XK2_263".
     """
     residues = list(topology.residues)
-    plain = [str(residue) for residue in residues]
+    plain = [f"{r.name}{'_' * r.name[-1:].isdigit()}{r.resSeq}" for r in residues]
     count = Counter(plain)
     chained = [
         name if count[name] == 1 or topology.n_chains == 1 else f"{_chain(residue.chain)}:{name}"

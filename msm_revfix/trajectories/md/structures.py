@@ -1,5 +1,6 @@
 """Frames of MD files as structures to look at."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import count
@@ -48,7 +49,9 @@ def write_structures(
     models.save_pdb(str(path))
     lines = (line for remark in remarks or () for line in remark.splitlines())
     head = "".join(f"REMARK   1 {line}\n" for line in lines)
-    Path(path).write_bytes(head.encode("ascii", "backslashreplace") + Path(path).read_bytes())
+    numbers = count(1)  # the format counts models from 1, and mdtraj from 0
+    body = re.sub(r"(?m)^MODEL .*", lambda _: f"MODEL {next(numbers):8}", Path(path).read_text())
+    Path(path).write_bytes((head + body).encode("ascii", "backslashreplace"))
 
 
 def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Frames:

@@ -65,6 +65,8 @@ def _read(path: Any) -> Any:
     import mdtraj
 
     require_file(path, path)
+    if os.path.getsize(path) == 0:
+        raise ValueError(f"Found no atoms in {path}: it is empty. {_ADVICE}")
     try:
         if (suffix := _format(path)) in _KNOWN:
             with plain_file(path, suffix) as plain, library_warnings_ignored():

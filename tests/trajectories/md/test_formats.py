@@ -4,6 +4,7 @@ import lzma
 import struct
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import mdtraj
@@ -85,7 +86,13 @@ def test_a_file_cut_anywhere_in_its_last_frame_is_refused(tmp_path, suffix):
     one_axis = 4 * run.n_atoms + 8
     for cut in (start + 6, start + 12, start + 56, start + 90, len(data) - one_axis, len(data) - 3):
         path.write_bytes(data[:cut])
-        with pytest.raises(ValueError, match=rf"run\.{suffix}.*truncated"):
+        only_suspect = suffix == "lammpstrj" and cut == len(data) - 3
+        told = (
+            partial(pytest.warns, UserWarning)
+            if only_suspect
+            else partial(pytest.raises, ValueError)
+        )
+        with told(match=rf"run\.{suffix}.*truncated"):
             featurizer.transform(path)
 
 

@@ -176,7 +176,7 @@ def test_written_structures_are_whole_together_dry_and_aligned(tmp_path, name):
     write_structures(out, [(path, k) for k in (8, 2, 11, 8)], top, remarks=["SET 0"])
     written, expected = mdtraj.load(out), WHOLE[[8, 2, 11, 8]].atom_slice(range(113))
     assert [chain.n_residues for chain in written.topology.chains] == [12, 12, 3, 1]
-    assert out.read_text().startswith("REMARK   1 SET 0\n")
+    assert out.read_text().startswith("REMARK   1 SET 0\nMODEL        1\n")
     for found, right in zip(written.xyz, expected.xyz, strict=True):
         np.testing.assert_allclose(pdist(found), pdist(right), atol=3e-3)
     assert np.abs(written.xyz[1] - written.xyz[0]).max() < 0.05

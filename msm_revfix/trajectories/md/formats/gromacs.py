@@ -12,7 +12,7 @@ import numpy as np
 from msm_revfix.trajectories.md.formats.request import (
     Refusal,
     Request,
-    require_whole_last_number,
+    ends_within_a_number,
     truncated,
 )
 from msm_revfix.trajectories.md.frames import Frames
@@ -107,4 +107,5 @@ def read_gro(request: Request) -> Iterator[Frames]:
             xyz, times, boxes = part
             yield Frames(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
             start += len(xyz)
-    require_whole_last_number(request.path)
+    if ends_within_a_number(request.path):
+        raise truncated(start - 1)

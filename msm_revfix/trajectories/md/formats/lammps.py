@@ -10,7 +10,7 @@ from msm_revfix.trajectories.md.formats.request import (
     NM_PER_ANGSTROM,
     Refusal,
     Request,
-    require_whole_last_number,
+    ends_within_a_number,
     truncated,
 )
 from msm_revfix.trajectories.md.frames import Frames
@@ -26,7 +26,8 @@ def read_lammps(request: Request) -> Iterator[Frames]:
             numbers, xyz, boxes, steps = map(np.array, zip(*batch, strict=True))
             xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
             yield Frames(numbers, xyz, boxes * NM_PER_ANGSTROM, None, steps)
-    require_whole_last_number(request.path)
+    if ends_within_a_number(request.path):  # no proof, as LAMMPS drops trailing zeros
+        request.log.warn("the last line has no end, so its last number may be truncated.")
 
 
 def _frames(file: TextIO, request: Request) -> Iterator[tuple[Any, ...]]:

@@ -11,7 +11,7 @@ from msm_revfix.trajectories.md.box import box_vectors
 from msm_revfix.trajectories.md.formats.request import (
     NM_PER_ANGSTROM,
     Request,
-    require_whole_last_number,
+    ends_within_a_number,
     truncated,
 )
 from msm_revfix.trajectories.md.frames import Frames
@@ -96,4 +96,5 @@ def _require_whole_frames(path: str, n_frames: int, lines_a_frame: int, title_li
     with open(path, "rb") as file:
         if sum(1 for _ in file) != title_lines + n_frames * lines_a_frame:
             raise truncated(n_frames)
-    require_whole_last_number(path)
+    if ends_within_a_number(path):
+        raise truncated(n_frames - 1)

@@ -54,11 +54,12 @@ def truncated(n_frames: int | None = None) -> Refusal:
     )
 
 
-def require_whole_last_number(path: str) -> None:
-    """Text that stops without a line end, in a number with fewer decimals, was cut there."""
+def ends_within_a_number(path: str) -> bool:
+    """Whether text stops without a line end, in a number with fewer decimals than those before."""
     with open(path, "rb") as file:
         file.seek(max(file.seek(0, os.SEEK_END) - 100, 0))
         tail = file.read()
     decimals = [len(word.partition(b".")[2]) for word in tail.split()[-3:]]
-    if not tail[-1:].isspace() and len(decimals) == 3 and decimals[0] == decimals[1] > decimals[2]:
-        raise truncated()
+    return (
+        not tail[-1:].isspace() and len(decimals) == 3 and decimals[0] == decimals[1] > decimals[2]
+    )
