@@ -62,12 +62,8 @@ def numbered(chain: Chain, assignment: np.ndarray, n_sets: int) -> Partition:
     return Partition(names, chain.labels, assignment, notes=[note] * bool(len(empty)))
 
 
-def suggest_n_sets(model: Any) -> int:
-    """The number of sets at the widest gap between timescales that the lag resolves."""
-    return _widest_gap(Chain(model))
-
-
 def _widest_gap(chain: Chain) -> int:
+    """The number of sets at the widest gap between timescales that the lag resolves."""
     values = chain.slow_modes(MOST_SETS + 1)[0][1:]
     slow = values[values > 0]
     lags = np.ones(MOST_SETS)

@@ -8,7 +8,6 @@ import numpy as np
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
-from msm_revfix.analysis.partition import suggest_n_sets as suggest_n_sets
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime

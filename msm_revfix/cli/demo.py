@@ -15,6 +15,7 @@ from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.results import gather, write_results
 from msm_revfix.cli.summary import echo_results
 from msm_revfix.cli.workers import workers
+from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.presentation.tables import Table
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.trajectories.simulation.butane import butane_gradient, butane_populations
@@ -29,6 +30,7 @@ _FOLDER = "msm-revfix-demo"
 
 @click.command(context_settings=shared.CONTEXT)
 @click.option("--out", type=click.Path(file_okay=False), help=f"By default a new {_FOLDER} folder.")
+@shared.model_options
 @shared.seed_option
 @shared.output_options
 def demo(**options: Any) -> None:
@@ -41,6 +43,7 @@ def demo(**options: Any) -> None:
       msm-revfix demo --out butane
     """
     folder = Path(options["out"] or (_FOLDER if options["force"] else _unused_folder()))
+    settings = settings_from(_LAG, shared.solver_params(options))
     check_folder(folder, options["force"])
     click.echo(f"Simulating {_STEPS:,} steps of butane's torsion, in {_BINS} bins ...", err=True)
     with workers(None, None):
@@ -52,7 +55,7 @@ def demo(**options: Any) -> None:
         data = Data([], check_dtrajs(labels), FrameTime(_DT * _STRIDE, "time units"), [])
         study = analyse(
             data.dtrajs,
-            settings_from(_LAG, {}),
+            settings,
             data.time,
             n_sets=3,
             n_samples=50,
@@ -60,6 +63,7 @@ def demo(**options: Any) -> None:
             n_jobs=None,
             progress=shows_progress(None),
         )
+    raise_warnings(study.model.fit_warnings)
     findings = gather(options, "butane", data, study)
     written = write_results(options, folder, data, findings)
     if not options["as_json"]:
@@ -78,4 +82,4 @@ def _populations(study: Study) -> Table:
     sums = [np.bincount(fits.labels * 3 // _BINS, column, 3) for column in columns]
     wells = ("gauche+ (0-120 degrees)", "anti (120-240 degrees)", "gauche- (240-360 degrees)")
     rows = list(zip(wells, *sums, butane_populations(3), strict=True))
-    return Table(("population", "nearest reversible", "deeptime MLE", "Boltzmann"), rows)
+    return Table(("population", *fits._titles, "Boltzmann"), rows)

@@ -11,7 +11,6 @@ from msm_revfix.analysis.energies import free_energies
 from msm_revfix.cli.ends import find_paths
 from msm_revfix.cli.folder import check_file as check_file
 from msm_revfix.cli.folder import check_folder, draft_in, publish
-from msm_revfix.cli.folder import require_writable as require_writable
 from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.options import Options, reproduction
 from msm_revfix.cli.states_file import state_columns

@@ -16,7 +16,8 @@ _MOST_SETS = 100
 def state_columns(findings: Findings) -> Columns:
     """Every visited state. Populations exist only within the largest set."""
     study, energies = findings.study, findings.energies
-    labels = np.flatnonzero(study.counts.histogram)
+    tally = study.counts.raw
+    labels, visits = tally.labels[tally.visits > 0], tally.visits[tally.visits > 0]
     rows, nothing = findings.chain.rows_of(labels), np.full(len(labels), None)
     connected = nothing.copy()
     for k, count_model in enumerate(study.model.count_models):
@@ -31,7 +32,7 @@ def state_columns(findings: Findings) -> Columns:
         f"free_energy_{energies.unit.replace('/', '_per_')}": by_label(energies.values),
         "connected_set": connected,
         "metastable_set": by_label(None if study.sets is None else study.sets.assignment),
-        "frames": study.counts.histogram[labels],
+        "frames": visits,
     }
 
 

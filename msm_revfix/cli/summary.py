@@ -11,6 +11,7 @@ import numpy as np
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.cli.console import echo_json
 from msm_revfix.cli.results import Written
+from msm_revfix.report import method
 from msm_revfix.report.findings import Findings
 from msm_revfix.report.tables import passage_table, sets_table
 from msm_revfix.report.wording import as_options
@@ -23,7 +24,9 @@ _WIDTH = 100
 
 def echo_results(findings: Findings, written: Written, as_json: bool) -> None:
     if as_json:
-        echo_json(_summary(findings) | _mechanism(findings) | _files(written))
+        echo_json(
+            _summary(findings) | _method(findings.study) | _mechanism(findings) | _files(written)
+        )
         return
     study = findings.study
     click.echo(
@@ -31,6 +34,10 @@ def echo_results(findings: Findings, written: Written, as_json: bool) -> None:
         f"{study.time.show(study.model.lagtime)}\n\n{study.comparison}\n"
     )
     _echo_mechanism(findings)
+    about = [method.method_sentence(study, findings.origin.options.get("--weights")), *study.notes]
+    if study.model.delay_correction is not None or not method.is_proven(study):
+        about.append(method.certificate_sentence(study))
+    click.echo("\n".join(map(_wrapped, about)) + "\n")
     _echo_verdict(study)
     echo_written(written.files)
 
@@ -44,7 +51,7 @@ def _echo_mechanism(findings: Findings) -> None:
             click.echo(f"{table}\n")
     if paths is not None:
         click.echo(f"{replace(paths, notes=[])}\n")
-    if notes := findings.study.notes + findings.mechanism_notes:
+    if notes := findings.mechanism_notes:
         click.echo("\n".join(_wrapped(note) for note in notes) + "\n")
 
 
@@ -73,7 +80,7 @@ def echo_written(files: list[str]) -> None:
 def _summary(findings: Findings) -> dict[str, Any]:
     study = findings.study
     model, scan, row, (level, checks) = study.model, study.scan, study.at_lag, judge(study)
-    result, known = model.solver_results[0], slice(model.n_states - 1)
+    known = slice(model.n_states - 1)
     fits = {"nearest": study.comparison.nearest, "mle": study.comparison.mle}
     return {
         "verdict": level,
@@ -88,8 +95,6 @@ def _summary(findings: Findings) -> dict[str, Any]:
         "timescales_low": scan.low[row, known],
         "timescales_high": scan.high[row, known],
         "populations": model.populations(),
-        "converged": result.converged,
-        "error_bound": result.error_bound,
         "comparison": {
             name: {key: value for key, value in vars(fit).items() if key not in _MATRICES}
             for name, fit in fits.items()
@@ -98,11 +103,26 @@ def _summary(findings: Findings) -> dict[str, Any]:
     }
 
 
+def _method(study: Study) -> dict[str, Any]:
+    settings, result = study.model.settings, study.model.solver_results[0]
+    return {
+        "objective": settings["objective"],
+        "weights": settings["weights"] or "none",
+        "delay": settings["delay"],
+        "delay_correction": method.corrections(study),
+        "converged": result.converged,
+        "error_bound": result.error_bound,
+        "error_bound_is_proven": method.is_proven(study),
+        "distance": result.distance,
+        "error_bars": study.method,
+    }
+
+
 def _mechanism(findings: Findings) -> dict[str, Any]:
     sets, paths = findings.study.sets, findings.paths
     found: dict[str, Any] = {"set_labels": [] if sets is None else list(sets)}
-    for key, name in (("set_populations", "populations"), ("passage_times", "passage_times")):
-        values = [[]] * 3 if sets is None else getattr(findings, name)
+    estimates = {"set_populations": findings.populations, "passage_times": findings.passage_times}
+    for key, values in estimates.items():
         found |= dict(zip((key, f"{key}_low", f"{key}_high"), values, strict=True))
     features = [
         {
@@ -114,7 +134,7 @@ def _mechanism(findings: Findings) -> dict[str, Any]:
         for feature in findings.features
     ]
     return found | {
-        "set_free_energies": [] if sets is None else findings.set_energies,
+        "set_free_energies": findings.set_energies,
         "energy_unit": findings.energies.unit,
         "rates": [] if sets is None else sets.rates,
         "paths": None if paths is None else paths_summary(paths),

@@ -34,12 +34,16 @@ class FrameTime:
     def show(self, frames: float) -> str:
         """A number of frames as a time with its unit, such as "1.5 ns"."""
         number = cell(frames * self.value)
-        return "1 frame" if (number, self.unit) == ("1", "frames") else f"{number} {self.unit}"
+        return f"{number} {self._singular if number == '1' else self.unit}"
 
     @property
     def per(self) -> str:
         """The unit of a rate."""
-        return "per frame" if self.unit == "frames" else f"per {self.unit}"
+        return f"per {self._singular}"
+
+    @property
+    def _singular(self) -> str:
+        return {"frames": "frame", "time units": "time unit"}.get(self.unit, self.unit)
 
     def label(self, quantity: str) -> str:
         """An axis label, in which the user's unit cannot be taken for mathematics."""

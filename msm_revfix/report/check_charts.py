@@ -21,9 +21,13 @@ def scan_picture(scan: ImpliedTimescales) -> Picture:
     row, process = np.indices(scan.timescales.shape)
     unit = scan.time_unit
     numbers = {f"lag ({unit})": scan.times[row], "process": process + 1}
-    numbers |= {f"timescale ({unit})": scan.timescales, "95% low": scan.low, "95% high": scan.high}
-    description, margins = "Implied timescales against the lag", (0.75, 0.5, 1.75, 0.1)
-    return Picture("timescales", description, scan.plot, numbers, (6.4, 3.4), margins)
+    for kind, found in (("timescale", scan.plain), ("corrected timescale", scan.corrected)):
+        if found is not None:
+            names = (f"{kind} ({unit})", f"{kind}, 95% low", f"{kind}, 95% high")
+            numbers |= dict(zip(names, (found.value, found.low, found.high), strict=True))
+    legend = 1.9 + 0.075 * len(unit)
+    description, margins = "Implied timescales against the lag", (0.78, 0.5, legend, 0.1)
+    return Picture("timescales", description, scan.plot, numbers, (4.8 + legend, 3.4), margins)
 
 
 def ck_picture(test: ChapmanKolmogorovResult) -> Picture:

@@ -12,6 +12,7 @@ from msm_revfix.analysis.features import TellingFeature, telling_features
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.chains.spectra import timescales
 from msm_revfix.trajectories.streaming import Discretized
+from msm_revfix.validation.resampling import Estimate
 from msm_revfix.validation.study import Study
 
 _MOST_PROCESSES = 3
@@ -46,19 +47,17 @@ class Findings:
     @property
     def populations(self) -> np.ndarray:
         """Of the sets: the values, and the two ends of their intervals or NaN."""
-        assert self.study.sets is not None
-        return _with_ends(self.study.sets.populations, getattr(self.study, "set_populations", None))
+        return _with_ends(self.study.set_populations)
 
     @property
     def passage_times(self) -> np.ndarray:
         """Between the sets, in the same form as `populations`."""
-        assert self.study.sets is not None
-        return _with_ends(self.study.sets.passage_times, getattr(self.study, "passage_times", None))
+        return _with_ends(self.study.passage_times)
 
     @property
     def set_energies(self) -> np.ndarray:
-        assert self.study.sets is not None
-        return self.study.sets.free_energies * self.energies.kt
+        sets = self.study.sets
+        return np.empty(0) if sets is None else sets.free_energies * self.energies.kt
 
     @cached_property
     def processes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -88,6 +87,7 @@ class Findings:
         return list(dict.fromkeys(notes + self.no_paths))
 
 
-def _with_ends(values: np.ndarray, estimate: Any) -> np.ndarray:
-    ends = [values * np.nan] * 2 if estimate is None else [estimate.low, estimate.high]
-    return np.array([values, *ends])
+def _with_ends(estimate: Estimate | None) -> np.ndarray:
+    if estimate is None:
+        return np.empty((3, 0))
+    return np.array([estimate.value, estimate.low, estimate.high])

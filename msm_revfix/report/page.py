@@ -11,7 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from msm_revfix import __version__
 from msm_revfix.presentation.tables import Table, percent, rounded
-from msm_revfix.report import tables
+from msm_revfix.report import method, tables
 from msm_revfix.report.csv_file import csv_bytes
 from msm_revfix.report.findings import Findings
 from msm_revfix.report.gallery import pictures
@@ -48,7 +48,8 @@ def report_files(findings: Findings, structures: list[str]) -> dict[str, bytes]:
 
 def _contents(findings: Findings) -> dict[str, Any]:
     study, (level, checks) = findings.study, judge(findings.study)
-    scan, row = study.scan, study.at_lag
+    scan = study.scan
+    slowest = [column[study.at_lag, 0] for column in (scan.timescales, scan.low, scan.high)]
     versions = {"msm_revfix": __version__, "Python": platform.python_version()}
     return {
         "findings": findings,
@@ -60,7 +61,10 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "headline": HEADLINES[level],
         "checks": checks,
         "unit": study.time.unit,
-        "slowest": [rounded(column[row, 0]) for column in (scan.timescales, scan.low, scan.high)],
+        "slowest": list(map(rounded, slowest)) if 0 < slowest[0] < np.inf else None,
+        "method": method.method_sentence(study, findings.origin.options.get("--weights")),
+        "error_bars": method.error_bar_sentence(study),
+        "certificate": method.certificate_sentence(study),
         "versions": versions | {name: version(name) for name in _PACKAGES},
     }
 
@@ -72,9 +76,11 @@ def _tables(findings: Findings) -> dict[str, Table]:
         "scan": study.scan._table(),
         "comparison": study.comparison._table(),
         "dropped": tables.dropped_table(study),
-        "certificate": tables.certificate_table(study),
+        "certificate": method.certificate_table(study),
         "settings": Table(("option", "value"), options),
     }
+    if method.corrections(study):
+        found["corrections"] = method.corrections_table(study)
     if study.ck_test is not None:
         found["ck"] = study.ck_test._table()
     if sets is not None:

@@ -1,6 +1,7 @@
 """The report's tables."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -69,33 +70,22 @@ def features_table(findings: Findings, sets: MetastableSets) -> Table:
 
 
 def dropped_table(study: Study) -> Table:
-    model, histogram = study.model, study.counts.histogram
-    kept = model.state_symbols()
+    model, tally = study.model, study.counts.raw
+    kept, visited = model.state_symbols(), tally.labels[tally.visits > 0]
     in_sets = np.concatenate([count_model.state_symbols for count_model in model.count_models])
-    others, loose = in_sets[len(kept) :], np.setdiff1d(np.flatnonzero(histogram), in_sets)
-    parts = [
-        ("in the model", len(kept), histogram[kept].sum()),
-        (f"in {model.n_connected_msms - 1} smaller sets", len(others), histogram[others].sum()),
-        ("in states never returned to", len(loose), histogram[loose].sum()),
-        ("unassigned (label -1)", "-", study.n_frames - histogram.sum()),
+    others, loose = in_sets[len(kept) :], np.setdiff1d(visited, in_sets)
+    groups = {
+        "in the model": kept,
+        f"in {model.n_connected_msms - 1} smaller sets": others,
+        "in states never returned to": loose,
+    }
+    parts: list[tuple[str, Any, int]] = [
+        (name, len(labels), tally.visits[tally.labels.searchsorted(labels)].sum())
+        for name, labels in groups.items()
     ]
+    parts.append(("unassigned (label -1)", "-", study.n_frames - tally.visits.sum()))
     rows = [(*part, f"{part[2] / study.n_frames:.2%}") for part in parts]
     dropped = np.sort(np.r_[others, loose])
     note = f"Labels outside the model: {listed(dropped, 20)}. See states.csv."
     note = note if len(dropped) else "No state was dropped."
     return Table(("frames", "states", "count", "share"), rows, [note])
-
-
-def certificate_table(study: Study) -> Table:
-    result = study.model.solver_results[0]
-    rows = [
-        ("solver", study.model.settings["solver"]),
-        ("converged", result.converged),
-        ("steps", result.n_iter),
-        ("proven distance to the exact optimum, at most", result.error_bound),
-        ("relative distance from the counts' matrix", result.relative_distance),
-        ("detailed-balance residual", result.detailed_balance_residual),
-        ("stationarity residual", result.stationarity_residual),
-        ("row-sum residual", result.stochasticity_residual),
-    ]
-    return Table(("largest set", "value"), rows)

@@ -1,0 +1,110 @@
+"""How the model was fitted, and exactly what is known of the result."""
+
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.presentation.tables import Table, listed, rounded
+from msm_revfix.validation.study import Study
+
+_ERROR_BARS = {
+    "projected": "resamples of the data, projected on the model's slow eigenvectors",
+    "refit": "resamples of the data, each fitted anew",
+}
+
+
+def is_proven(study: Study) -> bool:
+    return study.model.settings["objective"] != "likelihood"
+
+
+def method_sentence(study: Study, asked_weights: Any) -> str:
+    """The objective, the weights and the delay."""
+    weighted = study.model.settings["weights"] == "counts"
+    text = "the reversible maximum-likelihood chain"
+    if is_proven(study):
+        text = f"the nearest reversible chain, {'with count weights' if weighted else 'unweighted'}"
+        text += " (chosen by --weights auto)" * (asked_weights == "auto")
+    return f"The model is {text}.{_delay_sentence(study)}"
+
+
+def _delay_sentence(study: Study) -> str:
+    if (correction := study.model.delay_correction) is None:
+        return ""
+    start, done = f" A delay of {study.time.show(correction.delay)}", correction.corrected
+    if not done.any():
+        return f"{start} corrected no process."
+    numbers, factors = np.flatnonzero(done) + 1, [f"{f:.2f}" for f in correction.factors[done]]
+    if len(numbers) == 1:
+        return (
+            f"{start} corrected the timescale of process {numbers[0]} by a factor of {factors[0]}."
+        )
+    return (
+        f"{start} corrected the timescales of processes {listed(numbers)} by factors of "
+        f"{listed(factors)}."
+    )
+
+
+def error_bar_sentence(study: Study) -> str:
+    if study.method is None:
+        return "No error bars were computed; ask for them with --bootstrap."
+    how = _ERROR_BARS[study.method]
+    return f"Intervals are 95%. At the model's lag they are from {study.n_samples} {how}."
+
+
+def corrections(study: Study) -> list[dict[str, Any]]:
+    """One record for each process that the delay correction examined."""
+    if (found := study.model.delay_correction) is None:
+        return []
+    times = (found.before * study.time.value, found.after * study.time.value)
+    keys = ("before", "after", "corrected", "factor", "reason")
+    columns = (*times, found.corrected, found.factors, found.reasons)
+    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def corrections_table(study: Study) -> Table:
+    unit, records = study.time.unit, list(enumerate(corrections(study), 1))
+    rows = [
+        (
+            k,
+            rounded(r["before"]),
+            rounded(r["after"]),
+            f"{r['factor']:.2f}" if r["corrected"] else "-",
+        )
+        for k, r in records
+    ]
+    notes = [f"Process {k} was not corrected: {r['reason']}." for k, r in records if r["reason"]]
+    return Table(("process", f"before ({unit})", f"after ({unit})", "factor"), rows, notes)
+
+
+def certificate_table(study: Study) -> Table:
+    result, settings = study.model.solver_results[0], study.model.settings
+    bound = "proven distance to the exact optimum, at most"
+    rows = [
+        ("objective", settings["objective"]),
+        ("weights", settings["weights"] or "none"),
+        ("solver", settings["solver"] if is_proven(study) else "newton"),
+        ("converged", result.converged),
+        ("steps", result.n_iter),
+        (bound if is_proven(study) else "estimated distance to the exact MLE", result.error_bound),
+        ("relative distance from the counts' matrix", result.relative_distance),
+        ("detailed-balance residual", result.detailed_balance_residual),
+        ("stationarity residual", result.stationarity_residual),
+        ("row-sum residual", result.stochasticity_residual),
+    ]
+    return Table(("largest set", "value"), rows)
+
+
+def certificate_sentence(study: Study) -> str:
+    text = "The duality gap bounds how far the matrix can be from the exact optimum."
+    if not is_proven(study):
+        text = (
+            "The distance to the exact MLE is an estimate and not a proof: it is twice the size, "
+            "in the Frobenius norm, of the last Newton step. The duality gap does not apply."
+        )
+    if study.model.delay_correction is None:
+        return text
+    return (
+        f"{text} That figure is for the chain before the delay correction, which moves the matrix "
+        "away from the optimum on purpose. The distance from the counts' matrix and the residuals "
+        "are for the matrix returned."
+    )
