@@ -9,7 +9,7 @@ os.environ["MPLBACKEND"] = "agg"
 import numpy as np
 import pytest
 
-from tests.references import double_well, metropolis, normalised, walk
+from tests.references import Hidden, double_well, metropolis, normalised, walk
 
 EXAMPLE_DATA = Path(__file__).parents[1] / "examples" / "data"
 
@@ -55,3 +55,9 @@ def blocks():
     flux *= np.outer(weight, weight)
     flux = (flux + flux.T) * (np.kron(np.eye(2), np.ones((10, 10))) + 1e-4)
     return normalised(flux), walk(normalised(flux), 1_000_000)
+
+
+@pytest.fixture(scope="session")
+def hidden():
+    """A double well of 40 sites seen as 4 states, in short runs that mostly start on the left."""
+    return Hidden()

@@ -79,3 +79,31 @@ def assert_reversible(matrix, pi):
     assert matrix.min() >= 0
     assert np.abs(matrix.sum(axis=1) - 1).max() <= 1e-13
     assert np.abs(flux - flux.T).max() <= 1e-15
+
+
+def walks(matrix, starts, n_frames, rng):
+    """A run from each start, as the rows of an array."""
+    cumulative, frames = np.cumsum(matrix, axis=1)[:, :-1], [np.asarray(starts)]
+    for _ in range(n_frames - 1):
+        frames.append((rng.random((len(starts), 1)) > cumulative[frames[-1]]).sum(axis=1))
+    return np.array(frames).T
+
+
+class Hidden:
+    """A walk with exact kinetics, seen through states so coarse that one lag is far too fast."""
+
+    def __init__(self):
+        matrix, self.pi = metropolis(double_well(40, 3))
+        self.matrix = np.linalg.matrix_power(matrix.toarray(), 16)
+        self.slowest = slowest_timescales(self.matrix)[0]
+        steps = np.linalg.solve(np.eye(30) - self.matrix[:30, :30], np.ones(30))
+        self.passage = np.average(steps[:10], weights=self.pi[:10])  # from state 0 to state 3
+        self.runs = self.sample(3000, seed=0)
+        for run in self.runs:
+            run.flags.writeable = False
+
+    def sample(self, n_runs, seed):
+        rng, start = np.random.default_rng(seed), self.pi * np.repeat([3, 1], 20)
+        return list(
+            walks(self.matrix, rng.choice(40, n_runs, p=start / start.sum()), 100, rng) // 10
+        )

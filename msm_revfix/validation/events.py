@@ -1,31 +1,40 @@
-"""How many slow events the data hold, which decides whether error bars can be projected."""
+"""Whether the data hold enough slow events for error bars to be projected."""
 
 import numpy as np
 
-from msm_revfix.chains.matrices import entry_rows, row_sums, with_data
-from msm_revfix.validation.projection import MODE_ACCURACY, SPARE_MODES, Projection
+from msm_revfix.chains.matrices import entry_rows, scale_rows
+from msm_revfix.validation.projection import MODE_ACCURACY, Projection
 from msm_revfix.validation.unit_counts import pair_step
 
+_FEW_EVENTS, _FEW_UNITS = 5, 3
+_OFF = 0.25  # how far the fit's slowest gap may lie from that of the counts
 
-def slow_events(projection: Projection, n_processes: int) -> np.ndarray:
-    """For each process, the number of independent events that would fix its rate as well.
 
-    That is one over the relative variance of its gap, had the model made the data. For two
-    states it is the number of jumps between them.
+def can_project(projection: Projection) -> bool:
+    """Whether the slowest process is that of the counts, and was seen often and in many units."""
+    values, right = projection.chain.slow(2, MODE_ACCURACY)
+    sums = np.array(projection.unit_forms(right[:, 1:], right[:, 1:])).reshape(2, -1)
+    mass, energy = totals = sums.sum(axis=1)
+    # Among how many units, were they equal, each of the two sums is shared.
+    n_units = totals**2 / np.maximum(np.sum(sums**2, axis=1), 1e-300)
+    return bool(
+        abs(energy - mass * (1 - values[1])) < _OFF * energy
+        and n_units.min() >= min(_FEW_UNITS, len(projection.units) / 2)
+        and slow_events(projection, right[:, 1]) >= _FEW_EVENTS
+    )
+
+
+def slow_events(projection: Projection, slowest: np.ndarray) -> float:
+    """The crossings between the two ends of the slowest process, in either direction.
+
+    It is the summed squared step along the eigenvector, over the squared distance between its
+    ends. That also counts the crossings that many short runs make only in parts.
     """
     chain, fit = projection.chain, projection.fit
-    values, right = chain.slow(1 + n_processes + SPARE_MODES, MODE_ACCURACY)
-    matrix, rows, events = chain.matrix, entry_rows(chain.matrix), []
-    independent = np.maximum(projection.starts, 1) * pair_step(fit) / fit.settings.lagtime
-    for gap, r in zip(1 - values[1 : 1 + n_processes], right.T[1:], strict=False):
-        spread = row_sums(with_data(matrix, matrix.data * (r[matrix.indices] - r[rows]) ** 2))
-        variance = np.sum((chain.pi * r) ** 2 * (spread - (gap * r) ** 2) / independent)
-        events.append(gap**2 / variance if variance > 0 else 0.0)
-    return np.array(events)
-
-
-def units_involved(projection: Projection) -> float:
-    """Among how many units, were they equal, the evidence on the slowest process is shared."""
-    slowest = projection.chain.slow(2, MODE_ACCURACY)[1][:, 1:]
-    sums = np.array(projection.unit_forms(slowest, slowest)).reshape(2, -1)
-    return float(np.min(sums.sum(axis=1) ** 2 / np.maximum(np.sum(sums**2, axis=1), 1e-300)))
+    counts = scale_rows(chain.matrix, projection.starts * pair_step(fit) / fit.settings.lagtime)
+    steps = counts.data @ (slowest[entry_rows(counts)] - slowest[counts.indices]) ** 2
+    ends = [
+        np.average(slowest[side], weights=chain.pi[side]) for side in (slowest > 0, slowest <= 0)
+    ]
+    recrossings = fit.corrections[0].factors[0] if fit.corrections else 1.0
+    return float(steps / (ends[0] - ends[1]) ** 2 / recrossings)

@@ -9,14 +9,12 @@ from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.parallel import run_tasks
-from msm_revfix.validation.events import slow_events, units_involved
-from msm_revfix.validation.projection import MODE_ACCURACY, Projection, project
+from msm_revfix.validation.events import can_project
+from msm_revfix.validation.projection import project
 from msm_revfix.validation.quantities import Quantity
 from msm_revfix.validation.resampling import Estimate, Resampling, Units
 from msm_revfix.validation.unit_counts import UnitCounts, frames_behind
 
-_FEW_EVENTS, _FEW_UNITS = 5, 3
-_OFF = 0.25  # how far the fit's slowest gap may lie from that of the counts
 _BATCHES = 32
 
 Quantities = dict[str, Quantity]
@@ -54,7 +52,7 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
         return Measured(estimates, units=units)
     if resampling.method != "refit" and len(fit.labels) > 1:
         projection = project(fit, units, resampling)
-        if resampling.method == "projected" or _can_project(projection):
+        if resampling.method == "projected" or can_project(projection):
             for name, quantity in quantities.items():
                 samples = quantity.projected(projection, values[name])[1:]
                 estimates[name] = resampling.estimate(values[name], samples, units)
@@ -63,17 +61,6 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
     counts, resampling = UnitCounts.of(fit, units), resampling.for_refits(fit.sets.counts.nnz)
     refits = Refits(counts, settings, Guess.of(fit), quantities, values, resampling)
     return Measured(estimates, "refit", units, refits)
-
-
-def _can_project(projection: Projection) -> bool:
-    """Whether the slowest process is that of the counts, and was seen often and in many units."""
-    values, right = projection.chain.slow(2, MODE_ACCURACY)
-    mass, energy = (sums.sum() for sums in projection.unit_forms(right[:, 1:], right[:, 1:]))
-    return bool(
-        abs(energy - mass * (1 - values[1])) < _OFF * energy
-        and slow_events(projection, 1)[0] >= _FEW_EVENTS
-        and units_involved(projection) >= min(_FEW_UNITS, len(projection.units) / 2)
-    )
 
 
 @dataclass(frozen=True, eq=False)

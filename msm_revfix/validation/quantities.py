@@ -167,12 +167,16 @@ class SetMoves:
         starts = _on_rows(fit, self.labels, self.sets.metastable_distributions.T, 0)
         starts /= np.maximum(starts.sum(axis=0), 1e-300)
         ends = _on_rows(fit, self.labels, self.sets.memberships, 1 / n_sets)
-        columns = np.c_[ends, ends - chain.matrix @ ends, np.ones(len(ends))]
+        fading = ends - chain.matrix @ ends
+        columns = np.c_[ends, fading, np.ones(len(ends))]
         mass, energy = projection.forms(starts / chain.pi[:, None], columns)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # How much more of each membership was lost over a lag than the model expects.
-            loss = (energy[:, :, :n_sets] - mass[:, :, n_sets:-1]) / mass[:, :, -1:]
         right, plain, corrected = projection.corrected_modes
         weights = (starts.T @ right, (ends.T * chain.pi) @ right)
-        loss += np.einsum("sk,ik,jk->sij", corrected - plain, *weights)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # How much of each membership is lost over a lag: by the model, and beyond that.
+            expected = starts.T @ fading
+            excess = (energy[:, :, :n_sets] - mass[:, :, n_sets:-1]) / mass[:, :, -1:]
+            loss = expected + excess - excess[0]
+            delayed = np.einsum("sk,ik,jk->sij", (corrected / plain - 1) * plain[0], *weights)
+            loss += delayed * np.clip(np.nan_to_num(loss / expected), 0, 3)
         return np.clip(value - (loss - loss[0]), 0, 1)

@@ -22,6 +22,16 @@ def test_a_version_1_file_opens_whole():
     assert model.state_symbols(1).tolist() == [7]
 
 
+def test_a_version_1_file_with_a_prescribed_pi_survives_another_save(tmp_path):
+    mr.save(mr.load(VERSION_1.with_name("model-v1-prescribed.npz")), tmp_path / "again")
+    model = mr.load(tmp_path / "again")
+    assert model.sparse and model.populations() == {3: 0.5, 5: 0.5}
+    assert model.count_model.state_histogram_full.tolist() == [6, 0, 5, 2, 0, 3]
+    assert model.count_model.count_matrix_full.toarray()[0].tolist() == [2, 0, 3, 0, 0, 0]
+    assert model.settings["weights"] is None and model.delay_correction is None
+    assert len(mr.RiemannianReversibleMSM(**model.settings).stationary_distribution_constraint) == 6
+
+
 @pytest.mark.parametrize(
     "params",
     [{}, {"sparse": True}, {"stationary_distribution_constraint": np.full(15, 1 / 15)}],

@@ -45,7 +45,8 @@ def test_every_form_of_counts_gives_the_same_model(dtrajs):
 
 
 def test_a_square_array_is_trajectories_and_not_counts():
-    assert MSM().fit(np.array([[0, 1, 0], [1, 1, 0], [0, 0, 1]])).count_matrix_.sum() == 6
+    with pytest.warns(UserWarning, match="one a row"):
+        assert MSM().fit(np.array([[0, 1, 0], [1, 1, 0], [0, 0, 1]])).count_matrix_.sum() == 6
 
 
 def test_dropped_states_do_not_shift_the_labels():
