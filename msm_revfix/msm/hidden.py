@@ -1,6 +1,5 @@
 """deeptime's hidden Markov model from ours, for sparse models and unassigned frames too."""
 
-import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -12,6 +11,7 @@ from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.matrices import as_dense
 from msm_revfix.msm.evolution import require_small
+from msm_revfix.runtime.warn import warn_caller
 
 _GAP = 1.5  # between the timescales kept and dropped, below which deeptime warns too
 
@@ -58,8 +58,7 @@ def _warn_without_gap(model: Any, n_hidden: int) -> None:
         return
     kept, dropped = spectra.timescales(model._slow_modes(n_hidden + 1)[0][-2:].clip(0), 1)
     if kept < _GAP * dropped:
-        warnings.warn(
+        warn_caller(
             f"Timescale {n_hidden - 1} is only {kept / dropped:.2f} times the next, so "
-            f"{n_hidden} hidden states may not suit this model. A ratio of {_GAP} is advised.",
-            stacklevel=4,
+            f"{n_hidden} hidden states may not suit this model. A ratio of {_GAP} is advised."
         )

@@ -1,6 +1,5 @@
 """The fitted model: deeptime's collection of MSMs, mended where it goes wrong."""
 
-import warnings
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,7 @@ from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
 from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs, labels_to_indices
+from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
 from msm_revfix.msm import metastable
 from msm_revfix.msm.count_model import SetCountModel, map_labels
 from msm_revfix.msm.dynamics import DynamicsMethods
@@ -20,6 +19,7 @@ from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
+from msm_revfix.runtime.warn import warn_caller
 
 
 class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection):
@@ -94,7 +94,8 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     def score(self, dtrajs: Any = None, r: float | str = 2, dim: int | None = None) -> float:
         """deeptime's VAMP-`r` score, times the share of test transitions that the model covers."""
-        return vamp_score(self.solver_results[self.current_model], self.count_model, dtrajs, r, dim)
+        test = None if dtrajs is None else self._assigned(dtrajs)
+        return vamp_score(self.solver_results[self.current_model], self.count_model, test, r, dim)
 
     def timescales(self, k: int | None = None) -> np.ndarray:
         """The `k` slowest relaxation times in frames; 0 for an eigenvalue of 0."""
@@ -108,16 +109,15 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
             raise ValueError(f"Cannot split {self.n_states} states into {n_sets} metastable sets.")
         sets = self._modes.pcca(n_sets)
         if empty := n_sets - len(np.unique(sets.assignments)):
-            warnings.warn(
+            warn_caller(
                 f"{empty} of the {n_sets} metastable sets {'is' if empty == 1 else 'are'} empty: "
-                "every state is more a member of another. Ask for fewer sets.",
-                stacklevel=2,
+                "every state is more a member of another. Ask for fewer sets."
             )
         return sets
 
     def hmm(self, dtrajs: Any, nhidden: int, return_estimator: bool = False) -> Any:
         """deeptime's hidden Markov model, started from `pcca`. Unassigned frames end a run."""
-        estimator = fit_hidden(self, check_dtrajs(dtrajs).arrays, nhidden)
+        estimator = fit_hidden(self, self._assigned(dtrajs).arrays, nhidden)
         return (estimator, estimator.fetch_model()) if return_estimator else estimator.fetch_model()
 
     def ck_test(
@@ -134,7 +134,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     def compute_trajectory_weights(self, dtrajs: Any) -> list[np.ndarray]:
         """A weight for each frame that restores equilibrium; zero outside the selected set."""
-        indices = labels_to_indices(check_dtrajs(dtrajs).arrays, self.state_symbols())
+        indices = labels_to_indices(self._assigned(dtrajs).arrays, self.state_symbols())
         visits = sum(np.bincount(path + 1, minlength=self.n_states + 1)[1:] for path in indices)
         if not np.any(visits):
             raise ValueError("No frame of these trajectories lies in the model's states.")
@@ -162,6 +162,11 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
             self._invalidate_caches()
         else:
             super().update_transition_matrix(value)
+
+    def _assigned(self, dtrajs: Any) -> Dtrajs:
+        """Checked trajectories, with unassigned frames treated as they were in the fit."""
+        checked = check_dtrajs(dtrajs)
+        return checked.bridged() if self.settings.get("unassigned") == "last" else checked
 
     def _invalidate_caches(self) -> None:
         # deeptime keeps the eigenvectors of the set that was selected before.

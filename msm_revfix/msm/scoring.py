@@ -1,6 +1,5 @@
 """VAMP scores (Wu and Noé, 2020) from sparse counts."""
 
-import warnings
 from numbers import Real
 from typing import Any
 
@@ -10,12 +9,13 @@ from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.chains.matrices import Matrix, as_csr, as_dense, entry_rows, restrict
+from msm_revfix.chains.matrices import Matrix, as_csr, as_dense, entry_rows
 from msm_revfix.chains.spectra import eigenpairs
 from msm_revfix.msm.counts import count
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning
 from msm_revfix.msm.settings import AUTO_DENSE
 from msm_revfix.nearest.result import NearestResult
+from msm_revfix.runtime.warn import warn_caller
 
 _LOW_COVERAGE = 0.75
 
@@ -28,11 +28,10 @@ def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim
     training = as_csr(count_model.count_matrix)
     test, coverage = (training, 1.0) if dtrajs is None else _test_counts(dtrajs, count_model)
     if coverage < _LOW_COVERAGE:
-        warnings.warn(
+        warn_caller(
             f"Only {coverage:.0%} of the test transitions lie within the model's states, and the "
             "score is scaled down to match. Use fewer states, or folds that mix the data more.",
             DroppedStatesWarning,
-            stacklevel=3,
         )
     if coverage == 0:
         return 0.0
@@ -63,9 +62,9 @@ def _order(r: Any) -> Any:
 def _test_counts(dtrajs: Any, count_model: Any) -> tuple[csr_array, float]:
     checked = check_dtrajs(dtrajs)
     checked.require_pairs(count_model.lagtime)
-    counts = count(checked, count_model.lagtime, "sliding").padded(count_model.n_states_full).matrix
-    shared = restrict(counts, count_model.state_symbols)
-    return shared, float(shared.sum() / max(counts.sum(), 1))
+    tally = count(checked, count_model.lagtime, "sliding").tally
+    shared = tally.on(count_model.state_symbols)
+    return shared, float(shared.sum() / max(tally.pairs.sum(), 1))
 
 
 def _singular_functions(

@@ -7,14 +7,12 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.chains.matrices import as_csr
-from msm_revfix.msm.counts import Counts, given_counts, is_count_model
+from msm_revfix.msm.counts import given_counts, is_count_model
 from msm_revfix.msm.estimation import estimate
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.mle import fit_mle
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
@@ -128,23 +126,15 @@ def compare_with_mle(
     if is_count_model(dtrajs):
         counts = given_counts(dtrajs, settings.lagtime)
     else:
-        counts = counts_at(check_dtrajs(dtrajs), settings)
-    comparison, trouble = compare_counts(counts, settings, n_timescales, time, mle_max_iter)
-    raise_warnings(trouble)
-    return comparison
-
-
-def compare_counts(
-    counts: Counts, settings: Settings, n_timescales: int, time: FrameTime, mle_max_iter: int
-) -> tuple[Comparison, list[Warning]]:
-    """The comparison, and the warnings of our fit."""
+        counts = counts_at(dtrajs, settings)
     model = estimate(counts, settings)
     # That fit chose the weights and loaded the compiled code. This one is only timed.
     chosen = replace(settings, check_kinetics=False, weights=model.settings["weights"])
     start = perf_counter()
     estimate(counts, chosen)
     seconds = perf_counter() - start
-    return compare_model(model, n_timescales, time, seconds, mle_max_iter), model.fit_warnings
+    raise_warnings(model.fit_warnings)
+    return compare_model(model, n_timescales, time, seconds, mle_max_iter)
 
 
 def compare_model(
@@ -156,7 +146,7 @@ def compare_model(
 ) -> Comparison:
     """Compare a model whose fit took `seconds`. By default deeptime's gets about half a second."""
     judge = Judge(model, n_timescales, time)
-    pi, objective = model.stationary_distribution, model.settings.get("objective", "frobenius")
+    pi, objective = model.stationary_distribution, model.settings["objective"]
     converged = model.solver_results[model.current_model].converged
     ours = judge.summary(as_csr(model.transition_matrix), pi, converged, seconds, judge.values)
     try:
@@ -166,9 +156,7 @@ def compare_model(
         cut_off = mle.cut_off
     except (ValueError, RuntimeError, AssertionError, MemoryError) as error:
         reason = " ".join(str(error).split())[:200]
-        theirs, cut_off = (
-            FitSummary(f"failed: {reason}", ours.timescales * np.nan, pi * np.nan),
-            None,
-        )
-    delay = model.settings.get("delay", 0)
+        theirs = FitSummary(f"failed: {reason}", ours.timescales * np.nan, pi * np.nan)
+        cut_off = None
+    delay = model.settings["delay"]
     return Comparison(ours, theirs, model.state_symbols(), time.unit, cut_off, objective, delay)

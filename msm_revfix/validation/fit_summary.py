@@ -63,7 +63,7 @@ class Judge:
         self.prescribed = None if free else self._pi
         self.values, self._modes = model._slow_modes(n_timescales + 1)
         self._chain, self._lag = observed_chain(self.counts, self._pi), model.lagtime * time.value
-        if free and model.settings.get("objective") == "likelihood":  # its pi is not the counts'
+        if free and model.settings["objective"] == "likelihood":  # its pi is not the counts'
             bounds = np.array([0, model.n_states])
             self._pi = stationary_blocks(self._chain, bounds, guess=self._pi)[0]
 
@@ -77,7 +77,8 @@ class Judge:
     ) -> FitSummary:
         """The figures of one chain. Its slow eigenvalues are found unless given as `values`."""
         if values is None:
-            values = spectra.slow_modes(matrix, pi, len(self.values), start=self._modes)[0]
+            k = len(self.values)
+            values = spectra.slow_modes(matrix, pi, k, start=self._modes, accuracy=1e-12)[0]
         counts = self.counts
         chances = matrix[entry_rows(counts), counts.indices]
         with np.errstate(divide="ignore"):

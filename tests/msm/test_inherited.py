@@ -164,6 +164,15 @@ def test_the_score_skips_unassigned_frames(model, gapped):
     assert model.score(gapped[:-1]) == pytest.approx(model.score())
 
 
+def test_frames_take_the_last_state_where_the_fit_did(dtrajs):
+    filled = np.repeat(dtrajs[0][:800], 2)
+    gapped = np.where(np.arange(1600) % 2, -1, filled)
+    model = MSM(unassigned="last", check_kinetics=False).fit_fetch(gapped)
+    assert model.score(gapped) == model.score(filled)
+    assert model.hmm(gapped, 2).likelihood == model.hmm(filled, 2).likelihood
+    assert_same(*map(model.compute_trajectory_weights, (gapped, filled)))
+
+
 def test_the_hmm_is_deeptimes(model, plain, dtrajs):
     runs = [path[:600].copy() for path in dtrajs[:12:4]]
     (estimator, ours), theirs = model.hmm(runs, 2, return_estimator=True), plain.hmm(runs, 2)

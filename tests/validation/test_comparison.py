@@ -43,12 +43,14 @@ def test_a_negative_eigenvalue_is_no_slow_process():
 
 
 def test_the_table_says_what_our_model_is(dtrajs):
-    model = mr.RiemannianReversibleMSM(2).fit_fetch(dtrajs)
-    assert "nearest reversible" in str(compare_model(model, 1, FRAMES, 0.0))
-    model.settings |= {"objective": "likelihood", "delay": 4}
-    result = compare_model(model, 1, FRAMES, 0.0)
-    assert "Newton MLE, delay 4" in str(result) and "nearest" not in str(result)
-    pi = np.linalg.matrix_power(normalised(model.count_model.count_matrix), 10**5)[0]
-    assert result.mle.pi_shift == pytest.approx(
-        abs(result.mle.stationary_distribution - pi).sum() / 2
-    )
+    assert "nearest reversible" in str(mr.compare_with_mle(dtrajs, 2))
+    shown = str(mr.compare_with_mle(dtrajs, 2, objective="likelihood", delay=4))
+    assert "Newton MLE, delay 4" in shown and "nearest" not in shown
+
+
+def test_the_shift_of_pi_is_from_the_counts_under_either_objective(dtrajs):
+    result = mr.compare_with_mle(dtrajs, 2, objective="likelihood")
+    chain = normalised(mr.count_transitions(dtrajs, 2).toarray())
+    shift = abs(result.nearest.stationary_distribution - np.linalg.matrix_power(chain, 10**5)[0])
+    assert result.nearest.pi_shift == pytest.approx(shift.sum() / 2, rel=1e-4)
+    assert result.nearest.log_likelihood == pytest.approx(result.mle.log_likelihood, rel=1e-12)
