@@ -36,7 +36,8 @@ class LaplacianHessian:
         links, ground = self._links, ridge + self._anchor
         if links.sizes.max() <= SMALL_BLOCK:
             return _eliminate(links.bounds, links.i, links.j, weights, ground, rhs.copy())
-        if self._iterative and weights.sum() < _VISIBLE * weights.min():
+        visible = weights.sum() < _VISIBLE * weights.min()
+        if self._iterative and visible:
             scale = links.state_sums(weights, weights) ** -0.5
             coupling = -weights * scale[links.i] * scale[links.j]
             matrix = links.matrix(coupling, coupling, np.ones(links.n))
@@ -47,7 +48,9 @@ class LaplacianHessian:
         earth = csr_array(ground[:, None])  # one more state, held at 0, stands for the diagonal
         network = links.matrix(weights, weights, np.zeros(links.n))
         network = block_array([[network, earth], [earth.T, None]], format="csr")
-        return Laplacian(network, np.array([links.n])).estimate(np.r_[rhs, 0], _ACCURACY)[:-1]
+        laplacian = Laplacian(network, np.array([links.n]))
+        solve = laplacian.estimate if visible else laplacian.solve
+        return solve(np.r_[rhs, 0], _ACCURACY)[:-1]
 
 
 class SignlessHessian:
