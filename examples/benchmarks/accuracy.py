@@ -18,10 +18,11 @@ import msm_revfix as mr
 
 N_SHORT = 200
 OURS = {
-    "observed (default)": {},
-    "observed, weights": {"weights": "counts"},
-    "full": {"support": "full"},
-    "full, weights": {"support": "full", "weights": "counts"},
+    "default": {},
+    "`weights=None`": {"weights": None},
+    '`weights="counts"`': {"weights": "counts"},
+    "full, `None`": {"support": "full", "weights": None},
+    'full, `"counts"`': {"support": "full", "weights": "counts"},
 }
 COLUMNS = [*OURS, "MLE", "(A + A*)/2"]
 MEASURES = ("slowest", "second", "populations", "passage")

@@ -13,10 +13,7 @@ X, Y = (axis.ravel() for axis in np.meshgrid(*[np.linspace(-1.5, 1.5, SIDE)] * 2
 
 @dataclass
 class Lattice:
-    """`step` moves the walker for one frame, and `state` is what is seen of each site.
-
-    `source` and `target` are the states around the two ends of the slowest process.
-    """
+    """`step` moves the walker for one frame, and `state` is what is seen of each site."""
 
     step: np.ndarray
     pi: np.ndarray
@@ -32,17 +29,40 @@ class Lattice:
     def slowest(self):
         return -1 / np.log(self.modes[0][1])
 
+    @property
+    def populations(self):
+        return np.bincount(self.state, self.pi)
+
+    @cached_property
+    def passage(self):
+        """The mean frames from the first of the `ends` to the second."""
+        source, target = (np.isin(self.state, end) for end in self.ends)
+        steps = np.linalg.solve(
+            (np.eye(len(self.pi)) - self.step)[np.ix_(~target, ~target)], np.ones((~target).sum())
+        )
+        return np.average(steps, weights=(self.pi * source)[~target])
+
+    def relaxed(self, n_frames):
+        """The chance of each state, so long after a start in the first of the `ends`."""
+        values, right = self.modes
+        start = self.pi * np.isin(self.state, self.ends[0])
+        return (
+            np.bincount(self.state, right @ (start @ right * values**n_frames) * self.pi)
+            / start.sum()
+        )
+
     @cached_property
     def ends(self):
-        """The states that lie, on average, in the outer quarters of the slowest eigenvector."""
+        """The states within 5% of either end of the slowest eigenvector, the rarer ones first."""
         mean = np.bincount(self.state, self.pi * self.modes[1][:, 1])
-        mean /= np.bincount(self.state, self.pi)
+        mean /= self.populations
         place = (mean - mean.min()) / np.ptp(mean)
-        return np.flatnonzero(place < 0.25), np.flatnonzero(place > 0.75)
+        ends = [np.flatnonzero(place < 0.05), np.flatnonzero(place > 0.95)]
+        return sorted(ends, key=lambda states: self.populations[states].sum())
 
     def runs(self, n_runs, n_frames, rng):
-        """Started as at twice the temperature, and three times as often on one side."""
-        start = np.sqrt(self.pi) * np.where(self.modes[1][:, 1] * self.modes[1][0, 1] > 0, 3, 1)
+        """Started as at twice the temperature, and three times as often at the rarer end."""
+        start = np.sqrt(self.pi) * np.where(np.isin(self.state, self.ends[0]), 3, 1)
         sites = rng.choice(len(start), n_runs, p=start / start.sum())
         return list(self.state[systems.walks(self.step, sites, n_frames, rng)])
 
@@ -93,3 +113,8 @@ HIDDEN = {
     "three wells, 20 bins on one axis": lambda: Lattice(*three_wells(), bins(X, 20)),
 }
 MARKOV = {"double well, every site": lambda: Lattice(*double_well(21, 1), np.arange(21))}
+
+
+@cache
+def hidden(name):
+    return (HIDDEN | MARKOV)[name]()

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from numba import njit
 from scipy import sparse
-from sklearn.pipeline import make_pipeline
 
 import msm_revfix as mr
 
@@ -64,12 +63,22 @@ def random_walk(shape, n_frames):
 
 
 @cache
-def alanine(folder, n_states):
-    """State trajectories from k-means on the backbone dihedrals."""
+def _dihedrals(folder):
     folder = folder or Path(__file__).parents[1] / "data"
     files = sorted([*folder.glob("*.dcd"), *folder.glob("*.xtc")])
-    features = mr.DihedralFeatures(top=next(folder.glob("*.pdb")))
-    return make_pipeline(features, mr.KMeansStates(n_states, random_state=0)).fit_transform(files)
+    return mr.DihedralFeatures(top=next(folder.glob("*.pdb"))).fit_transform(files)
+
+
+@cache
+def alanine(folder, n_states):
+    """State trajectories from k-means on the backbone dihedrals."""
+    return mr.KMeansStates(n_states, random_state=0).fit_transform(_dihedrals(folder))
+
+
+def alanine_grid(folder):
+    """State trajectories from three bins for each of phi and psi."""
+    angles = [np.arctan2(features[:, :2], features[:, 2:]) for features in _dihedrals(folder)]
+    return mr.GridStates(3, bounds=(-np.pi, np.pi), periodic=True).fit_transform(angles)
 
 
 def random_chain(n, fill=1.0):

@@ -1,12 +1,18 @@
-"""Whether the data hold enough slow events for error bars to be projected."""
+"""How many slow events the data hold: enough to project, or too few for any resample to show."""
+
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import gammaincinv
 
-from msm_revfix.chains.matrices import entry_rows, scale_rows
+from msm_revfix.chains.matrices import entry_rows, restrict, row_sums, scale_rows, with_data
+from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.projection import MODE_ACCURACY, Projection
-from msm_revfix.validation.unit_counts import pair_step
+from msm_revfix.validation.resampling import Estimate
+from msm_revfix.validation.unit_counts import pair_step, whole_pairs
 
 _FEW_EVENTS, _FEW_UNITS = 5, 3
+_MANY_EVENTS = 30
 _OFF = 0.25  # how far the fit's slowest gap may lie from that of the counts
 
 
@@ -38,3 +44,41 @@ def slow_events(projection: Projection, slowest: np.ndarray) -> float:
     ]
     recrossings = fit.corrections[0].factors[0] if fit.corrections else 1.0
     return float(steps / (ends[0] - ends[1]) ** 2 / recrossings)
+
+
+def equivalent_events(fit: Fit, times: np.ndarray) -> np.ndarray:
+    """For each of the timescales, the independent events that would fix a rate as well.
+
+    That is one over the relative variance of its gap, had the model made the data. A row of
+    `times` past the first is corrected, and so rests on fewer. Where a resample is judge enough,
+    the number is infinite.
+    """
+    chain, lagtime, events = (
+        fit.plain.chain(),
+        fit.settings.lagtime,
+        np.full(times.shape[1], np.inf),
+    )
+    values, right = chain.slow(1 + len(events), MODE_ACCURACY)
+    starts = row_sums(restrict(whole_pairs(fit), fit.sets.members(0))) * pair_step(fit) / lagtime
+    matrix, rows = chain.matrix, entry_rows(chain.matrix)
+    for k in np.flatnonzero(values[1:] > np.exp(-1)) if fit.settings.pi is None else ():
+        gap, r = 1 - values[1 + k], right[:, 1 + k]
+        spread = row_sums(with_data(matrix, matrix.data * (r[matrix.indices] - r[rows]) ** 2))
+        variance = np.sum((chain.pi * r) ** 2 * (spread - (gap * r) ** 2) / starts)
+        events[k] = gap**2 / variance if gap > 1e-13 and variance > 0 else np.inf
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return events * np.minimum(times[0] / times, 1)
+
+
+def widened(times: Estimate, events: np.ndarray, confidence: float) -> Estimate:
+    """At least as wide as for the mean of so many exponential waits.
+
+    Every resample that holds a process seen once gives it the same time. The bound has twice the
+    tails of the interval, so that it binds only where the resamples are too narrow.
+    """
+    few, tail = events < _MANY_EVENTS, min(1 - confidence, 0.5)
+    n = np.maximum(np.where(few, events, 1), 1)
+    low, high = (
+        np.where(few, times.value * n / gammaincinv(n, p), times.value) for p in (1 - tail, tail)
+    )
+    return replace(times, low=np.minimum(times.low, low), high=np.maximum(times.high, high))

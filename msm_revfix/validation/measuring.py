@@ -9,7 +9,7 @@ from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.parallel import run_tasks
-from msm_revfix.validation.events import can_project
+from msm_revfix.validation.events import can_project, equivalent_events, widened
 from msm_revfix.validation.projection import project
 from msm_revfix.validation.quantities import Quantity
 from msm_revfix.validation.resampling import Estimate, Resampling, Units
@@ -50,17 +50,43 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
     units = resampling.units(frames_behind(fit), fit.settings.lagtime)
     if not resampling.n_samples or len(units) < 2:
         return Measured(estimates, units=units)
+    intervals = Intervals.of(fit, values, resampling, units)
     if resampling.method != "refit" and len(fit.labels) > 1:
         projection = project(fit, units, resampling)
         if resampling.method == "projected" or can_project(projection):
-            for name, quantity in quantities.items():
-                samples = quantity.projected(projection, values[name])[1:]
-                estimates[name] = resampling.estimate(values[name], samples, units)
-            return Measured(estimates, "projected", units)
+            samples = {k: q.projected(projection, values[k])[1:] for k, q in quantities.items()}
+            return Measured(intervals.estimates(samples), "projected", units)
     settings = replace(fit.settings, check_kinetics=False)
-    counts, resampling = UnitCounts.of(fit, units), resampling.for_refits(fit.sets.counts.nnz)
-    refits = Refits(counts, settings, Guess.of(fit), quantities, values, resampling)
+    intervals = replace(intervals, resampling=resampling.for_refits(fit.sets.counts.nnz))
+    refits = Refits(UnitCounts.of(fit, units), settings, Guess.of(fit), quantities, intervals)
     return Measured(estimates, "refit", units, refits)
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """All but the samples that is needed to put intervals on `values`."""
+
+    values: Values
+    resampling: Resampling
+    units: Units
+    events: np.ndarray | None  # behind each of the "timescales"
+
+    @classmethod
+    def of(cls, fit: Fit, values: Values, resampling: Resampling, units: Units) -> "Intervals":
+        times = values.get("timescales")
+        return cls(
+            values, resampling, units, None if times is None else equivalent_events(fit, times)
+        )
+
+    def estimates(self, samples: Values) -> dict[str, Estimate]:
+        found = {
+            k: self.resampling.estimate(v, samples[k], self.units) for k, v in self.values.items()
+        }
+        if self.events is not None:
+            found["timescales"] = widened(
+                found["timescales"], self.events, self.resampling.confidence
+            )
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,26 +95,24 @@ class Refits:
     settings: Settings
     guess: Guess
     quantities: Quantities
-    values: Values
-    resampling: Resampling
+    intervals: Intervals
 
     def run(self, workers: Workers) -> dict[str, Estimate]:
         # In batches, as each task carries the counts with it.
-        n_samples = self.resampling.n_samples
+        n_samples = self.intervals.resampling.n_samples
         batches = np.array_split(np.arange(n_samples), min(n_samples, _BATCHES))
         task = partial(_refit_batch, self)
         drawn = [
             v for batch in run_tasks(task, batches, "Bootstrap", **vars(workers)) for v in batch
         ]
-        return {
-            name: self.resampling.estimate(v, np.array([d[name] for d in drawn]), self.counts.units)
-            for name, v in self.values.items()
-        }
+        return self.intervals.estimates(
+            {k: np.array([d[k] for d in drawn]) for k in self.quantities}
+        )
 
     def sample(self, number: int) -> Values:
         """NaN where the resample gives no model, or a quantity fails on it."""
-        found = {name: value * np.nan for name, value in self.values.items()}
-        times = self.resampling.draw(self.counts.units, number)
+        found = {name: value * np.nan for name, value in self.intervals.values.items()}
+        times = self.intervals.resampling.draw(self.counts.units, number)
         try:
             fit = fit_counts(self.counts.counts(times), self.settings, self.guess)
         except ValueError:

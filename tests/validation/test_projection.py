@@ -77,6 +77,16 @@ def test_auto_refits_where_projection_would_mislead(dtrajs, blocks):
     assert mr.bootstrap(blocks[1], 1, n_samples=2).method == "projected"
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", ["projected", "refit"])
+def test_a_single_visit_leaves_its_lifetime_open(method):
+    path = np.random.default_rng(0).integers(3, size=40_000)
+    path[500:600] = 3
+    times = mr.bootstrap(path, 1, method=method, n_samples=40, random_state=0).timescales
+    # One wait in twenty is shorter than a twentieth of the mean.
+    assert times.high[0] == pytest.approx(-100 / np.log(0.95), rel=0.05)
+
+
 def test_a_method_that_cannot_work_is_refused(dtrajs):
     with pytest.raises(ValueError, match="statistic needs a model"):
         mr.bootstrap(dtrajs, 1, method="projected", statistic=lambda m: m.n_states)
