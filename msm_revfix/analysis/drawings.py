@@ -49,7 +49,7 @@ def _main_links(traffic: np.ndarray) -> list[tuple[int, int]]:
     share = traffic / np.minimum.outer(total, total)
     more = [pair for pair in combinations(range(len(total)), 2) if pair not in tree]
     more = sorted((pair for pair in more if share[pair] >= _MINOR), key=lambda pair: -share[pair])
-    return tree + more[:3]
+    return tree + more[: 3 if len(total) > 4 else 2]
 
 
 def draw_pathways(paths: "TransitionPaths", ax: Any, set_names: list[str] | None = None) -> Any:

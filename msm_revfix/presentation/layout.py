@@ -10,8 +10,11 @@ Links = list[tuple[int, int]]
 
 def free_layout(n: int, links: Links) -> np.ndarray:
     """A ring for few nodes or very many, and else the tidiest arrangement found on a grid."""
-    if not 4 < n <= 12 or not links:
-        return np.exp(1j * np.pi * (1.5 - (2 * np.arange(n) + 1) / n))
+    ring = np.exp(1j * np.pi * (1.5 - (2 * np.arange(n) + 1) / n))
+    if not 4 <= n <= 12 or not links:
+        return ring
+    if n == 4:
+        return _tidiest([ring] * n, links, room=1)
     side = int(np.ceil(np.sqrt(n))) * 2 - 1
     grid = np.linspace(0, _WIDTH, side)[:, None] + 1j * np.linspace(0, 1, side - 2)
     return _tidiest([grid.ravel()] * n, links, room=1.45 / np.sqrt(n))

@@ -17,6 +17,7 @@ _STYLE: Any = {
     "font.family": "sans-serif",
     "font.sans-serif": ["DejaVu Sans", "Arial"],
     "axes.titlesize": 9,
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.limits": (-3, 4),
@@ -64,8 +65,17 @@ def render(
         if margins is None:
             draw(figure.subplots())
         else:
-            left, bottom, right, top = np.divide(margins, [*size, *size])
-            draw(figure.add_axes((left, bottom, 1 - left - right, 1 - bottom - top)))
+            draw(_axes_within(figure, margins))
         undated = {"Date": None} if file_format == "svg" else None
         figure.savefig(buffer, format=file_format, dpi=200, metadata=undated)
     return buffer.getvalue()
+
+
+def _axes_within(figure: Figure, margins: tuple[float, ...]) -> Any:
+    """The axis labels get fixed places at the edges, so the ticks need not be measured."""
+    width, height = size = figure.get_size_inches()
+    left, bottom, right, top = np.divide(margins, [*size, *size])
+    ax = figure.add_axes((left, bottom, 1 - left - right, 1 - bottom - top))
+    ax.xaxis.set_label_coords((1 + left - right) / 2, 0.2 / height, figure.transFigure)
+    ax.yaxis.set_label_coords(0.2 / width, (1 + bottom - top) / 2, figure.transFigure)
+    return ax

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from msm_revfix.analysis.surface import Surface
@@ -16,7 +18,7 @@ from msm_revfix.report.figures import Picture
 from msm_revfix.report.findings import Findings
 from msm_revfix.trajectories.states.plane import Plane
 
-_MARGINS = (0.78, 0.5, 1.0, 0.3)
+_MARGINS = (0.72, 0.5, 0.95, 0.3)
 _APART = 0.09  # of the map's side, between the numbers of two sets
 
 
@@ -70,10 +72,7 @@ class Maps:
         steps = colormaps[colours](np.linspace(0.12, 0.88, len(levels) - 1))
         filled = ax.contourf(self._surface.x, self._surface.y, values, levels, colors=steps)
         filled.set(edgecolor="face", linewidth=0.2)  # or viewers show seams between the levels
-        box = ax.get_position()
-        bar = ax.figure.add_axes((box.x1 + 0.025, box.y0, 0.03, box.height))
-        step, digits = (2, "%.3g") if levels[0] >= 0 else (5, "%.2g")
-        ax.figure.colorbar(filled, cax=bar, label=name, ticks=levels[::step], format=digits)
+        _colour_bar(ax, levels, steps, name)
         self._finish(ax, title, outlines=values is not self._energy)
 
     def _draw_sets(self, ax: Any) -> None:
@@ -92,7 +91,7 @@ class Maps:
             place = (self._surface.x[column], self._surface.y[row])
             ax.text(*place, str(k), ha="center", va="center", size=8, bbox=disc)
         ax.set(xlabel=literal(self._names[0]), ylabel=literal(self._names[1]))
-        ax.set_title(title, y=1)
+        ax.set_title(title)
         ax.locator_params(nbins=5)
 
     def _place_marks(self) -> dict[int, np.ndarray]:
@@ -107,3 +106,16 @@ class Maps:
                 marks[k] = bins[np.argmax(weight)]
                 free &= np.hypot(*(bins - marks[k]).T) > _APART * n_bins
         return marks
+
+
+def _colour_bar(ax: Any, levels: np.ndarray, colours: np.ndarray, name: str) -> None:
+    """Drawn into the map's axes: matplotlib's own takes as long as the map."""
+    heights, place = np.linspace(0, 1, len(levels)), {"transform": ax.transAxes, "clip_on": False}
+    boxes = [[(1.04, a), (1.09, a), (1.09, b), (1.04, b)] for a, b in pairwise(heights)]
+    ax.add_collection(PolyCollection(boxes, color=colours, lw=0.2, **place), autolim=False)
+    step, digits = (2, 3) if levels[0] >= 0 else (5, 2)
+    numbers = [f"{level:.{digits}g}".replace("-", "\N{MINUS SIGN}") for level in levels[::step]]
+    for height, number in zip(heights[::step], numbers, strict=True):
+        ax.text(1.11, height, number, va="center", size=8, **place)
+    across = min(1.15 + 0.025 * max(map(len, numbers)), 1.26)
+    ax.text(across, 0.5, name, va="center", rotation=90, **place)

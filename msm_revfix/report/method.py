@@ -24,7 +24,7 @@ def method_sentence(study: Study, asked_weights: Any) -> str:
     if is_proven(study):
         text = f"the nearest reversible chain, {'with count weights' if weighted else 'unweighted'}"
         text += " (chosen by --weights auto)" * (asked_weights == "auto")
-    return f"The model is {text}.{_delay_sentence(study)}"
+    return f"The fit is {text}.{_delay_sentence(study)}"
 
 
 def _delay_sentence(study: Study) -> str:
