@@ -82,9 +82,6 @@ class MDTransformer(
         self.atom_indices_ = self._choose(atoms)
         return self
 
-    def _prepare(self, first_source: Any) -> Self:
-        return self._prepare_all([first_source], run_tasks)
-
     def _default_atoms(self) -> np.ndarray:
         """The alpha carbons of a protein, or the heavy atoms of a small molecule, not solvent."""
         molecules = self._molecules
