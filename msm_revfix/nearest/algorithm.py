@@ -19,8 +19,8 @@ from msm_revfix.chains.matrices import (
     restrict,
 )
 from msm_revfix.chains.stationary.distribution import limit_distribution
-from msm_revfix.nearest.blocks import BlockSolution, PairValues, Solver
-from msm_revfix.nearest.pairs import SUPPORTS, Pairs, check_mask
+from msm_revfix.nearest.blocks import BlockSolution, Solver
+from msm_revfix.nearest.pairs import SUPPORTS, Pairs, PairValues, check_mask
 from msm_revfix.nearest.result import NearestResult, unconverged_message
 
 
@@ -75,7 +75,9 @@ def nearest_reversible(
         pi = limit_distribution(matrix, classes, transient, dense=not issparse(A))
 
     states = np.concatenate(groups)
-    solution = BlockSolution(pairs, pairs.values(inner), pi[states], bounds, pair_weights, method)
+    solution = BlockSolution(
+        pairs, pairs.values(inner), pi[states], bounds, pair_weights, method, normalised=False
+    )
     nearest = embed(solution.matrix(), states, n)
     if len(transient):
         nearest = nearest + keep_entries(matrix, np.isin(entry_rows(matrix), transient))

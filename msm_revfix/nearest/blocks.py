@@ -1,25 +1,27 @@
 """Solving a block-diagonal chain: large blocks one by one, small ones many at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components
 
 from msm_revfix.chains.checks import one_of, positive_number, whole_number
+from msm_revfix.nearest.batch import Batch, RoundedWeights
+from msm_revfix.nearest.certificate import ROUNDOFF, error_bounds, normalising_error
+from msm_revfix.nearest.enclosure import enclosure_bound
 from msm_revfix.nearest.gram import SMALL_BLOCK
 from msm_revfix.nearest.newton import solve_newton
-from msm_revfix.nearest.pairs import Pairs
+from msm_revfix.nearest.pairs import Pairs, PairValues
 from msm_revfix.nearest.plain import solve_plain
-from msm_revfix.nearest.problem import Problem, Solution, squared_errors
+from msm_revfix.nearest.precise import ACCURACY, MAX_PAIRS, solve_precisely
+from msm_revfix.nearest.problem import Problem, Solution
 from msm_revfix.nearest.riemannian import solve_riemannian
+from msm_revfix.runtime.compiled import compiled
 
 SOLVERS = ("riemannian", "newton", "riemannian-plain")
 _BATCH = 500
-
-PairValues = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -44,16 +46,25 @@ class Solver:
         return self.name != "riemannian-plain"
 
     def run(self, problem: Problem, pi: np.ndarray, tol: float) -> Solution:
+        """Solve in floats. Newton steps finish what the trust regions cannot."""
         if self.name == "newton":
             return solve_newton(problem, tol, self.max_iter)
-        if self.name == "riemannian":
-            return solve_riemannian(problem, pi, tol, self.max_iter)
-        rng = np.random.default_rng(self.random_state)
-        return solve_plain(problem, pi, self.tol, self.max_iter, rng)
+        if not self.certified:
+            rng = np.random.default_rng(self.random_state)
+            return solve_plain(problem, pi, self.tol, self.max_iter, rng)
+        first = solve_riemannian(problem, tol, self.max_iter)
+        if first.converged or first.n_iter == self.max_iter:
+            return first
+        second = solve_newton(problem, tol, self.max_iter - first.n_iter, first.multipliers)
+        return replace(second, n_iter=first.n_iter + second.n_iter)
 
 
 class BlockSolution:
-    """The nearest reversible chain of each block, with one entry a block in each diagnostic."""
+    """The nearest reversible chain of each block, with one entry a block in each diagnostic.
+
+    If `normalised`, the `values` are counts over their row sums, and `error_bound` allows for the
+    rounding of that. Otherwise they are exact.
+    """
 
     def __init__(
         self,
@@ -63,17 +74,20 @@ class BlockSolution:
         bounds: np.ndarray,
         weights: PairValues | None,
         solver: Solver,
+        *,
+        normalised: bool = True,
     ) -> None:
-        self._pairs, self._values, self._pi, self._bounds = pairs, values, pi, bounds
-        self._weights, self._solver = weights, solver
-        n_blocks = len(bounds) - 1
+        source = weights.exact if isinstance(weights, RoundedWeights) else None
+        self._whole = Batch(pairs, values, pi, bounds, weights, source, slice(None))
+        self._solver, self._normalised = solver, normalised
+        self._sizes = sizes = np.diff(bounds)
         self._solved = (np.empty(len(pairs)), np.empty(len(pairs)))
         self._positive = np.empty(len(pairs), dtype=bool)
-        self.n_iter = np.zeros(n_blocks, dtype=int)
-        self.error_bound = np.zeros(n_blocks)
-        self.converged = np.zeros(n_blocks, dtype=bool)
-        # Each block gets an equal share of tol, so that the whole matrix meets it too.
-        self._share = solver.tol / np.sqrt(n_blocks)
+        self.n_iter = np.zeros(len(sizes), dtype=int)
+        self.error_bound = np.zeros(len(sizes))
+        self.converged = np.zeros(len(sizes), dtype=bool)
+        # The whole matrix meets tol. Half of its square is shared equally, and half by size.
+        self._shares = solver.tol * np.sqrt((1 / len(sizes) + sizes / pairs.n) / 2)
         for first, last in self._groups():
             self._solve(first, last)
             if last - first > 1:  # a hard block must not spoil its batch
@@ -82,7 +96,7 @@ class BlockSolution:
 
     def _groups(self) -> Iterator[tuple[int, int]]:
         """Ranges of blocks to solve together. The blocks come largest first."""
-        sizes = np.diff(self._bounds)
+        sizes = self._sizes
         alone = np.count_nonzero(sizes > SMALL_BLOCK) if self._solver.certified else len(sizes)
         for k in range(alone):
             yield k, k + 1
@@ -90,45 +104,86 @@ class BlockSolution:
             yield k, min(k + _BATCH, len(sizes))
 
     def _solve(self, first: int, last: int) -> None:
-        start, stop = self._bounds[first], self._bounds[last]
-        bounds, pi = self._bounds[first : last + 1] - start, self._pi[start:stop]
-        pairs, where = self._pairs.block(start, stop)
-        values = (self._values[0][where], self._values[1][where])
-        weights = None
-        if self._weights is not None:
-            # With every weight at least 1, the certificate bounds the Frobenius error as well.
-            forward, backward = self._weights[0][where], self._weights[1][where]
-            smallest = min(forward.min(), backward.min(where=backward > 0, initial=np.inf))
-            weights = (forward / smallest, backward / smallest)
-        problem = Problem.build(pairs, values, pi, bounds, weights)
-        solution = self._solver.run(problem, pi, self._share)
+        batch, shares = self._whole.part(first, last), self._shares[first:last]
+        problem = Problem.build(batch.pairs, batch.values, batch.pi, batch.bounds, batch.weights)
+        input_error = normalising_error(problem) if self._normalised else np.zeros(last - first)
+        solution = self._solver.run(problem, batch.pi, shares.min() / 2)  # half is for rounding
         z = problem.shifted(solution.multipliers)
-        self._solved[0][where] = problem.constraints.forward * solution.x
-        self._solved[1][where] = problem.constraints.backward * solution.x
-        self._positive[where] = z > 0
-        errors = np.add.reduceat(squared_errors(solution.x, z), pairs.indptr[bounds[:-1]])
-        # The computed gap can round to zero, but the entries are no better than their last digits.
-        rounding = 1e-15 * np.sqrt(np.diff(bounds))
-        self.error_bound[first:last] = np.maximum(np.sqrt(errors), rounding)
+        np.multiply(problem.constraints.forward, solution.x, out=self._solved[0][batch.where])
+        np.multiply(problem.constraints.backward, solution.x, out=self._solved[1][batch.where])
+        np.greater(z, 0, out=self._positive[batch.where])
+        bounds = self.error_bound[first:last]
+        bounds[:] = error_bounds(problem, solution, z, input_error)
         self.n_iter[first:last] = solution.n_iter
-        certain = np.sqrt(errors) <= self._share
-        self.converged[first:last] = certain if self._solver.certified else solution.converged
+        certified = self._solver.certified
+        if certified and last - first == 1 and bounds[0] > shares[0]:
+            bounds[0] = min(bounds[0], enclosure_bound(problem, solution, z, input_error[0]))
+            if bounds[0] > shares[0]:
+                self._refine(first, batch, problem, solution, input_error[0])
+        self.converged[first:last] = bounds <= shares if certified else solution.converged
+
+    def _refine(
+        self, k: int, block: Batch, problem: Problem, solution: Solution, input_error: float
+    ) -> None:
+        """Go on in decimal arithmetic, and keep the result if that reaches the optimum."""
+        steps = self._solver.max_iter - solution.n_iter
+        if steps == 0 or len(block.pairs) > MAX_PAIRS:
+            return
+        entries, n_iter = solve_precisely(block, problem, solution.multipliers, steps)
+        self.n_iter[k] += n_iter
+        if entries is None:
+            return
+        self._solved[0][block.where], self._solved[1][block.where] = entries
+        self._positive[block.where] = (entries[0] > 0) | (entries[1] > 0)
+        # Count weights bring an exact A. Without weights, its error is not magnified.
+        rounding = 2 * ROUNDOFF + (2 * input_error if block.weights is None else 0)
+        self.error_bound[k] = ACCURACY + rounding * np.sqrt(block.pairs.n)
 
     def matrix(self) -> csr_array:
-        return self._pairs.matrix(*self._solved)
+        return self._whole.pairs.matrix(*self._solved)
 
     def norms(self) -> tuple[np.ndarray, np.ndarray]:
         """The Frobenius norms of `P - A` and of `A`, over the support of each block."""
-        (p_ij, p_ji), (a_ij, a_ji) = self._solved, self._values
-        starts = self._pairs.indptr[self._bounds[:-1]]
-        distance = np.add.reduceat((p_ij - a_ij) ** 2 + (p_ji - a_ji) ** 2, starts)
-        return np.sqrt(distance), np.sqrt(np.add.reduceat(a_ij**2 + a_ji**2, starts))
+        whole = self._whole
+        return _norms(whole.pairs.indptr[whole.bounds], *self._solved, *whole.values)
 
     def pieces(self) -> np.ndarray:
         """The connected pieces of each block's exact optimum, whose zeros the multipliers mark."""
-        pairs = self._pairs
-        links = (self._positive.astype(float), pairs.j.copy(), pairs.indptr.astype(np.int32))
-        graph = csr_array(links, shape=(pairs.n, pairs.n))
-        graph.eliminate_zeros()
-        _, firsts = np.unique(connected_components(graph, directed=False)[1], return_index=True)
-        return np.histogram(firsts, bins=self._bounds)[0]
+        pairs = self._whole.pairs
+        firsts = _first_of_piece(pairs.indptr, pairs.j, self._positive)
+        return np.add.reduceat(firsts, self._whole.bounds[:-1], dtype=int)
+
+
+@compiled(fastmath={"reassoc"})
+def _norms(
+    starts: np.ndarray, p_ij: np.ndarray, p_ji: np.ndarray, a_ij: np.ndarray, a_ji: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    distances, sizes = np.empty(len(starts) - 1), np.empty(len(starts) - 1)
+    for k in range(len(sizes)):
+        distance = size = 0.0
+        for pair in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+            distance += (p_ij[pair] - a_ij[pair]) ** 2 + (p_ji[pair] - a_ji[pair]) ** 2
+            size += a_ij[pair] ** 2 + a_ji[pair] ** 2
+        distances[k], sizes[k] = np.sqrt(distance), np.sqrt(size)
+    return distances, sizes
+
+
+@compiled()
+def _first_of_piece(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray) -> np.ndarray:
+    """Whether each state is the lowest of its connected piece, by union and find."""
+    lower = np.arange(len(indptr) - 1)
+
+    def lowest(state: int) -> int:
+        while lower[state] != state:
+            lower[state] = lower[lower[state]]
+            state = lower[state]
+        return state
+
+    for i in range(len(lower)):
+        own = lowest(i)
+        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+            if linked[pair] and lower[np.uint32(j[pair])] != own:
+                other = lowest(int(j[pair]))
+                lower[max(own, other)] = min(own, other)
+                own = min(own, other)
+    return lower == np.arange(len(lower))

@@ -7,7 +7,7 @@ import numpy as np
 from msm_revfix.nearest.pairs import Pairs
 from msm_revfix.runtime.compiled import compiled
 
-FEASIBLE = 2e-14  # a row sum this close to 1 is 1 up to the rounding of a long sum
+FEASIBLE = 4e-15  # a row sum this close to 1 is 1 up to rounding
 
 
 @dataclass
@@ -32,63 +32,99 @@ class Constraints:
         weights: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> "Constraints":
         """Scale the coordinates so that the Euclidean norm of `x` is the weighted norm of `P`."""
-        pi_i, pi_j = pairs.at_rows(pi), pairs.at_columns(pi)
-        larger = np.maximum(pi_i, pi_j)
-        forward, backward = pi_j / larger, pi_i / larger
-        backward[pairs.diagonal] = 0
-        w_forward, w_backward = weights or (1.0, 1.0)
-        length = np.sqrt(w_forward * forward**2 + w_backward * backward**2)
-        return cls(pairs, forward / length, backward / length, bounds)
+        w_forward, w_backward = weights or (None, None)
+        return cls(pairs, *_coordinates(pairs.indptr, pairs.j, pi, w_forward, w_backward), bounds)
 
-    def row_sums(self, x: np.ndarray) -> np.ndarray:
-        """`B x`."""
-        return _row_sums(self.pairs.indptr, self.pairs.j, self.forward, self.backward, x)
+    def row_sums(self, x: np.ndarray, floor: float = -np.inf) -> np.ndarray:
+        """`B max(x, floor)`."""
+        return _row_sums(self.pairs.indptr, self.pairs.j, self.forward, self.backward, x, floor)
 
-    def spread(self, multipliers: np.ndarray) -> np.ndarray:
-        """`B^T multipliers`."""
-        return _spread(self.pairs.indptr, self.pairs.j, self.forward, self.backward, multipliers)
+    def spread(self, multipliers: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
+        """`B^T multipliers`, added in place to `onto` if that is given."""
+        onto = np.zeros(len(self.pairs)) if onto is None else onto
+        _spread(self.pairs.indptr, self.pairs.j, self.forward, self.backward, multipliers, onto)
+        return onto
 
     def repair(self, x: np.ndarray) -> np.ndarray:
-        """A feasible point near `x >= 0`: shrink overfull rows, and top up on the diagonal."""
+        """Make `x >= 0` feasible in place: shrink overfull rows, and top up on the diagonal."""
         pairs = self.pairs
         sums = self.row_sums(x)
-        if np.abs(sums - 1).max() <= FEASIBLE:
-            return x
-        overfull = np.where(sums > 1 + FEASIBLE, sums, 1.0)
-        x = x / np.maximum(pairs.at_rows(overfull), pairs.at_columns(overfull))
-        missing = 1 - self.row_sums(x)
-        x[pairs.diagonal] += np.where(missing > FEASIBLE, missing, 0) / self.forward[pairs.diagonal]
+        if sums.max() > 1 + FEASIBLE:
+            _shrink(pairs.indptr, pairs.j, np.where(sums > 1 + FEASIBLE, 1 / sums.clip(1), 1.0), x)
+            sums = self.row_sums(x)
+        short = np.flatnonzero(sums < 1 - FEASIBLE)
+        diagonal = pairs.diagonal[short]
+        x[diagonal] += (1 - sums[short]) / self.forward[diagonal]
         return x
+
+
+@compiled(error_model="numpy")
+def _coordinates(
+    indptr: np.ndarray,
+    j: np.ndarray,
+    pi: np.ndarray,
+    w_forward: np.ndarray | None,
+    w_backward: np.ndarray | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    forward, backward = np.empty(len(j)), np.empty(len(j))
+    for i in range(len(pi)):
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            forward[pair], backward[pair] = pi[np.uint32(j[pair])], pi[i]
+        backward[indptr[i]] = 0.0
+    for pair in range(len(j)):
+        larger = max(forward[pair], backward[pair])
+        ahead, back = forward[pair] / larger, backward[pair] / larger
+        square = ahead * ahead * (1.0 if w_forward is None else w_forward[pair])
+        square += back * back * (1.0 if w_backward is None else w_backward[pair])
+        forward[pair], backward[pair] = ahead / np.sqrt(square), back / np.sqrt(square)
+    return forward, backward
+
+
+@compiled()
+def _shrink(indptr: np.ndarray, j: np.ndarray, factors: np.ndarray, x: np.ndarray) -> None:
+    for i in range(len(factors)):
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            x[pair] *= min(factors[i], factors[np.uint32(j[pair])])
 
 
 @compiled()
 def _row_sums(
-    indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, x: np.ndarray
+    indptr: np.ndarray,
+    j: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    x: np.ndarray,
+    floor: float,
 ) -> np.ndarray:
-    # Compensated, so that the sum of a row of thousands of entries is still good to 1e-15.
-    sums = np.zeros(len(indptr) - 1)
-    lost = np.zeros(len(sums))
-    for i in range(len(sums)):
-        total, error = sums[i], lost[i]
+    # Each term is split into a multiple of 2^-40, which adds exactly, and a small rest. So a
+    # sum below 4096 is as good as its terms, however many they are.
+    coarse, fine = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    for i in range(len(coarse)):
+        total, rest = coarse[i], fine[i]
         for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            term = forward[pair] * x[pair]
-            new = total + term
-            error += term - (new - total)
-            total = new
-            other, term = np.uint32(j[pair]), backward[pair] * x[pair]
-            new = sums[other] + term
-            lost[other] += term - (new - sums[other])
-            sums[other] = new
-        sums[i] = total + error
-    return sums
+            value, other = max(x[pair], floor), np.uint32(j[pair])
+            term = forward[pair] * value
+            part = (term + 6144.0) - 6144.0
+            total += part
+            rest += term - part
+            term = backward[pair] * value
+            part = (term + 6144.0) - 6144.0
+            coarse[other] += part
+            fine[other] += term - part
+        coarse[i] = total + rest
+    return coarse
 
 
 @compiled()
 def _spread(
-    indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, y: np.ndarray
-) -> np.ndarray:
-    result = np.empty(len(j))
+    indptr: np.ndarray,
+    j: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    y: np.ndarray,
+    onto: np.ndarray,
+) -> None:
     for i in range(len(y)):
+        own = y[i]
         for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            result[pair] = forward[pair] * y[i] + backward[pair] * y[np.uint32(j[pair])]
-    return result
+            onto[pair] += forward[pair] * own + backward[pair] * y[np.uint32(j[pair])]

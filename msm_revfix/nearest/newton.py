@@ -4,38 +4,42 @@ import numpy as np
 
 from msm_revfix.nearest.constraints import FEASIBLE
 from msm_revfix.nearest.gram import Gram
-from msm_revfix.nearest.problem import Problem, Solution, dot, error_bound
+from msm_revfix.nearest.problem import Problem, Solution, dot, gap_root, has_stalled
 from msm_revfix.runtime.compiled import compiled
 
+_PATIENCE = 15  # steps in which the worst row must improve by half
 
-def solve_newton(problem: Problem, tol: float, max_iter: int) -> Solution:
-    """Iterate until the rows sum to 1 up to rounding, so that zeros need no repair."""
+
+def solve_newton(
+    problem: Problem, tol: float, max_iter: int, start: np.ndarray | None = None
+) -> Solution:
+    """Iterate from the multipliers `start` until the rows sum to 1, so zeros need no repair."""
     constraints = problem.constraints
     own_scale = constraints.forward[constraints.pairs.diagonal] ** 2
-    multipliers = np.zeros(constraints.pairs.n)
+    multipliers = np.zeros(constraints.pairs.n) if start is None else start.copy()
     # Updated in place: recomputing z would put fresh cancellation into every row sum.
-    z = problem.a.copy()
-    n_iter = 0
-    while True:
-        x = np.maximum(z, 0)
-        missing = 1 - constraints.row_sums(x)
-        worst = np.abs(missing).max()
-        if worst <= FEASIBLE or n_iter == max_iter:
+    z = problem.shifted(multipliers)
+    misses = []
+    for n_iter in range(max_iter + 1):
+        missing = 1 - constraints.row_sums(z, floor=0.0)
+        misses.append(worst := np.abs(missing).max())
+        if worst <= FEASIBLE or n_iter == max_iter or has_stalled(misses, _PATIENCE):
             break
         # The ridge acts as a slightly free diagonal, for rows that have no positive entry.
         ridge = 1e-6 * min(worst, 1.0) * own_scale
-        system = Gram(constraints, (z > 0).astype(np.float64), ridge)
         accuracy = worst * min(1e-3, worst) if worst > 1e-6 else 0.0
-        step = system.solve(missing, max(accuracy, FEASIBLE / 20))
+        step = Gram(constraints, (z > 0).astype(np.float64), ridge).solve(
+            missing, max(accuracy, FEASIBLE / 4)
+        )
         change = constraints.spread(step)
         length = _step_length(z, change, dot(missing, step))
         if length == 0:
             break
         multipliers += length * step
-        z += length * change
-        n_iter += 1
-    x = constraints.repair(x)
-    return Solution(x, multipliers, n_iter, error_bound(x, problem.shifted(multipliers)) <= tol)
+        change *= length
+        z += change
+    x = constraints.repair(np.maximum(z, 0))
+    return Solution(x, multipliers, n_iter, gap_root(x, z) <= tol)
 
 
 def _step_length(z: np.ndarray, change: np.ndarray, ascent: float) -> float:

@@ -12,6 +12,8 @@ from msm_revfix.runtime.compiled import compiled
 SUPPORTS = ("observed", "full")
 MAX_FULL_SUPPORT = 5_000
 
+PairValues = tuple[np.ndarray, np.ndarray]
+
 
 def check_mask(mask: Any, n: int) -> csr_array:
     """A user's support mask for `n` states, checked."""
@@ -63,8 +65,8 @@ class Pairs:
     @classmethod
     def observed(cls, matrix: csr_array) -> "Pairs":
         """The pairs that `matrix` stores in either direction, and the diagonal."""
-        transpose = matrix.T.tocsr()
-        return cls(*_merge(matrix.indptr, matrix.indices, transpose.indptr, transpose.indices))
+        pattern = _sorted(matrix)[:2]
+        return cls(*_merge(*pattern, *_transpose_lower(*pattern)))
 
     @classmethod
     def full(cls, bounds: np.ndarray) -> "Pairs":
@@ -85,22 +87,43 @@ class Pairs:
     def block(self, start: int, stop: int) -> tuple["Pairs", slice]:
         """The pairs of a range of states that has no pair with the rest, and where they lie."""
         where = slice(self.indptr[start], self.indptr[stop])
+        if stop - start == self.n:
+            return self, where
         return Pairs(self.indptr[start : stop + 1] - where.start, self.j[where] - int(start)), where
 
-    def values(self, matrix: csr_array) -> tuple[np.ndarray, np.ndarray]:
-        """`forward` and `backward` of a sorted CSR matrix. Entries off the support are left out."""
-        forward, backward = (
-            _gather(self.indptr, self.j, m.indptr, m.indices, m.data)
-            for m in (matrix, matrix.T.tocsr())
-        )
-        backward[self.diagonal] = 0
-        return forward, backward
+    def values(self, matrix: csr_array) -> PairValues:
+        """`forward` and `backward` of a CSR matrix. Entries off the support are left out."""
+        return _gather(self.indptr, self.j, *_sorted(matrix))
 
     def matrix(self, forward: np.ndarray, backward: np.ndarray) -> csr_array:
         """The inverse of `values`, without stored zeros."""
-        index = (self.j, self.indptr.astype(np.int32))
-        shape = (self.n, self.n)
-        return csr_array((forward, *index), shape=shape) + csr_array((backward, *index), shape).T
+        return csr_array(_scatter(self.indptr, self.j, forward, backward), shape=(self.n, self.n))
+
+
+def _sorted(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    return matrix.indptr, matrix.indices, matrix.data
+
+
+@compiled()
+def _transpose_lower(ptr: np.ndarray, col: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pattern below the diagonal, transposed."""
+    n = len(ptr) - 1
+    ends = np.zeros(n + 2, dtype=np.int64)
+    for i in range(n):
+        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+            ends[np.uint32(col[entry] + 2)] += col[entry] < i
+    for i in range(n):
+        ends[i + 2] += ends[i + 1]
+    rows = np.empty(ends[-1], dtype=np.int32)
+    for i in range(n):
+        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+            if col[entry] >= i:
+                break
+            slot = np.uint32(col[entry] + 1)
+            rows[np.uint64(ends[slot])] = i
+            ends[slot] += 1
+    return ends[:-1], rows
 
 
 @compiled()
@@ -130,14 +153,53 @@ def _merge(
 @compiled()
 def _gather(
     indptr: np.ndarray, j: np.ndarray, ptr: np.ndarray, col: np.ndarray, data: np.ndarray
-) -> np.ndarray:
-    result = np.empty(len(j))
-    row = np.zeros(len(indptr) - 1)
+) -> PairValues:
+    forward, backward = np.zeros(len(j)), np.zeros(len(j))
+    reached = indptr[:-1].copy()  # how far each row of pairs has been filled from below
+    row = np.zeros(len(reached))
     for i in range(len(row)):
-        for entry in range(ptr[i], ptr[i + 1]):
-            row[col[entry]] = data[entry]
-        for pair in range(indptr[i], indptr[i + 1]):
-            result[pair] = row[j[pair]]
-        for entry in range(ptr[i], ptr[i + 1]):
-            row[col[entry]] = 0.0
-    return result
+        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+            other = np.uint32(col[entry])
+            if other >= i:
+                row[other] = data[entry]
+                continue
+            pair, last = reached[other], indptr[other + 1] - 1
+            while pair < last and j[np.uint64(pair)] < i:
+                pair += 1
+            found = j[np.uint64(pair)] == i
+            if found:
+                backward[np.uint64(pair)] = data[entry]
+            reached[other] = min(pair + found, last)
+        for place in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            forward[place] = row[np.uint32(j[place])]
+        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+            row[np.uint32(col[entry])] = 0.0
+    return forward, backward
+
+
+@compiled()
+def _scatter(
+    indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n = len(indptr) - 1
+    ends = np.zeros(n + 2, dtype=np.int32)
+    for i in range(n):
+        own = int(forward[indptr[i]] + backward[indptr[i]] != 0)
+        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+            own += forward[pair] != 0
+            ends[np.uint32(j[pair] + 2)] += backward[pair] != 0
+        ends[i + 2] += ends[i + 1] + own
+    data, columns = np.empty(ends[-1]), np.empty(ends[-1], dtype=np.int32)
+
+    def append(row: int, column: int, value: float) -> None:
+        if value != 0:
+            place = np.uint32(ends[np.uint32(row + 1)])
+            data[place], columns[place] = value, column
+            ends[np.uint32(row + 1)] += 1
+
+    for i in range(n):
+        append(i, i, forward[indptr[i]] + backward[indptr[i]])
+        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+            append(i, j[pair], forward[pair])
+            append(j[pair], i, backward[pair])
+    return data, columns, ends[:-1]

@@ -1,11 +1,14 @@
-"""The reduced problem, `min |x - a|^2 / 2` with `B x = 1` and `x >= 0`, and its certificate."""
+"""The reduced problem, `min |x - a|^2 / 2` with `B x = 1` and `x >= 0`, and its duality gap."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from msm_revfix.nearest.constraints import Constraints
-from msm_revfix.nearest.pairs import Pairs
+from msm_revfix.nearest.pairs import Pairs, PairValues
+from msm_revfix.runtime.compiled import compiled
+
+_WIDEST = 1e100  # weights that span more would overflow
 
 
 @dataclass(frozen=True)
@@ -20,42 +23,98 @@ class Solution:
 
 @dataclass(frozen=True)
 class Problem:
+    """The weights of each block are divided by its `unit`, so that the smallest is 1.
+
+    `magnitude` is what `a` would be if no entry of `A` were negative: the scale of its rounding.
+    `faithful` is false for a block whose weights had to be cut to the range of floats.
+    """
+
     constraints: Constraints
     a: np.ndarray
-    balanced: np.ndarray  # A with each P_ij + P_ji kept and split as detailed balance demands
+    magnitude: np.ndarray
+    values: PairValues
+    unit: np.ndarray
+    faithful: np.ndarray
 
     @classmethod
     def build(
         cls,
         pairs: Pairs,
-        values: tuple[np.ndarray, np.ndarray],
+        values: PairValues,
         pi: np.ndarray,
         bounds: np.ndarray,
-        weights: tuple[np.ndarray, np.ndarray] | None = None,
+        weights: PairValues | None = None,
     ) -> "Problem":
         """From `A` and its weights, each as `(forward, backward)` on `pairs`."""
+        unit, faithful = np.ones(len(bounds) - 1), np.ones(len(bounds) - 1, dtype=bool)
+        if weights is not None:
+            weights, unit, faithful = _scale_weights(pairs.indptr, bounds, *weights)
         constraints = Constraints.build(pairs, pi, bounds, weights)
-        c_ij, c_ji = constraints.forward, constraints.backward
-        a_ij, a_ji = values
-        w_ij, w_ji = weights or (1.0, 1.0)
-        balanced = np.maximum(a_ij + a_ji, 0) / (c_ij + c_ji)
-        return cls(constraints, w_ij * c_ij * a_ij + w_ji * c_ji * a_ji, balanced)
+        scales = (constraints.forward, constraints.backward, *(weights or (None, None)))
+        a = magnitude = _project(*values, *scales)
+        if min(values[0].min(), values[1].min()) < 0:
+            magnitude = _project(*map(np.abs, values), *scales)
+        return cls(constraints, a, magnitude, values, unit, faithful)
 
     def shifted(self, multipliers: np.ndarray) -> np.ndarray:
         """`z = a + B^T multipliers`. At the optimum, `x = max(z, 0)`."""
-        z = self.constraints.spread(multipliers)
-        z += self.a
-        return z
+        return self.constraints.spread(multipliers, onto=self.a.copy())
 
 
-def squared_errors(x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """Twice the duality gap of a feasible `x`, by pair. The sum bounds `|x - x*|^2`."""
-    positive = np.maximum(z, 0)
-    return (x - positive) ** 2 + 2 * x * (positive - z)
+@compiled(error_model="numpy")
+def _scale_weights(
+    indptr: np.ndarray, bounds: np.ndarray, forward: np.ndarray, backward: np.ndarray
+) -> tuple[PairValues, np.ndarray, np.ndarray]:
+    ahead, back = np.empty(len(forward)), backward.copy()
+    unit, faithful = np.empty(len(bounds) - 1), np.empty(len(bounds) - 1, dtype=np.bool_)
+    for pair in indptr[:-1]:
+        back[pair] = forward[pair]
+    for k in range(len(unit)):
+        block = range(np.uint64(indptr[bounds[k]]), np.uint64(indptr[bounds[k + 1]]))
+        least, most = np.inf, 0.0
+        for pair in block:
+            least = min(least, min(forward[pair], back[pair]))
+            most = max(most, max(forward[pair], back[pair]))
+        unit[k] = min(max(least, 1e-300), 1e300)
+        faithful[k] = unit[k] == least and most / least <= _WIDEST
+        for pair in block:
+            ahead[pair] = min(max(forward[pair] / unit[k], 1.0), _WIDEST)
+            back[pair] = min(max(back[pair] / unit[k], 1.0), _WIDEST)
+    return (ahead, back), unit, faithful
 
 
-def error_bound(x: np.ndarray, z: np.ndarray) -> float:
-    return float(np.sqrt(squared_errors(x, z).sum()))
+@compiled()
+def _project(
+    a_ij: np.ndarray,
+    a_ji: np.ndarray,
+    c_ij: np.ndarray,
+    c_ji: np.ndarray,
+    w_ij: np.ndarray | None,
+    w_ji: np.ndarray | None,
+) -> np.ndarray:
+    a = np.empty(len(c_ij))
+    for pair in range(len(a)):
+        ahead = c_ij[pair] * (1.0 if w_ij is None else w_ij[pair])
+        back = c_ji[pair] * (1.0 if w_ji is None else w_ji[pair])
+        a[pair] = ahead * a_ij[pair] + back * a_ji[pair]
+    return a
+
+
+@compiled(fastmath={"reassoc"})
+def gap_root(x: np.ndarray, z: np.ndarray) -> float:
+    """The root of twice the duality gap, which bounds `|x - x*|` in exact arithmetic."""
+    total = 0.0
+    for pair in range(len(x)):
+        positive = max(z[pair], 0.0)
+        total += (x[pair] - positive) ** 2 + 2 * x[pair] * max(-z[pair], 0.0)
+    return np.sqrt(total)
+
+
+def has_stalled(errors: list[float], patience: int) -> bool:
+    """Whether the last `patience` errors have all failed to halve the best one before them."""
+    if len(errors) <= patience:
+        return False
+    return not min(errors[-patience:]) < min(errors[:-patience]) / 2
 
 
 def dot(u: np.ndarray, v: np.ndarray) -> float:

@@ -1,114 +1,145 @@
-"""The tuned manifold solver: pymanopt's trust regions, preconditioned and stopped by proof.
+"""The tuned manifold solver: preconditioned Riemannian trust regions, stopped by proof.
 
 With multipliers `l`, the slope is `s = x - a - B^T l`, and `x s / g` stands for the Riemannian
 gradient: the two differ by a normal vector, which no tangent vector sees. The model Hessian is
 `max(x, s) / g`. It is positive definite, and its minimiser sends an entry that should vanish
 straight to zero. One linear solve gives both that minimiser and the next multipliers.
+
+The radius follows Absil, Baker and Gallivan's rule, in the norm of the model, where `g` cancels.
 """
 
-from typing import Any
-
 import numpy as np
-import pymanopt
-from pymanopt.optimizers import TrustRegions
 
-from msm_revfix.nearest.constraints import FEASIBLE
-from msm_revfix.nearest.geometry import FLOOR, PairManifold
+from msm_revfix.nearest.constraints import FEASIBLE, Constraints
+from msm_revfix.nearest.geometry import FLOOR
 from msm_revfix.nearest.gram import Gram
-from msm_revfix.nearest.problem import Problem, Solution, dot, error_bound
+from msm_revfix.nearest.problem import Problem, Solution, gap_root, has_stalled
+from msm_revfix.runtime.compiled import compiled
 
-_LIFT = 1e-4
-_PATIENCE = 40  # steps without a better certificate, after which rounding has won
+_LIFT = 1e-4  # about what a row's zeros hold at the start
+_SLACK = 0.3  # how far the rows may be off after a step, as a share of the step
+_PATIENCE = 8  # steps in which the gap must halve
 
 
-def solve_riemannian(problem: Problem, pi: np.ndarray, tol: float, max_iter: int) -> Solution:
-    """Start from the balanced input, lifted off zero, and stop when the certificate meets `tol`."""
+def solve_riemannian(problem: Problem, tol: float, max_iter: int) -> Solution:
+    """Start from the balanced input, and stop when the gap meets `tol` or no longer falls."""
     constraints = problem.constraints
-    start = constraints.repair(problem.balanced)
-    if len(start) == constraints.pairs.n:  # only the diagonal: the manifold is one point
-        return Solution(start, (start - problem.a) / constraints.forward, 0, True)
-    if error_bound(start, problem.a) <= tol:
-        return Solution(start, np.zeros(constraints.pairs.n), 0, True)
-    interior = constraints.repair(1 / np.maximum(constraints.forward, constraints.backward))
-    start = np.maximum((1 - _LIFT) * start + _LIFT * interior, FLOOR)
-    return _CertifiedTrustRegions(problem, pi, tol, max_iter).solve(start)
+    x = constraints.repair(_balanced(constraints.forward, constraints.backward, *problem.values))
+    gaps = [gap_root(x, problem.a)]
+    if gaps[0] <= tol:
+        return Solution(x, np.zeros(constraints.pairs.n), 0, True)
+    _lift(constraints.pairs.indptr, constraints.forward, constraints.backward, x)
+    region = _TrustRegion(problem, x)
+    for _ in range(max_iter):
+        region.step()
+        gap = gap_root(region.x, region.z)
+        if gap <= tol:
+            _restore(constraints, region.x, FEASIBLE)
+            gap = gap_root(region.x, region.z)
+        gaps.append(gap)
+        if gap <= tol or has_stalled(gaps, _PATIENCE):
+            break
+    if not gap <= tol:
+        constraints.repair(region.x)
+    return Solution(region.x, region.multipliers, len(gaps) - 1, gap <= tol)
 
 
-class _AffineManifold(PairManifold):
-    """The same manifold, with a retraction that follows the straight line while it can."""
+class _TrustRegion:
+    """A point, its multipliers and a radius."""
 
-    def retraction(self, point: np.ndarray, u: np.ndarray) -> np.ndarray:
+    def __init__(self, problem: Problem, start: np.ndarray) -> None:
+        self._constraints = problem.constraints
+        self.x, self._spare = start, np.empty_like(start)
+        self.multipliers = np.zeros(problem.constraints.pairs.n)
+        self.z = problem.a.copy()
+        self._radius = np.inf
+
+    def step(self) -> None:
+        constraints, x, z, trial = self._constraints, self.x, self.z, self._spare
+        _inverse_hessian(x, z, trial)
+        missing = 1 - constraints.row_sums(z, floor=0.0)
+        worst = np.abs(missing).max()
+        accuracy = worst * min(3e-3, worst**0.5)
+        change = Gram(constraints, trial).solve(missing, max(accuracy, FEASIBLE / 4))
+        self.multipliers += change
+        constraints.spread(change, onto=z)
+        length, plain = _minimiser(x, z, trial)
+        share = min(self._radius / length, 1.0) if length > 0 else 1.0
         # Short steps are trusted to cut deeper, so that entries vanish faster than linearly.
-        x = _advance(point, u, keep=float(np.clip(np.sqrt(dot(u, u)), 1e-8, 0.1)))
-        for _ in range(30):
-            missing = 1 - self.constraints.row_sums(x)
-            if np.abs(missing).max() <= FEASIBLE:
-                return x
-            correction = Gram(self.constraints, x).solve(missing, FEASIBLE / 10)
-            x = _advance(x, x * self.constraints.spread(correction), keep=0.1)
-        return np.maximum(self.constraints.repair(x), FLOOR)
+        _advance(x, trial, share, min(max(min(share * plain, worst), 1e-8), 0.01), trial)
+        _restore(constraints, trial, max(_SLACK * share * min(max(worst, plain), 1), FEASIBLE))
+        promised = share * (1 - share / 2) * length**2
+        gained, noise = _decrease(x, trial, z)
+        ratio = (gained + noise) / (promised + noise)
+        if not ratio >= 0.25:
+            self._radius = share * length / 4
+        elif ratio > 0.75 and share < 1:
+            self._radius *= 2
+        if ratio > 0.1:
+            self.x, self._spare = trial, x
 
 
-def _advance(x: np.ndarray, u: np.ndarray, keep: float) -> np.ndarray:
-    """`x + u` where that keeps the share `keep` of `x`, and a smooth positive tail below."""
-    result = x + u
-    low = np.flatnonzero(result < keep * x)
-    kink = keep * x[low]
-    result[low] = np.maximum(kink / (2 - result[low] / kink), FLOOR)
-    return result
+def _restore(constraints: Constraints, x: np.ndarray, slack: float) -> None:
+    """Bring the row sums within `slack` of 1, in place, by changes in proportion to `x`."""
+    for _ in range(10):
+        missing = 1 - constraints.row_sums(x)
+        if np.abs(missing).max() <= slack:
+            return
+        change = constraints.spread(Gram(constraints, x).solve(missing, slack / 4))
+        change *= x
+        _advance(x, change, 1.0, 0.1, x)
+    np.maximum(constraints.repair(x), FLOOR, out=x)
 
 
-class _CertifiedTrustRegions(TrustRegions):
-    """pymanopt keeps the radius and judges the steps; the subproblem and the stop are ours."""
+@compiled(error_model="numpy")
+def _balanced(c_ij: np.ndarray, c_ji: np.ndarray, a_ij: np.ndarray, a_ji: np.ndarray) -> np.ndarray:
+    """`A` with each `P_ij + P_ji` kept, and split as detailed balance demands."""
+    x = np.empty(len(c_ij))
+    for pair in range(len(x)):
+        x[pair] = max(a_ij[pair] + a_ji[pair], 0.0) / (c_ij[pair] + c_ji[pair])
+    return x
 
-    def __init__(self, problem: Problem, pi: np.ndarray, tol: float, max_iter: int) -> None:
-        super().__init__(max_iterations=max_iter, verbosity=0)
-        self._problem = problem
-        self._manifold = _AffineManifold(problem.constraints, pi)
-        self._tol = tol
-        self._multipliers = np.zeros(problem.constraints.pairs.n)
-        self._z = self._x = problem.a
-        self._bounds: list[float] = []
 
-    def solve(self, start: np.ndarray) -> Solution:
-        on_manifold = pymanopt.function.numpy(self._manifold)
+@compiled(error_model="numpy")
+def _lift(indptr: np.ndarray, c_ij: np.ndarray, c_ji: np.ndarray, x: np.ndarray) -> None:
+    share = _LIFT * (len(indptr) - 1) / len(x)
+    for pair in range(len(x)):
+        x[pair] = x[pair] if x[pair] > FLOOR else share / (c_ij[pair] + c_ji[pair])
 
-        @on_manifold
-        def cost(x: np.ndarray) -> float:
-            error = x - self._problem.a
-            return dot(error, error) / 2
 
-        @on_manifold
-        def gradient(x: np.ndarray) -> np.ndarray:
-            self._x = x  # pymanopt asks for the gradient at the accepted points only
-            return x / self._manifold.g * (x - self._z)
+@compiled(error_model="numpy")
+def _inverse_hessian(x: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:
+    for pair in range(len(x)):
+        out[pair] = x[pair] / (x[pair] + max(-z[pair], 0.0))
 
-        task = pymanopt.Problem(self._manifold, cost, riemannian_gradient=gradient)
-        radius = 10 * (1 + np.sqrt(2 * cost(start)))
-        run = self.run(task, initial_point=start, Delta_bar=radius, Delta0=radius)
-        vars(task).clear()  # it refers to itself, and would hold every array until a collection
-        return Solution(run.point, self._multipliers, run.iterations, self._bounds[-1] <= self._tol)
 
-    def _truncated_conjugate_gradient(
-        self, task: Any, x: np.ndarray, gradient: Any, eta: Any, radius: float, *settings: Any
-    ) -> tuple[np.ndarray, np.ndarray, int, int]:
-        """Preconditioned by the model's exact inverse, truncated CG ends after its first step."""
-        constraints = self._problem.constraints
-        slope = x - self._z
-        d = x / np.maximum(x, slope)
-        rhs = constraints.row_sums(d * slope)
-        self._multipliers += Gram(constraints, d).solve(rhs, 1e-4 * np.abs(rhs).max())
-        self._z = self._problem.shifted(self._multipliers)
-        descent = self._z - x
-        step = d * descent
-        length = np.sqrt(dot(step, descent))
-        image = x / self._manifold.g * descent
-        if length <= radius:
-            return step, image, 1, self.REACHED_TARGET_SUPERLINEAR
-        return radius / length * step, radius / length * image, 1, self.EXCEEDED_TR
+@compiled(fastmath={"reassoc"})
+def _minimiser(x: np.ndarray, z: np.ndarray, d: np.ndarray) -> tuple[float, float]:
+    """Overwrite the inverse Hessian with the step. Return its model and Euclidean lengths."""
+    model, plain = 0.0, 0.0
+    for pair in range(len(x)):
+        descent = z[pair] - x[pair]
+        d[pair] *= descent
+        model += d[pair] * descent
+        plain += d[pair] * d[pair]
+    return np.sqrt(model), np.sqrt(plain)
 
-    def _check_stopping_criterion(self, *, iteration: int, **state: Any) -> bool:
-        self._bounds.append(error_bound(self._x, self._z))
-        stalled = len(self._bounds) - int(np.argmin(self._bounds)) > _PATIENCE
-        # Written so that a NaN bound stops the run too.
-        return not self._bounds[-1] > self._tol or stalled or iteration >= self._max_iterations
+
+@compiled(error_model="numpy")
+def _advance(x: np.ndarray, u: np.ndarray, share: float, keep: float, out: np.ndarray) -> None:
+    """`x + share u` where that keeps the part `keep` of `x`, and a smooth positive tail below."""
+    for pair in range(len(x)):
+        straight, kink = x[pair] + share * u[pair], keep * x[pair]
+        out[pair] = max(
+            straight if straight >= kink else kink * kink / (2 * kink - straight), FLOOR
+        )
+
+
+@compiled(fastmath={"reassoc"})
+def _decrease(x: np.ndarray, trial: np.ndarray, z: np.ndarray) -> tuple[float, float]:
+    """The fall of the Lagrangian, which on the manifold is that of the cost, and its rounding."""
+    fall, size = 0.0, 0.0
+    for pair in range(len(x)):
+        fall += (x[pair] - trial[pair]) * ((x[pair] + trial[pair]) / 2 - z[pair])
+        size += x[pair] * x[pair]
+    return fall, 1e-28 * size
