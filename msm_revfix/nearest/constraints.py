@@ -33,7 +33,8 @@ class Constraints:
     ) -> "Constraints":
         """Scale the coordinates so that the Euclidean norm of `x` is the weighted norm of `P`."""
         w_forward, w_backward = weights or (None, None)
-        return cls(pairs, *_coordinates(pairs.indptr, pairs.j, pi, w_forward, w_backward), bounds)
+        forward, backward = _coordinates(pairs.indptr, pairs.j, pi, w_forward, w_backward)
+        return cls(pairs, forward, backward, bounds)
 
     def row_sums(self, x: np.ndarray, floor: float = -np.inf) -> np.ndarray:
         """`B max(x, floor)`."""
