@@ -2,7 +2,9 @@
 
 import logging
 import warnings
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import lattices
 import numpy as np
@@ -17,8 +19,8 @@ import msm_revfix as mr
 
 N_FRAMES, LAG, DELAY = 50, 25, 15
 MLE_LAGS = (1, 2, 5, 10, 25, 35, 45, 49)
-PEER_LAG = 15  # the OOM needs two lags within a run, and the HMM several steps
-MEASURES = ("slowest", "passage", "prediction")
+OOM_LAG, HMM_LAG = 20, 10  # the OOM needs two lags within a run, and the HMM several steps
+HMM_SEEDS = 3  # as a fit takes about a minute
 
 
 def errors_of(model, system):
@@ -38,85 +40,84 @@ def errors_of(model, system):
     )
 
 
-def mle(runs, lag):
-    counts = mr.count_transitions(runs, lag).toarray()
+def mle(runs, lag, pi=None):
+    counts = mr.count_transitions(runs, lag, n_states=None if pi is None else len(pi)).toarray()
     largest = TransitionCountModel(counts, lagtime=lag).submodel_largest()
-    return MaximumLikelihoodMSM().fit_fetch(largest)
+    return MaximumLikelihoodMSM(stationary_distribution_constraint=pi).fit_fetch(largest)
 
 
 def oom(runs, n_slow):
-    estimator = OOMReweightedMSM(PEER_LAG, rank_mode="bootstrap_counts", nbs=100)
-    return -PEER_LAG / np.log(np.sort(np.abs(estimator.fit_fetch(runs).oom_eigenvalues))[-2])
+    # The same sums in a better order; as deeptime writes them, 100 states take minutes.
+    with mock.patch("numpy.einsum", partial(np.einsum, optimize=True)):
+        model = OOMReweightedMSM(OOM_LAG, rank_mode="bootstrap_trajs", nbs=100).fit_fetch(runs)
+    return -OOM_LAG / np.log(np.sort(np.abs(model.oom_eigenvalues))[-2])
 
 
 def hidden_markov(runs, n_slow):
     """It is told the true number of wells."""
-    guess = hmm.init.discrete.metastable_from_data(runs, n_slow + 1, PEER_LAG)
-    estimator = hmm.MaximumLikelihoodHMM(guess, lagtime=PEER_LAG, stride=PEER_LAG, maxit=100)
+    guess = hmm.init.discrete.metastable_from_data(runs, n_slow + 1, HMM_LAG)
+    estimator = hmm.MaximumLikelihoodHMM(guess, lagtime=HMM_LAG, stride=HMM_LAG, maxit=100)
     return estimator.fit_fetch(runs).transition_model.timescales(1)[0]
 
 
-def trial(name, n_runs, with_peers, seed):
-    """The errors of ours and of the MLE at each lag; and of the OOM's and the HMM's timescale."""
-    system, peers = lattices.hidden(name), []
+def trial(name, n_runs, peers, seed):
+    """The errors of ours and of the MLE at each lag; and that of each peer's slowest timescale."""
+    system, found = lattices.hidden(name), dict.fromkeys((oom, hidden_markov), np.nan)
     runs = system.runs(n_runs, N_FRAMES, np.random.default_rng(seed))
     logging.disable(logging.WARNING)
     with warnings.catch_warnings(action="ignore"):
-        models = [mr.RiemannianReversibleMSM(LAG, delay=DELAY).fit_fetch(runs)]
-        models += [mle(runs, lag) for lag in MLE_LAGS]
-        for peer in (oom, hidden_markov) if with_peers else ():
+        free, known = (
+            [errors_of(model, system) for model in models(runs, pi)]
+            for pi in (None, system.populations)
+        )
+        for peer in peers:
             try:
-                peers.append(abs(peer(runs, 1 + name.startswith("three")) / system.slowest - 1))
+                found[peer] = abs(peer(runs, 1 + name.startswith("three")) / system.slowest - 1)
             except (ValueError, RuntimeError, IndexError):
-                peers.append(np.inf)
-        return [errors_of(model, system) for model in models], peers
+                found[peer] = np.inf
+    return np.c_[free, np.array(known)[:, 1]], list(found.values())
+
+
+def models(runs, pi):
+    pi = None if pi is None else pi[: max(run.max() for run in runs) + 1]
+    ours = mr.RiemannianReversibleMSM(LAG, delay=DELAY, stationary_distribution_constraint=pi)
+    return [ours.fit_fetch(runs), *(mle(runs, lag, pi) for lag in MLE_LAGS)]
 
 
 def medians(name, n_runs, options, with_peers=False):
     """In percent: ours, the MLE's at its best lag for each measure, those lags, and the peers'."""
     n_seeds, n_jobs = (1, 1) if options.quick else (20, -1)
-    tasks = (delayed(trial)(name, n_runs, with_peers and k < 8, k) for k in range(n_seeds))
-    errors, peers = zip(*Parallel(n_jobs)(tasks), strict=True)
+    peers = [[oom, hidden_markov][: with_peers * (1 + (k < HMM_SEEDS))] for k in range(n_seeds)]
+    tasks = (delayed(trial)(name, n_runs, some, k) for k, some in enumerate(peers))
+    errors, theirs = zip(*Parallel(n_jobs)(tasks), strict=True)
     ours, *mles = 100 * np.median(errors, axis=0)
-    peers = 100 * np.median(peers[:8], axis=0) if with_peers else []
-    return ours, np.min(mles, axis=0), np.take(MLE_LAGS, np.argmin(mles, axis=0)), peers
-
-
-def beside(ours, theirs):
-    return f"{ours:.1f} / {theirs:.1f}"
+    theirs = 100 * np.nanmedian(theirs, axis=0) if with_peers else []
+    return ours, np.min(mles, axis=0), np.take(MLE_LAGS, np.argmin(mles, axis=0)), theirs
 
 
 def hidden_states(options):
     names = list(lattices.HIDDEN)[: 1 if options.quick else None]
-    many, few = (500, 300) if options.quick else (20_000, 2000)
-    found = {name: medians(name, many, options, with_peers=True) for name in names}
-    rows = [
-        [
-            name,
-            f"{lattices.hidden(name).slowest:,.0f}",
-            f"{ours[0]:.1f}",
-            f"{best[0]:.1f} ({lags[0]})",
-        ]
-        + [f"{error:.1f}" for error in peers]
-        for name, (ours, best, lags, peers) in found.items()
-    ]
+    many, few = (300, 200) if options.quick else (20_000, 2000)
+    found, rows = {name: medians(name, many, options, with_peers=True) for name in names}, []
+    for name, (ours, best, lags, peers) in found.items():
+        truth, errors = lattices.hidden(name).slowest, [f"{error:.1f}" for error in peers]
+        rows.append(
+            [name, f"{truth:,.0f}", f"{ours[0]:.1f}", f"{best[0]:.1f} ({lags[0]})", *errors]
+        )
     means = stats.gmean([[ours[0], best[0], *peers] for ours, best, _, peers in found.values()])
     rows.append(["geometric mean", "", *(f"**{mean:.1f}**" for mean in means)])
-    yield (
-        "delay",
-        table(["states", "truth (frames)", "delay", "MLE (best lag)", "OOM", "HMM"], rows),
-    )
+    header = ["states", "truth (frames)", "delay", "MLE (best lag)", "OOM", "HMM"]
+    yield "delay", table(header, rows)
 
     found |= {name: medians(name, many, options) for name in lattices.MARKOV}
     rows = []
     for name, (ours, best, *_) in found.items():
-        scarce = medians(name, few, options)
-        markov = beside(ours[0], best[0]) if name in lattices.MARKOV else "above"
-        rows.append(
-            [name, markov, *map(beside, ours[1:], best[1:]), beside(scarce[0][0], scarce[1][0])]
-        )
-    header = ["states", "slowest timescale", "passage time", "prediction"]
-    yield "delay-costs", table([*header, "slowest timescale, a tenth of the runs"], rows)
+        scarce = [errors[0] for errors in medians(name, few, options)[:2]]
+        cells = [f"{a:.1f} / {b:.1f}" for a, b in (*zip(ours, best, strict=True), scarce)]
+        first = cells[0] if name in lattices.MARKOV else "above"
+        rows.append([name, first, cells[4], cells[1], cells[3], cells[2]])
+    header = ["states", "slowest timescale", "the same from 2,000 runs", "passage time"]
+    yield "delay-costs", table([*header, "the same with pi known", "prediction"], rows)
 
 
 def alanine(options):

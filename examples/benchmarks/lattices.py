@@ -35,8 +35,11 @@ class Lattice:
 
     @cached_property
     def passage(self):
-        """The mean frames from the first of the `ends` to the second."""
-        source, target = (np.isin(self.state, end) for end in self.ends)
+        """The mean frames from the core of one well to that of the other, on the lattice itself."""
+        slowest, sites = self.modes[1][:, 1], [np.isin(self.state, end) for end in self.ends]
+        first, last = (np.average(slowest, weights=self.pi * inside) for inside in sites)
+        place = (slowest - first) / (last - first)
+        source, target = place < 0.05, place > 0.95
         steps = np.linalg.solve(
             (np.eye(len(self.pi)) - self.step)[np.ix_(~target, ~target)], np.ones((~target).sum())
         )
@@ -112,7 +115,7 @@ HIDDEN = {
     "double well, 20 bins at 45 degrees": skewed,
     "three wells, 20 bins on one axis": lambda: Lattice(*three_wells(), bins(X, 20)),
 }
-MARKOV = {"double well, every site": lambda: Lattice(*double_well(21, 1), np.arange(21))}
+MARKOV = {"double well, every site (Markov)": lambda: Lattice(*double_well(21, 1), np.arange(21))}
 
 
 @cache

@@ -43,18 +43,6 @@ class Counts:
         """The counts that a model reports as its full ones."""
         return self.outer or self.tally
 
-    @property
-    def histogram(self) -> np.ndarray:
-        return self.raw.visits_by_label
-
-    @property
-    def matrix(self) -> csr_array:
-        return self.tally.pairs_by_label
-
-    @property
-    def pairs(self) -> csr_array:
-        return self.raw.pairs
-
     def padded(self, n_labels: int) -> "Counts":
         """The same counts, spanning at least `n_labels` labels."""
         return replace(self, raw=replace(self.raw, n_labels=max(n_labels, self.raw.n_labels)))

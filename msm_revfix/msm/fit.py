@@ -6,35 +6,11 @@ from typing import Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains import spectra
 from msm_revfix.msm.connected import ConnectedSets
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.delay.record import DelayCorrection
+from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.settings import Settings
-
-EXACT = 1e-10
-
-
-class Chain:
-    """The chain of one set. Its slow eigenvectors are found once, from `start` if given."""
-
-    def __init__(self, matrix: csr_array, pi: np.ndarray, start: np.ndarray | None = None) -> None:
-        self.matrix, self.pi, self.vectors = matrix, pi, start
-        self._values, self._accuracy = np.empty(0), np.inf
-
-    def slow(self, k: int, accuracy: float = EXACT) -> tuple[np.ndarray, np.ndarray]:
-        """As `spectra.slow_modes`."""
-        k = min(k, len(self.pi))
-        if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
-            self._values, self.vectors = spectra.slow_modes(
-                self.matrix, self.pi, k, start=self.vectors, accuracy=accuracy
-            )
-            self._accuracy = accuracy
-        return self._values[:k], self.vectors[:, :k]
-
-    def may_oscillate_above(self, size: float) -> bool:
-        """Whether a negative eigenvalue may be larger than `size`."""
-        return 2 * self.matrix.diagonal().min() - 1 < -size
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +29,7 @@ class Fit:
     corrections: list[DelayCorrection] = field(default_factory=list)
     two_lag: TwoLagEstimate | None = None  # of the largest set, as far as it was applied
     uncorrected: "Fit | None" = None
-    chains: dict[int, Chain] = field(default_factory=dict)
+    chains: dict[int, Modes] = field(default_factory=dict)
     trials: dict[int, TwoLagEstimate] = field(default_factory=dict)  # by delay, to be found once
 
     @property
@@ -66,10 +42,10 @@ class Fit:
         """The fit before any delay correction."""
         return self.uncorrected or self
 
-    def chain(self, k: int = 0, start: np.ndarray | None = None) -> Chain:
+    def chain(self, k: int = 0, start: np.ndarray | None = None) -> Modes:
         """The chain of set `k`. `start` serves only the first call."""
         if k not in self.chains:
-            self.chains[k] = Chain(
+            self.chains[k] = Modes(
                 self.sets.block(self.matrix, k), self.pi[self.sets.span(k)], start
             )
         return self.chains[k]

@@ -5,8 +5,9 @@ from scipy.sparse import csr_array, diags_array
 
 from msm_revfix.chains.matrices import entry_rows, row_sums, scale_rows, with_data
 from msm_revfix.msm.connected import ConnectedSets
-from msm_revfix.msm.fit import Chain, Fit, Guess
+from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.fit_warnings import KineticsWarning
+from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.settings import Settings
 from msm_revfix.msm.timescales import relaxation_times
 
@@ -29,7 +30,7 @@ class KineticsCheck:
         judged = (sets.shares >= _JUDGED_SHARE) & auto
         judged[0] = True
         self._judged = np.flatnonzero(judged & (np.diff(sets.bounds) > 1)).tolist()
-        self._references: dict[int, Chain] = {}
+        self._references: dict[int, Modes] = {}
 
     def is_moved(self, fit: Fit) -> bool:
         """Whether a set has fallen apart, or a slow timescale has moved by over 5%."""
@@ -58,13 +59,13 @@ class KineticsCheck:
             found = fit.chain(k, vectors).slow(self._n_modes, ROUGH)[0]
         return tuple(relaxation_times(np.array([found[1:], expected[1:]]), self._lagtime))
 
-    def _reference(self, k: int) -> Chain:
+    def _reference(self, k: int) -> Modes:
         if k not in self._references:
             sets = self._sets
             counts, pi = sets.block(sets.counts, k), sets.stationary[0][sets.span(k)]
             matrix = (_symmetrised if sets.prescribed is None else _pooled)(counts, pi)
             start = self._guess.on(sets.labels(k)) if self._guess else None
-            self._references[k] = Chain(matrix, pi, start)
+            self._references[k] = Modes(matrix, pi, start)
         return self._references[k]
 
     def _describe(self, fit: Fit, k: int) -> str:

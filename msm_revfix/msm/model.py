@@ -12,7 +12,8 @@ from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
 from msm_revfix.msm import metastable
-from msm_revfix.msm.count_model import SetCountModel, map_labels
+from msm_revfix.msm.count_model import FittedCountModel, map_labels
+from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.dynamics import DynamicsMethods
 from msm_revfix.msm.hidden import fit_hidden
 from msm_revfix.msm.modes import Eigenpairs, Modes
@@ -40,19 +41,18 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
     def __init__(
         self,
         solver_results: list[NearestResult],
-        count_models: list[SetCountModel],
+        count_models: list[FittedCountModel],
         settings: dict[str, Any],
         fit_warnings: list[Warning],
         *,
-        modes: dict[int, np.ndarray] | None = None,
-        corrections: list[Any] | None = None,
+        modes: dict[int, Modes] | None = None,
+        corrections: list[DelayCorrection] | None = None,
     ) -> None:
         self.solver_results = solver_results
         self.settings = settings
         self.fit_warnings = fit_warnings
         self.delay_corrections = corrections or []
-        self._starts = dict(modes or {})
-        self._modes_by_set: dict[int, Modes] = {}
+        self._modes_by_set: dict[int, Modes] = dict(modes or {})
         self.metadata: dict[str, Any] = {}
         matrices = [result.transition_matrix for result in solver_results]
         distributions = [result.stationary_distribution for result in solver_results]
@@ -65,12 +65,12 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         )
 
     @property
-    def count_models(self) -> list[SetCountModel]:
+    def count_models(self) -> list[FittedCountModel]:
         """The count model of each set."""
         return self._count_models
 
     @property
-    def delay_correction(self) -> Any:
+    def delay_correction(self) -> DelayCorrection | None:
         """The `DelayCorrection` of the selected set, or None without a delay."""
         return self.delay_corrections[self.current_model] if self.delay_corrections else None
 
@@ -196,7 +196,4 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         number, matrix = self.current_model, self.transition_matrix
         if matrix is not self._transition_matrices[number]:  # the user has replaced it
             return Modes(matrix, self.stationary_distribution)
-        fresh = Modes(
-            matrix, self._stationary_distributions[number], self._starts.pop(number, None)
-        )
-        return self._modes_by_set.setdefault(number, fresh)
+        return self._modes_by_set.setdefault(number, Modes(matrix, self.stationary_distribution))

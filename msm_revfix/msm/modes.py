@@ -1,45 +1,52 @@
 """The eigenvectors of one chain and the sets that they give, found once and kept."""
 
+from typing import Any
+
 import numpy as np
 from deeptime.markov import PCCAModel
-from scipy.sparse import issparse
 
 from msm_revfix.chains import spectra
-from msm_revfix.chains.matrices import Matrix
 from msm_revfix.msm import metastable
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
+_SOLVED_AT_ONCE, _USUAL = 250, 7  # up to so many states, so many exact modes cost what one does
 
 
 class Modes:
-    """Eigenvalues with right eigenvectors as columns, orthonormal under `pi`.
+    """A chain, and its eigenvalues with right eigenvectors as columns, orthonormal under `pi`.
 
-    `start` holds columns that nearly span the slow eigenvectors. Every result is a copy.
+    Every result is a copy.
+
+    Attributes:
+        vectors: the slow eigenvectors found so far; or `start`, columns that nearly span them.
     """
 
-    def __init__(self, matrix: Matrix, pi: np.ndarray, start: np.ndarray | None = None) -> None:
-        self._matrix, self._pi, self._vectors = matrix, pi, start
-        self._values = np.empty(0)
+    def __init__(self, matrix: Any, pi: np.ndarray, start: np.ndarray | None = None) -> None:
+        self.matrix, self.pi, self.vectors = matrix, pi, start
+        self._values, self._accuracy = np.empty(0), np.inf
         self._sets: dict[int, PCCAModel] = {}
 
-    def slow(self, k: int) -> Eigenpairs:
-        """The `k` largest by sign, 1 first."""
-        k = min(k, len(self._pi))
-        if self._vectors is None or len(self._values) < k:
-            self._values, self._vectors = spectra.slow_modes(
-                self._matrix, self._pi, k, start=self._vectors
+    def slow(self, k: int, accuracy: float = spectra.FULL_ACCURACY) -> Eigenpairs:
+        """The `k` largest by sign, 1 first. `accuracy` is as in `spectra.slow_modes`."""
+        k = wanted = min(k, len(self.pi))
+        if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
+            if len(self.pi) <= _SOLVED_AT_ONCE:
+                wanted, accuracy = max(k, _USUAL), spectra.FULL_ACCURACY
+            self._values, self.vectors = spectra.slow_modes(
+                self.matrix, self.pi, wanted, start=self.vectors, accuracy=accuracy
             )
-        return self._values[:k].copy(), self._vectors[:, :k].copy()
+            self._accuracy = accuracy
+        return self._values[:k].copy(), self.vectors[:, :k].copy()
 
-    def leading(self, k: int) -> Eigenpairs:
+    def leading(self, k: int, accuracy: float = spectra.FULL_ACCURACY) -> Eigenpairs:
         """The `k` largest by magnitude, which is deeptime's order."""
-        if issparse(self._matrix) and 1 < k <= len(self._pi) // 5:
-            values, right = self.slow(k)
-            if not spectra.negative_intrudes(self._matrix, self._pi, values[-1]):
+        if k <= max(len(self.pi) // 5, _USUAL):
+            values, right = self.slow(k, accuracy)
+            if len(values) == 1 or not spectra.negative_intrudes(self.matrix, self.pi, values[-1]):
                 return values, right
-        return spectra.eigenpairs(self._matrix, self._pi, k, start=self._vectors)
+        return spectra.eigenpairs(self.matrix, self.pi, k, start=self.vectors)
 
     def pcca(self, n_sets: int) -> PCCAModel:
         if n_sets not in self._sets:
-            self._sets[n_sets] = metastable.pcca(self._matrix, self._pi, self.slow(n_sets)[1])
+            self._sets[n_sets] = metastable.pcca(self.matrix, self.pi, self.slow(n_sets)[1])
         return self._sets[n_sets].copy()

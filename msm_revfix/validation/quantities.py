@@ -12,9 +12,10 @@ from msm_revfix.chains.dtrajs import labels_to_indices
 from msm_revfix.chains.laplacian import Laplacian
 from msm_revfix.chains.passage import fluxes, passage_steps
 from msm_revfix.msm.assembly import assemble
-from msm_revfix.msm.fit import Chain, Fit
+from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.metastable import SetTransitions
 from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.msm.modes import Modes
 from msm_revfix.validation.projection import Projection
 
 
@@ -137,7 +138,7 @@ def _projected_passage(
 
 
 def _slowing(
-    projection: Projection, chain: Chain, visits: np.ndarray, steps: np.ndarray
+    projection: Projection, chain: Modes, visits: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """What the delay makes of a passage time: it stretches each corrected process's share."""
     right, plain, corrected = projection.corrected_modes

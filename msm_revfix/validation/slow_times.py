@@ -7,7 +7,8 @@ import numpy as np
 from msm_revfix.chains import spectra
 from msm_revfix.msm.delay.correction import estimate_gaps
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
-from msm_revfix.msm.fit import Chain, Fit
+from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.timescales import relaxation_times
 from msm_revfix.validation.projection import MODE_ACCURACY, SPARE_MODES, Projection
 from msm_revfix.validation.unit_counts import frames_behind
@@ -56,13 +57,10 @@ class Timescales:
             times[:, row, : some.shape[1]] = some
         return np.where(np.isfinite(value) & (value > 0), value * _relative(times), times)
 
-    def _values(self, chain: Chain, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        size = 1 + self.n + spare
-        values, right = chain.slow(size, MODE_ACCURACY)
-        k = min(self.n, len(values) - 1)
-        if self.oscillations and k and chain.may_oscillate_above(values[k]):
-            return spectra.eigenpairs(chain.matrix, chain.pi, len(values))
-        return values, right
+    def _values(self, chain: Modes, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        return (chain.leading if self.oscillations else chain.slow)(
+            1 + self.n + spare, MODE_ACCURACY
+        )
 
     def _times(self, values: np.ndarray, lagtime: int) -> np.ndarray:
         return (spectra.timescales if self.oscillations else relaxation_times)(values, lagtime)

@@ -12,11 +12,12 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array, diags_array
 
 from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, with_data
-from msm_revfix.msm.fit import EXACT, Chain
+from msm_revfix.msm.modes import Modes
 from msm_revfix.runtime.compiled import compiled
 
 SPARE = 1  # untracked modes, into which a tracked one may move
 _TOLERANCE, _ACCEPTED = 1e-7, 1e-3  # of a gap, relative: to stop at, and to take after a stall
+_ROUGH, _FINAL = 1e-4, 1e-10  # the accuracy of the gaps
 _MOST = 0.5  # change of a gap's logarithm in one step
 _EXPONENTS = (-0.5, 1.0)  # the range of a flux's logarithm lost in one step
 _CLOSE = 0.25  # in the logarithm, for gaps whose eigenvectors must be kept from mixing
@@ -27,18 +28,18 @@ _PATIENCE, _MAX_STEPS = 5, 60
 class Adjusted:
     """`gaps` has an entry for each target. `others` are those of the modes that have no target."""
 
-    chain: Chain
+    chain: Modes
     gaps: np.ndarray
     others: np.ndarray
     missed: np.ndarray
     n_steps: int
 
 
-def adjust(chain: Chain, targets: np.ndarray) -> Adjusted:
+def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
     """Move the slowest processes of `chain`, one for each target, as far towards it as possible."""
     n_modes, history = len(targets) + 1 + SPARE, [np.inf] * _PATIENCE
     moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
-    tracked, accuracy = chain.slow(n_modes, 1e-4)[1][:, 1 : len(targets) + 1], 1e-4
+    tracked, accuracy = chain.slow(n_modes, _ROUGH)[1][:, 1 : len(targets) + 1], _ROUGH
     for step in range(_MAX_STEPS + 1):
         gaps, tracked, others = _follow(chain, n_modes, tracked, accuracy)
         excess = np.log(gaps / targets)
@@ -48,13 +49,13 @@ def adjust(chain: Chain, targets: np.ndarray) -> Adjusted:
             break
         moves = _step(moves, chain.pi, tracked, gaps, excess)
         stays = diags_array(np.maximum(1 - row_sums(moves), 0))
-        chain = Chain(csr_array(moves + stays), chain.pi, chain.vectors)
-        accuracy = EXACT if worst < 1e-3 else min(worst**3, 1e-4)
+        chain = Modes(csr_array(moves + stays), chain.pi, chain.vectors)
+        accuracy = _FINAL if worst < 1e-3 else min(worst**3, _ROUGH)
     return Adjusted(chain, gaps, others, np.abs(excess) > _ACCEPTED, step)
 
 
 def _follow(
-    chain: Chain, n_modes: int, previous: np.ndarray, accuracy: float
+    chain: Modes, n_modes: int, previous: np.ndarray, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The gaps and eigenvectors most like the `previous` ones, and the remaining gaps."""
     values, right = chain.slow(n_modes, accuracy)

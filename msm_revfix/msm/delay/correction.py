@@ -9,9 +9,10 @@ from msm_revfix.chains.matrices import block
 from msm_revfix.msm.delay.adjustment import SPARE, Adjusted, adjust
 from msm_revfix.msm.delay.pencil import TwoLagEstimate, two_lag_estimate
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
-from msm_revfix.msm.fit import Chain, Fit
+from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning
 from msm_revfix.msm.kinetics import ROUGH
+from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.solving import distances
 from msm_revfix.msm.timescales import relaxation_times
 
@@ -63,7 +64,7 @@ def estimate_gaps(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate:
     return estimate.first(1 + np.flatnonzero(slow).max(initial=0))
 
 
-def _n_slower_than(chain: Chain, n_lags: float) -> int:
+def _n_slower_than(chain: Modes, n_lags: float) -> int:
     for most in (_FIRST_LOOK, _MOST_PROCESSES):
         found = np.count_nonzero(relaxation_times(chain.slow(1 + most, ROUGH)[0][1:], 1) > n_lags)
         if found < most:
@@ -71,7 +72,7 @@ def _n_slower_than(chain: Chain, n_lags: float) -> int:
     return max(int(found), 1)
 
 
-def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstimate | None]:
+def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstimate | None]:
     chain, lagtime, delay = fit.chain(k), fit.settings.lagtime, fit.settings.delay
     if fit.diagnostics["n_pieces"][k] > 1 or chain.slow(2, ROUGH)[0][1] > 1 - 1e-13:
         return chain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
