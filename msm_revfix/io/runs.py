@@ -64,7 +64,8 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     groups = _groups([loaded.keys[k] for k in keys], len(loaded))
     rows, causes, notes = _cut(groups, table, loaded)
     if len(groups) > 1:
-        causes.insert(0, f"by {' and '.join(map(table.title, keys))}")
+        doubt = f" (--run-column {NO_RUN_COLUMN} joins them)" * guess
+        causes.insert(0, f"by {' and '.join(map(table.title, keys))}{doubt}")
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
     return Runs(loaded, rows, keys, notes, _time_step(table, loaded, rows))

@@ -10,8 +10,9 @@ import numpy as np
 
 from msm_revfix.io.delimited import is_number
 from msm_revfix.io.headers import plumed_periods
+from msm_revfix.io.matrix_labels import names_a_total
 from msm_revfix.io.streams import MAX_BYTES
-from msm_revfix.io.text_blocks import Mark, read_blocks
+from msm_revfix.io.text_blocks import Block, Mark, read_blocks
 from msm_revfix.io.text_layout import Layout
 
 MAX_TEXT_FRAMES = 200_000_000
@@ -152,8 +153,15 @@ class TextTable(Table):
             numbers.append(block.strict(values))
             times.append([block.lenient(k) for k in clocks])
             names.append([block.lenient(k, codes) for k in keys])
+        _refuse_totals(block)
         columns = Columns(np.concatenate(numbers), list(range(len(values))))
         return Loaded(columns, _joined(clocks, times), _joined(keys, names), marks, lines)
+
+
+def _refuse_totals(last: Block) -> None:
+    firsts = [row[0].strip() for row in last.cells[-2:]]
+    if firsts and names_a_total(firsts[-1]) and firsts.count(firsts[-1]) == 1:
+        raise ValueError(f"line {last.lines[-1]} holds totals, and is no frame. Remove it.")
 
 
 def _joined(columns: list[int], blocks: list[list[np.ndarray]]) -> dict[int, np.ndarray]:

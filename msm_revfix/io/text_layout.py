@@ -14,6 +14,7 @@ END_OF_SET = "&"  # in Grace's .xvg
 _HEAD_LINES = 50
 _HEAD_FIELDS = 200
 _MISSING = {"", "-", "--", "?", ".", "none", "null"}
+_UNIT = re.compile(r"-*|[(\[].*[)\]]|[fpnuµm]s|nm|Å|deg(?:rees?)?|rad|k(?:J|cal)/mol")
 _ONE_DECIMAL = re.compile(r"\s*[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?\s*")  # noqa: RUF001
 
 
@@ -44,7 +45,7 @@ def read_layout(text: Iterable[str]) -> tuple[Layout, list[str]]:
     cells = [count_cells(line, delimiter, f) for (_, line), f in zip(head, parsed, strict=True)]
     start = _first_data_line([fields[:_HEAD_FIELDS] for fields in parsed], cells)
     first, body, n_cells = head[start], parsed[start:], cells[start]
-    above = parsed[start - 1] if start else []
+    above = _names_above(parsed[:start])
     width = max(len(fields) for fields in (above, *body) if len(fields) <= n_cells)
     if len(above) == width - 1 > 0 and first[1].startswith('"'):  # R does not name its row names
         above = ["", *above]
@@ -87,9 +88,13 @@ def _first_data_line(parsed: list[list[str]], cells: list[int]) -> int:
     """The first line of only numbers, or with words only where the last lines have them."""
     for k, fields in enumerate(parsed):
         numbers = list(map(is_number, fields))
+        if k + 1 < len(parsed) and _heads_an_index(parsed, k):
+            continue
         if all(numbers) or (any(numbers) and numbers == list(map(is_number, parsed[-1]))):
             return k
-        if any(numbers) and cells[k] == cells[-1] and not _heads_an_index(parsed, k):
+        if 2 * sum(numbers) >= len(fields) > 2 and _is_header(parsed[k - 1 : k], len(fields)):
+            return k
+        if any(numbers) and cells[k] == cells[-1]:
             odd = [j for j, f in enumerate(fields) if not numbers[j] and f.lower() not in _MISSING]
             if all(_holds_words(parsed[k + 1 :][-5:], column) for column in odd):
                 return k
@@ -99,15 +104,29 @@ def _first_data_line(parsed: list[list[str]], cells: list[int]) -> int:
     )
 
 
+def _is_header(lines: list[list[str]], width: int) -> bool:
+    return any(len(fields) == width and not any(map(is_number, fields)) for fields in lines)
+
+
+def _names_above(titles: list[list[str]]) -> list[str]:
+    """The last line above the data, or the one before it if that one holds units."""
+    if len(titles) > 1 and len(titles[-2]) >= len(titles[-1]):
+        return titles[-2] if all(map(_UNIT.fullmatch, titles[-1])) else titles[-1]
+    return titles[-1] if titles else []
+
+
 def _holds_words(lines: list[list[str]], column: int) -> bool:
     cells = [fields[column] for fields in lines if column < len(fields)]
     return any(cells) and not any(map(is_number, cells))
 
 
 def _heads_an_index(parsed: list[list[str]], k: int) -> bool:
-    """Whether line `k` is pandas' header `,0,1`: an empty corner above a rising index."""
+    """Whether line `k` is a header of numbers with an empty corner, as pandas' `,0,1`."""
+    corner, *names = parsed[k]
     below = [fields[0].replace(",", ".") for fields in parsed[k + 1 : k + 4]]
-    named_above = k > 0 and len(parsed[k - 1]) == len(parsed[k]) > 1
-    if parsed[k][0] or named_above or not all(re.fullmatch(r"\d+\.?\d*", cell) for cell in below):
+    if corner or not all(below) or (k > 0 and len(parsed[k - 1]) == len(parsed[k])):
         return False
-    return all(float(a) < float(b) for a, b in pairwise(below))
+    if not all(re.fullmatch(r"-?\d+\.?\d*", cell) for cell in below):
+        return names[:2] == ["0", "1"]
+    rises = all(float(a) < float(b) for a, b in pairwise(below))
+    return rises or names == [str(number) for number in range(len(names))]

@@ -68,6 +68,8 @@ def test_a_gap_in_an_unused_column_changes_nothing(tmp_path, gap, header, column
         (table("{k},run {r},{s}", ",Replica ID,state\n"), "state"),
         (table("{k},{f},{s}", ",frame,state\n"), "state"),
         (table("{s} {f}.25"), "1"),
+        (table("{r},{s}", ",0\n"), "2"),
+        (table("w{r},{f},{s}", ",0,1\n"), "3"),
         (table("{r} {s}"), "2"),
         (table("mutant{r},{s}", "system,state\n"), "2"),
         (table("{k} {s}", "@TYPE xy\n", "&\n@TYPE xy\n") + "&\n", "2"),
@@ -117,6 +119,11 @@ def test_other_columns_do_not_cut_a_run(read, text):
     assert read(text, "2") == JOINED
 
 
+def test_a_row_of_units_and_a_remark_in_the_first_row(read):
+    assert read("time,state\n(ps),-\n0,3\n1,2\n", "state") == [[3, 2]]
+    assert read("time,speed,state\n0,start,3\n1,0.5,2\n2,0.1,2\n", "state") == [[3, 2, 2]]
+
+
 def test_a_long_table_as_an_array(tmp_path):
     np.save(tmp_path / "t.npy", np.loadtxt(table("{r} {f} {s}").splitlines()))
     np.testing.assert_equal(read_dtrajs(str(tmp_path / "t.npy"), "3")[0], RUNS)
@@ -127,6 +134,7 @@ def test_a_long_table_as_an_array(tmp_path):
     [
         ("#! FIELDS t s\n0 1\n1 1\n#! FIELDS s t\n1 2\n", "columns change on line 4"),
         ("t,s\n0,1\n1,\n2,1\n", "line 3 has an empty field"),
+        ("t,s\n0,1\n1,0\nTotal,1\n", "line 4 holds totals"),
         ("t;s\n0;998\n1;1,000\n", "'1,000' on line 3 may be a fraction"),
     ],
 )
