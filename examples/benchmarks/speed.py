@@ -19,6 +19,11 @@ from scipy import sparse, stats
 import msm_revfix as mr
 
 SOLVERS = ("newton", "riemannian")
+SETTINGS = {
+    "default": {},
+    "our Newton MLE": {"objective": "likelihood"},
+    "Newton, unchecked": {"solver": "newton", "weights": "counts", "check_kinetics": False},
+}
 ACCURACY = 1e-6  # of every entry, where solvers of the same problem are compared
 
 
@@ -49,24 +54,17 @@ def against_mle(options):
         data = {f"alanine, {n:,} states": systems.alanine(options.alanine, n) for n in (500, 2000)}
         for shape in ((100, 100), (25, 20, 20)):
             data[f"{len(shape)}-D walk, 10,000 states"] = systems.random_walk(shape, 20_000_000)
-    data["alanine, 30 states; not in the mean"] = systems.alanine(options.alanine, 30)
-    rows, ratios = [], []
+    data["alanine, 30 states"] = systems.alanine(options.alanine, 30)
+    rows = []
     for name, dtrajs in data.items():
         counts = mr.count_transitions(dtrajs, 5)
         peer, mle = fastest_mle(counts)
-        runs = [
-            timed(partial(fit, counts, solver=solver, check_kinetics=check))
-            for check in (False, True)
-            for solver in SOLVERS
-        ]
+        runs = [timed(partial(fit, counts, **params)) for params in SETTINGS.values()]
         ratio = runs[0][1].timescales(1)[0] / mle.timescales(1)[0]
         times = [beside(seconds, peer) for seconds, _ in runs]
         rows.append([name, f"{counts.nnz:,}", duration(peer), *times, f"{ratio:.3f}"])
-        ratios.append([peer / seconds for seconds, _ in runs])
-    means = (f"**{ratio:.1f}x**" for ratio in stats.gmean(ratios[:-1]))
-    rows.insert(-1, ["geometric mean", "", "", *means, ""])
-    header = ["counts", "nonzeros", "MLE", "Newton", "manifold", "Newton, checked"]
-    yield "mle", table([*header, "manifold, checked", "timescale / MLE's"], rows)
+    header = ["counts", "nonzeros", "deeptime's MLE", *SETTINGS, "default's timescale / MLE's"]
+    yield "mle", table(header, rows)
 
 
 def loosest(solve, exact, tolerances):

@@ -141,14 +141,16 @@ def _add_sums(
             if not held[i]:
                 held[i], order[n_held] = True, i
                 n_held += 1
-            total, now, then = totals[np.uint32(i)], right[np.uint32(j)], right[np.uint32(k)]
-            for b in range(width):
-                total[b] += weight * now[b]
-                total[width + b] += weight * (now[b] - then[b])
+            # Unsigned indices spare the checks for negative ones.
+            first, middle, last = np.uint64(i), np.uint64(j), np.uint64(k)
+            for b in range(np.uint64(width)):
+                now = right[middle, b]
+                totals[first, b] += weight * now
+                totals[first, np.uint64(width) + b] += weight * (now - right[last, b])
         if segment + 1 == len(starts) or groups[segment + 1] != groups[segment]:
             for i in order[:n_held]:
                 for a in range(left.shape[1]):
-                    for b in range(2 * width):
-                        sums[groups[segment], a, b] += left[i, a] * totals[i, b]
+                    for c in range(2 * width):
+                        sums[groups[segment], a, c] += left[i, a] * totals[i, c]
                 totals[i], held[i] = 0.0, False
             n_held = 0

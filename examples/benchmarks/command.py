@@ -1,0 +1,72 @@
+"""The whole of `msm-revfix fit`, from start to exit, beside the first release."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+import released
+import systems
+from measure import beside, duration, table
+from sklearn.cluster import MiniBatchKMeans
+
+import msm_revfix as mr
+
+
+def protein_like(n_states=500, n_runs=30, n_frames=50_000):
+    """k-means states on four wells in five dimensions, as from a protein's TICA components."""
+    depth, stiffness = np.array([3.0, 2.2, 0, 0, 0]), np.array([0, 0, 2.0, 3, 4])
+
+    def gradient(x):
+        return 2 * depth * x * (x * x - 1) + stiffness * x
+
+    rng, options = np.random.default_rng(0), {"dt": 0.005, "stride": 4}
+    runs = [
+        mr.simulate_langevin(gradient, x0, 4 * n_frames, random_state=rng, **options)
+        for x0 in rng.choice([-1.0, 1.0], (n_runs, 5))
+    ]
+    kmeans = MiniBatchKMeans(n_states, random_state=0).fit(np.concatenate(runs)[::20])
+    return [kmeans.predict(run) for run in runs]
+
+
+def seconds(arguments, folder, environment):
+    command = [sys.executable, "-m", "msm_revfix", "fit", *map(str, arguments), "--force"]
+    start = perf_counter()
+    subprocess.run([*command, "--out", "out"], cwd=folder, env=environment, capture_output=True, check=True)
+    return perf_counter() - start
+
+
+def cases(options, folder):
+    def states(name, runs, lag):
+        np.savez(Path(folder, name), *runs)
+        return [f"{name}.npz", "--lag", lag]
+
+    tiny = states("tiny", [systems.random_walk((5, 5), 20_000)], 5)
+    if options.quick:
+        return tiny, {"25 states": tiny}
+    data = (options.alanine or Path(__file__).parents[1] / "data").absolute()
+    files = sorted([*data.glob("*.dcd"), *data.glob("*.xtc")])
+    walk = systems.random_walk((50, 50), 2_000_000)
+    return tiny, {
+        "2-D walk, 2,500 states, 2e6 frames": states("walk", [walk], 10),
+        "four wells, 500 states, 1.5e6 frames": states("wells", protein_like(), 10),
+        "alanine from DCD files, 100 states": [*files, "--top", *data.glob("*.pdb"), "--lag", 5],
+    }
+
+
+def whole_command(options):
+    with tempfile.TemporaryDirectory() as folder:
+        warm_up, runs = cases(options, folder)
+        rows = []
+        for name, arguments in runs.items():
+            # The quick run has no peer, as that would first have to compile its loops.
+            before = np.nan
+            if not options.quick:
+                seconds(warm_up, folder, released.environment())
+                before = seconds(arguments, folder, released.environment())
+            now = [seconds(arguments, folder, os.environ) for _ in range(1 if options.quick else 3)]
+            rows.append([name, duration(before), beside(float(np.median(now)), before)])
+    yield "command", table(["data", f"commit {released.COMMIT}", "now"], rows)
