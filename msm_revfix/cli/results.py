@@ -32,7 +32,8 @@ class Written:
 
 def gather(options: Options, title: str, data: Data, study: Study) -> Findings:
     """The study with its mechanism. Ends that the model lacks cost only the pathways."""
-    origin = Origin(title, *reproduction(), data.notes, data.md, data.topology is not None)
+    is_md = data.topology is not None
+    origin = Origin(title, *reproduction(), data.warnings, data.notes, data.md, is_md)
     energies = free_energies(study.model, temperature=options.get("temperature"))
     findings = Findings(study, energies, origin)
     try:

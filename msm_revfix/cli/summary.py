@@ -78,7 +78,7 @@ def echo_written(files: list[str]) -> None:
 
 
 def _summary(findings: Findings) -> dict[str, Any]:
-    study = findings.study
+    study, origin = findings.study, findings.origin
     model, scan, row, (level, checks) = study.model, study.scan, study.at_lag, judge(study)
     known = slice(model.n_states - 1)
     fits = {"nearest": study.comparison.nearest, "mle": study.comparison.mle}
@@ -99,7 +99,7 @@ def _summary(findings: Findings) -> dict[str, Any]:
             name: {key: value for key, value in vars(fit).items() if key not in _MATRICES}
             for name, fit in fits.items()
         },
-        "notes": findings.origin.notes + study.notes + findings.mechanism_notes,
+        "notes": origin.warnings + origin.notes + study.notes + findings.mechanism_notes,
     }
 
 

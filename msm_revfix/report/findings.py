@@ -25,6 +25,7 @@ class Origin:
     title: str
     command: str
     options: dict[str, Any]
+    warnings: list[str]
     notes: list[str]
     clustered: Discretized | None = None  # None where the files held state labels
     is_md: bool = False

@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -65,6 +66,22 @@ def test_samples_of_md_files_are_aligned_structures(command, md_files, md_trajec
     best = found["telling_features"][0]
     assert best["name"] == "psi ALA2 (degrees)" and best["best_for_sets"] == [0, 1]
     assert sorted(best["set_means"]) == pytest.approx([-5, 153], abs=15)
+
+
+def test_solvent_is_written_if_asked_for_and_warnings_reach_the_report(command, md_trajectories):
+    run, water = md_trajectories[0][:500], mdtraj.Topology()
+    water.add_atom("O", mdtraj.element.oxygen, water.add_residue("HOH", water.add_chain()))
+    wet = run.stack(mdtraj.Trajectory(run.xyz[:, :1] + 1, water))
+    wet.time = 2.0 * np.arange(len(wet))
+    wet.save("wet.xtc")
+    wet[0].save("wet.pdb")
+    line = "fit wet.xtc --top wet.pdb --lag 2 --states 8 --bootstrap 0 --samples 2 --out o"
+    found = command.json(line, "--solvent", "--frame-time", "7ps")
+    assert mdtraj.load("o/set-0-samples.pdb").xyz.shape == (2, run.n_atoms + 1, 3)
+    assert "7 ps" in found["notes"][0]
+    assert re.search('verdict caution">[^<]*7 ps', Path("o/report.html").read_text("utf-8"))
+    command.json(line, "--force")
+    assert mdtraj.load("o/set-0.pdb").n_atoms == run.n_atoms
 
 
 @pytest.mark.parametrize(
