@@ -27,7 +27,7 @@ def rounded(value: float) -> str:
 
 
 def percent(share: float) -> str:
-    return f"{share:.1%}" if share >= 0.00095 else f"{100 * share:.1g}%"
+    return f"{share:.1%}" if share >= 0.00995 else f"{100 * share:.2g}%"
 
 
 def with_interval(value: float, low: float, high: float) -> str:

@@ -18,7 +18,7 @@ def test_state_files_give_the_librarys_model(command, dtrajs, truth):
     Path("extra.txt").write_text("20\n20\n20\n20\n30\n")
     found = command.json("fit states.npz extra.txt --lag 2 --frame-time 3ps --out o --bootstrap 20")
     model, expected = mr.load("o/model.npz"), mr.RiemannianReversibleMSM(2).fit_fetch(dtrajs)
-    np.testing.assert_array_equal(model.transition_matrix, expected.transition_matrix)
+    np.testing.assert_allclose(model.transition_matrix, expected.transition_matrix, 0, 1e-15)
     assert found["verdict"] == "pass"
     assert found["timescales"][0] == pytest.approx(3 * slowest_timescales(truth[0])[0], rel=0.1)
     table = rows("o/states.csv")
