@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix import stationary_distribution
-from msm_revfix.chains.stationary import distribution as stationary
+from msm_revfix.chains.stationary import elimination
 from msm_revfix.chains.stationary.elimination import EliminationPlan
 from msm_revfix.chains.stationary.krylov import iterate_stationary
 from tests.references import double_well, metropolis, normalised, random_chain
@@ -58,7 +58,7 @@ def test_iteration_never_claims_more_than_it_has(barrier):
 
 
 def test_says_so_when_unsure(monkeypatch):
-    monkeypatch.setattr(stationary, "_MAX_WORK", 0)
+    monkeypatch.setattr(elimination, "_MAX_WORK", 0)
     monkeypatch.setattr(EliminationPlan, "beats_iteration", lambda *_: False)
     matrix, _ = metropolis(np.broadcast_to(double_well(25, 40), (25, 25)))
     with pytest.warns(ConvergenceWarning, match="could not be verified"):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from msm_revfix.chains.multilevel.direct import Factor
+from msm_revfix.chains.multilevel.direct import Factor, small_inverse
 from msm_revfix.chains.multilevel.lumping import lumped
 from msm_revfix.chains.multilevel.network import Network
 from msm_revfix.chains.stationary.elimination import plan_elimination
@@ -20,7 +20,7 @@ def approximate_inverse(network: Network) -> Callable[[np.ndarray], np.ndarray]:
     A network without any ground gets one at its coarsest level, which picks one of the solutions.
     """
     if len(network) <= _COARSEST:
-        return Factor(_grounded(network))(np.eye(len(network))).__matmul__
+        return small_inverse(_grounded(network))
     if network.links.nnz < 4.5 * len(network):  # a line lumps badly, and is quick to eliminate
         plan = plan_elimination(network.links)
         if plan.work < 1000 * len(network):
@@ -41,8 +41,11 @@ class _Cycle:
         self._network = network
         self._lump, self._coarse = lumped(network)
         self._below = approximate_inverse(self._coarse)
+        exact = not isinstance(self._below, _Cycle)
         # A second visit keeps the quality from falling with each level, and is cheap if few remain.
-        self._twice = len(self._coarse) > _COARSEST and 3 * len(self._coarse) < len(network)
+        self._twice = not exact and 2.5 * self._coarse.links.nnz < network.links.nnz
+        # One visit may overshoot already, and a total past 2 would make the map indefinite.
+        self._stretch = _STRETCH if exact or self._twice else 1.0
 
     def __call__(self, rhs: np.ndarray) -> np.ndarray:
         x, residual = self._network.relax_forward(rhs)
@@ -51,7 +54,7 @@ class _Cycle:
         correction = self._below(coarse_rhs)
         if self._twice:
             correction += self._below(coarse_rhs - self._coarse.apply(correction))
-        x += (_STRETCH * correction).take(self._lump, axis=0)
+        x += (self._stretch * correction).take(self._lump, axis=0)
         return self._network.relax_backward(rhs, x)
 
 

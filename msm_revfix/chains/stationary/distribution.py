@@ -32,8 +32,6 @@ UNSURE = (
 
 _TARGET = 1e-8
 _SMALL = 400  # states below which dense elimination beats everything else
-_MAX_WORK = 3e12
-_MAX_STORAGE = 1.5e8
 
 
 def stationary_distribution(A: Any) -> np.ndarray:
@@ -105,11 +103,11 @@ def _sparse(matrix: csr_array, guess: np.ndarray) -> tuple[np.ndarray, bool]:
     n = matrix.shape[0]
     plan = plan_elimination(matrix) if matrix.nnz < 12 * n else None
     if plan is None or not plan.beats_iteration(matrix):
-        pi, bound = iterate_stationary(matrix, guess, _TARGET, max_iter=min(n // 2, 1500))
+        pi, bound = iterate_stationary(matrix, guess, _TARGET, max_iter=100)
         if bound <= _TARGET:
             return pi, True
         plan = plan or plan_elimination(matrix)
-        if plan.work > _MAX_WORK or plan.storage > _MAX_STORAGE:
-            pi, bound = iterate_stationary(matrix, pi, _TARGET, max_iter=10_000)
+        if not plan.affordable:
+            pi, bound = iterate_stationary(matrix, pi, _TARGET, max_iter=2000)
             return pi, bound <= _TARGET
     return eliminate_sparse(matrix, plan), True

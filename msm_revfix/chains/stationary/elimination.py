@@ -16,6 +16,8 @@ from msm_revfix.chains.matrices import entry_rows, restrict, with_data
 from msm_revfix.runtime.compiled import compiled
 
 _PANEL = 64
+_MAX_WORK = 3e12
+_MAX_STORAGE = 1.5e8
 
 
 class Panel(NamedTuple):
@@ -51,6 +53,11 @@ class EliminationPlan:
     joins: np.ndarray  # the step at which each reordered state joins the front
     work: float  # multiplications
     storage: float  # numbers held
+
+    @property
+    def affordable(self) -> bool:
+        """Whether it is worth running where iteration has failed."""
+        return self.work <= _MAX_WORK and self.storage <= _MAX_STORAGE
 
     def beats_iteration(self, matrix: csr_array) -> bool:
         """True of low-dimensional chains, which are also those on which iteration stalls."""

@@ -9,7 +9,7 @@ any `v > 0` with `G v >= 1` turns a residual of at most `e` into an error of at 
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, scale_rows
+from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, with_data
 from msm_revfix.chains.stationary.jump_system import JumpSystem
 from msm_revfix.runtime.compiled import compiled
 
@@ -28,11 +28,9 @@ def iterate_stationary(
     # Started on a right-hand side that is nearly one spike, BiCGSTAB tends to break down.
     v = np.cos(np.arange(len(x)) ** 2.0) * np.sqrt(len(x))
     for _ in range(_ROUNDS):
-        outflow = x * leaving
         inflow = entering.data * x[entering.indices]
-        excess = _net_inflow(entering.indptr, entering.indices, inflow) / outflow
-        flows = csr_array((inflow, entering.indices, entering.indptr), shape=matrix.shape)
-        system = JumpSystem(scale_rows(flows, 1 / outflow), outflow, max_iter)
+        system = JumpSystem(with_data(entering, inflow), max_iter)
+        excess = _net_inflow(entering.indptr, entering.indices, inflow) / system.outflow
         enough = max(float(np.linalg.norm(excess)) * 1e-12, target / (20 * amplification))
         y, solved = system.solve(excess, enough)
         # The equations leave a multiple of the answer free: keep the total at one.
@@ -45,7 +43,7 @@ def iterate_stationary(
                 improved = (improved + entering @ improved / leaving) / 2
         elif np.abs(y).max() < 0.9:
             amplification = _amplification(system, v)
-            residual = np.abs(excess - system.apply(y)).max() + _rounding(system, y)
+            residual = np.abs(excess - system.apply(y)).max() + system.rounding(y)
             # Rounding the flows changes each rate by eps, and the answer by at most 2 n eps.
             bound = 2 * residual * amplification / (1 + y.min()) + 2 * len(x) * _EPS
             if amplification == np.inf:
@@ -57,11 +55,6 @@ def iterate_stationary(
     return x, bound
 
 
-def _rounding(system: JumpSystem, y: np.ndarray) -> float:
-    """The most by which `system.apply(y)` is off."""
-    return (np.diff(system.jumps.indptr).max() + 4) * 2 * _EPS * np.abs(y).max()
-
-
 def _amplification(system: JumpSystem, v: np.ndarray) -> float:
     """A bound on the mean number of jumps to the busiest state, from any other. Improves `v`."""
     outflow = system.outflow
@@ -69,7 +62,7 @@ def _amplification(system: JumpSystem, v: np.ndarray) -> float:
     rhs[pinned] -= outflow.sum() / outflow[pinned]
     for tries_left in (3, 2, 1, 0):
         image = system.apply(v)
-        gain = np.delete(image, pinned).min() - _rounding(system, v)
+        gain = np.delete(image, pinned).min() - system.rounding(v)
         if gain > 0.1:
             return float((v.max() - v[pinned]) / gain)
         if tries_left:
