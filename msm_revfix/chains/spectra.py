@@ -77,11 +77,6 @@ def timescales(values: np.ndarray, lagtime: float) -> np.ndarray:
         return np.where(size > 1 - 1e-14, np.inf, -lagtime / np.log(size))
 
 
-def second_eigenvalue(matrix: csr_array, pi: np.ndarray) -> float:
-    """The largest eigenvalue after the first, quickly: `1 - value` is good to about 1%."""
-    return float(slow_modes(matrix, pi, 2, accuracy=1e-2)[0][1])
-
-
 def _slowest(
     matrix: Matrix, pi: np.ndarray, k: int, start: np.ndarray | None, accuracy: float
 ) -> tuple[np.ndarray, np.ndarray]:
