@@ -7,8 +7,8 @@ from scipy.sparse import csr_array
 
 from msm_revfix.chains.matrices import block
 from msm_revfix.nearest.batch import Exact, RoundedWeights
-from msm_revfix.nearest.decimals import ZERO, as_decimals, state_sums
 from msm_revfix.nearest.pairs import Pairs, PairValues
+from msm_revfix.nearest.precise.decimals import ZERO, as_decimals, state_sums
 from msm_revfix.runtime.compiled import compiled
 
 

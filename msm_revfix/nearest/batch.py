@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msm_revfix.nearest.decimals import as_decimals
 from msm_revfix.nearest.pairs import Pairs, PairValues
+from msm_revfix.nearest.precise.decimals import as_decimals
 
 Exact = tuple[PairValues, PairValues]
 

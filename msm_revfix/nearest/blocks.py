@@ -15,7 +15,7 @@ from msm_revfix.nearest.gram import SMALL_BLOCK
 from msm_revfix.nearest.newton import solve_newton
 from msm_revfix.nearest.pairs import Pairs, PairValues
 from msm_revfix.nearest.plain import solve_plain
-from msm_revfix.nearest.precise import ACCURACY, MAX_PAIRS, solve_precisely
+from msm_revfix.nearest.precise.solver import ACCURACY, solve_precisely
 from msm_revfix.nearest.problem import Problem, Solution
 from msm_revfix.nearest.riemannian import solve_riemannian
 from msm_revfix.runtime.compiled import compiled
@@ -46,17 +46,23 @@ class Solver:
         return self.name != "riemannian-plain"
 
     def run(self, problem: Problem, pi: np.ndarray, tol: float) -> Solution:
-        """Solve in floats. Newton steps finish what the trust regions cannot."""
-        if self.name == "newton":
-            return solve_newton(problem, tol, self.max_iter)
+        """Solve in floats. Each certified solver turns to the other when it stalls."""
         if not self.certified:
             rng = np.random.default_rng(self.random_state)
             return solve_plain(problem, pi, self.tol, self.max_iter, rng)
-        first = solve_riemannian(problem, tol, self.max_iter)
-        if first.converged or first.n_iter == self.max_iter:
-            return first
-        second = solve_newton(problem, tol, self.max_iter - first.n_iter, first.multipliers)
-        return replace(second, n_iter=first.n_iter + second.n_iter)
+        steps, newton = self.max_iter, self.name == "newton"
+        if newton:
+            found = solve_newton(problem, tol, steps)
+            steps -= found.n_iter
+            if found.converged or steps < 2:
+                return found
+        # One step is kept for Newton's exact zeros.
+        found = solve_riemannian(problem, tol, steps - newton)
+        steps -= found.n_iter
+        if newton or (steps and not found.converged):
+            found = solve_newton(problem, tol, steps, found.multipliers)
+            steps -= found.n_iter
+        return replace(found, n_iter=self.max_iter - steps)
 
 
 class BlockSolution:
@@ -127,8 +133,6 @@ class BlockSolution:
     ) -> None:
         """Go on in decimal arithmetic, and keep the result if that reaches the optimum."""
         steps = self._solver.max_iter - solution.n_iter
-        if steps == 0 or len(block.pairs) > MAX_PAIRS:
-            return
         entries, n_iter = solve_precisely(block, problem, solution.multipliers, steps)
         self.n_iter[k] += n_iter
         if entries is None:

@@ -9,14 +9,13 @@ import numpy as np
 
 from msm_revfix.nearest.constraints import Constraints
 from msm_revfix.nearest.problem import Problem, Solution
+from msm_revfix.nearest.routes import routed_squares
 from msm_revfix.runtime.compiled import compiled
 
 ROUNDOFF = 2.0**-53
 # Relative errors, counted to first order and rounded up. A scaled weight has 11 roundoffs.
 ENTRY_ERROR = 16 * ROUNDOFF  # of an entry of P, or a row sum
 SHIFT_ERROR = 32 * ROUNDOFF  # of each term of z
-_ROOM = 1e-10  # a smaller entry of P is not asked to take a correction
-_SWEEPS = 200
 
 
 def normalising_error(problem: Problem) -> np.ndarray:
@@ -35,7 +34,7 @@ def error_bounds(
     pairs, bounds = constraints.pairs, constraints.bounds
     system = (pairs.indptr, pairs.j, constraints.forward, constraints.backward)
     misses = np.abs(1 - constraints.row_sums(x)) + ENTRY_ERROR
-    routed = _routed_squares(*system, x, _routes(*system, x, z), misses)
+    routed = routed_squares(constraints, x, z, misses)
     point = (x, z, solution.multipliers, problem.magnitude)
     found = _block_bounds(*system, bounds, *point, misses, routed, input_error)
     # No two stochastic matrices are further apart than this.
@@ -85,70 +84,3 @@ def _block_bounds(
         target = np.sqrt(moved) + input_error[k] * root / softest
         result[k] = 1.000001 * (np.sqrt(gap) + correction + target + ENTRY_ERROR * root)
     return result
-
-
-@compiled(error_model="numpy")
-def _routes(
-    indptr: np.ndarray,
-    j: np.ndarray,
-    forward: np.ndarray,
-    backward: np.ndarray,
-    x: np.ndarray,
-    z: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The free pair by which each state passes on an error of its row, or -1, and to which state.
-
-    Errors end on a diagonal. Sweeps like Bellman and Ford's find cheap routes, until all have one.
-    """
-    n = len(indptr) - 1
-    cost, via, onward = np.full(n, np.inf), np.full(n, -1), np.arange(n)
-
-    def offer(state: int, other: int, pair: int, own: float, price: float) -> bool:
-        better = 4 * price < cost[state] * own**2 and z[pair] > 0 and own * x[pair] > _ROOM
-        if better:
-            cost[state], via[state], onward[state] = price / own**2, pair, other
-        return better
-
-    for i in range(n):
-        offer(i, i, indptr[i], forward[indptr[i]], 1.0)
-    changes = 1
-    for sweep in range(_SWEEPS):
-        if changes == 0 or via.min() >= 0:
-            break
-        changes = 0
-        for step in range(n):
-            i = n - 1 - step if sweep % 2 else step
-            for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
-                other, ahead, back = j[pair], forward[pair], backward[pair]
-                changes += offer(i, other, pair, ahead, 1 + cost[other] * back**2)
-                changes += offer(other, i, pair, back, 1 + cost[i] * ahead**2)
-    return via, onward
-
-
-@compiled(error_model="numpy")
-def _routed_squares(
-    indptr: np.ndarray,
-    j: np.ndarray,
-    forward: np.ndarray,
-    backward: np.ndarray,
-    x: np.ndarray,
-    routes: tuple[np.ndarray, np.ndarray],
-    misses: np.ndarray,
-) -> np.ndarray:
-    """The largest squared change to each state's pair. It is infinite if that has no room."""
-    via, onward = routes
-    load, squares = misses.copy(), np.full(len(via), np.inf)
-    waiting = np.zeros(len(via), dtype=np.int64)
-    for i in range(len(via)):
-        waiting[onward[i]] += onward[i] != i
-    for i in range(len(via)):
-        while waiting[i] == 0 and via[i] >= 0:
-            pair, other = via[i], onward[i]
-            own, far = (forward, backward) if i <= other else (backward, forward)
-            change = load[i] / own[pair]
-            squares[i] = change**2 if 2 * change <= x[pair] else np.inf
-            load[other] += change * far[pair]
-            waiting[i] = -1
-            waiting[other] -= 1
-            i = other
-    return squares

@@ -1,17 +1,22 @@
 """The bound and both solvers against rational arithmetic, on counts and pi of wide range."""
 
+import decimal
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.linalg import block_diag
+from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix import RiemannianReversibleMSM, nearest_reversible
 from tests.nearest.exact import counted_problem, distance, optimum, wide_counts
-from tests.references import assert_reversible, normalised
+from tests.references import assert_reversible, double_well, metropolis, normalised, random_chain
 
 SOLVERS = ("newton", "riemannian")
 stable = settings(max_examples=100, derandomize=True, deadline=None, database=None)
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:msm_revfix")
+pytestmark = pytest.mark.filterwarnings("ignore::msm_revfix.DroppedStatesWarning")
 
 
 def support_mask(matrix, support):
@@ -107,4 +112,70 @@ def test_the_bound_holds_when_stopped_early(chain, solver, max_iter):
 def test_known_hard_cases(counts, pi, solver):
     counts = np.array(counts)
     results = fit(counts, pi, solver=solver)
+    assert_optimal(results, exact_fit(results[0], counts))
+
+
+@given(chains())
+@settings(stable, max_examples=30)
+def test_the_central_path_alone_reaches_the_optimum(chain):
+    counts, pi, support, _ = chain
+    with mock.patch("msm_revfix.nearest.precise.solver._PATIENCE", 0):
+        results = fit(counts, pi, support=support, solver="newton", tol=1e-14)
+    assert_optimal(results, exact_fit(results[0], counts, support))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_sets_of_different_scales_in_one_fit(solver):
+    rng = np.random.default_rng(0)
+    parts = [
+        wide_counts(rng, n, orders) for n, orders in [(5, (0, 2)), (4, (-20, 13)), (3, (0, 13))]
+    ]
+    for counts, result in zip(parts, fit(block_diag(*parts), solver=solver), strict=True):
+        assert_optimal([result], exact_fit(result, counts))
+
+
+@pytest.mark.parametrize(("period", "seed"), [(1, 0), (2, 1)])
+def test_the_solvers_agree_on_a_larger_chain_of_wide_counts(period, seed):
+    counts = wide_counts(np.random.default_rng(seed), 70, (-20, 13), period, fill=0.03)
+    first, second = (fit(counts, solver=solver)[0] for solver in SOLVERS)
+    difference = np.linalg.norm(first.transition_matrix - second.transition_matrix)
+    assert difference <= first.error_bound + second.error_bound <= 2e-9
+
+
+def noisy_flux(energy):
+    chain, pi = metropolis(energy)
+    return pi[:, None] * chain.toarray() * np.random.default_rng(0).uniform(0.9, 1.1, chain.shape)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    "counts",
+    [
+        np.round(1e5 * noisy_flux(np.zeros((10, 10)))),
+        noisy_flux(np.add.outer(double_well(10, 50), np.zeros(10))),
+        1e7 * random_chain(100) * ~np.eye(100, dtype=bool),
+    ],
+    ids=["ordinary", "high barrier", "zero diagonal"],
+)
+def test_floats_certify_realistic_counts_and_decimals_agree(counts, solver):
+    with mock.patch("msm_revfix.nearest.blocks.solve_precisely", side_effect=AssertionError):
+        (result,) = fit(counts, solver=solver)
+    (precise,) = fit(counts, solver=solver, tol=1e-14)
+    assert np.linalg.norm(result.transition_matrix - precise.transition_matrix) < result.error_bound
+
+
+def test_past_the_budget_of_work_the_bound_is_still_true():
+    counts = wide_counts(np.random.default_rng(3), 6, (-20, 13), period=2)
+    exact = exact_fit(fit(counts)[0], counts)
+    budget = mock.patch("msm_revfix.nearest.precise.decimals._WORK", 0)
+    with budget, pytest.warns(ConvergenceWarning):
+        (result,) = fit(counts, tol=1e-14)
+    assert_reversible(result.transition_matrix, result.stationary_distribution)
+    assert distance(result.transition_matrix, exact) <= result.error_bound
+
+
+def test_the_callers_decimal_context_does_not_matter():
+    counts = np.array([[0, 1, 0], [1e13, 0, 1], [1, 0, 0]])
+    with decimal.localcontext(prec=3, traps=[decimal.Inexact, decimal.FloatOperation]):
+        results = fit(counts)
     assert_optimal(results, exact_fit(results[0], counts))

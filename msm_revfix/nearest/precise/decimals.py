@@ -26,14 +26,18 @@ def state_sums(pairs: Pairs, forward: np.ndarray, backward: np.ndarray) -> np.nd
     return sums
 
 
+class TooMuchWork(Exception):
+    """An `Eliminator` would pass its budget."""
+
+
 class Eliminator:
     """Gaussian elimination in order of fewest links, with one budget of work for all its solves."""
 
     def __init__(self, pairs: Pairs) -> None:
         self._pairs, self._budget = pairs, _WORK
 
-    def solve(self, curvature: np.ndarray, rhs: np.ndarray) -> np.ndarray | None:
-        """The `m` with `sum_j curvature_ij (m_i + m_j) = rhs_i`, or None if past the budget.
+    def solve(self, curvature: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+        """The `m` with `sum_j curvature_ij (m_i + m_j) = rhs_i`.
 
         The diagonal's term is `curvature_ii m_i`.
         """
@@ -42,7 +46,7 @@ class Eliminator:
         for k in _fewest_links_first(rows):
             links = list(rows[k].items())
             if len(links) ** 3 / 6 > self._budget:  # at least this much is still to come
-                return None
+                raise TooMuchWork
             self._budget -= len(links) ** 2 // 2
             order.append(k)
             for place, (i, value) in enumerate(links):

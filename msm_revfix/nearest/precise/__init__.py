@@ -1,0 +1,1 @@
+"""The optimum in decimal arithmetic, for the blocks that floats cannot settle."""

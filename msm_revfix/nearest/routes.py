@@ -1,0 +1,124 @@
+"""How small a change of the positive entries can take up the rounding of the row sums.
+
+A state's own diagonal can do it, and so can a triangle that it is a corner of. Any other state
+changes one pair, and so passes its error on to a neighbour.
+"""
+
+import numpy as np
+
+from msm_revfix.nearest.constraints import Constraints
+from msm_revfix.runtime.compiled import compiled
+
+_ROOM = 1e-10  # a smaller entry of P is not asked to take a correction
+_SWEEPS = 200
+_TRIES = 4  # first sides that the search for a state's triangle tries
+
+# The fields of `Constraints`, and which pairs are free and have room.
+_Graph = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+@np.errstate(all="ignore")  # a change that overflows has no room
+def routed_squares(
+    constraints: Constraints, x: np.ndarray, z: np.ndarray, misses: np.ndarray
+) -> np.ndarray:
+    """By state, the squared length of a change to `x` that undoes any errors up to `misses`.
+
+    It is infinite where there is no route, or where the change could make an entry negative.
+    """
+    pairs, forward, backward = constraints.pairs, constraints.forward, constraints.backward
+    graph = (pairs.indptr, pairs.j, forward, backward, _usable(forward, backward, x, z))
+    ends = graph[-1][pairs.diagonal]
+    cost = np.where(ends, forward[pairs.diagonal] ** -2, np.inf)
+    via, onward = np.where(ends, pairs.diagonal, -1), np.arange(pairs.n)
+    _extend_routes(graph, cost, via, onward)
+    if via.min() < 0:
+        return _with_triangles(graph, (cost, via, onward), x, misses)
+    return _squares(_pass_on(graph, via, onward, misses), x[via])
+
+
+def _with_triangles(
+    graph: _Graph, routes: tuple[np.ndarray, ...], x: np.ndarray, misses: np.ndarray
+) -> np.ndarray:
+    """The same, when some states can reach no diagonal."""
+    (indptr, _, forward, backward, _), (cost, via, onward) = graph, routes
+    sides = _triangles(graph, via)
+    corners = np.flatnonzero(sides[0] >= 0)
+    cost[corners], via[corners] = forward[sides[0, corners]] ** -2, sides[0, corners]
+    _extend_routes(graph, cost, via, onward)
+    changes = _pass_on(graph, via, onward, misses)
+    # Half of a corner's flux goes on each of its two sides, and comes off the side opposite.
+    corners = corners[onward[corners] == corners]
+    first, second, opposite = sides[:, corners]
+    changes[corners] /= 2
+    by_pair = np.bincount(via.clip(0), changes, len(x))
+    np.add.at(by_pair, second, changes[corners] * forward[first] / forward[second])
+    np.add.at(by_pair, opposite, changes[corners] * backward[first] / forward[opposite])
+    return np.where(via >= 0, np.add.reduceat(_squares(by_pair, x), indptr[:-1]), np.inf)
+
+
+def _squares(changes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return np.where(2 * changes <= x, changes**2, np.inf)
+
+
+@compiled()
+def _usable(forward: np.ndarray, backward: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
+    usable = np.empty(len(x), dtype=np.bool_)
+    for pair in range(len(x)):
+        usable[pair] = (z[pair] > 0) & (max(forward[pair], backward[pair]) * x[pair] > _ROOM)
+    return usable
+
+
+@compiled(error_model="numpy")
+def _extend_routes(graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray) -> None:
+    """Give states a cheap pair `via` to a state `onward` that has a route, by Bellman and Ford."""
+    indptr, j, forward, backward, usable = graph
+    n, changed = len(via), True
+    for sweep in range(_SWEEPS):
+        if not changed or via.min() >= 0:
+            return
+        changed = False
+        for step in range(n):
+            i = n - 1 - step if sweep % 2 else step
+            for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+                other, ahead, back = np.uint32(j[pair]), forward[pair] ** 2, backward[pair] ** 2
+                outward, inward = 1 + cost[other] * back, 1 + cost[i] * ahead
+                if 4 * outward < cost[i] * ahead and usable[pair]:
+                    cost[i], via[i], onward[i], changed = outward / ahead, pair, other, True
+                elif 4 * inward < cost[other] * back and usable[pair]:
+                    cost[other], via[other], onward[other], changed = inward / back, pair, i, True
+
+
+@compiled(error_model="numpy")
+def _triangles(graph: _Graph, via: np.ndarray) -> np.ndarray:
+    """For states `i` without a route, the pairs `ij`, `ik` and `jk` with `i < j < k`, or -1."""
+    indptr, j, _, _, usable = graph
+    sides = np.full((3, len(via)), -1)
+    for i in range(len(via)):
+        for first in range(indptr[i] + 1, min(indptr[i] + 1 + _TRIES, indptr[i + 1])):
+            second, third = first + 1, indptr[j[first]] + 1
+            wanted = via[i] < 0 and sides[0, i] < 0 and usable[first]
+            while wanted and second < indptr[i + 1] and third < indptr[j[first] + 1]:
+                if j[second] == j[third] and usable[second] and usable[third]:
+                    sides[0, i], sides[1, i], sides[2, i] = first, second, third
+                    break
+                second, third = second + (j[second] <= j[third]), third + (j[third] < j[second])
+    return sides
+
+
+@compiled(error_model="numpy")
+def _pass_on(graph: _Graph, via: np.ndarray, onward: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    """The change to each state's pair `via` that takes up its own error and all that reach it."""
+    _, _, forward, backward, _ = graph
+    load, changes = misses.copy(), np.where(via < 0, 0.0, np.inf)
+    waiting = np.zeros(len(via), dtype=np.int64)
+    for i in range(len(via)):
+        waiting[onward[i]] += onward[i] != i
+    for i in range(len(via)):
+        while waiting[i] == 0 and via[i] >= 0:
+            pair, other = via[i], onward[i]
+            changes[i] = load[i] / (forward[pair] if i <= other else backward[pair])
+            load[other] += changes[i] * (backward[pair] if i <= other else forward[pair])
+            waiting[i] = -1
+            waiting[other] -= 1
+            i = other
+    return changes
