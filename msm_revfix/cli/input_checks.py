@@ -1,6 +1,7 @@
 """What kind of files a command is given, and which options go with that kind."""
 
 import math
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -14,14 +15,11 @@ from msm_revfix.io.feature_tables import feature_tables
 from msm_revfix.io.headers import parse_bound
 from msm_revfix.io.streams import open_input
 from msm_revfix.presentation.units import FrameTime
+from msm_revfix.trajectories.md.files import READERS
 
 Kind = Literal["md", "features", "states"]
 
-_MD_SUFFIXES = {
-    *(".dcd", ".xtc", ".trr", ".tng", ".gro", ".g96", ".pdb", ".cif", ".mmcif", ".pdbx", ".mol2"),
-    *(".nc", ".ncdf", ".netcdf", ".ncrst", ".mdcrd", ".crd", ".trj", ".inpcrd", ".restrt", ".rst7"),
-    *(".h5", ".hdf5", ".lh5", ".xyz", ".lammpstrj", ".arc", ".dtr", ".stk", ".gsd", ".hoomdxml"),
-}
+_MD_SUFFIXES = {*READERS, ".tng", ".g96"}  # with --top, the last two are told how to convert
 _MAX_CLUSTERS = 100_000
 
 
@@ -76,7 +74,7 @@ def _refuse_for_other_kinds(kind: Kind, options: Options) -> None:
     md_only = ["angles", "select", "other"] + ["features"] * (options["features"] != "columns")
     refuse(md_only, "is for MD trajectories. Add --top, or leave it out.")
     for name in options["files"]:
-        suffix = Path(name.lower().removesuffix(".gz").removesuffix(".bz2")).suffix
+        suffix = Path(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix
         if suffix in _MD_SUFFIXES and not _is_table(name, options):
             raise click.UsageError(f"{name} is an MD file. Give its topology with --top.")
     if kind == "features":

@@ -23,15 +23,18 @@ class Runs:
 
 def clock_columns(table: Table) -> list[int]:
     """The columns of times or frame numbers, by their names or their even steps."""
-    head, clocks = table.head, []
-    steps = np.diff(np.nan_to_num(head, nan=0.0, posinf=0.0, neginf=0.0), axis=0)
-    rising = (steps > 0).sum(axis=0) / max(len(steps), 1)
-    for k, name in enumerate(table.names):
-        counts = len(head) >= _LEAST_ROWS and rising[k] >= 0.7 and _even_share(steps[:, k]) >= 0.7
-        only_rises = k == 0 and len(head) >= 100 and rising[k] == 1
-        if names_a_clock(name) or (not names_a_run(name) and (counts or only_rises)):
-            clocks.append(k)
-    return clocks
+    named = [k for k, name in enumerate(table.names) if names_a_clock(name)]
+    steps = np.diff(np.nan_to_num(table.head, nan=0.0, posinf=0.0, neginf=0.0), axis=0)
+    if len(table.head) < _LEAST_ROWS:
+        return named
+    found = []
+    for k in np.flatnonzero((steps > 0).mean(axis=0) >= 0.7).tolist():
+        only_rises = k == 0 and len(steps) >= 100 and np.all(steps[:, k] > 0)
+        # Beside a column that is called time, only a counter is another clock.
+        may_be = not names_a_run(table.names[k]) and (not named or _is_whole(table, k))
+        if may_be and (only_rises or _even_share(steps[:, k]) >= 0.7):
+            found.append(k)
+    return sorted({*named, *found})
 
 
 def key_columns(table: Table, run_column: str | None) -> list[int]:
@@ -52,8 +55,8 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     if run_column is not None and keys[0] in values:
         raise ValueError(f"{table.title(keys[0])} cannot hold both the data and the runs.")
     keys = [k for k in keys if k not in values]
-    clocks = [k for k in clock_columns(table) if k not in keys]
-    clocks = [k for k in clocks if [k] != values]
+    data = {k for k in values if len(values) == 1 or not names_a_clock(table.names[k])}
+    clocks = [k for k in clock_columns(table) if k not in keys and k not in data]
     stands_out = 0 not in values or not (chosen or _is_whole(table, values))
     guess = not keys and 0 not in clocks and stands_out and _is_whole(table, 0)
     loaded = table.load(values, clocks, [0] if guess else keys)

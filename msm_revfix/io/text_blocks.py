@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import repeat
+from operator import itemgetter
 from typing import Literal, TextIO
 
 import numpy as np
@@ -38,11 +39,11 @@ class Block:
         """A column with NaN in its empty cells. Words are NaN too, or take a number in `codes`."""
         if self.numbers is not None:
             return self.numbers[:, column].copy()
-        fields = [row[column].strip() or "nan" for row in self.cells]
+        fields = list(map(itemgetter(column), self.cells))
         with suppress(ValueError):
-            return to_numbers(fields, ())
-        values = {field: _number_or_code(field, codes) for field in dict.fromkeys(fields)}
-        return np.array([values[field] for field in fields])
+            return to_numbers(fields, ()) if "," in "".join(fields) else _plain_column(fields)
+        values = {field: _number_or_code(field.strip(), codes) for field in dict.fromkeys(fields)}
+        return np.fromiter(map(values.get, fields), float, len(fields))
 
     def all_lenient(self) -> np.ndarray:
         if self.numbers is not None:
@@ -50,7 +51,10 @@ class Block:
         return np.column_stack([self.lenient(k) for k in range(len(self.cells[0]))])
 
     def _strict_column(self, column: int) -> np.ndarray:
-        fields = [row[column].strip() for row in self.cells]
+        fields = list(map(itemgetter(column), self.cells))
+        with suppress(ValueError):
+            return _plain_column(fields)
+        fields = list(map(str.strip, fields))
         marked = [k for k, field in enumerate(fields) if "," in field]
         if 0 < len(marked) < len(fields) and all(looks_grouped(fields[k]) for k in marked):
             raise ValueError(
@@ -60,9 +64,15 @@ class Block:
         return to_numbers(fields, self.lines)
 
 
+def _plain_column(fields: list[str]) -> np.ndarray:
+    if "_" in "".join(fields):  # which Python would skip
+        raise ValueError("not a plain number")
+    return np.fromiter(map(float, fields), float, len(fields))
+
+
 def _number_or_code(field: str, codes: dict[str, float] | None) -> float:
     with suppress(ValueError):
-        return float(field.replace(",", ".").replace("_", "?"))
+        return to_numbers([field or "nan"], ())[0]
     return np.nan if codes is None else codes.setdefault(field, _WORD_CODES - len(codes))
 
 

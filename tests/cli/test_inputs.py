@@ -112,6 +112,23 @@ def test_columns_go_by_name_in_every_file():
     assert one.md.plane is None
 
 
+def test_a_run_column_parts_states_and_features():
+    rows = [f"{k % 2},{k // 2 % 3},{np.sin(k)}" for k in range(12)]
+    Path("t").write_text("\n".join(["who,state,x", *rows]))
+    states = read("t --column state --run-column who").dtrajs.arrays
+    np.testing.assert_equal(states, [[0, 1, 2, 0, 1, 2]] * 2)
+    found = read("t --run-column 1 --states 2 --stride 2").md
+    assert found.sample.names == ["state", "x"]
+    assert [found.file_frame(1, row) for row in range(3)] == [1, 5, 9]
+
+
+def test_an_evenly_turning_angle_is_no_clock():
+    time = np.arange(200)
+    np.savetxt("t", np.c_[time, time * 0.31 % 6.2, np.cos(time)], header="time phi x")
+    data = read("t --states 3")
+    assert data.md.sample.names == ["phi", "x"] and len(data.files) == 1
+
+
 def test_time_is_a_feature_only_on_request():
     Path("cv").write_text(TEXTS["plumed"])
     assert read("cv --states 3").md.sample.names == ["x", "y"]
@@ -271,3 +288,12 @@ def test_a_state_file_may_end_like_an_md_file(command, md_trajectories):
     assert read("states.trj").dtrajs.arrays[0].tolist() == [0, 1, 1, 0]
     md_trajectories[0][:3].save("run.crd")
     assert "--top" in command.error(f"{SCAN} run.crd")
+
+
+@pytest.mark.filterwarnings("ignore::msm_revfix.KineticsWarning")
+def test_nearest_is_unweighted_by_default(command, blocks):
+    counts = mr.count_transitions(blocks[1], 1).toarray()
+    np.save("counts.npy", counts)
+    command.json("nearest counts.npy --out p.npy")
+    expected = mr.nearest_reversible(counts / counts.sum(axis=1, keepdims=True)).transition_matrix
+    np.testing.assert_allclose(np.load("p.npy"), expected, atol=1e-7)

@@ -47,6 +47,12 @@ def test_a_clusterer_takes_another_precision():
     np.testing.assert_array_equal(adapter.transform(FRAMES), adapter.estimator_.labels_)
 
 
+def test_a_whole_pipeline_takes_the_default_output(md_trajectories):
+    steps = mr.DihedralFeatures(), mr.KMeansStates(3, random_state=0), mr.RiemannianReversibleMSM()
+    pipeline = make_pipeline(*steps).set_output(transform="default").fit(md_trajectories[:1])
+    assert set(pipeline.transform(md_trajectories[:1])[0]) == {0, 1, 2}
+
+
 def test_a_pipeline_takes_the_default_output():
     pipeline = make_pipeline(mr.TICAFeatures(), mr.KMeansStates(3, random_state=0))
     expected = pipeline.fit_transform(PARTS)

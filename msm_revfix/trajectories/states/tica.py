@@ -111,4 +111,5 @@ class TICAFeatures(RaggedTransformer):
         return self
 
     def _project(self, frames: np.ndarray) -> np.ndarray:
-        return (frames - self.mean_) @ self.components_.T
+        parts = (frames[k : k + _CHUNK] for k in range(0, max(len(frames), 1), _CHUNK))
+        return np.concatenate([(part - self.mean_) @ self.components_.T for part in parts])
