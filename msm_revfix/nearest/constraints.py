@@ -1,6 +1,7 @@
 """The row-sum operator `B` of reversible chains, in coordinates with one unknown a pair."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -36,9 +37,14 @@ class Constraints:
         forward, backward = _coordinates(pairs.indptr, pairs.j, pi, w_forward, w_backward)
         return cls(pairs, forward, backward, bounds)
 
-    def row_sums(self, x: np.ndarray, floor: float = -np.inf) -> np.ndarray:
-        """`B max(x, floor)`."""
-        return _row_sums(self.pairs.indptr, self.pairs.j, self.forward, self.backward, x, floor)
+    @cached_property
+    def largest_block(self) -> int:
+        return int((self.bounds[1:] - self.bounds[:-1]).max())
+
+    def row_sums(self, x: np.ndarray, floor: float = -np.inf, *, rough: bool = False) -> np.ndarray:
+        """`B max(x, floor)`. `rough` is faster, and lets rounding grow with the length of a row."""
+        add = _rough_row_sums if rough else _row_sums
+        return add(self.pairs.indptr, self.pairs.j, self.forward, self.backward, x, floor)
 
     def spread(self, multipliers: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
         """`B^T multipliers`, added in place to `onto` if that is given."""
@@ -114,6 +120,26 @@ def _row_sums(
             fine[other] += term - part
         coarse[i] = total + rest
     return coarse
+
+
+@compiled(fastmath={"contract"})
+def _rough_row_sums(
+    indptr: np.ndarray,
+    j: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+    x: np.ndarray,
+    floor: float,
+) -> np.ndarray:
+    sums = np.zeros(len(indptr) - 1)
+    for i in range(len(sums)):
+        total = 0.0
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            value = max(x[pair], floor)
+            total += forward[pair] * value
+            sums[np.uint32(j[pair])] += backward[pair] * value
+        sums[i] += total
+    return sums
 
 
 @compiled()

@@ -38,7 +38,7 @@ class Gram:
             pairs.indptr, pairs.j, constraints.forward, constraints.backward, d
         )
         self._diagonal = (diagonal + ridge) * (1 + _SHIFT) + 1e-300
-        self._small = np.diff(constraints.bounds).max() <= SMALL_BLOCK
+        self._small = constraints.largest_block <= SMALL_BLOCK
         self._direct = self._small or (many_solves and pairs.n <= _DENSE)
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:

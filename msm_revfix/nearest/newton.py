@@ -38,7 +38,7 @@ def solve_newton(
         multipliers += length * step
         change *= length
         z += change
-    x = constraints.repair(np.maximum(z, 0))
+    x = constraints.repair(np.fmax(z, 0))
     return Solution(x, multipliers, n_iter, gap_root(x, z) <= tol)
 
 

@@ -53,36 +53,49 @@ class _TrustRegion:
         self.multipliers = np.zeros(problem.constraints.pairs.n)
         self.z = problem.a.copy()
         self._radius = np.inf
+        self._accuracy = 0.0  # that of the last linear solve
 
     def step(self) -> None:
-        constraints, x, z, trial = self._constraints, self.x, self.z, self._spare
-        _inverse_hessian(x, z, trial)
-        missing = 1 - constraints.row_sums(z, floor=0.0)
-        worst = np.abs(missing).max()
-        accuracy = worst * min(3e-3, worst**0.5)
-        change = Gram(constraints, trial).solve(missing, max(accuracy, FEASIBLE / 4))
-        self.multipliers += change
-        constraints.spread(change, onto=z)
-        length, plain = _minimiser(x, z, trial)
+        x, trial = self.x, self._spare  # which holds the inverse Hessian, then the step
+        _inverse_hessian(x, self.z, trial)
+        worst = self._update_multipliers(trial)
+        length, euclidean = _minimiser(x, self.z, trial)
         share = min(self._radius / length, 1.0) if length > 0 else 1.0
         # Short steps are trusted to cut deeper, so that entries vanish faster than linearly.
-        _advance(x, trial, share, min(max(min(share * plain, worst), 1e-8), 0.01), trial)
-        _restore(constraints, trial, max(_SLACK * share * min(max(worst, plain), 1), FEASIBLE))
-        promised = share * (1 - share / 2) * length**2
-        gained, noise = _decrease(x, trial, z)
-        ratio = (gained + noise) / (promised + noise)
+        _advance(x, trial, share, min(max(min(share * euclidean, worst), 1e-8), 0.01), trial)
+        slack = _SLACK * share * min(max(worst, euclidean), 1.0)
+        _restore(self._constraints, trial, max(slack, FEASIBLE))
+        if self._judge(trial, share, length):
+            self.x, self._spare = trial, x
+
+    def _update_multipliers(self, inverse_hessian: np.ndarray) -> float:
+        """Make the model's minimiser a tangent step. Return the worst row's miss before that."""
+        constraints = self._constraints
+        missing = 1 - constraints.row_sums(self.z, floor=0.0, rough=self._accuracy > 1e-7)
+        worst = float(np.abs(missing).max())
+        # If only the last solve's own residual is left, the problem has become linear.
+        share = 0.0 if worst <= self._accuracy else min(3e-3, worst**0.5)
+        self._accuracy = max(share * worst, FEASIBLE / 4)
+        change = Gram(constraints, inverse_hessian).solve(missing, self._accuracy)
+        self.multipliers += change
+        constraints.spread(change, onto=self.z)
+        return worst
+
+    def _judge(self, trial: np.ndarray, share: float, length: float) -> bool:
+        """Whether to accept `trial`, a `share` of the way to the minimiser. Adapts the radius."""
+        gained, noise = _decrease(self.x, trial, self.z)
+        ratio = (gained + noise) / (share * (1 - share / 2) * length**2 + noise)
         if not ratio >= 0.25:
             self._radius = share * length / 4
         elif ratio > 0.75 and share < 1:
             self._radius *= 2
-        if ratio > 0.1:
-            self.x, self._spare = trial, x
+        return ratio > 0.1
 
 
 def _restore(constraints: Constraints, x: np.ndarray, slack: float) -> None:
     """Bring the row sums within `slack` of 1, in place, by changes in proportion to `x`."""
     for _ in range(10):
-        missing = 1 - constraints.row_sums(x)
+        missing = 1 - constraints.row_sums(x, rough=slack > 1e-10)
         if np.abs(missing).max() <= slack:
             return
         change = constraints.spread(Gram(constraints, x).solve(missing, slack / 4))
