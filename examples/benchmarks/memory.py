@@ -4,46 +4,16 @@ import contextlib
 import io
 import shutil
 import tempfile
-from functools import partial
 from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-import systems
-from measure import duration, in_new_process, peak_megabytes, table, timed
-from scipy import sparse
+from measure import duration, in_new_process, peak_megabytes, table
+from scale import scale as scale  # the name under which run.py lists it
 
 import msm_revfix as mr
 
 DATA = Path(__file__).parents[1] / "data"
-
-
-def _fit_file(path, solver):
-    estimator = mr.RiemannianReversibleMSM(solver=solver, check_kinetics=False)
-    seconds, _ = timed(partial(estimator.fit_from_counts, sparse.load_npz(path)), budget=15)
-    return seconds, peak_megabytes(), estimator.converged_
-
-
-def scale(options):
-    grids = [((100, 100), (400, 250), 17), ((25, 20, 20), (50, 50, 40), 5)]
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        for *shapes, reach in [((8, 8), (25, 25), 2)] if options.quick else grids:
-            for k, shape in enumerate(shapes):
-                counts = systems.two_wells(shape, 3, reach)
-                counts.data = np.random.default_rng(0).poisson(counts.data * 20 * counts.nnz)
-                counts.eliminate_zeros()
-                sparse.save_npz(f"{folder}/{k}.npz", counts, compressed=False)
-            for solver in ("newton",) if options.quick else ("newton", "riemannian"):
-                small, large = (
-                    in_new_process(_fit_file, f"{folder}/{k}.npz", solver) for k in (0, 1)
-                )
-                size = f"{len(shape)}-D, {counts.shape[0]:,} states, {counts.nnz:,} nonzeros"
-                times = [duration(large[0]), duration(small[0]), f"{large[0] / small[0]:.1f}"]
-                converged = "yes" if large[2] and small[2] else "no"
-                rows.append([size, solver, converged, f"{large[1]:.0f} MB", *times])
-    header = ["counts", "solver", "converged", "memory", "time", "at a tenth", "ratio"]
-    yield "scale", table(header, rows)
 
 
 def _simulate(n_steps):

@@ -104,6 +104,8 @@ def _steps_worth_trying(matrix: Matrix, k: int, accuracy: float) -> int:
     if n <= _SMALL or width > _WIDEST_BLOCK:
         return 0
     entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
+    if accuracy < 1e-8 and entries < 7 * n and n < 10_000 and _suits_lanczos(matrix, k):
+        return 0  # a small plane is so quick to factor that shift-invert wins
     steps = (n**3 / 20 + 12 * n**2) / (width * (3e4 + 30 * n + 0.7 * entries))
     likely = 4 - 0.6 * np.log10(max(accuracy, FULL_ACCURACY))
     return min(int(2 * steps), _MOST_STEPS) if steps > likely else 0
@@ -111,7 +113,7 @@ def _steps_worth_trying(matrix: Matrix, k: int, accuracy: float) -> int:
 
 def _suits_lanczos(matrix: Matrix, k: int) -> bool:
     n = matrix.shape[0]
-    return not isinstance(matrix, np.ndarray) and n > 500 and 5 * k < n
+    return not isinstance(matrix, np.ndarray) and n > 700 and 5 * k < n
 
 
 def _largest(
@@ -119,7 +121,7 @@ def _largest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Like `_slowest`, but by magnitude."""
     root = np.sqrt(pi)
-    if 5 * k < len(pi):
+    if k < 1 or len(pi) > max(5 * k, _SMALL):
         accuracy = FULL_ACCURACY if vectors else _VALUE_ACCURACY
         values, modes = _slowest(matrix, pi, k, start, accuracy)
         if k < 1 or not negative_intrudes(matrix, pi, values[-1]):

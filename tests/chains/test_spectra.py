@@ -6,6 +6,7 @@ from scipy import sparse
 
 from msm_revfix.chains import spectra
 from msm_revfix.chains.eigen.block import BlockIteration
+from msm_revfix.chains.eigen.lanczos import lanczos_modes
 from tests.references import double_well, metropolis, normalised
 
 
@@ -18,9 +19,9 @@ def test_long_flat_chain_has_the_closed_form():
 @pytest.mark.parametrize("bipartite", [False, True])
 def test_sparse_solver_matches_lapack(bipartite):
     rng = np.random.default_rng(0)
-    flux = rng.random((600, 600)) * (rng.random((600, 600)) < 0.03)
+    flux = rng.random((800, 800)) * (rng.random((800, 800)) < 0.03)
     if bipartite:
-        flux *= np.add.outer(np.arange(600), np.arange(600)) % 2 + 0.01
+        flux *= np.add.outer(np.arange(800), np.arange(800)) % 2 + 0.01
     flux += flux.T
     matrix, pi = sparse.csr_array(normalised(flux)), flux.sum(axis=1) / flux.sum()
     exact = np.linalg.eigvalsh(flux / np.sqrt(np.outer(pi, pi)) / flux.sum())
@@ -103,8 +104,17 @@ def test_slow_modes_are_orthonormal_eigenvectors(name, k):
     values, right = spectra.slow_modes(matrix.toarray() if k == 12 else matrix, pi, k)
     np.testing.assert_allclose(1 - values, np.r_[0, gaps[: k - 1]].clip(0, 2), atol=1e-12)
     np.testing.assert_allclose((right.T * pi) @ right, np.eye(len(values)), atol=1e-8)
-    assert (pi @ (matrix @ right - right * values) ** 2).max() < (1e-13 if k == 50 else 1e-16)
+    assert (pi @ (matrix @ right - right * values) ** 2).max() < 1e-16
     assert np.all(right[:, 0] == 1)
+
+
+@pytest.mark.parametrize("name", ["degenerate", "3 pieces", "30 pieces"])
+@pytest.mark.parametrize("end", [1, -1])
+def test_lanczos_finds_every_copy_of_an_eigenvalue(name, end):
+    matrix, pi, gaps, _ = solved(name)
+    symmetric = sparse.csr_array(matrix * np.sqrt(pi[:, None] / pi))
+    values = lanczos_modes(symmetric, np.sqrt(pi), 40, end)[0]
+    np.testing.assert_allclose(1 - values, gaps[::end][:40], atol=1e-11)
 
 
 def test_a_good_start_and_a_loose_accuracy_save_steps():

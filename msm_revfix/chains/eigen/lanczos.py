@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from itertools import chain, repeat
+from inspect import signature
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -34,18 +34,27 @@ def _complete(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One start vector sees one copy of a repeated eigenvalue, so what remains is searched too."""
     rng, values, modes = np.random.default_rng(0), np.empty(0), np.empty((len(root), 0))
-    for wanted in chain([k, 1], repeat(min(k, 8))):
-        found = _largest(apply, np.c_[root, modes], wanted, rng, patience)
-        new = np.einsum("ij,ij->j", found, symmetric @ found)
-        if len(values) and (end * new).max() <= end * values[-1] + 1e-13:
-            break
+
+    def search(wanted: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+        found = _largest(apply, np.c_[root, modes], wanted, rng, patience, tolerance)
+        return np.einsum("ij,ij->j", found, symmetric @ found), found
+
+    while not len(values) or end * (search(1, 1e-5)[0][0] - values[-1]) > 1e-13:
+        new, found = search(min(k, 8) if len(values) else k, 1e-12)
         order = np.argsort(-end * np.r_[values, new], kind="stable")[:k]
+        if order.max() < len(values):
+            break
         values, modes = np.r_[values, new][order], np.c_[modes, found][:, order]
     return values, modes
 
 
 def _largest(
-    apply: Callable, known: np.ndarray, k: int, rng: np.random.Generator, patience: int | None
+    apply: Callable,
+    known: np.ndarray,
+    k: int,
+    rng: np.random.Generator,
+    patience: int | None,
+    tolerance: float,
 ) -> np.ndarray:
     """The `k` leading modes of `apply` that are orthogonal to the `known` ones."""
 
@@ -55,8 +64,10 @@ def _largest(
     n = len(known)
     operator = LinearOperator((n, n), lambda v: project(apply(project(v))), dtype=float)
     start, ncv = project(rng.standard_normal(n)), max(2 * k + 1, 30)
-    modes = eigsh(operator, k, which="LA", v0=start, ncv=ncv, maxiter=patience, tol=1e-12)[1]
-    return project(modes)
+    options = {"which": "LA", "v0": start, "ncv": ncv, "maxiter": patience, "tol": tolerance}
+    if "rng" in signature(eigsh).parameters:  # from SciPy 1.17, restarts are otherwise unseeded
+        options["rng"] = rng
+    return project(eigsh(operator, k, **options)[1])
 
 
 def reaches_below(symmetric: csr_array, level: float) -> bool:

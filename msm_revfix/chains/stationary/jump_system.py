@@ -12,12 +12,15 @@ from msm_revfix.chains.multilevel.network import Network
 
 
 class JumpSystem:
-    """`J` is `flows`, each row over its state's `outflow`, which is the left null vector of `G`."""
+    """`J` is `flows`, each row over its state's `outflow`, which is the left null vector of `G`.
 
-    def __init__(self, flows: csr_array, max_iter: int) -> None:
+    The diagonal of `flows` is ignored. No row or column has more than `most_links` entries.
+    """
+
+    def __init__(self, flows: csr_array, most_links: int, max_iter: int) -> None:
         self._network = Network(flows, np.zeros(flows.shape[0]), symmetric=False)
         self.outflow, self._max_iter = self._network.diagonal, max_iter
-        self._most_links = max(np.diff(flows.indptr).max(), np.bincount(flows.indices).max())
+        self._most_links = most_links
 
     def apply(self, y: np.ndarray) -> np.ndarray:
         return self._network.apply(y) / self.outflow

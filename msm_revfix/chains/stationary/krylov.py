@@ -21,15 +21,14 @@ def iterate_stationary(
     matrix: csr_array, guess: np.ndarray, target: float, max_iter: int
 ) -> tuple[np.ndarray, float]:
     """An estimate, and a bound on its relative error that is infinite if none could be proven."""
-    rates = keep_entries(matrix, entry_rows(matrix) != matrix.indices)
-    leaving = row_sums(rates)
-    entering = rates.T.tocsr()
+    entering = matrix.T.tocsr()
+    most_links = int(max(np.diff(matrix.indptr).max(), np.diff(entering.indptr).max()))
     x, bound, amplification = guess / guess.sum(), np.inf, np.inf
     # Started on a right-hand side that is nearly one spike, BiCGSTAB tends to break down.
     v = np.cos(np.arange(len(x)) ** 2.0) * np.sqrt(len(x))
     for _ in range(_ROUNDS):
-        inflow = entering.data * x[entering.indices]
-        system = JumpSystem(with_data(entering, inflow), max_iter)
+        inflow = entering.data * x.take(entering.indices)
+        system = JumpSystem(with_data(entering, inflow), most_links, max_iter)
         excess = _net_inflow(entering.indptr, entering.indices, inflow) / system.outflow
         enough = max(float(np.linalg.norm(excess)) * 1e-12, target / (20 * amplification))
         y, solved = system.solve(excess, enough)
@@ -38,9 +37,7 @@ def iterate_stationary(
             break
         improved = x * (1 + y) / (1 + x @ y)
         if improved.min() <= 0:
-            improved = np.maximum(improved, 1e-6 * x)
-            for _ in range(20):
-                improved = (improved + entering @ improved / leaving) / 2
+            improved = _spread(matrix, np.maximum(improved, 1e-6 * x))
         elif np.abs(y).max() < 0.9:
             amplification = _amplification(system, v)
             residual = np.abs(excess - system.apply(y)).max() + system.rounding(y)
@@ -53,6 +50,15 @@ def iterate_stationary(
             break
         bound = np.inf
     return x, bound
+
+
+def _spread(matrix: csr_array, x: np.ndarray) -> np.ndarray:
+    """Some lazy jumps, which mend the entries of a poor estimate and keep them positive."""
+    rates = keep_entries(matrix, entry_rows(matrix) != matrix.indices)
+    leaving = row_sums(rates)
+    for _ in range(20):
+        x = (x + x @ rates / leaving) / 2
+    return x
 
 
 def _amplification(system: JumpSystem, v: np.ndarray) -> float:
@@ -77,8 +83,9 @@ def _net_inflow(indptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> n
     lost = np.zeros(len(indptr) - 1)
     for target in range(len(total)):
         for entry in range(indptr[target], indptr[target + 1]):
-            _accumulate(total, lost, target, flows[entry])
-            _accumulate(total, lost, sources[entry], -flows[entry])
+            if sources[entry] != target:
+                _accumulate(total, lost, target, flows[entry])
+                _accumulate(total, lost, sources[entry], -flows[entry])
     for state in range(len(total)):
         total[state] += lost[state]
     return total
