@@ -16,6 +16,7 @@ MAX_DENSE = dense.MAX_DENSE
 FULL_ACCURACY = 1e-18  # the error of a vector is the root of that of its value
 _VALUE_ACCURACY = 1e-12
 _SMALL = 250  # states up to which a dense solver beats even a rough iteration
+_MEDIUM = 700  # and up to which it beats Lanczos
 _WIDEST_BLOCK = 40
 _MOST_STEPS = 200
 _REFINED = 20  # leading eigenvectors whose entries on very rare states are recomputed
@@ -62,11 +63,10 @@ def negative_intrudes(matrix: Matrix, pi: np.ndarray, value: float) -> bool:
     """
     if 2 * matrix.diagonal().min() - 1 >= -value:  # Gershgorin's discs
         return False
-    if len(pi) <= _SMALL:
-        return dense.reaches_below(matrix, np.sqrt(pi), -value)
-    matrix = as_csr(matrix)
     if _lazy_enough(matrix, value):
         return False
+    if len(pi) <= _MEDIUM:
+        return dense.reaches_below(matrix, np.sqrt(pi), -value)
     return lanczos.reaches_below(_symmetric_form(matrix, np.sqrt(pi)), -value)
 
 
@@ -104,8 +104,8 @@ def _steps_worth_trying(matrix: Matrix, k: int, accuracy: float) -> int:
     if n <= _SMALL or width > _WIDEST_BLOCK:
         return 0
     entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
-    if accuracy < 1e-8 and entries < 7 * n and n < 10_000 and _suits_lanczos(matrix, k):
-        return 0  # a small plane is so quick to factor that shift-invert wins
+    if accuracy < 1e-8 and entries < 12 * n and n < 10_000 and _suits_lanczos(matrix, k):
+        return 0  # so few links are so quick to factor or to multiply that Lanczos wins
     steps = (n**3 / 20 + 12 * n**2) / (width * (3e4 + 30 * n + 0.7 * entries))
     likely = 4 - 0.6 * np.log10(max(accuracy, FULL_ACCURACY))
     return min(int(2 * steps), _MOST_STEPS) if steps > likely else 0
@@ -113,7 +113,7 @@ def _steps_worth_trying(matrix: Matrix, k: int, accuracy: float) -> int:
 
 def _suits_lanczos(matrix: Matrix, k: int) -> bool:
     n = matrix.shape[0]
-    return not isinstance(matrix, np.ndarray) and n > 700 and 5 * k < n
+    return not isinstance(matrix, np.ndarray) and n > _MEDIUM and 5 * k < n
 
 
 def _largest(
@@ -141,7 +141,7 @@ def _symmetric_form(matrix: Matrix, root: np.ndarray) -> csr_array:
     return with_data(matrix, matrix.data * root[entry_rows(matrix)] / root[matrix.indices])
 
 
-def _lazy_enough(matrix: csr_array, value: float) -> bool:
+def _lazy_enough(matrix: Matrix, value: float) -> bool:
     """Gershgorin's discs again, rescaled so that a state which never stays shares with others."""
     stay, weight = matrix.diagonal(), np.ones(matrix.shape[0])
     reach = 1 - 2 * stay

@@ -61,11 +61,12 @@ def test_products_and_sweeps_match_dense_algebra(shape):
     operator = np.diag(links.sum(axis=0) + ground) - links
     network = Network(sparse.csr_array(links), ground, symmetric=False)
     np.testing.assert_allclose(network.apply(x), operator @ x, atol=1e-13)
-    swept, residual = network.relax_forward(rhs)
+    swept, residual = np.full((2, *x.shape), np.nan)
+    network.relax_forward(rhs, swept, residual)
     np.testing.assert_allclose(np.tril(operator) @ swept, rhs, atol=1e-13)
     np.testing.assert_allclose(residual, rhs - operator @ swept, atol=1e-13)
-    step = network.relax_backward(rhs, x) - x
-    np.testing.assert_allclose(np.triu(operator) @ step, rhs - operator @ x, atol=1e-13)
+    network.relax_backward(rhs, x, swept)
+    np.testing.assert_allclose(np.triu(operator) @ (swept - x), rhs - operator @ x, atol=1e-13)
     for inverse in (Factor(network), approximate_inverse(network)):
         np.testing.assert_allclose(operator @ inverse(rhs), rhs, atol=1e-12)
 

@@ -37,6 +37,15 @@ def test_eigenvectors_hold_on_very_rare_states():
     np.testing.assert_allclose((right.T * pi) @ right, np.eye(3), atol=1e-10)
 
 
+def test_iterated_eigenvectors_hold_on_very_rare_states():
+    matrix, pi = metropolis(
+        np.r_[double_well(30, 3), np.linspace(3, 70, 30)][:, None] + np.zeros(20)
+    )
+    matrix = matrix @ matrix
+    values, right = spectra.slow_modes(matrix, pi, 3)
+    np.testing.assert_allclose(matrix @ right, right * values, atol=1e-6)
+
+
 def from_flux(flux):
     flux = flux + flux.T
     return sparse.csr_array(normalised(flux)), flux.sum(axis=1) / flux.sum()
@@ -135,12 +144,12 @@ def test_results_repeat_and_leave_the_global_generator_alone():
     np.testing.assert_array_equal(np.random.get_state()[1], state)  # noqa: NPY002
 
 
-@pytest.mark.parametrize("n", [100, 600])
+@pytest.mark.parametrize("n", [100, 800])
 @pytest.mark.parametrize("stay", [0, 3])
 def test_negative_eigenvalues_are_noticed(n, stay):
     flux = random_flux(n, 6 / n) + np.diag(stay * (np.arange(n) % 3 > 0))
     matrix, pi = from_flux(flux)
-    lowest = np.linalg.eigvals(matrix.toarray()).real.min()
+    lowest = np.linalg.eigvalsh(matrix.toarray() * np.sqrt(pi[:, None] / pi))[0]
     assert spectra.negative_intrudes(matrix, pi, -lowest - 1e-4)
     assert not spectra.negative_intrudes(matrix, pi, -lowest + 0.02)
     assert not spectra.negative_intrudes(matrix, pi, 0.999)

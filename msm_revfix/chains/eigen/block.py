@@ -46,7 +46,7 @@ class BlockIteration:
         self._chunks = [slice(first, first + _CHUNK) for first in range(0, len(pi), _CHUNK)]
         self._steps, self._errors = 0, np.full(width, 1e-100)
         self._given = _start_rows(start, self._root, n_modes)
-        directions = np.random.default_rng(0).random((len(pi), width)) - 0.5
+        directions = np.random.default_rng(0).uniform(-1, 1, (len(pi), width))
         directions[:, : len(self._given)] = self._given.T
         directions /= self._root[:, None]
         self._extend(directions)
@@ -88,7 +88,7 @@ class BlockIteration:
     def _extend(self, directions: np.ndarray) -> None:
         """Add directions to the basis, and move to the best modes in its span."""
         self._admit(directions)
-        fresh = self._network.apply(directions)
+        fresh = self._network.apply(directions, out=self._residuals)
         mass, energy = np.zeros((2, len(self._basis), len(self._basis)))
         for states in self._chunks:
             basis, images = self._basis[:, states], self._images[:, states]

@@ -78,19 +78,21 @@ def reaches_below(symmetric: csr_array, level: float) -> bool:
     n = symmetric.shape[0]
     current, previous = np.random.default_rng(0).standard_normal(n), np.zeros(n)
     current /= np.linalg.norm(current)
-    alphas, betas = [], [0.0]
+    alphas, betas, check = [], [0.0], 5
     for step in range(1, _MOST_STEPS + 1):
         image = symmetric @ current - betas[-1] * previous
         alphas.append(image @ current)
         image -= alphas[-1] * current
         betas.append(float(np.linalg.norm(image)))
         exhausted = betas[-1] < 1e-14
-        if step % 5 == 0 or exhausted:
-            lowest = eigvalsh_tridiagonal(alphas, betas[1:-1])[0]
-            if lowest < level or exhausted:
-                return bool(lowest < level)
+        if step == check or exhausted:
+            lowest = eigvalsh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))[0]
+            if lowest <= level or exhausted:
+                return bool(lowest <= level)
             margin = (lowest - level) / (1 - level)
-            if 1.648 * np.sqrt(n) * np.exp(-np.sqrt(margin) * (2 * step - 1)) < _RISK:
-                return False
+            needed = int(np.log(1.648 * np.sqrt(n) / _RISK) / np.sqrt(margin) / 2 + 1.5)
+            if not step < needed <= _MOST_STEPS:
+                return needed > step
+            check = min(needed, 2 * step)
         previous, current = current, image / betas[-1]
     return True

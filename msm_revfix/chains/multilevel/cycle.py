@@ -39,6 +39,7 @@ def _grounded(network: Network) -> Network:
 class _Cycle:
     def __init__(self, network: Network) -> None:
         self._network = network
+        self._x: np.ndarray = np.empty(0)  # kept between calls, as fresh memory is slow
         self._lump, self._coarse = lumped(network)
         self._below = approximate_inverse(self._coarse)
         exact = not isinstance(self._below, _Cycle)
@@ -48,14 +49,18 @@ class _Cycle:
         self._stretch = _STRETCH if exact or self._twice else 1.0
 
     def __call__(self, rhs: np.ndarray) -> np.ndarray:
-        x, residual = self._network.relax_forward(rhs)
+        if self._x.shape != rhs.shape:
+            self._x = np.empty(rhs.shape)
+        x, work = self._x, np.empty(rhs.shape)
+        self._network.relax_forward(rhs, x, work)
         coarse_rhs = np.zeros((len(self._coarse), *rhs.shape[1:]))
-        _collect(self._lump, _columns(residual), _columns(coarse_rhs))
+        _collect(self._lump, _columns(work), _columns(coarse_rhs))
         correction = self._below(coarse_rhs)
         if self._twice:
             correction += self._below(coarse_rhs - self._coarse.apply(correction))
-        x += (self._stretch * correction).take(self._lump, axis=0)
-        return self._network.relax_backward(rhs, x)
+        x += np.take(self._stretch * correction, self._lump, axis=0, out=work, mode="clip")
+        self._network.relax_backward(rhs, x, out=work)
+        return work
 
 
 def _columns(x: np.ndarray) -> np.ndarray:

@@ -27,21 +27,23 @@ class Network:
 
     def __init__(self, links: csr_array, ground: np.ndarray, *, symmetric: bool) -> None:
         self.links, self.ground, self.symmetric = links, ground, symmetric
-        lower, upper, inflow = _split(links.indptr, links.indices, links.data)
+        # NumPy asks for huge pages and numba does not, which shows at a million states.
+        room = np.empty(links.nnz, dtype=np.uint32), np.empty(links.nnz)
+        lower, upper, inflow = _split(links.indptr, links.indices, links.data, *room)
         self._lower, self._upper = _Triangle(*lower), _Triangle(*upper)
         outflow = inflow
         if not symmetric:
             outflow = _column_sums(*lower[1:3], len(self)) + _column_sums(*upper[1:3], len(self))
         self.diagonal, self._leak = outflow + ground, outflow - inflow + ground
         self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
-        self._ones = np.ones(len(self))
+        self._zeros, self._ones = np.zeros(len(self)), np.ones(len(self))
 
     def __len__(self) -> int:
         return len(self.ground)
 
-    def apply(self, x: np.ndarray) -> np.ndarray:
+    def apply(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """`L x`, from differences, so that a large constant in `x` costs no accuracy."""
-        result, ones = np.empty(x.shape), self._ones
+        result, ones = np.empty(x.shape) if out is None else out, self._ones
         sweep(*self._lower, x, 1.0, x, -self._leak, ones, result)
         sweep(*self._upper, x, 1.0, result, ones, -ones, result)
         return result
@@ -51,27 +53,28 @@ class Network:
         links = self.links
         return np.abs(self._leak * x) + _traffic(links.indptr, links.indices, links.data, x)
 
-    def relax_forward(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One sweep from zero, and its residual."""
-        x, residual, ones = np.empty(rhs.shape), np.empty(rhs.shape), self._ones
-        sweep(*self._lower, x, 0.0, rhs, ones, self._inverse, x)
-        sweep(*self._upper, x, 0.0, x, np.zeros(len(x)), ones, residual)
-        return x, residual
+    def relax_forward(self, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray) -> None:
+        """Write one sweep from zero into `x`, and what it leaves into `residual`."""
+        sweep(*self._lower, x, 0.0, rhs, self._ones, self._inverse, x)
+        sweep(*self._upper, x, 0.0, x, self._zeros, self._ones, residual)
 
-    def relax_backward(self, rhs: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """One sweep from `x`, in the opposite order."""
-        result, ones = np.empty(x.shape), self._ones
-        sweep(*self._lower, x, 0.0, rhs, ones, ones, result)
-        sweep(*self._upper, result, 0.0, result, ones, self._inverse, result)
-        return result
+    def relax_backward(self, rhs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+        """Write one sweep from `x`, in the opposite order, into `out`."""
+        sweep(*self._lower, x, 0.0, rhs, self._ones, self._ones, out)
+        sweep(*self._upper, out, 0.0, out, self._ones, self._inverse, out)
 
 
 @compiled()
-def _split(indptr: np.ndarray, columns: np.ndarray, values: np.ndarray) -> tuple:
+def _split(
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    kept_columns: np.ndarray,
+    kept_values: np.ndarray,
+) -> tuple:
     """The entries below the diagonal, those above it in reverse, and their sum in each row."""
-    n, low, high = len(indptr) - 1, 0, len(columns)
+    n, low, high = len(indptr) - 1, 0, len(kept_columns)
     lower, upper = np.zeros(n + 1, dtype=np.uint64), np.empty(n + 1, dtype=np.uint64)
-    kept_columns, kept_values = np.empty(high, dtype=np.uint32), np.empty(high)
     sums, upper[n] = np.empty(n), high
     for row in range(n):
         total = 0.0

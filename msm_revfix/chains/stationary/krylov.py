@@ -27,7 +27,7 @@ def iterate_stationary(
     # Started on a right-hand side that is nearly one spike, BiCGSTAB tends to break down.
     v = np.cos(np.arange(len(x)) ** 2.0) * np.sqrt(len(x))
     for _ in range(_ROUNDS):
-        inflow = entering.data * x.take(entering.indices)
+        inflow = entering.data * x[entering.indices]
         system = JumpSystem(with_data(entering, inflow), most_links, max_iter)
         excess = _net_inflow(entering.indptr, entering.indices, inflow) / system.outflow
         enough = max(float(np.linalg.norm(excess)) * 1e-12, target / (20 * amplification))
