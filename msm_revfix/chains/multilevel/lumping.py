@@ -16,9 +16,11 @@ _STRONG = 0.1  # the share of the strongest link at either end that makes a link
 def lumped(network: Network) -> tuple[np.ndarray, Network]:
     """The lump of each state, and the network of the lumps, which is at most half as large."""
     parts = (network.links.indptr, network.links.indices, network.links.data)
-    lump, count = _lumps(*parts, *_strongest(*parts), _STRONG)
+    strength, partner = _strongest(*parts)
+    partner[partner < 0] = partner.argmin()  # states without links share one lump
+    lump, count = _lumps(*parts, strength, partner)
     members = np.argsort(lump, kind="stable")
-    links = csr_array(_sum_links(*parts, lump, members, count), shape=(count, count))
+    links = csr_array(_sum_links(*parts, lump, members, count), shape=(count, count), copy=True)
     return lump, Network(links, np.bincount(lump, network.ground), symmetric=network.symmetric)
 
 
@@ -45,26 +47,25 @@ def _lumps(
     values: np.ndarray,
     strength: np.ndarray,
     partner: np.ndarray,
-    share: float,
 ) -> tuple[np.ndarray, int]:
     """Free states gather their free strong neighbours, and the rest join their partners.
 
     A link must be strong for both of its ends, or a state on a barrier would tie two wells.
     """
-    lump, count = np.full(len(partner), -1, dtype=np.int32), 0
+    lump, count = np.empty_like(partner), 0
+    lump[:] = -1
     for state in range(len(lump)):
-        if lump[state] >= 0 or partner[state] < 0:
+        if lump[state] >= 0:
             continue
         for entry in range(indptr[state], indptr[state + 1]):
             other = columns[entry]
-            strong = values[entry] > share * max(strength[state], strength[other])
+            strong = values[entry] > _STRONG * max(strength[state], strength[other])
             if strong and lump[other] < 0 and other != state:
                 lump[state] = lump[other] = count
         count += lump[state] >= 0
-    alone = np.flatnonzero(partner < 0)
     for state in range(len(lump)):
         if lump[state] < 0:
-            other = partner[state] if partner[state] >= 0 else alone[0]
+            other = partner[state]
             if lump[other] < 0:
                 lump[other] = count
                 count += 1
@@ -82,7 +83,8 @@ def _sum_links(
     count: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The CSR arrays of the links between lumps. `members` lists the states lump by lump."""
-    starts, place = np.zeros(count + 1, dtype=np.int32), np.full(count, -1)
+    starts, place = np.zeros(count + 1, dtype=np.int32), np.empty(count, dtype=np.int32)
+    place[:] = -1
     others, sums, size = np.empty(len(columns), dtype=np.int32), np.empty(len(columns)), 0
     for state in members:
         first = starts[lump[state]]
@@ -93,4 +95,4 @@ def _sum_links(
                 size += 1
             sums[np.uint64(place[other])] += values[entry]
         starts[lump[state] + 1] = size
-    return sums[:size].copy(), others[:size].copy(), starts
+    return sums[:size], others[:size], starts
