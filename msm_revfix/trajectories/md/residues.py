@@ -1,5 +1,6 @@
 """What a residue is, told from its atoms, and names that tell residues apart."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -8,13 +9,37 @@ import numpy as np
 
 _CALCIUM = {"CA", "CAL", "CA2", "CA2+", "CA+2", "CA+", "C0", "ION"}
 _IONS_OF_SEVERAL_ATOMS = {"SO4", "PO4", "NO3", "CO3", "NH4", "CLO4"}
+_METAL = re.compile(r"(ZN|MG|MN|LI|RB|AG|AU)[\d+]*")
+_DUMMY_MASS = re.compile(r"M[CN][A-Z]?\d")  # GROMACS's virtual sites for CH3 and NH3
 _SOLVENT_COPIES = 20
 _SOLVENT_HEAVY_ATOMS = 12
 
 
+def element_of(atom: Any) -> Any:
+    """The element, where mdtraj's guess from a name or a repartitioned mass may be wrong.
+
+    It takes HG for mercury in a PDB file without elements, and ZN for no element in a GRO file.
+    """
+    name, guess = atom.name.lstrip("0123456789").upper(), atom.element
+    if guess is not None and guess.symbol == name[:1]:
+        return guess
+    from mdtraj import element
+
+    residue = atom.residue
+    if name.startswith(("H", "C", "N", "O", "S")) and not name.startswith(("CL", "SE")):
+        has_hydrogen = name[0] == "H" and any(a.element is element.hydrogen for a in residue.atoms)
+        if has_hydrogen or is_amino_acid(residue):
+            return element.get_by_symbol(name[0])
+    elif _DUMMY_MASS.fullmatch(name) and is_amino_acid(residue):
+        return element.virtual
+    elif (metal := _METAL.fullmatch(name)) and (residue.n_atoms == 1 or name in ("ZN", "MG")):
+        return element.get_by_symbol(metal[1])
+    return guess or element.virtual
+
+
 def is_heavy(atom: Any) -> bool:
     """Neither hydrogen nor a virtual site. Told by its mass, a heavy hydrogen passes for helium."""
-    return atom.element is not None and atom.element.atomic_number > 2
+    return element_of(atom).atomic_number > 2
 
 
 def is_amino_acid(residue: Any) -> bool:
@@ -35,7 +60,7 @@ def solvent_residues(topology: Any, amino: np.ndarray, linked: np.ndarray) -> np
             return True
         if amino[residue.index] or linked[residue.index]:
             return False
-        heavy = [atom.element.symbol for atom in residue.atoms if is_heavy(atom)]
+        heavy = [element_of(atom).symbol for atom in residue.atoms if is_heavy(atom)]
         return (
             residue.n_atoms == 1
             or heavy == ["O"]

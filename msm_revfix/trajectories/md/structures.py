@@ -3,9 +3,9 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import count
+from itertools import count, cycle, groupby
 from pathlib import Path
-from string import ascii_letters, digits
+from string import ascii_letters, ascii_uppercase, digits
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from msm_revfix.trajectories.md.frames import Frames
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import Molecules
 from msm_revfix.trajectories.md.placement import Placement
+from msm_revfix.trajectories.md.residues import element_of
 from msm_revfix.trajectories.md.topology import load_topology
 
 _CHAIN_NAMES = ascii_letters.swapcase() + digits
@@ -51,7 +52,20 @@ def write_structures(
     head = "".join(f"REMARK   1 {line}\n" for line in lines)
     numbers = count(1)  # the format counts models from 1, and mdtraj from 0
     body = re.sub(r"(?m)^MODEL .*", lambda _: f"MODEL {next(numbers):8}", Path(path).read_text())
+    body = _with_insertion_codes(body, models.topology)
     Path(path).write_bytes((head + body).encode("ascii", "backslashreplace"))
+
+
+def _with_insertion_codes(text: str, topology: Any) -> str:
+    """mdtraj keeps no codes, and a viewer would merge the residues 82, 82A and 82B."""
+    codes = []
+    for _, alike in groupby(topology.residues, lambda r: (r.chain.index, r.resSeq)):
+        for residue, code in zip(alike, cycle(" " + ascii_uppercase)):
+            codes += [code] * residue.n_atoms
+    if set(codes) == {" "}:
+        return text
+    each = cycle(codes)
+    return re.sub(r"(?m)^((?:ATOM  |HETATM).{20}).", lambda line: line[1] + next(each), text)
 
 
 def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Frames:
@@ -95,7 +109,7 @@ def _by_molecule(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
                 chain = result.add_chain(own or next(names))
             residue = result.add_residue(source.name, chain, source.resSeq, source.segment_id)
             last, last_residue = key, source
-        copies[atom.index] = result.add_atom(atom.name, atom.element, residue)
+        copies[atom.index] = result.add_atom(atom.name, element_of(atom), residue)
     for first, second in topology.bonds:
         i, j = first.index, second.index
         if i in copies and j in copies and molecules.molecule[i] == molecules.molecule[j]:

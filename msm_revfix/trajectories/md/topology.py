@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +36,7 @@ def load_topology(given: Any) -> Any:
     """A file, an mdtraj trajectory or an mdtraj topology, as the last."""
     import mdtraj
 
-    topology = _read(given) if is_path(given) else getattr(given, "topology", given)
+    topology = _parted(_read(given)) if is_path(given) else getattr(given, "topology", given)
     if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:
         raise ValueError(f"Found no atoms in {given}. {_ADVICE}")
     return topology
@@ -82,6 +83,41 @@ def _read(path: Any) -> Any:
             f"Cannot read a topology from {path}: {reason(error)} {_ADVICE}"
         ) from error
     raise ValueError(f"Cannot read a topology from {path}: {_unusable(path, suffix)}")
+
+
+def _parted(topology: Any) -> Any:
+    """With its own residue for each amino acid.
+
+    A GRO file has no insertion codes, so SER82 and SER82A come as one residue with two backbones.
+    """
+    from mdtraj import Topology
+
+    starts = {index for residue in topology.residues for index in _later_starts(residue)}
+    if not starts:
+        return topology
+    parted, copies = Topology(), {}
+    for source in topology.chains:
+        chain = parted.add_chain(source.chain_id)
+        for old in source.residues:
+            for k, atom in enumerate(old.atoms):
+                if k == 0 or atom.index in starts:
+                    residue = parted.add_residue(old.name, chain, old.resSeq, old.segment_id)
+                copies[atom.index] = parted.add_atom(atom.name, atom.element, residue, atom.serial)
+    for first, second in topology.bonds:
+        parted.add_bond(copies[first.index], copies[second.index])
+    return parted
+
+
+def _later_starts(residue: Any) -> list[int]:
+    """The atoms at which a residue's first name comes again, if each part has one backbone."""
+    atoms = list(residue.atoms)
+    names = [atom.name for atom in atoms]
+    if names.count("CA") < 2:
+        return []
+    starts = [k for k, name in enumerate(names) if name == names[0]]
+    parts = [names[a:b] for a, b in pairwise([*starts, len(names)])]
+    whole = all(part.count(name) == 1 for part in parts for name in ("N", "CA", "C"))
+    return [atoms[k].index for k in starts[1:]] if whole else []
 
 
 def _format(path: Any) -> str:
