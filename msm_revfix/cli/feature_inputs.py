@@ -55,7 +55,8 @@ def discretize_features(
     reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
     notes = [f"{reason}Features: {listed(columns.titles)}.", *columns.notes]
     notes += review(FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in files)[0]
-    warnings = _step_warnings(tables) + ([] if tica else _spread_warnings(found.sample))
+    warnings = _step_warnings(tables) + _bias_warnings(tables)
+    warnings += [] if tica else _spread_warnings(found.sample)
     frames = [rows for table in tables for rows in table.runs]
     origins = [table.path for table in tables for _ in table.runs]
     return found.in_files(frames, _plane(found.sample, columns, tica)), origins, notes, warnings
@@ -114,14 +115,24 @@ def _plane(sample: FeatureSample, columns: SharedColumns, tica: Any) -> Plane | 
 
 
 def _step_warnings(tables: list[FeatureTable]) -> list[str]:
-    steps = [(table.path, table.time_step) for table in tables if table.time_step]
+    steps = [(table.path, step) for table in tables for step in table.time_steps]
     for path, step in steps:
         if not math.isclose(step, steps[0][1], rel_tol=0.02):
+            where = "another part of it" if path == steps[0][0] else path
             return [
                 f"The time between rows is {steps[0][1]:g} in {steps[0][0]}, but {step:g} in "
-                f"{path}. One lag then mixes different times. Thin the files to one spacing."
+                f"{where}. One lag then mixes different times. Thin the files to one spacing."
             ]
     return []
+
+
+def _bias_warnings(tables: list[FeatureTable]) -> list[str]:
+    if not (paths := list(dict.fromkeys(table.path for table in tables if table.biased))):
+        return []
+    return [
+        f"A column of {listed(paths, 3)} holds a bias. Nothing is reweighted, so the populations "
+        "and timescales are those of the biased system. For true kinetics, use unbiased runs."
+    ]
 
 
 def _spread_warnings(sample: FeatureSample) -> list[str]:

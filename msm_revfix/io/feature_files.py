@@ -9,8 +9,10 @@ from itertools import islice
 
 import numpy as np
 
+from msm_revfix.io.clocks import clock_columns
 from msm_revfix.io.feature_tables import feature_tables
-from msm_revfix.io.runs import clock_columns, key_columns, load_runs
+from msm_revfix.io.headers import bias_columns
+from msm_revfix.io.runs import key_columns, load_runs
 from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import Columns, Loaded, Rows, Table
 
@@ -41,7 +43,8 @@ class FeatureTable:
     low: np.ndarray
     high: np.ndarray
     whole: bool  # no value has a fraction
-    time_step: float | None
+    time_steps: list[float]
+    biased: bool  # it has a column of PLUMED's bias
 
     def chunks(self, rows: Rows, order: list[int]) -> Iterator[np.ndarray]:
         """These rows as floats, with the features in this order."""
@@ -89,7 +92,10 @@ def _read_table(path: str, table: Table, request: Request) -> tuple[FeatureTable
     if len(runs.loaded) < len(chosen):
         notes.append("it has more features than frames. Each row must be a frame.")
     named = all(table.names[k] for k in chosen)
-    found = FeatureTable(path, values, rows, titles, named, periods, low, high, whole, runs.step)
+    biased = bool(bias_columns(table.names))
+    found = FeatureTable(
+        path, values, rows, titles, named, periods, low, high, whole, runs.steps, biased
+    )
     return found, notes
 
 
@@ -105,8 +111,9 @@ def _expand(table: Table, columns: list[str]) -> list[int]:
 
 
 def _unclaimed(table: Table, request: Request) -> list[int]:
-    """Every column but those of times, runs and words."""
+    """Every column but those of times, runs, words and biases."""
     claimed = {*clock_columns(table), *key_columns(table, request.run_column), *table.worded}
+    claimed.update(bias_columns(table.names))
     if not (columns := [k for k in range(len(table.names)) if k not in claimed]):
         raise ValueError("it holds only times, runs or words. Choose features with --columns.")
     return columns

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.io.headers import names_a_clock
+from msm_revfix.io.headers import first_eigenvector, names_a_clock
 from msm_revfix.io.streams import as_text, read_arrays, read_npy_header
 from msm_revfix.io.tables import ArrayTable, Table, TextTable
 from msm_revfix.io.text_blocks import row_numbers
@@ -55,9 +55,24 @@ def feature_tables(path: str, stream: Any, kind: str, columns: list[str] | None)
 
 def _from_text(text: io.TextIOWrapper) -> Tables:
     layout, taken = read_layout(text)
+    if len(layout.names) == 2 and (first := first_eigenvector(layout.comments)) is not None:
+        return [_side_by_side(TextTable(text, layout, taken), first)], layout.notes
     if not layout.one_line or any(layout.names):
         return [TextTable(text, layout, taken)], layout.notes
     return [ArrayTable(row_numbers(layout.first, layout.delimiter)[:, None])], layout.notes
+
+
+def _side_by_side(table: Table, first: int) -> Table:
+    """One column for each data set, as each is the projection on another eigenvector."""
+    loaded = table.load([0, 1], [], [])
+    sets = np.split(loaded.values.array, [row for row in loaded.marks if row])
+    if not all(np.array_equal(part[:, 0], sets[0][:, 0]) for part in sets):
+        raise ValueError(
+            "its projections on the eigenvectors have different times. Run gmx anaeig again, on "
+            "one trajectory and without -split."
+        )
+    names = ["time", *(f"vec {first + k}" for k in range(len(sets)))]
+    return ArrayTable(np.column_stack([sets[0][:, 0], *(part[:, 1] for part in sets)]), names)
 
 
 def _from_disk(path: str, stream: Any) -> Tables:

@@ -11,10 +11,18 @@ _CLOCK = re.compile(
     r"|t(?:_[fpnu]s)?"
 )
 _RUN = re.compile(
-    r"(?:run|i?traj|trajectory|trj|rep|replica|replicate|walker|sim|simulation|clone|file)"
+    r"(?:run|i?traj|trajectory|trj|rep|replica|replicate|walker|sim|simulation|clone|file|seed)"
     r"(?:[_ .-]?(?:id|idx|index|no|nr|num|number|name))?",
     re.I,
 )
+_LABEL = re.compile(
+    r"(?!.*(?:start|init|run|traj)).*(?:macro|micro|state|basin|well|cluster|core|fold|bound)",
+    re.I,
+)
+_DWELL_TIME = re.compile(r"dwell|residence|lifetime|since|in[_ ]?state|^age$", re.I)
+_AXIS = re.compile(r'@\s*([xy])axis\s+label\s+"(.+)"')
+_TIME_AXIS = re.compile(r"time|frame|step|\b(?:t|[fpnuµm]?s)\b", re.I)
+_BIAS = re.compile(r"(.+\.)r?bias")
 _UNIT = re.compile(r"\s*(?:[(\[].*[)\]]|/\s*\w+)$")
 _WORD_AND_UNIT = re.compile(r"\S+(?:\s+[(\[][^)\]]*[)\]])?")
 _FIELDS = re.compile(r"#!\s*FIELDS\s(.*)")
@@ -30,6 +38,27 @@ def names_a_clock(name: str) -> bool:
 
 def names_a_run(name: str) -> bool:
     return bool(_RUN.fullmatch(name.strip("# ")))
+
+
+def names_a_label(name: str) -> bool:
+    """True of "macrostate", "basin" and the like, which change within a run."""
+    return bool(_LABEL.match(name))
+
+
+def names_a_dwell_time(name: str) -> bool:
+    return bool(_DWELL_TIME.search(name))
+
+
+def bias_columns(names: list[str]) -> list[int]:
+    """What PLUMED prints of the actions that add a bias, such as metad.bias and metad.rct."""
+    actions = tuple(match[1] for match in map(_BIAS.fullmatch, names) if match)
+    return [k for k, name in enumerate(names) if name.startswith(actions)]
+
+
+def first_eigenvector(comments: list[str]) -> int | None:
+    """Its number, if the data sets are the projections that `gmx anaeig -proj` writes."""
+    match = re.fullmatch(r"vec (\d+)", _axes(comments).get("y", ""))
+    return int(match[1]) if match else None
 
 
 def plumed_fields(comment: str) -> list[str] | None:
@@ -63,8 +92,15 @@ def header_names(comments: list[str], delimiter: str | None, width: int) -> list
     return likely[-1] if likely else None
 
 
+def _axes(comments: list[str]) -> dict[str, str]:
+    return {match[1]: match[2] for match in map(_AXIS.match, comments) if match}
+
+
 def _grace_names(comments: list[str], width: int) -> list[str]:
     names = ["time" if width > 1 else "", *[""] * (width - 1)]
+    axes = _axes(comments)
+    if width > 1 and not _TIME_AXIS.search(axes.get("x", "time")):  # as from gmx rama
+        names[:2] = axes["x"], axes.get("y", "")
     for match in filter(None, map(_LEGEND.match, comments)):
         if (column := int(match[1] or match[2]) + 1) < width:
             names[column] = match[3]

@@ -1,15 +1,23 @@
 """Telling apart the runs of a long table, by its run and time columns and its marks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from msm_revfix.io.headers import names_a_clock, names_a_run
+from msm_revfix.io.clocks import (
+    LEAST_ROWS,
+    clock_columns,
+    counts_dwell,
+    even_share,
+    find_turns,
+    time_steps,
+    usual_step,
+)
+from msm_revfix.io.headers import names_a_clock, names_a_label, names_a_run
 from msm_revfix.io.tables import Loaded, Rows, Table
 
 NO_RUN_COLUMN = "none"
-_LEAST_ROWS = 5  # to tell a column's meaning from its numbers alone
 
 
 @dataclass(frozen=True)
@@ -18,31 +26,14 @@ class Runs:
     rows: list[Rows]
     keys: list[int]  # the columns that name the runs
     notes: list[str]
-    step: float | None = None  # of the time column
-
-
-def clock_columns(table: Table) -> list[int]:
-    """The columns of times or frame numbers, by their names or their even steps."""
-    named = [k for k, name in enumerate(table.names) if names_a_clock(name)]
-    steps = np.diff(np.nan_to_num(table.head, nan=0.0, posinf=0.0, neginf=0.0), axis=0)
-    if len(table.head) < _LEAST_ROWS:
-        return named
-    found = []
-    for k in np.flatnonzero((steps > 0).mean(axis=0) >= 0.7).tolist():
-        only_rises = k == 0 and len(steps) >= 100 and np.all(steps[:, k] > 0)
-        # Beside a column that is called time, only a counter is another clock.
-        may_be = not names_a_run(table.names[k]) and (not named or _is_whole(table, k))
-        if may_be and (only_rises or _even_share(steps[:, k]) >= 0.7):
-            found.append(k)
-    return sorted({*named, *found})
+    steps: list[float]  # of the time column
 
 
 def key_columns(table: Table, run_column: str | None) -> list[int]:
-    """The run column that the user gave, or else those with the name of one."""
+    """The run column that the user gave, or else those with the name or the turns of one."""
     if run_column is None:
-        return [
-            k for k, name in enumerate(table.names) if names_a_run(name) and _is_whole(table, k)
-        ]
+        named = [k for k, name in enumerate(table.names) if names_a_run(name) and table.is_whole(k)]
+        return [turns.key] if not named and (turns := find_turns(table)) else named
     return [] if run_column == NO_RUN_COLUMN else [table.find(run_column)]
 
 
@@ -50,16 +41,17 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     """Load the columns `values`, and find the runs. Columns `chosen` by the user part none."""
     if run_column == NO_RUN_COLUMN:
         loaded = table.load(values, [], [])
-        return Runs(loaded, [range(len(loaded))], [], [])
+        return Runs(loaded, [range(len(loaded))], [], [], [])
     keys = key_columns(table, run_column)
     if run_column is not None and keys[0] in values:
         raise ValueError(f"{table.title(keys[0])} cannot hold both the data and the runs.")
     keys = [k for k in keys if k not in values]
     data = {k for k in values if len(values) == 1 or not names_a_clock(table.names[k])}
     clocks = [k for k in clock_columns(table) if k not in keys and k not in data]
-    stands_out = 0 not in values or not (chosen or _is_whole(table, values))
-    guess = not keys and 0 not in clocks and stands_out and _is_whole(table, 0)
-    loaded = table.load(values, clocks, [0] if guess else keys)
+    stands_out = 0 not in values or not (chosen or table.is_whole(values))
+    guess = not keys and 0 not in clocks and stands_out and table.is_whole(0)
+    guess = guess and not names_a_label(table.names[0])
+    loaded = _without_dwell_times(table, table.load(values, clocks, [0] if guess else keys))
     if guess:
         keys = [0] if _numbers_runs(loaded) else []
     elif run_column is None:  # a remark such as "# trajectory data" is no header
@@ -67,36 +59,22 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     groups = _groups([loaded.keys[k] for k in keys], len(loaded))
     rows, causes, notes = _cut(groups, table, loaded)
     if len(groups) > 1:
-        doubt = f" (--run-column {NO_RUN_COLUMN} joins them)" * guess
+        sure = run_column is not None or names_a_run(table.names[keys[0]])
+        doubt = "" if sure else f" (--run-column {NO_RUN_COLUMN} joins them)"
         causes.insert(0, f"by {' and '.join(map(table.title, keys))}{doubt}")
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
-    return Runs(loaded, rows, keys, notes, _time_step(table, loaded, rows))
+    return Runs(loaded, rows, keys, notes, time_steps(table, loaded, rows))
 
 
-def _time_step(table: Table, loaded: Loaded, runs: list[Rows]) -> float | None:
-    """A column that only counts the rows tells nothing of the time between them."""
-    for k, clock in loaded.clocks.items():
-        step = _usual_step(
-            np.diff(np.nan_to_num(clock[np.asarray(max(runs, key=len)[:1000], int)]))
-        )
-        if step > 0 and (step != 1 or table.names[k].lower().startswith("t")):
-            return step
-    return None
-
-
-def _is_whole(table: Table, columns: int | list[int]) -> bool:
-    return not np.any(np.nan_to_num(table.head[:, columns]) % 1)
-
-
-def _usual_step(steps: np.ndarray) -> float:
-    forward = steps[steps > 0][:10_000]
-    return float(np.median(forward)) if len(forward) else np.nan
-
-
-def _even_share(steps: np.ndarray) -> float:
-    usual = _usual_step(steps)
-    return float(np.mean(np.abs(steps - usual) <= 0.02 * usual))
+def _without_dwell_times(table: Table, loaded: Loaded) -> Loaded:
+    """A cut wherever the time in a state starts again would leave no transition."""
+    clocks = {
+        k: clock
+        for k, clock in loaded.clocks.items()
+        if names_a_clock(table.names[k]) or not counts_dwell(clock, loaded)
+    }
+    return replace(loaded, clocks=clocks)
 
 
 def _filled_down(key: np.ndarray) -> np.ndarray:
@@ -116,10 +94,23 @@ def _numbers_runs(loaded: Loaded) -> bool:
     """Whether the first column stays level for long stretches, and never takes a value again."""
     key = _filled_down(loaded.keys[0])
     starts = np.flatnonzero(np.diff(key)) + 1
-    if not 0 < len(starts) < len(key) / _LEAST_ROWS or np.any(key[starts] % 1):
+    if not 0 < len(starts) < len(key) / LEAST_ROWS or np.any(key[starts] % 1):
         return False
     goes_on = [np.all(clock[starts] > clock[starts - 1]) for clock in loaded.clocks.values()]
-    return len(np.unique(key[np.r_[0, starts]])) > len(starts) and not (goes_on and all(goes_on))
+    levels = key[np.r_[0, starts]]
+    if len(np.unique(levels)) < len(levels) or (goes_on and all(goes_on)):
+        return False
+    return not _lumps_states(loaded, levels, starts)
+
+
+def _lumps_states(loaded: Loaded, levels: np.ndarray, starts: np.ndarray) -> bool:
+    """Whether the levels are numbers out of order, and each state has one, as with macrostates."""
+    if len(loaded.values.indices) > 1 or levels.min() < -1 or np.all(np.diff(levels) > 0):
+        return False
+    states = loaded.values.vector(range(len(loaded)))
+    if not np.array_equal(states, states.round()):
+        return False
+    return sum(len(np.unique(part)) for part in np.split(states, starts)) == len(np.unique(states))
 
 
 def _groups(keys: list[np.ndarray], n_rows: int) -> list[Rows]:
@@ -174,8 +165,8 @@ def _cut(
 def _read_clock(steps: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The steps at which a clock starts again, and the other uneven ones. None if it is none."""
     inner = steps[within]
-    usual = _usual_step(inner)
-    if np.isnan(usual) or (3 * np.sum(inner < 0) > np.sum(inner > 0) and _even_share(inner) < 0.5):
+    usual = usual_step(inner)
+    if np.isnan(usual) or (3 * np.sum(inner < 0) > np.sum(inner > 0) and even_share(inner) < 0.5):
         return None
     # A restart repeats one time. Times that are printed with too few digits repeat all along.
     repeats = np.count_nonzero(inner == 0) <= max(len(inner) // 10, 1)

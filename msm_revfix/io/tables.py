@@ -83,6 +83,14 @@ class Table:
         """`values` must be numbers; `clocks` may have gaps; `keys` may be words."""
         raise NotImplementedError
 
+    def coded_head(self, column: int) -> np.ndarray:
+        """A column of `head`, with a number for each word."""
+        return self.head[:, column]
+
+    def is_whole(self, columns: int | list[int]) -> bool:
+        """Whether these columns start without fractions."""
+        return not np.any(np.nan_to_num(self.head[:, columns]) % 1)
+
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
 
@@ -126,11 +134,15 @@ class TextTable(Table):
             first.append(block)
             if block.lines[-1] - layout.first[0] >= 200:
                 break
-        self._blocks = chain(first, blocks)
+        self._first, self._blocks = first, chain(first, blocks)
         self.head = np.vstack([block.all_lenient() for block in first])
         blank = np.flatnonzero(np.isnan(self.head).all(axis=0)).tolist()
         cells = {k: [row[k].strip() for row in first[0].cells[:50]] for k in blank}
         self.worded = [k for k in blank if cells[k] and not any(map(is_number, cells[k]))]
+
+    def coded_head(self, column: int) -> np.ndarray:
+        codes: dict[str, float] = {}
+        return np.concatenate([block.lenient(column, codes) for block in self._first])
 
     def periods(self) -> dict[int, float]:
         return plumed_periods(self._comments, self.names)

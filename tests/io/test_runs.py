@@ -141,3 +141,38 @@ def test_a_long_table_as_an_array(tmp_path):
 def test_a_bad_table_is_named_with_its_cause(read, text, cause):
     with pytest.raises(ValueError, match=cause):
         read(text, "s")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        table("{r} {s}", "macrostate state\n"),
+        table("basin{r},{s}", "Basin,state\n"),
+        table("{f} {s}", "dwell_time state\n"),
+    ],
+)
+def test_a_column_that_is_named_as_a_property_of_the_state_cuts_nothing(read, text):
+    assert read(text, "2") == JOINED
+
+
+def test_unnamed_macrostates_and_dwell_times_cut_nothing(read):
+    states = [4, 5] * 6 + [0, 1] * 6 + [2, 3] * 6
+    assert read("".join(f"{s // 2} {s}\n" for s in states), "2") == [states]
+    visits = [(s, age) for s, n in [(0, 9), (1, 7), (0, 1), (2, 8), (1, 9)] for age in range(n)]
+    assert read("".join(f"{s} {age}\n" for s, age in visits), "1") == [[s for s, _ in visits]]
+
+
+@pytest.mark.parametrize(
+    ("header", "line", "n_runs"),
+    [
+        ("", "{f} {r} {s}", 3),
+        ("", "{r} {f}.5 {s}", 8),
+        ("time,w,state\n", "{f},{r},{s}", 8),
+        ("", "0.5 ALA-{r} {s}", 2),
+    ],
+)
+def test_runs_that_take_turns_need_no_name(tmp_path, header, line, n_runs):
+    runs = np.random.default_rng(0).integers(4, size=(n_runs, 30))
+    rows = [line.format(f=f, r=r, s=s) for (f, r), s in np.ndenumerate(runs.T)]
+    (tmp_path / "t").write_text(header + "\n".join(rows))
+    np.testing.assert_equal(read_dtrajs(str(tmp_path / "t"), "3")[0], list(runs))
