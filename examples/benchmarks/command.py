@@ -35,7 +35,9 @@ def protein_like(n_states=500, n_runs=30, n_frames=50_000):
 def seconds(arguments, folder, environment):
     command = [sys.executable, "-m", "msm_revfix", "fit", *map(str, arguments), "--force"]
     start = perf_counter()
-    subprocess.run([*command, "--out", "out"], cwd=folder, env=environment, capture_output=True, check=True)
+    subprocess.run(
+        [*command, "--out", "out"], cwd=folder, env=environment, capture_output=True, check=True
+    )
     return perf_counter() - start
 
 

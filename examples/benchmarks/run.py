@@ -1,7 +1,7 @@
 """Run the benchmarks, print their tables, and write them into the docs.
 
 python examples/benchmarks/run.py --alanine FOLDER      # all of them
-python examples/benchmarks/run.py mle counting          # only these
+python examples/benchmarks/run.py mle coverage          # only these
 python examples/benchmarks/run.py --quick               # small sizes; writes nothing
 """
 
@@ -11,27 +11,39 @@ import warnings
 from pathlib import Path
 
 import accuracy
+import command
+import contacts
 import intervals
+import kinetics
+import likelihood
 import memory
 import speed
 
 import msm_revfix
 
 DOCS = Path(__file__).parents[2] / "docs"
-# Each yields (name, table). The table replaces what the docs hold between that name's markers.
+# Each yields (name, table). The table replaces what the docs hold between that name's markers,
+# if they have any.
 BENCHMARKS = {
+    "delay": kinetics.hidden_states,
+    "delay-alanine": kinetics.alanine,
+    "accuracy": accuracy.study,
     "mle": speed.against_mle,
+    "likelihood": likelihood.against_deeptime,
+    "command": command.whole_command,
+    "error-bars": intervals.cost,
+    "coverage": intervals.coverage,
+    "scale": memory.scale,
+    "contacts": contacts.contacts,
+    "files": memory.many_files,
     "qp": speed.against_qp,
     "plain": speed.against_plain,
     "counting": speed.counting,
     "classes": speed.many_classes,
     "start": speed.cold_start,
-    "scale": memory.scale,
     "stream": memory.long_simulation,
-    "files": memory.many_files,
-    "accuracy": accuracy.study,
-    "coverage": intervals.coverage,
 }
+NEED_ALANINE = ("delay-alanine", "mle", "command", "error-bars")
 
 
 def write(name, table):
@@ -64,7 +76,7 @@ def main():
     for chosen in options.names or BENCHMARKS:
         for name, table in BENCHMARKS[chosen](options):
             print(f"{name}\n\n{table}\n", flush=True)
-            if not options.quick and (options.alanine or chosen not in ("mle", "plain")):
+            if not options.quick and (options.alanine or chosen not in NEED_ALANINE):
                 write(name, table)
 
 

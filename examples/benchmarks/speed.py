@@ -14,7 +14,7 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from deeptime.markov.msm import MaximumLikelihoodMSM
 from measure import beside, duration, table, timed
 from qp_peers import METHODS, ReducedProblem
-from scipy import sparse, stats
+from scipy import sparse
 
 import msm_revfix as mr
 
