@@ -17,6 +17,7 @@ import intervals
 import kinetics
 import likelihood
 import memory
+import reading
 import speed
 
 import msm_revfix
@@ -40,6 +41,7 @@ BENCHMARKS = {
     "plain": speed.against_plain,
     "counting": speed.counting,
     "classes": speed.many_classes,
+    "reading": reading.before_the_fit,
     "start": speed.cold_start,
     "stream": memory.long_simulation,
 }

@@ -10,8 +10,9 @@ from msm_revfix.cli.inputs import Data, read_data
 from msm_revfix.cli.workers import workers
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.settings import Settings
+from msm_revfix.report.wording import as_options
 from msm_revfix.validation.fitting import frames_of, settings_from
-from msm_revfix.validation.lag_choice import choose_lag
+from msm_revfix.validation.lag_choice import choose_lag, gap_warnings
 from msm_revfix.validation.study import Study, analyse
 
 lag_option = click.option(
@@ -62,8 +63,14 @@ def _with_chosen_lag(settings: Settings, data: Data, seed: int) -> tuple[Setting
         note([text])
     else:
         text = (
-            f"The slow timescales are level at no lag. Going on with {flags} ({times}), where they "
-            "change least. Use finer states or longer trajectories."
+            f"The slow timescales are level at no lag. Going on with {flags} ({times}). "
+            "Use finer states or longer trajectories."
         )
         warn(text)
-    return replace(settings, lagtime=choice.lagtime, delay=choice.delay), [text]
+    gaps = [f"At lag 1: {warning}" for warning in gap_warnings(frames, settings)]
+    for problem in gaps:
+        warn(problem)
+    return replace(settings, lagtime=choice.lagtime, delay=choice.delay), [
+        text,
+        *map(as_options, gaps),
+    ]

@@ -150,6 +150,8 @@ output_options = together(
 
 def solver_params(options: Options) -> dict[str, Any]:
     """The estimator's parameters among a command's options."""
+    if options.get("delay") == 0 and options.get("lag") != "auto":
+        refuse(["n_slow"], "needs --delay.")
     shared: tuple[str, ...] = (
         "support",
         "solver",

@@ -9,7 +9,6 @@ import numpy as np
 
 from msm_revfix.analysis.energies import free_energies
 from msm_revfix.cli.ends import find_paths
-from msm_revfix.cli.folder import check_file as check_file
 from msm_revfix.cli.folder import check_folder, draft_in, publish
 from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.options import Options, reproduction

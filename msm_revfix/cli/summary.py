@@ -30,7 +30,7 @@ def echo_results(findings: Findings, written: Written, as_json: bool) -> None:
         return
     study = findings.study
     click.echo(
-        f"{study.model.n_states:,} states from {study.n_frames:,} frames, at a lag of "
+        f"{_several(study.model.n_states, 'state')} from {study.n_frames:,} frames, at a lag of "
         f"{study.time.show(study.model.lagtime)}\n\n{study.comparison}\n"
     )
     _echo_mechanism(findings)
@@ -72,7 +72,9 @@ def echo_written(files: list[str]) -> None:
     folders = [os.path.dirname(name) for name in files]
     lines = [name for name, folder in zip(files, folders, strict=True) if folder == folders[0]]
     if n_more := len(files) - len(lines):
-        lines.append(f"{os.path.join(folders[-1], '')} ({n_more // 2} figures, as SVG and CSV)")
+        lines.append(
+            f"{os.path.join(folders[-1], '')} ({_several(n_more // 2, 'figure')}, as SVG and CSV)"
+        )
     if lines:
         click.echo("\nWrote " + "\n      ".join(lines))
 
@@ -154,3 +156,7 @@ def paths_summary(paths: TransitionPaths) -> dict[str, Any]:
         "committor": dict(zip(paths.labels.tolist(), paths.committor.tolist(), strict=True)),
         "notes": paths.notes,
     }
+
+
+def _several(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -8,9 +8,9 @@ import click
 
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_json, note, shows_progress
+from msm_revfix.cli.folder import check_file
 from msm_revfix.cli.input_options import input_options
 from msm_revfix.cli.inputs import check_input_options, read_data
-from msm_revfix.cli.results import check_file
 from msm_revfix.cli.workers import workers
 from msm_revfix.io.atomic import atomic_file
 from msm_revfix.validation.fitting import frames_of, settings_from
@@ -98,7 +98,10 @@ def timescales(**options: Any) -> None:
             file.write(render(scan.plot, Path(out).suffix[1:].lower()))
     lag = suggest_lag(scan)
     if options["as_json"]:
-        echo_json(_as_json(scan) | {"suggested_lag": lag, "notes": data.notes + scan.notes})
+        echo_json(
+            _as_json(scan)
+            | {"suggested_lag": lag, "notes": data.warnings + data.notes + scan.notes}
+        )
         return
     click.echo(str(scan).removesuffix("\n".join(scan.notes)).rstrip())  # those were warnings
     if lag is None:

@@ -28,6 +28,7 @@ def fit_counts(counts: Counts, settings: Settings, guess: Guess | None = None) -
     if settings.check_kinetics and settings.objective == "frobenius":
         fit = _check(fit, settings, guess)
     if guess:
+        fit = replace(fit, precedents=guess.precedents)
         fit.chain(start=guess.on(fit.labels))
     fit = _note_losses(fit, counts)
     return correct(fit) if settings.delay else fit

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
+from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, split_collection
 from msm_revfix.msm.count_model import map_labels
 from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model
 from msm_revfix.msm.data import assigned, count_for, needs_frames
@@ -176,8 +176,15 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         return self.fit(dtrajs)._model
 
     def transform(self, dtrajs: Any) -> np.ndarray | list[np.ndarray]:
-        """Labels to rows of `transition_matrix_`, with -1 for dropped and unassigned frames."""
+        """Labels to rows of `transition_matrix_`, with -1 for dropped and unassigned frames.
+
+        With `unassigned="last"`, those have the row of the last state visited, as in the fit.
+        """
         check_is_fitted(self)
+        if self._model.settings["unassigned"] == "last":
+            items, single = split_collection(dtrajs)
+            arrays = check_dtrajs(items[0] if single else items).bridged().arrays
+            dtrajs = arrays[0] if single else arrays
         return map_labels(dtrajs, self.state_symbols_)
 
     def fit_transform(self, dtrajs: Any, y: Any = None) -> np.ndarray | list[np.ndarray]:

@@ -31,6 +31,7 @@ class Fit:
     uncorrected: "Fit | None" = None
     chains: dict[int, Modes] = field(default_factory=dict)
     trials: dict[int, TwoLagEstimate] = field(default_factory=dict)  # by delay, to be found once
+    precedents: dict[int, TwoLagEstimate] = field(default_factory=dict)  # see `Guess`
 
     @property
     def labels(self) -> np.ndarray:
@@ -56,14 +57,24 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """The slow eigenvectors of a similar chain, such as that of another lag or of all the data."""
+    """The slow eigenvectors of a similar chain, such as that of another lag or of all the data.
+
+    For a resample, `precedents` has by delay the estimates of all the data, which settle what the
+    delay corrects.
+    """
 
     labels: np.ndarray
     vectors: np.ndarray | None
+    precedents: dict[int, TwoLagEstimate] = field(default_factory=dict)
 
     @classmethod
     def of(cls, fit: Fit) -> "Guess":
         return cls(fit.labels, fit.plain.chain().vectors)
+
+    @classmethod
+    def for_resamples(cls, fit: Fit) -> "Guess":
+        applied = {fit.settings.delay: fit.two_lag} if fit.two_lag else {}
+        return replace(cls.of(fit), precedents=fit.trials | applied)
 
     def on(self, labels: np.ndarray) -> np.ndarray | None:
         """The vectors on another set's `labels`, unless the two have little in common."""

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse import csr_array
 
+from msm_revfix.chains.classes import connected_sets
 from msm_revfix.chains.matrices import entry_rows, normalise_rows, scale_rows
 from msm_revfix.chains.tally import Tally
 from msm_revfix.msm.connected import ConnectedSets
@@ -34,6 +35,9 @@ def dropped_traffic(fit: Fit, bridged: Tally) -> list[Warning]:
     process are judged on their own, as those within a well would hide them.
     """
     kept = fit.sets.tally
+    joined = kept.visits[connected_sets(bridged.pairs)[0]].sum() / kept.visits.sum()
+    if joined > fit.sets.shares[0] + _DROPPED_FRAMES:
+        return _too_slow("all the traffic between some states, so the model falls apart")
     if _moves(bridged.pairs) < _moves(kept.pairs) + _FEW_MOVES:
         return []
     rates = [_moves(scale_rows(normalise_rows(t.pairs), kept.visits)) for t in (kept, bridged)]
@@ -49,11 +53,12 @@ def dropped_traffic(fit: Fit, bridged: Tally) -> list[Warning]:
         share = max(share, 1 - speeds[0] / speeds[1])
     if share <= _DROPPED_TRAFFIC:
         return []
-    message = (
-        f"Skipping the unassigned frames drops {share:.0%} of the traffic between states, so the "
-        "model is too slow. If the states are cores with -1 between them, use unassigned='last'."
-    )
-    return [KineticsWarning(message)]
+    return _too_slow(f"{share:.0%} of the traffic between states, so the model is too slow")
+
+
+def _too_slow(loss: str) -> list[Warning]:
+    advice = "If the states are cores with -1 between them, use unassigned='last'."
+    return [KineticsWarning(f"Skipping the unassigned frames drops {loss}. {advice}")]
 
 
 def _moves(pairs: csr_array) -> float:

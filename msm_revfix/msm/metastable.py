@@ -44,7 +44,8 @@ class SetTransitions(Observable):
         starts[:, theirs] = self._starts[:, mine]
         starts[starts.sum(axis=1) <= 0.5] = np.nan  # that model has lost the set
         arrived = np.real(_propagate(model, starts, mlag))[:, theirs]
-        return arrived @ self._memberships[mine] / arrived.sum(axis=1, keepdims=True)
+        shared = arrived.sum(axis=1, keepdims=True)
+        return arrived @ self._memberships[mine] / np.where(shared > 0, shared, np.nan)
 
 
 def _propagate(model: Any, starts: np.ndarray, k: float) -> np.ndarray:

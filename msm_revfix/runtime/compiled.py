@@ -1,9 +1,11 @@
 """Compiled loops, cached on disk wherever a folder can be written."""
 
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any
 
 from numba import njit
+from numba.core.event import install_timer
 
 
 def compiled(**options: Any) -> Callable[[Callable], Callable]:
@@ -16,3 +18,12 @@ def compiled(**options: Any) -> Callable[[Callable], Callable]:
             return njit(function, nogil=True, **options)
 
     return decorate
+
+
+def timed(call: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the seconds that it took without compiling loops or loading them."""
+    waits: list[float] = []
+    start = perf_counter()
+    with install_timer("numba:compiler_lock", waits.append):
+        result = call()
+    return result, perf_counter() - start - sum(waits)

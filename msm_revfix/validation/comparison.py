@@ -1,7 +1,7 @@
 """The same counts through our estimator and deeptime's reversible MLE."""
 
 from dataclasses import dataclass, replace
-from time import perf_counter
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.compiled import timed
 from msm_revfix.validation.fit_summary import FitSummary, Judge
 from msm_revfix.validation.fitting import counts_at, settings_from
 
@@ -46,7 +47,7 @@ class Comparison(Tabulated):
     time_unit: str
     mle_cut_off: int | None = None
     _objective: str = "frobenius"
-    _delay: int = 0
+    _delay: str = ""  # with its unit, if it corrected a process
 
     @property
     def _titles(self) -> tuple[str, str]:
@@ -82,7 +83,7 @@ class Comparison(Tabulated):
             notes.append(f"{before} model is the same MLE, found by Newton's method.")
         if self._delay:
             notes.append(
-                f"Our slow timescales are corrected with a delay of {self._delay} frames, and the "
+                f"Our slow timescales are corrected with a delay of {self._delay}, and the "
                 "MLE's are not. The correction gives up some distance and likelihood at this lag."
             )
         if self.nearest.n_zeroed and self._objective != "likelihood":
@@ -128,11 +129,9 @@ def compare_with_mle(
     else:
         counts = counts_at(dtrajs, settings)
     model = estimate(counts, settings)
-    # That fit chose the weights and loaded the compiled code. This one is only timed.
+    # That fit chose the weights. This one is only timed, without the check.
     chosen = replace(settings, check_kinetics=False, weights=model.settings["weights"])
-    start = perf_counter()
-    estimate(counts, chosen)
-    seconds = perf_counter() - start
+    seconds = timed(partial(estimate, counts, chosen))[1]
     raise_warnings(model.fit_warnings)
     return compare_model(model, n_timescales, time, seconds, mle_max_iter)
 
@@ -150,13 +149,13 @@ def compare_model(
     converged = model.solver_results[model.current_model].converged
     ours = judge.summary(as_csr(model.transition_matrix), pi, converged, seconds, judge.values)
     try:
-        start = perf_counter()
-        mle = fit_mle(judge.counts, judge.prescribed, mle_max_iter)
-        theirs = judge.summary(mle.matrix, mle.pi, mle.converged, perf_counter() - start)
+        mle, seconds = timed(partial(fit_mle, judge.counts, judge.prescribed, mle_max_iter))
+        theirs = judge.summary(mle.matrix, mle.pi, mle.converged, seconds)
         cut_off = mle.cut_off
     except (ValueError, RuntimeError, AssertionError, MemoryError) as error:
         reason = " ".join(str(error).split())[:200]
         theirs = FitSummary(f"failed: {reason}", ours.timescales * np.nan, pi * np.nan)
         cut_off = None
-    delay = model.settings["delay"]
+    record = model.delay_correction
+    delay = time.show(record.delay) if record and record.corrected.any() else ""
     return Comparison(ours, theirs, model.state_symbols(), time.unit, cut_off, objective, delay)

@@ -1,19 +1,18 @@
 """How many slow events the data hold: enough to project, or too few for any resample to show."""
 
-from dataclasses import replace
-
 import numpy as np
-from scipy.special import gammaincinv
+from scipy.special import fdtri, gammaincinv
 
 from msm_revfix.chains.matrices import entry_rows, restrict, row_sums, scale_rows, with_data
 from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.projection import MODE_ACCURACY, Projection
-from msm_revfix.validation.resampling import Estimate
 from msm_revfix.validation.unit_counts import pair_step, whole_pairs
 
 _FEW_EVENTS, _FEW_UNITS = 5, 3
 _MANY_EVENTS = 30
 _OFF = 0.25  # how far the fit's slowest gap may lie from that of the counts
+
+Bounds = tuple[np.ndarray, np.ndarray]
 
 
 def can_project(projection: Projection) -> bool:
@@ -61,7 +60,7 @@ def equivalent_events(fit: Fit, times: np.ndarray) -> np.ndarray:
     values, right = chain.slow(1 + len(events), MODE_ACCURACY)
     starts = row_sums(restrict(whole_pairs(fit), fit.sets.members(0))) * pair_step(fit) / lagtime
     matrix, rows = chain.matrix, entry_rows(chain.matrix)
-    for k in np.flatnonzero(values[1:] > np.exp(-1)) if fit.settings.pi is None else ():
+    for k in np.flatnonzero(values[1:] > np.exp(-1)):
         gap, r = 1 - values[1 + k], right[:, 1 + k]
         spread = row_sums(with_data(matrix, matrix.data * (r[matrix.indices] - r[rows]) ** 2))
         variance = np.sum((chain.pi * r) ** 2 * (spread - (gap * r) ** 2) / starts)
@@ -70,15 +69,26 @@ def equivalent_events(fit: Fit, times: np.ndarray) -> np.ndarray:
         return events * np.minimum(times[0] / times, 1)
 
 
-def widened(times: Estimate, events: np.ndarray, confidence: float) -> Estimate:
-    """At least as wide as for the mean of so many exponential waits.
-
-    Every resample that holds a process seen once gives it the same time. The bound has twice the
-    tails of the interval, so that it binds only where the resamples are too narrow.
-    """
-    few, tail = events < _MANY_EVENTS, min(1 - confidence, 0.5)
-    n = np.maximum(np.where(few, events, 1), 1)
-    low, high = (
-        np.where(few, times.value * n / gammaincinv(n, p), times.value) for p in (1 - tail, tail)
+def boundary_events(fit: Fit, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How often each set, a column of `members`, was left and entered: a cap on its passages."""
+    pairs = restrict(whole_pairs(fit), fit.sets.members(0)) * (
+        pair_step(fit) / fit.settings.lagtime
     )
-    return replace(times, low=np.minimum(times.low, low), high=np.maximum(times.high, high))
+    inside = members.astype(float)
+    left, entered = (np.sum((m @ (1 - inside)) * inside, axis=0) for m in (pairs, pairs.T))
+    return left, entered
+
+
+def wait_interval(mean: np.ndarray, events: np.ndarray, tail: float) -> Bounds:
+    """For the mean of so many exponential waits; `mean` itself where they are many."""
+    few, n = events < _MANY_EVENTS, np.clip(np.nan_to_num(events), 1, _MANY_EVENTS)
+    low, high = (np.where(few, mean * n / gammaincinv(n, p), mean) for p in (1 - tail, tail))
+    return low, high
+
+
+def share_interval(share: np.ndarray, events: np.ndarray, tail: float) -> Bounds:
+    """For a share whose odds are the ratio of two such means."""
+    n = np.clip(events, 1, _MANY_EVENTS)
+    factor = np.where(events < _MANY_EVENTS, fdtri(2 * n, 2 * n, 1 - tail), 1)
+    low, high = (share * f / (share * f + (1 - share)) for f in (1 / factor, factor))
+    return low, high

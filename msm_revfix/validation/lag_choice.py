@@ -7,6 +7,9 @@ from itertools import count, takewhile
 import numpy as np
 
 from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.data import count_for
+from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.losses import dropped_traffic
 from msm_revfix.msm.settings import Settings
 from msm_revfix.validation.resampling import Estimate, Resampling
 from msm_revfix.validation.scanning import Scan
@@ -39,13 +42,28 @@ def choose_lag(frames: Frames, settings: Settings, free_delay: bool, seed: int) 
     """
     ladder, choices = _Ladder(frames, settings, free_delay, seed), []
     for row in range(len(ladder.lags)):
-        if not (found := ladder.choices(row)):
+        if ladder.has_relaxed(row):
             break
+        found = ladder.choices(row)
         if strict := [choice for choice in found if choice.drift <= _STRICT]:
             return strict[0]
         choices += found
+    choices = [choice for choice in choices if choice.drift < np.inf]
     level = (choice for choice in choices if choice.is_level)
     return next(level, min(choices, default=LagChoice(np.inf, 1, settings.delay)))
+
+
+def gap_warnings(frames: Frames, settings: Settings) -> list[Warning]:
+    """Whether skipping the unassigned frames does harm, as seen at lag 1. Long lags hide that."""
+    if not frames.has_gaps or not settings.check_kinetics:
+        return []
+    settings = replace(settings, lagtime=1, delay=0, weights="counts")
+    counts = count_for(frames, settings)
+    try:
+        fit = fit_counts(counts, replace(settings, check_kinetics=False))
+    except ValueError:  # no two assigned frames are neighbours, which longer lags may get past
+        return []
+    return dropped_traffic(fit, counts.bridged or counts.raw)
 
 
 def _round_lags() -> Iterator[int]:
@@ -64,8 +82,14 @@ class _Ladder:
         self.lags = list(takewhile(lambda lag: lag <= most, _round_lags()))
         self._measured: dict[int, Estimate] = {}
 
+    def has_relaxed(self, row: int) -> bool:
+        """Whether nothing is left at this lag. A slow process can hide in a small amplitude."""
+        lag = self.lags[row]
+        plain, corrected = self._at(lag).value[:, 0]
+        return not plain > lag / 3 or (self._free_delay and corrected < lag)
+
     def choices(self, row: int) -> list[LagChoice]:
-        """Without a delay first. There are none once the next lag no longer resolves a process."""
+        """Without a delay first. There are none if the next lag does not resolve a process."""
         lag, own = self.lags[row], CORRECTED if self._delay else PLAIN
         here = self._at(lag)
         slowest = np.fmax.reduce(here.value[:, 0])

@@ -69,7 +69,9 @@ class ImpliedTimescales(Tabulated):
         header += [f"t{k + 1}{' corrected' * moved} ({self.time_unit})" for k, _, moved in curves]
         columns = [map(with_interval, e.value, e.low, e.high) for _, e, _ in curves]
         rows = zip(self.lagtimes, *[self.times] * timed, self.n_states, *columns, strict=True)
-        notes = [f"Corrected timescales are with a {self._delay_name}."] * (self.delay > 0)
+        notes = [f"Corrected: with {self._delay_name}, as far as that could correct them."] * (
+            self.delay > 0
+        )
         return Table(header, list(rows), notes + self.notes)
 
     def plot(self, ax: Any = None) -> Any:

@@ -9,7 +9,7 @@ from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.parallel import run_tasks
-from msm_revfix.validation.events import can_project, equivalent_events, widened
+from msm_revfix.validation.events import Bounds, can_project
 from msm_revfix.validation.projection import project
 from msm_revfix.validation.quantities import Quantity
 from msm_revfix.validation.resampling import Estimate, Resampling, Units
@@ -50,7 +50,7 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
     units = resampling.units(frames_behind(fit), fit.settings.lagtime)
     if not resampling.n_samples or len(units) < 2:
         return Measured(estimates, units=units)
-    intervals = Intervals.of(fit, values, resampling, units)
+    intervals = Intervals.of(fit, quantities, values, resampling, units)
     if resampling.method != "refit" and len(fit.labels) > 1:
         projection = project(fit, units, resampling)
         if resampling.method == "projected" or can_project(projection):
@@ -58,7 +58,9 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
             return Measured(intervals.estimates(samples), "projected", units)
     settings = replace(fit.settings, check_kinetics=False)
     intervals = replace(intervals, resampling=resampling.for_refits(fit.sets.counts.nnz))
-    refits = Refits(UnitCounts.of(fit, units), settings, Guess.of(fit), quantities, intervals)
+    refits = Refits(
+        UnitCounts.of(fit, units), settings, Guess.for_resamples(fit), quantities, intervals
+    )
     return Measured(estimates, "refit", units, refits)
 
 
@@ -69,24 +71,25 @@ class Intervals:
     values: Values
     resampling: Resampling
     units: Units
-    events: np.ndarray | None  # behind each of the "timescales"
+    least: dict[str, Bounds]
 
     @classmethod
-    def of(cls, fit: Fit, values: Values, resampling: Resampling, units: Units) -> "Intervals":
-        times = values.get("timescales")
-        return cls(
-            values, resampling, units, None if times is None else equivalent_events(fit, times)
-        )
+    def of(
+        cls, fit: Fit, quantities: Quantities, values: Values, resampling: Resampling, units: Units
+    ) -> "Intervals":
+        # With twice the tails, these bind only where the resamples are too narrow. They never are
+        # under a prescribed pi, where a rate follows the counts against a fixed exposure.
+        tail, bounded = min(1 - resampling.confidence, 0.5), fit.settings.pi is None
+        least = {
+            k: q.least_interval(fit, values[k], tail) for k, q in quantities.items() if bounded
+        }
+        return cls(values, resampling, units, least)
 
     def estimates(self, samples: Values) -> dict[str, Estimate]:
         found = {
             k: self.resampling.estimate(v, samples[k], self.units) for k, v in self.values.items()
         }
-        if self.events is not None:
-            found["timescales"] = widened(
-                found["timescales"], self.events, self.resampling.confidence
-            )
-        return found
+        return found | {name: found[name].stretched(*bounds) for name, bounds in self.least.items()}
 
 
 @dataclass(frozen=True, eq=False)

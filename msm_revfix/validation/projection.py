@@ -65,12 +65,10 @@ class Projection:
     def two_lag_gaps(self, estimate: TwoLagEstimate) -> np.ndarray:
         """The gap of each process of `estimate`; NaN for those that it could not use."""
         right, lags = estimate.right, (estimate.delay, estimate.delay + self.fit.settings.lagtime)
-        gaps = np.full((len(self._times), max(estimate.basis[-1], len(estimate.gaps))), np.nan)
-        if estimate.usable.any():
-            sums = self._frames.lagged_sums(self._states, right, right, lags, self.units.cuts)
-            found = np.array(list(map(matched_gaps, *self._resampled(sums))))
-            gaps[:, estimate.basis[1:] - 1] = found.real
-        return np.where(estimate.usable, gaps[:, : len(estimate.gaps)], np.nan)
+        if not estimate.usable.any():
+            return np.full((len(self._times), len(estimate.gaps)), np.nan)
+        sums = self._frames.lagged_sums(self._states, right, right, lags, self.units.cuts)
+        return estimate.by_process(np.array(list(map(matched_gaps, *self._resampled(sums)))))
 
     @cached_property
     def corrected_modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

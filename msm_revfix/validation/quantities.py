@@ -1,8 +1,9 @@
 """What error bars are put on. Each quantity is measured on a fit, or projected without one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from deeptime.markov import PCCAModel
@@ -16,15 +17,22 @@ from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.metastable import SetTransitions
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.modes import Modes
+from msm_revfix.validation.events import Bounds, boundary_events, share_interval, wait_interval
 from msm_revfix.validation.projection import Projection
 
 
-class Quantity(Protocol):
+class Quantity(ABC):
+    @abstractmethod
     def of(self, fit: Fit) -> np.ndarray:
         """The value for the largest set of a fit, which may have lost states."""
 
+    @abstractmethod
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         """The value in each row of the projection, given that of its fit."""
+
+    def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
+        """What the number of events alone leaves open. Resamples of one event all agree."""
+        return value, value
 
 
 def _model(fit: Fit) -> ReversibleMSM:
@@ -38,7 +46,7 @@ def _on_rows(fit: Fit, labels: np.ndarray, values: np.ndarray, missing: float) -
 
 
 @dataclass(frozen=True, eq=False)
-class Statistic:
+class Statistic(Quantity):
     """The user's own function, which only a refit can resample."""
 
     function: Callable[[ReversibleMSM], Any]
@@ -51,7 +59,7 @@ class Statistic:
 
 
 @dataclass(frozen=True, eq=False)
-class Populations:
+class Populations(Quantity):
     """Of each of `labels`; 0 where a fit lacks it."""
 
     labels: np.ndarray
@@ -64,7 +72,7 @@ class Populations:
 
 
 @dataclass(frozen=True, eq=False)
-class _OfSets:
+class _OfSets(Quantity):
     labels: np.ndarray
     assignment: np.ndarray  # the set of each label, or -1
     n_sets: int
@@ -81,6 +89,9 @@ class SetPopulations(_OfSets):
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         return projection.populations @ self._members(projection.fit)
 
+    def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
+        return share_interval(value, np.minimum(*boundary_events(fit, self._members(fit))), tail)
+
 
 class PassageTimes(_OfSets):
     """In frames, from each set to each other; NaN where one of the two is empty."""
@@ -88,6 +99,8 @@ class PassageTimes(_OfSets):
     def of(self, fit: Fit) -> np.ndarray:
         chain, members = fit.chain(), self._members(fit)
         times = np.full((self.n_sets, self.n_sets), np.nan)
+        lost = np.isin(np.arange(self.n_sets), self.assignment) & ~members.any(axis=0)
+        times[np.ix_(members.any(axis=0), lost)] = np.inf  # this resample never gets there
         for target, sources in self._pairs(fit, members):
             steps = passage_steps(chain.matrix, chain.pi, np.flatnonzero(members[:, target]))
             for source in sources:
@@ -102,6 +115,11 @@ class PassageTimes(_OfSets):
             times = _projected_passage(projection, members[:, sources], members[:, target])
             factors[:, sources, target] = times / times[0]
         return value * factors
+
+    def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
+        return wait_interval(
+            value, np.minimum.outer(*boundary_events(fit, self._members(fit))), tail
+        )
 
     @staticmethod
     def _pairs(fit: Fit, members: np.ndarray) -> list[tuple[int, np.ndarray]]:
@@ -150,7 +168,7 @@ def _slowing(
 
 
 @dataclass(frozen=True, eq=False)
-class SetMoves:
+class SetMoves(Quantity):
     """The chance to be in each PCCA+ set one lag after starting in each."""
 
     labels: np.ndarray

@@ -42,6 +42,9 @@ class Estimate:
     def scaled(self, factor: float) -> "Estimate":
         return Estimate(*(factor * a for a in (self.value, self.low, self.high, self.samples)))
 
+    def stretched(self, low: np.ndarray, high: np.ndarray) -> "Estimate":
+        return replace(self, low=np.minimum(self.low, low), high=np.maximum(self.high, high))
+
     def part(self, *index: Any) -> "Estimate":
         samples = self.samples[(slice(None), *index)]
         return Estimate(self.value[index], self.low[index], self.high[index], samples)
@@ -133,4 +136,4 @@ class Resampling:
         # Order statistics and no interpolation, which would turn an infinite timescale into NaN.
         rank = np.clip(np.round(special.ndtr(-reach) * (valid + 1)).astype(int) - 1, 0, None)
         low, high = (np.take_along_axis(ordered, k[None], 0)[0] for k in (rank, valid - 1 - rank))
-        return Estimate(value, np.minimum(low, value), np.maximum(high, value), samples)
+        return Estimate(value, low, high, samples).stretched(value, value)

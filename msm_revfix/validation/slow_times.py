@@ -10,14 +10,16 @@ from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.timescales import relaxation_times
+from msm_revfix.validation.events import Bounds, equivalent_events, wait_interval
 from msm_revfix.validation.projection import MODE_ACCURACY, SPARE_MODES, Projection
+from msm_revfix.validation.quantities import Quantity
 from msm_revfix.validation.unit_counts import frames_behind
 
 PLAIN, CORRECTED = 0, 1
 
 
 @dataclass(frozen=True, eq=False)
-class Timescales:
+class Timescales(Quantity):
     """In frames: a row of plain timescales, and one of corrected ones. NaN where there is none.
 
     Attributes:
@@ -56,6 +58,9 @@ class Timescales:
             some = -_in_order(-some)[:, : self.n]
             times[:, row, : some.shape[1]] = some
         return np.where(np.isfinite(value) & (value > 0), value * _relative(times), times)
+
+    def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
+        return wait_interval(value, equivalent_events(fit, value), tail)
 
     def _values(self, chain: Modes, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
         return (chain.leading if self.oscillations else chain.slow)(

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from time import perf_counter
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.compiled import timed
 from msm_revfix.runtime.parallel import one_thread, run_tasks
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult, SetTest
 from msm_revfix.validation.comparison import Comparison, compare_model
@@ -88,10 +88,8 @@ def analyse(
     frames, resampling = frames_of(dtrajs, settings), Resampling.usual(n_samples, method, seed)
     with one_thread():
         counts = count_for(frames, settings)
-        start = perf_counter()
-        fit = fit_counts(counts, settings)
+        fit, seconds = timed(partial(fit_counts, counts, settings))
         model = assemble(fit, counts.full, counts.mode)
-        seconds = perf_counter() - start
         sets, notes = _find_sets(model, n_sets, time)
         test, advice = _set_test(model, sets, frames), advise_delay(fit.plain, settings.delay)
 

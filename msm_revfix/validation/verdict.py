@@ -109,7 +109,9 @@ def suggest_lag(scan: ImpliedTimescales) -> int | None:
 def _lag(study: Study) -> Check:
     scan, row = study.scan, study.at_lag
     if scan.timescales[row, 0] <= scan.times[row]:
-        return Check("Lag", "caution", "Every process is faster than the lag. Use a shorter one.")
+        advice = "Use a shorter one." if study.model.lagtime > 1 else "Try other states."
+        level, advice = _delay_finding(study) or ("caution", advice)
+        return Check("Lag", level, f"Every process of the model is faster than the lag. {advice}")
     drift, delayed = _drift(scan, row), _delay_finding(study)
     level, text = "caution", "The trajectories are too short to test a longer lag."
     if drift is not None:

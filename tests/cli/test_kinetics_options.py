@@ -80,3 +80,10 @@ def test_an_oscillation_is_no_slow_process(command):
 )
 def test_a_bad_value_is_named(command, flags):
     assert flags.split()[-1] in command.error(f"fit states.npz --out o {flags}")
+
+
+def test_auto_finds_a_slow_process_behind_noisy_labels(command):
+    path = walk(np.array([[0.999, 0.001], [0.001, 0.999]]), 400_000)
+    np.save("noisy.npy", path ^ (np.random.default_rng(0).random(len(path)) < 0.25))
+    found = command.json("fit noisy.npy --lag auto --out o")
+    assert found["timescales_low"][0] < 500 < found["timescales_high"][0] < 1500

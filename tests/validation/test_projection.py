@@ -109,3 +109,25 @@ def test_a_scan_with_a_delay_has_both_curves(hidden):
         np.testing.assert_allclose(found, [model.timescales(1) for model in models], rtol=1e-6)
     assert "t1 corrected" in str(scan)
     assert [line.get_label() for line in scan.plot().lines] == ["t1", "t1, delay 5 frames"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("method", ["projected", "refit"])
+def test_a_single_visit_leaves_passage_times_and_populations_open(method):
+    path = np.random.default_rng(0).integers(3, size=40_000)
+    path[500:600] = 3
+    found = mr.bootstrap(
+        path, 1, sets=[[0, 1, 2], [3]], method=method, n_samples=40, random_state=0
+    )
+    assert found.passage_times.high[0, 1] == np.inf
+    assert found.passage_times.high[1, 0] == pytest.approx(-100 / np.log(0.95), rel=0.05)
+    assert found.set_populations.high[1] > 15 * found.set_populations.value[1]
+
+
+def test_a_resample_corrects_what_all_the_data_corrected(hidden):
+    options = OPTIONS | {"delay": 5, "n_timescales": 1}
+    fast, slow = (
+        mr.bootstrap(hidden.runs[:40], 2, method=m, **options) for m in ("projected", "refit")
+    )
+    assert fast.model.delay_correction.corrected[0]
+    np.testing.assert_allclose(slow.timescales.samples, fast.timescales.samples, rtol=0.25)

@@ -5,7 +5,7 @@ order that is the least change in relative entropy. `pi` and the support stay, a
 takes what the fluxes lose. Newton's method finds `mu`, with new eigenvectors at every step.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -21,66 +21,77 @@ _ROUGH, _FINAL = 1e-4, 1e-10  # the accuracy of the gaps
 _MOST = 0.5  # change of a gap's logarithm in one step
 _EXPONENTS = (-0.5, 1.0)  # the range of a flux's logarithm lost in one step
 _CLOSE = 0.25  # in the logarithm, for gaps whose eigenvectors must be kept from mixing
-_PATIENCE, _MAX_STEPS = 5, 60
+_PATIENCE, _MAX_TRIALS, _SHORTEST = 6, 60, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """`gaps` has an entry for each target. `others` are those of the modes that have no target."""
+    """A chain on its way. `others` are the gaps of the modes that have no target.
+
+    The rest has an entry or a column for each target. `excess` is `log(gap / target)`.
+    """
 
     chain: Modes
+    tracked: np.ndarray
     gaps: np.ndarray
+    excess: np.ndarray
     others: np.ndarray
-    missed: np.ndarray
-    n_steps: int
+    n_steps: int = 0
+
+    @property
+    def miss(self) -> float:
+        return float(np.abs(self.excess).max())
+
+    @property
+    def has_arrived(self) -> bool:
+        return self.miss <= _ACCEPTED
 
 
 def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
     """Move the slowest processes of `chain`, one for each target, as far towards it as possible."""
-    n_modes, history = len(targets) + 1 + SPARE, [np.inf] * _PATIENCE
-    moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
-    tracked, accuracy = chain.slow(n_modes, _ROUGH)[1][:, 1 : len(targets) + 1], _ROUGH
-    for step in range(_MAX_STEPS + 1):
-        gaps, tracked, others = _follow(chain, n_modes, tracked, accuracy)
-        excess = np.log(gaps / targets)
-        history.append(worst := np.abs(excess).max())
-        stalled = worst > max(0.9 * history[-1 - _PATIENCE], history[-1 - _PATIENCE] - _MOST)
-        if max(worst, 10 * accuracy) <= _TOLERANCE or stalled or step == _MAX_STEPS:
+    start = chain.slow(len(targets) + 1 + SPARE, _ROUGH)[1][:, 1 : len(targets) + 1]
+    best, length = _follow(chain, start, targets, _ROUGH), 1.0
+    history = [np.inf] * _PATIENCE
+    while best.miss > _TOLERANCE and length > _SHORTEST and len(history) < _MAX_TRIALS:
+        history.append(best.miss)
+        if best.miss > max(0.9 * history[-1 - _PATIENCE], history[-1 - _PATIENCE] - _MOST):
             break
-        moves = _step(moves, chain.pi, tracked, gaps, excess)
-        stays = diags_array(np.maximum(1 - row_sums(moves), 0))
-        chain = Modes(csr_array(moves + stays), chain.pi, chain.vectors)
-        accuracy = _FINAL if worst < 1e-3 else min(worst**3, _ROUGH)
-    return Adjusted(chain, gaps, others, np.abs(excess) > _ACCEPTED, step)
+        accuracy = _FINAL if best.miss < 1e-2 else min(best.miss**3, _ROUGH)
+        trial = _follow(_step(best, length), best.tracked, targets, accuracy)
+        if np.linalg.norm(trial.excess) < np.linalg.norm(best.excess):
+            best, length = replace(trial, n_steps=best.n_steps + 1), min(2 * length, 1.0)
+        else:  # the response is nearly singular, and the step has overshot
+            length /= 4
+    return best
 
 
-def _follow(
-    chain: Modes, n_modes: int, previous: np.ndarray, accuracy: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The gaps and eigenvectors most like the `previous` ones, and the remaining gaps."""
-    values, right = chain.slow(n_modes, accuracy)
+def _follow(chain: Modes, previous: np.ndarray, targets: np.ndarray, accuracy: float) -> Adjusted:
+    """Each target goes to the eigenvector that is most like its `previous` one."""
+    values, right = chain.slow(len(targets) + 1 + SPARE, accuracy)
     gaps, overlap = np.maximum(1 - values[1:], 1e-16), (previous.T * chain.pi) @ right[:, 1:]
     order = linear_sum_assignment(overlap**2, maximize=True)[1]
-    return gaps[order], np.ascontiguousarray(right[:, 1 + order]), np.delete(gaps, order)
+    tracked, excess = np.ascontiguousarray(right[:, 1 + order]), np.log(gaps[order] / targets)
+    return Adjusted(chain, tracked, gaps[order], excess, np.delete(gaps, order))
 
 
-def _step(
-    moves: csr_array, pi: np.ndarray, right: np.ndarray, gaps: np.ndarray, excess: np.ndarray
-) -> csr_array:
+def _step(state: Adjusted, length: float) -> Modes:
     """One damped Newton step. For two close gaps it also holds their coupling at zero."""
+    chain, gaps = state.chain, state.gaps
+    moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
     order, each = np.argsort(gaps), np.arange(len(gaps))
     close = np.flatnonzero(np.diff(np.log(gaps[order])) < _CLOSE)
     terms = np.r_[each, order[close]], np.r_[each, order[close + 1]]
-    arrays = (moves.indptr, moves.indices, moves.data, right / np.sqrt(gaps), *terms)
-    response = _response(*arrays, pi)
-    wanted = np.r_[excess * min(1, _MOST / max(np.abs(excess).max(), 1e-300)), np.zeros(len(close))]
+    arrays = (moves.indptr, moves.indices, moves.data, state.tracked / np.sqrt(gaps), *terms)
+    response = _response(*arrays, chain.pi)
+    wanted = np.r_[state.excess * length * min(1, _MOST / state.miss), np.zeros(len(close))]
     scale = 1 / np.sqrt(np.maximum(response.diagonal(), 1e-12 * response.diagonal().max()))
     mu = scale * np.linalg.lstsq(response * np.outer(scale, scale), scale * wanted, rcond=1e-7)[0]
     moves = with_data(moves, _scaled(*arrays, mu))
     overfull = np.maximum(row_sums(moves), 1)
     if overfull.max() > 1:
         moves.data /= np.maximum(overfull[entry_rows(moves)], overfull[moves.indices])
-    return moves
+    stays = diags_array(np.maximum(1 - row_sums(moves), 0))
+    return Modes(csr_array(moves + stays), chain.pi, chain.vectors)
 
 
 @compiled(fastmath={"reassoc", "contract"})

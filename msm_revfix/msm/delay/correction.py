@@ -50,11 +50,15 @@ def correct(fit: Fit) -> Fit:
 def estimate_gaps(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate:
     """The two-lag estimates for set `k` of a fit that has not been corrected."""
     chain, lagtime, n_slow = fit.chain(k), fit.settings.lagtime, fit.settings.n_slow
+    frames, states = fit.sets.frames, fit.sets.members(k)
+    assert frames is not None
+    precedent = fit.precedents.get(delay) if k == 0 else None
+    if precedent is not None and precedent.n_modes < len(states):
+        right = chain.slow(1 + precedent.n_modes + SPARE, BASIS_ACCURACY)[1]
+        return precedent.repeated(frames, states, right, lagtime)
     auto = isinstance(n_slow, str)
     n_modes = _n_slower_than(chain, _REACH * max(delay / lagtime, 1)) if auto else int(n_slow)
     values, right = chain.slow(1 + n_modes + SPARE, BASIS_ACCURACY)
-    frames, states = fit.sets.frames, fit.sets.members(k)
-    assert frames is not None
     estimate = two_lag_estimate(frames, states, right[:, : 1 + n_modes], delay, lagtime)
     if not auto:
         return estimate
@@ -77,24 +81,34 @@ def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstima
     if fit.diagnostics["n_pieces"][k] > 1 or chain.slow(2, ROUGH)[0][1] > 1 - 1e-13:
         return chain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
     estimate = estimate_gaps(fit, delay, k)
-    reasons = np.array(estimate.reasons, dtype=object)
-    plain = 1 - chain.slow(1 + len(reasons) + SPARE, BASIS_ACCURACY)[0][1:]
-    adjusted, n = Adjusted(chain, np.empty(0), plain, np.empty(0), 0), len(reasons)
-    while len(wanted := np.flatnonzero(reasons == "")):
-        # A process that is left, and is slower than a corrected one, is held where it was.
-        targets = np.where(reasons == "", estimate.gaps, plain[:n])[: wanted[-1] + 1]
-        attempt = adjust(chain, targets)
-        if not attempt.missed.any() and not _is_wild(attempt, plain):
-            adjusted = attempt
+    n = len(estimate.gaps)
+    plain = 1 - chain.slow(1 + n + SPARE, BASIS_ACCURACY)[0][1:]
+    is_slow = relaxation_times(1 - plain[:n], lagtime) > max(lagtime, delay)
+    adjusted = _adjust_most(chain, estimate, plain, is_slow)
+    moved, n_steps = (np.empty(0), 0) if adjusted is None else (adjusted.gaps, adjusted.n_steps)
+    chain = chain if adjusted is None else adjusted.chain
+    rest = _without(1 - chain.slow(1 + n + SPARE, BASIS_ACCURACY)[0][1:], moved)
+    before, after = relaxation_times(1 - np.array([plain[:n], np.r_[moved, rest][:n]]), lagtime)
+    reasons = [why or UNREACHED * (k >= len(moved)) for k, why in enumerate(estimate.reasons)]
+    record = DelayCorrection(delay, before, after, reasons, n_steps)
+    return chain, record, replace(estimate, reasons=reasons)
+
+
+def _adjust_most(
+    chain: Modes, estimate: TwoLagEstimate, plain: np.ndarray, is_slow: np.ndarray
+) -> Adjusted | None:
+    """As many of the processes as can be had, giving up the fastest first.
+
+    A slow process that has no usable estimate is held where it was.
+    """
+    targets = np.where(estimate.usable, estimate.gaps, plain[: len(is_slow)])
+    for last in np.flatnonzero(estimate.usable | is_slow)[::-1]:
+        if not estimate.usable[: last + 1].any():
             break
-        missed = wanted[attempt.missed[wanted]]
-        reasons[(missed if len(missed) else wanted)[-1]] = UNREACHED
-    rest = _without(1 - adjusted.chain.slow(1 + n + SPARE, BASIS_ACCURACY)[0][1:], adjusted.gaps)
-    before, after = relaxation_times(
-        1 - np.array([plain[:n], np.r_[adjusted.gaps, rest][:n]]), lagtime
-    )
-    record = DelayCorrection(delay, before, after, reasons.tolist(), adjusted.n_steps)
-    return adjusted.chain, record, replace(estimate, reasons=record.reasons)
+        attempt = adjust(chain, targets[: last + 1])
+        if attempt.has_arrived and not _is_wild(attempt, plain):
+            return attempt
+    return None
 
 
 def _without(gaps: np.ndarray, tracked: np.ndarray) -> np.ndarray:
@@ -126,7 +140,8 @@ def _replace_blocks(
 def _warnings(record: DelayCorrection) -> list[Warning]:
     if not record.reasons or not (reason := record.reasons[0]):
         return []
-    advice = "Try a shorter delay" if reason == NOISE else "Try another delay"
+    advice = "Try a longer lag" + " or a shorter delay" * (record.delay > 1)
+    advice = advice if reason == NOISE else "Try another lag or delay"
     message = (
         f"The delay could not correct the slowest process: {reason}. Its timescale stays "
         f"{record.after[0]:.3g} frames, which may be too short. {advice}, or sample it more."

@@ -15,6 +15,7 @@ from msm_revfix.msm.delay.record import COMPLEX, NOISE, UNRELAXED
 
 _N_GROUPS = 50
 _SIGNIFICANT = 2  # standard errors
+_SLOWER = 30  # the most by which a resample may be slower than all the data
 _NOISY = 0.5  # the relative standard error of a timescale
 
 
@@ -32,6 +33,32 @@ class TwoLagEstimate:
     @property
     def usable(self) -> np.ndarray:
         return np.array([not reason for reason in self.reasons], dtype=bool)
+
+    @property
+    def n_modes(self) -> int:
+        return max(int(self.basis[-1]), len(self.gaps))
+
+    def by_process(self, found: np.ndarray) -> np.ndarray:
+        """Gaps by column of the pencil, along the last axis, by process; NaN for the unusable."""
+        gaps = np.full((*found.shape[:-1], self.n_modes), np.nan)
+        gaps[..., self.basis[1:] - 1] = found.real
+        return np.where(self.usable, gaps[..., : len(self.gaps)], np.nan)
+
+    def repeated(
+        self, frames: Frames, states: np.ndarray, right: np.ndarray, lagtime: int
+    ) -> "TwoLagEstimate":
+        """The same processes in a resample. Judged anew, its slowest estimates would be dropped."""
+        if not self.usable.any():
+            return self
+        right, lags = right[:, self.basis], (self.delay, self.delay + lagtime)
+        (mass,), (change,) = frames.lagged_sums(
+            states, right, right, lags, np.array([0, len(frames)])
+        )
+        gaps = np.maximum(self.by_process(matched_gaps(mass, change)), self.gaps / _SLOWER)
+        reasons = [
+            why or NOISE * int(not gap < 1) for why, gap in zip(self.reasons, gaps, strict=True)
+        ]
+        return replace(self, gaps=gaps, reasons=reasons, right=right)
 
     def first(self, n: int) -> "TwoLagEstimate":
         """Of the `n` slowest processes only, from the same pencil."""

@@ -18,7 +18,7 @@ class DelayCorrection:
     Attributes:
         delay: in frames.
         before, after: the timescale in frames, in the optimum and in the matrix returned.
-        reasons: why the process was left as it was; "" if it was corrected.
+        reasons: why the process was not corrected; "" if it was corrected.
         n_steps: the steps that the adjustment of the matrix took.
     """
 
@@ -35,5 +35,6 @@ class DelayCorrection:
 
     @property
     def factors(self) -> np.ndarray:
-        """`after / before` for the corrected processes, and 1 for the others."""
-        return np.divide(self.after, self.before, np.ones(len(self.before)), where=self.corrected)
+        """`after / before`. A fast process that was not corrected still moves with the others."""
+        known = (self.before > 0) & (self.before < np.inf) & bool(self.n_steps)
+        return np.divide(self.after, self.before, np.ones(len(self.before)), where=known)
