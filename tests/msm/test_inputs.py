@@ -104,9 +104,11 @@ def test_the_likelihood_objective_is_deeptimes_estimate(dtrajs, truth, known_pi)
     assert msm.converged_ and msm.weights_ is None
 
 
-@pytest.mark.filterwarnings("ignore::msm_revfix.DroppedStatesWarning")
 def test_cores_that_fall_apart_are_warned_of():
     path = np.tile([0, 1] * 20 + [-1] * 3 + [2, 3] * 20 + [-1] * 3, 3)
-    with pytest.warns(mr.KineticsWarning, match="falls apart.*unassigned='last'"):
+    with (
+        pytest.warns(mr.DroppedStatesWarning),
+        pytest.warns(mr.KineticsWarning, match="falls apart.*unassigned='last'"),
+    ):
         MSM().fit(path)
     assert MSM(unassigned="last").fit_transform(path)[39:44].tolist() == [1, 1, 1, 1, 2]

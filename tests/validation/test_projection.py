@@ -130,4 +130,6 @@ def test_a_resample_corrects_what_all_the_data_corrected(hidden):
         mr.bootstrap(hidden.runs[:40], 2, method=m, **options) for m in ("projected", "refit")
     )
     assert fast.model.delay_correction.corrected[0]
-    np.testing.assert_allclose(slow.timescales.samples, fast.timescales.samples, rtol=0.25)
+    np.testing.assert_allclose(
+        1 / slow.timescales.samples, 1 / fast.timescales.samples, atol=0.2 / hidden.slowest
+    )
