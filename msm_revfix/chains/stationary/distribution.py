@@ -103,11 +103,11 @@ def _sparse(matrix: csr_array, guess: np.ndarray) -> tuple[np.ndarray, bool]:
     n = matrix.shape[0]
     plan = plan_elimination(matrix) if matrix.nnz < 12 * n else None
     if plan is None or not plan.beats_iteration(matrix):
-        pi, bound = iterate_stationary(matrix, guess, _TARGET, max_iter=100)
+        pi, bound = iterate_stationary(matrix, guess, _TARGET, max_iter=60)
         if bound <= _TARGET:
             return pi, True
         plan = plan or plan_elimination(matrix)
         if not plan.affordable:
-            pi, bound = iterate_stationary(matrix, pi, _TARGET, max_iter=2000)
+            pi, bound = iterate_stationary(matrix, pi, _TARGET, max_iter=500)
             return pi, bound <= _TARGET
     return eliminate_sparse(matrix, plan), True

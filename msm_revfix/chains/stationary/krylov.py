@@ -26,7 +26,7 @@ def iterate_stationary(
     x, bound, amplification = guess / guess.sum(), np.inf, np.inf
     # Started on a right-hand side that is nearly one spike, BiCGSTAB tends to break down.
     v = np.cos(np.arange(len(x)) ** 2.0) * np.sqrt(len(x))
-    for _ in range(_ROUNDS):
+    for round_ in range(_ROUNDS):
         inflow = entering.data * x[entering.indices]
         system = JumpSystem(with_data(entering, inflow), most_links, max_iter)
         excess = _net_inflow(entering.indptr, entering.indices, inflow) / system.outflow
@@ -46,7 +46,8 @@ def iterate_stationary(
             if amplification == np.inf:
                 return improved, bound
         x = improved / improved.sum()
-        if bound <= target or not solved:
+        # Lumps made from a poor guess can stall, and the next round makes better ones.
+        if bound <= target or (not solved and round_ > 1):
             break
         bound = np.inf
     return x, bound
