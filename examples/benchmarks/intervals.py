@@ -75,7 +75,7 @@ def covered_with_delay(n_runs, n_samples, seed):
 
 
 def coverage(options):
-    n_sets, n_samples, n_jobs = (2, 5, 1) if options.quick else (400, 100, -1)
+    n_sets, n_samples, n_jobs = (2, 5, 1) if options.quick else (300, 100, -1)
     cases = {
         (name, events, f"{runs:,}"): partial(covered, name, events, runs)
         for name in ("barrier", "blocks")

@@ -9,7 +9,6 @@ from time import perf_counter
 
 import numpy as np
 from measure import duration, in_new_process, peak_megabytes, table
-from scale import scale as scale  # the name under which run.py lists it
 
 import msm_revfix as mr
 

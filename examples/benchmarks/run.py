@@ -18,6 +18,7 @@ import kinetics
 import likelihood
 import memory
 import reading
+import scale
 import speed
 
 import msm_revfix
@@ -34,7 +35,7 @@ BENCHMARKS = {
     "command": command.whole_command,
     "error-bars": intervals.cost,
     "coverage": intervals.coverage,
-    "scale": memory.scale,
+    "scale": scale.scale,
     "contacts": contacts.contacts,
     "files": memory.many_files,
     "qp": speed.against_qp,

@@ -14,7 +14,7 @@ from msm_revfix.chains.matrices import Matrix, as_csr, entry_rows, with_data
 
 MAX_DENSE = dense.MAX_DENSE
 FULL_ACCURACY = 1e-18  # the error of a vector is the root of that of its value
-_VALUE_ACCURACY = 1e-12
+VALUE_ACCURACY = 1e-12
 _SMALL = 250  # states up to which a dense solver beats even a rough iteration
 _MEDIUM = 700  # and up to which it beats Lanczos
 _WIDEST_BLOCK = 40
@@ -122,7 +122,7 @@ def _largest(
     """Like `_slowest`, but by magnitude."""
     root = np.sqrt(pi)
     if k < 1 or len(pi) > max(5 * k, _SMALL):
-        accuracy = FULL_ACCURACY if vectors else _VALUE_ACCURACY
+        accuracy = FULL_ACCURACY if vectors else VALUE_ACCURACY
         values, modes = _slowest(matrix, pi, k, start, accuracy)
         if k < 1 or not negative_intrudes(matrix, pi, values[-1]):
             return values, modes

@@ -176,7 +176,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     def _compute_eigenvalues(self, neig: int) -> None:
         if self.sparse and neig <= self.n_states // 5:
-            self._eigenvalues = self._modes.leading(neig)[0]
+            self._eigenvalues = self._modes.leading(neig, spectra.VALUE_ACCURACY)[0]
         else:
             pi, wanted = self.stationary_distribution, neig if self.sparse else self.n_states
             self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, wanted)
