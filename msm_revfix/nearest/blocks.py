@@ -154,8 +154,9 @@ class BlockSolution:
     def pieces(self) -> np.ndarray:
         """The connected pieces of each block's exact optimum, whose zeros the multipliers mark."""
         pairs = self._whole.pairs
-        firsts = _first_of_piece(pairs.indptr, pairs.j, self._positive)
-        return np.add.reduceat(firsts, self._whole.bounds[:-1], dtype=int)
+        lower = np.arange(pairs.n)
+        _join(pairs.indptr, pairs.j, self._positive, lower)
+        return np.add.reduceat(lower == np.arange(pairs.n), self._whole.bounds[:-1], dtype=int)
 
 
 @compiled(fastmath={"reassoc"})
@@ -173,9 +174,8 @@ def _norms(
 
 
 @compiled()
-def _first_of_piece(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray) -> np.ndarray:
-    """Whether each state is the lowest of its connected piece, by union and find."""
-    lower = np.arange(len(indptr) - 1)
+def _join(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray, lower: np.ndarray) -> None:
+    """Union and find: only the lowest state of each connected piece stays its own `lower`."""
 
     def lowest(state: int) -> int:
         while lower[state] != state:
@@ -190,4 +190,3 @@ def _first_of_piece(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray) -> np
                 other = lowest(int(j[pair]))
                 lower[max(own, other)] = min(own, other)
                 own = min(own, other)
-    return lower == np.arange(len(lower))

@@ -68,24 +68,30 @@ def _usable(forward: np.ndarray, backward: np.ndarray, x: np.ndarray, z: np.ndar
     return usable
 
 
-@compiled(error_model="numpy")
 def _extend_routes(graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray) -> None:
     """Give states a cheap pair `via` to a state `onward` that has a route, by Bellman and Ford."""
-    indptr, j, forward, backward, usable = graph
-    n, changed = len(via), True
     for sweep in range(_SWEEPS):
-        if not changed or via.min() >= 0:
+        if via.min() >= 0 or not _sweep(graph, cost, via, onward, sweep % 2 == 1):
             return
-        changed = False
-        for step in range(n):
-            i = n - 1 - step if sweep % 2 else step
-            for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
-                other, ahead, back = np.uint32(j[pair]), forward[pair] ** 2, backward[pair] ** 2
-                outward, inward = 1 + cost[other] * back, 1 + cost[i] * ahead
-                if 4 * outward < cost[i] * ahead and usable[pair]:
-                    cost[i], via[i], onward[i], changed = outward / ahead, pair, other, True
-                elif 4 * inward < cost[other] * back and usable[pair]:
-                    cost[other], via[other], onward[other], changed = inward / back, pair, i, True
+
+
+@compiled(error_model="numpy")
+def _sweep(
+    graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray, backwards: bool
+) -> bool:
+    indptr, j, forward, backward, usable = graph
+    changed = False
+    for step in range(len(via)):
+        i = len(via) - 1 - step if backwards else step
+        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+            other = np.uint32(j[pair])
+            ahead, back = forward[pair] * forward[pair], backward[pair] * backward[pair]
+            outward, inward = 1 + cost[other] * back, 1 + cost[i] * ahead
+            if 4 * outward < cost[i] * ahead and usable[pair]:
+                cost[i], via[i], onward[i], changed = outward / ahead, pair, other, True
+            elif 4 * inward < cost[other] * back and usable[pair]:
+                cost[other], via[other], onward[other], changed = inward / back, pair, i, True
+    return changed
 
 
 @compiled(error_model="numpy")
@@ -105,14 +111,24 @@ def _triangles(graph: _Graph, via: np.ndarray) -> np.ndarray:
     return sides
 
 
-@compiled(error_model="numpy")
 def _pass_on(graph: _Graph, via: np.ndarray, onward: np.ndarray, misses: np.ndarray) -> np.ndarray:
     """The change to each state's pair `via` that takes up its own error and all that reach it."""
+    changes = np.where(via < 0, 0.0, np.inf)
+    waiting = np.bincount(onward[onward != np.arange(len(via))], minlength=len(via))
+    _from_the_leaves(graph, via, onward, waiting, misses.copy(), changes)
+    return changes
+
+
+@compiled(error_model="numpy")
+def _from_the_leaves(
+    graph: _Graph,
+    via: np.ndarray,
+    onward: np.ndarray,
+    waiting: np.ndarray,
+    load: np.ndarray,
+    changes: np.ndarray,
+) -> None:
     _, _, forward, backward, _ = graph
-    load, changes = misses.copy(), np.where(via < 0, 0.0, np.inf)
-    waiting = np.zeros(len(via), dtype=np.int64)
-    for i in range(len(via)):
-        waiting[onward[i]] += onward[i] != i
     for i in range(len(via)):
         while waiting[i] == 0 and via[i] >= 0:
             pair, other = via[i], onward[i]
@@ -121,4 +137,3 @@ def _pass_on(graph: _Graph, via: np.ndarray, onward: np.ndarray, misses: np.ndar
             waiting[i] = -1
             waiting[other] -= 1
             i = other
-    return changes
