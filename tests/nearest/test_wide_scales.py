@@ -106,8 +106,9 @@ def test_the_bound_holds_when_stopped_early(chain, solver, max_iter):
         ([[0, 0, 0, 1], [0.1, 0, 0, 0.1], [0, 0, 0, 1], [0, 1e-13, 1e-3, 1e-21]], None),
         ([[0, 1e4, 1e4], [0, 0, 1], [1, 0, 0]], [1, 1e-4, 0.1]),
         ([[0, 1e-200, 0], [1e200, 0, 1e150], [1, 0, 0]], [0.3, 0.3, 0.4]),
+        ([[0, 1e5, 0, 0], [1e38, 0, 1e-6, 0], [0, 1e30, 0, 1e-36], [1e-18, 0, 1e-38, 0]], None),
     ],
-    ids=["rounding of A", "more so", "stiff pair", "zero diagonal", "weights overflow"],
+    ids=["rounding of A", "more so", "stiff pair", "zero diagonal", "weights overflow", "creeping"],
 )
 def test_known_hard_cases(counts, pi, solver):
     counts = np.array(counts)

@@ -26,7 +26,7 @@ from msm_revfix.nearest.problem import Problem
 ACCURACY = 1e-18  # of the result, before it is rounded to floats
 _MAX_PAIRS = 2_000_000  # a pair takes about 1 kB
 _MAX_PAIR_STEPS = 20_000_000
-_PATIENCE = 8  # Newton steps in which the pairs that change sides must get fewer
+_PATIENCE = 8  # Newton steps that may fail to shrink the misses or the pairs that change sides
 
 
 def solve_precisely(
@@ -56,17 +56,21 @@ def _newton(dual: Dual, eliminator: Eliminator, problem: Problem) -> Iterator[No
     in_floats = dual.pairs.n > SMALL_BLOCK and problem.faithful[0]
     ridge = dual.give.min().scaleb(-25)  # for rows that the free pairs cannot balance
     free, fewest, failures = dual.z > ZERO, len(dual.z) + 1, 0
+    missing = dual.missing(dual.z.clip(ZERO))
     while failures < _PATIENCE:
-        missing = dual.missing(np.where(free, dual.z, ZERO))
         in_floats = in_floats and _step_in_floats(dual, problem.constraints, free, missing)
         if not in_floats:
             curvature = np.where(free, dual.give, ZERO)
             curvature[dual.pairs.diagonal] += ridge
             dual.move_to(dual.potentials + eliminator.solve(curvature, missing))
         yield
-        before, free = free, dual.z > ZERO
-        if changed := int(np.count_nonzero(free != before)):
-            fewest, failures = min(changed, fewest), 0 if changed < fewest else failures + 1
+        changed = int(np.count_nonzero(free != (dual.z > ZERO)))
+        before = np.abs(missing / dual.pi).max()
+        free, missing = dual.z > ZERO, dual.missing(dual.z.clip(ZERO))
+        if 0 < changed < fewest:
+            fewest, failures = changed, 0
+        elif changed or np.abs(missing / dual.pi).max() > before / 100:
+            failures += 1
 
 
 def _step_in_floats(
