@@ -92,7 +92,7 @@ def without_totals(matrix: LabelledMatrix) -> LabelledMatrix:
     if not named and (n < 3 or (labels and _is_like_the_others(labels))):
         return matrix
     which = f"row and column {labels[k]!r}" if labels else "the last row and column"
-    if n < 2 or not _holds_totals(matrix.values, k):
+    if n < 2 or not _holds_totals(matrix.values, k, bool(named)):
         kept = f"{which} are kept as a state, as they are not the sums of the others"
         return matrix.noting(kept) if named else matrix
     if not named and matrix.values[k, k] < _LEAST_TOTAL and _is_whole(matrix.values):
@@ -112,11 +112,15 @@ def _is_whole(values: csr_array) -> bool:
     return not np.any(values.data % 1)
 
 
-def _holds_totals(values: csr_array, k: int) -> bool:
+def _holds_totals(values: csr_array, k: int, named: bool) -> bool:
+    """If they are `named`, one side will do, as in a table of shares, and the corner may be 0."""
     unit = np.zeros(values.shape[0])
     unit[k] = 1
     share = 0 if _is_whole(values) else 0.01  # fractions are printed rounded
-    return values[k, k] > 0 and all(
-        np.allclose(side @ (1 - unit), side @ unit, rtol=share, atol=share * values[k, k] / 10)
-        for side in (values, values.T)
+    corner = values[k, k]
+    checked = (unit == 0) | (corner > 0 or not named)
+    pairs = [((side @ (1 - unit))[checked], (side @ unit)[checked]) for side in (values, values.T)]
+    return (any if named else all)(
+        totals.sum() > 0 and np.allclose(sums, totals, rtol=share, atol=share * corner / 10)
+        for sums, totals in pairs
     )

@@ -26,12 +26,14 @@ from msm_revfix.io.matrix_labels import (
 )
 
 MAX_TEXT_STATES = 5_000
+_HEAD_LINES = 50
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
 def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
     """The matrix fills the last lines. Above it may stand its column labels, and titles."""
-    lines = _bounded(content_lines(text, "#%"))
+    comments: list[Line] = []
+    lines = _bounded(content_lines(_noting_comments(text, comments), "#%"))
     delimiter = find_delimiter(lines)
     if delimiter and all(line.startswith(delimiter) for _, line in lines[-2:]):  # an empty column
         lines = [(number, line.removeprefix(delimiter)) for number, line in lines]
@@ -55,6 +57,9 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
     rows = firsts[-n:] if labelled else None
     columns = _header(split_fields(above[-1][1], delimiter), n, rows) if above else None
     titles = above[:-1] if columns else above
+    if rows and not (columns and same_labels(rows, columns)):
+        higher = sorted(line for line in above + comments if line[0] < body[0][0])
+        columns = _listing(rows, higher, delimiter) or columns
     if len(body) < n or any(numeric[: len(titles)]):
         raise ValueError(
             f"the matrix must be square, but it has {n} columns of numbers and "
@@ -73,8 +78,22 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
     return aligned(LabelledMatrix(values, _labels(rows), _labels(columns), notes))
 
 
+def _noting_comments(text: Iterable[str], comments: list[Line]) -> Iterator[str]:
+    for number, line in enumerate(text, 1):
+        if number <= _HEAD_LINES and (core := line.strip(" \t\r\n\ufeff")).startswith(("#", "%")):
+            comments.append((number, core.lstrip("#% ")))
+        yield line
+
+
+def _listing(rows: list[str], lines: list[Line], delimiter: str | None) -> list[str] | None:
+    """The rows' labels as the nearest of these lines has them: a comment, or one above a rule."""
+    readings = (split_fields(line, mark) for _, line in lines[::-1] for mark in (delimiter, None))
+    ends = (fields[-len(rows) :] for fields in readings if len(fields) <= len(rows) + 1)
+    return next((labels for labels in ends if same_labels(rows, labels)), None)
+
+
 def _bounded(lines: Iterator[Line]) -> list[Line]:
-    kept = list(islice(lines, 50))
+    kept = list(islice(lines, _HEAD_LINES))
     if not kept:
         raise ValueError("it holds no numbers.")
     if len(split_fields(kept[-1][1], find_delimiter(kept))) <= MAX_TEXT_STATES + 1:

@@ -48,12 +48,10 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     keys = [k for k in keys if k not in values]
     data = {k for k in values if len(values) == 1 or not names_a_clock(table.names[k])}
     clocks = [k for k in clock_columns(table) if k not in keys and k not in data]
-    stands_out = 0 not in values or not (chosen or table.is_whole(values))
-    guess = not keys and 0 not in clocks and stands_out and table.is_whole(0)
-    guess = guess and not names_a_label(table.names[0])
-    loaded = _without_dwell_times(table, table.load(values, clocks, [0] if guess else keys))
-    if guess:
-        keys = [0] if _numbers_runs(loaded) else []
+    guesses = [] if keys else _possible_keys(table, values, clocks, chosen)
+    loaded = _without_dwell_times(table, table.load(values, clocks, keys or guesses))
+    if guesses:
+        keys = [k for k in guesses if _numbers_runs(loaded, k)][:1]
     elif run_column is None:  # a remark such as "# trajectory data" is no header
         keys = [k for k in keys if _can_name_runs(loaded.keys[k])]
     groups = _groups([loaded.keys[k] for k in keys], len(loaded))
@@ -65,6 +63,14 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
     return Runs(loaded, rows, keys, notes, time_steps(table, loaded, rows))
+
+
+def _possible_keys(table: Table, values: list[int], clocks: list[int], chosen: bool) -> list[int]:
+    """Where runs may be named without a telling header: the first column, or the first of words."""
+    stands_out = 0 not in values or not (chosen or table.is_whole(values))
+    first = [0] if stands_out and table.is_whole(0) else []
+    found = dict.fromkeys([*first, *table.worded[:1]])
+    return [k for k in found if k not in clocks and not names_a_label(table.names[k])]
 
 
 def _without_dwell_times(table: Table, loaded: Loaded) -> Loaded:
@@ -90,9 +96,9 @@ def _can_name_runs(key: np.ndarray) -> bool:
     return not np.any(key % 1) and len(np.unique(key)) < 0.9 * len(key)
 
 
-def _numbers_runs(loaded: Loaded) -> bool:
-    """Whether the first column stays level for long stretches, and never takes a value again."""
-    key = _filled_down(loaded.keys[0])
+def _numbers_runs(loaded: Loaded, column: int) -> bool:
+    """Whether a column stays level for long stretches, and never takes a value again."""
+    key = _filled_down(loaded.keys[column])
     starts = np.flatnonzero(np.diff(key)) + 1
     if not 0 < len(starts) < len(key) / LEAST_ROWS or np.any(key[starts] % 1):
         return False
@@ -100,12 +106,13 @@ def _numbers_runs(loaded: Loaded) -> bool:
     levels = key[np.r_[0, starts]]
     if len(np.unique(levels)) < len(levels) or (goes_on and all(goes_on)):
         return False
-    return not _lumps_states(loaded, levels, starts)
+    in_order = column == 0 and (levels.min() < -1 or np.all(np.diff(levels) > 0))  # or words
+    return bool(in_order) or not _lumps_states(loaded, starts)
 
 
-def _lumps_states(loaded: Loaded, levels: np.ndarray, starts: np.ndarray) -> bool:
-    """Whether the levels are numbers out of order, and each state has one, as with macrostates."""
-    if len(loaded.values.indices) > 1 or levels.min() < -1 or np.all(np.diff(levels) > 0):
+def _lumps_states(loaded: Loaded, starts: np.ndarray) -> bool:
+    """Whether each state is in only one of the stretches, as with macrostates."""
+    if len(loaded.values.indices) > 1:
         return False
     states = loaded.values.vector(range(len(loaded)))
     if not np.array_equal(states, states.round()):

@@ -32,6 +32,10 @@ def read(tmp_path):
         b",0,1\n0,0.75,0.25\n1,0.5,0.5\n",
         b'"V1" "V2"\n"1" 0.75 0.25\n"2" 0.5 0.5\n',
         b"from,b,a\na,0.25,0.75\nb,0.5,0.5\n",
+        b"# b a\na 0.25 0.75\nb 0.5 0.5\n",
+        b"to,b,a\nfrom,,\na,0.25,0.75\nb,0.5,0.5\n",
+        b"     b    a\n-  ---- ----\na 0.25 0.75\nb 0.5 0.5\n",
+        b",a,b,Total\na,0.75,0.25,1\nb,0.5,0.5,1\nTotal,0.67,0.33,1\n",
         b"%%MatrixMarket matrix array real general\r\n2 2\r\n0,75\r\n0.5\r\n0.25\r\n0.5\r\n",
     ],
 )
@@ -190,3 +194,8 @@ def test_doubtful_matrix_market_is_refused(read, content, cause):
 def test_a_large_sparse_logical_matlab_matrix(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"A": sparse.eye_array(30_000, dtype=bool, format="csc")})
     assert read_matrix(str(tmp_path / "a.mat")).values.trace() == 30_000
+
+
+def test_totals_of_counts_without_a_grand_total(read):
+    found = read(b"a 50 3 53\nb 4 70 74\nSum 54 73 0\n")
+    np.testing.assert_array_equal(found.values.toarray(), [[50, 3], [4, 70]])

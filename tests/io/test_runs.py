@@ -71,6 +71,7 @@ def test_a_gap_in_an_unused_column_changes_nothing(tmp_path, gap, header, column
         (table("{r},{s}", ",0\n"), "2"),
         (table("w{r},{f},{s}", ",0,1\n"), "3"),
         (table("{r} {s}"), "2"),
+        (table("{s},mutant{r}", "state,system\n"), "1"),
         (table("mutant{r},{s}", "system,state\n"), "2"),
         (table("{k} {s}", "@TYPE xy\n", "&\n@TYPE xy\n") + "&\n", "2"),
         (table("{f} {s}", "#! FIELDS time s\n", "#! FIELDS time s\n"), "s"),
@@ -158,6 +159,7 @@ def test_a_column_that_is_named_as_a_property_of_the_state_cuts_nothing(read, te
 def test_unnamed_macrostates_and_dwell_times_cut_nothing(read):
     states = [4, 5] * 6 + [0, 1] * 6 + [2, 3] * 6
     assert read("".join(f"{s // 2} {s}\n" for s in states), "2") == [states]
+    assert read("".join(f"{s} kind{s // 2}\n" for s in states), "1") == [states]
     visits = [(s, age) for s, n in [(0, 9), (1, 7), (0, 1), (2, 8), (1, 9)] for age in range(n)]
     assert read("".join(f"{s} {age}\n" for s, age in visits), "1") == [[s for s, _ in visits]]
 
