@@ -23,6 +23,7 @@ from msm_revfix.trajectories.ragged import at_least
 
 Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
 _CHUNK_VALUES = 2_000_000
+_MOST_CHAINS = 8
 _BY_RESIDUE_NAME = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
 
 
@@ -92,7 +93,13 @@ class MDTransformer(
         return heavy if len(heavy) else np.flatnonzero(~molecules.solvent)
 
     def _select(self, text: str) -> np.ndarray:
-        atoms = select_atoms(self.topology_, text, self._origin)
+        chains = self._chains_advice() if "chainid" in text else ""
+        try:
+            atoms = select_atoms(self.topology_, text, self._origin)
+        except ValueError as error:
+            raise ValueError(f"{error} {chains}".strip()) from None
+        if chains and chains not in self._warnings:
+            self._warnings.append(chains)
         if _BY_RESIDUE_NAME.search(text):
             amino = np.unique(self._molecules.residue[self._molecules.amino])
             names = {r.name for r in map(self.topology_.residue, amino) if not r.is_protein}
@@ -102,6 +109,19 @@ class MDTransformer(
                     "protein. Name these amino acids with 'resname', or use the default selection."
                 )
         return atoms
+
+    def _chains_advice(self) -> str:
+        """What to say if the topology, as a GRO or Amber file does, has all proteins in a chain."""
+        amino = self._molecules.amino
+        molecule, residue = self._molecules.molecule[amino], self._molecules.residue[amino]
+        if len(found := np.unique(molecule)) < 2 or self.topology_.n_chains > 1:
+            return ""
+        spans = (residue[molecule == k] for k in found[:_MOST_CHAINS])
+        ranges = ", ".join(f"'resid {span.min()} to {span.max()}'" for span in spans)
+        return (
+            f"There are no chains in {self._origin}, so 'chainid 0' is all of it. Select its "
+            f"{len(found)} protein molecules by residue: {ranges}."
+        )
 
     def _feature_chunks(
         self, source: Any, number: int, log: FileLog | None = None

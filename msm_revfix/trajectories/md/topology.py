@@ -4,6 +4,7 @@ import os
 import re
 from itertools import pairwise
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ _FROM_GROMACS = (
     "trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 -o "
     "top.pdb' and choose that group."
 )
+_PSF_INSERTION_CODE = re.compile(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )")
 _AMBER_BOX = re.compile(rb"%FLAG BOX_DIMENSIONS\s+(?:%.*\s+)+(\S+)")
 
 
@@ -74,6 +76,8 @@ def _read(path: Any) -> Any:
                 if suffix == ".gro":  # without reading its frames
                     with mdtraj.open(plain) as file:
                         return file.topology
+                if suffix == ".psf":
+                    return _read_psf(plain)
                 topology = mdtraj.load_topology(plain)
                 if suffix == ".prmtop" and (box := _AMBER_BOX.search(Path(plain).read_bytes())):
                     topology._amber_box_angle = float(box[1])
@@ -83,6 +87,18 @@ def _read(path: Any) -> Any:
             f"Cannot read a topology from {path}: {reason(error)} {_ADVICE}"
         ) from error
     raise ValueError(f"Cannot read a topology from {path}: {_unusable(path, suffix)}")
+
+
+def _read_psf(path: str) -> Any:
+    """mdtraj refuses the insertion codes that CHARMM writes, as in 82A."""
+    from mdtraj import load_psf
+
+    text, n_codes = _PSF_INSERTION_CODE.subn(rb"\1 ", Path(path).read_bytes())
+    if not n_codes:
+        return load_psf(path)
+    with TemporaryDirectory() as folder:
+        (copy := Path(folder, "copy.psf")).write_bytes(text)
+        return load_psf(str(copy))
 
 
 def _parted(topology: Any) -> Any:
@@ -109,12 +125,15 @@ def _parted(topology: Any) -> Any:
 
 
 def _later_starts(residue: Any) -> list[int]:
-    """The atoms at which a residue's first name comes again, if each part has one backbone."""
+    """The atoms at which a residue's names start to repeat, if each part has one backbone."""
     atoms = list(residue.atoms)
     names = [atom.name for atom in atoms]
     if names.count("CA") < 2:
         return []
-    starts = [k for k, name in enumerate(names) if name == names[0]]
+    starts = [0]
+    for k, name in enumerate(names):
+        if name in names[starts[-1] : k]:
+            starts.append(k)
     parts = [names[a:b] for a, b in pairwise([*starts, len(names)])]
     whole = all(part.count(name) == 1 for part in parts for name in ("N", "CA", "C"))
     return [atoms[k].index for k in starts[1:]] if whole else []

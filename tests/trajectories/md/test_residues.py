@@ -7,6 +7,7 @@ from mdtraj import element
 
 import msm_revfix as mr
 from msm_revfix.trajectories.md.structures import write_structures
+from tests.trajectories.systems import boxed, saved, solvated_complex
 
 SERINE = {"N": "N", "H": "H", "CA": "C", "CB": "C", "OG": "O", "HG": "H", "MN1": "VS", "C": "C"}
 SHAPE = np.array([[0, 0, 0], [0, -8, 4], [12, 6, 0], [12, 20, 4], [12, 30, 12], [12, 39, 12]])
@@ -57,3 +58,27 @@ def test_residues_with_insertion_codes_stay_apart(tmp_path):
     np.testing.assert_allclose(mr.DihedralFeatures().fit_transform(path), expected, atol=1e-4)
     write_structures(out, [(path, 0)], path)
     assert [r.resSeq for r in mdtraj.load(out).topology.residues] == [81, 82, 82, 82, 83]
+
+
+def test_a_psf_file_with_insertion_codes(tmp_path):
+    run, numbers = serines_and_zinc(range(5)), ["81", "82", "82A", "82B", "83", "90"]
+    atoms = "".join(
+        f"{a.index + 1:8} PROA {numbers[a.residue.index]:4} {a.residue.name} {a.name} X 0.0 "
+        f"{a.element.mass} 0\n"
+        for a in run.topology.atoms
+    )
+    text = f"PSF\n\n 1 !NTITLE\n* t\n\n {run.n_atoms} !NATOM\n{atoms}\n 1 !NBOND\n 1 2\n\n"
+    (tmp_path / "t.psf").write_text(text)
+    featurizer = mr.DihedralFeatures(top=tmp_path / "t.psf")
+    found = featurizer.fit_transform(saved(run, tmp_path, "t.dcd"))
+    np.testing.assert_allclose(found, mr.DihedralFeatures().fit_transform(run), atol=1e-4)
+    assert [r.resSeq for r in featurizer.topology_.residues] == [81, 82, 82, 82, 83, 90]
+
+
+def test_chainid_in_a_topology_without_chains(tmp_path):
+    path = saved(boxed(solvated_complex()), tmp_path, "t.gro")
+    ranges = "'resid 0 to 11', 'resid 12 to 23', 'resid 24 to 26'"
+    with pytest.warns(UserWarning, match=ranges):
+        mr.DihedralFeatures(selection="chainid 0").fit(path)
+    with pytest.raises(ValueError, match=ranges):
+        mr.ContactFeatures(other="chainid 1").fit(path)
