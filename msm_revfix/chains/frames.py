@@ -148,9 +148,12 @@ def _add_sums(
                 totals[first, b] += weight * now
                 totals[first, np.uint64(width) + b] += weight * (now - right[last, b])
         if segment + 1 == len(starts) or groups[segment + 1] != groups[segment]:
-            for i in order[:n_held]:
+            for place in range(n_held):
+                i = order[place]
                 for a in range(left.shape[1]):
                     for c in range(2 * width):
                         sums[groups[segment], a, c] += left[i, a] * totals[i, c]
-                totals[i], held[i] = 0.0, False
+                for c in range(2 * width):
+                    totals[i, c] = 0.0
+                held[i] = False
             n_held = 0

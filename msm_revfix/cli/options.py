@@ -77,7 +77,10 @@ def solver_options(support: str, weights: str = "none") -> Callable:
         ),
         _weights_option(weights),
         click.option(
-            "--solver", type=click.Choice(SOLVERS), default=SOLVERS[0], help="'newton' is fastest."
+            "--solver",
+            type=click.Choice(SOLVERS),
+            default=SOLVERS[0],
+            help="'newton' gives exact zeros.",
         ),
         click.option("--pi", type=FILE, help="A stationary vector to impose, one number a state."),
         click.option(

@@ -31,7 +31,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         weights: None for the paper's Frobenius norm, or "counts" for inverse-variance weights,
             which protect rare transitions. "auto" takes the first unless it moves one of the
             three slowest timescales by over 5%, or disconnects a set.
-        solver: "riemannian", "newton" (faster, with exact zeros) or "riemannian-plain".
+        solver: "riemannian", "newton" (with exact zeros) or "riemannian-plain".
         stationary_distribution_constraint: a `pi` to impose, one entry for each label up to the
             largest. As in deeptime it is normalised, and sets need only be weakly connected.
         connectivity_threshold: counts below this, a number or "1/n", do not connect states.

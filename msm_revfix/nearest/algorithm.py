@@ -49,7 +49,7 @@ def nearest_reversible(
         support: where `P` may be positive: "full", "observed" (where `A` or its transpose is
             not zero, and the diagonal), or a symmetric boolean mask with a true diagonal.
         weights: a matrix, dense or sparse, that is positive on the support.
-        solver: "riemannian", "newton" (faster, with exact zeros), or "riemannian-plain" (the
+        solver: "riemannian", "newton" (with exact zeros), or "riemannian-plain" (the
             paper's own settings, a baseline).
         split_classes: solve each closed class alone; if false, `P` may link them.
         allow_negative: accept negative entries in `A`. Then `pi` must be given.

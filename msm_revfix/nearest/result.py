@@ -23,7 +23,9 @@ class NearestResult:
         relative_distance: `distance` over the Frobenius norm of `A`.
         converged: whether the solver met `tol`.
         n_iter: the steps taken on the class that needed the most.
-        error_bound: a proven bound on the Frobenius distance from `P` to the exact optimum.
+        error_bound: a proven bound on the Frobenius distance from `P` to the exact optimum,
+            rounding included. In a model with a delay it is for the chain before the correction,
+            as are `converged` and `n_iter`. Under `objective="likelihood"` it is an estimate.
         classes: the states of each closed class, largest first.
         transient_states: the states whose rows were left as they were.
         n_pieces: the connected pieces of the optimum. More pieces than classes means that it
