@@ -6,7 +6,6 @@ from itertools import pairwise
 import numpy as np
 
 from msm_revfix.io.clocks import (
-    LEAST_ROWS,
     clock_columns,
     counts_dwell,
     even_share,
@@ -14,7 +13,8 @@ from msm_revfix.io.clocks import (
     time_steps,
     usual_step,
 )
-from msm_revfix.io.headers import names_a_clock, names_a_label, names_a_run
+from msm_revfix.io.headers import names_a_clock, names_a_run
+from msm_revfix.io.run_guesses import filled_down, guess_key, possible_keys
 from msm_revfix.io.tables import Loaded, Rows, Table
 
 NO_RUN_COLUMN = "none"
@@ -48,10 +48,11 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
     keys = [k for k in keys if k not in values]
     data = {k for k in values if len(values) == 1 or not names_a_clock(table.names[k])}
     clocks = [k for k in clock_columns(table) if k not in keys and k not in data]
-    guesses = [] if keys else _possible_keys(table, values, clocks, chosen)
+    guesses = [] if keys else possible_keys(table, values, clocks, chosen)
     loaded = _without_dwell_times(table, table.load(values, clocks, keys or guesses))
+    doubts: list[str] = []
     if guesses:
-        keys = [k for k in guesses if _numbers_runs(loaded, k)][:1]
+        keys, doubts = guess_key(table, loaded, guesses)
     elif run_column is None:  # a remark such as "# trajectory data" is no header
         keys = [k for k in keys if _can_name_runs(loaded.keys[k])]
     groups = _groups([loaded.keys[k] for k in keys], len(loaded))
@@ -62,15 +63,7 @@ def load_runs(table: Table, values: list[int], run_column: str | None, chosen: b
         causes.insert(0, f"by {' and '.join(map(table.title, keys))}{doubt}")
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
-    return Runs(loaded, rows, keys, notes, time_steps(table, loaded, rows))
-
-
-def _possible_keys(table: Table, values: list[int], clocks: list[int], chosen: bool) -> list[int]:
-    """Where runs may be named without a telling header: the first column, or the first of words."""
-    stands_out = 0 not in values or not (chosen or table.is_whole(values))
-    first = [0] if stands_out and table.is_whole(0) else []
-    found = dict.fromkeys([*first, *table.worded[:1]])
-    return [k for k in found if k not in clocks and not names_a_label(table.names[k])]
+    return Runs(loaded, rows, keys, notes + doubts, time_steps(table, loaded, rows))
 
 
 def _without_dwell_times(table: Table, loaded: Loaded) -> Loaded:
@@ -83,48 +76,16 @@ def _without_dwell_times(table: Table, loaded: Loaded) -> Loaded:
     return replace(loaded, clocks=clocks)
 
 
-def _filled_down(key: np.ndarray) -> np.ndarray:
-    """A spreadsheet may name a run only in its first row."""
-    known = ~np.isnan(key)
-    if known.all() or not known.any():
-        return np.nan_to_num(key)
-    return key[np.maximum.accumulate(np.where(known, np.arange(len(key)), known.argmax()))]
-
-
 def _can_name_runs(key: np.ndarray) -> bool:
-    key = _filled_down(key)
+    key = filled_down(key)
     return not np.any(key % 1) and len(np.unique(key)) < 0.9 * len(key)
-
-
-def _numbers_runs(loaded: Loaded, column: int) -> bool:
-    """Whether a column stays level for long stretches, and never takes a value again."""
-    key = _filled_down(loaded.keys[column])
-    starts = np.flatnonzero(np.diff(key)) + 1
-    if not 0 < len(starts) < len(key) / LEAST_ROWS or np.any(key[starts] % 1):
-        return False
-    goes_on = [np.all(clock[starts] > clock[starts - 1]) for clock in loaded.clocks.values()]
-    levels = key[np.r_[0, starts]]
-    if len(np.unique(levels)) < len(levels) or (goes_on and all(goes_on)):
-        return False
-    in_order = column == 0 and (levels.min() < -1 or np.all(np.diff(levels) > 0))  # or words
-    return bool(in_order) or not _lumps_states(loaded, starts)
-
-
-def _lumps_states(loaded: Loaded, starts: np.ndarray) -> bool:
-    """Whether each state is in only one of the stretches, as with macrostates."""
-    if len(loaded.values.indices) > 1:
-        return False
-    states = loaded.values.vector(range(len(loaded)))
-    if not np.array_equal(states, states.round()):
-        return False
-    return sum(len(np.unique(part)) for part in np.split(states, starts)) == len(np.unique(states))
 
 
 def _groups(keys: list[np.ndarray], n_rows: int) -> list[Rows]:
     """The rows of each value of the keys, in the order of their first rows."""
     if not keys or not n_rows:
         return [range(n_rows)]
-    filled = np.array([_filled_down(key) for key in keys])
+    filled = np.array([filled_down(key) for key in keys])
     order = np.lexsort(filled)
     groups = np.split(order, np.flatnonzero(np.diff(filled[:, order]).any(axis=0)) + 1)
     groups.sort(key=lambda rows: rows[0])

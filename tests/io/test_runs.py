@@ -156,6 +156,13 @@ def test_a_column_that_is_named_as_a_property_of_the_state_cuts_nothing(read, te
     assert read(text, "2") == JOINED
 
 
+def test_a_count_of_visits_and_a_rounded_time_cut_nothing(read):
+    states = [0] * 9 + [1] * 9 + [0] * 9
+    assert read("".join(f"{k // 9} {s}\n" for k, s in enumerate(states)), "2") == [states]
+    assert "--run-column 1" in read.notes[-1]
+    assert read("".join(f"{1e6 + k:g} {s}\n" for k, s in enumerate(states)), "2") == [states]
+
+
 def test_unnamed_macrostates_and_dwell_times_cut_nothing(read):
     states = [4, 5] * 6 + [0, 1] * 6 + [2, 3] * 6
     assert read("".join(f"{s // 2} {s}\n" for s in states), "2") == [states]
