@@ -70,6 +70,8 @@ class TransitionPaths(Tabulated):
         pairs = zip(self.transition_states, self.transition_committors, strict=True)
         if nearest := [f"{label} ({value:.2f})" for label, value in pairs]:
             lines.append(f"States nearest a committor of one half: {listed(nearest[:5])}.")
+            if np.abs(self.transition_committors - 0.5).min() > 0.25:
+                lines.append("None is near it, so no state resolves the top of the barrier.")
         table = self._pathway_table()
         return Table(table.header, table.rows, [*lines, *self.notes])
 

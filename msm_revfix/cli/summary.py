@@ -97,6 +97,7 @@ def _summary(findings: Findings) -> dict[str, Any]:
         "timescales_low": scan.low[row, known],
         "timescales_high": scan.high[row, known],
         "populations": model.populations(),
+        "mle_cut_off": study.comparison.mle_cut_off,
         "comparison": {
             name: {key: value for key, value in vars(fit).items() if key not in _MATRICES}
             for name, fit in fits.items()

@@ -88,8 +88,8 @@ class Comparison(Tabulated):
             )
         if self.nearest.n_zeroed and self._objective != "likelihood":
             notes.append(
-                f"The nearest chain sets {self.nearest.n_zeroed} counted transitions to zero, "
-                "which ruins its log-likelihood."
+                f"The nearest chain sets {self.nearest.n_zeroed} of the counted transitions to "
+                "zero, at a cost in likelihood. The likelihood objective never does."
             )
         return notes
 
