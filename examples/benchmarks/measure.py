@@ -8,6 +8,8 @@ from time import perf_counter
 
 import numpy as np
 
+ISOLATE = True  # a quick run only tries the scripts, so it starts no processes and needs no release
+
 
 def timed(call, repeats=15, budget=3.0):
     """The median seconds of a call after a warm-up, and its result. Long calls repeat less."""
@@ -28,6 +30,8 @@ def peak_megabytes():
 
 
 def in_new_process(function, *arguments):
+    if not ISOLATE:
+        return function(*arguments)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 

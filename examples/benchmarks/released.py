@@ -10,6 +10,8 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
+import measure
+
 COMMIT = "bfb06c9"
 HERE = Path(__file__).parent
 _CALL = """
@@ -37,6 +39,8 @@ def environment():
 
 def in_release(function, *arguments):
     """The result of a module-level function, called in a new process that imports the release."""
+    if not measure.ISOLATE:
+        return function(*arguments)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "call")
         path.write_bytes(pickle.dumps((function, arguments)))

@@ -16,6 +16,7 @@ import contacts
 import intervals
 import kinetics
 import likelihood
+import measure
 import memory
 import reading
 import scale
@@ -74,6 +75,7 @@ def main():
         parser.error(f"there is no benchmark {unknown.pop()!r}")
     if options.alanine and not all(any(options.alanine.glob(p)) for p in ("*.pdb", "*.dcd")):
         parser.error(f"{options.alanine} must hold a .pdb file and .dcd files")
+    measure.ISOLATE = not options.quick
     warnings.simplefilter("ignore", msm_revfix.KineticsWarning)
     warnings.simplefilter("ignore", msm_revfix.DroppedStatesWarning)
     for chosen in options.names or BENCHMARKS:
