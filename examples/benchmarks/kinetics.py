@@ -17,7 +17,7 @@ from scipy import stats
 
 import msm_revfix as mr
 
-N_FRAMES, LAG, DELAY = 50, 25, 15
+N_FRAMES, LAG, DELAY = 50, 10, 20  # the best of twelve pairs on seeds 100 to 119
 MLE_LAGS = (1, 2, 5, 10, 25, 35, 45, 49)
 OOM_LAG, HMM_LAG = 20, 10  # the OOM needs two lags within a run, and the HMM several steps
 HMM_SEEDS = 3  # as a fit takes about a minute
@@ -79,7 +79,7 @@ def trial(name, n_runs, peers, seed):
 
 
 def models(runs, pi):
-    pi = None if pi is None else pi[: max(run.max() for run in runs) + 1]
+    pi = None if pi is None else pi[: np.max(runs) + 1]
     ours = mr.RiemannianReversibleMSM(LAG, delay=DELAY, stationary_distribution_constraint=pi)
     return [ours.fit_fetch(runs), *(mle(runs, lag, pi) for lag in MLE_LAGS)]
 
