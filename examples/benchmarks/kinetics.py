@@ -16,6 +16,7 @@ from measure import table
 from scipy import stats
 
 import msm_revfix as mr
+from msm_revfix.chains.dtrajs import check_dtrajs  # to check many runs once, for all lags
 
 N_FRAMES, LAG, DELAY = 50, 10, 20  # the best of twelve pairs on seeds 100 to 119
 MLE_LAGS = (1, 2, 5, 10, 25, 35, 45, 49)
@@ -97,7 +98,7 @@ def medians(name, n_runs, options, with_peers=False):
 
 def hidden_states(options):
     names = list(lattices.HIDDEN)[: 1 if options.quick else None]
-    many, few = (300, 200) if options.quick else (20_000, 2000)
+    many = 300 if options.quick else 20_000
     found, rows = {name: medians(name, many, options, with_peers=True) for name in names}, []
     for name, (ours, best, lags, peers) in found.items():
         truth, errors = lattices.hidden(name).slowest, [f"{error:.1f}" for error in peers]
@@ -110,14 +111,38 @@ def hidden_states(options):
     yield "delay", table(header, rows)
 
     found |= {name: medians(name, many, options) for name in lattices.MARKOV}
-    rows = []
-    for name, (ours, best, *_) in found.items():
-        scarce = [errors[0] for errors in medians(name, few, options)[:2]]
-        cells = [f"{a:.1f} / {b:.1f}" for a, b in (*zip(ours, best, strict=True), scarce)]
-        first = cells[0] if name in lattices.MARKOV else "above"
-        rows.append([name, first, cells[4], cells[1], cells[3], cells[2]])
-    header = ["states", "slowest timescale", "the same from 2,000 runs", "passage time"]
-    yield "delay-costs", table([*header, "the same with pi known", "prediction"], rows)
+    rows = [[name, *pairs(ours, best)[1:]] for name, (ours, best, *_) in found.items()]
+    yield (
+        "delay-costs",
+        table(["states", "passage time", "prediction", "passage time, `pi` known"], rows),
+    )
+
+
+def pairs(ours, theirs):
+    return [f"{a:.1f} / {b:.1f}" for a, b in zip(ours, theirs, strict=True)]
+
+
+def slowest_errors(name, n_runs, seed):
+    """Of ours, and of the MLE at each lag."""
+    system = lattices.hidden(name)
+    runs = check_dtrajs(system.runs(n_runs, N_FRAMES, np.random.default_rng(seed)))
+    with warnings.catch_warnings(action="ignore"):
+        return [abs(model.timescales(1)[0] / system.slowest - 1) for model in models(runs, None)]
+
+
+def amounts_of_data(options):
+    sizes, n_seeds, n_jobs = ((300,), 1, 1) if options.quick else ((2000, 100_000), 20, -1)
+    found = {}
+    for name in lattices.HIDDEN | lattices.MARKOV:
+        tasks = (delayed(slowest_errors)(name, n, k) for k in range(n_seeds) for n in sizes)
+        errors = 100 * np.median(
+            np.reshape(Parallel(n_jobs)(tasks), (n_seeds, len(sizes), -1)), axis=0
+        )
+        found[name] = errors[:, 0], errors[:, 1:].min(axis=1)
+    rows = [[name, *pairs(*errors)] for name, errors in found.items()]
+    means = pairs(*stats.gmean([found[name] for name in lattices.HIDDEN]))
+    rows.insert(-1, ["geometric mean", *(f"**{mean}**" for mean in means)])
+    yield "delay-data", table(["states", *(f"{n:,} runs" for n in sizes)], rows)
 
 
 def alanine(options):

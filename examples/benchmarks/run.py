@@ -29,6 +29,7 @@ DOCS = Path(__file__).parents[2] / "docs"
 # if they have any.
 BENCHMARKS = {
     "delay": kinetics.hidden_states,
+    "delay-data": kinetics.amounts_of_data,
     "delay-alanine": kinetics.alanine,
     "accuracy": accuracy.study,
     "mle": speed.against_mle,
