@@ -81,7 +81,7 @@ def coverage(options):
         for name in ("barrier", "blocks")
         for events, runs in LAYOUTS[-1 if options.quick else 0 :]
     }
-    cases["7 bins, with a delay", "about 60", "10,000"] = partial(covered_with_delay, 10_000)
+    cases["7 bins, with a delay", "many", "10,000"] = partial(covered_with_delay, 10_000)
     rows = []
     for case, trial in cases.items():
         found = Parallel(n_jobs)(delayed(trial)(n_samples, seed) for seed in range(n_sets))

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from msm_revfix.chains.eigen import dense, lanczos
 from msm_revfix.chains.eigen.block import BlockIteration, block_width
 from msm_revfix.chains.matrices import Matrix, as_csr, entry_rows, with_data
+from msm_revfix.runtime.parallel import one_thread
 
 MAX_DENSE = dense.MAX_DENSE
 FULL_ACCURACY = 1e-18  # the error of a vector is the root of that of its value
@@ -86,9 +87,10 @@ def _slowest(
         return np.empty(0), np.empty((n, 0))
     steps = _steps_worth_trying(matrix, k, accuracy)
     if steps:
-        iteration = BlockIteration(as_csr(matrix), pi, k, start)
-        if iteration.run(accuracy, steps):
-            return iteration.result()
+        with one_thread():  # its products are too thin to share, and waking threads doubles them
+            iteration = BlockIteration(as_csr(matrix), pi, k, start)
+            if iteration.run(accuracy, steps):
+                return iteration.result()
     values, modes = (
         lanczos.lanczos_modes(_symmetric_form(matrix, root), root, k, +1)
         if _suits_lanczos(matrix, k)

@@ -17,7 +17,7 @@ from msm_revfix.cli.input_checks import (
     features_are_forced,
     input_kind,
 )
-from msm_revfix.cli.options import Options
+from msm_revfix.cli.options import Options, was_given
 from msm_revfix.io.columns import read_dtrajs
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import run_tasks
@@ -95,7 +95,9 @@ def _read(paths: list[str], options: Options, lag: int | None, run: Runner) -> D
         return Data(paths, dtrajs, time, [note for _, notes in read for note in notes])
     tica = options["tica"] and TICAFeatures(options["tica_lag"] or lag or 0, options["tica"])
     clusterer = KMeansStates(options["states"], random_state=options["seed"])
-    discretizer, topology = Discretizer(tica, clusterer, run, options["cache"] * 10**6), None
+    # Sending features to a cluster and back costs more than reading them again there.
+    megabytes = 0 if options.get("scheduler") and not was_given("cache") else options["cache"]
+    discretizer, topology = Discretizer(tica, clusterer, run, megabytes * 10**6), None
     if kind == "md":
         featurizer = _featurizer(options, clusterer)
         if isinstance(featurizer, RMSDStates):

@@ -12,11 +12,13 @@ from scipy.sparse import csr_array
 from msm_revfix.chains.matrices import entry_rows, keep_entries, row_sums, with_data
 from msm_revfix.chains.stationary.jump_system import JumpSystem
 from msm_revfix.runtime.compiled import compiled
+from msm_revfix.runtime.parallel import one_thread
 
 _EPS = float(np.finfo(float).eps)
 _ROUNDS = 6
 
 
+@one_thread()  # the vector operations of BiCGSTAB lose more by threads than they gain
 def iterate_stationary(
     matrix: csr_array, guess: np.ndarray, target: float, max_iter: int
 ) -> tuple[np.ndarray, float]:
