@@ -18,6 +18,7 @@ from msm_revfix.runtime.compiled import compiled
 SPARE = 1  # untracked modes, into which a tracked one may move
 _TOLERANCE, _ACCEPTED = 1e-7, 1e-3  # of a gap, relative: to stop at, and to take after a stall
 _ROUGH, _FINAL = 1e-4, 1e-10  # the accuracy of the gaps
+_LARGE = 20_000  # states
 _MOST = 0.5  # change of a gap's logarithm in one step
 _EXPONENTS = (-0.5, 1.0)  # the range of a flux's logarithm lost in one step
 _CLOSE = 0.25  # in the logarithm, for gaps whose eigenvectors must be kept from mixing
@@ -52,7 +53,9 @@ def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
     start = chain.slow(len(targets) + 1 + SPARE, _ROUGH)[1][:, 1 : len(targets) + 1]
     best, length = _follow(chain, start, targets, _ROUGH), 1.0
     history = [np.inf] * _PATIENCE
-    while best.miss > _TOLERANCE and length > _SHORTEST and len(history) < _MAX_TRIALS:
+    # Where rows are full the steps converge only linearly, and on a large chain each takes seconds.
+    tolerance = _ACCEPTED if len(chain.pi) > _LARGE else _TOLERANCE
+    while best.miss > tolerance and length > _SHORTEST and len(history) < _MAX_TRIALS:
         history.append(best.miss)
         if best.miss > max(0.9 * history[-1 - _PATIENCE], history[-1 - _PATIENCE] - _MOST):
             break
