@@ -9,14 +9,15 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.linalg import splu
 
 from msm_revfix.chains.eigen import dense, lanczos
-from msm_revfix.chains.eigen.block import BlockIteration, block_width
+from msm_revfix.chains.eigen.block import BlockIteration, Series, block_width
 from msm_revfix.chains.matrices import Matrix, as_csr, entry_rows, with_data
 from msm_revfix.runtime.parallel import one_thread
 
 MAX_DENSE = dense.MAX_DENSE
 FULL_ACCURACY = 1e-18  # the error of a vector is the root of that of its value
 VALUE_ACCURACY = 1e-12
-_SMALL = 250  # states up to which a dense solver beats even a rough iteration
+_ROUGH = 1e-3
+SMALL = 250  # states up to which a dense solver beats even a rough iteration
 _MEDIUM = 700  # and up to which it beats Lanczos
 _WIDEST_BLOCK = 40
 _MOST_STEPS = 200
@@ -30,14 +31,16 @@ def slow_modes(
     *,
     start: np.ndarray | None = None,
     accuracy: float = FULL_ACCURACY,
+    series: Series | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `k` largest eigenvalues by sign, 1 first, and right eigenvectors as in `eigenpairs`.
 
     Each `1 - value` is right to about the relative `accuracy`, as far as rounding allows, and each
     vector to about its square root. `start` holds columns that nearly span the eigenvectors,
     slowest first, such as those of a similar chain. A poor one costs time and nothing else.
+    Calls that pass the same `series` share their work.
     """
-    values, modes = _slowest(matrix, pi, min(k, len(pi)) - 1, start, accuracy)
+    values, modes = _slowest(matrix, pi, min(k, len(pi)) - 1, start, accuracy, series)
     return _with_stationary(matrix, pi, values, modes)
 
 
@@ -79,16 +82,23 @@ def timescales(values: np.ndarray, lagtime: float) -> np.ndarray:
 
 
 def _slowest(
-    matrix: Matrix, pi: np.ndarray, k: int, start: np.ndarray | None, accuracy: float
+    matrix: Matrix,
+    pi: np.ndarray,
+    k: int,
+    start: np.ndarray | None,
+    accuracy: float,
+    series: Series | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The `k` largest eigenvalues after the first, descending, and their symmetric modes."""
     n, root = len(pi), np.sqrt(pi)
     if k < 1:
         return np.empty(0), np.empty((n, 0))
-    steps = _steps_worth_trying(matrix, k, accuracy)
+    # Within a series, a fine result takes as few steps as a rough one does from a random start.
+    steps = _steps_worth_trying(matrix, k, _ROUGH if series else accuracy)
     if steps:
         with one_thread():  # its products are too thin to share, and waking threads doubles them
-            iteration = BlockIteration(as_csr(matrix), pi, k, start)
+            begin = series.iteration if series else BlockIteration
+            iteration = begin(as_csr(matrix), pi, k, start)
             if iteration.run(accuracy, steps):
                 return iteration.result()
     values, modes = (
@@ -103,7 +113,7 @@ def _slowest(
 def _steps_worth_trying(matrix: Matrix, k: int, accuracy: float) -> int:
     """As many block steps as cost one dense solve, or none if they will hardly do."""
     n, width = matrix.shape[0], block_width(k)
-    if n <= _SMALL or width > _WIDEST_BLOCK:
+    if n <= SMALL or width > _WIDEST_BLOCK:
         return 0
     entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
     if accuracy < 1e-8 and entries < 12 * n and n < 10_000 and _suits_lanczos(matrix, k):
@@ -123,7 +133,7 @@ def _largest(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Like `_slowest`, but by magnitude."""
     root = np.sqrt(pi)
-    if k < 1 or len(pi) > max(5 * k, _SMALL):
+    if k < 1 or len(pi) > max(5 * k, SMALL):
         accuracy = FULL_ACCURACY if vectors else VALUE_ACCURACY
         values, modes = _slowest(matrix, pi, k, start, accuracy)
         if k < 1 or not negative_intrudes(matrix, pi, values[-1]):

@@ -9,7 +9,7 @@ from msm_revfix.chains import spectra
 from msm_revfix.msm import metastable
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
-_SOLVED_AT_ONCE, _USUAL = 250, 7  # up to so many states, so many exact modes cost what one does
+_USUAL = 7  # on a small chain, so many exact modes cost what one does
 
 
 class Modes:
@@ -26,14 +26,19 @@ class Modes:
         self._values, self._accuracy = np.empty(0), np.inf
         self._sets: dict[int, PCCAModel] = {}
 
-    def slow(self, k: int, accuracy: float = spectra.FULL_ACCURACY) -> Eigenpairs:
-        """The `k` largest by sign, 1 first. `accuracy` is as in `spectra.slow_modes`."""
+    def slow(
+        self,
+        k: int,
+        accuracy: float = spectra.FULL_ACCURACY,
+        series: spectra.Series | None = None,
+    ) -> Eigenpairs:
+        """The `k` largest by sign, 1 first. The options are those of `spectra.slow_modes`."""
         k = wanted = min(k, len(self.pi))
         if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
-            if len(self.pi) <= _SOLVED_AT_ONCE:
+            if len(self.pi) <= spectra.SMALL:
                 wanted, accuracy = max(k, _USUAL), spectra.FULL_ACCURACY
             self._values, self.vectors = spectra.slow_modes(
-                self.matrix, self.pi, wanted, start=self.vectors, accuracy=accuracy
+                self.matrix, self.pi, wanted, start=self.vectors, accuracy=accuracy, series=series
             )
             self._accuracy = accuracy
         return self._values[:k].copy(), self.vectors[:, :k].copy()

@@ -35,13 +35,12 @@ class BlockIteration:
     def __init__(
         self, matrix: csr_array, pi: np.ndarray, n_modes: int, start: np.ndarray | None
     ) -> None:
-        network = Network(scale_rows(matrix, pi), _SHIFT * pi, symmetric=True)
-        self._network, self._root, self._n_modes = network, np.sqrt(pi), n_modes
-        self._inverse = approximate_inverse(network)
+        self._pi, self._root, self._n_modes = pi, np.sqrt(pi), n_modes
+        self._prepare(matrix)
         self._width = width = block_width(n_modes)
         self._old, self._new = slice(0, 1 + 2 * width), slice(1 + 2 * width, None)
         self._basis, self._images = np.zeros((2, 1 + 3 * width, len(pi)))
-        self._basis[0], self._images[0] = self._root, network.ground / self._root
+        self._basis[0], self._images[0] = self._root, self._network.ground / self._root
         self._residuals = np.empty((len(pi), width))
         self._chunks = [slice(first, first + _CHUNK) for first in range(0, len(pi), _CHUNK)]
         self._steps, self._errors = 0, np.full(width, 1e-100)
@@ -62,10 +61,21 @@ class BlockIteration:
                 return True
         return False
 
+    def change(self, matrix: csr_array) -> None:
+        """Go on with a chain that has the same `pi`, from the present modes and guards."""
+        self._prepare(matrix)
+        modes = np.divide(self._basis[1 : 1 + self._width].T, self._root[:, None], order="C")
+        self._basis[1:], self._images[1:], self._errors[:] = 0, 0, 1e-100
+        self._extend(modes)
+
     def result(self) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues in descending order, and the scaled eigenvectors as columns."""
         gaps = self._gaps[: self._n_modes] - _SHIFT
         return 1 - gaps, self._basis[1 : 1 + self._n_modes].T.copy()
+
+    def _prepare(self, matrix: csr_array) -> None:
+        self._network = Network(scale_rows(matrix, self._pi), _SHIFT * self._pi, symmetric=True)
+        self._inverse = approximate_inverse(self._network)
 
     def _settled(self, directions: np.ndarray, accuracy: float) -> bool:
         """Whether the step along `directions` will leave small enough errors."""
@@ -116,6 +126,26 @@ class BlockIteration:
             self._basis[moved, states], self._images[moved, states] = basis, images
             residuals = images[:width] - self._gaps[:, None] * basis[:width]
             np.multiply(residuals, self._root[states], out=self._residuals[states].T)
+
+
+class Series:
+    """One iteration for chains that follow each other, and share `pi` and the number of modes.
+
+    Its guards are random only at the start. A chain that is far from the first may have a new slow
+    mode on a few states, and only a new series is sure to find that.
+    """
+
+    def __init__(self) -> None:
+        self._iteration: BlockIteration | None = None
+
+    def iteration(
+        self, matrix: csr_array, pi: np.ndarray, n_modes: int, start: np.ndarray | None
+    ) -> BlockIteration:
+        if self._iteration is None:
+            self._iteration = BlockIteration(matrix, pi, n_modes, start)
+        else:
+            self._iteration.change(matrix)
+        return self._iteration
 
 
 def _start_rows(start: np.ndarray | None, root: np.ndarray, n_modes: int) -> np.ndarray:
