@@ -32,6 +32,7 @@ from .trajectories.states.rmsd import RMSDStates as RMSDStates
 from .trajectories.states.tica import TICAFeatures as TICAFeatures
 from .validation.ck_test import chapman_kolmogorov as chapman_kolmogorov
 from .validation.comparison import compare_with_mle as compare_with_mle
+from .validation.counted_passages import count_passages as count_passages
 from .validation.error_bars import bootstrap as bootstrap
 from .validation.lag_scan import implied_timescales as implied_timescales
 

@@ -7,7 +7,7 @@ from measure import duration, table, timed
 import msm_revfix as mr
 
 SHAPES = [(25, 20, 20), (50, 50, 40)]
-LAG, DELAY = 1, 5
+LAG, DELAY = 1, "auto"
 FRAMES_A_STATE, FRAMES_A_RUN = 100, 5000
 
 

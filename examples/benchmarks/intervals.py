@@ -1,5 +1,6 @@
 """How often a 95% interval holds the truth, and what each kind of error bar costs."""
 
+import sys
 import warnings
 from functools import cache, partial
 
@@ -13,6 +14,7 @@ from measure import beside, duration, table, timed
 import msm_revfix as mr
 
 SETS = [[0, 1, 2], [9, 10, 11]]
+BIASED = [name for name in lattices.HIDDEN if "20 bins" in name]
 LAYOUTS = [(5, 1), (10, 1), (10, 20), (20, 1), (20, 500), (200, 1)]  # slow events, trajectories
 
 
@@ -58,19 +60,46 @@ def covered(name, n_events, n_trajectories, n_samples, seed):
     )
 
 
-def covered_with_delay(n_runs, n_samples, seed):
-    system, rng = lattices.hidden("double well, 7 bins"), np.random.default_rng(seed)
-    options = {"n_samples": n_samples, "random_state": seed, "solver": "newton", "n_timescales": 1}
+def covered_with_delay(name, n_runs, n_frames, n_samples, seed):
+    """Whether each interval holds the truth. `n_frames` of None is fifty slowest timescales."""
+    system, rng = lattices.hidden(name), np.random.default_rng(seed)
+    runs = system.runs(n_runs, n_frames or int(50 * system.slowest), rng)
+    options = {"n_samples": n_samples, "random_state": seed, "n_timescales": 1}
     with warnings.catch_warnings(action="ignore"):
-        result = mr.bootstrap(
-            system.runs(n_runs, 50, rng), 25, delay=15, sets=system.ends, **options
-        )
+        result = mr.bootstrap(runs, 1, delay="auto", sets=system.ends, **options)
     return (
-        result.method == "refit",
         holds(result.timescales, system.slowest)[0],
-        holds(result.set_populations, system.populations[system.ends[0]].sum())[0],
         holds(result.passage_times, system.passage)[0, 1],
-        np.nan,
+        holds(result.set_populations, system.populations[system.ends[0]].sum())[0],
+    )
+
+
+def coverage_with_delay(options):
+    n_sets, n_samples, n_jobs = (1, 5, 1) if options.quick else (40, 100, -1)
+    names, rows = [*lattices.HIDDEN, *lattices.MARKOV][: 1 if options.quick else None], []
+    layouts = {
+        "10,000 short runs": (10_000, 50),
+        "2,000 short runs": (2000, 50),
+        "4 long runs": (4, None),
+    }
+    for layout, size in layouts.items():
+        tasks = (
+            delayed(covered_with_delay)(k, *size, n_samples, seed)
+            for k in names
+            for seed in range(n_sets)
+        )
+        shares = np.reshape(Parallel(n_jobs)(tasks), (len(names), n_sets, 3)).mean(axis=1)
+        for name, row in zip(names, shares, strict=True):
+            print(f"{layout}, {name}: {row}", file=sys.stderr)
+        hard = np.isin(names, BIASED)
+        for systems_, part in (("eight", ~hard), ("two with a slow hidden process", hard)):
+            rows += [
+                [layout, systems_, *(f"{s:.0%}" for s in shares[part].mean(axis=0))]
+                for _ in part[part][:1]
+            ]
+    yield (
+        "coverage-delay",
+        table(["data", "systems", "slowest timescale", "passage time", "population"], rows),
     )
 
 
@@ -81,7 +110,6 @@ def coverage(options):
         for name in ("barrier", "blocks")
         for events, runs in LAYOUTS[-1 if options.quick else 0 :]
     }
-    cases["7 bins, with a delay", "many", "10,000"] = partial(covered_with_delay, 10_000)
     rows = []
     for case, trial in cases.items():
         found = Parallel(n_jobs)(delayed(trial)(n_samples, seed) for seed in range(n_sets))

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -18,33 +19,32 @@ from scipy import stats
 import msm_revfix as mr
 from msm_revfix.chains.dtrajs import check_dtrajs  # to check many runs once, for all lags
 
-N_FRAMES, LAG, DELAY = 50, 10, 20  # the best of twelve pairs on seeds 100 to 119
-MLE_LAGS = (1, 2, 5, 10, 25, 35, 45, 49)
+N_FRAMES, LAG = 50, 10
+MLE_LAGS = (LAG, 1, 2, 5, 25, 35, 45, 49)
 OOM_LAG, HMM_LAG = 20, 10  # the OOM needs two lags within a run, and the HMM several steps
-HMM_SEEDS = 3  # as a fit takes about a minute
+PEER_SEEDS = 3  # as an HMM takes about a minute
+MEASURES = ["slowest timescale", "passage time", "population"]
 
 
 def errors_of(model, system):
-    """Of the slowest timescale, of the passage time, and of the state one timescale later."""
+    """The relative errors of the three measures."""
     labels, pi = model.count_model.state_symbols, model.stationary_distribution
     source, target = (np.flatnonzero(np.isin(labels, end)) for end in system.ends)
     if not len(source) or not len(target):  # too few runs to connect the two
         return np.full(3, np.inf)
-    n_lags, start = round(system.slowest / model.lagtime), np.zeros(len(pi))
-    start[source] = pi[source] / pi[source].sum()
-    later = start @ np.linalg.matrix_power(model.transition_matrix, n_lags)
-    truth = system.relaxed(n_lags * model.lagtime)
-    return (
-        abs(model.timescales(1)[0] / system.slowest - 1),
-        abs(model.mfpt(source, target) / system.passage - 1),
-        np.abs(np.bincount(labels, later, len(truth)) - truth).sum() / 2,
-    )
+    found = model.timescales(1)[0], model.mfpt(source, target), pi[source].sum()
+    truth = system.slowest, system.passage, system.populations[system.ends[0]].sum()
+    return np.divide(found, truth) - 1
 
 
-def mle(runs, lag, pi=None):
-    counts = mr.count_transitions(runs, lag, n_states=None if pi is None else len(pi)).toarray()
+def ours(runs, lag, delay="auto", **options):
+    return mr.RiemannianReversibleMSM(lag, delay=delay, **options).fit_fetch(runs)
+
+
+def mle(runs, lag):
+    counts = mr.count_transitions(runs, lag).toarray()
     largest = TransitionCountModel(counts, lagtime=lag).submodel_largest()
-    return MaximumLikelihoodMSM(stationary_distribution_constraint=pi).fit_fetch(largest)
+    return MaximumLikelihoodMSM().fit_fetch(largest)
 
 
 def oom(runs, n_slow):
@@ -61,88 +61,91 @@ def hidden_markov(runs, n_slow):
     return estimator.fit_fetch(runs).transition_model.timescales(1)[0]
 
 
-def trial(name, n_runs, peers, seed):
-    """The errors of ours and of the MLE at each lag; and that of each peer's slowest timescale."""
-    system, found = lattices.hidden(name), dict.fromkeys((oom, hidden_markov), np.nan)
-    runs = system.runs(n_runs, N_FRAMES, np.random.default_rng(seed))
-    logging.disable(logging.WARNING)
-    with warnings.catch_warnings(action="ignore"):
-        free, known = (
-            [errors_of(model, system) for model in models(runs, pi)]
-            for pi in (None, system.populations)
-        )
-        for peer in peers:
-            try:
-                found[peer] = abs(peer(runs, 1 + name.startswith("three")) / system.slowest - 1)
-            except (ValueError, RuntimeError, IndexError):
-                found[peer] = np.inf
-    return np.c_[free, np.array(known)[:, 1]], list(found.values())
-
-
-def models(runs, pi):
-    pi = None if pi is None else pi[: np.max(runs) + 1]
-    ours = mr.RiemannianReversibleMSM(LAG, delay=DELAY, stationary_distribution_constraint=pi)
-    return [ours.fit_fetch(runs), *(mle(runs, lag, pi) for lag in MLE_LAGS)]
-
-
-def medians(name, n_runs, options, with_peers=False):
-    """In percent: ours, the MLE's at its best lag for each measure, those lags, and the peers'."""
-    n_seeds, n_jobs = (1, 1) if options.quick else (20, -1)
-    peers = [[oom, hidden_markov][: with_peers * (1 + (k < HMM_SEEDS))] for k in range(n_seeds)]
-    tasks = (delayed(trial)(name, n_runs, some, k) for k, some in enumerate(peers))
-    errors, theirs = zip(*Parallel(n_jobs)(tasks), strict=True)
-    ours, *mles = 100 * np.median(errors, axis=0)
-    theirs = 100 * np.nanmedian(theirs, axis=0) if with_peers else []
-    return ours, np.min(mles, axis=0), np.take(MLE_LAGS, np.argmin(mles, axis=0)), theirs
-
-
-def hidden_states(options):
-    names = list(lattices.HIDDEN)[: 1 if options.quick else None]
-    many = 300 if options.quick else 20_000
-    found, rows = {name: medians(name, many, options, with_peers=True) for name in names}, []
-    for name, (ours, best, lags, peers) in found.items():
-        truth, errors = lattices.hidden(name).slowest, [f"{error:.1f}" for error in peers]
-        rows.append(
-            [name, f"{truth:,.0f}", f"{ours[0]:.1f}", f"{best[0]:.1f} ({lags[0]})", *errors]
-        )
-    means = stats.gmean([[ours[0], best[0], *peers] for ours, best, _, peers in found.values()])
-    rows.append(["geometric mean", "", *(f"**{mean:.1f}**" for mean in means)])
-    header = ["states", "truth (frames)", "delay", "MLE (best lag)", "OOM", "HMM"]
-    yield "delay", table(header, rows)
-
-    found |= {name: medians(name, many, options) for name in lattices.MARKOV}
-    rows = [[name, *pairs(ours, best)[1:]] for name, (ours, best, *_) in found.items()]
-    yield (
-        "delay-costs",
-        table(["states", "passage time", "prediction", "passage time, `pi` known"], rows),
-    )
-
-
-def pairs(ours, theirs):
-    return [f"{a:.1f} / {b:.1f}" for a, b in zip(ours, theirs, strict=True)]
-
-
-def slowest_errors(name, n_runs, seed):
-    """Of ours, and of the MLE at each lag."""
+def trial(name, n_runs, estimators, seed):
     system = lattices.hidden(name)
     runs = check_dtrajs(system.runs(n_runs, N_FRAMES, np.random.default_rng(seed)))
     with warnings.catch_warnings(action="ignore"):
-        return [abs(model.timescales(1)[0] / system.slowest - 1) for model in models(runs, None)]
+        return [errors_of(estimator(runs), system) for estimator in estimators]
 
 
-def amounts_of_data(options):
-    sizes, n_seeds, n_jobs = ((300,), 1, 1) if options.quick else ((2000, 100_000), 20, -1)
-    found = {}
-    for name in lattices.HIDDEN | lattices.MARKOV:
-        tasks = (delayed(slowest_errors)(name, n, k) for k in range(n_seeds) for n in sizes)
-        errors = 100 * np.median(
-            np.reshape(Parallel(n_jobs)(tasks), (n_seeds, len(sizes), -1)), axis=0
+def rms_errors(name, n_runs, estimators, options, n_seeds=20):
+    """In percent, with a row for each estimator and a column for each measure."""
+    n_runs, n_seeds, n_jobs = (1000, 1, 1) if options.quick else (n_runs, n_seeds, -1)
+    tasks = (delayed(trial)(name, n_runs, estimators, seed) for seed in range(n_seeds))
+    return 100 * np.sqrt(np.mean(np.square(Parallel(n_jobs)(tasks)), axis=0))
+
+
+def hidden_states(options):
+    estimators = {
+        'lag 10, `delay="auto"`': partial(ours, lag=LAG),
+        "the same with `correct_populations=False`": partial(
+            ours, lag=LAG, correct_populations=False
+        ),
+        'lag 1, `delay="auto"`': partial(ours, lag=1),
+    }
+    calls = [*estimators.values(), *(partial(mle, lag=lag) for lag in MLE_LAGS)]
+    names, n = list(lattices.HIDDEN)[: 1 if options.quick else None], len(estimators)
+    many, few = (
+        np.array([rms_errors(k, size, calls, options) for k in names]) for size in (20_000, 2000)
+    )
+
+    def means(errors):
+        return stats.gmean(
+            np.concatenate([errors[:, : n + 1], errors[:, n:].min(1, keepdims=True)], 1)
         )
-        found[name] = errors[:, 0], errors[:, 1:].min(axis=1)
-    rows = [[name, *pairs(*errors)] for name, errors in found.items()]
-    means = pairs(*stats.gmean([found[name] for name in lattices.HIDDEN]))
-    rows.insert(-1, ["geometric mean", *(f"**{mean}**" for mean in means)])
-    yield "delay-data", table(["states", *(f"{n:,} runs" for n in sizes)], rows)
+
+    titles = [*estimators, "MLE, lag 10", "MLE, the best lag for each system and measure"]
+    cells = (
+        [f"{a:.1f} ({b:.1f})" for a, b in zip(*both, strict=True)]
+        for both in zip(means(many), means(few), strict=True)
+    )
+    yield (
+        "delay",
+        table(["estimator", *MEASURES], [[t, *c] for t, c in zip(titles, cells, strict=True)]),
+    )
+
+    rows = [
+        [name, f"{lattices.hidden(name).slowest:,.0f}", *pairs(errors[0], errors[n:].min(axis=0))]
+        for name, errors in zip(names, many, strict=True)
+    ]
+    yield "delay-systems", table(["states", "timescale (frames)", *MEASURES], rows)
+
+
+def pairs(first, second):
+    return [f"{a:.1f} / {b:.1f}" for a, b in zip(first, second, strict=True)]
+
+
+def markov_chain(options):
+    (name,), rows = lattices.MARKOV, []
+    for n_runs, lag in product((20_000, 2000), (1, LAG)):
+        both = [partial(ours, lag=lag, delay=delay) for delay in ("auto", 0)]
+        rows.append([f"{n_runs:,}", lag, *pairs(*rms_errors(name, n_runs, both, options, 100))])
+    yield "delay-markov", table(["runs", "lag", *MEASURES], rows)
+
+
+def peer_errors(name, n_runs, seed):
+    system, found = lattices.hidden(name), []
+    runs = system.runs(n_runs, N_FRAMES, np.random.default_rng(seed))
+    logging.disable(logging.WARNING)
+    with warnings.catch_warnings(action="ignore"):
+        found.append(ours(runs, LAG).timescales(1)[0])
+        for peer in (oom, hidden_markov):
+            try:
+                found.append(peer(runs, system.cores.shape[1] - 1))
+            except (ValueError, RuntimeError, IndexError):
+                found.append(np.inf)
+    return 100 * np.abs(np.array(found) / system.slowest - 1)
+
+
+def peers(options):
+    n_systems, n_runs, n_seeds = (1, 300, 1) if options.quick else (5, 20_000, PEER_SEEDS)
+    names = list(lattices.HIDDEN)[:n_systems]
+    tasks = (delayed(peer_errors)(name, n_runs, k) for name in names for k in range(n_seeds))
+    found = np.reshape(Parallel(1 if options.quick else -1)(tasks), (n_systems, n_seeds, -1))
+    errors = np.median(found, axis=1)
+    named = zip([*names, "geometric mean"], [*errors, stats.gmean(errors)], strict=True)
+    rows = [[name, *(f"{error:.1f}" for error in row)] for name, row in named]
+    yield "delay-peers", table(["states", "ours", "OOM", "HMM"], rows)
 
 
 def alanine(options):
@@ -150,8 +153,8 @@ def alanine(options):
     fits = {
         "3 x 3 grid, MLE, lag 5": mle(grid, 5),
         "3 x 3 grid, MLE, lag 100": mle(grid, 100),
-        "3 x 3 grid, lag 5, delay 5": mr.RiemannianReversibleMSM(5, delay=5).fit_fetch(grid),
-        "3 x 3 grid, lag 5, delay 10": mr.RiemannianReversibleMSM(5, delay=10).fit_fetch(grid),
+        "3 x 3 grid, lag 1, automatic delay": ours(grid, 1),
+        "3 x 3 grid, lag 5, automatic delay": ours(grid, 5),
         "200 k-means states, MLE, lag 50": mle(fine, 50),
     }
     rows = [[name, f"{model.timescales(1)[0]:.0f}"] for name, model in fits.items()]
@@ -163,13 +166,14 @@ def picture(path=Path(__file__).parents[2] / "docs" / "images" / "delay.png"):
     from matplotlib.figure import Figure
 
     grid, lags = systems.alanine_grid(None), [1, 2, 3, 4, 5, 6, 8, 10]
-    scan = mr.implied_timescales(grid, lags, n_timescales=1, delay=2, n_samples=200, random_state=0)
+    options = {"n_timescales": 1, "delay": "auto", "n_samples": 200, "random_state": 0}
+    scan = mr.implied_timescales(grid, lags, **options)
     fine = mle(systems.alanine(None, 50), 10).timescales(1)[0]
     figure = Figure(figsize=(6.4, 3.2), layout="constrained")
     ax = figure.subplots()
     ax.axhline(fine, color="0.35", ls=":", label="50 states, lag 10 ps")
     ax.fill_between(lags, scan.low[:, 0], scan.high[:, 0], color="C0", alpha=0.15, lw=0)
-    ax.plot(lags, scan.timescales[:, 0], "o-", color="C0", label="msm_revfix, delay 2 ps")
+    ax.plot(lags, scan.timescales[:, 0], "o-", color="C0", label="msm_revfix, automatic delay")
     times = [mle(grid, lag).timescales(1)[0] for lag in lags]
     ax.plot(lags, times, "s-", color="C1", label="deeptime's MLE")
     ax.set(xlabel="lag (ps)", ylabel="slowest timescale (ps)", ylim=(0, None))

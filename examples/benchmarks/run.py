@@ -13,6 +13,7 @@ from pathlib import Path
 import accuracy
 import command
 import contacts
+import delay_scale
 import intervals
 import kinetics
 import likelihood
@@ -21,6 +22,7 @@ import memory
 import reading
 import scale
 import speed
+import verdicts
 
 import msm_revfix
 
@@ -29,7 +31,11 @@ DOCS = Path(__file__).parents[2] / "docs"
 # if they have any.
 BENCHMARKS = {
     "delay": kinetics.hidden_states,
-    "delay-data": kinetics.amounts_of_data,
+    "delay-markov": kinetics.markov_chain,
+    "delay-peers": kinetics.peers,
+    "delay-scale": delay_scale.delay_at_scale,
+    "verdicts": verdicts.calibration,
+    "coverage-delay": intervals.coverage_with_delay,
     "delay-alanine": kinetics.alanine,
     "accuracy": accuracy.study,
     "mle": speed.against_mle,

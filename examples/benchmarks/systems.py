@@ -41,17 +41,16 @@ def walks(matrix, starts, n_frames, rng):
     return _walks(matrix.indptr, matrix.indices, matrix.data, np.asarray(starts), n_frames, rng)
 
 
-@njit
+@njit(cache=True)
 def _walks(indptr, indices, data, starts, n_frames, rng):
-    paths = np.empty((len(starts), n_frames), dtype=np.int32)
+    paths, summed = np.empty((len(starts), n_frames), dtype=np.int32), data.copy()
+    for state in range(len(indptr) - 1):
+        for entry in range(indptr[state] + 1, indptr[state + 1]):
+            summed[entry] += summed[entry - 1]
     for k, state in enumerate(starts):
         for frame in range(n_frames):
-            paths[k, frame], draw = state, rng.random()
-            for entry in range(indptr[state], indptr[state + 1]):
-                draw -= data[entry]
-                if draw < 0:
-                    state = indices[entry]
-                    break
+            paths[k, frame], first, last = state, indptr[state], indptr[state + 1] - 1
+            state = indices[first + np.searchsorted(summed[first:last], rng.random(), "right")]
     return paths
 
 

@@ -52,7 +52,7 @@ class Chain:
 
     def select(self, labels: Any, name: str) -> tuple[np.ndarray, list[str]]:
         """The rows of the labels that a user gave, and a note on those that have none."""
-        wanted = _as_labels(labels, name)
+        wanted = as_labels(labels, name)
         rows = self.rows_of(wanted)
         missing = wanted[rows < 0]
         if len(missing) and len(missing) == len(wanted):
@@ -123,7 +123,7 @@ class Chain:
         return result
 
 
-def _as_labels(labels: Any, name: str) -> np.ndarray:
+def as_labels(labels: Any, name: str) -> np.ndarray:
     several = isinstance(labels, Iterable) and not isinstance(labels, str | Mapping | np.ndarray)
     try:
         array = np.atleast_1d(list(labels) if several else labels)

@@ -10,7 +10,7 @@ from msm_revfix.analysis.ends import End, complete_ends, end_from
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
 from msm_revfix.analysis.pathways import Pathway, decompose
 from msm_revfix.presentation.axes import axes_or_new
-from msm_revfix.presentation.tables import Table, Tabulated, cell, listed, percent
+from msm_revfix.presentation.tables import Table, Tabulated, listed, percent, with_interval
 from msm_revfix.presentation.units import FrameTime
 
 _FEW_STATES = 8  # between source and target, up to which each is a stop of its own
@@ -35,6 +35,8 @@ class TransitionPaths(Tabulated):
             between the ends whose committor is nearest to one half, nearest first.
         description: the two ends in words.
         time_unit: of `mfpt`, and inversely of `rate` and `flux`.
+        mfpt_low, mfpt_high, rate_low, rate_high: the ends of their intervals. They need the
+            trajectories, so they are NaN unless the result is from `bootstrap` or a command.
     """
 
     source: np.ndarray
@@ -54,6 +56,10 @@ class TransitionPaths(Tabulated):
     description: str
     time_unit: str
     notes: list[str]
+    mfpt_low: float = np.nan
+    mfpt_high: float = np.nan
+    rate_low: float = np.nan
+    rate_high: float = np.nan
 
     def _pathway_table(self) -> Table:
         rows = [(str(path), percent(path.share)) for path in self.pathways[:_SHOWN]]
@@ -63,9 +69,11 @@ class TransitionPaths(Tabulated):
 
     def _table(self) -> Table:
         per = FrameTime(unit=self.time_unit).per
+        mfpt = with_interval(self.mfpt, self.mfpt_low, self.mfpt_high)
+        rate = with_interval(self.rate, self.rate_low, self.rate_high)
         lines = [
-            f"From {self.description}: mean first-passage time {cell(self.mfpt)} {self.time_unit}, "
-            f"rate {cell(self.rate)} {per}."
+            f"From {self.description}: mean first-passage time {mfpt} {self.time_unit}, "
+            f"rate {rate} {per}."
         ]
         pairs = zip(self.transition_states, self.transition_committors, strict=True)
         if nearest := [f"{label} ({value:.2f})" for label, value in pairs]:

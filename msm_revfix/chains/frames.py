@@ -56,8 +56,16 @@ class Frames:
         """The same frames, with the sums that start in each group taken that many times."""
         return replace(self, repeats=(cuts, times))
 
-    def even_cuts(self, states: np.ndarray, n_groups: int) -> np.ndarray:
-        """Equal groups from the first frame in one of `states` to the last."""
+    @cached_property
+    def typical_length(self) -> int:
+        """Half of the frames lie in runs that are at least this long."""
+        lengths = np.sort(np.diff(self.run_cuts))
+        return int(lengths[np.searchsorted(np.cumsum(lengths), len(self) / 2, side="right")])
+
+    def even_cuts(self, states: np.ndarray | None, n_groups: int) -> np.ndarray:
+        """Equal groups of all frames, or from the first frame in one of `states` to the last."""
+        if states is None:
+            return np.linspace(0, len(self), n_groups + 1).astype(int)
         first, last = self._extent
         return np.linspace(first[states].min(), last[states].max() + 1, n_groups + 1).astype(int)
 

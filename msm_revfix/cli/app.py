@@ -48,7 +48,7 @@ def app() -> None:
 
     \b
     Example:
-      msm-revfix fit run*.xtc --top protein.pdb --lag 10 --out results
+      msm-revfix fit run*.xtc --top protein.pdb --out results
     """
 
 

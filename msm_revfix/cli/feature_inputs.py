@@ -127,11 +127,13 @@ def _step_warnings(tables: list[FeatureTable]) -> list[str]:
 
 
 def _bias_warnings(tables: list[FeatureTable]) -> list[str]:
-    if not (paths := list(dict.fromkeys(table.path for table in tables if table.biased))):
+    if not (paths := list(dict.fromkeys(table.path for table in tables if table.biases))):
         return []
+    columns = list(dict.fromkeys(name for table in tables for name in table.biases))
     return [
-        f"A column of {listed(paths, 3)} holds a bias. Nothing is reweighted, so the populations "
-        "and timescales are those of the biased system. For true kinetics, use unbiased runs."
+        f"{listed(paths, 3)}: the column {listed(columns, 3)} holds a bias. Nothing is reweighted, "
+        "so the populations and timescales are those of the biased system. For true kinetics, use "
+        "unbiased runs."
     ]
 
 

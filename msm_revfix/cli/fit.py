@@ -52,9 +52,9 @@ def fit(**options: Any) -> None:
 
     \b
     Examples:
-      msm-revfix fit dtraj*.txt --lag 10 --out results
+      msm-revfix fit dtraj*.txt --out results
       msm-revfix fit run*.xtc --top protein.pdb --tica 4 --states 200 \\
-          --lag 10 --frame-time 2ps --out results
+          --frame-time 2ps --out results
     """
     files, folder = options["files"], Path(options["out"])
     _check_options(options)
@@ -65,7 +65,7 @@ def fit(**options: Any) -> None:
     echo_results(findings, write_results(options, folder, data, findings), options["as_json"])
     if findings.paths is None and (options["source"] or options["target"]):
         raise ValueError(
-            f"{' '.join(findings.no_paths)} All but the pathways is written. For those, with no "
+            f"{' '.join(study.no_paths)} All but the pathways is written. For those, with no "
             f"refit, run: msm-revfix paths {shlex.quote(str(folder))} --source ... --target ..."
         )
 

@@ -99,12 +99,22 @@ def _count_or_auto(ctx: click.Context, param: click.Parameter, value: str) -> in
 
 
 count_or_auto: dict[str, Any] = {"metavar": "N|auto", "callback": _count_or_auto}
+
+
+def _delay(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
+    if value is None or value == "auto":
+        return value
+    if not value.strip().removeprefix("+").isdecimal():
+        raise click.BadParameter(f"give a whole number from 0, or 'auto'; got {value!r}.")
+    return int(value)
+
+
 _delay_option = click.option(
     "--delay",
-    type=click.IntRange(min=0),
-    metavar="N",
-    default=0,
-    help="In frames: correct the slow timescales for recrossings. Start with the lag.",
+    metavar="N|auto",
+    callback=_delay,
+    help="In frames: correct the slow timescales and the populations for recrossings. By default "
+    "'auto' if the lag is, and else 0.",
 )
 _objective_option = click.option(
     "--objective",
@@ -115,6 +125,11 @@ _objective_option = click.option(
 model_options = together(_delay_option, _objective_option, _weights_option("auto"))
 estimator_options = together(
     _delay_option,
+    click.option(
+        "--correct-populations/--no-correct-populations",
+        default=True,
+        help="Whether a delay corrects the populations too.",
+    ),
     click.option("--n-slow", default="auto", help="The processes to correct.", **count_or_auto),
     _objective_option,
     click.option(
@@ -153,6 +168,8 @@ output_options = together(
 
 def solver_params(options: Options) -> dict[str, Any]:
     """The estimator's parameters among a command's options."""
+    if "delay" in options and options["delay"] is None:
+        options["delay"] = "auto" if options.get("lag") == "auto" else 0
     if options.get("delay") == 0 and options.get("lag") != "auto":
         refuse(["n_slow"], "needs --delay.")
     shared: tuple[str, ...] = (
@@ -163,7 +180,14 @@ def solver_params(options: Options) -> dict[str, Any]:
         "count_mode",
         "connectivity_threshold",
     )
-    shared += ("check_kinetics", "delay", "n_slow", "objective", "unassigned")
+    shared += (
+        "check_kinetics",
+        "delay",
+        "correct_populations",
+        "n_slow",
+        "objective",
+        "unassigned",
+    )
     params = {name: options[name] for name in shared if name in options}
     params["weights"] = None if options["weights"] == "none" else options["weights"]
     params["stationary_distribution_constraint"] = options.get("pi") and read_vector(options["pi"])

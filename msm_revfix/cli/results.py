@@ -2,13 +2,12 @@
 
 import re
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from msm_revfix.analysis.energies import free_energies
-from msm_revfix.cli.ends import find_paths
 from msm_revfix.cli.folder import check_folder, draft_in, publish
 from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.options import Options, reproduction
@@ -30,15 +29,10 @@ class Written:
 
 
 def gather(options: Options, title: str, data: Data, study: Study) -> Findings:
-    """The study with its mechanism. Ends that the model lacks cost only the pathways."""
     is_md = data.topology is not None
     origin = Origin(title, *reproduction(), data.warnings, data.notes, data.md, is_md)
     energies = free_energies(study.model, temperature=options.get("temperature"))
-    findings = Findings(study, energies, origin)
-    try:
-        return replace(findings, paths=find_paths(options, findings.chain, study.sets, study.time))
-    except ValueError as error:
-        return replace(findings, no_paths=[str(error)])
+    return Findings(study, energies, origin)
 
 
 def write_results(options: Options, folder: Path, data: Data, findings: Findings) -> Written:
@@ -61,9 +55,16 @@ def write_results(options: Options, folder: Path, data: Data, findings: Findings
         _write_model(draft / "model.npz", findings)
         if data.md is not None:
             _write_labels(draft / "dtrajs.npz", data.files, data.md.dtrajs)
+        elif not any(_is_same(folder / "dtrajs.npz", name) for name in input_files(options)):
+            arrays = data.dtrajs.arrays
+            _write_labels(draft / "dtrajs.npz", ["run"] * len(arrays), arrays)
         write_frames(draft, typical + samples, data.topology, options.get("solvent", False))
         earlier = check_folder(folder, options["force"], input_files(options))
         return Written(publish(draft, folder, earlier), typical, samples)
+
+
+def _is_same(path: Path, name: str | None) -> bool:
+    return name is not None and path.resolve() == Path(name).resolve()
 
 
 def input_files(options: Options) -> list[str | None]:
@@ -86,6 +87,7 @@ def _write_model(path: Path, findings: Findings) -> None:
         "frame_time": study.time.value,
         "time_unit": study.time.unit,
         "n_sets": len(study.sets or ()),
+        "auto_delay": study.scan.delay == "auto",
     }
     save(study.model, path)
 

@@ -11,10 +11,12 @@ import numpy as np
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.cli.console import echo_json
 from msm_revfix.cli.results import Written
+from msm_revfix.presentation.tables import several
 from msm_revfix.report import method
 from msm_revfix.report.findings import Findings
 from msm_revfix.report.tables import passage_table, sets_table
 from msm_revfix.report.wording import as_options
+from msm_revfix.validation.counted_passages import CountedPassages
 from msm_revfix.validation.study import Study
 from msm_revfix.validation.verdict import HEADLINES, judge
 
@@ -30,7 +32,7 @@ def echo_results(findings: Findings, written: Written, as_json: bool) -> None:
         return
     study = findings.study
     click.echo(
-        f"{_several(study.model.n_states, 'state')} from {study.n_frames:,} frames, at a lag of "
+        f"{several(study.model.n_states, 'state')} from {study.n_frames:,} frames, at a lag of "
         f"{study.time.show(study.model.lagtime)}\n\n{study.comparison}\n"
     )
     _echo_mechanism(findings)
@@ -73,7 +75,7 @@ def echo_written(files: list[str]) -> None:
     lines = [name for name, folder in zip(files, folders, strict=True) if folder == folders[0]]
     if n_more := len(files) - len(lines):
         lines.append(
-            f"{os.path.join(folders[-1], '')} ({_several(n_more // 2, 'figure')}, as SVG and CSV)"
+            f"{os.path.join(folders[-1], '')} ({several(n_more // 2, 'figure')}, as SVG and CSV)"
         )
     if lines:
         click.echo("\nWrote " + "\n      ".join(lines))
@@ -108,11 +110,13 @@ def _summary(findings: Findings) -> dict[str, Any]:
 
 def _method(study: Study) -> dict[str, Any]:
     settings, result = study.model.settings, study.model.solver_results[0]
+    record = study.model.delay_correction
     return {
         "objective": settings["objective"],
         "weights": settings["weights"] or "none",
         "delay": settings["delay"],
         "delay_correction": method.corrections(study),
+        "population_shift": record.population_shift if record else 0.0,
         "converged": result.converged,
         "error_bound": result.error_bound,
         "error_bound_is_proven": method.is_proven(study),
@@ -140,7 +144,7 @@ def _mechanism(findings: Findings) -> dict[str, Any]:
         "set_free_energies": findings.set_energies,
         "energy_unit": findings.energies.unit,
         "rates": [] if sets is None else sets.rates,
-        "paths": None if paths is None else paths_summary(paths),
+        "paths": None if paths is None else paths_summary(paths, findings.study.counted),
         "telling_features": features,
     }
 
@@ -149,15 +153,13 @@ def _files(written: Written) -> dict[str, Any]:
     return {"structures": written.structures, "samples": written.samples, "written": written.files}
 
 
-def paths_summary(paths: TransitionPaths) -> dict[str, Any]:
+def paths_summary(paths: TransitionPaths, counted: CountedPassages | None) -> dict[str, Any]:
     same = ("description", "source", "target", "time_unit", "mfpt", "rate", "flux")
-    return {name: getattr(paths, name) for name in same} | {
+    intervals = ("mfpt_low", "mfpt_high", "rate_low", "rate_high")
+    return {name: getattr(paths, name) for name in (*same, *intervals)} | {
+        "counted": counted and vars(counted),
         "pathways": [asdict(pathway) for pathway in paths.pathways],
         "transition_states": paths.transition_states,
         "committor": dict(zip(paths.labels.tolist(), paths.committor.tolist(), strict=True)),
         "notes": paths.notes,
     }
-
-
-def _several(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"

@@ -19,7 +19,6 @@ from msm_revfix.validation.measuring import Workers
 from msm_revfix.validation.resampling import Resampling
 from msm_revfix.validation.scanning import Scan
 from msm_revfix.validation.slow_times import Timescales
-from msm_revfix.validation.verdict import suggest_lag
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -96,7 +95,7 @@ def timescales(**options: Any) -> None:
         Path(out).parent.mkdir(parents=True, exist_ok=True)
         with atomic_file(out) as file:
             file.write(render(scan.plot, Path(out).suffix[1:].lower()))
-    lag = suggest_lag(scan)
+    lag = scan.suggested_lag
     if options["as_json"]:
         echo_json(
             _as_json(scan)
@@ -105,11 +104,12 @@ def timescales(**options: Any) -> None:
         return
     click.echo(str(scan).removesuffix("\n".join(scan.notes)).rstrip())  # those were warnings
     if lag is None:
-        click.echo(
-            "\nThe slowest timescale is level at none of these lags. Try others, or finer states."
-        )
+        advice = "other lags, or finer states" if settings.auto_delay else "--delay auto"
+        click.echo(f"\nThe slow timescales have converged at none of these lags. Try {advice}.")
     else:
-        click.echo(f"\nSuggested lag: {lag}. At twice that, the slowest timescale is within 10%.")
+        click.echo(
+            f"\nSuggested lag: {lag}, the shortest at which the slow timescales have converged."
+        )
 
 
 def _as_json(scan: ImpliedTimescales) -> dict[str, Any]:

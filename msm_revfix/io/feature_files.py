@@ -44,7 +44,7 @@ class FeatureTable:
     high: np.ndarray
     whole: bool  # no value has a fraction
     time_steps: list[float]
-    biased: bool  # it has a column of PLUMED's bias
+    biases: list[str]  # the columns that hold PLUMED's bias
 
     def chunks(self, rows: Rows, order: list[int]) -> Iterator[np.ndarray]:
         """These rows as floats, with the features in this order."""
@@ -92,9 +92,9 @@ def _read_table(path: str, table: Table, request: Request) -> tuple[FeatureTable
     if len(runs.loaded) < len(chosen):
         notes.append("it has more features than frames. Each row must be a frame.")
     named = all(table.names[k] for k in chosen)
-    biased = bool(bias_columns(table.names))
+    biases = [table.names[k] for k in bias_columns(table.names)]
     found = FeatureTable(
-        path, values, rows, titles, named, periods, low, high, whole, runs.steps, biased
+        path, values, rows, titles, named, periods, low, high, whole, runs.steps, biases
     )
     return found, notes
 

@@ -22,7 +22,7 @@ from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 
 FORMAT = "msm-revfix-model"
-VERSION = 2
+VERSION = 3
 _CSR = ("data", "indices", "indptr")
 _CONSTRAINT = "stationary_distribution_constraint"
 _SINCE_VERSION_2 = {
@@ -106,7 +106,11 @@ def load(path: str | os.PathLike[str]) -> ReversibleMSM:
             )
         try:
             about = json.loads(str(arrays["about"]))
-            return _model(*(_from_version_1(arrays, about) if version == 1 else (arrays, about)))
+            if version == 1:
+                arrays, about = _from_version_1(arrays, about)
+            if version <= 2:  # its delay left the populations alone
+                about["settings"]["correct_populations"] = False
+            return _model(arrays, about)
         except (LookupError, ValueError, TypeError, AttributeError) as error:
             raise EOFError(f"{type(error).__name__}: {error}") from None
 

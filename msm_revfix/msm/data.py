@@ -15,7 +15,7 @@ def assigned(dtrajs: Any, settings: Settings) -> Dtrajs:
 
 def needs_frames(settings: Settings) -> bool:
     """Whether counts that add up over trajectories are not enough."""
-    return settings.delay > 0 or settings.count_mode == "effective"
+    return settings.wants_delay or settings.count_mode == "effective"
 
 
 def count_for(data: Dtrajs | Frames, settings: Settings) -> Counts:

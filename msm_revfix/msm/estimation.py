@@ -6,7 +6,7 @@ from msm_revfix.chains.spectra import MAX_DENSE
 from msm_revfix.msm.assembly import assemble
 from msm_revfix.msm.connected import ConnectedSets, connect
 from msm_revfix.msm.counts import Counts
-from msm_revfix.msm.delay.correction import correct
+from msm_revfix.msm.delay.correction import correct, with_chosen_delay
 from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.losses import dropped_states, dropped_traffic
@@ -31,11 +31,13 @@ def fit_counts(counts: Counts, settings: Settings, guess: Guess | None = None) -
         fit = replace(fit, precedents=guess.precedents)
         fit.chain(start=guess.on(fit.labels))
     fit = _note_losses(fit, counts)
-    return correct(fit) if settings.delay else fit
+    if settings.auto_delay:
+        fit = with_chosen_delay(fit)
+    return correct(fit) if fit.settings.delay else fit
 
 
 def _for_counts(settings: Settings, counts: Counts) -> Settings:
-    if settings.delay and counts.frames is None:
+    if settings.wants_delay and counts.frames is None:
         raise ValueError(
             "A delay needs the trajectories, as it compares two lags, and counts hold only one. "
             "Fit to the trajectories, or set delay=0."

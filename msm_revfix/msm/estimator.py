@@ -42,9 +42,12 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         tol: the certified distance to the optimum to reach; by default 1e-9.
         max_iter: the most solver steps for a set.
         random_state: seeds the random start of "riemannian-plain". The others use none.
-        delay: in frames. Above 0, the slow eigenvalues are estimated from the lags `delay` and
-            `delay + lagtime`, which removes the bias of recrossings, and the matrix is adjusted
-            to have them. Start with the lag itself. The estimator then keeps the frames.
+        delay: in frames, or "auto" to choose it from the data, which may choose 0. With a delay,
+            the slow timescales and the populations are estimated from that lag and a longer one,
+            which removes the bias of recrossings, and the matrix is adjusted to have them. The
+            estimator then keeps the frames.
+        correct_populations: whether a delay corrects the populations too. A prescribed `pi` is
+            never changed.
         n_slow: how many processes a delay corrects. "auto" is those slower than the delay and
             than half the lag: at least one, and at most ten.
         objective: "frobenius" for the nearest chain, or "likelihood" for the reversible
@@ -58,8 +61,9 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         state_symbols_: your label of each row of those.
         converged_, n_iter_: of the solver on the largest set.
         weights_: the norm that was used: None or "counts".
-        delay_correction_: which processes of the largest set were corrected, and by what factor;
-            None without a delay.
+        delay_: the delay that was used, in frames.
+        delay_correction_: which processes of the largest set were corrected, by what factor, and
+            how far the populations moved; None if `delay_` is 0.
         solver_results_: the `NearestResult` of each set, largest first.
     """
 
@@ -80,7 +84,8 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         tol: float | None = None,
         max_iter: int = 500,
         random_state: Any = 0,
-        delay: int = 0,
+        delay: int | str = 0,
+        correct_populations: bool = True,
         n_slow: int | str = "auto",
         objective: str = "frobenius",
         unassigned: str = "skip",
@@ -99,6 +104,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         self.max_iter = max_iter
         self.random_state = random_state
         self.delay = delay
+        self.correct_populations = correct_populations
         self.n_slow = n_slow
         self.objective = objective
         self.unassigned = unassigned
@@ -152,6 +158,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         model = estimate(counts, settings)
         self._model, self._counts = model, counts
         self.weights_ = model.settings["weights"]
+        self.delay_ = model.settings["delay"]
         self.delay_correction_ = model.delay_correction
         self.solver_results_ = model.solver_results
         self.transition_matrix_ = model.transition_matrix

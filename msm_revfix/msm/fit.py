@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.msm.connected import ConnectedSets
+from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.modes import Modes
@@ -17,7 +18,7 @@ from msm_revfix.msm.settings import Settings
 class Fit:
     """A block-diagonal matrix over `sets`, with one entry a set in each diagnostic.
 
-    `settings.weights` is the norm that was used, and never "auto".
+    `settings.weights` is the norm that was used, and `settings.delay` the delay.
     """
 
     sets: ConnectedSets
@@ -30,7 +31,7 @@ class Fit:
     two_lag: TwoLagEstimate | None = None  # of the largest set, as far as it was applied
     uncorrected: "Fit | None" = None
     chains: dict[int, Modes] = field(default_factory=dict)
-    trials: dict[int, TwoLagEstimate] = field(default_factory=dict)  # by delay, to be found once
+    ladders: dict[int, DelayLadder] = field(default_factory=dict)  # by set, to be measured once
     precedents: dict[int, TwoLagEstimate] = field(default_factory=dict)  # see `Guess`
 
     @property
@@ -70,11 +71,6 @@ class Guess:
     @classmethod
     def of(cls, fit: Fit) -> "Guess":
         return cls(fit.labels, fit.plain.chain().vectors)
-
-    @classmethod
-    def for_resamples(cls, fit: Fit) -> "Guess":
-        applied = {fit.settings.delay: fit.two_lag} if fit.two_lag else {}
-        return replace(cls.of(fit), precedents=fit.trials | applied)
 
     def on(self, labels: np.ndarray) -> np.ndarray | None:
         """The vectors on another set's `labels`, unless the two have little in common."""

@@ -27,7 +27,9 @@ class Settings:
     connectivity_threshold: float | str
     sparse: bool | str
     check_kinetics: bool
-    delay: int
+    delay: int  # with `auto_delay` it is 0 until a fit has chosen it
+    auto_delay: bool
+    correct_populations: bool
     n_slow: int | str
     objective: str
     unassigned: str
@@ -49,6 +51,7 @@ class Settings:
             )
         if not isinstance(n_slow := params["n_slow"], str) or n_slow != "auto":
             n_slow = whole_number(n_slow, "n_slow, unless 'auto',")
+        auto_delay = isinstance(params["delay"], str) and params["delay"] == "auto"
         return cls(
             lagtime=whole_number(params["lagtime"], "lagtime"),
             count_mode=one_of(params["count_mode"], "count_mode", COUNT_MODES),
@@ -61,11 +64,24 @@ class Settings:
             connectivity_threshold=threshold if threshold else 0,
             sparse=one_of(params["sparse"], "sparse", ("auto", True, False)),
             check_kinetics=one_of(params["check_kinetics"], "check_kinetics", (True, False)),
-            delay=whole_number(params["delay"], "delay", 0),
+            delay=0 if auto_delay else whole_number(params["delay"], "delay, unless 'auto',", 0),
+            auto_delay=auto_delay,
+            correct_populations=one_of(
+                params["correct_populations"], "correct_populations", (True, False)
+            ),
             n_slow=n_slow,
             objective=one_of(params["objective"], "objective", OBJECTIVES),
             unassigned=one_of(params["unassigned"], "unassigned", UNASSIGNED),
         )
+
+    @property
+    def wants_delay(self) -> bool:
+        return self.auto_delay or self.delay > 0
+
+    @property
+    def corrects_populations(self) -> bool:
+        """Whether a delay would move `pi`. A prescribed one is never changed."""
+        return self.correct_populations and self.pi is None
 
     def is_dense(self, n_states: int) -> bool:
         return n_states <= AUTO_DENSE if self.sparse == "auto" else not self.sparse
@@ -87,6 +103,7 @@ class Settings:
             "max_iter": self.solver.max_iter,
             "random_state": int(seed) if isinstance(seed, Integral) else None,
             "delay": self.delay,
+            "correct_populations": bool(self.correct_populations),
             "n_slow": self.n_slow,
             "objective": self.objective,
             "unassigned": self.unassigned,

@@ -31,6 +31,29 @@ def log_axis(ax: Any, which: str) -> None:
     axis.set_ticks([], minor=True)
 
 
+def to_edge(low: Any, high: Any, bottom: float, top: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of intervals, cut at the edges of a plot. matplotlib draws no infinite one."""
+    return np.clip(low, bottom, top), np.clip(high, bottom, top)
+
+
+def draw_log_intervals(
+    ax: Any, x: np.ndarray, value: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any
+) -> None:
+    """Bars on a logarithmic y axis. One without an end runs to the edge, and ends in an arrow."""
+    log_axis(ax, "y")
+    known = np.r_[value, low, high]
+    if not len(known := known[np.isfinite(known) & (known > 0)]):
+        return
+    bottom = known.min() / (3 if np.any(low == 0) else 1.15)
+    top = known.max() * (3 if np.isinf(high).any() else 1.15)
+    bars = ax.vlines(x, *to_edge(low, high, bottom, top), **style)
+    colours = np.broadcast_to(bars.get_color(), (len(x), 4))
+    for is_open, edge, marker in ((np.isinf(high), top, "^"), (low == 0, bottom, "v")):
+        heights = np.full(np.count_nonzero(is_open), edge)
+        ax.scatter(x[is_open], heights, 24, colours[is_open], marker=marker, lw=0, clip_on=False)
+    ax.set_ylim(bottom, top)
+
+
 def finish_process_axes(ax: Any, numbers: np.ndarray, time_unit: str) -> Any:
     """Label a plot of timescales against the `numbers` of their processes."""
     ylabel = FrameTime(unit=time_unit).label("timescale")

@@ -34,6 +34,10 @@ def with_interval(value: float, low: float, high: float) -> str:
     return cell(value) if np.isnan(low) else f"{cell(value)} [{cell(low)}, {cell(high)}]"
 
 
+def several(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
 def listed(items: Any, most: int = 10) -> str:
     """The first few items of a sequence, with commas between."""
     more = f" and {len(items) - most:,} more" * (len(items) > most)

@@ -1,6 +1,6 @@
 """All that the report, the folder of results and the printed summary say about one fit."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -33,13 +33,13 @@ class Origin:
 
 @dataclass(frozen=True)
 class Findings:
-    """Where `paths` is None, `no_paths` says why."""
-
     study: Study
     energies: FreeEnergies
     origin: Origin
-    paths: TransitionPaths | None = None
-    no_paths: list[str] = field(default_factory=list)
+
+    @property
+    def paths(self) -> TransitionPaths | None:
+        return self.study.paths
 
     @cached_property
     def chain(self) -> Chain:
@@ -85,7 +85,7 @@ class Findings:
     def mechanism_notes(self) -> list[str]:
         sets = self.study.sets
         notes = [*(sets.notes if sets else []), *(self.paths.notes if self.paths else [])]
-        return list(dict.fromkeys(notes + self.no_paths))
+        return list(dict.fromkeys(notes + self.study.no_paths))
 
 
 def _with_ends(estimate: Estimate | None) -> np.ndarray:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.presentation.tables import Table, listed, rounded
+from msm_revfix.presentation.tables import Table, listed, percent, rounded
 from msm_revfix.validation.study import Study
 
 _ERROR_BARS = {
@@ -28,20 +28,19 @@ def method_sentence(study: Study, asked_weights: Any) -> str:
 
 
 def _delay_sentence(study: Study) -> str:
+    chosen = study.scan.delay == "auto"
     if (correction := study.model.delay_correction) is None:
-        return ""
-    start, done = f" A delay of {study.time.show(correction.delay)}", correction.corrected
+        return " The data chose no delay, as none changes the slowest timescale." * chosen
+    start = f" A delay of {study.time.show(correction.delay)}{', chosen from the data,' * chosen}"
+    done, shift = correction.corrected, correction.population_shift
     if not done.any():
         return f"{start} corrected no process."
     numbers, factors = np.flatnonzero(done) + 1, [f"{f:.2f}" for f in correction.factors[done]]
+    what = f"timescales of processes {listed(numbers)} by factors of"
     if len(numbers) == 1:
-        return (
-            f"{start} corrected the timescale of process {numbers[0]} by a factor of {factors[0]}."
-        )
-    return (
-        f"{start} corrected the timescales of processes {listed(numbers)} by factors of "
-        f"{listed(factors)}."
-    )
+        what = f"timescale of process {numbers[0]} by a factor of"
+    moved = f" It moved {percent(shift)} of the population." * (shift > 0)
+    return f"{start} corrected the {what} {listed(factors)}.{moved}"
 
 
 def error_bar_sentence(study: Study) -> str:

@@ -61,7 +61,7 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "headline": HEADLINES[level],
         "checks": checks,
         "unit": study.time.unit,
-        "slowest": list(map(rounded, slowest)) if 0 < slowest[0] < np.inf else None,
+        "slowest": slowest if 0 < slowest[0] < np.inf else None,
         "method": method.method_sentence(study, findings.origin.options.get("--weights")),
         "error_bars": method.error_bar_sentence(study),
         "certificate": method.certificate_sentence(study),

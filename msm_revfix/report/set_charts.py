@@ -10,7 +10,7 @@ import numpy as np
 from msm_revfix.analysis.drawings import draw_pathways
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
-from msm_revfix.presentation.axes import log_axis, set_colour
+from msm_revfix.presentation.axes import draw_log_intervals, set_colour
 from msm_revfix.presentation.units import literal
 from msm_revfix.report.csv_file import Columns
 from msm_revfix.report.figures import Picture
@@ -80,9 +80,8 @@ def _draw_passages(
 ) -> None:
     n_sets, colours = sources.max() + 1, [set_colour(k) for k in sources]
     x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
-    log_axis(ax, "y")
     ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
-    ax.vlines(x, times[1], times[2], colors=colours, lw=1.2 if n_sets < 7 else 0.7)
+    draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
     ax.set(xlabel="to set", ylabel=literal(name), xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
     set_key(ax, np.unique(sources).tolist(), "from set")
 

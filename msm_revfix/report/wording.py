@@ -3,7 +3,7 @@
 import re
 
 _OPTIONS = {
-    r"\b(weights|support|solver|sparse|objective|unassigned)=['\"](\w+)['\"]": r"--\1 \2",
+    r"\b(delay|weights|support|solver|sparse|objective|unassigned)=['\"](\w+)['\"]": r"--\1 \2",
     r"\bmethod=['\"](\w+)['\"]": r"--error-bars \1",
     r"\bweights=None\b": "--weights none",
     r"\bdelay=(?=\d)": "--delay ",

@@ -1,6 +1,6 @@
 """The Chapman-Kolmogorov test: does the model predict what longer lags show?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,23 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.msm.assembly import assemble
 from msm_revfix.msm.data import count_for
 from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.msm.timescales import relaxation_times
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.fitting import frames_of, settings_from
-from msm_revfix.validation.measuring import Quantities, Workers
+from msm_revfix.validation.measuring import Workers
 from msm_revfix.validation.quantities import SetMoves
-from msm_revfix.validation.resampling import Resampling
-from msm_revfix.validation.scanning import Scan, Scanned
+from msm_revfix.validation.resampling import Estimate, Resampling
+from msm_revfix.validation.scanning import Scan
+from msm_revfix.validation.unit_counts import frames_behind
+
+_SHARES = (0, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the longest lag tested
+_FEWEST_MULTIPLES = 5
+_FURTHEST = 0.9  # of the runs' length
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,7 +36,7 @@ class ChapmanKolmogorovResult(Tabulated):
         lagtimes, times: the multiples of the lag, in frames and in `time_unit`.
         predicted: entry `[k, i, j]` is the chance to go from set `i` to set `j` in `lagtimes[k]`,
             by the tested model.
-        estimated, low, high: the same by a model fitted at that lag; NaN where there is none.
+        estimated, low, high: the same from the data at that lag; NaN where there is none.
         labels, memberships: each state's label, and its PCCA+ membership of each set.
         notes: what went wrong at which lag.
         weights: the norm of every fit: None or "counts".
@@ -54,6 +60,39 @@ class ChapmanKolmogorovResult(Tabulated):
     def max_deviation(self) -> float:
         """The largest difference between the two; NaN if no longer lag could be fitted."""
         return float(np.fmax.reduce(np.abs(self.predicted - self.estimated)[1:], axis=None))
+
+    @property
+    def largest_factor(self) -> float:
+        """The largest factor between a predicted probability and the estimate's interval.
+
+        It is taken over the probabilities to leave each set, and to reach each other set that gets
+        a tenth of those who leave. It is 1 if every prediction lies within its interval, and NaN
+        if no longer lag has an estimate.
+        """
+        predicted, low, high = self._moves()
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factors = np.maximum(np.maximum(low / predicted, predicted / high), 1)
+        return float(np.fmax.reduce(factors, axis=None, initial=np.nan))
+
+    @property
+    def resolution(self) -> float:
+        """The least factor by which the test would notice that a set is left too fast or slowly.
+
+        It is that of the set with the widest intervals, and NaN without error bars.
+        """
+        low, high = (1 - np.einsum("kii->ki", end[1:]) for end in (self.high, self.low))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return float(np.sqrt(np.fmin.reduce(high / low, axis=0, initial=np.nan).max()))
+
+    def _moves(self) -> np.ndarray:
+        """The predictions that `largest_factor` judges, and the two ends of their estimates."""
+        low, high = (np.where(np.isnan(end), self.estimated, end) for end in (self.low, self.high))
+        stays = np.eye(self.predicted.shape[1], dtype=bool)
+        moves = np.where(
+            stays, 1 - np.array([self.predicted, high, low]), [self.predicted, low, high]
+        )
+        leaving = np.einsum("kii->ki", moves[0])[:, :, None]
+        return moves[:, 1:][:, (moves[0] >= 0.1 * leaving)[1:]]
 
     def _table(self) -> Table:
         header = (f"lag ({self.time_unit})", "stay in set", "predicted", "estimated")
@@ -93,7 +132,7 @@ def chapman_kolmogorov(
     lagtime: int,
     n_sets: int = 2,
     *,
-    n_multiples: int = 5,
+    n_multiples: int | str = 5,
     n_samples: int = 0,
     method: str = "auto",
     confidence: float = 0.95,
@@ -109,46 +148,106 @@ def chapman_kolmogorov(
     The test follows `n_sets` metastable sets from PCCA+, as deeptime's does. `n_samples` above 0
     adds bootstrap intervals to the estimates. The other arguments are those of `bootstrap`.
     Every model has the weights and the delay of the tested one.
+
+    With `n_multiples="auto"` the lags reach the slowest timescale, or as far as the runs allow.
+    No model is fitted at those: the frames are projected on the tested model's slow eigenvectors.
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
     n_sets = whole_number(n_sets, "n_sets", 2)
-    n_multiples = whole_number(n_multiples, "n_multiples", 2)
+    if not isinstance(n_multiples, str) or n_multiples != "auto":
+        n_multiples = whole_number(n_multiples, "n_multiples, unless 'auto',", 2)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     frames = frames_of(dtrajs, settings)
     with one_thread():
         counts = count_for(frames, settings)
         fit = fit_counts(counts, settings)
-        test = SetTest(assemble(fit, counts.full, counts.mode), n_sets, n_multiples)
-    found = Scan(frames, settings, resampling, Workers(n_jobs, progress)).around(fit, test.wanted)
+        model = assemble(fit, counts.full, counts.mode)
+        moves = SetMoves(model.state_symbols(), model.pcca(n_sets))
+        if isinstance(n_multiples, str):
+            raise_warnings(model.fit_warnings)
+            return projected_test(fit, n_sets, resampling, time)
+        multiples = np.arange(1, n_multiples + 1)
+        predicted = np.array([moves.observable(model, k) for k in multiples.tolist()])
+    lags = multiples * model.lagtime
+    scan = Scan(
+        frames, replace(fit.settings, auto_delay=False), resampling, Workers(n_jobs, progress)
+    )
+    found = scan.around(fit, {lag: {"moves": moves} for lag in lags.tolist()})
     raise_warnings(found.trouble)
-    return test.result(found, time)
+    notes = list(map(str, found.trouble))
+    return _result(fit, n_sets, lags, predicted, found.stacked("moves"), time, notes, found.methods)
 
 
-class SetTest:
-    """What a model predicts, and what to measure at which lags to test that."""
+def projected_test(
+    fit: Fit, n_sets: int, resampling: Resampling, time: FrameTime
+) -> ChapmanKolmogorovResult:
+    """The test in the span of the slow eigenvectors, which holds the sets' memberships.
 
-    def __init__(self, model: ReversibleMSM, n_sets: int, n_multiples: int) -> None:
-        self._moves = SetMoves(model.state_symbols(), model.pcca(n_sets))
-        multiples, observe = range(1, n_multiples + 1), self._moves.observable
-        self._predicted = np.array([observe(model, k) for k in multiples])
-        self.wanted: dict[int, Quantities] = {
-            k * model.lagtime: {"moves": self._moves} for k in multiples
-        }
-
-    def result(self, scanned: Scanned, time: FrameTime) -> ChapmanKolmogorovResult:
-        lags, found = np.array(list(self.wanted)), scanned[list(self.wanted)]
-        estimate = found.stacked("moves")
-        return ChapmanKolmogorovResult(
-            lagtimes=lags,
-            times=lags * time.value,
-            predicted=self._predicted,
-            estimated=estimate.value,
-            low=estimate.low,
-            high=estimate.high,
-            labels=self._moves.labels,
-            memberships=self._moves.sets.memberships,
-            time_unit=time.unit,
-            notes=list(map(str, found.trouble)),
-            weights=found.weights,
-            methods=found.methods,
+    There the model takes each eigenvector to `value ** k` times itself. The data give the same map
+    by the pencil of `msm/delay/pencil.py`, with the model's delay and a span of `k` lags.
+    """
+    chain, frames, lagtime = fit.chain(), frames_behind(fit), fit.settings.lagtime
+    corrected = fit.two_lag if fit.two_lag and fit.two_lag.usable.any() else None
+    delay, size = (corrected.delay, corrected.basis.shape[1]) if corrected else (0, n_sets)
+    sets, (values, right) = chain.pcca(n_sets), chain.slow(max(size, n_sets))
+    starts, ends = sets.metastable_distributions @ right, (right.T * chain.pi) @ sets.memberships
+    room = (_FURTHEST * frames.typical_length - delay) // lagtime
+    most = max(min(max(relaxation_times(values[1], 1), _FEWEST_MULTIPLES), room), 1)
+    multiples = np.unique(np.maximum(np.round(most * np.array(_SHARES)), 1).astype(int))
+    units = resampling.units(frames, lagtime)
+    if len(units) < 2:
+        resampling = replace(resampling, n_samples=0)
+    times = np.vstack([np.ones(len(units)), *resampling.draws(units)])
+    predicted, estimates, basis = [], [], right[:, :size]
+    for k in multiples.tolist():
+        lags = (delay, delay + k * lagtime)
+        sums = frames.lagged_sums(fit.sets.members(0), basis, basis, lags, units.cuts)
+        mass, change = (np.tensordot(times, part, 1) for part in sums)
+        maps = np.tile(np.diag(values**k), (len(times), 1, 1))
+        maps[:, :size, :size] = np.eye(size) - np.linalg.pinv(mass, rcond=1e-12) @ change
+        moves = np.where(mass[:, :1, :1] > 0, np.clip(starts @ maps @ ends, 0, 1), np.nan)
+        predicted.append((starts * values**k) @ ends)
+        bare = not resampling.n_samples
+        estimates.append(
+            Estimate.bare(moves[0]) if bare else resampling.estimate(moves[0], moves[1:], units)
         )
+    untested = (
+        f"{n_sets - size} of the processes between the sets died out within the delay, and could "
+        "not be tested."
+    )
+    return _result(
+        fit,
+        n_sets,
+        multiples * lagtime,
+        np.array(predicted),
+        Estimate.stack(estimates),
+        time,
+        [untested] * (size < n_sets),
+        ["projected" if resampling.n_samples else None] * len(multiples),
+    )
+
+
+def _result(
+    fit: Fit,
+    n_sets: int,
+    lags: np.ndarray,
+    predicted: np.ndarray,
+    estimate: Estimate,
+    time: FrameTime,
+    notes: list[str],
+    methods: list[str | None],
+) -> ChapmanKolmogorovResult:
+    return ChapmanKolmogorovResult(
+        lagtimes=lags,
+        times=lags * time.value,
+        predicted=predicted,
+        estimated=estimate.value,
+        low=estimate.low,
+        high=estimate.high,
+        labels=fit.labels,
+        memberships=fit.chain().pcca(n_sets).memberships,
+        time_unit=time.unit,
+        notes=notes,
+        weights=fit.settings.weights,
+        methods=methods,
+    )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.paths import TransitionPaths, transition_paths
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.msm.assembly import assemble
@@ -13,16 +14,16 @@ from msm_revfix.msm.data import count_for
 from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
+from msm_revfix.presentation.axes import axes_or_new, draw_log_intervals, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.runtime.warn import warn_caller
 from msm_revfix.validation.fitting import frames_of, settings_from
 from msm_revfix.validation.measuring import Quantities, Workers, measure
-from msm_revfix.validation.quantities import Populations, Statistic, of_sets
+from msm_revfix.validation.quantities import Populations, Statistic, Transition, of_sets
 from msm_revfix.validation.resampling import Estimate, Resampling
-from msm_revfix.validation.slow_times import CORRECTED, PLAIN, Timescales
+from msm_revfix.validation.slow_times import CORRECTED, Timescales
 
 _LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics
 _SHOWN = 10
@@ -45,6 +46,8 @@ class BootstrapResult(Tabulated):
         sets: with `sets`, what `metastable_sets` gives for the model; else None, as are the next.
         set_populations: an `Estimate` for each set.
         passage_times: an `Estimate` of the time from set `i` to set `j`, in `time_unit`.
+        paths: with a `source` or a `target`, what `transition_paths` gives for the model, with
+            the intervals of its passage time and its rate.
     """
 
     model: ReversibleMSM
@@ -62,6 +65,7 @@ class BootstrapResult(Tabulated):
     sets: MetastableSets | None = None
     set_populations: Estimate | None = None
     passage_times: Estimate | None = None
+    paths: TransitionPaths | None = None
 
     def _table(self) -> Table:
         shown = np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN])
@@ -80,6 +84,10 @@ class BootstrapResult(Tabulated):
         if self.statistic is not None:
             places = list(np.ndindex(self.statistic.value.shape))[:_SHOWN]
             named += [(f"statistic{list(k) or ''}", self.statistic, k) for k in places]
+        rows = [(name, e.value[k], e.low[k], e.high[k]) for name, e, k in named]
+        if (paths := self.paths) is not None:
+            name = f"{paths.description} ({self.time_unit})"
+            rows.append((name, paths.mfpt, paths.mfpt_low, paths.mfpt_high))
         notes = [
             f"{self.confidence:.0%} intervals from {len(self.timescales.samples)} resamples of "
             f"{self.n_units} {self.resampled} ({self.method}); {self.n_incomplete} lost states and "
@@ -87,14 +95,14 @@ class BootstrapResult(Tabulated):
         ]
         if len(self.labels) > _SHOWN:
             notes.append(f"The {_SHOWN} most populated of {len(self.labels)} states are shown.")
-        rows = [(name, e.value[k], e.low[k], e.high[k]) for name, e, k in named]
         return Table(("quantity", "estimate", "low", "high"), rows, notes)
 
     def plot(self, ax: Any = None) -> Any:
         """The timescales with their intervals. Returns the axes."""
         ax, times = axes_or_new(ax), self.timescales
         numbers = np.arange(1, len(times.value) + 1)
-        ax.vlines(numbers, times.low, times.high, label=f"{self.confidence:.0%} interval")
+        label = f"{self.confidence:.0%} interval"
+        draw_log_intervals(ax, numbers, times.value, times.low, times.high, label=label)
         ax.plot(numbers, times.value, "o", label="estimate")
         return finish_process_axes(ax, numbers, self.time_unit)
 
@@ -105,6 +113,8 @@ def bootstrap(
     *,
     statistic: Callable[[ReversibleMSM], Any] | None = None,
     sets: Any = None,
+    source: Any = None,
+    target: Any = None,
     method: str = "auto",
     n_samples: int = 200,
     n_timescales: int = 3,
@@ -124,6 +134,8 @@ def bootstrap(
             can lose states, so look them up by label: `model.indices([3, 7])`.
         sets: adds the populations of sets, and the passage times between them: a number of
             PCCA+ sets, or sets of labels as `metastable_sets` takes or returns them.
+        source, target: add the passage time and the rate between these ends, which are given as
+            to `transition_paths`.
         method: "refit" fits a model to each resample. "projected" resamples a few sums over the
             frames, which is the same to first order, and far faster. "auto" projects, unless
             there is a `statistic`, or the slowest process was seen too rarely.
@@ -153,6 +165,10 @@ def bootstrap(
         model = assemble(fit, counts.full, counts.mode)
         found = None if sets is None else metastable_sets(model, sets, frame_time=time)
         quantities |= {"populations": Populations(fit.labels)} | of_sets(found)
+        paths = None
+        if source is not None or target is not None:
+            paths = transition_paths(model, source, target, sets=found, frame_time=time)
+            quantities["transition"] = Transition.between(paths)
         measured = measure(fit, quantities, resampling)
     if measured.units is None or measured.method is None:
         raise ValueError(
@@ -164,11 +180,10 @@ def bootstrap(
     populations, passage = estimates["populations"], estimates.get("passage_times")
     lost, n_failed = populations.samples == 0, _n_failed(estimates)
     _warn(int(np.sum(lost @ populations.value > _LOST)), n_failed, n_samples, confidence)
-    row = CORRECTED if settings.delay else PLAIN
     return BootstrapResult(
         model=model,
         labels=model.state_symbols(),
-        timescales=estimates["timescales"].part(row).scaled(time.value),
+        timescales=estimates["timescales"].part(CORRECTED).scaled(time.value),
         populations=populations,
         statistic=estimates.get("statistic"),
         confidence=resampling.confidence,
@@ -181,6 +196,7 @@ def bootstrap(
         sets=found,
         set_populations=estimates.get("set_populations"),
         passage_times=passage and passage.scaled(time.value),
+        paths=paths and Transition.with_intervals(paths, estimates["transition"], time.value),
     )
 
 

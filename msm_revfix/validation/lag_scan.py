@@ -7,7 +7,8 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.presentation.axes import axes_or_new, log_axis
+from msm_revfix.msm.settings import Settings
+from msm_revfix.presentation.axes import axes_or_new, log_axis, to_edge
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
 from msm_revfix.presentation.units import FrameTime, literal
 from msm_revfix.validation.fitting import frames_of, settings_from
@@ -31,6 +32,9 @@ class ImpliedTimescales(Tabulated):
         notes: what went wrong at which lag.
         plain, corrected: the same without and with the `delay`, each with `value`, `low`, `high`
             and `samples`. `corrected` is None if `delay` is 0.
+        delay, delays: as it was asked for, so perhaps "auto"; and that of each lag's model.
+        converged: whether the slow timescales have converged at each lag, by the rule of
+            `docs/validation.md`. The last lags have none to be compared with, and so have not.
         weights: the norm of every fit: None or "counts".
         methods: of the error bars at each lag: "projected", "refit" or None.
     """
@@ -45,14 +49,23 @@ class ImpliedTimescales(Tabulated):
     notes: list[str]
     plain: Estimate
     corrected: Estimate | None
-    delay: int
+    delay: int | str
     weights: str | None
     methods: list[str | None]
+    delays: np.ndarray
+    converged: np.ndarray
+
+    @property
+    def suggested_lag(self) -> int | None:
+        """The shortest lag at which the slow timescales have converged, if there is one."""
+        return int(self.lagtimes[self.converged][0]) if self.converged.any() else None
 
     @property
     def _delay_name(self) -> str:
         time = FrameTime(self.times[0] / self.lagtimes[0], self.time_unit)
-        return f"delay {time.show(self.delay)}"
+        return (
+            "automatic delay" if isinstance(self.delay, str) else f"delay {time.show(self.delay)}"
+        )
 
     def _curves(self) -> list[tuple[int, Estimate, bool]]:
         """Each process that has a timescale, and whether that is a corrected one."""
@@ -68,24 +81,29 @@ class ImpliedTimescales(Tabulated):
         header = ["lag (frames)", *[f"lag ({self.time_unit})"] * timed, "states"]
         header += [f"t{k + 1}{' corrected' * moved} ({self.time_unit})" for k, _, moved in curves]
         columns = [map(with_interval, e.value, e.low, e.high) for _, e, _ in curves]
-        rows = zip(self.lagtimes, *[self.times] * timed, self.n_states, *columns, strict=True)
+        chosen = [self.delays] * (self.delay == "auto")
+        header[1 + timed : 1 + timed] = ["delay (frames)"] * len(chosen)
+        rows = zip(
+            self.lagtimes, *[self.times] * timed, *chosen, self.n_states, *columns, strict=True
+        )
         notes = [f"Corrected: with {self._delay_name}, as far as that could correct them."] * (
-            self.delay > 0
+            self.delay != 0
         )
         return Table(header, list(rows), notes + self.notes)
 
     def plot(self, ax: Any = None) -> Any:
         """Timescales against the lag. Those in the grey area are not resolved. Returns the axes."""
         ax, time = axes_or_new(ax), FrameTime(unit=self.time_unit)
+        bottom, top = self._range()
         for k, curve, moved in self._curves():
             style = {"marker": "D", "ls": "--", "mfc": "white"} if moved else {"marker": "o"}
             label = literal(f"t{k + 1}, {self._delay_name}") if moved else f"t{k + 1}"
             shown = np.where(curve.value > 0, curve.value, np.nan)
             ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
-            ax.fill_between(self.times, curve.low, curve.high, color=f"C{k}", alpha=0.15, lw=0)
+            ends = to_edge(curve.low, curve.high, bottom, top)
+            ax.fill_between(self.times, *ends, color=f"C{k}", alpha=0.15, lw=0)
         ax.set(xlabel=time.label("lag"), ylabel=time.label("timescale"))
         lags = np.geomspace(self.times[0], self.times[-1], 200)
-        bottom, top = self._range()
         ax.fill_between(lags, bottom, lags, color="0.85", zorder=0, label="below the lag")
         ax.set_ylim(bottom, top)
         log_axis(ax, "y")
@@ -117,7 +135,7 @@ def implied_timescales(
     random_state: Any = None,
     **params: Any,
 ) -> ImpliedTimescales:
-    """The slowest timescales at each of `lagtimes`. Choose the lag from which they are level.
+    """The slowest timescales at each of `lagtimes`. The result suggests where they have converged.
 
     With a `delay`, the result has the plain timescales beside the corrected ones. If one lag needs
     count weights, all get them. A lag that cannot be fitted gives a warning and a row of NaN.
@@ -138,14 +156,15 @@ def scan_timescales(
 ) -> ImpliedTimescales:
     found = scan.run({lag: {"timescales": quantity} for lag in lags})
     raise_warnings(found.trouble)
-    return timescales_of(found, scan.settings.delay, quantity.trial_delay, time)
+    return timescales_of(found, scan.settings, quantity.trial_delay, time)
 
 
 def timescales_of(
-    found: Scanned, delay: int, trial_delay: int, time: FrameTime
+    found: Scanned, settings: Settings, trial_delay: int, time: FrameTime
 ) -> ImpliedTimescales:
     lags, both = np.array(list(found.by_lag)), found.stacked("timescales").scaled(time.value)
     plain, corrected = (both.part(slice(None), row) for row in (PLAIN, CORRECTED))
+    delay = "auto" if settings.auto_delay else settings.delay
     fitted = corrected if delay else plain
     return ImpliedTimescales(
         lagtimes=lags,
@@ -161,4 +180,6 @@ def timescales_of(
         delay=delay or trial_delay,
         weights=found.weights,
         methods=found.methods,
+        delays=np.array([at.delay for at in found.by_lag.values()]),
+        converged=np.array([found.finding(lag).status == "converged" for lag in found.by_lag]),
     )

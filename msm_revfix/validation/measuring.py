@@ -12,6 +12,7 @@ from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.validation.events import Bounds, can_project
 from msm_revfix.validation.projection import project
 from msm_revfix.validation.quantities import Quantity
+from msm_revfix.validation.resampled_delay import full_data_estimates, resampled_delays
 from msm_revfix.validation.resampling import Estimate, Resampling, Units
 from msm_revfix.validation.unit_counts import UnitCounts, frames_behind
 
@@ -40,13 +41,14 @@ class Measured:
         """With the refits done, if any are needed."""
         if self.pending is None:
             return self
-        return replace(self, estimates=self.pending.run(workers), pending=None)
+        return replace(self, estimates=self.estimates | self.pending.run(workers), pending=None)
 
 
 def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measured:
     """The values and any projected error bars. Refits are left pending, for many workers."""
-    values = {name: quantity.of(fit) for name, quantity in quantities.items()}
-    estimates = {name: Estimate.bare(value) for name, value in values.items()}
+    estimates = {name: Estimate.bare(quantity.of(fit)) for name, quantity in quantities.items()}
+    quantities = {name: q for name, q in quantities.items() if q.has_error_bars}
+    values = {name: estimates[name].value for name in quantities}
     units = resampling.units(frames_behind(fit), fit.settings.lagtime)
     if not resampling.n_samples or len(units) < 2:
         return Measured(estimates, units=units)
@@ -55,12 +57,13 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
         projection = project(fit, units, resampling)
         if resampling.method == "projected" or can_project(projection):
             samples = {k: q.projected(projection, values[k])[1:] for k, q in quantities.items()}
-            return Measured(intervals.estimates(samples), "projected", units)
-    settings = replace(fit.settings, check_kinetics=False)
+            return Measured(estimates | intervals.estimates(samples), "projected", units)
+    settings = replace(fit.settings, check_kinetics=False, auto_delay=False)
     intervals = replace(intervals, resampling=resampling.for_refits(fit.sets.counts.nnz))
-    refits = Refits(
-        UnitCounts.of(fit, units), settings, Guess.for_resamples(fit), quantities, intervals
-    )
+    delays = resampled_delays(fit, units, intervals.resampling.draws(units)).tolist()
+    trials = [q.trial_delay for q in quantities.values() if q.trial_delay]
+    guess = replace(Guess.of(fit), precedents=full_data_estimates(fit, delays + trials))
+    refits = Refits(UnitCounts.of(fit, units), settings, delays, guess, quantities, intervals)
     return Measured(estimates, "refit", units, refits)
 
 
@@ -96,6 +99,7 @@ class Intervals:
 class Refits:
     counts: UnitCounts
     settings: Settings
+    delays: list[int]  # of each resample
     guess: Guess
     quantities: Quantities
     intervals: Intervals
@@ -117,7 +121,8 @@ class Refits:
         found = {name: value * np.nan for name, value in self.intervals.values.items()}
         times = self.intervals.resampling.draw(self.counts.units, number)
         try:
-            fit = fit_counts(self.counts.counts(times), self.settings, self.guess)
+            settings = replace(self.settings, delay=self.delays[number])
+            fit = fit_counts(self.counts.counts(times), settings, self.guess)
         except ValueError:
             return found
         for name, quantity in self.quantities.items():

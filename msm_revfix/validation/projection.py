@@ -18,8 +18,10 @@ from scipy.sparse import csr_array
 from msm_revfix.chains.laplacian import Laplacian
 from msm_revfix.chains.matrices import entry_rows, restrict, row_sums
 from msm_revfix.chains.passage import fluxes
-from msm_revfix.msm.delay.pencil import TwoLagEstimate, matched_gaps
+from msm_revfix.msm.delay.correction import corrected_populations
+from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.fit import Fit
+from msm_revfix.validation.resampled_delay import resampled_delays, resampled_estimates
 from msm_revfix.validation.resampling import Resampling, Units
 from msm_revfix.validation.unit_counts import frames_behind, pair_step, pairs_by_unit, whole_pairs
 
@@ -29,7 +31,7 @@ Sums = tuple[np.ndarray, np.ndarray]
 
 
 class Projection:
-    """The resamples of the largest set of a fit, before any delay correction."""
+    """The resamples of the largest set of a fit. `chain` is that before any delay correction."""
 
     def __init__(self, fit: Fit, units: Units, resampling: Resampling) -> None:
         self.fit, self.chain, self.units = fit, fit.plain.chain(), units
@@ -39,8 +41,7 @@ class Projection:
 
     @cached_property
     def _times(self) -> np.ndarray:
-        draws = [self._resampling.draw(self.units, k) for k in range(self._resampling.n_samples)]
-        return np.array([np.ones(len(self.units)), *draws])
+        return np.vstack([np.ones(len(self.units)), self._resampling.draws(self.units)])
 
     def forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
         """The mass and the energy of each column of `left` with each of `right`."""
@@ -62,28 +63,47 @@ class Projection:
         matrices = np.linalg.solve(mass + ridge, energy + ridge)[:, 1:, 1:]
         return np.sort(np.linalg.eigvals(matrices).real, axis=1)
 
-    def two_lag_gaps(self, estimate: TwoLagEstimate) -> np.ndarray:
-        """The gap of each process of `estimate`; NaN for those that it could not use."""
-        right, lags = estimate.right, (estimate.delay, estimate.delay + self.fit.settings.lagtime)
-        if not estimate.usable.any():
-            return np.full((len(self._times), len(estimate.gaps)), np.nan)
-        sums = self._frames.lagged_sums(self._states, right, right, lags, self.units.cuts)
-        return estimate.by_process(np.array(list(map(matched_gaps, *self._resampled(sums)))))
+    def two_lag_gaps(self, trial_delay: int = 0) -> np.ndarray:
+        """The gap of each process with the model's delay or another; NaN where it corrects none."""
+        estimates, rows = self._estimates, self._times
+        if trial_delay:
+            delays = np.full(len(rows), trial_delay)
+            estimates = resampled_estimates(self.fit, self.units, rows, delays)
+        gaps = np.full((len(rows), max(len(e.rates) if e else 0 for e in estimates)), np.nan)
+        for row, estimate in zip(gaps, estimates, strict=True):
+            if estimate is not None:
+                row[: len(estimate.rates)] = estimate.gaps(self.fit.settings.lagtime)
+        return gaps
+
+    @cached_property
+    def _estimates(self) -> list[TwoLagEstimate | None]:
+        delays = np.r_[
+            self.fit.settings.delay, resampled_delays(self.fit, self.units, self._times[1:])
+        ]
+        return resampled_estimates(self.fit, self.units, self._times, delays)
 
     @cached_property
     def corrected_modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The eigenvectors that the delay corrected, and their plain and corrected gaps."""
-        estimate = self.fit.two_lag
-        if estimate is None or not estimate.usable.any():
-            no_gaps = np.empty((len(self._times), 0))
-            return np.empty((len(self.starts), 0)), no_gaps, no_gaps
-        values, right = self.chain.slow(1 + len(estimate.gaps) + SPARE_MODES, MODE_ACCURACY)
-        used, plain = np.flatnonzero(estimate.usable), self.gaps(right)
-        plain = plain[:, used] * (1 - values[1 + used]) / plain[0, used]
-        return right[:, 1 + used], plain, self.two_lag_gaps(estimate)[:, used]
+        """The eigenvectors that a delay corrects in some row, with plain and corrected gaps."""
+        corrected = self.two_lag_gaps()
+        if not (n := corrected.shape[1]):
+            return np.empty((len(self.starts), 0)), corrected, corrected
+        values, right = self.chain.slow(1 + n + SPARE_MODES, MODE_ACCURACY)
+        plain = self.gaps(right)[:, :n]
+        plain *= (1 - values[1 : 1 + n]) / plain[0]
+        return right[:, 1 : 1 + n], plain, np.where(np.isnan(corrected), plain, corrected)
 
     @cached_property
     def populations(self) -> np.ndarray:
+        """Those of each resample's model, so with the delay's correction if there is one."""
+        if not self.fit.settings.corrects_populations or not any(self._estimates):
+            return self.plain_populations
+        pairs = zip(self.plain_populations[1:], self._estimates[1:], strict=True)
+        tilted = [corrected_populations(pi, found)[0] if found else pi for pi, found in pairs]
+        return np.array([self.fit.chain().pi, *tilted])
+
+    @cached_property
+    def plain_populations(self) -> np.ndarray:
         """`u` times the resampled visits, with `u` shifted to make the net flows vanish again."""
         leaving, entering = self._flows
         net, change = entering - leaving, self._times - 1
@@ -136,7 +156,7 @@ class FixedProjection(Projection):
         return np.broadcast_to((left.T * pi) @ right / n_units, energy.shape), energy
 
     @cached_property
-    def populations(self) -> np.ndarray:
+    def plain_populations(self) -> np.ndarray:
         return np.broadcast_to(self.chain.pi, (len(self._times), len(self.starts)))
 
 

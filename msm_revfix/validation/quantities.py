@@ -2,16 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from deeptime.markov import PCCAModel
 
+from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.chains.dtrajs import labels_to_indices
 from msm_revfix.chains.laplacian import Laplacian
-from msm_revfix.chains.passage import fluxes, passage_steps
+from msm_revfix.chains.passage import committors, fluxes, passage_steps
 from msm_revfix.msm.assembly import assemble
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.metastable import SetTransitions
@@ -19,9 +20,13 @@ from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.modes import Modes
 from msm_revfix.validation.events import Bounds, boundary_events, share_interval, wait_interval
 from msm_revfix.validation.projection import Projection
+from msm_revfix.validation.resampling import Estimate
 
 
 class Quantity(ABC):
+    has_error_bars = True
+    trial_delay = 0  # one that the quantity tries on a fit without a delay
+
     @abstractmethod
     def of(self, fit: Fit) -> np.ndarray:
         """The value for the largest set of a fit, which may have lost states."""
@@ -129,6 +134,53 @@ class PassageTimes(_OfSets):
         return [(target, filled[filled != target]) for target in filled.tolist()]
 
 
+@dataclass(frozen=True, eq=False)
+class Transition(_OfSets):
+    """From set 0 to set 1, in frames: the mean first-passage time, and the inverse of the rate."""
+
+    has_error_bars: bool = True
+
+    @classmethod
+    def between(cls, paths: TransitionPaths, has_error_bars: bool = True) -> "Transition":
+        side = np.select(
+            [np.isin(paths.labels, end) for end in (paths.source, paths.target)], [0, 1], -1
+        )
+        return cls(paths.labels, side, 2, has_error_bars)
+
+    def of(self, fit: Fit) -> np.ndarray:
+        chain, (source, target) = fit.chain(), map(np.flatnonzero, self._members(fit).T)
+        if not len(source) or fit.diagnostics["n_pieces"][0] > 1:
+            return np.full(2, np.nan)
+        if not len(target):  # this resample never gets there
+            return np.full(2, np.inf)
+        steps = passage_steps(chain.matrix, chain.pi, target)
+        backward, forward = committors(chain.matrix, chain.pi, [source, target]).T
+        flux = (chain.pi * (chain.matrix @ forward))[source].sum()
+        mean = np.average(steps[source], weights=chain.pi[source])
+        return np.array([mean, chain.pi @ backward / flux]) * fit.settings.lagtime
+
+    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
+        members = self._members(projection.fit)
+        times = _projected_passage(projection, members[:, :1], members[:, 1])
+        return value * times / times[0]
+
+    def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
+        left, entered = boundary_events(fit, self._members(fit))
+        return wait_interval(value, np.minimum(left[0], entered[1]), tail)
+
+    @staticmethod
+    def with_intervals(
+        paths: TransitionPaths, found: Estimate, frame_time: float
+    ) -> TransitionPaths:
+        """The paths with the error bars of what was measured for them."""
+        low, high = found.low * frame_time, found.high * frame_time
+        with np.errstate(divide="ignore"):
+            slow, fast = float(1 / high[1]), float(1 / low[1])
+        return replace(
+            paths, mfpt_low=float(low[0]), mfpt_high=float(high[0]), rate_low=slow, rate_high=fast
+        )
+
+
 def of_sets(sets: MetastableSets | None) -> dict[str, Quantity]:
     if sets is None:
         return {}
@@ -148,7 +200,7 @@ def _projected_passage(
     solved = laplacian.estimate(pi[:, None] * np.c_[np.ones(len(pi)), sources], 1e-4)
     steps, visits = solved[:, 0], solved[:, 1:]  # the visits on the way from each source, over pi
     time, arrivals = projection.forms(visits, np.c_[np.ones(len(pi)), steps])
-    populations = projection.populations
+    populations = projection.plain_populations
     with np.errstate(divide="ignore", invalid="ignore"):
         times = time[:, :, 0] / np.maximum(arrivals[:, :, 1], 0)
         times *= (populations * steps) @ sources / (populations @ sources)
@@ -158,13 +210,24 @@ def _projected_passage(
 def _slowing(
     projection: Projection, chain: Modes, visits: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
-    """What the delay makes of a passage time: it stretches each corrected process's share."""
+    """What the delay makes of a passage time: it stretches each corrected process's share.
+
+    The time is the population that is on its way, over the flux. A process resists the flux by the
+    inverse of its gap, and of the variance of its eigenvector, which the populations change.
+    """
     right, plain, corrected = projection.corrected_modes
     weighted = visits.T * chain.pi
     shares = (weighted @ right) * plain[0] * ((steps * chain.pi) @ right)
     shares /= weighted.sum(axis=1, keepdims=True)
     stretch = np.maximum(plain, 1e-16) / np.maximum(corrected, 1e-16)
-    return np.maximum(1 + (stretch - 1) @ shares.T, stretch.min(axis=1, keepdims=True, initial=1))
+    before, after = projection.plain_populations, projection.populations
+    stretch *= (before @ right**2 - (before @ right) ** 2) / (
+        after @ right**2 - (after @ right) ** 2
+    )
+    resistance = np.maximum(
+        1 + (stretch - 1) @ shares.T, stretch.min(axis=1, keepdims=True, initial=1)
+    )
+    return resistance * ((after @ steps) / (before @ steps))[:, None]
 
 
 @dataclass(frozen=True, eq=False)

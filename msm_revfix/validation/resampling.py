@@ -122,6 +122,10 @@ class Resampling:
         drawn = np.random.default_rng([self.seed, number]).integers(len(units), size=len(units))
         return np.bincount(drawn, minlength=len(units))
 
+    def draws(self, units: Units) -> np.ndarray:
+        """The same for every resample, one a row."""
+        return np.array([self.draw(units, number) for number in range(self.n_samples)], float)
+
     def estimate(self, value: np.ndarray, samples: np.ndarray, units: Units) -> Estimate:
         """Percentiles along the first axis, without the NaNs.
 

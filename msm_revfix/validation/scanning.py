@@ -11,6 +11,7 @@ from msm_revfix.msm.estimation import fit_counts
 from msm_revfix.msm.fit import Fit, Guess
 from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.parallel import one_thread, run_tasks
+from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, judge_lag
 from msm_revfix.validation.measuring import Measured, Quantities, Workers, measure
 from msm_revfix.validation.resampling import Estimate, Resampling
 
@@ -23,6 +24,8 @@ class AtLag:
     n_states: int = 0
     weights: str | None = None
     trouble: list[Warning] = field(default_factory=list)
+    delay: int = 0
+    evidence: LagEvidence | None = None  # where the timescales were asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,10 @@ class Scanned:
         found = [at.measured.estimates.get(name) for at in self.by_lag.values()]
         missing = Estimate.bare(next(filter(None, found)).value * np.nan)
         return Estimate.stack([estimate or missing for estimate in found])
+
+    def finding(self, lag: int) -> LagFinding:
+        """Whether the slow timescales have converged at one of the lags."""
+        return judge_lag(lag, list(self.by_lag), lambda other: self.by_lag[other].evidence)
 
     @property
     def weights(self) -> str | None:
@@ -70,12 +77,17 @@ class Scan:
             found.by_lag.update(weighted._each(again, None))
         return self._finished(found.by_lag)
 
-    def around(self, fit: Fit, wanted: dict[int, Quantities]) -> Scanned:
-        """With the weights of `fit`, which serves for its own lag and as a start for the others."""
+    def around(self, fit: Fit, wanted: dict[int, Quantities], elsewhere: str = "") -> Scanned:
+        """With the weights of `fit`, which serves for its own lag and as a start for the others.
+
+        `elsewhere` is another method for the error bars at those.
+        """
         lagtime = fit.settings.lagtime
         with one_thread():
             own = self._measure(fit, wanted[lagtime])
-        scan = replace(self, settings=replace(self.settings, weights=fit.settings.weights))
+        settings = replace(self.settings, weights=fit.settings.weights)
+        resampling = replace(self.resampling, method=elsewhere or self.resampling.method)
+        scan = replace(self, settings=settings, resampling=resampling)
         others = scan._each({k: v for k, v in wanted.items() if k != lagtime}, Guess.of(fit))
         return self._finished(dict(sorted((others | {lagtime: own}).items())))
 
@@ -104,4 +116,7 @@ class Scan:
         measured, trouble = measure(fit, quantities, self.resampling), list(fit.trouble)
         if self.resampling.n_samples and measured.method is None:
             trouble.append(UserWarning("no error bars, as there is only one block to resample."))
-        return AtLag(measured, len(fit.labels), fit.settings.weights, trouble)
+        evidence = LagEvidence.of(fit) if "timescales" in quantities else None
+        return AtLag(
+            measured, len(fit.labels), fit.settings.weights, trouble, fit.settings.delay, evidence
+        )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from msm_revfix.chains import spectra
-from msm_revfix.msm.delay.correction import estimate_gaps
+from msm_revfix.msm.delay.correction import estimate_at
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.modes import Modes
@@ -20,7 +20,7 @@ PLAIN, CORRECTED = 0, 1
 
 @dataclass(frozen=True, eq=False)
 class Timescales(Quantity):
-    """In frames: a row of plain timescales, and one of corrected ones. NaN where there is none.
+    """In frames: a row of plain timescales, and one with the delay, if any. NaN marks none.
 
     Attributes:
         oscillations: order the eigenvalues by size, as deeptime does, and not by sign.
@@ -34,10 +34,10 @@ class Timescales(Quantity):
     def of(self, fit: Fit) -> np.ndarray:
         times, lagtime = np.full((2, self.n), np.nan), fit.settings.lagtime
         rows = [self._values(fit.plain.chain(), SPARE_MODES)[0][1:]]
-        if fit.settings.delay:
-            rows.append(self._values(fit.chain())[0][1:])
+        if not self.trial_delay:
+            rows.append(self._values(fit.chain())[0][1:] if fit.settings.delay else rows[PLAIN])
         elif trial := self._trial(fit):
-            rows.append(1 - _in_order(np.where(trial.usable, trial.gaps, np.nan)))
+            rows.append(1 - _in_order(trial.gaps(lagtime)))
         for row, values in zip(times, rows, strict=False):
             row[: len(values)] = self._times(values[: self.n], lagtime)
         return times
@@ -46,12 +46,12 @@ class Timescales(Quantity):
         fit, (values, right) = projection.fit, self._values(projection.chain, SPARE_MODES)
         found = projection.gaps(right)
         gaps = [np.sort(1 - values[1:]) * _relative(found)]
-        if fit.two_lag is not None:
-            moved = projection.two_lag_gaps(fit.two_lag)[:, : found.shape[1]]
+        if not self.trial_delay:
+            moved = projection.two_lag_gaps()[:, : found.shape[1]]
             gaps.append(gaps[PLAIN].copy())
             np.copyto(gaps[CORRECTED][:, : moved.shape[1]], moved, where=~np.isnan(moved))
-        elif trial := self._trial(fit):
-            gaps.append(projection.two_lag_gaps(trial))
+        elif self._trial(fit):
+            gaps.append(projection.two_lag_gaps(self.trial_delay))
         times = np.full((len(found), 2, self.n), np.nan)
         for row, some in enumerate(gaps):
             some = self._times(1 - np.maximum(some, 0), fit.settings.lagtime)
@@ -72,11 +72,9 @@ class Timescales(Quantity):
 
     def _trial(self, fit: Fit) -> TwoLagEstimate | None:
         span = self.trial_delay + fit.settings.lagtime
-        if not self.trial_delay or span >= frames_behind(fit).runs.longest or len(fit.labels) < 2:
-            return None
-        if self.trial_delay not in fit.trials:
-            fit.trials[self.trial_delay] = estimate_gaps(fit, self.trial_delay)
-        return fit.trials[self.trial_delay]
+        return (
+            estimate_at(fit, self.trial_delay) if span < frames_behind(fit).runs.longest else None
+        )
 
 
 def _in_order(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The checks of a study, in plain words. `docs/commands.md` lists the thresholds."""
+"""The checks of a study, in plain words. `docs/validation.md` lists the thresholds."""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.msm.fit_warnings import DelayWarning, KineticsWarning
-from msm_revfix.validation.lag_scan import ImpliedTimescales
+from msm_revfix.presentation.tables import listed, rounded, several
 from msm_revfix.validation.study import Study
 
 HEADLINES = {
@@ -16,7 +16,20 @@ HEADLINES = {
     "fail": "Do not rely on this model yet.",
 }
 _FRAMES = re.compile(r"(\d[\d.e+-]*) frames\b")
-_LEVEL, _FAR_OFF = 0.1, 0.5
+
+# Each pair is the largest value that passes, and the largest that is only a caution.
+_DROPPED_SHARE = (0.05, 0.25)
+_FROM_MLE = (0.2, np.inf)
+_DRIFT = (0, 0.5)  # of a change that counts, by the rule of `lag_convergence`
+_PREDICTION_FACTOR = (1.1, 2)
+_INTERVAL_FACTOR = (1.4, 10)
+_LEAST_REACH = 0.02  # of the slowest timescale, to which predictions must have been tested
+_COARSEST_RESOLUTION = 2  # a test that would miss a wrong factor of this size is none
+_FROM_COUNTED = 1.2
+_PASSAGE_DRIFT = 1.2
+_TRAP_STAY = 0.5  # of the slowest timescale
+
+_SAMPLE_MORE = "The slow transition is seen too rarely: sample it more."
 
 
 @dataclass(frozen=True)
@@ -35,19 +48,42 @@ def judge(study: Study) -> tuple[str, list[Check]]:
         text = "The chain is periodic or falls apart, so its slowest process never relaxes."
         checks += [Check("Timescales", "fail", text), _kinetics(study)]
     else:
-        checks += [check(study) for check in (_kinetics, _lag, _prediction, _sampling)]
+        checks += [check(study) for check in (_kinetics, _lag, _prediction, _sampling, _passage)]
         checks += _oscillation(study)
-    return max((check.level for check in checks), key=list(HEADLINES).index), checks
+    checks += [*_traps(study), _input(study)]
+    return _worst(*(check.level for check in checks)), checks
 
 
-def _level(value: float, caution: float, fail: float) -> str:
-    return "pass" if value <= caution else "caution" if value <= fail else "fail"
+def _worst(*levels: str) -> str:
+    return max(levels, key=list(HEADLINES).index)
+
+
+def _level(value: float, limits: tuple[float, float]) -> str:
+    return "pass" if value <= limits[0] else "caution" if value <= limits[1] else "fail"
 
 
 def _warned(study: Study, category: type[Warning]) -> str:
     """The fit's warnings of exactly this kind, with their times in the study's unit."""
     text = " ".join(str(w) for w in study.model.fit_warnings if type(w) is category)
     return _FRAMES.sub(lambda number: study.time.show(float(number[1])), text)
+
+
+def _advice(study: Study, otherwise: str) -> str:
+    """With too few events, no other lag and no other states would settle anything."""
+    return f" {_SAMPLE_MORE if _interval_factor(study) > 2 else otherwise}"
+
+
+def _better_model(study: Study) -> str:
+    """The step that makes the model itself more accurate."""
+    if study.lag_finding.status == "short delay":
+        return " Use delay='auto'."
+    return _advice(study, "Try finer states, or better features.")
+
+
+def _input(study: Study) -> Check:
+    if study.input_warnings:
+        return Check("Input", "caution", " ".join(study.input_warnings))
+    return Check("Input", "pass", "Reading the data raised no warning.")
 
 
 def _optimum(study: Study) -> Check:
@@ -66,10 +102,27 @@ def _optimum(study: Study) -> Check:
 
 def _coverage(study: Study) -> Check:
     share = study.dropped_share
-    level = _level(share, 0.05, 0.25)
+    level = _level(share, _DROPPED_SHARE)
     text = f"The model holds {1 - share:.1%} of the assigned frames."
     advice = " The rest is not connected to it: use fewer states, or sample more."
     return Check("Coverage", level, text + advice * (level != "pass"))
+
+
+def _traps(study: Study) -> list[Check]:
+    if not study.traps:
+        return []
+    trap, n_more = study.traps[0], len(study.traps) - 1
+    stay = trap.n_frames * study.time.value / max(study.scan.timescales[study.at_lag, 0], 1e-300)
+    text = (
+        f"Runs enter state{'s' * (len(trap.labels) > 1)} {listed(trap.labels, 5)} and never come "
+        f"back, so the model leaves out {several(trap.n_frames, 'frame')} there."
+    )
+    text += f" They stay less long in {several(n_more, 'other such place')}." * (n_more > 0)
+    if not stay > _TRAP_STAY or trap.n_frames <= 2 * study.model.lagtime:
+        return [Check("Traps", "pass", f"{text} That is short beside the slowest timescale.")]
+    beside = f" That is {rounded(stay)} times the slowest timescale." * bool(stay < 1e15)
+    advice = " It may be the deepest well: start more runs there, until some leave."
+    return [Check("Traps", "caution", text + beside + advice)]
 
 
 def _kinetics(study: Study) -> Check:
@@ -85,74 +138,43 @@ def _kinetics(study: Study) -> Check:
     difference = abs(ours / mle.timescales[0] - 1)
     subject = "Before the delay correction, the" if study.model.settings["delay"] else "The"
     text = f"{subject} slowest timescale differs from the MLE's by {difference:.1%}."
-    return Check("Kinetics", _level(difference, 0.2, np.inf), text)
-
-
-def _drift(scan: ImpliedTimescales, row: int) -> tuple[int, float] | None:
-    """The first lag at least twice that of `row`, and how far the slowest timescale has moved."""
-    times = scan.timescales[:, 0]
-    later = np.flatnonzero((scan.lagtimes >= 2 * scan.lagtimes[row]) & np.isfinite(times))
-    if not len(later) or not 0 < times[row] < np.inf:
-        return None
-    return int(scan.lagtimes[later[0]]), float(times[later[0]] / times[row] - 1)
-
-
-def suggest_lag(scan: ImpliedTimescales) -> int | None:
-    """The shortest lag that resolves the slowest timescale, and from which that is level."""
-    for row, lag in enumerate(scan.lagtimes):
-        drift = _drift(scan, row)
-        if drift and abs(drift[1]) <= _LEVEL and scan.timescales[row, 0] > scan.times[row]:
-            return int(lag)
-    return None
+    return Check("Kinetics", _level(difference, _FROM_MLE), text)
 
 
 def _lag(study: Study) -> Check:
-    scan, row = study.scan, study.at_lag
-    if scan.timescales[row, 0] <= scan.times[row]:
-        advice = "Use a shorter one." if study.model.lagtime > 1 else "Try other states."
-        level, advice = _delay_finding(study) or ("caution", advice)
-        return Check("Lag", level, f"Every process of the model is faster than the lag. {advice}")
-    drift, delayed = _drift(scan, row), _delay_finding(study)
-    level, text = "caution", "The trajectories are too short to test a longer lag."
-    if drift is not None:
-        level = _level(abs(drift[1]), _LEVEL, _FAR_OFF)
-        lag = study.time.show(drift[0])
-        text = f"At a lag of {lag} the slowest timescale changes by {drift[1]:+.1%}."
-    if delayed is None:
-        return Check(
-            "Lag",
-            level,
-            text + " Try a longer lag or finer states." * (level != "pass" and drift is not None),
-        )
-    return Check("Lag", max(level, delayed[0], key=list(HEADLINES).index), f"{text} {delayed[1]}")
+    level, text = _convergence(study)
+    if warning := _warned(study, DelayWarning):
+        repeats = study.lag_finding.status == "short runs" and study.scan.delay == "auto"
+        level, text = _worst(level, "caution"), warning if repeats else f"{text} {warning}"
+    return Check("Lag", level, text)
 
 
-def _delay_finding(study: Study) -> tuple[str, str] | None:
-    """The level and the words, if a delay or a longer one would change the slowest timescale."""
-    if text := _warned(study, DelayWarning):
-        return "caution", text
-    if (advice := study.advice) is None:
-        return None
-    used = study.model.settings["delay"]
-    change = advice.factor - 1 if used else _clear_change(study.scan, study.at_lag)
-    if not change > _LEVEL:
-        return None
-    text = (
-        f"With a delay of {study.time.show(advice.delay)} the slowest timescale is {change:.0%} "
-        f"longer, so the model is too fast: use delay={advice.delay}."
-    )
-    return _level(change, _LEVEL, _FAR_OFF), text
-
-
-def _clear_change(scan: ImpliedTimescales, row: int) -> float:
-    """How much longer the corrected slowest timescale is; NaN if noise may explain that."""
-    assert scan.corrected is not None
-    plain, corrected = scan.plain.part(row, 0), scan.corrected.part(row, 0)
-    change = float(corrected.value / plain.value - 1)
-    if not len(plain.samples):
-        return change if change > 2 * _LEVEL else np.nan
-    # Pair by pair, as both rise and fall with the same slow events.
-    return change if np.mean(corrected.samples <= plain.samples) <= 0.05 else np.nan
+def _convergence(study: Study) -> tuple[str, str]:
+    found, other = study.lag_finding, study.time.show(study.lag_finding.other)
+    match found.status:
+        case "converged":
+            noise = ", which is within its noise" * (abs(found.change) > 0.1)
+            change = f"at a lag of {other} the slowest changes by {found.change:+.1%}{noise}"
+            return "pass", f"The slow timescales have converged: {change}."
+        case "short delay":
+            return _level(found.change, _DRIFT), (
+                f"With a delay of {other} the slowest timescale is {found.change:.0%} longer, so "
+                f"the model is too fast: use delay='auto', which chooses delay={found.other}."
+            )
+        case "drifting":
+            text = f"At a lag of {other} a slow timescale changes by {found.change:+.1%}."
+            return _level(abs(found.change), _DRIFT), text + _advice(
+                study, "Try a longer lag, or finer states."
+            )
+        case "short runs":
+            return "caution", (
+                f"The slowest timescale still grows at a delay of {other}, the longest that the "
+                "data allow, so it may be too short. Use longer runs, or finer states."
+            )
+        case "unresolved":
+            advice = "Use a shorter one." if study.model.lagtime > 1 else "Try other states."
+            return "caution", f"Every process of the model is faster than the lag. {advice}"
+    return "caution", "The runs are too short to test a longer lag."
 
 
 def _oscillation(study: Study) -> list[Check]:
@@ -168,23 +190,111 @@ def _oscillation(study: Study) -> list[Check]:
 
 def _prediction(study: Study) -> Check:
     test = study.ck_test
-    if test is None or np.isnan(test.max_deviation):
+    if test is None or np.isnan(factor := test.largest_factor):
         return Check("Prediction", "caution", "The Chapman-Kolmogorov test could not be run.")
-    level = _level(test.max_deviation, 0.05, 0.15)
-    text = (
-        f"Up to a lag of {study.time.show(test.lagtimes[-1])}, predicted chances of moving between "
-        f"sets are off by at most {test.max_deviation:.2g}."
-    )
-    return Check("Prediction", level, text + " Try a longer lag or more data." * (level != "pass"))
+    longest = test.lagtimes[-1] + study.model.settings["delay"]
+    reach = longest * study.time.value / study.scan.timescales[study.at_lag, 0]
+    level = _level(factor, _PREDICTION_FACTOR)
+    found = f"miss the data{' beyond their errors' * bool(study.n_samples)} by a factor of"
+    found = "agree with the data" if factor < 1.005 else f"{found} {factor:.2f}"
+    lag = study.time.show(test.lagtimes[-1])
+    text = f"Up to a lag of {lag}, predicted moves between sets {found}."
+    if level != "pass":
+        return Check("Prediction", level, text + _better_model(study))
+    if test.notes:
+        return Check("Prediction", "caution", f"{text} {test.notes[0]} Ask for fewer sets.")
+    if test.resolution > _COARSEST_RESOLUTION:
+        text += " But the errors are too wide for that to mean much: sample the rarest set more."
+        return Check("Prediction", "caution", text)
+    if reach < _LEAST_REACH:
+        text += f" But the runs reach only {reach:.1%} of the slowest timescale: use longer ones."
+        return Check("Prediction", "caution", text)
+    return Check("Prediction", level, text)
+
+
+def _factor(value: float, low: float, high: float) -> float:
+    """From a value to the further end of its interval; NaN if it has none."""
+    return np.inf if low <= 0 else float(np.maximum(high / value, value / low))
+
+
+def _interval_factors(study: Study) -> dict[str, float]:
+    scan, row, paths = study.scan, study.at_lag, study.paths
+    factors = {
+        "slowest timescale": _factor(*(a[row, 0] for a in (scan.timescales, scan.low, scan.high)))
+    }
+    if paths is not None:
+        factors["passage time"] = _factor(paths.mfpt, paths.mfpt_low, paths.mfpt_high)
+    return factors
+
+
+def _interval_factor(study: Study) -> float:
+    return float(np.fmax.reduce(list(_interval_factors(study).values())))
 
 
 def _sampling(study: Study) -> Check:
-    scan, row = study.scan, study.at_lag
-    value, low, high = scan.timescales[row, 0], scan.low[row, 0], scan.high[row, 0]
-    if np.isnan(low):
+    if not study.n_samples:
         return Check("Sampling", "caution", "There are no error bars, so sampling is unchecked.")
-    factor = max(high / value, value / low) if low > 0 else np.inf
-    level = _level(factor, 2, 10)
-    text = f"The slowest timescale is known to within a factor of {factor:.2f} (95% interval)."
-    advice = " The slow transition is seen too rarely: sample more."
-    return Check("Sampling", level, text + advice * (level != "pass"))
+    parts = [
+        f"the {name} "
+        + (f"is known to within a factor of {factor:.2f}" if factor < np.inf else "is unbounded")
+        for name, factor in _interval_factors(study).items()
+    ]
+    level = _level(_interval_factor(study), _INTERVAL_FACTOR)
+    text = f"By their 95% intervals, {', and '.join(parts)}."
+    return Check("Sampling", level, text + f" {_SAMPLE_MORE}" * (level != "pass"))
+
+
+def _passage(study: Study) -> Check:
+    paths, counted, unit = study.paths, study.counted, study.time.unit
+    if paths is None or counted is None:
+        return Check("Passage", "caution", "The model has no passage time to check.")
+    text = "The runs hold no whole passage to compare with the model's."
+    if counted.n_forward:
+        text = (
+            f"The runs hold {several(counted.n_forward, 'passage')}, and {counted.n_backward:,} "
+            f"back. Counted, one takes {rounded(counted.time)} {unit} ({rounded(counted.low)} to "
+            f"{rounded(counted.high)}); by the model's rate, {rounded(1 / paths.rate)} {unit}."
+        )
+    lag, change = _passage_drift(study)
+    if abs(np.log(change)) > np.log(_PASSAGE_DRIFT):
+        text += (
+            f" Beside the slowest timescale, the passage time changes by {change - 1:+.0%} at a "
+            f"lag of {study.time.show(lag)}."
+        )
+        grows = (change > 1) == (lag > study.model.lagtime)
+        advice = "The model misses visits between its lags: use a shorter lag, with delay='auto'."
+        if grows and study.model.lagtime > 1:
+            return Check("Passage", "caution", f"{text} {advice}")
+        return Check("Passage", "caution", text + _better_model(study))
+    if _contradicts_count(study):
+        return Check(
+            "Passage", "caution", f"{text} They disagree beyond their errors.{_better_model(study)}"
+        )
+    return Check("Passage", "pass", text)
+
+
+def _contradicts_count(study: Study) -> bool:
+    """Both rest on the same events, so their errors do not add: the wider interval decides."""
+    paths, counted = study.paths, study.counted
+    assert paths is not None and counted is not None
+    time = 1 / paths.rate
+    return not (
+        counted.low <= time <= counted.high
+        or paths.rate_low <= 1 / counted.time <= paths.rate_high
+        or counted.low / _FROM_COUNTED <= time <= counted.time * _FROM_COUNTED
+    )
+
+
+def _passage_drift(study: Study) -> tuple[int, float]:
+    """The lag at which the passage time over the slowest timescale differs most, and the factor.
+
+    The ratio leaves out what the Lag check judges, and the noise that the two share.
+    """
+    scan, lags = study.scan, np.array(list(study.passage_by_lag))
+    slowest = scan.timescales[scan.lagtimes.searchsorted(lags), 0]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratios = np.array(list(study.passage_by_lag.values())) / slowest
+        logs = np.log(ratios / ratios[lags == study.model.lagtime])
+    logs[~np.isfinite(logs)] = 0
+    worst = np.abs(logs).argmax()
+    return int(lags[worst]), float(np.exp(logs[worst]))

@@ -1,6 +1,7 @@
 """--delay, --lag auto, --unassigned, --objective and --error-bars."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -45,17 +46,17 @@ def test_auto_takes_the_first_lag_and_no_delay_on_a_markov_chain(command):
 
 
 def test_auto_takes_a_delay_on_coarse_states(command, coarse, hidden):
-    found = command.json(f"fit {coarse} --lag auto --out o")
+    found = command.json(f"fit {coarse} --out o")
     assert re.match(r"Chose --lag \d+ --delay", found["notes"][0]) and found["lag"] <= 10
     assert found["timescales"][0] == pytest.approx(hidden.slowest, rel=0.15)
     without = command.json(f"fit {coarse} --lag auto --delay 0 --out p")
     assert without["lag"] > found["lag"] and mr.load("p/model.npz").settings["delay"] == 0
 
 
-def test_auto_says_when_no_lag_is_level(command, hidden):
+def test_auto_says_when_no_lag_has_converged(command, hidden):
     np.savez("short.npz", *(run[:12] // 2 for run in hidden.runs))
     result = command.run("fit short.npz --lag auto --delay 0 --out o")
-    assert result.exit_code == 0 and "level at no lag" in result.stderr
+    assert result.exit_code == 0 and "converge at no lag" in result.stderr
 
 
 def test_core_sets(command, dtrajs, truth):
@@ -87,3 +88,46 @@ def test_auto_finds_a_slow_process_behind_noisy_labels(command):
     np.save("noisy.npy", path ^ (np.random.default_rng(0).random(len(path)) < 0.25))
     found = command.json("fit noisy.npy --lag auto --out o")
     assert found["timescales_low"][0] < 500 < found["timescales_high"][0] < 1500
+
+
+@pytest.mark.parametrize("delay", ["auto", "0"])
+def test_fit_timescales_and_the_lag_check_agree(command, coarse, delay):
+    chosen = command.json(f"fit {coarse} --delay {delay} --bootstrap 0 --out o")
+    line = f"timescales {coarse} --lags 1,2,5,10,20,50,100,200,500 --delay {delay} --bootstrap 0"
+    assert command.json(line)["suggested_lag"] == chosen["lag"]
+    assert check(chosen, "Lag")["level"] == "pass"
+
+
+def test_a_long_lag_that_inflates_the_passage_time_is_a_caution(command):
+    rng = np.random.default_rng(0)
+    np.save("s.npy", np.cumsum(rng.random(200_000) < 0.004) % 2 * 2 + (rng.random(200_000) < 0.25))
+    found = command.json("fit s.npy --lag 50 --source 1 --target 3 --out o")
+    assert check(found, "Passage")["level"] == "caution"
+    assert "shorter lag" in check(found, "Passage")["text"]
+    assert found["paths"]["counted"]["low"] < 254 < found["paths"]["counted"]["high"]
+    paths = command.json("fit s.npy --source 1 --target 3 --out p")["paths"]
+    assert paths["mfpt_low"] < 254 < paths["mfpt_high"]
+    again = command.json("paths p --source 1 --target 3")
+    for key in ("mfpt_low", "mfpt_high", "rate_low", "rate_high"):
+        assert again[key] == pytest.approx(paths[key])
+
+
+def test_paths_serves_a_folder_of_the_last_release(command):
+    found = command.json(f"paths {Path(__file__).parents[1] / 'data' / 'results-v2'}")
+    assert found["mfpt"] == pytest.approx(46.144027) and found["time_unit"] == "ps"
+    assert found["mfpt_low"] < found["mfpt"] < found["mfpt_high"]
+
+
+def test_the_labels_of_a_folder_can_be_fitted_into_it_again(command):
+    command.json("fit states.npz --lag 1 --bootstrap 0 --out o")
+    before = Path("o/dtrajs.npz").read_bytes()
+    command.json("fit o/dtrajs.npz --lag 1 --stride 2 --bootstrap 0 --out o --force")
+    assert Path("o/dtrajs.npz").read_bytes() == before
+    assert "no error bars" in command.json("paths o")["notes"][-1]
+
+
+def test_a_bias_is_a_caution_that_names_its_column(command, dtrajs):
+    rows = np.c_[np.arange(4000), dtrajs[0] + 0.25, dtrajs[0] / 7]
+    np.savetxt("COLVAR", rows, header="#! FIELDS time x opes.bias", comments="")
+    found = check(command.json("fit COLVAR --states 6 --lag 2 --bootstrap 0 --out o"), "Input")
+    assert found["level"] == "caution" and "opes.bias" in found["text"]

@@ -28,7 +28,7 @@ def fitted(tmp_path_factory, dtrajs):
 
 def test_paths_repeats_what_fit_found(command, fitted):
     folder, found = fitted
-    assert command.json(f"paths {folder}") == found["paths"] | {"written": []}
+    assert command.json(f"paths {folder} --bootstrap 0") == found["paths"] | {"written": []}
     assert {100, 111} <= {*found["paths"]["source"], *found["paths"]["target"]}
     between = command.json(f"paths {folder} --source set:2 --target 'Set 0'")
     assert between["source"] == found["set_labels"][2]
@@ -79,7 +79,9 @@ def test_solvent_is_written_if_asked_for_and_warnings_reach_the_report(command, 
     found = command.json(line, "--solvent", "--frame-time", "7ps")
     assert mdtraj.load("o/set-0-samples.pdb").xyz.shape == (2, run.n_atoms + 1, 3)
     assert "7 ps" in found["notes"][0]
-    assert re.search('verdict caution">[^<]*7 ps', Path("o/report.html").read_text("utf-8"))
+    assert re.search(
+        "caution</span> Input</dt><dd>[^<]*7 ps", Path("o/report.html").read_text("utf-8")
+    )
     command.json(line, "--force")
     assert mdtraj.load("o/set-0.pdb").n_atoms == run.n_atoms
 

@@ -22,6 +22,17 @@ def test_a_version_1_file_opens_whole():
     assert model.state_symbols(1).tolist() == [7]
 
 
+def test_a_version_2_file_opens_whole_and_survives_another_save(tmp_path):
+    mr.save(mr.load(VERSION_1.with_name("model-v2.npz")), tmp_path / "again")
+    model = mr.load(tmp_path / "again")
+    record = model.delay_correction
+    np.testing.assert_allclose([record.before[0], record.after[0]], [17.00617492, 44.67964326])
+    assert model.timescales(1)[0] == pytest.approx(44.67964326) and record.population_shift == 0
+    assert model.stationary_distribution[0] == pytest.approx(0.21126956)
+    assert (model.settings["delay"], model.settings["correct_populations"]) == (3, False)
+    assert model.metadata == {"note": "version 2"} and model.state_symbols(1).tolist() == [7, 9]
+
+
 def test_a_version_1_file_with_a_prescribed_pi_survives_another_save(tmp_path):
     mr.save(mr.load(VERSION_1.with_name("model-v1-prescribed.npz")), tmp_path / "again")
     model = mr.load(tmp_path / "again")
@@ -59,7 +70,7 @@ def test_round_trip(dtrajs, tmp_path, params):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 3}, "Upgrade"),
+        ({"version": 4}, "Upgrade"),
         ({"format": "other"}, "not a model file"),
         ({"labels": [1, 1, 1]}, "damaged"),
         ({"transitions_data": np.ones(5)}, "damaged"),

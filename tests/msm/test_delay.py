@@ -25,14 +25,15 @@ pytestmark = pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
 
 
 def pencil(runs, model, delay, n_slow):
-    """The two-lag eigenvalues, straight from their definition."""
-    right, lag = model.eigenvectors_right(n_slow + 1), model.lagtime
+    """The two-lag eigenvalues at the model's lag, straight from their definition."""
+    right, lag = model.eigenvectors_right(n_slow + 1), 2 * delay
     rows = model.transform(list(runs))
     triples = np.concatenate(
         [np.c_[r[: -delay - lag], r[delay:-lag], r[delay + lag :]] for r in rows]
     )
     first, middle, last = right[triples[(triples >= 0).all(axis=1)].T]
-    return np.sort(scipy.linalg.eigvals(first.T @ last, first.T @ middle).real)[::-1]
+    values = np.sort(scipy.linalg.eigvals(first.T @ last, first.T @ middle).real)[::-1]
+    return values ** (model.lagtime / lag)
 
 
 def test_it_finds_the_true_timescale_where_one_lag_is_far_off(hidden):
@@ -66,7 +67,7 @@ def test_passage_times_get_the_correction(hidden):
 def test_the_matrix_has_the_pencils_eigenvalue_and_keeps_pi_and_support(hidden, params):
     runs = [np.where(np.arange(len(run)) % 17 == 3, -1, run) for run in hidden.runs]
     plain = MSM(3, **params).fit_fetch(runs)
-    model = MSM(3, delay=4, n_slow=1, **params).fit_fetch(runs)
+    model = MSM(3, delay=4, n_slow=1, correct_populations=False, **params).fit_fetch(runs)
     P, before, pi = (
         dense(model.transition_matrix),
         dense(plain.transition_matrix),
@@ -187,6 +188,13 @@ def test_what_a_delay_cannot_do_is_refused(hidden):
         MSM(60, delay=40).fit(hidden.runs)
     with pytest.raises(ValueError, match="Fit on all"):
         MSM(5).fit(hidden.runs).set_params(delay=5).partial_fit(hidden.runs)
-    for bad in ({"delay": -1}, {"delay": 1.5}, {"n_slow": 0}, {"n_slow": "all"}):
+    for bad in (
+        {"delay": -1},
+        {"delay": 1.5},
+        {"delay": "long"},
+        {"correct_populations": "no"},
+        {"n_slow": 0},
+        {"n_slow": "all"},
+    ):
         with pytest.raises(ValueError, match=next(iter(bad))):
             MSM(**bad).fit(hidden.runs)

@@ -1,9 +1,10 @@
 from itertools import combinations
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from msm_revfix.presentation.axes import log_axis
+from msm_revfix.presentation.axes import draw_log_intervals, log_axis
 from msm_revfix.presentation.units import FrameTime
 
 
@@ -27,3 +28,13 @@ def test_a_log_axis_has_labels_that_keep_apart(which, ends):
 def test_times_are_shown_with_their_unit():
     assert FrameTime.parse("0.2ns").show(6) == "1.2 ns"
     assert [FrameTime().show(1), FrameTime(2).show(5)] == ["1 frame", "10 frames"]
+
+
+def test_an_interval_without_an_end_runs_to_the_edge_and_gets_an_arrow():
+    ax = Figure().subplots()
+    ends = np.array([[10.0, 20, 30], [5, 10, 0], [20, np.inf, 40]])
+    draw_log_intervals(ax, np.arange(3), *ends)
+    bars, up, down = ax.collections
+    bottom, top = ax.get_ylim()
+    assert [bar[:, 1].tolist() for bar in bars.get_segments()] == [[5, 20], [10, top], [bottom, 40]]
+    assert up.get_offsets().tolist() == [[1, top]] and down.get_offsets().tolist() == [[2, bottom]]

@@ -3,11 +3,14 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from scipy.sparse import block_diag, csr_array
 
 from msm_revfix.chains.matrices import block
 from msm_revfix.msm.delay.adjustment import SPARE, Adjusted, adjust
-from msm_revfix.msm.delay.pencil import TwoLagEstimate, two_lag_estimate
+from msm_revfix.msm.delay.ladder import DelayLadder
+from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
+from msm_revfix.msm.delay.populations import tilt, with_populations
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning
@@ -16,11 +19,25 @@ from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.solving import distances
 from msm_revfix.msm.timescales import relaxation_times
 
-BASIS_ACCURACY = 1e-8
-_FIRST_LOOK, _MOST_PROCESSES = 3, 10
-_REACH = 0.25  # of the delay or lag: a process that seems slower than this may truly be slow
+_BASIS_ACCURACY, _RECORD_ACCURACY = 1e-4, 1e-8
+_MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work
+_REACH = 0.25  # of the lag: a process that seems slower than this may truly be slow
 _FEW_FRAMES = 30  # in a set, below which every estimate is noise
 _SIDE_EFFECT = 3  # how much more than the corrected processes another may be slowed
+
+
+def with_chosen_delay(fit: Fit) -> Fit:
+    """The same fit, with the delay in its settings that its largest set chooses."""
+    if (ladder := delay_ladder(fit)) is None:
+        return fit
+    fit = replace(fit, settings=replace(fit.settings, delay=ladder.delay))
+    if ladder.has_converged or not ladder.delay:
+        return fit
+    message = (
+        f"The slowest timescale still grows at a delay of {ladder.delay} frames, the longest that "
+        "the data allow, so it may be too short. Use longer runs, or finer states."
+    )
+    return fit.warned([DelayWarning(message)])
 
 
 def correct(fit: Fit) -> Fit:
@@ -33,13 +50,16 @@ def correct(fit: Fit) -> Fit:
         else:
             chains[k], record, estimates[k] = _correct_set(fit, k)
             records.append(record)
-    changed = {k: chains[k].matrix for k, record in enumerate(records) if record.n_steps}
-    matrix = _replace_blocks(fit.matrix, sets.bounds, changed)
-    diagnostics = fit.diagnostics | (distances(sets, matrix, fit.pi) if changed else {})
+    changed = {k: chains[k] for k, record in enumerate(records) if record.corrected.any()}
+    matrix = _replace_blocks(fit.matrix, sets.bounds, {k: c.matrix for k, c in changed.items()})
+    pi = fit.pi.copy()
+    for k, chain in changed.items():
+        pi[sets.span(k)] = chain.pi
     return replace(
-        fit.warned(_warnings(records[0])),
+        fit.warned(_warnings(fit, records[0])),
         matrix=matrix,
-        diagnostics=diagnostics,
+        pi=pi,
+        diagnostics=fit.diagnostics | (distances(sets, matrix, pi) if changed else {}),
         corrections=records,
         two_lag=estimates.get(0),
         uncorrected=fit,
@@ -47,66 +67,124 @@ def correct(fit: Fit) -> Fit:
     )
 
 
-def estimate_gaps(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate:
-    """The two-lag estimates for set `k` of a fit that has not been corrected."""
-    chain, lagtime, n_slow = fit.chain(k), fit.settings.lagtime, fit.settings.n_slow
-    frames, states = fit.sets.frames, fit.sets.members(k)
+def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
+    """That of set `k` before any correction; None if the set has no process that relaxes."""
+    fit, frames, states = fit.plain, fit.sets.frames, fit.sets.members(k)
     assert frames is not None
-    precedent = fit.precedents.get(delay) if k == 0 else None
-    if precedent is not None and precedent.n_modes < len(states):
-        right = chain.slow(1 + precedent.n_modes + SPARE, BASIS_ACCURACY)[1]
-        return precedent.repeated(frames, states, right, lagtime)
-    auto = isinstance(n_slow, str)
-    n_modes = _n_slower_than(chain, _REACH * max(delay / lagtime, 1)) if auto else int(n_slow)
-    values, right = chain.slow(1 + n_modes + SPARE, BASIS_ACCURACY)
-    estimate = two_lag_estimate(frames, states, right[:, : 1 + n_modes], delay, lagtime)
-    if not auto:
+    if k not in fit.ladders and len(states) > 1 and not _falls_apart(fit, k):
+        chain, n_slow = fit.chain(k), fit.settings.n_slow
+        auto, most = isinstance(n_slow, str), _MOST_IF_LARGE if len(states) > _LARGE else _MOST
+        values, modes = chain.slow(1 + (most if auto else int(n_slow)), _BASIS_ACCURACY)
+        if auto:
+            modes = modes[:, : max(np.count_nonzero(relaxation_times(values, 1) > _REACH), 2)]
+        # The largest set has the same groups at every lag, so that lags can be compared too.
+        cuts = frames.even_cuts(states if k else None, N_GROUPS)
+        needed = IN_BASIS if auto else SIGNIFICANT
+        pencils = Pencils(frames, states, modes, fit.settings.lagtime, cuts, needed)
+        fit.ladders[k] = DelayLadder(pencils)
+    return fit.ladders.get(k)
+
+
+def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
+    """The estimates of the processes of set `k` that this delay is to correct."""
+    fit, lagtime = fit.plain, fit.settings.lagtime
+    if k == 0 and delay in fit.precedents and (found := _repeated(fit, fit.precedents[delay])):
+        return found
+    if (ladder := delay_ladder(fit, k)) is None:
+        return None
+    estimate = ladder.at(delay)
+    if not isinstance(fit.settings.n_slow, str):
         return estimate
     # Faster processes stay in the pencil, which keeps them out of the slow ones, but are not moved.
-    judged = np.where(estimate.usable, 1 - estimate.gaps, values[1 : 1 + n_modes])
+    values = fit.chain(k).slow(1 + len(estimate.rates), _BASIS_ACCURACY)[0][1:]
+    judged = np.where(estimate.usable, 1 - estimate.gaps(lagtime), values)
     slow = relaxation_times(judged, lagtime) > max(delay, lagtime / 2)
     return estimate.first(1 + np.flatnonzero(slow).max(initial=0))
 
 
-def _n_slower_than(chain: Modes, n_lags: float) -> int:
-    for most in (_FIRST_LOOK, _MOST_PROCESSES):
-        found = np.count_nonzero(relaxation_times(chain.slow(1 + most, ROUGH)[0][1:], 1) > n_lags)
-        if found < most:
-            break
-    return max(int(found), 1)
+def corrected_populations(pi: np.ndarray, estimate: TwoLagEstimate) -> tuple[np.ndarray, bool]:
+    """`pi` tilted to the means of the usable processes, and whether those were within reach."""
+    used = np.flatnonzero(estimate.usable)
+    return tilt(pi, estimate.basis[:, 1 + used], estimate.means[used])
+
+
+def _falls_apart(fit: Fit, k: int) -> bool:
+    return fit.diagnostics["n_pieces"][k] > 1 or fit.chain(k).slow(2, ROUGH)[0][1] > 1 - 1e-13
+
+
+def _repeated(fit: Fit, precedent: TwoLagEstimate) -> TwoLagEstimate | None:
+    """In a resample, the estimate of the processes that all the data gave; None if it lacks one."""
+    frames, states, size = fit.sets.frames, fit.sets.members(0), precedent.basis.shape[1]
+    assert frames is not None
+    if max(size, 1 + len(precedent.rates)) > len(states) or _falls_apart(fit, 0):
+        return None
+    basis, whole = fit.chain().slow(size, _BASIS_ACCURACY)[1], np.array([0, len(frames)])
+    (mass,), (change,) = frames.lagged_sums(states, basis, basis, precedent.lags, whole)
+    return replace(precedent, basis=basis).resampled(mass, change)
 
 
 def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstimate | None]:
-    chain, lagtime, delay = fit.chain(k), fit.settings.lagtime, fit.settings.delay
-    if fit.diagnostics["n_pieces"][k] > 1 or chain.slow(2, ROUGH)[0][1] > 1 - 1e-13:
-        return chain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
-    estimate = estimate_gaps(fit, delay, k)
-    n = len(estimate.gaps)
-    plain = 1 - chain.slow(1 + n + SPARE, BASIS_ACCURACY)[0][1:]
-    is_slow = relaxation_times(1 - plain[:n], lagtime) > max(lagtime, delay)
-    adjusted = _adjust_most(chain, estimate, plain, is_slow)
-    moved, n_steps = (np.empty(0), 0) if adjusted is None else (adjusted.gaps, adjusted.n_steps)
-    chain = chain if adjusted is None else adjusted.chain
-    rest = _without(1 - chain.slow(1 + n + SPARE, BASIS_ACCURACY)[0][1:], moved)
-    before, after = relaxation_times(1 - np.array([plain[:n], np.r_[moved, rest][:n]]), lagtime)
-    reasons = [why or UNREACHED * (k >= len(moved)) for k, why in enumerate(estimate.reasons)]
-    record = DelayCorrection(delay, before, after, reasons, n_steps)
+    plain, lagtime, delay = fit.chain(k), fit.settings.lagtime, fit.settings.delay
+    if (estimate := estimate_at(fit, delay, k)) is None:
+        return plain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
+    n = len(estimate.rates)
+    gaps = 1 - plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[0][1:]
+    is_slow = relaxation_times(1 - gaps[:n], lagtime) > max(lagtime, delay)
+    start = _with_corrected_populations(fit, plain, estimate)
+    order = _matching(plain, start, n)
+    adjusted = _adjust_most(start, estimate.gaps(lagtime)[order], gaps[order], is_slow[order])
+    chain, moved = (plain, np.empty(0)) if adjusted is None else (adjusted.chain, adjusted.gaps)
+    rest = _without(1 - chain.slow(1 + n + SPARE, _RECORD_ACCURACY)[0][1:], moved)
+    place = np.argsort(order) if adjusted else np.arange(n)
+    final = np.r_[moved, rest][place]
+    before, after = relaxation_times(
+        1 - np.array([gaps[:n] if adjusted else final, final]), lagtime
+    )
+    reasons = [
+        why or UNREACHED * (row >= len(moved))
+        for why, row in zip(estimate.reasons, place.tolist(), strict=True)
+    ]
+    shift = float(np.abs(chain.pi - plain.pi).sum() / 2)
+    record = DelayCorrection(
+        delay, before, after, reasons, adjusted.n_steps if adjusted else 0, shift
+    )
     return chain, record, replace(estimate, reasons=reasons)
 
 
+def _with_corrected_populations(fit: Fit, chain: Modes, estimate: TwoLagEstimate) -> Modes:
+    if not fit.settings.corrects_populations or not estimate.usable.any():
+        return chain
+    pi, reached = corrected_populations(chain.pi, estimate)
+    # A resample goes as far as it can, so that an interval shows how loose the populations are.
+    return with_populations(chain, pi) if reached or fit.precedents else chain
+
+
+def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
+    """For each of the `n` slowest processes of `tilted`, the one of `plain` that it came from."""
+    if tilted is plain or n == 1:
+        return np.arange(n)
+    old, new = (
+        chain.slow(1 + n + SPARE, _BASIS_ACCURACY)[1][:, 1 : 1 + n] for chain in (plain, tilted)
+    )
+    overlap = (new.T * np.sqrt(plain.pi * tilted.pi)) @ old
+    return linear_sum_assignment(overlap**2, maximize=True)[1]
+
+
 def _adjust_most(
-    chain: Modes, estimate: TwoLagEstimate, plain: np.ndarray, is_slow: np.ndarray
+    chain: Modes, corrected: np.ndarray, plain: np.ndarray, is_slow: np.ndarray
 ) -> Adjusted | None:
     """As many of the processes as can be had, giving up the fastest first.
 
-    A slow process that has no usable estimate is held where it was.
+    A slow process whose `corrected` gap is NaN keeps its `plain` one.
     """
-    targets = np.where(estimate.usable, estimate.gaps, plain[: len(is_slow)])
-    for last in np.flatnonzero(estimate.usable | is_slow)[::-1]:
-        if not estimate.usable[: last + 1].any():
+    usable = ~np.isnan(corrected)
+    targets = np.where(usable, corrected, plain)
+    for last in np.flatnonzero(usable | is_slow)[::-1]:
+        if not usable[: last + 1].any():
             break
+        start = 1 - chain.slow(1 + len(targets) + SPARE, _BASIS_ACCURACY)[0][1:]
         attempt = adjust(chain, targets[: last + 1])
-        if attempt.has_arrived and not _is_wild(attempt, plain):
+        if attempt.has_arrived and not _is_wild(attempt, start):
             return attempt
     return None
 
@@ -117,13 +195,13 @@ def _without(gaps: np.ndarray, tracked: np.ndarray) -> np.ndarray:
     return gaps
 
 
-def _is_wild(attempt: Adjusted, plain: np.ndarray) -> bool:
+def _is_wild(attempt: Adjusted, start: np.ndarray) -> bool:
     """Whether the scaling has trapped some state, and so made a slow process of its own."""
     if not len(attempt.others):
         return False
     n, gap = len(attempt.gaps), attempt.others.min()
-    slowed = max(np.max(plain[:n] / attempt.gaps), 1)
-    return bool(gap < min(plain[n], 1) / (_SIDE_EFFECT * slowed))
+    slowed = max(np.max(start[:n] / attempt.gaps), 1)
+    return bool(gap < min(start[n], 1) / (_SIDE_EFFECT * slowed))
 
 
 def _replace_blocks(
@@ -137,13 +215,26 @@ def _replace_blocks(
     return parts[0] if len(parts) == 1 else csr_array(block_diag(parts, format="csr"))
 
 
-def _warnings(record: DelayCorrection) -> list[Warning]:
-    if not record.reasons or not (reason := record.reasons[0]):
+def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
+    if not record.reasons:
         return []
-    advice = "Try a longer lag" + " or a shorter delay" * (record.delay > 1)
-    advice = advice if reason == NOISE else "Try another lag or delay"
+    if reason := record.reasons[0]:
+        advice = "Try another lag or delay, or sample it more."
+        if reason == NOISE:
+            shorter = record.delay > 1 and not fit.settings.auto_delay
+            advice = "Sample it more" + ", or try delay='auto'" * shorter + "."
+        message = (
+            f"The delay could not correct the slowest process: {reason}. Its timescale stays "
+            f"{record.after[0]:.3g} frames, which may be too short. {advice}"
+        )
+        return [DelayWarning(message)]
+    if record.population_shift or not fit.settings.corrects_populations:
+        return []
+    estimate = estimate_at(fit, record.delay)
+    if estimate is None or corrected_populations(fit.chain().pi, estimate)[1]:
+        return []
     message = (
-        f"The delay could not correct the slowest process: {reason}. Its timescale stays "
-        f"{record.after[0]:.3g} frames, which may be too short. {advice}, or sample it more."
+        "The delay could not correct the populations, as their estimate is lost in noise. They "
+        "keep the bias of where the runs started. Sample the slow transition more."
     )
     return [DelayWarning(message)]

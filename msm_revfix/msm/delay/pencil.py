@@ -1,11 +1,20 @@
-"""Slow eigenvalues from two lags, which cancel the amplitude lost to recrossings.
+"""Slow rates and equilibrium means from two lags, which cancel the amplitude lost to recrossings.
 
-With `R` the slow right eigenvectors, and counts `C0` at the delay and `C1` one lag later, they
-solve `(R^T C1 R) v = lambda (R^T C0 R) v`. Observable operator models rest on the same idea
-(Nüske et al. 2017, arXiv:1701.01665). Here everything is in the *gaps*, `1 - lambda`.
+`R` holds the constant and the slow right eigenvectors. `C0` counts pairs of frames a delay apart,
+and `C1` pairs from the same starts that end one *span* later. Then
+
+    M = (R^T C0 R)^-1 R^T (C0 - C1) R
+
+is what the slow functions lose over a span, and its eigenvalues are `1 - exp(-rate * span)`.
+Observable operator models rest on the same idea (Nüske et al. 2017, arXiv:1701.01665).
+
+Errors are found to first order. The frames are cut into groups, and a group's *influence* is what
+it adds to the error of an estimate. A standard error is the norm of the influences. Estimates from
+the same frames share most of their noise, which cancels in the difference of their influences.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -13,132 +22,218 @@ from scipy.optimize import linear_sum_assignment
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.delay.record import COMPLEX, NOISE, UNRELAXED
 
-_N_GROUPS = 50
-_SIGNIFICANT = 2  # standard errors
+N_GROUPS = 40
+SIGNIFICANT = 3  # standard errors
+IN_BASIS = 6  # standard errors of the autocorrelation that a faster mode needs at the delay
+_FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
+_NOISY, _VERY_NOISY = 0.5, 2  # relative standard errors of a rate
 _SLOWER = 30  # the most by which a resample may be slower than all the data
-_NOISY = 0.5  # the relative standard error of a timescale
+
+Sums = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class TwoLagEstimate:
-    """One entry a process. `basis` numbers the columns `right` of `R` that the pencil had."""
+    """What one delay says of each process. Those that are not in the basis have NaN.
 
-    gaps: np.ndarray
-    errors: np.ndarray
-    reasons: list[str]
+    Attributes:
+        delay, span, step: in frames. One start in every `step` is used.
+        basis: the columns of `R`, with a row for each state.
+        rates: the inverse timescales, per frame.
+        influence: on each rate, with a row for each group of frames.
+        means: the equilibrium mean of each process's column of `R`.
+        reasons: why the estimate of a process cannot be used, or "".
+        persistence: the autocorrelation of the first process at the delay, in standard errors.
+        left, right: the pencil's eigenvectors, as coefficients of the basis, one column a process.
+    """
+
     delay: int
+    span: int
+    step: int
     basis: np.ndarray
+    rates: np.ndarray
+    influence: np.ndarray
+    means: np.ndarray
+    reasons: list[str]
+    persistence: float
+    left: np.ndarray
     right: np.ndarray
+
+    @property
+    def lags(self) -> tuple[int, int]:
+        return self.delay, self.delay + self.span
 
     @property
     def usable(self) -> np.ndarray:
         return np.array([not reason for reason in self.reasons], dtype=bool)
 
     @property
-    def n_modes(self) -> int:
-        return max(int(self.basis[-1]), len(self.gaps))
+    def slowest(self) -> int:
+        """The process with the lowest rate, which need not be the first without a delay."""
+        rates = np.where(self.usable, self.rates, np.inf)
+        return int(np.argmin(np.r_[np.nan_to_num(self.rates[0], nan=np.inf), rates[1:]]))
 
-    def by_process(self, found: np.ndarray) -> np.ndarray:
-        """Gaps by column of the pencil, along the last axis, by process; NaN for the unusable."""
-        gaps = np.full((*found.shape[:-1], self.n_modes), np.nan)
-        gaps[..., self.basis[1:] - 1] = found.real
-        return np.where(self.usable, gaps[..., : len(self.gaps)], np.nan)
-
-    def repeated(
-        self, frames: Frames, states: np.ndarray, right: np.ndarray, lagtime: int
-    ) -> "TwoLagEstimate":
-        """The same processes in a resample. Judged anew, its slowest estimates would be dropped."""
-        if not self.usable.any():
-            return self
-        right, lags = right[:, self.basis], (self.delay, self.delay + lagtime)
-        (mass,), (change,) = frames.lagged_sums(
-            states, right, right, lags, np.array([0, len(frames)])
-        )
-        gaps = np.maximum(self.by_process(matched_gaps(mass, change)), self.gaps / _SLOWER)
-        reasons = [
-            why or NOISE * int(not gap < 1) for why, gap in zip(self.reasons, gaps, strict=True)
-        ]
-        return replace(self, gaps=gaps, reasons=reasons, right=right)
+    def gaps(self, lagtime: int) -> np.ndarray:
+        """`1 - eigenvalue` at that lag; NaN where the estimate cannot be used."""
+        return np.where(self.usable, -np.expm1(-np.maximum(self.rates, 0) * lagtime), np.nan)
 
     def first(self, n: int) -> "TwoLagEstimate":
-        """Of the `n` slowest processes only, from the same pencil."""
-        return replace(self, gaps=self.gaps[:n], errors=self.errors[:n], reasons=self.reasons[:n])
+        """The same estimate, of the first `n` processes only."""
+        parts = {name: getattr(self, name)[..., :n] for name in ("rates", "influence", "means")}
+        return replace(self, reasons=self.reasons[:n], **parts)
+
+    def resampled(self, mass: np.ndarray, change: np.ndarray) -> "TwoLagEstimate":
+        """The same processes from a resample's sums. Judged anew, its slowest would be dropped."""
+        n, (losses, means) = len(self.rates), _solve(mass, change)[:2]
+        rates = np.maximum(_padded(_rates(losses, self.span), n), self.rates / _SLOWER)
+        lost = np.isnan(rates).tolist()
+        reasons = [why or NOISE * gone for why, gone in zip(self.reasons, lost, strict=True)]
+        return replace(self, rates=rates, means=_padded(means, n), reasons=reasons)
 
 
-def two_lag_estimate(
-    frames: Frames, states: np.ndarray, right: np.ndarray, delay: int, lagtime: int
-) -> TwoLagEstimate:
-    """`right` has a row for each of `states`, and the constant as its first column."""
-    cuts = frames.even_cuts(states, _N_GROUPS)
-    mass, change = frames.lagged_sums(states, right, right, (delay, delay + lagtime), cuts)
-    used = mass[:, 0, 0] > 0
-    mass, change = mass[used], change[used]
-    gaps, errors = np.full((2, right.shape[1]), np.nan)
-    reasons = np.full(right.shape[1], NOISE, dtype=object)
-    basis = np.flatnonzero(_outlast_delay(mass))
-    while len(basis) > 1:
-        part = np.ix_(np.arange(len(mass)), basis, basis)
-        found, errors[basis[1:]] = _jackknife(mass[part], change[part])
-        gaps[basis[1:]], reasons[basis[1:]] = (
-            found.real,
-            list(map(_fault, found, errors[basis[1:]])),
+class Pencils:
+    """The two-lag estimates of one connected set, at any delay.
+
+    Args:
+        states: those of the set, as positions in `frames.labels`.
+        modes: the constant and the slow eigenvectors, with a row for each of `states`.
+        cuts: where the groups of frames begin and end.
+        needed: the standard errors of autocorrelation that put a faster mode in the basis.
+    """
+
+    def __init__(
+        self,
+        frames: Frames,
+        states: np.ndarray,
+        modes: np.ndarray,
+        lagtime: int,
+        cuts: np.ndarray,
+        needed: float = IN_BASIS,
+    ) -> None:
+        self.frames, self.states, self.lagtime = frames, states, lagtime
+        self._modes, self._cuts, self._needed = modes, cuts, needed
+
+    def span(self, delay: int) -> int:
+        """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
+        return max(self.lagtime, min(2 * delay, (self.frames.typical_length - delay) // 2))
+
+    def estimate(self, delay: int, step: int = 1, width: int | None = None) -> TwoLagEstimate:
+        """From the leading modes that outlast the delay, among the first `width` columns."""
+        modes, span = self._modes[:, :width], self.span(delay)
+        sums = self._sums(modes, delay, step) if delay else self._undelayed
+        persistence = _persistence(sums[0], self._undelayed[0])
+        outlasts = persistence > np.r_[SIGNIFICANT, np.full(len(persistence) - 1, self._needed)]
+        size, n = 1 + int(np.argmin(np.r_[outlasts, False])), self._modes.shape[1] - 1
+        while True:
+            part = np.s_[:, :size, :size]
+            pencil = _Pencil(sums[0][part], sums[1][part], span)
+            undelayed = _Pencil(self._undelayed[0][part], self._undelayed[1][part], self.lagtime)
+            reasons = pencil.faults(undelayed)
+            if size <= 2 or reasons[0] not in (NOISE, UNRELAXED):
+                break
+            size -= 1  # a noisy fast mode may have spoilt the slowest
+        return TwoLagEstimate(
+            delay=delay,
+            span=span,
+            step=step,
+            basis=modes[:, :size],
+            rates=_padded(pencil.rates, n),
+            influence=_padded(pencil.influence, n),
+            means=_padded(pencil.means, n),
+            reasons=reasons + [NOISE] * (n - len(reasons)),
+            persistence=persistence[0],
+            left=pencil.left.real,
+            right=pencil.right.real,
         )
-        if reasons[basis[-1]] not in (NOISE, UNRELAXED):
-            break
-        basis = basis[:-1]  # a noisy fast process would only spoil the others
-    return TwoLagEstimate(gaps[1:], errors[1:], reasons[1:].tolist(), delay, basis, right[:, basis])
+
+    @cached_property
+    def _undelayed(self) -> Sums:
+        return self._sums(self._modes, 0, 1)
+
+    def _sums(self, modes: np.ndarray, delay: int, step: int) -> Sums:
+        lags = (delay, delay + self.span(delay))
+        return self.frames.lagged_sums(self.states, modes, modes, lags, self._cuts, step)
 
 
-def matched_gaps(mass: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The pencil's gap for each column but the first, matched by eigenvector; NaN if singular."""
-    matrix = _reduced(mass, change)
-    if np.isnan(matrix).any():
-        return np.full(len(matrix), np.nan)
-    gaps, vectors = np.linalg.eig(matrix)
-    return gaps[linear_sum_assignment(np.abs(vectors) ** 2, maximize=True)[1]]
+class _Pencil:
+    """The eigenproblem of sums that are given group by group, with each group's influence."""
+
+    def __init__(self, mass: np.ndarray, change: np.ndarray, span: int) -> None:
+        total = mass.sum(axis=0)
+        self._losses, self.means, matrix, vectors = _solve(total, change.sum(axis=0))
+        self.rates = _rates(self._losses, span)
+        self.left = self.right = np.zeros((len(total), len(vectors)))
+        self._shifts = np.full((len(mass), len(vectors)), np.nan)
+        if len(vectors) and np.isfinite(matrix).all() and np.linalg.cond(vectors) < 1e10:
+            self.left = np.linalg.solve(total.T, np.c_[0 * self.rates, np.linalg.inv(vectors)].T)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                self.right = np.vstack(
+                    [np.nan_to_num(matrix[0, 1:] @ vectors / self._losses), vectors]
+                )
+            residual = (change - mass @ matrix)[:, :, 1:] @ vectors
+            self._shifts = np.einsum("ak,gak->gk", self.left, residual)
+        if np.count_nonzero(mass[:, 0, 0]) < 3:
+            self._shifts = self._shifts * np.nan
+        self.influence = self._shifts.real * np.exp(self.rates * span) / span
+
+    def faults(self, undelayed: "_Pencil") -> list[str]:
+        """A rate is used if it is well measured, or if its correction is.
+
+        A process that was seen twice has a wide interval either way, but it recrosses many times.
+        """
+        error = np.linalg.norm(self.influence, axis=0)
+        difference = np.linalg.norm(undelayed.influence - self.influence, axis=0)
+        corrected = undelayed.rates - self.rates > SIGNIFICANT * difference
+        measured = error <= np.where(corrected, _VERY_NOISY, _NOISY) * self.rates
+        # Noise splits two equal rates into a complex pair about as often as into a real one. Then
+        # the real part is the estimate of both.
+        is_complex = np.abs(self._losses.imag) > 2 * np.linalg.norm(self._shifts, axis=0)
+        faults = [np.isnan(error), is_complex, self._losses.real <= 1e-14, ~measured]
+        return np.select(faults, [NOISE, COMPLEX, UNRELAXED, NOISE], "").tolist()
 
 
-def _reduced(mass: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The matrix whose eigenvalues are the gaps. The constant has gap 0, and drops out."""
-    regular = np.linalg.cond(mass)[..., None, None] < 1e13
-    solved = np.linalg.solve(np.where(regular, mass, np.eye(mass.shape[-1])), change)
-    return np.where(regular, solved, np.nan)[..., 1:, 1:]
+def _solve(mass: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The eigenvalues of `M` and the equilibrium means by column, `M`, and its eigenvectors.
+
+    The constant loses nothing, and drops out. All is NaN if the sums are singular.
+    """
+    n = len(mass) - 1
+    if not n or not np.linalg.cond(mass) < 1e13:
+        return np.full(n, np.nan), np.full(n, np.nan), mass * np.nan, np.eye(n)
+    matrix = np.linalg.solve(mass, change)
+    losses, vectors = np.linalg.eig(matrix[1:, 1:])
+    order = linear_sum_assignment(np.abs(vectors) ** 2, maximize=True)[1]
+    # In equilibrium no mean drifts: (1, means) is a left null vector of M.
+    means = np.linalg.lstsq(matrix[1:, 1:].T, -matrix[0, 1:], rcond=1e-14)[0]
+    return losses[order], means, matrix, vectors[:, order]
 
 
-def _outlast_delay(mass: np.ndarray) -> np.ndarray:
-    """Whether each column still has a covariance at the delay that stands out of its noise."""
-    if len(mass) < 3:
-        return np.arange(mass.shape[1]) == 0
+def _rates(losses: np.ndarray, span: int) -> np.ndarray:
+    return -np.log1p(-np.where(losses.real < 1, losses.real, np.nan)) / span
+
+
+def _persistence(delayed: np.ndarray, undelayed: np.ndarray) -> np.ndarray:
+    """The autocorrelation at the delay of each mode but the constant, over its standard error."""
+    size = delayed.shape[1]
+    n_later, n_now = delayed[:, :1, 0], undelayed[:, :1, 0]
+    if np.count_nonzero(n_later) < 3:
+        return np.zeros(size - 1)
+    later = _covariances(delayed)
+    now = _covariances(undelayed[:, :size, :size]) * n_later / np.maximum(n_now, 1)
+    variance = np.maximum(now.sum(axis=0), 1e-300)
+    correlation = later.sum(axis=0) / variance
+    error = np.linalg.norm(later - correlation * now, axis=0) / variance
+    return np.where(correlation > _FADED, correlation / np.maximum(error, 1e-9), 0)
+
+
+def _covariances(mass: np.ndarray) -> np.ndarray:
     total = mass.sum(axis=0)
     first, later = total[:, 0] / total[0, 0], total[0] / total[0, 0]
-    covariance = np.einsum("gkk->gk", mass) - first * mass[:, 0] - later * mass[:, :, 0]
-    covariance += first * later * mass[:, :1, 0]
-    error = covariance.std(axis=0, ddof=1) / np.sqrt(len(mass))
-    outlast = covariance.mean(axis=0) > _SIGNIFICANT * error
-    outlast[0] = True
-    return outlast
+    products = np.einsum("gkk->gk", mass) - first * mass[:, 0] - later * mass[:, :, 0]
+    return (products + first * later * mass[:, :1, 0])[:, 1:]
 
 
-def _jackknife(mass: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gaps, and their standard errors from leaving out each group in turn."""
-    total_mass, total_change = mass.sum(axis=0), change.sum(axis=0)
-    gaps = matched_gaps(total_mass, total_change)
-    without = _reduced(total_mass - mass, total_change - change)
-    if np.isnan(gaps).any() or np.isnan(without).any():
-        return gaps, np.full(len(gaps), np.inf)
-    shifts = np.abs(np.linalg.eigvals(without)[:, :, None] - gaps).min(axis=1)
-    return gaps, np.sqrt(np.sum(shifts**2, axis=0))
-
-
-def _fault(gap: complex, error: float) -> str:
-    if error == np.inf:
-        return NOISE
-    # Noise splits two equal gaps into a complex pair about as often as into a real one. Then the
-    # real part is the estimate of both.
-    if abs(gap.imag) > _SIGNIFICANT * error:
-        return COMPLEX
-    if gap.real <= 1e-14:
-        return UNRELAXED
-    if gap.real >= 1 or error > _NOISY * (1 - gap.real) * -np.log1p(-gap.real):
-        return NOISE
-    return ""
+def _padded(values: np.ndarray, n: int) -> np.ndarray:
+    """Exactly `n` entries along the last axis, with NaN for those that are missing."""
+    missing = np.full((*values.shape[:-1], max(n - values.shape[-1], 0)), np.nan)
+    return np.concatenate([values[..., :n], missing], axis=-1)

@@ -20,6 +20,7 @@ class DelayCorrection:
         before, after: the timescale in frames, in the optimum and in the matrix returned.
         reasons: why the process was not corrected; "" if it was corrected.
         n_steps: the steps that the adjustment of the matrix took.
+        population_shift: the share of the population that the correction moved between states.
     """
 
     delay: int
@@ -27,6 +28,7 @@ class DelayCorrection:
     after: np.ndarray
     reasons: list[str]
     n_steps: int = 0
+    population_shift: float = 0.0
 
     @property
     def corrected(self) -> np.ndarray:
@@ -36,5 +38,5 @@ class DelayCorrection:
     @property
     def factors(self) -> np.ndarray:
         """`after / before`. A fast process that was not corrected still moves with the others."""
-        known = (self.before > 0) & (self.before < np.inf) & bool(self.n_steps)
+        known = (self.before > 0) & (self.before < np.inf) & self.corrected.any()
         return np.divide(self.after, self.before, np.ones(len(self.before)), where=known)

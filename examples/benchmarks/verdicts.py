@@ -1,0 +1,91 @@
+"""How often the verdict is green, against how wrong the headline figures truly are."""
+
+import warnings
+from collections import Counter
+from itertools import product
+
+import lattices
+import numpy as np
+from joblib import Parallel, delayed
+from measure import table
+
+from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.validation.fitting import frames_of, settings_from
+from msm_revfix.validation.lag_choice import choose_lag
+from msm_revfix.validation.study import analyse
+from msm_revfix.validation.verdict import judge
+
+# The number of runs, and their frames as a function of the slowest timescale.
+SAMPLING = {
+    "20,000 short runs": (20_000, lambda slowest: 50),
+    "2,000 short runs": (2000, lambda slowest: 50),
+    "600 runs of one timescale": (600, lambda slowest: slowest),
+    "4 long runs": (4, lambda slowest: 250 * slowest),
+    "one run, few events": (1, lambda slowest: 25 * slowest),
+}
+# The lag as a function of the longest that the data allow, and the delay.
+SETTINGS = {
+    "default": (lambda longest: "auto", "auto"),
+    "lag 2, no delay": (lambda longest: 2, 0),
+    "long lag, no delay": (lambda longest: longest, 0),
+}
+RIGHT, WRONG = 0.15, 0.3
+
+
+def run_study(runs, lag, delay, seed):
+    settings, data = settings_from(1, {"delay": delay}), check_dtrajs(runs)
+    lag = choose_lag(frames_of(data, settings), settings) if lag == "auto" else lag
+    options = {"n_sets": None, "n_samples": None, "n_jobs": None, "progress": False}
+    return analyse(data, settings_from(lag, {"delay": delay}), FrameTime(), seed=seed, **options)
+
+
+def errors(study, system):
+    """Of the slowest timescale, and of the passage time between the wells at the study's ends."""
+    found = [study.scan.timescales[study.at_lag, 0] / system.slowest, np.inf]
+    if study.paths is not None:
+        source, target = map(system.core_sites, (study.paths.source, study.paths.target))
+        if source.any() and target.any() and not (source & target).any():
+            found[1] = study.paths.mfpt / system.passage_between(source, target)
+    return np.abs(np.array(found) - 1)
+
+
+def trial(name, sampling, settings, seed):
+    """The errors, the verdict, and the checks that did not pass."""
+    system, (n_runs, length), (lag, delay) = (
+        lattices.hidden(name),
+        SAMPLING[sampling],
+        SETTINGS[settings],
+    )
+    # A trap's own timescale is beyond any run, so those of the other wells set the lengths.
+    slowest = -1 / np.log(system.modes[0][1 + (name in lattices.TRAPS)])
+    n_frames = int(length(slowest))
+    runs = system.runs(n_runs, n_frames, np.random.default_rng(seed))
+    with warnings.catch_warnings(action="ignore"):
+        study = run_study(runs, lag(int(min(slowest / 3, n_frames / 5))), delay, seed)
+    level, checks = judge(study)
+    return errors(study, system), level, [check for check in checks if check.level != "pass"]
+
+
+def calibration(options):
+    names, n_seeds = [*lattices.HIDDEN, *lattices.MARKOV, *lattices.TRAPS], 2
+    cases = list(product(names, SAMPLING, SETTINGS)) * n_seeds
+    if options.quick:
+        cases = [(names[0], "2,000 short runs", "default")]
+    tasks = (delayed(trial)(*case, seed) for seed, case in enumerate(cases))
+    found, levels, _ = zip(*Parallel(1 if options.quick else -1)(tasks), strict=True)
+    yield "verdicts", summary(np.max(found, axis=1), np.array(levels), np.array(cases)[:, 2])
+
+
+def summary(worst, levels, settings):
+    bands = {
+        "within 15%": worst <= RIGHT,
+        "15 to 30%": (worst > RIGHT) & (worst <= WRONG),
+        "over 30%": ~(worst <= WRONG),
+    }
+    rows = []
+    for kind, chosen in (("all", settings != ""), ("default", settings == "default")):
+        for name, inside in bands.items():
+            counts = Counter(levels[inside & chosen])
+            rows.append([kind, name, *(counts[level] for level in ("pass", "caution", "fail"))])
+    return table(["settings", "the worse of the two errors", "pass", "caution", "fail"], rows)

@@ -1,0 +1,121 @@
+"""Whether the slow timescales have converged at a lag: the one rule of every command and check.
+
+They have if they are the same at two and at four times the lag, and if no longer delay would
+change the slowest. A change counts if it is over 10% and clear of its noise. The noise is that of
+the difference, to first order, so the rule needs no bootstrap and does not depend on one.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from msm_revfix.msm.delay.correction import delay_ladder, estimate_at
+from msm_revfix.msm.delay.pencil import SIGNIFICANT, TwoLagEstimate
+from msm_revfix.msm.fit import Fit
+
+TOLERANCE = 0.1
+_MULTIPLES = (2, 4)
+_SLOW_SHARE = 1 / 3  # of the slowest timescale, from which a process is judged too
+
+Status = Literal["converged", "unresolved", "untested", "drifting", "short delay", "short runs"]
+
+
+@dataclass(frozen=True, eq=False)
+class SlowTimes:
+    """The slow timescales in frames, slowest first, and each group's influence on their logs."""
+
+    times: np.ndarray
+    influence: np.ndarray
+
+    @classmethod
+    def of(cls, estimate: TwoLagEstimate, plain: TwoLagEstimate) -> "SlowTimes":
+        """A process that the delay cannot correct keeps its plain timescale, as in the model."""
+        n, corrected = len(estimate.rates), estimate.usable
+        rates = np.where(corrected, estimate.rates, plain.rates[:n])
+        influence = np.where(corrected, estimate.influence, plain.influence[:, :n])
+        order = np.argsort(rates)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            times = np.nan_to_num(1 / np.maximum(rates, 0), nan=0, posinf=np.inf)
+            return cls(times[order], np.nan_to_num(influence / rates)[:, order])
+
+    def change_to(self, other: "SlowTimes", n: int) -> tuple[float, bool]:
+        """The largest relative change among `n` processes, and whether it counts."""
+        n = min(n, len(self.times), len(other.times))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            logs = np.nan_to_num(np.log(other.times[:n] / self.times[:n]), posinf=50, neginf=-50)
+        errors = np.linalg.norm(other.influence[:, :n] - self.influence[:, :n], axis=0)
+        counts = (np.abs(np.expm1(logs)) > TOLERANCE) & (np.abs(logs) > SIGNIFICANT * errors)
+        k = int(np.argmax(np.abs(logs) * counts)) if counts.any() else 0
+        return float(np.expm1(logs[k])), bool(counts[k])
+
+
+@dataclass(frozen=True, eq=False)
+class LagEvidence:
+    """What the rule needs of one lag: the times with the model's delay, and with the chosen one."""
+
+    own: SlowTimes
+    delay: int
+    automatic: SlowTimes
+    automatic_delay: int
+    delay_has_converged: bool
+
+    @classmethod
+    def of(cls, fit: Fit) -> "LagEvidence | None":
+        """None if no process relaxes. The fit need not have been corrected yet."""
+        if (ladder := delay_ladder(fit)) is None:
+            return None
+
+        def times(delay: int) -> SlowTimes:
+            estimate = estimate_at(fit, delay) if delay else None
+            return SlowTimes.of(estimate or ladder.at(0), ladder.at(0))
+
+        delay = ladder.delay if fit.settings.auto_delay else fit.settings.delay
+        grows = ladder.delay > 0 and not ladder.has_converged
+        return cls(times(delay), delay, times(ladder.delay), ladder.delay, not grows)
+
+
+@dataclass(frozen=True)
+class LagFinding:
+    """The rule's answer for one lag.
+
+    Attributes:
+        status: "converged"; "unresolved" if every process is faster than the lag; "untested" if
+            no longer lag could be compared; "drifting" if one differs; "short delay" if a longer
+            delay changes the slowest timescale; "short runs" if the longest delay still does.
+        change: the relative change that the status is about.
+        other: the longer lag or delay, in frames, at which that change was found.
+    """
+
+    status: Status
+    change: float = np.nan
+    other: int = 0
+
+
+def judge_lag(
+    lag: int, lags: Sequence[int], evidence: Callable[[int], LagEvidence | None]
+) -> LagFinding:
+    """The finding for `lag`, given the ascending `lags` that may be asked for their evidence."""
+    if (here := evidence(lag)) is None:
+        return LagFinding("untested")
+    change, counts = here.own.change_to(here.automatic, 1)
+    if counts and change > 0 and here.automatic_delay > here.delay:
+        return LagFinding("short delay", change, here.automatic_delay)
+    if (slowest := here.own.times[0]) <= lag:
+        return LagFinding("unresolved")
+    n_judged = np.count_nonzero(here.own.times[:3] >= _SLOW_SHARE * slowest)
+    changes: list[tuple[float, bool, int]] = []
+    for multiple in _MULTIPLES:
+        later = next((k for k in lags if k >= multiple * lag), None)
+        if later is not None and (later < slowest or not changes) and (there := evidence(later)):
+            n_resolved = max(int(np.sum(here.own.times[:n_judged] > later)), 1)
+            changes.append((*here.own.change_to(there.own, n_resolved), later))
+    if not changes:
+        return LagFinding("untested")
+    change, counts, later = max(changes, key=lambda found: (found[1], abs(found[0])))
+    if counts:
+        return LagFinding("drifting", change, later)
+    if not here.delay_has_converged:
+        return LagFinding("short runs", other=here.automatic_delay)
+    return LagFinding("converged", change, later)

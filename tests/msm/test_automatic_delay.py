@@ -1,0 +1,99 @@
+"""The delay that the data choose, and the populations that it corrects."""
+
+import numpy as np
+import pytest
+
+import msm_revfix as mr
+from msm_revfix import RiemannianReversibleMSM as MSM
+from msm_revfix.msm.delay.populations import tilt
+from tests.references import assert_reversible, double_well, metropolis, walks
+
+pytestmark = pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
+
+
+def left_half(model):
+    return model.stationary_distribution[:2].sum()
+
+
+def test_it_finds_the_timescale_the_populations_and_the_passage_time(hidden):
+    msm = MSM(1, delay="auto").fit(hidden.runs)
+    model, plain = msm.fetch_model(), MSM(1).fit_fetch(hidden.runs)
+    assert msm.delay_ == model.settings["delay"] == model.delay_correction.delay > 0
+    assert model.timescales(1)[0] == pytest.approx(hidden.slowest, rel=0.08)
+    assert model.mfpt([0], [3]) == pytest.approx(hidden.passage, rel=0.1)
+    assert abs(left_half(model) - 0.5) < 0.02 < 0.04 < abs(left_half(plain) - 0.5)
+    moved = np.abs(model.stationary_distribution - plain.stationary_distribution).sum() / 2
+    assert model.delay_correction.population_shift == pytest.approx(moved)
+    assert_reversible(model.transition_matrix, model.stationary_distribution)
+
+
+def test_the_settings_of_the_model_give_it_again(hidden, tmp_path):
+    model = MSM(2, delay="auto").fit_fetch(hidden.runs)
+    mr.save(model, tmp_path / "model.npz")
+    loaded = mr.load(tmp_path / "model.npz")
+    assert loaded.delay_correction.population_shift == model.delay_correction.population_shift > 0
+    again = MSM(**loaded.settings).fit(hidden.runs)
+    np.testing.assert_allclose(again.transition_matrix_, model.transition_matrix, atol=1e-12)
+
+
+def test_a_markov_chain_gets_no_delay(dtrajs):
+    msm = MSM(1, delay="auto").fit(dtrajs)
+    assert msm.delay_ == 0 and msm.delay_correction_ is None
+    np.testing.assert_array_equal(msm.transition_matrix_, MSM(1).fit(dtrajs).transition_matrix_)
+
+
+@pytest.mark.parametrize(
+    "params",
+    [{"correct_populations": False}, {"stationary_distribution_constraint": [0.4, 0.1, 0.1, 0.4]}],
+)
+def test_populations_stay_if_told_to_or_prescribed(hidden, params):
+    model, plain = (MSM(2, delay=d, **params).fit_fetch(hidden.runs) for d in ("auto", 0))
+    np.testing.assert_array_equal(model.stationary_distribution, plain.stationary_distribution)
+    assert model.delay_correction.corrected[0] and model.delay_correction.population_shift == 0
+
+
+@pytest.mark.parametrize("delay", ["auto", 30])
+def test_a_process_seen_twice_is_corrected_and_its_interval_stays_wide(delay):
+    rng = np.random.default_rng(0)
+    path = np.repeat([0, 1, 0], [20_000, 20_000, 20_000]) ^ (rng.random(60_000) < 0.005)
+    true = 1 / (1 / 40_000 + 1 / 20_000)  # one exit from each well
+    assert MSM(1).fit_fetch(path).timescales(1)[0] < true / 100
+    found = mr.bootstrap(path, 1, delay=delay, n_samples=40, random_state=0).timescales
+    assert found.value[0] == pytest.approx(true, rel=0.35)
+    assert found.low[0] < true / 2 and found.high[0] > 5 * true
+
+
+def test_runs_that_are_too_short_for_any_delay_get_a_warning():
+    matrix = metropolis(double_well(40, 3))[0].toarray()
+    rng = np.random.default_rng(0)
+    runs = list(walks(matrix, rng.integers(40, size=40_000), 12, rng) // 10)
+    with pytest.warns(mr.DelayWarning, match="still grows"):
+        assert MSM(1, delay="auto").fit(runs).delay_ == 8
+
+
+def test_the_tilt_of_two_wells_is_their_closed_form():
+    pi, side = np.array([0.1, 0.3, 0.45, 0.15]), np.array([[0.0], [0], [1], [1]])
+    tilted, reached = tilt(pi, side, np.array([0.2]))
+    np.testing.assert_allclose(tilted, [0.2, 0.6, 0.15, 0.05])
+    assert reached
+    tilted, reached = tilt(pi, side, np.array([-0.2]))
+    assert not reached and 0 < tilted[2:].sum() < 0.01
+
+
+def test_counts_alone_cannot_choose_a_delay():
+    with pytest.raises(ValueError, match="needs the trajectories"):
+        MSM(delay="auto").fit_from_counts(np.ones((2, 2)))
+
+
+def test_projected_error_bars_follow_refits_through_the_choice_and_the_tilt(hidden):
+    options = {"delay": "auto", "n_samples": 30, "random_state": 0, "source": 0, "target": 3}
+    fast, slow = (
+        mr.bootstrap(hidden.runs[:1000], 2, sets=[[0], [3]], method=method, **options)
+        for method in ("projected", "refit")
+    )
+    for name, part in (("timescales", 0), ("set_populations", 0), ("passage_times", (0, 1))):
+        ours, refits = (getattr(r, name).samples[:, *np.atleast_1d(part)] for r in (fast, slow))
+        assert (ours - refits).std() < 0.3 * refits.std()
+    assert fast.paths.mfpt_low < hidden.passage < fast.paths.mfpt_high
+    assert fast.paths.rate_low == pytest.approx(slow.paths.rate_low, rel=0.05)
+    assert fast.paths.mfpt_high == pytest.approx(fast.passage_times.high[0, 1])
