@@ -10,6 +10,8 @@ from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.partition import Partition, core
 from msm_revfix.presentation.tables import listed
 
+_MINOR = 0.25  # of the variance of the slowest process that the main set on the same side holds
+
 
 @dataclass(frozen=True)
 class End:
@@ -79,12 +81,20 @@ def complete_ends(
 
 
 def _places(chain: Chain, partition: Partition) -> np.ndarray:
-    """The mean of the slowest eigenvector over each set."""
+    """The mean of the slowest eigenvector over each set; NaN for one that hardly takes part.
+
+    A rare trap behind a well lies further out than the well, but the process is not about it.
+    """
     if np.count_nonzero(partition.sums(chain.pi)) < 2 or chain.slow_modes(2)[0][1] <= 0:
         raise ValueError(
             "No slow process runs between two sets, so there is no default source or target."
         )
-    return partition.means(chain.slow_modes(2)[1][:, 1], chain.pi)
+    places = partition.means(chain.slow_modes(2)[1][:, 1], chain.pi)
+    shares = np.nan_to_num(partition.sums(chain.pi) * places**2)
+    largest = np.where(
+        places > 0, *(shares.max(where=side, initial=0) for side in (places > 0, places <= 0))
+    )
+    return np.where(shares >= _MINOR * largest, places, np.nan)
 
 
 def _opposite(chain: Chain, partition: Partition, known: End | None) -> End:

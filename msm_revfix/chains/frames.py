@@ -10,6 +10,9 @@ import numpy as np
 from msm_revfix.chains.dtrajs import Dtrajs, labels_to_indices
 from msm_revfix.runtime.compiled import compiled
 
+_IN_CACHE = 5000  # states, up to which sums by state stay in the processor's cache
+_BATCH = 256
+
 
 @dataclass(frozen=True, eq=False)
 class Frames:
@@ -109,7 +112,8 @@ class Frames:
         left, right = np.ascontiguousarray(left, float), np.ascontiguousarray(right, float)
         sums = np.zeros((len(cuts) - 1, left.shape[1], 2 * right.shape[1]))
         segments = self.segments(cuts, lags[1], step)
-        _add_sums(sums, self.states, rows, left, right, *lags, step, *segments)
+        add = _add_sums if len(states) <= _IN_CACHE else _add_sums_in_batches
+        add(sums, self.states, rows, left, right, *lags, step, *segments)
         return sums[:, :, : right.shape[1]], sums[:, :, right.shape[1] :]
 
 
@@ -165,3 +169,48 @@ def _add_sums(
                     totals[i, c] = 0.0
                 held[i] = False
             n_held = 0
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _add_sums_in_batches(
+    sums: np.ndarray,
+    states: np.ndarray,
+    rows: np.ndarray,
+    left: np.ndarray,
+    right: np.ndarray,
+    near: int,
+    far: int,
+    step: int,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    groups: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """The same sums for many states. A batch of rows is fetched at once, which hides the wait."""
+    width, size = right.shape[1], 0
+    firsts, seconds = np.empty((left.shape[1], _BATCH)), np.empty((2 * width, _BATCH))
+    triples, counts = np.empty((3, _BATCH), dtype=np.uint32), np.empty(_BATCH)
+    for segment in range(len(starts)):
+        group, stop = groups[segment], stops[segment]
+        ends_group = segment + 1 == len(starts) or groups[segment + 1] != group
+        for t in range(starts[segment], stop, step):
+            i, j, k = rows[states[t]], rows[states[t + near]], rows[states[t + far]]
+            triples[0, size], triples[1, size], triples[2, size] = i, j, k
+            counts[size] = weights[segment]
+            size += min(i, j, k) >= 0
+            if size < _BATCH and not (ends_group and t + step >= stop):
+                continue
+            for a in range(len(firsts)):
+                for m in range(size):
+                    firsts[a, m] = counts[m] * left[triples[0, m], a]
+            for b in range(width):
+                for m in range(size):
+                    seconds[b, m] = right[triples[1, m], b]
+                    seconds[width + b, m] = seconds[b, m] - right[triples[2, m], b]
+            for a in range(len(firsts)):
+                for c in range(2 * width):
+                    total = 0.0
+                    for m in range(size):
+                        total += firsts[a, m] * seconds[c, m]
+                    sums[group, a, c] += total
+            size = 0

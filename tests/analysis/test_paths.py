@@ -97,3 +97,11 @@ def test_no_labels_of_the_networks_overlap(four_wells, n_sets):
 def test_bad_ends_are_named(four_wells, source, target, cause):
     with pytest.raises(ValueError, match=cause):
         mr.transition_paths(four_wells, source, target)
+
+
+def test_the_default_ends_are_the_wells_and_not_a_rare_trap_behind_one():
+    flux = np.diag([1e-5, 1e-4], 1)
+    flux = flux + flux.T + np.diag([0.005, 0.4, 0.6])
+    model = mr.RiemannianReversibleMSM().fit_from_counts(1e8 * flux).fetch_model()
+    paths = mr.transition_paths(model, n_sets=3)
+    assert {*paths.source, *paths.target} == {1, 2}

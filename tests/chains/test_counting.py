@@ -7,7 +7,8 @@ from scipy import sparse
 
 from msm_revfix import count_transitions
 from msm_revfix.chains.counting import count_pairs
-from msm_revfix.chains.dtrajs import Dtrajs
+from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
+from msm_revfix.chains.frames import Frames
 from tests.references import dense
 
 
@@ -97,3 +98,19 @@ def test_the_data_set_is_not_copied():
     tracemalloc.stop()
     assert counts.sum() == len(path) - 1
     assert peak < len(path)  # less than the narrowest copy
+
+
+@pytest.mark.parametrize("n_states", [30, 6000])
+def test_lagged_sums_are_those_of_their_definition(n_states):
+    rng = np.random.default_rng(0)
+    runs = [rng.integers(-1, n_states, size) for size in (40_000, 3, 9000)]
+    frames, values = Frames.of(check_dtrajs(runs)), rng.random((n_states + 1, 3))
+    states = np.arange(1, len(frames.labels))
+    inside = values[frames.labels[states]]
+    mass, change = frames.lagged_sums(
+        states, inside[:, :2], inside, (2, 7), frames.even_cuts(None, 4), 3
+    )
+    triples = np.concatenate([np.c_[run[:-7], run[2:-5], run[7:]][::3] for run in runs[::2]])
+    first, middle, last = values[triples[(triples > frames.labels[0]).all(axis=1)].T]
+    np.testing.assert_allclose(mass.sum(axis=0), first[:, :2].T @ middle)
+    np.testing.assert_allclose(change.sum(axis=0), first[:, :2].T @ (middle - last))

@@ -19,7 +19,7 @@ from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.solving import distances
 from msm_revfix.msm.timescales import relaxation_times
 
-_BASIS_ACCURACY, _RECORD_ACCURACY = 1e-4, 1e-8
+_BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work
 _REACH = 0.25  # of the lag: a process that seems slower than this may truly be slow
 _FEW_FRAMES = 30  # in a set, below which every estimate is noise
@@ -74,13 +74,14 @@ def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
     if k not in fit.ladders and len(states) > 1 and not _falls_apart(fit, k):
         chain, n_slow = fit.chain(k), fit.settings.n_slow
         auto, most = isinstance(n_slow, str), _MOST_IF_LARGE if len(states) > _LARGE else _MOST
-        values, modes = chain.slow(1 + (most if auto else int(n_slow)), _BASIS_ACCURACY)
+        n = most if auto else int(n_slow)
+        values, modes = chain.slow(1 + n + SPARE, _BASIS_ACCURACY)
         if auto:
-            modes = modes[:, : max(np.count_nonzero(relaxation_times(values, 1) > _REACH), 2)]
+            n = max(int(np.sum(relaxation_times(values[1 : 1 + n], 1) > _REACH)), 1)
         # The largest set has the same groups at every lag, so that lags can be compared too.
         cuts = frames.even_cuts(states if k else None, N_GROUPS)
         needed = IN_BASIS if auto else SIGNIFICANT
-        pencils = Pencils(frames, states, modes, fit.settings.lagtime, cuts, needed)
+        pencils = Pencils(frames, states, modes[:, : 1 + n], fit.settings.lagtime, cuts, needed)
         fit.ladders[k] = DelayLadder(pencils)
     return fit.ladders.get(k)
 
@@ -134,7 +135,7 @@ def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstima
     order = _matching(plain, start, n)
     adjusted = _adjust_most(start, estimate.gaps(lagtime)[order], gaps[order], is_slow[order])
     chain, moved = (plain, np.empty(0)) if adjusted is None else (adjusted.chain, adjusted.gaps)
-    rest = _without(1 - chain.slow(1 + n + SPARE, _RECORD_ACCURACY)[0][1:], moved)
+    rest = _without(1 - chain.slow(1 + n + SPARE, _ACCURACY)[0][1:], moved)
     place = np.argsort(order) if adjusted else np.arange(n)
     final = np.r_[moved, rest][place]
     before, after = relaxation_times(
@@ -163,9 +164,8 @@ def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
     """For each of the `n` slowest processes of `tilted`, the one of `plain` that it came from."""
     if tilted is plain or n == 1:
         return np.arange(n)
-    old, new = (
-        chain.slow(1 + n + SPARE, _BASIS_ACCURACY)[1][:, 1 : 1 + n] for chain in (plain, tilted)
-    )
+    old = plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[1][:, 1 : 1 + n]
+    new = tilted.slow(1 + n + SPARE, _ACCURACY)[1][:, 1 : 1 + n]
     overlap = (new.T * np.sqrt(plain.pi * tilted.pi)) @ old
     return linear_sum_assignment(overlap**2, maximize=True)[1]
 
@@ -182,7 +182,7 @@ def _adjust_most(
     for last in np.flatnonzero(usable | is_slow)[::-1]:
         if not usable[: last + 1].any():
             break
-        start = 1 - chain.slow(1 + len(targets) + SPARE, _BASIS_ACCURACY)[0][1:]
+        start = 1 - chain.slow(1 + len(targets) + SPARE, _ACCURACY)[0][1:]
         attempt = adjust(chain, targets[: last + 1])
         if attempt.has_arrived and not _is_wild(attempt, start):
             return attempt

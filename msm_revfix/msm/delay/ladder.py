@@ -16,7 +16,7 @@ _FALSE_ALARM = 0.005  # the probability that noise alone makes some longer delay
 _NEGLIGIBLE = 0.02  # a relative fall of the rate that is no reason for a longer delay
 _LAST_GROWTH = 0.1  # of the timescale between the last two rungs, beyond which it has not converged
 _QUIETER = 0.9  # of the standard error, for a longer delay to be taken for its lower noise alone
-_STARTS = 500_000  # that a rung needs at most, as starts within a quarter span say much the same
+_STARTS = 500_000  # that a rung needs at most, as starts within half a span say much the same
 
 
 class DelayLadder:
@@ -41,7 +41,7 @@ class DelayLadder:
         while 5 * delay < lagtime:
             delay = _next(delay)
         while delay <= min(_LONGEST * length, _FURTHEST * length - lagtime):
-            step = int(np.clip(pencils.span(delay) // 4, 1, most_step))
+            step = int(np.clip(pencils.span(delay) // 2, 1, most_step))
             rung = pencils.estimate(delay, step, rungs[-1].basis.shape[1] + 1)
             is_early = 2 * delay * rungs[-1].rates[rungs[-1].slowest] < 1
             if rung.persistence <= (SIGNIFICANT if is_early else IN_BASIS):
