@@ -2,7 +2,7 @@ from .analysis.energies import free_energies as free_energies
 from .analysis.frames import sample_frames as sample_frames
 from .analysis.paths import transition_paths as transition_paths
 from .analysis.sets import metastable_sets as metastable_sets
-from .chains.stationary.distribution import stationary_distribution as stationary_distribution
+from .chains.stationary import stationary_distribution as stationary_distribution
 from .io.model_file import load as load
 from .io.model_file import save as save
 from .msm.counts import count_transitions as count_transitions
@@ -17,6 +17,9 @@ from .nearest.algorithm import nearest_reversible as nearest_reversible
 from .nearest.manifold import ReversibleManifold as ReversibleManifold
 from .nearest.result import NearestResult as NearestResult
 from .nearest.sensitivity import perturbation_lower_bound as perturbation_lower_bound
+from .runtime.messages import InputError as InputError
+from .runtime.messages import InputWarning as InputWarning
+from .runtime.messages import argument_names as argument_names
 from .trajectories.md.contacts import ContactFeatures as ContactFeatures
 from .trajectories.md.features import DihedralFeatures as DihedralFeatures
 from .trajectories.md.features import DistanceFeatures as DistanceFeatures

@@ -1,5 +1,5 @@
+import ast
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -10,16 +10,9 @@ import pytest
 import msm_revfix
 
 PACKAGE = Path(msm_revfix.__file__).parent
-MAY_IMPORT = {
-    "runtime": set(),
-    "presentation": set(),
-    "chains": {"runtime"},
-    "trajectories": {"runtime", "chains"},
-    "nearest": {"runtime", "chains"},
-    "msm": {"runtime", "chains", "nearest"},
-    "analysis": {"runtime", "presentation", "chains", "msm"},
-    "validation": {"runtime", "presentation", "chains", "msm", "analysis"},
-}
+# Each package may import those before it.
+LAYOUT = "runtime presentation linalg chains trajectories nearest likelihood msm analysis "
+LAYOUT = (LAYOUT + "validation io report workflow cli").split()
 
 
 def test_importing_loads_nothing_heavy():
@@ -32,10 +25,25 @@ def test_every_public_name_is_documented(name):
     assert getattr(msm_revfix, name).__doc__
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_down_the_layers(layer):
-    source = "".join(path.read_text("utf-8") for path in (PACKAGE / layer).rglob("*.py"))
-    assert set(re.findall(r"from msm_revfix\.(\w+)", source)) <= MAY_IMPORT[layer] | {layer}
+def imports_of(package):
+    """Each module or name of ours that a package imports, at any depth of its code."""
+    trees = [ast.parse(path.read_text("utf-8")) for path in (PACKAGE / package).rglob("*.py")]
+    names = set()
+    for node in (node for tree in trees for node in ast.walk(tree)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0)
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names |= {prefix + alias.name for alias in node.names}
+    return {name.split(".")[1] for name in names if name.startswith("msm_revfix.")}
+
+
+def test_the_layout_names_every_package():
+    assert sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py")) == sorted(LAYOUT)
+
+
+@pytest.mark.parametrize("package", LAYOUT)
+def test_imports_point_only_up_the_layout(package):
+    assert imports_of(package) <= {*LAYOUT[: LAYOUT.index(package) + 1], "__version__"}
 
 
 def test_it_runs_where_no_folder_can_be_written(tmp_path):

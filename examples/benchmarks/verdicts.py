@@ -10,11 +10,11 @@ from joblib import Parallel, delayed
 from measure import table
 
 from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.presentation.units import FrameTime
-from msm_revfix.validation.fitting import frames_of, settings_from
-from msm_revfix.validation.lag_choice import choose_lag
-from msm_revfix.validation.study import analyse
-from msm_revfix.validation.verdict import judge
+from msm_revfix.workflow.lag_choice import choose_lag
+from msm_revfix.workflow.measurements import analyse
+from msm_revfix.workflow.verdict import judge
 
 # The number of runs, and their frames as a function of the slowest timescale.
 SAMPLING = {

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from msm_revfix.chains import passage
-from msm_revfix.chains.laplacian import Laplacian
-from msm_revfix.chains.matrices import as_csr, keep_entries, scale_rows
-from msm_revfix.msm import metastable
+from msm_revfix.linalg.laplacian import Laplacian
+from msm_revfix.linalg.matrices import as_csr, keep_entries, scale_rows
+from msm_revfix.msm import pcca
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.presentation.tables import listed
@@ -73,7 +73,7 @@ class Chain:
         """PCCA+ on the slow modes, with one column a set."""
         if isinstance(self.model, ReversibleMSM):
             return self.model.pcca(n_sets).memberships
-        return metastable.pcca(self.matrix, self.pi, self.slow_modes(n_sets)[1]).memberships
+        return pcca.pcca(self.matrix, self.pi, self.slow_modes(n_sets)[1]).memberships
 
     @cached_property
     def _modes(self) -> Modes:

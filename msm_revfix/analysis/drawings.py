@@ -8,8 +8,7 @@ from matplotlib import colormaps
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from msm_revfix.presentation.axes import set_colour
-from msm_revfix.presentation.layout import free_layout, layout_in_order
-from msm_revfix.presentation.network import Arrow, Node, draw_network
+from msm_revfix.presentation.network import Arrow, Node, draw_network, free_layout, layout_in_order
 from msm_revfix.presentation.tables import percent, rounded
 
 if TYPE_CHECKING:

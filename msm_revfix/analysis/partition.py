@@ -9,7 +9,7 @@ import numpy as np
 
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.spectra import timescales
+from msm_revfix.linalg.spectra import timescales
 from msm_revfix.presentation.tables import listed
 
 MOST_SETS = 6  # unless more are asked for

@@ -1,4 +1,4 @@
-"""Checks of numbers, matrices and probability vectors that come from the user."""
+"""Checks of numbers, matrices and probability vectors: those of the user, and our own results."""
 
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -7,24 +7,27 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, issparse, safely_cast_index_arrays
 
-from msm_revfix.chains.matrices import csr_from_dense, locate, row_sums
+from msm_revfix.linalg.matrices import Matrix, as_csr, csr_from_dense, locate, row_sums, scale_rows
+from msm_revfix.runtime.messages import InputError, option
 
 MAX_LABEL = 10_000_000
 ROW_SUM_TOLERANCE = 1e-6
 
+_MOST = 0.05  # a row that misses 1 by more is wrong, however it was printed
 
-def whole_number(value: Any, name: str, minimum: int = 1) -> int:
+
+def whole_number(value: Any, name: str, minimum: int = 1, *, unless: str = "") -> int:
     """Return `value` as an int, or say why it is not one of at least `minimum`."""
     whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
     if not whole or isinstance(value, bool) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+        raise _refusal(name, value, f"a whole number of at least {minimum}, got {value!r}", unless)
     return int(value)
 
 
-def positive_number(value: Any, name: str) -> float:
+def positive_number(value: Any, name: str, *, unless: str = "") -> float:
     """Return `value` as a float, or say why it is not finite and positive."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
-        raise ValueError(f"{name} must be a positive number, got {value!r}.")
+        raise _refusal(name, value, f"a positive number, got {value!r}", unless)
     return float(value)
 
 
@@ -32,8 +35,15 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
     """Return `value` if it is among `choices`, which are strings, booleans or None."""
     if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
         shown = repr(value) if np.ndim(value) == 0 else "an array"
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {shown}.")
+        raise _refusal(name, value, f"one of {', '.join(map(repr, choices))}; got {shown}")
     return value
+
+
+def _refusal(name: str, value: Any, wanted: str, unless: str = "") -> InputError:
+    """`name` is that of an argument, or else a description of the value."""
+    argument = name if name.isidentifier() else None
+    subject = (option(name) if argument else name) + f", unless {unless}," * bool(unless)
+    return InputError(f"{subject} must be {wanted}.", argument=argument, value=value)
 
 
 def square_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -> csr_array:
@@ -104,3 +114,46 @@ def probability_vector(vector: Any, name: str, *, must_sum_to_one: bool = True) 
     if total == 0 or (must_sum_to_one and abs(total - 1) > ROW_SUM_TOLERANCE):
         raise ValueError(f"{name} sums to {total:.9g}, not 1. Divide it by its sum.")
     return result if abs(total - 1) < 1e-14 else result / total
+
+
+def rounding_allowance(values: np.ndarray, n_terms: int) -> float:
+    """How far a sum of `n_terms` such values can be from 1 through their printed digits alone."""
+    allowance = ROW_SUM_TOLERANCE
+    size = np.abs(values[:: max(len(values) // 100_000, 1)])
+    size = size[size > 1e-300]
+    mantissas = size / 10 ** np.floor(np.log10(size))
+    for digits in range(12):
+        if _ends_at(size, digits):  # as by %.3f
+            allowance = max(allowance, 0.5 * n_terms * 10.0**-digits)
+        if digits < 8 and _ends_at(mantissas, digits):  # as by %.3e or %g
+            allowance = max(allowance, 0.5 * 10.0**-digits)
+    return min(allowance, _MOST) + 1e-12
+
+
+def _ends_at(values: np.ndarray, digits: int) -> bool:
+    return bool(np.allclose(values, np.round(values, digits), rtol=1e-14, atol=0))
+
+
+def matrix_kind(matrix: csr_array) -> str:
+    """One of "transitions", "transposed", "counts", or "unclear" for rows that come near 1."""
+    allowance = rounding_allowance(matrix.data, matrix.shape[0])
+    rows, columns = (np.abs(matrix.sum(axis=axis) - 1) for axis in (1, 0))
+    if rows.max() <= allowance and not columns.max() < 1e-12 < 1e-3 < rows.max():
+        return "transitions"
+    whole = not np.any(matrix.data % 1)
+    if columns.max() <= allowance:
+        return "transposed"
+    return "counts" if whole or np.median(rows) > 0.5 else "unclear"
+
+
+def detailed_balance_residual(matrix: Matrix, pi: np.ndarray) -> float:
+    flux = scale_rows(as_csr(matrix), pi)
+    return float(row_sums(abs(flux - flux.T)).max())
+
+
+def stationarity_residual(matrix: Matrix, pi: np.ndarray) -> float:
+    return float(np.abs(pi @ matrix - pi).max())
+
+
+def stochasticity_residual(matrix: Matrix) -> float:
+    return float(np.abs(matrix.sum(axis=1) - 1).max())

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from msm_revfix.chains.matrices import entry_rows
+from msm_revfix.linalg.matrices import entry_rows
 
 
 def connected_sets(

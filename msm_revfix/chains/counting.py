@@ -1,21 +1,69 @@
 """Counting pairs of frames into a sparse matrix, a chunk at a time.
 
 The tallies are indexed by the label plus one, so that unassigned frames need no branch.
+
+Counts of pairs and of frames, held for the visited labels alone.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.dtrajs import CHUNK, Dtrajs
-from msm_revfix.chains.matrices import csr_from_dense
+from msm_revfix.linalg.matrices import csr_from_dense, embed, restrict
 from msm_revfix.runtime.compiled import compiled
 
 _DENSE_CELLS = 1 << 21
 _BATCH = 1 << 20
 _SHORT = 1 << 13
+
+
+@dataclass(frozen=True, eq=False)
+class SparseCounts:
+    """`pairs` and `visits` have a row for each of `labels`, which ascend below `n_labels`."""
+
+    labels: np.ndarray
+    n_labels: int
+    pairs: csr_array
+    visits: np.ndarray
+
+    @classmethod
+    def compact(cls, pairs: csr_array, visits: np.ndarray) -> "SparseCounts":
+        """From counts that are indexed by label."""
+        used = (visits > 0) | (np.diff(pairs.indptr) > 0)
+        used[pairs.indices] = True
+        labels = np.flatnonzero(used)
+        return cls(labels, len(visits), restrict(pairs, labels), visits[labels])
+
+    @cached_property
+    def pairs_by_label(self) -> csr_array:
+        return embed(self.pairs, self.labels, self.n_labels)
+
+    @cached_property
+    def visits_by_label(self) -> np.ndarray:
+        return self._visits_at(self.labels, self.n_labels)
+
+    def on(self, labels: np.ndarray) -> csr_array:
+        """The pairs among `labels`, in their order; empty where one was never visited."""
+        _, theirs, mine = np.intersect1d(labels, self.labels, True, return_indices=True)
+        return embed(restrict(self.pairs, mine), theirs, len(labels))
+
+    def __add__(self, other: "SparseCounts") -> "SparseCounts":
+        labels = np.union1d(self.labels, other.labels)
+        mine, theirs = (
+            t._visits_at(labels.searchsorted(t.labels), len(labels)) for t in (self, other)
+        )
+        pairs = self.on(labels) + other.on(labels)
+        return SparseCounts(labels, max(self.n_labels, other.n_labels), pairs, mine + theirs)
+
+    def _visits_at(self, places: np.ndarray, size: int) -> np.ndarray:
+        visits = np.zeros(size, dtype=self.visits.dtype)
+        visits[places] = self.visits
+        return visits
 
 
 def count_pairs(

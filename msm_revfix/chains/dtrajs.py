@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from msm_revfix.chains.checks import MAX_LABEL
-from msm_revfix.runtime.warn import warn_caller
+from msm_revfix.runtime.messages import warn_caller
 
 CHUNK = 1 << 18
 _SPARE = 1 << 16  # entries of a table by label that cost nothing, however few the frames

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.laplacian import Laplacian
-from msm_revfix.chains.matrices import Matrix, as_csr, scale_rows
+from msm_revfix.linalg.laplacian import Laplacian
+from msm_revfix.linalg.matrices import Matrix, as_csr, scale_rows
 
 
 def fluxes(matrix: Matrix, pi: np.ndarray) -> csr_array:

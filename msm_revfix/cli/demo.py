@@ -15,14 +15,14 @@ from msm_revfix.cli.inputs import Data
 from msm_revfix.cli.results import gather, write_results
 from msm_revfix.cli.summary import echo_results
 from msm_revfix.cli.workers import workers
+from msm_revfix.msm.estimator import settings_from
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.presentation.tables import Table
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.trajectories.simulation.butane import butane_gradient, butane_populations
 from msm_revfix.trajectories.simulation.langevin import simulate_langevin
 from msm_revfix.trajectories.states.grid import GridStates
-from msm_revfix.validation.fitting import settings_from
-from msm_revfix.validation.study import Study, analyse
+from msm_revfix.workflow.measurements import Study, analyse
 
 _STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5
 _FOLDER = "msm-revfix-demo"

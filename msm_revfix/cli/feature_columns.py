@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from msm_revfix.io.feature_files import FeatureTable
-from msm_revfix.trajectories.states.periodic import Circles, fills_a_turn, full_turn
+from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_turn, full_turn
 
 
 @dataclass(frozen=True)
 class SharedColumns:
     titles: list[str]
     orders: list[list[int]]  # for each table, where the features stand in it
-    circles: Circles
+    circles: PeriodicEncoder
     middles: np.ndarray
     notes: list[str]
 
@@ -33,7 +33,7 @@ def shared_columns(tables: Sequence[FeatureTable], by_position: bool) -> SharedC
         notes.append(f"Periodic: {listed(found)}.")
     if angles := [titles[k] for k in np.flatnonzero(periods == 0) if fills_a_turn(low[k], high[k])]:
         notes.append(f"By their range, these may need --periodic: {listed(angles)}.")
-    return SharedColumns(titles, orders, Circles(periods), (low + high) / 2, notes)
+    return SharedColumns(titles, orders, PeriodicEncoder(periods), (low + high) / 2, notes)
 
 
 def listed(names: list[str], most: int = 8) -> str:

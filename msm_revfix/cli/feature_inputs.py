@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.cli.feature_columns import SharedColumns, listed, shared_columns
-from msm_revfix.io.feature_files import FeatureTable, Request, read_features
+from msm_revfix.io.feature_files import ColumnChoice, FeatureTable, read_feature_tables
 from msm_revfix.trajectories.md.log import FileLog, review
-from msm_revfix.trajectories.states.periodic import Circles
+from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 from msm_revfix.trajectories.states.plane import Plane, feature_plane
 from msm_revfix.trajectories.streaming import (
     Discretized,
@@ -38,7 +38,7 @@ class _File:
 
 
 def discretize_features(
-    paths: Sequence[str], request: Request, discretizer: Discretizer, forced: bool
+    paths: Sequence[str], request: ColumnChoice, discretizer: Discretizer, forced: bool
 ) -> tuple[Discretized, list[str], list[str], list[str]]:
     """The labels, the file of each trajectory, notes and warnings.
 
@@ -62,7 +62,7 @@ def discretize_features(
     return found.in_files(frames, _plane(found.sample, columns, tica)), origins, notes, warnings
 
 
-def _scan_all(paths: Sequence[str], request: Request, discretizer: Discretizer) -> list[_File]:
+def _scan_all(paths: Sequence[str], request: ColumnChoice, discretizer: Discretizer) -> list[_File]:
     """Check every file, and hold the values of those that fit in the cache."""
     files, room = [], discretizer.cache_bytes
     for wave, label in waves(paths, len(paths)):
@@ -72,14 +72,14 @@ def _scan_all(paths: Sequence[str], request: Request, discretizer: Discretizer) 
     return files
 
 
-def _scan(request: Request, room: int, path: str) -> _File:
-    file = _File(path, *read_features(path, request))
+def _scan(request: ColumnChoice, room: int, path: str) -> _File:
+    file = _File(path, *read_feature_tables(path, request))
     if file.held <= room:
         return file
     return replace(file, tables=[replace(table, values=None) for table in file.tables])
 
 
-def _sources(files: list[_File], request: Request, columns: SharedColumns) -> list[Source]:
+def _sources(files: list[_File], request: ColumnChoice, columns: SharedColumns) -> list[Source]:
     sources, number, orders = [], 0, iter(columns.orders)
     for file in files:
         own = list(islice(orders, len(file.tables)))
@@ -89,9 +89,13 @@ def _sources(files: list[_File], request: Request, columns: SharedColumns) -> li
 
 
 def _read(
-    file: _File, request: Request, orders: list[list[int]], circles: Circles, log: FileLog
+    file: _File,
+    request: ColumnChoice,
+    orders: list[list[int]],
+    circles: PeriodicEncoder,
+    log: FileLog,
 ) -> Trajectories:
-    tables = file.tables if file.tables[0].values else read_features(file.path, request)[0]
+    tables = file.tables if file.tables[0].values else read_feature_tables(file.path, request)[0]
     for table, first_seen, order in zip(tables, file.tables, orders, strict=True):
         # The rows of the first reading, as a running simulation may have added more.
         for rows in first_seen.runs:

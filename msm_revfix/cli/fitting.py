@@ -10,12 +10,12 @@ from msm_revfix.cli.console import note, shows_progress, warn
 from msm_revfix.cli.ends import find_paths
 from msm_revfix.cli.inputs import Data, read_data
 from msm_revfix.cli.workers import workers
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.settings import Settings
 from msm_revfix.report.wording import as_options
-from msm_revfix.validation.fitting import frames_of, settings_from
-from msm_revfix.validation.lag_choice import choose_lag, gap_warnings
-from msm_revfix.validation.study import Study, analyse
+from msm_revfix.workflow.lag_choice import choose_lag, gap_warnings
+from msm_revfix.workflow.measurements import Study, analyse
 
 lag_option = click.option(
     "--lag",

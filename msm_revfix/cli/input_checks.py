@@ -9,8 +9,8 @@ from typing import Literal
 import click
 
 from msm_revfix.cli.options import Options, refuse
-from msm_revfix.io.columns import read_dtrajs
-from msm_revfix.io.feature_files import Request, holds_features
+from msm_revfix.io.columns import read_state_series
+from msm_revfix.io.feature_files import ColumnChoice, holds_features
 from msm_revfix.io.feature_tables import feature_tables
 from msm_revfix.io.headers import parse_bound
 from msm_revfix.io.streams import open_input
@@ -58,10 +58,12 @@ def features_are_forced(options: Options) -> bool:
     )
 
 
-def feature_request(options: Options) -> Request:
+def feature_request(options: Options) -> ColumnChoice:
     columns = None if options["columns"] is None else _items(options["columns"], "--columns")
     items = [] if options["periodic"] is None else _items(options["periodic"], "--periodic")
-    return Request(columns, tuple(map(_periodic, items)), options["run_column"], options["stride"])
+    return ColumnChoice(
+        columns, tuple(map(_periodic, items)), options["run_column"], options["stride"]
+    )
 
 
 def _refuse_for_other_kinds(kind: Kind, options: Options) -> None:
@@ -94,7 +96,9 @@ def _is_table(path: str, options: Options) -> bool:
             return bool(feature_tables(path, stream, kind, None))
         return False
     with suppress(ValueError):
-        return bool(read_dtrajs(path, options["column"], options["rows"], options["run_column"]))
+        return bool(
+            read_state_series(path, options["column"], options["rows"], options["run_column"])
+        )
     return False
 
 

@@ -18,7 +18,7 @@ from msm_revfix.cli.input_checks import (
     input_kind,
 )
 from msm_revfix.cli.options import Options, was_given
-from msm_revfix.io.columns import read_dtrajs
+from msm_revfix.io.columns import read_state_series
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.from_md import discretize_md
@@ -113,7 +113,7 @@ def _read(paths: list[str], options: Options, lag: int | None, run: Runner) -> D
 
 
 def _read_states(layout: dict[str, Any], stride: int, path: str) -> tuple[list, list[str]]:
-    arrays, notes = read_dtrajs(path, **layout)
+    arrays, notes = read_state_series(path, **layout)
     return [array[::stride].copy() if stride > 1 else array for array in arrays], notes
 
 

@@ -8,13 +8,13 @@ import click
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.matrices import normalise_rows, row_sums
-from msm_revfix.chains.rounding import matrix_kind, rounding_allowance
+from msm_revfix.chains.checks import matrix_kind, rounding_allowance
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_json, note
 from msm_revfix.cli.folder import check_file
 from msm_revfix.cli.workers import killed_by_ctrl_c
 from msm_revfix.io.matrix_files import holds_labels, output_format, read_matrix, write_matrix
+from msm_revfix.linalg.matrices import normalise_rows, row_sums
 from msm_revfix.msm.estimator import RiemannianReversibleMSM
 from msm_revfix.msm.whole_chain import whole_chain
 from msm_revfix.nearest.algorithm import nearest_reversible

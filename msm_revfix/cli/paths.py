@@ -15,16 +15,16 @@ from msm_revfix.cli.ends import end_options, find_paths
 from msm_revfix.cli.folder import check_folder, draft_in, publish
 from msm_revfix.cli.states_file import read_sets
 from msm_revfix.cli.summary import echo_written, paths_summary
-from msm_revfix.io.columns import read_dtrajs
+from msm_revfix.io.columns import read_state_series
 from msm_revfix.io.model_file import load
+from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.units import FrameTime
-from msm_revfix.report.csv_file import csv_bytes
+from msm_revfix.report.figures import csv_bytes
 from msm_revfix.validation.counted_passages import CountedPassages
-from msm_revfix.validation.fitting import frames_of
 from msm_revfix.validation.resampling import Resampling
-from msm_revfix.validation.study import count_transition, paths_with_intervals, was_fitted_to
+from msm_revfix.workflow.measurements import count_transition, paths_with_intervals, was_fitted_to
 
 _OF_PATHS = re.compile(r"pathways\.(svg|csv)|committor\.csv")
 
@@ -84,7 +84,7 @@ def _with_errors(
         model.settings | {"delay": "auto"} if model.metadata.get("auto_delay") else model.settings
     )
     settings = Settings.check(params)
-    frames = frames_of(read_dtrajs(str(path))[0], settings) if path.is_file() else None
+    frames = frames_of(read_state_series(str(path))[0], settings) if path.is_file() else None
     if frames is None or not was_fitted_to(model, frames):
         note = f"There are no error bars, as {path} does not hold the model's trajectories."
         return replace(found, notes=[*found.notes, note]), None
@@ -95,7 +95,7 @@ def _with_errors(
 
 
 def _write(draft: Path, found: TransitionPaths, set_names: list[str]) -> None:
-    from msm_revfix.report.set_charts import pathways_picture  # matplotlib's figures load slowly
+    from msm_revfix.report.charts import pathways_picture  # matplotlib's figures load slowly
 
     picture = pathways_picture(found, set_names)
     (draft / "pathways.svg").write_bytes(picture.svg())

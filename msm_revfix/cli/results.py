@@ -14,9 +14,9 @@ from msm_revfix.cli.options import Options, reproduction
 from msm_revfix.cli.states_file import state_columns
 from msm_revfix.cli.structures import Record, sampled_frames, typical_frames, write_frames
 from msm_revfix.io.model_file import save
-from msm_revfix.report.csv_file import csv_bytes
+from msm_revfix.report.figures import csv_bytes
 from msm_revfix.report.findings import Findings, Origin
-from msm_revfix.validation.study import Study
+from msm_revfix.workflow.measurements import Study
 
 _TYPICAL = ("metastable_set", "structure", "label", "file", "frame")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.partition import Partition, numbered
-from msm_revfix.report.csv_file import Columns
+from msm_revfix.report.figures import Columns
 from msm_revfix.report.findings import Findings
 
 _MOST_SETS = 100

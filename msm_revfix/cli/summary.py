@@ -12,13 +12,13 @@ from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.cli.console import echo_json
 from msm_revfix.cli.results import Written
 from msm_revfix.presentation.tables import several
-from msm_revfix.report import method
+from msm_revfix.report import tables
 from msm_revfix.report.findings import Findings
 from msm_revfix.report.tables import passage_table, sets_table
 from msm_revfix.report.wording import as_options
 from msm_revfix.validation.counted_passages import CountedPassages
-from msm_revfix.validation.study import Study
-from msm_revfix.validation.verdict import HEADLINES, judge
+from msm_revfix.workflow.measurements import Study
+from msm_revfix.workflow.verdict import HEADLINES, judge
 
 _MATRICES = ("transition_matrix", "stationary_distribution")
 _WIDTH = 100
@@ -36,9 +36,9 @@ def echo_results(findings: Findings, written: Written, as_json: bool) -> None:
         f"{study.time.show(study.model.lagtime)}\n\n{study.comparison}\n"
     )
     _echo_mechanism(findings)
-    about = [method.method_sentence(study, findings.origin.options.get("--weights")), *study.notes]
-    if study.model.delay_correction is not None or not method.is_proven(study):
-        about.append(method.certificate_sentence(study))
+    about = [tables.method_sentence(study, findings.origin.options.get("--weights")), *study.notes]
+    if study.model.delay_correction is not None or not tables.is_proven(study):
+        about.append(tables.certificate_sentence(study))
     click.echo("\n".join(map(_wrapped, about)) + "\n")
     _echo_verdict(study)
     echo_written(written.files)
@@ -115,11 +115,11 @@ def _method(study: Study) -> dict[str, Any]:
         "objective": settings["objective"],
         "weights": settings["weights"] or "none",
         "delay": settings["delay"],
-        "delay_correction": method.corrections(study),
+        "delay_correction": tables.corrections(study),
         "population_shift": record.population_shift if record else 0.0,
         "converged": result.converged,
         "error_bound": result.error_bound,
-        "error_bound_is_proven": method.is_proven(study),
+        "error_bound_is_proven": tables.is_proven(study),
         "distance": result.distance,
         "error_bars": study.method,
     }

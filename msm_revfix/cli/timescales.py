@@ -13,12 +13,11 @@ from msm_revfix.cli.input_options import input_options
 from msm_revfix.cli.inputs import check_input_options, read_data
 from msm_revfix.cli.workers import workers
 from msm_revfix.io.atomic import atomic_file
-from msm_revfix.validation.fitting import frames_of, settings_from
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.validation.lag_scan import ImpliedTimescales, scan_timescales
-from msm_revfix.validation.measuring import Workers
+from msm_revfix.validation.measuring import Scan, Workers
+from msm_revfix.validation.quantities import Timescales
 from msm_revfix.validation.resampling import Resampling
-from msm_revfix.validation.scanning import Scan
-from msm_revfix.validation.slow_times import Timescales
 
 _PICTURES = (".png", ".svg", ".pdf")
 

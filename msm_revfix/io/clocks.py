@@ -14,7 +14,7 @@ _MOST_RUNS = 100
 
 
 @dataclass(frozen=True)
-class Turns:
+class InterleavedRuns:
     """Runs whose rows alternate: the column that names them, and that of their shared time."""
 
     key: int
@@ -41,7 +41,7 @@ def clock_columns(table: Table) -> list[int]:
     return sorted({*named, *found})
 
 
-def find_turns(table: Table) -> Turns | None:
+def find_turns(table: Table) -> InterleavedRuns | None:
     """A column of words that repeat in one order, or of such numbers while the time stands."""
     columns = range(min(len(table.names), _FIRST_COLUMNS))
     for key in columns:
@@ -50,7 +50,7 @@ def find_turns(table: Table) -> Turns | None:
         if period := _period(table.coded_head(key)):
             clock = next((k for k in columns if _is_shared_time(table, k, period)), None)
             if clock is not None or key in table.worded:
-                return Turns(key, clock)
+                return InterleavedRuns(key, clock)
     return None
 
 

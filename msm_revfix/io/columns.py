@@ -15,7 +15,7 @@ from msm_revfix.io.text_layout import data_lines, read_layout
 Series = tuple[list[np.ndarray], list[str]]  # with notes on how they were read
 
 
-def read_dtrajs(
+def read_state_series(
     path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
 ) -> Series:
     """The state trajectories of a file, and notes on what was skipped.

@@ -12,16 +12,16 @@ import numpy as np
 from msm_revfix.io.clocks import clock_columns
 from msm_revfix.io.feature_tables import feature_tables
 from msm_revfix.io.headers import bias_columns
-from msm_revfix.io.runs import key_columns, load_runs
+from msm_revfix.io.runs import NO_RUN_COLUMN, key_columns, load_runs
 from msm_revfix.io.streams import open_input
-from msm_revfix.io.tables import Columns, Loaded, Rows, Table
+from msm_revfix.io.tables import ArrayTable, Columns, Loaded, Rows, Table
 
 ALL = "all"
 _RANGE = re.compile(r"(\d{1,7})-(\d{1,7})")
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnChoice:
     """What the user asks of every file. Columns go by number from 1, by range or by name."""
 
     columns: list[str] | None = None
@@ -61,7 +61,7 @@ def holds_features(path: str) -> bool:
     return False
 
 
-def read_features(path: str, request: Request) -> tuple[list[FeatureTable], list[str]]:
+def read_feature_tables(path: str, request: ColumnChoice) -> tuple[list[FeatureTable], list[str]]:
     """The tables of a file, and notes on what was left out."""
     if os.path.exists(path) and not os.path.isfile(path):
         raise ValueError(f"{path} is a pipe, and features may be read twice. Save it as a file.")
@@ -73,13 +73,23 @@ def read_features(path: str, request: Request) -> tuple[list[FeatureTable], list
     return [table for table, _ in read], [*notes, *(note for _, more in read for note in more)]
 
 
+def array_features(name: str, array: np.ndarray, request: ColumnChoice) -> FeatureTable:
+    """An array of one run, with a row a frame. By default every column is a feature."""
+    columns = request.columns or [f"1-{array.shape[1]}"]
+    request = replace(request, columns=columns, run_column=request.run_column or NO_RUN_COLUMN)
+    try:
+        return _read_table(name, ArrayTable(array), request)[0]
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+
+
 def _has_fractions(table: Table) -> bool:
     head = np.nan_to_num(table.head, posinf=0, neginf=0)
     often = 10 * np.count_nonzero(head % 1, axis=0) > len(head)
     return bool(often.any() and np.delete(often, clock_columns(table)).any())
 
 
-def _read_table(path: str, table: Table, request: Request) -> tuple[FeatureTable, list[str]]:
+def _read_table(path: str, table: Table, request: ColumnChoice) -> tuple[FeatureTable, list[str]]:
     chosen = _expand(table, request.columns) if request.columns else _unclaimed(table, request)
     runs = load_runs(table, chosen, request.run_column, chosen=bool(request.columns))
     places = [j for j, k in enumerate(chosen) if k not in runs.keys]
@@ -110,7 +120,7 @@ def _expand(table: Table, columns: list[str]) -> list[int]:
     return list(dict.fromkeys(found))
 
 
-def _unclaimed(table: Table, request: Request) -> list[int]:
+def _unclaimed(table: Table, request: ColumnChoice) -> list[int]:
     """Every column but those of times, runs, words and biases."""
     claimed = {*clock_columns(table), *key_columns(table, request.run_column), *table.worded}
     claimed.update(bias_columns(table.names))
@@ -119,7 +129,7 @@ def _unclaimed(table: Table, request: Request) -> list[int]:
     return columns
 
 
-def _periods(table: Table, chosen: list[int], request: Request) -> np.ndarray:
+def _periods(table: Table, chosen: list[int], request: ColumnChoice) -> np.ndarray:
     periods = table.periods()
     for column, period in request.periodic:
         for k in chosen if column == ALL else _expand(table, [column]):

@@ -13,12 +13,12 @@ import scipy.io
 from scipy import sparse
 
 from msm_revfix.chains.checks import MAX_LABEL, square_matrix
-from msm_revfix.chains.matrices import as_csr, as_dense
 from msm_revfix.io.atomic import atomic_file
 from msm_revfix.io.matrix_labels import LabelledMatrix, without_totals
 from msm_revfix.io.matrix_market import is_market, parse_market
 from msm_revfix.io.matrix_text import MAX_TEXT_STATES, format_rows, parse_matrix
 from msm_revfix.io.streams import MAX_BYTES, as_text, open_input, read_npy, read_npz
+from msm_revfix.linalg.matrices import as_csr, as_dense
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 SUFFIXES = (".npy", ".npz", ".mtx", ".mat", *_DELIMITERS)

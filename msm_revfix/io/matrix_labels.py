@@ -9,8 +9,8 @@ from itertools import takewhile
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.matrices import Matrix
 from msm_revfix.io.delimited import is_number
+from msm_revfix.linalg.matrices import Matrix
 
 _TOTAL = re.compile(
     r"all|\(all\)|Σ|margins?|(?:(?:grand|row|col|column)[ _.]?)?(?:total|sum)s?", re.I

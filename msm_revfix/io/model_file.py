@@ -9,17 +9,17 @@ from scipy.sparse import block_diag, csr_array
 
 from msm_revfix import __version__
 from msm_revfix.chains.checks import MAX_LABEL, stochastic_matrix, whole_number
-from msm_revfix.chains.matrices import as_csr, block_bounds, block_diagonal
-from msm_revfix.chains.tally import Tally
+from msm_revfix.chains.counting import SparseCounts
 from msm_revfix.io.atomic import atomic_file
 from msm_revfix.io.streams import MAX_BYTES, open_input, read_npz
-from msm_revfix.msm.assembly import DIAGNOSTICS, assemble
-from msm_revfix.msm.connected import ConnectedSets
+from msm_revfix.linalg.matrices import as_csr, block_bounds, block_diagonal
 from msm_revfix.msm.delay.record import DelayCorrection
-from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.estimation import DIAGNOSTICS, assemble
+from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import CATEGORIES
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
+from msm_revfix.runtime.messages import FactWarning
 
 FORMAT = "msm-revfix-model"
 VERSION = 3
@@ -58,7 +58,7 @@ def model_arrays(model: Any) -> dict[str, Any]:
         "settings": settings,
         "counting_mode": counts.counting_mode,
         "selected": int(model.current_model),
-        "warnings": [[type(warning).__name__, str(warning)] for warning in model.fit_warnings],
+        "warnings": list(map(_warning_record, model.fit_warnings)),
         "metadata": model.metadata,
         "n_labels": int(tally.n_labels),
         "delay_corrections": [
@@ -90,6 +90,12 @@ def model_arrays(model: Any) -> dict[str, Any]:
     return arrays
 
 
+def _warning_record(warning: Warning) -> list[Any]:
+    if isinstance(warning, FactWarning) and warning.facts:
+        return [type(warning).__name__, warning.template, warning.facts]
+    return [type(warning).__name__, str(warning)]
+
+
 def load(path: str | os.PathLike[str]) -> ReversibleMSM:
     """Open a file written by `save` or by the command, in this or any earlier release."""
     with open_input(path) as (stream, kind):
@@ -118,7 +124,7 @@ def load(path: str | os.PathLike[str]) -> ReversibleMSM:
 def _from_version_1(arrays: Arrays, about: dict[str, Any]) -> tuple[Arrays, dict[str, Any]]:
     """Version 1 held the counts of every label up to the largest, and knew no delay."""
     histogram = arrays["histogram"]
-    tally = Tally.compact(_matrix(arrays, "counts", len(histogram)), histogram)
+    tally = SparseCounts.compact(_matrix(arrays, "counts", len(histogram)), histogram)
     arrays = arrays | {"visited": tally.labels, "histogram": tally.visits}
     arrays |= {f"counts_{part}": getattr(tally.pairs, part) for part in _CSR}
     added = {"settings": _SINCE_VERSION_2 | about["settings"], "delay_corrections": []}
@@ -148,8 +154,8 @@ def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
     matrix = stochastic_matrix(_matrix(arrays, "transitions", len(pi)), "the matrix")
     if block_diagonal(matrix, np.split(np.arange(len(pi)), sets.bounds[1:-1])).nnz != matrix.nnz:
         raise ValueError("a transition leaves its set")
-    trouble = [CATEGORIES[name](text) for name, text in about["warnings"]]
-    fit = Fit(sets, settings, matrix, pi, diagnostics, trouble, corrections)
+    warnings = [CATEGORIES[name](text, **dict(*facts)) for name, text, *facts in about["warnings"]]
+    fit = Fit(sets, settings, matrix, pi, diagnostics, warnings, corrections)
     model = assemble(fit, sets.tally, about["counting_mode"])
     model.metadata = about["metadata"]
     model.select(about["selected"])
@@ -170,7 +176,9 @@ def _sets(arrays: Arrays, n_labels: int, settings: Settings) -> ConnectedSets:
     )
     if not sound:
         raise ValueError("its sets and labels do not fit together")
-    tally = Tally(visited, n_labels, _matrix(arrays, "counts", len(visited)), arrays["histogram"])
+    tally = SparseCounts(
+        visited, n_labels, _matrix(arrays, "counts", len(visited)), arrays["histogram"]
+    )
     counts = block_diagonal(tally.pairs, np.split(states, bounds[1:-1]))
     return ConnectedSets(tally, states, bounds, counts, settings.support, None)
 

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
+from msm_revfix.runtime.messages import InputError
+
 MAX_BYTES = 4 * 10**9
 
 _COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -50,9 +52,11 @@ def open_input(path: Any) -> Iterator[tuple[Any, str]]:
             kind = next((k for magic, k in _FORMATS.items() if head.startswith(magic)), "text")
             yield stream, "text" if kind == "mat" and head[126:128] not in (b"IM", b"MI") else kind
         except _DAMAGE as error:
-            raise ValueError(f"{path} is truncated or damaged ({error}). Copy it again.") from None
+            message = f"{path} is truncated or damaged ({error}). Copy it again."
+            raise InputError(message, file=path) from None
         except ValueError as error:
-            raise ValueError(f"{path}: {error}") from None
+            facts = vars(error) if isinstance(error, InputError) else {}
+            raise InputError(f"{path}: {error}", **facts | {"file": path}) from None
 
 
 def _peek(stream: Any) -> bytes:

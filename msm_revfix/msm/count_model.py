@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from deeptime.markov import TransitionCountModel
 
+from msm_revfix.chains.counting import SparseCounts
 from msm_revfix.chains.dtrajs import check_dtrajs, labels_to_indices, split_collection
-from msm_revfix.chains.matrices import Matrix
-from msm_revfix.chains.tally import Tally
+from msm_revfix.linalg.matrices import Matrix
 
 
 def map_labels(dtrajs: Any, symbols: np.ndarray) -> np.ndarray | list[np.ndarray]:
@@ -33,7 +33,7 @@ class SetCountModel(TransitionCountModel):
 class FullCounts:
     """deeptime's full counts span every label, so they are made only when asked for."""
 
-    def __init__(self, tally: Tally, dense: bool, ready: Matrix | None) -> None:
+    def __init__(self, tally: SparseCounts, dense: bool, ready: Matrix | None) -> None:
         self.tally, self._dense, self._ready = tally, dense, ready
 
     @cached_property

@@ -10,11 +10,10 @@ from deeptime.markov.tools.estimation import effective_count_matrix
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import MAX_LABEL, one_of, square_matrix, whole_number
-from msm_revfix.chains.counting import count_pairs
+from msm_revfix.chains.counting import SparseCounts, count_pairs
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices, largest_label
 from msm_revfix.chains.frames import Frames
-from msm_revfix.chains.matrices import restrict, row_sums, with_data
-from msm_revfix.chains.tally import Tally
+from msm_revfix.linalg.matrices import restrict, row_sums, with_data
 
 COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
 
@@ -23,15 +22,15 @@ COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
 class Counts:
     """What a fit starts from. `mode` is None where it is unknown."""
 
-    raw: Tally  # before "sliding-effective" divides by the lag, so that sums stay exact
+    raw: SparseCounts  # before "sliding-effective" divides by the lag, so that sums stay exact
     lagtime: int
     mode: str | None
     frames: Frames | None = None  # the data, for a delay and for error bars
-    bridged: Tally | None = None  # had unassigned frames been given the last state visited
-    outer: Tally | None = None  # the full counts, where `raw` is a submodel of deeptime's
+    bridged: SparseCounts | None = None  # had unassigned frames been given the last state visited
+    outer: SparseCounts | None = None  # the full counts, where `raw` is a submodel of deeptime's
 
     @cached_property
-    def tally(self) -> Tally:
+    def tally(self) -> SparseCounts:
         """The counts to fit."""
         if self.mode != "sliding-effective":
             return self.raw
@@ -39,7 +38,7 @@ class Counts:
         return replace(self.raw, pairs=with_data(pairs, pairs.data / self.lagtime))
 
     @property
-    def full(self) -> Tally:
+    def full(self) -> SparseCounts:
         """The counts that a model reports as its full ones."""
         return self.outer or self.tally
 
@@ -84,8 +83,8 @@ def count(data: Dtrajs | Frames, lagtime: int, mode: str, *, bridge: bool = Fals
         return replace(count(Frames.of(data), lagtime, mode, bridge=bridge), frames=None)
     frames, runs = (data, data.runs) if isinstance(data, Frames) else (None, data)
 
-    def tally(runs: Dtrajs, mode: str) -> Tally:
-        found = Tally.compact(*count_pairs(runs, lagtime, sliding=mode != "sample"))
+    def tally(runs: Dtrajs, mode: str) -> SparseCounts:
+        found = SparseCounts.compact(*count_pairs(runs, lagtime, sliding=mode != "sample"))
         if mode == "effective" and found.pairs.nnz:
             found = replace(found, pairs=_effective(runs, lagtime, found.labels))
         if frames is None:
@@ -132,21 +131,23 @@ def given_counts(counts: Any, lagtime: int) -> Counts:
     return Counts(tally, lagtime, counts.counting_mode, outer=outer)
 
 
-def _tally_of(matrix: Any, histogram: Any) -> Tally:
+def _tally_of(matrix: Any, histogram: Any) -> SparseCounts:
     pairs = square_matrix(matrix, "The count matrix")
-    return Tally.compact(pairs, row_sums(pairs) if histogram is None else np.array(histogram))
+    return SparseCounts.compact(
+        pairs, row_sums(pairs) if histogram is None else np.array(histogram)
+    )
 
 
-def _labelled(model: TransitionCountModel) -> Tally:
+def _labelled(model: TransitionCountModel) -> SparseCounts:
     tally, symbols = _tally_of(model.count_matrix, model.state_histogram), model.state_symbols
     symbols = np.asarray(symbols)
     size = max(model.n_states_full, largest_label(symbols, "state_symbols") + 1)
     labels = symbols[tally.labels].astype(np.intp)
     order = np.argsort(labels)
-    return Tally(labels[order], size, restrict(tally.pairs, order), tally.visits[order])
+    return SparseCounts(labels[order], size, restrict(tally.pairs, order), tally.visits[order])
 
 
-def _outer(model: TransitionCountModel, inner: Tally) -> Tally | None:
+def _outer(model: TransitionCountModel, inner: SparseCounts) -> SparseCounts | None:
     """The full counts of a submodel, if its own are a part of them."""
     if model.n_states >= model.n_states_full or model.n_states_full != inner.n_labels:
         return None

@@ -1,18 +1,26 @@
-"""deeptime's time evolution and its spectra of observables, for sparse models too."""
+"""deeptime's time evolution and its spectra of observables, for sparse models too.
+
+Powers of a reversible transition matrix, by whichever route is cheapest.
+
+Sampling a path of a sparse chain.
+"""
 
 from math import ceil
 from typing import Any
 
 import numpy as np
 from deeptime.markov.msm import MarkovStateModel
+from scipy.sparse import csr_array, issparse
+from scipy.sparse.linalg import matrix_power
 
-from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.matrices import Matrix, as_csr
-from msm_revfix.chains.sampling import sample_path
-from msm_revfix.msm import evolution
+from msm_revfix.linalg import spectra
+from msm_revfix.linalg.matrices import Matrix, as_csr, as_dense
+from msm_revfix.runtime.compiled import compiled
 
 Curve = tuple[np.ndarray, np.ndarray]
+
+DENSE_IF_NEEDED = 5000  # states up to which a sparse model is made dense without being asked
 
 
 class DynamicsMethods(MarkovStateModel):
@@ -23,7 +31,7 @@ class DynamicsMethods(MarkovStateModel):
         p = np.array(p0, dtype=float)
         if p.shape != (self.n_states,) or k < 0:
             raise ValueError(f"p0 needs {self.n_states} entries, and k must not be negative.")
-        p = evolution.propagate(self.transition_matrix, self.stationary_distribution, p, k)
+        p = propagate(self.transition_matrix, self.stationary_distribution, p, k)
         return p / p.sum()
 
     def correlation(
@@ -78,13 +86,13 @@ class DynamicsMethods(MarkovStateModel):
 
     def to_koopman_model(self, empirical: bool = True, epsilon: float = 1e-10) -> Any:
         """deeptime's Koopman model, whose covariances are dense."""
-        evolution.require_small(self.transition_matrix, "A Koopman model", "Use score()")
+        require_small(self.transition_matrix, "A Koopman model", "Use score()")
         return super().to_koopman_model(empirical, epsilon)
 
     def _transition_matrix_power(self, power: float) -> Matrix:
         if power < 0:
             raise ValueError(f"The power must not be negative, got {power}.")
-        return evolution.power(self.transition_matrix, self.stationary_distribution, power)
+        return chain_power(self.transition_matrix, self.stationary_distribution, power)
 
     def _by_state(self, values: Any, name: str) -> np.ndarray:
         vector = np.asarray(values, dtype=float)
@@ -103,7 +111,7 @@ class DynamicsMethods(MarkovStateModel):
     def _amplitudes(self, start: np.ndarray, a: np.ndarray, k: int | None) -> Curve:
         matrix, pi = self.transition_matrix, self.stationary_distribution
         if k is None:
-            evolution.require_small(matrix, "The whole spectrum", "Pass k, the number of modes")
+            require_small(matrix, "The whole spectrum", "Pass k, the number of modes")
             values, right = spectra.eigenpairs(matrix, pi, self.n_states)
         else:
             right = self.eigenvectors_right(whole_number(k, "k"))
@@ -121,8 +129,101 @@ class DynamicsMethods(MarkovStateModel):
         n_steps, matrix = ceil(float(maxtime) / self.lagtime), self.transition_matrix
         # As in deeptime, k applies only to a series with more steps than there are states.
         k = k if n_steps > self.n_states else None
-        if k is not None or evolution.dense_is_cheaper(matrix, n_steps):
-            series = evolution.series_by_modes(*self._amplitudes(start, a, k), n_steps)
+        if k is not None or dense_is_cheaper(matrix, n_steps):
+            series = series_by_modes(*self._amplitudes(start, a, k), n_steps)
         else:
-            series = evolution.series_by_steps(matrix, start, a, n_steps)
+            series = series_by_steps(matrix, start, a, n_steps)
         return np.arange(n_steps) * self.lagtime, series
+
+
+def require_small(matrix: Matrix, what: str, remedy: str) -> None:
+    """Refuse to make a large sparse matrix dense for `what`."""
+    if not _can_be_dense(matrix):
+        raise ValueError(
+            f"{what} needs a dense matrix, and this sparse model has {matrix.shape[0]:,} states, "
+            f"more than {DENSE_IF_NEEDED:,}. {remedy}, or fit with sparse=False."
+        )
+
+
+def dense_is_cheaper(matrix: Matrix, n_steps: float) -> bool:
+    """Whether so many products with a vector cost more than the whole spectrum."""
+    step = 5000 + (matrix.size if issparse(matrix) else matrix.size / 3)
+    return _can_be_dense(matrix) and n_steps * step > 1e5 + matrix.shape[0] ** 3 / 2
+
+
+def _can_be_dense(matrix: Matrix) -> bool:
+    return not issparse(matrix) or matrix.shape[0] <= DENSE_IF_NEEDED
+
+
+def chain_power(matrix: Matrix, pi: np.ndarray, k: float) -> Matrix:
+    """The `k`-th power, sparse if `matrix` is."""
+    if k % 1:
+        require_small(matrix, "A fractional power", "Pass a whole number")
+        result = _fractional(matrix, pi, np.eye(len(pi)), k)
+    elif issparse(matrix) and not (k > 4 and _can_be_dense(matrix)):
+        return csr_array(matrix_power(matrix, int(k)))
+    else:
+        result = np.linalg.matrix_power(as_dense(matrix), int(k))
+    return csr_array(result) if issparse(matrix) else result
+
+
+def propagate(matrix: Matrix, pi: np.ndarray, starts: np.ndarray, k: float) -> np.ndarray:
+    """`starts @ matrix**k`, for one distribution or one in each row."""
+    if k % 1:
+        return _fractional(matrix, pi, starts, k)
+    if dense_is_cheaper(matrix, k):
+        return starts @ np.linalg.matrix_power(as_dense(matrix), int(k))
+    backward, columns = matrix.T, starts.T
+    for _ in range(int(k)):
+        columns = backward @ columns
+    return columns.T
+
+
+def _fractional(matrix: Matrix, pi: np.ndarray, starts: np.ndarray, k: float) -> np.ndarray:
+    """A fractional step exists only through the spectrum."""
+    if len(pi) > spectra.MAX_DENSE:
+        raise ValueError(
+            f"A fractional number of lags is limited to {spectra.MAX_DENSE:,} states. Pass a whole "
+            "number."
+        )
+    values, right = spectra.eigenpairs(matrix, pi, len(pi))
+    return np.real_if_close(((starts @ right) * values.astype(complex) ** k) @ right.T * pi)
+
+
+def series_by_steps(matrix: Matrix, start: np.ndarray, a: np.ndarray, n_steps: int) -> np.ndarray:
+    """`start @ matrix**t @ a` for `t` below `n_steps`."""
+    series = np.empty(n_steps)
+    for step in range(n_steps):
+        series[step], a = start @ a, matrix @ a
+    return series
+
+
+def series_by_modes(values: np.ndarray, amplitudes: np.ndarray, n_steps: int) -> np.ndarray:
+    """`sum(amplitudes * values**t)` for `t` below `n_steps`."""
+    width = int(np.sqrt(n_steps)) + 1
+    within, between = (values ** (np.arange(width)[:, None] * stride) for stride in (1, width))
+    return ((between * amplitudes) @ within.T).ravel()[:n_steps]
+
+
+def sample_path(
+    matrix: csr_array, start: int, n_frames: int, rng: np.random.Generator
+) -> np.ndarray:
+    """`n_frames` states, of which the first is `start`."""
+    draws = rng.random(n_frames - 1)
+    return _walk(matrix.indptr, matrix.indices, matrix.data, int(start), draws)
+
+
+@compiled()
+def _walk(
+    indptr: np.ndarray, targets: np.ndarray, chances: np.ndarray, state: int, draws: np.ndarray
+) -> np.ndarray:
+    path = np.empty(len(draws) + 1, dtype=np.int32)
+    path[0] = state
+    for step in range(len(draws)):
+        entry, left = indptr[state], draws[step]
+        while left >= chances[entry] and entry < indptr[state + 1] - 1:
+            left -= chances[entry]
+            entry += 1
+        state = targets[entry]
+        path[step + 1] = state
+    return path

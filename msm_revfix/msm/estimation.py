@@ -1,25 +1,56 @@
-"""From counts to a model. Trouble is recorded on the model; raising it is the caller's choice."""
+"""From trajectories to a model. Warnings are recorded on it, for the caller to raise."""
 
 from dataclasses import replace
+from itertools import pairwise
+from typing import Any
 
-from msm_revfix.chains.spectra import MAX_DENSE
-from msm_revfix.msm.assembly import assemble
-from msm_revfix.msm.connected import ConnectedSets, connect
-from msm_revfix.msm.counts import Counts
+import numpy as np
+from scipy.sparse import csr_array
+
+from msm_revfix.chains.counting import SparseCounts
+from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
+from msm_revfix.chains.frames import Frames
+from msm_revfix.linalg.matrices import Matrix, block, dense_block
+from msm_revfix.linalg.spectra import MAX_DENSE
+from msm_revfix.msm.count_model import FittedCountModel, FullCounts
+from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.delay.correction import correct, with_chosen_delay
-from msm_revfix.msm.fit import Fit, Guess
+from msm_revfix.msm.dropped_data import dropped_states, dropped_traffic
+from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart, connect
 from msm_revfix.msm.kinetics import KineticsCheck
-from msm_revfix.msm.losses import dropped_states, dropped_traffic
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.settings import Settings
+from msm_revfix.msm.settings import AUTO_DENSE, Settings
 from msm_revfix.msm.solving import solve
+from msm_revfix.nearest.result import NearestResult
+
+DIAGNOSTICS = ("distance", "relative_distance", "converged", "n_iter", "error_bound", "n_pieces")
+
+
+def assigned(dtrajs: Any, settings: Settings) -> Dtrajs:
+    checked = check_dtrajs(dtrajs)
+    return checked.bridged() if settings.unassigned == "last" else checked
+
+
+def needs_frames(settings: Settings) -> bool:
+    """Whether counts that add up over trajectories are not enough."""
+    return settings.wants_delay or settings.count_mode == "effective"
+
+
+def count_for(data: Dtrajs | Frames, settings: Settings) -> Counts:
+    """The counts of assigned data."""
+    (data.runs if isinstance(data, Frames) else data).require_pairs(
+        settings.lagtime, settings.delay
+    )
+    if isinstance(data, Dtrajs) and needs_frames(settings):
+        data = Frames.of(data)
+    return count(data, settings.lagtime, settings.count_mode, bridge=settings.check_kinetics)
 
 
 def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
     return assemble(fit_counts(counts, settings), counts.full, counts.mode)
 
 
-def fit_counts(counts: Counts, settings: Settings, guess: Guess | None = None) -> Fit:
+def fit_counts(counts: Counts, settings: Settings, guess: WarmStart | None = None) -> Fit:
     """All of a fit but the deeptime model, which validation has no use for."""
     settings = _for_counts(settings, counts)
     sets = connect(counts, settings)
@@ -28,7 +59,7 @@ def fit_counts(counts: Counts, settings: Settings, guess: Guess | None = None) -
     if settings.check_kinetics and settings.objective == "frobenius":
         fit = _check(fit, settings, guess)
     if guess:
-        fit = replace(fit, precedents=guess.precedents)
+        fit = replace(fit, full_data_estimates=guess.full_data_estimates)
         fit.chain(start=guess.on(fit.labels))
     fit = _note_losses(fit, counts)
     if settings.auto_delay:
@@ -53,7 +84,7 @@ def _check_size(sets: ConnectedSets, settings: Settings) -> None:
         )
 
 
-def _check(fit: Fit, settings: Settings, guess: Guess | None) -> Fit:
+def _check(fit: Fit, settings: Settings, guess: WarmStart | None) -> Fit:
     """Settle `weights="auto"`, and warn if the kinetics are off all the same."""
     check = KineticsCheck(fit.sets, settings, guess)
     if settings.weights == "auto" and check.is_moved(fit):
@@ -62,7 +93,54 @@ def _check(fit: Fit, settings: Settings, guess: Guess | None) -> Fit:
 
 
 def _note_losses(fit: Fit, counts: Counts) -> Fit:
-    trouble = dropped_states(fit.sets)
+    warnings = dropped_states(fit.sets)
     if counts.bridged and fit.settings.check_kinetics:
-        trouble += dropped_traffic(fit, counts.bridged)
-    return fit.warned(trouble)
+        warnings += dropped_traffic(fit, counts.bridged)
+    return fit.warned(warnings)
+
+
+def assemble(fit: Fit, full: SparseCounts, mode: str | None) -> ReversibleMSM:
+    """`full` is all the counts, and `mode` how they were counted, if that is known."""
+    return ReversibleMSM(
+        _results(fit),
+        _count_models(fit, full, mode),
+        fit.settings.as_params(),
+        list(fit.warnings),
+        modes=fit.chains,
+        corrections=fit.corrections,
+    )
+
+
+def _split(fit: Fit, matrix: csr_array) -> list[Matrix]:
+    return [
+        (dense_block if fit.settings.is_dense(b - a) else block)(matrix, a, b)
+        for a, b in pairwise(fit.sets.bounds.tolist())
+    ]
+
+
+def _results(fit: Fit) -> list[NearestResult]:
+    columns = zip(*(fit.diagnostics[name].tolist() for name in DIAGNOSTICS), strict=True)
+    return [
+        NearestResult(
+            transition_matrix=matrix,
+            stationary_distribution=fit.pi[fit.sets.span(k)],
+            classes=[np.arange(matrix.shape[0])],
+            transient_states=np.empty(0, dtype=np.intp),
+            **dict(zip(DIAGNOSTICS, values, strict=True)),
+        )
+        for k, (matrix, values) in enumerate(zip(_split(fit, fit.matrix), columns, strict=True))
+    ]
+
+
+def _count_models(fit: Fit, tally: SparseCounts, mode: str | None) -> list[FittedCountModel]:
+    sets, matrices, n_labels = fit.sets, _split(fit, fit.sets.counts), tally.n_labels
+    # Gaps between labels can make the full counts huge, so sparse=False does not reach them.
+    dense = n_labels <= AUTO_DENSE and fit.settings.is_dense(n_labels)
+    full = FullCounts(tally, dense, matrices[0] if sets.bounds[1] == n_labels else None)
+    visits = sets.tally.visits[sets.states]
+    return [
+        FittedCountModel(
+            matrix, mode, fit.settings.lagtime, visits[sets.span(k)], sets.labels(k), full
+        )
+        for k, matrix in enumerate(matrices)
+    ]

@@ -9,10 +9,10 @@ from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, split_collection
+from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.count_model import map_labels
 from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model
-from msm_revfix.msm.data import assigned, count_for, needs_frames
-from msm_revfix.msm.estimation import estimate
+from msm_revfix.msm.estimation import assigned, count_for, estimate, needs_frames
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.scoring import vamp_score
@@ -214,3 +214,18 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         tags.input_tags.one_d_array = tags.input_tags.categorical = True
         tags.transformer_tags = TransformerTags(preserves_dtype=[])
         return tags
+
+
+def settings_from(lagtime: Any, params: dict[str, Any]) -> Settings:
+    """Checked settings from the estimator's parameters, given as keywords."""
+    if "lagtime" in params:
+        raise ValueError("lagtime is set by the scan. Leave it out of the estimator's parameters.")
+    return Settings.check(RiemannianReversibleMSM(lagtime).set_params(**params).get_params())
+
+
+def frames_of(dtrajs: Any, settings: Settings) -> Frames:
+    return Frames.of(assigned(dtrajs, settings))
+
+
+def counts_at(dtrajs: Any, settings: Settings) -> Counts:
+    return count_for(assigned(dtrajs, settings), settings)

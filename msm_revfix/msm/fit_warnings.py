@@ -2,10 +2,10 @@
 
 from sklearn.exceptions import ConvergenceWarning
 
-from msm_revfix.runtime.warn import warn_caller
+from msm_revfix.runtime.messages import FactWarning, warn_caller
 
 
-class KineticsWarning(UserWarning):
+class KineticsWarning(FactWarning):
     """The model does not keep the slow kinetics of the data."""
 
 
@@ -13,7 +13,7 @@ class DelayWarning(KineticsWarning):
     """The delay could not correct the slowest process, which keeps the bias of one lag."""
 
 
-class DroppedStatesWarning(UserWarning):
+class DroppedStatesWarning(FactWarning):
     """Much of the data lies in states that the model does not have."""
 
 
@@ -25,4 +25,4 @@ CATEGORIES: dict[str, type[Warning]] = {
 
 def raise_warnings(recorded: list[Warning]) -> None:
     for warning in recorded:
-        warn_caller(str(warning), type(warning))
+        warn_caller(warning)

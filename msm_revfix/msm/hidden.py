@@ -7,11 +7,11 @@ import numpy as np
 from deeptime.markov.hmm import MaximumLikelihoodHMM
 from deeptime.markov.hmm.init.discrete import metastable_from_msm
 
-from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.matrices import as_dense
-from msm_revfix.msm.evolution import require_small
-from msm_revfix.runtime.warn import warn_caller
+from msm_revfix.linalg import spectra
+from msm_revfix.linalg.matrices import as_dense
+from msm_revfix.msm.dynamics import require_small
+from msm_revfix.runtime.messages import warn_caller
 
 _GAP = 1.5  # between the timescales kept and dropped, below which deeptime warns too
 

@@ -3,13 +3,11 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from msm_revfix.chains.matrices import entry_rows, row_sums, scale_rows, with_data
-from msm_revfix.msm.connected import ConnectedSets
-from msm_revfix.msm.fit import Fit, Guess
+from msm_revfix.linalg.matrices import entry_rows, row_sums, scale_rows, with_data
+from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart
 from msm_revfix.msm.fit_warnings import KineticsWarning
-from msm_revfix.msm.modes import Modes
+from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.msm.settings import Settings
-from msm_revfix.msm.timescales import relaxation_times
 
 ROUGH = 1e-3  # the accuracy of the eigenvalues here
 _N_JUDGED, _JUDGED_SHIFT, _JUDGED_SHARE = 3, 0.05, 0.01
@@ -23,7 +21,7 @@ class KineticsCheck:
     it follows the slowest of the largest set.
     """
 
-    def __init__(self, sets: ConnectedSets, settings: Settings, guess: Guess | None) -> None:
+    def __init__(self, sets: ConnectedSets, settings: Settings, guess: WarmStart | None) -> None:
         self._sets, self._lagtime, self._guess = sets, settings.lagtime, guess
         auto = settings.weights == "auto"
         self._n_modes = 1 + (_N_JUDGED if auto else 1)
@@ -40,7 +38,7 @@ class KineticsCheck:
         """For the first set that has fallen apart, or whose slowest timescale is off by 20%."""
         for k in self._judged:
             if self._differs(fit, k, _WARNED_SHIFT)[0]:
-                return [KineticsWarning(self._describe(fit, k))]
+                return [self._warning(fit, k)]
         return []
 
     def _differs(self, fit: Fit, k: int, shift: float) -> np.ndarray:
@@ -68,17 +66,19 @@ class KineticsCheck:
             self._references[k] = Modes(matrix, pi, start)
         return self._references[k]
 
-    def _describe(self, fit: Fit, k: int) -> str:
+    def _warning(self, fit: Fit, k: int) -> Warning:
         (found, *_), (expected, *_) = self._timescales(fit, k)
         n_pieces, free = fit.diagnostics["n_pieces"][k], self._sets.prescribed is None
         name = "(A + A*)/2" if free else "the counts pooled under the prescribed pi"
-        return (
+        template = (
             f"In connected set {k}: " * (k > 0)
             + f"The optimum falls apart into {n_pieces} disconnected pieces. " * int(n_pieces > 1)
-            + f"The slowest timescale is {found:.3g} frames, against {expected:.3g} frames for "
+            + "The slowest timescale is {timescale:time}, against {expected:time} for "
             + f"{name}. "
             + _advice(fit.settings)
         )
+        facts = {"timescale": float(found), "expected": float(expected), "n_pieces": int(n_pieces)}
+        return KineticsWarning(template, connected_set=k, **facts)
 
 
 def _symmetrised(counts: csr_array, pi: np.ndarray) -> csr_array:

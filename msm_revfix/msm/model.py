@@ -8,10 +8,10 @@ from deeptime.markov import PCCAModel
 from deeptime.markov.msm import MarkovStateModelCollection
 from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
-from msm_revfix.chains import spectra
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
-from msm_revfix.msm import metastable
+from msm_revfix.linalg import spectra
+from msm_revfix.msm import pcca
 from msm_revfix.msm.count_model import FittedCountModel, map_labels
 from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.dynamics import DynamicsMethods
@@ -20,7 +20,7 @@ from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
-from msm_revfix.runtime.warn import warn_caller
+from msm_revfix.runtime.messages import warn_caller
 
 
 class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection):
@@ -129,7 +129,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         progress: Any = None,
     ) -> ChapmanKolmogorovTest:
         """deeptime's Chapman-Kolmogorov test, with the models' states matched by label."""
-        observable = metastable.SetTransitions(self.state_symbols(), self.pcca(n_metastable_sets))
+        observable = pcca.SetTransitions(self.state_symbols(), self.pcca(n_metastable_sets))
         return ck_test(models, observable, self, include_lag0, err_est, progress)
 
     def compute_trajectory_weights(self, dtrajs: Any) -> list[np.ndarray]:

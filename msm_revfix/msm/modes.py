@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from deeptime.markov import PCCAModel
 
-from msm_revfix.chains import spectra
-from msm_revfix.msm import metastable
+from msm_revfix.linalg import spectra
+from msm_revfix.linalg.spectra import timescales
+from msm_revfix.msm import pcca
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
 _USUAL = 7  # on a small chain, so many exact modes cost what one does
@@ -53,5 +54,10 @@ class Modes:
 
     def pcca(self, n_sets: int) -> PCCAModel:
         if n_sets not in self._sets:
-            self._sets[n_sets] = metastable.pcca(self.matrix, self.pi, self.slow(n_sets)[1])
+            self._sets[n_sets] = pcca.pcca(self.matrix, self.pi, self.slow(n_sets)[1])
         return self._sets[n_sets].copy()
+
+
+def relaxation_times(values: np.ndarray, lagtime: float) -> np.ndarray:
+    """0 for a negative eigenvalue: that is an oscillation, and not a slow process."""
+    return timescales(np.maximum(values, 0), lagtime)

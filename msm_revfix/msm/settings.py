@@ -43,14 +43,14 @@ class Settings:
         if pi is not None:
             pi = probability_vector(pi, "stationary_distribution_constraint", must_sum_to_one=False)
         if threshold not in (0, "1/n"):
-            threshold = positive_number(threshold, "connectivity_threshold, unless 0 or '1/n',")
+            threshold = positive_number(threshold, "connectivity_threshold", unless="0 or '1/n'")
         if not one_of(params["reversible"], "reversible", (True, False)):
             raise ValueError(
                 "reversible=False is not offered: this estimator exists to make a reversible "
                 "chain. For a non-reversible one, use MaximumLikelihoodMSM(reversible=False)."
             )
         if not isinstance(n_slow := params["n_slow"], str) or n_slow != "auto":
-            n_slow = whole_number(n_slow, "n_slow, unless 'auto',")
+            n_slow = whole_number(n_slow, "n_slow", unless="'auto'")
         auto_delay = isinstance(params["delay"], str) and params["delay"] == "auto"
         return cls(
             lagtime=whole_number(params["lagtime"], "lagtime"),
@@ -64,7 +64,7 @@ class Settings:
             connectivity_threshold=threshold if threshold else 0,
             sparse=one_of(params["sparse"], "sparse", ("auto", True, False)),
             check_kinetics=one_of(params["check_kinetics"], "check_kinetics", (True, False)),
-            delay=0 if auto_delay else whole_number(params["delay"], "delay, unless 'auto',", 0),
+            delay=0 if auto_delay else whole_number(params["delay"], "delay", 0, unless="'auto'"),
             auto_delay=auto_delay,
             correct_populations=one_of(
                 params["correct_populations"], "correct_populations", (True, False)

@@ -9,7 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.chains.checks import one_of, probability_vector, square_matrix, stochastic_matrix
 from msm_revfix.chains.classes import closed_classes, connected_sets
-from msm_revfix.chains.matrices import (
+from msm_revfix.chains.stationary import limit_distribution
+from msm_revfix.linalg.matrices import (
     block_bounds,
     block_diagonal,
     embed,
@@ -18,7 +19,6 @@ from msm_revfix.chains.matrices import (
     locate,
     restrict,
 )
-from msm_revfix.chains.stationary.distribution import limit_distribution
 from msm_revfix.nearest.blocks import BlockSolution, Solver
 from msm_revfix.nearest.pairs import SUPPORTS, Pairs, PairValues, check_mask
 from msm_revfix.nearest.result import NearestResult, unconverged_message

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from msm_revfix.chains.matrices import factor_positive_definite
-from msm_revfix.chains.stationary.elimination import plan_elimination
+from msm_revfix.linalg.elimination import plan_elimination
+from msm_revfix.linalg.matrices import factor_positive_definite
 from msm_revfix.nearest.constraints import Constraints
 from msm_revfix.runtime.compiled import compiled
 

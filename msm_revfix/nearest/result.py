@@ -4,12 +4,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from msm_revfix.chains.matrices import Matrix
-from msm_revfix.chains.residuals import (
+from msm_revfix.chains.checks import (
     detailed_balance_residual,
     stationarity_residual,
     stochasticity_residual,
 )
+from msm_revfix.linalg.matrices import Matrix
 
 
 @dataclass(frozen=True, eq=False)

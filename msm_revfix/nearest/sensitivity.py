@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.checks import probability_vector, stochastic_matrix
+from msm_revfix.chains.checks import probability_vector, stationarity_residual, stochastic_matrix
 from msm_revfix.chains.classes import closed_classes
-from msm_revfix.chains.residuals import stationarity_residual
 from msm_revfix.nearest.pairs import MAX_FULL_SUPPORT
 
 

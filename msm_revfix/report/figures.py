@@ -1,5 +1,6 @@
-"""Pictures, drawn without pyplot so that no window is involved."""
+"""Pictures with their numbers as CSV, drawn without pyplot so that no window is involved."""
 
+import csv
 import io
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,9 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from msm_revfix.report.csv_file import Columns
+from msm_revfix.io.matrix_text import format_rows
+
+Columns = dict[str, Any]
 
 _STYLE: Any = {
     "font.size": 9,
@@ -30,6 +33,18 @@ _STYLE: Any = {
     "svg.hashsalt": "msm-revfix",
     "svg.image_inline": True,
 }
+
+
+def csv_bytes(columns: Columns) -> bytes:
+    """A header of the names, and an empty cell for NaN and None."""
+    arrays = [np.ravel(column) for column in columns.values()]
+    cells = [np.ma.masked_where(array != array, array).tolist() for array in arrays]
+    header, rows = list(columns), zip(*cells, strict=True)
+    if any(str in set(map(type, column)) for column in cells):
+        return b"".join(format_rows([header, *rows]))
+    numbers = io.StringIO()  # they need no guard against formulas, and are far quicker without
+    csv.writer(numbers, lineterminator="\n").writerows(rows)
+    return b"".join(format_rows([header])) + numbers.getvalue().encode()
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import FreeEnergies
 from msm_revfix.analysis.features import TellingFeature, telling_features
 from msm_revfix.analysis.paths import TransitionPaths
-from msm_revfix.chains.spectra import timescales
+from msm_revfix.linalg.spectra import timescales
 from msm_revfix.trajectories.streaming import Discretized
 from msm_revfix.validation.resampling import Estimate
-from msm_revfix.validation.study import Study
+from msm_revfix.workflow.measurements import Study
 
 _MOST_PROCESSES = 3
 

@@ -2,6 +2,7 @@
 
 import base64
 import platform
+from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib.metadata import version
 from typing import Any
@@ -11,12 +12,19 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from msm_revfix import __version__
 from msm_revfix.presentation.tables import Table, percent, rounded
-from msm_revfix.report import method, tables
-from msm_revfix.report.csv_file import csv_bytes
+from msm_revfix.report import tables
+from msm_revfix.report.charts import (
+    StateCharts,
+    ck_picture,
+    pathways_picture,
+    scan_picture,
+    set_pictures,
+)
+from msm_revfix.report.figures import Picture, csv_bytes
 from msm_revfix.report.findings import Findings
-from msm_revfix.report.gallery import pictures
+from msm_revfix.report.maps import Maps
 from msm_revfix.report.wording import as_options
-from msm_revfix.validation.verdict import HEADLINES, judge
+from msm_revfix.workflow.verdict import HEADLINES, judge
 
 _PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj", "numba")
 
@@ -62,9 +70,9 @@ def _contents(findings: Findings) -> dict[str, Any]:
         "checks": checks,
         "unit": study.time.unit,
         "slowest": slowest if 0 < slowest[0] < np.inf else None,
-        "method": method.method_sentence(study, findings.origin.options.get("--weights")),
-        "error_bars": method.error_bar_sentence(study),
-        "certificate": method.certificate_sentence(study),
+        "method": tables.method_sentence(study, findings.origin.options.get("--weights")),
+        "error_bars": tables.error_bar_sentence(study),
+        "certificate": tables.certificate_sentence(study),
         "versions": versions | {name: version(name) for name in _PACKAGES},
     }
 
@@ -76,11 +84,11 @@ def _tables(findings: Findings) -> dict[str, Table]:
         "scan": study.scan._table(),
         "comparison": study.comparison._table(),
         "dropped": tables.dropped_table(study),
-        "certificate": method.certificate_table(study),
+        "certificate": tables.certificate_table(study),
         "settings": Table(("option", "value"), options),
     }
-    if method.corrections(study):
-        found["corrections"] = method.corrections_table(study)
+    if tables.corrections(study):
+        found["corrections"] = tables.corrections_table(study)
     if study.ck_test is not None:
         found["ck"] = study.ck_test._table()
     if sets is not None:
@@ -95,3 +103,21 @@ def _tables(findings: Findings) -> dict[str, Table]:
         if len(paths.transition_states):
             found["transition_states"] = tables.transition_state_table(paths)
     return found
+
+
+def pictures(findings: Findings) -> Iterator[Picture]:
+    study, clustered, states = findings.study, findings.origin.clustered, StateCharts(findings)
+    plane = clustered and clustered.plane
+    yield states.energies()
+    if plane and np.isin(plane.labels, findings.chain.labels).any():
+        yield from Maps(findings, plane).pictures()
+    else:
+        yield from states.in_place_of_maps()
+    if study.sets is not None and len(study.sets) > 1:
+        yield from set_pictures(findings, study.sets)
+    if findings.paths is not None:
+        yield pathways_picture(findings.paths, study.sets.names if study.sets else [])
+    if np.any(np.isfinite(study.scan.timescales) & (study.scan.timescales > 0)):
+        yield scan_picture(study.scan)
+    if study.ck_test is not None:
+        yield ck_picture(study.ck_test)

@@ -1,4 +1,4 @@
-"""The report's tables."""
+"""The tables of the report, and its sentences on how the model was fitted."""
 
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +9,12 @@ from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.presentation.tables import Table, listed, percent, rounded
 from msm_revfix.report.findings import Findings
-from msm_revfix.validation.study import Study
+from msm_revfix.workflow.measurements import Study
+
+_ERROR_BARS = {
+    "projected": "resamples of the data, projected on the model's slow eigenvectors",
+    "refit": "resamples of the data, each fitted anew",
+}
 
 
 def sets_table(findings: Findings, sets: MetastableSets) -> Table:
@@ -89,3 +94,99 @@ def dropped_table(study: Study) -> Table:
     note = f"Labels outside the model: {listed(dropped, 20)}. See states.csv."
     note = note if len(dropped) else "No state was dropped."
     return Table(("frames", "states", "count", "share"), rows, [note])
+
+
+def is_proven(study: Study) -> bool:
+    return study.model.settings["objective"] != "likelihood"
+
+
+def method_sentence(study: Study, asked_weights: Any) -> str:
+    """The objective, the weights and the delay."""
+    weighted = study.model.settings["weights"] == "counts"
+    text = "the reversible maximum-likelihood chain"
+    if is_proven(study):
+        text = f"the nearest reversible chain, {'with count weights' if weighted else 'unweighted'}"
+        text += " (chosen by --weights auto)" * (asked_weights == "auto")
+    return f"The fit is {text}.{_delay_sentence(study)}"
+
+
+def _delay_sentence(study: Study) -> str:
+    chosen = study.scan.delay == "auto"
+    if (correction := study.model.delay_correction) is None:
+        return " The data chose no delay, as none changes the slowest timescale." * chosen
+    start = f" A delay of {study.time.show(correction.delay)}{', chosen from the data,' * chosen}"
+    done, shift = correction.corrected, correction.population_shift
+    if not done.any():
+        return f"{start} corrected no process."
+    numbers, factors = np.flatnonzero(done) + 1, [f"{f:.2f}" for f in correction.factors[done]]
+    what = f"timescales of processes {listed(numbers)} by factors of"
+    if len(numbers) == 1:
+        what = f"timescale of process {numbers[0]} by a factor of"
+    moved = f" It moved {percent(shift)} of the population." * (shift > 0)
+    return f"{start} corrected the {what} {listed(factors)}.{moved}"
+
+
+def error_bar_sentence(study: Study) -> str:
+    if study.method is None:
+        return "No error bars were computed; ask for them with --bootstrap."
+    how = _ERROR_BARS[study.method]
+    return f"Intervals are 95%. At the model's lag they are from {study.n_samples} {how}."
+
+
+def corrections(study: Study) -> list[dict[str, Any]]:
+    """One record for each process that the delay correction examined."""
+    if (found := study.model.delay_correction) is None:
+        return []
+    times = (found.before * study.time.value, found.after * study.time.value)
+    keys = ("before", "after", "corrected", "factor", "reason")
+    columns = (*times, found.corrected, found.factors, found.reasons)
+    return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
+def corrections_table(study: Study) -> Table:
+    unit, records = study.time.unit, list(enumerate(corrections(study), 1))
+    rows = [
+        (
+            k,
+            rounded(r["before"]),
+            rounded(r["after"]),
+            f"{r['factor']:.2f}" if r["corrected"] else "-",
+        )
+        for k, r in records
+    ]
+    notes = [f"Process {k} was not corrected: {r['reason']}." for k, r in records if r["reason"]]
+    return Table(("process", f"before ({unit})", f"after ({unit})", "factor"), rows, notes)
+
+
+def certificate_table(study: Study) -> Table:
+    result, settings = study.model.solver_results[0], study.model.settings
+    bound = "proven distance to the exact optimum, at most"
+    rows = [
+        ("objective", settings["objective"]),
+        ("weights", settings["weights"] or "none"),
+        ("solver", settings["solver"] if is_proven(study) else "newton"),
+        ("converged", result.converged),
+        ("steps", result.n_iter),
+        (bound if is_proven(study) else "estimated distance to the exact MLE", result.error_bound),
+        ("relative distance from the counts' matrix", result.relative_distance),
+        ("detailed-balance residual", result.detailed_balance_residual),
+        ("stationarity residual", result.stationarity_residual),
+        ("row-sum residual", result.stochasticity_residual),
+    ]
+    return Table(("largest set", "value"), rows)
+
+
+def certificate_sentence(study: Study) -> str:
+    text = "The duality gap bounds how far the matrix can be from the exact optimum."
+    if not is_proven(study):
+        text = (
+            "The distance to the exact MLE is an estimate and not a proof: it is twice the size, "
+            "in the Frobenius norm, of the last Newton step. The duality gap does not apply."
+        )
+    if study.model.delay_correction is None:
+        return text
+    return (
+        f"{text} That figure is for the chain before the delay correction, which moves the matrix "
+        "away from the optimum on purpose. The distance from the counts' matrix and the residuals "
+        "are for the matrix returned."
+    )

@@ -13,6 +13,8 @@ from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from msm_revfix.runtime.messages import argument_names, spelling
+
 _FOLDER = "_callers_folder"
 
 
@@ -62,10 +64,10 @@ class _Task(FollowsCaller):
     """
 
     def __init__(self, function: Callable, item: Any) -> None:
-        self._function, self._item = function, item
+        self._function, self._item, self._spell = function, item, spelling.get()
 
     def __call__(self) -> Any:
-        with one_thread():
+        with one_thread(), argument_names(self._spell):
             return self._function(self._item)
 
 

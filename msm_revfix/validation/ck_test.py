@@ -6,22 +6,18 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.msm.assembly import assemble
-from msm_revfix.msm.data import count_for
-from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.estimation import assemble, count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.msm.timescales import relaxation_times
+from msm_revfix.msm.modes import relaxation_times
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.validation.fitting import frames_of, settings_from
-from msm_revfix.validation.measuring import Workers
+from msm_revfix.validation.measuring import Scan, Workers
 from msm_revfix.validation.quantities import SetMoves
-from msm_revfix.validation.resampling import Estimate, Resampling
-from msm_revfix.validation.scanning import Scan
-from msm_revfix.validation.unit_counts import frames_behind
+from msm_revfix.validation.resampling import Estimate, Resampling, frames_behind
 
 _SHARES = (0, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the longest lag tested
 _FEWEST_MULTIPLES = 5
@@ -155,7 +151,7 @@ def chapman_kolmogorov(
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
     n_sets = whole_number(n_sets, "n_sets", 2)
     if not isinstance(n_multiples, str) or n_multiples != "auto":
-        n_multiples = whole_number(n_multiples, "n_multiples, unless 'auto',", 2)
+        n_multiples = whole_number(n_multiples, "n_multiples", 2, unless="'auto'")
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     frames = frames_of(dtrajs, settings)
     with one_thread():
@@ -173,8 +169,8 @@ def chapman_kolmogorov(
         frames, replace(fit.settings, auto_delay=False), resampling, Workers(n_jobs, progress)
     )
     found = scan.around(fit, {lag: {"moves": moves} for lag in lags.tolist()})
-    raise_warnings(found.trouble)
-    notes = list(map(str, found.trouble))
+    raise_warnings(found.warnings)
+    notes = list(map(str, found.warnings))
     return _result(fit, n_sets, lags, predicted, found.stacked("moves"), time, notes, found.methods)
 
 

@@ -9,21 +9,25 @@ import numpy as np
 from msm_revfix.analysis.paths import TransitionPaths, transition_paths
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.msm.assembly import assemble
-from msm_revfix.msm.data import count_for
-from msm_revfix.msm.estimation import fit_counts
+from msm_revfix.msm.estimation import assemble, count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new, draw_log_intervals, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.messages import warn_caller
 from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.runtime.warn import warn_caller
-from msm_revfix.validation.fitting import frames_of, settings_from
 from msm_revfix.validation.measuring import Quantities, Workers, measure
-from msm_revfix.validation.quantities import Populations, Statistic, Transition, of_sets
+from msm_revfix.validation.quantities import (
+    CORRECTED,
+    Populations,
+    Statistic,
+    Timescales,
+    Transition,
+    of_sets,
+)
 from msm_revfix.validation.resampling import Estimate, Resampling
-from msm_revfix.validation.slow_times import CORRECTED, Timescales
 
 _LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics
 _SHOWN = 10
@@ -154,7 +158,7 @@ def bootstrap(
     n_samples = whole_number(n_samples, "n_samples", 2)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     if isinstance(resampling.block_length, int):
-        whole_number(block_length, "block_length, unless 'auto' or None,", settings.lagtime)
+        whole_number(block_length, "block_length", settings.lagtime, unless="'auto' or None")
     times = Timescales(whole_number(n_timescales, "n_timescales"), oscillations=True)
     quantities: Quantities = {"timescales": times}
     if statistic is not None:

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import fdtri, gammaincinv
 
-from msm_revfix.chains.matrices import entry_rows, restrict, row_sums, scale_rows, with_data
+from msm_revfix.linalg.matrices import entry_rows, restrict, row_sums, scale_rows, with_data
 from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.projection import MODE_ACCURACY, Projection
-from msm_revfix.validation.unit_counts import pair_step, whole_pairs
+from msm_revfix.validation.resampling import pair_step, whole_pairs
 
 _FEW_EVENTS, _FEW_UNITS = 5, 3
 _MANY_EVENTS = 30

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.axes import axes_or_new, log_axis, to_edge
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
 from msm_revfix.presentation.units import FrameTime, literal
-from msm_revfix.validation.fitting import frames_of, settings_from
-from msm_revfix.validation.measuring import Workers
+from msm_revfix.validation.measuring import Scan, Scanned, Workers
+from msm_revfix.validation.quantities import CORRECTED, PLAIN, Timescales
 from msm_revfix.validation.resampling import Estimate, Resampling
-from msm_revfix.validation.scanning import Scan, Scanned
-from msm_revfix.validation.slow_times import CORRECTED, PLAIN, Timescales
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +154,7 @@ def scan_timescales(
     scan: Scan, lags: list[int], quantity: Timescales, time: FrameTime
 ) -> ImpliedTimescales:
     found = scan.run({lag: {"timescales": quantity} for lag in lags})
-    raise_warnings(found.trouble)
+    raise_warnings(found.warnings)
     return timescales_of(found, scan.settings, quantity.trial_delay, time)
 
 
@@ -174,7 +173,7 @@ def timescales_of(
         high=fitted.high,
         n_states=np.array([at.n_states for at in found.by_lag.values()]),
         time_unit=time.unit,
-        notes=list(map(str, found.trouble)),
+        notes=list(map(str, found.warnings)),
         plain=plain,
         corrected=corrected if delay or trial_delay else None,
         delay=delay or trial_delay,

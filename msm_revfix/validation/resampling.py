@@ -1,13 +1,19 @@
-"""What is resampled, how often each unit is drawn, and the interval that the samples give."""
+"""What is resampled, the counts of each block, and the interval that the resamples give."""
 
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
+from scipy.sparse import csr_array, eye_array
 
 from msm_revfix.chains.checks import one_of, whole_number
+from msm_revfix.chains.counting import SparseCounts
 from msm_revfix.chains.frames import Frames
+from msm_revfix.linalg.matrices import keep_entries, row_sums, scale_rows, with_data
+from msm_revfix.msm.counts import Counts, count
+from msm_revfix.msm.fit import Fit
+from msm_revfix.runtime.compiled import compiled
 
 METHODS = ("auto", "projected", "refit")
 _ENOUGH = 10  # trajectories of equal weight that are resampled whole
@@ -51,7 +57,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class BootstrapBlocks:
     """Whole trajectories or blocks. A pair of frames belongs to the unit that it starts in."""
 
     cuts: np.ndarray
@@ -81,8 +87,8 @@ class Resampling:
                 f"confidence must lie between 0 and 1, such as 0.95; got {confidence!r}."
             )
         if block_length not in ("auto", None):
-            block_length = whole_number(block_length, "block_length, unless 'auto' or None,")
-        n_samples = whole_number(n_samples, "n_samples, unless 0,", 2) if n_samples else 0
+            block_length = whole_number(block_length, "block_length", unless="'auto' or None")
+        n_samples = whole_number(n_samples, "n_samples", 2, unless="0") if n_samples else 0
         seed = int(np.random.default_rng(random_state).integers(2**31))
         return cls(
             n_samples, float(confidence), block_length, one_of(method, "method", METHODS), seed
@@ -98,7 +104,7 @@ class Resampling:
         """For a model with so many distinct transitions."""
         return replace(self, n_samples=_FEWER) if self.thrifty and n_counts > _LARGE else self
 
-    def units(self, frames: Frames, lagtime: int) -> Units:
+    def units(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
         n_pairs = np.diff(frames.run_cuts) - lagtime
         starts, n_pairs = frames.run_cuts[:-1][n_pairs > 0], n_pairs[n_pairs > 0]
         length = self._length(n_pairs.astype(float), lagtime)
@@ -108,7 +114,7 @@ class Resampling:
         cuts = np.unique(starts[run] + number * n_pairs[run] // n_blocks[run] // lagtime * lagtime)
         # A trajectory without pairs is no unit, and its frames go with a neighbour.
         kind = "trajectories" if len(cuts) == len(starts) else "blocks"
-        return Units(np.r_[0, cuts[1:], len(frames)], kind)
+        return BootstrapBlocks(np.r_[0, cuts[1:], len(frames)], kind)
 
     def _length(self, n_pairs: np.ndarray, lagtime: int) -> float:
         if isinstance(self.block_length, int):
@@ -117,16 +123,16 @@ class Resampling:
             return np.inf
         return max(int(n_pairs.sum()) // _BLOCKS, 5 * lagtime)
 
-    def draw(self, units: Units, number: int) -> np.ndarray:
+    def draw(self, units: BootstrapBlocks, number: int) -> np.ndarray:
         """How often the resample of this number holds each unit."""
         drawn = np.random.default_rng([self.seed, number]).integers(len(units), size=len(units))
         return np.bincount(drawn, minlength=len(units))
 
-    def draws(self, units: Units) -> np.ndarray:
+    def draws(self, units: BootstrapBlocks) -> np.ndarray:
         """The same for every resample, one a row."""
         return np.array([self.draw(units, number) for number in range(self.n_samples)], float)
 
-    def estimate(self, value: np.ndarray, samples: np.ndarray, units: Units) -> Estimate:
+    def estimate(self, value: np.ndarray, samples: np.ndarray, units: BootstrapBlocks) -> Estimate:
         """Percentiles along the first axis, without the NaNs.
 
         The plain percentile interval is too narrow for few units. This one is widened by
@@ -141,3 +147,99 @@ class Resampling:
         rank = np.clip(np.round(special.ndtr(-reach) * (valid + 1)).astype(int) - 1, 0, None)
         low, high = (np.take_along_axis(ordered, k[None], 0)[0] for k in (rank, valid - 1 - rank))
         return Estimate(value, low, high, samples).stretched(value, value)
+
+
+def frames_behind(fit: Fit) -> Frames:
+    assert fit.sets.frames is not None
+    return fit.sets.frames
+
+
+def pair_step(fit: Fit) -> int:
+    """The frames from the start of one counted pair to that of the next."""
+    return fit.settings.lagtime if fit.settings.count_mode == "sample" else 1
+
+
+def whole_pairs(fit: Fit) -> csr_array:
+    """How often each pair of the frames' states occurs, before any effective scaling."""
+    if not fit.settings.count_mode.endswith("effective"):
+        return fit.sets.tally.pairs
+    return count(frames_behind(fit), fit.settings.lagtime, "sliding").raw.pairs
+
+
+def pairs_by_unit(
+    frames: Frames, units: BootstrapBlocks, pattern: csr_array, lagtime: int, step: int = 1
+) -> csr_array:
+    """A row for each unit, and a column for each entry of `pattern`, which has every pair."""
+    starts, stops, groups, _ = frames.segments(units.cuts, lagtime, step)
+    segments = (starts, stops, np.searchsorted(groups, np.arange(len(units) + 1)))
+    room = int(np.minimum(np.diff(units.cuts), pattern.nnz).sum())
+    parts = _by_unit(frames.states, pattern.indptr, pattern.indices, lagtime, step, *segments, room)
+    return csr_array(parts, shape=(len(units), pattern.nnz))
+
+
+@dataclass(frozen=True, eq=False)
+class UnitCounts:
+    frames: Frames
+    units: BootstrapBlocks
+    whole: csr_array
+    pairs: csr_array  # see `pairs_by_unit`
+    visits: csr_array  # a row for each unit, and a column for each state
+    row_factors: np.ndarray | None  # effective counts over sliding ones, from all the data
+    lagtime: int
+    mode: str
+
+    @classmethod
+    def of(cls, fit: Fit, units: BootstrapBlocks) -> "UnitCounts":
+        frames, whole = frames_behind(fit), whole_pairs(fit)
+        lagtime, mode, factors = fit.settings.lagtime, fit.settings.count_mode, None
+        pairs = pairs_by_unit(frames, units, whole, lagtime, pair_step(fit))
+        visits = pairs_by_unit(frames, units, eye_array(whole.shape[0], format="csr"), 0)
+        if mode == "effective":
+            factors = row_sums(fit.sets.tally.pairs) / np.maximum(row_sums(whole), 1)
+        return cls(frames, units, whole, pairs, visits, factors, lagtime, mode)
+
+    def counts(self, times: np.ndarray) -> Counts:
+        """The counts of a data set that holds each unit that many times."""
+        frames, values = self.frames, times @ self.pairs
+        pairs = keep_entries(with_data(self.whole, values), values > 0)
+        if self.row_factors is not None:
+            pairs = scale_rows(pairs, self.row_factors)
+        visits = (times @ self.visits).astype(np.int64)
+        tally = SparseCounts(frames.labels, frames.n_labels, pairs, visits)
+        return Counts(tally, self.lagtime, self.mode, frames.resampled(self.units.cuts, times))
+
+
+@compiled()
+def _by_unit(
+    states: np.ndarray,
+    indptr: np.ndarray,
+    columns: np.ndarray,
+    lagtime: int,
+    step: int,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    firsts: np.ndarray,
+    room: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unit `k` is the segments `firsts[k]` to `firsts[k + 1]`."""
+    counts, entries = np.empty(room), np.empty(room, dtype=np.int64)
+    ends, tally, used = np.zeros(len(firsts), dtype=np.int64), np.zeros(len(columns)), 0
+    for unit in range(len(firsts) - 1):
+        for segment in range(firsts[unit], firsts[unit + 1]):
+            for t in range(starts[segment], stops[segment], step):
+                i, j = states[t], states[t + lagtime]
+                if i < 0 or j < 0:
+                    continue
+                entry, size = indptr[i], indptr[i + 1] - indptr[i]
+                while size > 1:  # a bisection without branches
+                    half = size >> 1
+                    entry += half * (columns[entry + half] <= j)
+                    size -= half
+                if tally[entry] == 0:
+                    entries[used] = entry
+                    used += 1
+                tally[entry] += 1
+        for k in range(ends[unit], used):
+            counts[k], tally[entries[k]] = tally[entries[k]], 0
+        ends[unit + 1] = used
+    return counts[:used].copy(), entries[:used].copy(), ends

@@ -5,9 +5,9 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix import stationary_distribution
-from msm_revfix.chains.stationary import elimination
-from msm_revfix.chains.stationary.elimination import EliminationPlan
-from msm_revfix.chains.stationary.krylov import iterate_stationary
+from msm_revfix.chains.stationary import iterate_stationary
+from msm_revfix.linalg import elimination
+from msm_revfix.linalg.elimination import EliminationPlan
 from tests.references import double_well, metropolis, normalised, random_chain
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from msm_revfix.io import text_blocks
-from msm_revfix.io.columns import read_dtrajs
+from msm_revfix.io.columns import read_state_series
 
 RUNS = [[0, 1, 1, 0, 0, 1, 0, 1], [2, 3, 3, 2, 2, 2, 3], [1, 0, 0, 1, 1, 1, 0, 0]]
 JOINED = [[state for run in RUNS for state in run]]
@@ -17,7 +17,7 @@ def read(tmp_path, monkeypatch, request):
 
     def read(text, column, run_column=None):
         (tmp_path / "table").write_text(text)
-        arrays, read.notes = read_dtrajs(str(tmp_path / "table"), column, False, run_column)
+        arrays, read.notes = read_state_series(str(tmp_path / "table"), column, False, run_column)
         return [array.tolist() for array in arrays]
 
     return read
@@ -58,7 +58,7 @@ def test_a_gap_in_an_unused_column_changes_nothing(tmp_path, gap, header, column
     for row in rows:
         cells[row][column] = gap
     (tmp_path / "t").write_text(header + "\n".join(map(",".join, cells)))
-    assert [a.tolist() for a in read_dtrajs(str(tmp_path / "t"), "3")[0]] == JOINED
+    assert [a.tolist() for a in read_state_series(str(tmp_path / "t"), "3")[0]] == JOINED
 
 
 @pytest.mark.parametrize(
@@ -127,7 +127,7 @@ def test_a_row_of_units_and_a_remark_in_the_first_row(read):
 
 def test_a_long_table_as_an_array(tmp_path):
     np.save(tmp_path / "t.npy", np.loadtxt(table("{r} {f} {s}").splitlines()))
-    np.testing.assert_equal(read_dtrajs(str(tmp_path / "t.npy"), "3")[0], RUNS)
+    np.testing.assert_equal(read_state_series(str(tmp_path / "t.npy"), "3")[0], RUNS)
 
 
 @pytest.mark.parametrize(
@@ -184,4 +184,4 @@ def test_runs_that_take_turns_need_no_name(tmp_path, header, line, n_runs):
     runs = np.random.default_rng(0).integers(4, size=(n_runs, 30))
     rows = [line.format(f=f, r=r, s=s) for (f, r), s in np.ndenumerate(runs.T)]
     (tmp_path / "t").write_text(header + "\n".join(rows))
-    np.testing.assert_equal(read_dtrajs(str(tmp_path / "t"), "3")[0], list(runs))
+    np.testing.assert_equal(read_state_series(str(tmp_path / "t"), "3")[0], list(runs))

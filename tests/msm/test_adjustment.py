@@ -5,10 +5,9 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from msm_revfix.chains import spectra
-from msm_revfix.chains.eigen.block import Series
-from msm_revfix.msm.delay.adjustment import SPARE, adjust
-from msm_revfix.msm.delay.fluxes import Fluxes, Terms
+from msm_revfix.linalg import spectra
+from msm_revfix.linalg.lobpcg import Series
+from msm_revfix.msm.delay.adjustment import SPARE, Fluxes, Terms, adjust
 from msm_revfix.msm.modes import Modes
 from tests.references import assert_reversible, dense, double_well, metropolis
 

@@ -9,7 +9,7 @@ from deeptime.markov.msm import MarkovStateModelCollection
 from scipy import sparse
 
 from msm_revfix import RiemannianReversibleMSM as MSM
-from msm_revfix.msm import evolution
+from msm_revfix.msm import dynamics
 from tests.references import dense
 
 N, LAG = 12, 2
@@ -216,7 +216,7 @@ def test_a_model_just_over_the_dense_limit():
 
 
 def test_a_large_model_says_what_to_pass(monkeypatch):
-    monkeypatch.setattr(evolution, "DENSE_IF_NEEDED", 1000)
+    monkeypatch.setattr(dynamics, "DENSE_IF_NEEDED", 1000)
     model, wave, value = ring(1001)
     for call, advice in (
         (lambda: model.fingerprint_correlation(wave), "Pass k"),

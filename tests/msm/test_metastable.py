@@ -6,8 +6,8 @@ from deeptime.markov.msm import MarkovStateModel
 from scipy import sparse
 
 from msm_revfix import RiemannianReversibleMSM as MSM
-from msm_revfix.chains import spectra
-from msm_revfix.msm import simplex
+from msm_revfix.linalg import spectra
+from msm_revfix.msm import pcca
 from tests.references import dense, metropolis
 
 
@@ -36,9 +36,9 @@ def test_the_memberships_are_deeptimes(shape):
 
 def test_the_outermost_states_are_enough(monkeypatch):
     right = spectra.slow_modes(*wells(2, 2, side=8), 4)[1]
-    full = simplex.memberships(right)
-    monkeypatch.setattr(simplex, "_AFFORDABLE", 0)
-    np.testing.assert_allclose(simplex.memberships(right), full, atol=1e-3)
+    full = pcca.memberships(right)
+    monkeypatch.setattr(pcca, "_AFFORDABLE", 0)
+    np.testing.assert_allclose(pcca.memberships(right), full, atol=1e-3)
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])
@@ -71,7 +71,7 @@ def test_modes_and_sets_are_found_once_and_cannot_be_spoilt(monkeypatch):
     model._slow_modes(3)[1][:] = 0
     monkeypatch.delattr(spectra, "slow_modes")
     monkeypatch.delattr(spectra, "eigenpairs")
-    monkeypatch.delattr(simplex, "memberships")
+    monkeypatch.delattr(pcca, "crispest_memberships")
     model.select(0)
     np.testing.assert_array_equal(model.pcca(3).memberships, expected)
     right = model.eigenvectors_right(3)

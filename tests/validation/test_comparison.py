@@ -5,7 +5,7 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from scipy import sparse
 
 import msm_revfix as mr
-from msm_revfix.msm import mle
+from msm_revfix.msm import maximum_likelihood
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.validation.comparison import compare_model
 from tests.references import normalised
@@ -29,7 +29,7 @@ def test_the_reports_budget_follows_the_size_of_the_counts(dtrajs, monkeypatch):
     model = mr.RiemannianReversibleMSM(2).fit_fetch(dtrajs)
     entries = sparse.csr_array(model.count_model.count_matrix).nnz + 2 * model.n_states
     assert compare_model(model, 2, FRAMES, 1.5).mle_cut_off is None
-    monkeypatch.setattr(mle, "_BRIEF", 7 * entries)
+    monkeypatch.setattr(maximum_likelihood, "_BRIEF", 7 * entries)
     result = compare_model(model, 2, FRAMES, 1.5)
     assert result.mle_cut_off == 7 and result.nearest.seconds == 1.5
     np.testing.assert_allclose(result.nearest.timescales, model.timescales(2))

@@ -1,29 +1,30 @@
-"""Correcting each set of a fit: which processes, to what, and what to do when that fails."""
+"""Correcting each set of a fit: its populations, its slow processes, and what to do on failure."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.sparse import block_diag, csr_array
+from scipy.sparse import block_diag, csr_array, diags_array
 
-from msm_revfix.chains.matrices import block
+from msm_revfix.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
 from msm_revfix.msm.delay.adjustment import SPARE, Adjusted, adjust
 from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
-from msm_revfix.msm.delay.populations import tilt, with_populations
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning
 from msm_revfix.msm.kinetics import ROUGH
-from msm_revfix.msm.modes import Modes
+from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.msm.solving import distances
-from msm_revfix.msm.timescales import relaxation_times
 
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work
 _REACH = 0.25  # of the lag: a process that seems slower than this may truly be slow
 _FEW_FRAMES = 30  # in a set, below which every estimate is noise
 _SIDE_EFFECT = 3  # how much more than the corrected processes another may be slowed
+
+_LARGEST_TILT = np.log(1000)  # between the logarithms of any two states' factors
+_TOLERANCE, _MOST_STEPS = 1e-10, 50
 
 
 def with_chosen_delay(fit: Fit) -> Fit:
@@ -34,10 +35,10 @@ def with_chosen_delay(fit: Fit) -> Fit:
     if ladder.has_converged or not ladder.delay:
         return fit
     message = (
-        f"The slowest timescale still grows at a delay of {ladder.delay} frames, the longest that "
+        "The slowest timescale still grows at a delay of {delay:time}, the longest that "
         "the data allow, so it may be too short. Use longer runs, or finer states."
     )
-    return fit.warned([DelayWarning(message)])
+    return fit.warned([DelayWarning(message, delay=ladder.delay)])
 
 
 def correct(fit: Fit) -> Fit:
@@ -89,7 +90,11 @@ def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
 def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
     """The estimates of the processes of set `k` that this delay is to correct."""
     fit, lagtime = fit.plain, fit.settings.lagtime
-    if k == 0 and delay in fit.precedents and (found := _repeated(fit, fit.precedents[delay])):
+    if (
+        k == 0
+        and delay in fit.full_data_estimates
+        and (found := _repeated(fit, fit.full_data_estimates[delay]))
+    ):
         return found
     if (ladder := delay_ladder(fit, k)) is None:
         return None
@@ -113,15 +118,15 @@ def _falls_apart(fit: Fit, k: int) -> bool:
     return fit.diagnostics["n_pieces"][k] > 1 or fit.chain(k).slow(2, ROUGH)[0][1] > 1 - 1e-13
 
 
-def _repeated(fit: Fit, precedent: TwoLagEstimate) -> TwoLagEstimate | None:
+def _repeated(fit: Fit, full_data: TwoLagEstimate) -> TwoLagEstimate | None:
     """In a resample, the estimate of the processes that all the data gave; None if it lacks one."""
-    frames, states, size = fit.sets.frames, fit.sets.members(0), precedent.basis.shape[1]
+    frames, states, size = fit.sets.frames, fit.sets.members(0), full_data.basis.shape[1]
     assert frames is not None
-    if max(size, 1 + len(precedent.rates)) > len(states) or _falls_apart(fit, 0):
+    if max(size, 1 + len(full_data.rates)) > len(states) or _falls_apart(fit, 0):
         return None
     basis, whole = fit.chain().slow(size, _BASIS_ACCURACY)[1], np.array([0, len(frames)])
-    (mass,), (change,) = frames.lagged_sums(states, basis, basis, precedent.lags, whole)
-    return replace(precedent, basis=basis).resampled(mass, change)
+    (mass,), (change,) = frames.lagged_sums(states, basis, basis, full_data.lags, whole)
+    return replace(full_data, basis=basis).resampled(mass, change)
 
 
 def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstimate | None]:
@@ -157,7 +162,7 @@ def _with_corrected_populations(fit: Fit, chain: Modes, estimate: TwoLagEstimate
         return chain
     pi, reached = corrected_populations(chain.pi, estimate)
     # A resample goes as far as it can, so that an interval shows how loose the populations are.
-    return with_populations(chain, pi) if reached or fit.precedents else chain
+    return with_populations(chain, pi) if reached or fit.full_data_estimates else chain
 
 
 def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
@@ -224,10 +229,11 @@ def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
             shorter = record.delay > 1 and not fit.settings.auto_delay
             advice = "Sample it more" + ", or try delay='auto'" * shorter + "."
         message = (
-            f"The delay could not correct the slowest process: {reason}. Its timescale stays "
-            f"{record.after[0]:.3g} frames, which may be too short. {advice}"
+            "The delay could not correct the slowest process: {reason}. Its timescale stays "
+            "{timescale:time}, which may be too short. "
         )
-        return [DelayWarning(message)]
+        facts = {"delay": record.delay, "reason": reason, "timescale": float(record.after[0])}
+        return [DelayWarning(message + advice, **facts)]
     if record.population_shift or not fit.settings.corrects_populations:
         return []
     estimate = estimate_at(fit, record.delay)
@@ -238,3 +244,34 @@ def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
         "keep the bias of where the runs started. Sample the slow transition more."
     )
     return [DelayWarning(message)]
+
+
+def tilt(pi: np.ndarray, functions: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The distribution nearest to `pi` in relative entropy under which `functions` have `means`.
+
+    It is `pi exp(functions @ a)`, normalised, so it stays positive and keeps the shape of each
+    well. Noisy means can be out of reach; then `a` is cut short, and the second result is False.
+    """
+    exponent, tilted = np.zeros(len(pi)), pi
+    for _ in range(_MOST_STEPS):
+        now = tilted @ functions
+        if not np.abs(means - now).max(initial=0) > _TOLERANCE:
+            return tilted, True
+        centred = functions - now
+        step = centred @ np.linalg.lstsq((centred.T * tilted) @ centred, means - now)[0]
+        exponent += step / max(np.abs(step).max(), 1)
+        if np.ptp(exponent) > _LARGEST_TILT:
+            break
+        tilted = pi * np.exp(exponent)
+        tilted /= tilted.sum()
+    return tilted, False
+
+
+def with_populations(chain: Modes, pi: np.ndarray) -> Modes:
+    """The chain with its moves accepted by Metropolis's rule, so that `pi` is stationary."""
+    moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
+    factors = pi / chain.pi
+    accepted = np.minimum(factors[moves.indices] / factors[entry_rows(moves)], 1)
+    moves = with_data(moves, moves.data * accepted)
+    stays = diags_array(np.maximum(1 - row_sums(moves), 0))
+    return Modes(csr_array(moves + stays), pi, chain.vectors)

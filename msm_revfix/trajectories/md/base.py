@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from msm_revfix.runtime.parallel import FollowsCaller, run_tasks
 from msm_revfix.runtime.plain_output import PlainOutput
 from msm_revfix.trajectories.md.files import first_frames, read_chunks, source_list, source_name
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog, review
 from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.trajectories.md.topology import is_path, load_topology, select_atoms
@@ -144,7 +144,7 @@ class MDTransformer(
         """`atom_indices_`, from the selected atoms."""
         raise NotImplementedError
 
-    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         raise NotImplementedError
 
     def _output(self, features: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from msm_revfix.trajectories.md.base import Job, MDTransformer, index_pairs, jobs
 from msm_revfix.trajectories.md.contact_distances import closest_distances
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import residue_names
@@ -185,6 +185,6 @@ class ContactFeatures(MDTransformer):
             self._warnings.append(f"{cause}, so {kept} are kept. They may show no slow process.")
         return np.sort(np.argsort(-score, kind="stable")[: min(most, np.count_nonzero(score))])
 
-    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         xyz, cells = self._place(frames, log)
         return closest_distances(xyz, cells, self._bounds, self._molecule, self._pairs, self._limit)

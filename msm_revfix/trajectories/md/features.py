@@ -8,7 +8,7 @@ import numpy as np
 
 from msm_revfix.trajectories.md.base import MDTransformer, index_pairs
 from msm_revfix.trajectories.md.box import nearest_distances
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import atom_names, residue_names
@@ -83,7 +83,7 @@ class DihedralFeatures(MDTransformer):
         self._place = Placement(self._molecules, used)
         return indices
 
-    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         from mdtraj import Trajectory, compute_dihedrals
 
         whole = Trajectory(self._place(frames, log)[0], None)
@@ -152,7 +152,7 @@ class DistanceFeatures(MDTransformer):
             raise ValueError("Give either a selection or pairs, not both.")
         return index_pairs(self.pairs, self.topology_.n_atoms, "atom")
 
-    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         from mdtraj import Trajectory, compute_distances
 
         if not self.periodic:  # so a split molecule is no cause for a warning

@@ -10,13 +10,13 @@ import numpy as np
 
 from msm_revfix.trajectories.md.formats import dcd, gromacs, lammps, netcdf, other
 from msm_revfix.trajectories.md.formats.request import Refusal, Request
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.matching import atom_order
 from msm_revfix.trajectories.md.plain import ending, first_bytes, plain_file, reason, require_file
 from msm_revfix.trajectories.md.topology import is_path
 
-Reader = Callable[[Request], Iterator[Frames]]
+Reader = Callable[[Request], Iterator[Coordinates]]
 
 _CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
@@ -59,7 +59,7 @@ def source_name(source: Any, number: int) -> str:
     return os.fspath(source) if is_path(source) else f"Trajectory {number}"
 
 
-def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Frames]:
+def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinates]:
     """Every `log.stride`-th frame with positions, in chunks of a bounded size. Fills the log."""
     n_read, numbers, times, steps = 0, [], [], []
     for frames in _chunks(source, topology, log, _chunk_size(topology)):
@@ -75,17 +75,19 @@ def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Frames]:
         log.finish(*(np.concatenate(part) if part else None for part in (numbers, times, steps)))
 
 
-def first_frames(sources: Sequence, topology: Any, most: int) -> Frames:
+def first_frames(sources: Sequence, topology: Any, most: int) -> Coordinates:
     """Up to `most` frames from the start of the first trajectory that has any."""
     for number, source in enumerate(sources):
         log = FileLog(source_name(source, number))
         with closing(_chunks(source, topology, log, most)) as chunks:
             for frames in chunks:
                 return frames
-    return Frames(np.empty(0, np.int64), np.empty((0, topology.n_atoms, 3), np.float32))
+    return Coordinates(np.empty(0, np.int64), np.empty((0, topology.n_atoms, 3), np.float32))
 
 
-def read_frames(source: Any, topology: Any, name: str, numbers: Iterable[int]) -> dict[int, Frames]:
+def read_frames(
+    source: Any, topology: Any, name: str, numbers: Iterable[int]
+) -> dict[int, Coordinates]:
     """The frames with these numbers, in one pass that seeks if the format allows."""
     wanted, found = sorted(set(numbers)), {}
     with closing(_chunks(source, topology, FileLog(name), _chunk_size(topology), wanted)) as chunks:
@@ -107,12 +109,12 @@ def _chunk_size(topology: Any) -> int:
 
 def _chunks(
     source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
-) -> Generator[Frames, None, None]:
+) -> Generator[Coordinates, None, None]:
     """Up to `size` frames at a time, with the atoms in the order of `topology`."""
     request = Request(os.fspath(source) if is_path(source) else "", topology, size, log, wanted)
     order, is_first = None, True
     try:
-        for frames in _file_chunks(request) if is_path(source) else [Frames.of(source)]:
+        for frames in _file_chunks(request) if is_path(source) else [Coordinates.of(source)]:
             request.require_atoms(frames.xyz.shape[1])
             if is_first:
                 order, is_first = atom_order(frames.topology, topology, log.name), False
@@ -123,7 +125,7 @@ def _chunks(
         raise ValueError(f"{log.name} {refusal}") from None
 
 
-def _file_chunks(request: Request) -> Iterator[Frames]:
+def _file_chunks(request: Request) -> Iterator[Coordinates]:
     name, n_frames = request.log.name, 0
     require_file(request.path, name)
     try:

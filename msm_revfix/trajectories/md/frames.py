@@ -9,7 +9,7 @@ from msm_revfix.trajectories.md.box import box_vectors
 
 
 @dataclass(frozen=True)
-class Frames:
+class Coordinates:
     """Lengths are in nm and times in ps. The arrays may be the caller's: never write to them."""
 
     numbers: np.ndarray  # in the file, from 0
@@ -20,7 +20,7 @@ class Frames:
     topology: Any = None  # the file's own
 
     @classmethod
-    def of(cls, trajectory: Any, start: int = 0, *, own_topology: bool = True) -> "Frames":
+    def of(cls, trajectory: Any, start: int = 0, *, own_topology: bool = True) -> "Coordinates":
         """An mdtraj trajectory whose first frame has the number `start`."""
         boxes = box_vectors(trajectory.unitcell_lengths, trajectory.unitcell_angles)
         topology = trajectory.topology if own_topology else None
@@ -28,7 +28,7 @@ class Frames:
         return cls(numbers, trajectory.xyz, boxes, trajectory.time, None, topology)
 
     @classmethod
-    def joined(cls, parts: list["Frames"]) -> "Frames":
+    def joined(cls, parts: list["Coordinates"]) -> "Coordinates":
         """The positions and boxes of all the parts."""
         boxes = [np.zeros((len(p), 3, 3)) if p.boxes is None else p.boxes for p in parts]
         numbers, xyz = [p.numbers for p in parts], [p.xyz for p in parts]
@@ -37,8 +37,8 @@ class Frames:
     def __len__(self) -> int:
         return len(self.numbers)
 
-    def __getitem__(self, key: Any) -> "Frames":
+    def __getitem__(self, key: Any) -> "Coordinates":
         boxes, times, steps = (
             None if array is None else array[key] for array in (self.boxes, self.times, self.steps)
         )
-        return Frames(self.numbers[key], self.xyz[key], boxes, times, steps, self.topology)
+        return Coordinates(self.numbers[key], self.xyz[key], boxes, times, steps, self.topology)

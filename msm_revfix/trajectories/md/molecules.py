@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 
 from msm_revfix.trajectories.md.box import usable_cells
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.links import LONGEST_GAP, Links
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.residues import is_amino_acid, is_heavy, solvent_residues
@@ -30,7 +30,7 @@ class Molecules:
         depth_order: all atoms, each after its parent.
     """
 
-    def __init__(self, topology: Any, frames: Frames) -> None:
+    def __init__(self, topology: Any, frames: Coordinates) -> None:
         atoms = list(topology.atoms)
         amino = np.array([is_amino_acid(residue) for residue in topology.residues])
         self.residue = np.array([atom.residue.index for atom in atoms])
@@ -51,7 +51,7 @@ class Molecules:
         linked = np.isin(np.arange(len(amino)), ends[ends[:, 0] != ends[:, 1]])
         self.solvent = solvent_residues(topology, amino, linked)[self.residue]
 
-    def cells(self, frames: Frames, log: FileLog) -> np.ndarray:
+    def cells(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         """The cell of each frame, as in `box`, without the boxes that cannot hold the system."""
         limits = self._least_height, float(self._least_volume)
         cells, n_ignored = usable_cells(frames.boxes, frames.xyz, *limits)

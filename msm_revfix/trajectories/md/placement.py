@@ -4,7 +4,7 @@ import numpy as np
 
 from msm_revfix.runtime.compiled import compiled
 from msm_revfix.trajectories.md.box import nearest_image, offset
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import Molecules
 from msm_revfix.trajectories.ragged import require_finite
@@ -35,7 +35,7 @@ class Placement:
             group[molecules.molecule[[probes[0] for probes in groups]]] = np.arange(len(groups))
             self._groups = group[molecules.molecule[atoms]]
 
-    def __call__(self, frames: Frames, log: FileLog) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, frames: Coordinates, log: FileLog) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the atoms in each frame, and the frames' cells."""
         xyz = np.ascontiguousarray(frames.xyz.take(self._tree, axis=1), np.float32)
         if not np.isfinite(xyz).all():

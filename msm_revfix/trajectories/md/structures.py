@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.trajectories.md.files import read_frames, source_name
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import Molecules
 from msm_revfix.trajectories.md.placement import Placement
@@ -68,7 +68,7 @@ def _with_insertion_codes(text: str, topology: Any) -> str:
     return re.sub(r"(?m)^((?:ATOM  |HETATM).{20}).", lambda line: line[1] + next(each), text)
 
 
-def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Frames:
+def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
     wanted = defaultdict(list)
     for file, number in frames:
         wanted[file].append(int(number))
@@ -76,7 +76,7 @@ def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Frames:
         file: read_frames(file, topology, source_name(file, k), numbers)
         for k, (file, numbers) in enumerate(wanted.items())
     }
-    return Frames.joined([found[file][int(number)] for file, number in frames])
+    return Coordinates.joined([found[file][int(number)] for file, number in frames])
 
 
 def _core(topology: Any, molecules: Molecules, atoms: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ _ROUNDING = 1.01  # printed bounds overshoot
 
 
 @dataclass(frozen=True)
-class Circles:
+class PeriodicEncoder:
     """Puts each periodic column on a unit circle: plain columns first, then sines, then cosines."""
 
     periods: np.ndarray  # one a column; 0 where it is not periodic

@@ -7,7 +7,7 @@ import numpy as np
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.md.base import MDTransformer
 from msm_revfix.trajectories.md.files import source_list
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import atom_names
@@ -72,7 +72,7 @@ class RMSDStates(MDTransformer):
         self._place = Placement(self._molecules, atoms, together=True)
         return atoms
 
-    def _features(self, frames: Frames, log: FileLog) -> np.ndarray:
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         return self._place(frames, log)[0].reshape(len(frames), -1)
 
     def _output(self, features: np.ndarray) -> np.ndarray:

@@ -10,13 +10,13 @@ import numpy as np
 
 from msm_revfix.trajectories.md.box import box_vectors
 from msm_revfix.trajectories.md.formats.request import NM_PER_ANGSTROM, Request, truncated
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 
 _STDOUT_LOCK = threading.Lock()
 _LAST_VERSION_WITH_ANGLES = 24  # which is what all programs but CHARMM and cpptraj claim to be
 
 
-def read_dcd(request: Request) -> Iterator[Frames]:
+def read_dcd(request: Request) -> Iterator[Coordinates]:
     from mdtraj.formats import DCDTrajectoryFile
 
     layout = _Layout(request.path)
@@ -42,7 +42,7 @@ def read_dcd(request: Request) -> Iterator[Frames]:
             boxes = layout.shape_matrices(numbers)
             boxes = box_vectors(lengths, angles) if boxes is None else boxes
             xyz *= NM_PER_ANGSTROM
-            yield Frames(numbers, xyz, None if boxes is None else boxes * NM_PER_ANGSTROM)
+            yield Coordinates(numbers, xyz, None if boxes is None else boxes * NM_PER_ANGSTROM)
 
 
 class _Layout:

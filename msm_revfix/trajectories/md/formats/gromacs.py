@@ -15,7 +15,7 @@ from msm_revfix.trajectories.md.formats.request import (
     ends_within_a_number,
     truncated,
 )
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 
 XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
@@ -24,7 +24,7 @@ XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
 _TRR_HEADER = struct.Struct(">4s20x8x3i8x3i2i4x")
 
 
-def read_xtc(request: Request) -> Iterator[Frames]:
+def read_xtc(request: Request) -> Iterator[Coordinates]:
     from mdtraj.formats import XTCTrajectoryFile
 
     n_frames, last_step = 0, b""
@@ -37,7 +37,7 @@ def read_xtc(request: Request) -> Iterator[Frames]:
                 break
             n_frames = start + len(xyz)
             last_step = struct.pack(">2if", xyz.shape[1], steps[-1], times[-1])
-            yield Frames(np.arange(start, n_frames), xyz, boxes, times, steps)
+            yield Coordinates(np.arange(start, n_frames), xyz, boxes, times, steps)
     if n_frames and request.wanted is None and not _xtc_ends_with(request, XTC_MAGIC + last_step):
         raise truncated(n_frames)
 
@@ -56,7 +56,7 @@ def _xtc_ends_with(request: Request, header: bytes) -> bool:
     return len(tail) - start == 92 + n_bytes + -n_bytes % 4
 
 
-def read_trr(request: Request) -> Iterator[Frames]:
+def read_trr(request: Request) -> Iterator[Coordinates]:
     """mdtraj returns uninitialised memory for a frame that has only velocities or forces."""
     with open(request.path, "rb") as file:
         for (width, has_box, _), frames in groupby(_trr_frames(file, request), itemgetter(0)):
@@ -66,7 +66,7 @@ def read_trr(request: Request) -> Iterator[Frames]:
                 xyz = values[:, -3 * request.topology.n_atoms :].astype(np.float32)
                 boxes = values[:, 2:11].astype(float).reshape(-1, 3, 3) if has_box else None
                 stamps = values[:, 0].astype(float), np.array(steps)
-                yield Frames(np.array(numbers), xyz.reshape(len(batch), -1, 3), boxes, *stamps)
+                yield Coordinates(np.array(numbers), xyz.reshape(len(batch), -1, 3), boxes, *stamps)
 
 
 def _trr_frames(file: BinaryIO, request: Request) -> Iterator[tuple[Any, ...]]:
@@ -96,7 +96,7 @@ def _trr_frames(file: BinaryIO, request: Request) -> Iterator[tuple[Any, ...]]:
     request.note_skipped(n_skipped)
 
 
-def read_gro(request: Request) -> Iterator[Frames]:
+def read_gro(request: Request) -> Iterator[Coordinates]:
     from mdtraj.formats import GroTrajectoryFile
 
     with library_warnings_ignored():
@@ -105,7 +105,7 @@ def read_gro(request: Request) -> Iterator[Frames]:
         start = 0
         while len((part := file.read(request.size))[0]):
             xyz, times, boxes = part
-            yield Frames(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
+            yield Coordinates(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
             start += len(xyz)
     if ends_within_a_number(request.path):
         raise truncated(start - 1)

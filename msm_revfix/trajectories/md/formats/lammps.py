@@ -13,19 +13,19 @@ from msm_revfix.trajectories.md.formats.request import (
     ends_within_a_number,
     truncated,
 )
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 
 _STYLES = ("", "u", "s", "su")  # after x, y and z: u is unwrapped, s is scaled
 _WALL_STRETCH = 1000  # puts the images across a wall out of reach
 
 
-def read_lammps(request: Request) -> Iterator[Frames]:
+def read_lammps(request: Request) -> Iterator[Coordinates]:
     with open(request.path, encoding="ascii", errors="replace") as file:
         frames = _frames(file, request)
         while batch := list(islice(frames, request.size)):
             numbers, xyz, boxes, steps = map(np.array, zip(*batch, strict=True))
             xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
-            yield Frames(numbers, xyz, boxes * NM_PER_ANGSTROM, None, steps)
+            yield Coordinates(numbers, xyz, boxes * NM_PER_ANGSTROM, None, steps)
     if ends_within_a_number(request.path):  # no proof, as LAMMPS drops trailing zeros
         request.log.warn("the last line has no end, so its last number may be truncated.")
 

@@ -16,7 +16,7 @@ from msm_revfix.trajectories.md.formats.request import (
     Request,
     truncated,
 )
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 
 _NEVER_WRITTEN = 1e30  # NetCDF fills with 9.97e36, which may have been scaled
@@ -28,7 +28,7 @@ _UNITS = {
 }
 
 
-def read_netcdf(request: Request) -> Iterator[Frames]:
+def read_netcdf(request: Request) -> Iterator[Coordinates]:
     with _opened(request.path, check=True) as file:
         shape = file.variables["coordinates"].shape if "coordinates" in file.variables else None
     if shape is None:
@@ -40,7 +40,9 @@ def read_netcdf(request: Request) -> Iterator[Frames]:
         with _opened(request.path) as file:  # anew, so that the pages read do not stay in memory
             xyz, lengths, angles, times = (_values(file, name, rows) for name in _UNITS)
         numbers, written = start + np.arange(len(xyz)), ~(xyz[:, -1, -1] > _NEVER_WRITTEN)
-        frames = Frames(numbers, xyz, box_vectors(lengths, angles), None if is_restart else times)
+        frames = Coordinates(
+            numbers, xyz, box_vectors(lengths, angles), None if is_restart else times
+        )
         n_skipped += int(np.count_nonzero(~written))
         yield frames if written.all() else frames[written]
     request.note_skipped(n_skipped)

@@ -14,14 +14,14 @@ from msm_revfix.trajectories.md.formats.request import (
     ends_within_a_number,
     truncated,
 )
-from msm_revfix.trajectories.md.frames import Frames
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.plain import library_warnings_ignored
 from msm_revfix.trajectories.md.topology import box_angle
 
 _CRYST1_FIELDS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
 
 
-def read_pdb(request: Request) -> Iterator[Frames]:
+def read_pdb(request: Request) -> Iterator[Coordinates]:
     from mdtraj.formats import PDBTrajectoryFile
 
     with library_warnings_ignored(), PDBTrajectoryFile(request.path) as file:
@@ -33,10 +33,10 @@ def read_pdb(request: Request) -> Iterator[Frames]:
         lines = lines if len(lines) == len(xyz) else lines[-1:] * len(xyz)
         values = np.array([[float(line[a:b]) for a, b in _CRYST1_FIELDS] for line in lines])
         boxes = box_vectors(values[:, :3] * NM_PER_ANGSTROM, values[:, 3:])
-    yield Frames(np.arange(len(xyz)), xyz, boxes, None, None, topology)
+    yield Coordinates(np.arange(len(xyz)), xyz, boxes, None, None, topology)
 
 
-def read_amber_text(request: Request) -> Iterator[Frames]:
+def read_amber_text(request: Request) -> Iterator[Coordinates]:
     from mdtraj.formats import MDCRDTrajectoryFile
 
     n_frames, boxes, angle = 0, None, box_angle(request.topology)
@@ -47,35 +47,35 @@ def read_amber_text(request: Request) -> Iterator[Frames]:
                 # One angle is recorded: of a truncated octahedron, or beta of a monoclinic box.
                 angles = [angle] * 3 if abs(angle - 109.47) < 0.01 else [90, angle, 90]
                 boxes = box_vectors(lengths * NM_PER_ANGSTROM, np.tile(angles, (len(xyz), 1)))
-            yield Frames(n_frames + np.arange(len(xyz)), xyz, boxes)
+            yield Coordinates(n_frames + np.arange(len(xyz)), xyz, boxes)
             n_frames += len(xyz)
     n_lines = math.ceil(3 * request.topology.n_atoms / 10) + (boxes is not None)
     _require_whole_frames(request.path, n_frames, n_lines, 1)
 
 
-def read_xyz(request: Request) -> Iterator[Frames]:
+def read_xyz(request: Request) -> Iterator[Coordinates]:
     from mdtraj.formats import XYZTrajectoryFile
 
     n_frames = 0
     with XYZTrajectoryFile(request.path) as file:
         while len(xyz := file.read(request.size)):
             xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
-            yield Frames(n_frames + np.arange(len(xyz)), xyz)
+            yield Coordinates(n_frames + np.arange(len(xyz)), xyz)
             n_frames += len(xyz)
     _require_whole_frames(request.path, n_frames, request.topology.n_atoms + 2, 0)
 
 
-def read_in_chunks(request: Request) -> Iterator[Frames]:
+def read_in_chunks(request: Request) -> Iterator[Coordinates]:
     import mdtraj
 
     start = 0
     chunks = mdtraj.iterload(request.path, chunk=request.size, top=request.topology)
     while (chunk := _next_quietly(chunks)) is not None:
-        yield Frames.of(chunk, start)
+        yield Coordinates.of(chunk, start)
         start += len(chunk)
 
 
-def read_whole(request: Request) -> Iterator[Frames]:
+def read_whole(request: Request) -> Iterator[Coordinates]:
     import mdtraj
 
     has_topology = Path(request.path).suffix in (".cif", ".mmcif", ".pdbx", ".mol2", ".hoomdxml")
@@ -83,7 +83,7 @@ def read_whole(request: Request) -> Iterator[Frames]:
         trajectory = mdtraj.load(
             request.path, **({} if has_topology else {"top": request.topology})
         )
-    yield Frames.of(trajectory)
+    yield Coordinates.of(trajectory)
 
 
 def _next_quietly(chunks: Iterator[Any]) -> Any:

@@ -1,1 +1,0 @@
-"""The eigensolvers behind `spectra`. None returns the stationary mode."""

@@ -1,1 +1,0 @@
-"""Approximate inverses of large Laplacians, from ever coarser networks of lumped states."""

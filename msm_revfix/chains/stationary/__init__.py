@@ -1,1 +1,0 @@
-"""Finding the stationary vector, by elimination or by verified iteration."""

@@ -1,0 +1,1 @@
+"""The reversible maximum-likelihood estimate, by Newton's method."""

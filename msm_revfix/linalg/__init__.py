@@ -1,0 +1,1 @@
+"""Sparse linear algebra for reversible chains: eigenvectors, Laplacian solves and multigrid."""

@@ -1,0 +1,64 @@
+"""Warnings about data that the model leaves out."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from msm_revfix.chains.classes import connected_sets
+from msm_revfix.chains.counting import SparseCounts
+from msm_revfix.linalg.matrices import entry_rows, normalise_rows, scale_rows
+from msm_revfix.msm.fit import ConnectedSets, Fit
+from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
+from msm_revfix.msm.kinetics import ROUGH
+
+_DROPPED_FRAMES = 0.05
+_DROPPED_TRAFFIC = 0.25
+_FEW_MOVES = 10
+
+
+def dropped_states(sets: ConnectedSets) -> list[Warning]:
+    if (share := 1 - sets.shares[0]) <= _DROPPED_FRAMES + 1e-15:
+        return []
+    message = (
+        f"The largest connected set leaves out {share:.1%} of the assigned frames: it has "
+        f"{sets.bounds[1]} of the {np.count_nonzero(sets.tally.visits)} visited states. Matrix "
+        "indices are not labels; use populations() and transform(). Fewer states or more sampling "
+        "may connect the rest."
+    )
+    return [DroppedStatesWarning(message)]
+
+
+def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
+    """Whether the moves between states pass through unassigned frames more than the stays do.
+
+    Frames that are missing at random cost both alike, and do no harm. The moves along the slowest
+    process are judged on their own, as those within a well would hide them.
+    """
+    kept = fit.sets.tally
+    joined = kept.visits[connected_sets(bridged.pairs)[0]].sum() / kept.visits.sum()
+    if joined > fit.sets.shares[0] + _DROPPED_FRAMES:
+        return _too_slow("all the traffic between some states, so the model falls apart")
+    if _moves(bridged.pairs) < _moves(kept.pairs) + _FEW_MOVES:
+        return []
+    rates = [_moves(scale_rows(normalise_rows(t.pairs), kept.visits)) for t in (kept, bridged)]
+    share = 1 - rates[0] / rates[1]
+    if len(fit.labels) > 2:
+        slowest = fit.chain().slow(2, ROUGH)[1][:, 1]
+        chains = (
+            scale_rows(normalise_rows(t.on(fit.labels)), fit.chain().pi) for t in (kept, bridged)
+        )
+        speeds = [
+            flux.data @ (slowest[entry_rows(flux)] - slowest[flux.indices]) ** 2 for flux in chains
+        ]
+        share = max(share, 1 - speeds[0] / speeds[1])
+    if share <= _DROPPED_TRAFFIC:
+        return []
+    return _too_slow(f"{share:.0%} of the traffic between states, so the model is too slow")
+
+
+def _too_slow(loss: str) -> list[Warning]:
+    advice = "If the states are cores with -1 between them, use unassigned='last'."
+    return [KineticsWarning(f"Skipping the unassigned frames drops {loss}. {advice}")]
+
+
+def _moves(pairs: csr_array) -> float:
+    return float(pairs.data[entry_rows(pairs) != pairs.indices].sum())

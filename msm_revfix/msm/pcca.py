@@ -1,0 +1,119 @@
+"""PCCA+ and the Chapman-Kolmogorov observable, for sparse models and shifting sets of states.
+
+PCCA+ memberships from slow eigenvectors (Röblitz and Weber, 2013).
+
+The memberships are `right @ A`. The search for the crispest `A` is Nelder-Mead from the inner
+simplex, as in deeptime, so that both give the same sets.
+"""
+
+from typing import Any
+
+import numpy as np
+from deeptime.base import Observable
+from deeptime.markov import PCCAModel
+from scipy.optimize import fmin
+
+from msm_revfix.linalg.matrices import Matrix
+from msm_revfix.msm import dynamics
+
+_AFFORDABLE = 2e9  # multiplications in a search over all states
+_PROBES = 200  # directions for each set, in which the outermost states are looked for
+
+
+def pcca(matrix: Matrix, pi: np.ndarray, right: np.ndarray) -> PCCAModel:
+    """PCCA+ on given eigenvectors. deeptime's are dense, and ordered by magnitude."""
+    memberships = crispest_memberships(right)
+    weighted = memberships.T * pi
+    populations = weighted.sum(axis=1)
+    coarse = np.linalg.solve(memberships.T @ memberships, memberships.T @ (matrix @ memberships))
+    coarse /= coarse.sum(axis=1, keepdims=True)
+    return PCCAModel(coarse, populations, memberships, weighted / populations[:, None])
+
+
+class SetTransitions(Observable):
+    """The chance to be in set `j` some lags after starting in set `i`.
+
+    deeptime's observable reads a state that the tested model lacks as its state 0. Here states
+    are matched by label, and the chance is conditional on the states that both models have.
+    """
+
+    def __init__(self, symbols: np.ndarray, sets: PCCAModel) -> None:
+        self._symbols = symbols
+        self._memberships = sets.memberships
+        self._starts = sets.metastable_distributions
+
+    def __call__(self, model: Any, mlag: float = 1, **kw: Any) -> np.ndarray:
+        n_sets = len(self._starts)
+        if model is None or mlag == 0:
+            return np.eye(n_sets)
+        model = getattr(model, "prior", model)
+        _, mine, theirs = np.intersect1d(
+            self._symbols, model.count_model.state_symbols, return_indices=True
+        )
+        starts = np.zeros((n_sets, model.n_states))
+        starts[:, theirs] = self._starts[:, mine]
+        starts[starts.sum(axis=1) <= 0.5] = np.nan  # that model has lost the set
+        arrived = np.real(_propagate(model, starts, mlag))[:, theirs]
+        shared = arrived.sum(axis=1, keepdims=True)
+        return arrived @ self._memberships[mine] / np.where(shared > 0, shared, np.nan)
+
+
+def _propagate(model: Any, starts: np.ndarray, k: float) -> np.ndarray:
+    if k % 1 == 0 or model.reversible:
+        return dynamics.propagate(model.transition_matrix, model.stationary_distribution, starts, k)
+    return starts @ model._transition_matrix_power(k)
+
+
+def crispest_memberships(right: np.ndarray) -> np.ndarray:
+    """One column a set. `right` is orthonormal under `pi`, with the constant first."""
+    n_states, n_sets = right.shape
+    if n_sets == 1:
+        return np.ones((n_states, 1))
+    points = np.ascontiguousarray(right[:, 1:].T)
+    free = np.linalg.inv(right[_corners(points)])[1:, 1:]
+    if n_sets > 2:  # two sets leave nothing to choose
+        affordable = 200 * n_sets**2 * (n_sets - 1) ** 2 * n_states <= _AFFORDABLE
+        judged = points if affordable else _outermost(points, free)
+        found = fmin(_fuzziness, free.ravel(), args=(judged,), disp=False)
+        free = min(found, free.ravel(), key=lambda candidate: _fuzziness(candidate, points))
+    faces, offsets = _faces(free, points)
+    result = np.maximum(points.T @ faces.T + offsets, 0)
+    return result / result.sum(axis=1, keepdims=True)
+
+
+def _corners(points: np.ndarray) -> list[int]:
+    """The state farthest out, then each time the one farthest from the span of those so far."""
+    corners = [int(np.argmax(np.sum(points**2, axis=0)))]
+    rest = points - points[:, corners]
+    for _ in range(len(points)):
+        corners.append(int(np.argmax(np.sum(rest**2, axis=0))))
+        direction = rest[:, corners[-1]] / np.linalg.norm(rest[:, corners[-1]])
+        rest -= np.outer(direction, direction @ rest)
+    return corners
+
+
+def _faces(free: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A normal for each set, summing to zero, and the least offsets that enclose the points."""
+    faces = np.empty((len(points) + 1, len(points)))
+    faces[1:] = free.reshape(len(points), -1).T
+    faces[0] = -faces[1:].sum(axis=0)
+    return faces, -(faces @ points).min(axis=1)
+
+
+def _fuzziness(free: np.ndarray, points: np.ndarray) -> float:
+    """Minus the sum over sets of the mean squared membership over the mean membership."""
+    faces, offsets = _faces(free, points)
+    return -1 - ((faces * faces).sum(axis=1) / offsets).sum() / offsets.sum()
+
+
+def _outermost(points: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The points that a face is likely to touch as it tilts. Only those steer the search."""
+    faces = _faces(free, points)[0]
+    faces /= np.linalg.norm(faces, axis=1, keepdims=True)
+    coarse, touched = points.astype(np.float32), []
+    shape = (_PROBES, len(faces), len(faces))
+    scatter = np.cos(np.arange(1.0, np.prod(shape) + 1) ** 2).reshape(shape)
+    for number, tilt in enumerate(np.geomspace(1e-3, 1, _PROBES)):
+        tilted = faces + tilt * scatter[number] @ faces
+        touched.append((tilted.astype(np.float32) @ coarse).argmin(axis=1))
+    return np.ascontiguousarray(points[:, np.unique(touched)])

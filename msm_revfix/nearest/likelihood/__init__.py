@@ -1,1 +1,0 @@
-"""The reversible maximum-likelihood chain, by Newton's method."""

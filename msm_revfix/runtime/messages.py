@@ -1,0 +1,128 @@
+"""Errors and warnings that carry their facts, and name an argument as the user knows it."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from copy import copy
+from pathlib import Path
+from string import Formatter
+from types import FrameType
+from typing import Any, Self
+
+Spelling = Callable[..., str]
+spelling: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
+_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+
+
+@contextmanager
+def argument_names(spell: Spelling | None) -> Iterator[None]:
+    """Within this block, messages name arguments your way. The command names its flags so.
+
+    Args:
+        spell: called as `spell(name)` or `spell(name, value)` with an argument's name in Python,
+            it returns the text to show. To reach other processes it must be picklable.
+
+    Example:
+        >>> with mr.argument_names(lambda name, *value: f"the field {name!r}"):
+        ...     mr.RiemannianReversibleMSM(0).fit([0, 1, 0])
+        Traceback (most recent call last):
+        msm_revfix.InputError: the field 'lagtime' must be a whole number of at least 1, got 0.
+    """
+    token = spelling.set(spell)
+    try:
+        yield
+    finally:
+        spelling.reset(token)
+
+
+def option(name: str, *value: Any) -> str:
+    """An argument, with a value if one is given: `weights='counts'`, or `--weights counts`."""
+    if spell := spelling.get():
+        return spell(name, *value)
+    return f"{name}={value[0]!r}" if value else name
+
+
+def either(python: str, command: str = "") -> str:
+    """Advice that differs by more than the name of an argument."""
+    return command if spelling.get() else python
+
+
+class InputError(ValueError):
+    """Bad input. It is a `ValueError`, whose message names the cause and the fix.
+
+    Attributes:
+        argument, value: the argument at fault by its name in Python, and what was given; or None.
+        file: the file at fault, or None.
+
+    Example:
+        >>> try:
+        ...     mr.RiemannianReversibleMSM(weights="many").fit([0, 1, 0])
+        ... except mr.InputError as error:
+        ...     print(error.argument, error.value)
+        weights many
+    """
+
+    __module__ = "msm_revfix"
+
+    def __init__(
+        self, message: str, *, argument: str | None = None, value: Any = None, file: Any = None
+    ) -> None:
+        super().__init__(message)
+        self.argument, self.value, self.file = argument, value, file
+
+
+class FactWarning(UserWarning):
+    """A warning whose `facts` are also its attributes.
+
+    With facts, the message is a template for them, in which `{name:time}` is a time in frames.
+    """
+
+    def __init__(self, message: Any = "", *more: Any, **facts: Any) -> None:
+        self.template, self.facts = str(message), facts
+        vars(self).update(facts)
+        super().__init__(self.describe() if facts else message, *more)
+
+    def describe(self, show_time: Callable[[float], str] = "{:.3g} frames".format) -> str:
+        """The message, with each time in frames written by `show_time`."""
+        if not self.facts:
+            return self.template
+        return _Times(show_time).format(self.template, **self.facts)
+
+    def at_lag(self, lagtime: int) -> Self:
+        """The same warning, saying which lag of several it is about."""
+        template = self.template if self.facts else as_template(self.template)
+        return type(self)("Lag {lagtime}: " + template, **self.facts | {"lagtime": lagtime})
+
+
+class _Times(Formatter):
+    def __init__(self, show_time: Callable[[float], str]) -> None:
+        self._show_time = show_time
+
+    def format_field(self, value: Any, format_spec: str) -> str:
+        return self._show_time(value) if format_spec == "time" else format(value, format_spec)
+
+
+def as_template(text: str) -> str:
+    """Text that a template is to show as it is."""
+    return text.replace("{", "{{").replace("}", "}}")
+
+
+class InputWarning(FactWarning):
+    """The data may give a wrong model, as with a biased run or unevenly spaced frames.
+
+    Attributes:
+        files: the files that it is about, where that is known.
+    """
+
+    files: Any = ()
+
+
+def warn_caller(message: str | Warning, category: type[Warning] = UserWarning) -> None:
+    """Warn at the user's own line, however deep in the package this is called."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(copy(message), category, stacklevel=level)

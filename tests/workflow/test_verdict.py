@@ -1,0 +1,194 @@
+"""Each threshold of the verdict, from just within and just beyond; and data that must not pass."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import msm_revfix as mr
+from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.msm.estimator import settings_from
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, SlowTimes, judge_lag
+from msm_revfix.workflow.measurements import Trap, analyse
+from msm_revfix.workflow.verdict import judge
+
+
+def study_of(dtrajs, lag, **params):
+    options = {"n_sets": None, "n_samples": 40, "seed": 0, "n_jobs": None, "progress": False}
+    return analyse(check_dtrajs(dtrajs), settings_from(lag, params), FrameTime(), **options)
+
+
+def check(study, name, **changes):
+    return next(c for c in judge(replace(study, **changes))[1] if c.name == name)
+
+
+def two_wells(n_frames, rate, rng):
+    return np.cumsum(rng.random(n_frames) < rate) % 2
+
+
+@pytest.fixture(scope="module")
+def good(dtrajs):
+    study = study_of(dtrajs, 2)
+    assert judge(study)[0] == "pass"
+    return study
+
+
+def slowest(study):
+    return study.scan.timescales[study.at_lag, 0]
+
+
+@pytest.mark.parametrize(
+    ("factor", "level"), [(1.39, "pass"), (1.41, "caution"), (9.9, "caution"), (10.1, "fail")]
+)
+def test_sampling_judges_both_headline_intervals(good, factor, level):
+    paths = replace(good.paths, mfpt_high=good.paths.mfpt * factor)
+    scan = replace(good.scan, low=good.scan.timescales / factor)
+    assert check(good, "Sampling", paths=paths).level == level
+    assert check(good, "Sampling", scan=scan).level == level
+
+
+@pytest.mark.parametrize(
+    ("share", "level"), [(0.049, "pass"), (0.051, "caution"), (0.249, "caution"), (0.251, "fail")]
+)
+def test_coverage(good, share, level):
+    raw = replace(good.counts.raw, visits=good.counts.raw.visits / (1 - share))
+    assert check(good, "Coverage", counts=replace(good.counts, raw=raw)).level == level
+
+
+@pytest.mark.parametrize(("ratio", "level"), [(1.19, "pass"), (1.21, "caution")])
+def test_kinetics(good, ratio, level):
+    mle = replace(good.comparison.mle, timescales=np.full(3, slowest(good) / ratio))
+    assert check(good, "Kinetics", comparison=replace(good.comparison, mle=mle)).level == level
+
+
+@pytest.mark.parametrize("status", ["drifting", "short delay"])
+@pytest.mark.parametrize(("change", "level"), [(0.49, "caution"), (0.51, "fail")])
+def test_a_lag_that_has_not_converged(good, status, change, level):
+    assert check(good, "Lag", lag_finding=LagFinding(status, change, 8)).level == level
+
+
+def evidence(time, error=0.0, automatic=None, converged=True):
+    def times(value):
+        return SlowTimes(np.array([value]), np.array([[error]]))
+
+    return LagEvidence(times(time), 0, times(automatic or time), 5 * bool(automatic), converged)
+
+
+@pytest.mark.parametrize(
+    ("by_lag", "status"),
+    [
+        ({1: evidence(100), 2: evidence(109), 5: evidence(91)}, "converged"),
+        ({1: evidence(100), 2: evidence(105), 5: evidence(111)}, "drifting"),
+        ({1: evidence(100), 2: evidence(130, np.log(1.3) / 2.9)}, "converged"),
+        ({1: evidence(100), 2: evidence(130, np.log(1.3) / 3.1)}, "drifting"),
+        ({1: evidence(100, automatic=109), 2: evidence(100)}, "converged"),
+        ({1: evidence(100, automatic=111), 2: evidence(100)}, "short delay"),
+        ({1: evidence(100, converged=False), 2: evidence(100)}, "short runs"),
+        ({1: evidence(0.9), 2: evidence(0.9)}, "unresolved"),
+        ({1: evidence(100), 2: None}, "untested"),
+    ],
+)
+def test_the_rule_for_the_lag(by_lag, status):
+    assert judge_lag(1, list(by_lag), by_lag.get).status == status
+
+
+def with_leaving(test, low, high):
+    """The test with intervals at these multiples of the predicted moves."""
+    stays = np.eye(test.predicted.shape[1])
+    ends = [stays + (test.predicted - stays) * factor for factor in (low, high)]
+    return replace(test, low=np.minimum(*ends), high=np.maximum(*ends))
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "level"),
+    [
+        (1.09, 1.3, "pass"),
+        (1.11, 1.3, "caution"),
+        (0.4, 0.51, "caution"),
+        (0.4, 0.49, "fail"),
+        (0.3, 1.19, "pass"),
+        (0.3, 1.21, "caution"),  # it would miss a factor of two
+    ],
+)
+def test_prediction_judges_errors_against_what_is_predicted(good, low, high, level):
+    assert check(good, "Prediction", ck_test=with_leaving(good.ck_test, low, high)).level == level
+
+
+@pytest.mark.parametrize(("reach", "level"), [(0.021, "pass"), (0.019, "caution")])
+def test_prediction_needs_some_reach(good, reach, level):
+    test = replace(good.ck_test, lagtimes=np.array([0, reach * slowest(good)]))
+    assert check(good, "Prediction", ck_test=test).level == level
+
+
+def test_what_was_not_tested_does_not_pass(good):
+    assert good.ck_test.lagtimes[-1] == pytest.approx(slowest(good), rel=0.05)
+    assert check(good, "Prediction", ck_test=None).level == "caution"
+    assert check(good, "Prediction", ck_test=replace(good.ck_test, notes=["x"])).level == "caution"
+    assert check(good, "Passage", paths=None).level == "caution"
+    assert check(good, "Sampling", n_samples=0).level == "caution"
+
+
+@pytest.mark.parametrize(
+    ("ratio", "width", "level"),
+    [(1.19, 1, "pass"), (1.21, 1, "caution"), (1 / 1.21, 1, "caution"), (1.5, 1.51, "pass")],
+)
+def test_the_counted_passage_time(good, ratio, width, level):
+    time = 1 / good.paths.rate / ratio
+    counted = replace(good.counted, time=time, low=time / width, high=time * width)
+    paths = replace(good.paths, rate_low=good.paths.rate, rate_high=good.paths.rate)
+    assert check(good, "Passage", counted=counted, paths=paths).level == level
+
+
+@pytest.mark.parametrize(("ratio", "level"), [(1.19, "pass"), (1.21, "caution")])
+def test_a_passage_time_that_depends_on_the_lag(good, ratio, level):
+    times = good.scan.timescales[:, 0]
+    by_lag = {2: times[good.at_lag], 5: ratio * times[good.at_lag + 1]}
+    assert check(good, "Passage", passage_by_lag=by_lag).level == level
+
+
+@pytest.mark.parametrize(("stay", "level"), [(0.45, "pass"), (0.55, "caution")])
+def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, level):
+    found = check(good, "Traps", traps=[Trap(np.array([17]), round(stay * slowest(good)))])
+    assert found.level == level and "state 17" in found.text
+
+
+def test_a_warning_about_the_data_is_a_caution(good):
+    assert check(good, "Input", input_warnings=["Uneven."]).text == "Uneven."
+    assert judge(replace(good, input_warnings=["Uneven."]))[0] == "caution"
+
+
+def test_with_too_few_events_the_advice_is_to_sample(good):
+    drifting, wide = LagFinding("drifting", 0.3, 4), replace(good.paths, mfpt_high=np.inf)
+    assert "longer lag" in check(good, "Lag", lag_finding=drifting).text
+    text = check(good, "Lag", lag_finding=drifting, paths=wide).text
+    assert "sample it more" in text and "longer lag" not in text
+
+
+def test_a_trap_is_named_with_its_frames():
+    rng = np.random.default_rng(0)
+    runs = [two_wells(1000, 0.02, rng) for _ in range(40)]
+    runs[0][400:], runs[1][900:], runs[2][-1] = rng.choice([5, 6], 600), 6, 9
+    runs[3][:50] = 8  # a state that is only left is no trap
+    study = study_of(runs, 1)
+    assert [(t.labels.tolist(), t.n_frames) for t in study.traps] == [([5, 6], 700), ([9], 1)]
+    found = check(study, "Traps")
+    assert found.level == "caution" and "states 5, 6" in found.text and "700 frames" in found.text
+
+
+def test_rare_mislabelled_frames_fail_the_prediction_until_a_delay_cures_them():
+    rng = np.random.default_rng(0)
+    seen = two_wells(600_000, 5e-4, rng) ^ (rng.random(600_000) < 2e-3)
+    plain = study_of(seen, 1)
+    assert check(plain, "Prediction").level == "fail" and "delay='auto'" in check(plain, "Lag").text
+    assert check(plain, "Passage").level == "caution"
+    cured = study_of(seen, 1, delay="auto")
+    assert judge(cured)[0] == "pass" and cured.paths.mfpt_low < 2000 < cured.paths.mfpt_high
+
+
+def test_the_projected_test_has_the_closed_form_of_two_wells():
+    path = two_wells(400_000, 0.01, np.random.default_rng(0))
+    test = mr.chapman_kolmogorov(path, 2, n_multiples="auto", n_samples=40, random_state=0)
+    exact = (1 + 0.98**test.lagtimes) / 2
+    np.testing.assert_allclose(test.estimated[:, 0, 0], exact, atol=0.015)
+    assert test.lagtimes[-1] == pytest.approx(50, abs=3) and test.largest_factor < 1.05
