@@ -1,22 +1,30 @@
 """Files of features: which columns hold them, and which rows make a run."""
 
+import math
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
+from numbers import Integral
+from typing import Any
 
 import numpy as np
 
+from msm_revfix.chains.checks import whole_number
 from msm_revfix.io.clocks import clock_columns
 from msm_revfix.io.feature_tables import feature_tables
-from msm_revfix.io.headers import bias_columns
+from msm_revfix.io.headers import bias_columns, parse_bound
 from msm_revfix.io.runs import NO_RUN_COLUMN, key_columns, load_runs
 from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import ArrayTable, Columns, Loaded, Rows, Table
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import InputError, InputWarning, as_template, option
+from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_turn, full_turn
 
 ALL = "all"
+_MOST_NAMED = 8
 _RANGE = re.compile(r"(\d{1,7})-(\d{1,7})")
 
 
@@ -28,6 +36,58 @@ class ColumnChoice:
     periodic: tuple[tuple[str, float], ...] = ()  # columns and their period, or NaN if not given
     run_column: str | None = None
     stride: int = 1
+
+
+def column_choice(columns: Any, periodic: Any, run_column: Any, stride: Any) -> ColumnChoice:
+    """Check the arguments of `read_features`. Text may list several columns, with commas."""
+    if periodic is None or isinstance(periodic, bool | np.bool_):
+        periods = [(ALL, math.nan)] if periodic else []
+    elif isinstance(periodic, Mapping):
+        periods = [(column_text(k, "periodic"), _given_period(k, v)) for k, v in periodic.items()]
+    else:
+        periods = list(map(_column_and_period, _column_list(periodic, "periodic")))
+    return ColumnChoice(
+        None if columns is None else _column_list(columns, "columns"),
+        tuple(periods),
+        None if run_column is None else column_text(run_column, "run_column"),
+        whole_number(stride, "stride"),
+    )
+
+
+def column_text(column: Any, argument: str) -> str:
+    """One column's name or number, as text."""
+    if isinstance(column, bool) or not isinstance(column, str | Integral):
+        message = f"{option(argument)} takes a column's name or its number from 1, got {column!r}."
+        raise InputError(message, argument=argument, value=column)
+    return str(column)
+
+
+def _column_list(given: Any, argument: str) -> list[str]:
+    if isinstance(given, str):
+        items = [item.strip() for item in given.split(",") if item.strip()]
+    else:
+        items = list(given) if isinstance(given, Iterable) else [given]
+    if not items:
+        message = f"{option(argument)} needs names or numbers of columns, such as phi,psi."
+        raise InputError(message, argument=argument, value=given)
+    return [column_text(item, argument) for item in items]
+
+
+def _column_and_period(item: str) -> tuple[str, float]:
+    column, equals, period = item.rpartition("=")
+    return (column.strip(), _given_period(column, period)) if equals else (item, math.nan)
+
+
+def _given_period(column: Any, given: Any) -> float:
+    """NaN for None or True, which leave the period to be told from the column's range."""
+    if given is None or given is True:
+        return math.nan
+    with suppress(ValueError):
+        if 0 < (period := parse_bound(str(given).strip())) < math.inf:
+            return period
+    item = f"{column}={given}"
+    message = f"{option('periodic', item)}: write a positive period, such as 360 or 2pi."
+    raise InputError(message, argument="periodic", value=item)
 
 
 @dataclass(frozen=True)
@@ -80,7 +140,97 @@ def array_features(name: str, array: np.ndarray, request: ColumnChoice) -> Featu
     try:
         return _read_table(name, ArrayTable(array), request)[0]
     except ValueError as error:
-        raise ValueError(f"{name}: {error}") from None
+        facts = vars(error) if isinstance(error, InputError) else {}
+        raise InputError(f"{name}: {error}", **facts) from None
+
+
+@dataclass(frozen=True)
+class SharedColumns:
+    """One set of features for the tables of all files."""
+
+    titles: list[str]
+    orders: list[list[int]]  # for each table, where the features stand in it
+    circles: PeriodicEncoder
+    middles: np.ndarray  # of each feature's range
+    notes: list[str]
+
+
+def shared_columns(tables: Sequence[FeatureTable], by_position: bool) -> SharedColumns:
+    """The features of the first table. With `by_position`, others may name them differently."""
+    titles = tables[0].titles
+    orders = [_feature_order(table, tables[0], by_position) for table in tables]
+    ordered = list(zip(tables, orders, strict=True))
+    low = np.min([table.low[order] for table, order in ordered], axis=0)
+    high = np.max([table.high[order] for table, order in ordered], axis=0)
+    declared = np.array([table.periods[order] for table, order in ordered])
+    periods = np.array(list(map(_shared_period, titles, declared.T, low, high)))
+    notes = []
+    if periods.any():
+        found = [f"{titles[k]} (period {periods[k]:.6g})" for k in np.flatnonzero(periods)]
+        notes.append(f"Periodic: {listed(found, _MOST_NAMED)}.")
+    if angles := [titles[k] for k in np.flatnonzero(periods == 0) if fills_a_turn(low[k], high[k])]:
+        notes.append(
+            f"By their range, these may need {option('periodic')}: {listed(angles, _MOST_NAMED)}."
+        )
+    return SharedColumns(titles, orders, PeriodicEncoder(periods), (low + high) / 2, notes)
+
+
+def _feature_order(table: FeatureTable, first: FeatureTable, by_position: bool) -> list[int]:
+    names, wanted = ([title.casefold() for title in t.titles] for t in (table, first))
+    named, place = table.named and first.named, {name: k for k, name in enumerate(names)}
+    if named and sorted(names) == sorted(wanted) and len(place) == len(names):
+        return [place[name] for name in wanted]
+    if len(names) == len(wanted) and (names == wanted or by_position or not named):
+        return list(range(len(names)))
+    raise InputError(
+        f"{table.path} has the features {listed(table.titles, _MOST_NAMED)}, but {first.path} "
+        f"starts with {listed(first.titles, _MOST_NAMED)}. Choose the same ones in all with "
+        f"{option('columns')}.",
+        argument="columns",
+        file=table.path,
+    )
+
+
+def _shared_period(title: str, declared: np.ndarray, low: float, high: float) -> float:
+    """Each table declares a period, or 0 for none, or NaN for an angle in an unknown unit."""
+    known = declared[declared > 0]
+    if len(known):
+        if not np.allclose(known, known[0], rtol=1e-3):
+            raise InputError(f"The period of {title} differs between the files. Give it one unit.")
+        return known[0]
+    if not np.isnan(declared).any():
+        return 0.0
+    if (turn := full_turn(low, high)) is None:
+        raise InputError(
+            f"{title} runs from {low:g} to {high:g}, which no angle does. Give its period, as in "
+            f"{option('periodic', 'NAME=400')}.",
+            argument="periodic",
+        )
+    return turn
+
+
+def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
+    """Warnings of time steps that differ, and of biased runs."""
+    found = []
+    steps = [(table.path, step) for table in tables for step in table.time_steps]
+    for path, step in steps:
+        if not math.isclose(step, steps[0][1], rel_tol=0.02):
+            where = "another part of it" if path == steps[0][0] else path
+            text = (
+                f"The time between rows is {steps[0][1]:g} in {steps[0][0]}, but {step:g} in "
+                f"{where}. One lag then mixes different times. Thin the files to one spacing."
+            )
+            found.append((text, list(dict.fromkeys([steps[0][0], path]))))
+            break
+    if paths := list(dict.fromkeys(table.path for table in tables if table.biases)):
+        columns = list(dict.fromkeys(name for table in tables for name in table.biases))
+        text = (
+            f"{listed(paths, 3)}: the column {listed(columns, 3)} holds a bias. Nothing is "
+            "reweighted, so the populations and timescales are those of the biased system. For "
+            "true kinetics, use unbiased runs."
+        )
+        found.append((text, paths))
+    return [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
 
 
 def _has_fractions(table: Table) -> bool:

@@ -2,6 +2,8 @@
 
 import gzip
 import math
+import os
+from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -18,20 +20,42 @@ from msm_revfix.io.matrix_labels import LabelledMatrix, without_totals
 from msm_revfix.io.matrix_market import is_market, parse_market
 from msm_revfix.io.matrix_text import MAX_TEXT_STATES, format_rows, parse_matrix
 from msm_revfix.io.streams import MAX_BYTES, as_text, open_input, read_npy, read_npz
-from msm_revfix.linalg.matrices import as_csr, as_dense
+from msm_revfix.linalg.matrices import as_dense
+from msm_revfix.runtime.messages import InputError, InputWarning, as_template, option, warn_caller
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 SUFFIXES = (".npy", ".npz", ".mtx", ".mat", *_DELIMITERS)
 _MAX_NPY_STATES = 20_000
 
 
-def read_matrix(path: str, name: str | None = None, encoding: str | None = None) -> LabelledMatrix:
-    """A checked CSR matrix. `name` picks one of several in a .mat or .npz file."""
+def read_matrix(
+    path: str | os.PathLike[str], *, variable: str | None = None, encoding: str | None = None
+) -> LabelledMatrix:
+    """Read a square matrix from text, or from a `.npy`, `.npz`, `.mtx` or `.mat` file.
+
+    Text may have labels, titles and totals, as a spreadsheet or pandas writes them. Titles and
+    totals are dropped, and the result's `notes` say so.
+
+    Args:
+        path: the file, which may be compressed.
+        variable: the name of the matrix, if a `.mat` or `.npz` file holds several.
+        encoding: the encoding of a text file that is not Unicode, such as "cp1252".
+
+    Returns:
+        The matrix as `values`, with its labels and notes.
+
+    Example:
+        >>> mr.write_matrix("small.csv", [[9, 1], [2, 8]], labels=["open", "shut"])
+        >>> matrix = mr.read_matrix("small.csv")
+        >>> matrix.labels, matrix.values.toarray().tolist()
+        (['open', 'shut'], [[9.0, 1.0], [2.0, 8.0]])
+    """
+    path = os.fspath(path)
     with open_input(path) as (stream, kind):
         if kind == "mat" or (path.endswith(".mat") and b"\0" in stream.peek(4)[:4]):
-            found = LabelledMatrix(_from_matlab(stream, name))
+            found = LabelledMatrix(_from_matlab(stream, variable))
         elif kind == "npz":
-            found = LabelledMatrix(_from_archive(stream, name))
+            found = LabelledMatrix(_from_archive(stream, variable))
         elif kind == "npy":
             found = LabelledMatrix(read_npy(stream))
         else:
@@ -112,10 +136,39 @@ def holds_labels(path: str) -> bool:
     return output_format(path) in _DELIMITERS
 
 
-def write_matrix(path: str, matrix: LabelledMatrix) -> None:
-    """Write every digit, in the format that the name asks for."""
-    values = matrix.values
-    suffix = output_format(path, values.shape[0])
+def write_matrix(
+    path: str | os.PathLike[str], matrix: Any, *, labels: Iterable[Any] | None = None
+) -> None:
+    """Write a square matrix with every digit, in the format that the file's ending asks for.
+
+    Only text holds labels. Writing a labelled matrix in another format raises an `InputWarning`.
+
+    Args:
+        path: a name that ends in `.csv`, `.tsv`, `.txt`, `.dat`, `.mtx` or `.npy`, to which `.gz`
+            may be added, or in `.npz` or `.mat`. An existing file is replaced.
+        matrix: a `LabelledMatrix`, an array or a sparse matrix.
+        labels: one for each state. They replace those of a `LabelledMatrix`.
+
+    Example:
+        >>> mr.write_matrix("chain.csv", [[0.9, 0.1], [0.2, 0.8]], labels=["open", "shut"])
+        >>> np.loadtxt("chain.csv", dtype=str).tolist()
+        [',open,shut', 'open,0.9,0.1', 'shut,0.2,0.8']
+    """
+    path = os.fspath(path)
+    matrix = matrix if isinstance(matrix, LabelledMatrix) else LabelledMatrix(matrix)
+    values = square_matrix(matrix.values, "matrix", allow_negative=True)
+    if labels is not None:
+        names = list(map(str, labels)) if isinstance(labels, Iterable) else []
+        matrix = replace(matrix, rows=names, columns=names)
+    n_states = values.shape[0]
+    sides = [side for side in (matrix.rows, matrix.columns) if side is not None]
+    if isinstance(labels, str) or any(len(side) != n_states for side in sides):
+        message = f"{option('labels')} must list one label for each of the {n_states:,} states."
+        raise InputError(message, argument="labels", value=labels)
+    suffix = output_format(path, n_states)
+    if sides and not holds_labels(path):
+        text = f"{path} cannot hold the labels; its states are in the order of the rows."
+        warn_caller(InputWarning(as_template(text), files=(path,)))
     with atomic_file(path) as raw, ExitStack() as stack:
         file: Any = raw
         if path.lower().endswith(".gz"):
@@ -123,9 +176,9 @@ def write_matrix(path: str, matrix: LabelledMatrix) -> None:
         if suffix == ".npy":
             np.save(file, as_dense(values))
         elif suffix == ".npz":
-            sparse.save_npz(file, as_csr(values))
+            sparse.save_npz(file, values)
         elif suffix == ".mtx":
-            scipy.io.mmwrite(file, as_csr(values), symmetry="general")
+            scipy.io.mmwrite(file, values, symmetry="general")
         elif suffix == ".mat":
             small = values.shape[0] <= MAX_TEXT_STATES
             scipy.io.savemat(file, {"P": as_dense(values) if small else values})

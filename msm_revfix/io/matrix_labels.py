@@ -10,22 +10,54 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.io.delimited import is_number
-from msm_revfix.linalg.matrices import Matrix
+from msm_revfix.linalg.matrices import Matrix, as_dense
+from msm_revfix.presentation.tables import Table, Tabulated
 
 _TOTAL = re.compile(
     r"all|\(all\)|Σ|margins?|(?:(?:grand|row|col|column)[ _.]?)?(?:total|sum)s?", re.I
 )
+_SHOWN_STATES = 8
 _LEAST_TOTAL = 20  # smaller whole numbers can add up by chance
 
 
-@dataclass(frozen=True)
-class LabelledMatrix:
+@dataclass(frozen=True, repr=False, eq=False)
+class LabelledMatrix(Tabulated):
+    """What `read_matrix` returns: a square matrix, with the labels that its file gave it.
+
+    Attributes:
+        values: the matrix, which `read_matrix` gives as a SciPy CSR array.
+        rows: the label of each row, or None.
+        columns: the label of each column, or None. Columns are in the order of the rows.
+        notes: what was skipped or assumed while reading, such as titles and totals.
+
+    Example:
+        >>> mr.LabelledMatrix(np.array([[9, 1], [2, 8]]), ["open", "shut"], ["open", "shut"])
+        from  open  shut
+        ----  ----  ----
+        open     9     1
+        shut     2     8
+    """
+
     values: Matrix
     rows: list[str] | None = None
     columns: list[str] | None = None
     notes: list[str] = field(default_factory=list)
 
-    def noting(self, note: str) -> "LabelledMatrix":
+    @property
+    def labels(self) -> list[str] | None:
+        """The labels of the states: those of the rows, or else of the columns, or else None."""
+        return self.rows or self.columns
+
+    def _table(self) -> Table:
+        n_states = self.values.shape[0]
+        n = min(n_states, _SHOWN_STATES)
+        names = (self.labels or list(map(str, range(n))))[:n]
+        corner = as_dense(csr_array(self.values)[:n, :n]).tolist()
+        rows = [(name, *row) for name, row in zip(names, corner, strict=True)]
+        more = [f"The first {n} of {n_states:,} states."] * (n < n_states)
+        return Table(("from", *(self.columns or names)[:n]), rows, more + self.notes)
+
+    def _with_note(self, note: str) -> "LabelledMatrix":
         return replace(self, notes=[*self.notes, note])
 
 
@@ -56,7 +88,7 @@ def aligned(matrix: LabelledMatrix) -> LabelledMatrix:
             if order == sorted(order):
                 return matrix
             moved = replace(matrix, values=matrix.values[:, order], columns=rows)
-            return moved.noting("the columns are put in the order of the rows")
+            return moved._with_note("the columns are put in the order of the rows")
     place = {_plain(label): k for k, label in enumerate(columns)}
     in_place = all(place.get(_plain(label), k) == k for k, label in enumerate(rows))
     if in_place or (counts_up(rows) and counts_up(columns)):  # one from 0 and one from 1
@@ -86,7 +118,7 @@ def _shared_start(labels: list[str]) -> str:
 
 def without_totals(matrix: LabelledMatrix) -> LabelledMatrix:
     """Of a CSR matrix, drop a row and a column that hold the sums of the others."""
-    labels, n = matrix.rows or matrix.columns, matrix.values.shape[0]
+    labels, n = matrix.labels, matrix.values.shape[0]
     named = [k for k, label in enumerate(labels or []) if names_a_total(label)]
     k = named[-1] if named else n - 1
     if not named and (n < 3 or (labels and _is_like_the_others(labels))):
@@ -94,13 +126,13 @@ def without_totals(matrix: LabelledMatrix) -> LabelledMatrix:
     which = f"row and column {labels[k]!r}" if labels else "the last row and column"
     if n < 2 or not _holds_totals(matrix.values, k, bool(named)):
         kept = f"{which} are kept as a state, as they are not the sums of the others"
-        return matrix.noting(kept) if named else matrix
+        return matrix._with_note(kept) if named else matrix
     if not named and matrix.values[k, k] < _LEAST_TOTAL and _is_whole(matrix.values):
-        return matrix.noting(f"{which} are kept as a state; remove them if they are totals")
+        return matrix._with_note(f"{which} are kept as a state; remove them if they are totals")
     keep = np.delete(np.arange(n), k)
     rows, columns = (side and side[:k] + side[k + 1 :] for side in (matrix.rows, matrix.columns))
     smaller = LabelledMatrix(matrix.values[keep][:, keep], rows, columns, matrix.notes)
-    return smaller.noting(f"{which} hold the totals of the others, and are dropped")
+    return smaller._with_note(f"{which} hold the totals of the others, and are dropped")
 
 
 def _is_like_the_others(labels: list[str]) -> bool:

@@ -65,6 +65,11 @@ def _peek(stream: Any) -> bytes:
     return head
 
 
+class _BorrowedText(io.TextIOWrapper):
+    def __del__(self) -> None:
+        """Leave the file open, without a `ResourceWarning`: `open_input` closes it."""
+
+
 def as_text(stream: Any, encoding: str | None = None) -> io.TextIOWrapper:
     """Decode by the byte-order mark, else as UTF-8. Undecodable bytes become U+FFFD."""
     head = _peek(stream)
@@ -75,7 +80,7 @@ def as_text(stream: Any, encoding: str | None = None) -> io.TextIOWrapper:
             raise ValueError("this is a binary file of a format that cannot be read here.")
         marked = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        return io.TextIOWrapper(stream, marked or encoding or "utf-8", errors="replace")
+        return _BorrowedText(stream, marked or encoding or "utf-8", errors="replace")
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
 

@@ -67,7 +67,7 @@ def test_matlab_files(tmp_path, version):
     scipy.io.savemat(path, {"C": 4 * P, "T": P}, format=version)
     with pytest.raises(ValueError, match="--variable"):
         read_matrix(path)
-    np.testing.assert_array_equal(read_matrix(path, "C").values.toarray(), 4 * P)
+    np.testing.assert_array_equal(read_matrix(path, variable="C").values.toarray(), 4 * P)
 
 
 @pytest.mark.parametrize(
