@@ -1,6 +1,7 @@
 """Checks of numbers, matrices and probability vectors: those of the user, and our own results."""
 
 from collections.abc import Collection
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array, issparse, safely_cast_index_arrays
 
 from msm_revfix.linalg.matrices import Matrix, as_csr, csr_from_dense, locate, row_sums, scale_rows
-from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.runtime.messages import InputError, either, option
 
 MAX_LABEL = 10_000_000
 ROW_SUM_TOLERANCE = 1e-6
@@ -40,25 +41,33 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
 
 
 def _refusal(name: str, value: Any, wanted: str, unless: str = "") -> InputError:
-    """`name` is that of an argument, or else a description of the value."""
-    argument = name if name.isidentifier() else None
-    subject = (option(name) if argument else name) + f", unless {unless}," * bool(unless)
-    return InputError(f"{subject} must be {wanted}.", argument=argument, value=value)
+    subject = _spelled(name) + f", unless {unless}," * bool(unless)
+    return _fault(name, value, f"{subject} must be {wanted}.")
+
+
+def _spelled(name: str) -> str:
+    return option(name) if name.isidentifier() else name
+
+
+def _fault(name: str, value: Any, message: str) -> InputError:
+    """`name` is that of an argument, or else a description such as "The count matrix"."""
+    return InputError(message, argument=name if name.isidentifier() else None, value=value)
 
 
 def square_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -> csr_array:
     """Copy a dense or sparse matrix to sorted float64 CSR without stored zeros."""
+    fault = partial(_fault, name, matrix)
     if not issparse(matrix):
         try:
             matrix = np.asarray(matrix)
         except ValueError:
-            raise ValueError(f"{name} must be square, but its rows differ in length.") from None
+            raise fault(f"{name} must be square, but its rows differ in length.") from None
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-        raise ValueError(f"{name} must be a square matrix with states, got shape {matrix.shape}.")
+        raise fault(f"{name} must be a square matrix with states, got shape {matrix.shape}.")
     if matrix.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, got dtype {matrix.dtype}.")
+        raise fault(f"{name} must hold real numbers, got dtype {matrix.dtype}.")
     if matrix.shape[0] > MAX_LABEL + 1:
-        raise ValueError(
+        raise fault(
             f"{name} has {matrix.shape[0]:,} states, past the limit of {MAX_LABEL + 1:,}. "
             "Remove the unused ones."
         )
@@ -76,7 +85,7 @@ def square_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -> cs
     if not good.all():
         first = int(np.argmin(good))
         wanted = "finite" if allow_negative else "finite and not negative"
-        raise ValueError(
+        raise fault(
             f"{name} holds {result.data[first]:g} at {locate(result, first)}; "
             f"its entries must be {wanted}."
         )
@@ -90,29 +99,30 @@ def stochastic_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -
     worst = int(np.argmax(np.abs(sums - 1)))
     if abs(sums[worst] - 1) > ROW_SUM_TOLERANCE:
         if np.abs(result.sum(axis=0) - 1).max() <= ROW_SUM_TOLERANCE:
-            raise ValueError(f"The columns of {name} sum to 1, not its rows. Pass its transpose.")
-        raise ValueError(
-            f"Row {worst} of {name} sums to {sums[worst]:.9g}, not 1. Divide each row by its "
-            "sum, or give counts to RiemannianReversibleMSM.fit_from_counts."
-        )
+            advice = either("Pass its transpose.", "Pass --transpose.")
+            raise _fault(name, matrix, f"The columns of {name} sum to 1, not its rows. {advice}")
+        advice = either("give counts to RiemannianReversibleMSM.fit_from_counts", "pass --counts")
+        message = f"Row {worst} of {name} sums to {sums[worst]:.9g}, not 1. Divide each row by its"
+        raise _fault(name, matrix, f"{message} sum, or {advice}.")
     return result
 
 
 def probability_vector(vector: Any, name: str, *, must_sum_to_one: bool = True) -> np.ndarray:
     """Copy a vector of probabilities to float64 and normalise it."""
+    fault, name = partial(_fault, name, vector), _spelled(name)
     try:
         result = np.array(vector, dtype=np.float64)
     except (TypeError, ValueError):
-        raise ValueError(f"{name} must be a vector of numbers.") from None
+        raise fault(f"{name} must be a vector of numbers.") from None
     if result.ndim != 1 or result.size == 0:
-        raise ValueError(f"{name} must be a vector, one entry a state; got shape {result.shape}.")
+        raise fault(f"{name} must be a vector, one entry a state; got shape {result.shape}.")
     good = (result >= 0) & (result <= 1)
     if not good.all():
         first = int(np.argmin(good))
-        raise ValueError(f"{name}[{first}] is {result[first]:g}; probabilities lie in [0, 1].")
+        raise fault(f"{name}[{first}] is {result[first]:g}; probabilities lie in [0, 1].")
     total = result.sum()
     if total == 0 or (must_sum_to_one and abs(total - 1) > ROW_SUM_TOLERANCE):
-        raise ValueError(f"{name} sums to {total:.9g}, not 1. Divide it by its sum.")
+        raise fault(f"{name} sums to {total:.9g}, not 1. Divide it by its sum.")
     return result if abs(total - 1) < 1e-14 else result / total
 
 

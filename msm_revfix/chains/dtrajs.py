@@ -3,16 +3,18 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
 
 from msm_revfix.chains.checks import MAX_LABEL
-from msm_revfix.runtime.messages import warn_caller
+from msm_revfix.runtime.messages import InputError, either, option, warn_caller
 
 CHUNK = 1 << 18
 _SPARE = 1 << 16  # entries of a table by label that cost nothing, however few the frames
+_bad_dtrajs = partial(InputError, argument="dtrajs")
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,22 @@ class Dtrajs:
         return Dtrajs(list(map(_bridged, self.arrays)), self.n_labels, has_gaps=False)
 
     def require_pairs(self, lagtime: int, delay: int = 0) -> None:
-        if delay and lagtime + delay >= self.longest:
-            raise ValueError(
-                f"lagtime {lagtime} with delay {delay} needs trajectories of at least "
-                f"{lagtime + delay + 1} frames, and the longest has {self.longest}. Shorten "
-                "either, or use longer trajectories."
+        if lagtime + delay < self.longest:
+            return
+        lag, longest = option("lagtime", lagtime), self.longest
+        if delay:
+            message = (
+                f"{lag} with {option('delay', delay)} needs trajectories of at least "
+                f"{lagtime + delay + 1} frames, and the longest has {longest}. Shorten either, or "
+                "use longer trajectories."
             )
-        if lagtime >= self.longest:
-            raise ValueError(
-                f"lagtime {lagtime} leaves no pair of frames: the longest trajectory has "
-                f"{self.longest} frames. Use a shorter lagtime or longer trajectories."
+        else:
+            message = (
+                f"{lag} leaves no pair of frames: the longest trajectory has {longest} frames. "
+                f"Use a shorter {option('lagtime')} or longer trajectories."
             )
+        fault = ("lagtime", lagtime) if lagtime >= longest else ("delay", delay)
+        raise InputError(message, argument=fault[0], value=fault[1])
 
 
 def _bridged(array: np.ndarray) -> np.ndarray:
@@ -80,9 +87,8 @@ def check_dtrajs(dtrajs: Any) -> Dtrajs:
         return dtrajs
     items, _ = split_collection(dtrajs)
     arrays = [_as_vector(item, f"Trajectory {k}") for k, item in enumerate(items)]
-    lows, highs = zip(
-        *(_label_range(array, f"Trajectory {k}") for k, array in enumerate(arrays)), strict=True
-    )
+    ranges = [_label_range(array, f"Trajectory {k}", "dtrajs") for k, array in enumerate(arrays)]
+    lows, highs = zip(*ranges, strict=True)
     if len(getattr(dtrajs, "shape", ())) == 2 and len(arrays) > 1:
         _warn_of_other_meaning(np.asarray(dtrajs))
     return Dtrajs(arrays, max(highs) + 1, has_gaps=min(lows) < 0)
@@ -108,22 +114,22 @@ def _warn_of_other_meaning(table: np.ndarray) -> None:
 def split_collection(dtrajs: Any) -> tuple[list[Any], bool]:
     """The trajectories in `dtrajs`, and whether it was a single one."""
     if issparse(dtrajs):
-        raise ValueError("Got a sparse matrix, not trajectories. For counts use fit_from_counts.")
+        raise _bad_dtrajs("Got a sparse matrix, not trajectories. For counts use fit_from_counts.")
     if isinstance(dtrajs, str | bytes | os.PathLike | Mapping) or not isinstance(dtrajs, Iterable):
-        raise ValueError(
+        raise _bad_dtrajs(
             "dtrajs must be a sequence of state labels or a list of such sequences, got "
             f"{type(dtrajs).__name__}."
         )
     if hasattr(dtrajs, "__array__"):
         array = np.asanyarray(dtrajs)
         if array.ndim == 0:
-            raise ValueError("dtrajs must be a sequence of state labels, got a single number.")
+            raise _bad_dtrajs("dtrajs must be a sequence of state labels, got a single number.")
         if array.dtype != object and (array.ndim == 1 or array.shape[1:] == (1,)):
             return [array], True
         dtrajs = array
     items = list(dtrajs)
     if not items:
-        raise ValueError("dtrajs is empty. Pass at least one trajectory of state labels.")
+        raise _bad_dtrajs("dtrajs is empty. Pass at least one trajectory of state labels.")
     if not isinstance(items[0], Iterable) or all(
         isinstance(item, list) and len(item) == 1 and np.isscalar(item[0]) for item in items
     ):
@@ -133,24 +139,24 @@ def split_collection(dtrajs: Any) -> tuple[list[Any], bool]:
 
 def _as_vector(item: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(item):
-        raise ValueError(f"{name} has masked frames. Mark them as unassigned: .filled(-1).")
+        raise _bad_dtrajs(f"{name} has masked frames. Mark them as unassigned: .filled(-1).")
     try:
         array = np.asarray(item)
         if array.dtype == object:
             array = np.array(array.tolist())
     except ValueError:
-        raise ValueError(f"{name} mixes labels and sequences. Give one label a frame.") from None
+        raise _bad_dtrajs(f"{name} mixes labels and sequences. Give one label a frame.") from None
     if array.size == 0:
         return np.empty(0, dtype=np.int32)
     if array.dtype.kind not in "biuf":
-        raise ValueError(
+        raise _bad_dtrajs(
             f"{name} holds {array.dtype} values, not state labels. Labels are whole numbers "
             f"from 0 to {MAX_LABEL:,}, or -1 for an unassigned frame."
         )
     if array.ndim != 1 and array.shape[1:] != (1,):
-        raise ValueError(
+        raise _bad_dtrajs(
             f"{name} has shape {array.shape}, not one label a frame. If these are features, "
-            "discretize them first, for example with KMeansStates."
+            f"discretize them first{either(', for example with KMeansStates')}."
         )
     return array if array.ndim == 1 else array[:, 0]
 
@@ -160,14 +166,14 @@ def largest_label(array: np.ndarray, name: str) -> int:
     return _label_range(array, name)[1]
 
 
-def _label_range(array: np.ndarray, name: str) -> tuple[int, int]:
+def _label_range(array: np.ndarray, name: str, argument: str | None = None) -> tuple[int, int]:
     smallest, largest = 0, -1
     for start in range(0, len(array), CHUNK):
         chunk = array[start : start + CHUNK]
         low, high = chunk.min().item(), chunk.max().item()
         whole = chunk.dtype.kind != "f" or np.array_equal(chunk, np.floor(chunk))
         if not (whole and low >= -1 and high <= MAX_LABEL):
-            raise ValueError(f"{name} {_first_fault(chunk, start)}")
+            raise InputError(f"{name} {_first_fault(chunk, start)}", argument=argument)
         smallest, largest = min(smallest, int(low)), max(largest, int(high))
     return smallest, largest
 
@@ -183,10 +189,8 @@ def _first_fault(chunk: np.ndarray, start: int) -> str:
     elif value < 0:
         problem = "the only negative label is -1, for an unassigned frame"
     else:
-        problem = (
-            f"the largest label allowed is {MAX_LABEL:,}; renumber the states, for example "
-            "with numpy.unique(..., return_inverse=True)"
-        )
+        how = either(", for example with numpy.unique(..., return_inverse=True)")
+        problem = f"the largest label allowed is {MAX_LABEL:,}; renumber the states{how}"
     return f"holds {chunk[frame]} at frame {start + frame}: {problem}."
 
 

@@ -14,6 +14,7 @@ from msm_revfix.chains.counting import SparseCounts, count_pairs
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices, largest_label
 from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import restrict, row_sums, with_data
+from msm_revfix.runtime.messages import InputError, option
 
 COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
 
@@ -73,7 +74,8 @@ def count_transitions(
     checked.require_pairs(lagtime)
     size = 0 if n_states is None else whole_number(n_states, "n_states", checked.n_labels)
     if size > MAX_LABEL + 1:
-        raise ValueError(f"n_states is limited to {MAX_LABEL + 1:,}, got {size:,}.")
+        message = f"{option('n_states')} is limited to {MAX_LABEL + 1:,}, got {size:,}."
+        raise InputError(message, argument="n_states", value=n_states)
     return count(checked, lagtime, count_mode).padded(size).tally.pairs_by_label
 
 
@@ -114,15 +116,15 @@ def given_counts(counts: Any, lagtime: int) -> Counts:
     """Counts from a matrix or from deeptime. A count model brings its own lag."""
     if isinstance(counts, TransitionCountEstimator):
         if not counts.has_model:
-            raise ValueError("The count estimator has no counts yet. Fit it first.")
+            raise InputError(
+                "The count estimator has no counts yet. Fit it first.", argument="counts"
+            )
         counts = counts.fetch_model()
     if not isinstance(counts, TransitionCountModel):
         return Counts(_tally_of(counts, None), lagtime, None)
     if lagtime not in (1, counts.lagtime):
-        raise ValueError(
-            f"The count model has lagtime {counts.lagtime}, but the estimator has {lagtime}. "
-            "Make them agree."
-        )
+        message = f"The count model has lagtime {counts.lagtime}, but the estimator has {lagtime}."
+        raise InputError(f"{message} Make them agree.", argument="lagtime", value=lagtime)
     lagtime = whole_number(counts.lagtime, "The count model's lagtime")
     tally = _labelled(counts)
     outer = _outer(counts, tally)

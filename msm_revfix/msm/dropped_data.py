@@ -9,6 +9,7 @@ from msm_revfix.linalg.matrices import entry_rows, normalise_rows, scale_rows
 from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
 from msm_revfix.msm.kinetics import ROUGH
+from msm_revfix.runtime.messages import either, option
 
 _DROPPED_FRAMES = 0.05
 _DROPPED_TRAFFIC = 0.25
@@ -19,24 +20,28 @@ def dropped_states(sets: ConnectedSets) -> list[Warning]:
     if (share := 1 - sets.shares[0]) <= _DROPPED_FRAMES + 1e-15:
         return []
     message = (
-        f"The largest connected set leaves out {share:.1%} of the assigned frames: it has "
-        f"{sets.bounds[1]} of the {np.count_nonzero(sets.tally.visits)} visited states. Matrix "
-        "indices are not labels; use populations() and transform(). Fewer states or more sampling "
-        "may connect the rest."
+        "The largest connected set leaves out {dropped_share:.1%} of the assigned frames: it has "
+        "{n_states} of the {n_visited} visited states. "
+        + either("Matrix indices are not labels; use populations() and transform(). ")
+        + "Fewer states or more sampling may connect the rest."
     )
-    return [DroppedStatesWarning(message)]
+    sizes = {"n_states": int(sets.bounds[1]), "n_visited": int(np.count_nonzero(sets.tally.visits))}
+    return [
+        DroppedStatesWarning(message, cause="disconnected", dropped_share=float(share), **sizes)
+    ]
 
 
 def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
-    """Whether the moves between states pass through unassigned frames more than the stays do.
+    """Warn if skipping unassigned frames drops more transitions than self-transitions.
 
-    Frames that are missing at random cost both alike, and do no harm. The moves along the slowest
-    process are judged on their own, as those within a well would hide them.
+    Frames that are unassigned at random do not bias the model, so they raise no warning. The
+    transitions along the slowest process are also tested on their own, because the many
+    transitions within a well would hide their loss.
     """
     kept = fit.sets.tally
     joined = kept.visits[connected_sets(bridged.pairs)[0]].sum() / kept.visits.sum()
     if joined > fit.sets.shares[0] + _DROPPED_FRAMES:
-        return _too_slow("all the traffic between some states, so the model falls apart")
+        return _too_slow("all the traffic between some states, so the model falls apart", 1.0)
     if _moves(bridged.pairs) < _moves(kept.pairs) + _FEW_MOVES:
         return []
     rates = [_moves(scale_rows(normalise_rows(t.pairs), kept.visits)) for t in (kept, bridged)]
@@ -52,12 +57,14 @@ def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
         share = max(share, 1 - speeds[0] / speeds[1])
     if share <= _DROPPED_TRAFFIC:
         return []
-    return _too_slow(f"{share:.0%} of the traffic between states, so the model is too slow")
+    loss = "{dropped_share:.0%} of the traffic between states, so the model is too slow"
+    return _too_slow(loss, float(share))
 
 
-def _too_slow(loss: str) -> list[Warning]:
-    advice = "If the states are cores with -1 between them, use unassigned='last'."
-    return [KineticsWarning(f"Skipping the unassigned frames drops {loss}. {advice}")]
+def _too_slow(loss: str, share: float) -> list[Warning]:
+    advice = f"If the states are cores with -1 between them, use {option('unassigned', 'last')}."
+    message = f"Skipping the unassigned frames drops {loss}. {advice}"
+    return [KineticsWarning(message, cause="unassigned frames", dropped_share=share)]
 
 
 def _moves(pairs: csr_array) -> float:

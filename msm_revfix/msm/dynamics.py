@@ -17,6 +17,7 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.matrices import Matrix, as_csr, as_dense
 from msm_revfix.runtime.compiled import compiled
+from msm_revfix.runtime.messages import InputError, option
 
 Curve = tuple[np.ndarray, np.ndarray]
 
@@ -74,7 +75,8 @@ class DynamicsMethods(MarkovStateModel):
         if start is None:
             start = int(rng.choice(self.n_states, p=self.stationary_distribution))
         if whole_number(start, "start", 0) >= self.n_states:
-            raise ValueError(f"start must be a matrix index below {self.n_states}, got {start}.")
+            message = f"start must be a matrix index below {self.n_states}, got {start}."
+            raise InputError(message, argument="start", value=start)
         matrix, path = as_csr(self.transition_matrix), [np.array([start], dtype=np.int32)]
         left, stops = n_steps - 1, [] if stop is None else stop
         while left and not np.isin(path[-1], stops).any():
@@ -97,10 +99,9 @@ class DynamicsMethods(MarkovStateModel):
     def _by_state(self, values: Any, name: str) -> np.ndarray:
         vector = np.asarray(values, dtype=float)
         if vector.shape != (self.n_states,):
-            raise ValueError(
-                f"{name} needs one value for each of the {self.n_states} states, in the order of "
-                f"state_symbols(); got shape {vector.shape}."
-            )
+            message = f"{name} needs one value for each of the {self.n_states} states, in the order"
+            message += f" of state_symbols(); got shape {vector.shape}."
+            raise InputError(message, argument=name, value=values)
         return vector
 
     def _at_equilibrium(self, a: Any, b: Any) -> Curve:
@@ -122,10 +123,9 @@ class DynamicsMethods(MarkovStateModel):
         if maxtime is None:
             maxtime = 5 * self.timescales(1).sum()
         if not 0 < maxtime < np.inf:
-            raise ValueError(
-                f"Pass a positive and finite maxtime, in frames. It is {maxtime}; the default is "
-                "five times the slowest timescale."
-            )
+            message = f"Pass a positive and finite maxtime, in frames. It is {maxtime}; the default"
+            message += " is five times the slowest timescale."
+            raise InputError(message, argument="maxtime", value=maxtime)
         n_steps, matrix = ceil(float(maxtime) / self.lagtime), self.transition_matrix
         # As in deeptime, k applies only to a series with more steps than there are states.
         k = k if n_steps > self.n_states else None
@@ -141,7 +141,7 @@ def require_small(matrix: Matrix, what: str, remedy: str) -> None:
     if not _can_be_dense(matrix):
         raise ValueError(
             f"{what} needs a dense matrix, and this sparse model has {matrix.shape[0]:,} states, "
-            f"more than {DENSE_IF_NEEDED:,}. {remedy}, or fit with sparse=False."
+            f"more than {DENSE_IF_NEEDED:,}. {remedy}, or fit with {option('sparse', False)}."
         )
 
 

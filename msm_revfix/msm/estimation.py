@@ -22,6 +22,7 @@ from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
 from msm_revfix.msm.solving import solve
 from msm_revfix.nearest.result import NearestResult
+from msm_revfix.runtime.messages import InputError, option
 
 DIAGNOSTICS = ("distance", "relative_distance", "converged", "n_iter", "error_bound", "n_pieces")
 
@@ -69,18 +70,22 @@ def fit_counts(counts: Counts, settings: Settings, guess: WarmStart | None = Non
 
 def _for_counts(settings: Settings, counts: Counts) -> Settings:
     if settings.wants_delay and counts.frames is None:
-        raise ValueError(
+        raise InputError(
             "A delay needs the trajectories, as it compares two lags, and counts hold only one. "
-            "Fit to the trajectories, or set delay=0."
+            f"Fit to the trajectories, or set {option('delay', 0)}.",
+            argument="delay",
+            value="auto" if settings.auto_delay else settings.delay,
         )
     return replace(settings, lagtime=counts.lagtime, count_mode=counts.mode or settings.count_mode)
 
 
 def _check_size(sets: ConnectedSets, settings: Settings) -> None:
     if settings.is_dense(size := sets.bounds[1]) and size > MAX_DENSE:
-        raise ValueError(
-            f"sparse=False is limited to {MAX_DENSE:,} states, and the largest set has {size:,}. "
-            "Use sparse='auto'."
+        raise InputError(
+            f"{option('sparse', False)} is limited to {MAX_DENSE:,} states, and the largest set "
+            f"has {size:,}. Use {option('sparse', 'auto')}.",
+            argument="sparse",
+            value=False,
         )
 
 

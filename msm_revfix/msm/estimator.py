@@ -17,6 +17,7 @@ from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.msm.settings import Settings
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.plain_output import PlainOutput
 
 
@@ -219,7 +220,8 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
 def settings_from(lagtime: Any, params: dict[str, Any]) -> Settings:
     """Checked settings from the estimator's parameters, given as keywords."""
     if "lagtime" in params:
-        raise ValueError("lagtime is set by the scan. Leave it out of the estimator's parameters.")
+        message = "lagtime is set by the scan. Leave it out of the estimator's parameters."
+        raise InputError(message, argument="lagtime", value=params["lagtime"])
     return Settings.check(RiemannianReversibleMSM(lagtime).set_params(**params).get_params())
 
 

@@ -1,7 +1,7 @@
 """What the steps of a fit pass on: the connected sets of the counts, and a chain on each."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -27,6 +27,7 @@ from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.settings import Settings
 from msm_revfix.nearest.pairs import Pairs
+from msm_revfix.runtime.messages import InputError, option
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,9 +80,9 @@ def connect(counts: Counts, settings: Settings) -> ConnectedSets:
     """Every connected set that holds a count."""
     tally, pi = counts.tally, settings.pi
     if tally.pairs.nnz == 0:
-        raise ValueError(
+        raise InputError(
             f"There are no counts: no two assigned frames lie {counts.lagtime} apart. Use a "
-            "shorter lagtime, or assign more frames."
+            f"shorter {option('lagtime')}, or assign more frames."
         )
     if pi is not None:
         _check_constraint(pi, tally)
@@ -104,26 +105,27 @@ def _components(tally: SparseCounts, settings: Settings) -> list[np.ndarray]:
         stays = pairs.diagonal() > 0
         sets = [states for states in sets if len(states) > 1 or stays[states[0]]]
     if not sets:
-        raise ValueError(
+        raise InputError(
             "No state is ever returned to, so there is no connected set. Use longer "
-            "trajectories, fewer states or a lower connectivity_threshold."
+            f"trajectories, fewer states or a lower {option('connectivity_threshold')}."
         )
     return sets
 
 
 def _check_constraint(pi: np.ndarray, tally: SparseCounts) -> None:
+    name = "stationary_distribution_constraint"
+    fault = partial(InputError, argument=name, value=pi)
     if len(pi) != tally.n_labels:
-        raise ValueError(
-            f"stationary_distribution_constraint has {len(pi)} entries, but the labels run from "
-            f"0 to {tally.n_labels - 1}. Give one probability for each of these {tally.n_labels} "
-            "labels."
+        raise fault(
+            f"{option(name)} has {len(pi)} entries, but the labels run from 0 to "
+            f"{tally.n_labels - 1}. Give one probability for each of these {tally.n_labels} labels."
         )
     counted = np.diff(tally.pairs.indptr) > 0
     counted[tally.pairs.indices] = True
     labels = tally.labels[counted]
     if pi[labels].min() == 0:
-        raise ValueError(
-            f"stationary_distribution_constraint is zero for label {labels[pi[labels].argmin()]}, "
+        raise fault(
+            f"{option(name)} is zero for label {labels[pi[labels].argmin()]}, "
             "which was visited. Give it a positive probability, or label its frames -1."
         )
 

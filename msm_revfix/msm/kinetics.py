@@ -8,6 +8,7 @@ from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart
 from msm_revfix.msm.fit_warnings import KineticsWarning
 from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.msm.settings import Settings
+from msm_revfix.runtime.messages import either, option
 
 ROUGH = 1e-3  # the accuracy of the eigenvalues here
 _N_JUDGED, _JUDGED_SHIFT, _JUDGED_SHARE = 3, 0.05, 0.01
@@ -78,7 +79,7 @@ class KineticsCheck:
             + _advice(fit.settings)
         )
         facts = {"timescale": float(found), "expected": float(expected), "n_pieces": int(n_pieces)}
-        return KineticsWarning(template, connected_set=k, **facts)
+        return KineticsWarning(template, cause="timescale", connected_set=k, **facts)
 
 
 def _symmetrised(counts: csr_array, pi: np.ndarray) -> csr_array:
@@ -99,16 +100,14 @@ def _pooled(counts: csr_array, pi: np.ndarray) -> csr_array:
 
 
 def _advice(settings: Settings) -> str:
-    if settings.weights is None and settings.support == "full":
-        return (
-            "Full support invents jumps that were never seen: use support='observed', and "
-            "weights='counts' if the difference stays."
-        )
-    if settings.weights is None:
-        return "The unweighted norm shifts rare transitions: use weights='counts'."
+    observed, weighted = option("support", "observed"), option("weights", "counts")
     if settings.support == "full":
-        return "Full support invents jumps that were never seen: use support='observed'."
+        further = f", and {weighted} if the difference stays" * (settings.weights is None)
+        return f"Full support invents jumps that were never seen: use {observed}{further}."
+    if settings.weights is None:
+        return f"The unweighted norm shifts rare transitions: use {weighted}."
+    comparison = either("compare_with_mle", "the comparison with the MLE")
     return (
-        "Even with weights='counts' the data do not settle it: sample the slow transition more, "
-        "check any prescribed pi, and look at compare_with_mle."
+        f"Even with {weighted} the data do not settle it: sample the slow transition more, check "
+        f"any prescribed pi, and look at {comparison}."
     )

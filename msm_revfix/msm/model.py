@@ -20,7 +20,7 @@ from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
-from msm_revfix.runtime.messages import warn_caller
+from msm_revfix.runtime.messages import InputError, warn_caller
 
 
 class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection):
@@ -87,9 +87,8 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         """The matrix indices of those `labels` that the selected set has, as `mfpt` needs."""
         found = np.concatenate(self.transform([np.atleast_1d(labels)]))
         if not np.any(found >= 0):
-            raise ValueError(
-                f"The selected set has none of the labels {labels}. See state_symbols()."
-            )
+            message = f"The selected set has none of the labels {labels}. See state_symbols()."
+            raise InputError(message, argument="labels", value=labels)
         return found[found >= 0]
 
     def score(self, dtrajs: Any = None, r: float | str = 2, dim: int | None = None) -> float:
@@ -106,7 +105,8 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         """PCCA+ on the largest eigenvalues by sign. It warns if a set gets no state."""
         n_sets = whole_number(n_metastable_sets, "The number of metastable sets")
         if n_sets > self.n_states:
-            raise ValueError(f"Cannot split {self.n_states} states into {n_sets} metastable sets.")
+            message = f"Cannot split {self.n_states} states into {n_sets} metastable sets."
+            raise InputError(message, argument="n_metastable_sets", value=n_sets)
         sets = self._modes.pcca(n_sets)
         if empty := n_sets - len(np.unique(sets.assignments)):
             warn_caller(

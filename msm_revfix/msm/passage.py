@@ -1,5 +1,6 @@
 """deeptime's passage times, committors and reactive flux, on solves that suit large models."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.sparse import coo_matrix, csr_array, csr_matrix, issparse
 
 from msm_revfix.chains.passage import committor, committors, fluxes, passage_steps
 from msm_revfix.linalg.matrices import entry_rows, keep_entries, with_data
+from msm_revfix.runtime.messages import InputError
 
 
 class PassageMethods:
@@ -69,17 +71,18 @@ def _reactive(
 
 def _states(given: Any, name: str, n_states: int) -> np.ndarray:
     """A set as an array of matrix indices. Negative ones count from the end, as in deeptime."""
+    fault = partial(InputError, argument=name, value=given)
     states = np.atleast_1d(sorted(given) if isinstance(given, set | frozenset) else given)
     if states.size == 0:
-        raise ValueError(f"The set {name} is empty. Give it at least one state.")
+        raise fault(f"The set {name} is empty. Give it at least one state.")
     if states.ndim != 1 or states.dtype.kind not in "iu":
-        raise ValueError(
+        raise fault(
             f"{name} must be a matrix index or a flat list of them, got {states.dtype} of shape "
             f"{states.shape}. For a mask, pass np.flatnonzero(mask)."
         )
     outside = states[(states >= n_states) | (states < -n_states)]
     if len(outside):
-        raise ValueError(
+        raise fault(
             f"{name} contains states that are not included in the active set: {outside[0]} is no "
             f"matrix index below {n_states}. indices(labels) turns labels into indices."
         )

@@ -15,7 +15,7 @@ from msm_revfix.msm.counts import count
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning
 from msm_revfix.msm.settings import AUTO_DENSE
 from msm_revfix.nearest.result import NearestResult
-from msm_revfix.runtime.messages import warn_caller
+from msm_revfix.runtime.messages import InputError, warn_caller
 
 _LOW_COVERAGE = 0.75
 
@@ -28,11 +28,11 @@ def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim
     training = as_csr(count_model.count_matrix)
     test, coverage = (training, 1.0) if dtrajs is None else _test_counts(dtrajs, count_model)
     if coverage < _LOW_COVERAGE:
-        warn_caller(
-            f"Only {coverage:.0%} of the test transitions lie within the model's states, and the "
-            "score is scaled down to match. Use fewer states, or folds that mix the data more.",
-            DroppedStatesWarning,
+        message = (
+            "Only {coverage:.0%} of the test transitions lie within the model's states, and the "
+            "score is scaled down to match. Use fewer states, or folds that mix the data more."
         )
+        warn_caller(DroppedStatesWarning(message, cause="test data", coverage=coverage))
     if coverage == 0:
         return 0.0
     starts, ends = test.sum(axis=1), test.sum(axis=0)
@@ -55,7 +55,9 @@ def _order(r: Any) -> Any:
         r = r.lower().removeprefix("vamp")
         r = float(r) if r.isdigit() else r
     if r != "e" and not (isinstance(r, Real) and float(r) >= 1):
-        raise ValueError(f"r must be a number of at least 1, or 'E'; got {r!r}.")
+        raise InputError(
+            f"r must be a number of at least 1, or 'E'; got {r!r}.", argument="r", value=r
+        )
     return r
 
 

@@ -10,6 +10,7 @@ from msm_revfix.chains.checks import one_of, positive_number, probability_vector
 from msm_revfix.msm.counts import COUNT_MODES
 from msm_revfix.nearest.blocks import Solver
 from msm_revfix.nearest.pairs import SUPPORTS
+from msm_revfix.runtime.messages import InputError
 
 AUTO_DENSE = 1000  # with sparse="auto", sets of up to this many states are arrays
 OBJECTIVES = ("frobenius", "likelihood")
@@ -45,9 +46,11 @@ class Settings:
         if threshold not in (0, "1/n"):
             threshold = positive_number(threshold, "connectivity_threshold", unless="0 or '1/n'")
         if not one_of(params["reversible"], "reversible", (True, False)):
-            raise ValueError(
+            raise InputError(
                 "reversible=False is not offered: this estimator exists to make a reversible "
-                "chain. For a non-reversible one, use MaximumLikelihoodMSM(reversible=False)."
+                "chain. For a non-reversible one, use MaximumLikelihoodMSM(reversible=False).",
+                argument="reversible",
+                value=False,
             )
         if not isinstance(n_slow := params["n_slow"], str) or n_slow != "auto":
             n_slow = whole_number(n_slow, "n_slow", unless="'auto'")

@@ -1,6 +1,7 @@
 """Algorithm 1 of the paper: set transient states aside, solve each class, put it together."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from msm_revfix.linalg.matrices import (
 from msm_revfix.nearest.blocks import BlockSolution, Solver
 from msm_revfix.nearest.pairs import SUPPORTS, Pairs, PairValues, check_mask
 from msm_revfix.nearest.result import NearestResult, unconverged_message
+from msm_revfix.runtime.messages import InputError, option
 
 
 def nearest_reversible(
@@ -103,9 +105,10 @@ def nearest_reversible(
 def _check_signs(matrix: csr_array, allow_negative: bool, pi: Any) -> None:
     lowest = int(np.argmin(matrix.data))
     if matrix.data[lowest] < 0 and not (allow_negative and pi is not None):
-        raise ValueError(
+        raise InputError(
             f"A holds the negative entry {matrix.data[lowest]:g} at {locate(matrix, lowest)}. If "
-            "that is intended, pass allow_negative=True and give pi."
+            f"that is intended, pass {option('allow_negative', True)} and give {option('pi')}.",
+            argument="A",
         )
 
 
@@ -113,13 +116,13 @@ def _classes_under(
     pi: np.ndarray, matrix: csr_array, classes: list[np.ndarray], transient: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The classes and transient states when `pi` is imposed."""
+    fault, name = partial(InputError, argument="pi", value=pi), option("pi")
     if len(pi) != matrix.shape[0]:
-        raise ValueError(f"pi has {len(pi)} entries, but A has {matrix.shape[0]} states.")
+        raise fault(f"{name} has {len(pi)} entries, but A has {matrix.shape[0]} states.")
     empty = np.flatnonzero(pi == 0)
-    wrong = np.setdiff1d(empty, transient)
-    if len(wrong):
-        raise ValueError(
-            f"pi is zero on state {wrong[0]}, which is recurrent in A. Give it a positive "
+    if len(wrong := np.setdiff1d(empty, transient)):
+        raise fault(
+            f"{name} is zero on state {wrong[0]}, which is recurrent in A. Give it a positive "
             "probability, or remove it from A."
         )
     if len(empty) == len(transient):
@@ -135,19 +138,20 @@ def _support_pairs(support: Any, inner: csr_array, groups: list[np.ndarray], n: 
 
 
 def _pair_weights(weights: Any, pairs: Pairs, groups: list[np.ndarray], n: int) -> PairValues:
+    fault = partial(InputError, argument="weights", value=weights)
     if isinstance(weights, str):
-        raise ValueError(
+        raise fault(
             f"weights must be a matrix, got {weights!r}. For count weights, use "
             "RiemannianReversibleMSM(weights='counts').fit_from_counts."
         )
     matrix = square_matrix(weights, "weights")
     if matrix.shape[0] != n:
-        raise ValueError(f"weights has shape {matrix.shape}, but A has {n} states.")
+        raise fault(f"weights has shape {matrix.shape}, but A has {n} states.")
     forward, backward = pairs.values(block_diagonal(matrix, groups))
     missing = np.flatnonzero((forward == 0) | ((backward == 0) & (pairs.i != pairs.j)))
     if len(missing):
         i, j = np.concatenate(groups)[[pairs.i[missing[0]], pairs.j[missing[0]]]]
-        raise ValueError(
+        raise fault(
             f"weights is zero between states {i} and {j}. It must be positive on the whole "
             "support, in both directions and on the diagonal."
         )

@@ -9,6 +9,7 @@ from msm_revfix.chains.checks import one_of, probability_vector
 from msm_revfix.nearest.constraints import Constraints
 from msm_revfix.nearest.geometry import PairManifold
 from msm_revfix.nearest.pairs import Pairs, check_mask
+from msm_revfix.runtime.messages import InputError
 
 
 class ReversibleManifold(Manifold):
@@ -27,7 +28,9 @@ class ReversibleManifold(Manifold):
     def __init__(self, pi: Any, *, support: Any = "full", random_state: Any = None) -> None:
         pi = probability_vector(pi, "pi")
         if pi.min() == 0:
-            raise ValueError(f"pi is zero on state {pi.argmin()}. Remove that state.")
+            raise InputError(
+                f"pi is zero on state {pi.argmin()}. Remove that state.", argument="pi"
+            )
         bounds = np.array([0, len(pi)])
         if isinstance(support, str):
             one_of(support, "A support that is not a mask", ["full"])

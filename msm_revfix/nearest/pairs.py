@@ -1,6 +1,6 @@
 """A symmetric support, stored as its unordered pairs of states."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import square_matrix
 from msm_revfix.runtime.compiled import compiled
+from msm_revfix.runtime.messages import InputError, option
 
 SUPPORTS = ("observed", "full")
 MAX_FULL_SUPPORT = 5_000
@@ -17,15 +18,16 @@ PairValues = tuple[np.ndarray, np.ndarray]
 
 def check_mask(mask: Any, n: int) -> csr_array:
     """A user's support mask for `n` states, checked."""
+    fault = partial(InputError, argument="support", value=mask)
     result = square_matrix(mask, "The support mask")
     if result.shape[0] != n:
-        raise ValueError(f"The support mask has shape {result.shape}, but there are {n} states.")
+        raise fault(f"The support mask has shape {result.shape}, but there are {n} states.")
     if np.any(result.data != 1):
-        raise ValueError("The support mask must hold only True and False. Pass mask != 0.")
+        raise fault("The support mask must hold only True and False. Pass mask != 0.")
     if (result != result.T).nnz:
-        raise ValueError("The support mask must be symmetric. Pass mask | mask.T.")
+        raise fault("The support mask must be symmetric. Pass mask | mask.T.")
     if not result.diagonal().all():
-        raise ValueError("The support mask must include the diagonal. Set it to True.")
+        raise fault("The support mask must include the diagonal. Set it to True.")
     return result
 
 
@@ -74,10 +76,12 @@ class Pairs:
         sizes = np.diff(bounds)
         n_pairs = int(np.sum(sizes * (sizes + 1) // 2))
         if n_pairs > MAX_FULL_SUPPORT * (MAX_FULL_SUPPORT + 1) // 2:
-            raise ValueError(
+            raise InputError(
                 f"Full support is limited to {MAX_FULL_SUPPORT:,} states, or as many pairs over "
                 f"all classes; here it has {n_pairs:,} pairs, with {sizes.max():,} states in the "
-                "largest class. Use the 'observed' support."
+                f"largest class. Use {option('support', 'observed')}.",
+                argument="support",
+                value="full",
             )
         states = np.arange(bounds[-1])
         lengths = np.repeat(bounds[1:], sizes) - states

@@ -10,6 +10,7 @@ from msm_revfix.chains.checks import (
     stochasticity_residual,
 )
 from msm_revfix.linalg.matrices import Matrix
+from msm_revfix.runtime.messages import option
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +62,7 @@ class NearestResult:
 
 def unconverged_message(n_iter: int, error_bound: float) -> str:
     return (
-        f"The solver stopped after {n_iter} steps without meeting tol. The matrix is stochastic "
-        f"and reversible, and within {error_bound:.1e} of the optimum. Raise max_iter or tol, "
-        "or try another solver."
+        f"The solver stopped after {n_iter} steps without meeting {option('tol')}. The matrix is "
+        f"stochastic and reversible, and within {error_bound:.1e} of the optimum. Raise "
+        f"{option('max_iter')} or {option('tol')}, or try another {option('solver')}."
     )

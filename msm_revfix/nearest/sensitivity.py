@@ -7,6 +7,7 @@ import numpy as np
 from msm_revfix.chains.checks import probability_vector, stationarity_residual, stochastic_matrix
 from msm_revfix.chains.classes import closed_classes
 from msm_revfix.nearest.pairs import MAX_FULL_SUPPORT
+from msm_revfix.runtime.messages import InputError
 
 
 def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.inf) -> float:
@@ -23,7 +24,9 @@ def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.i
         norm: the induced matrix norm: 1, 2 or `numpy.inf`.
     """
     if norm not in (1, 2, np.inf):
-        raise ValueError(f"norm must be 1, 2 or numpy.inf, got {norm!r}.")
+        raise InputError(
+            f"norm must be 1, 2 or numpy.inf, got {norm!r}.", argument="norm", value=norm
+        )
     matrix = stochastic_matrix(P, "P")
     pi, new_pi = probability_vector(pi, "pi"), probability_vector(new_pi, "new_pi")
     n = matrix.shape[0]
@@ -32,9 +35,11 @@ def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.i
     if n > MAX_FULL_SUPPORT:
         raise ValueError(f"The bound needs a dense inverse: at most {MAX_FULL_SUPPORT:,} states.")
     if len(closed_classes(matrix)[0]) > 1:
-        raise ValueError("P has several closed classes. Take the bound for each on its own.")
+        raise InputError("P has several closed classes. Take the bound for each.", argument="P")
     if stationarity_residual(matrix, pi) > 1e-6:
-        raise ValueError("pi is not stationary for P. Pass stationary_distribution(P).")
+        raise InputError(
+            "pi is not stationary for P. Use stationary_distribution(P).", argument="pi"
+        )
     fundamental = np.linalg.inv(np.eye(n) - matrix.toarray() + pi)
     change, size, gain = (
         np.linalg.norm(np.atleast_2d(m), norm) for m in (new_pi - pi, new_pi, fundamental)

@@ -1,11 +1,14 @@
 """Compiled loops, cached on disk wherever a folder can be written."""
 
+import logging
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 from numba import njit
-from numba.core.event import install_timer
+from numba.core.event import Event, Listener, install_timer, register
+
+_is_cached: dict[Callable, bool] = {}  # by the Python function of each of our loops
 
 
 def compiled(**options: Any) -> Callable[[Callable], Callable]:
@@ -13,11 +16,36 @@ def compiled(**options: Any) -> Callable[[Callable], Callable]:
 
     def decorate(function: Callable) -> Callable:
         try:
-            return njit(function, cache=True, nogil=True, **options)
+            loop, _is_cached[function] = njit(function, cache=True, nogil=True, **options), True
         except RuntimeError:  # no folder is writable, so each process compiles for itself
-            return njit(function, nogil=True, **options)
+            loop, _is_cached[function] = njit(function, nogil=True, **options), False
+        return loop
 
     return decorate
+
+
+class _CompileNotice(Listener):
+    """Logs the first compilation of one of our loops. Loading from the cache is no such event."""
+
+    given = False
+
+    def on_start(self, event: Event) -> None:
+        is_cached = _is_cached.get(event.data["dispatcher"].py_func)
+        if is_cached is None or self.given:
+            return
+        self.given = True
+        logging.getLogger("msm_revfix").info(
+            "Compiling the numerical loops, which takes about 20 seconds in all. This happens %s.",
+            "only once, as they are then kept on disk"
+            if is_cached
+            else "in every process, as no cache folder is writable: set NUMBA_CACHE_DIR to one",
+        )
+
+    def on_end(self, event: Event) -> None:
+        """numba requires this method."""
+
+
+register("numba:compile", _notice := _CompileNotice())
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:

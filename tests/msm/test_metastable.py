@@ -36,9 +36,9 @@ def test_the_memberships_are_deeptimes(shape):
 
 def test_the_outermost_states_are_enough(monkeypatch):
     right = spectra.slow_modes(*wells(2, 2, side=8), 4)[1]
-    full = pcca.memberships(right)
+    full = pcca.crispest_memberships(right)
     monkeypatch.setattr(pcca, "_AFFORDABLE", 0)
-    np.testing.assert_allclose(pcca.memberships(right), full, atol=1e-3)
+    np.testing.assert_allclose(pcca.crispest_memberships(right), full, atol=1e-3)
 
 
 @pytest.mark.parametrize("is_sparse", [False, True])

@@ -16,6 +16,7 @@ from msm_revfix.msm.fit_warnings import DelayWarning
 from msm_revfix.msm.kinetics import ROUGH
 from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.msm.solving import distances
+from msm_revfix.runtime.messages import option
 
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work
@@ -38,7 +39,7 @@ def with_chosen_delay(fit: Fit) -> Fit:
         "The slowest timescale still grows at a delay of {delay:time}, the longest that "
         "the data allow, so it may be too short. Use longer runs, or finer states."
     )
-    return fit.warned([DelayWarning(message, delay=ladder.delay)])
+    return fit.warned([DelayWarning(message, cause="still growing", delay=ladder.delay)])
 
 
 def correct(fit: Fit) -> Fit:
@@ -227,13 +228,13 @@ def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
         advice = "Try another lag or delay, or sample it more."
         if reason == NOISE:
             shorter = record.delay > 1 and not fit.settings.auto_delay
-            advice = "Sample it more" + ", or try delay='auto'" * shorter + "."
+            advice = "Sample it more" + f", or try {option('delay', 'auto')}" * shorter + "."
         message = (
             "The delay could not correct the slowest process: {reason}. Its timescale stays "
             "{timescale:time}, which may be too short. "
         )
         facts = {"delay": record.delay, "reason": reason, "timescale": float(record.after[0])}
-        return [DelayWarning(message + advice, **facts)]
+        return [DelayWarning(message + advice, cause="uncorrected", **facts)]
     if record.population_shift or not fit.settings.corrects_populations:
         return []
     estimate = estimate_at(fit, record.delay)
@@ -243,7 +244,7 @@ def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
         "The delay could not correct the populations, as their estimate is lost in noise. They "
         "keep the bias of where the runs started. Sample the slow transition more."
     )
-    return [DelayWarning(message)]
+    return [DelayWarning(message, cause="populations", delay=record.delay)]
 
 
 def tilt(pi: np.ndarray, functions: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, bool]:
