@@ -8,9 +8,13 @@ import numpy as np
 from msm_revfix.chains.dtrajs import largest_label
 from msm_revfix.io.runs import NO_RUN_COLUMN, load_runs
 from msm_revfix.io.streams import as_text, open_input, read_arrays
-from msm_revfix.io.tables import ArrayTable, Table, TextTable
-from msm_revfix.io.text_blocks import row_numbers
-from msm_revfix.io.text_layout import data_lines, read_layout
+from msm_revfix.io.tables import ArrayTable, FrameTable, TextTable
+from msm_revfix.io.text_tables import data_lines, read_layout, row_numbers
+from msm_revfix.runtime.messages import (
+    InputError,
+    either,
+    option,
+)
 
 Series = tuple[list[np.ndarray], list[str]]  # with notes on how they were read
 
@@ -42,12 +46,15 @@ def read_vector(path: str) -> np.ndarray:
     return series[0]
 
 
-class _AmbiguousError(ValueError):
+class _AmbiguousError(InputError):
     def __init__(self, width: int, example: str) -> None:
+        features = either("use read_features", option("features", "columns"))
         super().__init__(
             f"there are {width} columns ({example}), and it is unclear which holds the states. "
-            f"Choose one with --column, from 1 to {width}, or pass --rows if each row is a "
-            "trajectory, or --features columns if they are features."
+            f"Choose one with {option('column')}, from 1 to {width}, or pass "
+            f"{either('rows=True', option('rows'))} if each row is a trajectory, or {features} if "
+            "they are features.",
+            argument="column",
         )
 
 
@@ -56,14 +63,15 @@ def _require_labels(labels: np.ndarray, name: str) -> None:
         largest_label(labels, name)
     except ValueError as error:
         if np.isfinite(labels).all():
-            raise ValueError(
-                f"{error} For features, use --features columns or --columns."
-            ) from None
+            flags = f"{option('features', 'columns')} or {option('columns')}"
+            fix = either("read_features or Dataset.from_features", flags)
+            raise InputError(f"{error} For features, use {fix}.") from None
         raise
     if len(labels) > 10 and np.all(labels[1:] > labels[:-1]):
-        raise ValueError(
+        raise InputError(
             "these numbers only rise, as times do. Choose the column of the states with "
-            "--column; the first is 1."
+            f"{option('column')}; the first is 1.",
+            argument="column",
         )
 
 
@@ -89,7 +97,7 @@ def _from_array(
     length, width = array.shape
     if column is not None or width == 1:
         table = ArrayTable(array)
-        return _from_table(table, table.find(column or "1"), run_column)
+        return _from_table(table, table.find(column or "1", "column"), run_column)
     if (rows or length < width) and run_column in (None, NO_RUN_COLUMN):
         return list(array), []
     raise _AmbiguousError(width, f"shape {array.shape}")
@@ -104,11 +112,11 @@ def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | N
     if column is None and len(layout.filled) > 1:
         raise _AmbiguousError(len(layout.names), f"line {number} is {first[:40]!r}")
     table = TextTable(text, layout, taken)
-    index = layout.filled[0] if column is None else table.find(column)
+    index = layout.filled[0] if column is None else table.find(column, "column")
     series, notes = _from_table(table, index, run_column)
     return series, layout.notes + notes
 
 
-def _from_table(table: Table, index: int, run_column: str | None) -> Series:
+def _from_table(table: FrameTable, index: int, run_column: str | None) -> Series:
     runs = load_runs(table, [index], run_column, chosen=True)
     return [runs.loaded.values.vector(rows) for rows in runs.rows], runs.notes

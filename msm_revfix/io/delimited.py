@@ -1,4 +1,4 @@
-"""Lines of delimited text as people and spreadsheets save them."""
+"""Lines of delimited text and their numbers, as people, programs and spreadsheets save them."""
 
 import csv
 import re
@@ -6,6 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+
+from msm_revfix.runtime.compiled import compiled
 
 Line = tuple[int, str]  # its number in the file, and its text
 
@@ -16,6 +18,8 @@ _COMMA_DECIMALS = re.compile(r"(?:^| )[-+]?\d+,\d+(?:[eE][-+]?\d+)?(?= |$)")
 _NUMBER = re.compile(r"[-+−]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?|nan|inf|n/?a)", re.I)  # noqa: RUF001
 _CELL_ERROR = re.compile(r"#(?:N/A|(?:DIV/0|VALUE|REF|NUM|NULL)!|NAME\?)")  # not a comment
 _GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
+_POWERS = np.array([float(10**k) for k in range(23)])
+_TAB, _NEWLINE, _SPACE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _E, _LOWER_E = b"\t\n +-.09Ee"
 
 
 def content_lines(text: Iterable[str], comments: str, first: int = 1) -> Iterator[Line]:
@@ -112,3 +116,71 @@ class GroupingCheck:
                     f"{field!r} on line {number} may be a fraction or a number above a thousand. "
                     "Save with decimal points, commas between fields and no digit grouping."
                 )
+
+
+def parse_short_numbers(text: str, delimiter: str | None, width: int) -> np.ndarray | None:
+    """Parse lines of numbers with up to 15 digits, as simulations write them, fast and exactly.
+
+    Such digits and a power of ten up to 1e22 are both exact doubles, so their product or quotient
+    is correctly rounded (Clinger, 1990). Any other text, or a last line without its newline, gives
+    None, and is left to NumPy's parser.
+    """
+    data = np.frombuffer(text.encode(errors="replace"), dtype=np.uint8)
+    n_rows = np.count_nonzero(data == _NEWLINE)
+    if not text.endswith("\n") or n_rows * width > len(data):
+        return None
+    table = np.empty((n_rows, width))
+    return table if _fill_table(table, data, ord(delimiter or " ")) else None
+
+
+@compiled()
+def _fill_table(table: np.ndarray, data: np.ndarray, delimiter: int) -> bool:
+    k, width = 0, table.shape[1]
+    for row in range(len(table)):
+        for column in range(width):
+            table[row, column], end = _short_number(data, _skip_blanks(data, k, delimiter))
+            if end < 0:
+                return False
+            k = _skip_blanks(data, end, delimiter)
+            if column == width - 1 or delimiter != _SPACE:
+                if data[k] != (_NEWLINE if column == width - 1 else delimiter):
+                    return False
+                k += 1
+            elif k == end:
+                return False
+    return True
+
+
+@compiled(inline="always")
+def _skip_blanks(data: np.ndarray, k: int, delimiter: int) -> int:
+    while data[k] == _SPACE or (data[k] == _TAB and delimiter != _TAB):
+        k += 1
+    return k
+
+
+@compiled(inline="always")
+def _short_number(data: np.ndarray, k: int) -> tuple[float, int]:
+    """The number that starts at `k`, and where it ends; -1 if it is none, or is too long."""
+    sign = -1.0 if data[k] == _MINUS else 1.0
+    k += data[k] == _MINUS or data[k] == _PLUS
+    digits, power, n_digits, after_point = 0, 0, 0, False
+    while _ZERO <= data[k] <= _NINE or (data[k] == _POINT and not after_point):
+        if data[k] == _POINT:
+            after_point = True
+        elif digits < 10**14:
+            digits = 10 * digits + (data[k] - _ZERO)
+            power, n_digits = power - after_point, n_digits + 1
+        elif data[k] != _ZERO or not after_point:  # zeros may trail, as in 3.000000000000000000
+            return 0.0, -1
+        k += 1
+    if data[k] == _E or data[k] == _LOWER_E:
+        direction, exponent = -1 if data[k + 1] == _MINUS else 1, 0
+        k = start = k + 1 + (data[k + 1] == _MINUS or data[k + 1] == _PLUS)
+        while _ZERO <= data[k] <= _NINE and k < start + 3:
+            exponent, k = 10 * exponent + (data[k] - _ZERO), k + 1
+        if k == start:
+            return 0.0, -1
+        power += direction * exponent
+    if n_digits == 0 or abs(power) >= len(_POWERS):
+        return 0.0, -1
+    return sign * (digits * _POWERS[power] if power >= 0 else digits / _POWERS[-power]), k

@@ -13,14 +13,18 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.io.clocks import clock_columns
 from msm_revfix.io.feature_tables import feature_tables
 from msm_revfix.io.headers import bias_columns, parse_bound
-from msm_revfix.io.runs import NO_RUN_COLUMN, key_columns, load_runs
+from msm_revfix.io.runs import NO_RUN_COLUMN, load_runs, run_columns, time_columns
 from msm_revfix.io.streams import open_input
-from msm_revfix.io.tables import ArrayTable, Columns, Loaded, Rows, Table
+from msm_revfix.io.tables import ArrayTable, Columns, FrameTable, LoadedColumns, Rows
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import InputError, InputWarning, as_template, option
+from msm_revfix.runtime.messages import (
+    InputError,
+    InputWarning,
+    as_template,
+    option,
+)
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_turn, full_turn
 
 ALL = "all"
@@ -92,10 +96,10 @@ def _given_period(column: Any, given: Any) -> float:
 
 @dataclass(frozen=True)
 class FeatureTable:
-    """The checked features of one table. Each array has an entry a feature."""
+    """The checked features of one table. Each array has one entry for each feature."""
 
     path: str
-    values: Columns | None  # None while they are not held
+    values: Columns | None  # None if they are not kept in memory
     runs: list[Rows]
     titles: list[str]
     named: bool
@@ -114,31 +118,32 @@ class FeatureTable:
 
 
 def holds_features(path: str) -> bool:
-    """Whether the first values of a file, apart from times, are too often fractions for labels."""
-    if os.path.isfile(path):  # a look would use up a pipe
+    """Whether a file seems to hold features: its first rows have fractions, other than times."""
+    if os.path.isfile(path):  # a pipe can be read only once
         with suppress(ValueError), open_input(path) as (stream, kind):
             return any(map(_has_fractions, islice(feature_tables(path, stream, kind, None)[0], 10)))
     return False
 
 
-def read_feature_tables(path: str, request: ColumnChoice) -> tuple[list[FeatureTable], list[str]]:
+def read_feature_tables(path: str, choice: ColumnChoice) -> tuple[list[FeatureTable], list[str]]:
     """The tables of a file, and notes on what was left out."""
     if os.path.exists(path) and not os.path.isfile(path):
-        raise ValueError(f"{path} is a pipe, and features may be read twice. Save it as a file.")
+        message = f"{path} is a pipe, and features may be read twice. Save it as a file."
+        raise InputError(message, file=path)
     with open_input(path) as (stream, kind):
-        tables, notes = feature_tables(path, stream, kind, request.columns)
-        read = [_read_table(path, table, request) for table in tables if len(table.head)]
+        tables, notes = feature_tables(path, stream, kind, choice.columns)
+        read = [_read_table(path, table, choice) for table in tables if len(table.head)]
         if not read:
             raise ValueError("it holds no frames. Leave it out.")
     return [table for table, _ in read], [*notes, *(note for _, more in read for note in more)]
 
 
-def array_features(name: str, array: np.ndarray, request: ColumnChoice) -> FeatureTable:
+def array_features(name: str, array: np.ndarray, choice: ColumnChoice) -> FeatureTable:
     """An array of one run, with a row a frame. By default every column is a feature."""
-    columns = request.columns or [f"1-{array.shape[1]}"]
-    request = replace(request, columns=columns, run_column=request.run_column or NO_RUN_COLUMN)
+    columns = choice.columns or [f"1-{array.shape[1]}"]
+    choice = replace(choice, columns=columns, run_column=choice.run_column or NO_RUN_COLUMN)
     try:
-        return _read_table(name, ArrayTable(array), request)[0]
+        return _read_table(name, ArrayTable(array), choice)[0]
     except ValueError as error:
         facts = vars(error) if isinstance(error, InputError) else {}
         raise InputError(f"{name}: {error}", **facts) from None
@@ -233,22 +238,24 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
     return [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
 
 
-def _has_fractions(table: Table) -> bool:
+def _has_fractions(table: FrameTable) -> bool:
     head = np.nan_to_num(table.head, posinf=0, neginf=0)
     often = 10 * np.count_nonzero(head % 1, axis=0) > len(head)
-    return bool(often.any() and np.delete(often, clock_columns(table)).any())
+    return bool(often.any() and np.delete(often, time_columns(table)).any())
 
 
-def _read_table(path: str, table: Table, request: ColumnChoice) -> tuple[FeatureTable, list[str]]:
-    chosen = _expand(table, request.columns) if request.columns else _unclaimed(table, request)
-    runs = load_runs(table, chosen, request.run_column, chosen=bool(request.columns))
+def _read_table(
+    path: str, table: FrameTable, choice: ColumnChoice
+) -> tuple[FeatureTable, list[str]]:
+    chosen = _expand(table, choice.columns or [], "columns") or _default_columns(table, choice)
+    runs = load_runs(table, chosen, choice.run_column, chosen=bool(choice.columns))
     places = [j for j, k in enumerate(chosen) if k not in runs.keys]
     chosen, values = [chosen[j] for j in places], runs.loaded.values.choose(places)
-    titles, rows = list(map(table.title, chosen)), [run[:: request.stride] for run in runs.rows]
+    titles, rows = list(map(table.title, chosen)), [run[:: choice.stride] for run in runs.rows]
     low, high, whole = _checked_range(replace(runs.loaded, values=values), rows, titles)
-    periods, notes = _periods(table, chosen, request), runs.notes
-    if not request.columns and (left := sorted(set(range(len(table.names))) - set(chosen))):
-        notes.append(f"not taken as features: {', '.join(map(table.title, left[:10]))}.")
+    periods, notes = _periods(table, chosen, choice), runs.notes
+    if not choice.columns and (left := sorted(set(range(len(table.names))) - set(chosen))):
+        notes.append(f"not taken as features: {listed(list(map(table.title, left)))}.")
     if len(runs.loaded) < len(chosen):
         notes.append("it has more features than frames. Each row must be a frame.")
     named = all(table.names[k] for k in chosen)
@@ -259,40 +266,42 @@ def _read_table(path: str, table: Table, request: ColumnChoice) -> tuple[Feature
     return found, notes
 
 
-def _expand(table: Table, columns: list[str]) -> list[int]:
+def _expand(table: FrameTable, columns: list[str], argument: str) -> list[int]:
     found: list[int] = []
     for column in columns:
         ends = None if column in table.names else _RANGE.fullmatch(column)
         if ends and int(ends[1]) <= int(ends[2]):
-            found += range(table.find(ends[1]), table.find(ends[2]) + 1)
+            found += range(table.find(ends[1], argument), table.find(ends[2], argument) + 1)
         else:
-            found.append(table.find(column))
+            found.append(table.find(column, argument))
     return list(dict.fromkeys(found))
 
 
-def _unclaimed(table: Table, request: ColumnChoice) -> list[int]:
+def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
     """Every column but those of times, runs, words and biases."""
-    claimed = {*clock_columns(table), *key_columns(table, request.run_column), *table.worded}
-    claimed.update(bias_columns(table.names))
-    if not (columns := [k for k in range(len(table.names)) if k not in claimed]):
-        raise ValueError("it holds only times, runs or words. Choose features with --columns.")
+    excluded = {*time_columns(table), *run_columns(table, choice.run_column), *table.text_columns}
+    excluded.update(bias_columns(table.names))
+    if not (columns := [k for k in range(len(table.names)) if k not in excluded]):
+        message = f"it holds only times, runs or words. Choose features with {option('columns')}."
+        raise InputError(message, argument="columns")
     return columns
 
 
-def _periods(table: Table, chosen: list[int], request: ColumnChoice) -> np.ndarray:
+def _periods(table: FrameTable, chosen: list[int], choice: ColumnChoice) -> np.ndarray:
     periods = table.periods()
-    for column, period in request.periodic:
-        for k in chosen if column == ALL else _expand(table, [column]):
+    for column, period in choice.periodic:
+        for k in chosen if column == ALL else _expand(table, [column], "periodic"):
             if k not in chosen:
-                raise ValueError(f"--periodic names {table.title(k)}, which is not a feature.")
+                message = f"{option('periodic')} names {table.title(k)}, which is not a feature."
+                raise InputError(message, argument="periodic", value=column)
             periods[k] = periods.get(k, period) if np.isnan(period) else period
     return np.array([periods.get(k, 0.0) for k in chosen])
 
 
 def _checked_range(
-    loaded: Loaded, runs: list[Rows], titles: list[str]
+    loaded: LoadedColumns, runs: list[Rows], titles: list[str]
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each feature's least and greatest value, which must be finite, and if all are whole."""
+    """Each feature's minimum and maximum, which must be finite, and whether all are integers."""
     low, high, whole = np.full(len(titles), np.inf), np.full(len(titles), -np.inf), True
     for rows in runs:
         done = 0
@@ -302,7 +311,8 @@ def _checked_range(
                 fault = "NaN" if np.isnan(chunk[row, column]) else "infinity"
                 raise ValueError(
                     f"{loaded.place(rows[done + row])} has {fault} in {titles[column]}. If the "
-                    "simulation blew up there, cut the file; or choose others with --columns."
+                    f"simulation blew up there, cut the file; or choose others with "
+                    f"{option('columns')}."
                 )
             low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
             whole = whole and not np.any(chunk % 1)

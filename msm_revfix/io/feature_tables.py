@@ -9,18 +9,21 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.io.headers import first_eigenvector, names_a_clock
+from msm_revfix.io.headers import first_eigenvector, names_a_time
 from msm_revfix.io.streams import as_text, read_arrays, read_npy_header
-from msm_revfix.io.tables import ArrayTable, Table, TextTable
-from msm_revfix.io.text_blocks import row_numbers
-from msm_revfix.io.text_layout import read_layout
+from msm_revfix.io.tables import ArrayTable, FrameTable, TextTable
+from msm_revfix.io.text_tables import read_layout, row_numbers
+from msm_revfix.runtime.messages import (
+    option,
+)
 
-Tables = tuple[Iterable[Table], list[str]]  # one at a time, as each holds its first rows; and notes
+# Tables and notes. The tables are made one at a time, as each keeps its first rows in memory.
+Tables = tuple[Iterable[FrameTable], list[str]]
 
 
 @dataclass(frozen=True)
 class DiskArray:
-    """The (frames, features) of a `.npy` file. Each read maps it anew, so no page stays held."""
+    """The (frames, features) of a `.npy` file. Each read maps it anew, to keep memory low."""
 
     path: str
     run: int | None  # along the first of three axes
@@ -49,7 +52,7 @@ def feature_tables(path: str, stream: Any, kind: str, columns: list[str] | None)
         runs += list(array) if array.ndim == 3 else [array if array.ndim == 2 else array[:, None]]
     notes = _runs_note(len(runs))
     if len(arrays) > 1 and _have_one_length(arrays):
-        notes = [f"{notes[0]} If its arrays are features of one run, name them with --columns."]
+        notes[0] += f" If its arrays are features of one run, name them with {option('columns')}."
     return map(ArrayTable, runs), notes
 
 
@@ -62,10 +65,10 @@ def _from_text(text: io.TextIOWrapper) -> Tables:
     return [ArrayTable(row_numbers(layout.first, layout.delimiter)[:, None])], layout.notes
 
 
-def _side_by_side(table: Table, first: int) -> Table:
+def _side_by_side(table: FrameTable, first: int) -> FrameTable:
     """One column for each data set, as each is the projection on another eigenvector."""
     loaded = table.load([0, 1], [], [])
-    sets = np.split(loaded.values.array, [row for row in loaded.marks if row])
+    sets = np.split(loaded.values.array, [row for row in loaded.separators if row])
     if not all(np.array_equal(part[:, 0], sets[0][:, 0]) for part in sets):
         raise ValueError(
             "its projections on the eigenvectors have different times. Run gmx anaeig again, on "
@@ -97,7 +100,7 @@ def _have_one_length(arrays: dict[str, np.ndarray]) -> bool:
 
 def _are_columns(arrays: dict[str, np.ndarray], columns: list[str] | None) -> bool:
     """Whether an archive's arrays are the columns of one table, and not one run each."""
-    named = any(name in (columns or ()) or names_a_clock(name) for name in arrays)
+    named = any(name in (columns or ()) or names_a_time(name) for name in arrays)
     return named and _have_one_length(arrays)
 
 

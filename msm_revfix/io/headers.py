@@ -1,11 +1,11 @@
-"""What the comments above a table say of its columns: their names, and their periods."""
+"""The names and periods that a header gives its columns, and what those names mean."""
 
 import math
 import re
 
 from msm_revfix.io.delimited import is_number, split_fields
 
-_CLOCK = re.compile(
+_TIME = re.compile(
     r"(?i:(?:(?:sim|md)[_ ]?)?(?:time(?:[_ ]?(?:step|stamp))?|frames?|steps?|index|idx|snapshot"
     r"|iter(?:ation)?)(?:[_ .-]?(?:id|idx|index|no|nr|num|number|[fpnuµm]?s))?|unnamed: 0)"
     r"|t(?:_[fpnu]s)?"
@@ -19,6 +19,9 @@ _LABEL = re.compile(
     r"(?!.*(?:start|init|run|traj)).*(?:macro|micro|state|basin|well|cluster|core|fold|bound)",
     re.I,
 )
+_TOTAL = re.compile(
+    r"all|\(all\)|Σ|margins?|(?:(?:grand|row|col|column)[ _.]?)?(?:total|sum)s?", re.I
+)
 _DWELL_TIME = re.compile(r"dwell|residence|lifetime|since|in[_ ]?state|^age$", re.I)
 _AXIS = re.compile(r'@\s*([xy])axis\s+label\s+"(.+)"')
 _TIME_AXIS = re.compile(r"time|frame|step|\b(?:t|[fpnuµm]?s)\b", re.I)
@@ -31,9 +34,9 @@ _LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"'
 _MULTIPLE_OF_PI = re.compile(r"([-+]?)([\d.]*)\*?pi(?:/([\d.]+))?", re.I)
 
 
-def names_a_clock(name: str) -> bool:
+def names_a_time(name: str) -> bool:
     """True of "time", "#Frame", "t (ps)" and the like."""
-    return bool(_CLOCK.fullmatch(_UNIT.sub("", name).strip("# ")))
+    return bool(_TIME.fullmatch(_UNIT.sub("", name).strip("# ")))
 
 
 def names_a_run(name: str) -> bool:
@@ -49,14 +52,18 @@ def names_a_dwell_time(name: str) -> bool:
     return bool(_DWELL_TIME.search(name))
 
 
+def names_a_total(label: str) -> bool:
+    return bool(_TOTAL.fullmatch(label.strip(" :")))
+
+
 def bias_columns(names: list[str]) -> list[int]:
-    """What PLUMED prints of the actions that add a bias, such as metad.bias and metad.rct."""
+    """The columns of PLUMED's actions that add a bias, such as metad.bias and metad.rct."""
     actions = tuple(match[1] for match in map(_BIAS.fullmatch, names) if match)
     return [k for k, name in enumerate(names) if name.startswith(actions)]
 
 
 def first_eigenvector(comments: list[str]) -> int | None:
-    """Its number, if the data sets are the projections that `gmx anaeig -proj` writes."""
+    """The number of the first eigenvector, if `gmx anaeig -proj` wrote this file."""
     match = re.fullmatch(r"vec (\d+)", _axes(comments).get("y", ""))
     return int(match[1]) if match else None
 
@@ -88,7 +95,7 @@ def header_names(comments: list[str], delimiter: str | None, width: int) -> list
     found = [comment_names(comment, delimiter, width) for comment in declared or comments]
     readable = [names for names in found if names]
     # A remark or a line of units may have as many words as there are columns.
-    likely = [names for names in readable if any(map(names_a_clock, names))] or readable
+    likely = [names for names in readable if any(map(names_a_time, names))] or readable
     return likely[-1] if likely else None
 
 

@@ -3,29 +3,45 @@
 import gzip
 import math
 import os
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, suppress
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, islice, repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 from scipy import sparse
+from scipy.sparse import coo_array
 
 from msm_revfix.chains.checks import MAX_LABEL, square_matrix
 from msm_revfix.io.atomic import atomic_file
-from msm_revfix.io.matrix_labels import LabelledMatrix, without_totals
-from msm_revfix.io.matrix_market import is_market, parse_market
-from msm_revfix.io.matrix_text import MAX_TEXT_STATES, format_rows, parse_matrix
+from msm_revfix.io.delimited import GroupingCheck, Line, content_lines, to_numbers
+from msm_revfix.io.matrix_text import (
+    MAX_TEXT_STATES,
+    LabelledMatrix,
+    format_rows,
+    parse_matrix,
+    without_totals,
+)
 from msm_revfix.io.streams import MAX_BYTES, as_text, open_input, read_npy, read_npz
 from msm_revfix.linalg.matrices import as_dense
-from msm_revfix.runtime.messages import InputError, InputWarning, as_template, option, warn_caller
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import (
+    InputError,
+    InputWarning,
+    as_template,
+    option,
+    warn_caller,
+)
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 SUFFIXES = (".npy", ".npz", ".mtx", ".mat", *_DELIMITERS)
 _MAX_NPY_STATES = 20_000
+_MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+_MARKET_FIELDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+_MARKET_LINES = 100_000
 
 
 def read_matrix(
@@ -60,29 +76,29 @@ def read_matrix(
             found = LabelledMatrix(read_npy(stream))
         else:
             text = as_text(stream, encoding)
-            market = is_market(next((line for line in text if line.strip()), ""))
+            first = next((line for line in text if line.strip()), "")
             text.seek(0)
-            found = (
-                LabelledMatrix(parse_market(text, _require_size)) if market else parse_matrix(text)
-            )
+            market = first.lstrip().lower().startswith("%%matrixmarket")
+            found = LabelledMatrix(_from_market(text)) if market else parse_matrix(text)
         values = square_matrix(found.values, "the matrix", allow_negative=True)
     found = without_totals(replace(found, values=values))
     return replace(found, notes=[f"{path}: {note}." for note in found.notes])
 
 
-def _choose(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
+def _choose_variable(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:
     square = [key for key, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1]]
     square = [key for key in square if shapes[key][0] > 1] or square
     if name in shapes or (name is None and len(square) == 1):
         return name or square[0]
-    held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:10])
-    raise ValueError(f"it holds {held or 'nothing'}. Choose a square matrix with --variable.")
+    held = listed([f"{key} {shape}" for key, shape in shapes.items()])
+    message = f"it holds {held or 'nothing'}. Choose a square matrix with {option('variable')}."
+    raise InputError(message, argument="variable", value=name)
 
 
 def _from_archive(stream: Any, name: str | None) -> Any:
     arrays = read_npz(stream)
     if "format" not in arrays:
-        return arrays[_choose({key: array.shape for key, array in arrays.items()}, name)]
+        return arrays[_choose_variable({key: array.shape for key, array in arrays.items()}, name)]
     if "shape" not in arrays:
         raise ValueError("this is a saved model. Open it with msm_revfix.load.")
     _require_size(int(arrays["shape"].max()), 0)
@@ -99,7 +115,7 @@ def _from_archive(stream: Any, name: str | None) -> Any:
 def _from_matlab(stream: Any, name: str | None) -> Any:
     try:
         contents = {key: (shape, kind) for key, shape, kind in scipy.io.whosmat(stream)}
-        key = _choose({key: shape for key, (shape, _) in contents.items()}, name)
+        key = _choose_variable({key: shape for key, (shape, _) in contents.items()}, name)
         shape, kind = contents[key]
         # A logical matrix may be sparse too. If it is not, the format holds it to 4 GB.
         _require_size(max(shape), 0 if kind in ("sparse", "logical") else math.prod(shape))
@@ -125,10 +141,12 @@ def output_format(path: str, n_states: int = 0) -> str:
     """The suffix that says how to write `path`, if that format can hold so many states."""
     suffix = Path(path.lower().removesuffix(".gz")).suffix
     if suffix not in SUFFIXES or (path.lower().endswith(".gz") and suffix in (".npz", ".mat")):
-        raise ValueError(f"Cannot tell the format of {path}. End it in {', '.join(SUFFIXES)}.")
+        message = f"Cannot tell the format of {path}. End it in {', '.join(SUFFIXES)}."
+        raise InputError(message, file=path)
     limit = {".npy": _MAX_NPY_STATES, **dict.fromkeys(_DELIMITERS, MAX_TEXT_STATES)}.get(suffix)
     if limit and n_states > limit:
-        raise ValueError(f"A {suffix} file is limited to {limit:,} states. Write .npz or .mtx.")
+        message = f"A {suffix} file is limited to {limit:,} states. Write .npz or .mtx."
+        raise InputError(message, file=path)
     return suffix
 
 
@@ -190,3 +208,94 @@ def write_matrix(
                 corner = [""] if matrix.rows and _DELIMITERS[suffix] != " " else []
                 rows = chain([corner + matrix.columns], rows)
             file.writelines(format_rows(rows, _DELIMITERS[suffix]))
+
+
+def _from_market(text: Iterable[str]) -> coo_array:
+    """SciPy's reader would keep part of a number that it cannot parse, and pad a short array."""
+    lines = content_lines(text, "#")
+    coordinate, pattern, sign = _market_banner(next(lines)[1])
+    lines = (line for line in lines if not line[1].lstrip().startswith("%"))
+    n, n_entries = _market_size(next(lines, None), coordinate, sign)
+    _require_size(n, 2 * n_entries)
+    table = _market_numbers(islice(lines, n_entries), 2 * coordinate + (not pattern))
+    if len(table) < n_entries:
+        raise EOFError(f"it has {len(table):,} of its {n_entries:,} entries")
+    if extra := next(lines, None):
+        raise ValueError(f"line {extra[0]} is past the {n_entries:,} entries that it declares.")
+    values = np.ones(n_entries) if pattern else table[:, -1]
+    if coordinate:
+        rows, columns = _positions(table[:, :2], n)
+    else:  # column by column, and with a symmetry only the lower triangle
+        columns, rows = np.triu_indices(n, sign < 0) if sign else np.divmod(np.arange(n * n), n)
+    matrix = coo_array((values, (rows, columns)), shape=(n, n))
+    return _mirrored(matrix, sign) if sign else matrix
+
+
+def _market_banner(line: str) -> tuple[bool, bool, int]:
+    """Whether entries come with positions, whether without values, and the sign of the mirror."""
+    match line.lower().split()[1:5]:
+        case ["matrix", "coordinate" | "array" as form, field, symmetry] if (
+            field in _MARKET_FIELDS
+            and symmetry in _MIRROR_SIGNS
+            and (form, field) != ("array", "pattern")
+        ):
+            return form == "coordinate", field == "pattern", _MIRROR_SIGNS[symmetry]
+    raise ValueError(
+        f"{line[:70]!r} does not declare a matrix of real numbers. Start the file like "
+        "'%%MatrixMarket matrix coordinate real general'."
+    )
+
+
+def _market_size(line: Line | None, coordinate: bool, sign: int) -> tuple[int, int]:
+    """The number of states, and of entries."""
+    if line is None:
+        raise EOFError("it ends before the size of the matrix")
+    size = _market_numbers(iter([line]), 2 + coordinate)[0]
+    if not np.isfinite(size).all() or np.any(size % 1) or size.min() < 0 or size[0] != size[1]:
+        raise ValueError(f"line {line[0]}, {line[1][:40]!r}, is not the size of a square matrix.")
+    n = int(size[0])
+    return n, int(size[2]) if coordinate else n * (n + sign) // 2 if sign else n * n
+
+
+def _market_numbers(lines: Iterator[Line], width: int) -> np.ndarray:
+    parts, grouping = [np.empty((0, width))], GroupingCheck(None)
+    while block := list(islice(lines, _MARKET_LINES)):
+        table = None
+        with suppress(ValueError):
+            table = np.loadtxt([text for _, text in block], comments=None, ndmin=2)
+        if table is None or table.shape[1] != width:
+            table = np.array([_irregular_line(line, width, grouping) for line in block])
+        parts.append(table)
+    grouping.finish()
+    return np.concatenate(parts)
+
+
+def _irregular_line(line: Line, width: int, grouping: GroupingCheck) -> np.ndarray:
+    number, text = line
+    fields = text.split()
+    if len(fields) != width:
+        raise ValueError(f"line {number} has {len(fields)} fields, not {width}: {text[:40]!r}.")
+    grouping.see(number, fields)
+    return to_numbers(fields, repeat(number))
+
+
+def _positions(pairs: np.ndarray, n: int) -> np.ndarray:
+    good = ((pairs >= 1) & (pairs <= n) & (pairs == np.floor(pairs))).all(axis=1)
+    if not good.all():
+        row, column = pairs[good.argmin()]
+        raise ValueError(
+            f"it has an entry at row {row:g} and column {column:g}. Both must be whole numbers "
+            f"from 1 to {n}."
+        )
+    return pairs.T.astype(np.int32) - 1
+
+
+def _mirrored(matrix: coo_array, sign: int) -> coo_array:
+    off = matrix.row != matrix.col
+    mirror = coo_array((matrix.data[off], (matrix.col[off], matrix.row[off])), shape=matrix.shape)
+    if matrix.multiply(mirror).count_nonzero():
+        raise ValueError(
+            "it is declared symmetric, but lists entries on both sides of the diagonal, which "
+            "would count twice. Declare it 'general'."
+        )
+    return (matrix + sign * mirror).tocoo()

@@ -1,12 +1,16 @@
-"""A square matrix as text, with or without the labels of its rows and columns."""
+"""A square matrix as text, and what its labels say: the order of the columns, and any totals."""
 
 import csv
 import io
+import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import islice, repeat
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import islice, repeat, takewhile
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msm_revfix.io.delimited import (
     GroupingCheck,
@@ -17,23 +21,163 @@ from msm_revfix.io.delimited import (
     split_fields,
     to_numbers,
 )
-from msm_revfix.io.matrix_labels import (
-    LabelledMatrix,
-    aligned,
-    counts_up,
-    names_a_total,
-    same_labels,
+from msm_revfix.io.headers import names_a_total
+from msm_revfix.linalg.matrices import Matrix, as_dense
+from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.runtime.messages import (
+    InputError,
+    either,
+    option,
 )
 
+_SHOWN_STATES = 8
+_LEAST_TOTAL = 20  # smaller whole numbers can add up by coincidence
 MAX_TEXT_STATES = 5_000
 _HEAD_LINES = 50
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 
 
+@dataclass(frozen=True, repr=False, eq=False)
+class LabelledMatrix(Tabulated):
+    """What `read_matrix` returns: a square matrix, with the labels that its file gave it.
+
+    Attributes:
+        values: the matrix, which `read_matrix` gives as a SciPy CSR array.
+        rows: the label of each row, or None.
+        columns: the label of each column, or None. Columns are in the order of the rows.
+        notes: what was skipped or assumed while reading, such as titles and totals.
+
+    Example:
+        >>> mr.LabelledMatrix(np.array([[9, 1], [2, 8]]), ["open", "shut"], ["open", "shut"])
+        from  open  shut
+        ----  ----  ----
+        open     9     1
+        shut     2     8
+    """
+
+    values: Matrix
+    rows: list[str] | None = None
+    columns: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def labels(self) -> list[str] | None:
+        """The labels of the states: those of the rows, or else of the columns, or else None."""
+        return self.rows or self.columns
+
+    def _table(self) -> Table:
+        n_states = self.values.shape[0]
+        n = min(n_states, _SHOWN_STATES)
+        names = (self.labels or list(map(str, range(n))))[:n]
+        corner = as_dense(csr_array(self.values)[:n, :n]).tolist()
+        rows = [(name, *row) for name, row in zip(names, corner, strict=True)]
+        more = [f"The first {n} of {n_states:,} states."] * (n < n_states)
+        return Table(("from", *(self.columns or names)[:n]), rows, more + self.notes)
+
+    def _with_note(self, note: str) -> "LabelledMatrix":
+        return replace(self, notes=[*self.notes, note])
+
+
+def _counts_up(labels: list[str]) -> bool:
+    n = len(labels)
+    return n > 1 and labels in ([str(k + first) for k in range(n)] for first in (0, 1))
+
+
+def _same_labels(rows: list[str], columns: list[str]) -> bool:
+    """Whether they name the same states, in any order."""
+    return sorted(map(_plain, rows)) == sorted(map(_plain, columns))
+
+
+def _columns_aligned(matrix: LabelledMatrix) -> LabelledMatrix:
+    """The matrix with its columns in the order of its rows."""
+    rows, columns = matrix.rows, matrix.columns
+    if rows is None or columns is None or rows == columns:
+        return matrix
+    spellings: list[Callable] = [list, lambda labels: list(map(_plain, labels)), _stems]
+    for spell in spellings:
+        keys, place = spell(rows), {label: k for k, label in enumerate(spell(columns))}
+        if set(keys) == set(place) and len(place) == len(keys):
+            order = [place[key] for key in keys]
+            if order == sorted(order):
+                return matrix
+            moved = replace(matrix, values=matrix.values[:, order], columns=rows)
+            return moved._with_note("the columns are put in the order of the rows")
+    place = {_plain(label): k for k, label in enumerate(columns)}
+    in_place = all(place.get(_plain(label), k) == k for k, label in enumerate(rows))
+    if in_place or (_counts_up(rows) and _counts_up(columns)):  # one from 0 and one from 1
+        return matrix
+    raise ValueError("its row and column labels differ. Give both the same states.")
+
+
+def _plain(label: str) -> str:
+    """One spelling for "A" and "a", and for "1" and "1.0"."""
+    with suppress(ValueError):
+        return repr(float(label)).removesuffix(".0")
+    return label.casefold()
+
+
+def _stems(labels: list[str]) -> list[str]:
+    """The labels without a prefix or suffix that all states share, as in "from_A", "from_B"."""
+    plain = list(map(_plain, labels))
+    states = [label for label in plain if not names_a_total(label)]
+    prefix, suffix = _shared_start(states), _shared_start([s[::-1] for s in states])[::-1]
+    return [label.removeprefix(prefix).removesuffix(suffix) for label in plain]
+
+
+def _shared_start(labels: list[str]) -> str:
+    shared = takewhile(lambda letters: len(set(letters)) == 1, zip(*labels, strict=False))
+    return "".join(letters[0] for letters in shared)
+
+
+def without_totals(matrix: LabelledMatrix) -> LabelledMatrix:
+    """Of a CSR matrix, drop a row and a column that hold the sums of the others."""
+    labels, n = matrix.labels, matrix.values.shape[0]
+    named = [k for k, label in enumerate(labels or []) if names_a_total(label)]
+    k = named[-1] if named else n - 1
+    if not named and (n < 3 or (labels and _is_like_the_others(labels))):
+        return matrix
+    which = f"row and column {labels[k]!r}" if labels else "the last row and column"
+    if n < 2 or not _holds_totals(matrix.values, k, bool(named)):
+        kept = f"{which} are kept as a state, as they are not the sums of the others"
+        return matrix._with_note(kept) if named else matrix
+    if not named and matrix.values[k, k] < _LEAST_TOTAL and _is_whole(matrix.values):
+        return matrix._with_note(f"{which} are kept as a state; remove them if they are totals")
+    keep = np.delete(np.arange(n), k)
+    rows, columns = (side and side[:k] + side[k + 1 :] for side in (matrix.rows, matrix.columns))
+    smaller = LabelledMatrix(matrix.values[keep][:, keep], rows, columns, matrix.notes)
+    return smaller._with_note(f"{which} hold the totals of the others, and are dropped")
+
+
+def _is_like_the_others(labels: list[str]) -> bool:
+    before, last = (re.sub(r"\d+", "0", label) for label in labels[-2:])
+    return is_number(last) or len(last) == 1 or last == before
+
+
+def _is_whole(values: csr_array) -> bool:
+    return not np.any(values.data % 1)
+
+
+def _holds_totals(values: csr_array, k: int, named: bool) -> bool:
+    """Whether row and column `k` hold the sums of the others.
+
+    If they are `named` as totals, it is enough that one of them does, and the corner may be 0.
+    """
+    unit = np.zeros(values.shape[0])
+    unit[k] = 1
+    share = 0 if _is_whole(values) else 0.01  # fractions are printed rounded
+    corner = values[k, k]
+    checked = (unit == 0) | (corner > 0 or not named)
+    pairs = [((side @ (1 - unit))[checked], (side @ unit)[checked]) for side in (values, values.T)]
+    return (any if named else all)(
+        totals.sum() > 0 and np.allclose(sums, totals, rtol=share, atol=share * corner / 10)
+        for sums, totals in pairs
+    )
+
+
 def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
     """The matrix fills the last lines. Above it may stand its column labels, and titles."""
     comments: list[Line] = []
-    lines = _bounded(content_lines(_noting_comments(text, comments), "#%"))
+    lines = _lines_within_limit(content_lines(_collecting_comments(text, comments), "#%"))
     delimiter = find_delimiter(lines)
     if delimiter and all(line.startswith(delimiter) for _, line in lines[-2:]):  # an empty column
         lines = [(number, line.removeprefix(delimiter)) for number, line in lines]
@@ -57,13 +201,13 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
     rows = firsts[-n:] if labelled else None
     columns = _header(split_fields(above[-1][1], delimiter), n, rows) if above else None
     titles = above[:-1] if columns else above
-    if rows and not (columns and same_labels(rows, columns)):
+    if rows and not (columns and _same_labels(rows, columns)):
         higher = sorted(line for line in above + comments if line[0] < body[0][0])
-        columns = _listing(rows, higher, delimiter) or columns
+        columns = _column_labels_above(rows, higher, delimiter) or columns
     if len(body) < n or any(numeric[: len(titles)]):
         raise ValueError(
             f"the matrix must be square, but it has {n} columns of numbers and "
-            f"{widths.count(width)} rows. For state trajectories, use the fit command."
+            f"{widths.count(width)} rows. {_trajectory_advice()}"
         )
     values, grouping = np.empty((n, n)), GroupingCheck(delimiter)
     for k, (number, line) in enumerate(body):
@@ -72,27 +216,33 @@ def parse_matrix(text: Iterable[str]) -> LabelledMatrix:
         fields = split_fields(line, delimiter)[labelled:]
         values[k] = to_numbers(fields, repeat(number))
         grouping.see(number, fields)
-    if not np.all(np.abs(values.sum(axis=1) - 1) < 0.1):  # else 1,000 can only be 1
+    if not np.all(np.abs(values.sum(axis=1) - 1) < 0.1):  # if rows sum to 1, 1,000 means 1
         grouping.finish()
     notes += [f"line {number} is taken as a title: {line[:40]!r}" for number, line in titles]
-    return aligned(LabelledMatrix(values, _labels(rows), _labels(columns), notes))
+    return _columns_aligned(LabelledMatrix(values, _labels(rows), _labels(columns), notes))
 
 
-def _noting_comments(text: Iterable[str], comments: list[Line]) -> Iterator[str]:
+def _trajectory_advice() -> str:
+    return f"For state trajectories, use {either('read_dtrajs', 'the fit command')}."
+
+
+def _collecting_comments(text: Iterable[str], comments: list[Line]) -> Iterator[str]:
     for number, line in enumerate(text, 1):
         if number <= _HEAD_LINES and (core := line.strip(" \t\r\n\ufeff")).startswith(("#", "%")):
             comments.append((number, core.lstrip("#% ")))
         yield line
 
 
-def _listing(rows: list[str], lines: list[Line], delimiter: str | None) -> list[str] | None:
-    """The rows' labels as the nearest of these lines has them: a comment, or one above a rule."""
+def _column_labels_above(
+    rows: list[str], lines: list[Line], delimiter: str | None
+) -> list[str] | None:
+    """The column labels, from the last of these lines (comments too) that lists the row labels."""
     readings = (split_fields(line, mark) for _, line in lines[::-1] for mark in (delimiter, None))
     ends = (fields[-len(rows) :] for fields in readings if len(fields) <= len(rows) + 1)
-    return next((labels for labels in ends if same_labels(rows, labels)), None)
+    return next((labels for labels in ends if _same_labels(rows, labels)), None)
 
 
-def _bounded(lines: Iterator[Line]) -> list[Line]:
+def _lines_within_limit(lines: Iterator[Line]) -> list[Line]:
     kept = list(islice(lines, _HEAD_LINES))
     if not kept:
         raise ValueError("it holds no numbers.")
@@ -101,13 +251,13 @@ def _bounded(lines: Iterator[Line]) -> list[Line]:
         if next(lines, None) is None:
             return kept
     raise ValueError(
-        f"a matrix as text is limited to {MAX_TEXT_STATES:,} states; use .npz or .mtx. For state "
-        "trajectories, use the fit command."
+        f"a matrix as text is limited to {MAX_TEXT_STATES:,} states; use .npz or .mtx. "
+        + _trajectory_advice()
     )
 
 
 def _without_lone_totals(lines: list[Line], delimiter: str | None) -> tuple[list[Line], list[str]]:
-    """Totals along only one side leave a table that is not square, so they go by their name."""
+    """Drop a row or a column that is named as totals, if the other side has no totals."""
     last = split_fields(lines[-1][1], delimiter)
     top = [split_fields(line, delimiter) for _, line in lines[:10]]
     start = next((k for k, fields in enumerate(top) if len(fields) >= len(last) - 1), 0)
@@ -134,14 +284,14 @@ def _has_row_labels(
     header = split_fields(lines[-width][1], delimiter) if len(lines) >= width else []
     if len(header) == len(labels) > 1 and not any(map(is_number, header)) and len(lines) == width:
         return True  # as R writes it, with no corner
-    if not same_labels(labels, header[1 - width :]):
-        return (len(lines) < width or not numeric[-width]) and counts_up(labels)
+    if not _same_labels(labels, header[1 - width :]):
+        return (len(lines) < width or not numeric[-width]) and _counts_up(labels)
     if len(header) < width or not is_number(header[0]):
         return True
     # Numbers in every cell: labels with a corner, or a symmetric matrix?
     last = split_fields(lines[-1][1], delimiter)[1:]
     fractions = to_numbers(last, repeat(lines[-1][0]))
-    return counts_up(labels) and bool(abs(fractions.sum() - 1) < 0.01 and np.any(fractions % 1))
+    return _counts_up(labels) and bool(abs(fractions.sum() - 1) < 0.01 and np.any(fractions % 1))
 
 
 def _header(fields: list[str], n: int, rows: list[str] | None) -> list[str] | None:
@@ -149,7 +299,7 @@ def _header(fields: list[str], n: int, rows: list[str] | None) -> list[str] | No
     if len(fields) not in (n, n + (rows is not None)):
         return None
     labels = fields[-n:]
-    if all(map(is_number, labels)) and not (counts_up(labels) or same_labels(rows or [], labels)):
+    if all(map(is_number, labels)) and not (_counts_up(labels) or _same_labels(rows or [], labels)):
         if rows is not None and fields[0]:
             raise ValueError(f"the matrix must be square, but it has more rows than {n} columns.")
         return None
@@ -158,7 +308,8 @@ def _header(fields: list[str], n: int, rows: list[str] | None) -> list[str] | No
 
 def _labels(labels: list[str] | None) -> list[str] | None:
     if labels and any("\ufffd" in label for label in labels):
-        raise ValueError("its labels are not UTF-8. Name the encoding, as in --encoding cp1252.")
+        fix = f"Name the encoding, as in {option('encoding', 'cp1252')}."
+        raise InputError(f"its labels are not UTF-8. {fix}", argument="encoding")
     return labels and [k[1:] if k[:1] == "'" and k[1:].startswith(_FORMULA) else k for k in labels]
 
 

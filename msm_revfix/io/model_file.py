@@ -19,7 +19,9 @@ from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import CATEGORIES
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
-from msm_revfix.runtime.messages import FactWarning
+from msm_revfix.runtime.messages import (
+    FactWarning,
+)
 
 FORMAT = "msm-revfix-model"
 VERSION = 3
@@ -37,7 +39,17 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
-    """Write a model, or a fitted estimator's, to exactly `path`. An existing file is replaced."""
+    """Write a model to a file of plain arrays, which `load` reads in this and later releases.
+
+    Args:
+        model: a `ReversibleMSM`, or a fitted estimator.
+        path: the file, to which no ending is added. An existing file is replaced.
+
+    Example:
+        >>> mr.save(mr.RiemannianReversibleMSM(1).fit([0, 0, 1, 1, 0]), "model.npz")
+        >>> mr.load("model.npz").n_states
+        2
+    """
     arrays = model_arrays(model.fetch_model() if hasattr(model, "fetch_model") else model)
     with atomic_file(path) as file:
         np.savez_compressed(file, **arrays)
@@ -97,7 +109,19 @@ def _warning_record(warning: Warning) -> list[Any]:
 
 
 def load(path: str | os.PathLike[str]) -> ReversibleMSM:
-    """Open a file written by `save` or by the command, in this or any earlier release."""
+    """Read a model that `save` or the command wrote, in this or any earlier release.
+
+    Args:
+        path: the model file. Nothing in it is unpickled or run.
+
+    Returns:
+        The model, with its counts, settings and warnings.
+
+    Example:
+        >>> mr.save(mr.RiemannianReversibleMSM(1).fit([0, 0, 1, 1, 0]), "model.npz")
+        >>> mr.load("model.npz").stationary_distribution.round(2).tolist()
+        [0.5, 0.5]
+    """
     with open_input(path) as (stream, kind):
         arrays = read_npz(stream) if kind == "npz" else {}
         if str(arrays.get("format")) != FORMAT:
@@ -142,14 +166,14 @@ def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
         )
         for record in about["delay_corrections"]
     ]
-    sound = (
+    consistent = (
         pi.shape == sets.states.shape
         and pi.min() > 0
         and np.allclose(np.add.reduceat(pi, sets.bounds[:-1]), 1)
         and all(values.shape == (len(sets),) for values in diagnostics.values())
         and len(corrections) == (len(sets) if settings.delay else 0)
     )
-    if not sound:
+    if not consistent:
         raise ValueError("its sets, populations and diagnostics do not fit together")
     matrix = stochastic_matrix(_matrix(arrays, "transitions", len(pi)), "the matrix")
     if block_diagonal(matrix, np.split(np.arange(len(pi)), sets.bounds[1:-1])).nnz != matrix.nnz:
@@ -165,7 +189,7 @@ def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
 def _sets(arrays: Arrays, n_labels: int, settings: Settings) -> ConnectedSets:
     visited, labels, bounds = arrays["visited"], arrays["labels"], arrays["set_bounds"]
     states = np.searchsorted(visited, labels)
-    sound = (
+    consistent = (
         np.all(np.diff(np.r_[-1, visited, n_labels]) > 0)
         and n_labels <= MAX_LABEL + 1
         and visited.shape == arrays["histogram"].shape
@@ -174,7 +198,7 @@ def _sets(arrays: Arrays, n_labels: int, settings: Settings) -> ConnectedSets:
         and np.all(np.diff(bounds) > 0)
         and bounds[-1] == len(labels) == len(np.unique(labels))
     )
-    if not sound:
+    if not consistent:
         raise ValueError("its sets and labels do not fit together")
     tally = SparseCounts(
         visited, n_labels, _matrix(arrays, "counts", len(visited)), arrays["histogram"]

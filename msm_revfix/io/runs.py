@@ -1,83 +1,89 @@
-"""Telling apart the runs of a long table, by its run and time columns and its marks."""
+"""Splitting a long table into runs, by its run column, its time columns and its separators."""
 
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from msm_revfix.io.clocks import (
-    clock_columns,
-    counts_dwell,
-    even_share,
-    find_turns,
-    time_steps,
-    usual_step,
+from msm_revfix.io.headers import names_a_dwell_time, names_a_label, names_a_run, names_a_time
+from msm_revfix.io.tables import FrameTable, LoadedColumns, Rows
+from msm_revfix.runtime.messages import (
+    InputError,
+    option,
 )
-from msm_revfix.io.headers import names_a_clock, names_a_run
-from msm_revfix.io.run_guesses import filled_down, guess_key, possible_keys
-from msm_revfix.io.tables import Loaded, Rows, Table
 
 NO_RUN_COLUMN = "none"
+_ROUNDED_TIME = 1e6  # from here on, the format %g prints a time in steps of 10
+_LEAST_ROWS = 5  # to tell a column's meaning from its numbers alone
+_FIRST_COLUMNS = 8  # where the time and the walker are looked for
+_STRETCH = 1000  # rows that a time step is taken from
+_MOST_RUNS = 100
 
 
 @dataclass(frozen=True)
 class Runs:
-    loaded: Loaded
+    loaded: LoadedColumns
     rows: list[Rows]
     keys: list[int]  # the columns that name the runs
     notes: list[str]
     steps: list[float]  # of the time column
 
 
-def key_columns(table: Table, run_column: str | None) -> list[int]:
-    """The run column that the user gave, or else those with the name or the turns of one."""
+def run_columns(table: FrameTable, run_column: str | None) -> list[int]:
+    """The run column that the user gave, or else the columns that are evidently one."""
     if run_column is None:
         named = [k for k, name in enumerate(table.names) if names_a_run(name) and table.is_whole(k)]
-        return [turns.key] if not named and (turns := find_turns(table)) else named
-    return [] if run_column == NO_RUN_COLUMN else [table.find(run_column)]
+        return (
+            [interleaved.key] if not named and (interleaved := find_interleaving(table)) else named
+        )
+    return [] if run_column == NO_RUN_COLUMN else [table.find(run_column, "run_column")]
 
 
-def load_runs(table: Table, values: list[int], run_column: str | None, chosen: bool) -> Runs:
-    """Load the columns `values`, and find the runs. Columns `chosen` by the user part none."""
+def load_runs(table: FrameTable, values: list[int], run_column: str | None, chosen: bool) -> Runs:
+    """Load the columns `values`, and find the runs.
+
+    `chosen` says that the user picked these columns, so none is guessed to name the runs.
+    """
     if run_column == NO_RUN_COLUMN:
         loaded = table.load(values, [], [])
         return Runs(loaded, [range(len(loaded))], [], [], [])
-    keys = key_columns(table, run_column)
+    keys = run_columns(table, run_column)
     if run_column is not None and keys[0] in values:
-        raise ValueError(f"{table.title(keys[0])} cannot hold both the data and the runs.")
+        message = f"{table.title(keys[0])} cannot hold both the data and the runs."
+        raise InputError(message, argument="run_column", value=run_column)
     keys = [k for k in keys if k not in values]
-    data = {k for k in values if len(values) == 1 or not names_a_clock(table.names[k])}
-    clocks = [k for k in clock_columns(table) if k not in keys and k not in data]
-    guesses = [] if keys else possible_keys(table, values, clocks, chosen)
+    data = {k for k in values if len(values) == 1 or not names_a_time(table.names[k])}
+    clocks = [k for k in time_columns(table) if k not in keys and k not in data]
+    guesses = [] if keys else _possible_run_columns(table, values, clocks, chosen)
     loaded = _without_dwell_times(table, table.load(values, clocks, keys or guesses))
-    doubts: list[str] = []
+    guess_notes: list[str] = []
     if guesses:
-        keys, doubts = guess_key(table, loaded, guesses)
+        keys, guess_notes = _guess_run_column(table, loaded, guesses)
     elif run_column is None:  # a remark such as "# trajectory data" is no header
         keys = [k for k in keys if _can_name_runs(loaded.keys[k])]
     groups = _groups([loaded.keys[k] for k in keys], len(loaded))
     rows, causes, notes = _cut(groups, table, loaded)
     if len(groups) > 1:
         sure = run_column is not None or names_a_run(table.names[keys[0]])
-        doubt = "" if sure else f" (--run-column {NO_RUN_COLUMN} joins them)"
+        doubt = "" if sure else f" ({option('run_column', NO_RUN_COLUMN)} joins them)"
         causes.insert(0, f"by {' and '.join(map(table.title, keys))}{doubt}")
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
-    return Runs(loaded, rows, keys, notes + doubts, time_steps(table, loaded, rows))
+    return Runs(loaded, rows, keys, notes + guess_notes, time_steps(table, loaded, rows))
 
 
-def _without_dwell_times(table: Table, loaded: Loaded) -> Loaded:
-    """A cut wherever the time in a state starts again would leave no transition."""
+def _without_dwell_times(table: FrameTable, loaded: LoadedColumns) -> LoadedColumns:
+    """Ignore counters of the time spent in a state, as cuts there would lose all transitions."""
     clocks = {
         k: clock
         for k, clock in loaded.clocks.items()
-        if names_a_clock(table.names[k]) or not counts_dwell(clock, loaded)
+        if names_a_time(table.names[k]) or not _counts_dwell_time(clock, loaded)
     }
     return replace(loaded, clocks=clocks)
 
 
 def _can_name_runs(key: np.ndarray) -> bool:
-    key = filled_down(key)
+    key = _filled_down(key)
     return not np.any(key % 1) and len(np.unique(key)) < 0.9 * len(key)
 
 
@@ -85,7 +91,7 @@ def _groups(keys: list[np.ndarray], n_rows: int) -> list[Rows]:
     """The rows of each value of the keys, in the order of their first rows."""
     if not keys or not n_rows:
         return [range(n_rows)]
-    filled = np.array([filled_down(key) for key in keys])
+    filled = np.array([_filled_down(key) for key in keys])
     order = np.lexsort(filled)
     groups = np.split(order, np.flatnonzero(np.diff(filled[:, order]).any(axis=0)) + 1)
     groups.sort(key=lambda rows: rows[0])
@@ -93,10 +99,10 @@ def _groups(keys: list[np.ndarray], n_rows: int) -> list[Rows]:
 
 
 def _cut(
-    groups: list[Rows], table: Table, loaded: Loaded
+    groups: list[Rows], table: FrameTable, loaded: LoadedColumns
 ) -> tuple[list[Rows], list[str], list[str]]:
-    """The runs within the groups, the reasons for the cuts, and doubts."""
-    if not loaded.clocks and not loaded.marks:
+    """The runs within the groups, the reasons for the cuts, and notes on uneven times."""
+    if not loaded.clocks and not loaded.separators:
         return groups, [], []
     order = np.concatenate(
         [np.arange(g.start, g.stop) if isinstance(g, range) else g for g in groups]
@@ -108,14 +114,14 @@ def _cut(
     notes, steady = [], []
     for k, clock in loaded.clocks.items():
         steps = np.diff(np.where(np.isfinite(clock), clock, np.nan)[order])
-        if (found := _read_clock(steps, within)) is not None:
+        if (found := _restarts_and_gaps(steps, within)) is not None:
             cuts[f"where {table.title(k)} starts again"], uneven = found
             steady.append(~uneven)
             if len(odd := np.flatnonzero(uneven)):
                 notes.append(
                     f"{table.title(k)} does not step evenly, first at "
                     f"{loaded.place(order[odd[0] + 1])}. Rows are taken as evenly spaced frames; "
-                    "if they are of several runs, give --run-column."
+                    f"if they are of several runs, give {option('run_column')}."
                 )
     cuts["at each &"] = _crosses(order, loaded, "set")
     goes_on = np.all(steady, axis=0) if steady else np.False_
@@ -130,11 +136,15 @@ def _cut(
     return [groups[g][a - bounds[g] : b - bounds[g]] for g, (a, b) in pieces], causes, notes[:1]
 
 
-def _read_clock(steps: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The steps at which a clock starts again, and the other uneven ones. None if it is none."""
+def _restarts_and_gaps(
+    steps: np.ndarray, within: np.ndarray
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Where a time column starts again, and where else it steps unevenly. None if it is no time."""
     inner = steps[within]
-    usual = usual_step(inner)
-    if np.isnan(usual) or (3 * np.sum(inner < 0) > np.sum(inner > 0) and even_share(inner) < 0.5):
+    usual = _median_step(inner)
+    if np.isnan(usual) or (
+        3 * np.sum(inner < 0) > np.sum(inner > 0) and _even_fraction(inner) < 0.5
+    ):
         return None
     # A restart repeats one time. Times that are printed with too few digits repeat all along.
     repeats = np.count_nonzero(inner == 0) <= max(len(inner) // 10, 1)
@@ -142,9 +152,179 @@ def _read_clock(steps: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.n
     return again, within & ~again & (np.abs(steps - usual) > 0.5 * usual)
 
 
-def _crosses(order: np.ndarray, loaded: Loaded, kind: str) -> np.ndarray:
+def _crosses(order: np.ndarray, loaded: LoadedColumns, kind: str) -> np.ndarray:
     """Whether such a mark stands between each row in `order` and the next."""
-    marked = [row for row, mark in loaded.marks.items() if mark == kind]
+    marked = [row for row, mark in loaded.separators.items() if mark == kind]
     if not marked:
         return np.zeros(len(order[1:]), dtype=bool)
     return np.diff(np.searchsorted(marked, order, side="right")) != 0
+
+
+def _possible_run_columns(
+    table: FrameTable, values: list[int], clocks: list[int], chosen: bool
+) -> list[int]:
+    """Columns that may name the runs though no header says so: the first, or the first of words."""
+    stands_out = 0 not in values or not (chosen or table.is_whole(values))
+    first = [0] if stands_out and table.is_whole(0) else []
+    found = dict.fromkeys([*first, *table.text_columns[:1]])
+    return [k for k in found if k not in clocks and not names_a_label(table.names[k])]
+
+
+def _guess_run_column(
+    table: FrameTable, loaded: LoadedColumns, columns: list[int]
+) -> tuple[list[int], list[str]]:
+    """The first of the columns that names runs, if any does; or else notes on those that might."""
+    notes = []
+    for k in columns:
+        key = _filled_down(loaded.keys[k])
+        starts = np.flatnonzero(np.diff(key)) + 1
+        if not _has_stretches(key, starts, loaded):
+            continue
+        in_order = k == 0 and (k in table.text_columns or np.all(np.diff(key) >= 0))
+        if not _follows_states(loaded, starts, bool(in_order)):
+            return [k], []
+        notes.append(
+            f"{table.title(k)} follows the states, and cuts no run. If it does name the runs, give "
+            f"{option('run_column', k + 1)}."
+        )
+    return [], notes
+
+
+def _filled_down(key: np.ndarray) -> np.ndarray:
+    """A spreadsheet may name a run only in its first row."""
+    known = ~np.isnan(key)
+    if known.all() or not known.any():
+        return np.nan_to_num(key)
+    return key[np.maximum.accumulate(np.where(known, np.arange(len(key)), known.argmax()))]
+
+
+def _has_stretches(key: np.ndarray, starts: np.ndarray, loaded: LoadedColumns) -> bool:
+    """Whether a column is constant over long stretches, each with a new value, as runs are.
+
+    It is not taken for runs if the time goes on rising from each stretch to the next.
+    """
+    if not 0 < len(starts) < len(key) / _LEAST_ROWS or np.any(key[starts] % 1):
+        return False
+    goes_on = [np.all(clock[starts] > clock[starts - 1]) for clock in loaded.clocks.values()]
+    levels = key[np.r_[0, starts]]
+    is_time = levels.min() >= _ROUNDED_TIME and not np.any(levels % 10)
+    return len(np.unique(levels)) == len(levels) and not (is_time or (goes_on and all(goes_on)))
+
+
+def _follows_states(loaded: LoadedColumns, starts: np.ndarray, in_order: bool) -> bool:
+    """Whether the stretches are visits to one state each, or share no state, as macrostates do.
+
+    Runs that are each trapped in a well share no state either. So stretches that are numbered
+    `in_order` are taken for runs.
+    """
+    if len(loaded.values.indices) > 1:
+        return False
+    states = loaded.values.vector(range(len(loaded)))
+    if not np.array_equal(states, states.round()):
+        return False
+    if np.array_equal(np.flatnonzero(np.diff(states)) + 1, starts):
+        return True
+    visited = sum(len(np.unique(part)) for part in np.split(states, starts))
+    return not in_order and visited == len(np.unique(states))
+
+
+@dataclass(frozen=True)
+class InterleavedRuns:
+    """Runs whose rows alternate: the column that names them, and that of their shared time."""
+
+    key: int
+    clock: int | None
+
+
+def time_columns(table: FrameTable) -> list[int]:
+    """The columns of times or frame numbers, by their names or their even steps."""
+    named = [k for k, name in enumerate(table.names) if names_a_time(name)]
+    steps = np.diff(np.nan_to_num(table.head, nan=0.0, posinf=0.0, neginf=0.0), axis=0)
+    if len(table.head) < _LEAST_ROWS:
+        return named
+    if (interleaved := find_interleaving(table)) and interleaved.clock is not None:
+        named.append(interleaved.clock)
+    found = []
+    for k in np.flatnonzero((steps > 0).mean(axis=0) >= 0.7).tolist():
+        only_rises = k == 0 and len(steps) >= 100 and np.all(steps[:, k] > 0)
+        if names_a_run(table.names[k]) or names_a_dwell_time(table.names[k]):
+            continue
+        # Beside a column that is called time, only a counter of frames can be another.
+        may_be = not named or (table.is_whole(k) and not (interleaved and k == interleaved.key))
+        if may_be and (only_rises or _even_fraction(steps[:, k]) >= 0.7):
+            found.append(k)
+    return sorted({*named, *found})
+
+
+def find_interleaving(table: FrameTable) -> InterleavedRuns | None:
+    """Find runs whose rows alternate, as those of several walkers do.
+
+    One column cycles through the runs' names. If those are numbers, each cycle must share one time.
+    """
+    columns = range(min(len(table.names), _FIRST_COLUMNS))
+    for key in columns:
+        if names_a_time(table.names[key]) or not table.is_whole(key):
+            continue
+        if period := _period(table.coded_head(key)):
+            clock = next((k for k in columns if _is_shared_time(table, k, period)), None)
+            if clock is not None or key in table.text_columns:
+                return InterleavedRuns(key, clock)
+    return None
+
+
+def _period(values: np.ndarray) -> int:
+    """The length of the cycle of different values that the column repeats throughout, or 0."""
+    again = np.flatnonzero(values[1:] == values[:1])
+    period = int(again[0]) + 1 if len(again) else 0
+    if period < 2 or len(values) < 2 * max(period, _LEAST_ROWS):
+        return 0
+    different = len(np.unique(values[:period])) == period
+    return period if different and np.array_equal(values[period:], values[:-period]) else 0
+
+
+def _is_shared_time(table: FrameTable, column: int, period: int) -> bool:
+    # Whole numbers without a name could as well number runs of `period` frames.
+    if period > _LEAST_ROWS and table.is_whole(column) and not names_a_time(table.names[column]):
+        return False
+    times = table.head[: len(table.head) // period * period, column].reshape(-1, period)
+    return bool(np.all(times == times[:, :1]) and np.all(times[1:, 0] > times[:-1, 0]))
+
+
+def _counts_dwell_time(clock: np.ndarray, loaded: LoadedColumns) -> bool:
+    """Whether a counter starts again just where the only column of data changes."""
+    again = np.diff(np.nan_to_num(clock)) <= 0
+    if len(loaded.values.indices) > 1 or not again.any():
+        return False
+    values = loaded.values.vector(range(len(loaded)))
+    return np.array_equal(again, values[1:] != values[:-1])
+
+
+def time_steps(table: FrameTable, loaded: LoadedColumns, runs: list[Rows]) -> list[float]:
+    """The step at the start of the longest run, then the even steps at both ends of the runs.
+
+    A column that only counts the rows tells nothing of the time between them.
+    """
+    longest = sorted(runs, key=len, reverse=True)[:_MOST_RUNS]
+    ends = [rows for run in longest for rows in _ends(run)]
+    for k, clock in loaded.clocks.items():
+        first, *others = (np.diff(np.nan_to_num(clock[np.asarray(rows, int)])) for rows in ends)
+        step = _median_step(first)
+        if step > 0 and (step != 1 or table.names[k].lower().startswith("t")):
+            even = (s for s in others if len(s) >= _LEAST_ROWS and _even_fraction(s) >= 0.9)
+            return [step, *map(_median_step, even)]
+    return []
+
+
+def _ends(run: Rows) -> tuple[Rows, Rows]:
+    size = min(_STRETCH, max(len(run) // 4, 4 * _LEAST_ROWS))
+    return run[:size], run[-size:]
+
+
+def _median_step(steps: np.ndarray) -> float:
+    forward = steps[steps > 0][:10_000]
+    return float(np.median(forward)) if len(forward) else np.nan
+
+
+def _even_fraction(steps: np.ndarray) -> float:
+    usual = _median_step(steps)
+    return float(np.mean(np.abs(steps - usual) <= 0.02 * usual))

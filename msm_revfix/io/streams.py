@@ -1,4 +1,4 @@
-"""Opening a user's file: compression, format and text encoding are told from its bytes."""
+"""Opening a user's file: compression, format and text encoding are detected from its bytes."""
 
 import bz2
 import codecs
@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from msm_revfix.runtime.messages import InputError
+from msm_revfix.runtime.messages import (
+    InputError,
+)
 
 MAX_BYTES = 4 * 10**9
 
@@ -35,7 +37,7 @@ _DAMAGE = (EOFError, zlib.error, zipfile.BadZipFile, gzip.BadGzipFile, lzma.LZMA
 def open_input(path: Any) -> Iterator[tuple[Any, str]]:
     """The decompressed bytes, and their format: "npy", "npz", "mat" or "text".
 
-    Every complaint raised within the block comes out with the file's name in front.
+    A `ValueError` raised within the block becomes an `InputError` that names the file.
     """
     with open(path, "rb") as raw:
         # A pipe cannot be rewound, so it is held in memory.
@@ -82,7 +84,8 @@ def as_text(stream: Any, encoding: str | None = None) -> io.TextIOWrapper:
     try:
         return _BorrowedText(stream, marked or encoding or "utf-8", errors="replace")
     except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}. Try cp1252 or utf-8.") from None
+        message = f"there is no encoding {encoding!r}. Try cp1252 or utf-8."
+        raise InputError(message, argument="encoding", value=encoding) from None
 
 
 def read_arrays(stream: Any, kind: str) -> dict[str, np.ndarray]:

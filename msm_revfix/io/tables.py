@@ -9,11 +9,13 @@ from typing import Any, TextIO
 import numpy as np
 
 from msm_revfix.io.delimited import is_number
-from msm_revfix.io.headers import plumed_periods
-from msm_revfix.io.matrix_labels import names_a_total
+from msm_revfix.io.headers import names_a_total, plumed_periods
 from msm_revfix.io.streams import MAX_BYTES
-from msm_revfix.io.text_blocks import Block, Mark, read_blocks
-from msm_revfix.io.text_layout import Layout
+from msm_revfix.io.text_tables import Separator, TextBlock, TextLayout, read_blocks
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import (
+    InputError,
+)
 
 MAX_TEXT_FRAMES = 200_000_000
 Rows = range | np.ndarray
@@ -47,20 +49,20 @@ class Columns:
 
 
 @dataclass(frozen=True)
-class Loaded:
-    """The columns that were asked for, and the marks that stand before certain rows."""
+class LoadedColumns:
+    """The columns that were asked for, and the separators that stand before certain rows."""
 
     values: Columns
     clocks: dict[int, np.ndarray]
     keys: dict[int, np.ndarray]
-    marks: dict[int, Mark] = field(default_factory=dict)
+    separators: dict[int, Separator] = field(default_factory=dict)
     lines: Sequence[Sequence[int]] = ()  # the line numbers of text, in pieces
 
     def __len__(self) -> int:
         return self.values.array.shape[0]
 
     def place(self, row: int) -> str:
-        """Where the user finds a row."""
+        """Where a row is in the file, for a message."""
         for piece in self.lines:
             if row < len(piece):
                 return f"line {piece[row]}"
@@ -68,19 +70,22 @@ class Loaded:
         return f"row {row} (from 0)"
 
 
-class Table:
-    """`head` has the first rows, with NaN for what is no number. `load` may be called once."""
+class FrameTable:
+    """A table with one row a frame, which `load` reads once.
+
+    Until then `head` holds its first rows, with NaN in the cells that are not numbers.
+    """
 
     names: list[str]
     head: np.ndarray
-    worded: Sequence[int] = ()  # the columns that start with no number
+    text_columns: Sequence[int] = ()  # the columns that start with no number
 
     def periods(self) -> dict[int, float]:
-        """Those that the file declares, by column."""
+        """The periods that the file declares, by column."""
         return {}
 
-    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
-        """`values` must be numbers; `clocks` may have gaps; `keys` may be words."""
+    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> LoadedColumns:
+        """Read the data (all numbers), the times (gaps allowed) and the runs' names or numbers."""
         raise NotImplementedError
 
     def coded_head(self, column: int) -> np.ndarray:
@@ -94,7 +99,7 @@ class Table:
     def title(self, column: int) -> str:
         return self.names[column] or f"column {column + 1}"
 
-    def find(self, column: str) -> int:
+    def find(self, column: str, argument: str) -> int:
         """The index of a column that is given by its number from 1, or by its name."""
         width = len(self.names)
         if column.isdecimal() and 1 <= int(column) <= width:
@@ -103,12 +108,13 @@ class Table:
             names = list(map(spell, self.names))
             if column and names.count(spell(column)) == 1:
                 return names.index(spell(column))
-        listed = ", ".join(repr(name) for name in self.names[:30] if name)
-        known = f", or one of the names {listed}" if listed else ""
-        raise ValueError(f"there is no column {column!r}. Give a number from 1 to {width}{known}.")
+        names = [repr(name) for name in self.names if name]
+        known = f", or one of the names {listed(names, 30)}" if names else ""
+        message = f"there is no column {column!r}. Give a number from 1 to {width}{known}."
+        raise InputError(message, argument=argument, value=column)
 
 
-class ArrayTable(Table):
+class ArrayTable(FrameTable):
     def __init__(self, array: Any, names: list[str] | None = None) -> None:
         self._array, width = array, array.shape[1]
         self.names = names or [""] * width
@@ -118,16 +124,16 @@ class ArrayTable(Table):
         n_rows = min(max(_HEAD_VALUES // self._array.shape[1], 50), 10_000)
         return np.asarray(self._array[:n_rows], dtype=np.float64)
 
-    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
+    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> LoadedColumns:
         rows = range(self._array.shape[0])
         whole = {k: Columns(self._array, [k]).vector(rows).astype(float) for k in {*clocks, *keys}}
-        return Loaded(
+        return LoadedColumns(
             Columns(self._array, values), {k: whole[k] for k in clocks}, {k: whole[k] for k in keys}
         )
 
 
-class TextTable(Table):
-    def __init__(self, text: TextIO, layout: Layout, taken: list[str]) -> None:
+class TextTable(FrameTable):
+    def __init__(self, text: TextIO, layout: TextLayout, taken: list[str]) -> None:
         self.names, self._comments = layout.names, layout.comments
         blocks, first = read_blocks(text, layout, taken), []
         for block in blocks:
@@ -138,7 +144,7 @@ class TextTable(Table):
         self.head = np.vstack([block.all_lenient() for block in first])
         blank = np.flatnonzero(np.isnan(self.head).all(axis=0)).tolist()
         cells = {k: [row[k].strip() for row in first[0].cells[:50]] for k in blank}
-        self.worded = [k for k in blank if cells[k] and not any(map(is_number, cells[k]))]
+        self.text_columns = [k for k in blank if cells[k] and not any(map(is_number, cells[k]))]
 
     def coded_head(self, column: int) -> np.ndarray:
         codes: dict[str, float] = {}
@@ -147,14 +153,14 @@ class TextTable(Table):
     def periods(self) -> dict[int, float]:
         return plumed_periods(self._comments, self.names)
 
-    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> Loaded:
+    def load(self, values: list[int], clocks: list[int], keys: list[int]) -> LoadedColumns:
         numbers, times, names, lines = [], [], [], []
-        marks: dict[int, Mark] = {}
+        separators: dict[int, Separator] = {}
         codes: dict[str, float] = {}
         n_rows = 0
         for block in self._blocks:
             if block.mark:
-                marks[n_rows] = block.mark
+                separators[n_rows] = block.mark
             n_rows += len(block.lines)
             if n_rows > MAX_TEXT_FRAMES or 8 * n_rows * len(values) > MAX_BYTES:
                 raise ValueError(
@@ -167,10 +173,12 @@ class TextTable(Table):
             names.append([block.lenient(k, codes) for k in keys])
         _refuse_totals(block)
         columns = Columns(np.concatenate(numbers), list(range(len(values))))
-        return Loaded(columns, _joined(clocks, times), _joined(keys, names), marks, lines)
+        return LoadedColumns(
+            columns, _joined(clocks, times), _joined(keys, names), separators, lines
+        )
 
 
-def _refuse_totals(last: Block) -> None:
+def _refuse_totals(last: TextBlock) -> None:
     firsts = [row[0].strip() for row in last.cells[-2:]]
     if firsts and names_a_total(firsts[-1]) and firsts.count(firsts[-1]) == 1:
         raise ValueError(f"line {last.lines[-1]} holds totals, and is no frame. Remove it.")

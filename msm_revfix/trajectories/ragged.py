@@ -9,38 +9,56 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.runtime.messages import (
+    InputError,
+    InputWarning,
+    warn_caller,
+)
 from msm_revfix.runtime.plain_output import PlainOutput
-
-
-def at_least(value: Any, name: str, minimum: int = 1) -> int:
-    """`value` as an int; 1e6 counts as one."""
-    if isinstance(value, bool) or not isinstance(value, Real) or value % 1 or value < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
-    return int(float(value))
 
 
 def split_trajectory(trajectory: Any, n_blocks: int) -> list[Any]:
     """Cut one trajectory into consecutive blocks of nearly equal length, for cross-validation.
 
-    It may hold labels, features or mdtraj frames. Pairs of frames across a cut are not counted.
+    Pairs of frames across a cut are lost to the counts.
+
+    Args:
+        trajectory: an array with one row a frame, or an mdtraj trajectory.
+        n_blocks: the number of blocks.
+
+    Returns:
+        The blocks, in their order in time.
+
+    Example:
+        >>> mr.split_trajectory(np.arange(5), 2)
+        [array([0, 1]), array([2, 3, 4])]
     """
     if isinstance(trajectory, str) or not hasattr(trajectory, "__len__"):
-        raise ValueError("Pass an array or an mdtraj trajectory. Load a file first.")
-    n_blocks, n_frames = at_least(n_blocks, "n_blocks"), len(trajectory)
+        raise InputError("Pass an array or an mdtraj trajectory. Load a file first.")
+    n_blocks, n_frames = whole_number(n_blocks, "n_blocks"), len(trajectory)
     if n_blocks > n_frames:
-        raise ValueError(f"Cannot cut {n_frames} frames into {n_blocks} blocks. Use fewer blocks.")
+        raise InputError(f"Cannot cut {n_frames} frames into {n_blocks} blocks. Use fewer blocks.")
     cuts = [k * n_frames // n_blocks for k in range(n_blocks + 1)]
     return [trajectory[start:stop] for start, stop in pairwise(cuts)]
 
 
-def require_finite(frames: np.ndarray, name: str, offset: int = 0, stride: int = 1) -> None:
+def require_finite(frames: np.ndarray, name: str, offset: int = 0, file: Any = None) -> None:
     """Name the first frame, a row of `frames`, that holds NaN or infinity."""
     good = np.isfinite(frames).all(axis=1)
     if not good.all():
-        raise ValueError(
-            f"{name} has NaN or infinite features at frame {(offset + good.argmin()) * stride}. "
-            "If the simulation blew up there, cut the trajectory before that frame."
+        raise InputError(
+            f"{name} has NaN or infinite features at frame {offset + good.argmin()}. "
+            "If the simulation blew up there, cut the trajectory before that frame.",
+            file=file,
         )
+
+
+def warn_if_periodic(X: Any) -> None:
+    """Warn if `X` comes from `read_features` with periodic features that are not encoded."""
+    if isinstance(X, list) and np.any(getattr(X, "periods", 0)):
+        text = "Some features are periodic, but are treated as if not. Pass features.encoded()."
+        warn_caller(InputWarning(text))
 
 
 def feature_list(
@@ -58,17 +76,17 @@ def feature_list(
     for k, item in enumerate([X] if single else X):
         array = np.asarray(None if hasattr(item, "xyz") else item)
         if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
-            raise ValueError(
+            raise InputError(
                 f"Trajectory {k} is not an array of numbers with one row a frame. For MD "
                 "trajectories, start with DihedralFeatures or DistanceFeatures."
             )
         arrays.append(array if array.ndim == 2 else array[:, None])
     if not arrays:
-        raise ValueError("Got no trajectories. Pass at least one.")
+        raise InputError("Got no trajectories. Pass at least one.")
     width = n_features or max(arrays, key=len).shape[1]
     for k, array in enumerate(arrays):
         if len(array) and array.shape[1] != width:
-            raise ValueError(
+            raise InputError(
                 f"Trajectory {k} has {array.shape[1]} features, but {width} are expected. "
                 "Compute the same features for all."
             )
@@ -89,7 +107,7 @@ class RaggedTransformer(PlainOutput, TransformerMixin, BaseEstimator, auto_wrap_
     def _to_fit(self, X: Any) -> list[np.ndarray]:
         arrays = feature_list(X, allow_nan=self._allows_nan)[0]
         if not any(map(len, arrays)):
-            raise ValueError("The trajectories hold no frames.")
+            raise InputError("The trajectories hold no frames.")
         self.n_features_in_ = arrays[0].shape[1]
         return arrays
 

@@ -69,7 +69,7 @@ class Labelled:
     logs: list[FileLog]
 
     def in_files(self, frames: Sequence[Any], plane: Plane | None) -> Discretized:
-        """With the rows traced to the `frames` of their files."""
+        """The result with each row traced back to its file. `frames` gives each row's frame."""
         central = [frames[number][row] if row >= 0 else -1 for number, row in self.central]
         numbers = self.central[:, 0]
         return Discretized(self.dtrajs, numbers, np.array(central), plane, self.sample, frames)
@@ -86,14 +86,14 @@ class Discretizer:
 
     def label(self, sources: Sequence[Source], names: list[str]) -> Labelled:
         if self.tica and not self.tica.lagtime:
-            self.tica.lagtime = _lag_for(sources[0])
-        sample, moments, logs, sources = self._survey_all(sources, len(names))
+            self.tica.lagtime = _default_tica_lag(sources[0])
+        sample, moments, logs, sources = self._first_pass(sources, len(names))
         frames, origins = sample.drawn()
         del sample
         tica = self.tica and self.tica._fit_moments(moments)
         self.clusterer._fit_frames(tica._project(frames) if tica else frames)
 
-        dtrajs, central = [], _Central(self.clusterer.n_states)
+        dtrajs, central = [], _CentralFrames(self.clusterer.n_states)
         for labels, found in self.run(partial(_assign, tica, self.clusterer), sources, "Assigning"):
             dtrajs += labels
             central.merge(found)
@@ -101,7 +101,7 @@ class Discretizer:
         sampled = np.concatenate(dtrajs)[starts[origins[:, 0]] + origins[:, 1]]
         return Labelled(dtrajs, central.places, FeatureSample(frames, sampled, names), logs)
 
-    def _survey_all(
+    def _first_pass(
         self, sources: Sequence[Source], width: int
     ) -> tuple[FrameSample, LaggedMoments, list[FileLog], list[Source]]:
         """The first pass. The sources that come back read from memory where they can."""
@@ -110,11 +110,11 @@ class Discretizer:
         moments = LaggedMoments(self.tica.lagtime if self.tica else 0)
         logs, again = [], []
         most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
-        # Each wave knows which frames can still enter the sample, and brings back only about
-        # three samples' worth.
+        # Each group of files starts from the sample so far, and so returns only the frames that
+        # can still enter it: about three times its size.
         for wave, label in waves(sources, most):
-            survey = partial(_survey, sample.empty_copy(), moments.lagtime, room // len(wave))
-            for source, found in zip(wave, self.run(survey, wave, label), strict=True):
+            task = partial(_sample_file, sample.empty_copy(), moments.lagtime, room // len(wave))
+            for source, found in zip(wave, self.run(task, wave, label), strict=True):
                 file_sample, file_moments, log, cache = found
                 sample.merge(file_sample)
                 moments.merge(file_moments)
@@ -125,15 +125,18 @@ class Discretizer:
 
 
 def waves(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
-    """The files in growing groups, as results wait until they are merged; and their labels."""
+    """The files in growing groups, each with the text for its progress bar.
+
+    A group's results all wait in memory until they are merged, which is why groups are bounded.
+    """
     done = 0
     while wave := files[done : done + min(max(3 * done, 4), most)]:
         yield wave, f"Reading {done + 1}-{done + len(wave)} of {len(files)}"
         done += len(wave)
 
 
-def _lag_for(source: Source) -> int:
-    """Long enough to pass the fastest motions, and at most a twentieth of the first trajectory."""
+def _default_tica_lag(source: Source) -> int:
+    """A TICA lag that outlasts the fastest motions, but at most 1/20 of the first trajectory."""
     n_frames = 0
     for chunk in next(iter(source.read(FileLog()))):
         if (n_frames := n_frames + len(chunk)) >= 20 * _USUAL_TICA_LAG:
@@ -142,7 +145,7 @@ def _lag_for(source: Source) -> int:
 
 
 class _Cache:
-    """A file's features, given up as soon as they outgrow their room."""
+    """A file's features, which are dropped as soon as they exceed `room` bytes."""
 
     def __init__(self, room: int) -> None:
         self._room, self.size = room, 0
@@ -166,7 +169,7 @@ class _Cache:
         return self._trajectories
 
 
-def _survey(
+def _sample_file(
     empty: FrameSample, tica_lag: int, room: int, source: Source
 ) -> tuple[FrameSample, LaggedMoments, FileLog, _Cache]:
     sample, moments = empty.empty_copy(), LaggedMoments(tica_lag)
@@ -176,7 +179,7 @@ def _survey(
     return sample, moments, log, cache
 
 
-class _Central:
+class _CentralFrames:
     """For each label, the first of the frames nearest to its centre."""
 
     def __init__(self, n_states: int) -> None:
@@ -189,15 +192,15 @@ class _Central:
         found, first = np.unique(labels[best], return_index=True)
         self.places[found, 0], self.places[found, 1] = number, offset + best[first]
 
-    def merge(self, other: "_Central") -> None:
+    def merge(self, other: "_CentralFrames") -> None:
         closer = other.distances < self.distances
         self.distances[closer], self.places[closer] = other.distances[closer], other.places[closer]
 
 
 def _assign(
     tica: TICAFeatures | None, clusterer: Any, source: Source
-) -> tuple[list[np.ndarray], _Central]:
-    dtrajs, central = [], _Central(clusterer.n_states)
+) -> tuple[list[np.ndarray], _CentralFrames]:
+    dtrajs, central = [], _CentralFrames(clusterer.n_states)
     for number, chunks in enumerate(source.read(FileLog()), source.number):
         parts, offset = [np.empty(0, dtype=np.int32)], 0
         for chunk in chunks:

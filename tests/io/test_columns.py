@@ -52,7 +52,7 @@ def test_rows_on_request(read):
 @pytest.mark.parametrize(
     ("content", "column", "cause"),
     [
-        (XVG, None, "2 columns .*--column"),
+        (XVG, None, "2 columns .*with column"),
         (XVG, "3", "from 1 to 2"),
         (XVG, "1", "holds 0.5"),
         (b"0\n1\nx\n", None, "line 3 has 'x'"),

@@ -3,8 +3,9 @@ import pytest
 import scipy.io
 from scipy import sparse
 
+from msm_revfix import InputError, InputWarning
 from msm_revfix.io.matrix_files import SUFFIXES, read_matrix, write_matrix
-from msm_revfix.io.matrix_labels import LabelledMatrix
+from msm_revfix.io.matrix_text import LabelledMatrix
 from tests.references import random_chain
 
 P = np.array([[0.75, 0.25], [0.5, 0.5]])
@@ -59,13 +60,42 @@ def test_labels_come_back_and_are_never_formulas(tmp_path, suffix):
     assert found.rows == found.columns == labels
 
 
+@pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt", ".csv.gz"])
+@pytest.mark.parametrize("labels", [["open", "half shut"], [7, 3], np.array([0, 1])])
+@pytest.mark.parametrize("form", [np.array, sparse.coo_array, np.ndarray.tolist])
+def test_labels_given_beside_a_matrix_come_back(tmp_path, suffix, labels, form):
+    write_matrix(path := tmp_path / f"out{suffix}", form(P), labels=labels)
+    found = read_matrix(path)
+    assert found.rows == found.columns == list(map(str, labels))
+    np.testing.assert_array_equal(found.values.toarray(), P)
+
+
+@pytest.mark.parametrize("suffix", [".npy", ".npz", ".mtx", ".mat"])
+def test_a_format_without_labels_warns(tmp_path, suffix):
+    with pytest.warns(InputWarning, match="cannot hold the labels") as caught:
+        write_matrix(path := tmp_path / f"out{suffix}", P, labels=["a", "b"])
+    assert caught[0].message.files == (str(path),)
+    assert read_matrix(path).labels is None
+
+
+@pytest.mark.parametrize("labels", [["a"], "ab", 2])
+def test_labels_must_be_one_for_each_state(tmp_path, labels):
+    with pytest.raises(InputError, match="one label for each of the 2 states"):
+        write_matrix(tmp_path / "out.csv", P, labels=labels)
+
+
+def test_a_large_matrix_shows_its_corner():
+    lines = repr(LabelledMatrix(sparse.eye_array(100_000))).splitlines()
+    assert (len(lines), lines[-1]) == (11, "The first 8 of 100,000 states.")
+
+
 @pytest.mark.parametrize("version", ["4", "5"])
 def test_matlab_files(tmp_path, version):
     path = str(tmp_path / "in.mat")
     scipy.io.savemat(path, {"lag": 1, "T": sparse.csc_matrix(P)}, format=version)
     np.testing.assert_array_equal(read_matrix(path).values.toarray(), P)
     scipy.io.savemat(path, {"C": 4 * P, "T": P}, format=version)
-    with pytest.raises(ValueError, match="--variable"):
+    with pytest.raises(ValueError, match="with variable"):
         read_matrix(path)
     np.testing.assert_array_equal(read_matrix(path, variable="C").values.toarray(), 4 * P)
 
@@ -77,7 +107,7 @@ def test_matlab_files(tmp_path, version):
         (b"1,2,3\n4,5\n7,8,9\n", "line 2 has 2 fields"),
         (b"1,2,3\n4,,6\n7,8,9\n", "line 2 has an empty field"),
         (b"1,800;15\n10;2,700\n", "may be a fraction"),
-        (b"caf\xe9,1,2\nb,3,4\n", "--encoding"),
+        (b"caf\xe9,1,2\nb,3,4\n", "encoding='cp1252'"),
         (b',a,b\n"a\nz",1,2\nb,3,4\n', "unmatched quote"),
         (b"1 " * 6000 + b"\n", "limited to 5,000"),
         (
@@ -97,24 +127,24 @@ C = np.array([[90, 8, 2], [10, 85, 5], [1, 4, 95]])
 
 
 @pytest.mark.parametrize(
-    "content",
+    ("labels", "content"),
     [
-        "from,A,B,C,All\nA,90,8,2,100\nB,10,85,5,100\nC,1,4,95,100\nAll,101,97,102,300",
-        "row_0,0,1,2,All\n0,90,8,2,100\n1,10,85,5,100\n2,1,4,95,100\nAll,101,97,102,300",
-        ";C;A;B;Gesamt\nA;2;90;8;100\nB;5;10;85;100\nC;95;1;4;100\nGesamt;102;101;97;300",
-        ",Total,A,B,C\nTotal,300,101,97,102\nA,100,90,8,2\nB,100,10,85,5\nC,100,1,4,95",
-        "90 8 2 100\n10 85 5 100\n1 4 95 100\n101 97 102 300",
-        "Counts\n,A,B,C,Grand Total\nA,90,8,2,100\nB,10,85,5,100\nC,1,4,95,100",
-        ",0,1,2,Sum\n0,90,8,2,100\n1,10,85,5,100\n2,1,4,95,100",
-        "A B C sum\n90 8 2 100\n10 85 5 100\n1 4 95 100",
-        ",A,B,C\nA,90,8,2\nB,10,85,5\nC,1,4,95\nTotal,101,97,102",
-        ",0,1,2\n0,90,8,2\n1,10,85,5\n2,1,4,95\nAll,101,97,102",
+        ("ABC", "from,A,B,C,All\nA,90,8,2,100\nB,10,85,5,100\nC,1,4,95,100\nAll,101,97,102,300"),
+        ("012", "row_0,0,1,2,All\n0,90,8,2,100\n1,10,85,5,100\n2,1,4,95,100\nAll,101,97,102,300"),
+        ("ABC", ";C;A;B;Gesamt\nA;2;90;8;100\nB;5;10;85;100\nC;95;1;4;100\nGesamt;102;101;97;300"),
+        ("ABC", ",Total,A,B,C\nTotal,300,101,97,102\nA,100,90,8,2\nB,100,10,85,5\nC,100,1,4,95"),
+        (None, "90 8 2 100\n10 85 5 100\n1 4 95 100\n101 97 102 300"),
+        ("ABC", "Counts\n,A,B,C,Grand Total\nA,90,8,2,100\nB,10,85,5,100\nC,1,4,95,100"),
+        ("012", ",0,1,2,Sum\n0,90,8,2,100\n1,10,85,5,100\n2,1,4,95,100"),
+        ("ABC", "A B C sum\n90 8 2 100\n10 85 5 100\n1 4 95 100"),
+        ("ABC", ",A,B,C\nA,90,8,2\nB,10,85,5\nC,1,4,95\nTotal,101,97,102"),
+        ("012", ",0,1,2\n0,90,8,2\n1,10,85,5\n2,1,4,95\nAll,101,97,102"),
     ],
 )
-def test_totals_are_dropped_with_a_note(read, content):
+def test_totals_are_dropped_with_a_note(read, labels, content):
     found = read(content.encode())
     np.testing.assert_array_equal(found.values.toarray(), C)
-    assert len(found.rows or found.columns or C) == 3
+    assert found.labels == (labels and list(labels))
     assert "totals" in " ".join(found.notes)
 
 
@@ -143,6 +173,7 @@ def test_a_state_that_resembles_totals_is_kept(read, content):
 def test_columns_are_matched_by_label(read, rows, columns):
     lines = [f"{r},{c},{a},{b}" for r, (a, b, c) in zip(rows.split(), C, strict=True)]
     found = read("\n".join([columns, *lines]).encode())
+    assert found.rows == found.columns == rows.split()
     np.testing.assert_array_equal(found.values.toarray(), C)
 
 

@@ -61,6 +61,8 @@ def test_features_are_matched_by_name_and_cut_into_runs(write):
     assert encoded.names == ["d", "sin phi", "cos phi"]
     np.testing.assert_allclose(encoded[0], [[1.5, math.sin(angle), math.cos(angle)]])
     assert sorted(np.concatenate(mr.KMeansStates(3).fit_transform(encoded))) == [0, 1, 2]
+    with pytest.warns(mr.InputWarning, match="encoded"):
+        mr.KMeansStates(3).fit(found)
 
 
 def test_a_bias_and_differing_time_steps_are_warnings(write):

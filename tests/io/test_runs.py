@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from msm_revfix.io import text_blocks
+from msm_revfix.io import text_tables
 from msm_revfix.io.columns import read_state_series
 
 RUNS = [[0, 1, 1, 0, 0, 1, 0, 1], [2, 3, 3, 2, 2, 2, 3], [1, 0, 0, 1, 1, 1, 0, 0]]
@@ -12,8 +12,8 @@ JOINED = [[state for run in RUNS for state in run]]
 
 @pytest.fixture(params=[1, 1 << 18], ids=["small blocks", "one block"])
 def read(tmp_path, monkeypatch, request):
-    monkeypatch.setattr(text_blocks, "_BLOCK_CHARACTERS", request.param)
-    monkeypatch.setattr("msm_revfix.io.text_layout._HEAD_LINES", 6 if request.param == 1 else 50)
+    monkeypatch.setattr(text_tables, "_BLOCK_CHARACTERS", request.param)
+    monkeypatch.setattr("msm_revfix.io.text_tables._HEAD_LINES", 6 if request.param == 1 else 50)
 
     def read(text, column, run_column=None):
         (tmp_path / "table").write_text(text)
@@ -99,7 +99,7 @@ def test_a_run_column_on_request(read):
     text = "time,who,state\n" + "".join(f"{f},w{r},{s}\n" for f, r, s in rows)
     assert read(text, "state", "who") == read(text, "3", "2") == RUNS
     read(text, "state")
-    assert "--run-column" in read.notes[-1]
+    assert "run_column" in read.notes[-1]
     assert read(table("{r},{f},{s}", "traj,frame,state\n"), "state", "none") == JOINED
 
 
@@ -159,7 +159,7 @@ def test_a_column_that_is_named_as_a_property_of_the_state_cuts_nothing(read, te
 def test_a_count_of_visits_and_a_rounded_time_cut_nothing(read):
     states = [0] * 9 + [1] * 9 + [0] * 9
     assert read("".join(f"{k // 9} {s}\n" for k, s in enumerate(states)), "2") == [states]
-    assert "--run-column 1" in read.notes[-1]
+    assert "run_column=1" in read.notes[-1]
     assert read("".join(f"{1e6 + k:g} {s}\n" for k, s in enumerate(states)), "2") == [states]
 
 

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from msm_revfix.io.short_numbers import parse_short_numbers
+from msm_revfix.io.delimited import parse_short_numbers
 
 
 @pytest.mark.parametrize("delimiter", [None, ",", "\t"])

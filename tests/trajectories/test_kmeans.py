@@ -5,8 +5,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
 import msm_revfix as mr
-from msm_revfix.trajectories.states import seeding
-from msm_revfix.trajectories.states.lloyd import lloyd
+from msm_revfix.trajectories.states import kmeans
 
 
 @pytest.mark.parametrize("least_work", [0, np.inf], ids=["compiled start", "library start"])
@@ -15,10 +14,10 @@ from msm_revfix.trajectories.states.lloyd import lloyd
     [(5000, 1, 20), (8000, 3, 60), (3000, 30, 10), (900, 2, 120), (50, 2, 1)],
 )
 def test_the_centres_are_scikit_learns(monkeypatch, least_work, n, width, n_states):
-    monkeypatch.setattr(seeding, "_LEAST_WORK", least_work)
+    monkeypatch.setattr(kmeans, "_LEAST_WORK", least_work)
     rng = np.random.default_rng(n)
     frames = rng.normal(size=(n, width)) + 4 * rng.integers(3, size=(n, 1))
-    ours = lloyd(frames, seeding.first_centres(frames, n_states, 7))
+    ours = kmeans.lloyd(frames, kmeans.first_centres(frames, n_states, 7))
     theirs = KMeans(n_states, n_init=1, random_state=7).fit(frames)
     np.testing.assert_allclose(ours, theirs.cluster_centers_, atol=1e-10)
 

@@ -2,7 +2,6 @@
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,14 +11,18 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.runtime.messages import (
+    InputError,
+    warn_caller,
+)
 from msm_revfix.runtime.parallel import FollowsCaller, run_tasks
 from msm_revfix.runtime.plain_output import PlainOutput
 from msm_revfix.trajectories.md.files import first_frames, read_chunks, source_list, source_name
 from msm_revfix.trajectories.md.frames import Coordinates
-from msm_revfix.trajectories.md.log import FileLog, review
+from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
 from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.trajectories.md.topology import is_path, load_topology, select_atoms
-from msm_revfix.trajectories.ragged import at_least
 
 Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
 _CHUNK_VALUES = 2_000_000
@@ -40,18 +43,33 @@ class MDTransformer(
     feature_names_: list[str]
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Find the molecules, and choose the features."""
+        """Find the molecules, and choose the features.
+
+        Args:
+            X: an MD file or an mdtraj trajectory, or a list of them.
+            y: ignored.
+
+        Returns:
+            This transformer.
+        """
         self._prepare_all(source_list(X)[0], partial(run_tasks, n_jobs=self.n_jobs))
-        self._told = self._tell([FileLog(shared_warnings=self._warnings)])
+        self._warned = self._warn([FileLog(shared_warnings=self._warnings)])
         return self
 
     def transform(self, X: Any) -> Any:
-        """One row for every `stride`-th frame."""
+        """Compute the features, or for `RMSDStates` the label, of every `stride`-th frame.
+
+        Args:
+            X: an MD file or an mdtraj trajectory, or a list of them.
+
+        Returns:
+            An array with one row a frame, or a list of such arrays if `X` is a list.
+        """
         check_is_fitted(self)
         sources, single = source_list(X)
         done = run_tasks(self._transform_one, jobs(sources), "Reading", n_jobs=self.n_jobs)
         results, logs = zip(*done, strict=True)
-        self._tell(logs)
+        self._warn(logs)
         return results[0] if single else list(results)
 
     def _transform_one(self, job: Job) -> tuple[np.ndarray, FileLog]:
@@ -60,23 +78,25 @@ class MDTransformer(
         parts = [self._output(chunk) for chunk in self._feature_chunks(source, number, log)]
         return np.concatenate(parts or [self._output(np.empty((0, self._width), np.float32))]), log
 
-    def _tell(self, logs: Sequence[FileLog]) -> set[str]:
-        """Warn of what the logs hold, unless `fit` did."""
-        notes, cautions = review(replace(log, shared_notes=[]) for log in logs)
-        for text in notes + cautions:
-            if text not in self._told:
-                warnings.warn(text, UserWarning, stacklevel=3)
-        return {*notes, *cautions}
+    def _warn(self, logs: Sequence[FileLog]) -> set[str]:
+        """Raise the logs' warnings, except those that `fit` raised. Returns all their texts."""
+        notes, warnings = notes_and_warnings(replace(log, shared_notes=[]) for log in logs)
+        for warning in notes + warnings:
+            if str(warning) not in self._warned:
+                warn_caller(warning)
+        return set(map(str, notes + warnings))
 
     def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
         """Choose the features. `run(function, items, description)` runs one task a file."""
-        at_least(self.stride, "stride")
-        self.topology_ = load_topology(sources[0] if self.top is None else self.top)
-        origin = source_name(sources[0], 0) if self.top is None else self.top
+        whole_number(self.stride, "stride")
+        given = sources[0] if self.top is None else self.top
+        self.topology_ = load_topology(given)
+        origin = source_name(given, 0) if self.top is None else given
         self._origin = str(origin) if is_path(origin) else "the topology"
+        self._file = os.fspath(given) if is_path(given) else None
         self._notes: list[str] = []
         self._warnings: list[str] = []
-        self._told = set()
+        self._warned = set()
         frames = first_frames(sources, self.topology_, REFERENCE_FRAMES)
         self._molecules = Molecules(self.topology_, frames)
         atoms = self._default_atoms() if self.selection is None else self._select(self.selection)
@@ -92,12 +112,12 @@ class MDTransformer(
         heavy = np.flatnonzero(molecules.heavy & ~molecules.solvent)
         return heavy if len(heavy) else np.flatnonzero(~molecules.solvent)
 
-    def _select(self, text: str) -> np.ndarray:
+    def _select(self, text: str, argument: str = "selection") -> np.ndarray:
         chains = self._chains_advice() if "chainid" in text else ""
         try:
             atoms = select_atoms(self.topology_, text, self._origin)
         except ValueError as error:
-            raise ValueError(f"{error} {chains}".strip()) from None
+            raise self._error(f"{error} {chains}".strip(), argument) from None
         if chains and chains not in self._warnings:
             self._warnings.append(chains)
         if _BY_RESIDUE_NAME.search(text):
@@ -110,8 +130,13 @@ class MDTransformer(
                 )
         return atoms
 
+    def _error(self, message: str, argument: str = "selection") -> InputError:
+        """An error about an argument that does not suit the topology."""
+        value = getattr(self, argument)
+        return InputError(message, argument=argument, value=value, file=self._file)
+
     def _chains_advice(self) -> str:
-        """What to say if the topology, as a GRO or Amber file does, has all proteins in a chain."""
+        """Advice for a topology that puts several proteins in one chain, as GRO files do."""
         amino = self._molecules.amino
         molecule, residue = self._molecules.molecule[amino], self._molecules.residue[amino]
         if len(found := np.unique(molecule)) < 2 or self.topology_.n_chains > 1:
@@ -152,7 +177,7 @@ class MDTransformer(
 
 
 def jobs(sources: Sequence) -> list[Job]:
-    """With whole paths, since the workers of a cluster have their own folder."""
+    """One job a trajectory. Paths are absolute, as a cluster's workers have their own folder."""
     return [
         (os.path.join(os.getcwd(), s) if is_path(s) else s, k, source_name(s, k))
         for k, s in enumerate(sources)
@@ -166,11 +191,13 @@ def index_pairs(pairs: Any, n: int, what: str) -> np.ndarray:
     except ValueError:
         array = np.empty(0)
     if array.dtype.kind not in "iu" or array.ndim != 2 or array.shape[1] != 2 or not len(array):
-        raise ValueError(f"pairs must list pairs of {what} indices, such as [(0, 8), (3, 12)].")
+        message = f"pairs must list pairs of {what} indices, such as [(0, 8), (3, 12)]."
+        raise InputError(message, argument="pairs", value=pairs)
     wrong = (array.min(axis=1) < 0) | (array.max(axis=1) >= n) | (array[:, 0] == array[:, 1])
     if wrong.any():
-        raise ValueError(
+        raise InputError(
             f"The pair {array[wrong][0].tolist()} is not two different {what}s of the topology. "
-            f"Use indices from 0 to {n - 1}."
+            f"Use indices from 0 to {n - 1}.",
+            argument="pairs",
         )
     return array.astype(np.int64)

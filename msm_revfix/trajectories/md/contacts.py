@@ -7,18 +7,24 @@ from typing import Any, Self
 
 import numpy as np
 
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.runtime.compiled import compiled
+from msm_revfix.runtime.messages import (
+    InputError,
+    option,
+)
 from msm_revfix.trajectories.md.base import Job, MDTransformer, index_pairs, jobs
-from msm_revfix.trajectories.md.contact_distances import closest_distances
+from msm_revfix.trajectories.md.box import lattice_vector, nearest_image
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import residue_names
-from msm_revfix.trajectories.ragged import at_least
 
 MAX_CANDIDATES = 5_000_000
 _CUTOFF, _CUTOFF_FOR_BEADS = 0.45, 0.8  # nm
-_BROKEN = 1.25  # times the cutoff, so that trembling about the cutoff is not breaking
+_BROKEN = 1.25  # times the cutoff, so that fluctuations about the cutoff do not count as breaking
 _LEAST_SEPARATION = 3  # along a chain
+_FAR = 1e15  # fast math knows no infinity
 
 
 class ContactFeatures(MDTransformer):
@@ -31,18 +37,27 @@ class ContactFeatures(MDTransformer):
         selection: an mdtraj selection; only its heavy atoms count. By default all amino acids, or
             if there are none, all but the solvent. Pairs within it are at least three residues
             apart, or in two molecules.
-        other: a second selection, such as a ligand. Each pair then has a residue of either. An atom
-            in both belongs to `other`.
+        other: a second selection, such as a ligand. Each pair then has one residue from each
+            selection. An atom that is in both belongs to `other`.
         pairs: "all" keeps every pair. Or give the pairs, as residue indices from 0.
         cutoff: a contact is formed below this distance, and broken beyond 1.25 times it. By default
             0.45 nm, or 0.8 nm if the residues are single beads, such as alpha carbons.
-        max_pairs: if more form and break, keep those whose rarer state has the most frames.
-        top, stride, n_jobs: as for `DihedralFeatures`.
+        max_pairs: the most pairs to keep. If more form and break, those are kept that spend the
+            most frames in the rarer of these two states.
+        top: a topology or its file, for formats that hold none, such as DCD and XTC.
+        stride: use every `stride`-th frame.
+        n_jobs: the number of trajectories to work on at a time, through joblib.
 
     Attributes:
         residue_pairs_: the indices of the two residues of each column.
-        feature_names_: such as "ALA2 - GLY7", one a column.
+        feature_names_: such as "ALA2 - GLY7", one for each column.
         atom_indices_: the heavy atoms of those residues.
+
+    Example:
+        >>> contacts = mr.ContactFeatures(pairs=[(0, 2)], top="examples/data/alanine.pdb")
+        >>> features = contacts.fit_transform("examples/data/alanine-1.xtc")
+        >>> contacts.feature_names_
+        ['ACE1 - NME3']
     """
 
     def __init__(
@@ -75,9 +90,10 @@ class ContactFeatures(MDTransformer):
         return not (self.pairs is None or (isinstance(self.pairs, str) and self.pairs == "all"))
 
     def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
-        at_least(self.max_pairs, "max_pairs")
+        whole_number(self.max_pairs, "max_pairs")
         if self.cutoff is not None and not (isinstance(self.cutoff, Real) and 0 < self.cutoff < 10):
-            raise ValueError(f"cutoff must be a distance in nm, such as 0.45; got {self.cutoff!r}.")
+            message = f"cutoff must be a distance in nm, such as 0.45; got {self.cutoff!r}."
+            raise InputError(message, argument="cutoff", value=self.cutoff)
         super()._prepare_all(sources, run)
         if self.pairs is None:
             beads = len(self.atom_indices_) < 1.5 * len(self._groups)
@@ -96,33 +112,30 @@ class ContactFeatures(MDTransformer):
             return np.arange(len(amino))
         if self.other is not None:  # a peptide may be the ligand of a nucleic acid
             amino = amino.copy()
-            amino[self._select(self.other)] = False
+            amino[self._select(self.other, "other")] = False
         return np.flatnonzero(amino if amino.any() else solute)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if self._has_given_pairs:
             return self._use(*self._given_pairs(atoms))
-        other = None if self.other is None else self._select(self.other)
-        groups = self._by_residue(
-            atoms if other is None else np.setdiff1d(atoms, other), "selection"
-        )
-        partners = groups if other is None else self._by_residue(other, "other selection")
+        other = None if self.other is None else self._select(self.other, "other")
+        groups = self._by_residue(atoms if other is None else np.setdiff1d(atoms, other))
+        partners = groups if other is None else self._by_residue(other, "other")
         if len(groups) * len(partners) > MAX_CANDIDATES * (2 if other is None else 1):
-            raise ValueError(
+            raise self._error(
                 f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
             )
         if other is None:
             pairs, least = np.column_stack(np.triu_indices(len(groups), 1)), _LEAST_SEPARATION
         else:
-            pairs = np.argwhere(np.ones((len(groups), len(partners)), bool)) + np.array(
-                [0, len(groups)]
-            )
+            pairs = np.argwhere(np.ones((len(groups), len(partners)), bool))
+            pairs[:, 1] += len(groups)
             groups, least = groups + partners, 1
         ends = np.array([group[0] for group in groups])[pairs]
         apart = np.ptp(self._molecules.residue[ends], axis=1) >= least
         pairs = pairs[apart | (np.ptp(self._molecules.molecule[ends], axis=1) > 0)]
         if not len(pairs):
-            raise ValueError(
+            raise self._error(
                 f"The selection has no two residues of {self._origin} that are {least} or more "
                 "apart. Select more, or use dihedrals or distances."
             )
@@ -130,22 +143,25 @@ class ContactFeatures(MDTransformer):
 
     def _given_pairs(self, atoms: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         if self.other is not None:
-            raise ValueError("Give either other or a list of pairs, not both.")
+            raise self._error(
+                f"Give either {option('other')} or a list of pairs, not both.", "other"
+            )
         pairs = index_pairs(self.pairs, self.topology_.n_residues, "residue")
-        groups = self._by_residue(atoms, "selection")
+        groups = self._by_residue(atoms)
         residues = self._molecules.residue[[group[0] for group in groups]]
         if len(missing := np.setdiff1d(pairs, residues)):
-            raise ValueError(
-                f"Residue {missing[0]} of the pairs has no selected heavy atom. Leave it out."
+            raise self._error(
+                f"Residue {missing[0]} of the pairs has no selected heavy atom. Leave it out.",
+                "pairs",
             )
         return groups, np.searchsorted(residues, pairs)
 
-    def _by_residue(self, atoms: np.ndarray, what: str) -> list[np.ndarray]:
+    def _by_residue(self, atoms: np.ndarray, argument: str = "selection") -> list[np.ndarray]:
         atoms = atoms[self._molecules.heavy[atoms]]
         if not len(atoms):
-            raise ValueError(
-                f"The {what} has no heavy atom of its own in {self._origin}. Change it."
-            )
+            what = "other selection" if argument == "other" else "selection"
+            message = f"The {what} has no heavy atom of its own in {self._origin}. Change it."
+            raise self._error(message, argument)
         atoms = atoms[np.argsort(self._molecules.residue[atoms], kind="stable")]
         return np.split(atoms, np.flatnonzero(np.diff(self._molecules.residue[atoms])) + 1)
 
@@ -180,7 +196,7 @@ class ContactFeatures(MDTransformer):
             cause = f"No contact both forms (below {self._cutoff:g} nm) and breaks in the data"
             score = formed + (len(score) <= most)
             if not score.any():
-                raise ValueError(f"{cause}. Check the selection, or use distances.")
+                raise self._error(f"{cause}. Check the selection, or use distances.")
             kept = "all pairs" if score.all() else "pairs in contact"
             self._warnings.append(f"{cause}, so {kept} are kept. They may show no slow process.")
         return np.sort(np.argsort(-score, kind="stable")[: min(most, np.count_nonzero(score))])
@@ -188,3 +204,137 @@ class ContactFeatures(MDTransformer):
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         xyz, cells = self._place(frames, log)
         return closest_distances(xyz, cells, self._bounds, self._molecule, self._pairs, self._limit)
+
+
+def closest_distances(
+    xyz: np.ndarray,
+    cells: np.ndarray,
+    bounds: np.ndarray,
+    molecule: np.ndarray,
+    pairs: np.ndarray,
+    limit: float,
+) -> np.ndarray:
+    """The closest distance between two groups of atoms, for each frame and pair of groups.
+
+    Group k is the atoms from `bounds[k]` to `bounds[k + 1]`. Between molecules, the distance is to
+    the nearest periodic image. A distance beyond `limit` may be returned as any value beyond it,
+    which saves looking at the atoms of most pairs. The arrays of the compiled loops have the
+    frames last, so that the innermost loops run over them and are vectorised.
+    """
+    at = np.ascontiguousarray(xyz.transpose(1, 2, 0))
+    periodic = (molecule[pairs[:, 0]] != molecule[pairs[:, 1]]) & cells[:, :3].any()
+    squares = np.full((len(pairs), len(xyz)), _FAR**2, np.float32)
+    spheres = np.zeros((len(bounds) - 1, 4, len(xyz)), np.float32)
+    _bounding_spheres(at, bounds, spheres)
+    _fill_squares(squares, at, spheres, cells, bounds, pairs, periodic, min(limit, _FAR))
+    return np.sqrt(squares.T, order="C")
+
+
+@compiled(fastmath=True)
+def _bounding_spheres(at: np.ndarray, bounds: np.ndarray, spheres: np.ndarray) -> None:
+    """For each group, the three coordinates of its centre, and its radius."""
+    for k in range(len(spheres)):
+        sphere, share = spheres[k], np.float32(1 / (bounds[k + 1] - bounds[k]))
+        for atom in range(bounds[k], bounds[k + 1]):
+            for axis in range(3):
+                for f in range(at.shape[2]):
+                    sphere[axis, f] += share * at[atom, axis, f]
+        for atom in range(bounds[k], bounds[k + 1]):
+            for f in range(at.shape[2]):
+                x, y = at[atom, 0, f] - sphere[0, f], at[atom, 1, f] - sphere[1, f]
+                z = at[atom, 2, f] - sphere[2, f]
+                sphere[3, f] = max(sphere[3, f], np.sqrt(x * x + y * y + z * z))
+
+
+@compiled()
+def _fill_squares(
+    squares: np.ndarray,
+    at: np.ndarray,
+    spheres: np.ndarray,
+    cells: np.ndarray,
+    bounds: np.ndarray,
+    pairs: np.ndarray,
+    periodic: np.ndarray,
+    limit: float,
+) -> None:
+    n_frames = at.shape[2]
+    shifts, unmoved = np.zeros((3, n_frames), np.float32), np.zeros((3, n_frames), np.float32)
+    for k in range(len(pairs)):
+        i, j = pairs[k, 0], pairs[k, 1]
+        one, two, moved = spheres[i], spheres[j], shifts if periodic[k] else unmoved
+        if periodic[k]:
+            _nearest_shifts(one, two, cells, limit, shifts)
+        if not _may_come_within(limit, one, two, moved):
+            continue
+        first, second = at[bounds[i] : bounds[i + 1]], at[bounds[j] : bounds[j + 1]]
+        _lower_minimum(squares[k], first, second, moved)
+        if periodic[k]:
+            _try_other_images(squares[k], first, second, one, two, cells, limit, shifts)
+
+
+@compiled()
+def _nearest_shifts(
+    one: np.ndarray, two: np.ndarray, cells: np.ndarray, limit: float, shifts: np.ndarray
+) -> None:
+    """What to subtract from the second sphere to bring its centre nearest to the first's."""
+    for f in range(len(cells)):
+        x, y = float(two[0, f] - one[0, f]), float(two[1, f] - one[1, f])
+        z = float(two[2, f] - one[2, f])
+        reach = (limit + one[3, f] + two[3, f]) ** 2
+        shifts[0, f], shifts[1, f], shifts[2, f], _ = nearest_image(cells[f], x, y, z, reach)
+
+
+@compiled(fastmath=True)
+def _may_come_within(limit: float, one: np.ndarray, two: np.ndarray, shifts: np.ndarray) -> bool:
+    near = 0
+    for f in range(one.shape[1]):
+        x, y = two[0, f] - shifts[0, f] - one[0, f], two[1, f] - shifts[1, f] - one[1, f]
+        z, reach = two[2, f] - shifts[2, f] - one[2, f], np.float32(limit) + one[3, f] + two[3, f]
+        near += x * x + y * y + z * z <= reach * reach
+    return near > 0
+
+
+@compiled(fastmath=True)
+def _lower_minimum(
+    best: np.ndarray, first: np.ndarray, second: np.ndarray, shifts: np.ndarray
+) -> None:
+    """Lower each frame's `best` to the least squared distance between the two groups."""
+    for i in range(len(first)):
+        for j in range(len(second)):
+            for f in range(len(best)):
+                x = second[j, 0, f] - shifts[0, f] - first[i, 0, f]
+                y = second[j, 1, f] - shifts[1, f] - first[i, 1, f]
+                z = second[j, 2, f] - shifts[2, f] - first[i, 2, f]
+                best[f] = min(best[f], x * x + y * y + z * z)
+
+
+@compiled()
+def _try_other_images(
+    best: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    one: np.ndarray,
+    two: np.ndarray,
+    cells: np.ndarray,
+    limit: float,
+    shifts: np.ndarray,
+) -> None:
+    """Near half a box apart, the image with the nearest centre may not have the nearest atom."""
+    for f in range(len(best)):
+        reach = (min(np.sqrt(best[f]), limit) + one[3, f] + two[3, f]) ** 2
+        if reach < cells[f, 6, 0]:
+            continue
+        cell = cells[f]
+        for n in range(27):
+            u, v, w = lattice_vector(cell, n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0)
+            u, v, w = u + shifts[0, f], v + shifts[1, f], w + shifts[2, f]
+            x, y = two[0, f] - u - one[0, f], two[1, f] - v - one[1, f]
+            z = two[2, f] - w - one[2, f]
+            if n == 13 or x * x + y * y + z * z > reach:  # 13 is the image already tried
+                continue
+            for i in range(len(first)):
+                for j in range(len(second)):
+                    x = second[j, 0, f] - u - first[i, 0, f]
+                    y = second[j, 1, f] - v - first[i, 1, f]
+                    z = second[j, 2, f] - w - first[i, 2, f]
+                    best[f] = min(best[f], x * x + y * y + z * z)

@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.runtime.messages import (
+    InputError,
+    option,
+)
 from msm_revfix.trajectories.md.base import MDTransformer, index_pairs
 from msm_revfix.trajectories.md.box import nearest_distances
 from msm_revfix.trajectories.md.frames import Coordinates
@@ -27,12 +31,18 @@ class DihedralFeatures(MDTransformer):
         top: a topology or its file, for formats that hold none, such as DCD and XTC.
         selection: keep the angles whose four atoms all match this mdtraj selection.
         stride: use every `stride`-th frame.
-        n_jobs: trajectories to work on at a time, through joblib.
+        n_jobs: the number of trajectories to work on at a time, through joblib.
 
     Attributes:
         atom_indices_: the four atoms of each angle.
         angle_names_: such as "phi ALA2", or "phi B:ALA2" where several chains have an ALA2.
-        feature_names_: such as "sin phi ALA2", one a column.
+        feature_names_: such as "sin phi ALA2", one for each column.
+
+    Example:
+        >>> dihedrals = mr.DihedralFeatures(top="examples/data/alanine.pdb", stride=100)
+        >>> features = dihedrals.fit_transform("examples/data/alanine-1.xtc")
+        >>> dihedrals.feature_names_
+        ['sin phi ALA2', 'sin psi ALA2', 'cos phi ALA2', 'cos psi ALA2']
     """
 
     def __init__(
@@ -62,7 +72,8 @@ class DihedralFeatures(MDTransformer):
 
         kinds = [self.angles] if isinstance(self.angles, str) else list(self.angles)
         if not kinds or not set(kinds) <= set(ANGLES):
-            raise ValueError(f"angles must be among {', '.join(ANGLES)}; got {self.angles!r}.")
+            message = f"{option('angles')} must be among {', '.join(ANGLES)}; got {self.angles!r}."
+            raise InputError(message, argument="angles", value=self.angles)
         selected = set(atoms.tolist())
         found = [
             (kind, four)
@@ -71,7 +82,7 @@ class DihedralFeatures(MDTransformer):
             if selected.issuperset(four.tolist()) and self._molecules.follow_backbone(four.tolist())
         ]
         if not found:
-            raise ValueError(
+            raise self._error(
                 f"The selected atoms of {self._origin} hold no whole {' or '.join(kinds)} angle. "
                 "Select more atoms, or use distances."
             )
@@ -102,11 +113,19 @@ class DistanceFeatures(MDTransformer):
             the heavy atoms of a molecule with fewer than five residues.
         pairs: instead of a selection, the pairs themselves, as atom indices from 0.
         periodic: False ignores the box, and takes the coordinates as they are.
-        top, stride, n_jobs: as for `DihedralFeatures`.
+        top: a topology or its file, for formats that hold none, such as DCD and XTC.
+        stride: use every `stride`-th frame.
+        n_jobs: the number of trajectories to work on at a time, through joblib.
 
     Attributes:
         atom_indices_: the two atoms of each distance.
-        feature_names_: such as "ALA2 CA - GLY7 CA", one a column.
+        feature_names_: such as "ALA2 CA - GLY7 CA", one for each column.
+
+    Example:
+        >>> distances = mr.DistanceFeatures("name O", top="examples/data/alanine.pdb", stride=100)
+        >>> features = distances.fit_transform("examples/data/alanine-1.xtc")
+        >>> distances.feature_names_
+        ['ACE1 O - ALA2 O']
     """
 
     def __init__(
@@ -141,7 +160,7 @@ class DistanceFeatures(MDTransformer):
 
     def _all_pairs(self, atoms: np.ndarray) -> np.ndarray:
         if not 2 <= len(atoms) <= MAX_DISTANCE_ATOMS:
-            raise ValueError(
+            raise self._error(
                 f"Distances need from 2 to {MAX_DISTANCE_ATOMS} atoms, and the selection has "
                 f"{len(atoms)} in {self._origin}. Change the selection, or use contacts."
             )
@@ -149,7 +168,7 @@ class DistanceFeatures(MDTransformer):
 
     def _given_pairs(self) -> np.ndarray:
         if self.selection is not None:
-            raise ValueError("Give either a selection or pairs, not both.")
+            raise InputError("Give either a selection or pairs, not both.", argument="pairs")
         return index_pairs(self.pairs, self.topology_.n_atoms, "atom")
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:

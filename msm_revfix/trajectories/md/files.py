@@ -8,35 +8,44 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.formats import dcd, gromacs, lammps, netcdf, other
-from msm_revfix.trajectories.md.formats.request import Refusal, Request
+from msm_revfix.runtime.messages import (
+    InputError,
+)
+from msm_revfix.trajectories.md import binary_formats, text_formats
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
-from msm_revfix.trajectories.md.matching import atom_order
-from msm_revfix.trajectories.md.plain import ending, first_bytes, plain_file, reason, require_file
-from msm_revfix.trajectories.md.topology import is_path
+from msm_revfix.trajectories.md.opening import (
+    FrameRequest,
+    MDFileError,
+    ending,
+    first_bytes,
+    plain_file,
+    reason,
+    require_file,
+)
+from msm_revfix.trajectories.md.topology import atom_order, is_path
 
-Reader = Callable[[Request], Iterator[Coordinates]]
+Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
 _CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
 _ENDINGS: dict[Reader, str] = {
-    gromacs.read_xtc: ".xtc",
-    gromacs.read_trr: ".trr",
-    gromacs.read_gro: ".gro",
-    dcd.read_dcd: ".dcd",
-    netcdf.read_netcdf: ".nc .ncdf .netcdf .ncrst",
-    lammps.read_lammps: ".lammpstrj",
-    other.read_pdb: ".pdb .ent",
-    other.read_amber_text: ".mdcrd .crd .trj",
-    other.read_xyz: ".xyz",
-    other.read_in_chunks: ".h5 .hdf5 .lh5 .arc .dtr .gsd",
-    other.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
+    binary_formats.read_xtc: ".xtc",
+    binary_formats.read_trr: ".trr",
+    text_formats.read_gro: ".gro",
+    binary_formats.read_dcd: ".dcd",
+    binary_formats.read_netcdf: ".nc .ncdf .netcdf .ncrst",
+    text_formats.read_lammps: ".lammpstrj",
+    text_formats.read_pdb: ".pdb .ent",
+    text_formats.read_amber_text: ".mdcrd .crd .trj",
+    text_formats.read_xyz: ".xyz",
+    binary_formats.read_in_chunks: ".h5 .hdf5 .lh5 .arc .dtr .gsd",
+    text_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
 }
 READERS = {suffix: reader for reader, endings in _ENDINGS.items() for suffix in endings.split()}
 _SIGNATURES = {
-    gromacs.XTC_MAGIC: ".xtc",
-    gromacs.TRR_MAGIC: ".trr",
+    binary_formats.XTC_MAGIC: ".xtc",
+    binary_formats.TRR_MAGIC: ".trr",
     b"T\0\0\0CORD": ".dcd",
     b"\0\0\0TCORD": ".dcd",
     b"CDF\x01": ".nc",
@@ -51,7 +60,7 @@ def source_list(X: Any) -> tuple[list[Any], bool]:
     single = is_path(X) or hasattr(X, "xyz") or not isinstance(X, Iterable)
     sources = [X] if single else list(X)
     if not sources or not all(is_path(s) or hasattr(s, "xyz") for s in sources):
-        raise ValueError("Pass an mdtraj trajectory or a file name, or a list of at least one.")
+        raise InputError("Pass an mdtraj trajectory or a file name, or a list of at least one.")
     return sources, single
 
 
@@ -97,9 +106,10 @@ def read_frames(
             if len(found) == len(wanted):
                 return found
     missing = min(set(wanted) - set(found))
-    raise ValueError(
+    raise InputError(
         f"{name} has no frame {missing} with positions. If it has changed since it was read, run "
-        "again."
+        "again.",
+        file=name if is_path(source) else None,
     )
 
 
@@ -111,61 +121,66 @@ def _chunks(
     source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
 ) -> Generator[Coordinates, None, None]:
     """Up to `size` frames at a time, with the atoms in the order of `topology`."""
-    request = Request(os.fspath(source) if is_path(source) else "", topology, size, log, wanted)
+    request = FrameRequest(
+        os.fspath(source) if is_path(source) else "", topology, size, log, wanted
+    )
     order, is_first = None, True
+    log.file = log.name if is_path(source) else None
     try:
         for frames in _file_chunks(request) if is_path(source) else [Coordinates.of(source)]:
             request.require_atoms(frames.xyz.shape[1])
             if is_first:
-                order, is_first = atom_order(frames.topology, topology, log.name), False
+                order, is_first = atom_order(frames.topology, topology), False
             for start in range(0, len(frames), size):
                 part = frames[start : start + size]
                 yield part if order is None else replace(part, xyz=part.xyz[:, order])
-    except Refusal as refusal:
-        raise ValueError(f"{log.name} {refusal}") from None
+    except MDFileError as fault:
+        raise InputError(f"{log.name} {fault}", file=log.file) from None
 
 
-def _file_chunks(request: Request) -> Iterator[Coordinates]:
+def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
     name, n_frames = request.log.name, 0
     require_file(request.path, name)
     try:
         suffix = _format(request.path)
-        by_name = READERS[suffix] in (other.read_in_chunks, other.read_whole)
+        by_name = READERS[suffix] in (binary_formats.read_in_chunks, text_formats.read_whole)
         with plain_file(request.path, suffix if by_name else None) as path:
             for frames in READERS[suffix](replace(request, path=path)):
                 n_frames += len(frames)
                 yield frames
-    except (MemoryError, Refusal):
+    except (MemoryError, MDFileError):
         raise
     except ImportError as error:
-        raise Refusal(
+        raise MDFileError(
             "needs another package to be read: 'tables' for HDF5, 'netCDF4' for newer NetCDF, or "
             "'gsd' for GSD. Install it."
         ) from error
     except Exception as error:
+        # mdtraj has no exception class of its own for a wrong number of atoms.
         if any(sign in str(error) for sign in ("xyz must be shape", "n_atoms", "the same atoms")):
-            raise Refusal(
+            raise MDFileError(
                 f"does not match the topology, which has {request.topology.n_atoms} atoms. Use a "
                 "topology with exactly the atoms that were saved."
             ) from error
-        raise ValueError(
+        raise InputError(
             f"Cannot read {name}: {reason(error)} It may be truncated, or not of the format that "
-            "its name says. Copy it again, or leave it out."
+            "its name says. Copy it again, or leave it out.",
+            file=name,
         ) from error
     if n_frames == 0 and request.wanted is None:
-        raise Refusal(_EMPTY)
+        raise MDFileError(_EMPTY)
 
 
 def _format(path: str) -> str:
-    """By the file's first bytes where they tell, as Amber writes NetCDF under any name."""
+    """The format's usual ending. The first bytes come before the name, as Amber's is unreliable."""
     head, suffix = first_bytes(path), ending(path)
     if not head and os.path.isfile(path):
-        raise Refusal(_EMPTY)
+        raise MDFileError(_EMPTY)
     suffix = next((s for magic, s in _SIGNATURES.items() if head.startswith(magic)), suffix)
     if suffix == ".crd" and head.startswith(b"*"):
         suffix = ".crd of CHARMM"
     if suffix not in READERS:
-        raise Refusal(
+        raise MDFileError(
             f"has an unknown format ({suffix or 'no ending'}). Convert it to XTC, DCD or NetCDF, "
             "with 'gmx trjconv -f FILE -o run.xtc', cpptraj, VMD or MDAnalysis. If it is a PDB, "
             "GRO, XYZ or Amber text file, give it the usual ending."

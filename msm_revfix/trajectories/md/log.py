@@ -1,4 +1,4 @@
-"""What a pass over one file noticed, and what to tell the user about all the files together."""
+"""What was noticed while reading each file, and the warnings about all files together."""
 
 import math
 from collections import defaultdict
@@ -7,6 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import (
+    InputWarning,
+    as_template,
+    option,
+)
 
 _MOST_NAMED = 3
 _SAME_SPACING = 0.01
@@ -19,8 +26,8 @@ _GAP = (
     "or thin it to one spacing."
 )
 
-
-Jump = tuple[int, str]  # a frame, and its stamp beside the one before
+Remarks = dict[str, list[str]]  # each text, and the files that it is about
+Jump = tuple[int, str]  # a frame, and text that compares its time with the previous one
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class FileLog:
     stride: int = 1
     kept: np.ndarray | None = None  # the frames with positions, unless all have them
     clock: Clock | None = None
+    file: str | None = None  # the name again, unless the trajectory is in memory
     notes: dict[str, str] = field(default_factory=dict)  # each text, and this file's detail
     warnings: dict[str, str] = field(default_factory=dict)
     shared_notes: list[str] = field(default_factory=list)  # about no file in particular
@@ -68,7 +76,7 @@ class FileLog:
 
 
 def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bool) -> Clock | None:
-    """None if the stamps stand still, or are too coarse to tell one frame from the next."""
+    """None if the time stamps never advance, or are too coarse to tell one frame from the next."""
     if not (np.abs(stamps) < 1e30).all() or not ((steps := np.diff(stamps)) > 0).any():
         return None
     typical = np.quantile(steps[steps > 0], 0.5, method="lower")
@@ -90,24 +98,40 @@ def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bo
 def review(
     logs: Iterable[FileLog], frame_time_ps: float | None = None
 ) -> tuple[list[str], list[str]]:
-    """The notes and the warnings, each once. `frame_time_ps` is the user's, before any stride."""
+    """The texts of `notes_and_warnings`."""
+    notes, warnings = notes_and_warnings(logs, frame_time_ps)
+    return list(map(str, notes)), list(map(str, warnings))
+
+
+def notes_and_warnings(
+    logs: Iterable[FileLog], frame_time_ps: float | None = None
+) -> tuple[list[InputWarning], list[InputWarning]]:
+    """Each text once, with its files. `frame_time_ps` is the user's, before any stride."""
     logs = list(logs)
     clocks = {log.name: log.clock for log in logs if log.clock is not None}
-    notes = [text for log in logs for text in log.shared_notes]
-    notes += _grouped((log.name, log.notes) for log in logs)
-    warnings = [text for log in logs for text in log.shared_warnings]
-    warnings += _grouped((log.name, log.warnings) for log in logs)
-    warnings += _spacing_warnings(clocks, frame_time_ps)
-    warnings += _grouped((name, _jumps(clock)) for name, clock in clocks.items())
-    return list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+    notes: Remarks = {text: [] for log in logs for text in log.shared_notes}
+    notes |= _grouped((log.name, log.notes) for log in logs)
+    warnings: Remarks = {text: [] for log in logs for text in log.shared_warnings}
+    warnings |= _grouped((log.name, log.warnings) for log in logs)
+    warnings |= {text: list(clocks) for text in _spacing_warnings(clocks, frame_time_ps)}
+    warnings |= _grouped((name, _jumps(clock)) for name, clock in clocks.items())
+    return _with_files(notes), _with_files(warnings)
 
 
-def _grouped(remarks: Iterable[tuple[str, dict[str, str]]]) -> list[str]:
-    files: dict[str, list[str]] = defaultdict(list)
-    for name, texts in remarks:
+def _with_files(remarks: Remarks) -> list[InputWarning]:
+    return [InputWarning(as_template(text), files=tuple(files)) for text, files in remarks.items()]
+
+
+def _grouped(by_file: Iterable[tuple[str, dict[str, str]]]) -> Remarks:
+    """One remark for all the files that have the same text, each with its own detail."""
+    files: dict[str, dict[str, str]] = defaultdict(dict)
+    for name, texts in by_file:
         for text, detail in texts.items():
-            files[text].append(f"{name} ({detail})" if detail else name)
-    return [f"{_listed(names)}: {text}" for text, names in files.items()]
+            files[text][name] = f"{name} ({detail})" if detail else name
+    return {
+        f"{listed(list(names.values()), _MOST_NAMED)}: {text}": list(names)
+        for text, names in files.items()
+    }
 
 
 def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> list[str]:
@@ -118,7 +142,7 @@ def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> lis
     groups: dict[float, list[str]] = defaultdict(list)
     for name, spacing in timed.items():
         groups[next((s for s in groups if _same(s, spacing)), spacing)].append(name)
-    spacings = [f"{spacing:.4g} ps in {_listed(names)}" for spacing, names in groups.items()]
+    spacings = [f"{ps:.4g} ps in {listed(names, _MOST_NAMED)}" for ps, names in groups.items()]
     if len(groups) > 1:
         return [
             f"The spacing of the frames differs: {'; '.join(spacings[:5])}. One lag in frames then "
@@ -128,7 +152,8 @@ def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> lis
         return []
     return [
         f"The frame time is given as {frame_time:.4g} ps, but the time stamps say {spacings[0]}. "
-        "All times are scaled by the value given. Check --frame-time, which is before any stride."
+        f"All times are scaled by the value given. Check {option('frame_time')}, which is before "
+        "any stride."
     ]
 
 
@@ -139,9 +164,3 @@ def _jumps(clock: Clock) -> dict[str, str]:
 
 def _same(first: float, second: float) -> bool:
     return math.isclose(first, second, rel_tol=_SAME_SPACING)
-
-
-def _listed(names: list[str]) -> str:
-    names = list(dict.fromkeys(names))
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -13,16 +13,17 @@ _PROBES, _ALL_PROBES = 64, 2000  # atoms that stand for a molecule, and for all 
 
 
 class Placement:
-    """Moves atoms by lattice vectors only, so a molecule that is whole keeps its coordinates.
+    """Makes molecules whole. Atoms move by lattice vectors, so a whole molecule does not move.
 
     With `together`, each molecule goes to the image in which it comes closest to the large
-    molecules already placed. Centres would not do: those of a long dimer are over half a box apart.
+    molecules already placed. Closeness is that of the atoms, because the centres of a long dimer
+    can be over half a box apart.
     """
 
     def __init__(self, molecules: Molecules, atoms: np.ndarray, *, together: bool = False) -> None:
         self._molecules = molecules
         self._together = together and len(np.unique(molecules.molecule[atoms])) > 1
-        groups, self._n_large = _probes(molecules, atoms) if self._together else ([], 0)
+        groups, self._n_large = _probe_atoms(molecules, atoms) if self._together else ([], 0)
         self._tree = _with_ancestors(molecules, np.concatenate([atoms, *groups]))
         row = np.zeros(len(molecules.parent), np.int64)
         row[self._tree] = np.arange(len(self._tree))
@@ -40,7 +41,7 @@ class Placement:
         xyz = np.ascontiguousarray(frames.xyz.take(self._tree, axis=1), np.float32)
         if not np.isfinite(xyz).all():
             for number, positions in zip(frames.numbers, xyz, strict=True):
-                require_finite(positions.reshape(1, -1), log.name, int(number))
+                require_finite(positions.reshape(1, -1), log.name, int(number), log.file)
         cells = self._molecules.cells(frames, log)
         broken = _make_whole(xyz, cells, self._parents, self._longest)
         if broken >= 0:
@@ -65,7 +66,7 @@ def _with_ancestors(molecules: Molecules, atoms: np.ndarray) -> np.ndarray:
     return molecules.depth_order[needed[molecules.depth_order]]
 
 
-def _probes(molecules: Molecules, atoms: np.ndarray) -> tuple[list[np.ndarray], int]:
+def _probe_atoms(molecules: Molecules, atoms: np.ndarray) -> tuple[list[np.ndarray], int]:
     """Some atoms of each molecule to place, the large molecules first, and how many are large.
 
     A large molecule is placed even if none of its atoms is wanted, as it may join two that are.

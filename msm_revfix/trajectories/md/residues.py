@@ -1,4 +1,4 @@
-"""What a residue is, told from its atoms, and names that tell residues apart."""
+"""What a residue is, judged by its atoms, and names that tell residues apart."""
 
 import re
 from collections import Counter
@@ -38,7 +38,7 @@ def element_of(atom: Any) -> Any:
 
 
 def is_heavy(atom: Any) -> bool:
-    """Neither hydrogen nor a virtual site. Told by its mass, a heavy hydrogen passes for helium."""
+    """Not hydrogen, a virtual site, or helium, which mdtraj guesses for a heavy hydrogen."""
     return element_of(atom).atomic_number > 2
 
 
@@ -69,7 +69,7 @@ def solvent_residues(topology: Any, amino: np.ndarray, linked: np.ndarray) -> np
         )
 
     solvent = np.array([is_solvent(residue) for residue in residues])
-    if solvent.all():  # then what is not water is the subject
+    if solvent.all():  # then whatever is not water is the solute
         solvent = np.array([residue.is_water for residue in residues])
     return solvent & ~solvent.all()
 

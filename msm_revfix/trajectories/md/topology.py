@@ -1,7 +1,8 @@
-"""Reading a topology, and selecting its atoms."""
+"""Reading a topology, selecting its atoms, and matching them to those of a trajectory."""
 
 import os
 import re
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,7 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.plain import (
+from msm_revfix.runtime.messages import (
+    InputError,
+    option,
+)
+from msm_revfix.trajectories.md.opening import (
+    MDFileError,
     ending,
     first_bytes,
     library_warnings_ignored,
@@ -17,17 +23,22 @@ from msm_revfix.trajectories.md.plain import (
     reason,
     require_file,
 )
+from msm_revfix.trajectories.md.residues import is_heavy
 
 _KNOWN = ".pdb .gro .psf .prmtop .cif .mmcif .pdbx .mol2 .h5 .lh5 .arc .hoomdxml .gsd".split()  # noqa: SIM905
 _ALIASES = {".ent": ".pdb", ".parm7": ".prmtop", ".prm7": ".prmtop", ".hdf5": ".h5"}
-_ADVICE = "Give a PDB, GRO, PSF or PRMTOP file as top."
+_USUAL_FORMATS = "Give a PDB, GRO, PSF or PRMTOP file as {top}."
 _FROM_GROMACS = (
-    "Make a usable topology with 'gmx editconf -f {tpr} -o top.pdb', and give that as top. If the "
-    "trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 -o "
-    "top.pdb' and choose that group."
+    "Make a usable topology with 'gmx editconf -f {tpr} -o top.pdb', and give that as {top}. If "
+    "the trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 "
+    "-o top.pdb' and choose that group."
 )
 _PSF_INSERTION_CODE = re.compile(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )")
 _AMBER_BOX = re.compile(rb"%FLAG BOX_DIMENSIONS\s+(?:%.*\s+)+(\S+)")
+_RESIDUE_KEYS: tuple[Callable[[Any], tuple], ...] = (
+    lambda residue: (residue.chain.chain_id, residue.resSeq, residue.name),
+    lambda residue: (residue.resSeq, residue.name),
+)
 
 
 def is_path(value: Any) -> bool:
@@ -35,12 +46,16 @@ def is_path(value: Any) -> bool:
 
 
 def load_topology(given: Any) -> Any:
-    """A file, an mdtraj trajectory or an mdtraj topology, as the last."""
+    """The mdtraj topology of a file or an mdtraj trajectory. A topology is returned as it is."""
     import mdtraj
 
-    topology = _parted(_read(given)) if is_path(given) else getattr(given, "topology", given)
+    topology = (
+        _split_merged_residues(_read(given))
+        if is_path(given)
+        else getattr(given, "topology", given)
+    )
     if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:
-        raise ValueError(f"Found no atoms in {given}. {_ADVICE}")
+        raise _topology_error(f"Found no atoms in {given}.", given)
     return topology
 
 
@@ -48,12 +63,12 @@ def select_atoms(topology: Any, text: str, origin: str) -> np.ndarray:
     try:
         atoms = topology.select(text)
     except Exception:  # the selection is parsed and then run, and either step can fail
-        raise ValueError(
+        raise InputError(
             f"Cannot understand the selection {text!r}. Use mdtraj's language, such as "
             "'protein and name CA'."
         ) from None
     if len(atoms) == 0:
-        raise ValueError(
+        raise InputError(
             f"The selection {text!r} matches no atom of {origin}. Check its atom and residue names."
         )
     return atoms
@@ -69,7 +84,7 @@ def _read(path: Any) -> Any:
 
     require_file(path, path)
     if os.path.getsize(path) == 0:
-        raise ValueError(f"Found no atoms in {path}: it is empty. {_ADVICE}")
+        raise _topology_error(f"Found no atoms in {path}: it is empty.", path)
     try:
         if (suffix := _format(path)) in _KNOWN:
             with plain_file(path, suffix) as plain, library_warnings_ignored():
@@ -83,10 +98,9 @@ def _read(path: Any) -> Any:
                     topology._amber_box_angle = float(box[1])
                 return topology
     except Exception as error:  # each of mdtraj's parsers fails in its own way
-        raise ValueError(
-            f"Cannot read a topology from {path}: {reason(error)} {_ADVICE}"
-        ) from error
-    raise ValueError(f"Cannot read a topology from {path}: {_unusable(path, suffix)}")
+        cause = f"Cannot read a topology from {path}: {reason(error)}"
+        raise _topology_error(cause, path) from error
+    raise _unusable_format(path, suffix)
 
 
 def _read_psf(path: str) -> Any:
@@ -101,8 +115,8 @@ def _read_psf(path: str) -> Any:
         return load_psf(str(copy))
 
 
-def _parted(topology: Any) -> Any:
-    """With its own residue for each amino acid.
+def _split_merged_residues(topology: Any) -> Any:
+    """The topology with a residue of its own for each amino acid.
 
     A GRO file has no insertion codes, so SER82 and SER82A come as one residue with two backbones.
     """
@@ -111,17 +125,17 @@ def _parted(topology: Any) -> Any:
     starts = {index for residue in topology.residues for index in _later_starts(residue)}
     if not starts:
         return topology
-    parted, copies = Topology(), {}
+    split, copies = Topology(), {}
     for source in topology.chains:
-        chain = parted.add_chain(source.chain_id)
+        chain = split.add_chain(source.chain_id)
         for old in source.residues:
             for k, atom in enumerate(old.atoms):
                 if k == 0 or atom.index in starts:
-                    residue = parted.add_residue(old.name, chain, old.resSeq, old.segment_id)
-                copies[atom.index] = parted.add_atom(atom.name, atom.element, residue, atom.serial)
+                    residue = split.add_residue(old.name, chain, old.resSeq, old.segment_id)
+                copies[atom.index] = split.add_atom(atom.name, atom.element, residue, atom.serial)
     for first, second in topology.bonds:
-        parted.add_bond(copies[first.index], copies[second.index])
-    return parted
+        split.add_bond(copies[first.index], copies[second.index])
+    return split
 
 
 def _later_starts(residue: Any) -> list[int]:
@@ -146,15 +160,83 @@ def _format(path: Any) -> str:
     return _ALIASES.get(suffix, suffix)
 
 
-def _unusable(path: Any, suffix: str) -> str:
+def _unusable_format(path: Any, suffix: str) -> InputError:
+    start = f"Cannot read a topology from {path}:"
     if suffix == ".tpr":
-        return "mdtraj cannot read GROMACS's run input. " + _FROM_GROMACS.format(tpr=path)
-    if suffix in (".top", ".itp"):
-        return (
-            "it is not Amber's current format, and mdtraj cannot read a GROMACS topology. "
-            + _FROM_GROMACS.format(tpr="topol.tpr")
-        )
-    return (
-        f"the format {suffix or 'without an ending'} is unknown, or holds none. {_ADVICE} VMD, "
-        "ParmEd or MDAnalysis can convert it."
+        cause, tpr = "mdtraj cannot read GROMACS's run input.", path
+    elif suffix in (".top", ".itp"):
+        cause = "it is not Amber's current format, and mdtraj cannot read a GROMACS topology."
+        tpr = "topol.tpr"
+    else:
+        cause = f"the format {suffix or 'without an ending'} is unknown, or holds none."
+        fix = _USUAL_FORMATS + " VMD, ParmEd or MDAnalysis can convert it."
+        return _topology_error(f"{start} {cause}", path, fix)
+    return _topology_error(f"{start} {cause}", path, _FROM_GROMACS, tpr)
+
+
+def _topology_error(cause: str, given: Any, fix: str = _USUAL_FORMATS, tpr: Any = "") -> InputError:
+    message = f"{cause} {fix.format(top=option('top'), tpr=tpr)}"
+    file = os.fspath(given) if is_path(given) else None
+    return InputError(message, argument="top", value=given, file=file)
+
+
+def atom_order(own: Any, topology: Any) -> np.ndarray | None:
+    """For each atom of `topology`, its index in `own`; None if they are in the same order."""
+    if own is None or own is topology:
+        return None
+    if own.n_residues != topology.n_residues:
+        if [atom.name for atom in own.atoms] == [atom.name for atom in topology.atoms]:
+            return None
+        raise _mismatch(f"it has {own.n_residues} residues, not {topology.n_residues}")
+    order = np.empty(topology.n_atoms, np.int64)
+    for wanted, found in zip(topology.residues, _residues_in_order(own, topology), strict=True):
+        atoms = _matched_atoms(found, wanted)
+        if atoms is None:
+            raise _mismatch(f"its residue {found} does not have the atoms of {wanted}")
+        order[[atom.index for atom in wanted.atoms]] = [atom.index for atom in atoms]
+    return None if np.array_equal(order, np.arange(len(order))) else order
+
+
+def _residues_in_order(own: Any, topology: Any) -> list[Any]:
+    """By chain, number and name where these tell all residues apart, and else as they come."""
+    for key in _RESIDUE_KEYS:
+        found = {key(residue): residue for residue in own.residues}
+        wanted = [key(residue) for residue in topology.residues]
+        if len(found) == len(wanted) and found.keys() == set(wanted):
+            return [found[k] for k in wanted]
+    return list(own.residues)
+
+
+def _matched_atoms(found: Any, wanted: Any) -> list[Any] | None:
+    """The atoms of the residue `found` in the order of those of `wanted`."""
+    atoms, targets = list(found.atoms), list(wanted.atoms)
+    if len(atoms) != len(targets) or _are_different_amino_acids(found, wanted):
+        return None
+    if len(atoms) == 1 or [atom.name for atom in atoms] == [atom.name for atom in targets]:
+        return atoms
+    by_name = {atom.name: atom for atom in atoms}
+    names = {target.name for target in targets}
+    if len(by_name) == len(atoms) and by_name.keys() == names:
+        return [by_name[target.name] for target in targets]
+    # Force fields name some atoms in their own ways, and number hydrogens from 1 or from 2. The
+    # order is then trusted, unless a heavy atom's name or element contradicts it.
+    for atom, target in zip(atoms, targets, strict=True):
+        if atom.name != target.name and (is_heavy(atom) or is_heavy(target)):
+            elsewhere = atom.name in names or target.name in by_name
+            if elsewhere or atom.name[:1] != target.name[:1]:
+                return None
+    return atoms
+
+
+def _are_different_amino_acids(first: Any, second: Any) -> bool:
+    if first.name == second.name or not (first.is_protein and second.is_protein):
+        return False
+    codes = {first.code, second.code}
+    return len(codes) == 2 and not codes & {None, "X"}
+
+
+def _mismatch(cause: str) -> MDFileError:
+    return MDFileError(
+        f"does not match the topology: {cause}. Use trajectories of one system, with the same "
+        "names for its atoms."
     )

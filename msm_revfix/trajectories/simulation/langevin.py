@@ -10,8 +10,11 @@ from numba import njit
 from numba.core.errors import NumbaError
 from numba.extending import is_jitted, register_jitable
 
+from msm_revfix.chains.checks import whole_number
 from msm_revfix.runtime.compiled import compiled
-from msm_revfix.trajectories.ragged import at_least
+from msm_revfix.runtime.messages import (
+    InputError,
+)
 from msm_revfix.trajectories.simulation.butane import butane_gradient
 
 _NOISE = 1 << 16  # steps drawn at a time; also how often Ctrl-C is seen
@@ -29,7 +32,7 @@ def simulate_langevin(
     stride: int = 1,
     random_state: Any = None,
 ) -> np.ndarray:
-    """The position after every `stride` steps: `n_steps // stride` rows, a column a dimension.
+    """Simulate overdamped Langevin dynamics, `dX = -grad U(X) dt + sigma dW`, by Euler-Maruyama.
 
     The stationary density is proportional to `exp(-2 U / sigma**2)`.
 
@@ -40,13 +43,20 @@ def simulate_langevin(
         n_steps: the steps to take.
         dt: the time step.
         sigma: the strength of the noise.
-        period: wrap into `[0, period)`: a number, or one a dimension with None for no wrapping.
+        period: wrap into `[0, period)`: one number, or one for each dimension (None for none).
         stride: the steps between frames.
         random_state: a seed or a NumPy generator.
+
+    Returns:
+        The position after every `stride` steps, as an (`n_steps // stride`, dimensions) array.
+
+    Example:
+        >>> mr.simulate_langevin(mr.butane_gradient, np.pi, 1000, stride=10, random_state=0).shape
+        (100, 1)
     """
-    run = _Run(gradient, x0, n_steps, dt, sigma, period, stride, random_state)
+    run = _Integrator(gradient, x0, n_steps, dt, sigma, period, stride, random_state)
     if run.n_frames * np.size(x0) > _MAX_VALUES:
-        raise ValueError(
+        raise InputError(
             f"{run.n_frames:,} frames would take more than 8 GB. Use a larger stride, or "
             "langevin_chunks."
         )
@@ -68,11 +78,32 @@ def langevin_chunks(
 ) -> Iterator[np.ndarray]:
     """The frames of `simulate_langevin`, `chunk_size` new ones at a time.
 
-    Each chunk starts with the `overlap` frames before it. Set that to the lag, and the sliding
-    counts of the chunks add up to those of the whole run.
+    Args:
+        gradient: `grad U`, as for `simulate_langevin`.
+        x0: the start, which is not part of the result.
+        n_steps: the steps to take.
+        dt: the time step.
+        sigma: the strength of the noise.
+        period: wrap into `[0, period)`, as for `simulate_langevin`.
+        stride: the steps between frames.
+        chunk_size: the number of new frames in a chunk.
+        overlap: each chunk starts with this many frames from before it. Set it to the lag, and
+            the sliding counts of the chunks add up to those of the whole run.
+        random_state: a seed or a NumPy generator.
+
+    Returns:
+        An iterator over (frames, dimensions) arrays.
+
+    Example:
+        >>> chunks = mr.langevin_chunks(mr.butane_gradient, np.pi, 250, chunk_size=100, overlap=5)
+        >>> [len(chunk) for chunk in chunks]
+        [100, 105, 55]
     """
-    chunk_size, overlap = at_least(chunk_size, "chunk_size"), at_least(overlap, "overlap", 0)
-    run = _Run(gradient, x0, n_steps, dt, sigma, period, stride, random_state)
+    chunk_size, overlap = (
+        whole_number(chunk_size, "chunk_size"),
+        whole_number(overlap, "overlap", 0),
+    )
+    run = _Integrator(gradient, x0, n_steps, dt, sigma, period, stride, random_state)
 
     def chunks() -> Iterator[np.ndarray]:
         tail = np.empty((0, np.size(x0)))
@@ -84,7 +115,7 @@ def langevin_chunks(
     return chunks()
 
 
-class _Run:
+class _Integrator:
     """One trajectory in progress. How it is cut into chunks does not change it."""
 
     def __init__(
@@ -98,14 +129,14 @@ class _Run:
         stride: int,
         random_state: Any,
     ) -> None:
-        self._stride = at_least(stride, "stride")
-        self.n_frames = at_least(n_steps, "n_steps", self._stride) // self._stride
+        self._stride = whole_number(stride, "stride")
+        self.n_frames = whole_number(n_steps, "n_steps", self._stride) // self._stride
         if not (0 < dt < np.inf and 0 <= sigma < np.inf):
-            raise ValueError(f"dt must be positive and sigma not negative, got {dt} and {sigma}.")
-        self._dt, self._kick = float(dt), sigma * np.sqrt(dt)
+            raise InputError(f"dt must be positive and sigma not negative, got {dt} and {sigma}.")
+        self._dt, self._noise_scale = float(dt), sigma * np.sqrt(dt)
         self._x = np.array(x0, dtype=float, ndmin=1)
         if self._x.ndim != 1 or not self._x.size or not np.isfinite(self._x).all():
-            raise ValueError(f"x0 must be a finite number or vector, got {x0!r}.")
+            raise InputError(f"x0 must be a finite number or vector, got {x0!r}.")
         self._period = _periods(period, len(self._x))
         self._rng = np.random.default_rng(random_state)
         self._kernel = _kernel_for(gradient, self._x, scalar=np.ndim(x0) == 0)
@@ -114,11 +145,11 @@ class _Run:
         frames, stride = np.empty((n_frames, len(self._x))), self._stride
         for step in range(0, n_frames * stride, _NOISE):
             noise = self._rng.standard_normal((min(_NOISE, n_frames * stride - step), len(self._x)))
-            noise *= self._kick
+            noise *= self._noise_scale
             wait, rest = stride - step % stride, frames[step // stride :]
             self._kernel(self._x, noise, self._dt, self._period, stride, wait, rest)
             if not np.isfinite(self._x).all():
-                raise ValueError("The position is no longer finite. Use a smaller dt.")
+                raise InputError("The position is no longer finite. Use a smaller dt.")
         return frames
 
 
@@ -126,7 +157,7 @@ def _periods(period: Any, n_dimensions: int) -> np.ndarray:
     each = [period] * n_dimensions if np.ndim(period) == 0 else period
     periods = np.array([np.inf if value is None else value for value in each], dtype=float)
     if periods.shape != (n_dimensions,) or not np.all(periods > 0):
-        raise ValueError(f"period must be positive: one number, or {n_dimensions}; got {period!r}.")
+        raise InputError(f"period must be positive: one number, or {n_dimensions}; got {period!r}.")
     return periods
 
 
@@ -136,7 +167,7 @@ def _kernel_for(gradient: Callable, x: np.ndarray, *, scalar: bool) -> Callable:
     argument = float(x[0]) if scalar else x.copy()
     shape = np.shape(gradient(argument))
     if shape != np.shape(argument):
-        raise ValueError(f"gradient returns shape {shape} for x0 of shape {np.shape(argument)}.")
+        raise InputError(f"gradient returns shape {shape} for x0 of shape {np.shape(argument)}.")
     try:
         jitted = gradient if is_jitted(gradient) else njit(gradient)
         jitted(argument)

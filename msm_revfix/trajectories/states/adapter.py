@@ -8,6 +8,9 @@ from sklearn.base import clone, is_clusterer
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import get_tags
 
+from msm_revfix.runtime.messages import (
+    InputError,
+)
 from msm_revfix.trajectories.ragged import RaggedTransformer
 
 
@@ -16,17 +19,33 @@ class FramewiseAdapter(RaggedTransformer):
 
     A transformer gives dense features; a clusterer or a mixture model gives labels. With an
     estimator that cannot take new frames, such as DBSCAN or TSNE, a frame gets the result of the
-    nearest fitted frame. A clusterer's noise label, -1, is the label of unassigned frames. A
-    supervised transformer needs `y`, in the layout of `X`.
+    nearest fitted frame. A clusterer's noise label, -1, is the label of unassigned frames.
+
+    Args:
+        estimator: a scikit-learn transformer, clusterer, mixture model or pipeline.
 
     Attributes:
         estimator_: the fitted copy of `estimator`.
+
+    Example:
+        >>> from sklearn.decomposition import PCA
+        >>> [run.shape for run in mr.FramewiseAdapter(PCA(1)).fit_transform([np.eye(3), np.eye(3)])]
+        [(3, 1), (3, 1)]
     """
 
     def __init__(self, estimator: Any) -> None:
         self.estimator = estimator
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit a copy of the estimator on the frames of all trajectories.
+
+        Args:
+            X: a (frames, features) array, or a list with one for each trajectory.
+            y: the targets of a supervised estimator, with one array for each trajectory.
+
+        Returns:
+            This transformer.
+        """
         arrays, estimator = self._to_fit(X), clone(self.estimator)
         frames = np.concatenate(arrays)
         self._example, self._neighbours = frames[:1].copy(), None
@@ -42,7 +61,14 @@ class FramewiseAdapter(RaggedTransformer):
         return self
 
     def transform(self, X: Any) -> Any:
-        """The features or the label of each frame."""
+        """Apply the fitted estimator to each frame.
+
+        Args:
+            X: a (frames, features) array, or a list of them.
+
+        Returns:
+            An array of features or labels, or a list of such arrays if `X` is a list.
+        """
         return self._each(X, self._apply)
 
     @property
@@ -57,7 +83,7 @@ class FramewiseAdapter(RaggedTransformer):
     def _apply(self, frames: np.ndarray) -> np.ndarray:
         if self._neighbours is not None:
             return self._fitted[self._neighbours.kneighbors(frames, return_distance=False)[:, 0]]
-        # A copy, as some transformers work in place; of the fitted precision, as k-means insists.
+        # Copied, as some transformers work in place. k-means needs the dtype that it was fitted on.
         frames = frames.astype(
             self._example.dtype if self._example.dtype.kind == "f" else frames.dtype
         )
@@ -74,7 +100,7 @@ def _results_of_fit(estimator: Any, given: tuple) -> np.ndarray:
         return np.maximum(estimator.fit_predict(*given), -1)
     if hasattr(estimator, "fit_transform"):
         return _dense(estimator.fit_transform(*given))
-    raise ValueError(
+    raise InputError(
         f"{type(estimator).__name__} gives neither features nor labels. Use an estimator that has "
         "transform, predict, fit_transform or fit_predict."
     )

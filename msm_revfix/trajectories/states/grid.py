@@ -5,7 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from msm_revfix.trajectories.ragged import RaggedTransformer, at_least
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.runtime.messages import (
+    InputError,
+)
+from msm_revfix.trajectories.ragged import RaggedTransformer
 
 _MAX_CELLS = 10_000_000
 
@@ -14,7 +18,7 @@ class GridStates(RaggedTransformer):
     """Features to the labels of grid cells, numbered with the last feature running fastest.
 
     Args:
-        n_bins: bins a feature: one number, or one for each feature.
+        n_bins: the number of bins along a feature: one number for all, or one for each feature.
         bounds: `(low, high)`, or one such pair for each feature. A frame outside gets label -1.
             By default the bounds are those of the fitted data, and the outer bins are open.
         periodic: whether a feature wraps around from `high` to `low`: one flag, or one for each
@@ -22,7 +26,11 @@ class GridStates(RaggedTransformer):
 
     Attributes:
         edges_: the bin edges of each feature.
-        cluster_centers_: the centre of each cell, one row a label.
+        cluster_centers_: the centre of each cell, with one row for each label.
+
+    Example:
+        >>> mr.GridStates(4, bounds=(0, 1)).fit_transform(np.array([0.1, 0.6, 1.5])).tolist()
+        [0, 2, -1]
     """
 
     def __init__(self, n_bins: Any = 30, *, bounds: Any = None, periodic: Any = False) -> None:
@@ -31,17 +39,26 @@ class GridStates(RaggedTransformer):
         self.periodic = periodic
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Lay out the grid.
+
+        Args:
+            X: a (frames, features) array, or a list with one for each trajectory.
+            y: ignored.
+
+        Returns:
+            This transformer.
+        """
         arrays = [array for array in self._to_fit(X) if len(array)]
-        bins = [at_least(n, "n_bins") for n in self._by_feature(self.n_bins, "n_bins").tolist()]
+        bins = [whole_number(n, "n_bins") for n in self._by_feature(self.n_bins, "n_bins").tolist()]
         if math.prod(bins) > _MAX_CELLS:
-            raise ValueError(
+            raise InputError(
                 f"The grid would have more than {_MAX_CELLS:,} cells. Use fewer bins or "
                 "features, or KMeansStates."
             )
         self._wraps = self._by_feature(self.periodic, "periodic").astype(bool)
         self._open = self.bounds is None
         if self._open and self._wraps.any():
-            raise ValueError("A periodic grid needs its bounds, such as bounds=(-pi, pi).")
+            raise InputError("A periodic grid needs its bounds, such as bounds=(-pi, pi).")
         if self._open:
             low = np.min([array.min(axis=0) for array in arrays], axis=0).astype(float)
             high = np.max([array.max(axis=0) for array in arrays], axis=0).astype(float)
@@ -49,7 +66,7 @@ class GridStates(RaggedTransformer):
         else:
             low, high = self._by_feature(self.bounds, "bounds", (2,)).astype(float).T
         if not np.all((low < high) & np.isfinite(high - low)):
-            raise ValueError(f"bounds must be finite, with low below high; got {self.bounds!r}.")
+            raise InputError(f"bounds must be finite, with low below high; got {self.bounds!r}.")
         self.edges_ = [np.linspace(a, b, n + 1) for a, b, n in zip(low, high, bins, strict=True)]
         return self
 
@@ -59,12 +76,19 @@ class GridStates(RaggedTransformer):
         return np.stack(np.meshgrid(*middles, indexing="ij"), axis=-1).reshape(-1, len(middles))
 
     def transform(self, X: Any) -> Any:
-        """The label of each frame's cell."""
+        """Assign each frame to its cell.
+
+        Args:
+            X: a (frames, features) array, or a list of them.
+
+        Returns:
+            An array of labels, or a list of such arrays if `X` is a list.
+        """
         return self._each(X, self._cells)
 
     def _by_feature(self, value: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
         if np.shape(value) not in (shape, (1, *shape), (self.n_features_in_, *shape)):
-            raise ValueError(
+            raise InputError(
                 f"Give {name} once, or once for each of the {self.n_features_in_} features; got "
                 f"{value!r}."
             )

@@ -1,4 +1,4 @@
-"""Features of which some are periodic, as points that Euclidean distances suit."""
+"""Periodic features as sines and cosines, so that Euclidean distances make sense."""
 
 from dataclasses import dataclass
 
@@ -16,8 +16,8 @@ class PeriodicEncoder:
 
     def names(self, columns: list[str]) -> list[str]:
         plain = [name for name, period in zip(columns, self.periods, strict=True) if not period]
-        turning = [name for name, period in zip(columns, self.periods, strict=True) if period]
-        return plain + [f"{function} {name}" for function in ("sin", "cos") for name in turning]
+        periodic = [name for name, period in zip(columns, self.periods, strict=True) if period]
+        return plain + [f"{function} {name}" for function in ("sin", "cos") for name in periodic]
 
     def encode(self, frames: np.ndarray) -> np.ndarray:
         turns = self.periods > 0
@@ -47,6 +47,6 @@ def full_turn(low: float, high: float) -> float | None:
 
 
 def fills_a_turn(low: float, high: float) -> bool:
-    """Whether the range is just that of an angle that crosses its seam."""
+    """Whether the range is just that of an angle that goes all the way round."""
     ranges = [(start * turn, (start + 1) * turn) for turn in _TURNS for start in (0, -0.5)]
     return any(max(abs(low - a), abs(high - b)) < 0.003 * (b - a) for a, b in ranges)

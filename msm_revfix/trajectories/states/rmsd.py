@@ -24,11 +24,18 @@ class RMSDStates(MDTransformer):
             whole, and those of a complex are put together.
         max_frames: the centres come from a sample of frames, as for `KMeansStates`.
         random_state: seeds the sample and the first centre.
-        top, stride, n_jobs: as for `DihedralFeatures`.
+        top: a topology or its file, for formats that hold none, such as DCD and XTC.
+        stride: use every `stride`-th frame.
+        n_jobs: the number of trajectories to work on at a time, through joblib.
 
     Attributes:
-        cluster_centers_: the coordinates of the selected atoms, one frame a label.
+        cluster_centers_: the coordinates of the selected atoms, with one frame for each label.
         atom_indices_: the selected atoms.
+
+    Example:
+        >>> states = mr.RMSDStates(3, top="examples/data/alanine.pdb", stride=100, random_state=0)
+        >>> np.unique(states.fit_transform("examples/data/alanine-1.xtc")).tolist()
+        [0, 1, 2]
     """
 
     def __init__(
@@ -51,13 +58,22 @@ class RMSDStates(MDTransformer):
         self.random_state = random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the centres from a sample of the frames.
+
+        Args:
+            X: an MD file or an mdtraj trajectory, or a list of them.
+            y: ignored.
+
+        Returns:
+            This transformer.
+        """
         sample = new_sample(self.n_states, self.max_frames, self.random_state)
         sources = source_list(X)[0]
         self._prepare_all(sources, run_tasks)
         logs = [FileLog() for _ in sources]
         for k, source in enumerate(sources):
             sample.add(k, self._feature_chunks(source, k, logs[k]))
-        self._told = self._tell(logs)
+        self._warned = self._warn(logs)
         return self._fit_frames(sample.frames)
 
     @property
@@ -66,7 +82,7 @@ class RMSDStates(MDTransformer):
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if len(atoms) < 3:
-            raise ValueError(f"RMSD needs three atoms or more of {self._origin}. Select more.")
+            raise self._error(f"RMSD needs three atoms or more of {self._origin}. Select more.")
         names = atom_names(self.topology_, atoms).values()
         self.feature_names_ = [f"{axis} {name}" for name in names for axis in "xyz"]
         self._place = Placement(self._molecules, atoms, together=True)

@@ -32,7 +32,7 @@ class FrameSample:
         self._limit, self._held = 1.0, 0
 
     def empty_copy(self) -> "FrameSample":
-        """A sample to be merged into this one, which skips the frames that have already lost."""
+        """A sample to merge into this one. It skips the frames whose keys are too large."""
         copy = FrameSample(self._size, self._seed, self._least)
         copy._limit = self._limit
         return copy

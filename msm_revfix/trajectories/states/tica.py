@@ -6,7 +6,11 @@ from typing import Any, Self
 import numpy as np
 from deeptime.numeric import eig_corr
 
-from msm_revfix.trajectories.ragged import RaggedTransformer, at_least
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.runtime.messages import (
+    InputError,
+)
+from msm_revfix.trajectories.ragged import RaggedTransformer, warn_if_periodic
 
 MAX_FEATURES = 3_000
 _CHUNK = 1 << 14
@@ -26,7 +30,7 @@ class LaggedMoments:
         tail: list[np.ndarray] = []
         for chunk in chunks:
             if chunk.shape[1] > MAX_FEATURES:
-                raise ValueError(
+                raise InputError(
                     f"TICA is limited to {MAX_FEATURES:,} features, and there are "
                     f"{chunk.shape[1]:,}. Select fewer atoms or columns, or use contacts."
                 )
@@ -66,8 +70,14 @@ class TICAFeatures(RaggedTransformer):
         kinetic_map: scale each component by its eigenvalue.
 
     Attributes:
-        eigenvalues_, components_: the autocorrelation and the direction of each component.
-        mean_: of the features.
+        eigenvalues_: the autocorrelation of each component at the lag.
+        components_: the direction of each component, as a row.
+        mean_: the mean of each feature.
+
+    Example:
+        >>> features = np.random.default_rng(0).normal(size=(500, 3)).cumsum(axis=0)
+        >>> mr.TICAFeatures(lagtime=5, dim=2).fit_transform(features).shape
+        (500, 2)
     """
 
     def __init__(self, lagtime: int = 1, dim: int | None = 2, *, kinetic_map: bool = True) -> None:
@@ -76,20 +86,37 @@ class TICAFeatures(RaggedTransformer):
         self.kinetic_map = kinetic_map
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        moments = LaggedMoments(at_least(self.lagtime, "lagtime"))
+        """Find the slowest components.
+
+        Args:
+            X: a (frames, features) array, or a list with one for each trajectory.
+            y: ignored.
+
+        Returns:
+            This transformer.
+        """
+        warn_if_periodic(X)
+        moments = LaggedMoments(whole_number(self.lagtime, "lagtime"))
         for array in self._to_fit(X):
             for _ in moments.watch(array[k : k + _CHUNK] for k in range(0, len(array), _CHUNK)):
                 pass
         return self._fit_moments(moments)
 
     def transform(self, X: Any) -> Any:
-        """The components of each frame."""
+        """Project each frame on the components.
+
+        Args:
+            X: a (frames, features) array, or a list of them.
+
+        Returns:
+            A (frames, components) array, or a list of such arrays if `X` is a list.
+        """
         return self._each(X, self._project)
 
     def _fit_moments(self, moments: LaggedMoments) -> Self:
-        dim = None if self.dim is None else at_least(self.dim, "dim")
+        dim = None if self.dim is None else whole_number(self.dim, "dim")
         if not moments.weight:
-            raise ValueError(
+            raise InputError(
                 f"No trajectory is longer than the TICA lag of {moments.lagtime} frames. Use a "
                 "shorter lag."
             )
@@ -97,7 +124,7 @@ class TICAFeatures(RaggedTransformer):
         spread = np.sqrt(np.diag(moments.instant) / moments.weight)
         varies = spread > 1e-12 * np.abs(moments.mean)
         if not varies.any():
-            raise ValueError("No feature ever changes, so TICA has nothing to find.")
+            raise InputError("No feature ever changes, so TICA has nothing to find.")
         scale = varies / np.where(varies, spread, 1)
         both = np.outer(scale, scale) / moments.weight
         values, vectors = eig_corr(

@@ -1,4 +1,4 @@
-"""A file as mdtraj's readers can take it, however it was compressed or saved."""
+"""What the readers of MD files share: the request, its errors, and a file that mdtraj can open."""
 
 import bz2
 import codecs
@@ -10,11 +10,16 @@ import shutil
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any
 
+from msm_revfix.trajectories.md.log import FileLog
+
+NM_PER_ANGSTROM = 0.1
 _COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
@@ -24,6 +29,60 @@ _MARKS = {
 _HEAD = 1 << 16
 _NO_BLANK_END = (".gro", ".xyz", ".mdcrd", ".crd", ".trj")  # mdtraj would expect another frame
 _WARNINGS_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class FrameRequest:
+    """The frames to read from one file. A reader that cannot seek ignores `wanted`."""
+
+    path: str
+    topology: Any
+    size: int  # the most frames to yield at a time
+    log: FileLog
+    wanted: Sequence[int] | None = None  # in ascending order
+
+    def spans(self, n_frames: int | None = None) -> Iterator[tuple[int, int]]:
+        """The first frame and the length of each piece to read."""
+        starts = count(0, self.size) if self.wanted is None else self.wanted
+        for start in starts:
+            if n_frames is not None and start >= n_frames:
+                return
+            yield start, self.size if self.wanted is None else 1
+
+    def require_atoms(self, n_atoms: int) -> None:
+        if n_atoms != self.topology.n_atoms:
+            raise MDFileError(
+                f"does not match the topology: it has {n_atoms} atoms, and the topology has "
+                f"{self.topology.n_atoms} atoms. Use a topology with exactly the atoms that "
+                "were saved."
+            )
+
+    def note_skipped(self, n_frames: int) -> None:
+        if n_frames:
+            self.log.note("frames without positions are skipped.", f"{n_frames} frames")
+
+
+class MDFileError(Exception):
+    """A fault in an MD file. It becomes an `InputError`, with the file's name put in front."""
+
+
+def truncated(n_frames: int | None = None) -> MDFileError:
+    where = "" if n_frames is None else f" after {n_frames} whole frames"
+    return MDFileError(
+        f"is truncated{where}. Copy it again, or save its whole frames as a new file with the "
+        "tools of the program that wrote it."
+    )
+
+
+def ends_within_a_number(path: str) -> bool:
+    """Whether text stops without a line end, in a number with fewer decimals than those before."""
+    with open(path, "rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 100, 0))
+        tail = file.read()
+    decimals = [len(word.partition(b".")[2]) for word in tail.split()[-3:]]
+    return (
+        not tail[-1:].isspace() and len(decimals) == 3 and decimals[0] == decimals[1] > decimals[2]
+    )
 
 
 def require_file(path: Any, name: Any) -> None:
@@ -84,7 +143,7 @@ def library_warnings_ignored() -> Iterator[None]:
 
 
 def reason(error: Exception) -> str:
-    """The first sentence of a library's complaint."""
+    """The first sentence of a library's error message."""
     text = " ".join(str(error).split()).split(". ")[0][:200] or type(error).__name__
     return text.rstrip(".") + "."
 

@@ -1,0 +1,300 @@
+"""Readers of XTC, TRR, DCD, NetCDF and the other formats that mdtraj reads in chunks."""
+
+import ctypes
+import mmap
+import os
+import struct
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import Any, BinaryIO
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from msm_revfix.trajectories.md.box import box_vectors
+from msm_revfix.trajectories.md.frames import Coordinates
+from msm_revfix.trajectories.md.opening import (
+    NM_PER_ANGSTROM,
+    FrameRequest,
+    MDFileError,
+    library_warnings_ignored,
+    truncated,
+)
+
+XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
+# After the magic number and a title: the bytes of the box, virial, pressure, positions, velocities
+# and forces, among four unused sizes; the atoms and the step.
+_TRR_HEADER = struct.Struct(">4s20x8x3i8x3i2i4x")
+_STDOUT_LOCK = threading.Lock()
+_LAST_VERSION_WITH_ANGLES = 24  # which is what all programs but CHARMM and cpptraj claim to be
+_NEVER_WRITTEN = 1e30  # NetCDF fills with 9.97e36, which may have been scaled
+_NETCDF_UNITS = {
+    "coordinates": NM_PER_ANGSTROM,
+    "cell_lengths": NM_PER_ANGSTROM,
+    "cell_angles": 1,
+    "time": 1,
+}
+
+
+def read_xtc(request: FrameRequest) -> Iterator[Coordinates]:
+    from mdtraj.formats import XTCTrajectoryFile
+
+    n_frames, last_step = 0, b""
+    with XTCTrajectoryFile(request.path) as file:
+        for start, size in request.spans(None if request.wanted is None else len(file)):
+            if request.wanted is not None:
+                file.seek(start)
+            xyz, times, steps, boxes = file.read(size)
+            if not len(xyz):
+                break
+            n_frames = start + len(xyz)
+            last_step = struct.pack(">2if", xyz.shape[1], steps[-1], times[-1])
+            yield Coordinates(np.arange(start, n_frames), xyz, boxes, times, steps)
+    if n_frames and request.wanted is None and not _xtc_ends_with(request, XTC_MAGIC + last_step):
+        raise truncated(n_frames)
+
+
+def _xtc_ends_with(request: FrameRequest, header: bytes) -> bool:
+    """Whether the frame with this header ends the file. mdtraj passes over some partial frames."""
+    n_atoms = request.topology.n_atoms
+    with open(request.path, "rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 16 * n_atoms - 200, 0))
+        tail = file.read()
+    if (start := tail.rfind(header)) < 0:
+        return False
+    if n_atoms <= 9:  # these are not compressed
+        return len(tail) - start == 56 + 12 * n_atoms
+    n_bytes = int.from_bytes(tail[start + 88 : start + 92], "big")
+    return len(tail) - start == 92 + n_bytes + -n_bytes % 4
+
+
+def read_trr(request: FrameRequest) -> Iterator[Coordinates]:
+    """mdtraj returns uninitialised memory for a frame that has only velocities or forces."""
+    with open(request.path, "rb") as file:
+        for (width, has_box, _), frames in groupby(_trr_frames(file, request), itemgetter(0)):
+            while batch := list(islice(frames, request.size)):
+                _, numbers, steps, data = zip(*batch, strict=True)
+                values = np.frombuffer(b"".join(data), f">f{width}").reshape(len(batch), -1)
+                xyz = values[:, -3 * request.topology.n_atoms :].astype(np.float32)
+                boxes = values[:, 2:11].astype(float).reshape(-1, 3, 3) if has_box else None
+                stamps = values[:, 0].astype(float), np.array(steps)
+                yield Coordinates(np.array(numbers), xyz.reshape(len(batch), -1, 3), boxes, *stamps)
+
+
+def _trr_frames(file: BinaryIO, request: FrameRequest) -> Iterator[tuple[Any, ...]]:
+    """For each frame with positions: its layout, number and step, and its bytes up to them."""
+    wanted = None if request.wanted is None else set(request.wanted)
+    length, end, number, n_skipped = os.fstat(file.fileno()).st_size, 0, 0, 0
+    while end < length:
+        file.seek(end)
+        if len(header := file.read(_TRR_HEADER.size)) < _TRR_HEADER.size:
+            raise truncated(number)
+        magic, box, virial, pressure, x, v, f, n_atoms, step = _TRR_HEADER.unpack(header)
+        width = box // 9 or (x or v or f) // max(3 * n_atoms, 1)
+        if magic != TRR_MAGIC or width not in (4, 8) or min(box, virial, pressure, x, v, f) < 0:
+            raise MDFileError(f"is damaged at frame {number}, or is no TRR file. Copy it again.")
+        before = 2 * width + box + virial + pressure  # the time and lambda come first
+        end += _TRR_HEADER.size + before + x + v + f
+        if end > length:
+            raise truncated(number)
+        if not x:
+            n_skipped += 1
+        elif wanted is None or number in wanted:
+            request.require_atoms(n_atoms)
+            yield (width, box, before), number, step, file.read(before + x)
+        number += 1
+    if number and n_skipped == number:
+        raise MDFileError("holds no positions, only velocities or forces. Use the run's XTC file.")
+    request.note_skipped(n_skipped)
+
+
+def read_dcd(request: FrameRequest) -> Iterator[Coordinates]:
+    """From CHARMM, NAMD, OpenMM or LAMMPS. The time step is too often wrong to be used."""
+    from mdtraj.formats import DCDTrajectoryFile
+
+    layout = _DCDLayout(request.path)
+    request.require_atoms(layout.n_atoms)
+    if layout.is_truncated:  # mdtraj would read on silently
+        raise truncated(layout.n_frames)
+    if layout.n_promised > layout.n_frames:
+        request.log.note(
+            "the DCD header promises more frames than the file holds, as when a run stops early "
+            "or a copy is truncated. The frames that it holds are whole, and are read.",
+            f"{layout.n_frames} of {layout.n_promised} frames",
+        )
+    if not layout.n_frames:
+        return
+    with _c_stdout_discarded():
+        file = DCDTrajectoryFile(request.path)
+    with file:
+        for start, size in request.spans(layout.n_frames):
+            if request.wanted is not None:
+                file.seek(start)
+            xyz, lengths, angles = file.read(size)
+            numbers = start + np.arange(len(xyz))
+            boxes = layout.shape_matrices(numbers)
+            boxes = box_vectors(lengths, angles) if boxes is None else boxes
+            xyz *= NM_PER_ANGSTROM
+            yield Coordinates(numbers, xyz, None if boxes is None else boxes * NM_PER_ANGSTROM)
+
+
+class _DCDLayout:
+    """Where the frames lie. The file is Fortran records, each between two copies of its size."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        with open(path, "rb") as file:
+            head, length = file.read(12), os.fstat(file.fileno()).st_size
+            self._mark = 4 if head[4:8] == b"CORD" else 8
+            self._order = "<" if head[:1] == b"T" else ">"  # the first record has 84 bytes
+            if head[self._mark : self._mark + 4] != b"CORD":
+                raise OSError("it does not begin as a DCD file does")
+            file.seek(0)
+
+            def record() -> np.ndarray:
+                size = int.from_bytes(file.read(self._mark), "little" if head[0] else "big")
+                if not 0 < size <= length - file.tell() - self._mark:
+                    raise truncated(0)
+                return np.frombuffer(file.read(size + self._mark), f"{self._order}i4", size // 4)
+
+            control, _, atoms = record()[1:].tolist(), record(), record()
+            self.n_promised, n_fixed, self._version = control[0], control[8], control[19]
+            if n_fixed:
+                record()
+            self._start, self.n_atoms = file.tell(), int(atoms[0])
+        self._has_box = bool(self._version and control[10])
+        n_axes = 4 if self._version and control[11] == 1 else 3
+        marks = 2 * self._mark
+        self._first = self._has_box * (48 + marks) + n_axes * (4 * self.n_atoms + marks)
+        self._later = self._first - n_axes * 4 * n_fixed  # only the first frame has fixed atoms
+        n_later, rest = divmod(length - self._start - self._first, self._later)
+        self.n_frames, self.is_truncated = max(n_later + 1, 0), rest != 0
+
+    def shape_matrices(self, frames: np.ndarray) -> np.ndarray | None:
+        """CHARMM's boxes: symmetric matrices, whose entries mdtraj takes for lengths and angles."""
+        if not self._has_box or self._version <= _LAST_VERSION_WITH_ANGLES:
+            return None
+        offsets = self._start + np.where(frames, self._first + (frames - 1) * self._later, 0)
+        values = np.empty((len(frames), 6))
+        with open(self._path, "rb") as file:
+            for row, place in zip(values, offsets.tolist(), strict=True):
+                file.seek(place + self._mark)
+                row[:] = np.frombuffer(file.read(48), f"{self._order}f8")
+        could_be_angles = (values[:, [1, 3, 4]] >= 60).all()
+        return None if could_be_angles else values[:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]]
+
+
+@contextmanager
+def _c_stdout_discarded() -> Iterator[None]:
+    """mdtraj's C code prints a banner whenever it opens a DCD file."""
+    with _STDOUT_LOCK, open(os.devnull, "wb") as nowhere:
+        _flush_c_streams()
+        saved = os.dup(1)
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            _flush_c_streams()
+            os.dup2(saved, 1)
+            os.close(saved)
+
+
+def _flush_c_streams() -> None:
+    with suppress(OSError):
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
+
+
+def read_netcdf(request: FrameRequest) -> Iterator[Coordinates]:
+    """Amber's format, through netCDF4 if it is installed, and else through SciPy."""
+    with _open_netcdf(request.path, check=True) as file:
+        shape = file.variables["coordinates"].shape if "coordinates" in file.variables else None
+    if shape is None:
+        raise MDFileError(
+            "holds no positions. Use the file to which the run wrote its coordinates."
+        )
+    request.require_atoms(shape[-2])
+    is_restart, n_skipped = len(shape) == 2, 0
+    for start, size in request.spans(1 if is_restart else shape[0]):
+        rows = None if is_restart else slice(start, start + size)
+        with _open_netcdf(
+            request.path
+        ) as file:  # anew, so that the pages read do not stay in memory
+            xyz, lengths, angles, times = (
+                _netcdf_values(file, name, rows) for name in _NETCDF_UNITS
+            )
+        numbers, written = start + np.arange(len(xyz)), ~(xyz[:, -1, -1] > _NEVER_WRITTEN)
+        frames = Coordinates(
+            numbers, xyz, box_vectors(lengths, angles), None if is_restart else times
+        )
+        n_skipped += int(np.count_nonzero(~written))
+        yield frames if written.all() else frames[written]
+    request.note_skipped(n_skipped)
+
+
+def _netcdf_values(file: Any, name: str, rows: slice | None) -> Any:
+    """A copy of these rows of a variable, in our units; for a restart file, all as one row."""
+    if name not in file.variables or not file.variables[name].shape:
+        return None
+    variable = file.variables[name]
+    values = (variable[:][None] if rows is None else variable[rows]).copy()
+    # netCDF4 has applied the scale factor, and masked what was never written.
+    scale = getattr(variable, "scale_factor", 1) if isinstance(file, netcdf_file) else 1
+    values *= scale * _NETCDF_UNITS[name]
+    return np.ma.filled(values, np.inf).astype(np.float32)
+
+
+@contextmanager
+def _open_netcdf(path: str, check: bool = False) -> Iterator[Any]:
+    """With `check`, the file's length is checked: netCDF4 pads a truncated file with zeros."""
+    # The lock that comes with this also serves netCDF4, which is not safe in threads.
+    with library_warnings_ignored(), open(path, "rb") as raw:
+        magic = raw.read(4)
+        raw.seek(0)
+        if magic in (b"CDF\x01", b"CDF\x02") and (check or not find_spec("netCDF4")):
+            file = _through_scipy(raw)
+        else:
+            from netCDF4 import Dataset
+
+            if check and magic == b"CDF\x05":
+                _require_last_frame(raw)
+            file = Dataset(path)
+        with file:
+            yield file
+
+
+def _through_scipy(raw: Any) -> Any:
+    with suppress(ValueError, IndexError, TypeError):  # the data do not fill the header's shapes
+        return netcdf_file(raw, mmap=True)
+    raise truncated()
+
+
+def _require_last_frame(raw: Any) -> None:
+    """For the form that SciPy cannot read. From memory, netCDF4 fails at the end of the data."""
+    from netCDF4 import Dataset
+
+    memory = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+    try:
+        with Dataset("mapped", memory=memory) as file:
+            for variable in file.variables.values():
+                variable[-1:]
+    except (OSError, RuntimeError):
+        raise truncated() from None
+
+
+def read_in_chunks(request: FrameRequest) -> Iterator[Coordinates]:
+    import mdtraj
+
+    start = 0
+    chunks = mdtraj.iterload(request.path, chunk=request.size, top=request.topology)
+    while (chunk := _next_quietly(chunks)) is not None:
+        yield Coordinates.of(chunk, start)
+        start += len(chunk)
+
+
+def _next_quietly(chunks: Iterator[Any]) -> Any:
+    with library_warnings_ignored():
+        return next(chunks, None)

@@ -1,1 +1,0 @@
-"""One reader for each format of MD trajectory. Each takes a `Request` and yields `Frames`."""
