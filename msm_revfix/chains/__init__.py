@@ -1,1 +1,1 @@
-"""Counts, connected classes, stationary vectors and spectra, on plain arrays."""
+"""Counts, connected classes, stationary vectors and passage times, on plain arrays."""

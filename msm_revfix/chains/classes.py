@@ -1,4 +1,4 @@
-"""Connected and closed classes, found on the graph of a matrix and never by small numbers."""
+"""Connected and closed classes, from which entries are nonzero and never from their size."""
 
 import numpy as np
 from scipy.sparse import csr_array

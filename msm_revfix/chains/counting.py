@@ -1,8 +1,6 @@
-"""Counting pairs of frames into a sparse matrix, a chunk at a time.
+"""Sparse counts of pairs of frames, made a chunk at a time and kept for the visited labels.
 
-The tallies are indexed by the label plus one, so that unassigned frames need no branch.
-
-Counts of pairs and of frames, held for the visited labels alone.
+While counting, tables are indexed by the label plus one, so that unassigned frames need no branch.
 """
 
 from collections.abc import Iterable, Iterator
@@ -74,12 +72,12 @@ def count_pairs(
     Without `sliding`, pairs start only at multiples of the lag.
     """
     size, n_frames = max(dtrajs.n_labels, 1) + 1, dtrajs.n_frames
-    tally = _dense_tally if size**2 <= min(_DENSE_CELLS, 4 * n_frames) else _sparse_tally
-    pairs = tally(_pair_chunks(dtrajs, lagtime, sliding), size)
+    count = _count_densely if size**2 <= min(_DENSE_CELLS, 4 * n_frames) else _count_sparsely
+    pairs = count(_pair_chunks(dtrajs, lagtime, sliding), size)
     # When sliding, every frame but the last few starts one pair.
     histogram = pairs.sum(axis=1).astype(np.int64) if sliding else np.zeros(size, dtype=np.int64)
     for chunk in _chunks(array[-lagtime:] if sliding else array for array in dtrajs.arrays):
-        _add_frames(histogram, chunk)
+        np.add.at(histogram, chunk + 1, 1)
     return pairs[1:, 1:], histogram[1:]
 
 
@@ -111,13 +109,7 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return chunk
 
 
-@compiled()
-def _add_frames(histogram: np.ndarray, labels: np.ndarray) -> None:
-    for label in labels:
-        histogram[label + 1] += 1
-
-
-def _dense_tally(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
+def _count_densely(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
     cells = np.zeros(size * size, dtype=np.int64)
     for sources, targets in chunks:
         _add_to_cells(cells, size, sources, targets)
@@ -130,7 +122,7 @@ def _add_to_cells(cells: np.ndarray, size: int, sources: np.ndarray, targets: np
         cells[np.uint64(sources[t] * size + targets[t] + size + 1)] += 1
 
 
-def _sparse_tally(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
+def _count_sparsely(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
     """Sort a batch of pairs by row, and add it to the total one row at a time."""
     total = (np.empty(0), np.empty(0, dtype=np.int32), np.zeros(size + 1, dtype=np.int32))
     batch, n_pairs = [], 0
@@ -168,17 +160,17 @@ def _add_rows(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     size, room = len(indptr) - 1, len(counts) + len(new)
     sums, places = np.empty(room), np.empty(room, dtype=np.int32)
-    ends, tally, used = np.zeros(size + 1, dtype=np.int32), np.zeros(size), np.uint64(0)
+    ends, row_counts, used = np.zeros(size + 1, dtype=np.int32), np.zeros(size), np.uint64(0)
     for row in range(size):
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            places[used], tally[np.uint32(columns[entry])] = columns[entry], counts[entry]
+            places[used], row_counts[np.uint32(columns[entry])] = columns[entry], counts[entry]
             used += np.uint64(1)
         for entry in range(starts[row], starts[row + 1]):
             places[used] = new[entry]
-            used += np.uint64(tally[new[entry]] == 0)
-            tally[new[entry]] += 1
+            used += np.uint64(row_counts[new[entry]] == 0)
+            row_counts[new[entry]] += 1
         for entry in range(np.uint64(ends[row]), used):
             column = np.uint32(places[entry])
-            sums[entry], tally[column] = tally[column], 0
+            sums[entry], row_counts[column] = row_counts[column], 0
         ends[row + 1] = used
     return sums[:used], places[:used], ends

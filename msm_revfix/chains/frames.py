@@ -113,7 +113,7 @@ class Frames:
         sums = np.zeros((len(cuts) - 1, left.shape[1], 2 * right.shape[1]))
         segments = self.segments(cuts, lags[1], step)
         add = _add_sums if len(states) <= _IN_CACHE else _add_sums_in_batches
-        add(sums, self.states, rows, left, right, *lags, step, *segments)
+        add(sums, (self.states, rows, left, right), (*lags, step), segments)
         return sums[:, :, : right.shape[1]], sums[:, :, right.shape[1] :]
 
 
@@ -126,21 +126,10 @@ def _extent(states: np.ndarray, n_states: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled()
-def _add_sums(
-    sums: np.ndarray,
-    states: np.ndarray,
-    rows: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    near: int,
-    far: int,
-    step: int,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    groups: np.ndarray,
-    weights: np.ndarray,
-) -> None:
+def _add_sums(sums: np.ndarray, tables: tuple, lags: tuple, segments: tuple) -> None:
     """The right factors are summed by starting state, so a frame costs a row and not a matrix."""
+    (states, rows, left, right), (near, far, step) = tables, lags
+    starts, stops, groups, weights = segments
     n, width = right.shape
     totals, held = np.zeros((n, 2 * width)), np.zeros(n, dtype=np.bool_)
     order, n_held = np.empty(n, dtype=np.int32), 0
@@ -172,21 +161,10 @@ def _add_sums(
 
 
 @compiled(fastmath={"reassoc", "contract"})
-def _add_sums_in_batches(
-    sums: np.ndarray,
-    states: np.ndarray,
-    rows: np.ndarray,
-    left: np.ndarray,
-    right: np.ndarray,
-    near: int,
-    far: int,
-    step: int,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    groups: np.ndarray,
-    weights: np.ndarray,
-) -> None:
-    """The same sums for many states. A batch of rows is fetched at once, which hides the wait."""
+def _add_sums_in_batches(sums: np.ndarray, tables: tuple, lags: tuple, segments: tuple) -> None:
+    """The same sums for many states. Fetching a batch of rows at once hides the memory latency."""
+    (states, rows, left, right), (near, far, step) = tables, lags
+    starts, stops, groups, weights = segments
     width, size = right.shape[1], 0
     firsts, seconds = np.empty((left.shape[1], _BATCH)), np.empty((2 * width, _BATCH))
     triples, counts = np.empty((3, _BATCH), dtype=np.uint32), np.empty(_BATCH)

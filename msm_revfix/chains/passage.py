@@ -20,16 +20,16 @@ def passage_steps(matrix: Matrix, pi: np.ndarray, target: np.ndarray) -> np.ndar
 
 
 def committor(matrix: Matrix, pi: np.ndarray, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The chance from each state of reaching `target` before `source`; 0 if it is out of reach."""
+    """The probability from each state of reaching `target` before `source`; 0 if out of reach."""
     return committors(matrix, pi, [source, target], wanted=[1])[:, 0]
 
 
 def committors(
     matrix: Matrix, pi: np.ndarray, sets: list[np.ndarray], wanted: list[int] | None = None
 ) -> np.ndarray:
-    """A column for each of the `sets`, or the `wanted` ones: the chance of reaching it first.
+    """A column for each of the `sets`, or the `wanted` ones: the probability of reaching it first.
 
-    Each has its own solve, since one minus the others would lose a tiny chance.
+    Each has its own solve, since one minus the others would round a tiny probability to zero.
     """
     member = np.zeros((len(pi), len(sets)))
     for column, states in enumerate(sets):
@@ -38,5 +38,5 @@ def committors(
     if len(shared):
         raise ValueError(f"Sets A and B have to be disjoint, but both hold state {shared[0]}.")
     flux, ends = fluxes(matrix, pi), member if wanted is None else member[:, wanted]
-    chances = Laplacian(flux, np.concatenate(sets)).solve(flux @ ends)
-    return np.clip(chances + ends, 0, 1)
+    probabilities = Laplacian(flux, np.concatenate(sets)).solve(flux @ ends)
+    return np.clip(probabilities + ends, 0, 1)

@@ -1,12 +1,9 @@
-"""The stationary vector of any chain, accurate entry by entry.
+"""The stationary vector of any chain, with a small relative error in every entry.
 
-Iterative solves with `G = I - J`, for the jump matrix `J` of a sparse chain.
-
-Stationary vectors by BiCGSTAB, with a proven bound on the relative error of every entry.
-
-A small residual alone proves nothing across a high barrier. Write the answer as `x (1 + y)` for
+Small and low-dimensional chains are solved by elimination, and the others by BiCGSTAB. There a
+small residual alone proves nothing across a high barrier. So write the answer as `x (1 + y)` for
 an estimate `x`. Then `G y = r`, where `r` is each state's relative excess of inflow and `G` is
-the identity minus the time-reversed jump chain. With one state pinned, `G` is an M-matrix, so
+the identity minus the time-reversed jump chain `J`. With one state pinned, `G` is an M-matrix, so
 any `v > 0` with `G v >= 1` turns a residual of at most `e` into an error of at most `e max(v)`.
 """
 
@@ -22,11 +19,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.chains.checks import stochastic_matrix
 from msm_revfix.chains.classes import closed_classes
-from msm_revfix.linalg.elimination import (
-    eliminate_dense,
-    eliminate_sparse,
-    plan_elimination,
-)
+from msm_revfix.linalg.elimination import eliminate_dense, eliminate_sparse, plan_elimination
 from msm_revfix.linalg.matrices import (
     block,
     block_bounds,
@@ -39,8 +32,7 @@ from msm_revfix.linalg.matrices import (
     with_data,
 )
 from msm_revfix.linalg.multigrid import approximate_inverse
-from msm_revfix.linalg.network import Network
-from msm_revfix.runtime.compiled import compiled
+from msm_revfix.linalg.network import Network, net_outflow
 from msm_revfix.runtime.parallel import one_thread
 
 UNSURE = (
@@ -176,6 +168,7 @@ def iterate_stationary(
 ) -> tuple[np.ndarray, float]:
     """An estimate, and a bound on its relative error that is infinite if none could be proven."""
     entering = matrix.T.tocsr()
+    ends = entry_rows(entering), entering.indices.astype(np.int32, copy=False)  # against the flow
     most_links = int(max(np.diff(matrix.indptr).max(), np.diff(entering.indptr).max()))
     x, bound, amplification = guess / guess.sum(), np.inf, np.inf
     # Started on a right-hand side that is nearly one spike, BiCGSTAB tends to break down.
@@ -183,7 +176,7 @@ def iterate_stationary(
     for round_ in range(_ROUNDS):
         inflow = entering.data * x[entering.indices]
         system = JumpSystem(with_data(entering, inflow), most_links, max_iter)
-        excess = _net_inflow(entering.indptr, entering.indices, inflow) / system.outflow
+        excess = net_outflow(*ends, inflow, len(x)) / system.outflow
         enough = max(float(np.linalg.norm(excess)) * 1e-12, target / (20 * amplification))
         y, solved = system.solve(excess, enough)
         # The equations leave a multiple of the answer free: keep the total at one.
@@ -200,7 +193,7 @@ def iterate_stationary(
             if amplification == np.inf:
                 return improved, bound
         x = improved / improved.sum()
-        # Lumps made from a poor guess can stall, and the next round makes better ones.
+        # A preconditioner built from a poor guess can stall; the next round builds a better one.
         if bound <= target or (not solved and round_ > 1):
             break
         bound = np.inf
@@ -208,7 +201,7 @@ def iterate_stationary(
 
 
 def _spread(matrix: csr_array, x: np.ndarray) -> np.ndarray:
-    """Some lazy jumps, which mend the entries of a poor estimate and keep them positive."""
+    """Some steps of the lazy jump chain, which correct a poor estimate and keep it positive."""
     rates = keep_entries(matrix, entry_rows(matrix) != matrix.indices)
     leaving = row_sums(rates)
     for _ in range(20):
@@ -229,26 +222,3 @@ def _amplification(system: JumpSystem, v: np.ndarray) -> float:
         if tries_left:
             v += system.solve(rhs - image, 0.5)[0]
     return np.inf
-
-
-@compiled()
-def _net_inflow(indptr: np.ndarray, sources: np.ndarray, flows: np.ndarray) -> np.ndarray:
-    """Inflow minus outflow of each state, summed with compensation, as the two nearly cancel."""
-    total = np.zeros(len(indptr) - 1)
-    lost = np.zeros(len(indptr) - 1)
-    for target in range(len(total)):
-        for entry in range(indptr[target], indptr[target + 1]):
-            if sources[entry] != target:
-                _accumulate(total, lost, target, flows[entry])
-                _accumulate(total, lost, sources[entry], -flows[entry])
-    for state in range(len(total)):
-        total[state] += lost[state]
-    return total
-
-
-@compiled(inline="always")
-def _accumulate(total: np.ndarray, lost: np.ndarray, state: int, value: float) -> None:
-    new = total[state] + value
-    added = new - total[state]
-    lost[state] += (total[state] - (new - added)) + (value - added)
-    total[state] = new

@@ -1,9 +1,8 @@
 """Linear systems in the Laplacian of a network of conductances, accurate across high barriers.
 
-Conjugate gradients with iterative refinement, and a proof of the error of every entry.
-
-A small residual `r` proves nothing across a high barrier. But `L^-1` has no negative entry, so
-any `u` with `L u >= |r|` bounds the error entry by entry. A rough second solve finds one.
+Small systems are solved by elimination, and large ones by conjugate gradients with iterative
+refinement. A small residual `r` proves nothing across a high barrier. But `L^-1` has no negative
+entry, so any `u` with `L u >= |r|` bounds the error entry by entry. A rough second solve finds one.
 """
 
 import warnings

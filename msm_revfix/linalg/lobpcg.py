@@ -1,7 +1,7 @@
 """The slowest modes by LOBPCG (Knyazev, 2001), as solutions of `L x = gap pi x`.
 
-Beside the wanted modes the block holds guards, which start at random. Nothing is accepted until
-the first guard has settled too, so a mode that the start lacks is found all the same. SciPy's
+Beside the wanted modes the block holds *guard* vectors, which start at random. Nothing is accepted
+until the first guard has converged too, so a mode that the start lacks is still found. SciPy's
 `lobpcg` has no such rule, and its one absolute tolerance cannot serve gaps of different sizes.
 """
 
@@ -10,8 +10,7 @@ from scipy.sparse import csr_array
 
 from msm_revfix.linalg.matrices import scale_rows
 from msm_revfix.linalg.multigrid import approximate_inverse
-from msm_revfix.linalg.network import Network
-from msm_revfix.linalg.sweep import LANES
+from msm_revfix.linalg.network import LANES, Network
 
 _GUARDS = 3  # at least
 _GUARD_ERROR = 1e-2
@@ -55,7 +54,7 @@ class BlockIteration:
         for _ in range(max_steps):
             directions = self._inverse(self._residuals)
             self._steps += 1
-            done = self._settled(directions, accuracy) and self._steps >= _FEWEST_STEPS
+            done = self._has_converged(directions, accuracy) and self._steps >= _FEWEST_STEPS
             self._extend(directions)
             if done:
                 return True
@@ -77,17 +76,17 @@ class BlockIteration:
         self._network = Network(scale_rows(matrix, self._pi), _SHIFT * self._pi, symmetric=True)
         self._inverse = approximate_inverse(self._network)
 
-    def _settled(self, directions: np.ndarray, accuracy: float) -> bool:
+    def _has_converged(self, directions: np.ndarray, accuracy: float) -> bool:
         """Whether the step along `directions` will leave small enough errors."""
         gaps, residuals = np.maximum(self._gaps, _SHIFT), self._residuals
         constant = (np.ones(len(residuals)) @ residuals) * (self._root**2 @ directions)
         errors = np.maximum(np.diag(residuals.T @ directions) - constant, 1e-100)
         gain = np.clip(2 * errors / self._errors, _BEST_GAIN, 1)  # half that of the last step
         self._errors = errors
-        settled = errors * gain <= _tolerances(gaps, self._n_modes, accuracy) * gaps
+        converged = errors * gain <= _tolerances(gaps, self._n_modes, accuracy) * gaps
         # The preconditioner magnifies the rounding of a residual by the slowest timescale.
-        settled |= errors <= min(1e-28 / gaps[0], 3e-18)
-        return bool(settled[: self._n_modes].all() and settled[self._first_guard()])
+        converged |= errors <= min(1e-28 / gaps[0], 3e-18)
+        return bool(converged[: self._n_modes].all() and converged[self._first_guard()])
 
     def _first_guard(self) -> int:
         """A mode of the start that slower ones have pushed out does not count as a guard."""

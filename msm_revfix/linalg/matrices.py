@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import splu
 
 Matrix: TypeAlias = np.ndarray | csr_array
+CsrParts = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def csr_from_dense(matrix: np.ndarray) -> csr_array:
@@ -21,6 +22,11 @@ def csr_from_dense(matrix: np.ndarray) -> csr_array:
 
 def as_csr(matrix: Matrix) -> csr_array:
     return csr_array(matrix) if issparse(matrix) else csr_from_dense(matrix)
+
+
+def csr_parts(matrix: csr_array) -> CsrParts:
+    """`indptr`, `indices` and `data`, as compiled loops take them."""
+    return matrix.indptr, matrix.indices, matrix.data
 
 
 def as_dense(matrix: Matrix) -> np.ndarray:

@@ -1,11 +1,9 @@
-"""The multilevel cycle: relaxation carries an error a few links, and the lumps carry it far.
+"""Exact and multigrid inverses of a network's Laplacian, which keep the digits of its weakest link.
 
-Lumping strongly linked states.
-
-Lumped links are plain sums, so a coarse network is again a Laplacian with every digit of its
-weakest link. Smoothed and classical multigrid subtract, and lose a high barrier.
-
-Exact solves with a network, by an elimination that subtracts nothing.
+`Factor` solves exactly, by an elimination that subtracts nothing. In the multigrid cycle,
+relaxation removes the local part of an error, and a coarse network of *lumps*, or aggregates of
+strongly linked states, removes the rest. Lumped links are plain sums, so the coarse network is
+again a Laplacian. Smoothed and classical multigrid subtract, and so lose a high barrier.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,13 +12,9 @@ import numpy as np
 from scipy.linalg.lapack import dgetrs
 from scipy.sparse import block_array, csr_array
 
-from msm_revfix.linalg.elimination import (
-    EliminationPlan,
-    Panel,
-    dense_panels,
-    plan_elimination,
-    sparse_panels,
-)
+from msm_revfix.linalg import elimination
+from msm_revfix.linalg.elimination import EliminationPlan, Panel, plan_elimination
+from msm_revfix.linalg.matrices import CsrParts, csr_parts
 from msm_revfix.linalg.network import Network
 from msm_revfix.runtime.compiled import compiled
 
@@ -55,10 +49,10 @@ def _panels(network: Network, plan: EliminationPlan | None) -> Iterable[Panel]:
     if plan is None:
         matrix = np.zeros((n + 1, n + 1))
         matrix[:n, :n], matrix[:n, n] = rates.toarray(), network.ground
-        return dense_panels(matrix)
+        return elimination.dense_panels(matrix)
     parts = [[rates, csr_array(network.ground[:, None])], [csr_array((1, n)), csr_array((1, 1))]]
     grounded = EliminationPlan(np.r_[plan.order, n], np.r_[plan.joins, 0], plan.work, plan.storage)
-    return sparse_panels(block_array(parts, format="csr"), grounded)
+    return elimination.sparse_panels(block_array(parts, format="csr"), grounded)
 
 
 def small_inverse(network: Network) -> Callable[[np.ndarray], np.ndarray]:
@@ -92,20 +86,19 @@ def _factor_in_place(columns: np.ndarray, ground: np.ndarray) -> None:
 
 def lumped(network: Network) -> tuple[np.ndarray, Network]:
     """The lump of each state, and the network of the lumps, which is at most half as large."""
-    parts = (network.links.indptr, network.links.indices, network.links.data)
-    strength, partner = _strongest(*parts)
+    parts = csr_parts(network.links)
+    strength, partner = _strongest(parts)
     partner[partner < 0] = partner.argmin()  # states without links share one lump
-    lump, count = _lumps(*parts, strength, partner)
+    lump, count = _lumps(parts, strength, partner)
     members = np.argsort(lump, kind="stable")
-    links = csr_array(_sum_links(*parts, lump, members, count), shape=(count, count), copy=True)
+    links = csr_array(_sum_links(parts, lump, members, count), shape=(count, count), copy=True)
     return lump, Network(links, np.bincount(lump, network.ground), symmetric=network.symmetric)
 
 
 @compiled()
-def _strongest(
-    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _strongest(links: CsrParts) -> tuple[np.ndarray, np.ndarray]:
     """Each state's strongest link, and where it leads: -1 for a state without links."""
+    indptr, columns, values = links
     n = len(indptr) - 1
     strength, partner = np.empty(n), np.empty(n, dtype=np.int32)
     for state in range(n):
@@ -118,17 +111,12 @@ def _strongest(
 
 
 @compiled()
-def _lumps(
-    indptr: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    strength: np.ndarray,
-    partner: np.ndarray,
-) -> tuple[np.ndarray, int]:
+def _lumps(links: CsrParts, strength: np.ndarray, partner: np.ndarray) -> tuple[np.ndarray, int]:
     """Free states gather their free strong neighbours, and the rest join their partners.
 
     A link must be strong for both of its ends, or a state on a barrier would tie two wells.
     """
+    indptr, columns, values = links
     lump, count = np.empty_like(partner), 0
     lump[:] = -1
     for state in range(len(lump)):
@@ -151,15 +139,9 @@ def _lumps(
 
 
 @compiled()
-def _sum_links(
-    indptr: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    lump: np.ndarray,
-    members: np.ndarray,
-    count: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _sum_links(links: CsrParts, lump: np.ndarray, members: np.ndarray, count: int) -> tuple:
     """The CSR arrays of the links between lumps. `members` lists the states lump by lump."""
+    indptr, columns, values = links
     starts, place = np.zeros(count + 1, dtype=np.int32), np.empty(count, dtype=np.int32)
     place[:] = -1
     others, sums, size = np.empty(len(columns), dtype=np.int32), np.empty(len(columns)), 0

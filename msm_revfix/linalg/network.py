@@ -1,21 +1,21 @@
 """A Laplacian held as its two triangles, for products and Gauss-Seidel sweeps."""
 
-from typing import NamedTuple
+import logging
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.linalg.sweep import sweep
+from msm_revfix.linalg.matrices import CsrParts, csr_parts
 from msm_revfix.runtime.compiled import compiled
 
+LANES = 8  # the number of columns must be a multiple of this
 
-class _Triangle(NamedTuple):
-    """Rows in the order of a sweep. Unsigned indices spare numba a test of their sign."""
 
-    starts: np.ndarray
-    columns: np.ndarray
-    values: np.ndarray
-    backward: bool
+# The row starts, columns and values of a triangle, in the order of a sweep, and whether that runs
+# backward. Unsigned indices spare numba a test of their sign.
+_Triangle = tuple[np.ndarray, np.ndarray, np.ndarray, bool]
 
 
 class Network:
@@ -29,11 +29,12 @@ class Network:
         self.links, self.ground, self.symmetric = links, ground, symmetric
         # NumPy asks for huge pages and numba does not, which shows at a million states.
         room = np.empty(links.nnz, dtype=np.uint32), np.empty(links.nnz)
-        lower, upper, inflow = _split(links.indptr, links.indices, links.data, *room)
-        self._lower, self._upper = _Triangle(*lower), _Triangle(*upper)
+        lower, upper, inflow = _split(csr_parts(links), *room)
+        upper[0][:] -= upper[0][0]
+        self._lower, self._upper = lower, upper
         outflow = inflow
         if not symmetric:
-            outflow = _column_sums(*lower[1:3], len(self)) + _column_sums(*upper[1:3], len(self))
+            outflow = sum(np.bincount(part[1], part[2], len(self)) for part in (lower, upper))
         self.diagonal, self._leak = outflow + ground, outflow - inflow + ground
         self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
         self._zeros, self._ones = np.zeros(len(self)), np.ones(len(self))
@@ -44,35 +45,65 @@ class Network:
     def apply(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """`L x`, from differences, so that a large constant in `x` costs no accuracy."""
         result, ones = np.empty(x.shape) if out is None else out, self._ones
-        sweep(*self._lower, x, 1.0, x, -self._leak, ones, result)
-        sweep(*self._upper, x, 1.0, result, ones, -ones, result)
+        sweep(self._lower, x, 1.0, x, -self._leak, ones, result)
+        sweep(self._upper, x, 1.0, result, ones, -ones, result)
         return result
 
     def traffic(self, x: np.ndarray) -> np.ndarray:
         """The sum of the sizes of the terms in `L x`, for a vector."""
-        links = self.links
-        return np.abs(self._leak * x) + _traffic(links.indptr, links.indices, links.data, x)
+        return np.abs(self._leak * x) + _traffic(csr_parts(self.links), x)
 
     def relax_forward(self, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray) -> None:
         """Write one sweep from zero into `x`, and what it leaves into `residual`."""
-        sweep(*self._lower, x, 0.0, rhs, self._ones, self._inverse, x)
-        sweep(*self._upper, x, 0.0, x, self._zeros, self._ones, residual)
+        sweep(self._lower, x, 0.0, rhs, self._ones, self._inverse, x)
+        sweep(self._upper, x, 0.0, x, self._zeros, self._ones, residual)
 
     def relax_backward(self, rhs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
         """Write one sweep from `x`, in the opposite order, into `out`."""
-        sweep(*self._lower, x, 0.0, rhs, self._ones, self._ones, out)
-        sweep(*self._upper, out, 0.0, out, self._ones, self._inverse, out)
+        sweep(self._lower, x, 0.0, rhs, self._ones, self._ones, out)
+        sweep(self._upper, out, 0.0, out, self._ones, self._inverse, out)
+
+
+def sweep(triangle: _Triangle, x: np.ndarray, centre: float, *rest: np.ndarray) -> None:
+    """Row by row, `out_i = (weight_i base_i + sum_j t_ij (x_j - centre x_i)) scale_i`.
+
+    `t` is the `triangle`, and `rest` is `base, weight, scale, out`. `x` and `base` may be `out`.
+    """
+    _best_sweep(x.ndim)(triangle, x, centre, rest)
+
+
+@cache
+def _best_sweep(ndim: int) -> Callable:
+    """The vectorised loop, if a trial on one state shows that it compiles here."""
+    x, ones = np.zeros((1, LANES) if ndim > 1 else 1), np.ones(1)
+    empty = (np.zeros(2, dtype=np.uint64), np.empty(0, dtype=np.uint32), np.empty(0), False)
+    try:
+        from msm_revfix.linalg.sweep import vector_sweep
+
+        vector_sweep(empty, x, 0.0, (x, ones, ones, x))
+    except Exception as error:  # a change in numba's or llvmlite's internals can raise anything
+        logging.getLogger("msm_revfix").debug("Using the plain Gauss-Seidel sweep: %r", error)
+        return _plain_sweep
+    return vector_sweep
 
 
 @compiled()
-def _split(
-    indptr: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    kept_columns: np.ndarray,
-    kept_values: np.ndarray,
-) -> tuple:
+def _plain_sweep(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
+    (starts, columns, values, backward), (base, weight, scale, out), n = triangle, rest, len(x)
+    xs, bases, outs = x.reshape(n, -1), base.reshape(n, -1), out.reshape(n, -1)
+    for step in range(n):
+        row = n - 1 - step if backward else step
+        for k in range(xs.shape[1]):
+            own, total = centre * xs[row, k] if centre else 0.0, weight[row] * bases[row, k]
+            for entry in range(starts[step], starts[step + 1]):
+                total += values[entry] * (xs[columns[entry], k] - own)
+            outs[row, k] = total * scale[row]
+
+
+@compiled()
+def _split(links: CsrParts, kept_columns: np.ndarray, kept_values: np.ndarray) -> tuple:
     """The entries below the diagonal, those above it in reverse, and their sum in each row."""
+    indptr, columns, values = links
     n, low, high = len(indptr) - 1, 0, len(kept_columns)
     lower, upper = np.zeros(n + 1, dtype=np.uint64), np.empty(n + 1, dtype=np.uint64)
     sums, upper[n] = np.empty(n), high
@@ -89,22 +120,31 @@ def _split(
             total += value * (column != row)
         lower[row + 1], upper[n - 1 - row], sums[row] = low, high, total
     below = (lower, kept_columns[:low], kept_values[:low], False)
-    return below, (upper - upper[0], kept_columns[high:], kept_values[high:], True), sums
+    return below, (upper, kept_columns[high:], kept_values[high:], True), sums
 
 
 @compiled()
-def _column_sums(columns: np.ndarray, values: np.ndarray, n: int) -> np.ndarray:
-    sums = np.zeros(n)
-    for entry in range(len(columns)):
-        sums[columns[entry]] += values[entry]
-    return sums
+def net_outflow(i: np.ndarray, j: np.ndarray, flow: np.ndarray, n: int) -> np.ndarray:
+    """What leaves each of `n` states, less what enters it, when each `flow` goes from `i` to `j`.
+
+    The two nearly cancel, so the rounding error of each addition is kept (Knuth's two-sum).
+    """
+    total, lost = np.zeros(n), np.zeros(n)
+    for link in range(len(flow)):
+        if i[link] != j[link]:
+            for state, term in ((i[link], flow[link]), (j[link], -flow[link])):
+                new = total[state] + term
+                added = new - total[state]
+                lost[state] += (total[state] - (new - added)) + (term - added)
+                total[state] = new
+    for state in range(n):
+        total[state] += lost[state]
+    return total
 
 
 @compiled()
-def _traffic(
-    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    sums = np.zeros(len(x))
+def _traffic(links: CsrParts, x: np.ndarray) -> np.ndarray:
+    (indptr, columns, values), sums = links, np.zeros(len(x))
     for row in range(len(x)):
         for entry in range(indptr[row], indptr[row + 1]):
             sums[row] += values[entry] * abs(x[columns[entry]] - x[row])

@@ -1,19 +1,32 @@
 """Eigenvalues and eigenvectors of reversible chains, through the symmetric form.
 
 The stationary mode is known, so it is projected out and put first exactly. That keeps it apart
-from a second eigenvalue that is 1 to within rounding.
+from a second eigenvalue that is 1 to within rounding. A few slow modes of a large chain come from
+LOBPCG, many modes and those near -1 from Lanczos' method, and the rest from LAPACK.
 """
 
-import numpy as np
-from scipy.sparse import csr_array, eye_array
-from scipy.sparse.linalg import splu
+from collections.abc import Callable
+from contextlib import suppress
+from inspect import signature
 
-from msm_revfix.linalg import eigensolvers
+import numpy as np
+from scipy.linalg import LinAlgError, eigh, eigvalsh_tridiagonal
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh, splu
+
+from msm_revfix.linalg.elimination import plan_elimination
 from msm_revfix.linalg.lobpcg import BlockIteration, Series, block_width
-from msm_revfix.linalg.matrices import Matrix, as_csr, entry_rows, with_data
+from msm_revfix.linalg.matrices import (
+    Matrix,
+    as_csr,
+    as_dense,
+    entry_rows,
+    factor_positive_definite,
+    with_data,
+)
 from msm_revfix.runtime.parallel import one_thread
 
-MAX_DENSE = eigensolvers.MAX_DENSE
+Eigenpairs = tuple[np.ndarray, np.ndarray]
 FULL_ACCURACY = 1e-18  # the error of a vector is the root of that of its value
 VALUE_ACCURACY = 1e-12
 _ROUGH = 1e-3
@@ -22,6 +35,8 @@ _MEDIUM = 700  # and up to which it beats Lanczos
 _WIDEST_BLOCK = 40
 _MOST_STEPS = 200
 _REFINED = 20  # leading eigenvectors whose entries on very rare states are recomputed
+MAX_DENSE = 20_000
+_RISK, _MOST_LANCZOS_STEPS = 1e-10, 400  # of the test for an eigenvalue below a threshold
 
 
 def slow_modes(
@@ -32,7 +47,7 @@ def slow_modes(
     start: np.ndarray | None = None,
     accuracy: float = FULL_ACCURACY,
     series: Series | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Eigenpairs:
     """The `k` largest eigenvalues by sign, 1 first, and right eigenvectors as in `eigenpairs`.
 
     Each `1 - value` is right to about the relative `accuracy`, as far as rounding allows, and each
@@ -54,7 +69,7 @@ def eigenvalues(
 
 def eigenpairs(
     matrix: Matrix, pi: np.ndarray, k: int, *, start: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Eigenpairs:
     """`eigenvalues`, and the right eigenvectors as columns, orthonormal under `pi`."""
     values, modes = _largest(matrix, pi, min(k, len(pi)) - 1, start, vectors=True)
     return _with_stationary(matrix, pi, values, modes)
@@ -70,8 +85,8 @@ def negative_intrudes(matrix: Matrix, pi: np.ndarray, value: float) -> bool:
     if _lazy_enough(matrix, value):
         return False
     if len(pi) <= _MEDIUM:
-        return eigensolvers.dense_reaches_below(matrix, np.sqrt(pi), -value)
-    return eigensolvers.reaches_below(_symmetric_form(matrix, np.sqrt(pi)), -value)
+        return dense_reaches_below(matrix, np.sqrt(pi), -value)
+    return reaches_below(_symmetric_form(matrix, np.sqrt(pi)), -value)
 
 
 def timescales(values: np.ndarray, lagtime: float) -> np.ndarray:
@@ -88,7 +103,7 @@ def _slowest(
     start: np.ndarray | None,
     accuracy: float,
     series: Series | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Eigenpairs:
     """The `k` largest eigenvalues after the first, descending, and their symmetric modes."""
     n, root = len(pi), np.sqrt(pi)
     if k < 1:
@@ -102,9 +117,9 @@ def _slowest(
             if iteration.run(accuracy, steps):
                 return iteration.result()
     values, modes = (
-        eigensolvers.lanczos_modes(_symmetric_form(matrix, root), root, k, +1)
+        lanczos_modes(_symmetric_form(matrix, root), root, k, +1)
         if _suits_lanczos(matrix, k)
-        else eigensolvers.top_modes(matrix, root, k)
+        else top_modes(matrix, root, k)
     )
     order = np.argsort(-values, kind="stable")
     return values[order], modes[:, order]
@@ -130,7 +145,7 @@ def _suits_lanczos(matrix: Matrix, k: int) -> bool:
 
 def _largest(
     matrix: Matrix, pi: np.ndarray, k: int, start: np.ndarray | None, *, vectors: bool
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Eigenpairs:
     """Like `_slowest`, but by magnitude."""
     root = np.sqrt(pi)
     if k < 1 or len(pi) > max(5 * k, SMALL):
@@ -139,13 +154,11 @@ def _largest(
         if k < 1 or not negative_intrudes(matrix, pi, values[-1]):
             return values, modes
     if _suits_lanczos(matrix, k):
-        low_values, low_modes = eigensolvers.lanczos_modes(
-            _symmetric_form(matrix, root), root, k, -1
-        )
+        low_values, low_modes = lanczos_modes(_symmetric_form(matrix, root), root, k, -1)
         new = low_values < values[-1] - 1e-12
         values, modes = np.r_[values, low_values[new]], np.c_[modes, low_modes[:, new]]
     else:
-        values, modes = eigensolvers.all_modes(matrix, root, vectors=vectors)
+        values, modes = all_modes(matrix, root, vectors=vectors)
     order = np.argsort(-np.abs(values) - 1e-14 * (values > 0), kind="stable")[:k]
     return values[order], modes[:, order] if vectors else modes
 
@@ -169,7 +182,7 @@ def _lazy_enough(matrix: Matrix, value: float) -> bool:
 
 def _with_stationary(
     matrix: Matrix, pi: np.ndarray, values: np.ndarray, modes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Eigenpairs:
     """All values, and right eigenvectors whose largest symmetric entry is positive."""
     signs = np.sign(modes[np.abs(modes).argmax(axis=0), np.arange(len(values))])
     right = np.c_[np.ones(len(pi)), modes * signs / np.sqrt(pi)[:, None]]
@@ -195,3 +208,127 @@ def _refine(matrix: csr_array, pi: np.ndarray, value: float, right: np.ndarray) 
     better = lu.solve(rows @ np.where(noisy, 0, right))
     if np.abs((better - right[noisy]) * root[noisy]).max() < 1e-8:
         right[noisy] = better
+
+
+def all_modes(matrix: Matrix, root: np.ndarray, *, vectors: bool) -> Eigenpairs:
+    """The eigenvalues in ascending order, and the modes if `vectors` are wanted."""
+    deflated = _deflated(matrix, root)
+    if not vectors:
+        return eigh(deflated, eigvals_only=True, check_finite=False)[1:], np.empty((0, 0))
+    values, modes = eigh(deflated, driver="evd", check_finite=False)
+    return values[1:], modes[:, 1:]
+
+
+def top_modes(matrix: Matrix, root: np.ndarray, k: int) -> Eigenpairs:
+    """The `k` largest eigenvalues in ascending order, and their modes."""
+    n = len(root)
+    if 5 * k < n:
+        # LAPACK's choice by index can fail, or come up short, among many equal eigenvalues.
+        with suppress(LinAlgError):
+            top = (n - k, n - 1)
+            values, modes = eigh(_deflated(matrix, root), subset_by_index=top, check_finite=False)
+            if len(values) == k:
+                return values, modes
+    values, modes = all_modes(matrix, root, vectors=True)
+    return values[-k:], modes[:, -k:]
+
+
+def dense_reaches_below(matrix: Matrix, root: np.ndarray, threshold: float) -> bool:
+    """Whether an eigenvalue lies below `threshold`."""
+    try:
+        np.linalg.cholesky(as_dense(matrix) * root[:, None] / root - threshold * np.eye(len(root)))
+    except LinAlgError:
+        return True
+    return False
+
+
+def _deflated(matrix: Matrix, root: np.ndarray) -> np.ndarray:
+    """The symmetric form, with the stationary mode moved to -2."""
+    if len(root) > MAX_DENSE:
+        raise ValueError(
+            f"That many eigenvalues need a dense matrix, which is limited to {MAX_DENSE:,} "
+            "states. Ask for fewer."
+        )
+    deflated = as_dense(matrix) / root - 3 * root
+    deflated *= root[:, None]
+    return deflated
+
+
+def lanczos_modes(symmetric: csr_array, root: np.ndarray, k: int, end: int) -> Eigenpairs:
+    """The `k` modes nearest to `end`, +1 or -1: by Lanczos, or by shift-invert if that is cheap."""
+    plan = plan_elimination(symmetric)
+    if not plan.beats_iteration(symmetric):
+        with suppress(ArpackNoConvergence):
+            patience = 60 if plan.work < 1e11 else None
+            return _complete(lambda v: v + end * (symmetric @ v), symmetric, root, k, end, patience)
+    solve = factor_positive_definite(eye_array(len(root)) * (1 + 1e-10) - end * symmetric)
+    return _complete(solve, symmetric, root, k, end, None)
+
+
+def _complete(
+    apply: Callable, symmetric: csr_array, root: np.ndarray, k: int, end: int, patience: int | None
+) -> Eigenpairs:
+    """One start vector sees one copy of a repeated eigenvalue, so what remains is searched too."""
+    rng, values, modes = np.random.default_rng(0), np.empty(0), np.empty((len(root), 0))
+
+    def search(wanted: int, tolerance: float) -> Eigenpairs:
+        found = _arpack(apply, np.c_[root, modes], wanted, rng, patience, tolerance)
+        return np.einsum("ij,ij->j", found, symmetric @ found), found
+
+    while not len(values) or end * (search(1, 1e-5)[0][0] - values[-1]) > 1e-13:
+        new, found = search(min(k, 8) if len(values) else k, 1e-12)
+        order = np.argsort(-end * np.r_[values, new], kind="stable")[:k]
+        if order.max() < len(values):
+            break
+        values, modes = np.r_[values, new][order], np.c_[modes, found][:, order]
+    return values, modes
+
+
+def _arpack(
+    apply: Callable,
+    known: np.ndarray,
+    k: int,
+    rng: np.random.Generator,
+    patience: int | None,
+    tolerance: float,
+) -> np.ndarray:
+    """The `k` leading modes of `apply` that are orthogonal to the `known` ones."""
+
+    def project(vectors: np.ndarray) -> np.ndarray:
+        return vectors - known @ (known.T @ vectors)
+
+    n = len(known)
+    operator = LinearOperator((n, n), lambda v: project(apply(project(v))), dtype=float)
+    start, ncv = project(rng.standard_normal(n)), max(2 * k + 1, 30)
+    options = {"which": "LA", "v0": start, "ncv": ncv, "maxiter": patience, "tol": tolerance}
+    if "rng" in signature(eigsh).parameters:  # from SciPy 1.17, restarts are otherwise unseeded
+        options["rng"] = rng
+    return project(eigsh(operator, k, **options)[1])
+
+
+def reaches_below(symmetric: csr_array, threshold: float) -> bool:
+    """Whether an eigenvalue may lie below `threshold`. It is missed with probability 1e-10.
+
+    The bound on Lanczos' error from a random start is Kuczynski and Wozniakowski's (1992).
+    """
+    n = symmetric.shape[0]
+    current, previous = np.random.default_rng(0).standard_normal(n), np.zeros(n)
+    current /= np.linalg.norm(current)
+    alphas, betas, check = [], [0.0], 5
+    for step in range(1, _MOST_LANCZOS_STEPS + 1):
+        image = symmetric @ current - betas[-1] * previous
+        alphas.append(image @ current)
+        image -= alphas[-1] * current
+        betas.append(float(np.linalg.norm(image)))
+        exhausted = betas[-1] < 1e-14
+        if step == check or exhausted:
+            lowest = eigvalsh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))[0]
+            if lowest <= threshold or exhausted:
+                return bool(lowest <= threshold)
+            margin = (lowest - threshold) / (1 - threshold)
+            needed = int(np.log(1.648 * np.sqrt(n) / _RISK) / np.sqrt(margin) / 2 + 1.5)
+            if not step < needed <= _MOST_LANCZOS_STEPS:
+                return needed > step
+            check = min(needed, 2 * step)
+        previous, current = current, image / betas[-1]
+    return True

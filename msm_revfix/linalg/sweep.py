@@ -1,7 +1,8 @@
-"""The one loop behind sparse products and Gauss-Seidel sweeps, for a vector or for columns.
+"""The loop of `network.sweep` with LLVM vectors. Only this module uses llvmlite.
 
-numba does not vectorise a loop over a few columns, so eight of them travel as one LLVM vector,
-which runs on any processor. That makes eight columns about twice as dear as one.
+numba does not vectorise a loop over a few columns, so eight of them are loaded as one LLVM vector,
+which works on any processor. Eight columns then take about twice as long as one. If this module
+cannot be imported or compiled, `network` uses a plain loop.
 """
 
 from typing import Any
@@ -10,29 +11,15 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
+from msm_revfix.linalg.network import LANES
 from msm_revfix.runtime.compiled import compiled
 
-LANES = 8  # the number of columns must be a multiple of this
 intrinsic: Any = extending.intrinsic  # its annotations describe the builder, not the call
 
 
 @compiled()
-def sweep(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    backward: bool,
-    x: np.ndarray,
-    centre: float,
-    base: np.ndarray,
-    weight: np.ndarray,
-    scale: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Row by row, `out_i = (weight_i base_i + sum_j t_ij (x_j - centre x_i)) scale_i`.
-
-    `t` holds its rows in the order of the sweep. `x` and `base` may be `out`.
-    """
+def vector_sweep(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
+    (starts, columns, values, backward), (base, weight, scale, out) = triangle, rest
     n, one = len(x), np.uint64(1)
     width = 1 if x.ndim == 1 else x.size // n
     for step in range(n):

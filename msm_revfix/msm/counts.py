@@ -1,4 +1,4 @@
-"""Transition counts from trajectories, matrices and deeptime's count models."""
+"""Transition counts from trajectories and matrices, and to and from deeptime's count models."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,9 +11,15 @@ from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import MAX_LABEL, one_of, square_matrix, whole_number
 from msm_revfix.chains.counting import SparseCounts, count_pairs
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices, largest_label
+from msm_revfix.chains.dtrajs import (
+    Dtrajs,
+    check_dtrajs,
+    labels_to_indices,
+    largest_label,
+    split_collection,
+)
 from msm_revfix.chains.frames import Frames
-from msm_revfix.linalg.matrices import restrict, row_sums, with_data
+from msm_revfix.linalg.matrices import Matrix, restrict, row_sums, with_data
 from msm_revfix.runtime.messages import InputError, option
 
 COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
@@ -156,3 +162,64 @@ def _outer(model: TransitionCountModel, inner: SparseCounts) -> SparseCounts | N
     outer = _tally_of(model.count_matrix_full, model.state_histogram_full)
     whole = np.isin(inner.labels, outer.labels).all()
     return outer if whole and not (outer.on(inner.labels) != inner.pairs).nnz else None
+
+
+def map_labels(dtrajs: Any, symbols: np.ndarray) -> np.ndarray | list[np.ndarray]:
+    """Indices into `symbols`, or -1: an array for one trajectory, a list for a collection."""
+    items, single = split_collection(dtrajs)
+    arrays = check_dtrajs(items[0] if single else items).arrays
+    indices = labels_to_indices(arrays, symbols)
+    return indices[0] if single else indices
+
+
+class SetCountModel(TransitionCountModel):
+    def transform_discrete_trajectories_to_submodel(self, dtrajs: Any) -> Any:
+        # deeptime's own mapping reads -1 as the last label, and fails on unknown labels.
+        return map_labels(dtrajs, self.state_symbols)
+
+    def submodel(self, states: Any) -> "SetCountModel":
+        part = super().submodel(states)
+        part.__class__ = SetCountModel
+        return part
+
+
+class FullCounts:
+    """deeptime's full counts span every label, so they are made only when asked for."""
+
+    def __init__(self, tally: SparseCounts, dense: bool, ready: Matrix | None) -> None:
+        self.tally, self._dense, self._ready = tally, dense, ready
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        if self._ready is not None:
+            return self._ready
+        return self.tally.pairs_by_label.toarray() if self._dense else self.tally.pairs_by_label
+
+
+class FittedCountModel(SetCountModel):
+    """One of a fit's sets. They share their full counts."""
+
+    def __init__(
+        self,
+        count_matrix: Matrix,
+        counting_mode: str | None,
+        lagtime: int,
+        state_histogram: np.ndarray,
+        state_symbols: np.ndarray,
+        full: FullCounts,
+    ) -> None:
+        self.full = full
+        super().__init__(count_matrix, counting_mode, lagtime, None, state_symbols)
+        self._state_histogram = state_histogram
+
+    @property
+    def n_states_full(self) -> int:
+        return self.full.tally.n_labels
+
+    @property
+    def count_matrix_full(self) -> Matrix:
+        return self.full.matrix
+
+    @property
+    def state_histogram_full(self) -> np.ndarray:
+        return self.full.tally.visits_by_label

@@ -13,7 +13,7 @@ from msm_revfix.runtime.messages import either, option
 
 _DROPPED_FRAMES = 0.05
 _DROPPED_TRAFFIC = 0.25
-_FEW_MOVES = 10
+_FEW_TRANSITIONS = 10
 
 
 def dropped_states(sets: ConnectedSets) -> list[Warning]:
@@ -42,9 +42,11 @@ def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
     joined = kept.visits[connected_sets(bridged.pairs)[0]].sum() / kept.visits.sum()
     if joined > fit.sets.shares[0] + _DROPPED_FRAMES:
         return _too_slow("all the traffic between some states, so the model falls apart", 1.0)
-    if _moves(bridged.pairs) < _moves(kept.pairs) + _FEW_MOVES:
+    if _n_transitions(bridged.pairs) < _n_transitions(kept.pairs) + _FEW_TRANSITIONS:
         return []
-    rates = [_moves(scale_rows(normalise_rows(t.pairs), kept.visits)) for t in (kept, bridged)]
+    rates = [
+        _n_transitions(scale_rows(normalise_rows(t.pairs), kept.visits)) for t in (kept, bridged)
+    ]
     share = 1 - rates[0] / rates[1]
     if len(fit.labels) > 2:
         slowest = fit.chain().slow(2, ROUGH)[1][:, 1]
@@ -67,5 +69,5 @@ def _too_slow(loss: str, share: float) -> list[Warning]:
     return [KineticsWarning(message, cause="unassigned frames", dropped_share=share)]
 
 
-def _moves(pairs: csr_array) -> float:
+def _n_transitions(pairs: csr_array) -> float:
     return float(pairs.data[entry_rows(pairs) != pairs.indices].sum())

@@ -1,8 +1,6 @@
-"""deeptime's time evolution and its spectra of observables, for sparse models too.
+"""deeptime's time evolution, correlation functions and sampled paths, for sparse models too.
 
-Powers of a reversible transition matrix, by whichever route is cheapest.
-
-Sampling a path of a sparse chain.
+A power of the matrix comes from repeated products or from the spectrum, whichever is cheaper.
 """
 
 from math import ceil
@@ -15,7 +13,7 @@ from scipy.sparse.linalg import matrix_power
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.linalg import spectra
-from msm_revfix.linalg.matrices import Matrix, as_csr, as_dense
+from msm_revfix.linalg.matrices import CsrParts, Matrix, as_csr, as_dense, csr_parts
 from msm_revfix.runtime.compiled import compiled
 from msm_revfix.runtime.messages import InputError, option
 
@@ -210,19 +208,18 @@ def sample_path(
 ) -> np.ndarray:
     """`n_frames` states, of which the first is `start`."""
     draws = rng.random(n_frames - 1)
-    return _walk(matrix.indptr, matrix.indices, matrix.data, int(start), draws)
+    return _walk(csr_parts(matrix), int(start), draws)
 
 
 @compiled()
-def _walk(
-    indptr: np.ndarray, targets: np.ndarray, chances: np.ndarray, state: int, draws: np.ndarray
-) -> np.ndarray:
+def _walk(matrix: CsrParts, state: int, draws: np.ndarray) -> np.ndarray:
+    indptr, targets, probabilities = matrix
     path = np.empty(len(draws) + 1, dtype=np.int32)
     path[0] = state
     for step in range(len(draws)):
         entry, left = indptr[state], draws[step]
-        while left >= chances[entry] and entry < indptr[state + 1] - 1:
-            left -= chances[entry]
+        while left >= probabilities[entry] and entry < indptr[state + 1] - 1:
+            left -= probabilities[entry]
             entry += 1
         state = targets[entry]
         path[step + 1] = state

@@ -12,15 +12,13 @@ from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
 from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import Matrix, block, dense_block
 from msm_revfix.linalg.spectra import MAX_DENSE
-from msm_revfix.msm.count_model import FittedCountModel, FullCounts
-from msm_revfix.msm.counts import Counts, count
+from msm_revfix.msm.counts import Counts, FittedCountModel, FullCounts, count
 from msm_revfix.msm.delay.correction import correct, with_chosen_delay
 from msm_revfix.msm.dropped_data import dropped_states, dropped_traffic
-from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart, connect
+from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart, connect, solve
 from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
-from msm_revfix.msm.solving import solve
 from msm_revfix.nearest.result import NearestResult
 from msm_revfix.runtime.messages import InputError, option
 
@@ -51,18 +49,18 @@ def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
     return assemble(fit_counts(counts, settings), counts.full, counts.mode)
 
 
-def fit_counts(counts: Counts, settings: Settings, guess: WarmStart | None = None) -> Fit:
+def fit_counts(counts: Counts, settings: Settings, warm_start: WarmStart | None = None) -> Fit:
     """All of a fit but the deeptime model, which validation has no use for."""
     settings = _for_counts(settings, counts)
     sets = connect(counts, settings)
     _check_size(sets, settings)
     fit = solve(sets, settings)
     if settings.check_kinetics and settings.objective == "frobenius":
-        fit = _check(fit, settings, guess)
-    if guess:
-        fit = replace(fit, full_data_estimates=guess.full_data_estimates)
-        fit.chain(start=guess.on(fit.labels))
-    fit = _note_losses(fit, counts)
+        fit = _check(fit, settings, warm_start)
+    if warm_start:
+        fit = replace(fit, full_data_estimates=warm_start.full_data_estimates)
+        fit.chain(start=warm_start.on(fit.labels))
+    fit = _warn_of_dropped_data(fit, counts)
     if settings.auto_delay:
         fit = with_chosen_delay(fit)
     return correct(fit) if fit.settings.delay else fit
@@ -89,15 +87,15 @@ def _check_size(sets: ConnectedSets, settings: Settings) -> None:
         )
 
 
-def _check(fit: Fit, settings: Settings, guess: WarmStart | None) -> Fit:
+def _check(fit: Fit, settings: Settings, warm_start: WarmStart | None) -> Fit:
     """Settle `weights="auto"`, and warn if the kinetics are off all the same."""
-    check = KineticsCheck(fit.sets, settings, guess)
+    check = KineticsCheck(fit.sets, settings, warm_start)
     if settings.weights == "auto" and check.is_moved(fit):
         fit = solve(fit.sets, replace(settings, weights="counts"))
     return fit.warned(check.warnings(fit))
 
 
-def _note_losses(fit: Fit, counts: Counts) -> Fit:
+def _warn_of_dropped_data(fit: Fit, counts: Counts) -> Fit:
     warnings = dropped_states(fit.sets)
     if counts.bridged and fit.settings.check_kinetics:
         warnings += dropped_traffic(fit, counts.bridged)

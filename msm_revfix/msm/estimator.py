@@ -10,8 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, split_collection
 from msm_revfix.chains.frames import Frames
-from msm_revfix.msm.count_model import map_labels
-from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model
+from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model, map_labels
 from msm_revfix.msm.estimation import assigned, count_for, estimate, needs_frames
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM

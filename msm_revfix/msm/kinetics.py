@@ -11,7 +11,7 @@ from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.messages import either, option
 
 ROUGH = 1e-3  # the accuracy of the eigenvalues here
-_N_JUDGED, _JUDGED_SHIFT, _JUDGED_SHARE = 3, 0.05, 0.01
+_N_CHECKED, _CHECKED_SHIFT, _CHECKED_SHARE = 3, 0.05, 0.01
 _WARNED_SHIFT = 0.2
 
 
@@ -22,22 +22,24 @@ class KineticsCheck:
     it follows the slowest of the largest set.
     """
 
-    def __init__(self, sets: ConnectedSets, settings: Settings, guess: WarmStart | None) -> None:
-        self._sets, self._lagtime, self._guess = sets, settings.lagtime, guess
+    def __init__(
+        self, sets: ConnectedSets, settings: Settings, warm_start: WarmStart | None
+    ) -> None:
+        self._sets, self._lagtime, self._warm_start = sets, settings.lagtime, warm_start
         auto = settings.weights == "auto"
-        self._n_modes = 1 + (_N_JUDGED if auto else 1)
-        judged = (sets.shares >= _JUDGED_SHARE) & auto
-        judged[0] = True
-        self._judged = np.flatnonzero(judged & (np.diff(sets.bounds) > 1)).tolist()
+        self._n_modes = 1 + (_N_CHECKED if auto else 1)
+        checked = (sets.shares >= _CHECKED_SHARE) & auto
+        checked[0] = True
+        self._checked = np.flatnonzero(checked & (np.diff(sets.bounds) > 1)).tolist()
         self._references: dict[int, Modes] = {}
 
     def is_moved(self, fit: Fit) -> bool:
         """Whether a set has fallen apart, or a slow timescale has moved by over 5%."""
-        return any(self._differs(fit, k, _JUDGED_SHIFT).any() for k in self._judged)
+        return any(self._differs(fit, k, _CHECKED_SHIFT).any() for k in self._checked)
 
     def warnings(self, fit: Fit) -> list[Warning]:
         """For the first set that has fallen apart, or whose slowest timescale is off by 20%."""
-        for k in self._judged:
+        for k in self._checked:
             if self._differs(fit, k, _WARNED_SHIFT)[0]:
                 return [self._warning(fit, k)]
         return []
@@ -63,7 +65,7 @@ class KineticsCheck:
             sets = self._sets
             counts, pi = sets.block(sets.counts, k), sets.stationary[0][sets.span(k)]
             matrix = (_symmetrised if sets.prescribed is None else _pooled)(counts, pi)
-            start = self._guess.on(sets.labels(k)) if self._guess else None
+            start = self._warm_start.on(sets.labels(k)) if self._warm_start else None
             self._references[k] = Modes(matrix, pi, start)
         return self._references[k]
 

@@ -1,6 +1,6 @@
-"""deeptime's maximum-likelihood estimator, with Newton's method inside.
+"""deeptime's maximum-likelihood estimator, with our Newton solver in place of its iteration.
 
-deeptime's reversible maximum-likelihood estimate, finished by ours where it is cut off.
+For comparisons, `fit_mle` runs deeptime's own iteration, and uses ours only if that is too slow.
 """
 
 import warnings

@@ -1,26 +1,31 @@
-"""The fitted model: deeptime's collection of MSMs, mended where it goes wrong."""
+"""The fitted model: deeptime's collection of MSMs, with its faults corrected."""
 
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from deeptime.markov import PCCAModel
+from deeptime.markov.hmm import MaximumLikelihoodHMM
+from deeptime.markov.hmm.init.discrete import metastable_from_msm
 from deeptime.markov.msm import MarkovStateModelCollection
 from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
 from msm_revfix.linalg import spectra
+from msm_revfix.linalg.matrices import as_dense
 from msm_revfix.msm import pcca
-from msm_revfix.msm.count_model import FittedCountModel, map_labels
+from msm_revfix.msm.counts import FittedCountModel, map_labels
 from msm_revfix.msm.delay.record import DelayCorrection
-from msm_revfix.msm.dynamics import DynamicsMethods
-from msm_revfix.msm.hidden import fit_hidden
+from msm_revfix.msm.dynamics import DynamicsMethods, require_small
 from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
 from msm_revfix.runtime.messages import InputError, warn_caller
+
+_GAP = 1.5  # between the timescales kept and dropped, below which deeptime warns too
 
 
 class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection):
@@ -117,7 +122,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     def hmm(self, dtrajs: Any, nhidden: int, return_estimator: bool = False) -> Any:
         """deeptime's hidden Markov model, started from `pcca`. Unassigned frames end a run."""
-        estimator = fit_hidden(self, self._assigned(dtrajs).arrays, nhidden)
+        estimator = _fit_hidden(self, self._assigned(dtrajs).arrays, nhidden)
         return (estimator, estimator.fetch_model()) if return_estimator else estimator.fetch_model()
 
     def ck_test(
@@ -197,3 +202,51 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         if matrix is not self._transition_matrices[number]:  # the user has replaced it
             return Modes(matrix, self.stationary_distribution)
         return self._modes_by_set.setdefault(number, Modes(matrix, self.stationary_distribution))
+
+
+def _fit_hidden(model: Any, runs: list[np.ndarray], n_hidden: int) -> MaximumLikelihoodHMM:
+    """deeptime's fitted HMM estimator, for sparse models and unassigned frames too."""
+    n_hidden, lag = whole_number(n_hidden, "nhidden"), model.lagtime
+    require_small(model.transition_matrix, "A hidden Markov model", "Use fewer states")
+    pieces = _assigned_pieces(runs, lag, model.count_model.n_states_full)
+    _warn_without_gap(model, n_hidden)
+    dense = SimpleNamespace(
+        transition_matrix=as_dense(model.transition_matrix),
+        stationary_distribution=model.stationary_distribution,
+        count_model=model.count_model,
+        n_states=model.n_states,
+        pcca=model.pcca,
+    )
+    estimator = MaximumLikelihoodHMM(metastable_from_msm(dense, n_hidden), lagtime=1).fit(pieces)
+    # The pieces were thinned here, since a gap must not cut the pairs that step over it.
+    estimator.lagtime = estimator.fetch_model().transition_model.count_model._lag = lag
+    return estimator
+
+
+def _assigned_pieces(runs: list[np.ndarray], lag: int, n_labels: int) -> list[np.ndarray]:
+    """Every `lag`-th frame from each offset, cut at the unassigned ones."""
+    pieces = []
+    for run in runs:
+        if len(run) and run.max() >= n_labels:
+            raise ValueError(
+                f"The model knows the labels below {n_labels}, and these trajectories have "
+                f"{run.max():.0f}. Pass those that it was fitted to, or label such frames -1."
+            )
+        for offset in range(lag):
+            thinned = run[offset::lag].astype(np.int32)
+            edges = np.flatnonzero(np.diff(thinned >= 0, prepend=False, append=False))
+            pieces += [thinned[a:b] for a, b in edges.reshape(-1, 2) if b - a > 1]
+    if not pieces:
+        raise ValueError(f"No two assigned frames lie {lag} apart. Pass longer trajectories.")
+    return pieces
+
+
+def _warn_without_gap(model: Any, n_hidden: int) -> None:
+    if not 1 < n_hidden < model.n_states:
+        return
+    kept, dropped = spectra.timescales(model._slow_modes(n_hidden + 1)[0][-2:].clip(0), 1)
+    if kept < _GAP * dropped:
+        warn_caller(
+            f"Timescale {n_hidden - 1} is only {kept / dropped:.2f} times the next, so "
+            f"{n_hidden} hidden states may not suit this model. A ratio of {_GAP} is advised."
+        )

@@ -6,10 +6,9 @@ import numpy as np
 from deeptime.markov import PCCAModel
 
 from msm_revfix.linalg import spectra
-from msm_revfix.linalg.spectra import timescales
+from msm_revfix.linalg.spectra import FULL_ACCURACY, Eigenpairs, Series, timescales
 from msm_revfix.msm import pcca
 
-Eigenpairs = tuple[np.ndarray, np.ndarray]
 _USUAL = 7  # on a small chain, so many exact modes cost what one does
 
 
@@ -28,23 +27,20 @@ class Modes:
         self._sets: dict[int, PCCAModel] = {}
 
     def slow(
-        self,
-        k: int,
-        accuracy: float = spectra.FULL_ACCURACY,
-        series: spectra.Series | None = None,
+        self, k: int, accuracy: float = FULL_ACCURACY, series: Series | None = None
     ) -> Eigenpairs:
         """The `k` largest by sign, 1 first. The options are those of `spectra.slow_modes`."""
         k = wanted = min(k, len(self.pi))
         if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
             if len(self.pi) <= spectra.SMALL:
-                wanted, accuracy = max(k, _USUAL), spectra.FULL_ACCURACY
+                wanted, accuracy = max(k, _USUAL), FULL_ACCURACY
             self._values, self.vectors = spectra.slow_modes(
                 self.matrix, self.pi, wanted, start=self.vectors, accuracy=accuracy, series=series
             )
             self._accuracy = accuracy
         return self._values[:k].copy(), self.vectors[:, :k].copy()
 
-    def leading(self, k: int, accuracy: float = spectra.FULL_ACCURACY) -> Eigenpairs:
+    def leading(self, k: int, accuracy: float = FULL_ACCURACY) -> Eigenpairs:
         """The `k` largest by magnitude, which is deeptime's order."""
         if k <= max(len(self.pi) // 5, _USUAL):
             values, right = self.slow(k, accuracy)

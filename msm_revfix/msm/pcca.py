@@ -1,9 +1,7 @@
-"""PCCA+ and the Chapman-Kolmogorov observable, for sparse models and shifting sets of states.
+"""PCCA+ (Röblitz and Weber, 2013) for sparse models, and transitions between the sets it finds.
 
-PCCA+ memberships from slow eigenvectors (Röblitz and Weber, 2013).
-
-The memberships are `right @ A`. The search for the crispest `A` is Nelder-Mead from the inner
-simplex, as in deeptime, so that both give the same sets.
+The memberships are `right @ A`, for the slow eigenvectors `right`. The search for the crispest `A`
+is Nelder-Mead from the inner simplex, as in deeptime, so that both give the same sets.
 """
 
 from typing import Any
@@ -31,10 +29,10 @@ def pcca(matrix: Matrix, pi: np.ndarray, right: np.ndarray) -> PCCAModel:
 
 
 class SetTransitions(Observable):
-    """The chance to be in set `j` some lags after starting in set `i`.
+    """The probability to be in set `j` some lags after starting in set `i`.
 
     deeptime's observable reads a state that the tested model lacks as its state 0. Here states
-    are matched by label, and the chance is conditional on the states that both models have.
+    are matched by label, and the probability is conditional on the states that both models have.
     """
 
     def __init__(self, symbols: np.ndarray, sets: PCCAModel) -> None:
@@ -73,8 +71,8 @@ def crispest_memberships(right: np.ndarray) -> np.ndarray:
     free = np.linalg.inv(right[_corners(points)])[1:, 1:]
     if n_sets > 2:  # two sets leave nothing to choose
         affordable = 200 * n_sets**2 * (n_sets - 1) ** 2 * n_states <= _AFFORDABLE
-        judged = points if affordable else _outermost(points, free)
-        found = fmin(_fuzziness, free.ravel(), args=(judged,), disp=False)
+        searched = points if affordable else _outermost(points, free)
+        found = fmin(_fuzziness, free.ravel(), args=(searched,), disp=False)
         free = min(found, free.ravel(), key=lambda candidate: _fuzziness(candidate, points))
     faces, offsets = _faces(free, points)
     result = np.maximum(points.T @ faces.T + offsets, 0)

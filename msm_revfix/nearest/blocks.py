@@ -8,16 +8,18 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import one_of, positive_number, whole_number
-from msm_revfix.nearest.batch import Batch, RoundedWeights
-from msm_revfix.nearest.certificate import ROUNDOFF, error_bounds, normalising_error
-from msm_revfix.nearest.enclosure import enclosure_bound
+from msm_revfix.nearest.certificate import (
+    ROUNDOFF,
+    enclosure_bound,
+    error_bounds,
+    normalising_error,
+)
 from msm_revfix.nearest.gram import SMALL_BLOCK
 from msm_revfix.nearest.newton import solve_newton
 from msm_revfix.nearest.pairs import Pairs, PairValues
-from msm_revfix.nearest.plain import solve_plain
-from msm_revfix.nearest.precise.solver import ACCURACY, solve_precisely
-from msm_revfix.nearest.problem import Problem, Solution
-from msm_revfix.nearest.riemannian import solve_riemannian
+from msm_revfix.nearest.precise import ACCURACY, Batch, RoundedWeights, solve_precisely
+from msm_revfix.nearest.problem import NearestProblem, PairSolution
+from msm_revfix.nearest.riemannian import solve_plain, solve_riemannian
 from msm_revfix.runtime.compiled import compiled
 
 SOLVERS = ("riemannian", "newton", "riemannian-plain")
@@ -45,7 +47,7 @@ class Solver:
     def certified(self) -> bool:
         return self.name != "riemannian-plain"
 
-    def run(self, problem: Problem, pi: np.ndarray, tol: float) -> Solution:
+    def run(self, problem: NearestProblem, pi: np.ndarray, tol: float) -> PairSolution:
         """Solve in floats. Each certified solver turns to the other when it stalls."""
         if not self.certified:
             rng = np.random.default_rng(self.random_state)
@@ -111,7 +113,9 @@ class BlockSolution:
 
     def _solve(self, first: int, last: int) -> None:
         batch, shares = self._whole.part(first, last), self._shares[first:last]
-        problem = Problem.build(batch.pairs, batch.values, batch.pi, batch.bounds, batch.weights)
+        problem = NearestProblem.build(
+            batch.pairs, batch.values, batch.pi, batch.bounds, batch.weights
+        )
         input_error = normalising_error(problem) if self._normalised else np.zeros(last - first)
         solution = self._solver.run(problem, batch.pi, shares.min() / 2)  # half is for rounding
         z = problem.shifted(solution.multipliers)
@@ -129,7 +133,12 @@ class BlockSolution:
         self.converged[first:last] = bounds <= shares if certified else solution.converged
 
     def _refine(
-        self, k: int, block: Batch, problem: Problem, solution: Solution, input_error: float
+        self,
+        k: int,
+        block: Batch,
+        problem: NearestProblem,
+        solution: PairSolution,
+        input_error: float,
     ) -> None:
         """Go on in decimal arithmetic, and keep the result if that reaches the optimum."""
         steps = self._solver.max_iter - solution.n_iter

@@ -1,15 +1,22 @@
-"""A bound on the distance from the exact optimum that allows for every rounding.
+"""Proven bounds on the distance from the exact optimum, which allow for every rounding error.
 
-The duality gap needs exact data and an exactly feasible point. Rounding in `z` is a change of the
-target `a`, which moves the optimum, a projection, by no more than its own length. Rounding in the
-row sums is undone by a correction to `x`, of which only the size is needed.
+The first bound is the duality gap, which needs exact data and an exactly feasible point. Rounding
+in `z` amounts to a change of the target `a`, and moves the optimum, a projection, by no more than
+its own length. Rounding in the row sums is undone by a correction, of which only the size matters.
+
+The second serves where the weights span so many orders of magnitude that rounding swamps the gap.
+Take a box around the multipliers. If each row sums to more than 1 all over its upper face, and to
+less all over its lower face, the exact multipliers lie inside. The half-widths come from the
+Newton system, with the sign of every coupling reversed as the worst case.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from msm_revfix.nearest.constraints import Constraints
-from msm_revfix.nearest.problem import Problem, Solution
-from msm_revfix.nearest.routes import routed_squares
+from msm_revfix.nearest.gram import Gram
+from msm_revfix.nearest.problem import Constraints, NearestProblem, Operator, PairSolution, dot
+from msm_revfix.nearest.rounding_correction import routed_squares
 from msm_revfix.runtime.compiled import compiled
 
 ROUNDOFF = 2.0**-53
@@ -18,7 +25,7 @@ ENTRY_ERROR = 16 * ROUNDOFF  # of an entry of P, or a row sum
 SHIFT_ERROR = 32 * ROUNDOFF  # of each term of z
 
 
-def normalising_error(problem: Problem) -> np.ndarray:
+def normalising_error(problem: NearestProblem) -> np.ndarray:
     """For each block, the relative error of an `A` made by dividing counts by rounded sums."""
     pairs, bounds = problem.constraints.pairs, problem.constraints.bounds
     sums = Constraints(pairs, *problem.values, bounds).row_sums(np.ones(len(pairs)))
@@ -27,60 +34,100 @@ def normalising_error(problem: Problem) -> np.ndarray:
 
 
 def error_bounds(
-    problem: Problem, solution: Solution, z: np.ndarray, input_error: np.ndarray
+    problem: NearestProblem, solution: PairSolution, z: np.ndarray, input_error: np.ndarray
 ) -> np.ndarray:
     """A bound on the Frobenius error of each block. `input_error` is the relative one of `A`."""
-    constraints, x = problem.constraints, solution.x
-    pairs, bounds = constraints.pairs, constraints.bounds
-    system = (pairs.indptr, pairs.j, constraints.forward, constraints.backward)
-    misses = np.abs(1 - constraints.row_sums(x)) + ENTRY_ERROR
-    routed = routed_squares(constraints, x, z, misses)
-    point = (x, z, solution.multipliers, problem.magnitude)
-    found = _block_bounds(*system, bounds, *point, misses, routed, input_error)
+    constraints, x, bounds = problem.constraints, solution.x, problem.constraints.bounds
+    residuals = np.abs(1 - constraints.row_sums(x)) + ENTRY_ERROR
+    routed = routed_squares(constraints, x, z, residuals)
+    point, errors = (
+        (x, z, solution.multipliers, problem.magnitude),
+        (residuals, routed, input_error),
+    )
+    found = _block_bounds(constraints.arrays, bounds, point, errors)
     # No two stochastic matrices are further apart than this.
     return np.fmin(np.where(problem.faithful, found, np.inf), np.sqrt(2.001 * np.diff(bounds)))
 
 
 @compiled(error_model="numpy")
 def _block_bounds(
-    indptr: np.ndarray,
-    j: np.ndarray,
-    forward: np.ndarray,
-    backward: np.ndarray,
-    bounds: np.ndarray,
-    x: np.ndarray,
-    z: np.ndarray,
-    multipliers: np.ndarray,
-    magnitude: np.ndarray,
-    misses: np.ndarray,
-    routed: np.ndarray,
-    input_error: np.ndarray,
+    operator: Operator, bounds: np.ndarray, point: tuple, errors: tuple
 ) -> np.ndarray:
-    """Takes the better of two corrections: along the routes, or shrinking and topping up."""
+    """Uses the smaller correction: along the routes, or shrinking rows and filling the diagonal."""
+    indptr, j, forward, backward = operator
+    (x, z, multipliers, magnitude), (residuals, routed, input_error) = point, errors
     result = np.empty(len(bounds) - 1)
     for k in range(len(result)):
         gap = moved = length = along_routes = worst = stiffness = pull = softest = 0.0
         relative = SHIFT_ERROR + input_error[k]
         for i in range(bounds[k], bounds[k + 1]):
             for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                doubt = magnitude[pair] + forward[pair] * abs(multipliers[i])
-                doubt = relative * (doubt + backward[pair] * abs(multipliers[np.uint32(j[pair])]))
+                z_error = magnitude[pair] + forward[pair] * abs(multipliers[i])
+                z_error = relative * (
+                    z_error + backward[pair] * abs(multipliers[np.uint32(j[pair])])
+                )
                 below = max(-z[pair], 0.0)
                 gap += (x[pair] - max(z[pair], 0.0)) ** 2 + 2 * x[pair] * below
                 # Where z is surely negative, its error only widens the gap.
-                gap += 2 * x[pair] * doubt * (below > doubt)
-                moved += doubt**2 * (below <= doubt)
+                gap += 2 * x[pair] * z_error * (below > z_error)
+                moved += z_error**2 * (below <= z_error)
                 length += x[pair] ** 2
             own = forward[indptr[i]]
             along_routes += routed[i]
-            worst, softest = max(worst, misses[i]), max(softest, own)
+            worst, softest = max(worst, residuals[i]), max(softest, own)
             stiffness += 1 / own**2
             pull += 2 * max(-z[indptr[i]], 0.0) / own
         root = np.sqrt(bounds[k + 1] - bounds[k])
         top_up = worst * (2 + worst)
         by_diagonal = worst * np.sqrt(length) + top_up * np.sqrt(stiffness)
         correction = min(2 * by_diagonal + np.sqrt(2 * top_up * pull), 2 * np.sqrt(along_routes))
-        # A state never left has the lightest diagonal, 1 minus a sum, whose error is absolute.
+        # The diagonal of a state that is never left is 1 minus a sum, so its error is absolute.
         target = np.sqrt(moved) + input_error[k] * root / softest
         result[k] = 1.000001 * (np.sqrt(gap) + correction + target + ENTRY_ERROR * root)
     return result
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a singular system fails the test of the faces
+def enclosure_bound(
+    problem: NearestProblem, solution: PairSolution, z: np.ndarray, input_error: float
+) -> float:
+    """A bound on the Frobenius error of a single block, or infinity if no box is found."""
+    constraints, diagonal = problem.constraints, problem.constraints.pairs.diagonal
+    z_error = constraints.spread(np.abs(solution.multipliers), onto=problem.magnitude.copy())
+    z_error *= SHIFT_ERROR + input_error
+    z_error[diagonal] += input_error / constraints.forward[diagonal]  # for states never left
+    residuals = np.abs(1 - constraints.row_sums(z, floor=0.0)) + ENTRY_ERROR
+    residuals += constraints.row_sums(z_error * (z > -z_error))
+    if not (problem.faithful[0] and residuals.max() < 1):
+        return np.inf
+
+    opposed = replace(constraints, backward=-constraints.backward)
+    widths = np.abs(
+        Gram(opposed, (z > z_error).astype(np.float64)).solve(4 * residuals, residuals.min())
+    )
+    reach = constraints.spread(widths)
+    free, at_zero = z > z_error + 2 * reach, z < -z_error - 2 * reach
+    reach[at_zero] = z_error[at_zero] = 0
+    push = _least_push(constraints, opposed.spread(widths) * ~at_zero, reach, free)
+    if not np.all(push > 1.01 * residuals):
+        return np.inf
+
+    errors = np.abs(solution.x - np.maximum(z, 0)) + reach + z_error
+    errors *= np.hypot(constraints.forward, constraints.backward)
+    return 1.000001 * (np.sqrt(dot(errors, errors)) + ENTRY_ERROR * np.sqrt(len(diagonal)))
+
+
+def _least_push(
+    constraints: Constraints, lean: np.ndarray, reach: np.ndarray, free: np.ndarray
+) -> np.ndarray:
+    """The least that each row sum moves from the centre of the box to one of its own faces.
+
+    `lean` is the least that a pair moves with its row `i`, and `-lean` with `j`. A pair that is
+    not surely free may stay at zero, so it counts only against the row.
+    """
+    rounding = (ENTRY_ERROR + 2 * constraints.pairs.n * ROUNDOFF) * reach
+    ahead, back = (np.where(free, v, np.minimum(v, 0)) - rounding for v in (lean, -lean))
+    moves = replace(
+        constraints, forward=constraints.forward * ahead, backward=constraints.backward * back
+    )
+    return moves.row_sums(np.ones(len(lean)))

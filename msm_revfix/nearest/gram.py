@@ -8,13 +8,14 @@ from scipy.linalg import cho_factor, cho_solve
 
 from msm_revfix.linalg.elimination import plan_elimination
 from msm_revfix.linalg.matrices import factor_positive_definite
-from msm_revfix.nearest.constraints import Constraints
+from msm_revfix.nearest.problem import Constraints, Operator
 from msm_revfix.runtime.compiled import compiled
 
 SMALL_BLOCK = 64  # blocks up to this size are factored by one compiled loop
 _DENSE = 1500  # up to this size a dense factor is always affordable
 _PATIENCE = 200  # conjugate-gradient steps before factoring is considered
 _SHIFT = 1e-14  # keeps the system regular on a bipartite support whose diagonal has vanished
+_System = tuple[np.ndarray, ...]  # the pairs' `indptr` and `j`, the diagonal, and the couplings
 
 
 class Gram:
@@ -34,10 +35,9 @@ class Gram:
     ) -> None:
         self._constraints = constraints
         pairs = self._pairs = constraints.pairs
-        diagonal, self._coupling = _assemble(
-            pairs.indptr, pairs.j, constraints.forward, constraints.backward, d
-        )
+        diagonal, self._coupling = _assemble(constraints.arrays, d)
         self._diagonal = (diagonal + ridge) * (1 + _SHIFT) + 1e-300
+        self._system = (pairs.indptr, pairs.j, self._diagonal, self._coupling)
         self._small = constraints.largest_block <= SMALL_BLOCK
         self._direct = self._small or (many_solves and pairs.n <= _DENSE)
 
@@ -46,9 +46,8 @@ class Gram:
         constraints = self._constraints
         if self._direct or constraints.needs_factor:
             return self._factor(rhs)
-        system = (self._pairs.indptr, self._pairs.j, self._diagonal, self._coupling)
         steps = _PATIENCE if constraints.needs_factor is None else 25 * _PATIENCE
-        solution, converged = _conjugate_gradients(*system, rhs, tolerance, steps)
+        solution, converged = _conjugate_gradients(self._system, rhs, tolerance, steps)
         if converged or constraints.needs_factor is not None:
             return solution
         pattern = self._pairs.matrix(constraints.forward, constraints.backward)
@@ -64,7 +63,7 @@ class Gram:
         pairs = self._pairs
         if self._small:
             bounds = self._constraints.bounds
-            blocks = _factor_blocks(bounds, pairs.indptr, pairs.j, self._diagonal, self._coupling)
+            blocks = _factor_blocks(bounds, self._system)
             return lambda rhs: _solve_blocks(bounds, blocks, rhs)
         scale = 1 / np.sqrt(self._diagonal)
         coupling = self._coupling * pairs.at_rows(scale) * pairs.at_columns(scale)
@@ -80,9 +79,8 @@ class Gram:
 
 
 @compiled()
-def _assemble(
-    indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray, d: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _assemble(operator: Operator, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    indptr, j, forward, backward = operator
     diagonal = np.zeros(len(indptr) - 1)
     coupling = np.empty(len(j))
     for i in range(len(diagonal)):
@@ -97,14 +95,9 @@ def _assemble(
 
 @compiled(error_model="numpy", fastmath={"reassoc", "contract"})
 def _conjugate_gradients(
-    indptr: np.ndarray,
-    j: np.ndarray,
-    diagonal: np.ndarray,
-    coupling: np.ndarray,
-    rhs: np.ndarray,
-    tolerance: float,
-    max_steps: int,
+    system: _System, rhs: np.ndarray, tolerance: float, max_steps: int
 ) -> tuple[np.ndarray, bool]:
+    indptr, j, diagonal, coupling = system
     n = len(rhs)
     solution, direction, image, residual = np.zeros(n), np.zeros(n), np.zeros(n), rhs.copy()
     previous = 1.0
@@ -139,15 +132,9 @@ def _conjugate_gradients(
 
 
 @compiled(error_model="numpy")
-def _factor_blocks(
-    bounds: np.ndarray,
-    indptr: np.ndarray,
-    j: np.ndarray,
-    diagonal: np.ndarray,
-    coupling: np.ndarray,
-) -> np.ndarray:
+def _factor_blocks(bounds: np.ndarray, system: _System) -> np.ndarray:
     """Upper Cholesky factors of all blocks, stacked: column 0 is each block's first state."""
-    width = 0
+    (indptr, j, diagonal, coupling), width = system, 0
     for k in range(len(bounds) - 1):
         width = max(width, bounds[k + 1] - bounds[k])
     upper = np.zeros((len(diagonal), width))

@@ -2,28 +2,34 @@
 
 import numpy as np
 
-from msm_revfix.nearest.constraints import FEASIBLE
 from msm_revfix.nearest.gram import Gram
-from msm_revfix.nearest.problem import Problem, Solution, dot, gap_root, has_stalled
+from msm_revfix.nearest.problem import (
+    FEASIBLE,
+    NearestProblem,
+    PairSolution,
+    dot,
+    gap_root,
+    has_stalled,
+)
 from msm_revfix.runtime.compiled import compiled
 
 _PATIENCE = 15  # steps in which the worst row must improve by half
 
 
 def solve_newton(
-    problem: Problem, tol: float, max_iter: int, start: np.ndarray | None = None
-) -> Solution:
+    problem: NearestProblem, tol: float, max_iter: int, start: np.ndarray | None = None
+) -> PairSolution:
     """Iterate from the multipliers `start` until the rows sum to 1, so zeros need no repair."""
     constraints = problem.constraints
     own_scale = constraints.forward[constraints.pairs.diagonal] ** 2
     multipliers = np.zeros(constraints.pairs.n) if start is None else start.copy()
     # Updated in place: recomputing z would put fresh cancellation into every row sum.
     z = problem.shifted(multipliers)
-    misses = []
+    residuals = []
     for n_iter in range(max_iter + 1):
         missing = 1 - constraints.row_sums(z, floor=0.0)
-        misses.append(worst := np.abs(missing).max())
-        if worst <= FEASIBLE or n_iter == max_iter or has_stalled(misses, _PATIENCE):
+        residuals.append(worst := np.abs(missing).max())
+        if worst <= FEASIBLE or n_iter == max_iter or has_stalled(residuals, _PATIENCE):
             break
         # The ridge acts as a slightly free diagonal, for rows that have no positive entry.
         ridge = 1e-6 * min(worst, 1.0) * own_scale
@@ -39,7 +45,7 @@ def solve_newton(
         change *= length
         z += change
     x = constraints.repair(np.fmax(z, 0))
-    return Solution(x, multipliers, n_iter, gap_root(x, z) <= tol)
+    return PairSolution(x, multipliers, n_iter, gap_root(x, z) <= tol)
 
 
 def _step_length(z: np.ndarray, change: np.ndarray, ascent: float) -> float:

@@ -1,18 +1,143 @@
-"""The reduced problem, `min |x - a|^2 / 2` with `B x = 1` and `x >= 0`, and its duality gap."""
+"""The paper's problem with one unknown for each pair of states, and its duality gap.
+
+Detailed balance ties `P[j, i]` to `P[i, j]`, so one number `x` gives both. With `B` the operator
+that sums the rows of `P`, the problem is `min |x - a|^2 / 2` subject to `B x = 1` and `x >= 0`.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from msm_revfix.nearest.constraints import Constraints
 from msm_revfix.nearest.pairs import Pairs, PairValues
 from msm_revfix.runtime.compiled import compiled
 
+FEASIBLE = 4e-15  # a row sum this close to 1 is 1 up to rounding
 _WIDEST = 1e100  # weights that span more would overflow
+
+Operator = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # `B`, as compiled loops take it
+
+
+@dataclass
+class Constraints:
+    """`P[i, j] = forward * x` and `P[j, i] = backward * x`: detailed balance holds for any `x`.
+
+    `bounds` marks blocks of states that share no pair.
+    """
+
+    pairs: Pairs
+    forward: np.ndarray
+    backward: np.ndarray
+    bounds: np.ndarray
+    needs_factor: bool | None = None  # unknown until conjugate gradients first stall
+
+    @classmethod
+    def build(
+        cls, pairs: Pairs, pi: np.ndarray, bounds: np.ndarray, weights: PairValues | None = None
+    ) -> "Constraints":
+        """Scale the coordinates so that the Euclidean norm of `x` is the weighted norm of `P`."""
+        forward, backward = pairs.at_columns(pi), pairs.at_rows(pi)
+        backward[pairs.diagonal] = 0
+        _normalise(forward, backward, *(weights or np.empty((2, 0))))
+        return cls(pairs, forward, backward, bounds)
+
+    @property
+    def arrays(self) -> Operator:
+        return self.pairs.indptr, self.pairs.j, self.forward, self.backward
+
+    @cached_property
+    def largest_block(self) -> int:
+        return int((self.bounds[1:] - self.bounds[:-1]).max())
+
+    def row_sums(self, x: np.ndarray, floor: float = -np.inf, *, rough: bool = False) -> np.ndarray:
+        """`B max(x, floor)`. `rough` is faster, and lets rounding grow with the length of a row."""
+        add = _rough_row_sums if rough else _row_sums
+        return add(self.arrays, x, floor)
+
+    def spread(self, multipliers: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
+        """`B^T multipliers`, added in place to `onto` if that is given."""
+        onto = np.zeros(len(self.pairs)) if onto is None else onto
+        _spread(self.arrays, multipliers, onto)
+        return onto
+
+    def repair(self, x: np.ndarray) -> np.ndarray:
+        """Make `x >= 0` feasible in place: shrink overfull rows, and top up on the diagonal."""
+        pairs = self.pairs
+        sums = self.row_sums(x)
+        if sums.max() > 1 + FEASIBLE:
+            _shrink(pairs.indptr, pairs.j, np.where(sums > 1 + FEASIBLE, 1 / sums.clip(1), 1.0), x)
+            sums = self.row_sums(x)
+        short = np.flatnonzero(sums < 1 - FEASIBLE)
+        diagonal = pairs.diagonal[short]
+        x[diagonal] += (1 - sums[short]) / self.forward[diagonal]
+        return x
+
+
+@compiled(error_model="numpy")
+def _normalise(c_ij: np.ndarray, c_ji: np.ndarray, w_ij: np.ndarray, w_ji: np.ndarray) -> None:
+    """Give each pair of coefficients a weighted norm of 1. Empty weights stand for ones."""
+    for pair in range(len(c_ij)):
+        larger = max(c_ij[pair], c_ji[pair])
+        ahead, back = c_ij[pair] / larger, c_ji[pair] / larger
+        square = ahead * ahead * (w_ij[pair] if len(w_ij) else 1.0)
+        square += back * back * (w_ji[pair] if len(w_ji) else 1.0)
+        c_ij[pair], c_ji[pair] = ahead / np.sqrt(square), back / np.sqrt(square)
+
+
+@compiled()
+def _shrink(indptr: np.ndarray, j: np.ndarray, factors: np.ndarray, x: np.ndarray) -> None:
+    for i in range(len(factors)):
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            x[pair] *= min(factors[i], factors[np.uint32(j[pair])])
+
+
+@compiled()
+def _row_sums(operator: Operator, x: np.ndarray, floor: float) -> np.ndarray:
+    indptr, j, forward, backward = operator
+    # Each term is split into a multiple of 2^-40, which adds exactly, and a small rest. So a
+    # sum below 4096 is as good as its terms, however many they are.
+    coarse, fine = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    for i in range(len(coarse)):
+        total, rest = coarse[i], fine[i]
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            value, other = max(x[pair], floor), np.uint32(j[pair])
+            term = forward[pair] * value
+            part = (term + 6144.0) - 6144.0
+            total += part
+            rest += term - part
+            term = backward[pair] * value
+            part = (term + 6144.0) - 6144.0
+            coarse[other] += part
+            fine[other] += term - part
+        coarse[i] = total + rest
+    return coarse
+
+
+@compiled(fastmath={"contract"})
+def _rough_row_sums(operator: Operator, x: np.ndarray, floor: float) -> np.ndarray:
+    indptr, j, forward, backward = operator
+    sums = np.zeros(len(indptr) - 1)
+    for i in range(len(sums)):
+        total = 0.0
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            value = max(x[pair], floor)
+            total += forward[pair] * value
+            sums[np.uint32(j[pair])] += backward[pair] * value
+        sums[i] += total
+    return sums
+
+
+@compiled()
+def _spread(operator: Operator, y: np.ndarray, onto: np.ndarray) -> None:
+    indptr, j, forward, backward = operator
+    for i in range(len(y)):
+        own = y[i]
+        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            onto[pair] += forward[pair] * own + backward[pair] * y[np.uint32(j[pair])]
 
 
 @dataclass(frozen=True)
-class Solution:
+class PairSolution:
     """A feasible point, and the multipliers of the row sums that certify it."""
 
     x: np.ndarray
@@ -22,7 +147,7 @@ class Solution:
 
 
 @dataclass(frozen=True)
-class Problem:
+class NearestProblem:
     """The weights of each block are divided by its `unit`, so that the smallest is 1.
 
     `magnitude` is what `a` would be if no entry of `A` were negative: the scale of its rounding.
@@ -44,16 +169,15 @@ class Problem:
         pi: np.ndarray,
         bounds: np.ndarray,
         weights: PairValues | None = None,
-    ) -> "Problem":
+    ) -> "NearestProblem":
         """From `A` and its weights, each as `(forward, backward)` on `pairs`."""
         unit, faithful = np.ones(len(bounds) - 1), np.ones(len(bounds) - 1, dtype=bool)
         if weights is not None:
-            weights, unit, faithful = _scale_weights(pairs.indptr, bounds, *weights)
+            weights, unit, faithful = _scale_weights(pairs, bounds, weights)
         constraints = Constraints.build(pairs, pi, bounds, weights)
-        scales = (constraints.forward, constraints.backward, *(weights or (None, None)))
-        a = magnitude = _project(*values, *scales)
+        a = magnitude = _project(values, constraints, weights)
         if min(values[0].min(), values[1].min()) < 0:
-            magnitude = _project(*map(np.abs, values), *scales)
+            magnitude = _project((np.abs(values[0]), np.abs(values[1])), constraints, weights)
         return cls(constraints, a, magnitude, values, unit, faithful)
 
     def shifted(self, multipliers: np.ndarray) -> np.ndarray:
@@ -61,43 +185,31 @@ class Problem:
         return self.constraints.spread(multipliers, onto=self.a.copy())
 
 
-@compiled(error_model="numpy")
+@np.errstate(all="ignore")  # a block whose weights overflow is marked as not faithful
 def _scale_weights(
-    indptr: np.ndarray, bounds: np.ndarray, forward: np.ndarray, backward: np.ndarray
+    pairs: Pairs, bounds: np.ndarray, weights: PairValues
 ) -> tuple[PairValues, np.ndarray, np.ndarray]:
-    ahead, back = np.empty(len(forward)), backward.copy()
-    unit, faithful = np.empty(len(bounds) - 1), np.empty(len(bounds) - 1, dtype=np.bool_)
-    for pair in indptr[:-1]:
-        back[pair] = forward[pair]
-    for k in range(len(unit)):
-        block = range(np.uint64(indptr[bounds[k]]), np.uint64(indptr[bounds[k + 1]]))
-        least, most = np.inf, 0.0
-        for pair in block:
-            least = min(least, min(forward[pair], back[pair]))
-            most = max(most, max(forward[pair], back[pair]))
-        unit[k] = min(max(least, 1e-300), 1e300)
-        faithful[k] = unit[k] == least and most / least <= _WIDEST
-        for pair in block:
-            ahead[pair] = min(max(forward[pair] / unit[k], 1.0), _WIDEST)
-            back[pair] = min(max(back[pair] / unit[k], 1.0), _WIDEST)
-    return (ahead, back), unit, faithful
+    forward, backward, starts = weights[0].copy(), weights[1].copy(), pairs.indptr[bounds]
+    backward[pairs.diagonal] = forward[pairs.diagonal]
+    least, most = (
+        pick(pick.reduceat(forward, starts[:-1]), pick.reduceat(backward, starts[:-1]))
+        for pick in (np.minimum, np.maximum)
+    )
+    unit = least.clip(1e-300, 1e300)
+    divisor = unit if len(unit) == 1 else np.repeat(unit, np.diff(starts))
+    for side in (forward, backward):
+        np.divide(side, divisor, out=side).clip(1.0, _WIDEST, out=side)
+    return (forward, backward), unit, (unit == least) & (most / least <= _WIDEST)
 
 
-@compiled()
 def _project(
-    a_ij: np.ndarray,
-    a_ji: np.ndarray,
-    c_ij: np.ndarray,
-    c_ji: np.ndarray,
-    w_ij: np.ndarray | None,
-    w_ji: np.ndarray | None,
+    values: PairValues, constraints: Constraints, weights: PairValues | None
 ) -> np.ndarray:
-    a = np.empty(len(c_ij))
-    for pair in range(len(a)):
-        ahead = c_ij[pair] * (1.0 if w_ij is None else w_ij[pair])
-        back = c_ji[pair] * (1.0 if w_ji is None else w_ji[pair])
-        a[pair] = ahead * a_ij[pair] + back * a_ji[pair]
-    return a
+    """The `x` nearest to `A` if neither the row sums nor the signs are constrained."""
+    ahead, back = constraints.forward, constraints.backward
+    if weights is not None:
+        ahead, back = ahead * weights[0], back * weights[1]
+    return ahead * values[0] + back * values[1]
 
 
 @compiled(fastmath={"reassoc"})

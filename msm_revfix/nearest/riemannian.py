@@ -1,19 +1,28 @@
-"""The tuned manifold solver: preconditioned Riemannian trust regions, stopped by proof.
+"""Riemannian trust regions: our preconditioned loop, and pymanopt's with the paper's settings.
 
-With multipliers `l`, the slope is `s = x - a - B^T l`, and `x s / g` stands for the Riemannian
-gradient: the two differ by a normal vector, which no tangent vector sees. The model Hessian is
-`max(x, s) / g`. It is positive definite, and its minimiser sends an entry that should vanish
-straight to zero. One linear solve gives both that minimiser and the next multipliers.
+With multipliers `l`, the slope is `s = x - a - B^T l`, and our loop takes `x s / g` for the
+Riemannian gradient: the two differ by a normal vector, which is orthogonal to every step. The model
+Hessian is `max(x, s) / g`. It is positive definite, and its minimiser sends an entry that should
+vanish straight to zero. One linear solve gives both that minimiser and the next multipliers.
 
 The radius follows Absil, Baker and Gallivan's rule, in the norm of the model, where `g` cancels.
 """
 
 import numpy as np
+import pymanopt
+from pymanopt.optimizers import TrustRegions
 
-from msm_revfix.nearest.constraints import FEASIBLE, Constraints
-from msm_revfix.nearest.geometry import FLOOR
 from msm_revfix.nearest.gram import Gram
-from msm_revfix.nearest.problem import Problem, Solution, gap_root, has_stalled
+from msm_revfix.nearest.manifold import FLOOR, PairManifold
+from msm_revfix.nearest.problem import (
+    FEASIBLE,
+    Constraints,
+    NearestProblem,
+    PairSolution,
+    dot,
+    gap_root,
+    has_stalled,
+)
 from msm_revfix.runtime.compiled import compiled
 
 _LIFT = 1e-4  # about what a row's zeros hold at the start
@@ -21,14 +30,17 @@ _SLACK = 0.3  # how far the rows may be off after a step, as a share of the step
 _PATIENCE = 8  # steps in which the gap must halve
 
 
-def solve_riemannian(problem: Problem, tol: float, max_iter: int) -> Solution:
+def solve_riemannian(problem: NearestProblem, tol: float, max_iter: int) -> PairSolution:
     """Start from the balanced input, and stop when the gap meets `tol` or no longer falls."""
     constraints = problem.constraints
-    x = constraints.repair(_balanced(constraints.forward, constraints.backward, *problem.values))
+    # Each `A_ij + A_ji` is kept, and is split as detailed balance demands.
+    both = constraints.forward + constraints.backward
+    x = constraints.repair(np.maximum(problem.values[0] + problem.values[1], 0) / both)
     gaps = [gap_root(x, problem.a)]
     if gaps[0] <= tol:
-        return Solution(x, np.zeros(constraints.pairs.n), 0, True)
-    _lift(constraints.pairs.indptr, constraints.forward, constraints.backward, x)
+        return PairSolution(x, np.zeros(constraints.pairs.n), 0, True)
+    np.divide(_LIFT * constraints.pairs.n / len(x), both, out=x, where=x <= FLOOR)
+    del both
     region = _TrustRegion(problem, x)
     for _ in range(max_iter):
         region.step()
@@ -41,13 +53,13 @@ def solve_riemannian(problem: Problem, tol: float, max_iter: int) -> Solution:
             break
     if not gap <= tol:
         constraints.repair(region.x)
-    return Solution(region.x, region.multipliers, len(gaps) - 1, gap <= tol)
+    return PairSolution(region.x, region.multipliers, len(gaps) - 1, gap <= tol)
 
 
 class _TrustRegion:
     """A point, its multipliers and a radius."""
 
-    def __init__(self, problem: Problem, start: np.ndarray) -> None:
+    def __init__(self, problem: NearestProblem, start: np.ndarray) -> None:
         self._constraints = problem.constraints
         self.x, self._spare = start, np.empty_like(start)
         self.multipliers = np.zeros(problem.constraints.pairs.n)
@@ -65,11 +77,11 @@ class _TrustRegion:
         _advance(x, trial, share, min(max(min(share * euclidean, worst), 1e-8), 0.01), trial)
         slack = _SLACK * share * min(max(worst, euclidean), 1.0)
         _restore(self._constraints, trial, max(slack, FEASIBLE))
-        if self._judge(trial, share, length):
+        if self._accepts(trial, share, length):
             self.x, self._spare = trial, x
 
     def _update_multipliers(self, inverse_hessian: np.ndarray) -> float:
-        """Make the model's minimiser a tangent step. Return the worst row's miss before that."""
+        """Make the model's minimiser a tangent step. Return the largest residual before that."""
         constraints = self._constraints
         missing = 1 - constraints.row_sums(self.z, floor=0.0, rough=self._accuracy > 1e-7)
         worst = float(np.abs(missing).max())
@@ -81,7 +93,7 @@ class _TrustRegion:
         constraints.spread(change, onto=self.z)
         return worst
 
-    def _judge(self, trial: np.ndarray, share: float, length: float) -> bool:
+    def _accepts(self, trial: np.ndarray, share: float, length: float) -> bool:
         """Whether to accept `trial`, a `share` of the way to the minimiser. Adapts the radius."""
         gained, noise = _decrease(self.x, trial, self.z)
         ratio = (gained + noise) / (share * (1 - share / 2) * length**2 + noise)
@@ -102,22 +114,6 @@ def _restore(constraints: Constraints, x: np.ndarray, slack: float) -> None:
         change *= x
         _advance(x, change, 1.0, 0.1, x)
     np.maximum(constraints.repair(x), FLOOR, out=x)
-
-
-@compiled(error_model="numpy")
-def _balanced(c_ij: np.ndarray, c_ji: np.ndarray, a_ij: np.ndarray, a_ji: np.ndarray) -> np.ndarray:
-    """`A` with each `P_ij + P_ji` kept, and split as detailed balance demands."""
-    x = np.empty(len(c_ij))
-    for pair in range(len(x)):
-        x[pair] = max(a_ij[pair] + a_ji[pair], 0.0) / (c_ij[pair] + c_ji[pair])
-    return x
-
-
-@compiled(error_model="numpy")
-def _lift(indptr: np.ndarray, c_ij: np.ndarray, c_ji: np.ndarray, x: np.ndarray) -> None:
-    share = _LIFT * (len(indptr) - 1) / len(x)
-    for pair in range(len(x)):
-        x[pair] = x[pair] if x[pair] > FLOOR else share / (c_ij[pair] + c_ji[pair])
 
 
 @compiled(error_model="numpy")
@@ -156,3 +152,40 @@ def _decrease(x: np.ndarray, trial: np.ndarray, z: np.ndarray) -> tuple[float, f
         fall += (x[pair] - trial[pair]) * ((x[pair] + trial[pair]) / 2 - z[pair])
         size += x[pair] * x[pair]
     return fall, 1e-28 * size
+
+
+def solve_plain(
+    problem: NearestProblem, pi: np.ndarray, tol: float, max_iter: int, rng: np.random.Generator
+) -> PairSolution:
+    """The paper's baseline: a random start, the exact Hessian, and `tol` on the gradient norm."""
+    manifold = PairManifold(problem.constraints, pi, rng)
+    on_manifold = pymanopt.function.numpy(manifold)
+    x = manifold.random_point()
+    latest = manifold.euclidean_to_riemannian_gradient(x, x - problem.a)
+
+    @on_manifold
+    def cost(x: np.ndarray) -> float:
+        return dot(x - problem.a, x - problem.a) / 2
+
+    @on_manifold
+    def gradient(x: np.ndarray) -> np.ndarray:
+        nonlocal latest
+        latest = manifold.euclidean_to_riemannian_gradient(x, x - problem.a)
+        return latest
+
+    @on_manifold
+    def hessian(x: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return manifold.hessian(x, latest, u, u)
+
+    n_iter = 0
+    if manifold.dim > 0 and manifold.norm(x, latest) >= tol:
+        optimizer = TrustRegions(
+            max_iterations=max_iter, min_gradient_norm=tol, max_time=np.inf, verbosity=0
+        )
+        task = pymanopt.Problem(
+            manifold, cost, riemannian_gradient=gradient, riemannian_hessian=hessian
+        )
+        run = optimizer.run(task, initial_point=x)
+        x, n_iter = run.point, run.iterations
+    multipliers = manifold.multipliers(x, x / manifold.g * (x - problem.a))
+    return PairSolution(x, multipliers, n_iter, manifold.norm(x, latest) < tol)

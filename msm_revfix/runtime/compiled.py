@@ -14,11 +14,14 @@ _is_cached: dict[Callable, bool] = {}  # by the Python function of each of our l
 def compiled(**options: Any) -> Callable[[Callable], Callable]:
     """numba's `njit`, cached and without the GIL."""
 
+    # No loop is passed to C as a function pointer, and the wrapper for that is slow to compile.
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+
     def decorate(function: Callable) -> Callable:
         try:
-            loop, _is_cached[function] = njit(function, cache=True, nogil=True, **options), True
+            loop, _is_cached[function] = njit(function, cache=True, **options), True
         except RuntimeError:  # no folder is writable, so each process compiles for itself
-            loop, _is_cached[function] = njit(function, nogil=True, **options), False
+            loop, _is_cached[function] = njit(function, **options), False
         return loop
 
     return decorate
@@ -35,7 +38,7 @@ class _CompileNotice(Listener):
             return
         self.given = True
         logging.getLogger("msm_revfix").info(
-            "Compiling the numerical loops, which takes about 20 seconds in all. This happens %s.",
+            "Compiling the numerical loops, which takes about 15 seconds in all. This happens %s.",
             "only once, as they are then kept on disk"
             if is_cached
             else "in every process, as no cache folder is writable: set NUMBA_CACHE_DIR to one",

@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 
 from msm_revfix.linalg import spectra
-from msm_revfix.linalg.eigensolvers import lanczos_modes
 from msm_revfix.linalg.lobpcg import BlockIteration
+from msm_revfix.linalg.spectra import lanczos_modes
 from tests.references import double_well, metropolis, normalised
 
 

@@ -35,7 +35,7 @@ def adjusted(matrix, pi, factors):
     result = adjust(Modes(matrix, pi), targets)
     after, moves = dense(result.chain.matrix), ~np.eye(len(pi), dtype=bool)
     found = np.sort(np.r_[result.gaps, result.others])
-    assert result.has_arrived
+    assert result.has_converged
     np.testing.assert_allclose(result.gaps, targets, rtol=1.01e-7)
     np.testing.assert_allclose(exact_gaps(after, pi)[: len(found)], found, rtol=1e-9, atol=1e-14)
     assert_reversible(after, pi)
@@ -102,14 +102,14 @@ def test_trapped_states_do_not_overtake_the_targets():
 def test_a_chain_that_has_its_targets_is_returned_as_it_is():
     chain = Modes(*four_wells(7, 6))
     result = adjust(chain, 1 - chain.slow(3)[0][1:])
-    assert result.chain is chain and result.n_steps == 0 and result.has_arrived
+    assert result.chain is chain and result.n_steps == 0 and result.has_converged
 
 
 @pytest.mark.parametrize("shape", [(2, 1), (7, 6)])
 def test_a_target_out_of_reach_gives_a_valid_chain_that_has_not_arrived(shape):
     matrix, pi = four_wells(*shape)
     result = adjust(Modes(matrix, pi), np.array([2.5]))
-    assert not result.has_arrived
+    assert not result.has_converged
     assert_reversible(result.chain.matrix, pi)
 
 

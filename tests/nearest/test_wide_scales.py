@@ -120,7 +120,7 @@ def test_known_hard_cases(counts, pi, solver):
 @settings(stable, max_examples=30)
 def test_the_central_path_alone_reaches_the_optimum(chain):
     counts, pi, support, _ = chain
-    with mock.patch("msm_revfix.nearest.precise.solver._PATIENCE", 0):
+    with mock.patch("msm_revfix.nearest.precise._PATIENCE", 0):
         results = fit(counts, pi, support=support, solver="newton", tol=1e-14)
     assert_optimal(results, exact_fit(results[0], counts, support))
 
@@ -168,7 +168,7 @@ def test_floats_certify_realistic_counts_and_decimals_agree(counts, solver):
 def test_past_the_budget_of_work_the_bound_is_still_true():
     counts = wide_counts(np.random.default_rng(3), 6, (-20, 13), period=2)
     exact = exact_fit(fit(counts)[0], counts)
-    budget = mock.patch("msm_revfix.nearest.precise.decimals._WORK", 0)
+    budget = mock.patch("msm_revfix.nearest.precise._WORK", 0)
     with budget, pytest.warns(ConvergenceWarning):
         (result,) = fit(counts, tol=1e-14)
     assert_reversible(result.transition_matrix, result.stationary_distribution)

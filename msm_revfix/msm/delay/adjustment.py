@@ -1,4 +1,4 @@
-"""Scaling the fluxes of a chain until its slow processes have given gaps.
+"""Scaling the fluxes of a chain until its slow processes have given gaps, `1 - eigenvalue`.
 
 A flux is scaled where the eigenvectors change: by `exp(-sum_k mu_k (r_k[i] - r_k[j])^2)`. To first
 order that is the least change in relative entropy. `pi` and the support stay, and the diagonal
@@ -14,7 +14,15 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array, eye_array
 
-from msm_revfix.linalg.matrices import Matrix, as_csr, entry_rows, keep_entries, with_data
+from msm_revfix.linalg.matrices import (
+    CsrParts,
+    Matrix,
+    as_csr,
+    csr_parts,
+    entry_rows,
+    keep_entries,
+    with_data,
+)
 from msm_revfix.linalg.spectra import VALUE_ACCURACY, Series
 from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.runtime.compiled import compiled
@@ -51,7 +59,8 @@ class Fluxes:
     """`ends` holds the states `i < j` of each pair, as two rows.
 
     `places` has the pattern of the matrix, with -1 on the diagonal. Its other entries are the
-    numbers of their pairs, counted from 1.
+    numbers of their pairs, counted from 1. A *demand* is the flux asked for, and a state's *load*
+    is the sum of its demands over its `pi`. Where a load exceeds 1, the fluxes are scaled down.
     """
 
     def __init__(
@@ -73,7 +82,7 @@ class Fluxes:
     def matrix(self) -> csr_array:
         """The transition matrix. Its diagonal takes the rest, and is stored even if that is 0."""
         places, probabilities = self._places, np.empty(self._places.nnz)
-        _fill_rows(places.indptr, places.data, self._fluxes, self._pi, probabilities)
+        _fill_rows(csr_parts(places), self._fluxes, self._pi, probabilities)
         return with_data(places, probabilities)
 
     def scaled(self, terms: Terms, mu: np.ndarray) -> "Fluxes":
@@ -95,7 +104,7 @@ class Fluxes:
         for pairs, phi in self._phi(terms):
             response += (phi * self._fluxes[pairs]) @ phi.T
             i, j = self._ends[:, pairs]
-            _sum_full_rows(i, j, phi, self._demands[pairs], self._loads, totals, limited)
+            _sum_full_rows((i, j, self._demands[pairs]), phi, self._loads, (totals, limited))
         # What the demands of a full row lose on average comes back to the fluxes that it limits.
         return response - limited.T @ (totals / self._pi[:, None])
 
@@ -105,19 +114,13 @@ class Fluxes:
             pairs = slice(start, start + _CHUNK)
             i, j = self._ends[:, pairs]
             phi = np.empty((len(terms.first), len(i)))
-            _multiply_differences(i, j, *terms, phi)
+            _multiply_differences(i, j, tuple(terms), phi)
             yield pairs, phi
 
 
 @compiled()
-def _multiply_differences(
-    i: np.ndarray,
-    j: np.ndarray,
-    modes: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    phi: np.ndarray,
-) -> None:
+def _multiply_differences(i: np.ndarray, j: np.ndarray, terms: tuple, phi: np.ndarray) -> None:
+    modes, first, second = terms
     for a in range(len(first)):
         r, s = modes[first[a]], modes[second[a]]
         for e in range(len(i)):
@@ -138,16 +141,9 @@ def _share_out(
 
 
 @compiled(error_model="numpy")
-def _sum_full_rows(
-    i: np.ndarray,
-    j: np.ndarray,
-    phi: np.ndarray,
-    demands: np.ndarray,
-    loads: np.ndarray,
-    totals: np.ndarray,
-    limited: np.ndarray,
-) -> None:
+def _sum_full_rows(pairs: tuple, phi: np.ndarray, loads: np.ndarray, sums: tuple) -> None:
     """Add `demand Phi / load` in each full row: over all its pairs, and over those it limits."""
+    (i, j, demands), (totals, limited) = pairs, sums
     for e in range(len(i)):
         limiting = i[e] if loads[i[e]] >= loads[j[e]] else j[e]
         for row in (i[e], j[e]):
@@ -160,12 +156,9 @@ def _sum_full_rows(
 
 @compiled(error_model="numpy")
 def _fill_rows(
-    indptr: np.ndarray,
-    places: np.ndarray,
-    fluxes: np.ndarray,
-    pi: np.ndarray,
-    probabilities: np.ndarray,
+    pattern: CsrParts, fluxes: np.ndarray, pi: np.ndarray, probabilities: np.ndarray
 ) -> None:
+    indptr, _, places = pattern
     for row in range(len(pi)):
         total, diagonal = 0.0, 0
         for entry in range(indptr[row], indptr[row + 1]):
@@ -179,7 +172,7 @@ def _fill_rows(
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """A chain on its way. `others` are the gaps of the slowest modes that have no target.
+    """A step of the adjustment. `others` are the gaps of the slowest modes that have no target.
 
     `gaps` and `excess`, which is `log(gap / target)`, have an entry for each target. `modes` has a
     column for each of the `gaps`, and then for each of the `others`.
@@ -197,7 +190,7 @@ class Adjusted:
         return float(np.abs(self.excess).max())
 
     @property
-    def has_arrived(self) -> bool:
+    def has_converged(self) -> bool:
         return self.miss <= _ACCEPTED
 
 

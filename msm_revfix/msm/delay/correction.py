@@ -11,11 +11,10 @@ from msm_revfix.msm.delay.adjustment import SPARE, Adjusted, adjust
 from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
-from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.fit import Fit, distances
 from msm_revfix.msm.fit_warnings import DelayWarning
 from msm_revfix.msm.kinetics import ROUGH
 from msm_revfix.msm.modes import Modes, relaxation_times
-from msm_revfix.msm.solving import distances
 from msm_revfix.runtime.messages import option
 
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
@@ -70,7 +69,7 @@ def correct(fit: Fit) -> Fit:
 
 
 def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
-    """That of set `k` before any correction; None if the set has no process that relaxes."""
+    """The ladder of set `k` before any correction; None if no process of the set relaxes."""
     fit, frames, states = fit.plain, fit.sets.frames, fit.sets.members(k)
     assert frames is not None
     if k not in fit.ladders and len(states) > 1 and not _falls_apart(fit, k):
@@ -104,8 +103,8 @@ def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
         return estimate
     # Faster processes stay in the pencil, which keeps them out of the slow ones, but are not moved.
     values = fit.chain(k).slow(1 + len(estimate.rates), _BASIS_ACCURACY)[0][1:]
-    judged = np.where(estimate.usable, 1 - estimate.gaps(lagtime), values)
-    slow = relaxation_times(judged, lagtime) > max(delay, lagtime / 2)
+    eigenvalues = np.where(estimate.usable, 1 - estimate.gaps(lagtime), values)
+    slow = relaxation_times(eigenvalues, lagtime) > max(delay, lagtime / 2)
     return estimate.first(1 + np.flatnonzero(slow).max(initial=0))
 
 
@@ -179,9 +178,9 @@ def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
 def _adjust_most(
     chain: Modes, corrected: np.ndarray, plain: np.ndarray, is_slow: np.ndarray
 ) -> Adjusted | None:
-    """As many of the processes as can be had, giving up the fastest first.
+    """Correct as many of the processes as possible, giving up the fastest first.
 
-    A slow process whose `corrected` gap is NaN keeps its `plain` one.
+    A slow process that cannot be corrected, whose `corrected` gap is NaN, keeps its `plain` gap.
     """
     usable = ~np.isnan(corrected)
     targets = np.where(usable, corrected, plain)
@@ -190,7 +189,7 @@ def _adjust_most(
             break
         start = 1 - chain.slow(1 + len(targets) + SPARE, _ACCURACY)[0][1:]
         attempt = adjust(chain, targets[: last + 1])
-        if attempt.has_arrived and not _is_wild(attempt, start):
+        if attempt.has_converged and not _traps_a_state(attempt, start):
             return attempt
     return None
 
@@ -201,7 +200,7 @@ def _without(gaps: np.ndarray, tracked: np.ndarray) -> np.ndarray:
     return gaps
 
 
-def _is_wild(attempt: Adjusted, start: np.ndarray) -> bool:
+def _traps_a_state(attempt: Adjusted, start: np.ndarray) -> bool:
     """Whether the scaling has trapped some state, and so made a slow process of its own."""
     if not len(attempt.others):
         return False
@@ -269,7 +268,7 @@ def tilt(pi: np.ndarray, functions: np.ndarray, means: np.ndarray) -> tuple[np.n
 
 
 def with_populations(chain: Modes, pi: np.ndarray) -> Modes:
-    """The chain with its moves accepted by Metropolis's rule, so that `pi` is stationary."""
+    """The chain with Metropolis acceptance applied to each transition, so `pi` is stationary."""
     moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
     factors = pi / chain.pi
     accepted = np.minimum(factors[moves.indices] / factors[entry_rows(moves)], 1)

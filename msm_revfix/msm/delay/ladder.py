@@ -34,7 +34,7 @@ class DelayLadder:
 
     @cached_property
     def rungs(self) -> list[TwoLagEstimate]:
-        """As far as the runs allow, and as the slowest process lasts."""
+        """The estimate at each delay, until the runs end or the slowest process has decayed."""
         pencils, rungs = self.pencils, [self.at(0)]
         length, lagtime = pencils.frames.typical_length, pencils.lagtime
         delay, most_step = 1, max(len(pencils.frames) // _STARTS, 1)

@@ -83,7 +83,7 @@ class TwoLagEstimate:
         return replace(self, reasons=self.reasons[:n], **parts)
 
     def resampled(self, mass: np.ndarray, change: np.ndarray) -> "TwoLagEstimate":
-        """The same processes from a resample's sums. Judged anew, its slowest would be dropped."""
+        """The same processes from a resample's sums. Testing them again would bias the interval."""
         n, (losses, means) = len(self.rates), _solve(mass, change)[:2]
         rates = np.maximum(_padded(_rates(losses, self.span), n), self.rates / _SLOWER)
         lost = np.isnan(rates).tolist()
@@ -179,7 +179,8 @@ class _Pencil:
     def faults(self, undelayed: "_Pencil") -> list[str]:
         """A rate is used if it is well measured, or if its correction is.
 
-        A process that was seen twice has a wide interval either way, but it recrosses many times.
+        A process that was seen only twice has a wide interval with or without a delay. But its
+        recrossings are many, so the bias that they cause is well measured.
         """
         error = np.linalg.norm(self.influence, axis=0)
         difference = np.linalg.norm(undelayed.influence - self.influence, axis=0)

@@ -1,43 +1,44 @@
-"""How small a change of the positive entries can take up the rounding of the row sums.
+"""The size of a correction that makes the rounded row sums of a solution exactly 1.
 
-A state's own diagonal can do it, and so can a triangle that it is a corner of. Any other state
-changes one pair, and so passes its error on to a neighbour.
+The error bound needs an exactly feasible point near the computed one. A state can absorb the error
+of its row in its diagonal, or in a triangle of positive entries of which it is a corner. Any other
+state changes one pair, which passes the error to a neighbour, and so on along a *route*.
 """
 
 import numpy as np
 
-from msm_revfix.nearest.constraints import Constraints
+from msm_revfix.nearest.problem import Constraints
 from msm_revfix.runtime.compiled import compiled
 
 _ROOM = 1e-10  # a smaller entry of P is not asked to take a correction
 _SWEEPS = 200
 _TRIES = 4  # first sides that the search for a state's triangle tries
 
-# The fields of `Constraints`, and which pairs are free and have room.
+# The fields of `Constraints`, and which pairs are positive and large enough to be changed.
 _Graph = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @np.errstate(all="ignore")  # a change that overflows has no room
 def routed_squares(
-    constraints: Constraints, x: np.ndarray, z: np.ndarray, misses: np.ndarray
+    constraints: Constraints, x: np.ndarray, z: np.ndarray, residuals: np.ndarray
 ) -> np.ndarray:
-    """By state, the squared length of a change to `x` that undoes any errors up to `misses`.
+    """By state, the squared length of a change to `x` that undoes any errors up to `residuals`.
 
     It is infinite where there is no route, or where the change could make an entry negative.
     """
     pairs, forward, backward = constraints.pairs, constraints.forward, constraints.backward
-    graph = (pairs.indptr, pairs.j, forward, backward, _usable(forward, backward, x, z))
+    graph = (*constraints.arrays, (z > 0) & (np.maximum(forward, backward) * x > _ROOM))
     ends = graph[-1][pairs.diagonal]
     cost = np.where(ends, forward[pairs.diagonal] ** -2, np.inf)
     via, onward = np.where(ends, pairs.diagonal, -1), np.arange(pairs.n)
     _extend_routes(graph, cost, via, onward)
     if via.min() < 0:
-        return _with_triangles(graph, (cost, via, onward), x, misses)
-    return _squares(_pass_on(graph, via, onward, misses), x[via])
+        return _with_triangles(graph, (cost, via, onward), x, residuals)
+    return _squares(_pass_on(graph, via, onward, residuals), x[via])
 
 
 def _with_triangles(
-    graph: _Graph, routes: tuple[np.ndarray, ...], x: np.ndarray, misses: np.ndarray
+    graph: _Graph, routes: tuple[np.ndarray, ...], x: np.ndarray, residuals: np.ndarray
 ) -> np.ndarray:
     """The same, when some states can reach no diagonal."""
     (indptr, _, forward, backward, _), (cost, via, onward) = graph, routes
@@ -45,7 +46,7 @@ def _with_triangles(
     corners = np.flatnonzero(sides[0] >= 0)
     cost[corners], via[corners] = forward[sides[0, corners]] ** -2, sides[0, corners]
     _extend_routes(graph, cost, via, onward)
-    changes = _pass_on(graph, via, onward, misses)
+    changes = _pass_on(graph, via, onward, residuals)
     # Half of a corner's flux goes on each of its two sides, and comes off the side opposite.
     corners = corners[onward[corners] == corners]
     first, second, opposite = sides[:, corners]
@@ -58,14 +59,6 @@ def _with_triangles(
 
 def _squares(changes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.where(2 * changes <= x, changes**2, np.inf)
-
-
-@compiled()
-def _usable(forward: np.ndarray, backward: np.ndarray, x: np.ndarray, z: np.ndarray) -> np.ndarray:
-    usable = np.empty(len(x), dtype=np.bool_)
-    for pair in range(len(x)):
-        usable[pair] = (z[pair] > 0) & (max(forward[pair], backward[pair]) * x[pair] > _ROOM)
-    return usable
 
 
 def _extend_routes(graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray) -> None:
@@ -111,11 +104,13 @@ def _triangles(graph: _Graph, via: np.ndarray) -> np.ndarray:
     return sides
 
 
-def _pass_on(graph: _Graph, via: np.ndarray, onward: np.ndarray, misses: np.ndarray) -> np.ndarray:
+def _pass_on(
+    graph: _Graph, via: np.ndarray, onward: np.ndarray, residuals: np.ndarray
+) -> np.ndarray:
     """The change to each state's pair `via` that takes up its own error and all that reach it."""
     changes = np.where(via < 0, 0.0, np.inf)
     waiting = np.bincount(onward[onward != np.arange(len(via))], minlength=len(via))
-    _from_the_leaves(graph, via, onward, waiting, misses.copy(), changes)
+    _from_the_leaves(graph, via, onward, waiting, residuals.copy(), changes)
     return changes
 
 

@@ -1,1 +1,0 @@
-"""The optimum in decimal arithmetic, for the blocks that floats cannot settle."""
