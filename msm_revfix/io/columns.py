@@ -114,7 +114,9 @@ def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | N
     table = TextTable(text, layout, taken)
     index = layout.filled[0] if column is None else table.find(column, "column")
     series, notes = _from_table(table, index, run_column)
-    return series, layout.notes + notes
+    # A header in which the user chose a column by its name was read, and not skipped.
+    by_name = column is not None and not column.isdecimal()
+    return series, (layout.title_notes if by_name else layout.notes) + notes
 
 
 def _from_table(table: FrameTable, index: int, run_column: str | None) -> Series:

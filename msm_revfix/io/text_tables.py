@@ -57,6 +57,12 @@ class TextLayout:
     def notes(self) -> list[str]:
         return [f"line {n} is taken as a title or header: {text[:40]!r}" for n, text in self.titles]
 
+    @property
+    def title_notes(self) -> list[str]:
+        """The notes, without that on the line which names the columns."""
+        pairs = zip(self.notes, self.titles, strict=True)
+        return [n for n, (_, text) in pairs if split_fields(text, self.delimiter) != self.names]
+
 
 def read_layout(text: Iterable[str]) -> tuple[TextLayout, list[str]]:
     """The layout, and the lines that were taken from `text`, from the first data line on."""

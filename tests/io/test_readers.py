@@ -23,6 +23,7 @@ def test_dtrajs_of_one_file_or_several(write):
     first, second = write("a", "# t s\n0.0 3\n0.5 0\n"), write("b", "# t s\n0.0 1\n0.5 1\n")
     np.testing.assert_equal(read_dtrajs(first, column=2), [[3, 0]])
     np.testing.assert_equal(read_dtrajs([str(first), second], column="s"), [[3, 0], [1, 1]])
+    np.testing.assert_equal(read_dtrajs(write("d", "t,s\n0,3\n1,0\n"), column="s"), [[3, 0]])
     np.testing.assert_equal(read_dtrajs(write("c", "0 1 0\n1 1\n"), rows=True), [[0, 1, 0], [1, 1]])
 
 

@@ -20,12 +20,11 @@ class Coordinates:
     topology: Any = None  # the file's own
 
     @classmethod
-    def of(cls, trajectory: Any, start: int = 0, *, own_topology: bool = True) -> "Coordinates":
+    def of(cls, trajectory: Any, start: int = 0) -> "Coordinates":
         """An mdtraj trajectory whose first frame has the number `start`."""
         boxes = box_vectors(trajectory.unitcell_lengths, trajectory.unitcell_angles)
-        topology = trajectory.topology if own_topology else None
         numbers = start + np.arange(len(trajectory))
-        return cls(numbers, trajectory.xyz, boxes, trajectory.time, None, topology)
+        return cls(numbers, trajectory.xyz, boxes, trajectory.time, None, trajectory.topology)
 
     @classmethod
     def joined(cls, parts: list["Coordinates"]) -> "Coordinates":
