@@ -49,12 +49,22 @@ _ROUNDS = 6
 
 
 def stationary_distribution(A: Any) -> np.ndarray:
-    """The stationary vector of the row-stochastic matrix `A`, dense or sparse.
+    """The stationary vector of a transition matrix.
 
     Each entry is right to a relative 1e-12 for dense input and 1e-8 for sparse input, however
     small it is. If that cannot be proven for a very large sparse chain, a `ConvergenceWarning`
-    says so. For a reducible chain this is the long-run average from a uniform start: zero on
-    transient states, and on each closed class the share that ends there.
+    says so.
+
+    Args:
+        A: a row-stochastic matrix, dense or sparse.
+
+    Returns:
+        One probability for each state. For a reducible chain it is the long-run average from a
+        uniform start, which is zero on transient states.
+
+    Example:
+        >>> mr.stationary_distribution([[0.9, 0.1], [0.3, 0.7]])
+        array([0.75, 0.25])
     """
     matrix = stochastic_matrix(A, "A")
     return limit_distribution(matrix, *closed_classes(matrix), dense=not issparse(A))

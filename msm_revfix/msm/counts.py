@@ -73,6 +73,13 @@ def count_transitions(
         count_mode: "sliding", "sample", "sliding-effective" or "effective", as in deeptime.
             Only "effective" copies the trajectories.
         n_states: pad the matrix to this size; by default it is the largest label plus one.
+
+    Returns:
+        The count matrix, with a row and a column for each label.
+
+    Example:
+        >>> mr.count_transitions([0, 0, 1, 0, -1, 1], 1).toarray().tolist()
+        [[1.0, 1.0], [1.0, 0.0]]
     """
     lagtime = whole_number(lagtime, "lagtime")
     one_of(count_mode, "count_mode", COUNT_MODES)

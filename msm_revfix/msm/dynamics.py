@@ -23,10 +23,18 @@ DENSE_IF_NEEDED = 5000  # states up to which a sparse model is made dense withou
 
 
 class DynamicsMethods(MarkovStateModel):
-    """For a reversible model. `ncv` is accepted as in deeptime, and not needed."""
+    """A mixin for a reversible model."""
 
     def propagate(self, p0: Any, k: float) -> np.ndarray:
-        """The distribution `k` lags after `p0`."""
+        """Evolve a distribution in time.
+
+        Args:
+            p0: the starting probability of each state.
+            k: the number of lag times, which may be fractional.
+
+        Returns:
+            The distribution at that time.
+        """
         p = np.array(p0, dtype=float)
         if p.shape != (self.n_states,) or k < 0:
             raise ValueError(f"p0 needs {self.n_states} entries, and k must not be negative.")
@@ -36,26 +44,68 @@ class DynamicsMethods(MarkovStateModel):
     def correlation(
         self, a: Any, b: Any = None, maxtime: Any = None, k: int | None = None, ncv: Any = None
     ) -> Curve:
-        """Times in frames, and the equilibrium mean of `a` now times `b` that much later."""
+        """The equilibrium time-correlation function of two observables.
+
+        Args:
+            a: an observable, with one value for each state.
+            b: a second observable; by default `a`.
+            maxtime: the length in frames; by default five times the slowest timescale.
+            k: how many eigenvalues to use; by default all.
+            ncv: ignored; deeptime's solver takes it.
+
+        Returns:
+            Times in frames, and the mean of `a` now times `b` that much later.
+        """
         return self._series(*self._at_equilibrium(a, b), maxtime, k)
 
     def relaxation(
         self, p0: Any, a: Any, maxtime: Any = None, k: int | None = None, ncv: Any = None
     ) -> Curve:
-        """Times in frames, and the mean of `a` that long after starting from `p0`."""
+        """The relaxation of an observable towards equilibrium.
+
+        Args:
+            p0: the starting probability of each state.
+            a: an observable, with one value for each state.
+            maxtime: the length in frames; by default five times the slowest timescale.
+            k: how many eigenvalues to use; by default all.
+            ncv: ignored; deeptime's solver takes it.
+
+        Returns:
+            Times in frames, and the mean of `a` that long after starting from `p0`.
+        """
         return self._series(self._by_state(p0, "p0"), self._by_state(a, "a"), maxtime, k)
 
     def fingerprint_correlation(
         self, a: Any, b: Any = None, k: int | None = None, ncv: Any = None
     ) -> Curve:
-        """The timescales of `k` modes, or of all, and their amplitudes in `correlation`."""
+        """The dynamical fingerprint of `correlation`.
+
+        Args:
+            a: an observable, with one value for each state.
+            b: a second observable; by default `a`.
+            k: how many eigenvalues to use; by default all.
+            ncv: ignored; deeptime's solver takes it.
+
+        Returns:
+            The timescale of each process in frames, and its amplitude.
+        """
         values, amplitudes = self._amplitudes(*self._at_equilibrium(a, b), k)
         return spectra.timescales(values, self.lagtime), amplitudes
 
     def fingerprint_relaxation(
         self, p0: Any, a: Any, k: int | None = None, ncv: Any = None
     ) -> Curve:
-        """The timescales of `k` modes, or of all, and their amplitudes in `relaxation`."""
+        """The dynamical fingerprint of `relaxation`.
+
+        Args:
+            p0: the starting probability of each state.
+            a: an observable, with one value for each state.
+            k: how many eigenvalues to use; by default all.
+            ncv: ignored; deeptime's solver takes it.
+
+        Returns:
+            The timescale of each process in frames, and its amplitude.
+        """
         values, amplitudes = self._amplitudes(self._by_state(p0, "p0"), self._by_state(a, "a"), k)
         return spectra.timescales(values, self.lagtime), amplitudes
 
@@ -67,7 +117,18 @@ class DynamicsMethods(MarkovStateModel):
         dt: int = 1,
         seed: int | None = -1,
     ) -> np.ndarray:
-        """A path of matrix indices, as in deeptime. Here `seed` fixes the random start too."""
+        """Sample a trajectory of the chain.
+
+        Args:
+            n_steps: its length.
+            start: the first matrix index; by default it is drawn from equilibrium.
+            stop: matrix indices at which the trajectory ends early.
+            dt: the number of lag times in a step.
+            seed: fixes the trajectory and its start, unless it is negative or None.
+
+        Returns:
+            The matrix index at each step.
+        """
         n_steps, dt = whole_number(n_steps, "n_steps"), whole_number(dt, "dt")
         rng = np.random.default_rng(None if seed is None or seed < 0 else seed)
         if start is None:
@@ -85,7 +146,15 @@ class DynamicsMethods(MarkovStateModel):
         return np.concatenate([*path[:-1], path[-1][: hits[0] + 1 if len(hits) else None]])
 
     def to_koopman_model(self, empirical: bool = True, epsilon: float = 1e-10) -> Any:
-        """deeptime's Koopman model, whose covariances are dense."""
+        """Convert to deeptime's Koopman model, whose covariances are dense.
+
+        Args:
+            empirical: whether the covariances come from the counts, or else from `pi`.
+            epsilon: the eigenvalue of a covariance below which it is cut off.
+
+        Returns:
+            The `CovarianceKoopmanModel`.
+        """
         require_small(self.transition_matrix, "A Koopman model", "Use score()")
         return super().to_koopman_model(empirical, epsilon)
 

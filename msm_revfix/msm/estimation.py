@@ -19,10 +19,8 @@ from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart, connect, solve
 from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
-from msm_revfix.nearest.result import NearestResult
+from msm_revfix.nearest.result import DIAGNOSTICS, NearestResult
 from msm_revfix.runtime.messages import InputError, option
-
-DIAGNOSTICS = ("distance", "relative_distance", "converged", "n_iter", "error_bound", "n_pieces")
 
 
 def assigned(dtrajs: Any, settings: Settings) -> Dtrajs:

@@ -57,14 +57,22 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         reversible: only True, which scripts written for deeptime may pass.
 
     Attributes:
-        transition_matrix_, stationary_distribution_, count_matrix_: of the largest set.
-        state_symbols_: your label of each row of those.
-        converged_, n_iter_: of the solver on the largest set.
+        transition_matrix_: the transition matrix of the largest connected set.
+        stationary_distribution_: its stationary vector.
+        count_matrix_: its transition counts.
+        state_symbols_: your label of each of its rows.
+        converged_: whether the solver met `tol` on that set.
+        n_iter_: the steps that the solver took on it.
         weights_: the norm that was used: None or "counts".
         delay_: the delay that was used, in frames.
         delay_correction_: which processes of the largest set were corrected, by what factor, and
             how far the populations moved; None if `delay_` is 0.
         solver_results_: the `NearestResult` of each set, largest first.
+
+    Example:
+        >>> msm = mr.RiemannianReversibleMSM(lagtime=1).fit([0, 0, 0, 0, 1, 1, 0])
+        >>> msm.transition_matrix_.round(2).tolist()
+        [[0.75, 0.25], [0.5, 0.5]]
     """
 
     _MUTABLE_INPUT_DATA = True  # or deeptime wraps fit; the input is never changed
@@ -111,9 +119,15 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         self.reversible = reversible
 
     def fit(self, dtrajs: Any, y: Any = None) -> Self:
-        """Fit to one trajectory of labels or a collection of them; -1 is an unassigned frame.
+        """Count the transitions and estimate the model.
 
-        A 2-D array is one trajectory a row, never a count matrix. `y` is ignored.
+        Args:
+            dtrajs: one trajectory of labels or a collection of them; -1 is an unassigned frame.
+                A 2-D array is one trajectory a row, never a count matrix.
+            y: ignored; scikit-learn passes it.
+
+        Returns:
+            This estimator.
         """
         if is_count_model(dtrajs):
             return self.fit_from_counts(dtrajs)
@@ -121,12 +135,27 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         return self._estimate(count_for(assigned(dtrajs, settings), settings), settings)
 
     def fit_from_counts(self, counts: Any) -> Self:
-        """Fit to a count matrix (dense, sparse or fractional) or to deeptime's count model."""
+        """Estimate the model from transition counts.
+
+        Args:
+            counts: a matrix (dense, sparse or fractional), or deeptime's count model.
+
+        Returns:
+            This estimator.
+        """
         settings = Settings.check(self.get_params())
         return self._estimate(given_counts(counts, settings.lagtime), settings)
 
     def partial_fit(self, dtrajs: Any, y: Any = None) -> Self:
-        """Add whole trajectories. The model is that of one `fit` on all the data so far."""
+        """Add whole trajectories. The model is that of one `fit` on all the data so far.
+
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+            y: ignored; scikit-learn passes it.
+
+        Returns:
+            This estimator.
+        """
         settings = Settings.check(self.get_params())
         batch = assigned(dtrajs, settings)
         counts = self._add(batch, settings) if self.has_model else count_for(batch, settings)
@@ -172,20 +201,37 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
 
     @property
     def has_model(self) -> bool:
+        """Whether the estimator has been fitted."""
         return hasattr(self, "_model")
 
     def fetch_model(self) -> ReversibleMSM | None:
-        """The fitted model, or None before the first fit, as in deeptime."""
+        """Get the model, as in deeptime.
+
+        Returns:
+            The fitted model, or None before the first fit.
+        """
         return self._model if self.has_model else None
 
     def fit_fetch(self, dtrajs: Any) -> ReversibleMSM:
-        """`fit`, then `fetch_model`."""
+        """`fit`, then `fetch_model`.
+
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+
+        Returns:
+            The fitted model.
+        """
         return self.fit(dtrajs)._model
 
     def transform(self, dtrajs: Any) -> np.ndarray | list[np.ndarray]:
-        """Labels to rows of `transition_matrix_`, with -1 for dropped and unassigned frames.
+        """Convert labels to rows of `transition_matrix_`.
 
-        With `unassigned="last"`, those have the row of the last state visited, as in the fit.
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+
+        Returns:
+            The row of each frame, or -1 for a dropped or unassigned one. With `unassigned="last"`,
+            an unassigned frame has the row of the last state visited, as in the fit.
         """
         check_is_fitted(self)
         if self._model.settings["unassigned"] == "last":
@@ -195,14 +241,27 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         return map_labels(dtrajs, self.state_symbols_)
 
     def fit_transform(self, dtrajs: Any, y: Any = None) -> np.ndarray | list[np.ndarray]:
-        """`fit`, then `transform`."""
+        """`fit`, then `transform`.
+
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+            y: ignored; scikit-learn passes it.
+
+        Returns:
+            The row of `transition_matrix_` for each frame, or -1.
+        """
         return self.fit(dtrajs).transform(dtrajs)
 
     def score(self, dtrajs: Any, y: Any = None, *, dim: int | None = 10) -> float:
-        """The held-out VAMP-2 score of the `dim` slowest processes, the stationary one included.
+        """Score the model on held-out data. Scores are comparable only at one lag time.
 
-        It is scaled by the share of test transitions within the largest set, so a test set that
-        shares no state scores 0. Scores compare only at one lag.
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+            y: ignored; scikit-learn passes it.
+            dim: how many of the slowest processes count, the stationary one included; None for all.
+
+        Returns:
+            The VAMP-2 score, times the share of test transitions within the largest set.
         """
         check_is_fitted(self)
         if self._model.settings["unassigned"] == "last":

@@ -28,10 +28,22 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
     `maxiter` counts Newton steps, and `maxerr` is the estimated Frobenius distance from the exact
     MLE at which they stop. Non-reversible fits, and `allow_disconnected` on counts that are not
     connected, run deeptime's own code.
+
+    Example:
+        >>> model = mr.MaximumLikelihoodMSM(lagtime=1).fit_fetch(np.array([0, 0, 0, 0, 1, 1, 0]))
+        >>> model.transition_matrix.round(2).tolist()
+        [[0.75, 0.25], [0.5, 0.5]]
     """
 
     def fit_from_counts(self, counts: Any) -> "MaximumLikelihoodMSM":
-        """Fit a count model, a fitted count estimator or a square array."""
+        """Estimate the model from transition counts.
+
+        Args:
+            counts: a count model, a fitted count estimator or a square array.
+
+        Returns:
+            This estimator.
+        """
         counts = self._to_transition_count_model(counts)
         given = counts.count_matrix
         plain = counts.n_states < _LARGE or self.allow_disconnected or not self.reversible

@@ -41,6 +41,11 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         fit_warnings: the warnings that the fit raised.
         delay_corrections: with a delay, the `DelayCorrection` of each set; else empty.
         metadata: a dict of your own notes, saved with the model as JSON.
+
+    Example:
+        >>> model = mr.RiemannianReversibleMSM().fit_fetch([3, 3, 3, 3, 7, 7, 3])
+        >>> round(model.populations()[7], 3), float(model.mfpt(*model.indices([3, 7])).round(3))
+        (0.333, 4.0)
     """
 
     def __init__(
@@ -80,16 +85,34 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         return self.delay_corrections[self.current_model] if self.delay_corrections else None
 
     def populations(self) -> dict[int, float]:
-        """The stationary probability of each state of the selected set, by your own label."""
+        """The equilibrium populations of the selected set.
+
+        Returns:
+            The stationary probability of each state, by your own label.
+        """
         labels = self.state_symbols().tolist()
         return dict(zip(labels, self.stationary_distribution.tolist(), strict=True))
 
     def transform(self, dtrajs: Any) -> np.ndarray | list[np.ndarray]:
-        """Labels to matrix indices of the selected set, with -1 for every other label."""
+        """Convert labels to matrix indices of the selected set.
+
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+
+        Returns:
+            The index of each frame, or -1 if the set lacks its label.
+        """
         return map_labels(dtrajs, self.state_symbols())
 
     def indices(self, labels: Any) -> np.ndarray:
-        """The matrix indices of those `labels` that the selected set has, as `mfpt` needs."""
+        """Convert labels to matrix indices, as `mfpt` and deeptime's other methods need.
+
+        Args:
+            labels: one label or several, of which the selected set must have at least one.
+
+        Returns:
+            The indices of those that it has.
+        """
         found = np.concatenate(self.transform([np.atleast_1d(labels)]))
         if not np.any(found >= 0):
             message = f"The selected set has none of the labels {labels}. See state_symbols()."
@@ -97,17 +120,40 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         return found[found >= 0]
 
     def score(self, dtrajs: Any = None, r: float | str = 2, dim: int | None = None) -> float:
-        """deeptime's VAMP-`r` score, times the share of test transitions that the model covers."""
+        """Score the model by the variational approach (VAMP).
+
+        Args:
+            dtrajs: test trajectories of labels; by default the model's own counts are used.
+            r: the order of the score, at least 1, or "E".
+            dim: how many of the slowest processes count; by default all.
+
+        Returns:
+            deeptime's score, times the share of test transitions within the model's states.
+        """
         test = None if dtrajs is None else self._assigned(dtrajs)
         return vamp_score(self.solver_results[self.current_model], self.count_model, test, r, dim)
 
     def timescales(self, k: int | None = None) -> np.ndarray:
-        """The `k` slowest relaxation times in frames; 0 for an eigenvalue of 0."""
+        """The implied timescales, slowest first.
+
+        Args:
+            k: how many; by default all of a dense model, and up to nine of a sparse one.
+
+        Returns:
+            The timescales in frames; 0 for an eigenvalue of 0.
+        """
         with np.errstate(divide="ignore"):
             return super().timescales(k)
 
     def pcca(self, n_metastable_sets: int) -> PCCAModel:
-        """PCCA+ on the largest eigenvalues by sign. It warns if a set gets no state."""
+        """PCCA+ on the largest eigenvalues by sign. It warns if a set gets no state.
+
+        Args:
+            n_metastable_sets: the number of sets.
+
+        Returns:
+            deeptime's model of the memberships and the coarse-grained chain.
+        """
         n_sets = whole_number(n_metastable_sets, "The number of metastable sets")
         if n_sets > self.n_states:
             message = f"Cannot split {self.n_states} states into {n_sets} metastable sets."
@@ -121,7 +167,16 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         return sets
 
     def hmm(self, dtrajs: Any, nhidden: int, return_estimator: bool = False) -> Any:
-        """deeptime's hidden Markov model, started from `pcca`. Unassigned frames end a run."""
+        """deeptime's hidden Markov model, started from `pcca`. Unassigned frames end a run.
+
+        Args:
+            dtrajs: the trajectories of labels to fit it to.
+            nhidden: the number of hidden states.
+            return_estimator: whether to return the estimator too.
+
+        Returns:
+            The hidden Markov model, or the pair of the estimator and the model.
+        """
         estimator = _fit_hidden(self, self._assigned(dtrajs).arrays, nhidden)
         return (estimator, estimator.fetch_model()) if return_estimator else estimator.fetch_model()
 
@@ -133,12 +188,30 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         err_est: bool = False,
         progress: Any = None,
     ) -> ChapmanKolmogorovTest:
-        """deeptime's Chapman-Kolmogorov test, with the models' states matched by label."""
+        """deeptime's Chapman-Kolmogorov test, with the models' states matched by label.
+
+        Args:
+            models: models estimated at multiples of this one's lag time.
+            n_metastable_sets: the number of PCCA+ sets whose transitions are compared.
+            include_lag0: whether the curves start at lag 0.
+            err_est: whether to give errors of the estimates, for Bayesian `models`.
+            progress: a progress bar class such as `tqdm`, or None.
+
+        Returns:
+            The predicted and the estimated transition probabilities between the sets.
+        """
         observable = pcca.SetTransitions(self.state_symbols(), self.pcca(n_metastable_sets))
         return ck_test(models, observable, self, include_lag0, err_est, progress)
 
     def compute_trajectory_weights(self, dtrajs: Any) -> list[np.ndarray]:
-        """A weight for each frame that restores equilibrium; zero outside the selected set."""
+        """Weigh frames so that averages over them are equilibrium averages.
+
+        Args:
+            dtrajs: one trajectory of labels or a collection of them.
+
+        Returns:
+            The weights of each trajectory's frames; zero outside the selected set.
+        """
         indices = labels_to_indices(self._assigned(dtrajs).arrays, self.state_symbols())
         visits = sum(np.bincount(path + 1, minlength=self.n_states + 1)[1:] for path in indices)
         if not np.any(visits):
@@ -149,19 +222,27 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     @property
     def n_eigenvalues(self) -> int:
+        """How many eigenvalues are computed by default."""
         # deeptime's sparse default leaves a model of two states without a timescale.
         return min(10, self.n_states) if self.sparse else self.n_states
 
     @property
     def is_real(self) -> bool:
-        return True  # as the spectrum of every reversible chain is
+        """Whether the spectrum is real, as that of every reversible chain is."""
+        return True
 
     @property
     def stationary(self) -> bool:
+        """Whether the matrix leaves `stationary_distribution` unchanged."""
         pi = self.stationary_distribution
         return np.allclose(pi @ self.transition_matrix, pi)
 
     def update_transition_matrix(self, value: Any) -> None:
+        """Replace the matrix of the selected set, as deeptime does.
+
+        Args:
+            value: the new transition matrix.
+        """
         if any(value is matrix for matrix in self._transition_matrices):
             self._transition_matrix = value  # the solver's own needs no second check
             self._invalidate_caches()

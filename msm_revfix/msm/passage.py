@@ -13,10 +13,9 @@ from msm_revfix.runtime.messages import InputError
 
 
 class PassageMethods:
-    """For a reversible `MarkovStateModel`, ahead of which it goes among the bases.
+    """A mixin for a reversible `MarkovStateModel`, which must come before it among the bases.
 
-    A set is a matrix index or a collection of them. Times and committors are right to a relative
-    1e-8, however high the barrier.
+    Times and committors are right to a relative 1e-8, however high the barrier.
     """
 
     transition_matrix: Any
@@ -24,9 +23,14 @@ class PassageMethods:
     lagtime: Any
 
     def mfpt(self, A: Any, B: Any) -> float:
-        """The mean first-passage time in frames to `B`, from equilibrium within `A`.
+        """The mean first-passage time to `B`, from equilibrium within `A`.
 
-        It is infinite if the model falls apart and a state of `A` cannot reach `B`.
+        Args:
+            A: the source, as a matrix index or a collection of them.
+            B: the target, likewise.
+
+        Returns:
+            The time in frames; infinite if a state of `A` cannot reach `B`.
         """
         pi = self.stationary_distribution
         source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
@@ -34,19 +38,43 @@ class PassageMethods:
         return self.lagtime * np.average(steps[source], weights=pi[source])
 
     def committor_forward(self, A: Any, B: Any) -> np.ndarray:
-        """The chance from each state of reaching `B` before `A`."""
+        """The forward committor.
+
+        Args:
+            A: the source, as a matrix index or a collection of them.
+            B: the target, likewise.
+
+        Returns:
+            For each state, the probability of reaching `B` before `A`.
+        """
         pi = self.stationary_distribution
         source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
         return committor(self.transition_matrix, pi, source, target)
 
     def committor_backward(self, A: Any, B: Any) -> np.ndarray:
-        """The chance in each state of having come from `A` rather than from `B`."""
+        """The backward committor.
+
+        Args:
+            A: the source, as a matrix index or a collection of them.
+            B: the target, likewise.
+
+        Returns:
+            For each state, the probability of having come from `A` rather than from `B`.
+        """
         pi = self.stationary_distribution
         source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
         return committor(self.transition_matrix, pi, target, source)
 
     def reactive_flux(self, source_states: Any, target_states: Any) -> ReactiveFlux:
-        """The flux of paths from source to target. Its `rate` and `mfpt` count steps of the lag."""
+        """The flux of transition path theory.
+
+        Args:
+            source_states: the source, as a matrix index or a collection of them.
+            target_states: the target, likewise.
+
+        Returns:
+            deeptime's `ReactiveFlux`. Its `rate` and `mfpt` count steps of the lag, not frames.
+        """
         matrix, pi = self.transition_matrix, self.stationary_distribution
         source = _states(source_states, "source_states", len(pi))
         target = _states(target_states, "target_states", len(pi))

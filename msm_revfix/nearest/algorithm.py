@@ -60,6 +60,14 @@ def nearest_reversible(
         max_iter: the most steps for a class. Stopping there gives a valid reversible matrix
             and a `ConvergenceWarning`.
         random_state: seeds the random start of "riemannian-plain". The others use none.
+
+    Returns:
+        The matrix, its stationary vector, and how near it is to `A` and to the exact optimum.
+
+    Example:
+        >>> cycle = [[0.2, 0.8, 0.0], [0.0, 0.2, 0.8], [0.8, 0.0, 0.2]]
+        >>> mr.nearest_reversible(cycle).transition_matrix[0].round(6)
+        array([0.2, 0.4, 0.4])
     """
     method = Solver.choose(solver, tol, max_iter, random_state)
     matrix = stochastic_matrix(A, "A", allow_negative=True)

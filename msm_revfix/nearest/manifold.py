@@ -127,6 +127,11 @@ class ReversibleManifold(Manifold):
         pi: positive probabilities.
         support: "full", or a symmetric boolean mask with a true diagonal.
         random_state: seeds `random_point` and `random_tangent_vector`.
+
+    Example:
+        >>> manifold = mr.ReversibleManifold([0.5, 0.3, 0.2], random_state=0)
+        >>> mr.stationary_distribution(manifold.to_transition_matrix(manifold.random_point()))
+        array([0.5, 0.3, 0.2])
     """
 
     def __init__(self, pi: Any, *, support: Any = "full", random_state: Any = None) -> None:
@@ -147,23 +152,65 @@ class ReversibleManifold(Manifold):
         super().__init__(str(self._inner), self._inner.dim)
 
     def to_transition_matrix(self, point: np.ndarray) -> np.ndarray:
-        """The chain `P` at a point."""
+        """Convert a point to its chain.
+
+        Args:
+            point: a point of the manifold.
+
+        Returns:
+            The transition matrix `D^-1 S D`.
+        """
         return point * self._root / self._root[:, None]
 
     def from_transition_matrix(self, transition_matrix: np.ndarray) -> np.ndarray:
-        """The point of a chain that is reversible for `pi` and positive on the support."""
+        """Convert a chain to its point.
+
+        Args:
+            transition_matrix: reversible for `pi`, and positive on the support.
+
+        Returns:
+            The symmetric matrix `D P D^-1`.
+        """
         return self._matrix(self._vector(transition_matrix * self._root[:, None] / self._root))
 
     def inner_product(
         self, point: np.ndarray, tangent_vector_a: np.ndarray, tangent_vector_b: np.ndarray
     ) -> float:
+        """The Fisher metric.
+
+        Args:
+            point: a point of the manifold.
+            tangent_vector_a: a tangent vector `U` there.
+            tangent_vector_b: another, `V`.
+
+        Returns:
+            `sum(U V / S)` over the support.
+        """
         vectors = map(self._vector, (point, tangent_vector_a, tangent_vector_b))
         return self._inner.inner_product(*vectors)
 
     def norm(self, point: np.ndarray, tangent_vector: np.ndarray) -> float:
+        """The length of a tangent vector in the Fisher metric.
+
+        Args:
+            point: a point of the manifold.
+            tangent_vector: a tangent vector there.
+
+        Returns:
+            The root of its inner product with itself.
+        """
         return self._inner.norm(self._vector(point), self._vector(tangent_vector))
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """Project onto the tangent space, orthogonally in the Fisher metric.
+
+        Args:
+            point: a point of the manifold.
+            vector: any n x n array.
+
+        Returns:
+            The tangent vector nearest to its symmetric part.
+        """
         return self._matrix(self._inner.projection(self._vector(point), self._vector(vector)))
 
     to_tangent_space = projection
@@ -171,6 +218,15 @@ class ReversibleManifold(Manifold):
     def euclidean_to_riemannian_gradient(
         self, point: np.ndarray, euclidean_gradient: np.ndarray
     ) -> np.ndarray:
+        """Convert the gradient of a cost.
+
+        Args:
+            point: a point of the manifold.
+            euclidean_gradient: the cost's gradient there, with respect to all n x n entries.
+
+        Returns:
+            The Riemannian gradient.
+        """
         x, gradient = self._vector(point), self._covector(euclidean_gradient)
         return self._matrix(self._inner.euclidean_to_riemannian_gradient(x, gradient))
 
@@ -181,27 +237,77 @@ class ReversibleManifold(Manifold):
         euclidean_hessian: np.ndarray,
         tangent_vector: np.ndarray,
     ) -> np.ndarray:
+        """Convert a product with the Hessian of a cost.
+
+        Args:
+            point: a point of the manifold.
+            euclidean_gradient: the cost's gradient there, with respect to all n x n entries.
+            euclidean_hessian: the Euclidean Hessian applied to `tangent_vector`.
+            tangent_vector: a tangent vector there.
+
+        Returns:
+            The Riemannian Hessian applied to `tangent_vector`.
+        """
         x, u = self._vector(point), self._vector(tangent_vector)
         slope = self._inner.euclidean_to_riemannian_gradient(x, self._covector(euclidean_gradient))
         return self._matrix(self._inner.hessian(x, slope, self._covector(euclidean_hessian), u))
 
     def retraction(self, point: np.ndarray, tangent_vector: np.ndarray) -> np.ndarray:
-        """`S exp(U / S)`, entry by entry, brought back to the manifold by Sinkhorn scaling."""
+        """Take a step along the manifold.
+
+        Args:
+            point: a point of the manifold.
+            tangent_vector: the step `U`.
+
+        Returns:
+            `S exp(U / S)`, entry by entry, brought back to the manifold by Sinkhorn scaling.
+        """
         x, u = self._vector(point), self._vector(tangent_vector)
         return self._matrix(self._inner.retraction(x, u))
 
     def transport(
         self, point_a: np.ndarray, point_b: np.ndarray, tangent_vector_a: np.ndarray
     ) -> np.ndarray:
+        """Carry a tangent vector to another point.
+
+        Args:
+            point_a: the point that it starts at.
+            point_b: the point that it goes to.
+            tangent_vector_a: a tangent vector at `point_a`.
+
+        Returns:
+            Its projection onto the tangent space at `point_b`.
+        """
         return self.projection(point_b, tangent_vector_a)
 
     def random_point(self) -> np.ndarray:
+        """Draw a point.
+
+        Returns:
+            Random positive entries, brought to the manifold by Sinkhorn scaling.
+        """
         return self._matrix(self._inner.random_point())
 
     def random_tangent_vector(self, point: np.ndarray) -> np.ndarray:
+        """Draw a direction.
+
+        Args:
+            point: a point of the manifold.
+
+        Returns:
+            A random tangent vector there, of norm 1.
+        """
         return self._matrix(self._inner.random_tangent_vector(self._vector(point)))
 
     def zero_vector(self, point: np.ndarray) -> np.ndarray:
+        """The zero of a tangent space.
+
+        Args:
+            point: a point of the manifold.
+
+        Returns:
+            An n x n array of zeros.
+        """
         return np.zeros_like(point)
 
     def _symmetric_part(self, matrix: np.ndarray) -> np.ndarray:

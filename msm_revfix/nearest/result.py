@@ -1,20 +1,19 @@
 """What a solver returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from msm_revfix.chains.checks import (
-    detailed_balance_residual,
-    stationarity_residual,
-    stochasticity_residual,
-)
+from msm_revfix.chains import checks
 from msm_revfix.linalg.matrices import Matrix
+from msm_revfix.presentation.tables import Table, Tabulated, several
 from msm_revfix.runtime.messages import option
 
+DIAGNOSTICS = ("distance", "relative_distance", "converged", "n_iter", "error_bound", "n_pieces")
 
-@dataclass(frozen=True, eq=False)
-class NearestResult:
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NearestResult(Tabulated):
     """The nearest reversible chain `P` to a matrix `A`.
 
     Attributes:
@@ -31,33 +30,45 @@ class NearestResult:
         transient_states: the states whose rows were left as they were.
         n_pieces: the connected pieces of the optimum. More pieces than classes means that it
             has set every transition between two parts of a class to zero.
+
+    Example:
+        >>> result = mr.nearest_reversible([[0.5, 0.5], [0.5, 0.5]], pi=[0.75, 0.25])
+        >>> result.converged, round(result.distance, 3)
+        (True, 0.447)
     """
 
-    transition_matrix: Matrix = field(repr=False)
-    stationary_distribution: np.ndarray = field(repr=False)
+    transition_matrix: Matrix
+    stationary_distribution: np.ndarray
     distance: float
     relative_distance: float
     converged: bool
     n_iter: int
     error_bound: float
-    classes: list[np.ndarray] = field(repr=False)
-    transient_states: np.ndarray = field(repr=False)
+    classes: list[np.ndarray]
+    transient_states: np.ndarray
     n_pieces: int
 
     @property
     def detailed_balance_residual(self) -> float:
         """The infinity norm of `D P - P^T D`, with `D = diag(pi)`."""
-        return detailed_balance_residual(self.transition_matrix, self.stationary_distribution)
+        return checks.detailed_balance_residual(
+            self.transition_matrix, self.stationary_distribution
+        )
 
     @property
     def stationarity_residual(self) -> float:
         """The infinity norm of `pi P - pi`."""
-        return stationarity_residual(self.transition_matrix, self.stationary_distribution)
+        return checks.stationarity_residual(self.transition_matrix, self.stationary_distribution)
 
     @property
     def stochasticity_residual(self) -> float:
         """The infinity norm of `P 1 - 1`."""
-        return stochasticity_residual(self.transition_matrix)
+        return checks.stochasticity_residual(self.transition_matrix)
+
+    def _table(self) -> Table:
+        sizes = [("classes", len(self.classes)), ("transient_states", len(self.transient_states))]
+        title = f"Nearest reversible chain on {several(len(self.stationary_distribution), 'state')}"
+        return Table([title, ""], [(name, getattr(self, name)) for name in DIAGNOSTICS] + sizes)
 
 
 def unconverged_message(n_iter: int, error_bound: float) -> str:

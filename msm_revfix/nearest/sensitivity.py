@@ -22,6 +22,13 @@ def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.i
         pi: its stationary vector.
         new_pi: the changed stationary vector.
         norm: the induced matrix norm: 1, 2 or `numpy.inf`.
+
+    Returns:
+        The bound, in that norm.
+
+    Example:
+        >>> round(mr.perturbation_lower_bound(np.full((2, 2), 0.5), [0.5, 0.5], [0.6, 0.4]), 6)
+        0.2
     """
     if norm not in (1, 2, np.inf):
         raise InputError(

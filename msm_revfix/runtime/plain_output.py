@@ -7,7 +7,14 @@ class PlainOutput:
     """Lets a pipeline's `set_output` pass over a step whose results are lists of arrays."""
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Only "default" is possible, as a list of trajectories is not one table."""
+        """Accept scikit-learn's choice of output container.
+
+        Args:
+            transform: None or "default", since a list of trajectories is not one table.
+
+        Returns:
+            This estimator.
+        """
         if transform not in (None, "default"):
             raise ValueError(
                 f"{type(self).__name__} gives one array a trajectory, which cannot be a "

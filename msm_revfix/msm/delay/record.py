@@ -1,8 +1,11 @@
-"""What the delay correction did to one connected set."""
+"""The record of a delay correction, and the reasons for which one can fail."""
 
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
+
+from msm_revfix.presentation.tables import Table, Tabulated, percent, several
 
 NOISE = "its estimate is lost in noise"
 COMPLEX = "its estimate is complex"
@@ -11,16 +14,23 @@ UNREACHED = "no chain on this support was found to have its estimate"
 APART = "the chain falls apart"
 
 
-@dataclass(frozen=True, eq=False)
-class DelayCorrection:
-    """One entry for each process that was examined, slowest first as they were before.
+@dataclass(frozen=True, eq=False, repr=False)
+class DelayCorrection(Tabulated):
+    """What a delay did to each process of one connected set, in their order before the correction.
 
     Attributes:
-        delay: in frames.
-        before, after: the timescale in frames, in the optimum and in the matrix returned.
-        reasons: why the process was not corrected; "" if it was corrected.
+        delay: the delay in frames.
+        before: the timescale of each process in frames, without the correction.
+        after: its timescale in the model that was returned.
+        reasons: for each process, why it was not corrected; "" if it was corrected.
         n_steps: the steps that the adjustment of the matrix took.
         population_shift: the share of the population that the correction moved between states.
+
+    Example:
+        >>> noisy = np.tile(np.repeat([0, 1], 200), 50) ^ (np.arange(20_000) % 37 == 0)
+        >>> correction = mr.RiemannianReversibleMSM(delay=3).fit(noisy).delay_correction_
+        >>> correction.corrected.tolist(), bool(correction.factors[0] > 5)
+        ([True], True)
     """
 
     delay: int
@@ -40,3 +50,10 @@ class DelayCorrection:
         """`after / before`. A fast process that was not corrected still moves with the others."""
         known = (self.before > 0) & (self.before < np.inf) & self.corrected.any()
         return np.divide(self.after, self.before, np.ones(len(self.before)), where=known)
+
+    def _table(self) -> Table:
+        outcomes = [f"no: {reason}" if reason else "yes" for reason in self.reasons]
+        rows = zip(count(1), self.before, self.after, self.factors, outcomes)
+        note = f"Timescales are in frames. A delay of {several(self.delay, 'frame')} moved "
+        note += f"{percent(self.population_shift)} of the population."
+        return Table(["process", "before", "after", "factor", "corrected"], list(rows), [note])
