@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.linalg.elimination import EliminationPlan, plan_elimination
-from msm_revfix.linalg.matrices import Matrix, as_csr, row_sums
+from msm_revfix.linalg.matrices import CsrParts, Matrix, as_csr, csr_parts, row_sums
 from msm_revfix.linalg.multigrid import Factor, approximate_inverse
 from msm_revfix.linalg.network import Network
 from msm_revfix.runtime.compiled import compiled
@@ -119,14 +119,13 @@ class Laplacian:
 def _among(links: csr_array, free: np.ndarray) -> tuple[csr_array, np.ndarray]:
     """The positive links between different `free` states, and the sum of each one's other links."""
     place = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
-    *parts, ground = _select(links.indptr, links.indices, links.data, place)
+    *parts, ground = _select(csr_parts(links), place)
     return csr_array(tuple(parts), shape=(len(ground), len(ground))), ground
 
 
 @compiled()
-def _select(
-    indptr: np.ndarray, columns: np.ndarray, values: np.ndarray, place: np.ndarray
-) -> tuple:
+def _select(links: CsrParts, place: np.ndarray) -> tuple:
+    indptr, columns, values = links
     starts, ground = np.zeros(len(place) + 1, dtype=np.int32), np.zeros(len(place))
     others, kept, size, n = np.empty(len(values), dtype=np.int32), np.empty(len(values)), 0, 0
     for state in range(len(place)):

@@ -13,7 +13,7 @@ from msm_revfix.runtime.messages import InputError
 
 
 class PassageMethods:
-    """A mixin for a reversible `MarkovStateModel`, which must come before it among the bases.
+    """A mixin for a reversible `MarkovStateModel`, to be listed before that class in the bases.
 
     Times and committors are right to a relative 1e-8, however high the barrier.
     """

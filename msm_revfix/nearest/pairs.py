@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.chains.checks import square_matrix
+from msm_revfix.linalg.matrices import CsrParts, csr_parts
 from msm_revfix.runtime.compiled import compiled
 from msm_revfix.runtime.messages import InputError, option
 
@@ -101,12 +102,12 @@ class Pairs:
 
     def matrix(self, forward: np.ndarray, backward: np.ndarray) -> csr_array:
         """The inverse of `values`, without stored zeros."""
-        return csr_array(_scatter(self.indptr, self.j, forward, backward), shape=(self.n, self.n))
+        pattern, shape = (self.j, self.indptr.astype(np.int32)), (self.n, self.n)
+        return csr_array((forward, *pattern), shape) + csr_array((backward, *pattern), shape).T
 
 
-def _sorted(matrix: csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
-    return matrix.indptr, matrix.indices, matrix.data
+def _sorted(matrix: csr_array) -> CsrParts:
+    return csr_parts(matrix if matrix.has_sorted_indices else matrix.sorted_indices())
 
 
 @compiled()
@@ -179,31 +180,3 @@ def _gather(
         for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
             row[np.uint32(col[entry])] = 0.0
     return forward, backward
-
-
-@compiled()
-def _scatter(
-    indptr: np.ndarray, j: np.ndarray, forward: np.ndarray, backward: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    n = len(indptr) - 1
-    ends = np.zeros(n + 2, dtype=np.int32)
-    for i in range(n):
-        own = int(forward[indptr[i]] + backward[indptr[i]] != 0)
-        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
-            own += forward[pair] != 0
-            ends[np.uint32(j[pair] + 2)] += backward[pair] != 0
-        ends[i + 2] += ends[i + 1] + own
-    data, columns = np.empty(ends[-1]), np.empty(ends[-1], dtype=np.int32)
-
-    def append(row: int, column: int, value: float) -> None:
-        if value != 0:
-            place = np.uint32(ends[np.uint32(row + 1)])
-            data[place], columns[place] = value, column
-            ends[np.uint32(row + 1)] += 1
-
-    for i in range(n):
-        append(i, i, forward[indptr[i]] + backward[indptr[i]])
-        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
-            append(i, j[pair], forward[pair])
-            append(j[pair], i, backward[pair])
-    return data, columns, ends[:-1]

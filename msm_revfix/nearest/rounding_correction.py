@@ -110,20 +110,13 @@ def _pass_on(
     """The change to each state's pair `via` that takes up its own error and all that reach it."""
     changes = np.where(via < 0, 0.0, np.inf)
     waiting = np.bincount(onward[onward != np.arange(len(via))], minlength=len(via))
-    _from_the_leaves(graph, via, onward, waiting, residuals.copy(), changes)
+    _from_the_leaves(graph, (via, onward, waiting), residuals.copy(), changes)
     return changes
 
 
 @compiled(error_model="numpy")
-def _from_the_leaves(
-    graph: _Graph,
-    via: np.ndarray,
-    onward: np.ndarray,
-    waiting: np.ndarray,
-    load: np.ndarray,
-    changes: np.ndarray,
-) -> None:
-    _, _, forward, backward, _ = graph
+def _from_the_leaves(graph: _Graph, tree: tuple, load: np.ndarray, changes: np.ndarray) -> None:
+    (_, _, forward, backward, _), (via, onward, waiting) = graph, tree
     for i in range(len(via)):
         while waiting[i] == 0 and via[i] >= 0:
             pair, other = via[i], onward[i]

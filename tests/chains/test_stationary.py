@@ -5,7 +5,7 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix import stationary_distribution
-from msm_revfix.chains.stationary import iterate_stationary
+from msm_revfix.chains.stationary import JumpSystem, iterate_stationary
 from msm_revfix.linalg import elimination
 from msm_revfix.linalg.elimination import EliminationPlan
 from tests.references import double_well, metropolis, normalised, random_chain
@@ -83,3 +83,29 @@ def test_lumps_let_a_long_chain_converge_in_few_steps():
     guess = pi * np.random.default_rng(0).uniform(0.9, 1.1, 4000)
     found, bound = iterate_stationary(matrix.sorted_indices(), guess, 1e-8, 40)
     assert np.abs(found / pi - 1).max() <= bound <= 1e-8
+
+
+def test_probabilities_beyond_the_range_of_floats_are_refused():
+    with pytest.raises(ValueError, match="300 orders of magnitude"):
+        stationary_distribution(metropolis(100.0 * np.arange(10))[0])
+
+
+def test_an_exact_guess_is_proven_as_it_is():
+    matrix, pi = metropolis(np.zeros((8, 8)))
+    found, bound = iterate_stationary(matrix, pi, 1e-8, 60)
+    assert bound <= 1e-8
+    np.testing.assert_allclose(found, pi, rtol=1e-14)
+
+
+def test_a_target_below_rounding_is_never_claimed():
+    matrix, pi = metropolis(double_well(30, 2))
+    found, bound = iterate_stationary(matrix, np.ones(30), 1e-30, 60)
+    assert bound > 1e-30
+    np.testing.assert_allclose(found, pi, rtol=1e-8)
+
+
+def test_elimination_takes_over_when_the_iteration_breaks_down(monkeypatch):
+    monkeypatch.setattr(EliminationPlan, "beats_iteration", lambda *_: False)
+    monkeypatch.setattr(JumpSystem, "solve", lambda _, rhs, tolerance: (rhs * np.nan, False))
+    matrix, pi = metropolis(np.add.outer(double_well(25, 5), np.zeros(20)))
+    np.testing.assert_allclose(stationary_distribution(matrix), pi, rtol=1e-11)

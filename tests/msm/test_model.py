@@ -115,3 +115,12 @@ def test_an_unassigned_frame_is_not_the_last_label(model):
 def test_trajectory_weights_restore_equilibrium(model, dtrajs):
     (weights,) = model.compute_trajectory_weights([dtrajs[0]])
     np.testing.assert_allclose(np.bincount(dtrajs[0], weights), model.stationary_distribution)
+
+
+def test_results_show_as_tables(hidden):
+    model = MSM(2, delay=5).fit_fetch(hidden.runs)
+    result, correction = model.solver_results[0], model.delay_correction
+    assert ["distance", f"{result.distance:.4g}"] in map(str.split, repr(result).splitlines())
+    row = repr(correction).splitlines()[2].split()
+    assert float(row[2]) == pytest.approx(model.timescales(1)[0], rel=1e-3) and row[-1] == "yes"
+    assert "error_bound" in result._repr_html_() and "factor" in correction._repr_html_()
