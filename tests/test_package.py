@@ -1,10 +1,13 @@
 import ast
+import doctest
+import inspect
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import msm_revfix
@@ -44,6 +47,37 @@ def test_the_layout_names_every_package():
 @pytest.mark.parametrize("package", LAYOUT)
 def test_imports_point_only_up_the_layout(package):
     assert imports_of(package) <= {*LAYOUT[: LAYOUT.index(package) + 1], "__version__"}
+
+
+def test_the_command_uses_only_public_names():
+    assert imports_of("cli") == {"cli"}
+    for path in (PACKAGE / "cli").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Attribute) and node.attr != "__version__":
+                assert not node.attr.startswith("_"), path.name
+                is_ours = getattr(node.value, "id", "") == "mr"
+                assert not is_ours or node.attr in msm_revfix.__all__, path.name
+
+
+def test_help_loads_no_numerical_library():
+    code = (
+        "import sys; from msm_revfix.cli.app import app; app(['fit', '-h'], standalone_mode=False);"
+        "print({'numpy', 'scipy', 'numba'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("set()\n")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", msm_revfix.__all__)
+def test_the_examples_of_every_public_docstring_run(name, tmp_path, monkeypatch):
+    shutil.copytree(PACKAGE.parent / "examples" / "data", tmp_path / "examples" / "data")
+    monkeypatch.chdir(tmp_path)
+    public, names = getattr(msm_revfix, name), {"np": np, "mr": msm_revfix}
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for test in doctest.DocTestFinder().find(public, name, globs=names):
+        runner.run(test)
+    assert not runner.failures
+    assert runner.tries or inspect.isclass(public)  # results have theirs where they are made
 
 
 def test_it_runs_where_no_folder_can_be_written(tmp_path):

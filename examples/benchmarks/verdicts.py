@@ -9,12 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed
 from measure import table
 
-from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.msm.estimator import frames_of, settings_from
-from msm_revfix.presentation.units import FrameTime
-from msm_revfix.workflow.lag_choice import choose_lag
-from msm_revfix.workflow.measurements import analyse
-from msm_revfix.workflow.verdict import judge
+import msm_revfix as mr
 
 # The number of runs, and their frames as a function of the slowest timescale.
 SAMPLING = {
@@ -33,20 +28,14 @@ SETTINGS = {
 RIGHT, WRONG = 0.15, 0.3
 
 
-def run_study(runs, lag, delay, seed):
-    settings, data = settings_from(1, {"delay": delay}), check_dtrajs(runs)
-    lag = choose_lag(frames_of(data, settings), settings) if lag == "auto" else lag
-    options = {"n_sets": None, "n_samples": None, "n_jobs": None, "progress": False}
-    return analyse(data, settings_from(lag, {"delay": delay}), FrameTime(), seed=seed, **options)
-
-
 def errors(study, system):
     """Of the slowest timescale, and of the passage time between the wells at the study's ends."""
-    found = [study.scan.timescales[study.at_lag, 0] / system.slowest, np.inf]
-    if study.paths is not None:
-        source, target = map(system.core_sites, (study.paths.source, study.paths.target))
+    summary = study.to_dict()
+    found = [(summary["timescales"][0] or np.inf) / system.slowest, np.inf]
+    if (paths := summary["paths"]) is not None:
+        source, target = (system.core_sites(paths[end]) for end in ("source", "target"))
         if source.any() and target.any() and not (source & target).any():
-            found[1] = study.paths.mfpt / system.passage_between(source, target)
+            found[1] = paths["mfpt"] / system.passage_between(source, target)
     return np.abs(np.array(found) - 1)
 
 
@@ -62,9 +51,10 @@ def trial(name, sampling, settings, seed):
     n_frames = int(length(slowest))
     runs = system.runs(n_runs, n_frames, np.random.default_rng(seed))
     with warnings.catch_warnings(action="ignore"):
-        study = run_study(runs, lag(int(min(slowest / 3, n_frames / 5))), delay, seed)
-    level, checks = judge(study)
-    return errors(study, system), level, [check for check in checks if check.level != "pass"]
+        longest = int(min(slowest / 3, n_frames / 5))
+        study = mr.run_study(runs, lag(longest), delay=delay, random_state=seed)
+    failed = [check for check in study.verdict.checks if check.level != "pass"]
+    return errors(study, system), study.verdict.level, failed
 
 
 def calibration(options):

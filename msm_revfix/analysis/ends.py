@@ -1,15 +1,21 @@
 """The source and the target of a transition."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
+from msm_revfix.analysis.chain import Chain, as_labels
 from msm_revfix.analysis.partition import Partition, core
+from msm_revfix.chains.checks import MAX_LABEL
 from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import OptionError, option
 
+_ITEM = re.compile(r"(?:(state|label|set|core)s?[:=-]?)?([0-9]{1,9})(?:-([0-9]{1,9}))?")
+_FORMS = "state labels such as 3,7-9, a metastable set such as set:0, or its core such as core:0"
 _MINOR = 0.25  # of the variance of the slowest process that the main set on the same side holds
 
 
@@ -20,6 +26,19 @@ class End:
     rows: np.ndarray
     name: str
     notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Span:
+    """Numbers from `first` to `last`. The `kind` is "" for labels that were not called so."""
+
+    kind: str
+    first: int
+    last: int
+
+    @property
+    def of_sets(self) -> bool:
+        return self.kind in ("set", "core")
 
 
 def end_from(chain: Chain, partition: Partition | None, given: Any, role: str) -> End | None:
@@ -102,3 +121,73 @@ def _opposite(chain: Chain, partition: Partition, known: End | None) -> End:
     places, slowest = _places(chain, partition), chain.slow_modes(2)[1][known.rows, 1]
     here = np.average(slowest, weights=chain.pi[known.rows])
     return core_end(chain, partition, int(np.nanargmax(np.abs(places - here))))
+
+
+def parse_end(given: Any, role: str) -> list[Span]:
+    """From labels, or from text such as "3,7-9" or "set:0,1". A prefix holds until the next one."""
+    if not isinstance(given, str):
+        if not len(labels := as_labels(given, f"the {role}")):
+            raise ValueError(f"The {role} is empty. Give it at least one state.")
+        runs = np.split(labels, np.flatnonzero(np.diff(labels) > 1) + 1)
+        return [Span("state", int(run[0]), int(run[-1])) for run in runs]
+    spans, kind = [], ""
+    for item in re.sub(r"(?<=[a-z:=])\s+", "", given.lower()).replace(",", " ").split() or [""]:
+        if not (match := _ITEM.fullmatch(item)):
+            raise _refusal(role, given, f"give {_FORMS}.")
+        kind, first, last = match[1] or kind, int(match[2]), int(match[3] or match[2])
+        if not first <= last <= MAX_LABEL:
+            raise _refusal(role, given, f"{item} must run upwards, and to at most {MAX_LABEL:,}.")
+        spans.append(Span(kind, first, last))
+    return spans
+
+
+def _refusal(role: str, given: Any, cause: str) -> OptionError:
+    return OptionError(f"{option(role, given)}: {cause}", argument=role, value=given)
+
+
+@dataclass(frozen=True)
+class GivenEnds:
+    """The ends that a user named before there was a model. One that is left out has no entry."""
+
+    spans: dict[str, list[Span]]
+
+    @classmethod
+    def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenEnds":
+        """Refuses what is wrong whatever the model turns out to be."""
+        given = {"source": source, "target": target}
+        spans = {role: parse_end(end, role) for role, end in given.items() if end is not None}
+        for role in spans:
+            if any(span.of_sets and span.last >= most_sets for span in spans[role]):
+                cause = f"the sets are numbered from 0 to {most_sets - 1}."
+                raise _refusal(role, given[role], cause)
+        for a, b in product(*(spans.get(role, []) for role in given)):
+            if a.of_sets == b.of_sets and a.first <= b.last and b.first <= a.last:
+                shared = f"{'set' if a.of_sets else 'state'} {max(a.first, b.first)}"
+                ends = f"{option('source')} and {option('target')}"
+                raise OptionError(
+                    f"{ends} must not overlap, but share {shared}.", argument="target"
+                )
+        return cls(spans)
+
+    def end(self, role: str, chain: Chain, sets: Partition) -> End | None:
+        if (spans := self.spans.get(role)) is None:
+            return None
+        parts, hints = [], []
+        for span in (span for span in spans if span.of_sets):
+            if span.last >= len(sets):
+                raise ValueError(
+                    f"{option(role)} names set {span.last}, but the sets are numbered from 0 to "
+                    f"{len(sets) - 1}. Fit with {option('n_sets')} for more."
+                )
+            for k in range(span.first, span.last + 1):
+                parts.append(set_end(sets, k) if span.kind == "set" else core_end(chain, sets, k))
+        if ranges := [np.arange(span.first, span.last + 1) for span in spans if not span.of_sets]:
+            parts.append(states_end(chain, np.concatenate(ranges), role))
+        if all(not span.kind and span.last < len(sets) for span in spans):
+            k = spans[0].first
+            hints = [
+                f"{option(role)} was read as state labels. For metastable set {k}, write set:{k}."
+            ]
+        rows = np.unique(np.concatenate([part.rows for part in parts]))
+        notes = hints + [note for part in parts for note in part.notes]
+        return End(rows, " and ".join(part.name for part in parts), notes)

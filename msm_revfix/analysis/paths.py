@@ -1,6 +1,6 @@
 """How a model gets from one set of states to another: transition path theory."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import pairwise
 from typing import Any
 
@@ -9,14 +9,15 @@ import numpy as np
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import End, complete_ends, end_from
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
-from msm_revfix.presentation.axes import axes_or_new
-from msm_revfix.presentation.tables import Table, Tabulated, listed, percent, with_interval
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.axes import axes_or_new, set_colour
+from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, percent, with_interval
+from msm_revfix.presentation.units import FrameTime, suited
 
 _SMALLEST_SHARE = 1e-9
 
 _FEW_STATES = 8  # between source and target, up to which each is a stop of its own
 _SHOWN = 10
+_MOST_STOPS, _DRAWN_SHARE = 10, 0.99  # of the pathways in a figure
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ class TransitionPaths(Tabulated):
         description: the two ends in words.
         time_unit: of `mfpt`, and inversely of `rate` and `flux`.
         mfpt_low, mfpt_high, rate_low, rate_high: the ends of their intervals. They need the
-            trajectories, so they are NaN unless the result is from `bootstrap` or a command.
+            trajectories, so they are NaN unless the result is from `bootstrap` or a `Study`.
+        counted: the `CountedPassages` between the same ends, if the result is from a `Study`.
     """
 
     source: np.ndarray
@@ -108,6 +110,23 @@ class TransitionPaths(Tabulated):
     mfpt_high: float = np.nan
     rate_low: float = np.nan
     rate_high: float = np.nan
+    counted: Any = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `msm-revfix paths --json` prints.
+
+        Returns:
+            Plain values, with None for what is missing or infinite.
+        """
+        same = "description source target time_unit mfpt mfpt_low mfpt_high rate rate_low rate_high"
+        found = {name: getattr(self, name) for name in [*same.split(), "flux"]} | {
+            "counted": self.counted and vars(self.counted),
+            "pathways": [asdict(pathway) for pathway in self.pathways],
+            "transition_states": self.transition_states,
+            "committor": dict(zip(self.labels.tolist(), self.committor.tolist(), strict=True)),
+            "notes": self.notes,
+        }
+        return as_json(found)
 
     def _pathway_table(self) -> Table:
         rows = [(str(path), percent(path.share)) for path in self.pathways[:_SHOWN]]
@@ -116,13 +135,14 @@ class TransitionPaths(Tabulated):
         return Table(("pathway", "share of the flux"), rows)
 
     def _table(self) -> Table:
-        per = FrameTime(unit=self.time_unit).per
-        mfpt = with_interval(self.mfpt, self.mfpt_low, self.mfpt_high)
-        rate = with_interval(self.rate, self.rate_low, self.rate_high)
+        factor, unit = suited(self.time_unit, self.mfpt)
+        mfpt = with_interval(*np.array([self.mfpt, self.mfpt_low, self.mfpt_high]) * factor)
+        rate = with_interval(*np.array([self.rate, self.rate_low, self.rate_high]) / factor)
         lines = [
-            f"From {self.description}: mean first-passage time {mfpt} {self.time_unit}, "
-            f"rate {rate} {per}."
+            f"From {self.description}: mean first-passage time {mfpt} {unit}, "
+            f"rate {rate} {FrameTime(unit=unit).per}."
         ]
+        lines += [] if self.counted is None else [self.counted.describe()]
         pairs = zip(self.transition_states, self.transition_committors, strict=True)
         if nearest := [f"{label} ({value:.2f})" for label, value in pairs]:
             lines.append(f"States nearest a committor of one half: {listed(nearest[:5])}.")
@@ -133,8 +153,6 @@ class TransitionPaths(Tabulated):
 
     def plot(self, ax: Any = None) -> Any:
         """The main pathways, with each arrow's share of the flux. Returns the axes."""
-        from msm_revfix.analysis.drawings import draw_pathways
-
         return draw_pathways(self, axes_or_new(ax))
 
 
@@ -241,3 +259,38 @@ def _stops(partition: Partition, source: np.ndarray, target: np.ndarray) -> Part
     position = np.full(n + 3, -1)
     position[order] = np.arange(len(order))
     return Partition([names[k] for k in order], partition.labels, position[new])
+
+
+def draw_pathways(paths: TransitionPaths, ax: Any, set_names: list[str] | None = None) -> Any:
+    """With `set_names`, discs have the colours of those sets, and else that of their committor."""
+    from matplotlib import colormaps
+
+    from msm_revfix.presentation.network import Arrow, Node, draw_network, layout_in_order
+
+    shown, shares = _main_flow(paths)
+    links = sorted(map(tuple, np.argwhere(shares)), key=lambda link: -shares[link])
+    nodes = []
+    for k, place in zip(shown, layout_in_order(len(shown), links), strict=True):
+        name, colour = paths.names[k], colormaps["coolwarm"](paths.set_committors[k])
+        if set_names is not None:
+            colour = set_colour(set_names.index(name)) if name in set_names else "0.5"
+        size = paths.populations[k] / paths.populations[shown].max()
+        nodes.append(Node(name, f"q = {paths.set_committors[k]:.2f}", size, colour, place))
+    arrows = [Arrow(i, j, percent(shares[i, j]), shares[i, j]) for i, j in links]
+    return draw_network(ax, nodes, arrows)
+
+
+def _main_flow(paths: TransitionPaths) -> tuple[list[int], np.ndarray]:
+    """The sets on the main pathways, by committor, and the net flux along those pathways."""
+    last, drawn = len(paths.names) - 1, np.zeros(paths.net_flux.shape, dtype=bool)
+    stops, covered = {0, last}, 0.0
+    for path in paths.pathways:
+        route = [paths.names.index(name) for name in path.sets]
+        crowded = len(stops | set(route)) > _MOST_STOPS or np.count_nonzero(drawn) >= 12
+        if covered >= _DRAWN_SHARE or (covered and crowded):
+            break
+        stops |= set(route)
+        covered += path.share
+        drawn[tuple(zip(*pairwise(route), strict=True))] = True
+    shown = [0, *sorted(stops - {0, last}, key=lambda k: paths.set_committors[k]), last]
+    return shown, (paths.net_flux * drawn)[np.ix_(shown, shown)]

@@ -1,16 +1,20 @@
 """Metastable sets of a model, and the kinetics between them."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
 
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
-from msm_revfix.presentation.axes import axes_or_new
-from msm_revfix.presentation.tables import Table, Tabulated
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.axes import axes_or_new, set_colour
+from msm_revfix.presentation.tables import Table, Tabulated, percent, rounded
+from msm_revfix.presentation.units import FrameTime, show_time, suited
+
+_MINOR = 0.05  # of the traffic of both its sets, below which a link is not drawn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,16 +53,20 @@ class MetastableSets(Partition, Tabulated):
 
     def _table(self) -> Table:
         header = ["", "states", "population", f"free energy ({self.energy_unit})"]
-        header += [f"to {name} ({self.time_unit})" for name in self.names]
-        columns = (self.sizes, self.populations, self.free_energies.round(6), *self.passage_times.T)
+        factor, unit = suited(self.time_unit, self.passage_times)
+        header += [f"to {name} ({unit})" for name in self.names]
+        columns = (
+            self.sizes,
+            self.populations,
+            self.free_energies.round(6),
+            *self.passage_times.T * factor,
+        )
         meaning = "Times are mean first-passage times, and the rates are their inverses."
         return Table(header, list(zip(self.names, *columns, strict=True)), [meaning, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:
         """The kinetic network: populations as discs, passage times on arrows. Returns the axes."""
-        from msm_revfix.analysis.drawings import draw_kinetic_network
-
-        return draw_kinetic_network(self, axes_or_new(ax))
+        return _draw_network(self, axes_or_new(ax))
 
 
 def metastable_sets(
@@ -136,3 +144,36 @@ def _kinetics(chain: Chain, partition: Partition) -> tuple[np.ndarray, np.ndarra
     np.fill_diagonal(passages, np.nan)
     fluxes = chain.set_fluxes(partition.assignment, n_sets, ones, ones)
     return passages, fluxes / chain.model.lagtime
+
+
+def _draw_network(sets: MetastableSets, ax: Any) -> Any:
+    from msm_revfix.presentation.network import Arrow, Node, draw_network, free_layout
+
+    held = np.flatnonzero(sets.populations).tolist()
+    traffic = (sets.fluxes + sets.fluxes.T)[np.ix_(held, held)]
+    links = _main_links(traffic)
+    sizes = sets.populations / sets.populations.max()
+    nodes = [
+        Node(sets.names[k], percent(sets.populations[k]), sizes[k], set_colour(k), place)
+        for k, place in zip(held, free_layout(len(held), links), strict=True)
+    ]
+    ways = [way for i, j in links for way in ((i, j), (j, i))]
+    times = np.array([sets.passage_times[held[i], held[j]] for i, j in ways])
+    arrows = [
+        Arrow(i, j, show_time(time, sets.time_unit, rounded), 0.7 * np.sqrt(times.min() / time))
+        for (i, j), time in zip(ways, times, strict=True)
+    ]
+    return draw_network(ax, nodes, arrows)
+
+
+def _main_links(traffic: np.ndarray) -> list[tuple[int, int]]:
+    """The busiest tree that joins all the sets, and a few more links that matter to a set."""
+    if not traffic.any():
+        return []
+    cost = np.where(traffic > 0, 1 + np.log(traffic.max()) - np.log(traffic + 1e-300), 0)
+    tree = [(min(i, j), max(i, j)) for i, j in np.transpose(minimum_spanning_tree(cost).nonzero())]
+    total = traffic.sum(axis=1)
+    share = traffic / np.minimum.outer(total, total)
+    more = [pair for pair in combinations(range(len(total)), 2) if pair not in tree]
+    more = sorted((pair for pair in more if share[pair] >= _MINOR), key=lambda pair: -share[pair])
+    return tree + more[: 3 if len(total) > 4 else 2]

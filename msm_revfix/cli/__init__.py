@@ -1,16 +1,15 @@
-"""The `msm-revfix` command."""
+"""The `msm-revfix` command: options, calls of the public API, and printing."""
 
 import gc
 import sys
 
 
 def main() -> None:
-    gc.disable()  # what the imports make is never garbage, and searching it again and again is slow
-    # Imported here, so that Ctrl-C during the slow imports gives no traceback either.
+    # What the slow imports make is never garbage, and searching it again and again takes a second.
+    gc.set_threshold(200_000, 10, 10)
+    # Imported here, so that Ctrl-C during the imports gives no traceback either.
     try:
         from msm_revfix.cli.app import app
     except KeyboardInterrupt:
         sys.exit(130)
-    gc.freeze()
-    gc.enable()
     app(prog_name="msm-revfix")

@@ -1,5 +1,6 @@
 """The group of commands, and the one place where errors and warnings become messages."""
 
+import logging
 import warnings
 from concurrent.futures import BrokenExecutor
 from functools import cache
@@ -7,20 +8,20 @@ from typing import Any
 
 import click
 
-from msm_revfix import __version__
-from msm_revfix.cli.console import warn
-from msm_revfix.cli.demo import demo
-from msm_revfix.cli.fit import fit
+import msm_revfix as mr
+from msm_revfix.cli.console import NoteHandler, warn
+from msm_revfix.cli.fit import demo, fit
 from msm_revfix.cli.nearest import nearest
+from msm_revfix.cli.options import as_flag
 from msm_revfix.cli.paths import paths
 from msm_revfix.cli.timescales import timescales
-from msm_revfix.report.wording import as_options
 
 
 class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         warn_once = cache(warn)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), mr.argument_names(as_flag):
+            warnings.simplefilter("always", mr.InputWarning)
             warnings.showwarning = lambda message, *details: warn_once(str(message))  # type: ignore
             try:
                 return super().invoke(ctx)
@@ -29,11 +30,13 @@ class _Commands(click.Group):
                 ctx.exit(130)
             except BrokenPipeError:
                 raise
+            except mr.OptionError as error:
+                raise click.UsageError(str(error)) from error
             except (ValueError, OSError) as error:
                 text = str(error)
                 if isinstance(error, OSError) and error.filename:
                     text = f"{error.filename}: {error.strerror}."
-                raise click.ClickException(as_options(text)) from error
+                raise click.ClickException(text) from error
             except (MemoryError, BrokenExecutor) as error:
                 raise click.ClickException(
                     "The memory ran out, or a worker was killed. Use fewer --jobs, --states or "
@@ -42,14 +45,19 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="msm-revfix")
-def app() -> None:
+@click.version_option(mr.__version__, prog_name="msm-revfix")
+@click.pass_context
+def app(ctx: click.Context) -> None:
     """Markov state models from the nearest reversible chain.
 
     \b
     Example:
       msm-revfix fit run*.xtc --top protein.pdb --out results
     """
+    logger, handler = logging.getLogger("msm_revfix"), NoteHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    ctx.call_on_close(lambda: logger.removeHandler(handler))
 
 
 for command in (demo, fit, nearest, paths, timescales):

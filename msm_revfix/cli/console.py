@@ -1,18 +1,16 @@
 """What the commands print: results on standard output, all else on standard error."""
 
 import json
-import math
+import logging
+import os
 import sys
 from typing import Any
 
 import click
-import numpy as np
-
-from msm_revfix.report.wording import as_options
 
 
 def warn(text: str) -> None:
-    click.echo(f"Warning: {as_options(text)}", err=True)
+    click.echo(f"Warning: {text}", err=True)
 
 
 def note(texts: list[str], most: int = 10) -> None:
@@ -22,20 +20,27 @@ def note(texts: list[str], most: int = 10) -> None:
         click.echo(f"Note: {len(texts) - most} more notes are listed by --json.", err=True)
 
 
+class NoteHandler(logging.Handler):
+    """Prints what the library logs, such as that it is compiling."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        note([record.getMessage()])
+
+
 def shows_progress(choice: bool | None) -> bool:
     return sys.stderr.isatty() if choice is None else choice
 
 
 def echo_json(value: Any) -> None:
-    """Strict JSON, in which NaN and infinity become null."""
-    click.echo(json.dumps(plain(value), indent=2))
+    click.echo(json.dumps(value, indent=2, allow_nan=False))
 
 
-def plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def echo_written(files: list[str]) -> None:
+    """The figures take one line for all of them."""
+    folders = [os.path.dirname(name) for name in files]
+    lines = [name for name, folder in zip(files, folders, strict=True) if folder == folders[0]]
+    if n_figures := (len(files) - len(lines)) // 2:
+        count = f"{n_figures} figure{'s' * (n_figures > 1)}"
+        lines.append(f"{os.path.join(folders[-1], '')} ({count}, as SVG and CSV)")
+    if lines:
+        click.echo("\nWrote " + "\n      ".join(lines))

@@ -1,25 +1,30 @@
-"""`msm-revfix fit`."""
+"""`msm-revfix fit`, and `demo`, which does the same on simulated data."""
 
+import math
 import shlex
-from pathlib import Path
+from contextlib import suppress
+from itertools import count
 from typing import Any
 
 import click
 
-from msm_revfix.analysis.partition import MOST_SETS
-from msm_revfix.chains.checks import positive_number
+import msm_revfix as mr
 from msm_revfix.cli import options as shared
-from msm_revfix.cli.ends import check_ends, end_options
-from msm_revfix.cli.fitting import lag_option, study_files
-from msm_revfix.cli.folder import check_folder
-from msm_revfix.cli.input_options import input_options
-from msm_revfix.cli.inputs import check_input_options
-from msm_revfix.cli.results import gather, input_files, write_results
-from msm_revfix.cli.summary import echo_results
+from msm_revfix.cli.console import echo_json, echo_written, note, shows_progress, warn
+from msm_revfix.cli.inputs import input_options, read_dataset
+from msm_revfix.cli.workers import workers
+
+_STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5  # of the demo
+_DEMO_FOLDER = "msm-revfix-demo"
 
 
 @click.command(context_settings=shared.CONTEXT)
-@lag_option
+@click.option(
+    "--lag",
+    default="auto",
+    help="In frames, after --stride. 'auto' takes the shortest with converged timescales.",
+    **shared.count_or_auto,
+)
 @click.option(
     "--out", type=click.Path(file_okay=False), required=True, help="Folder for the results."
 )
@@ -34,7 +39,7 @@ from msm_revfix.cli.summary import echo_results
 @click.option(
     "--temperature", type=shared.POSITIVE, metavar="K", help="For free energies in kJ/mol, not kT."
 )
-@end_options
+@shared.end_options
 @click.option(
     "--samples",
     type=click.IntRange(1, 10_000),
@@ -48,32 +53,104 @@ from msm_revfix.cli.summary import echo_results
 def fit(**options: Any) -> None:
     """Fit and validate a model, and write a report.
 
-    Each FILE holds state labels (.npy, .npz or text), or with --top an MD trajectory.
+    Each FILE holds state labels or features (.npy, .npz or text), or with --top an MD trajectory.
+    The folder of an earlier fit can stand for its files, which are then not read again.
 
     \b
     Examples:
       msm-revfix fit dtraj*.txt --out results
       msm-revfix fit run*.xtc --top protein.pdb --tica 4 --states 200 \\
           --frame-time 2ps --out results
+      msm-revfix fit results --sets 4 --out four-sets
     """
-    files, folder = options["files"], Path(options["out"])
-    _check_options(options)
-    check_folder(folder, options["force"], input_files(options))
-    data, study = study_files(options)
-    title = Path(files[0]).name + f" and {len(files) - 1} more" * (len(files) > 1)
-    findings = gather(options, title, data, study)
-    echo_results(findings, write_results(options, folder, data, findings), options["as_json"])
-    if findings.paths is None and (options["source"] or options["target"]):
-        raise ValueError(
-            f"{' '.join(study.no_paths)} All but the pathways is written. For those, with no "
-            f"refit, run: msm-revfix paths {shlex.quote(str(folder))} --source ... --target ..."
-        )
-
-
-def _check_options(options: shared.Options) -> None:
-    check_input_options(options)
-    check_ends(options, options["sets"] or MOST_SETS)
-    if options["top"] is None:
+    keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
+    keywords |= {name: options[name] for name in ("source", "target", "temperature")}
+    keywords |= {"lagtime": options["lag"], "n_sets": options["sets"]}
+    keywords["frames_per_set"] = options["samples"] or 0
+    mr.check_study_options(**keywords)
+    if options["top"] is None and not shared.is_results_folder(options["files"]):
         shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
-    if options["temperature"] is not None:
-        positive_number(options["temperature"], "--temperature")
+    inputs = [*options["files"], options["top"], options["pi"]]
+    mr.check_output(options["out"], overwrite=options["force"], inputs=inputs)
+    progress = shows_progress(options["progress"])
+    with workers(options["jobs"], options["scheduler"]) as n_jobs:
+        tica_lag = None if options["lag"] == "auto" else options["lag"]
+        data = read_dataset(options, tica_lag, n_jobs, progress)
+        study = mr.run_study(data, n_jobs=n_jobs, progress=progress, **keywords)
+    if (choice := study.lag_choice) is not None:
+        note([choice.text]) if choice.converged else warn(choice.text)
+    _write_and_print(study, options["out"], options, solvent=options["solvent"], inputs=inputs)
+    if options["source"] or options["target"]:
+        try:
+            study.paths()
+        except ValueError as error:
+            raise ValueError(
+                f"{error} All but the pathways is written. For those, run: msm-revfix paths "
+                f"{shlex.quote(options['out'])} --source ... --target ..."
+            ) from None
+
+
+def _write_and_print(study: Any, folder: str, options: shared.Options, **more: Any) -> None:
+    command, values = shared.reproduction()
+    written = study.write(
+        folder, overwrite=options["force"], command=command, options=values, **more
+    )
+    if options["as_json"]:
+        echo_json(study.to_dict())
+    else:
+        click.echo(study)
+        echo_written(written)
+
+
+@click.command(context_settings=shared.CONTEXT)
+@click.option(
+    "--out", type=click.Path(file_okay=False), help=f"By default a new {_DEMO_FOLDER} folder."
+)
+@shared.model_options
+@shared.seed_option
+@shared.output_options
+def demo(**options: Any) -> None:
+    """Simulate butane, fit it beside deeptime's MLE, and write a report.
+
+    It needs no file and no network.
+
+    \b
+    Example:
+      msm-revfix demo --out butane
+    """
+    folder = options["out"] or (_DEMO_FOLDER if options["force"] else _unused_folder())
+    keywords, turn, seed = shared.estimator_keywords(options), 2 * math.pi, options["seed"]
+    mr.check_output(folder, overwrite=options["force"])
+    click.echo(f"Simulating {_STEPS:,} steps of butane's torsion, in {_BINS} bins ...", err=True)
+    with workers(None, None):
+        sampling = {"dt": _DT, "period": turn, "stride": _STRIDE, "random_state": seed}
+        angles = mr.simulate_langevin(mr.butane_gradient, math.pi, _STEPS, **sampling)
+        labels = mr.GridStates(_BINS, bounds=(0, turn), periodic=True).fit_transform(angles)
+        data = mr.Dataset.from_states(labels, frame_time=(_DT * _STRIDE, "time units"))
+        keywords |= {"n_samples": 50, "random_state": seed, "progress": shows_progress(None)}
+        study = mr.run_study(data, _LAG, n_sets=3, **keywords)
+    if not options["as_json"]:
+        click.echo(f"\n{_well_populations(study.comparison)}\n")
+    _write_and_print(study, folder, options, title="butane")
+
+
+def _unused_folder() -> str:
+    for k in count(1):
+        name = _DEMO_FOLDER if k == 1 else f"{_DEMO_FOLDER}-{k}"
+        mr.check_output(name, overwrite=True)  # no other name helps where nothing can be written
+        with suppress(mr.InputError):
+            mr.check_output(name)
+            break
+    return name
+
+
+def _well_populations(fits: Any) -> str:
+    wells = ("gauche+ (0-120 degrees)", "anti (120-240 degrees)", "gauche- (240-360 degrees)")
+    titles = (*fits.titles, "Boltzmann")
+    lines = [f"{'population':<26}" + "  ".join(titles)]
+    for k, (well, exact) in enumerate(zip(wells, mr.butane_populations(3), strict=True)):
+        inside = fits.labels * 3 // _BINS == k
+        found = [fit.stationary_distribution[inside].sum() for fit in (fits.nearest, fits.mle)]
+        cells = (f"{p:{len(title)}.4f}" for p, title in zip([*found, exact], titles, strict=True))
+        lines.append(f"{well:<26}" + "  ".join(cells))
+    return "\n".join(lines)

@@ -1,133 +1,79 @@
-"""From the files on a command line to state trajectories."""
+"""The options that say how files become a `Dataset`."""
 
-import os
-import re
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
-from msm_revfix.cli.console import warn
-from msm_revfix.cli.feature_inputs import discretize_features
-from msm_revfix.cli.input_checks import (
-    check_input_options,
-    feature_request,
-    features_are_forced,
-    input_kind,
+import click
+
+import msm_revfix as mr
+from msm_revfix.cli.console import note
+from msm_revfix.cli.options import COUNT, FILE, Options, seed_option, together, was_given
+
+_KEYWORDS = {"select": "selection", "states": "n_states"}
+_PASSED_IF_GIVEN = (
+    "column rows columns periodic run_column top features angles select other tica tica_lag states "
+    "cache stride frame_time"
 )
-from msm_revfix.cli.options import Options, was_given
-from msm_revfix.io.columns import read_state_series
-from msm_revfix.presentation.units import FrameTime
-from msm_revfix.runtime.parallel import run_tasks
-from msm_revfix.trajectories.from_md import discretize_md
-from msm_revfix.trajectories.md.contacts import ContactFeatures
-from msm_revfix.trajectories.md.features import DihedralFeatures, DistanceFeatures
-from msm_revfix.trajectories.md.log import review
-from msm_revfix.trajectories.states.kmeans import KMeansStates
-from msm_revfix.trajectories.states.rmsd import RMSDStates
-from msm_revfix.trajectories.states.tica import TICAFeatures
-from msm_revfix.trajectories.streaming import Discretized, Discretizer, Runner
 
-__all__ = ["Data", "check_input_options", "read_data"]
-
-_PICOSECONDS = {
-    ("fs", "femtosecond"): 1e-3,
-    ("ps", "picosecond"): 1.0,
-    ("ns", "nanosecond"): 1e3,
-    ("us", "\u00b5s", "\u03bcs", "microsecond"): 1e6,
-    ("ms", "millisecond"): 1e9,
-    ("s", "second"): 1e12,
-}
-
-
-@dataclass(frozen=True)
-class Data:
-    """`md` is None for state files, and `topology` for all but MD files.
-
-    With `md`, `files` names the source of each trajectory. The `warnings` are already shown.
-    """
-
-    files: list[str]
-    dtrajs: Dtrajs
-    time: FrameTime
-    notes: list[str]
-    md: Discretized | None = None
-    topology: Any = None
-    warnings: list[str] = field(default_factory=list)
-
-
-def read_data(options: Options, lag: int | None, n_jobs: int | None, progress: bool) -> Data:
-    """Read, and discretize if need be. `lag` is None while it is still to be chosen."""
-    files = list(options["files"])
-    paths = [os.path.join(os.getcwd(), name) for name in files]  # workers have their own folder
-    as_typed = _respelling(dict(zip(paths, files, strict=True)))
-    try:
-        data = _read(paths, options, lag, partial(run_tasks, n_jobs=n_jobs, progress=progress))
-    except ValueError as error:
-        raise ValueError(as_typed(str(error))) from error
-    repeated = [name for name, n in Counter(map(os.path.normpath, files)).items() if n > 1]
-    notes = [f"{name} is given more than once, and counted each time." for name in repeated]
-    notes += map(as_typed, data.notes)
-    arrays = data.dtrajs.arrays
-    if lag is not None and (short := sum(len(array) <= lag for array in arrays)):
-        notes.append(f"{short} of {len(arrays)} trajectories are too short for lag {lag}.")
-    warnings = list(map(as_typed, data.warnings))
-    for text in warnings:
-        warn(text)
-    return replace(data, files=list(map(as_typed, data.files)), notes=notes, warnings=warnings)
+input_options = together(
+    click.argument(
+        "files", nargs=-1, required=True, type=click.Path(exists=True), metavar="FILE..."
+    ),
+    click.option(
+        "--column", metavar="N|NAME", help="State files: the column of the labels, from 1."
+    ),
+    click.option("--rows", is_flag=True, help="State files: each row is a trajectory."),
+    click.option(
+        "--columns",
+        metavar="N|NAME,...",
+        help="Feature files: the features, as in phi,psi or 2-5; by default all but times.",
+    ),
+    click.option(
+        "--periodic",
+        metavar="N|NAME[=PERIOD],...",
+        is_flag=False,
+        flag_value="all",
+        help="Feature files: the angles, or other periodic columns, as in phi,psi or all=360.",
+    ),
+    click.option(
+        "--run-column",
+        metavar="N|NAME",
+        help="Tables: the column that tells the runs apart; 'none' makes a table one run.",
+    ),
+    click.option("--top", type=FILE, help="Topology. With it, the files are MD trajectories."),
+    click.option(
+        "--features",
+        type=click.Choice(["dihedrals", "distances", "contacts", "rmsd", "columns"]),
+        default="dihedrals",
+        help="MD: what to cluster on. 'columns' says that the files hold features.",
+    ),
+    click.option(
+        "--angles", default="phi,psi", help="MD: the dihedrals; also omega, chi1 to chi5."
+    ),
+    click.option("--select", metavar="TEXT", help="MD: the atoms, in mdtraj's selection language."),
+    click.option("--other", metavar="TEXT", help="Contacts: a second group, such as a ligand."),
+    click.option("--tica", type=COUNT, metavar="DIM", help="Keep this many TICA components."),
+    click.option("--tica-lag", type=COUNT, metavar="N", help="TICA's lag; by default the lag."),
+    click.option("--states", type=COUNT, metavar="N", default=100, help="The number of clusters."),
+    click.option(
+        "--cache",
+        type=click.IntRange(min=0),
+        metavar="MB",
+        default=250,
+        help="Memory for features, so that files are read only once.",
+    ),
+    click.option("--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."),
+    click.option("--frame-time", metavar="TIME", help="Between frames in the files, such as 2ps."),
+    seed_option,
+)
 
 
-def _respelling(names: dict[str, str]) -> Callable[[str], str]:
-    """Puts back the names that the user typed for the paths in a text."""
-    paths = re.compile("|".join(map(re.escape, sorted(names, key=len, reverse=True))))
-    return partial(paths.sub, lambda match: names[match[0]])
-
-
-def _read(paths: list[str], options: Options, lag: int | None, run: Runner) -> Data:
-    given = FrameTime.parse(options["frame_time"])
-    time, kind = FrameTime(given.value * options["stride"], given.unit), input_kind(options)
-    if kind == "states":
-        layout = {name: options[name] for name in ("column", "rows", "run_column")}
-        read = list(run(partial(_read_states, layout, options["stride"]), paths, "Reading"))
-        dtrajs = check_dtrajs([array for arrays, _ in read for array in arrays])
-        return Data(paths, dtrajs, time, [note for _, notes in read for note in notes])
-    tica = options["tica"] and TICAFeatures(options["tica_lag"] or lag or 0, options["tica"])
-    clusterer = KMeansStates(options["states"], random_state=options["seed"])
-    # Sending features to a cluster and back costs more than reading them again there.
-    megabytes = 0 if options.get("scheduler") and not was_given("cache") else options["cache"]
-    discretizer, topology = Discretizer(tica, clusterer, run, megabytes * 10**6), None
-    if kind == "md":
-        featurizer = _featurizer(options, clusterer)
-        if isinstance(featurizer, RMSDStates):
-            discretizer = replace(discretizer, clusterer=featurizer)
-        found, logs = discretize_md(paths, featurizer, discretizer)
-        topology, (notes, warnings) = featurizer.topology_, review(logs, _in_picoseconds(given))
-    else:
-        request, forced = feature_request(options), features_are_forced(options)
-        found, paths, notes, warnings = discretize_features(paths, request, discretizer, forced)
-    if tica and not (options["tica_lag"] or lag):
-        notes.append(f"TICA's lag is {tica.lagtime}, as no lag is given. --tica-lag changes it.")
-    return Data(paths, check_dtrajs(found.dtrajs), time, notes, found, topology, warnings)
-
-
-def _read_states(layout: dict[str, Any], stride: int, path: str) -> tuple[list, list[str]]:
-    arrays, notes = read_state_series(path, **layout)
-    return [array[::stride].copy() if stride > 1 else array for array in arrays], notes
-
-
-def _featurizer(options: Options, clusterer: KMeansStates) -> Any:
-    reading = {"top": options["top"], "selection": options["select"], "stride": options["stride"]}
-    if options["features"] == "rmsd":
-        return RMSDStates(**reading, **clusterer.get_params())
-    if options["features"] == "contacts":
-        return ContactFeatures(other=options["other"], **reading)
-    if options["features"] == "distances":
-        return DistanceFeatures(**reading)
-    return DihedralFeatures(options["angles"].replace(",", " ").split(), **reading)
-
-
-def _in_picoseconds(time: FrameTime) -> float | None:
-    unit = time.unit.lower().replace("seconds", "second")
-    return next((time.value * size for names, size in _PICOSECONDS.items() if unit in names), None)
+def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, progress: bool) -> Any:
+    """The dataset, with its notes printed. `tica_lag` serves unless `--tica-lag` is given."""
+    given = filter(was_given, _PASSED_IF_GIVEN.split())
+    keywords = {_KEYWORDS.get(name, name): options[name] for name in given}
+    if "tica" in keywords:
+        keywords.setdefault("tica_lag", tica_lag)
+    running = {"random_state": options["seed"], "n_jobs": n_jobs, "progress": progress}
+    data = mr.Dataset.from_files(options["files"], **keywords, **running)
+    note(data.notes)
+    return data

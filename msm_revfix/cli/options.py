@@ -1,5 +1,6 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the keywords of the library that they stand for."""
 
+import os
 import shlex
 from collections.abc import Callable
 from typing import Any
@@ -7,12 +8,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from msm_revfix.io.columns import read_vector
-from msm_revfix.msm.counts import COUNT_MODES
-from msm_revfix.msm.settings import OBJECTIVES, UNASSIGNED
-from msm_revfix.nearest.blocks import SOLVERS
-from msm_revfix.nearest.pairs import SUPPORTS
-from msm_revfix.validation.resampling import METHODS
+import msm_revfix as mr
 
 Options = dict[str, Any]
 
@@ -20,6 +16,46 @@ FILE = click.Path(exists=True, dir_okay=False)
 COUNT = click.IntRange(min=1)
 POSITIVE = click.FloatRange(min=0, min_open=True)
 CONTEXT = {"show_default": True, "max_content_width": 100}
+
+# Written out, so that --help need not import the library. A test holds them to its own.
+CHOICES = {
+    "count_mode": ("sliding", "sample", "sliding-effective", "effective"),
+    "method": ("auto", "projected", "refit"),
+    "objective": ("frobenius", "likelihood"),
+    "solver": ("riemannian", "newton", "riemannian-plain"),
+    "support": ("observed", "full"),
+    "unassigned": ("skip", "last"),
+}
+_FLAGS = {
+    "folder": "out",
+    "frames_per_set": "samples",
+    "lagtime": "lag",
+    "lagtimes": "lags",
+    "method": "error-bars",
+    "n_jobs": "jobs",
+    "n_samples": "bootstrap",
+    "n_sets": "sets",
+    "n_states": "states",
+    "n_timescales": "timescales",
+    "overwrite": "force",
+    "random_state": "seed",
+    "selection": "select",
+    "stationary_distribution_constraint": "pi",
+}
+_SAME_NAME = (
+    "support solver tol max_iter count_mode connectivity_threshold check_kinetics delay "
+    "correct_populations n_slow objective unassigned"
+)
+
+
+def as_flag(name: str, *value: Any) -> str:
+    """An argument of the library, and perhaps its value, as the command line has them."""
+    flag = _FLAGS.get(name, name.replace("_", "-"))
+    if not value or value[0] is True:
+        return f"--{flag}"
+    if value[0] is False:
+        return f"--no-{flag}"
+    return f"--{flag} {'none' if value[0] is None else value[0]}"
 
 
 def together(*decorators: Callable) -> Callable:
@@ -50,7 +86,7 @@ validation_options = together(
     ),
     click.option(
         "--error-bars",
-        type=click.Choice(METHODS),
+        type=click.Choice(CHOICES["method"]),
         default="auto",
         help="'auto' refits only where the slow events are too few for 'projected'.",
     ),
@@ -71,15 +107,15 @@ def solver_options(support: str, weights: str = "none") -> Callable:
     return together(
         click.option(
             "--support",
-            type=click.Choice(SUPPORTS),
+            type=click.Choice(CHOICES["support"]),
             default=support,
             help="The transitions allowed.",
         ),
         _weights_option(weights),
         click.option(
             "--solver",
-            type=click.Choice(SOLVERS),
-            default=SOLVERS[0],
+            type=click.Choice(CHOICES["solver"]),
+            default="riemannian",
             help="'newton' gives exact zeros.",
         ),
         click.option("--pi", type=FILE, help="A stationary vector to impose, one number a state."),
@@ -118,8 +154,8 @@ _delay_option = click.option(
 )
 _objective_option = click.option(
     "--objective",
-    type=click.Choice(OBJECTIVES),
-    default=OBJECTIVES[0],
+    type=click.Choice(CHOICES["objective"]),
+    default="frobenius",
     help="The nearest chain, or the maximum-likelihood one.",
 )
 model_options = together(_delay_option, _objective_option, _weights_option("auto"))
@@ -134,13 +170,16 @@ estimator_options = together(
     _objective_option,
     click.option(
         "--unassigned",
-        type=click.Choice(UNASSIGNED),
-        default=UNASSIGNED[0],
+        type=click.Choice(CHOICES["unassigned"]),
+        default="skip",
         help="Frames labelled -1: 'last' gives them the last state visited, for core sets.",
     ),
     solver_options("observed", "auto"),
     click.option(
-        "--count-mode", type=click.Choice(COUNT_MODES), default="sliding", help="As in deeptime."
+        "--count-mode",
+        type=click.Choice(CHOICES["count_mode"]),
+        default="sliding",
+        help="As in deeptime.",
     ),
     click.option(
         "--connectivity-threshold",
@@ -155,6 +194,19 @@ estimator_options = together(
         help="Warn if the fit moves the slowest timescale.",
     ),
 )
+end_options = together(
+    click.option(
+        "--source",
+        metavar="WHERE",
+        help="Where pathways start: state labels such as 3,7-9, a metastable set such as set:0, or "
+        "its core such as core:0. By default one end of the slowest process.",
+    ),
+    click.option(
+        "--target",
+        metavar="WHERE",
+        help="Where they end, in the same form. By default the far end of the slowest process.",
+    ),
+)
 worker_options = together(
     click.option("--jobs", type=int, metavar="N", help="Processes to use; -1 for one a core."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
@@ -166,32 +218,28 @@ output_options = together(
 )
 
 
-def solver_params(options: Options) -> dict[str, Any]:
+def estimator_keywords(options: Options) -> dict[str, Any]:
     """The estimator's parameters among a command's options."""
-    if "delay" in options and options["delay"] is None:
-        options["delay"] = "auto" if options.get("lag") == "auto" else 0
-    if options.get("delay") == 0 and options.get("lag") != "auto":
+    params = {name: options[name] for name in _SAME_NAME.split() if options.get(name) is not None}
+    if not params.get("delay") and options.get("lag") != "auto":
         refuse(["n_slow"], "needs --delay.")
-    shared: tuple[str, ...] = (
-        "support",
-        "solver",
-        "tol",
-        "max_iter",
-        "count_mode",
-        "connectivity_threshold",
-    )
-    shared += (
-        "check_kinetics",
-        "delay",
-        "correct_populations",
-        "n_slow",
-        "objective",
-        "unassigned",
-    )
-    params = {name: options[name] for name in shared if name in options}
     params["weights"] = None if options["weights"] == "none" else options["weights"]
-    params["stationary_distribution_constraint"] = options.get("pi") and read_vector(options["pi"])
+    if options.get("pi") is not None:
+        params["stationary_distribution_constraint"] = mr.read_vector(options["pi"])
     return params
+
+
+def error_bar_keywords(options: Options) -> dict[str, Any]:
+    n_samples = "auto" if options["bootstrap"] is None else options["bootstrap"]
+    return {
+        "n_samples": n_samples,
+        "method": options["error_bars"],
+        "random_state": options["seed"],
+    }
+
+
+def is_results_folder(files: list[str]) -> bool:
+    return os.path.isdir(files[0])
 
 
 def was_given(name: str) -> bool:

@@ -1,23 +1,17 @@
 """`msm-revfix timescales`."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import click
 
+import msm_revfix as mr
 from msm_revfix.cli import options as shared
-from msm_revfix.cli.console import echo_json, note, shows_progress
-from msm_revfix.cli.folder import check_file
-from msm_revfix.cli.input_options import input_options
-from msm_revfix.cli.inputs import check_input_options, read_data
+from msm_revfix.cli.console import echo_json, shows_progress
+from msm_revfix.cli.inputs import input_options, read_dataset
 from msm_revfix.cli.workers import workers
-from msm_revfix.io.atomic import atomic_file
-from msm_revfix.msm.estimator import frames_of, settings_from
-from msm_revfix.validation.lag_scan import ImpliedTimescales, scan_timescales
-from msm_revfix.validation.measuring import Scan, Workers
-from msm_revfix.validation.quantities import Timescales
-from msm_revfix.validation.resampling import Resampling
 
 _PICTURES = (".png", ".svg", ".pdf")
 
@@ -71,49 +65,29 @@ def timescales(**options: Any) -> None:
     Example:
       msm-revfix timescales dtraj*.txt --lags 1,2,5,10,20 --out timescales.png
     """
-    lags, out = options["lags"], options["out"]
-    check_input_options(options)
-    settings = settings_from(lags[0], shared.solver_params(options))
+    lags, out, progress = options["lags"], options["out"], shows_progress(options["progress"])
+    keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
+    mr.check_study_options(**keywords)
     if out is not None:
         if Path(out).suffix.lower() not in _PICTURES:
             raise click.UsageError(f"--out must end in one of {', '.join(_PICTURES)}.")
-        check_file(out, options["force"])
-    options["tica_lag"] = options["tica_lag"] or lags[len(lags) // 2]
-    progress = shows_progress(options["progress"])
-    resampling = Resampling.usual(options["bootstrap"], options["error_bars"], options["seed"])
+        mr.check_output(out, "file", overwrite=options["force"])
     with workers(options["jobs"], options["scheduler"]) as n_jobs:
-        data = read_data(options, lags[0], n_jobs, progress)
-        note(data.notes)
-        each = Scan(
-            frames_of(data.dtrajs, settings), settings, resampling, Workers(n_jobs, progress)
+        data = read_dataset(options, lags[len(lags) // 2], n_jobs, progress)
+        keywords |= {"n_jobs": n_jobs, "progress": progress, "n_timescales": options["timescales"]}
+        frame_time = (data.frame_time, data.time_unit)
+        scan = mr.implied_timescales(
+            data.dtrajs, lags, order="sign", frame_time=frame_time, **keywords
         )
-        scan = scan_timescales(each, lags, Timescales(options["timescales"]), data.time)
     if out is not None:
-        from msm_revfix.report.figures import render  # matplotlib's figures load slowly
-
         Path(out).parent.mkdir(parents=True, exist_ok=True)
-        with atomic_file(out) as file:
-            file.write(render(scan.plot, Path(out).suffix[1:].lower()))
-    lag = scan.suggested_lag
+        mr.save_figure(scan, out)
     if options["as_json"]:
-        echo_json(
-            _as_json(scan)
-            | {"suggested_lag": lag, "notes": data.warnings + data.notes + scan.notes}
-        )
+        echo_json(scan.to_dict() | {"notes": data.warnings + data.notes + scan.notes})
         return
-    click.echo(str(scan).removesuffix("\n".join(scan.notes)).rstrip())  # those were warnings
-    if lag is None:
-        advice = "other lags, or finer states" if settings.auto_delay else "--delay auto"
+    click.echo(replace(scan, notes=[]))  # those were warnings
+    if (lag := scan.suggested_lag) is None:
+        advice = "other lags, or finer states" if scan.delay == "auto" else "--delay auto"
         click.echo(f"\nThe slow timescales have converged at none of these lags. Try {advice}.")
     else:
-        click.echo(
-            f"\nSuggested lag: {lag}, the shortest at which the slow timescales have converged."
-        )
-
-
-def _as_json(scan: ImpliedTimescales) -> dict[str, Any]:
-    estimates = {"plain": scan.plain, "corrected": scan.corrected}
-    return vars(scan) | {
-        name: e and {"value": e.value, "low": e.low, "high": e.high}
-        for name, e in estimates.items()
-    }
+        click.echo(f"\nSuggested lag: {lag}, the shortest at which the slow timescales converge.")

@@ -6,9 +6,6 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
 import click
-from joblib import Parallel, delayed, effective_n_jobs, parallel_config
-
-from msm_revfix.runtime.parallel import one_thread
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 60
@@ -17,21 +14,22 @@ _WORKER_SECONDS = 60
 @contextmanager
 def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
     """Set joblib up, and give the `n_jobs` to pass on. Write no output within the block."""
+    from joblib import Parallel, delayed, effective_n_jobs  # it loads NumPy, which --help need not
+
     if jobs == 0 or (scheduler is not None and jobs is not None):
         raise click.UsageError("Give either --jobs, other than 0, or --scheduler.")
-    with one_thread():
-        if scheduler is not None:
-            with _cluster(scheduler):
-                yield -1
-        elif effective_n_jobs(jobs) > 1:
-            # Workers inherit this and print no traceback of their own; joblib stops them.
-            with _on_ctrl_c(signal.SIG_IGN):
-                started = Parallel(jobs, return_as="generator")([delayed(int)()])
-            list(started)
-            yield jobs
-        else:
-            with killed_by_ctrl_c():
-                yield None
+    if scheduler is not None:
+        with _cluster(scheduler):
+            yield -1
+    elif effective_n_jobs(jobs) > 1:
+        # Workers inherit this and print no traceback of their own; joblib stops them.
+        with _on_ctrl_c(signal.SIG_IGN):
+            started = Parallel(jobs, return_as="generator")([delayed(int)()])
+        list(started)
+        yield jobs
+    else:
+        with killed_by_ctrl_c():
+            yield None
 
 
 def killed_by_ctrl_c() -> AbstractContextManager[None]:
@@ -54,6 +52,8 @@ def _on_ctrl_c(action: signal.Handlers) -> Iterator[None]:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[None]:
+    from joblib import parallel_config
+
     try:
         import distributed
     except ImportError:

@@ -155,7 +155,7 @@ class SharedColumns:
 
     titles: list[str]
     orders: list[list[int]]  # for each table, where the features stand in it
-    circles: PeriodicEncoder
+    encoder: PeriodicEncoder
     middles: np.ndarray  # of each feature's range
     notes: list[str]
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.io.columns import read_state_series
 from msm_revfix.io.feature_files import (
     column_choice,
     column_text,
@@ -15,6 +14,7 @@ from msm_revfix.io.feature_files import (
     table_warnings,
 )
 from msm_revfix.io.matrix_files import LabelledMatrix, read_matrix, write_matrix
+from msm_revfix.io.state_files import read_state_series
 from msm_revfix.presentation.tables import Table, Tabulated, several
 from msm_revfix.runtime.messages import (
     InputError,
@@ -187,7 +187,7 @@ def read_features(
     for warning in table_warnings(tables):
         warn_caller(warning)
     sources = [table.path for table in tables for _ in table.runs]
-    return Features(arrays, shared.titles, shared.circles.periods, sources, shared.notes + notes)
+    return Features(arrays, shared.titles, shared.encoder.periods, sources, shared.notes + notes)
 
 
 def _paths(files: Any) -> list[str]:

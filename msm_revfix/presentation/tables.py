@@ -34,6 +34,17 @@ def with_interval(value: float, low: float, high: float) -> str:
     return cell(value) if np.isnan(low) else f"{cell(value)} [{cell(low)}, {cell(high)}]"
 
 
+def as_json(value: Any) -> Any:
+    """Plain lists, dicts and numbers, in which NaN and infinity have become None."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): as_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
 def several(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
@@ -64,9 +75,18 @@ class Table:
         ]
         return "\n".join([*text, *self.notes])
 
+    def html(self) -> str:
+        def row(tag: str, cells: Sequence[str]) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        body = "".join(row("td", cells) for cells in self.cells)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        table = f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+
 
 class Tabulated:
-    """A result that prints as a table."""
+    """A result that prints as a table, and shows as one in Jupyter."""
 
     def _table(self) -> Table:
         raise NotImplementedError
@@ -75,4 +95,4 @@ class Tabulated:
         return str(self._table())
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(str(self))}</pre>"
+        return self._table().html()

@@ -1,12 +1,20 @@
 """The unit of time in which results are shown."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.presentation.tables import cell
+from msm_revfix.runtime.messages import InputError
+
+_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "\u00b5s": 1e6, "ms": 1e9, "s": 1e12}  # in ps
+_OTHER_NAMES = {"us": "\u00b5s", "\u03bcs": "\u00b5s"} | {
+    f"{prefix}second": name
+    for prefix, name in zip(("femto", "pico", "nano", "micro", "milli", ""), _UNITS, strict=True)
+}
 
 
 @dataclass(frozen=True)
@@ -26,28 +34,57 @@ class FrameTime:
             r"\s*((?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*([^\W\d].*?)\s*", text
         )
         if not match or not 0 < float(match[1]) < np.inf:
-            raise ValueError(
-                f"The frame time must be a positive number and a unit, like '2 ps'; got {given!r}."
+            raise InputError(
+                f"The frame time must be a positive number and a unit, like '2 ps'; got {given!r}.",
+                argument="frame_time",
+                value=given,
             )
         return cls(float(match[1]), match[2])
 
     def show(self, frames: float) -> str:
-        """A number of frames as a time with its unit, such as "1.5 ns"."""
-        number = cell(frames * self.value)
-        return f"{number} {self._singular if number == '1' else self.unit}"
+        """A number of frames as a time in a unit that suits it, such as "1.5 ns"."""
+        return show_time(frames * self.value, self.unit)
+
+    @property
+    def picoseconds(self) -> float | None:
+        """None if the unit is not one of time that is known here."""
+        size = _picoseconds(self.unit)
+        return size and size * self.value
 
     @property
     def per(self) -> str:
         """The unit of a rate."""
-        return f"per {self._singular}"
-
-    @property
-    def _singular(self) -> str:
-        return {"frames": "frame", "time units": "time unit"}.get(self.unit, self.unit)
+        return f"per {_singular(self.unit)}"
 
     def label(self, quantity: str) -> str:
         """An axis label, in which the user's unit cannot be taken for mathematics."""
         return literal(f"{quantity} ({self.unit})")
+
+
+def suited(unit: str, times: Any) -> tuple[float, str]:
+    """A factor and a unit in which to print `times`: their own, unless that takes many digits."""
+    times, size = np.ravel(times).astype(float), _picoseconds(unit)
+    times = times[np.isfinite(times) & (times > 0)]
+    if size is None or not len(times) or 0.01 <= times.max() < 1e4:
+        return 1.0, unit
+    names = [name for name, other in _UNITS.items() if other <= times.max() * size] or ["fs"]
+    return size / _UNITS[names[-1]], names[-1]
+
+
+def show_time(time: float, unit: str, digits: Callable[[float], str] = cell) -> str:
+    """Such as "1.414 µs" for 1413892 ps."""
+    factor, unit = suited(unit, time)
+    number = digits(time * factor)
+    return f"{number} {_singular(unit) if number == '1' else unit}"
+
+
+def _picoseconds(unit: str) -> float | None:
+    name = unit.lower().replace("seconds", "second")
+    return _UNITS.get(_OTHER_NAMES.get(name, name))
+
+
+def _singular(unit: str) -> str:
+    return {"frames": "frame", "time units": "time unit"}.get(unit, unit)
 
 
 def literal(text: str) -> str:

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from msm_revfix.analysis.drawings import draw_pathways
-from msm_revfix.analysis.paths import TransitionPaths
+from msm_revfix.analysis.paths import TransitionPaths, draw_pathways
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.presentation.axes import draw_log_intervals, set_colour
 from msm_revfix.presentation.tables import rounded
-from msm_revfix.presentation.units import FrameTime, literal
+from msm_revfix.presentation.units import FrameTime, literal, show_time
 from msm_revfix.report.figures import Columns, Picture
 from msm_revfix.report.findings import Findings
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult
@@ -32,7 +31,7 @@ _BLUE = "#1f5fa8"
 
 class StateCharts:
     def __init__(self, findings: Findings) -> None:
-        self._findings, labels, sets = findings, findings.chain.labels, findings.study.sets
+        self._findings, labels, sets = findings, findings.chain.labels, findings.measured.sets
         self._assignment = np.zeros(len(labels), dtype=int) if sets is None else sets.assignment
         self._columns = {"label": labels, "metastable set": self._assignment}
         if findings.paths is not None:
@@ -49,9 +48,9 @@ class StateCharts:
         return self._picture("states", "The free energy", name, energies.values, x=x)
 
     def in_place_of_maps(self) -> Iterator[Picture]:
-        (times, vectors), unit = self._findings.processes, self._findings.study.time.unit
+        (times, vectors), unit = self._findings.processes, self._findings.measured.time.unit
         for k, (time, vector) in enumerate(zip(times, vectors.T, strict=True), 1):
-            name = f"eigenvector of process {k} ({rounded(time)} {unit})"
+            name = f"eigenvector of process {k} ({show_time(time, unit, rounded)})"
             yield self._picture(f"eigenvector-{k}", f"Process {k}'s eigenvector", name, vector)
         if (paths := self._findings.paths) is not None:
             yield self._picture("committor", "The committor", "committor", paths.committor)
@@ -101,7 +100,7 @@ def set_pictures(findings: Findings, sets: MetastableSets) -> Iterator[Picture]:
     yield Picture("populations", "The population of each set", draw, numbers, (4.6, 2.8))
     sources, targets = pairs = np.nonzero(np.isfinite(sets.passage_times))
     if len(sources):
-        per, times = findings.study.time.per, findings.passage_times[:, sources, targets]
+        per, times = findings.measured.time.per, findings.passage_times[:, sources, targets]
         name = f"passage time ({sets.time_unit})"
         numbers = {"from set": sources, "to set": targets} | _with_ends(name, times)
         draw = partial(_draw_passages, sources, targets, times, name)
@@ -217,7 +216,7 @@ def ck_picture(test: ChapmanKolmogorovResult) -> Picture:
     numbers |= {"95% low": test.low, "95% high": test.high}
     side = float(np.clip(1.35 * test.predicted.shape[1], 3.6, 8.2))
     size, margins = (side + 1, 0.75 * side + 1), (0.7, 0.5, 0.3, 0.5)
-    description = "Predicted and estimated chances to go from each set to each"
+    description = "Predicted and estimated probabilities to go from each set to each"
     return Picture(
         "chapman-kolmogorov", description, partial(_draw_grid, test), numbers, size, margins
     )
@@ -229,8 +228,8 @@ def _draw_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
     _, source, target = np.indices(test.predicted.shape)
     x = target + _within(test.times / test.times[-1])[:, None, None]
     predicted, estimated, low, high = (
-        n - 1 - source + _within(chances)
-        for chances in (test.predicted, test.estimated, test.low, test.high)
+        n - 1 - source + _within(probabilities)
+        for probabilities in (test.predicted, test.estimated, test.low, test.high)
     )
     corners = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)]) * _PANEL
     ax.add_collection(

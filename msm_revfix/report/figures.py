@@ -2,15 +2,18 @@
 
 import csv
 import io
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
+from msm_revfix.io.atomic import atomic_file
 from msm_revfix.io.matrix_text import format_rows
 
 Columns = dict[str, Any]
@@ -61,28 +64,51 @@ class Picture:
     size: tuple[float, float] = (4.6, 3.4)
     margins: tuple[float, float, float, float] | None = (0.78, 0.5, 0.25, 0.3)
 
+    def figure(self) -> Figure:
+        return _figure(self.draw, self.size, self.margins)
+
     def svg(self) -> bytes:
-        return render(self.draw, "svg", self.size, self.margins)
+        return _saved(self.figure(), "svg")
 
 
-def render(
-    draw: Callable[[Any], Any],
-    file_format: str = "png",
-    size: tuple[float, float] = (7.2, 3.6),
-    margins: tuple[float, float, float, float] | None = None,
-) -> bytes:
-    """The picture that `draw(ax)` makes."""
-    buffer = io.BytesIO()
+class _Figure(Figure):
+    """Jupyter shows it even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return _saved(self, "png", dpi=110)
+
+
+def save_figure(result: Any, path: str | os.PathLike[str]) -> None:
+    """Draw a result in the style of the report, and write the file whole or not at all.
+
+    Args:
+        result: anything with a method `plot(ax)`, such as the result of `implied_timescales`.
+        path: its ending sets the format, such as .png, .svg or .pdf. An existing file is replaced.
+
+    Example:
+        >>> model = mr.RiemannianReversibleMSM().fit_fetch([0, 0, 1, 1, 0])
+        >>> mr.save_figure(mr.free_energies(model), "energies.svg")
+    """
+    content = _saved(_figure(result.plot, (7.2, 3.6), None), Path(path).suffix[1:].lower())
+    with atomic_file(path) as file:
+        file.write(content)
+
+
+def _figure(
+    draw: Callable[[Any], Any], size: tuple[float, float], margins: tuple[float, ...] | None
+) -> Figure:
+    with rc_context(_STYLE):
+        figure = _Figure(figsize=size, layout="constrained" if margins is None else None)
+        draw(figure.subplots() if margins is None else _axes_within(figure, margins))
+    return figure
+
+
+def _saved(figure: Figure, file_format: str, dpi: int = 200) -> bytes:
+    buffer, undated = io.BytesIO(), {"Date": None} if file_format == "svg" else None
     with rc_context(_STYLE), warnings.catch_warnings():
         if file_format == "svg":  # the viewer's fonts draw the text
             warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=size, layout="constrained" if margins is None else None)
-        if margins is None:
-            draw(figure.subplots())
-        else:
-            draw(_axes_within(figure, margins))
-        undated = {"Date": None} if file_format == "svg" else None
-        figure.savefig(buffer, format=file_format, dpi=200, metadata=undated)
+        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=undated)
     return buffer.getvalue()
 
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from msm_revfix.analysis.surface import Surface
 from msm_revfix.presentation.axes import set_colour
 from msm_revfix.presentation.tables import rounded
-from msm_revfix.presentation.units import literal
+from msm_revfix.presentation.units import literal, show_time
 from msm_revfix.report.figures import Picture
 from msm_revfix.report.findings import Findings
 from msm_revfix.trajectories.states.plane import Plane
@@ -29,13 +29,13 @@ class Maps:
         self._energy = self._surface.free_energy * findings.energies.kt
         highest = max(np.nanmax(self._energy), 0.1)
         self._levels = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(0, highest)
-        sets = findings.study.sets
+        sets = findings.measured.sets
         numbers = range(len(sets) if sets and len(sets) > 1 else 0)
         self._shares = np.array([self._surface.mean(sets.assignment == k) for k in numbers if sets])
         self._marks = self._place_marks()
 
     def pictures(self) -> Iterator[Picture]:
-        findings, unit = self._findings, self._findings.study.time.unit
+        findings, unit = self._findings, self._findings.measured.time.unit
         name = f"free energy ({findings.energies.unit})"
         draw = partial(self._draw_field, self._energy, self._levels, "viridis", name, "")
         yield self._picture("free-energy", "Free energy", draw, {name: self._energy})
@@ -44,7 +44,10 @@ class Maps:
             yield self._picture("sets", "The metastable sets", self._draw_sets, shares)
         times, vectors = findings.processes
         for k, (time, vector) in enumerate(zip(times, vectors.T, strict=True), 1):
-            values, title = self._surface.mean(vector), f"process {k}: {rounded(time)} {unit}"
+            values, title = (
+                self._surface.mean(vector),
+                f"process {k}: {show_time(time, unit, rounded)}",
+            )
             draw = partial(self._draw_signed, values, literal(title))
             yield self._picture(f"eigenvector-{k}", f"Process {k}", draw, {"eigenvector": values})
         if findings.paths is not None:

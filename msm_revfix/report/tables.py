@@ -8,8 +8,10 @@ import numpy as np
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.presentation.tables import Table, listed, percent, rounded
+from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report.findings import Findings
-from msm_revfix.workflow.measurements import Study
+from msm_revfix.runtime.messages import option
+from msm_revfix.validation.measurements import Measurements
 
 _ERROR_BARS = {
     "projected": "resamples of the data, projected on the model's slow eigenvectors",
@@ -36,8 +38,9 @@ def sets_table(findings: Findings, sets: MetastableSets) -> Table:
 
 
 def passage_table(findings: Findings, sets: MetastableSets) -> Table:
-    header = [f"passage time ({sets.time_unit})", *(f"to {name}" for name in sets.names)]
-    times = findings.passage_times.transpose(1, 2, 0)
+    factor, unit = suited(sets.time_unit, sets.passage_times)
+    header = [f"passage time ({unit})", *(f"to {name}" for name in sets.names)]
+    times = findings.passage_times.transpose(1, 2, 0) * factor
     rows = [
         [f"from {name}", *(_bracketed(rounded, *time) for time in row)]
         for name, row in zip(sets.names, times, strict=True)
@@ -46,8 +49,9 @@ def passage_table(findings: Findings, sets: MetastableSets) -> Table:
 
 
 def rate_table(findings: Findings, sets: MetastableSets) -> Table:
-    header = [f"rate ({findings.study.time.per})", *(f"to {name}" for name in sets.names)]
-    pairs = zip(sets.names, sets.rates, strict=True)
+    factor, unit = suited(sets.time_unit, sets.passage_times)
+    header = [f"rate ({FrameTime(unit=unit).per})", *(f"to {name}" for name in sets.names)]
+    pairs = zip(sets.names, sets.rates / factor, strict=True)
     return Table(header, [[f"from {name}", *map(rounded, row)] for name, row in pairs])
 
 
@@ -74,8 +78,8 @@ def features_table(findings: Findings, sets: MetastableSets) -> Table:
     return Table(header, rows)
 
 
-def dropped_table(study: Study) -> Table:
-    model, tally = study.model, study.counts.raw
+def dropped_table(measured: Measurements) -> Table:
+    model, tally = measured.model, measured.counts.raw
     kept, visited = model.state_symbols(), tally.labels[tally.visits > 0]
     in_sets = np.concatenate([count_model.state_symbols for count_model in model.count_models])
     others, loose = in_sets[len(kept) :], np.setdiff1d(visited, in_sets)
@@ -88,33 +92,35 @@ def dropped_table(study: Study) -> Table:
         (name, len(labels), tally.visits[tally.labels.searchsorted(labels)].sum())
         for name, labels in groups.items()
     ]
-    parts.append(("unassigned (label -1)", "-", study.n_frames - tally.visits.sum()))
-    rows = [(*part, f"{part[2] / study.n_frames:.2%}") for part in parts]
+    parts.append(("unassigned (label -1)", "-", measured.n_frames - tally.visits.sum()))
+    rows = [(*part, f"{part[2] / measured.n_frames:.2%}") for part in parts]
     dropped = np.sort(np.r_[others, loose])
     note = f"Labels outside the model: {listed(dropped, 20)}. See states.csv."
     note = note if len(dropped) else "No state was dropped."
     return Table(("frames", "states", "count", "share"), rows, [note])
 
 
-def is_proven(study: Study) -> bool:
-    return study.model.settings["objective"] != "likelihood"
+def is_proven(measured: Measurements) -> bool:
+    return measured.model.settings["objective"] != "likelihood"
 
 
-def method_sentence(study: Study, asked_weights: Any) -> str:
+def method_sentence(measured: Measurements, chose_weights: bool) -> str:
     """The objective, the weights and the delay."""
-    weighted = study.model.settings["weights"] == "counts"
+    weighted = measured.model.settings["weights"] == "counts"
     text = "the reversible maximum-likelihood chain"
-    if is_proven(study):
+    if is_proven(measured):
         text = f"the nearest reversible chain, {'with count weights' if weighted else 'unweighted'}"
-        text += " (chosen by --weights auto)" * (asked_weights == "auto")
-    return f"The fit is {text}.{_delay_sentence(study)}"
+        text += f" (chosen by {option('weights', 'auto')})" * chose_weights
+    return f"The fit is {text}.{_delay_sentence(measured)}"
 
 
-def _delay_sentence(study: Study) -> str:
-    chosen = study.scan.delay == "auto"
-    if (correction := study.model.delay_correction) is None:
+def _delay_sentence(measured: Measurements) -> str:
+    chosen = measured.scan.delay == "auto"
+    if (correction := measured.model.delay_correction) is None:
         return " The data chose no delay, as none changes the slowest timescale." * chosen
-    start = f" A delay of {study.time.show(correction.delay)}{', chosen from the data,' * chosen}"
+    start = (
+        f" A delay of {measured.time.show(correction.delay)}{', chosen from the data,' * chosen}"
+    )
     done, shift = correction.corrected, correction.population_shift
     if not done.any():
         return f"{start} corrected no process."
@@ -126,30 +132,31 @@ def _delay_sentence(study: Study) -> str:
     return f"{start} corrected the {what} {listed(factors)}.{moved}"
 
 
-def error_bar_sentence(study: Study) -> str:
-    if study.method is None:
-        return "No error bars were computed; ask for them with --bootstrap."
-    how = _ERROR_BARS[study.method]
-    return f"Intervals are 95%. At the model's lag they are from {study.n_samples} {how}."
+def error_bar_sentence(measured: Measurements) -> str:
+    if measured.method is None:
+        return f"No error bars were computed; ask for them with {option('n_samples')}."
+    how = _ERROR_BARS[measured.method]
+    return f"Intervals are 95%. At the model's lag they are from {measured.n_samples} {how}."
 
 
-def corrections(study: Study) -> list[dict[str, Any]]:
+def corrections(measured: Measurements) -> list[dict[str, Any]]:
     """One record for each process that the delay correction examined."""
-    if (found := study.model.delay_correction) is None:
+    if (found := measured.model.delay_correction) is None:
         return []
-    times = (found.before * study.time.value, found.after * study.time.value)
+    times = (found.before * measured.time.value, found.after * measured.time.value)
     keys = ("before", "after", "corrected", "factor", "reason")
     columns = (*times, found.corrected, found.factors, found.reasons)
     return [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def corrections_table(study: Study) -> Table:
-    unit, records = study.time.unit, list(enumerate(corrections(study), 1))
+def corrections_table(measured: Measurements) -> Table:
+    records = list(enumerate(corrections(measured), 1))
+    factor, unit = suited(measured.time.unit, [record["after"] for _, record in records])
     rows = [
         (
             k,
-            rounded(r["before"]),
-            rounded(r["after"]),
+            rounded(r["before"] * factor),
+            rounded(r["after"] * factor),
             f"{r['factor']:.2f}" if r["corrected"] else "-",
         )
         for k, r in records
@@ -158,16 +165,19 @@ def corrections_table(study: Study) -> Table:
     return Table(("process", f"before ({unit})", f"after ({unit})", "factor"), rows, notes)
 
 
-def certificate_table(study: Study) -> Table:
-    result, settings = study.model.solver_results[0], study.model.settings
+def certificate_table(measured: Measurements) -> Table:
+    result, settings = measured.model.solver_results[0], measured.model.settings
     bound = "proven distance to the exact optimum, at most"
     rows = [
         ("objective", settings["objective"]),
         ("weights", settings["weights"] or "none"),
-        ("solver", settings["solver"] if is_proven(study) else "newton"),
+        ("solver", settings["solver"] if is_proven(measured) else "newton"),
         ("converged", result.converged),
         ("steps", result.n_iter),
-        (bound if is_proven(study) else "estimated distance to the exact MLE", result.error_bound),
+        (
+            bound if is_proven(measured) else "estimated distance to the exact MLE",
+            result.error_bound,
+        ),
         ("relative distance from the counts' matrix", result.relative_distance),
         ("detailed-balance residual", result.detailed_balance_residual),
         ("stationarity residual", result.stationarity_residual),
@@ -176,14 +186,14 @@ def certificate_table(study: Study) -> Table:
     return Table(("largest set", "value"), rows)
 
 
-def certificate_sentence(study: Study) -> str:
+def certificate_sentence(measured: Measurements) -> str:
     text = "The duality gap bounds how far the matrix can be from the exact optimum."
-    if not is_proven(study):
+    if not is_proven(measured):
         text = (
             "The distance to the exact MLE is an estimate and not a proof: it is twice the size, "
             "in the Frobenius norm, of the last Newton step. The duality gap does not apply."
         )
-    if study.model.delay_correction is None:
+    if measured.model.delay_correction is None:
         return text
     return (
         f"{text} That figure is for the chain before the delay correction, which moves the matrix "

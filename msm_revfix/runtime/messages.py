@@ -73,6 +73,18 @@ class InputError(ValueError):
         self.argument, self.value, self.file = argument, value, file
 
 
+class OptionError(InputError):
+    """Arguments that do not go together, or that cannot be right whatever the data hold.
+
+    Example:
+        >>> mr.check_study_options(source="set:1", target="core:1")
+        Traceback (most recent call last):
+        msm_revfix.OptionError: source and target must not overlap, but share set 1.
+    """
+
+    __module__ = "msm_revfix"
+
+
 class FactWarning(UserWarning):
     """A warning whose `facts` are also its attributes.
 

@@ -112,7 +112,7 @@ class Discretizer:
         most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
         # Each group of files starts from the sample so far, and so returns only the frames that
         # can still enter it: about three times its size.
-        for wave, label in waves(sources, most):
+        for wave, label in file_groups(sources, most):
             task = partial(_sample_file, sample.empty_copy(), moments.lagtime, room // len(wave))
             for source, found in zip(wave, self.run(task, wave, label), strict=True):
                 file_sample, file_moments, log, cache = found
@@ -124,7 +124,7 @@ class Discretizer:
         return sample, moments, logs, again
 
 
-def waves(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
+def file_groups(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
     """The files in growing groups, each with the text for its progress bar.
 
     A group's results all wait in memory until they are merged, which is why groups are bounded.

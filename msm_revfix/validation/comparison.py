@@ -25,7 +25,7 @@ from msm_revfix.msm.maximum_likelihood import fit_mle
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.runtime.compiled import timed
 
 _ROWS = {
@@ -39,8 +39,8 @@ _ROWS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class FitSummary:
+@dataclass(frozen=True, eq=False, repr=False)
+class FitSummary(Tabulated):
     """One estimator on the largest set. If it failed, the numbers are NaN and the matrix None.
 
     Attributes:
@@ -65,6 +65,11 @@ class FitSummary:
     stationarity_residual: float = np.nan
     stochasticity_residual: float = np.nan
     seconds: float = np.nan
+
+    def _table(self) -> Table:
+        rows = [(f"timescale {k}", time) for k, time in enumerate(self.timescales, 1)]
+        rows += [(name, getattr(self, key)) for name, key in _ROWS.items()]
+        return Table(("status", self.status), rows)
 
 
 class FitScorer:
@@ -139,16 +144,18 @@ class Comparison(Tabulated):
     _delay: str = ""  # with its unit, if it corrected a process
 
     @property
-    def _titles(self) -> tuple[str, str]:
+    def titles(self) -> tuple[str, str]:
+        """The names of the two fits, as the table has them."""
         ours = "Newton MLE" if self._objective == "likelihood" else "nearest reversible"
         theirs = "deeptime MLE" if self.mle_cut_off is None else "deeptime MLE, finished"
         return f"{ours}, delay {self._delay}" if self._delay else ours, theirs
 
     def _table(self) -> Table:
         fits = (self.nearest, self.mle)
+        factor, unit = suited(self.time_unit, self.nearest.timescales)
         rows: list[Any] = [("status", *(fit.status.split(":")[0] for fit in fits))]
         rows += [
-            (f"timescale {k + 1} ({self.time_unit})", *(fit.timescales[k] for fit in fits))
+            (f"timescale {k + 1} ({unit})", *(fit.timescales[k] * factor for fit in fits))
             for k in range(len(self.nearest.timescales))
         ]
         for name, key in _ROWS.items():
@@ -156,7 +163,7 @@ class Comparison(Tabulated):
             if key == "log_likelihood":  # the difference lies in the last digits
                 values = [v if np.isnan(v) else f"{v:.1f}" for v in values]
             rows.append((name, *values))
-        return Table(("", *self._titles), rows, self._notes())
+        return Table(("", *self.titles), rows, self._notes())
 
     def _notes(self) -> list[str]:
         notes = [f"The MLE {self.mle.status}"] * self.mle.status.startswith("failed")
@@ -186,8 +193,8 @@ class Comparison(Tabulated):
         """The timescales of both estimators. Returns the axes."""
         ax = axes_or_new(ax)
         numbers = np.arange(1, len(self.nearest.timescales) + 1)
-        ax.plot(numbers, self.nearest.timescales, "o", label=self._titles[0])
-        ax.plot(numbers, self.mle.timescales, "x", ms=9, label=self._titles[1])
+        ax.plot(numbers, self.nearest.timescales, "o", label=self.titles[0])
+        ax.plot(numbers, self.mle.timescales, "x", ms=9, label=self.titles[1])
         return finish_process_axes(ax, numbers, self.time_unit)
 
 

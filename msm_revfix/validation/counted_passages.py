@@ -10,8 +10,8 @@ from msm_revfix.analysis.chain import as_labels
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.chains.frames import Frames
-from msm_revfix.presentation.tables import Table, Tabulated, listed, with_interval
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.tables import Table, Tabulated, listed, rounded, several, with_interval
+from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.runtime.compiled import compiled
 
 _TAIL = 0.025
@@ -38,13 +38,26 @@ class CountedPassages(Tabulated):
     window: int
     time_unit: str
 
+    def describe(self) -> str:
+        """The counts and the time in a sentence.
+
+        Returns:
+            The text that the verdict and the pathways show.
+        """
+        if not self.n_forward:
+            return "The runs hold no whole passage to compare with the model's."
+        factor, unit = suited(self.time_unit, self.time)
+        time, low, high = (rounded(value * factor) for value in (self.time, self.low, self.high))
+        return (
+            f"The runs hold {several(self.n_forward, 'passage')}, and {self.n_backward:,} back. "
+            f"Counted, one takes {time} {unit} ({low} to {high})."
+        )
+
     def _table(self) -> Table:
-        rows = [
-            ("passages to the target", self.n_forward),
-            ("passages back", self.n_backward),
-            (f"passage time ({self.time_unit})", with_interval(self.time, self.low, self.high)),
-        ]
-        return Table(("counted", "value"), rows)
+        factor, unit = suited(self.time_unit, self.time)
+        time = with_interval(*factor * np.array([self.time, self.low, self.high]))
+        rows = [("passages to the target", self.n_forward), ("passages back", self.n_backward)]
+        return Table(("counted", "value"), [*rows, (f"passage time ({unit})", time)])
 
 
 def count_passages(

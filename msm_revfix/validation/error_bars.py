@@ -15,7 +15,7 @@ from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new, draw_log_intervals, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.runtime.messages import warn_caller
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.measuring import Quantities, Workers, measure
@@ -72,9 +72,10 @@ class BootstrapResult(Tabulated):
     paths: TransitionPaths | None = None
 
     def _table(self) -> Table:
+        factor, unit = suited(self.time_unit, self.timescales.value)
         shown = np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN])
         named: list[tuple[str, Estimate, Any]] = [
-            (f"timescale {k + 1} ({self.time_unit})", self.timescales, k)
+            (f"timescale {k + 1} ({unit})", self.timescales.scaled(factor), k)
             for k in np.flatnonzero(~np.isnan(self.timescales.value))
         ]
         named += [(f"population of {self.labels[k]}", self.populations, k) for k in shown]
@@ -82,16 +83,16 @@ class BootstrapResult(Tabulated):
             names = self.sets.names
             named += [(f"population of {n}", self.set_populations, k) for k, n in enumerate(names)]
             named += [
-                (f"{names[i]} to {names[j]} ({self.time_unit})", times, (i, j))
+                (f"{names[i]} to {names[j]} ({unit})", times.scaled(factor), (i, j))
                 for i, j in np.argwhere(~np.isnan(times.value))
             ]
         if self.statistic is not None:
             places = list(np.ndindex(self.statistic.value.shape))[:_SHOWN]
             named += [(f"statistic{list(k) or ''}", self.statistic, k) for k in places]
-        rows = [(name, e.value[k], e.low[k], e.high[k]) for name, e, k in named]
+        rows: list[Any] = [(name, e.value[k], e.low[k], e.high[k]) for name, e, k in named]
         if (paths := self.paths) is not None:
-            name = f"{paths.description} ({self.time_unit})"
-            rows.append((name, paths.mfpt, paths.mfpt_low, paths.mfpt_high))
+            passage = factor * np.array([paths.mfpt, paths.mfpt_low, paths.mfpt_high])
+            rows.append((f"{paths.description} ({unit})", *passage))
         notes = [
             f"{self.confidence:.0%} intervals from {len(self.timescales.samples)} resamples of "
             f"{self.n_units} {self.resampled} ({self.method}); {self.n_incomplete} lost states and "
@@ -200,7 +201,7 @@ def bootstrap(
         sets=found,
         set_populations=estimates.get("set_populations"),
         passage_times=passage and passage.scaled(time.value),
-        paths=paths and Transition.with_intervals(paths, estimates["transition"], time.value),
+        paths=paths and Transition.with_intervals(paths, estimates["transition"]),
     )
 
 

@@ -7,15 +7,17 @@ the difference, to first order, so the rule needs no bootstrap and does not depe
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import count, takewhile
 from typing import Literal
 
 import numpy as np
 
+from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.delay.correction import delay_ladder, estimate_at
 from msm_revfix.msm.delay.pencil import SIGNIFICANT, TwoLagEstimate
 from msm_revfix.msm.fit import Fit
 
-TOLERANCE = 0.1
+_TOLERANCE = 0.1
 _MULTIPLES = (2, 4)
 _SLOW_SHARE = 1 / 3  # of the slowest timescale, from which a process is judged too
 
@@ -46,7 +48,7 @@ class SlowTimes:
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.nan_to_num(np.log(other.times[:n] / self.times[:n]), posinf=50, neginf=-50)
         errors = np.linalg.norm(other.influence[:, :n] - self.influence[:, :n], axis=0)
-        counts = (np.abs(np.expm1(logs)) > TOLERANCE) & (np.abs(logs) > SIGNIFICANT * errors)
+        counts = (np.abs(np.expm1(logs)) > _TOLERANCE) & (np.abs(logs) > SIGNIFICANT * errors)
         k = int(np.argmax(np.abs(logs) * counts)) if counts.any() else 0
         return float(np.expm1(logs[k])), bool(counts[k])
 
@@ -119,3 +121,14 @@ def judge_lag(
     if not here.delay_has_converged:
         return LagFinding("short runs", other=here.automatic_delay)
     return LagFinding("converged", change, later)
+
+
+def round_lags(longest: int) -> list[int]:
+    """1, 2, 5, 10 and so on, up to `longest`."""
+    lags = (digit * 10**power for power in count() for digit in (1, 2, 5))
+    return list(takewhile(lambda lag: lag <= longest, lags))
+
+
+def longest_lag(frames: Frames, delay: int) -> int:
+    """The longest lag worth testing: it leaves half of the longest run to start from."""
+    return (frames.runs.longest - delay) // 2

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.checks import one_of, whole_number
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.axes import axes_or_new, log_axis, to_edge
-from msm_revfix.presentation.tables import Table, Tabulated, with_interval
-from msm_revfix.presentation.units import FrameTime, literal
+from msm_revfix.presentation.tables import Table, Tabulated, as_json, with_interval
+from msm_revfix.presentation.units import FrameTime, literal, suited
 from msm_revfix.validation.measuring import Scan, Scanned, Workers
 from msm_revfix.validation.quantities import CORRECTED, PLAIN, Timescales
 from msm_revfix.validation.resampling import Estimate, Resampling
@@ -59,6 +59,17 @@ class ImpliedTimescales(Tabulated):
         """The shortest lag at which the slow timescales have converged, if there is one."""
         return int(self.lagtimes[self.converged][0]) if self.converged.any() else None
 
+    def to_dict(self) -> dict[str, Any]:
+        """What `msm-revfix timescales --json` prints.
+
+        Returns:
+            Plain values, with None for what is missing or infinite.
+        """
+        found = vars(self) | {"suggested_lag": self.suggested_lag}
+        for name, e in (("plain", self.plain), ("corrected", self.corrected)):
+            found[name] = e and {"value": e.value, "low": e.low, "high": e.high}
+        return as_json(found)
+
     @property
     def _delay_name(self) -> str:
         time = FrameTime(self.times[0] / self.lagtimes[0], self.time_unit)
@@ -77,9 +88,11 @@ class ImpliedTimescales(Tabulated):
 
     def _table(self) -> Table:
         curves, timed = self._curves(), self.time_unit != "frames"
+        factor, unit = suited(self.time_unit, self.timescales)
         header = ["lag (frames)", *[f"lag ({self.time_unit})"] * timed, "states"]
-        header += [f"t{k + 1}{' corrected' * moved} ({self.time_unit})" for k, _, moved in curves]
-        columns = [map(with_interval, e.value, e.low, e.high) for _, e, _ in curves]
+        header += [f"t{k + 1}{' corrected' * moved} ({unit})" for k, _, moved in curves]
+        scaled = [estimate.scaled(factor) for _, estimate, _ in curves]
+        columns = [map(with_interval, e.value, e.low, e.high) for e in scaled]
         chosen = [self.delays] * (self.delay == "auto")
         header[1 + timed : 1 + timed] = ["delay (frames)"] * len(chosen)
         rows = zip(
@@ -124,7 +137,8 @@ def implied_timescales(
     lagtimes: Any,
     *,
     n_timescales: int = 5,
-    n_samples: int = 0,
+    order: str = "size",
+    n_samples: int | str = 0,
     method: str = "auto",
     confidence: float = 0.95,
     block_length: int | str | None = "auto",
@@ -144,18 +158,13 @@ def implied_timescales(
     if not lags:
         raise ValueError("lagtimes is empty. Give at least one lag.")
     settings, time = settings_from(lags[0], params), FrameTime.parse(frame_time)
-    quantity = Timescales(whole_number(n_timescales, "n_timescales"), oscillations=True)
+    by_size = one_of(order, "order", ("size", "sign")) == "size"
+    quantity = Timescales(whole_number(n_timescales, "n_timescales"), oscillations=by_size)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     scan = Scan(frames_of(dtrajs, settings), settings, resampling, Workers(n_jobs, progress))
-    return scan_timescales(scan, lags, quantity, time)
-
-
-def scan_timescales(
-    scan: Scan, lags: list[int], quantity: Timescales, time: FrameTime
-) -> ImpliedTimescales:
     found = scan.run({lag: {"timescales": quantity} for lag in lags})
     raise_warnings(found.warnings)
-    return timescales_of(found, scan.settings, quantity.trial_delay, time)
+    return timescales_of(found, settings, 0, time)
 
 
 def timescales_of(

@@ -180,11 +180,10 @@ class Transition(_OfSets):
         return wait_interval(value, np.minimum(left[0], entered[1]), tail)
 
     @staticmethod
-    def with_intervals(
-        paths: TransitionPaths, found: Estimate, frame_time: float
-    ) -> TransitionPaths:
-        """The paths with the error bars of what was measured for them."""
-        low, high = found.low * frame_time, found.high * frame_time
+    def with_intervals(paths: TransitionPaths, found: Estimate) -> TransitionPaths:
+        """The paths with the relative error bars of what was measured for them."""
+        scale = np.array([paths.mfpt, 1 / paths.rate]) / found.value
+        low, high = found.low * scale, found.high * scale
         with np.errstate(divide="ignore"):
             slow, fast = float(1 / high[1]), float(1 / low[1])
         return replace(

@@ -13,22 +13,30 @@ from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import keep_entries, row_sums, scale_rows, with_data
 from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.fit import Fit
+from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.runtime.compiled import compiled
 
 METHODS = ("auto", "projected", "refit")
 _ENOUGH = 10  # trajectories of equal weight that are resampled whole
 _BLOCKS = 40
+_SHOWN = 20
 _USUAL, _FEWER, _LARGE = 100, 20, 100_000
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Tabulated):
     """A value from all the data, its interval, and its value in each resample (first axis)."""
 
     value: np.ndarray
     low: np.ndarray
     high: np.ndarray
     samples: np.ndarray
+
+    def _table(self) -> Table:
+        places = list(np.ndindex(self.value.shape))
+        rows = [(str(list(k)), self.value[k], self.low[k], self.high[k]) for k in places[:_SHOWN]]
+        cut = [f"The first {_SHOWN} of {len(places):,} entries are shown."] * (len(places) > _SHOWN)
+        return Table(("index", "value", "low", "high"), rows, cut)
 
     @classmethod
     def bare(cls, value: np.ndarray) -> "Estimate":
@@ -88,17 +96,12 @@ class Resampling:
             )
         if block_length not in ("auto", None):
             block_length = whole_number(block_length, "block_length", unless="'auto' or None")
+        thrifty = isinstance(n_samples, str) and n_samples == "auto"
+        n_samples = _USUAL if thrifty else n_samples
         n_samples = whole_number(n_samples, "n_samples", 2, unless="0") if n_samples else 0
         seed = int(np.random.default_rng(random_state).integers(2**31))
-        return cls(
-            n_samples, float(confidence), block_length, one_of(method, "method", METHODS), seed
-        )
-
-    @classmethod
-    def usual(cls, n_samples: int | None, method: str, seed: int) -> "Resampling":
-        """That of the commands, which choose the number of samples if it is None."""
-        checked = cls.check(_USUAL if n_samples is None else n_samples, 0.95, "auto", method, seed)
-        return replace(checked, thrifty=n_samples is None)
+        method = one_of(method, "method", METHODS)
+        return cls(n_samples, float(confidence), block_length, method, seed, thrifty)
 
     def for_refits(self, n_counts: int) -> "Resampling":
         """For a model with so many distinct transitions."""

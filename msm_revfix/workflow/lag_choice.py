@@ -1,22 +1,91 @@
 """The shortest lag at which the slow timescales have converged."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import count, takewhile
+from typing import Any
 
 import numpy as np
 
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.dropped_data import dropped_traffic
 from msm_revfix.msm.estimation import count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.settings import Settings
-from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, judge_lag
+from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.messages import either, option
+from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.validation.lag_convergence import (
+    LagEvidence,
+    LagFinding,
+    judge_lag,
+    longest_lag,
+    round_lags,
+)
+from msm_revfix.workflow.dataset import Dataset
 
 _RESOLVED = 1 / 3  # of the lag: a slowest timescale below this leaves nothing for longer lags
 
 
-def choose_lag(frames: Frames, settings: Settings) -> int:
-    """Go up through 1, 2, 5, 10 and so on. If no lag has converged, take the best of them."""
+@dataclass(frozen=True, repr=False)
+class LagChoice(Tabulated):
+    """What `choose_lag` returns.
+
+    Attributes:
+        lagtime: the lag in frames.
+        delay: the delay to use with it, in frames.
+        converged: whether the slow timescales have converged there. If not, it is the lag at which
+            they move least.
+        text: the choice in a sentence.
+    """
+
+    lagtime: int
+    delay: int
+    converged: bool
+    text: str
+
+    @classmethod
+    def _of(cls, lagtime: int, delay: int, finding: LagFinding, time: FrameTime) -> "LagChoice":
+        chosen = option("lagtime", lagtime) + f"{either(', ', ' ')}{option('delay', delay)}" * (
+            delay > 0
+        )
+        chosen += f" ({time.show(lagtime)}{f', with a delay of {time.show(delay)}' * (delay > 0)})"
+        text = f"The slow timescales converge at no lag. Going on with {chosen}."
+        if converged := finding.status == "converged":
+            text = f"Chose {chosen}: the shortest at which the slow timescales have converged."
+        return cls(lagtime, delay, converged, text)
+
+    def _table(self) -> Table:
+        row = (self.lagtime, self.delay, self.converged)
+        return Table(("lag (frames)", "delay (frames)", "converged"), [row], [self.text])
+
+
+def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagChoice:
+    """The shortest of the lags 1, 2, 5, 10 and so on at which the slow timescales have converged.
+
+    Args:
+        data: a `Dataset`, or state trajectories.
+        delay: as for `RiemannianReversibleMSM`. Without one, the lag is usually far longer.
+        **params: any other parameter of that estimator.
+
+    Returns:
+        The lag, the delay that goes with it, and whether it has converged.
+
+    Example:
+        >>> path = np.cumsum(np.random.default_rng(0).random(20_000) < 0.02) % 2
+        >>> choice = mr.choose_lag(path)
+        >>> choice.lagtime, choice.delay, choice.converged
+        (1, 0, True)
+    """
+    data = data if isinstance(data, Dataset) else Dataset.from_states(data)
+    settings = settings_from(1, params | {"delay": delay})
+    return shortest_converged_lag(frames_of(data.dtrajs, settings), settings, data._time)
+
+
+@one_thread()
+def shortest_converged_lag(frames: Frames, settings: Settings, time: FrameTime) -> LagChoice:
+    """If no lag has converged, the best of them."""
+    frames.runs.require_pairs(1, settings.delay)
     lags = round_lags(max(longest_lag(frames, settings.delay), 1))
     weights = "counts" if settings.weights == "auto" else settings.weights
     plain = replace(settings, weights=weights, check_kinetics=False, delay=0, auto_delay=False)
@@ -35,23 +104,13 @@ def choose_lag(frames: Frames, settings: Settings) -> int:
         if (here := evidence(lag)) and here.automatic.times[0] < _RESOLVED * lag:
             break
         findings[lag] = judge_lag(lag, lags, evidence)
-        if findings[lag].status == "converged":
-            return lag
-        if findings[lag].status == "short runs":  # the runs limit a longer lag just the same
-            return lag
-    changes = {lag: abs(found.change) for lag, found in findings.items() if found.other}
-    return min(changes, key=lambda lag: np.nan_to_num(changes[lag], nan=np.inf), default=1)
-
-
-def round_lags(longest: int) -> list[int]:
-    """1, 2, 5, 10 and so on, up to `longest`."""
-    lags = (digit * 10**power for power in count() for digit in (1, 2, 5))
-    return list(takewhile(lambda lag: lag <= longest, lags))
-
-
-def longest_lag(frames: Frames, delay: int) -> int:
-    """The longest lag worth testing: it leaves half of the longest run to start from."""
-    return (frames.runs.longest - delay) // 2
+        if findings[lag].status in ("converged", "short runs"):  # which limit any lag just the same
+            findings = {lag: findings[lag]}
+            break
+    sizes = {k: np.nan_to_num(abs(f.change), nan=np.inf) for k, f in findings.items() if f.other}
+    lag = min(sizes, key=sizes.__getitem__, default=1)
+    delay = here.delay if (here := evidence(lag)) else settings.delay
+    return LagChoice._of(lag, delay, findings.get(lag, LagFinding("untested")), time)
 
 
 def gap_warnings(frames: Frames, settings: Settings) -> list[Warning]:

@@ -1,21 +1,15 @@
 """The checks of a study, in plain words. `docs/validation.md` lists the thresholds."""
 
-import re
-from dataclasses import dataclass
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.msm.fit_warnings import DelayWarning, KineticsWarning
 from msm_revfix.presentation.tables import listed, rounded, several
-from msm_revfix.workflow.measurements import Study
-
-HEADLINES = {
-    "pass": "The model passes every check.",
-    "caution": "Use this model with care.",
-    "fail": "Do not rely on this model yet.",
-}
-_FRAMES = re.compile(r"(\d[\d.e+-]*) frames\b")
+from msm_revfix.presentation.units import show_time
+from msm_revfix.report.findings import Check, Verdict
+from msm_revfix.runtime.messages import FactWarning, option
+from msm_revfix.validation.measurements import Measurements
 
 # Each pair is the largest value that passes, and the largest that is only a caution.
 _DROPPED_SHARE = (0.05, 0.25)
@@ -32,64 +26,54 @@ _TRAP_STAY = 0.5  # of the slowest timescale
 _SAMPLE_MORE = "The slow transition is seen too rarely: sample it more."
 
 
-@dataclass(frozen=True)
-class Check:
-    name: str
-    level: str  # a key of HEADLINES
-    text: str
-
-
-def judge(study: Study) -> tuple[str, list[Check]]:
-    """The worst level, and every check."""
-    checks = [_optimum(study), _coverage(study)]
-    if study.model.n_states == 1:
+def judge(measured: Measurements) -> Verdict:
+    checks = [_optimum(measured), _coverage(measured)]
+    if measured.model.n_states == 1:
         checks.append(Check("Kinetics", "fail", "The largest connected set is a single state."))
-    elif abs(study.model.eigenvalues(2)[1]) > 1 - 1e-14:
+    elif abs(measured.model.eigenvalues(2)[1]) > 1 - 1e-14:
         text = "The chain is periodic or falls apart, so its slowest process never relaxes."
-        checks += [Check("Timescales", "fail", text), _kinetics(study)]
+        checks += [Check("Timescales", "fail", text), _kinetics(measured)]
     else:
-        checks += [check(study) for check in (_kinetics, _lag, _prediction, _sampling, _passage)]
-        checks += _oscillation(study)
-    checks += [*_traps(study), _input(study)]
-    return _worst(*(check.level for check in checks)), checks
-
-
-def _worst(*levels: str) -> str:
-    return max(levels, key=list(HEADLINES).index)
+        checks += [check(measured) for check in (_kinetics, _lag, _prediction, _sampling, _passage)]
+        checks += _oscillation(measured)
+    return Verdict([*checks, *_traps(measured), _input(measured)])
 
 
 def _level(value: float, limits: tuple[float, float]) -> str:
     return "pass" if value <= limits[0] else "caution" if value <= limits[1] else "fail"
 
 
-def _warned(study: Study, category: type[Warning]) -> str:
-    """The fit's warnings of exactly this kind, with their times in the study's unit."""
-    text = " ".join(str(w) for w in study.model.fit_warnings if type(w) is category)
-    return _FRAMES.sub(lambda number: study.time.show(float(number[1])), text)
+def _warned(measured: Measurements, category: type[Warning]) -> str:
+    """The fit's warnings of exactly this kind, with their times in the measured's unit."""
+    return " ".join(
+        w.describe(measured.time.show) if isinstance(w, FactWarning) else str(w)
+        for w in measured.model.fit_warnings
+        if type(w) is category
+    )
 
 
-def _advice(study: Study, otherwise: str) -> str:
+def _advice(measured: Measurements, otherwise: str) -> str:
     """With too few events, no other lag and no other states would settle anything."""
-    return f" {_SAMPLE_MORE if _interval_factor(study) > 2 else otherwise}"
+    return f" {_SAMPLE_MORE if _interval_factor(measured) > 2 else otherwise}"
 
 
-def _better_model(study: Study) -> str:
+def _better_model(measured: Measurements) -> str:
     """The step that makes the model itself more accurate."""
-    if study.lag_finding.status == "short delay":
-        return " Use delay='auto'."
-    return _advice(study, "Try finer states, or better features.")
+    if measured.lag_finding.status == "short delay":
+        return f" Use {option('delay', 'auto')}."
+    return _advice(measured, "Try finer states, or better features.")
 
 
-def _input(study: Study) -> Check:
-    if study.input_warnings:
-        return Check("Input", "caution", " ".join(study.input_warnings))
+def _input(measured: Measurements) -> Check:
+    if measured.input_warnings:
+        return Check("Input", "caution", " ".join(measured.input_warnings))
     return Check("Input", "pass", "Reading the data raised no warning.")
 
 
-def _optimum(study: Study) -> Check:
-    if text := _warned(study, ConvergenceWarning):
+def _optimum(measured: Measurements) -> Check:
+    if text := _warned(measured, ConvergenceWarning):
         return Check("Optimum", "caution", text)
-    bound, settings = study.model.solver_results[0].error_bound, study.model.settings
+    bound, settings = measured.model.solver_results[0].error_bound, measured.model.settings
     if settings["objective"] == "likelihood":
         text = f"Within about {bound:.1e} of the reversible maximum-likelihood estimate"
     else:
@@ -100,57 +84,64 @@ def _optimum(study: Study) -> Check:
     )
 
 
-def _coverage(study: Study) -> Check:
-    share = study.dropped_share
+def _coverage(measured: Measurements) -> Check:
+    share = measured.dropped_share
     level = _level(share, _DROPPED_SHARE)
     text = f"The model holds {1 - share:.1%} of the assigned frames."
     advice = " The rest is not connected to it: use fewer states, or sample more."
     return Check("Coverage", level, text + advice * (level != "pass"))
 
 
-def _traps(study: Study) -> list[Check]:
-    if not study.traps:
+def _traps(measured: Measurements) -> list[Check]:
+    if not measured.traps:
         return []
-    trap, n_more = study.traps[0], len(study.traps) - 1
-    stay = trap.n_frames * study.time.value / max(study.scan.timescales[study.at_lag, 0], 1e-300)
+    trap, n_more = measured.traps[0], len(measured.traps) - 1
+    stay = (
+        trap.n_frames
+        * measured.time.value
+        / max(measured.scan.timescales[measured.at_lag, 0], 1e-300)
+    )
     text = (
         f"Runs enter state{'s' * (len(trap.labels) > 1)} {listed(trap.labels, 5)} and never come "
         f"back, so the model leaves out {several(trap.n_frames, 'frame')} there."
     )
     text += f" They stay less long in {several(n_more, 'other such place')}." * (n_more > 0)
-    if not stay > _TRAP_STAY or trap.n_frames <= 2 * study.model.lagtime:
+    if not stay > _TRAP_STAY or trap.n_frames <= 2 * measured.model.lagtime:
         return [Check("Traps", "pass", f"{text} That is short beside the slowest timescale.")]
     beside = f" That is {rounded(stay)} times the slowest timescale." * bool(stay < 1e15)
     advice = " It may be the deepest well: start more runs there, until some leave."
     return [Check("Traps", "caution", text + beside + advice)]
 
 
-def _kinetics(study: Study) -> Check:
-    if text := _warned(study, KineticsWarning):
+def _kinetics(measured: Measurements) -> Check:
+    if text := _warned(measured, KineticsWarning):
         return Check("Kinetics", "fail", text)
-    ours, mle = study.scan.plain.value[study.at_lag, 0], study.comparison.mle
+    ours, mle = measured.scan.plain.value[measured.at_lag, 0], measured.comparison.mle
     if mle.status != "converged" or not 0 < mle.timescales[0] < np.inf:
-        checked = study.model.settings["check_kinetics"]
+        checked = measured.model.settings["check_kinetics"]
         text = "The fit keeps the slowest timescale of the counts." if checked else "Not checked."
         return Check(
             "Kinetics", "pass" if checked else "caution", f"{text} The MLE gave none to compare."
         )
     difference = abs(ours / mle.timescales[0] - 1)
-    subject = "Before the delay correction, the" if study.model.settings["delay"] else "The"
+    subject = "Before the delay correction, the" if measured.model.settings["delay"] else "The"
     text = f"{subject} slowest timescale differs from the MLE's by {difference:.1%}."
     return Check("Kinetics", _level(difference, _FROM_MLE), text)
 
 
-def _lag(study: Study) -> Check:
-    level, text = _convergence(study)
-    if warning := _warned(study, DelayWarning):
-        repeats = study.lag_finding.status == "short runs" and study.scan.delay == "auto"
-        level, text = _worst(level, "caution"), warning if repeats else f"{text} {warning}"
+def _lag(measured: Measurements) -> Check:
+    level, text = _convergence(measured)
+    if warning := _warned(measured, DelayWarning):
+        repeats = measured.lag_finding.status == "short runs" and measured.scan.delay == "auto"
+        level, text = (
+            "fail" if level == "fail" else "caution",
+            warning if repeats else f"{text} {warning}",
+        )
     return Check("Lag", level, text)
 
 
-def _convergence(study: Study) -> tuple[str, str]:
-    found, other = study.lag_finding, study.time.show(study.lag_finding.other)
+def _convergence(measured: Measurements) -> tuple[str, str]:
+    found, other = measured.lag_finding, measured.time.show(measured.lag_finding.other)
     match found.status:
         case "converged":
             noise = ", which is within its noise" * (abs(found.change) > 0.1)
@@ -159,12 +150,13 @@ def _convergence(study: Study) -> tuple[str, str]:
         case "short delay":
             return _level(found.change, _DRIFT), (
                 f"With a delay of {other} the slowest timescale is {found.change:.0%} longer, so "
-                f"the model is too fast: use delay='auto', which chooses delay={found.other}."
+                f"the model is too fast: use {option('delay', 'auto')}, which chooses "
+                f"{option('delay', found.other)}."
             )
         case "drifting":
             text = f"At a lag of {other} a slow timescale changes by {found.change:+.1%}."
             return _level(abs(found.change), _DRIFT), text + _advice(
-                study, "Try a longer lag, or finer states."
+                measured, "Try a longer lag, or finer states."
             )
         case "short runs":
             return "caution", (
@@ -172,13 +164,13 @@ def _convergence(study: Study) -> tuple[str, str]:
                 "data allow, so it may be too short. Use longer runs, or finer states."
             )
         case "unresolved":
-            advice = "Use a shorter one." if study.model.lagtime > 1 else "Try other states."
+            advice = "Use a shorter one." if measured.model.lagtime > 1 else "Try other states."
             return "caution", f"Every process of the model is faster than the lag. {advice}"
     return "caution", "The runs are too short to test a longer lag."
 
 
-def _oscillation(study: Study) -> list[Check]:
-    value = study.model.eigenvalues(2)[1]
+def _oscillation(measured: Measurements) -> list[Check]:
+    value = measured.model.eigenvalues(2)[1]
     if value > -np.exp(-1):
         return []
     text = (
@@ -188,19 +180,19 @@ def _oscillation(study: Study) -> list[Check]:
     return [Check("Oscillation", "caution", text)]
 
 
-def _prediction(study: Study) -> Check:
-    test = study.ck_test
+def _prediction(measured: Measurements) -> Check:
+    test = measured.ck_test
     if test is None or np.isnan(factor := test.largest_factor):
         return Check("Prediction", "caution", "The Chapman-Kolmogorov test could not be run.")
-    longest = test.lagtimes[-1] + study.model.settings["delay"]
-    reach = longest * study.time.value / study.scan.timescales[study.at_lag, 0]
+    longest = test.lagtimes[-1] + measured.model.settings["delay"]
+    reach = longest * measured.time.value / measured.scan.timescales[measured.at_lag, 0]
     level = _level(factor, _PREDICTION_FACTOR)
-    found = f"miss the data{' beyond their errors' * bool(study.n_samples)} by a factor of"
+    found = f"miss the data{' beyond their errors' * bool(measured.n_samples)} by a factor of"
     found = "agree with the data" if factor < 1.005 else f"{found} {factor:.2f}"
-    lag = study.time.show(test.lagtimes[-1])
+    lag = measured.time.show(test.lagtimes[-1])
     text = f"Up to a lag of {lag}, predicted moves between sets {found}."
     if level != "pass":
-        return Check("Prediction", level, text + _better_model(study))
+        return Check("Prediction", level, text + _better_model(measured))
     if test.notes:
         return Check("Prediction", "caution", f"{text} {test.notes[0]} Ask for fewer sets.")
     if test.resolution > _COARSEST_RESOLUTION:
@@ -217,8 +209,8 @@ def _factor(value: float, low: float, high: float) -> float:
     return np.inf if low <= 0 else float(np.maximum(high / value, value / low))
 
 
-def _interval_factors(study: Study) -> dict[str, float]:
-    scan, row, paths = study.scan, study.at_lag, study.paths
+def _interval_factors(measured: Measurements) -> dict[str, float]:
+    scan, row, paths = measured.scan, measured.at_lag, measured.paths
     factors = {
         "slowest timescale": _factor(*(a[row, 0] for a in (scan.timescales, scan.low, scan.high)))
     }
@@ -227,57 +219,53 @@ def _interval_factors(study: Study) -> dict[str, float]:
     return factors
 
 
-def _interval_factor(study: Study) -> float:
-    return float(np.fmax.reduce(list(_interval_factors(study).values())))
+def _interval_factor(measured: Measurements) -> float:
+    return float(np.fmax.reduce(list(_interval_factors(measured).values())))
 
 
-def _sampling(study: Study) -> Check:
-    if not study.n_samples:
+def _sampling(measured: Measurements) -> Check:
+    if not measured.n_samples:
         return Check("Sampling", "caution", "There are no error bars, so sampling is unchecked.")
     parts = [
         f"the {name} "
         + (f"is known to within a factor of {factor:.2f}" if factor < np.inf else "is unbounded")
-        for name, factor in _interval_factors(study).items()
+        for name, factor in _interval_factors(measured).items()
     ]
-    level = _level(_interval_factor(study), _INTERVAL_FACTOR)
+    level = _level(_interval_factor(measured), _INTERVAL_FACTOR)
     text = f"By their 95% intervals, {', and '.join(parts)}."
     return Check("Sampling", level, text + f" {_SAMPLE_MORE}" * (level != "pass"))
 
 
-def _passage(study: Study) -> Check:
-    paths, counted, unit = study.paths, study.counted, study.time.unit
-    if paths is None or counted is None:
+def _passage(measured: Measurements) -> Check:
+    if (paths := measured.paths) is None:
         return Check("Passage", "caution", "The model has no passage time to check.")
-    text = "The runs hold no whole passage to compare with the model's."
-    if counted.n_forward:
-        text = (
-            f"The runs hold {several(counted.n_forward, 'passage')}, and {counted.n_backward:,} "
-            f"back. Counted, one takes {rounded(counted.time)} {unit} ({rounded(counted.low)} to "
-            f"{rounded(counted.high)}); by the model's rate, {rounded(1 / paths.rate)} {unit}."
-        )
-    lag, change = _passage_drift(study)
+    text = paths.counted.describe()
+    if paths.counted.n_forward:
+        text += f" The model's rate gives {show_time(1 / paths.rate, paths.time_unit, rounded)}."
+    lag, change = _passage_drift(measured)
     if abs(np.log(change)) > np.log(_PASSAGE_DRIFT):
         text += (
             f" Beside the slowest timescale, the passage time changes by {change - 1:+.0%} at a "
-            f"lag of {study.time.show(lag)}."
+            f"lag of {measured.time.show(lag)}."
         )
-        grows = (change > 1) == (lag > study.model.lagtime)
-        advice = "The model misses visits between its lags: use a shorter lag, with delay='auto'."
-        if grows and study.model.lagtime > 1:
+        grows = (change > 1) == (lag > measured.model.lagtime)
+        advice = "The model misses visits between its lags: use a shorter lag, with "
+        advice += f"{option('delay', 'auto')}."
+        if grows and measured.model.lagtime > 1:
             return Check("Passage", "caution", f"{text} {advice}")
-        return Check("Passage", "caution", text + _better_model(study))
-    if _contradicts_count(study):
+        return Check("Passage", "caution", text + _better_model(measured))
+    if _contradicts_count(paths):
         return Check(
-            "Passage", "caution", f"{text} They disagree beyond their errors.{_better_model(study)}"
+            "Passage",
+            "caution",
+            f"{text} They disagree beyond their errors.{_better_model(measured)}",
         )
     return Check("Passage", "pass", text)
 
 
-def _contradicts_count(study: Study) -> bool:
+def _contradicts_count(paths: TransitionPaths) -> bool:
     """Both rest on the same events, so their errors do not add: the wider interval decides."""
-    paths, counted = study.paths, study.counted
-    assert paths is not None and counted is not None
-    time = 1 / paths.rate
+    time, counted = 1 / paths.rate, paths.counted
     return not (
         counted.low <= time <= counted.high
         or paths.rate_low <= 1 / counted.time <= paths.rate_high
@@ -285,16 +273,16 @@ def _contradicts_count(study: Study) -> bool:
     )
 
 
-def _passage_drift(study: Study) -> tuple[int, float]:
+def _passage_drift(measured: Measurements) -> tuple[int, float]:
     """The lag at which the passage time over the slowest timescale differs most, and the factor.
 
     The ratio leaves out what the Lag check judges, and the noise that the two share.
     """
-    scan, lags = study.scan, np.array(list(study.passage_by_lag))
+    scan, lags = measured.scan, np.array(list(measured.passage_by_lag))
     slowest = scan.timescales[scan.lagtimes.searchsorted(lags), 0]
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = np.array(list(study.passage_by_lag.values())) / slowest
-        logs = np.log(ratios / ratios[lags == study.model.lagtime])
+        ratios = np.array(list(measured.passage_by_lag.values())) / slowest
+        logs = np.log(ratios / ratios[lags == measured.model.lagtime])
     logs[~np.isfinite(logs)] = 0
     worst = np.abs(logs).argmax()
     return int(lags[worst]), float(np.exp(logs[worst]))

@@ -1,9 +1,18 @@
+import inspect
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import msm_revfix as mr
+from msm_revfix.cli.app import app
+from msm_revfix.cli.options import CHOICES, as_flag
+from msm_revfix.msm.counts import COUNT_MODES
+from msm_revfix.msm.settings import OBJECTIVES, UNASSIGNED
+from msm_revfix.nearest.blocks import SOLVERS
+from msm_revfix.nearest.pairs import SUPPORTS
+from msm_revfix.trajectories.streaming import CACHE_MEGABYTES
+from msm_revfix.validation.resampling import METHODS
 from tests.references import random_chain, slowest_timescales, solve_qp
 
 A = random_chain(6)
@@ -65,3 +74,31 @@ def test_nearest_does_not_guess_about_a_wrong_row(command):
     Path("a.txt").write_text("0.5 0.5\n0.3 0.5\n")
     assert "row 2 sums to 0.8" in command.error("nearest a.txt --out p.txt")
     assert "Cannot tell the format" in command.error("nearest a.txt --out p.xlsx")
+
+
+def test_the_choices_and_defaults_are_the_librarys():
+    owned = {"count_mode": COUNT_MODES, "method": METHODS, "objective": OBJECTIVES}
+    assert owned | {"solver": SOLVERS, "support": SUPPORTS, "unassigned": UNASSIGNED} == CHOICES
+    flags = {param.opts[0]: param.default for param in app.commands["fit"].params}
+    assert flags["--cache"] == CACHE_MEGABYTES
+    for function in (mr.run_study, mr.Dataset.from_md, mr.RiemannianReversibleMSM):
+        for name, parameter in inspect.signature(function).parameters.items():
+            given = flags.get(as_flag(name))
+            is_own = function is mr.RiemannianReversibleMSM and name == "lagtime"
+            if isinstance(given, int | str) and parameter.default is not None and not is_own:
+                assert given == parameter.default, name
+
+
+@pytest.mark.parametrize(
+    ("argument", "flag"),
+    [
+        (("lagtime",), "--lag"),
+        (("weights", None), "--weights none"),
+        (("method", "refit"), "--error-bars refit"),
+        (("check_kinetics", False), "--no-check-kinetics"),
+        (("overwrite", True), "--force"),
+        (("delay", 0), "--delay 0"),
+    ],
+)
+def test_arguments_become_flags(argument, flag):
+    assert as_flag(*argument) == flag

@@ -20,8 +20,8 @@ def empty_folder(tmp_path, monkeypatch):
 def test_an_x_axis_that_is_no_time_is_a_feature(line):
     Path("t.xvg").write_text(text(line, '@ xaxis  label "Phi"\n@ yaxis  label "Psi"\n', "&\n"))
     data = read("t.xvg --states 8")
-    assert data.md.sample.names == ["Phi", "Psi"]
-    np.testing.assert_equal(data.dtrajs.arrays, LABELS)
+    assert data._clustering.sample.names == ["Phi", "Psi"]
+    np.testing.assert_equal(data.dtrajs, LABELS)
 
 
 def test_projections_on_eigenvectors_are_features_of_one_run():
@@ -32,8 +32,8 @@ def test_projections_on_eigenvectors_are_features_of_one_run():
     ]
     Path("proj.xvg").write_text("&\n".join(sets) + "&\n")
     data = read("proj.xvg --states 8")
-    assert data.md.sample.names == ["vec 1", "vec 2"]
-    np.testing.assert_equal(data.dtrajs.arrays, ONE_RUN)
+    assert data._clustering.sample.names == ["vec 1", "vec 2"]
+    np.testing.assert_equal(data.dtrajs, ONE_RUN)
     Path("proj.xvg").write_text("&\n".join(sets) + "800 0.5\n")
     with pytest.raises(ValueError, match="different times"):
         read("proj.xvg --features columns")
@@ -43,7 +43,7 @@ def test_a_bias_is_no_feature_and_gets_a_warning():
     header = "#! FIELDS time x y metad.bias metad.rct\n"
     Path("COLVAR").write_text(text("{t} {x} {y} {y} {x}", header, header))
     data = read("COLVAR --states 8")
-    np.testing.assert_equal(data.dtrajs.arrays, LABELS)
+    np.testing.assert_equal(data.dtrajs, LABELS)
     assert len(data.warnings) == 1 and "biased system" in data.warnings[0]
 
 

@@ -69,7 +69,14 @@ def test_results_are_replaced_only_with_force(command):
     command.json(line, "2", "--force")
     assert mr.load("o/model.npz").lagtime == 2
     names = {path.name for path in Path("o").iterdir()}
-    assert names == {"dtrajs.npz", "figures", "model.npz", "notes.txt", "report.html", "states.csv"}
+    assert names == {
+        "msm-revfix-dataset.npz",
+        "figures",
+        "model.npz",
+        "notes.txt",
+        "report.html",
+        "states.csv",
+    }
 
 
 def test_wrong_kinetics_fail_the_verdict_until_cured(command, blocks):

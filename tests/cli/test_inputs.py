@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import tracemalloc
+import warnings
 from pathlib import Path
 
 import click
@@ -14,8 +15,8 @@ from scipy.signal import lfilter
 from scipy.spatial.transform import Rotation
 
 import msm_revfix as mr
-from msm_revfix.cli.input_options import input_options
-from msm_revfix.cli.inputs import check_input_options, read_data
+from msm_revfix.cli.inputs import input_options, read_dataset
+from msm_revfix.cli.options import as_flag
 from msm_revfix.io import tables
 from msm_revfix.trajectories.md.base import MDTransformer
 
@@ -34,8 +35,11 @@ def read(line, *more, lag=1, n_jobs=None):
     @click.command()
     @input_options
     def reader(**options):
-        check_input_options(options)
-        return read_data(options, lag, n_jobs, False)
+        with (
+            mr.argument_names(as_flag),
+            warnings.catch_warnings(action="ignore", category=mr.InputWarning),
+        ):
+            return read_dataset(options, lag, n_jobs, False)
 
     return reader([*shlex.split(line), *more], standalone_mode=False)
 
@@ -64,10 +68,10 @@ TEXTS = {
 def test_text_gives_the_librarys_labels(name):
     Path("cv").write_text(TEXTS[name])
     data = read("cv --states 8")
-    np.testing.assert_equal(data.dtrajs.arrays, LABELS)
-    assert data.files == ["cv", "cv"] and data.topology is None
+    np.testing.assert_equal(data.dtrajs, LABELS)
+    assert data.sources == ["cv", "cv"] and data._top is None
     assert "not whole numbers" in data.notes[0]
-    assert data.md.file_frame(1, 7) == 407
+    assert data._clustering.file_frame(1, 7) == 407
 
 
 @pytest.mark.parametrize(
@@ -81,7 +85,7 @@ def test_arrays_give_the_librarys_labels(files, monkeypatch):
     np.savez("both.npz", *RUNS)
     np.savez("named.npz", time=np.arange(300), x=RUNS[1][:, 0], y=RUNS[1][:, 1])
     Path("a.npy.gz").write_bytes(gzip.compress(Path("a.npy").read_bytes()))
-    np.testing.assert_equal(read(f"{files} --states 8").dtrajs.arrays, LABELS)
+    np.testing.assert_equal(read(f"{files} --states 8").dtrajs, LABELS)
 
 
 def test_tica_stride_and_the_sample():
@@ -90,8 +94,8 @@ def test_tica_stride_and_the_sample():
     data = read("runs.npy --states 5 --tica 1 --stride 3", lag=2)
     slow = mr.TICAFeatures(2, 1).fit_transform(runs[:, ::3])
     states = mr.KMeansStates(5, random_state=0).fit(slow)
-    np.testing.assert_equal(data.dtrajs.arrays, states.transform(slow))
-    sample, md = data.md.sample, data.md
+    np.testing.assert_equal(data.dtrajs, states.transform(slow))
+    sample, md = data._clustering.sample, data._clustering
     tica = mr.TICAFeatures(2, 1).fit(runs[:, ::3])
     np.testing.assert_equal(states.transform(tica.transform(sample.values)), sample.labels)
     np.testing.assert_equal(md.plane.points, sample.values)
@@ -105,19 +109,19 @@ def test_columns_go_by_name_in_every_file():
     np.savetxt("a", RUNS[0], header="x y")
     np.savetxt("b", RUNS[1][:, ::-1], header="y x")
     for choice in ("", "--columns x,y", "--columns 1-2"):
-        np.testing.assert_equal(read(f"a b --states 8 {choice}").dtrajs.arrays, LABELS)
+        np.testing.assert_equal(read(f"a b --states 8 {choice}").dtrajs, LABELS)
     one = read("a b --states 4 --columns y")
     expected = mr.KMeansStates(4, random_state=0).fit_transform([run[:, 1] for run in RUNS])
-    np.testing.assert_equal(one.dtrajs.arrays, expected)
-    assert one.md.plane is None
+    np.testing.assert_equal(one.dtrajs, expected)
+    assert one._clustering.plane is None
 
 
 def test_a_run_column_parts_states_and_features():
     rows = [f"{k % 2},{k // 2 % 3},{np.sin(k)}" for k in range(12)]
     Path("t").write_text("\n".join(["who,state,x", *rows]))
-    states = read("t --column state --run-column who").dtrajs.arrays
+    states = read("t --column state --run-column who").dtrajs
     np.testing.assert_equal(states, [[0, 1, 2, 0, 1, 2]] * 2)
-    found = read("t --run-column 1 --states 2 --stride 2").md
+    found = read("t --run-column 1 --states 2 --stride 2")._clustering
     assert found.sample.names == ["state", "x"]
     assert [found.file_frame(1, row) for row in range(3)] == [1, 5, 9]
 
@@ -126,14 +130,14 @@ def test_an_evenly_turning_angle_is_no_clock():
     time = np.arange(200)
     np.savetxt("t", np.c_[time, time * 0.31 % 6.2, np.cos(time)], header="time phi x")
     data = read("t --states 3")
-    assert data.md.sample.names == ["phi", "x"] and len(data.files) == 1
+    assert data._clustering.sample.names == ["phi", "x"] and len(data.sources) == 1
 
 
 def test_time_is_a_feature_only_on_request():
     Path("cv").write_text(TEXTS["plumed"])
-    assert read("cv --states 3").md.sample.names == ["x", "y"]
+    assert read("cv --states 3")._clustering.sample.names == ["x", "y"]
     asked = read("cv --states 3 --columns time,x")
-    assert asked.md.sample.names == ["time", "x"] and len(asked.files) == 2
+    assert asked._clustering.sample.names == ["time", "x"] and len(asked.sources) == 2
 
 
 @pytest.mark.parametrize(
@@ -149,7 +153,7 @@ def test_a_well_across_the_seam_is_one_state(turn, header, option):
     wells = np.arange(600) // 50 % 2
     angles = (wells / 2 + np.random.default_rng(0).normal(0, 0.03, 600) + 0.5) % 1 - 0.5
     np.savetxt("cv", angles * turn, header=header, comments="#")
-    labels = read(f"cv --states 2 {option}").dtrajs.arrays[0]
+    labels = read(f"cv --states 2 {option}").dtrajs[0]
     np.testing.assert_array_equal(labels != labels[0], wells)
 
 
@@ -160,14 +164,14 @@ def test_doubts_about_features_are_said():
     data = read("a b --states 3")
     assert "may need --periodic: phi." in " ".join(data.notes)
     assert "2 in a, but 10 in b" in data.warnings[0] and "wider than d," in data.warnings[1]
-    plane = read("a --states 3 --periodic phi").md.plane
+    plane = read("a --states 3 --periodic phi")._clustering.plane
     np.testing.assert_allclose(np.sort(plane.points[:, 0]), np.sort(angles), atol=1e-9)
 
 
 def test_whole_numbers_are_features_only_by_force():
     np.savetxt("n", np.c_[np.arange(90) / 2, np.arange(90) // 10 % 2 * 7])
-    assert read("n --column 2").md is None
-    labels = read("n --features columns --states 2").dtrajs.arrays[0]
+    assert read("n --column 2")._clustering is None
+    labels = read("n --features columns --states 2").dtrajs[0]
     np.testing.assert_array_equal(labels != labels[0], np.arange(90) // 10 % 2)
 
 
@@ -187,7 +191,7 @@ def test_a_large_npy_file_is_streamed(monkeypatch):
     data = read("big.npy --states 3")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert data.dtrajs.longest == 50_000 and peak < os.path.getsize("big.npy") / 3
+    assert max(map(len, data.dtrajs)) == 50_000 and peak < os.path.getsize("big.npy") / 3
 
 
 @pytest.mark.parametrize(
@@ -225,7 +229,7 @@ def test_the_cache_changes_only_how_often_md_files_are_read(md_files, top, monke
     for megabytes, n_reads in ((250, 3), (0, 6)):
         reads.clear()
         line = f"--features distances --tica 2 --states 9 --stride 2 --cache {megabytes} --top"
-        found[megabytes] = read(line, top, *md_files).md
+        found[megabytes] = read(line, top, *md_files)._clustering
         assert len(reads) == n_reads
     for name in ("dtrajs", "central_file", "central_frame"):
         np.testing.assert_equal(getattr(found[250], name), getattr(found[0], name))
@@ -243,7 +247,7 @@ def test_workers_and_the_cache_change_no_label(tmp_path, monkeypatch):
         (tmp_path / folder).mkdir()
         monkeypatch.chdir(tmp_path / folder)
         Path("cv").write_text(content)
-        found = [read(f"cv --states 8 --cache {size}", n_jobs=2).dtrajs.arrays for size in (0, 9)]
+        found = [read(f"cv --states 8 --cache {size}", n_jobs=2).dtrajs for size in (0, 9)]
     np.testing.assert_equal(found, [LABELS, LABELS])
 
 
@@ -251,7 +255,7 @@ def test_without_a_lag_tica_gets_one(md_files, top):
     data = read("--tica 2 --states 5 --top", top, md_files[0], lag=None)
     assert data.notes == ["TICA's lag is 10, as no lag is given. --tica-lag changes it."]
     expected = read("--tica 2 --states 5 --top", top, md_files[0], lag=10)
-    np.testing.assert_equal(data.dtrajs.arrays, expected.dtrajs.arrays)
+    np.testing.assert_equal(data.dtrajs, expected.dtrajs)
 
 
 @pytest.mark.parametrize(("time", "warns"), [("2ps", 0), ("2000 fs", 0), ("2 ns", 1), ("2 tau", 0)])
@@ -267,7 +271,7 @@ def test_contacts_with_another_group(md_files, top):
     line = "--features contacts --select 'resid 0' --other 'resid 2' --states 4 --top"
     features = mr.ContactFeatures(**groups, top=top).fit_transform(md_files[:1])
     expected = mr.KMeansStates(4, random_state=0).fit_transform(features)
-    np.testing.assert_equal(read(line, top, md_files[0]).dtrajs.arrays, expected)
+    np.testing.assert_equal(read(line, top, md_files[0]).dtrajs, expected)
 
 
 def test_rmsd_has_a_plane_of_superposed_structures(md_trajectories, top):
@@ -277,7 +281,7 @@ def test_rmsd_has_a_plane_of_superposed_structures(md_trajectories, top):
     spreads = []
     for run in (still, turned):
         run.save("a.dcd")
-        found = read("a.dcd --features rmsd --states 3 --top", top).md
+        found = read("a.dcd --features rmsd --states 3 --top", top)._clustering
         spreads.append(found.plane.points.std(axis=0))
     assert found.sample is None
     np.testing.assert_allclose(*spreads, rtol=1e-3)
@@ -285,7 +289,7 @@ def test_rmsd_has_a_plane_of_superposed_structures(md_trajectories, top):
 
 def test_a_state_file_may_end_like_an_md_file(command, md_trajectories):
     Path("states.trj").write_text("0\n1\n1\n0\n")
-    assert read("states.trj").dtrajs.arrays[0].tolist() == [0, 1, 1, 0]
+    assert read("states.trj").dtrajs[0].tolist() == [0, 1, 1, 0]
     md_trajectories[0][:3].save("run.crd")
     assert "--top" in command.error(f"{SCAN} run.crd")
 

@@ -118,14 +118,6 @@ def test_paths_serves_a_folder_of_the_last_release(command):
     assert found["mfpt_low"] < found["mfpt"] < found["mfpt_high"]
 
 
-def test_the_labels_of_a_folder_can_be_fitted_into_it_again(command):
-    command.json("fit states.npz --lag 1 --bootstrap 0 --out o")
-    before = Path("o/dtrajs.npz").read_bytes()
-    command.json("fit o/dtrajs.npz --lag 1 --stride 2 --bootstrap 0 --out o --force")
-    assert Path("o/dtrajs.npz").read_bytes() == before
-    assert "no error bars" in command.json("paths o")["notes"][-1]
-
-
 def test_a_bias_is_a_caution_that_names_its_column(command, dtrajs):
     rows = np.c_[np.arange(4000), dtrajs[0] + 0.25, dtrajs[0] / 7]
     np.savetxt("COLVAR", rows, header="#! FIELDS time x opes.bias", comments="")

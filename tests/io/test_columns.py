@@ -3,7 +3,7 @@ import gzip
 import numpy as np
 import pytest
 
-from msm_revfix.io.columns import read_state_series
+from msm_revfix.io.state_files import read_state_series
 
 XVG = b'# GROMACS\n@ title "states"\n 0.0 3\n 0.5 0\n 1.0 12\n'
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from msm_revfix.io import text_tables
-from msm_revfix.io.columns import read_state_series
+from msm_revfix.io.state_files import read_state_series
 
 RUNS = [[0, 1, 1, 0, 0, 1, 0, 1], [2, 3, 3, 2, 2, 2, 3], [1, 0, 0, 1, 1, 1, 0, 0]]
 JOINED = [[state for run in RUNS for state in run]]

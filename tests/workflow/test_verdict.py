@@ -6,21 +6,17 @@ import numpy as np
 import pytest
 
 import msm_revfix as mr
-from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.msm.estimator import settings_from
-from msm_revfix.presentation.units import FrameTime
 from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, SlowTimes, judge_lag
-from msm_revfix.workflow.measurements import Trap, analyse
+from msm_revfix.validation.measurements import Trap
 from msm_revfix.workflow.verdict import judge
 
 
 def study_of(dtrajs, lag, **params):
-    options = {"n_sets": None, "n_samples": 40, "seed": 0, "n_jobs": None, "progress": False}
-    return analyse(check_dtrajs(dtrajs), settings_from(lag, params), FrameTime(), **options)
+    return mr.run_study(dtrajs, lag, n_samples=40, **params)._measured
 
 
 def check(study, name, **changes):
-    return next(c for c in judge(replace(study, **changes))[1] if c.name == name)
+    return judge(replace(study, **changes))[name]
 
 
 def two_wells(n_frames, rate, rng):
@@ -30,7 +26,7 @@ def two_wells(n_frames, rate, rng):
 @pytest.fixture(scope="module")
 def good(dtrajs):
     study = study_of(dtrajs, 2)
-    assert judge(study)[0] == "pass"
+    assert judge(study).level == "pass"
     return study
 
 
@@ -135,9 +131,11 @@ def test_what_was_not_tested_does_not_pass(good):
 )
 def test_the_counted_passage_time(good, ratio, width, level):
     time = 1 / good.paths.rate / ratio
-    counted = replace(good.counted, time=time, low=time / width, high=time * width)
-    paths = replace(good.paths, rate_low=good.paths.rate, rate_high=good.paths.rate)
-    assert check(good, "Passage", counted=counted, paths=paths).level == level
+    counted = replace(good.paths.counted, time=time, low=time / width, high=time * width)
+    paths = replace(
+        good.paths, rate_low=good.paths.rate, rate_high=good.paths.rate, counted=counted
+    )
+    assert check(good, "Passage", paths=paths).level == level
 
 
 @pytest.mark.parametrize(("ratio", "level"), [(1.19, "pass"), (1.21, "caution")])
@@ -155,7 +153,7 @@ def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, level):
 
 def test_a_warning_about_the_data_is_a_caution(good):
     assert check(good, "Input", input_warnings=["Uneven."]).text == "Uneven."
-    assert judge(replace(good, input_warnings=["Uneven."]))[0] == "caution"
+    assert judge(replace(good, input_warnings=["Uneven."])).level == "caution"
 
 
 def test_with_too_few_events_the_advice_is_to_sample(good):
@@ -183,7 +181,7 @@ def test_rare_mislabelled_frames_fail_the_prediction_until_a_delay_cures_them():
     assert check(plain, "Prediction").level == "fail" and "delay='auto'" in check(plain, "Lag").text
     assert check(plain, "Passage").level == "caution"
     cured = study_of(seen, 1, delay="auto")
-    assert judge(cured)[0] == "pass" and cured.paths.mfpt_low < 2000 < cured.paths.mfpt_high
+    assert judge(cured).level == "pass" and cured.paths.mfpt_low < 2000 < cured.paths.mfpt_high
 
 
 def test_the_projected_test_has_the_closed_form_of_two_wells():

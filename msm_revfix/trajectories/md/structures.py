@@ -13,11 +13,12 @@ import numpy as np
 from msm_revfix.trajectories.md.files import read_frames, source_name
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
-from msm_revfix.trajectories.md.molecules import Molecules
+from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import element_of
-from msm_revfix.trajectories.md.topology import load_topology
+from msm_revfix.trajectories.md.topology import is_path, load_topology
 
+_ATOMS_AT_ONCE = 10_000_000
 _CHAIN_NAMES = ascii_letters.swapcase() + digits
 
 
@@ -30,23 +31,39 @@ def write_structures(
     align: bool = True,
     remarks: Sequence[str] | None = None,
 ) -> None:
-    """Write each (file, frame of the file) as one model of a PDB file, with a remark a line.
+    """Write each (file, frame of the file) as one model of a PDB file, with a remark a line."""
+    write_models(path, read_structures(frames, topology, solvent=solvent, align=align), remarks)
 
-    Molecules are whole and a complex is together. With `align`, the models are superposed on the
-    first. The file has no box, which would not turn with them.
+
+def read_structures(
+    frames: Sequence[tuple[Any, int]], topology: Any, *, solvent: bool = False, align: bool = False
+) -> Any:
+    """Each (file, frame of the file) as a frame of an mdtraj trajectory.
+
+    Molecules are whole and a complex is together. With `align`, the frames are superposed on the
+    first. They have no box, which would not turn with them.
     """
     from mdtraj import Trajectory
 
     if not len(frames):
         raise ValueError("Give at least one frame to write.")
-    topology = load_topology(topology)
-    found = _gather(frames, topology)
-    molecules = Molecules(topology, found)
-    atoms = np.flatnonzero(~molecules.solvent | solvent)
-    xyz = Placement(molecules, atoms, together=True)(found, FileLog("A frame to write"))[0]
-    models = Trajectory(xyz, _by_molecule(topology, molecules, atoms))
+    topology, parts, molecules = load_topology(topology), [], None
+    size = max(_ATOMS_AT_ONCE // topology.n_atoms, 1)
+    for start in range(0, len(frames), size):
+        found = _gather(frames[start : start + size], topology)
+        molecules = molecules or Molecules(topology, found[:REFERENCE_FRAMES])
+        atoms = np.flatnonzero(~molecules.solvent | solvent)
+        placement = Placement(molecules, atoms, together=True)
+        parts.append(placement(found, FileLog("A frame to write"))[0])
+    assert molecules is not None
+    models = Trajectory(np.concatenate(parts), _by_molecule(topology, molecules, atoms))
     if align:
         models.superpose(models[0], atom_indices=_core(topology, molecules, atoms))
+    return models
+
+
+def write_models(path: Any, models: Any, remarks: Sequence[str] | None = None) -> None:
+    """Write the frames of an mdtraj trajectory as the models of a PDB file."""
     models.save_pdb(str(path))
     lines = (line for remark in remarks or () for line in remark.splitlines())
     head = "".join(f"REMARK   1 {line}\n" for line in lines)
@@ -69,14 +86,18 @@ def _with_insertion_codes(text: str, topology: Any) -> str:
 
 
 def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
-    wanted = defaultdict(list)
-    for file, number in frames:
-        wanted[file].append(int(number))
+    # Trajectories in memory go by their identity, as hashing one reads all of it.
+    keys = [source if is_path(source) else id(source) for source, _ in frames]
+    sources, wanted = {}, defaultdict(list)
+    for key, (source, number) in zip(keys, frames, strict=True):
+        sources[key] = source
+        wanted[key].append(int(number))
     found = {
-        file: read_frames(file, topology, source_name(file, k), numbers)
-        for k, (file, numbers) in enumerate(wanted.items())
+        key: read_frames(source, topology, source_name(source, k), wanted[key])
+        for k, (key, source) in enumerate(sources.items())
     }
-    return Coordinates.joined([found[file][int(number)] for file, number in frames])
+    pairs = zip(keys, frames, strict=True)
+    return Coordinates.joined([found[key][int(number)] for key, (_, number) in pairs])
 
 
 def _core(topology: Any, molecules: Molecules, atoms: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
-"""From files of features to labels: one set of columns for all files, then the two passes."""
+"""From files or arrays of features to labels: one set of columns, then the two passes."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -9,8 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.cli.feature_columns import SharedColumns, listed, shared_columns
-from msm_revfix.io.feature_files import ColumnChoice, FeatureTable, read_feature_tables
+from msm_revfix.io.feature_files import (
+    ColumnChoice,
+    FeatureTable,
+    SharedColumns,
+    array_features,
+    read_feature_tables,
+    shared_columns,
+    table_warnings,
+)
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import InputError, InputWarning, option
 from msm_revfix.trajectories.md.log import FileLog, review
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 from msm_revfix.trajectories.states.plane import Plane, feature_plane
@@ -20,7 +28,7 @@ from msm_revfix.trajectories.streaming import (
     FeatureSample,
     Source,
     Trajectories,
-    waves,
+    file_groups,
 )
 
 _UNEVEN_SPREAD = 20
@@ -38,8 +46,8 @@ class _File:
 
 
 def discretize_features(
-    paths: Sequence[str], request: ColumnChoice, discretizer: Discretizer, forced: bool
-) -> tuple[Discretized, list[str], list[str], list[str]]:
+    paths: Sequence[Any], request: ColumnChoice, discretizer: Discretizer, forced: bool
+) -> tuple[Discretized, list[str], list[str], list[InputWarning]]:
     """The labels, the file of each trajectory, notes and warnings.
 
     `forced` says that the user called them features, whatever their values.
@@ -49,30 +57,33 @@ def discretize_features(
         _require_fractions(files)
     tables = [table for file in files for table in file.tables]
     columns = shared_columns(tables, by_position=bool(request.columns))
-    names, tica = columns.circles.names(columns.titles), discretizer.tica
+    names, tica = columns.encoder.names(columns.titles), discretizer.tica
     found = replace(discretizer, cache_bytes=0).label(_sources(files, request, columns), names)
 
     reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
-    notes = [f"{reason}Features: {listed(columns.titles)}.", *columns.notes]
+    notes = [f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes]
     notes += review(FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in files)[0]
-    warnings = _step_warnings(tables) + _bias_warnings(tables)
-    warnings += [] if tica else _spread_warnings(found.sample)
+    warnings = table_warnings(tables)
+    warnings += [] if tica else map(InputWarning, _spread_warnings(found.sample))
     frames = [rows for table in tables for rows in table.runs]
     origins = [table.path for table in tables for _ in table.runs]
     return found.in_files(frames, _plane(found.sample, columns, tica)), origins, notes, warnings
 
 
-def _scan_all(paths: Sequence[str], request: ColumnChoice, discretizer: Discretizer) -> list[_File]:
+def _scan_all(paths: Sequence[Any], request: ColumnChoice, discretizer: Discretizer) -> list[_File]:
     """Check every file, and hold the values of those that fit in the cache."""
     files, room = [], discretizer.cache_bytes
-    for wave, label in waves(paths, len(paths)):
+    for wave, label in file_groups(list(enumerate(paths)), len(paths)):
         for file in discretizer.run(partial(_scan, request, room // len(wave)), wave, label):
             files.append(file)
             room -= file.held
     return files
 
 
-def _scan(request: ColumnChoice, room: int, path: str) -> _File:
+def _scan(request: ColumnChoice, room: int, numbered: tuple[int, Any]) -> _File:
+    number, path = numbered
+    if not isinstance(path, str):
+        return _File(name := f"Trajectory {number}", [array_features(name, path, request)], [])
     file = _File(path, *read_feature_tables(path, request))
     if file.held <= room:
         return file
@@ -83,7 +94,7 @@ def _sources(files: list[_File], request: ColumnChoice, columns: SharedColumns) 
     sources, number, orders = [], 0, iter(columns.orders)
     for file in files:
         own = list(islice(orders, len(file.tables)))
-        sources.append(Source(number, partial(_read, file, request, own, columns.circles)))
+        sources.append(Source(number, partial(_read, file, request, own, columns.encoder)))
         number += sum(len(table.runs) for table in file.tables)
     return sources
 
@@ -92,53 +103,31 @@ def _read(
     file: _File,
     request: ColumnChoice,
     orders: list[list[int]],
-    circles: PeriodicEncoder,
+    encoder: PeriodicEncoder,
     log: FileLog,
 ) -> Trajectories:
     tables = file.tables if file.tables[0].values else read_feature_tables(file.path, request)[0]
     for table, first_seen, order in zip(tables, file.tables, orders, strict=True):
         # The rows of the first reading, as a running simulation may have added more.
         for rows in first_seen.runs:
-            yield map(circles.encode, table.chunks(rows, order))
+            yield map(encoder.encode, table.chunks(rows, order))
 
 
 def _require_fractions(files: list[_File]) -> None:
     for file in files:
         if all(table.whole for table in file.tables):
-            raise ValueError(
+            raise InputError(
                 f"{files[0].path} holds features, but {file.path} only whole numbers, as a state "
-                "file does. If it holds features too, pass --features columns."
+                f"file does. If it holds features too, pass {option('features', 'columns')}.",
+                file=file.path,
             )
 
 
 def _plane(sample: FeatureSample, columns: SharedColumns, tica: Any) -> Plane | None:
     if len(columns.titles) > 2:
         return feature_plane(sample.values, sample.labels, sample.names, tica)
-    points = columns.circles.decode(sample.values, columns.middles)
+    points = columns.encoder.decode(sample.values, columns.middles)
     return feature_plane(points, sample.labels, columns.titles)
-
-
-def _step_warnings(tables: list[FeatureTable]) -> list[str]:
-    steps = [(table.path, step) for table in tables for step in table.time_steps]
-    for path, step in steps:
-        if not math.isclose(step, steps[0][1], rel_tol=0.02):
-            where = "another part of it" if path == steps[0][0] else path
-            return [
-                f"The time between rows is {steps[0][1]:g} in {steps[0][0]}, but {step:g} in "
-                f"{where}. One lag then mixes different times. Thin the files to one spacing."
-            ]
-    return []
-
-
-def _bias_warnings(tables: list[FeatureTable]) -> list[str]:
-    if not (paths := list(dict.fromkeys(table.path for table in tables if table.biases))):
-        return []
-    columns = list(dict.fromkeys(name for table in tables for name in table.biases))
-    return [
-        f"{listed(paths, 3)}: the column {listed(columns, 3)} holds a bias. Nothing is reweighted, "
-        "so the populations and timescales are those of the biased system. For true kinetics, use "
-        "unbiased runs."
-    ]
 
 
 def _spread_warnings(sample: FeatureSample) -> list[str]:
@@ -149,5 +138,6 @@ def _spread_warnings(sample: FeatureSample) -> list[str]:
     return [
         f"{sample.names[widest]} spreads over {_UNEVEN_SPREAD} times wider than "
         f"{listed([sample.names[k] for k in np.flatnonzero(narrow)])}, which the clustering "
-        "hardly sees. Add --tica, which does not depend on units, or choose with --columns."
+        f"hardly sees. Add {option('tica')}, which does not depend on units, or choose with "
+        f"{option('columns')}."
     ]

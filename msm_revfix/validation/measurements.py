@@ -1,6 +1,6 @@
 """One model with all its checks. Every lag is counted and fitted once, for all of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,15 +8,15 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from msm_revfix.analysis.chain import Chain
+from msm_revfix.analysis.ends import GivenEnds
+from msm_revfix.analysis.partition import Partition
 from msm_revfix.analysis.paths import TransitionPaths, paths_between
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
-from msm_revfix.chains.dtrajs import Dtrajs
 from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import restrict
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
-from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.modes import relaxation_times
@@ -26,19 +26,16 @@ from msm_revfix.runtime.compiled import timed
 from msm_revfix.runtime.parallel import one_thread, run_tasks
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult, projected_test
 from msm_revfix.validation.comparison import Comparison, compare_model
-from msm_revfix.validation.counted_passages import CountedPassages, passages_in
-from msm_revfix.validation.lag_convergence import LagFinding
+from msm_revfix.validation.counted_passages import passages_in
+from msm_revfix.validation.lag_convergence import LagFinding, longest_lag, round_lags
 from msm_revfix.validation.lag_scan import ImpliedTimescales, timescales_of
 from msm_revfix.validation.measuring import Quantities, Scan, Scanned, Workers, measure
 from msm_revfix.validation.quantities import Timescales, Transition, of_sets
-from msm_revfix.validation.resampling import Estimate, Resampling
-from msm_revfix.workflow.lag_choice import longest_lag, round_lags
+from msm_revfix.validation.resampling import Estimate, Resampling, frames_behind
 
 _JUDGED_LAGS, _DRAWN_LAGS = (0.2, 0.5, 1, 2, 4), (10, 40)  # multiples of the model's
 _N_TIMESCALES = 3
 _WINDOW, _WINDOW_OF_RUN = 0.05, 1 / 3  # of the relaxation between two ends, and of the runs
-
-PathFinder = Callable[[Chain, MetastableSets, FrameTime], TransitionPaths]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,19 +47,20 @@ class Trap:
 
 
 @dataclass(frozen=True)
-class Study:
+class Measurements:
     """`sets` and `ck_test` are None if the model is too small or too odd for them; see `notes`.
 
     Attributes:
         method: of the error bars at the model's lag: "projected", "refit", or None for none.
         set_populations, passage_times: those of `sets`, with error bars if there are any.
-        paths: the headline transition, with error bars. Where it is None, `no_paths` says why.
-        counted: the same transition, counted in the runs.
+        paths: the headline transition, with error bars and counted passages. Where it
+            is None, `no_paths` says why.
         passage_by_lag: its mean first-passage time in the models of nearby lags.
         input_warnings: what was found wrong with the data.
     """
 
     model: ReversibleMSM
+    fit: Fit
     counts: Counts
     n_frames: int
     n_trajectories: int
@@ -77,7 +75,6 @@ class Study:
     passage_times: Estimate | None
     paths: TransitionPaths | None
     no_paths: list[str]
-    counted: CountedPassages | None
     passage_by_lag: dict[int, float]
     ck_test: ChapmanKolmogorovResult | None
     traps: list[Trap]
@@ -97,53 +94,45 @@ class Study:
         )
 
 
-def default_paths(chain: Chain, sets: MetastableSets, time: FrameTime) -> TransitionPaths:
-    return paths_between(chain, sets, None, None, time)
-
-
-def analyse(
-    dtrajs: Dtrajs,
+def measure_all(
+    frames: Frames,
     settings: Settings,
     time: FrameTime,
-    *,
     n_sets: int | None,
-    n_samples: int | None,
-    seed: int,
-    n_jobs: int | None,
-    progress: bool,
-    method: str = "auto",
-    find_paths: PathFinder = default_paths,
-    input_warnings: Sequence[str] = (),
-) -> Study:
+    ends: GivenEnds,
+    resampling: Resampling,
+    workers: Workers,
+    input_warnings: Sequence[str],
+) -> Measurements:
     """Fit and validate. The result is the same for any `n_jobs`, but for the run times."""
-    frames, resampling = frames_of(dtrajs, settings), Resampling.usual(n_samples, method, seed)
     with one_thread():
         counts = count_for(frames, settings)
         fit, seconds = timed(partial(fit_counts, counts, settings))
         model = assemble(fit, counts.full, counts.mode)
         sets, notes = _find_sets(model, n_sets, time)
-        paths, no_paths = _find_paths(find_paths, model, sets, time)
+        paths, no_paths = _headline_paths(ends, model, sets, time)
         testable = sets is not None and len(sets) > 1 and delay_ladder(fit) is not None
         test = projected_test(fit, len(sets or ()), resampling, time) if testable else None
         trial_delay = _trial_delay(fit)
 
     wanted = _plan(fit, frames, Timescales(_N_TIMESCALES, trial_delay=trial_delay), paths)
     wanted[settings.lagtime] |= of_sets(sets)
-    scan = Scan(
-        frames, replace(settings, check_kinetics=False), resampling, Workers(n_jobs, progress)
-    )
+    scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers)
     # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
-    found = scan.around(replace(fit, warnings=[]), wanted, "projected" * (method == "auto"))
+    found = scan.around(
+        replace(fit, warnings=[]), wanted, "projected" * (resampling.method == "auto")
+    )
     own = found.by_lag[settings.lagtime].measured
     # As a task, so that with workers Ctrl-C need not wait for deeptime's compiled loop.
     compare = partial(compare_model, model, _N_TIMESCALES, time)
-    (comparison,) = run_tasks(compare, [seconds], "MLE", n_jobs=n_jobs)
+    (comparison,) = run_tasks(compare, [seconds], "MLE", n_jobs=workers.n_jobs)
     passage = own.estimates.get("passage_times")
-    return Study(
+    return Measurements(
         model=model,
+        fit=fit,
         counts=counts,
         n_frames=len(frames),
-        n_trajectories=len(dtrajs.arrays),
+        n_trajectories=len(frames.run_cuts) - 1,
         time=time,
         n_samples=len(own.estimates["timescales"].samples),
         method=own.method,
@@ -153,9 +142,8 @@ def analyse(
         sets=sets,
         set_populations=own.estimates.get("set_populations"),
         passage_times=passage and passage.scaled(time.value),
-        paths=paths and Transition.with_intervals(paths, own.estimates["transition"], time.value),
+        paths=paths and _with_data(paths, own.estimates["transition"], frames, time),
         no_paths=no_paths,
-        counted=count_transition(frames, paths, time) if paths else None,
         passage_by_lag=_passage_by_lag(found, time),
         ck_test=test if test and len(test.lagtimes) > 1 else None,
         traps=find_traps(fit.sets),
@@ -164,25 +152,32 @@ def analyse(
     )
 
 
-def count_transition(frames: Frames, paths: TransitionPaths, time: FrameTime) -> CountedPassages:
-    """The passages between the ends of `paths` that last a twentieth of their relaxation time."""
-    relaxation = (1 - paths.flux / paths.rate) / paths.rate / time.value
-    window = min(_WINDOW * relaxation, _WINDOW_OF_RUN * frames.typical_length)
-    return passages_in(frames, paths.source, paths.target, max(int(window), 1), time)
-
-
-def paths_with_intervals(
-    paths: TransitionPaths, frames: Frames, settings: Settings, resampling: Resampling
+def find_paths(
+    ends: GivenEnds, chain: Chain, sets: Partition | None, time: FrameTime
 ) -> TransitionPaths:
-    """Error bars for the paths of a model that was fitted earlier, to these frames."""
-    if not resampling.n_samples:
-        return paths
+    if sets is None:
+        raise ValueError("The model has no metastable sets, so it has no pathways.")
+    source, target = (ends.end(role, chain, sets) for role in ("source", "target"))
+    return paths_between(chain, sets, source, target, time)
+
+
+def measured_paths(
+    paths: TransitionPaths, fit: Fit, resampling: Resampling, time: FrameTime
+) -> TransitionPaths:
+    """The paths with their error bars and their counted passages."""
     with one_thread():
-        fit = fit_counts(count_for(frames, settings), settings)
         measured = measure(fit, {"transition": Transition.between(paths)}, resampling)
     found = measured.finished(Workers()).estimates["transition"]
-    # An earlier release may have given a slightly different model, so keep the relative ends.
-    return Transition.with_intervals(paths, found, paths.mfpt / found.value[0])
+    return _with_data(paths, found, frames_behind(fit), time)
+
+
+def _with_data(
+    paths: TransitionPaths, found: Estimate, frames: Frames, time: FrameTime
+) -> TransitionPaths:
+    relaxation = (1 - paths.flux / paths.rate) / paths.rate / time.value
+    window = min(_WINDOW * relaxation, _WINDOW_OF_RUN * frames.typical_length)
+    counted = passages_in(frames, paths.source, paths.target, max(int(window), 1), time)
+    return replace(Transition.with_intervals(paths, found), counted=counted)
 
 
 def was_fitted_to(model: ReversibleMSM, frames: Frames) -> bool:
@@ -203,14 +198,12 @@ def _find_sets(
         return None, [f"PCCA+ found no metastable sets: {error}"]
 
 
-def _find_paths(
-    find: PathFinder, model: ReversibleMSM, sets: MetastableSets | None, time: FrameTime
+def _headline_paths(
+    ends: GivenEnds, model: ReversibleMSM, sets: MetastableSets | None, time: FrameTime
 ) -> tuple[TransitionPaths | None, list[str]]:
     """Ends that the model lacks cost only the pathways."""
-    if sets is None:
-        return None, ["The model has no metastable sets, so it has no pathways."]
     try:
-        return find(Chain(model), sets, time), []
+        return find_paths(ends, Chain(model), sets, time), []
     except ValueError as error:
         return None, [str(error)]
 

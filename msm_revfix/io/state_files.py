@@ -1,5 +1,6 @@
 """Series of numbers from a file: one column, one line, or the arrays of NumPy's formats."""
 
+import os
 from itertools import chain
 from typing import Any, TextIO
 
@@ -34,8 +35,20 @@ def read_state_series(
     return [labels.astype(np.int32) for labels in series], [f"{path}: {note}" for note in notes]
 
 
-def read_vector(path: str) -> np.ndarray:
-    """The one series of numbers in a file."""
+def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
+    """Read one column or one line of numbers, such as a stationary vector.
+
+    Args:
+        path: a text, `.npy` or `.npz` file.
+
+    Returns:
+        The numbers.
+
+    Example:
+        >>> np.savetxt("pi.txt", [0.25, 0.75])
+        >>> mr.read_vector("pi.txt").tolist()
+        [0.25, 0.75]
+    """
     with open_input(path) as (stream, kind):
         try:
             series = _series(stream, kind, None, False, NO_RUN_COLUMN)[0]

@@ -1,0 +1,144 @@
+"""Other pathways from the folder of an earlier study."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from msm_revfix.analysis.chain import Chain
+from msm_revfix.analysis.ends import GivenEnds
+from msm_revfix.analysis.partition import Partition
+from msm_revfix.analysis.paths import TransitionPaths
+from msm_revfix.chains.checks import MAX_LABEL
+from msm_revfix.io.model_file import load
+from msm_revfix.io.results_folder import (
+    DATASET,
+    OF_PATHS,
+    check_folder,
+    draft_in,
+    publish,
+    read_sets,
+)
+from msm_revfix.msm.estimation import count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of
+from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.msm.settings import Settings
+from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.messages import InputError
+from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.validation.measurements import find_paths, measured_paths, was_fitted_to
+from msm_revfix.validation.resampling import Resampling
+from msm_revfix.workflow.dataset import Dataset
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedResults(Tabulated):
+    """What `load_results` returns.
+
+    Attributes:
+        folder: where they lie.
+        model: the saved model.
+    """
+
+    folder: Path
+    model: ReversibleMSM
+    _sets: Partition | None
+    _time: FrameTime
+
+    def paths(
+        self,
+        source: Any = None,
+        target: Any = None,
+        *,
+        n_samples: int | str = "auto",
+        method: str = "auto",
+        random_state: Any = 0,
+    ) -> TransitionPaths:
+        """The pathways between two ends, in terms of the sets of the folder's report.
+
+        Args:
+            source: as in `Study.paths`. By default it is one end of the slowest process.
+            target: the same, by default the far end.
+            n_samples: resamples for the error bars, as in `run_study`.
+            method: of the error bars, as in `bootstrap`.
+            random_state: seeds the resamples.
+
+        Returns:
+            The result of `transition_paths`. It has error bars and counted passages if the folder
+            holds the model's trajectories, and a note if it does not.
+        """
+        resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
+        ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
+        found = find_paths(ends, Chain(self.model), self._sets, self._time)
+        automatic = {"delay": "auto"} if self.model.metadata.get("auto_delay") else {}
+        settings, dtrajs = Settings.check(self.model.settings | automatic), self._dtrajs()
+        if not dtrajs or not was_fitted_to(self.model, frames := frames_of(dtrajs, settings)):
+            note = f"There are no error bars, as {self.folder} lacks the model's trajectories."
+            return replace(found, notes=[*found.notes, note])
+        with one_thread():
+            fit = fit_counts(count_for(frames, settings), settings)
+        return measured_paths(found, fit, resampling, self._time)
+
+    def write_paths(
+        self, paths: TransitionPaths, folder: str | os.PathLike[str], *, overwrite: bool = False
+    ) -> list[str]:
+        """Write the picture of some pathways, its numbers, and the committor.
+
+        Args:
+            paths: a result of `paths`.
+            folder: it is made if need be.
+            overwrite: replace earlier pathways there.
+
+        Returns:
+            The files that were written.
+        """
+        from msm_revfix.report.charts import pathways_picture  # matplotlib's figures load slowly
+        from msm_revfix.report.figures import csv_bytes
+
+        earlier = check_folder(folder := Path(folder), overwrite, ours=OF_PATHS)
+        picture = pathways_picture(paths, self._sets.names if self._sets else [])
+        with draft_in(folder) as draft:
+            (draft / "pathways.svg").write_bytes(picture.svg())
+            (draft / "pathways.csv").write_bytes(csv_bytes(picture.numbers))
+            committor = {"label": paths.labels, "committor": paths.committor}
+            (draft / "committor.csv").write_bytes(csv_bytes(committor))
+            return publish(draft, folder, earlier)
+
+    def _dtrajs(self) -> Sequence[Any]:
+        if (self.folder / DATASET).is_file():
+            return Dataset._read(self.folder).dtrajs
+        labels = self.folder / "dtrajs.npz"
+        return Dataset.from_states(labels).dtrajs if labels.is_file() else []
+
+    def _table(self) -> Table:
+        rows = [("states", self.model.n_states), ("lag", self._time.show(self.model.lagtime))]
+        return Table(("results", str(self.folder)), [*rows, ("sets", len(self._sets or ()))])
+
+
+def load_results(folder: str | os.PathLike[str]) -> SavedResults:
+    """Open the model and the metastable sets of an earlier study, from this or an older release.
+
+    Args:
+        folder: one that `Study.write` or `msm-revfix fit` wrote.
+
+    Returns:
+        The model, with methods for other pathways.
+
+    Example:
+        >>> path = np.cumsum(np.random.default_rng(0).random(2000) < 0.05) % 2
+        >>> written = mr.run_study(path, 1, n_samples=0).write("saved")
+        >>> mr.load_results("saved").paths(source=1, target=0).description
+        'state 1 to state 0'
+    """
+    folder = Path(folder)
+    for name in ("model.npz", "states.csv"):
+        if not (folder / name).is_file():
+            message = f"{folder} has no {name}. Give the folder that a study was written to."
+            raise InputError(message, file=str(folder))
+    model = load(folder / "model.npz")
+    about = model.metadata
+    sets = read_sets(folder / "states.csv", Chain(model), about.get("n_sets", 0))
+    time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
+    return SavedResults(folder, model, sets, time)
