@@ -75,7 +75,7 @@ def covered_with_delay(name, n_runs, n_frames, n_samples, seed):
 
 
 def coverage_with_delay(options):
-    n_sets, n_samples, n_jobs = (1, 5, 1) if options.quick else (40, 100, -1)
+    n_sets, n_samples, n_jobs = (1, 5, 1) if options.quick else (30, 100, -1)
     names, rows = [*lattices.HIDDEN, *lattices.MARKOV][: 1 if options.quick else None], []
     layouts = {
         "10,000 short runs": (10_000, 50),

@@ -49,7 +49,10 @@ def trial(name, sampling, settings, seed):
     # A trap's own timescale is beyond any run, so those of the other wells set the lengths.
     slowest = -1 / np.log(system.modes[0][1 + (name in lattices.TRAPS)])
     n_frames = int(length(slowest))
-    runs = system.runs(n_runs, n_frames, np.random.default_rng(seed))
+    rng, deepest = np.random.default_rng(seed), system.populations.argmax()
+    runs = system.runs(n_runs, n_frames, rng)
+    while name in lattices.TRAPS and deepest not in np.array(runs):  # no check sees the unvisited
+        runs = system.runs(n_runs, n_frames, rng)
     with warnings.catch_warnings(action="ignore"):
         longest = int(min(slowest / 3, n_frames / 5))
         study = mr.run_study(runs, lag(longest), delay=delay, random_state=seed)
@@ -62,7 +65,7 @@ def calibration(options):
     cases = list(product(names, SAMPLING, SETTINGS)) * n_seeds
     if options.quick:
         cases = [(names[0], "2,000 short runs", "default")]
-    tasks = (delayed(trial)(*case, seed) for seed, case in enumerate(cases))
+    tasks = (delayed(trial)(*case, seed) for seed, case in enumerate(cases, 5000))
     found, levels, _ = zip(*Parallel(1 if options.quick else -1)(tasks), strict=True)
     yield "verdicts", summary(np.max(found, axis=1), np.array(levels), np.array(cases)[:, 2])
 

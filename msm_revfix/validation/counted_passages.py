@@ -15,6 +15,7 @@ from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.runtime.compiled import compiled
 
 _TAIL = 0.025
+_LONGER = 5  # times the window, at which recrossings that outlast it would show
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,10 +23,13 @@ class CountedPassages(Tabulated):
     """What `count_passages` returns.
 
     Attributes:
-        n_forward, n_backward: the passages from the source to the target, and back.
+        n_forward: the passages from the source to the target.
+        n_backward: those from the target to the source.
         time: the time spent having last been in the source, over `n_forward`; infinite for none.
-        low, high: its 95% interval, for so many independent events. `low` also allows for the
-            passages that were under way when a run began, which cannot be counted.
+        low: the lower end of its 95% interval, for so many independent events. It also allows for
+            the passages that were under way when a run began, which cannot be counted.
+        high: the upper end. It is at least the time that a window five times as long gives, in
+            case recrossings outlast the window.
         window: the frames that an arrival had to dominate.
         time_unit: of the times.
     """
@@ -90,10 +94,12 @@ def passages_in(
     found = _count(frames.states, frames.run_cuts, side, window)
     forward, backward, waited, n_waits, transit = found
     unseen = n_waits * max(2 * transit - 2 * window / 3, 0)
+    lasting, _, waited_longer, *_ = _count(frames.states, frames.run_cuts, side, _LONGER * window)
     with np.errstate(divide="ignore", invalid="ignore"):
         mean = np.float64(waited) / forward if forward else np.inf
         low = max(waited - unseen, 0) / gammaincinv(forward + 1, 1 - _TAIL)
         high = waited / gammaincinv(forward, _TAIL) if forward else np.inf
+    high = max(high, waited_longer / lasting) if lasting else high
     mean, low, high = (float(value * time.value) for value in (mean, low, high))
     return CountedPassages(forward, backward, mean, low, high, window, time.unit)
 

@@ -227,8 +227,9 @@ def _warn(n_broken: int, n_failed: int, n_samples: int, confidence: float) -> No
     causes = [f"{n_broken} lost more than {_LOST:.0%} of the population"] * (n_broken > tail)
     causes += [f"{n_failed} failed and are left out"] * (n_failed > tail)
     if causes:
-        warn_caller(
+        message = (
             f"Of {n_samples} resamples, {' and '.join(causes)}. Some states or transitions occur "
-            "in very few trajectories or blocks, so the intervals are rough. Sample them more.",
-            DroppedStatesWarning,
+            "in very few trajectories or blocks, so the intervals are rough. Sample them more."
         )
+        facts = {"n_incomplete": n_broken, "n_failed": n_failed}
+        warn_caller(DroppedStatesWarning(message, cause="resamples", **facts))

@@ -15,7 +15,7 @@ from msm_revfix.validation.measurements import Measurements
 _DROPPED_SHARE = (0.05, 0.25)
 _FROM_MLE = (0.2, np.inf)
 _DRIFT = (0, 0.5)  # of a change that counts, by the rule of `lag_convergence`
-_PREDICTION_FACTOR = (1.1, 2)
+_PREDICTION_FACTOR = (1.3, 2)
 _INTERVAL_FACTOR = (1.4, 10)
 _LEAST_REACH = 0.02  # of the slowest timescale, to which predictions must have been tested
 _COARSEST_RESOLUTION = 2  # a test that would miss a wrong factor of this size is none

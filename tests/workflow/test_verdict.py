@@ -99,8 +99,8 @@ def with_leaving(test, low, high):
 @pytest.mark.parametrize(
     ("low", "high", "level"),
     [
-        (1.09, 1.3, "pass"),
-        (1.11, 1.3, "caution"),
+        (1.29, 1.5, "pass"),
+        (1.31, 1.5, "caution"),
         (0.4, 0.51, "caution"),
         (0.4, 0.49, "fail"),
         (0.3, 1.19, "pass"),
