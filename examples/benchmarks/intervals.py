@@ -1,6 +1,5 @@
 """How often a 95% interval holds the truth, and what each kind of error bar costs."""
 
-import sys
 import warnings
 from functools import cache, partial
 
@@ -89,14 +88,13 @@ def coverage_with_delay(options):
             for seed in range(n_sets)
         )
         shares = np.reshape(Parallel(n_jobs)(tasks), (len(names), n_sets, 3)).mean(axis=1)
-        for name, row in zip(names, shares, strict=True):
-            print(f"{layout}, {name}: {row}", file=sys.stderr)
         hard = np.isin(names, BIASED)
-        for systems_, part in (("eight", ~hard), ("two with a slow hidden process", hard)):
-            rows += [
-                [layout, systems_, *(f"{s:.0%}" for s in shares[part].mean(axis=0))]
-                for _ in part[part][:1]
-            ]
+        groups = {"all ten": np.ones_like(hard), "the two with a slow hidden process": hard}
+        rows += [
+            [layout, group, *(f"{share:.0%}" for share in shares[part].mean(axis=0))]
+            for group, part in groups.items()
+            if part.any()
+        ]
     yield (
         "coverage-delay",
         table(["data", "systems", "slowest timescale", "passage time", "population"], rows),

@@ -194,7 +194,7 @@ def test_the_hmm_counts_the_pairs_that_step_over_a_gap(model, plain, dtrajs):
 
 
 def ring(n):
-    """A lazy walk on a ring with chords, whose modes are file_groups; the first, and its eigenvalue."""
+    """A lazy walk on a ring with chords, whose modes are waves; the first, and its eigenvalue."""
     i, steps = np.arange(n), (1, -1, 37, -37)
     counts = 20 * sparse.eye_array(n) + sum(
         sparse.csr_array((np.full(n, 5.0), (i, (i + step) % n))) for step in steps
