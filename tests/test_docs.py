@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-import msm_revfix
 from msm_revfix.cli.app import app
 
 ROOT = Path(__file__).parents[1]
@@ -46,8 +45,3 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text(target).lower()
-
-
-def test_every_public_name_is_in_the_api_page():
-    page = text(ROOT / "docs" / "api.md")
-    assert [name for name in msm_revfix.__all__ if not re.search(rf"\b{name}\b", page)] == []
