@@ -22,7 +22,7 @@ _FIGURES = (
 OF_FIT = re.compile(
     r"model\.npz|states\.csv|report\.html|dtrajs\.npz|structures\.csv|samples\.csv"
     r"|msm-revfix-dataset\.npz"
-    rf"|set-\d+(-samples)?\.pdb|figures/({_FIGURES})\.(svg|csv)"
+    rf"|set-\d+(-samples)?\.(pdb|cif)|figures/({_FIGURES})\.(svg|csv)"
 )
 OF_PATHS = re.compile(r"pathways\.(svg|csv)|committor\.csv")
 DATASET = "msm-revfix-dataset.npz"

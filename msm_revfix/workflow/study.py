@@ -1,10 +1,8 @@
 """A checked model with its mechanism: what `msm-revfix fit` makes, prints and writes."""
 
 import os
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +10,13 @@ import numpy as np
 
 from msm_revfix.analysis.ends import GivenEnds
 from msm_revfix.analysis.energies import FreeEnergies, free_energies, thermal_energy
-from msm_revfix.analysis.frames import sample_frames
 from msm_revfix.analysis.partition import MOST_SETS
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.chains.checks import one_of, whole_number
-from msm_revfix.io.dataset_file import write_arrays
 from msm_revfix.io.matrix_files import output_format
 from msm_revfix.io.model_file import save
-from msm_revfix.io.results_folder import DATASET, check_file, check_folder, draft_in, publish
+from msm_revfix.io.results_folder import check_file, check_folder, draft_in, publish
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
@@ -29,7 +25,6 @@ from msm_revfix.presentation.tables import as_json
 from msm_revfix.report.findings import Findings, Origin, Verdict
 from msm_revfix.report.summary import state_columns, summary_text, summary_values
 from msm_revfix.runtime.messages import InputWarning, OptionError, option, warn_caller
-from msm_revfix.trajectories.md.structures import write_models
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult
 from msm_revfix.validation.comparison import Comparison
 from msm_revfix.validation.lag_scan import ImpliedTimescales
@@ -38,12 +33,10 @@ from msm_revfix.validation.measuring import Workers
 from msm_revfix.validation.resampling import Resampling
 from msm_revfix.workflow.dataset import Dataset
 from msm_revfix.workflow.lag_choice import LagChoice, gap_warnings, shortest_converged_lag
+from msm_revfix.workflow.study_files import FrameFiles
 from msm_revfix.workflow.verdict import judge
 
 _MOST_ASKED_SETS = 10
-_TYPICAL = ("metastable_set", "structure", "label", "file", "frame")
-
-Record = dict[str, Any]
 
 
 class Study:
@@ -61,6 +54,9 @@ class Study:
     ) -> None:
         self.dataset, self.lag_choice = dataset, lag_choice
         self._findings, self._measured, self._plan = findings, findings.measured, plan
+        self._frames = FrameFiles(
+            dataset, self.model, self._measured.sets, plan.frames_per_set, plan.random_state
+        )
         self._written: list[str] = []
 
     @property
@@ -136,8 +132,8 @@ class Study:
             Plain values, with None for what is missing or infinite. `written` has the files of
             the last `write`.
         """
-        files = {"structures": self._typical, "samples": self._samples, "written": self._written}
-        return as_json(summary_values(self._findings) | files)
+        frames = {"structures": self._frames.typical, "samples": self._frames.samples}
+        return as_json(summary_values(self._findings) | frames | {"written": self._written})
 
     def write(
         self,
@@ -172,21 +168,14 @@ class Study:
         check_folder(folder, overwrite, inputs)
         given = {"title": title, "command": command, "options": options}
         origin = replace(self._findings.origin, **{k: v for k, v in given.items() if v})  # type: ignore[arg-type]
-        files = report_files(replace(self._findings, origin=origin), self._frame_notes())
+        files = report_files(replace(self._findings, origin=origin), self._frames.notes())
         files["states.csv"] = csv_bytes(state_columns(self._findings))
-        if self.dataset._clustering is not None:
-            files["structures.csv"] = csv_bytes(
-                {k: [r[k] for r in self._typical] for k in _TYPICAL}
-            )
-        if samples := self._samples:
-            files["samples.csv"] = csv_bytes({k: [r[k] for r in samples] for k in samples[0]})
         with draft_in(folder) as draft:
             (draft / "figures").mkdir()
             for name, content in files.items():
                 (draft / name).write_bytes(content)
             self._write_model(draft / "model.npz", origin.command)
-            self._write_labels(draft)
-            self._write_structures(draft, solvent)
+            self._frames.write(draft, solvent)
             self._written = publish(draft, folder, check_folder(folder, overwrite, inputs))
         return list(self._written)
 
@@ -198,53 +187,6 @@ class Study:
 
         return first_screen(self._findings)
 
-    @cached_property
-    def _typical(self) -> list[Record]:
-        """The frame at the centre of each set's typical state."""
-        data, found, sets = self.dataset, self.dataset._clustering, self._measured.sets
-        if found is None or sets is None:
-            return []
-        return [
-            {
-                "metastable_set": k,
-                "structure": f"set-{k}.pdb" if data._md else None,
-                "label": label,
-                "file": data.sources[found.central_file[label]],
-                "frame": int(found.central_frame[label]),
-            }
-            for k, label in enumerate(sets.typical_labels.tolist())
-            if label >= 0
-        ]
-
-    @cached_property
-    def _samples(self) -> list[Record]:
-        """The frames drawn from each set, counted before any stride."""
-        data, sets, plan = self.dataset, self._measured.sets, self._plan
-        if not plan.frames_per_set or sets is None:
-            return []
-        rng = np.random.default_rng(plan.random_state)
-        drawn = sample_frames(self.model, data.dtrajs, sets, plan.frames_per_set, random_state=rng)
-        return [
-            {
-                "metastable_set": k,
-                "structure": f"set-{k}-samples.pdb" if data._md else None,
-                "label": label,
-                "trajectory": number,
-                "file": data.sources[number] if data._clustering else None,
-                "frame": data._file_frame(number, row),
-            }
-            for k, (pairs, labels) in enumerate(zip(drawn.frames, drawn.labels, strict=True))
-            for (number, row), label in zip(pairs.tolist(), labels.tolist(), strict=True)
-        ]
-
-    def _frame_notes(self) -> list[str]:
-        notes = [
-            f"Set {r['metastable_set']}: {r['structure'] or 'its centre'} is frame {r['frame']} of "
-            f"{r['file']}."
-            for r in self._typical
-        ]
-        return notes + ["samples.csv lists the frames drawn from each set."] * bool(self._samples)
-
     def _write_model(self, path: Path, command: str) -> None:
         self.model.metadata |= {
             "command": command,
@@ -254,35 +196,6 @@ class Study:
             "auto_delay": self._plan.settings.auto_delay,
         }
         save(self.model, path)
-
-    def _write_labels(self, draft: Path) -> None:
-        data = self.dataset
-        data._write(draft / DATASET)
-        if data._clustering is not None:
-            stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
-            names = [f"{k}_{stem}" for k, stem in enumerate(stems)]
-            write_arrays(draft / "dtrajs.npz", dict(zip(names, data.dtrajs, strict=True)))
-
-    def _write_structures(self, draft: Path, solvent: bool) -> None:
-        """Each structure file that the records name, with a model for each of its records."""
-        data, found, records = self.dataset, self.dataset._clustering, self._typical + self._samples
-        if found is None:
-            return
-        for name in {record["structure"] for record in records} - {None}:
-            own = [record for record in records if record["structure"] == name]
-            if "trajectory" not in own[0] and data._centres is not None and not solvent:
-                models = data._centres[own[0]["label"]]
-            else:
-                frames = [
-                    (r.get("trajectory", found.central_file[r["label"]]), r["frame"]) for r in own
-                ]
-                models = data._structures(frames, solvent)
-            remarks = [
-                f"SET {r['metastable_set']}, FRAME {r['frame']} (FROM 0) "
-                f"OF {Path(r['file']).name!a}"
-                for r in own
-            ]
-            write_models(draft / name, models, remarks)
 
 
 class _Figures(Mapping[str, Any]):
