@@ -40,6 +40,15 @@ class Clock:
     gap: Jump | None
 
 
+@dataclass(frozen=True)
+class Segment:
+    """A file or mdtraj trajectory, of whose frames with positions only a stretch is to be used."""
+
+    source: Any
+    start: int = 0
+    stop: int | None = None
+
+
 @dataclass
 class FileLog:
     """Filled by one pass over a file, in whichever process makes it."""
@@ -53,6 +62,21 @@ class FileLog:
     warnings: dict[str, str] = field(default_factory=dict)
     shared_notes: list[str] = field(default_factory=list)  # about no file in particular
     shared_warnings: list[str] = field(default_factory=list)
+    start: int = 0  # the first frame that is used, and the one before which the use ends
+    stop: int | None = None
+
+    def open(self, source: Any) -> Any:
+        """The file or trajectory to read. The bounds of a `Segment` are kept for `used`."""
+        if not isinstance(source, Segment):
+            return source
+        self.start, self.stop = source.start, source.stop
+        return source.source
+
+    def used(self, n_before: int) -> slice:
+        """The frames to use of a chunk that follows `n_before` frames."""
+        first = self.start - n_before
+        stop = None if self.stop is None else max(self.stop - n_before, 0)
+        return slice(max(first, first % self.stride), stop, self.stride)
 
     def note(self, text: str, detail: str = "") -> None:
         self.notes.setdefault(text, detail)
@@ -62,7 +86,7 @@ class FileLog:
 
     def file_frames(self, indices: Any) -> np.ndarray:
         """The frame of the file, counted from 0, that each row of features came from."""
-        frames = np.asarray(indices, dtype=np.int64) * self.stride
+        frames = self.start + np.asarray(indices, dtype=np.int64) * self.stride
         return frames if self.kept is None else self.kept[frames]
 
     def finish(self, numbers: Any, times: np.ndarray | None, steps: np.ndarray | None) -> None:
