@@ -55,11 +55,13 @@ class DroppedStatesWarning(FactWarning):
     """Much of the data lies in states that the model does not have.
 
     Attributes:
-        cause: "disconnected" from a fit, or "test data" from `score`.
+        cause: "disconnected" from a fit, "test data" from `score`, or "resamples" from `bootstrap`.
         dropped_share: the share of the assigned frames outside the largest connected set.
         n_states: the number of states in that set.
         n_visited: the number of states that were visited.
         coverage: for "test data", the share of the test transitions within the model's states.
+        n_incomplete: for "resamples", how many of them lack some of the model's states.
+        n_failed: for "resamples", how many of them could not be fitted.
 
     Example:
         >>> (warning,) = mr.RiemannianReversibleMSM().fit_fetch([0, 1, 0, 2]).fit_warnings
@@ -67,7 +69,7 @@ class DroppedStatesWarning(FactWarning):
         (0.25, 2, 3)
     """
 
-    cause = dropped_share = n_states = n_visited = coverage = _ABSENT
+    cause = dropped_share = n_states = n_visited = coverage = n_incomplete = n_failed = _ABSENT
 
 
 CATEGORIES: dict[str, type[Warning]] = {

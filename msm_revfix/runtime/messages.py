@@ -97,13 +97,27 @@ class FactWarning(UserWarning):
         super().__init__(self.describe() if facts else message, *more)
 
     def describe(self, show_time: Callable[[float], str] = "{:.3g} frames".format) -> str:
-        """The message, with each time in frames written by `show_time`."""
+        """The message, with each time in frames written by `show_time`.
+
+        Args:
+            show_time: turns a number of frames into text.
+
+        Returns:
+            The message.
+        """
         if not self.facts:
             return self.template
         return _Times(show_time).format(self.template, **self.facts)
 
     def at_lag(self, lagtime: int) -> Self:
-        """The same warning, saying which lag of several it is about."""
+        """The same warning, saying which lag of several it is about.
+
+        Args:
+            lagtime: in frames.
+
+        Returns:
+            A new warning, with `lagtime` among its facts.
+        """
         template = self.template if self.facts else as_template(self.template)
         return type(self)("Lag {lagtime}: " + template, **self.facts | {"lagtime": lagtime})
 

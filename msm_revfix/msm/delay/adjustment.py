@@ -38,7 +38,7 @@ _CHEAP = 5000  # states
 _USUAL = 4  # modes that `timescales(3)` reads from the result
 _TOLERANCE, _ACCEPTED = 1e-7, 1e-3  # of a gap, relative: to stop at, and to take after a stall
 _ROUNDING = 1e-15  # of a gap, absolute
-_START, _ROUGH = 1e-8, 1e-2  # the accuracy of the gaps: at the start, and far from the targets
+FAR_ACCURACY, _NEAR_ACCURACY = 1e-2, 1e-8  # of the gaps, far from the targets and at a near start
 _NEAR, _DRIFT = 0.02, 2  # within this miss, fluxes changed by this factor need new guards
 _LONGEST = 1.0  # change of a gap's logarithm in one step
 _CLOSE = 0.15  # in the logarithm, for gaps whose eigenvectors must be kept from mixing
@@ -199,8 +199,11 @@ def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
     """Move the slowest processes of `chain`, one for each target, as far towards it as possible."""
     widest = 1 + len(targets) + _WATCHED
     k = widest if len(chain.pi) <= _CHEAP else 1 + len(targets) + SPARE
-    slow = chain.slow(k, _START)
-    best = _follow(chain, slow, slow[1][:, 1 : len(targets) + 1], targets)
+    for accuracy in (FAR_ACCURACY, _NEAR_ACCURACY):
+        slow = chain.slow(k, accuracy)
+        best = _follow(chain, slow, slow[1][:, 1 : len(targets) + 1], targets)
+        if best.miss**3 > FAR_ACCURACY:
+            break
     fluxes = guarded = Fluxes.of(chain.matrix, chain.pi)
     series = Series()
     tolerances, reach, misses = np.maximum(_TOLERANCE, _ROUNDING / targets), _LONGEST, [best.miss]
@@ -236,7 +239,7 @@ def _solve(chain: Modes, k: int, series: Series, last: Adjusted, targets: np.nda
 
     A chain that may be the result gets the accuracy and the modes that its users will ask for.
     """
-    for accuracy in (min(max(last.miss**3, VALUE_ACCURACY), _ROUGH), VALUE_ACCURACY):
+    for accuracy in (min(max(last.miss**3, VALUE_ACCURACY), FAR_ACCURACY), VALUE_ACCURACY):
         slow = chain.slow(max(k, _USUAL), accuracy, series)
         state = _follow(chain, slow, last.modes[:, : len(targets)], targets)
         if state.miss > _TOLERANCE:

@@ -7,7 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import block_diag, csr_array, diags_array
 
 from msm_revfix.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
-from msm_revfix.msm.delay.adjustment import SPARE, Adjusted, adjust
+from msm_revfix.msm.delay.adjustment import FAR_ACCURACY, SPARE, Adjusted, adjust
 from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
@@ -170,7 +170,7 @@ def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
     if tilted is plain or n == 1:
         return np.arange(n)
     old = plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[1][:, 1 : 1 + n]
-    new = tilted.slow(1 + n + SPARE, _ACCURACY)[1][:, 1 : 1 + n]
+    new = tilted.slow(1 + n + SPARE, FAR_ACCURACY)[1][:, 1 : 1 + n]
     overlap = (new.T * np.sqrt(plain.pi * tilted.pi)) @ old
     return linear_sum_assignment(overlap**2, maximize=True)[1]
 
@@ -187,7 +187,7 @@ def _adjust_most(
     for last in np.flatnonzero(usable | is_slow)[::-1]:
         if not usable[: last + 1].any():
             break
-        start = 1 - chain.slow(1 + len(targets) + SPARE, _ACCURACY)[0][1:]
+        start = 1 - chain.slow(1 + len(targets) + SPARE, FAR_ACCURACY)[0][1:]
         attempt = adjust(chain, targets[: last + 1])
         if attempt.has_converged and not _traps_a_state(attempt, start):
             return attempt
