@@ -1,6 +1,5 @@
-"""The whole of `msm-revfix fit`, from start to exit, beside the first release."""
+"""The whole of `msm-revfix fit`, from start to exit."""
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -8,9 +7,8 @@ from pathlib import Path
 from time import perf_counter
 
 import numpy as np
-import released
 import systems
-from measure import beside, duration, table
+from measure import duration, table
 from sklearn.cluster import MiniBatchKMeans
 
 import msm_revfix as mr
@@ -32,43 +30,42 @@ def protein_like(n_states=500, n_runs=30, n_frames=50_000):
     return [kmeans.predict(run) for run in runs]
 
 
-def seconds(arguments, folder, environment):
+def seconds(arguments, folder):
     command = [sys.executable, "-m", "msm_revfix", "fit", *map(str, arguments), "--force"]
     start = perf_counter()
-    subprocess.run(
-        [*command, "--out", "out"], cwd=folder, env=environment, capture_output=True, check=True
-    )
+    subprocess.run([*command, "--out", "out"], cwd=folder, capture_output=True, check=True)
     return perf_counter() - start
 
 
 def cases(options, folder):
-    def states(name, runs, lag):
+    def states(name, runs):
         np.savez(Path(folder, name), *runs)
-        return [f"{name}.npz", "--lag", lag]
+        return [f"{name}.npz"]
 
-    tiny = states("tiny", [systems.random_walk((5, 5), 20_000)], 5)
     if options.quick:
-        return tiny, {"25 states": tiny}
+        return {"25 states": states("tiny", [systems.random_walk((5, 5), 20_000)])}
     data = (options.alanine or Path(__file__).parents[1] / "data").absolute()
     files = sorted([*data.glob("*.dcd"), *data.glob("*.xtc")])
     walk = systems.random_walk((50, 50), 2_000_000)
-    return tiny, {
-        "2-D walk, 2,500 states, 2e6 frames": states("walk", [walk], 10),
-        "four wells, 500 states, 1.5e6 frames": states("wells", protein_like(), 10),
-        "alanine from DCD files, 100 states": [*files, "--top", *data.glob("*.pdb"), "--lag", 5],
+    return {
+        "alanine from DCD files, 100 states": [*files, "--top", *data.glob("*.pdb")],
+        "four wells, 500 states, 1.5e6 frames": states("wells", protein_like()),
+        "2-D walk, 2,500 states, 2e6 frames": states("walk", [walk]),
     }
 
 
 def whole_command(options):
+    choices = {"the defaults": [], "`--lag 10`, so no delay": ["--lag", 10]}
+    if options.quick:
+        choices.popitem()
+    repeats = range(1 if options.quick else 3)  # the median leaves out a run that has to compile
     with tempfile.TemporaryDirectory() as folder:
-        warm_up, runs = cases(options, folder)
-        rows = []
-        for name, arguments in runs.items():
-            # The quick run has no peer, as that would first have to compile its loops.
-            before = np.nan
-            if not options.quick:
-                seconds(warm_up, folder, released.environment())
-                before = seconds(arguments, folder, released.environment())
-            now = [seconds(arguments, folder, os.environ) for _ in range(1 if options.quick else 3)]
-            rows.append([name, duration(before), beside(float(np.median(now)), before)])
-    yield "command", table(["data", f"commit {released.COMMIT}", "now"], rows)
+        rows = [
+            [name]
+            + [
+                duration(np.median([seconds(files + flags, folder) for _ in repeats]))
+                for flags in choices.values()
+            ]
+            for name, files in cases(options, folder).items()
+        ]
+    yield "command", table(["data", *choices], rows)

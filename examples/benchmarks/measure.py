@@ -8,7 +8,7 @@ from time import perf_counter
 
 import numpy as np
 
-ISOLATE = True  # a quick run only tries the scripts, so it starts no processes and needs no release
+ISOLATE = True  # a quick run only tries the scripts, so it starts no processes
 
 
 def timed(call, repeats=15, budget=3.0):

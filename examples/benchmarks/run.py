@@ -19,7 +19,6 @@ import kinetics
 import likelihood
 import measure
 import memory
-import reading
 import scale
 import speed
 import verdicts
@@ -50,7 +49,6 @@ BENCHMARKS = {
     "plain": speed.against_plain,
     "counting": speed.counting,
     "classes": speed.many_classes,
-    "reading": reading.before_the_fit,
     "start": speed.cold_start,
     "stream": memory.long_simulation,
 }

@@ -1,19 +1,17 @@
-"""A 3-D walk of up to a million states, each size and version in a process of its own."""
+"""A 3-D walk of up to a million states, each size in a process of its own."""
 
 import tempfile
 from time import perf_counter
 
 import numpy as np
 import systems
-from measure import beside, duration, in_new_process, peak_megabytes, table
-from released import in_release
+from measure import duration, in_new_process, peak_megabytes, table
 from scipy import sparse
 
 import msm_revfix as mr
 
 SHAPES = [(25, 20, 20), (50, 50, 40), (100, 100, 100)]
-LARGEST_RELEASED = 100_000
-LARGEST_RELEASED_PASSAGE = 10_000  # deeptime's own needs more than linear memory
+LARGEST_REPEATED = 100_000
 
 
 def walk_counts(shape):
@@ -30,40 +28,32 @@ def _save(shape, path):
     return counts.shape[0], counts.nnz
 
 
-def _run(counts, passage):
+def _run(counts):
     """Seconds for the fit, for that with three timescales, and for a passage over the barrier."""
     start = perf_counter()
     model = mr.RiemannianReversibleMSM().fit_from_counts(counts).fetch_model()
     fitted = perf_counter()
-    timescales = model.timescales(3)
+    model.timescales(3)
     analysed = perf_counter()
-    if passage:
-        first, second = np.array_split(model.stationary_distribution, 2)
-        model.mfpt([first.argmax()], [len(first) + second.argmax()])
-    return (fitted - start, analysed - start, perf_counter() - analysed), timescales
+    first, second = np.array_split(model.stationary_distribution, 2)
+    model.mfpt([first.argmax()], [len(first) + second.argmax()])
+    return fitted - start, analysed - start, perf_counter() - analysed
 
 
-def measure_file(path, passage, warm_up):
-    """The median times of `_run`, the peak memory, and the timescales."""
-    _run(walk_counts(warm_up), passage)  # loads the compiled loops
+def _measure_file(path, warm_up):
+    """The median times of `_run`, and the peak memory."""
+    _run(walk_counts(warm_up))  # loads the compiled loops
     counts = sparse.load_npz(path)
-    runs = [_run(counts, passage) for _ in range(1 if counts.shape[0] > LARGEST_RELEASED else 3)]
-    return *np.median([times for times, _ in runs], axis=0), peak_megabytes(), runs[0][1]
+    runs = [_run(counts) for _ in range(1 if counts.shape[0] > LARGEST_REPEATED else 3)]
+    return *np.median(runs, axis=0), peak_megabytes()
 
 
 def _row(shape, warm_up, path):
     """The cells of one size, and the seconds of its fit with timescales."""
     n, nonzeros = in_new_process(_save, shape, path)
-    fit, both, passage, memory, timescales = in_new_process(measure_file, path, True, warm_up)
-    cells = [duration(both), duration(passage), f"{memory:.0f} MB"]
-    if n <= LARGEST_RELEASED:
-        compare = n <= LARGEST_RELEASED_PASSAGE
-        _, old_both, old_passage, old_memory, old = in_release(measure_file, path, compare, warm_up)
-        np.testing.assert_allclose(timescales, old, rtol=0.02)  # the default weights may differ
-        cells[0] = beside(both, old_both)
-        cells[1] = beside(passage, old_passage) if compare else cells[1]
-        cells[2] += f" (against {old_memory:.0f})"
-    return [f"{n:,}", f"{nonzeros:,}", duration(fit), *cells], both
+    fit, both, passage, memory = in_new_process(_measure_file, path, warm_up)
+    times = map(duration, (fit, both, passage))
+    return [f"{n:,}", f"{nonzeros:,}", *times, f"{memory:.0f} MB"], both
 
 
 def scale(options):
