@@ -198,13 +198,15 @@ end_options = together(
     click.option(
         "--source",
         metavar="WHERE",
-        help="Where pathways start: state labels such as 3,7-9, a metastable set such as set:0, or "
-        "its core such as core:0. By default one end of the slowest process.",
+        help="Where pathways start: state labels such as 3,7-9, a metastable set such as set:0, "
+        "its core such as core:0, or a condition such as 'phi > 0'. By default one end of the "
+        "slowest process, or with --ligand the unbound state.",
     ),
     click.option(
         "--target",
         metavar="WHERE",
-        help="Where they end, in the same form. By default the far end of the slowest process.",
+        help="Where they end, in the same form. By default the far end, or with --ligand the most "
+        "populated bound set.",
     ),
 )
 worker_options = together(

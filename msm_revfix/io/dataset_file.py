@@ -15,8 +15,6 @@ from msm_revfix.trajectories.states.plane import Plane
 from msm_revfix.trajectories.streaming import Discretized, FeatureSample
 
 FORMAT, VERSION = "msm-revfix-dataset", 1
-_SAMPLED_VALUES = 2_000_000  # of the features that are kept to tell the sets apart
-_FEWEST_A_STATE = 5
 
 Arrays = dict[str, np.ndarray]
 
@@ -75,19 +73,9 @@ def _clustering_arrays(found: Discretized) -> Arrays:
     if found.plane is not None:
         arrays |= {"plane_points": found.plane.points, "plane_labels": found.plane.labels}
     if (sample := found.sample) is not None:
-        room = _SAMPLED_VALUES // sample.values.shape[1]
-        kept = _first_of_each(sample.labels, room)
-        arrays |= {"sample_values": sample.values[kept], "sample_labels": sample.labels[kept]}
+        kept = sample.thinned()
+        arrays |= {"sample_values": kept.values, "sample_labels": kept.labels}
     return arrays
-
-
-def _first_of_each(labels: np.ndarray, room: int) -> np.ndarray:
-    """A mask of about `room` frames. Each state gets its share, so that rare sets keep some."""
-    order = np.argsort(labels, kind="stable")
-    ranks = np.empty(len(labels), dtype=int)
-    ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])
-    most = np.sort(ranks)[room] if room < len(labels) else len(labels)
-    return ranks < max(most, _FEWEST_A_STATE)
 
 
 def _clustering(arrays: Arrays, about: dict[str, Any], dtrajs: list[np.ndarray]) -> Discretized:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.kmeans import new_sample
 from msm_revfix.trajectories.states.plane import Plane
 from msm_revfix.trajectories.states.sample import FrameSample
@@ -26,15 +27,6 @@ Trajectories = Iterable[Iterable[np.ndarray]]  # each in chunks of (frames, feat
 CACHE_MEGABYTES = 250
 _MOMENT_BYTES = 10**9  # of the files in one wave
 _USUAL_TICA_LAG = 10
-
-
-@dataclass(frozen=True)
-class FeatureSample:
-    """A uniform sample of frames: their features before TICA, and their labels."""
-
-    values: np.ndarray
-    labels: np.ndarray
-    names: list[str]  # one a feature
 
 
 @dataclass(frozen=True)

@@ -28,12 +28,14 @@ from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, option
 from msm_revfix.runtime.parallel import one_thread, run_tasks
 from msm_revfix.trajectories.from_md import discretize_md
+from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.md.contacts import ContactFeatures
 from msm_revfix.trajectories.md.features import DihedralFeatures, DistanceFeatures
 from msm_revfix.trajectories.md.files import READERS, source_list, source_name
 from msm_revfix.trajectories.md.log import notes_and_warnings
 from msm_revfix.trajectories.md.structures import read_structures
 from msm_revfix.trajectories.md.topology import is_path, load_topology
+from msm_revfix.trajectories.states.feature_sample import FeatureValues
 from msm_revfix.trajectories.states.kmeans import KMeansStates
 from msm_revfix.trajectories.states.rmsd import RMSDStates
 from msm_revfix.trajectories.states.tica import TICAFeatures
@@ -81,6 +83,7 @@ class Dataset(Tabulated):
     _md: list[Any] = field(default_factory=list)  # whole paths or trajectories, one a trajectory
     _top: Any = None
     _centres: Any = None  # an mdtraj trajectory with a frame for each state
+    _ligand: LigandStates | None = None
 
     @property
     def frame_time(self) -> float:
@@ -422,9 +425,25 @@ class Dataset(Tabulated):
         """The frame of its file, counted from 0, that a row of trajectory `number` stands for."""
         return self._clustering.file_frame(number, row) if self._clustering else row * self._stride
 
-    def _structures(self, frames: list[tuple[int, int]], solvent: bool) -> Any:
-        """These (trajectory, frame of its file) pairs, read from the files, and superposed."""
-        sources = [(self._md[number], frame) for number, frame in frames]
+    def _place(self, number: int, row: int) -> tuple[str | None, int]:
+        """The file, and the frame of it, that a row of trajectory `number` stands for."""
+        return self.sources[number] if self._clustering else None, self._file_frame(number, row)
+
+    def _central_place(self, label: int) -> tuple[str | None, int]:
+        """The file and the frame at the centre of a state."""
+        assert (found := self._clustering) is not None
+        return self.sources[found.central_file[label]], int(found.central_frame[label])
+
+    def _feature(self, name: str) -> FeatureValues:
+        """A feature by its name, in a sample of the frames of every state."""
+        if self._clustering is None or self._clustering.sample is None:
+            raise InputError("These states were not made from features.", value=name)
+        return self._clustering.sample.feature(name)
+
+    def _structures(self, frames: list[tuple[Any, int]], solvent: bool) -> Any:
+        """These (file, frame of it) pairs, read from the files, and superposed."""
+        md = dict(zip(self.sources, self._md, strict=True)) | dict(enumerate(self._md))
+        sources = [(md[name], frame) for name, frame in frames]
         for source in (self._top, *(source for source, _ in sources)):
             if source is None or (is_path(source) and not os.path.exists(source)):
                 raise InputError(
