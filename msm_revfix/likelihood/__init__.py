@@ -1,1 +1,1 @@
-"""The reversible maximum-likelihood estimate, by Newton's method."""
+"""Maximum likelihood by Newton's method: the reversible MLE, MBAR and TRAM."""
