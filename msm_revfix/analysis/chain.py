@@ -91,7 +91,7 @@ class Chain:
         return self.model.lagtime * self._solve(free, np.ones((len(free), 1)))[:, 0]
 
     def committors(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Two rows: the chances to have come from `source`, and to go on to `target`."""
+        """Two rows: the probabilities to have come from `source`, and to go on to `target`."""
         if self.model.reversible:
             return passage.committors(self.matrix, self.pi, [source, target]).T.copy()
         both = (self.model.committor_backward, self.model.committor_forward)
@@ -100,7 +100,7 @@ class Chain:
     def set_fluxes(
         self, assignment: np.ndarray, n_sets: int, leaving: np.ndarray, arriving: np.ndarray
     ) -> np.ndarray:
-        """The chance per lag to leave set `i` and next enter set `j`, through any rows of no set.
+        """The probability per lag to leave set `i` and next enter set `j`, through rows of no set.
 
         Each passage is weighted by `leaving` at its first row and by `arriving` at its last.
         """

@@ -17,7 +17,15 @@ _SHOWN = 50
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FreeEnergies(Tabulated):
-    """`values`, in `unit` and zero at the most populated state, for each of `labels`."""
+    """What `free_energies` returns.
+
+    Attributes:
+        labels: the label of each state.
+        populations: the equilibrium probability of each.
+        values: the free energy of each, in `unit`. It is zero at the most populated state.
+        unit: "kT", "kJ/mol" or "kcal/mol".
+        kt: the thermal energy in that unit.
+    """
 
     labels: np.ndarray
     populations: np.ndarray
@@ -33,7 +41,14 @@ class FreeEnergies(Tabulated):
         return Table(header, rows, [cut] * (len(self.labels) > _SHOWN))
 
     def plot(self, ax: Any = None) -> Any:
-        """Free energy against the label. Returns the axes."""
+        """Draw the free energy against the label.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax = axes_or_new(ax)
         ax.plot(self.labels, self.values, "o", ms=4)
         ax.set(xlabel="state label", ylabel=f"free energy ({self.unit})")
@@ -44,12 +59,21 @@ class FreeEnergies(Tabulated):
 def free_energies(
     model: Any, *, temperature: float | None = None, unit: str = "kJ/mol"
 ) -> FreeEnergies:
-    """`-kT log(pi)` of each state of the selected set.
+    """The free energy, `-kT log(pi)`, of each state of the model's selected connected set.
 
     Args:
         model: a model of ours or of deeptime, or a fitted estimator.
         temperature: in kelvin. Without it the result is in kT.
         unit: "kJ/mol" or "kcal/mol", used with a temperature.
+
+    Returns:
+        The free energies, relative to the most populated state.
+
+    Example:
+        >>> from deeptime.markov.msm import MarkovStateModel
+        >>> model = MarkovStateModel([[0.9, 0.1, 0], [0.2, 0.6, 0.2], [0, 0.1, 0.9]])
+        >>> mr.free_energies(model, temperature=300).values.round(2).tolist()
+        [0.0, 1.73, 0.0]
     """
     kt, unit = thermal_energy(temperature, unit)
     chain = Chain(model)

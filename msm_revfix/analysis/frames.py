@@ -23,9 +23,11 @@ class SampledFrames(Tabulated):
     """What `sample_frames` returns. `result[k]` or `result[name]` gives the pairs of a set.
 
     Attributes:
-        names: of each set.
+        names: the name of each set.
         frames: for each set, an array of (trajectory, frame) rows, both counted from 0.
-        labels, times: for each set, each frame's state label and its time in `time_unit`.
+        labels: for each set, the state label of each frame.
+        times: for each set, the time of each frame within its trajectory.
+        time_unit: the unit of those times.
         notes: on sets that have no frames.
     """
 
@@ -57,7 +59,14 @@ class SampledFrames(Tabulated):
         return Table(header, rows, cut + self.notes)
 
     def plot(self, ax: Any = None) -> Any:
-        """Where in the trajectories the frames lie. Returns the axes."""
+        """Draw where in the trajectories the frames lie.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax = axes_or_new(ax)
         for k, name in enumerate(self.names):
             style = {"color": set_colour(k), "label": literal(name), "ms": 4}
@@ -71,7 +80,7 @@ class SampledFrames(Tabulated):
 def sample_frames(
     model: Any, dtrajs: Any, sets: Any, n: int, *, frame_time: Any = None, random_state: Any = None
 ) -> SampledFrames:
-    """`n` (trajectory, frame) pairs of each set, drawn independently by equilibrium weight.
+    """Draw `n` frames of each set, independently and by their equilibrium weight.
 
     A state is drawn by its population in the model, however often it was visited, and then one
     of its frames. So a frame can come up twice.
@@ -84,6 +93,16 @@ def sample_frames(
         n: the frames to draw from each set.
         frame_time: the time between frames, such as "2 ps", for the table and the plot.
         random_state: a seed or a NumPy generator.
+
+    Returns:
+        The frames of each set.
+
+    Example:
+        >>> path = np.array([0, 0, 1, 1, 2, 2, 1, 0])
+        >>> model = mr.RiemannianReversibleMSM().fit_fetch(path)
+        >>> drawn = mr.sample_frames(model, path, {"left": [0], "right": [2]}, 3, random_state=0)
+        >>> path[drawn["right"][:, 1]].tolist()
+        [2, 2, 2]
     """
     time, chain, n = FrameTime.parse(frame_time), Chain(model), whole_number(n, "n")
     partition, arrays = as_given(chain, sets), check_dtrajs(dtrajs).arrays

@@ -135,5 +135,5 @@ def core(chain: Chain, partition: Partition, number: int) -> np.ndarray:
     right = chain.slow_modes(max(len(partition), 2))[1][:, 1:]
     depth = right @ (pi[inside] @ right[inside])
     within, without = (np.average(depth[part], weights=pi[part]) for part in (inside, ~inside))
-    level = min(without + _CORE_DEPTH * (within - without), depth[inside].max())
-    return np.flatnonzero(inside & (depth >= level))
+    least = min(without + _CORE_DEPTH * (within - without), depth[inside].max())
+    return np.flatnonzero(inside & (depth >= least))

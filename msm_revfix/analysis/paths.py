@@ -22,7 +22,12 @@ _MOST_STOPS, _DRAWN_SHARE = 10, 0.99  # of the pathways in a figure
 
 @dataclass(frozen=True)
 class Pathway:
-    """The names of the sets passed, from source to target, and their share of the flux."""
+    """One route from the source to the target.
+
+    Attributes:
+        sets: the names of the sets that it passes, from source to target.
+        share: its share of the flux, from 0 to 1.
+    """
 
     sets: tuple[str, ...]
     share: float
@@ -71,21 +76,29 @@ class TransitionPaths(Tabulated):
     """What `transition_paths` returns.
 
     Attributes:
-        source, target: the labels of the two ends.
-        labels, committor: by row of the model, the label and the chance to reach the target
-            before the source.
+        source: the labels of the states where the paths start.
+        target: those of the states where they end.
+        labels: the label of each row of the model.
+        committor: for each row, the probability to reach the target before the source.
         mfpt: the mean time to first reach the target from equilibrium within the source.
         rate: transitions per unit of the time during which the source was the last end visited.
         flux: transitions per unit of all time.
         pathways: largest first, each with the names of its `sets` and its `share` of the flux.
-        names, populations, set_committors: of each set on the way, source first and target last.
+        names: the sets on the way, with the source first and the target last.
+        populations: the equilibrium probability of each of those sets.
+        set_committors: the mean committor of each.
         net_flux: entry `[i, j]` is the share of the flux that goes from set `i` on to set `j`.
-        transition_states, transition_committors: the labels and committors of the ten states
-            between the ends whose committor is nearest to one half, nearest first.
+        transition_states: the labels of the ten states between the ends whose committor is nearest
+            to one half, nearest first.
+        transition_committors: their committors.
         description: the two ends in words.
-        time_unit: of `mfpt`, and inversely of `rate` and `flux`.
-        mfpt_low, mfpt_high, rate_low, rate_high: the ends of their intervals. They need the
-            trajectories, so they are NaN unless the result is from `bootstrap` or a `Study`.
+        time_unit: the unit of `mfpt`, and inversely of `rate` and `flux`.
+        notes: on how the ends were read, and on what the model lacks.
+        mfpt_low: the lower end of the interval of `mfpt`. Intervals need the trajectories, so they
+            are NaN unless the result is from `bootstrap` or a `Study`.
+        mfpt_high: its upper end.
+        rate_low: the lower end of the interval of `rate`.
+        rate_high: its upper end.
         counted: the `CountedPassages` between the same ends, if the result is from a `Study`.
     """
 
@@ -152,7 +165,14 @@ class TransitionPaths(Tabulated):
         return Table(table.header, table.rows, [*lines, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:
-        """The main pathways, with each arrow's share of the flux. Returns the axes."""
+        """Draw the main pathways, with each arrow's share of the flux.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         return draw_pathways(self, axes_or_new(ax))
 
 
@@ -169,11 +189,23 @@ def transition_paths(
 
     Args:
         model: a model of ours or of deeptime, or a fitted estimator.
-        source, target: a state label, a list of labels, or the name of one of the sets. By
-            default the two ends of the slowest process.
-        sets, n_sets: the sets that pathways are told in, as in `metastable_sets`. With neither,
-            and up to eight states between the given ends, they are told in single states.
+        source: a state label, a list of labels, or the name of one of the sets. By default it is
+            one end of the slowest process.
+        target: the same, by default the far end.
+        sets: the sets in terms of which the pathways are given, as in `metastable_sets`.
+        n_sets: instead, a number of PCCA+ sets. With neither, and up to eight states between the
+            given ends, the pathways are given in single states.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
+
+    Returns:
+        The result of transition path theory.
+
+    Example:
+        >>> from deeptime.markov.msm import MarkovStateModel
+        >>> model = MarkovStateModel([[0.9, 0.1, 0], [0.2, 0.6, 0.2], [0, 0.1, 0.9]])
+        >>> paths = mr.transition_paths(model, 0, 2)
+        >>> paths.committor.round(2).tolist(), round(paths.mfpt)
+        ([0.0, 0.5, 1.0], 25)
     """
     time, chain = FrameTime.parse(frame_time), Chain(model)
     if sets is not None and n_sets is not None:

@@ -22,14 +22,17 @@ class MetastableSets(Partition, Tabulated):
     """What `metastable_sets` returns. `sets[k]` or `sets[name]` gives the labels of a set.
 
     Attributes:
-        names: of each set: "set 0" and so on, unless you named them.
-        labels, assignment: by row of the model, the label and the set number; -1 for no set.
+        names: the name of each set: "set 0" and so on, unless you named them.
+        labels: the label of each row of the model.
+        assignment: the set number of each row, or -1 for no set.
         populations: the equilibrium probability of each set.
-        free_energies: in `energy_unit`, and zero at the most populated set.
+        free_energies: that of each set, relative to the most populated one.
         typical_labels: the state that weighs most in each set; -1 for an empty set.
         passage_times: entry `[i, j]` is the mean time to first reach set `j` from equilibrium
-            within set `i`, in `time_unit`. NaN on the diagonal and for empty sets.
-        fluxes: entry `[i, j]` is how often set `j` comes next after set `i`, per `time_unit`.
+            within set `i`. It is NaN on the diagonal and for empty sets.
+        fluxes: entry `[i, j]` is how often set `j` comes next after set `i`, per unit of time.
+        time_unit: the unit of the times, and inversely of the rates and fluxes.
+        energy_unit: the unit of the free energies.
         notes: on empty sets, and on labels that the model lacks.
     """
 
@@ -65,7 +68,14 @@ class MetastableSets(Partition, Tabulated):
         return Table(header, list(zip(self.names, *columns, strict=True)), [meaning, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:
-        """The kinetic network: populations as discs, passage times on arrows. Returns the axes."""
+        """Draw the kinetic network, with populations as discs and passage times on the arrows.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         return _draw_network(self, axes_or_new(ax))
 
 
@@ -87,7 +97,18 @@ def metastable_sets(
         sets: your own sets instead: a list with the labels of each, or a dict of those by name.
             They need not cover every state.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
-        temperature, unit: as in `free_energies`.
+        temperature: in kelvin. Without it, free energies are in kT.
+        unit: "kJ/mol" or "kcal/mol", used with a temperature.
+
+    Returns:
+        The sets, with the kinetics between them.
+
+    Example:
+        >>> from deeptime.markov.msm import MarkovStateModel
+        >>> model = MarkovStateModel([[0.5, 0.5, 0], [0.5, 0.49, 0.01], [0, 0.01, 0.99]])
+        >>> sets = mr.metastable_sets(model, 2)
+        >>> sorted(labels.tolist() for labels in sets)
+        [[0, 1], [2]]
     """
     time, (kt, energy_unit) = FrameTime.parse(frame_time), thermal_energy(temperature, unit)
     chain = Chain(model)

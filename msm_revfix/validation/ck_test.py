@@ -29,14 +29,19 @@ class ChapmanKolmogorovResult(Tabulated):
     """What `chapman_kolmogorov` returns.
 
     Attributes:
-        lagtimes, times: the multiples of the lag, in frames and in `time_unit`.
-        predicted: entry `[k, i, j]` is the chance to go from set `i` to set `j` in `lagtimes[k]`,
-            by the tested model.
-        estimated, low, high: the same from the data at that lag; NaN where there is none.
-        labels, memberships: each state's label, and its PCCA+ membership of each set.
+        lagtimes: the multiples of the lag, in frames.
+        times: the same in `time_unit`.
+        predicted: entry `[k, i, j]` is the probability to go from set `i` to set `j` in
+            `lagtimes[k]`, by the tested model.
+        estimated: the same from the data at that lag; NaN where there is no estimate.
+        low: the lower ends of the intervals of those estimates; NaN without error bars.
+        high: their upper ends.
+        labels: the label of each state.
+        memberships: each state's PCCA+ membership of each set.
+        time_unit: the unit of `times`.
         notes: what went wrong at which lag.
         weights: the norm of every fit: None or "counts".
-        methods: of the error bars at each lag: "projected", "refit" or None.
+        methods: how the error bars were found at each lag: "projected", "refit" or None.
     """
 
     lagtimes: np.ndarray
@@ -106,7 +111,14 @@ class ChapmanKolmogorovResult(Tabulated):
         return Table(header, rows, [summary, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:
-        """The chance to stay in each set: lines predicted, points estimated. Returns the axes."""
+        """Draw the probability to stay in each set, predicted as lines and estimated as points.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax = axes_or_new(ax)
         for i in range(self.predicted.shape[1]):
             colour = f"C{i}"
@@ -117,7 +129,7 @@ class ChapmanKolmogorovResult(Tabulated):
         ax.plot([], [], "o", color="0.3", ms=4, label="estimated")
         ax.set(
             xlabel=FrameTime(unit=self.time_unit).label("lag"),
-            ylabel="chance to be in the same set",
+            ylabel="probability to be in the same set",
         )
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
@@ -139,14 +151,35 @@ def chapman_kolmogorov(
     random_state: Any = None,
     **params: Any,
 ) -> ChapmanKolmogorovResult:
-    """Compare the model at `lagtime` with models at up to `n_multiples` times that lag.
+    """Test whether the model at `lagtime` predicts what the data show at longer lags.
 
-    The test follows `n_sets` metastable sets from PCCA+, as deeptime's does. `n_samples` above 0
-    adds bootstrap intervals to the estimates. The other arguments are those of `bootstrap`.
-    Every model has the weights and the delay of the tested one.
+    The test follows metastable sets from PCCA+, as deeptime's does. Every model has the weights
+    and the delay of the tested one.
 
-    With `n_multiples="auto"` the lags reach the slowest timescale, or as far as the runs allow.
-    No model is fitted at those: the frames are projected on the tested model's slow eigenvectors.
+    Args:
+        dtrajs: one trajectory of state labels, or a collection of them.
+        lagtime: the lag of the tested model, in frames.
+        n_sets: the number of metastable sets.
+        n_multiples: fit a model at each multiple of the lag up to this one. With "auto" the lags
+            reach the slowest timescale, or as far as the runs allow, and no model is fitted at
+            those: the frames are projected on the tested model's slow eigenvectors.
+        n_samples: the number of resamples for intervals, or 0 for none.
+        method: of the error bars, as in `bootstrap`.
+        confidence: the probability that an interval should hold the true value.
+        block_length: the frames of each resampled block, as in `bootstrap`.
+        frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
+        n_jobs: joblib workers. The result does not depend on it.
+        progress: show progress bars.
+        random_state: seeds the resampling.
+        **params: any other parameter of `RiemannianReversibleMSM`.
+
+    Returns:
+        The predicted and the estimated probabilities to go from each set to each.
+
+    Example:
+        >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
+        >>> mr.chapman_kolmogorov(path, 2).max_deviation < 0.01
+        True
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
     n_sets = whole_number(n_sets, "n_sets", 2)

@@ -41,16 +41,25 @@ _ROWS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FitSummary(Tabulated):
-    """One estimator on the largest set. If it failed, the numbers are NaN and the matrix None.
+    """One estimator's chain on the largest connected set. If the fit failed, the numbers are NaN.
+
+    Below, `C` is the count matrix, `A` the row-normalised counts, and `P` the fitted matrix.
 
     Attributes:
         status: "converged", "not converged", or "failed: " and the reason.
         timescales: those of the slowest processes; 0 for an eigenvalue that is not positive.
-        distance: the Frobenius distance from the row-normalised counts `A`.
-        log_likelihood: `sum(C * log(P))`; minus infinity if a counted transition has chance 0.
-        n_zeroed: the counted transitions given less than a millionth of their chance in `A`.
-        pi_shift: the total variation from the stationary vector of `A`, or the prescribed one.
-        seconds: from counts to model. In `compare_with_mle`, ours is without the kinetics check.
+        stationary_distribution: that of `P`.
+        transition_matrix: `P`, or None if the fit failed.
+        distance: the Frobenius distance from `A` to `P`.
+        log_likelihood: `sum(C * log(P))`; minus infinity if a counted transition has probability 0.
+        n_zeroed: the counted transitions that get less than a millionth of their probability in
+            `A`.
+        pi_shift: the total variation from the stationary vector of `A`, or from the prescribed one.
+        detailed_balance_residual: how far `P` is from detailed balance.
+        stationarity_residual: how far its stationary vector is from being stationary.
+        stochasticity_residual: how far its rows are from summing to 1.
+        seconds: the time from counts to model. In `compare_with_mle`, ours leaves out the check of
+            the kinetics.
     """
 
     status: str
@@ -106,9 +115,9 @@ class FitScorer:
             k = len(self.values)
             values = spectra.slow_modes(matrix, pi, k, start=self._modes, accuracy=1e-12)[0]
         counts = self.counts
-        chances = matrix[entry_rows(counts), counts.indices]
+        probabilities = matrix[entry_rows(counts), counts.indices]
         with np.errstate(divide="ignore"):
-            log_likelihood = counts.data @ np.log(chances)
+            log_likelihood = counts.data @ np.log(probabilities)
         return FitSummary(
             status="converged" if converged else "not converged",
             timescales=spectra.timescales(values[1:].clip(0), self._lag),
@@ -116,7 +125,7 @@ class FitScorer:
             transition_matrix=matrix,
             distance=float(np.linalg.norm((matrix - self._chain).data)),
             log_likelihood=float(log_likelihood),
-            n_zeroed=int(np.count_nonzero(chances < 1e-6 * normalise_rows(counts).data)),
+            n_zeroed=int(np.count_nonzero(probabilities < 1e-6 * normalise_rows(counts).data)),
             pi_shift=float(np.abs(pi - self._pi).sum() / 2),
             detailed_balance_residual=detailed_balance_residual(matrix, pi),
             stationarity_residual=stationarity_residual(matrix, pi),
@@ -127,12 +136,15 @@ class FitScorer:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabulated):
-    """What `compare_with_mle` returns: a `FitSummary` of `nearest` and of `mle`, on `labels`.
+    """What `compare_with_mle` returns.
 
     Attributes:
-        nearest: our model, whatever its objective and delay.
-        mle_cut_off: the iterations after which deeptime's was stopped, and finished by our Newton
-            solver; None if it ended by itself.
+        nearest: the `FitSummary` of our model, whatever its objective and delay.
+        mle: that of deeptime's reversible maximum-likelihood estimate.
+        labels: the label of each row of the two.
+        time_unit: the unit of their timescales.
+        mle_cut_off: the iterations after which deeptime's solver was stopped, and our Newton solver
+            finished its fit; None if it ended by itself.
     """
 
     nearest: FitSummary
@@ -190,7 +202,14 @@ class Comparison(Tabulated):
         return notes
 
     def plot(self, ax: Any = None) -> Any:
-        """The timescales of both estimators. Returns the axes."""
+        """Draw the timescales of both estimators.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax = axes_or_new(ax)
         numbers = np.arange(1, len(self.nearest.timescales) + 1)
         ax.plot(numbers, self.nearest.timescales, "o", label=self.titles[0])
@@ -216,6 +235,14 @@ def compare_with_mle(
         frame_time: the time between frames, such as "2 ps".
         mle_max_iter: deeptime's `maxiter`. If it gets there, our Newton solver finishes its fit.
         **params: any other parameter of `RiemannianReversibleMSM`.
+
+    Returns:
+        The figures of both fits, side by side.
+
+    Example:
+        >>> both = mr.compare_with_mle([0, 0, 1, 2, 0, 1, 1, 2, 2, 0, 2, 1, 0])
+        >>> both.nearest.distance <= both.mle.distance
+        True
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
     n_timescales = whole_number(n_timescales, "n_timescales")
@@ -240,13 +267,13 @@ def compare_model(
     mle_max_iter: int | None = None,
 ) -> Comparison:
     """Compare a model whose fit took `seconds`. By default deeptime's gets about half a second."""
-    judge = FitScorer(model, n_timescales, time)
+    scorer = FitScorer(model, n_timescales, time)
     pi, objective = model.stationary_distribution, model.settings["objective"]
     converged = model.solver_results[model.current_model].converged
-    ours = judge.summary(as_csr(model.transition_matrix), pi, converged, seconds, judge.values)
+    ours = scorer.summary(as_csr(model.transition_matrix), pi, converged, seconds, scorer.values)
     try:
-        mle, seconds = timed(partial(fit_mle, judge.counts, judge.prescribed, mle_max_iter))
-        theirs = judge.summary(mle.matrix, mle.pi, mle.converged, seconds)
+        mle, seconds = timed(partial(fit_mle, scorer.counts, scorer.prescribed, mle_max_iter))
+        theirs = scorer.summary(mle.matrix, mle.pi, mle.converged, seconds)
         cut_off = mle.cut_off
     except (ValueError, RuntimeError, AssertionError, MemoryError) as error:
         reason = " ".join(str(error).split())[:200]

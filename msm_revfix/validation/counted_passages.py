@@ -71,11 +71,20 @@ def count_passages(
 
     Args:
         dtrajs: one trajectory of state labels, or a collection of them.
-        source, target: a state label or a list of labels.
+        source: a state label or a list of labels.
+        target: the same.
         window: in frames. An end counts as reached only once it was the last one visited in two
-            thirds of so many frames in a row. That leaves out recrossings and mislabelled frames.
-            A twentieth of the relaxation time between the two ends suits most data.
+            thirds of so many frames in a row. That leaves out recrossings and mislabelled frames. A
+            twentieth of the relaxation time between the two ends suits most data.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
+
+    Returns:
+        The number of passages each way, and their mean time with its interval.
+
+    Example:
+        >>> counted = mr.count_passages([0, 0, 1, 2, 2, 1, 0, 1, 0, 2], source=0, target=2)
+        >>> counted.n_forward, counted.n_backward
+        (2, 1)
     """
     ends = as_labels(source, "the source"), as_labels(target, "the target")
     if len(shared := np.intersect1d(*ends)):

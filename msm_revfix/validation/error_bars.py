@@ -39,19 +39,23 @@ class BootstrapResult(Tabulated):
 
     Attributes:
         model: the model of all the data.
+        labels: the label of each of its states.
         timescales: an `Estimate` with `value`, `low`, `high` and `samples`, in `time_unit`.
         populations: the same for each of `labels`. A state that a resample lost counts as 0.
         statistic: the same for your function, or None.
-        n_units, resampled: how many "trajectories" or "blocks" were resampled.
+        confidence: that of the intervals, such as 0.95.
+        n_units: how many trajectories or blocks were resampled.
+        resampled: which of the two they were: "trajectories" or "blocks".
         n_incomplete: the resamples that lost states.
-        n_failed: the resamples that gave no model, or in which `statistic` failed. They are NaN
-            in `samples`, and left out of the intervals.
+        n_failed: the resamples that gave no model, or in which `statistic` failed. They are NaN in
+            `samples`, and left out of the intervals.
+        time_unit: the unit of the times.
         method: "projected" or "refit".
-        sets: with `sets`, what `metastable_sets` gives for the model; else None, as are the next.
-        set_populations: an `Estimate` for each set.
-        passage_times: an `Estimate` of the time from set `i` to set `j`, in `time_unit`.
-        paths: with a `source` or a `target`, what `transition_paths` gives for the model, with
-            the intervals of its passage time and its rate.
+        sets: with `sets`, what `metastable_sets` gives for the model; else None.
+        set_populations: with `sets`, an `Estimate` for each set.
+        passage_times: with `sets`, an `Estimate` of the time from set `i` to set `j`.
+        paths: with a `source` or a `target`, what `transition_paths` gives for the model, with the
+            intervals of its passage time and its rate.
     """
 
     model: ReversibleMSM
@@ -103,7 +107,14 @@ class BootstrapResult(Tabulated):
         return Table(("quantity", "estimate", "low", "high"), rows, notes)
 
     def plot(self, ax: Any = None) -> Any:
-        """The timescales with their intervals. Returns the axes."""
+        """Draw the timescales with their intervals.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax, times = axes_or_new(ax), self.timescales
         numbers = np.arange(1, len(times.value) + 1)
         label = f"{self.confidence:.0%} interval"
@@ -134,19 +145,20 @@ def bootstrap(
     """Error bars from resampling the trajectories, or blocks of them.
 
     Args:
-        dtrajs, lagtime: as for `RiemannianReversibleMSM`.
+        dtrajs: one trajectory of state labels, or a collection of them.
+        lagtime: the lag in frames.
         statistic: a function from a model to a number or an array of fixed shape. A resample
             can lose states, so look them up by label: `model.indices([3, 7])`.
         sets: adds the populations of sets, and the passage times between them: a number of
             PCCA+ sets, or sets of labels as `metastable_sets` takes or returns them.
-        source, target: add the passage time and the rate between these ends, which are given as
-            to `transition_paths`.
+        source: adds the passage time and the rate from here, given as to `transition_paths`.
+        target: the other end of that passage.
         method: "refit" fits a model to each resample. "projected" resamples a few sums over the
             frames, which is the same to first order, and far faster. "auto" projects, unless
             there is a `statistic`, or the slowest process was seen too rarely.
         n_samples: the number of resamples.
         n_timescales: how many of the slowest timescales to follow.
-        confidence: the level of the intervals.
+        confidence: the probability that an interval should hold the true value.
         block_length: frames a block, or None for whole trajectories. "auto" takes whole ones if
             they weigh as much as ten of equal length, and else cuts the data into 40 blocks.
         frame_time: the time between frames, such as "2 ps".
@@ -154,6 +166,15 @@ def bootstrap(
         progress: show a progress bar.
         random_state: seeds the resampling.
         **params: any other parameter of `RiemannianReversibleMSM`.
+
+    Returns:
+        The model of all the data, and an interval for each quantity.
+
+    Example:
+        >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
+        >>> slowest = mr.bootstrap(path, 1, random_state=0).timescales
+        >>> bool(slowest.low[0] < -1 / np.log(0.98) < slowest.high[0])
+        True
     """
     settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
     n_samples = whole_number(n_samples, "n_samples", 2)

@@ -24,18 +24,23 @@ class ImpliedTimescales(Tabulated):
     Attributes:
         lagtimes: the lags in frames, ascending.
         times: the lags in `time_unit`.
-        timescales, low, high: of the fitted models, so corrected if they have a delay: one row a
-            lag and one column a process, in `time_unit`. NaN marks a lag that failed, a process
-            that a model lacks, and intervals not asked for.
-        n_states: the size of the largest set at each lag; 0 where it failed.
+        timescales: those of the fitted models, so corrected if they have a delay, with a row for
+            each lag and a column for each process. NaN marks a lag that failed, or a process that a
+            model lacks.
+        low: the lower ends of their intervals; NaN without error bars.
+        high: the upper ends.
+        n_states: the size of the largest connected set at each lag; 0 where the fit failed.
+        time_unit: the unit of the times and the timescales.
         notes: what went wrong at which lag.
-        plain, corrected: the same without and with the `delay`, each with `value`, `low`, `high`
-            and `samples`. `corrected` is None if `delay` is 0.
-        delay, delays: as it was asked for, so perhaps "auto"; and that of each lag's model.
-        converged: whether the slow timescales have converged at each lag, by the rule of
-            `docs/validation.md`. The last lags have none to be compared with, and so have not.
+        plain: an `Estimate` of the timescales without the delay correction.
+        corrected: an `Estimate` of them with it, or None if `delay` is 0.
+        delay: the delay as it was asked for, so perhaps "auto".
         weights: the norm of every fit: None or "counts".
-        methods: of the error bars at each lag: "projected", "refit" or None.
+        methods: how the error bars were found at each lag: "projected", "refit" or None.
+        delays: the delay of each lag's model, in frames.
+        converged: whether the slow timescales have converged at each lag, by the rule of
+            `docs/validation.md`. It is False at the last lags, which have no longer one to be
+            compared with.
     """
 
     lagtimes: np.ndarray
@@ -104,7 +109,14 @@ class ImpliedTimescales(Tabulated):
         return Table(header, list(rows), notes + self.notes)
 
     def plot(self, ax: Any = None) -> Any:
-        """Timescales against the lag. Those in the grey area are not resolved. Returns the axes."""
+        """Draw the timescales against the lag. Those in the grey area are not resolved.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
         ax, time = axes_or_new(ax), FrameTime(unit=self.time_unit)
         bottom, top = self._range()
         for k, curve, moved in self._curves():
@@ -148,11 +160,35 @@ def implied_timescales(
     random_state: Any = None,
     **params: Any,
 ) -> ImpliedTimescales:
-    """The slowest timescales at each of `lagtimes`. The result suggests where they have converged.
+    """The slowest implied timescales at each of `lagtimes`, and where they have converged.
 
     With a `delay`, the result has the plain timescales beside the corrected ones. If one lag needs
     count weights, all get them. A lag that cannot be fitted gives a warning and a row of NaN.
-    `n_samples` above 0 adds bootstrap intervals. The other arguments are those of `bootstrap`.
+
+    Args:
+        dtrajs: one trajectory of state labels, or a collection of them.
+        lagtimes: the lags, in frames.
+        n_timescales: how many of the slowest timescales to follow.
+        order: "size" orders the eigenvalues by their absolute value, as deeptime does. "sign" puts
+            the negative ones, which are oscillations, last.
+        n_samples: the number of resamples for intervals, or 0 for none.
+        method: of the error bars, as in `bootstrap`.
+        confidence: the probability that an interval should hold the true value.
+        block_length: the frames of each resampled block, as in `bootstrap`.
+        frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
+        n_jobs: joblib workers. The result does not depend on it.
+        progress: show progress bars.
+        random_state: seeds the resampling.
+        **params: any other parameter of `RiemannianReversibleMSM`.
+
+    Returns:
+        The timescales at each lag.
+
+    Example:
+        >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
+        >>> scan = mr.implied_timescales(path, [1, 2, 5], n_timescales=1)
+        >>> scan.timescales[:, 0].round(-1).tolist(), scan.suggested_lag
+        ([50.0, 50.0, 50.0], 1)
     """
     lags = sorted({whole_number(lag, "Each lag") for lag in np.ravel(lagtimes).tolist()})
     if not lags:

@@ -242,7 +242,7 @@ def _slowing(
 
 @dataclass(frozen=True, eq=False)
 class SetMoves(Quantity):
-    """The chance to be in each PCCA+ set one lag after starting in each."""
+    """The probability to be in each PCCA+ set one lag after starting in each."""
 
     labels: np.ndarray
     sets: PCCAModel

@@ -25,7 +25,14 @@ _USUAL, _FEWER, _LARGE = 100, 20, 100_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate(Tabulated):
-    """A value from all the data, its interval, and its value in each resample (first axis)."""
+    """A quantity with its interval. The quantity is a number or an array.
+
+    Attributes:
+        value: its value from all the data.
+        low: the lower end of its interval; NaN without error bars.
+        high: the upper end.
+        samples: its value in each resample, along the first axis.
+    """
 
     value: np.ndarray
     low: np.ndarray
