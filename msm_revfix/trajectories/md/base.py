@@ -89,6 +89,7 @@ class MDTransformer(
     def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
         """Choose the features. `run(function, items, description)` runs one task a file."""
         whole_number(self.stride, "stride")
+        self._check_arguments()
         given = sources[0] if self.top is None else self.top
         self.topology_ = load_topology(given)
         origin = source_name(given, 0) if self.top is None else given
@@ -99,9 +100,16 @@ class MDTransformer(
         self._warned = set()
         frames = first_frames(sources, self.topology_, REFERENCE_FRAMES)
         self._molecules = Molecules(self.topology_, frames)
+        self._prepare_features(sources, run)
+        return self
+
+    def _check_arguments(self) -> None:
+        """Refuse what is wrong whatever the files hold, before any is read."""
+
+    def _prepare_features(self, sources: Sequence, run: Callable) -> None:
+        """Choose the features, once the topology and the molecules are known."""
         atoms = self._default_atoms() if self.selection is None else self._select(self.selection)
         self.atom_indices_ = self._choose(atoms)
-        return self
 
     def _default_atoms(self) -> np.ndarray:
         """The alpha carbons of a protein, or the heavy atoms of a small molecule, not solvent."""
@@ -153,17 +161,31 @@ class MDTransformer(
     ) -> Iterator[np.ndarray]:
         """The features of one trajectory. The log is complete once they have all been taken."""
         log = FileLog() if log is None else log
+        return (self._features(frames, log) for frames in self._frame_chunks(source, number, log))
+
+    def _frame_chunks(self, source: Any, number: int, log: FileLog) -> Iterator[Coordinates]:
+        """The frames of one trajectory, so few at a time that their features take little memory."""
         log.name, log.stride = log.name or source_name(source, number), int(self.stride)
         log.shared_notes, log.shared_warnings = self._notes, self._warnings
-        size = max(_CHUNK_VALUES // self._width, 1)
+        size = max(_CHUNK_VALUES // self._working_width, 1)
         for chunk in read_chunks(source, self.topology_, log):
             for start in range(0, len(chunk), size):
-                yield self._features(chunk[start : start + size], log)
+                yield chunk[start : start + size]
 
     @property
     def _width(self) -> int:
         """The number of features."""
         raise NotImplementedError
+
+    @property
+    def _units(self) -> list[str]:
+        """The unit of each feature: "nm", or "" for a pure number."""
+        return [""] * self._width
+
+    @property
+    def _working_width(self) -> int:
+        """The number of values that are computed for each frame on the way to the features."""
+        return self._width
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         """`atom_indices_`, from the selected atoms."""

@@ -3,45 +3,114 @@
 from collections.abc import Callable, Sequence
 from functools import reduce
 from numbers import Real
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.runtime.compiled import compiled
 from msm_revfix.runtime.messages import (
     InputError,
     option,
 )
 from msm_revfix.trajectories.md.base import Job, MDTransformer, index_pairs, jobs
-from msm_revfix.trajectories.md.box import lattice_vector, nearest_image
+from msm_revfix.trajectories.md.closest import closest_distances
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import residue_names
 
 MAX_CANDIDATES = 5_000_000
-_CUTOFF, _CUTOFF_FOR_BEADS = 0.45, 0.8  # nm
+KINDS = ("distance", "binary", "smooth")
+_CUTOFF = 0.45  # nm
+_CUTOFF_FOR_BEADS = 0.6  # two Martini beads attract each other most at 0.53 nm
+_CUTOFF_FOR_RESIDUES = 0.8  # where one atom or bead stands for each
 _BROKEN = 1.25  # times the cutoff, so that fluctuations about the cutoff do not count as breaking
 _LEAST_SEPARATION = 3  # along a chain
-_FAR = 1e15  # fast math knows no infinity
 
 
-class ContactFeatures(MDTransformer):
-    """MD trajectories to the closest distance, in nm, between the heavy atoms of two residues.
+class ResidueContacts(MDTransformer):
+    """What the featurizers of contacts share: pairs of residues, their distances, and a cutoff."""
+
+    cutoff: float | None
+    max_pairs: int
+
+    def _check_arguments(self) -> None:
+        whole_number(self.max_pairs, "max_pairs")
+        if self.cutoff is not None and not (isinstance(self.cutoff, Real) and 0 < self.cutoff < 10):
+            message = f"{option('cutoff')} must be a distance in nm, such as 0.45"
+            raise InputError(
+                f"{message}; got {self.cutoff!r}.", argument="cutoff", value=self.cutoff
+            )
+
+    def _choose_cutoff(self, groups: list[np.ndarray]) -> float:
+        """The user's cutoff, or one that suits what these residues are made of."""
+        if self.cutoff is not None:
+            return float(self.cutoff)
+        atoms = np.concatenate(groups)
+        if len(atoms) < 1.5 * len(groups):
+            return _CUTOFF_FOR_RESIDUES
+        if not self._molecules.bead[atoms].any():
+            return _CUTOFF
+        self._notes.append(
+            f"The system is coarse-grained, so two beads are in contact below {_CUTOFF_FOR_BEADS} "
+            f"nm. Set another distance with {option('cutoff')}."
+        )
+        return _CUTOFF_FOR_BEADS
+
+    def _by_residue(self, atoms: np.ndarray, argument: str = "selection") -> list[np.ndarray]:
+        atoms = atoms[self._molecules.heavy[atoms]]
+        if not len(atoms):
+            what = "other selection" if argument == "other" else argument
+            message = f"The {what} has no heavy atom of its own in {self._origin}. Change it."
+            raise self._error(message, argument)
+        atoms = atoms[np.argsort(self._molecules.residue[atoms], kind="stable")]
+        return np.split(atoms, np.flatnonzero(np.diff(self._molecules.residue[atoms])) + 1)
+
+    def _use(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
+        """Make these pairs of groups the features. Returns their atoms."""
+        used, self._pairs = np.unique(pairs, return_inverse=True)
+        self._groups, self._limit = [groups[k] for k in used], np.inf
+        self._bounds = np.cumsum([0, *map(len, self._groups)])
+        atoms = np.concatenate(self._groups)
+        self._place = Placement(self._molecules, atoms)
+        self._molecule = self._molecules.molecule[atoms[self._bounds[:-1]]]
+        return atoms
+
+    def _distances(self, frames: Coordinates, log: FileLog) -> np.ndarray:
+        xyz, cells = self._place(frames, log)
+        return closest_distances(xyz, cells, self._bounds, self._molecule, self._pairs, self._limit)
+
+
+def smooth_contacts(distances: np.ndarray, cutoff: float) -> np.ndarray:
+    """PLUMED's rational switching function with its usual powers: 1 at 0, and 1/2 at the cutoff."""
+    squares = np.square(distances / np.float32(cutoff))
+    return 1 / (1 + squares * squares * squares)
+
+
+def contact_distances(contacts: np.ndarray, cutoff: float) -> np.ndarray:
+    """The inverse of `smooth_contacts`."""
+    with np.errstate(divide="ignore"):
+        return cutoff * (1 / np.asarray(contacts, np.float64) - 1) ** (1 / 6)
+
+
+class ContactFeatures(ResidueContacts):
+    """MD trajectories to contacts, from the closest distance of two residues' heavy atoms.
 
     `fit` reads the trajectories, and keeps the pairs of residues whose contact forms and breaks in
     them. The periodic box is treated as in `DistanceFeatures`.
 
     Args:
-        selection: an mdtraj selection; only its heavy atoms count. By default all amino acids, or
-            if there are none, all but the solvent. Pairs within it are at least three residues
-            apart, or in two molecules.
+        selection: an mdtraj selection; only its heavy atoms count. By default all amino acids and
+            nucleic acids, or if there are none, all but the solvent. Pairs within it are at least
+            three residues apart, or in two molecules.
         other: a second selection, such as a ligand. Each pair then has one residue from each
             selection. An atom that is in both belongs to `other`.
         pairs: "all" keeps every pair. Or give the pairs, as residue indices from 0.
+        kind: "distance" gives that distance d in nm. "binary" gives 1 where d is below the cutoff
+            and 0 elsewhere. "smooth" gives 1 / (1 + (d / cutoff)^6).
         cutoff: a contact is formed below this distance, and broken beyond 1.25 times it. By default
-            0.45 nm, or 0.8 nm if the residues are single beads, such as alpha carbons.
+            0.45 nm; 0.6 nm between coarse-grained beads; and 0.8 nm if each residue is a single
+            bead, such as an alpha carbon.
         max_pairs: the most pairs to keep. If more form and break, those are kept that spend the
             most frames in the rarer of these two states.
         top: a topology or its file, for formats that hold none, such as DCD and XTC.
@@ -52,6 +121,7 @@ class ContactFeatures(MDTransformer):
         residue_pairs_: the indices of the two residues of each column.
         feature_names_: such as "ALA2 - GLY7", one for each column.
         atom_indices_: the heavy atoms of those residues.
+        cutoff_: the cutoff in use, in nm.
 
     Example:
         >>> contacts = mr.ContactFeatures(pairs=[(0, 2)], top="examples/data/alanine.pdb")
@@ -66,6 +136,7 @@ class ContactFeatures(MDTransformer):
         other: str | None = None,
         *,
         pairs: Any = None,
+        kind: str = "distance",
         cutoff: float | None = None,
         max_pairs: int = 1000,
         top: Any = None,
@@ -75,6 +146,7 @@ class ContactFeatures(MDTransformer):
         self.selection = selection
         self.other = other
         self.pairs = pairs
+        self.kind = kind
         self.cutoff = cutoff
         self.max_pairs = max_pairs
         self.top = top
@@ -86,34 +158,39 @@ class ContactFeatures(MDTransformer):
         return len(self._pairs)
 
     @property
+    def _units(self) -> list[str]:
+        return ["nm" if self.kind == "distance" else ""] * self._width
+
+    @property
     def _has_given_pairs(self) -> bool:
         return not (self.pairs is None or (isinstance(self.pairs, str) and self.pairs == "all"))
 
-    def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
-        whole_number(self.max_pairs, "max_pairs")
-        if self.cutoff is not None and not (isinstance(self.cutoff, Real) and 0 < self.cutoff < 10):
-            message = f"cutoff must be a distance in nm, such as 0.45; got {self.cutoff!r}."
-            raise InputError(message, argument="cutoff", value=self.cutoff)
-        super()._prepare_all(sources, run)
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        if not isinstance(self.kind, str) or self.kind not in KINDS:
+            message = f"{option('kind')} must be one of {', '.join(KINDS)}; got {self.kind!r}."
+            raise InputError(message, argument="kind", value=self.kind)
+
+    def _prepare_features(self, sources: Sequence, run: Callable) -> None:
+        super()._prepare_features(sources, run)
+        self.cutoff_ = self._choose_cutoff(self._groups)
         if self.pairs is None:
-            beads = len(self.atom_indices_) < 1.5 * len(self._groups)
-            self._cutoff = float(self.cutoff or (_CUTOFF_FOR_BEADS if beads else _CUTOFF))
-            self._limit = _BROKEN * self._cutoff
+            self._limit = _BROKEN * self.cutoff_
             formed, broken = reduce(np.add, run(self._count, jobs(sources), "Finding contacts"))
             self.atom_indices_ = self._use(self._groups, self._pairs[self._keep(formed, broken)])
+        if self.kind == "binary":
+            self._limit = self.cutoff_
         residues = self._molecules.residue[[group[0] for group in self._groups]]
         self.residue_pairs_, names = residues[self._pairs], residue_names(self.topology_)
         self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in self.residue_pairs_.tolist()]
-        return self
 
     def _default_atoms(self) -> np.ndarray:
-        amino, solute = self._molecules.amino, ~self._molecules.solvent
+        polymer = self._molecules.amino | self._molecules.nucleic
         if self._has_given_pairs:
-            return np.arange(len(amino))
-        if self.other is not None:  # a peptide may be the ligand of a nucleic acid
-            amino = amino.copy()
-            amino[self._select(self.other, "other")] = False
-        return np.flatnonzero(amino if amino.any() else solute)
+            return np.arange(len(polymer))
+        if self.other is not None:  # a peptide may be the guest of some other host
+            polymer[self._select(self.other, "other")] = False
+        return np.flatnonzero(polymer if polymer.any() else ~self._molecules.solvent)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if self._has_given_pairs:
@@ -156,31 +233,14 @@ class ContactFeatures(MDTransformer):
             )
         return groups, np.searchsorted(residues, pairs)
 
-    def _by_residue(self, atoms: np.ndarray, argument: str = "selection") -> list[np.ndarray]:
-        atoms = atoms[self._molecules.heavy[atoms]]
-        if not len(atoms):
-            what = "other selection" if argument == "other" else "selection"
-            message = f"The {what} has no heavy atom of its own in {self._origin}. Change it."
-            raise self._error(message, argument)
-        atoms = atoms[np.argsort(self._molecules.residue[atoms], kind="stable")]
-        return np.split(atoms, np.flatnonzero(np.diff(self._molecules.residue[atoms])) + 1)
-
-    def _use(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
-        """Make these pairs of groups the features. Returns their atoms."""
-        used, self._pairs = np.unique(pairs, return_inverse=True)
-        self._groups, self._limit = [groups[k] for k in used], np.inf
-        self._bounds = np.cumsum([0, *map(len, self._groups)])
-        atoms = np.concatenate(self._groups)
-        self._place = Placement(self._molecules, atoms)
-        self._molecule = self._molecules.molecule[atoms[self._bounds[:-1]]]
-        return atoms
-
     def _count(self, job: Job) -> np.ndarray:
         """For each pair, the frames in which it is formed, and those in which it is broken."""
         source, number, name = job
         counts = np.zeros((2, self._width), np.int64)
-        for distances in self._feature_chunks(source, number, FileLog(name)):
-            counts[0] += (distances < self._cutoff).sum(axis=0, dtype=np.int32)
+        log = FileLog(name)
+        for frames in self._frame_chunks(source, number, log):
+            distances = self._distances(frames, log)
+            counts[0] += (distances < self.cutoff_).sum(axis=0, dtype=np.int32)
             counts[1] += (distances > self._limit).sum(axis=0, dtype=np.int32)
         return counts
 
@@ -193,7 +253,7 @@ class ContactFeatures(MDTransformer):
                 + (f"; the {most:,} that change most are kept." if n_changing > most else ".")
             )
         else:
-            cause = f"No contact both forms (below {self._cutoff:g} nm) and breaks in the data"
+            cause = f"No contact both forms (below {self.cutoff_:g} nm) and breaks in the data"
             score = formed + (len(score) <= most)
             if not score.any():
                 raise self._error(f"{cause}. Check the selection, or use distances.")
@@ -202,139 +262,7 @@ class ContactFeatures(MDTransformer):
         return np.sort(np.argsort(-score, kind="stable")[: min(most, np.count_nonzero(score))])
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
-        xyz, cells = self._place(frames, log)
-        return closest_distances(xyz, cells, self._bounds, self._molecule, self._pairs, self._limit)
-
-
-def closest_distances(
-    xyz: np.ndarray,
-    cells: np.ndarray,
-    bounds: np.ndarray,
-    molecule: np.ndarray,
-    pairs: np.ndarray,
-    limit: float,
-) -> np.ndarray:
-    """The closest distance between two groups of atoms, for each frame and pair of groups.
-
-    Group k is the atoms from `bounds[k]` to `bounds[k + 1]`. Between molecules, the distance is to
-    the nearest periodic image. A distance beyond `limit` may be returned as any value beyond it,
-    which saves looking at the atoms of most pairs. The arrays of the compiled loops have the
-    frames last, so that the innermost loops run over them and are vectorised.
-    """
-    at = np.ascontiguousarray(xyz.transpose(1, 2, 0))
-    periodic = (molecule[pairs[:, 0]] != molecule[pairs[:, 1]]) & cells[:, :3].any()
-    squares = np.full((len(pairs), len(xyz)), _FAR**2, np.float32)
-    spheres = np.zeros((len(bounds) - 1, 4, len(xyz)), np.float32)
-    _bounding_spheres(at, bounds, spheres)
-    _fill_squares(squares, at, spheres, cells, bounds, pairs, periodic, min(limit, _FAR))
-    return np.sqrt(squares.T, order="C")
-
-
-@compiled(fastmath=True)
-def _bounding_spheres(at: np.ndarray, bounds: np.ndarray, spheres: np.ndarray) -> None:
-    """For each group, the three coordinates of its centre, and its radius."""
-    for k in range(len(spheres)):
-        sphere, share = spheres[k], np.float32(1 / (bounds[k + 1] - bounds[k]))
-        for atom in range(bounds[k], bounds[k + 1]):
-            for axis in range(3):
-                for f in range(at.shape[2]):
-                    sphere[axis, f] += share * at[atom, axis, f]
-        for atom in range(bounds[k], bounds[k + 1]):
-            for f in range(at.shape[2]):
-                x, y = at[atom, 0, f] - sphere[0, f], at[atom, 1, f] - sphere[1, f]
-                z = at[atom, 2, f] - sphere[2, f]
-                sphere[3, f] = max(sphere[3, f], np.sqrt(x * x + y * y + z * z))
-
-
-@compiled()
-def _fill_squares(
-    squares: np.ndarray,
-    at: np.ndarray,
-    spheres: np.ndarray,
-    cells: np.ndarray,
-    bounds: np.ndarray,
-    pairs: np.ndarray,
-    periodic: np.ndarray,
-    limit: float,
-) -> None:
-    n_frames = at.shape[2]
-    shifts, unmoved = np.zeros((3, n_frames), np.float32), np.zeros((3, n_frames), np.float32)
-    for k in range(len(pairs)):
-        i, j = pairs[k, 0], pairs[k, 1]
-        one, two, moved = spheres[i], spheres[j], shifts if periodic[k] else unmoved
-        if periodic[k]:
-            _nearest_shifts(one, two, cells, limit, shifts)
-        if not _may_come_within(limit, one, two, moved):
-            continue
-        first, second = at[bounds[i] : bounds[i + 1]], at[bounds[j] : bounds[j + 1]]
-        _lower_minimum(squares[k], first, second, moved)
-        if periodic[k]:
-            _try_other_images(squares[k], first, second, one, two, cells, limit, shifts)
-
-
-@compiled()
-def _nearest_shifts(
-    one: np.ndarray, two: np.ndarray, cells: np.ndarray, limit: float, shifts: np.ndarray
-) -> None:
-    """What to subtract from the second sphere to bring its centre nearest to the first's."""
-    for f in range(len(cells)):
-        x, y = float(two[0, f] - one[0, f]), float(two[1, f] - one[1, f])
-        z = float(two[2, f] - one[2, f])
-        reach = (limit + one[3, f] + two[3, f]) ** 2
-        shifts[0, f], shifts[1, f], shifts[2, f], _ = nearest_image(cells[f], x, y, z, reach)
-
-
-@compiled(fastmath=True)
-def _may_come_within(limit: float, one: np.ndarray, two: np.ndarray, shifts: np.ndarray) -> bool:
-    near = 0
-    for f in range(one.shape[1]):
-        x, y = two[0, f] - shifts[0, f] - one[0, f], two[1, f] - shifts[1, f] - one[1, f]
-        z, reach = two[2, f] - shifts[2, f] - one[2, f], np.float32(limit) + one[3, f] + two[3, f]
-        near += x * x + y * y + z * z <= reach * reach
-    return near > 0
-
-
-@compiled(fastmath=True)
-def _lower_minimum(
-    best: np.ndarray, first: np.ndarray, second: np.ndarray, shifts: np.ndarray
-) -> None:
-    """Lower each frame's `best` to the least squared distance between the two groups."""
-    for i in range(len(first)):
-        for j in range(len(second)):
-            for f in range(len(best)):
-                x = second[j, 0, f] - shifts[0, f] - first[i, 0, f]
-                y = second[j, 1, f] - shifts[1, f] - first[i, 1, f]
-                z = second[j, 2, f] - shifts[2, f] - first[i, 2, f]
-                best[f] = min(best[f], x * x + y * y + z * z)
-
-
-@compiled()
-def _try_other_images(
-    best: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-    one: np.ndarray,
-    two: np.ndarray,
-    cells: np.ndarray,
-    limit: float,
-    shifts: np.ndarray,
-) -> None:
-    """Near half a box apart, the image with the nearest centre may not have the nearest atom."""
-    for f in range(len(best)):
-        reach = (min(np.sqrt(best[f]), limit) + one[3, f] + two[3, f]) ** 2
-        if reach < cells[f, 6, 0]:
-            continue
-        cell = cells[f]
-        for n in range(27):
-            u, v, w = lattice_vector(cell, n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0)
-            u, v, w = u + shifts[0, f], v + shifts[1, f], w + shifts[2, f]
-            x, y = two[0, f] - u - one[0, f], two[1, f] - v - one[1, f]
-            z = two[2, f] - w - one[2, f]
-            if n == 13 or x * x + y * y + z * z > reach:  # 13 is the image already tried
-                continue
-            for i in range(len(first)):
-                for j in range(len(second)):
-                    x = second[j, 0, f] - u - first[i, 0, f]
-                    y = second[j, 1, f] - v - first[i, 1, f]
-                    z = second[j, 2, f] - w - first[i, 2, f]
-                    best[f] = min(best[f], x * x + y * y + z * z)
+        distances = self._distances(frames, log)
+        if self.kind == "binary":
+            return (distances < self.cutoff_).astype(np.float32)
+        return smooth_contacts(distances, self.cutoff_) if self.kind == "smooth" else distances

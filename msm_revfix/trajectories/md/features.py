@@ -149,6 +149,10 @@ class DistanceFeatures(MDTransformer):
     def _width(self) -> int:
         return len(self.atom_indices_)
 
+    @property
+    def _units(self) -> list[str]:
+        return ["nm"] * self._width
+
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         pairs = self._all_pairs(atoms) if self.pairs is None else self._given_pairs()
         used, self._rows = np.unique(pairs, return_inverse=True)

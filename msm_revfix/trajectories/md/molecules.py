@@ -13,10 +13,18 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 from scipy.spatial import KDTree
 
+from msm_revfix.trajectories.md.beads import bead_residues
 from msm_revfix.trajectories.md.box import nearest_distances, usable_cells
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
-from msm_revfix.trajectories.md.residues import is_amino_acid, is_heavy, solvent_residues
+from msm_revfix.trajectories.md.residues import (
+    NUCLEOTIDE_CENTRES,
+    is_amino_acid,
+    is_heavy,
+    is_nucleotide,
+    named_atoms,
+    solvent_residues,
+)
 
 REFERENCE_FRAMES = 7
 _HEIGHT, _HEIGHT_FOR_BEADS = 0.45, 0.85  # nm: twice the longest bond
@@ -25,6 +33,7 @@ _BROKEN = 1.2  # nm
 LONGEST_GAP = 2.0
 _LONGEST_BACKBONE = 0.25  # a peptide bond is 0.13, and one missing residue leaves 0.3
 _BETWEEN_BEADS = 0.5
+_BETWEEN_NUCLEOTIDES = 0.85
 _LONGEST_LISTED_BOND = 0.7  # a coarse-grained bond
 _WITHIN_RESIDUE = 1.2
 _COVALENT = (0.11, 0.19)
@@ -39,10 +48,14 @@ class Molecules:
 
     Attributes, with one entry an atom:
         residue, molecule: the index of each.
-        heavy, amino, solvent: whether it is a heavy atom, in an amino acid, in solvent or an ion.
+        heavy, bead: whether it is a heavy atom or a coarse-grained bead, and whether the latter.
+        amino, nucleic, solvent: whether it is in an amino acid, in a strand of DNA or RNA, and in
+            solvent or an ion.
         parent: its parent in a spanning tree of the molecule's bonds. A root is its own parent.
         longest: the length beyond which the bond to its parent counts as broken.
         depth_order: all atoms, each after its parent.
+
+    `volume` is that of the box in nm^3, or None without one.
     """
 
     def __init__(self, topology: Any, frames: Coordinates) -> None:
@@ -57,14 +70,22 @@ class Molecules:
 
         frames = frames[np.isfinite(frames.xyz).all(axis=(1, 2))][:REFERENCE_FRAMES]
         xyz = np.ascontiguousarray(frames.xyz, np.float32)
-        links = BondFinder(topology, amino, xyz, self.cells(frames, FileLog()))
+        cells = self.cells(frames, FileLog())
+        volumes = np.abs(np.linalg.det(cells[:, :3]))
+        self.volume = float(np.median(volumes[volumes > 0])) if volumes.any() else None
+        nucleotide = np.array([is_nucleotide(residue) for residue in topology.residues]) & ~amino
+        links = BondFinder(topology, amino, nucleotide, xyz, cells)
+        self.bead = bead_residues(topology, links.lengths)[self.residue]
+        self.heavy |= self.bead
         backbone = links.backbone()
         self._backbone = set(map(tuple, backbone.tolist()))
         pairs = np.unique(np.sort(np.vstack((backbone, links.others())), axis=1), axis=0)
         self._grow_trees(pairs, links)
         ends = self.residue[pairs]
         linked = np.isin(np.arange(len(amino)), ends[ends[:, 0] != ends[:, 1]])
-        self.solvent = solvent_residues(topology, amino, linked)[self.residue]
+        self.solvent = solvent_residues(topology, amino | linked, self.bead.any())[self.residue]
+        ends = ends[(ends[:, 0] != ends[:, 1]) & nucleotide[ends].all(axis=1)]
+        self.nucleic = np.isin(self.residue, ends)
 
     def cells(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         """The cell of each frame, as in `box`, without the boxes that cannot hold the system."""
@@ -98,11 +119,19 @@ class Molecules:
 class BondFinder:
     """Finds the links of a topology, given some frames and their cells. There may be no frames."""
 
-    def __init__(self, topology: Any, amino: np.ndarray, xyz: np.ndarray, cells: np.ndarray):
-        self._topology, self._amino, self._xyz, self._cells = topology, amino, xyz, cells
+    def __init__(
+        self,
+        topology: Any,
+        amino: np.ndarray,
+        nucleotide: np.ndarray,
+        xyz: np.ndarray,
+        cells: np.ndarray,
+    ) -> None:
+        self._topology, self._xyz, self._cells = topology, xyz, cells
+        self._amino, self._nucleotide = amino, nucleotide
         self._atoms = list(topology.atoms)
         self._residue = np.array([atom.residue.index for atom in self._atoms])
-        self._named = [{atom.name: atom.index for atom in r.atoms} for r in topology.residues]
+        self._named = [named_atoms(residue) for residue in topology.residues]
 
     def lengths(self, pairs: np.ndarray) -> np.ndarray:
         """The median over the frames; with no frames, 0, so that the topology is trusted."""
@@ -130,6 +159,7 @@ class BondFinder:
             self._listed_bonds(),
             self._covalent(),
             self._along_chains(),
+            self._along_strands(),
         )
         return np.vstack((*kinds, self._strings_of_beads()))
 
@@ -149,7 +179,7 @@ class BondFinder:
     def _may_join(self, i: int, j: int) -> bool:
         first, second = self._atoms[min(i, j)], self._atoms[max(i, j)]
         in_a_row = second.residue.index - first.residue.index == 1
-        if in_a_row and _JOINING.get(first.name) == second.name:
+        if in_a_row and _JOINING.get(first.name.replace("*", "'")) == second.name:
             return False
         residues = first.residue, second.residue
         lone = [r.n_atoms == 1 and not self._amino[r.index] for r in residues]
@@ -187,6 +217,17 @@ class BondFinder:
                 continue
             pairs.append((_centre(before), _centre(after)))
         return self._shorter(_pairs(pairs), np.array(limits))
+
+    def _along_strands(self) -> np.ndarray:
+        """Nucleotides in a row in a reduced model, which has no phosphodiester bonds."""
+        pairs = []
+        for first, second in pairwise(self._topology.residues):
+            before, after = self._named[first.index], self._named[second.index]
+            both = self._nucleotide[first.index] and self._nucleotide[second.index]
+            if both and first.chain is second.chain and "O3'" not in before:
+                shared = [name for name in NUCLEOTIDE_CENTRES if name in before and name in after]
+                pairs += [(before[name], after[name]) for name in shared[:1]]
+        return self._shorter(_pairs(pairs), _BETWEEN_NUCLEOTIDES)
 
     def _strings_of_beads(self) -> np.ndarray:
         """Link consecutive residues of one C or P bead, if nearly all in the chain are close."""

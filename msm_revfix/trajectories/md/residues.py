@@ -11,6 +11,11 @@ _CALCIUM = {"CA", "CAL", "CA2", "CA2+", "CA+2", "CA+", "C0", "ION"}
 _IONS_OF_SEVERAL_ATOMS = {"SO4", "PO4", "NO3", "CO3", "NH4", "CLO4"}
 _METAL = re.compile(r"(ZN|MG|MN|LI|RB|AG|AU)[\d+]*")
 _DUMMY_MASS = re.compile(r"M[CN][A-Z]?\d")  # GROMACS's virtual sites for CH3 and NH3
+_NUCLEOTIDE = re.compile(r"[DR]?[ACGTUI][35N]?|ADE|CYT|GUA|THY|URA")
+_SUGAR = {"C1'", "C3'", "C4'", "O3'"}
+_WATER_MODELS = {"T3P", "T4P", "T5P", "TP3", "TP4", "TIP5", "SPC", "SPCE", "OPC", "OPC3", "SWM4"}
+_WATERS_IN_A_BEAD = {"W": 4, "WF": 4, "WN": 4, "PW": 4, "SW": 3, "TW": 2, "WT4": 11}
+NUCLEOTIDE_CENTRES = ("C1'", "C4'", "BB2", "P")  # the first that is there stands for the residue
 _SOLVENT_COPIES = 20
 _SOLVENT_HEAVY_ATOMS = 12
 
@@ -50,16 +55,38 @@ def is_amino_acid(residue: Any) -> bool:
     return residue.is_protein or "BB" in names or names >= {"N", "CA", "C"}
 
 
-def solvent_residues(topology: Any, amino: np.ndarray, linked: np.ndarray) -> np.ndarray:
-    """Water, ions, and small molecules in many copies. `linked` residues are part of a polymer."""
+def named_atoms(residue: Any) -> dict[str, int]:
+    """The index of each atom by its name, with a sugar's C1* spelled C1'."""
+    return {atom.name.replace("*", "'"): atom.index for atom in residue.atoms}
+
+
+def is_nucleotide(residue: Any) -> bool:
+    """By its sugar, or in a reduced model by its name. It may be a free one, such as ATP."""
+    names = named_atoms(residue).keys()
+    if names >= _SUGAR:
+        return True
+    return bool(_NUCLEOTIDE.fullmatch(residue.name) and names & set(NUCLEOTIDE_CENTRES))
+
+
+def waters_in(residue: Any, coarse: bool) -> int:
+    """The water molecules that a residue stands for: several for a Martini or SIRAH bead."""
+    if residue.is_water or residue.name in _WATER_MODELS:
+        return 1
+    return _WATERS_IN_A_BEAD.get(residue.name, 0) if coarse else 0
+
+
+def solvent_residues(topology: Any, polymer: np.ndarray, coarse: bool) -> np.ndarray:
+    """Water, ions, and molecules in many copies that are small or coarse-grained."""
     residues = list(topology.residues)
     copies = Counter(residue.name for residue in residues)
 
     def is_solvent(residue: Any) -> bool:
-        if residue.is_water:
+        if waters_in(residue, coarse):
             return True
-        if amino[residue.index] or linked[residue.index]:
+        if polymer[residue.index]:
             return False
+        if coarse:
+            return residue.n_atoms == 1 or copies[residue.name] >= _SOLVENT_COPIES
         heavy = [element_of(atom).symbol for atom in residue.atoms if is_heavy(atom)]
         return (
             residue.n_atoms == 1
@@ -70,7 +97,7 @@ def solvent_residues(topology: Any, amino: np.ndarray, linked: np.ndarray) -> np
 
     solvent = np.array([is_solvent(residue) for residue in residues])
     if solvent.all():  # then whatever is not water is the solute
-        solvent = np.array([residue.is_water for residue in residues])
+        solvent = np.array([waters_in(residue, coarse) > 0 for residue in residues])
     return solvent & ~solvent.all()
 
 

@@ -1,0 +1,290 @@
+"""Features of MD frames: what a ligand touches, how far off it is, and its concentration."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.trajectories.md.base import Job, jobs
+from msm_revfix.trajectories.md.contacts import (
+    MAX_CANDIDATES,
+    ResidueContacts,
+    contact_distances,
+    smooth_contacts,
+)
+from msm_revfix.trajectories.md.frames import Coordinates
+from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.md.molecules import Molecules
+from msm_revfix.trajectories.md.residues import residue_names, waters_in
+
+_WATER_MOLARITY = 55.4
+_ONE_PER_NM3 = 1.660539  # mol/L
+_ATOM_VOLUME, _BEAD_VOLUME = 0.02, 0.1  # nm^3: a heavy atom with its hydrogens, and a bead
+_LEAST_FILLED = 0.85  # of the box, if no water was stripped
+_MOST_NAMED = 3
+_THE_REST = "other residues"
+
+
+class LigandFeatures(ResidueContacts):
+    """MD trajectories to the contacts of one ligand with each residue of its receptor.
+
+    A column is 1 / (1 + (d / cutoff)^6), where d is the closest distance between the heavy atoms of
+    the residue and those of the ligand, in its nearest periodic image. So all frames in which the
+    ligand is far away look alike. A ligand of several residues, such as a peptide, has a column for
+    each pair of residues.
+
+    Args:
+        ligand: an mdtraj selection of one molecule or ion, such as "resname BEN".
+        selection: the receptor. By default all amino acids and nucleic acids, or if there are none,
+            all but the solvent; but not the ligand or its other copies.
+        cutoff: the distance in nm at which a contact is 1/2. By default as for `ContactFeatures`.
+        max_pairs: the most columns. With more pairs of residues, `fit` reads the trajectories and
+            keeps the contacts that vary most. A last column then holds the closest of the rest.
+        top: a topology or its file, for formats that hold none, such as DCD and XTC.
+        stride: use every `stride`-th frame.
+        n_jobs: the number of trajectories to work on at a time, through joblib.
+
+    Attributes:
+        feature_names_: such as "ASP171 - BEN225", one for each column.
+        residue_names_: the receptor's residue in each column, such as "ASP171".
+        atom_indices_: the heavy atoms of the receptor, and then of the ligand.
+        cutoff_: the cutoff in use, in nm.
+        concentration_: that of the one ligand in mol/L, from the number of waters or else from the
+            volume of the box. None if the files hold neither.
+        concentration_source_: how it was found, such as "one ligand in 9,870 waters", or why not.
+
+    Example:
+        >>> contacts = mr.LigandFeatures("resname NME", "resname ACE", stride=100)
+        >>> contacts = contacts.set_params(top="examples/data/alanine.pdb")
+        >>> features = contacts.fit_transform("examples/data/alanine-1.xtc")
+        >>> contacts.feature_names_
+        ['ACE1 - NME3']
+    """
+
+    def __init__(
+        self,
+        ligand: str,
+        selection: str | None = None,
+        *,
+        cutoff: float | None = None,
+        max_pairs: int = 1000,
+        top: Any = None,
+        stride: int = 1,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.ligand = ligand
+        self.selection = selection
+        self.cutoff = cutoff
+        self.max_pairs = max_pairs
+        self.top = top
+        self.stride = stride
+        self.n_jobs = n_jobs
+
+    def least_distance(self, features: Any) -> np.ndarray:
+        """The closest distance between the ligand and the receptor, periodic images included.
+
+        Args:
+            features: what `transform` gave for one trajectory, or some of its rows.
+
+        Returns:
+            The distance between their heavy atoms in each frame, in nm.
+        """
+        check_is_fitted(self)
+        if isinstance(features, list | tuple) and len(features) and np.ndim(features[0]) == 2:
+            raise InputError("Pass the features of one trajectory at a time.", argument="features")
+        features = np.asarray(features)
+        if features.ndim != 2 or features.shape[1] != self._width:
+            raise InputError(
+                f"Pass the {self._width} columns that transform gave, with one row a frame; got "
+                f"the shape {features.shape}.",
+                argument="features",
+            )
+        return contact_distances(features.max(axis=1), self.cutoff_)
+
+    @property
+    def _width(self) -> int:
+        return len(self._pairs) if self._kept is None else len(self._kept) + 1
+
+    @property
+    def _working_width(self) -> int:
+        return len(self._pairs)
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        if not isinstance(self.ligand, str):
+            message = f"{option('ligand')} must be a selection, such as 'resname LIG'"
+            raise InputError(
+                f"{message}; got {self.ligand!r}.", argument="ligand", value=self.ligand
+            )
+
+    def _prepare_features(self, sources: Sequence, run: Callable) -> None:
+        self._ligand = self._select(self.ligand, "ligand")
+        self._kinds = molecule_kinds(self.topology_, self._molecules)
+        self._require_one_copy()
+        self._kept: np.ndarray | None = None
+        super()._prepare_features(sources, run)
+        if len(self._pairs) > self.max_pairs:
+            self._kept = self._most_varying(run(self._moments, jobs(sources), "Finding contacts"))
+        self._name_columns()
+        found = concentration(self.topology_, self._molecules)
+        self.concentration_, self.concentration_source_ = found
+
+    def _require_one_copy(self) -> None:
+        molecule = self._molecules.molecule
+        chosen = np.unique(molecule[self._ligand])
+        kind, n_copies = Counter(self._kinds[chosen].tolist()).most_common(1)[0]
+        if n_copies > 1:
+            copies = chosen[self._kinds[chosen] == kind]
+            choices = [repr(self._selection_of(molecule == k)) for k in copies[:_MOST_NAMED]]
+            raise self._error(
+                f"The ligand {self.ligand!r} is {n_copies} copies of a molecule in {self._origin}, "
+                f"and binding is followed for one. Pick one by giving {option('ligand')} as "
+                f"{' or '.join(choices)}{', and so on' * (n_copies > _MOST_NAMED)}.",
+                "ligand",
+            )
+        if len(chosen) > 1:
+            names = [self._selection_of(molecule == k) for k in chosen]
+            self._warnings.append(
+                f"The ligand {self.ligand!r} is {len(chosen)} molecules "
+                f"({listed(names, _MOST_NAMED)}). They count as one ligand, which is unbound only "
+                "when all of them are. Select one if they do not stay together."
+            )
+
+    def _selection_of(self, atoms: np.ndarray) -> str:
+        residues = self._molecules.residue[atoms]
+        first, last = residues.min(), residues.max()
+        return f"resid {first}" if first == last else f"resid {first} to {last}"
+
+    def _other_copies(self) -> np.ndarray:
+        """For each atom, whether it is in another molecule of the ligand's kind."""
+        molecule = self._molecules.molecule
+        own = np.unique(molecule[self._ligand])
+        return np.isin(self._kinds[molecule], self._kinds[own]) & ~np.isin(molecule, own)
+
+    def _default_atoms(self) -> np.ndarray:
+        molecules = self._molecules
+        polymer, solute = molecules.amino | molecules.nucleic, ~molecules.solvent
+        apart = ~np.isin(molecules.molecule, molecules.molecule[self._ligand])
+        n_own, n_all = (len(np.unique(molecules.residue[a])) for a in (self._ligand, ~apart))
+        if n_all > 2 * n_own:
+            raise self._error(
+                f"The ligand {self.ligand!r} is part of a molecule of {n_all:,} residues in "
+                f"{self._origin}. Select a whole molecule, or name the receptor with "
+                f"{option('selection')}.",
+                "ligand",
+            )
+        unlike = apart & ~self._other_copies()
+        # The later choices are for a guest in a host, and for two copies that form a dimer.
+        for atoms in (polymer & unlike, polymer & apart, solute & unlike, solute & apart):
+            if atoms.any():
+                return np.flatnonzero(atoms)
+        raise self._error(
+            f"Besides the molecule of the ligand {self.ligand!r}, {self._origin} holds only "
+            f"solvent. Check {option('ligand')}, or name the receptor with {option('selection')}.",
+            "ligand",
+        )
+
+    def _choose(self, atoms: np.ndarray) -> np.ndarray:
+        ligand, molecules = self._ligand, self._molecules
+        receptor = self._by_residue(np.setdiff1d(atoms, ligand))
+        # Helium, or an ion whose name gives no element, is a ligand too.
+        parts = self._by_residue(ligand, "ligand") if molecules.heavy[ligand].any() else [ligand]
+        if len(receptor) * len(parts) > MAX_CANDIDATES:
+            raise self._error(
+                f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
+            )
+        self._warn_of_copies(atoms)
+        self.cutoff_ = self._choose_cutoff(receptor)
+        pairs = np.argwhere(np.ones((len(receptor), len(parts)), bool))
+        pairs[:, 1] += len(receptor)
+        used = self._use(receptor + parts, pairs)
+        self._molecule[len(receptor) :] = -1  # the nearest image, whatever bonds were guessed
+        return used
+
+    def _warn_of_copies(self, receptor: np.ndarray) -> None:
+        others = self._other_copies()
+        others[receptor] = False
+        molecule = self._molecules.molecule
+        if n_others := len(np.setdiff1d(molecule[others], molecule[receptor])):
+            self._warnings.append(
+                f"Besides the ligand {self.ligand!r}, {self._origin} holds {n_others:,} more of "
+                "its kind. Only the selected one is followed, and the concentration is that of "
+                "one. It cannot bind while another fills the site, so binding may look slower and "
+                "weaker than it is."
+            )
+
+    def _moments(self, job: Job) -> np.ndarray:
+        """For each pair, the number of frames, and the sums of its contact and of the square."""
+        source, number, name = job
+        sums = np.zeros((3, len(self._pairs)))
+        for contacts in self._feature_chunks(source, number, FileLog(name)):
+            sums[0] += len(contacts)
+            sums[1] += contacts.sum(axis=0, dtype=np.float64)
+            sums[2] += np.square(contacts).sum(axis=0, dtype=np.float64)
+        return sums
+
+    def _most_varying(self, moments: Sequence[np.ndarray]) -> np.ndarray:
+        n_frames, sums, squares = reduce(np.add, moments)
+        scatter, n_kept = squares - sums**2 / np.maximum(n_frames, 1), int(self.max_pairs) - 1
+        self._notes.append(
+            f"Of {len(scatter):,} contacts of the ligand, the {n_kept:,} that vary most are kept, "
+            "and one more feature holds the closest of the rest."
+        )
+        return np.sort(np.argsort(-scatter, kind="stable")[:n_kept])
+
+    def _name_columns(self) -> None:
+        names = residue_names(self.topology_)
+        residues = self._molecules.residue[[group[0] for group in self._groups]]
+        pairs = residues[self._pairs if self._kept is None else self._pairs[self._kept]].tolist()
+        self.residue_names_ = [names[i] for i, _ in pairs]
+        self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs]
+        if self._kept is not None:
+            self.residue_names_.append(_THE_REST)
+            self.feature_names_.append(f"{_THE_REST} - ligand")
+
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
+        distances = self._distances(frames, log)
+        if self._kept is not None:
+            kept = distances[:, self._kept]
+            distances[:, self._kept] = np.inf
+            distances = np.column_stack((kept, distances.min(axis=1)))
+        return smooth_contacts(distances, self.cutoff_)
+
+
+def molecule_kinds(topology: Any, molecules: Molecules) -> np.ndarray:
+    """A number for each molecule, which is the same for those with the same sequence."""
+    sequences: list[list[str]] = [[] for _ in range(molecules.molecule.max() + 1)]
+    names = [residue.name for residue in topology.residues]
+    members = np.unique(np.column_stack((molecules.molecule, molecules.residue)), axis=0)
+    for molecule, residue in members.tolist():
+        sequences[molecule].append(names[residue])
+    numbers: dict[tuple[str, ...], int] = {}
+    return np.array([numbers.setdefault(tuple(s), len(numbers)) for s in sequences])
+
+
+def concentration(topology: Any, molecules: Molecules) -> tuple[float | None, str]:
+    """The concentration of one molecule in mol/L, and how it was found; or None, and why.
+
+    Counting waters leaves out the room that the receptor and a membrane take. But it is wrong if
+    only some waters were saved, so they must fill the box.
+    """
+    waters = np.array([waters_in(residue, molecules.bead.any()) for residue in topology.residues])
+    n_waters, box = int(waters.sum()), molecules.volume
+    others = molecules.heavy & (waters[molecules.residue] == 0)
+    of_others = np.where(molecules.bead[others], _BEAD_VOLUME, _ATOM_VOLUME).sum()
+    of_water = n_waters * _ONE_PER_NM3 / _WATER_MOLARITY
+    if box is None:
+        # Without a box, nothing shows whether waters were stripped, unless they are very few.
+        if of_water > 3 * of_others:
+            return _WATER_MOLARITY / n_waters, f"one ligand in {n_waters:,} waters"
+        held = f"only {n_waters:,} waters and no" if n_waters else "neither water nor a"
+        return None, f"the files hold {held} periodic box"
+    if n_waters and of_water + of_others >= _LEAST_FILLED * box:
+        return _WATER_MOLARITY / n_waters, f"one ligand in {n_waters:,} waters"
+    few = f", which its {n_waters:,} waters do not fill" if n_waters else ""
+    return _ONE_PER_NM3 / box, f"one ligand in a box of {box:,.0f} nm^3{few}"
