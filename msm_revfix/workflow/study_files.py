@@ -13,7 +13,8 @@ from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.io.dataset_file import write_arrays
 from msm_revfix.io.results_folder import DATASET
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.trajectories.md.structures import write_models
+from msm_revfix.trajectories.md.structure_files import write_models
+from msm_revfix.trajectories.md.structures import aligned
 from msm_revfix.workflow.dataset import Dataset
 
 _TYPICAL = ("metastable_set", "structure", "label", "file", "frame")
@@ -102,22 +103,24 @@ class FrameFiles:
             write_arrays(draft / "dtrajs.npz", dict(zip(names, data.dtrajs, strict=True)))
 
     def _write_structures(self, draft: Path, solvent: bool) -> None:
-        """Each structure file that the records name, with a model for each of its records."""
-        data, found, records = self.dataset, self.dataset._clustering, self.typical + self.samples
-        if found is None:
+        """Each file that the records name, with a model for each record, all superposed on one."""
+        data, found = self.dataset, self.dataset._clustering
+        records = [record for record in self.typical + self.samples if record["structure"]]
+        if found is None or not records:
             return
-        for name in {record["structure"] for record in records} - {None}:
-            own = [record for record in records if record["structure"] == name]
-            if "trajectory" not in own[0] and data._centres is not None and not solvent:
-                models = data._centres[own[0]["label"]]
-            else:
-                frames = [
-                    (r.get("trajectory", found.central_file[r["label"]]), r["frame"]) for r in own
-                ]
-                models = data._structures(frames, solvent)
+        if data._centres is not None and not solvent and not self.samples:
+            models = data._centres[[record["label"] for record in records]]
+        else:
+            frames = [
+                (r.get("trajectory", found.central_file[r["label"]]), r["frame"]) for r in records
+            ]
+            models = data._structures(frames, solvent)
+        models = aligned(models)
+        for name in {record["structure"] for record in records}:
+            own = {k: r for k, r in enumerate(records) if r["structure"] == name}
             remarks = [
                 f"SET {r['metastable_set']}, FRAME {r['frame']} (FROM 0) "
                 f"OF {Path(r['file']).name!a}"
-                for r in own
+                for r in own.values()
             ]
-            write_models(draft / name, models, remarks)
+            write_models(draft / name, models.slice(list(own), copy=False), remarks)

@@ -71,12 +71,12 @@ def source_name(source: Any, number: int) -> str:
 def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinates]:
     """Every `log.stride`-th frame with positions, in chunks of a bounded size. Fills the log."""
     n_read, numbers, times, steps = 0, [], [], []
-    for frames in _chunks(source, topology, log, _chunk_size(topology)):
+    for frames in _chunks(log.open(source), topology, log, _chunk_size(topology)):
         numbers.append(frames.numbers)
         times += [] if frames.times is None else [frames.times]
         steps += [] if frames.steps is None else [frames.steps]
         # Strided here: what mdtraj's readers do with a stride and a chunk varies by format.
-        kept = frames[-n_read % log.stride :: log.stride]
+        kept = frames[log.used(n_read)]
         n_read += len(frames)
         if len(kept):
             yield kept

@@ -1,11 +1,8 @@
-"""Frames of MD files as structures to look at."""
+"""Frames of MD files as structures to look at: whole, in named chains, and superposed."""
 
-import re
-from collections import defaultdict
-from collections.abc import Sequence
-from itertools import count, cycle, groupby
-from pathlib import Path
-from string import ascii_letters, ascii_uppercase, digits
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -15,11 +12,20 @@ from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.trajectories.md.placement import Placement
-from msm_revfix.trajectories.md.residues import element_of
+from msm_revfix.trajectories.md.residues import element_of, is_amino_acid, is_heavy
+from msm_revfix.trajectories.md.structure_files import (
+    INSERTION_CODES,
+    chain_names,
+    is_polymer,
+    write_models,
+)
+from msm_revfix.trajectories.md.superposition import superposed
 from msm_revfix.trajectories.md.topology import is_path, load_topology
 
 _ATOMS_AT_ONCE = 10_000_000
-_CHAIN_NAMES = ascii_letters.swapcase() + digits
+_FEWEST_RESIDUES = 5  # to superpose on one atom of each
+_LOOSE = 0.5  # nm: the shift beyond which a chain does not move with the others
+_CHAIN_END = {"OXT", "OT2", "OC2"}
 
 
 def write_structures(
@@ -35,54 +41,77 @@ def write_structures(
     write_models(path, read_structures(frames, topology, solvent=solvent, align=align), remarks)
 
 
+def solvent_in_features(featurizer: Any) -> list[int]:
+    """The atoms of the ions and solvent molecules that a fitted featurizer uses."""
+    molecules = featurizer._molecules
+    used = np.isin(molecules.residue, molecules.residue[np.ravel(featurizer.atom_indices_)])
+    return np.flatnonzero(used & molecules.solvent).tolist()
+
+
 def read_structures(
-    frames: Sequence[tuple[Any, int]], topology: Any, *, solvent: bool = False, align: bool = False
+    frames: Sequence[tuple[Any, int]],
+    topology: Any,
+    *,
+    solvent: bool = False,
+    also: Sequence[int] = (),
+    align: bool = False,
 ) -> Any:
     """Each (file, frame of the file) as a frame of an mdtraj trajectory.
 
-    Molecules are whole and a complex is together. With `align`, the frames are superposed on the
-    first. They have no box, which would not turn with them.
+    Molecules are whole and a complex is together. Without `solvent`, only its atoms in `also` are
+    kept. The frames have no box, which would not turn with them.
     """
     from mdtraj import Trajectory
 
     if not len(frames):
         raise ValueError("Give at least one frame to write.")
-    topology, parts, molecules = load_topology(topology), [], None
+    topology, parts, placement = load_topology(topology), [], None
     size = max(_ATOMS_AT_ONCE // topology.n_atoms, 1)
     for start in range(0, len(frames), size):
         found = _gather(frames[start : start + size], topology)
-        molecules = molecules or Molecules(topology, found[:REFERENCE_FRAMES])
-        atoms = np.flatnonzero(~molecules.solvent | solvent)
-        placement = Placement(molecules, atoms, together=True)
+        if placement is None:
+            molecules = Molecules(topology, found[:REFERENCE_FRAMES])
+            atoms = np.union1d(np.flatnonzero(~molecules.solvent | solvent), np.array(also, int))
+            placement = Placement(molecules, atoms, together=True)
         parts.append(placement(found, FileLog("A frame to write"))[0])
-    assert molecules is not None
-    models = Trajectory(np.concatenate(parts), _by_molecule(topology, molecules, atoms))
-    if align:
-        models.superpose(models[0], atom_indices=_core(topology, molecules, atoms))
-    return models
+    models = Trajectory(np.concatenate(parts), _in_chains(topology, molecules, atoms))
+    return aligned(models) if align else models
 
 
-def write_models(path: Any, models: Any, remarks: Sequence[str] | None = None) -> None:
-    """Write the frames of an mdtraj trajectory as the models of a PDB file."""
-    models.save_pdb(str(path))
-    lines = (line for remark in remarks or () for line in remark.splitlines())
-    head = "".join(f"REMARK   1 {line}\n" for line in lines)
-    numbers = count(1)  # the format counts models from 1, and mdtraj from 0
-    body = re.sub(r"(?m)^MODEL .*", lambda _: f"MODEL {next(numbers):8}", Path(path).read_text())
-    body = _with_insertion_codes(body, models.topology)
-    Path(path).write_bytes((head + body).encode("ascii", "backslashreplace"))
+def aligned(models: Any) -> Any:
+    """The frames that `read_structures` gave, superposed on the first.
+
+    The fit is on all chains if they move as one. If not, as when a peptide binds, it is on the
+    longest, so that the poses of the others can be compared.
+    """
+    from mdtraj import Trajectory
+
+    chains = _anchors(models.topology)
+    xyz = superposed(models.xyz, np.concatenate(chains))
+    shifts = (xyz[:, chain].mean(axis=1) - xyz[0, chain].mean(axis=0) for chain in chains)
+    longest = max(chains, key=len)
+    if len(longest) >= _FEWEST_RESIDUES and any(
+        np.linalg.norm(shift, axis=1).max() > _LOOSE for shift in shifts
+    ):
+        xyz = superposed(models.xyz, longest)
+    return Trajectory(xyz, models.topology)
 
 
-def _with_insertion_codes(text: str, topology: Any) -> str:
-    """mdtraj keeps no codes, and a viewer would merge the residues 82, 82A and 82B."""
-    codes = []
-    for _, alike in groupby(topology.residues, lambda r: (r.chain.index, r.resSeq)):
-        for residue, code in zip(alike, cycle(" " + ascii_uppercase)):
-            codes += [code] * residue.n_atoms
-    if set(codes) == {" "}:
-        return text
-    each = cycle(codes)
-    return re.sub(r"(?m)^((?:ATOM  |HETATM).{20}).", lambda line: line[1] + next(each), text)
+def _anchors(topology: Any) -> list[list[int]]:
+    """For each chain, the atoms to superpose: of the protein, a nucleic acid, or a small solute."""
+    residues = list(topology.residues)
+    for names, pool in (
+        (("CA", "BB"), filter(is_amino_acid, residues)),
+        (("C4'", "BB1"), (r for c in filter(is_polymer, topology.chains) for r in c.residues)),
+    ):
+        atoms = [atom for residue in pool for atom in residue.atoms if atom.name in names]
+        if len(atoms) >= _FEWEST_RESIDUES:
+            by_chain = groupby(atoms, lambda atom: atom.residue.chain.index)
+            return [[atom.index for atom in chain] for _, chain in by_chain]
+    solutes = [list(chain.atoms) for chain in filter(is_polymer, topology.chains)]
+    solutes = solutes or [list(residue.atoms) for residue in residues]
+    heavy = max(([atom.index for atom in atoms if is_heavy(atom)] for atoms in solutes), key=len)
+    return [heavy if len(heavy) >= 3 else list(range(topology.n_atoms))]
 
 
 def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
@@ -100,39 +129,68 @@ def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
     return Coordinates.joined([found[key][int(number)] for key, (_, number) in pairs])
 
 
-def _core(topology: Any, molecules: Molecules, atoms: np.ndarray) -> np.ndarray:
-    """The rows of `atoms` to superpose: the alpha carbons, or else the heavy atoms, or else all."""
-    alpha = molecules.amino & [atom.name == "CA" for atom in topology.atoms]
-    for chosen, least in ((alpha, 5), (molecules.heavy & ~molecules.solvent, 3)):
-        if np.count_nonzero(chosen[atoms]) >= least:
-            return np.flatnonzero(chosen[atoms])
-    return np.arange(len(atoms))
-
-
-def _by_molecule(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
-    """The topology of these atoms, with a chain for each protein molecule and only true bonds."""
+def _in_chains(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
+    """The topology of these atoms, with a chain for each polymer, and only true bonds."""
     from mdtraj import Topology
 
-    taken = {chain.chain_id for chain in topology.chains}
-    spare = [name for name in _CHAIN_NAMES if name not in taken] or list(_CHAIN_NAMES)
-    names = (spare[k % len(spare)] for k in count())
-    last: tuple[Any, Any] = None, None
-    result, copies, last_residue = Topology(), {}, None
-    for atom in map(topology.atom, atoms):
-        if (source := atom.residue) is not last_residue:
-            key = (
-                source.chain,
-                molecules.molecule[atom.index] if molecules.amino[atom.index] else -1,
-            )
-            if key != last:
-                keeps_name = source.chain is not last[0] or key[1] == -1
-                own = (source.chain.chain_id or "").strip() if keeps_name else ""
-                chain = result.add_chain(own or next(names))
+    result, copies, is_kept = Topology(), {}, set(atoms.tolist())
+    pieces = list(_pieces(topology, molecules, atoms))
+    for (residues, _), name in zip(pieces, _names(topology, pieces), strict=True):
+        chain = result.add_chain(name)
+        for source in residues:
             residue = result.add_residue(source.name, chain, source.resSeq, source.segment_id)
-            last, last_residue = key, source
-        copies[atom.index] = result.add_atom(atom.name, element_of(atom), residue)
+            for atom in source.atoms:
+                if atom.index in is_kept:
+                    copies[atom.index] = result.add_atom(atom.name, element_of(atom), residue)
     for first, second in topology.bonds:
         i, j = first.index, second.index
         if i in copies and j in copies and molecules.molecule[i] == molecules.molecule[j]:
             result.add_bond(copies[i], copies[j])
     return result
+
+
+Piece = tuple[list[Any], bool]  # residues in a row, and whether they are one molecule
+
+
+def _pieces(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Iterator[Piece]:
+    """The user's chains, cut where a polymer begins or ends, and where a number would repeat."""
+    indices, first = np.unique(molecules.residue[atoms], return_index=True)
+    labels = molecules.molecule[atoms[first]]
+    is_linked = (np.bincount(labels)[labels] > 1) | molecules.amino[atoms[first]]
+    residues, labels = map(topology.residue, indices), np.where(is_linked, labels, -1)
+    pairs = zip(residues, labels.tolist(), strict=True)
+    for (_, label), group in groupby(pairs, lambda pair: (pair[0].chain.index, pair[1])):
+        piece: list[Any] = []
+        seen: Counter[int] = Counter()
+        for residue, _ in group:
+            times = seen[residue.resSeq]
+            if times and (piece[-1].resSeq != residue.resSeq or times == len(INSERTION_CODES)):
+                yield piece, label >= 0
+                piece, seen = [], Counter()
+            piece.append(residue)
+            seen[residue.resSeq] += 1
+        yield piece, label >= 0
+
+
+def _names(topology: Any, pieces: list[Piece]) -> Iterator[str]:
+    """The user's name for each piece, unless two polymers or two residues would then be alike."""
+    given = [(chain.chain_id or "").strip() for chain in topology.chains]
+    taken = set(given)
+    spare = (name for name in chain_names() if name not in taken)
+    numbers: dict[str, set[int]] = defaultdict(set)
+    ends: dict[str, Any] = {}  # the last residue of the polymer that has each name
+    for residues, is_molecule in pieces:
+        name, own = given[residues[0].chain.index], {residue.resSeq for residue in residues}
+        is_second = is_molecule and name in ends and not _follows_gap(ends[name], residues[0])
+        if not name or is_second or own & numbers[name]:
+            name = next(spare)
+        numbers[name] |= own
+        if is_molecule:
+            ends[name] = residues[-1]
+        yield name
+
+
+def _follows_gap(last: Any, first: Any) -> bool:
+    """Whether residues are missing between two pieces of one chain."""
+    has_ended = any(atom.name in _CHAIN_END for atom in last.atoms)
+    return first.chain is last.chain and first.resSeq > last.resSeq + 1 and not has_ended
