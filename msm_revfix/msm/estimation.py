@@ -40,7 +40,15 @@ def count_for(data: Dtrajs | Frames, settings: Settings) -> Counts:
     )
     if isinstance(data, Dtrajs) and needs_frames(settings):
         data = Frames.of(data)
-    return count(data, settings.lagtime, settings.count_mode, bridge=settings.check_kinetics)
+    counts = count(data, settings.lagtime, settings.count_mode, bridge=settings.check_kinetics)
+    return _spanning_pi(counts, settings)
+
+
+def _spanning_pi(counts: Counts, settings: Settings) -> Counts:
+    """A prescribed `pi` may go on to labels that no trajectory reaches. A matrix has its size."""
+    if settings.pi is None or counts.mode is None:
+        return counts
+    return counts.padded(len(settings.pi))
 
 
 def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
@@ -49,7 +57,7 @@ def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
 
 def fit_counts(counts: Counts, settings: Settings, warm_start: WarmStart | None = None) -> Fit:
     """All of a fit but the deeptime model, which validation has no use for."""
-    settings = _for_counts(settings, counts)
+    settings, counts = _for_counts(settings, counts), _spanning_pi(counts, settings)
     sets = connect(counts, settings)
     _check_size(sets, settings)
     fit = solve(sets, settings)
