@@ -7,13 +7,13 @@ import numpy as np
 from deeptime.numeric import eig_corr
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
 from msm_revfix.trajectories.ragged import RaggedTransformer, warn_if_periodic
 
 MAX_FEATURES = 3_000
 _CHUNK = 1 << 14
+_FRAMES_PER_FEATURE = 10  # at which noise alone reaches an eigenvalue of 0.45
+_MANY_FEATURES = 5
 
 
 class LaggedMoments:
@@ -64,6 +64,9 @@ class LaggedMoments:
 class TICAFeatures(RaggedTransformer):
     """Features to their slowest linear combinations, as in deeptime's `TICA`.
 
+    With under ten independent frames for each feature, TICA finds slow combinations in mere noise,
+    and `fit` raises an `InputWarning`.
+
     Args:
         lagtime: the lag in frames. No pair spans two trajectories.
         dim: the most components to keep; None keeps all that the features span.
@@ -100,7 +103,10 @@ class TICAFeatures(RaggedTransformer):
         for array in self._to_fit(X):
             for _ in moments.watch(array[k : k + _CHUNK] for k in range(0, len(array), _CHUNK)):
                 pass
-        return self._fit_moments(moments)
+        self._fit_moments(moments)
+        for warning in self._warnings:
+            warn_caller(warning)
+        return self
 
     def transform(self, X: Any) -> Any:
         """Project each frame on the components.
@@ -130,6 +136,7 @@ class TICAFeatures(RaggedTransformer):
         values, vectors = eig_corr(
             moments.instant * both, moments.lagged * both, epsilon=1e-6, canonical_signs=True
         )
+        self._warnings = _overfitting_warnings(values.real, moments)
         self.eigenvalues_ = values[:dim].real
         self.components_ = vectors[:, :dim].real.T * scale
         if self.kinetic_map:
@@ -140,3 +147,25 @@ class TICAFeatures(RaggedTransformer):
     def _project(self, frames: np.ndarray) -> np.ndarray:
         parts = (frames[k : k + _CHUNK] for k in range(0, max(len(frames), 1), _CHUNK))
         return np.concatenate([(part - self.mean_) @ self.components_.T for part in parts])
+
+
+def _overfitting_warnings(eigenvalues: np.ndarray, moments: LaggedMoments) -> list[InputWarning]:
+    """Compare the number of independent frames with the dimension that the features span.
+
+    From `n` independent frames of `p` features, noise gives eigenvalues up to `sqrt(2 p / n)`. If a
+    typical direction has the autocorrelation `r` from one frame to the next, a frame adds only
+    `(1 - r^2) / (1 + r^2)` to `n` (Bartlett's formula).
+    """
+    n_pairs, n_features, typical = moments.weight // 2, len(eigenvalues), np.median(eigenvalues)
+    r = min(typical, 1) ** (1 / moments.lagtime) if typical > 0.2 else 0  # below that it is noise
+    independent = n_pairs * (1 - r**2) / (1 + r**2)
+    if n_features < _MANY_FEATURES or independent >= _FRAMES_PER_FEATURE * n_features:
+        return []
+    message = (
+        "TICA has too few frames for its features: {n_pairs:,} pairs of frames"
+        + (", of which about {n_independent:,} are independent," if r else "")
+        + " for {n_features:,} independent features. It overfits, so that noise can look like a "
+        "slow process. Use fewer features, or more data."
+    )
+    facts = {"n_pairs": n_pairs, "n_independent": round(independent), "n_features": n_features}
+    return [InputWarning(message, **facts)]
