@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from numbers import Integral
 from typing import Any
@@ -109,6 +109,7 @@ class FeatureTable:
     whole: bool  # no value has a fraction
     time_steps: list[float]
     biases: list[str]  # the columns that hold PLUMED's bias
+    times: list[np.ndarray | None] = field(default_factory=list)  # of the rows of each run
 
     def chunks(self, rows: Rows, order: list[int]) -> Iterator[np.ndarray]:
         """These rows as floats, with the features in this order."""
@@ -263,7 +264,7 @@ def _read_table(
     found = FeatureTable(
         path, values, rows, titles, named, periods, low, high, whole, runs.steps, biases
     )
-    return found, notes
+    return replace(found, times=list(map(runs.times, rows))), notes
 
 
 def _expand(table: FrameTable, columns: list[str], argument: str) -> list[int]:

@@ -27,6 +27,15 @@ class Runs:
     keys: list[int]  # the columns that name the runs
     notes: list[str]
     steps: list[float]  # of the time column
+    clock: np.ndarray | None = None  # the time of each row of the table
+
+    def times(self, rows: Rows) -> np.ndarray | None:
+        """The time stamps of these rows, if the table has any."""
+        if self.clock is None:
+            return None
+        return self.clock[
+            slice(rows.start, rows.stop, rows.step) if isinstance(rows, range) else rows
+        ]
 
 
 def run_columns(table: FrameTable, run_column: str | None) -> list[int]:
@@ -69,7 +78,18 @@ def load_runs(table: FrameTable, values: list[int], run_column: str | None, chos
         causes.insert(0, f"by {' and '.join(map(table.title, keys))}{doubt}")
     if len(rows) > (len(groups) if run_column else 1):
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
-    return Runs(loaded, rows, keys, notes + guess_notes, time_steps(table, loaded, rows))
+    steps = time_steps(table, loaded, rows)
+    return Runs(loaded, rows, keys, notes + guess_notes, steps, _best_clock(table, loaded))
+
+
+def _best_clock(table: FrameTable, loaded: LoadedColumns) -> np.ndarray | None:
+    """Of the time columns, one that does more than count the rows, and then one with a name."""
+
+    def rank(k: int) -> tuple[bool, bool]:
+        step = _median_step(np.diff(np.nan_to_num(loaded.clocks[k][:_STRETCH])))
+        return step > 0 and step != 1, table.names[k].lower().startswith(("t", "step"))
+
+    return loaded.clocks[max(loaded.clocks, key=rank)] if loaded.clocks else None
 
 
 def _without_dwell_times(table: FrameTable, loaded: LoadedColumns) -> LoadedColumns:

@@ -17,22 +17,32 @@ from msm_revfix.runtime.messages import (
     option,
 )
 
-Series = tuple[list[np.ndarray], list[str]]  # with notes on how they were read
+# The series, the time stamps of each if it has any, and notes on how they were read.
+Series = tuple[list[np.ndarray], list[np.ndarray | None], list[str]]
 
 
 def read_state_series(
     path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
-) -> Series:
+) -> tuple[list[np.ndarray], list[str]]:
     """The state trajectories of a file, and notes on what was skipped.
 
     `column` and `run_column` are numbers from 1 or names in the header. With `rows`, each row is
     a trajectory.
     """
+    series, _, notes = read_timed_states(path, column, rows, run_column)
+    return series, notes
+
+
+def read_timed_states(
+    path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
+) -> Series:
+    """As `read_state_series`, with the time stamps of each trajectory."""
     with open_input(path) as (stream, kind):
-        series, notes = _series(stream, kind, column, rows, run_column)
+        series, times, notes = _series(stream, kind, column, rows, run_column)
         for k, labels in enumerate(series):
             _require_labels(labels, "the trajectory" if len(series) == 1 else f"trajectory {k}")
-    return [labels.astype(np.int32) for labels in series], [f"{path}: {note}" for note in notes]
+    dtrajs = [np.require(labels, np.int32, ["C", "W"]) for labels in series]
+    return dtrajs, times, [f"{path}: {note}" for note in notes]
 
 
 def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
@@ -94,7 +104,12 @@ def _series(
     if kind == "text":
         return _from_text(as_text(stream), column, rows, run_column)
     found = [_from_array(a, column, rows, run_column) for a in read_arrays(stream, kind).values()]
-    return [s for series, _ in found for s in series], [n for _, notes in found for n in notes]
+    series, times, notes = (list(chain.from_iterable(part)) for part in zip(*found, strict=True))
+    return series, times, list(dict.fromkeys(notes))
+
+
+def _untimed(series: list[np.ndarray], notes: list[str]) -> Series:
+    return series, [None] * len(series), notes
 
 
 def _from_array(
@@ -112,7 +127,7 @@ def _from_array(
         table = ArrayTable(array)
         return _from_table(table, table.find(column or "1", "column"), run_column)
     if (rows or length < width) and run_column in (None, NO_RUN_COLUMN):
-        return list(array), []
+        return _untimed(list(array), [])
     raise _AmbiguousError(width, f"shape {array.shape}")
 
 
@@ -121,17 +136,18 @@ def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | N
     number, first = layout.first
     if rows or (column is None and layout.one_line):
         lines = data_lines(chain(taken, text), number)
-        return [row_numbers(line, layout.delimiter) for line in lines], layout.notes
+        return _untimed([row_numbers(line, layout.delimiter) for line in lines], layout.notes)
     if column is None and len(layout.filled) > 1:
         raise _AmbiguousError(len(layout.names), f"line {number} is {first[:40]!r}")
     table = TextTable(text, layout, taken)
     index = layout.filled[0] if column is None else table.find(column, "column")
-    series, notes = _from_table(table, index, run_column)
+    series, times, notes = _from_table(table, index, run_column)
     # A header in which the user chose a column by its name was read, and not skipped.
     by_name = column is not None and not column.isdecimal()
-    return series, (layout.title_notes if by_name else layout.notes) + notes
+    return series, times, (layout.title_notes if by_name else layout.notes) + notes
 
 
 def _from_table(table: FrameTable, index: int, run_column: str | None) -> Series:
     runs = load_runs(table, [index], run_column, chosen=True)
-    return [runs.loaded.values.vector(rows) for rows in runs.rows], runs.notes
+    series = [runs.loaded.values.vector(rows) for rows in runs.rows]
+    return series, list(map(runs.times, runs.rows)), runs.notes
