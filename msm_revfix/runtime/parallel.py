@@ -3,15 +3,15 @@
 import multiprocessing
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import Any
 
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
-from tqdm.auto import tqdm
 
 from msm_revfix.runtime.messages import argument_names, spelling
 
@@ -30,9 +30,11 @@ def run_tasks(
     tasks = (delayed(_Task(function, item))() for item in items)
     streams = get_active_backend()[0].supports_return_generator  # multiprocessing does not
     results = iter(Parallel(n_jobs, return_as="generator" if streams else "list")(tasks))
-    if progress:
-        return iter(tqdm(results, description, len(items), leave=False, delay=0.5))
-    return results
+    if not progress:
+        return results
+    with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
+        from tqdm.auto import tqdm
+    return iter(tqdm(results, description, len(items), leave=False, delay=0.5))
 
 
 class FollowsCaller:
@@ -71,28 +73,68 @@ class _Task(FollowsCaller):
             return self._function(self._item)
 
 
-_lock = threading.Lock()
-_limits: list[Any] = []
+class _Holders(threading.local):
+    depth = 0  # of `one_thread` in this thread
+
+
+_lock, _holders = threading.Lock(), _Holders()
+_shared_limits: list[Any] = []  # an entry for each thread that holds; only the first is a limit
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """Hold BLAS to one thread, as its rounding depends on how many it has.
 
-    The limit is shared by the whole process, so it is lifted when the last holder leaves.
+    Most builds have one limit for the whole process, which is lifted when the last holder leaves.
     """
+    with ExitStack() as stack:
+        if not _holders.depth:
+            shared, own = _libraries()
+            stack.enter_context(_shared_limit(shared))
+            if own.lib_controllers:
+                stack.enter_context(own.limit(limits=1))
+        _holders.depth += 1
+        try:
+            yield
+        finally:
+            _holders.depth -= 1
+
+
+@contextmanager
+def _shared_limit(libraries: ThreadpoolController) -> Iterator[None]:
     with _lock:
-        _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
+        _shared_limits.append(None if _shared_limits else libraries.limit(limits=1))
+        _give_up_control(libraries)
     try:
         yield
     finally:
         with _lock:
-            if (first := _limits.pop()) is not None:
+            if (first := _shared_limits.pop()) is not None:
                 first.restore_original_limits()
+                _give_up_control(libraries)
+
+
+def _give_up_control(libraries: ThreadpoolController) -> None:
+    """threadpoolctl ignores all threads but the one that set a limit, until it leaves a `with`."""
+    with libraries.select(user_api="none").limit(limits=None):
+        pass
 
 
 @cache
-def _controller() -> ThreadpoolController:
+def _libraries() -> tuple[ThreadpoolController, ThreadpoolController]:
+    """The BLAS libraries whose limit the process shares, and those with one for each thread."""
     import scipy.linalg  # noqa: F401  (the controller sees only the libraries already loaded)
 
-    return ThreadpoolController()
+    blas = ThreadpoolController().select(user_api="blas")
+    with _lock:
+        own = [each.filepath for each in blas.lib_controllers if _has_limit_per_thread(each)]
+    shared = [each.filepath for each in blas.lib_controllers if each.filepath not in own]
+    return blas.select(filepath=shared), blas.select(filepath=own)
+
+
+def _has_limit_per_thread(library: Any) -> bool:
+    """MKL and OpenMP builds may, in those releases of threadpoolctl that can tell."""
+    if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp":
+        with suppress(TypeError):
+            return library.info(debugging_info=True)["thread_limit_scope"] == "current_thread"
+    return False

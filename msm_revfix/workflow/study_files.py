@@ -48,9 +48,8 @@ class FrameFiles:
                 "metastable_set": k,
                 "structure": f"set-{k}.pdb" if data._md else None,
                 "label": label,
-                "file": data.sources[found.central_file[label]],
-                "frame": int(found.central_frame[label]),
             }
+            | _named(*data._central_place(label))
             for k, label in enumerate(sets.typical_labels.tolist())
             if label >= 0
         ]
@@ -69,9 +68,8 @@ class FrameFiles:
                 "structure": f"set-{k}-samples.pdb" if data._md else None,
                 "label": label,
                 "trajectory": number,
-                "file": data.sources[number] if data._clustering else None,
-                "frame": data._file_frame(number, row),
             }
+            | _named(*data._place(number, row))
             for k, (pairs, labels) in enumerate(zip(drawn.frames, drawn.labels, strict=True))
             for (number, row), label in zip(pairs.tolist(), labels.tolist(), strict=True)
         ]
@@ -104,17 +102,14 @@ class FrameFiles:
 
     def _write_structures(self, draft: Path, solvent: bool) -> None:
         """Each file that the records name, with a model for each record, all superposed on one."""
-        data, found = self.dataset, self.dataset._clustering
+        data = self.dataset
         records = [record for record in self.typical + self.samples if record["structure"]]
-        if found is None or not records:
+        if not records:
             return
         if data._centres is not None and not solvent and not self.samples:
             models = data._centres[[record["label"] for record in records]]
         else:
-            frames = [
-                (r.get("trajectory", found.central_file[r["label"]]), r["frame"]) for r in records
-            ]
-            models = data._structures(frames, solvent)
+            models = data._structures([(r["file"], r["frame"]) for r in records], solvent)
         models = aligned(models)
         for name in {record["structure"] for record in records}:
             own = {k: r for k, r in enumerate(records) if r["structure"] == name}
@@ -124,3 +119,7 @@ class FrameFiles:
                 for r in own.values()
             ]
             write_models(draft / name, models.slice(list(own), copy=False), remarks)
+
+
+def _named(file: str | None, frame: int) -> Record:
+    return {"file": file, "frame": frame}

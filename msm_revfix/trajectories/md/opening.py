@@ -6,12 +6,13 @@ import gzip
 import io
 import lzma
 import os
+import re
 import shutil
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
@@ -113,7 +114,8 @@ def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
     mdtraj takes a byte-order mark for part of the first line, and silently drops that atom.
     """
     if Path(path).is_dir():
-        yield os.fspath(path)
+        with _plain_name(path, Path(path).suffix) as name:
+            yield name
         return
     opener, trim = _opener(path), ending(path) in _NO_BLANK_END
     with opener(path, "rb") as file:
@@ -121,18 +123,51 @@ def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
         encoding = _marked_encoding(head)
         is_text = encoding is not None or b"\0" not in head
         is_tidy = opener is open and (not is_text or _is_tidy(head, file, trim))
-        if is_tidy and suffix in (None, Path(path).suffix):
-            yield os.fspath(path)
+        suffix = suffix or re.sub(r"[^!-~]", "_", ending(path))
+        if is_tidy:
+            with _plain_name(path, suffix) as name:
+                yield name
             return
         file.seek(0)
-        with tempfile.TemporaryDirectory() as folder:
-            copy = os.path.join(folder, "copy" + (suffix or ending(path)))
+        with _ascii_folder() as folder:
+            copy = os.path.join(folder, "copy" + suffix)
             with open(copy, "wb") as target:
                 if is_text:
                     target.writelines(_tidy_lines(file, encoding or "utf-8", trim))
                 else:
                     shutil.copyfileobj(file, target)
             yield copy
+
+
+@contextmanager
+def _plain_name(path: Any, suffix: str) -> Iterator[str]:
+    """A name of the file that is ASCII and ends in `suffix`: its own, or else that of a link.
+
+    mdtraj opens XTC and DCD files by an ASCII name only, and takes "ftp:a.pdb" for an address.
+    """
+    name, whole = os.fspath(path), os.fspath(Path(path).absolute())
+    name = whole if ":" in name else name
+    if name.isascii() and Path(name).suffix == suffix:
+        yield name
+        return
+    with _ascii_folder() as folder:
+        link = os.path.join(folder, "link" + suffix)
+        for make in (os.symlink, os.link):  # Windows may allow neither
+            with suppress(OSError):
+                make(whole, link)
+                break
+        else:
+            (shutil.copytree if os.path.isdir(whole) else shutil.copyfile)(whole, link)
+        yield link
+
+
+def _ascii_folder() -> tempfile.TemporaryDirectory[str]:
+    """A temporary folder. The usual place may lie in the home folder of a user called José."""
+    for place in (tempfile.gettempdir(), "/tmp", os.environ.get("PUBLIC")):
+        if place and place.isascii():
+            with suppress(OSError):
+                return tempfile.TemporaryDirectory(dir=place)
+    return tempfile.TemporaryDirectory()
 
 
 @contextmanager

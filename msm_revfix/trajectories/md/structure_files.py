@@ -19,29 +19,14 @@ from msm_revfix.trajectories.md.residues import is_amino_acid
 
 INSERTION_CODES = ("", *ascii_uppercase)
 _CHAIN_LETTERS = ascii_letters.swapcase() + digits
-_STANDARD = (  # the residues whose bonds every reader knows
-    "ALA ARG ASN ASP CYS GLN GLU GLY HIS ILE LEU LYS MET PHE PRO SER THR TRP TYR VAL "
-    "A C G U DA DC DG DT HOH"
-).split()
-_ATOM_SITE = [
-    "group_PDB",
-    "type_symbol",
-    "label_atom_id",
-    "label_alt_id",
-    "label_comp_id",
-    "label_asym_id",
-    "label_seq_id",
-    "pdbx_PDB_ins_code",
-    "auth_seq_id",
-    "auth_asym_id",
-    "occupancy",
-    "B_iso_or_equiv",
-    "id",
-    "Cartn_x",
-    "Cartn_y",
-    "Cartn_z",
-    "pdbx_PDB_model_num",
-]
+_STANDARD = re.compile(  # the residues whose bonds every reader knows
+    "ALA|ARG|ASN|ASP|CYS|GLN|GLU|GLY|HIS|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D?[ACGTU]|HOH"
+)
+_ATOM_SITE = (
+    "group_PDB type_symbol label_atom_id label_alt_id label_comp_id label_asym_id label_seq_id "
+    "pdbx_PDB_ins_code auth_seq_id auth_asym_id occupancy B_iso_or_equiv id Cartn_x Cartn_y "
+    "Cartn_z pdbx_PDB_model_num"
+)
 _LEAST_COORDINATE, _MOST_COORDINATE = -999.999, 9999.999  # ångström, in eight columns
 
 
@@ -196,7 +181,7 @@ def _conect_records(topology: Any, serials: list[str]) -> Iterator[str]:
     """The bonds that a reader cannot tell from the names: disulfides, and those of ligands."""
     partners = defaultdict(list)
     for first, second in topology.bonds:
-        is_standard = first.residue.name in _STANDARD and second.residue.name in _STANDARD
+        is_standard = all(_STANDARD.fullmatch(atom.residue.name) for atom in (first, second))
         if not is_standard or first.name == second.name == "SG":
             partners[first.index].append(serials[second.index])
             partners[second.index].append(serials[first.index])
@@ -211,7 +196,7 @@ def _cif_text(
     yield f"data_{re.sub(r'[^!-~]', '_', title)}\n"
     yield from (f"# {remark}\n" for remark in remarks)
     yield "loop_\n"
-    yield from (f"_atom_site.{field}\n" for field in _ATOM_SITE)
+    yield from (f"_atom_site.{field}\n" for field in _ATOM_SITE.split())
     starts = list(_cif_columns(residues))
     for number, xyz in enumerate(models.xyz):
         serials = range(number * len(starts) + 1, (number + 1) * len(starts) + 1)
