@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs serve-docs notebook benchmark
 
 demo: .venv/installed
 	$(BIN)/msm-revfix demo --force
@@ -13,6 +13,16 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --strict
+
+serve-docs: .venv/installed-dev
+	$(BIN)/mkdocs serve
+
+notebook: .venv/installed-dev
+	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
+		examples/alanine.ipynb
 
 benchmark: .venv/installed-dev
 	$(BIN)/python examples/benchmarks/run.py $(ARGS)
