@@ -1,18 +1,22 @@
-"""Runs the docs: every Python block, and every msm-revfix line of an `sh` block."""
+"""Runs the docs: every Python block, every msm-revfix line of an `sh` block, and the notebook."""
 
+import json
 import re
 import shlex
 import shutil
 from glob import glob
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
+import msm_revfix
 from msm_revfix.cli.app import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOK = ROOT / "examples" / "alanine.ipynb"
 CODE = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
 
 
@@ -45,3 +49,39 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists()
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in text(target).lower()
+
+
+def notebook_cells():
+    return [cell for cell in json.loads(text(NOTEBOOK))["cells"] if cell["cell_type"] == "code"]
+
+
+@pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
+def test_the_notebook_runs_and_finds_what_its_text_says(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples" / "data", tmp_path / "data")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for cell in notebook_cells():
+        exec(compile("".join(cell["source"]), NOTEBOOK.name, "exec"), names)
+    study = names["study"]
+    assert (study.verdict.level, study.model.lagtime, len(study.sets)) == ("pass", 1, 2)
+    assert "psi" in study.to_dict()["telling_features"][0]["name"]
+
+
+def test_the_notebook_was_saved_with_its_outputs_and_no_warning():
+    kinds = [[output["output_type"] for output in cell["outputs"]] for cell in notebook_cells()]
+    assert kinds and all(kind == ["execute_result"] for kind in kinds)
+
+
+def test_the_api_overview_names_only_what_exists():
+    rows = re.findall(r"^\| (`.*?) \|", text(ROOT / "docs" / "api.md"), re.M)
+    names = re.findall(r"`([\w.]+)`", " ".join(rows))
+    assert len(names) > 40
+    for name in names:
+        assert attrgetter(name)(msm_revfix)
+
+
+def test_the_map_of_the_code_lists_every_package():
+    listed = re.findall(r"^\| `(\w+)/` \|", text(ROOT / "CONTRIBUTING.md"), re.M)
+    assert sorted(listed) == sorted(
+        path.parent.name for path in ROOT.glob("msm_revfix/*/__init__.py")
+    )
