@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.runtime.messages import (
     InputError,
+    option,
     warn_caller,
 )
 from msm_revfix.runtime.parallel import FollowsCaller, run_tasks
@@ -22,10 +24,12 @@ from msm_revfix.trajectories.md.files import first_frames, read_chunks, source_l
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
 from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
+from msm_revfix.trajectories.md.residues import NUCLEOTIDE_CENTRES, named_atoms
 from msm_revfix.trajectories.md.topology import is_path, load_topology, select_atoms
 
 Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
 _CHUNK_VALUES = 2_000_000
+LEAST_RESIDUES = 5  # for one atom of each to describe a chain
 _MOST_CHAINS = 8
 _BY_RESIDUE_NAME = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
 
@@ -90,9 +94,10 @@ class MDTransformer(
         """Choose the features. `run(function, items, description)` runs one task a file."""
         whole_number(self.stride, "stride")
         self._check_arguments()
-        given = sources[0] if self.top is None else self.top
+        top = self._given_top()
+        given = sources[0] if top is None else top
         self.topology_ = load_topology(given)
-        origin = source_name(given, 0) if self.top is None else given
+        origin = source_name(given, 0) if top is None else given
         self._origin = str(origin) if is_path(origin) else "the topology"
         self._file = os.fspath(given) if is_path(given) else None
         self._notes: list[str] = []
@@ -106,24 +111,42 @@ class MDTransformer(
     def _check_arguments(self) -> None:
         """Refuse what is wrong whatever the files hold, before any is read."""
 
+    def _given_top(self) -> Any:
+        return self.top
+
+    def _share_system(self, other: "MDTransformer") -> None:
+        """Take the topology and the molecules of another, and add to its notes and warnings."""
+        self.topology_, self._molecules = other.topology_, other._molecules
+        self._origin, self._file = other._origin, other._file
+        self._notes, self._warnings, self._warned = other._notes, other._warnings, set()
+
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         """Choose the features, once the topology and the molecules are known."""
         atoms = self._default_atoms() if self.selection is None else self._select(self.selection)
         self.atom_indices_ = self._choose(atoms)
 
     def _default_atoms(self) -> np.ndarray:
-        """The alpha carbons of a protein, or the heavy atoms of a small molecule, not solvent."""
+        """With a protein, one atom of each residue; else the heavy atoms, but not the solvent."""
         molecules = self._molecules
-        named = np.array([atom.name == "CA" for atom in self.topology_.atoms])
-        if len(alpha := np.flatnonzero(named & molecules.amino)) >= 5:
-            return alpha
+        if len(alpha := self._one_a_residue(molecules.amino, ["CA"])) >= LEAST_RESIDUES:
+            return np.union1d(alpha, self._one_a_residue(molecules.nucleic, NUCLEOTIDE_CENTRES))
         heavy = np.flatnonzero(molecules.heavy & ~molecules.solvent)
         return heavy if len(heavy) else np.flatnonzero(~molecules.solvent)
 
+    def _one_a_residue(self, among: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """In each residue with an atom `among` these, the first of the names that it has."""
+        residues = map(self.topology_.residue, np.unique(self._molecules.residue[among]))
+        found = [[atoms[n] for n in names if n in atoms] for atoms in map(named_atoms, residues)]
+        return np.array([atoms[0] for atoms in found if atoms], np.int64)
+
     def _select(self, text: str, argument: str = "selection") -> np.ndarray:
+        if not isinstance(text, str):
+            message = f"{option(argument)} must be a selection, such as 'resname LIG'"
+            raise self._error(f"{message}; got {text!r}.", argument)
         chains = self._chains_advice() if "chainid" in text else ""
+        nucleic = np.unique(self._molecules.residue[self._molecules.nucleic])
         try:
-            atoms = select_atoms(self.topology_, text, self._origin)
+            atoms = select_atoms(self.topology_, text, self._origin, nucleic)
         except ValueError as error:
             raise self._error(f"{error} {chains}".strip(), argument) from None
         if chains and chains not in self._warnings:
@@ -137,6 +160,22 @@ class MDTransformer(
                     "protein. Name these amino acids with 'resname', or use the default selection."
                 )
         return atoms
+
+    def _atoms_of(self, group: Any, argument: str) -> np.ndarray:
+        """The atoms of a selection, or the user's own indices, checked."""
+        if isinstance(group, str):
+            return self._select(group, argument)
+        n = self.topology_.n_atoms
+        atoms = list(group) if isinstance(group, Collection) else []
+        for atom in atoms or [group]:
+            is_index = isinstance(atom, Integral) and not isinstance(atom, bool)
+            if not (atoms and is_index and 0 <= atom < n):
+                raise self._error(
+                    f"In {option(argument)}, {atom!r} is neither a selection nor among a list of "
+                    f"atom indices from 0 to {n - 1}.",
+                    argument,
+                )
+        return np.unique(np.array(atoms, np.int64))
 
     def _error(self, message: str, argument: str = "selection") -> InputError:
         """An error about an argument that does not suit the topology."""
@@ -206,6 +245,16 @@ def jobs(sources: Sequence) -> list[Job]:
     ]
 
 
+def named_items(given: Any, argument: str, example: str) -> list[tuple[str, Any]]:
+    """The entries of a dict with their names, or those of a list with empty names."""
+    if isinstance(given, str) or not isinstance(given, Collection) or not len(given):
+        message = f"{option(argument)} must be a list such as {example}, or a dict by name"
+        raise InputError(f"{message}; got {given!r}.", argument=argument, value=given)
+    if isinstance(given, Mapping):
+        return [(str(name), item) for name, item in given.items()]
+    return [("", item) for item in given]
+
+
 def index_pairs(pairs: Any, n: int, what: str) -> np.ndarray:
     """The user's pairs of indices below `n`, checked."""
     try:
@@ -218,7 +267,7 @@ def index_pairs(pairs: Any, n: int, what: str) -> np.ndarray:
     wrong = (array.min(axis=1) < 0) | (array.max(axis=1) >= n) | (array[:, 0] == array[:, 1])
     if wrong.any():
         raise InputError(
-            f"The pair {array[wrong][0].tolist()} is not two different {what}s of the topology. "
+            f"The pair {array[wrong][0].tolist()} is not two different {what}s. "
             f"Use indices from 0 to {n - 1}.",
             argument="pairs",
         )

@@ -100,8 +100,8 @@ class ContactFeatures(ResidueContacts):
     them. The periodic box is treated as in `DistanceFeatures`.
 
     Args:
-        selection: an mdtraj selection; only its heavy atoms count. By default all amino acids and
-            nucleic acids, or if there are none, all but the solvent. Pairs within it are at least
+        selection: an mdtraj selection; only its heavy atoms count. By default all proteins and
+            nucleic acids, or without a protein, all but the solvent. Pairs within it are at least
             three residues apart, or in two molecules.
         other: a second selection, such as a ligand. Each pair then has one residue from each
             selection. An atom that is in both belongs to `other`.
@@ -185,12 +185,13 @@ class ContactFeatures(ResidueContacts):
         self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in self.residue_pairs_.tolist()]
 
     def _default_atoms(self) -> np.ndarray:
-        polymer = self._molecules.amino | self._molecules.nucleic
+        amino, solute = self._molecules.amino, ~self._molecules.solvent
         if self._has_given_pairs:
-            return np.arange(len(polymer))
-        if self.other is not None:  # a peptide may be the guest of some other host
-            polymer[self._select(self.other, "other")] = False
-        return np.flatnonzero(polymer if polymer.any() else ~self._molecules.solvent)
+            return np.arange(len(amino))
+        if self.other is not None:  # a peptide may be the ligand of a nucleic acid
+            amino = amino.copy()
+            amino[self._select(self.other, "other")] = False
+        return np.flatnonzero(amino | self._molecules.nucleic if amino.any() else solute)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if self._has_given_pairs:

@@ -1,6 +1,6 @@
 """Features of MD frames: dihedral angles and distances."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,24 +10,30 @@ from msm_revfix.runtime.messages import (
     InputError,
     option,
 )
-from msm_revfix.trajectories.md.base import MDTransformer, index_pairs
+from msm_revfix.trajectories.md.base import LEAST_RESIDUES, MDTransformer, index_pairs, named_items
 from msm_revfix.trajectories.md.box import nearest_distances
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.placement import Placement
-from msm_revfix.trajectories.md.residues import atom_names, residue_names
+from msm_revfix.trajectories.md.residues import NUCLEOTIDE_CENTRES, atom_names, residue_names
+from msm_revfix.trajectories.md.torsions import NUCLEIC, PROTEIN, side_by_side, torsions
 
-ANGLES = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
+ANGLES = (*PROTEIN, *NUCLEIC)
+USUAL_ANGLES = ("phi", "psi", *NUCLEIC)
 MAX_DISTANCE_ATOMS = 500
 
 
 class DihedralFeatures(MDTransformer):
     """MD trajectories to the sines of their dihedral angles, followed by the cosines.
 
-    No angle spans two molecules or a gap in a chain.
+    No angle of a backbone spans two molecules or a gap in a chain.
 
     Args:
-        angles: any of "phi", "psi", "omega" and "chi1" to "chi5".
+        angles: for proteins, any of "phi", "psi", "omega" and "chi1" to "chi5". For nucleic acids,
+            any of "alpha", "beta", "gamma", "delta", "epsilon", "zeta" and the glycosidic "chi".
+            By default phi, psi and those of nucleic acids, or none if `atoms` is given.
+        atoms: your own dihedrals, as a list or as a dict by name. Each is four atoms, and an atom
+            is an index from 0 or a selection that matches one. They come after the `angles`.
         top: a topology or its file, for formats that hold none, such as DCD and XTC.
         selection: keep the angles whose four atoms all match this mdtraj selection.
         stride: use every `stride`-th frame.
@@ -43,18 +49,23 @@ class DihedralFeatures(MDTransformer):
         >>> features = dihedrals.fit_transform("examples/data/alanine-1.xtc")
         >>> dihedrals.feature_names_
         ['sin phi ALA2', 'sin psi ALA2', 'cos phi ALA2', 'cos psi ALA2']
+        >>> own = dihedrals.set_params(atoms={"theta": (5, 4, 6, 8)})
+        >>> own.fit("examples/data/alanine-1.xtc").feature_names_
+        ['sin theta', 'cos theta']
     """
 
     def __init__(
         self,
-        angles: Sequence[str] = ("phi", "psi"),
+        angles: Sequence[str] | None = None,
         *,
+        atoms: Any = None,
         top: Any = None,
         selection: str | None = None,
         stride: int = 1,
         n_jobs: int | None = None,
     ) -> None:
         self.angles = angles
+        self.atoms = atoms
         self.top = top
         self.selection = selection
         self.stride = stride
@@ -64,41 +75,96 @@ class DihedralFeatures(MDTransformer):
     def _width(self) -> int:
         return 2 * len(self.atom_indices_)
 
+    def _check_arguments(self) -> None:
+        if self.angles is not None and not (self._kinds and set(self._kinds) <= set(ANGLES)):
+            message = f"{option('angles')} must be among {', '.join(ANGLES)}; got {self.angles!r}."
+            raise InputError(message, argument="angles", value=self.angles)
+        if self.atoms is not None and self.angles is None and self.selection is not None:
+            raise InputError("Give either a selection or atoms, not both.", argument="atoms")
+
+    @property
+    def _kinds(self) -> list[str]:
+        if self.angles is None:
+            return list(USUAL_ANGLES) if self.atoms is None else []
+        return [self.angles] if isinstance(self.angles, str) else list(self.angles)
+
     def _default_atoms(self) -> np.ndarray:
         return np.arange(self.topology_.n_atoms)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
-        from mdtraj.geometry import dihedral
-
-        kinds = [self.angles] if isinstance(self.angles, str) else list(self.angles)
-        if not kinds or not set(kinds) <= set(ANGLES):
-            message = f"{option('angles')} must be among {', '.join(ANGLES)}; got {self.angles!r}."
-            raise InputError(message, argument="angles", value=self.angles)
-        selected = set(atoms.tolist())
-        found = [
-            (kind, four)
-            for kind in kinds
-            for four in getattr(dihedral, f"indices_{kind}")(self.topology_)
-            if selected.issuperset(four.tolist()) and self._molecules.follow_backbone(four.tolist())
-        ]
-        if not found:
-            raise self._error(
-                f"The selected atoms of {self._origin} hold no whole {' or '.join(kinds)} angle. "
-                "Select more atoms, or use distances."
-            )
-        names, atom = residue_names(self.topology_), self.topology_.atom
-        self.angle_names_ = [f"{k} {names[atom(four[1]).residue.index]}" for k, four in found]
+        found = self._named_angles(atoms) if self._kinds else []
+        found += [] if self.atoms is None else self._own_angles()
+        self.angle_names_ = [name for name, _ in found]
         self.feature_names_ = [f"{f} {name}" for f in ("sin", "cos") for name in self.angle_names_]
         indices = np.array([four for _, four in found])
         used, self._rows = np.unique(indices, return_inverse=True)
         self._place = Placement(self._molecules, used)
+        self._between = np.flatnonzero(np.ptp(self._molecules.molecule[indices], axis=1))
         return indices
+
+    def _named_angles(self, atoms: np.ndarray) -> list[tuple[str, list[int]]]:
+        molecules, selected = self._molecules, set(atoms.tolist())
+        found = [
+            (kind, four)
+            for kind, four in torsions(self.topology_, molecules, self._kinds)
+            if selected.issuperset(four)
+        ]
+        if self.angles is None:  # a bound ATP is a ligand, and no nucleic acid
+            found = [(k, f) for k, f in found if k in PROTEIN or molecules.nucleic[f[1]]] or found
+        if not found:
+            raise self._no_angles()
+        has_strands = molecules.nucleic[[four[1] for _, four in found]].any()
+        if self.selection is None and molecules.nucleic.any() and not has_strands:
+            self._warnings.append(
+                f"The nucleic acid in {self._origin} has none of the angles "
+                f"{', '.join(self._kinds)}, so it is left out. Its own are {', '.join(NUCLEIC)}, "
+                f"and need all heavy atoms. To leave it out on purpose, give "
+                f"{option('selection', 'not nucleic')}."
+            )
+        names = residue_names(self.topology_)
+        return [(f"{kind} {names[molecules.residue[four[1]]]}", four) for kind, four in found]
+
+    def _no_angles(self) -> InputError:
+        if self._molecules.bead.any():
+            return self._error(
+                f"The system in {self._origin} is coarse-grained, and its beads have no backbone "
+                "dihedrals. Use contacts or distances."
+            )
+        kinds = ["phi", "psi"] if self.angles is None else self._kinds
+        return self._error(
+            f"The selected atoms of {self._origin} hold no whole {' or '.join(kinds)} angle. "
+            "Select more atoms, or use distances."
+        )
+
+    def _own_angles(self) -> list[tuple[str, list[int]]]:
+        found = []
+        for name, four in named_items(self.atoms, "atoms", "[(4, 6, 8, 14)]"):
+            if isinstance(four, str) or not isinstance(four, Collection) or len(four) != 4:
+                message = "Each dihedral needs four atoms, as in atoms=[(4, 6, 8, 14)]"
+                raise self._error(f"{message}; got {four!r}.", "atoms")
+            indices = [self._one_atom(atom) for atom in four]
+            if len(set(indices)) < 4:
+                raise self._error(f"The dihedral {indices} has an atom twice. Change it.", "atoms")
+            own = name or " - ".join(atom_names(self.topology_, indices).values())
+            found.append((own, indices))
+        return found
+
+    def _one_atom(self, atom: Any) -> int:
+        atoms = self._atoms_of(atom if isinstance(atom, str) else [atom], "atoms")
+        if len(atoms) > 1:
+            message = f"The selection {atom!r} matches {len(atoms)} atoms of {self._origin}"
+            raise self._error(f"{message}. Narrow it to one atom of the dihedral.", "atoms")
+        return int(atoms[0])
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         from mdtraj import Trajectory, compute_dihedrals
 
-        whole = Trajectory(self._place(frames, log)[0], None)
-        angles = compute_dihedrals(whole, self._rows, periodic=False)
+        xyz, cells = self._place(frames, log)
+        angles = compute_dihedrals(Trajectory(xyz, None), self._rows, periodic=False)
+        for k in self._between if cells[:, :3].any() else ():
+            molecule = self._molecules.molecule[self.atom_indices_[k]]
+            four = Trajectory(side_by_side(xyz[:, self._rows[k]], molecule, cells), None)
+            angles[:, k] = compute_dihedrals(four, [[0, 1, 2, 3]], periodic=False)[:, 0]
         return np.hstack((np.sin(angles), np.cos(angles)))
 
 
@@ -109,8 +175,9 @@ class DistanceFeatures(MDTransformer):
     nearest periodic image.
 
     Args:
-        selection: an mdtraj selection of at most 500 atoms. By default the alpha carbons, or
-            the heavy atoms of a molecule with fewer than five residues.
+        selection: an mdtraj selection of at most 500 atoms. By default the alpha carbons and the
+            C1' of each nucleotide. With fewer than five alpha carbons, all heavy atoms or beads
+            but the solvent's; or if they are too many, one of each residue.
         pairs: instead of a selection, the pairs themselves, as atom indices from 0.
         periodic: False ignores the box, and takes the coordinates as they are.
         top: a topology or its file, for formats that hold none, such as DCD and XTC.
@@ -152,6 +219,24 @@ class DistanceFeatures(MDTransformer):
     @property
     def _units(self) -> list[str]:
         return ["nm"] * self._width
+
+    def _default_atoms(self) -> np.ndarray:
+        atoms, molecules = super()._default_atoms(), self._molecules
+        if self.pairs is not None or len(atoms) <= MAX_DISTANCE_ATOMS:
+            return atoms
+        protein = self._one_a_residue(molecules.amino, ["CA", "BB", "BAS"])
+        both = np.union1d(protein, self._one_a_residue(molecules.nucleic, NUCLEOTIDE_CENTRES))
+        limit = f"Distances are limited to {MAX_DISTANCE_ATOMS} atoms"
+        if LEAST_RESIDUES <= len(both) <= MAX_DISTANCE_ATOMS:
+            self._notes.append(f"{limit}, so one of each amino acid and nucleotide is used.")
+            return both
+        if LEAST_RESIDUES <= len(protein) <= MAX_DISTANCE_ATOMS:
+            self._warnings.append(
+                f"{limit}, so the nucleic acid in {self._origin} is left out. To describe it too, "
+                f"use contacts, or choose the atoms with {option('selection')}."
+            )
+            return protein
+        return atoms
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         pairs = self._all_pairs(atoms) if self.pairs is None else self._given_pairs()

@@ -114,14 +114,6 @@ class LigandFeatures(ResidueContacts):
     def _working_width(self) -> int:
         return len(self._pairs)
 
-    def _check_arguments(self) -> None:
-        super()._check_arguments()
-        if not isinstance(self.ligand, str):
-            message = f"{option('ligand')} must be a selection, such as 'resname LIG'"
-            raise InputError(
-                f"{message}; got {self.ligand!r}.", argument="ligand", value=self.ligand
-            )
-
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         self._ligand = self._select(self.ligand, "ligand")
         self._kinds = molecule_kinds(self.topology_, self._molecules)

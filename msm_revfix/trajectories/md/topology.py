@@ -33,6 +33,7 @@ _FROM_GROMACS = (
     "the trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 "
     "-o top.pdb' and choose that group."
 )
+_NUCLEIC = re.compile(r"\b(is_)?nucleic\b")
 _PSF_INSERTION_CODE = re.compile(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )")
 _AMBER_BOX = re.compile(rb"%FLAG BOX_DIMENSIONS\s+(?:%.*\s+)+(\S+)")
 _RESIDUE_KEYS: tuple[Callable[[Any], tuple], ...] = (
@@ -59,13 +60,17 @@ def load_topology(given: Any) -> Any:
     return topology
 
 
-def select_atoms(topology: Any, text: str, origin: str) -> np.ndarray:
+def select_atoms(topology: Any, text: str, origin: str, nucleic: Any = ()) -> np.ndarray:
+    """mdtraj's selection. It lacks the word `nucleic`, which here means the given residues."""
+    runs = np.split(nucleic, np.flatnonzero(np.diff(nucleic) > 1) + 1) if len(nucleic) else []
+    strands = " or ".join(f"(resid {run[0]} to {run[-1]})" for run in runs) or "none"
     try:
-        atoms = topology.select(text)
+        atoms = topology.select(_NUCLEIC.sub(f"({strands})", text))
     except Exception:  # the selection is parsed and then run, and either step can fail
         raise InputError(
             f"Cannot understand the selection {text!r}. Use mdtraj's language, such as "
-            "'protein and name CA'."
+            "'protein and name CA'. A name with a prime or a sign, or that starts with a digit, "
+            """needs quotes of its own, as in: name "C1'"."""
         ) from None
     if len(atoms) == 0:
         raise InputError(
