@@ -131,9 +131,10 @@ class DihedralFeatures(MDTransformer):
                 "dihedrals. Use contacts or distances."
             )
         kinds = ["phi", "psi"] if self.angles is None else self._kinds
+        strands = f" Those of nucleic acids are {', '.join(NUCLEIC)}."
         return self._error(
             f"The selected atoms of {self._origin} hold no whole {' or '.join(kinds)} angle. "
-            "Select more atoms, or use distances."
+            "Select more atoms, or use distances." + strands * bool(self._molecules.nucleic.any())
         )
 
     def _own_angles(self) -> list[tuple[str, list[int]]]:

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.base import Job, jobs
+from msm_revfix.trajectories.md.bulk import bulk_volume
 from msm_revfix.trajectories.md.contacts import (
     MAX_CANDIDATES,
     ResidueContacts,
@@ -106,6 +107,15 @@ class LigandFeatures(ResidueContacts):
             )
         return contact_distances(features.max(axis=1), self.cutoff_)
 
+    def _bulk_volume(self, distance: float) -> float | None:
+        """The nm^3 of the box in which the ligand is further off than this; None without a box."""
+        if self._molecules.boxed_frame is None:
+            return None
+        xyz, box = self._molecules.boxed_frame
+        in_ligand = np.isin(self.atom_indices_, self._ligand)
+        receptor, ligand = self.atom_indices_[~in_ligand], self.atom_indices_[in_ligand]
+        return bulk_volume(xyz[receptor], xyz[ligand], box, distance)
+
     @property
     def _width(self) -> int:
         return len(self._pairs) if self._kept is None else len(self._kept) + 1
@@ -129,6 +139,16 @@ class LigandFeatures(ResidueContacts):
     def _require_one_copy(self) -> None:
         molecule = self._molecules.molecule
         chosen = np.unique(molecule[self._ligand])
+        solvent = self._molecules.solvent[self._ligand]
+        if solvent.any() and not solvent.all():  # a chain of a PDB file has its waters and ions
+            own = np.unique(molecule[self._ligand[~solvent]])
+            if len(chosen) > len(own) + 1:
+                raise self._error(
+                    f"The ligand {self.ligand!r} includes {len(chosen) - len(own):,} waters or "
+                    f"ions of {self._origin}. Leave them out, as in "
+                    f"{option('ligand', self._selection_of(molecule == own[0]))}.",
+                    "ligand",
+                )
         kind, n_copies = Counter(self._kinds[chosen].tolist()).most_common(1)[0]
         if n_copies > 1:
             copies = chosen[self._kinds[chosen] == kind]
@@ -149,6 +169,8 @@ class LigandFeatures(ResidueContacts):
 
     def _selection_of(self, atoms: np.ndarray) -> str:
         residues = self._molecules.residue[atoms]
+        if np.isin(self._molecules.residue[~atoms], residues).any():  # copies that share a number
+            return "index {} to {}".format(*np.flatnonzero(atoms)[[0, -1]])
         first, last = residues.min(), residues.max()
         return f"resid {first}" if first == last else f"resid {first} to {last}"
 

@@ -55,7 +55,8 @@ class Molecules:
         longest: the length beyond which the bond to its parent counts as broken.
         depth_order: all atoms, each after its parent.
 
-    `volume` is that of the box in nm^3, or None without one.
+    `volume` is that of the box in nm^3, and `boxed_frame` the positions and box vectors of the
+    first frame that has a box. Without one, both are None.
     """
 
     def __init__(self, topology: Any, frames: Coordinates) -> None:
@@ -73,6 +74,8 @@ class Molecules:
         cells = self.cells(frames, FileLog())
         volumes = np.abs(np.linalg.det(cells[:, :3]))
         self.volume = float(np.median(volumes[volumes > 0])) if volumes.any() else None
+        boxed = np.flatnonzero(volumes)[:1]
+        self.boxed_frame = (xyz[boxed[0]].copy(), cells[boxed[0], :3]) if len(boxed) else None
         nucleotide = np.array([is_nucleotide(residue) for residue in topology.residues]) & ~amino
         links = BondFinder(topology, amino, nucleotide, xyz, cells)
         self.bead = bead_residues(topology, links.lengths)[self.residue]

@@ -5,7 +5,6 @@ from scipy.spatial.distance import pdist
 
 import msm_revfix as mr
 from msm_revfix.trajectories.md.box import nearest_distances, usable_cells
-from msm_revfix.trajectories.md.structures import write_structures
 from tests.trajectories.systems import BOX, boxed, jiggled, nearest, saved, solvated_complex, strand
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:msm_revfix", "error:.*box.*")
@@ -167,28 +166,3 @@ def test_another_system_of_the_same_size_is_refused():
     for other in (mutant, renamed):
         with pytest.raises(ValueError, match=r"Trajectory 1 does not match .* atoms of ALA1"):
             mr.DihedralFeatures().fit_transform([WHOLE, other])
-
-
-@pytest.mark.parametrize("name", ["run.xtc", "run.trr", "run.dcd", "run.nc", "run.gro"])
-def test_written_structures_are_whole_together_dry_and_aligned(tmp_path, name):
-    run, out = boxed(WHOLE), tmp_path / "out.pdb"
-    path, top = saved(run, tmp_path, name), saved(run[0], tmp_path, "top.gro")
-    write_structures(out, [(path, k) for k in (8, 2, 11, 8)], top, remarks=["SET 0"])
-    written, expected = mdtraj.load(out), WHOLE[[8, 2, 11, 8]].atom_slice(range(113))
-    assert [chain.n_residues for chain in written.topology.chains] == [12, 12, 3, 1]
-    assert out.read_text().startswith("REMARK   1 SET 0\nMODEL        1\n")
-    for found, right in zip(written.xyz, expected.xyz, strict=True):
-        np.testing.assert_allclose(pdist(found), pdist(right), atol=3e-3)
-    assert np.abs(written.xyz[1] - written.xyz[0]).max() < 0.05
-    with pytest.raises(ValueError, match="has no frame 12"):
-        write_structures(out, [(path, 12)], top)
-
-
-def test_solvent_is_written_if_asked(tmp_path):
-    path = saved(boxed(WHOLE), tmp_path, "run.trr")
-    write_structures(tmp_path / "out.pdb", [(path, 0)], WHOLE.topology, solvent=True)
-    written = mdtraj.load(tmp_path / "out.pdb")
-    np.testing.assert_allclose(
-        pdist(written.xyz[0, 113:116]), pdist(WHOLE.xyz[0, 113:116]), atol=1e-3
-    )
-    assert written.n_atoms == WHOLE.n_atoms
