@@ -36,9 +36,12 @@ from .runtime.messages import InputError as InputError
 from .runtime.messages import InputWarning as InputWarning
 from .runtime.messages import OptionError as OptionError
 from .runtime.messages import argument_names as argument_names
+from .trajectories.md.centers import CenterDistanceFeatures as CenterDistanceFeatures
 from .trajectories.md.contacts import ContactFeatures as ContactFeatures
 from .trajectories.md.features import DihedralFeatures as DihedralFeatures
 from .trajectories.md.features import DistanceFeatures as DistanceFeatures
+from .trajectories.md.joined import JoinedFeatures as JoinedFeatures
+from .trajectories.md.ligand import LigandFeatures as LigandFeatures
 from .trajectories.ragged import split_trajectory as split_trajectory
 from .trajectories.simulation.butane import butane_gradient as butane_gradient
 from .trajectories.simulation.butane import butane_populations as butane_populations
