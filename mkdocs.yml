@@ -62,7 +62,8 @@ markdown_extensions:
       toc_depth: 3
 
 plugins:
-  - search
+  - search:
+      separator: '[\s\-,.:=()\[\]"]+'  # so that from_md is found in Dataset.from_md(files)
   - mkdocstrings:
       handlers:
         python:
@@ -77,7 +78,6 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false  # docstrings.py checks them
             filters: ["!^_"]
-            inherited_members: true
             members_order: source
             separate_signature: true
             line_length: 88

@@ -4,6 +4,7 @@ Those are the API reference, and each file of the repository that the navigation
 to. So a link is written once, as a path in the repository, and works both there and on the site.
 """
 
+import json
 import posixpath
 import re
 from collections import defaultdict
@@ -15,7 +16,7 @@ from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = "msm_revfix"
-# The page of the reference that takes the public names of each subpackage.
+# The page of the reference that takes the public names of a subpackage, or of one module.
 TOPICS = {
     "workflow": "Datasets and studies",
     "report": "Datasets and studies",
@@ -27,8 +28,12 @@ TOPICS = {
     "io": "Files",
     "nearest": "Matrices",
     "chains": "Matrices",
+    "workflow.repair": "Matrices",
     "runtime": "Errors and warnings",
+    "msm.fit_warnings": "Errors and warnings",
 }
+# These open their pages, and the other names follow in alphabetical order.
+LEADING = ["Dataset", "run_study", "Study", "RiemannianReversibleMSM", "nearest_reversible"]
 _LINK = re.compile(r"(?ms)^```.*?^```|\]\((?!\w+:|#)(?P<path>[^)#\s]+)")
 _NAME = re.compile(r"(?ms)^```.*?^```|^#[^\n]*|\[[^]]*\]\(|`(?P<name>[\w.]+)(\([^`]*\))?`")
 _OUTPUT = """
@@ -89,14 +94,19 @@ def _write_reference():
     entries = defaultdict(list)
     _public.clear()
     _reference.clear()
-    for name, member in sorted(package.members.items(), key=lambda item: item[0].lower()):
+    for name in dict.fromkeys([*LEADING, *sorted(package.members, key=str.lower)]):
+        member = package.members[name]
         if not member.is_alias or not member.target_path.startswith(f"{PACKAGE}."):
             continue
         _public.add(name)
-        # A class without Args is a result, whose constructor is not for users.
-        is_made_by_users = member.is_class and "Args:" in member.docstring.value
-        options = "\n    options:\n      merge_init_into_class: true" * is_made_by_users
-        entries[TOPICS[member.target_path.split(".")[1]]].append(f"::: {PACKAGE}.{name}{options}")
+        _, subpackage, module, *_ = member.target_path.split(".")
+        topic = TOPICS.get(f"{subpackage}.{module}") or TOPICS[subpackage]
+        options = {
+            # A class without Args is a result, whose constructor is not for users.
+            "merge_init_into_class": "Args:" in member.docstring.value,
+            "inherited_members": not name.endswith("Warning"),
+        }
+        entries[topic].append(f"::: {PACKAGE}.{name}\n    options: {json.dumps(options)}")
     nav = []
     for topic in filter(entries.get, dict.fromkeys(TOPICS.values())):
         uri = f"reference/{topic.lower().replace(' ', '-')}.md"
