@@ -80,3 +80,25 @@ def nearest(offsets, box, reach=4):
 def saved(run, folder, name):
     run.save(str(folder / name))
     return folder / name
+
+
+def gro_file(path, atoms, xyz, box=10.0):
+    """A GRO file of several frames. Each atom is a residue's number, its name, and its own name."""
+    lines = []
+    for frame in np.reshape(xyz, (-1, len(atoms), 3)):
+        lines += ["test", str(len(atoms))]
+        for k, ((number, residue, name), (x, y, z)) in enumerate(zip(atoms, frame, strict=True)):
+            lines.append(f"{number:5d}{residue:<5}{name:>5}{k + 1:5d}{x:8.3f}{y:8.3f}{z:8.3f}")
+        lines.append(f"{box:10.5f}" * 3)
+    path.write_text("\n".join([*lines, ""]))
+    return path
+
+
+def closest_by_trying_all(run, first, second):
+    """In each frame, the least distance between two sets of atoms, over the images of its box."""
+    return np.array(
+        [
+            nearest(xyz[first][:, None] - xyz[second], box, 1).min()
+            for xyz, box in zip(run.xyz, run.unitcell_vectors, strict=True)
+        ]
+    )

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.residues import waters_in
+from msm_revfix.trajectories.md.residues import is_amino_acid, waters_in
 
 _LEAST_SPACING = 0.2  # nm: heavy atoms are bonded at about 0.15, and the smallest beads at 0.25
 _LONGEST_TO_HYDROGEN = 0.125
@@ -37,6 +37,19 @@ def bead_residues(topology: Any, lengths: Callable[[np.ndarray], np.ndarray]) ->
     named = any(atom.name in _BACKBONE_BEADS for r in samples.values() for atom in r.atoms)
     coarse = named or votes[True] > votes[False]
     return np.array([coarse and not atomic[kind] for kind in kinds])
+
+
+def go_sites(topology: Any) -> np.ndarray:
+    """For each atom, whether it is a site that a Martini Go model adds on top of a backbone bead.
+
+    These are listed after the protein, as residues of their own. They take no room.
+    """
+    atoms = list(topology.atoms)
+    if not any(atom.name == "BB" for atom in atoms):
+        return np.zeros(len(atoms), bool)
+    return np.array(
+        [a.name == "CA" and a.residue.n_atoms == 1 and is_amino_acid(a.residue) for a in atoms]
+    )
 
 
 def _spacings(residue: Any, lengths: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

@@ -195,7 +195,7 @@ class LigandFeatures(ResidueContacts):
         unlike = apart & ~self._other_copies()
         # The later choices are for a guest in a host, and for two copies that form a dimer.
         for atoms in (polymer & unlike, polymer & apart, solute & unlike, solute & apart):
-            if atoms.any():
+            if (atoms & molecules.heavy).any():
                 return np.flatnonzero(atoms)
         raise self._error(
             f"Besides the molecule of the ligand {self.ligand!r}, {self._origin} holds only "
@@ -222,7 +222,8 @@ class LigandFeatures(ResidueContacts):
 
     def _warn_of_copies(self, receptor: np.ndarray) -> None:
         others = self._other_copies()
-        others[receptor] = False
+        if self._molecules.heavy[self._ligand].any():
+            others &= self._molecules.heavy
         molecule = self._molecules.molecule
         if n_others := len(np.setdiff1d(molecule[others], molecule[receptor])):
             self._warnings.append(

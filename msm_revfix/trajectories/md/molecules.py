@@ -13,7 +13,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
 from scipy.spatial import KDTree
 
-from msm_revfix.trajectories.md.beads import bead_residues
+from msm_revfix.trajectories.md.beads import bead_residues, go_sites
 from msm_revfix.trajectories.md.box import nearest_distances, usable_cells
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
@@ -79,7 +79,7 @@ class Molecules:
         nucleotide = np.array([is_nucleotide(residue) for residue in topology.residues]) & ~amino
         links = BondFinder(topology, amino, nucleotide, xyz, cells)
         self.bead = bead_residues(topology, links.lengths)[self.residue]
-        self.heavy |= self.bead
+        self.heavy = (self.heavy | self.bead) & ~go_sites(topology)
         backbone = links.backbone()
         self._backbone = set(map(tuple, backbone.tolist()))
         pairs = np.unique(np.sort(np.vstack((backbone, links.others())), axis=1), axis=0)

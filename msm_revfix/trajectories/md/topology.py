@@ -62,10 +62,8 @@ def load_topology(given: Any) -> Any:
 
 def select_atoms(topology: Any, text: str, origin: str, nucleic: Any = ()) -> np.ndarray:
     """mdtraj's selection. It lacks the word `nucleic`, which here means the given residues."""
-    runs = np.split(nucleic, np.flatnonzero(np.diff(nucleic) > 1) + 1) if len(nucleic) else []
-    strands = " or ".join(f"(resid {run[0]} to {run[-1]})" for run in runs) or "none"
     try:
-        atoms = topology.select(_NUCLEIC.sub(f"({strands})", text))
+        atoms = topology.select(_NUCLEIC.sub(lambda _: _residue_term(nucleic), text))
     except Exception:  # the selection is parsed and then run, and either step can fail
         raise InputError(
             f"Cannot understand the selection {text!r}. Use mdtraj's language, such as "
@@ -77,6 +75,15 @@ def select_atoms(topology: Any, text: str, origin: str, nucleic: Any = ()) -> np
             f"The selection {text!r} matches no atom of {origin}. Check its atom and residue names."
         )
     return atoms
+
+
+def _residue_term(residues: Any) -> str:
+    """A selection without brackets, each of which takes mdtraj's parser deep into the stack."""
+    if not len(residues):
+        return "none"
+    if residues[-1] - residues[0] == len(residues) - 1:
+        return f"resid {residues[0]} to {residues[-1]}"
+    return f"resid {' '.join(map(str, residues))}"
 
 
 def box_angle(topology: Any) -> float:

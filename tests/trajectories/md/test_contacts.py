@@ -95,3 +95,20 @@ def test_a_pipeline_separates_bound_from_free():
     steps = mr.ContactFeatures(other="resname LIG"), mr.TICAFeatures(2, 1), mr.KMeansStates(2)
     (labels,) = make_pipeline(*steps).set_output(transform="default").fit_transform([RUN])
     np.testing.assert_array_equal(labels != labels[0], np.arange(len(RUN)) % 2)
+
+
+@pytest.mark.parametrize("pairs", [None, "all"])
+@pytest.mark.parametrize(
+    ("kind", "of_distance"),
+    [
+        ("binary", lambda d: d < 0.5),
+        ("smooth", lambda d: (1 - (d / 0.5) ** 6) / (1 - (d / 0.5) ** 12)),
+    ],
+)
+def test_binary_and_smooth_contacts_follow_the_distance(kind, of_distance, pairs):
+    featurizer = mr.ContactFeatures(other="resname LIG", pairs=pairs, kind=kind, cutoff=0.5)
+    found = featurizer.fit_transform(boxed(RUN, 2 * BOX))
+    distances, _ = mdtraj.compute_contacts(RUN, featurizer.residue_pairs_, "closest-heavy")
+    np.testing.assert_allclose(found, of_distance(distances.astype(float)), atol=1e-4)
+    assert found.max() > 0.8
+    assert found.min() < 0.1
