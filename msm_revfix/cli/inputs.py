@@ -6,13 +6,23 @@ import click
 
 import msm_revfix as mr
 from msm_revfix.cli.console import note
-from msm_revfix.cli.options import COUNT, FILE, Options, seed_option, together, was_given
+from msm_revfix.cli.options import COUNT, FILE, POSITIVE, Options, seed_option, together, was_given
 
 _KEYWORDS = {"select": "selection", "states": "n_states"}
 _PASSED_IF_GIVEN = (
-    "column rows columns periodic run_column top features angles select other tica tica_lag states "
-    "cache stride frame_time"
+    "column rows columns periodic run_column top features angles select other cutoff ligand "
+    "unbound_distance tica tica_lag states cache join skip stride frame_time"
 )
+# Written out, so that --help need not import the library. A test holds them to its own.
+MD_FEATURES = ("dihedrals", "distances", "contacts", "binary-contacts", "smooth-contacts", "rmsd")
+
+
+def _features(ctx: click.Context, param: click.Parameter, text: str) -> str:
+    names = set(text.replace(",", " ").split())
+    if text != "columns" and not (names and names <= set(MD_FEATURES)):
+        raise click.BadParameter(f"give any of {', '.join(MD_FEATURES)}; or columns. Got {text!r}.")
+    return text
+
 
 input_options = together(
     click.argument(
@@ -42,24 +52,55 @@ input_options = together(
     click.option("--top", type=FILE, help="Topology. With it, the files are MD trajectories."),
     click.option(
         "--features",
-        type=click.Choice(["dihedrals", "distances", "contacts", "rmsd", "columns"]),
+        metavar="NAME,...",
+        callback=_features,
         default="dihedrals",
-        help="MD: what to cluster on. 'columns' says that the files hold features.",
+        help=f"MD: what to cluster on: {', '.join(MD_FEATURES)}. 'columns' says that the files "
+        "hold features.",
     ),
     click.option(
-        "--angles", default="phi,psi", help="MD: the dihedrals; also omega, chi1 to chi5."
+        "--angles",
+        metavar="NAME,...",
+        help="MD: the dihedrals. By default phi,psi, and the torsions of nucleic acids; there are "
+        "also omega and chi1 to chi5.",
     ),
     click.option("--select", metavar="TEXT", help="MD: the atoms, in mdtraj's selection language."),
-    click.option("--other", metavar="TEXT", help="Contacts: a second group, such as a ligand."),
+    click.option("--other", metavar="TEXT", help="Contacts: a second group of atoms."),
+    click.option(
+        "--cutoff",
+        type=POSITIVE,
+        metavar="NM",
+        help="Contacts: their distance; by default 0.45, or more for beads.",
+    ),
+    click.option(
+        "--ligand",
+        metavar="TEXT",
+        help="MD: study the binding of this ligand, such as 'resname BEN'. The states are made "
+        "from its contacts, and one is the unbound state.",
+    ),
+    click.option(
+        "--unbound-distance",
+        type=POSITIVE,
+        metavar="NM",
+        help="The ligand is unbound beyond this distance from the receptor; by default 1.",
+    ),
     click.option("--tica", type=COUNT, metavar="DIM", help="Keep this many TICA components."),
     click.option("--tica-lag", type=COUNT, metavar="N", help="TICA's lag; by default the lag."),
-    click.option("--states", type=COUNT, metavar="N", default=100, help="The number of clusters."),
+    click.option("--states", type=COUNT, metavar="N", default=100, help="The number of states."),
     click.option(
         "--cache",
         type=click.IntRange(min=0),
         metavar="MB",
         default=250,
         help="Memory for features, so that files are read only once.",
+    ),
+    click.option("--join", is_flag=True, help="The files are the parts of a run: join them."),
+    click.option(
+        "--skip",
+        type=click.IntRange(min=0),
+        metavar="N",
+        default=0,
+        help="Leave out the first N frames of each run, counted before --stride.",
     ),
     click.option("--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."),
     click.option("--frame-time", metavar="TIME", help="Between frames in the files, such as 2ps."),

@@ -11,8 +11,14 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.io.streams import open_input, read_npz
+from msm_revfix.runtime.messages import InputWarning
+from msm_revfix.trajectories.ligand_states import LigandStates
+from msm_revfix.trajectories.md.topology import is_path
+from msm_revfix.trajectories.parts import Stretch
+from msm_revfix.trajectories.reading import MDSources, Reading
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.plane import Plane
-from msm_revfix.trajectories.streaming import Discretized, FeatureSample
+from msm_revfix.trajectories.streaming import Discretized
 
 FORMAT, VERSION = "msm-revfix-dataset", 1
 
@@ -27,28 +33,24 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
                 np.save(file, array)
 
 
-def write_dataset(
-    path: Path,
-    about: dict[str, Any],
-    dtrajs: list[np.ndarray],
-    clustering: Discretized | None,
-    structures: Any,
-) -> None:
-    """`about` holds only what JSON can, and `structures` is an mdtraj trajectory or None."""
-    arrays = {"labels": np.concatenate(dtrajs, dtype=np.int32, casting="unsafe")}
-    arrays["lengths"] = np.array(list(map(len, dtrajs)))
-    about = dict(about)
-    if clustering is not None:
-        arrays |= _clustering_arrays(clustering)
-        about["plane"] = clustering.plane and clustering.plane.names
-        about["features"] = clustering.sample and clustering.sample.names
-    if structures is not None:
-        arrays["structures"], about["topology"] = structures.xyz, _describe(structures.topology)
+def write_dataset(path: Path, about: dict[str, Any], reading: Reading) -> None:
+    """`about` holds only what JSON can."""
+    arrays = {"labels": np.concatenate(reading.dtrajs, dtype=np.int32, casting="unsafe")}
+    arrays["lengths"] = np.array(list(map(len, reading.dtrajs)))
+    about = about | {"notes": reading.notes, "warnings": list(map(str, reading.warnings))}
+    _put_origins(arrays, about, reading.origins)
+    if reading.clustering is not None:
+        _put_clustering(arrays, about, reading.clustering)
+    if reading.md is not None:
+        _put_md(arrays, about, reading.md)
+    if reading.ligand is not None:
+        about["ligand"] = dict(vars(reading.ligand))
+        arrays["ligand_contacts"] = about["ligand"].pop("contacts")
     header = {"format": FORMAT, "version": VERSION, "about": json.dumps(about).encode()}
     write_arrays(path, {name: np.array(value) for name, value in header.items()} | arrays)
 
 
-def read_dataset(path: Path) -> tuple[dict[str, Any], list[np.ndarray], Discretized | None, Any]:
+def read_dataset(path: Path) -> tuple[dict[str, Any], Reading]:
     """What `write_dataset` was given."""
     with open_input(path) as (stream, kind):
         arrays = read_npz(stream) if kind == "npz" else {}
@@ -57,36 +59,76 @@ def read_dataset(path: Path) -> tuple[dict[str, Any], list[np.ndarray], Discreti
         try:
             if arrays["version"] > VERSION:
                 raise ValueError("it is from a newer release. Upgrade msm_revfix.")
-            about, cuts = json.loads(arrays["about"].item()), np.cumsum(arrays["lengths"])[:-1]
-            dtrajs = np.split(arrays["labels"], cuts)
-            clustering = _clustering(arrays, about, dtrajs) if "frame_steps" in arrays else None
-            structures = _structures(arrays, about) if "structures" in arrays else None
+            about = json.loads(arrays["about"].item())
+            ligand = about.get("ligand")
+            return about, Reading(
+                np.split(arrays["labels"], np.cumsum(arrays["lengths"])[:-1]),
+                _origins(arrays, about),
+                about["notes"],
+                list(map(InputWarning, about["warnings"])),
+                _clustering(arrays, about) if "central" in arrays else None,
+                _md(arrays, about) if "md" in about else None,
+                ligand and LigandStates(**ligand, contacts=arrays["ligand_contacts"]),
+            )
         except (LookupError, TypeError, json.JSONDecodeError) as error:
             raise EOFError(f"{type(error).__name__}: {error}") from None
-    return about, dtrajs, clustering, structures
 
 
-def _clustering_arrays(found: Discretized) -> Arrays:
-    arrays = {"central_file": found.central_file, "central_frame": found.central_frame}
-    # Nearly all steps between frames are the same, so they compress to nothing.
-    arrays["frame_steps"] = np.diff(np.concatenate(found.frames).astype(np.int64), prepend=0)
-    if found.plane is not None:
-        arrays |= {"plane_points": found.plane.points, "plane_labels": found.plane.labels}
-    if (sample := found.sample) is not None:
-        kept = sample.thinned()
+def _put_origins(arrays: Arrays, about: dict[str, Any], origins: list[list[Stretch]]) -> None:
+    """Evenly spaced frames are kept as a range, and the others as slices of one array."""
+    uneven, n_uneven, about["origins"] = [np.empty(0, np.int64)], 0, []
+    for run in origins:
+        about["origins"].append(entries := [])
+        for stretch in run:
+            if isinstance(frames := stretch.frames, range):
+                entries.append([stretch.file, *map(int, (frames.start, frames.stop, frames.step))])
+            else:
+                entries.append([stretch.file, n_uneven, n_uneven := n_uneven + len(frames), None])
+                uneven.append(frames)
+    arrays["frame_steps"] = np.diff(np.concatenate(uneven), prepend=0)  # these compress well
+
+
+def _origins(arrays: Arrays, about: dict[str, Any]) -> list[list[Stretch]]:
+    uneven = np.cumsum(arrays["frame_steps"])
+    return [
+        [Stretch(file, range(a, b, step) if step else uneven[a:b]) for file, a, b, step in run]
+        for run in about["origins"]
+    ]
+
+
+def _put_clustering(arrays: Arrays, about: dict[str, Any], found: Discretized) -> None:
+    arrays["central"] = found.central
+    if (plane := found.plane) is not None:
+        arrays |= {"plane_points": plane.points, "plane_labels": plane.labels}
+        about["plane"] = plane.names
+    if found.sample is not None:
+        kept = found.sample.thinned()
         arrays |= {"sample_values": kept.values, "sample_labels": kept.labels}
-    return arrays
+        about["features"] = {"names": kept.names, "units": kept.units, "periods": kept.periods}
 
 
-def _clustering(arrays: Arrays, about: dict[str, Any], dtrajs: list[np.ndarray]) -> Discretized:
-    frames = np.split(np.cumsum(arrays["frame_steps"]), np.cumsum(arrays["lengths"])[:-1])
+def _clustering(arrays: Arrays, about: dict[str, Any]) -> Discretized:
     plane = sample = None
-    if names := about["plane"]:
+    if names := about.get("plane"):
         plane = Plane(arrays["plane_points"], arrays["plane_labels"], (names[0], names[1]))
-    if names := about["features"]:
-        sample = FeatureSample(arrays["sample_values"], arrays["sample_labels"], names)
-    central = arrays["central_file"], arrays["central_frame"]
-    return Discretized(dtrajs, *central, plane, sample, frames)
+    if features := about.get("features"):
+        sample = FeatureSample(arrays["sample_values"], arrays["sample_labels"], **features)
+    return Discretized(arrays["central"], plane, sample)
+
+
+def _put_md(arrays: Arrays, about: dict[str, Any], md: MDSources) -> None:
+    about["md"] = {
+        "sources": {name: path if is_path(path) else None for name, path in md.sources.items()},
+        "top": md.top if is_path(md.top) else None,
+        "solvent_used": md.solvent_used,
+    }
+    if md.centres is not None:
+        arrays["structures"], about["topology"] = md.centres.xyz, _describe(md.centres.topology)
+
+
+def _md(arrays: Arrays, about: dict[str, Any]) -> MDSources:
+    centres = _structures(arrays, about) if "structures" in arrays else None
+    return MDSources(**about["md"], centres=centres)
 
 
 def _describe(topology: Any) -> dict[str, Any]:

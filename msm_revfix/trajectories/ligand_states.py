@@ -3,6 +3,48 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
+
+from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
+
+UNBOUND_DISTANCE = 1.0  # nm, about where force fields cut off their short-range terms
+DISTANCE_NAME = "ligand distance"
+
+
+@dataclass(frozen=True)
+class Bulk:
+    """Sets apart the frames in which a ligand is unbound.
+
+    A frame's features are the ligand's contacts, and last its least distance from the receptor.
+    """
+
+    distance: float
+
+    def holds(self, frames: np.ndarray) -> np.ndarray:
+        return frames[:, -1] > self.distance
+
+    def lacks(self, frames: np.ndarray) -> np.ndarray:
+        return ~self.holds(frames)
+
+    def contacts(self, frames: np.ndarray) -> np.ndarray:
+        """What TICA and the clustering see. All unbound frames are one point, without contacts.
+
+        So TICA spends nothing on diffusion in the bulk, but still sees the ligand leave. With the
+        unbound frames left out, a site that holds the ligand for a moment would look as slow as the
+        pocket, as no pair of frames would lead out of either.
+        """
+        return frames[:, :-1] * self.lacks(frames)[:, None]
+
+    def require_bound(self, n_frames: int, n_states: int) -> None:
+        if n_frames < n_states:
+            raise InputError(
+                f"The ligand is within {self.distance:g} nm of the receptor in {n_frames} frames, "
+                f"too few for {n_states} bound states. Check {option('ligand')}, raise "
+                f"{option('unbound_distance')}, or lower {option('n_states')}.",
+                argument="unbound_distance",
+                value=self.distance,
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,3 +58,19 @@ class LigandStates:
     concentration_origin: str  # a phrase that says how it was found, or why it was not
     residues: list[str]  # of the receptor
     contacts: np.ndarray  # (labels, residues): the mean contact, from 0 to 1
+    bulk_volume: float | None = None  # nm^3 of the box in which the ligand is unbound
+
+
+def mean_contacts(
+    sample: FeatureSample, n_states: int, residues: list[str]
+) -> tuple[list[str], np.ndarray]:
+    """Each residue once, and its mean contact in each state. `residues` has one for each column.
+
+    Where the ligand has several residues, the nearest of them counts in each frame.
+    """
+    labels, n = sample.labels, len(sample.labels)
+    shares = 1 / np.bincount(labels)[labels]
+    average = csr_array((shares, (labels, np.arange(n))), shape=(n_states, n))
+    names, owners = list(dict.fromkeys(residues)), np.array(residues)
+    means = [average @ sample.values[:, np.flatnonzero(owners == r)].max(axis=1) for r in names]
+    return names, np.column_stack(means)

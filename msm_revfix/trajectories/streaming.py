@@ -1,18 +1,19 @@
 """From files to labels in two passes, with no step holding all the features.
 
 The first pass draws a sample, and the moments for TICA, from each file. The second assigns each
-file's frames. Both are one task a file, run by whatever `Runner` the caller brings. Features that
-fit in a budget are kept between the passes, in the chunks that they were read in, so that even
-their rounding is the same.
+file's frames. Both are one task a file, or a run that is in several files, and the caller brings
+the `Runner`. Features that fit in a budget are kept between the passes, in the chunks that they
+were read in, so that even their rounding is the same.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.trajectories.ligand_states import Bulk
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.kmeans import new_sample
@@ -27,93 +28,93 @@ Trajectories = Iterable[Iterable[np.ndarray]]  # each in chunks of (frames, feat
 CACHE_MEGABYTES = 250
 _MOMENT_BYTES = 10**9  # of the files in one wave
 _USUAL_TICA_LAG = 10
+_UNBOUND_FRAMES = 2_000  # sampled apart, so that they take no room from the frames to cluster
 
 
 @dataclass(frozen=True)
 class Discretized:
-    """The labels of each trajectory, and for each label the frame nearest to its centre."""
+    """What is kept of a clustering, beside the labels."""
 
-    dtrajs: list[np.ndarray]
-    central_file: np.ndarray  # the number of its trajectory
-    central_frame: np.ndarray  # counted in the file, before any stride
+    central: np.ndarray  # for each label, the trajectory and the row nearest to its centre, or -1
     plane: Plane | None
     sample: FeatureSample | None  # RMSD has no features
-    frames: Sequence[Any]  # for each trajectory, the file's frame of each row
-
-    def file_frame(self, number: int, row: int) -> int:
-        """The frame of its file, counted from 0, that a row of trajectory `number` stands for."""
-        return int(self.frames[number][row])
 
 
 @dataclass(frozen=True)
 class Source:
-    """One file. `read` notes in the log what it finds on the way."""
+    """What one task reads. `read` adds to a list the log of each MD file that it goes through."""
 
     number: int  # of its first trajectory
-    read: Callable[[FileLog], Trajectories]
+    read: Callable[[list[FileLog]], Trajectories]
 
 
 @dataclass(frozen=True)
 class Labelled:
     dtrajs: list[np.ndarray]
-    central: np.ndarray  # for each label, the trajectory and the row nearest to its centre, or -1
+    central: np.ndarray  # as in `Discretized`
     sample: FeatureSample
     logs: list[FileLog]
-
-    def in_files(self, frames: Sequence[Any], plane: Plane | None) -> Discretized:
-        """The result with each row traced back to its file. `frames` gives each row's frame."""
-        central = [frames[number][row] if row >= 0 else -1 for number, row in self.central]
-        numbers = self.central[:, 0]
-        return Discretized(self.dtrajs, numbers, np.array(central), plane, self.sample, frames)
 
 
 @dataclass(frozen=True)
 class Discretizer:
-    """TICA and clustering, which `label` fits in place. A TICA lag of 0 is chosen there too."""
+    """TICA and clustering, which `label` fits in place. A TICA lag of 0 is chosen there too.
+
+    With `bulk`, the unbound frames are not clustered, and get the label after the clusters'.
+    """
 
     tica: TICAFeatures | None
     clusterer: Any
     run: Runner
     cache_bytes: int = CACHE_MEGABYTES * 10**6
+    bulk: Bulk | None = None
 
     def label(self, sources: Sequence[Source], names: list[str]) -> Labelled:
         if self.tica and not self.tica.lagtime:
             self.tica.lagtime = _default_tica_lag(sources[0])
-        sample, moments, logs, sources = self._first_pass(sources, len(names))
-        frames, origins = sample.drawn()
-        del sample
-        tica = self.tica and self.tica._fit_moments(moments)
-        self.clusterer._fit_frames(tica._project(frames) if tica else frames)
+        drawn, sources = self._first_pass(sources, len(names))
+        logs, (frames, origins) = drawn.logs, self._fit(drawn)
+        del drawn
 
-        dtrajs, central = [], _CentralFrames(self.clusterer.n_states)
-        for labels, found in self.run(partial(_assign, tica, self.clusterer), sources, "Assigning"):
+        dtrajs, central = [], _CentralFrames(self.clusterer.n_states + bool(self.bulk))
+        assign = _Assignment(self.tica, self.clusterer, self.bulk)
+        for labels, found in self.run(assign, sources, "Assigning"):
             dtrajs += labels
             central.merge(found)
         starts = np.cumsum([0, *map(len, dtrajs)])
         sampled = np.concatenate(dtrajs)[starts[origins[:, 0]] + origins[:, 1]]
         return Labelled(dtrajs, central.places, FeatureSample(frames, sampled, names), logs)
 
-    def _first_pass(
-        self, sources: Sequence[Source], width: int
-    ) -> tuple[FrameSample, LaggedMoments, list[FileLog], list[Source]]:
+    def _first_pass(self, sources: Sequence[Source], width: int) -> tuple["_Drawn", list[Source]]:
         """The first pass. The sources that come back read from memory where they can."""
-        clusterer, room = self.clusterer, self.cache_bytes
+        clusterer, room, again = self.clusterer, self.cache_bytes, []
         sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
         moments = LaggedMoments(self.tica.lagtime if self.tica else 0)
-        logs, again = [], []
+        drawn = _Drawn(sample, FrameSample(_UNBOUND_FRAMES, 0), moments, self.bulk)
         most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
         # Each group of files starts from the sample so far, and so returns only the frames that
         # can still enter it: about three times its size.
         for wave, label in file_groups(sources, most):
-            task = partial(_sample_file, sample.empty_copy(), moments.lagtime, room // len(wave))
-            for source, found in zip(wave, self.run(task, wave, label), strict=True):
-                file_sample, file_moments, log, cache = found
-                sample.merge(file_sample)
-                moments.merge(file_moments)
-                logs.append(log)
+            task = partial(_sample_file, drawn.empty_copy(), room // len(wave))
+            for source, (found, cache) in zip(wave, self.run(task, wave, label), strict=True):
+                drawn.merge(found)
                 again.append(replace(source, read=cache.read) if cache.is_whole else source)
                 room -= cache.size * cache.is_whole
-        return sample, moments, logs, again
+        return drawn, again
+
+    def _fit(self, drawn: "_Drawn") -> tuple[np.ndarray, np.ndarray]:
+        """Fit TICA and the clusters. Returns all sampled frames, and their trajectory and row."""
+        frames, origins = drawn.sample.drawn()
+        if self.bulk:
+            self.bulk.require_bound(len(frames), self.clusterer.n_states)
+        seen = self.bulk.contacts(frames) if self.bulk else frames
+        tica = self.tica and self.tica._fit_moments(drawn.moments)
+        self.clusterer._fit_frames(tica._project(seen) if tica else seen)
+        if not self.bulk:
+            return frames, origins
+        more, places = drawn.unbound.drawn()
+        order = np.random.default_rng(0).permutation(len(frames) + len(more))
+        return np.concatenate((frames, more))[order], np.concatenate((origins, places))[order]
 
 
 def file_groups(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
@@ -130,7 +131,7 @@ def file_groups(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
 def _default_tica_lag(source: Source) -> int:
     """A TICA lag that outlasts the fastest motions, but at most 1/20 of the first trajectory."""
     n_frames = 0
-    for chunk in next(iter(source.read(FileLog()))):
+    for chunk in next(iter(source.read([]))):
         if (n_frames := n_frames + len(chunk)) >= 20 * _USUAL_TICA_LAG:
             return _USUAL_TICA_LAG
     return max(n_frames // 20, 1)
@@ -157,18 +158,46 @@ class _Cache:
                 self._trajectories.clear()
             yield chunk
 
-    def read(self, log: FileLog) -> Trajectories:
+    def read(self, logs: list[FileLog]) -> Trajectories:
         return self._trajectories
 
 
-def _sample_file(
-    empty: FrameSample, tica_lag: int, room: int, source: Source
-) -> tuple[FrameSample, LaggedMoments, FileLog, _Cache]:
-    sample, moments = empty.empty_copy(), LaggedMoments(tica_lag)
-    log, cache = FileLog(), _Cache(room)
-    for number, chunks in enumerate(source.read(log), source.number):
-        sample.add(number, cache.watch(moments.watch(chunks) if tica_lag else chunks))
-    return sample, moments, log, cache
+@dataclass
+class _Drawn:
+    """What the first pass takes from the files."""
+
+    sample: FrameSample  # of the frames to cluster
+    unbound: FrameSample
+    moments: LaggedMoments
+    bulk: Bulk | None
+    logs: list[FileLog] = field(default_factory=list)
+
+    def empty_copy(self) -> "_Drawn":
+        samples = self.sample.empty_copy(), self.unbound.empty_copy()
+        return _Drawn(*samples, LaggedMoments(self.moments.lagtime), self.bulk)
+
+    def add(self, number: int, chunks: Iterable[np.ndarray]) -> None:
+        """Take in the trajectory with this number."""
+        if self.bulk:
+            chunks = self.unbound.watch(number, chunks, self.bulk.holds)
+            chunks = map(self.bulk.contacts, self.sample.watch(number, chunks, self.bulk.lacks))
+        else:
+            chunks = self.sample.watch(number, chunks)
+        for _ in self.moments.watch(chunks) if self.moments.lagtime else chunks:
+            pass
+
+    def merge(self, other: "_Drawn") -> None:
+        self.sample.merge(other.sample)
+        self.unbound.merge(other.unbound)
+        self.moments.merge(other.moments)
+        self.logs += other.logs
+
+
+def _sample_file(empty: _Drawn, room: int, source: Source) -> tuple[_Drawn, _Cache]:
+    drawn, cache = empty.empty_copy(), _Cache(room)
+    for number, chunks in enumerate(source.read(drawn.logs), source.number):
+        drawn.add(number, cache.watch(chunks))
+    return drawn, cache
 
 
 class _CentralFrames:
@@ -189,16 +218,29 @@ class _CentralFrames:
         self.distances[closer], self.places[closer] = other.distances[closer], other.places[closer]
 
 
-def _assign(
-    tica: TICAFeatures | None, clusterer: Any, source: Source
-) -> tuple[list[np.ndarray], _CentralFrames]:
-    dtrajs, central = [], _CentralFrames(clusterer.n_states)
-    for number, chunks in enumerate(source.read(FileLog()), source.number):
-        parts, offset = [np.empty(0, dtype=np.int32)], 0
-        for chunk in chunks:
-            labels, distances = clusterer._assign(tica._project(chunk) if tica else chunk)
-            central.see(number, offset, labels, distances)
-            parts.append(labels)
-            offset += len(labels)
-        dtrajs.append(np.concatenate(parts))
-    return dtrajs, central
+@dataclass(frozen=True)
+class _Assignment:
+    """The second pass over one source."""
+
+    tica: TICAFeatures | None
+    clusterer: Any
+    bulk: Bulk | None
+
+    def __call__(self, source: Source) -> tuple[list[np.ndarray], _CentralFrames]:
+        dtrajs, central = [], _CentralFrames(self.clusterer.n_states + bool(self.bulk))
+        for number, chunks in enumerate(source.read([]), source.number):
+            parts, offset = [np.empty(0, dtype=np.int32)], 0
+            for labels, distances in map(self._assign, chunks):
+                central.see(number, offset, labels, distances)
+                parts.append(labels)
+                offset += len(labels)
+            dtrajs.append(np.concatenate(parts))
+        return dtrajs, central
+
+    def _assign(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        seen = self.bulk.contacts(chunk) if self.bulk else chunk
+        labels, distances = self.clusterer._assign(self.tica._project(seen) if self.tica else seen)
+        if self.bulk:  # the frame that stands for the unbound state has the farthest ligand
+            unbound = self.bulk.holds(chunk)
+            labels[unbound], distances[unbound] = self.clusterer.n_states, -chunk[unbound, -1]
+        return labels, distances

@@ -69,9 +69,9 @@ def test_text_gives_the_librarys_labels(name):
     Path("cv").write_text(TEXTS[name])
     data = read("cv --states 8")
     np.testing.assert_equal(data.dtrajs, LABELS)
-    assert data.sources == ["cv", "cv"] and data._top is None
+    assert data.sources == ["cv", "cv"] and data._md is None
     assert "not whole numbers" in data.notes[0]
-    assert data._clustering.file_frame(1, 7) == 407
+    assert data._place(1, 7) == ("cv", 407)
 
 
 @pytest.mark.parametrize(
@@ -100,9 +100,8 @@ def test_tica_stride_and_the_sample():
     np.testing.assert_equal(states.transform(tica.transform(sample.values)), sample.labels)
     np.testing.assert_equal(md.plane.points, sample.values)
     nearest = np.abs(np.concatenate(slow) - states.cluster_centers_.T).argmin(axis=0)
-    np.testing.assert_equal(
-        [md.central_file, md.central_frame], [nearest // 100, nearest % 100 * 3]
-    )
+    np.testing.assert_equal(md.central.T, np.divmod(nearest, 100))
+    assert [data._central_place(k)[1] for k in range(5)] == list(nearest % 100 * 3)
 
 
 def test_columns_go_by_name_in_every_file():
@@ -121,9 +120,9 @@ def test_a_run_column_parts_states_and_features():
     Path("t").write_text("\n".join(["who,state,x", *rows]))
     states = read("t --column state --run-column who").dtrajs
     np.testing.assert_equal(states, [[0, 1, 2, 0, 1, 2]] * 2)
-    found = read("t --run-column 1 --states 2 --stride 2")._clustering
-    assert found.sample.names == ["state", "x"]
-    assert [found.file_frame(1, row) for row in range(3)] == [1, 5, 9]
+    found = read("t --run-column 1 --states 2 --stride 2")
+    assert found._clustering.sample.names == ["state", "x"]
+    assert [found._place(1, row)[1] for row in range(3)] == [1, 5, 9]
 
 
 def test_an_evenly_turning_angle_is_no_clock():
@@ -229,10 +228,10 @@ def test_the_cache_changes_only_how_often_md_files_are_read(md_files, top, monke
     for megabytes, n_reads in ((250, 3), (0, 6)):
         reads.clear()
         line = f"--features distances --tica 2 --states 9 --stride 2 --cache {megabytes} --top"
-        found[megabytes] = read(line, top, *md_files)._clustering
+        found[megabytes] = read(line, top, *md_files)
         assert len(reads) == n_reads
-    for name in ("dtrajs", "central_file", "central_frame"):
-        np.testing.assert_equal(getattr(found[250], name), getattr(found[0], name))
+    np.testing.assert_equal(found[250].dtrajs, found[0].dtrajs)
+    np.testing.assert_equal(found[250]._clustering.central, found[0]._clustering.central)
 
 
 def test_the_cache_keeps_to_its_budget(md_files, top, monkeypatch):

@@ -14,6 +14,7 @@ from msm_revfix.runtime.messages import (
     as_template,
     option,
 )
+from msm_revfix.trajectories.parts import Span, nothing_left
 
 _MOST_NAMED = 3
 _SAME_SPACING = 0.01
@@ -38,6 +39,7 @@ class Clock:
     only_counts: bool  # 0, 1, 2, ..., which converters also write when they know no times
     repeat: Jump | None
     gap: Jump | None
+    span: Span
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,7 @@ class FileLog:
     shared_warnings: list[str] = field(default_factory=list)
     start: int = 0  # the first frame that is used, and the one before which the use ends
     stop: int | None = None
+    n_frames: int = 0  # with positions
 
     def open(self, source: Any) -> Any:
         """The file or trajectory to read. The bounds of a `Segment` are kept for `used`."""
@@ -89,8 +92,16 @@ class FileLog:
         frames = self.start + np.asarray(indices, dtype=np.int64) * self.stride
         return frames if self.kept is None else self.kept[frames]
 
+    def used_frames(self) -> range | np.ndarray:
+        """The frame of the file that each row of features came from, once it has been read."""
+        rows = range(self.n_frames)[self.used(0)]
+        return rows if self.kept is None else self.file_frames(np.arange(len(rows)))
+
     def finish(self, numbers: Any, times: np.ndarray | None, steps: np.ndarray | None) -> None:
         """Take in the numbers of all frames with positions, and their stamps if they have any."""
+        if self.start >= len(numbers):
+            raise nothing_left(self.name, len(numbers), self.start)
+        self.n_frames = len(numbers)
         self.kept = None if numbers[-1] == len(numbers) - 1 else numbers
         stamps = steps if times is None else times
         if stamps is not None and len(stamps) == len(numbers):
@@ -116,7 +127,8 @@ def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bo
         return (int(numbers[k]), text) if found.any() else None
 
     spacing = float(steps[regular].mean()) if in_ps else None
-    return Clock(spacing, only_counts, first(steps <= 0), first(~regular & (steps > 0)))
+    span = Span(stamps[0], stamps[-1], float(typical))
+    return Clock(spacing, only_counts, first(steps <= 0), first(~regular & (steps > 0)), span)
 
 
 def review(

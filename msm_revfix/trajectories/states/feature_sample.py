@@ -22,6 +22,7 @@ class FeatureValues:
     unit: str  # "" if it has none, or if only the user knows it
     values: np.ndarray
     labels: np.ndarray
+    period: float = 0.0  # 0 unless it is periodic
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,8 @@ class FeatureSample:
         period, middle = self.periods.get(name, _DEGREES)
         angles = np.arctan2(*own.T.astype(float)) * period / (2 * np.pi)
         angles -= period * np.round((angles - middle) / period)
-        return FeatureValues(name, "" if name in self.periods else "degrees", angles, labels)
+        unit = "" if name in self.periods else "degrees"
+        return FeatureValues(name, unit, angles, labels, period)
 
     def _kept(self) -> np.ndarray:
         labels, room = self.labels, _KEPT_VALUES // self.values.shape[1]

@@ -1,6 +1,6 @@
 """A uniform sample of frames with a bounded size, which can be drawn file by file and merged."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -39,13 +39,22 @@ class FrameSample:
 
     def add(self, trajectory: int, chunks: Iterable[np.ndarray]) -> None:
         """Offer all frames of the trajectory with this number."""
+        for _ in self.watch(trajectory, chunks):
+            pass
+
+    def watch(
+        self, trajectory: int, chunks: Iterable[np.ndarray], where: Callable | None = None
+    ) -> Iterator[np.ndarray]:
+        """Pass on the chunks, and offer their frames; or only those of the mask `where(frames)`."""
         rng, offset = np.random.default_rng([self._seed, trajectory]), 0
         for chunk in chunks:
             for start in range(0, len(chunk), _CHUNK):
                 frames = chunk[start : start + _CHUNK]
                 origins = np.c_[np.full(len(frames), trajectory), offset + np.arange(len(frames))]
-                self._offer(rng.random(len(frames)), frames, origins)
+                keys = rng.random(len(frames))
+                self._offer(np.where(where(frames), keys, 2) if where else keys, frames, origins)
                 offset += len(frames)
+            yield chunk
 
     def merge(self, other: "FrameSample") -> None:
         for part in zip(other._keys, other._frames, other._origins, strict=True):

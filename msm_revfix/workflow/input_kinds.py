@@ -1,0 +1,50 @@
+"""Which kind of input some files are, and which arguments that kind has no use for."""
+
+import os
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+from msm_revfix.io.feature_files import holds_features
+from msm_revfix.runtime.messages import OptionError, option
+
+_MD_ONLY = ("features", "angles", "selection", "other", "cutoff", "ligand", "unbound_distance")
+_CLUSTERING = ("tica", "tica_lag", "n_states", "cache")
+_STATES_ONLY, _FEATURES_ONLY = ("column", "rows"), ("columns", "periodic")
+
+
+def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+    """One of "results", "md", "features" and "states", and the keywords of its `from_` method."""
+    refuse, forced = partial(_refuse, options), options.get("features") == "columns"
+    if any(map(os.path.isdir, files)):
+        if len(files) > 1:
+            raise OptionError("A results folder must be the only input.", argument="files")
+        fixed = set(options) - {"frame_time", "random_state", "n_jobs", "progress"}
+        refuse(sorted(fixed), "changes the states, and a results folder has them already.")
+        return "results", {"frame_time": options.get("frame_time")}
+    top = option("top")
+    if options.get("top") is not None:
+        refuse(_STATES_ONLY, f"is for state files, and {top} for MD files. Use one of them.")
+        refuse([*_FEATURES_ONLY, "run_column"], f"is for tables, and {top} for MD files.")
+        refuse(["features"] * forced, f"columns is for tables, and {top} for MD files.")
+        return "md", options
+    refuse(_MD_ONLY[forced:], f"is for MD trajectories. Add {top}, or leave it out.")
+    keywords = {name: value for name, value in options.items() if name not in ("top", "features")}
+    forced = forced or any(name in options for name in _FEATURES_ONLY)
+    has_labels = any(name in options for name in _STATES_ONLY)
+    if forced or (not has_labels and holds_features(os.fspath(files[0]))):
+        refuse(_STATES_ONLY, f"is for state files. Choose features with {option('columns')}.")
+        return "features", keywords | {"_guessed": not forced}
+    refuse(
+        _CLUSTERING,
+        "is for MD trajectories and features, and these files are read as state labels. Add "
+        f"{top} or {option('features', 'columns')}, or leave it out.",
+    )
+    keywords.pop("random_state", None)
+    return "states", keywords
+
+
+def _refuse(options: dict[str, Any], names: Iterable[str], reason: str) -> None:
+    """Stop if one of these options was given, as it would have no effect."""
+    for name in filter(options.__contains__, names):
+        raise OptionError(f"{option(name)} {reason}", argument=name, value=options[name])
