@@ -1,10 +1,8 @@
-"""Readers of XTC, TRR, DCD, NetCDF and the other formats that mdtraj reads in chunks."""
+"""Readers of XTC, TRR, NetCDF and the other formats that mdtraj reads in chunks."""
 
-import ctypes
 import mmap
 import os
 import struct
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
@@ -15,29 +13,21 @@ from typing import Any, BinaryIO
 import numpy as np
 from scipy.io import netcdf_file
 
-from msm_revfix.trajectories.md.box import box_vectors
+from msm_revfix.trajectories.md.box import WALL_STRETCH, box_vectors
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.opening import (
-    NM_PER_ANGSTROM,
     FrameRequest,
     MDFileError,
     library_warnings_ignored,
     truncated,
 )
+from msm_revfix.trajectories.md.units import degrees_per, nm_per, ps_per
 
 XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
 # After the magic number and a title: the bytes of the box, virial, pressure, positions, velocities
 # and forces, among four unused sizes; the atoms and the step.
 _TRR_HEADER = struct.Struct(">4s20x8x3i8x3i2i4x")
-_STDOUT_LOCK = threading.Lock()
-_LAST_VERSION_WITH_ANGLES = 24  # which is what all programs but CHARMM and cpptraj claim to be
 _NEVER_WRITTEN = 1e30  # NetCDF fills with 9.97e36, which may have been scaled
-_NETCDF_UNITS = {
-    "coordinates": NM_PER_ANGSTROM,
-    "cell_lengths": NM_PER_ANGSTROM,
-    "cell_angles": 1,
-    "time": 1,
-}
 
 
 def read_xtc(request: FrameRequest) -> Iterator[Coordinates]:
@@ -112,102 +102,6 @@ def _trr_frames(file: BinaryIO, request: FrameRequest) -> Iterator[tuple[Any, ..
     request.note_skipped(n_skipped)
 
 
-def read_dcd(request: FrameRequest) -> Iterator[Coordinates]:
-    """From CHARMM, NAMD, OpenMM or LAMMPS. The time step is too often wrong to be used."""
-    from mdtraj.formats import DCDTrajectoryFile
-
-    layout = _DCDLayout(request.path)
-    request.require_atoms(layout.n_atoms)
-    if layout.is_truncated:  # mdtraj would read on silently
-        raise truncated(layout.n_frames)
-    if layout.n_promised > layout.n_frames:
-        request.log.note(
-            "the DCD header promises more frames than the file holds, as when a run stops early "
-            "or a copy is truncated. The frames that it holds are whole, and are read.",
-            f"{layout.n_frames} of {layout.n_promised} frames",
-        )
-    if not layout.n_frames:
-        return
-    with _c_stdout_discarded():
-        file = DCDTrajectoryFile(request.path)
-    with file:
-        for start, size in request.spans(layout.n_frames):
-            if request.wanted is not None:
-                file.seek(start)
-            xyz, lengths, angles = file.read(size)
-            numbers = start + np.arange(len(xyz))
-            boxes = layout.shape_matrices(numbers)
-            boxes = box_vectors(lengths, angles) if boxes is None else boxes
-            xyz *= NM_PER_ANGSTROM
-            yield Coordinates(numbers, xyz, None if boxes is None else boxes * NM_PER_ANGSTROM)
-
-
-class _DCDLayout:
-    """Where the frames lie. The file is Fortran records, each between two copies of its size."""
-
-    def __init__(self, path: str) -> None:
-        self._path = path
-        with open(path, "rb") as file:
-            head, length = file.read(12), os.fstat(file.fileno()).st_size
-            self._mark = 4 if head[4:8] == b"CORD" else 8
-            self._order = "<" if head[:1] == b"T" else ">"  # the first record has 84 bytes
-            if head[self._mark : self._mark + 4] != b"CORD":
-                raise OSError("it does not begin as a DCD file does")
-            file.seek(0)
-
-            def record() -> np.ndarray:
-                size = int.from_bytes(file.read(self._mark), "little" if head[0] else "big")
-                if not 0 < size <= length - file.tell() - self._mark:
-                    raise truncated(0)
-                return np.frombuffer(file.read(size + self._mark), f"{self._order}i4", size // 4)
-
-            control, _, atoms = record()[1:].tolist(), record(), record()
-            self.n_promised, n_fixed, self._version = control[0], control[8], control[19]
-            if n_fixed:
-                record()
-            self._start, self.n_atoms = file.tell(), int(atoms[0])
-        self._has_box = bool(self._version and control[10])
-        n_axes = 4 if self._version and control[11] == 1 else 3
-        marks = 2 * self._mark
-        self._first = self._has_box * (48 + marks) + n_axes * (4 * self.n_atoms + marks)
-        self._later = self._first - n_axes * 4 * n_fixed  # only the first frame has fixed atoms
-        n_later, rest = divmod(length - self._start - self._first, self._later)
-        self.n_frames, self.is_truncated = max(n_later + 1, 0), rest != 0
-
-    def shape_matrices(self, frames: np.ndarray) -> np.ndarray | None:
-        """CHARMM's boxes: symmetric matrices, whose entries mdtraj takes for lengths and angles."""
-        if not self._has_box or self._version <= _LAST_VERSION_WITH_ANGLES:
-            return None
-        offsets = self._start + np.where(frames, self._first + (frames - 1) * self._later, 0)
-        values = np.empty((len(frames), 6))
-        with open(self._path, "rb") as file:
-            for row, place in zip(values, offsets.tolist(), strict=True):
-                file.seek(place + self._mark)
-                row[:] = np.frombuffer(file.read(48), f"{self._order}f8")
-        could_be_angles = (values[:, [1, 3, 4]] >= 60).all()
-        return None if could_be_angles else values[:, [[0, 1, 3], [1, 2, 4], [3, 4, 5]]]
-
-
-@contextmanager
-def _c_stdout_discarded() -> Iterator[None]:
-    """mdtraj's C code prints a banner whenever it opens a DCD file."""
-    with _STDOUT_LOCK, open(os.devnull, "wb") as nowhere:
-        _flush_c_streams()
-        saved = os.dup(1)
-        os.dup2(nowhere.fileno(), 1)
-        try:
-            yield
-        finally:
-            _flush_c_streams()
-            os.dup2(saved, 1)
-            os.close(saved)
-
-
-def _flush_c_streams() -> None:
-    with suppress(OSError):
-        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
-
-
 def read_netcdf(request: FrameRequest) -> Iterator[Coordinates]:
     """Amber's format, through netCDF4 if it is installed, and else through SciPy."""
     with _open_netcdf(request.path, check=True) as file:
@@ -224,27 +118,54 @@ def read_netcdf(request: FrameRequest) -> Iterator[Coordinates]:
             request.path
         ) as file:  # anew, so that the pages read do not stay in memory
             xyz, lengths, angles, times = (
-                _netcdf_values(file, name, rows) for name in _NETCDF_UNITS
+                _netcdf_values(file, name, rows, factor)
+                for name, factor in _netcdf_factors(file, request).items()
             )
         numbers, written = start + np.arange(len(xyz)), ~(xyz[:, -1, -1] > _NEVER_WRITTEN)
         frames = Coordinates(
-            numbers, xyz, box_vectors(lengths, angles), None if is_restart else times
+            numbers, xyz, _netcdf_boxes(lengths, angles), None if is_restart else times
         )
         n_skipped += int(np.count_nonzero(~written))
         yield frames if written.all() else frames[written]
     request.note_skipped(n_skipped)
 
 
-def _netcdf_values(file: Any, name: str, rows: slice | None) -> Any:
+def _netcdf_factors(file: Any, request: FrameRequest) -> dict[str, float | None]:
+    """What takes each variable to our units. Amber's are usual, but LAMMPS writes its own."""
+
+    def unit(name: str) -> str:
+        text = getattr(file.variables.get(name), "units", "")
+        return text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+
+    return {
+        "coordinates": nm_per(unit("coordinates") or unit("cell_lengths"), request.log),
+        "cell_lengths": nm_per(unit("cell_lengths") or unit("coordinates"), request.log),
+        "cell_angles": degrees_per(unit("cell_angles")),
+        "time": ps_per(unit("time")),
+    }
+
+
+def _netcdf_values(file: Any, name: str, rows: slice | None, factor: float | None) -> Any:
     """A copy of these rows of a variable, in our units; for a restart file, all as one row."""
-    if name not in file.variables or not file.variables[name].shape:
+    if name not in file.variables or not file.variables[name].shape or factor is None:
         return None
     variable = file.variables[name]
-    values = (variable[:][None] if rows is None else variable[rows]).copy()
+    values = variable[:][None] if rows is None else variable[rows]
     # netCDF4 has applied the scale factor, and masked what was never written.
     scale = getattr(variable, "scale_factor", 1) if isinstance(file, netcdf_file) else 1
-    values *= scale * _NETCDF_UNITS[name]
-    return np.ma.filled(values, np.inf).astype(np.float32)
+    with np.errstate(over="ignore"):
+        return np.ma.filled(values * (float(scale) * factor), np.inf).astype(np.float32)
+
+
+def _netcdf_boxes(lengths: Any, angles: Any) -> np.ndarray | None:
+    """A side that is not periodic has the length 0, and its angles may be 0 too."""
+    if lengths is None or angles is None:
+        return None
+    far = WALL_STRETCH * np.minimum(lengths.max(axis=1, keepdims=True), _NEVER_WRITTEN)
+    has_wall = (lengths == 0).any(axis=1, keepdims=True)
+    return box_vectors(
+        np.where(lengths, lengths, far), np.where(has_wall & (angles == 0), 90, angles)
+    )
 
 
 @contextmanager

@@ -9,6 +9,8 @@ import numpy as np
 
 from msm_revfix.runtime.compiled import compiled
 
+WALL_STRETCH = 1000  # for a side that is not periodic, to put the images across it out of reach
+
 Vector = tuple[float, float, float]
 
 

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import numpy as np
 from msm_revfix.runtime.messages import (
     InputError,
 )
-from msm_revfix.trajectories.md import binary_formats, text_formats
+from msm_revfix.trajectories.md import amber_text, binary_formats, dcd, text_formats
+from msm_revfix.trajectories.md.box_checks import has_stale_box
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.opening import (
@@ -19,6 +21,7 @@ from msm_revfix.trajectories.md.opening import (
     MDFileError,
     ending,
     first_bytes,
+    library_warnings_ignored,
     plain_file,
     reason,
     require_file,
@@ -28,16 +31,17 @@ from msm_revfix.trajectories.md.topology import atom_order, is_path
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
 _CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
+_JUDGED_FRAMES = 10, 50  # the fewest and the most by which a box is first judged
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
 _ENDINGS: dict[Reader, str] = {
     binary_formats.read_xtc: ".xtc",
     binary_formats.read_trr: ".trr",
     text_formats.read_gro: ".gro",
-    binary_formats.read_dcd: ".dcd",
+    dcd.read_dcd: ".dcd",
     binary_formats.read_netcdf: ".nc .ncdf .netcdf .ncrst",
     text_formats.read_lammps: ".lammpstrj",
     text_formats.read_pdb: ".pdb .ent",
-    text_formats.read_amber_text: ".mdcrd .crd .trj",
+    amber_text.read_amber_text: ".mdcrd .crd .trj",
     text_formats.read_xyz: ".xyz",
     binary_formats.read_in_chunks: ".h5 .hdf5 .lh5 .arc .dtr .gsd",
     text_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
@@ -53,6 +57,7 @@ _SIGNATURES = {
     b"CDF\x05": ".nc",
     b"ITEM: ": ".lammpstrj",
 }
+_stale_boxes: dict[Any, bool] = {}  # by file, as each is read several times
 
 
 def source_list(X: Any) -> tuple[list[Any], bool]:
@@ -120,6 +125,35 @@ def _chunk_size(topology: Any) -> int:
 def _chunks(
     source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
 ) -> Generator[Coordinates, None, None]:
+    """Up to `size` frames at a time, without their box if the atoms were turned out of it."""
+    is_stale = None
+    with closing(_stored_chunks(source, topology, log, size, wanted)) as chunks:
+        for frames in chunks:
+            if frames.boxes is not None and frames.boxes.any():
+                is_stale = _has_stale_box(source, topology, log) if is_stale is None else is_stale
+                if is_stale:
+                    frames = replace(frames, boxes=None, stale_box=frames.boxes[0])
+            yield frames
+
+
+def _has_stale_box(source: Any, topology: Any, log: FileLog) -> bool:
+    """Judged from the start of the trajectory, so that it holds whichever frames are read."""
+    key = None
+    if is_path(source):
+        about = os.stat(source)
+        key = os.path.abspath(source), about.st_size, about.st_mtime_ns, topology.n_residues
+    if (is_stale := _stale_boxes.get(key)) is None:
+        size = int(np.clip(3 * _chunk_size(topology), *_JUDGED_FRAMES))
+        with closing(_stored_chunks(source, topology, FileLog(log.name), size)) as chunks:
+            is_stale = has_stale_box(chunks, topology)
+        if key:
+            _stale_boxes[key] = is_stale
+    return is_stale
+
+
+def _stored_chunks(
+    source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
+) -> Generator[Coordinates, None, None]:
     """Up to `size` frames at a time, with the atoms in the order of `topology`."""
     request = FrameRequest(
         os.fspath(source) if is_path(source) else "", topology, size, log, wanted
@@ -145,9 +179,13 @@ def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
         suffix = _format(request.path)
         by_name = READERS[suffix] in (binary_formats.read_in_chunks, text_formats.read_whole)
         with plain_file(request.path, suffix if by_name else None) as path:
-            for frames in READERS[suffix](replace(request, path=path)):
-                n_frames += len(frames)
-                yield frames
+            try:
+                for frames in READERS[suffix](replace(request, path=path)):
+                    n_frames += len(frames)
+                    yield frames
+            except ValueError:  # mdtraj has no class of its own for a wrong number of atoms
+                request.require_atoms(_count_atoms(path) or request.topology.n_atoms)
+                raise
     except (MemoryError, MDFileError):
         raise
     except ImportError as error:
@@ -156,12 +194,6 @@ def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
             "'gsd' for GSD. Install it."
         ) from error
     except Exception as error:
-        # mdtraj has no exception class of its own for a wrong number of atoms.
-        if any(sign in str(error) for sign in ("xyz must be shape", "n_atoms", "the same atoms")):
-            raise MDFileError(
-                f"does not match the topology, which has {request.topology.n_atoms} atoms. Use a "
-                "topology with exactly the atoms that were saved."
-            ) from error
         raise InputError(
             f"Cannot read {name}: {reason(error)} It may be truncated, or not of the format that "
             "its name says. Copy it again, or leave it out.",
@@ -169,6 +201,22 @@ def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
         ) from error
     if n_frames == 0 and request.wanted is None:
         raise MDFileError(_EMPTY)
+
+
+def _count_atoms(path: str) -> int | None:
+    """The atoms in the first frame of a file that mdtraj reads, if they can be counted."""
+    import mdtraj
+
+    if path.endswith(".xml"):
+        return Path(path).read_bytes().count(b"<Position ")
+    if path.endswith((".inpcrd", ".restrt", ".rst7", ".dtr", ".stk")):
+        with suppress(Exception), library_warnings_ignored():
+            opener = mdtraj.formats.DTRTrajectoryFile if path.endswith(".stk") else mdtraj.open
+            with opener(path) as file:
+                return (file.read(1) if path.endswith((".dtr", ".stk")) else file.read())[0].shape[
+                    1
+                ]
+    return None
 
 
 def _format(path: str) -> str:
@@ -179,6 +227,8 @@ def _format(path: str) -> str:
     suffix = next((s for magic, s in _SIGNATURES.items() if head.startswith(magic)), suffix)
     if suffix == ".crd" and head.startswith(b"*"):
         suffix = ".crd of CHARMM"
+    elif suffix in (".crd", ".rst") and amber_text.is_restart(head):
+        suffix = ".rst7"
     if suffix not in READERS:
         raise MDFileError(
             f"has an unknown format ({suffix or 'no ending'}). Convert it to XTC, DCD or NetCDF, "

@@ -18,6 +18,9 @@ class Coordinates:
     times: np.ndarray | None = None
     steps: np.ndarray | None = None  # of the integrator
     topology: Any = None  # the file's own
+    stale_box: np.ndarray | None = (
+        None  # in place of `boxes`, one that the atoms were turned out of
+    )
 
     @classmethod
     def of(cls, trajectory: Any, start: int = 0) -> "Coordinates":
@@ -40,4 +43,5 @@ class Coordinates:
         boxes, times, steps = (
             None if array is None else array[key] for array in (self.boxes, self.times, self.steps)
         )
-        return Coordinates(self.numbers[key], self.xyz[key], boxes, times, steps, self.topology)
+        numbers, xyz = self.numbers[key], self.xyz[key]
+        return Coordinates(numbers, xyz, boxes, times, steps, self.topology, self.stale_box)

@@ -58,6 +58,13 @@ class FrameRequest:
                 "were saved."
             )
 
+    def other_atoms(self) -> "MDFileError":
+        """For a file that does not say how many atoms it has."""
+        return MDFileError(
+            f"does not match the topology, which has {self.topology.n_atoms} atoms. Use a "
+            "topology with exactly the atoms that were saved."
+        )
+
     def note_skipped(self, n_frames: int) -> None:
         if n_frames:
             self.log.note("frames without positions are skipped.", f"{n_frames} frames")

@@ -10,6 +10,8 @@ from msm_revfix.trajectories.md.molecules import Molecules
 from msm_revfix.trajectories.ragged import require_finite
 
 _PROBES, _ALL_PROBES = 64, 2000  # atoms that stand for a molecule, and for all large ones
+_DIAGONALS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
+_MARGIN = 0.5  # nm, as the box may have been centred on other atoms
 
 
 class Placement:
@@ -22,7 +24,8 @@ class Placement:
 
     def __init__(self, molecules: Molecules, atoms: np.ndarray, *, together: bool = False) -> None:
         self._molecules = molecules
-        self._together = together and len(np.unique(molecules.molecule[atoms])) > 1
+        self._labels = np.unique(molecules.molecule[atoms], return_inverse=True)[1]
+        self._together = together and self._labels.any()
         groups, self._n_large = _probe_atoms(molecules, atoms) if self._together else ([], 0)
         self._tree = _with_ancestors(molecules, np.concatenate([atoms, *groups]))
         row = np.zeros(len(molecules.parent), np.int64)
@@ -47,15 +50,38 @@ class Placement:
         if broken >= 0:
             log.warn(
                 "bonded atoms are far apart, and no box in the file brings them together. The "
-                "molecule is split by a box that was not saved, or the topology is of other atoms. "
-                "Check the topology, or make the molecules whole where the box is known.",
+                "molecule is split by a box that was not saved, or was superposed while split, or "
+                "the topology is of other atoms. Check the topology, or make the molecules whole "
+                "where the box is known.",
                 f"frame {frames.numbers[broken]}",
             )
         placed = xyz.take(self._rows, axis=1)
+        if frames.stale_box is not None and self._labels.any():
+            self._report_stale_box(placed, frames.stale_box, log)
         if self._together and np.isfinite(cells[:, 6, 0]).any():
             probes = xyz.take(self._probes, axis=1)
             placed -= _gathering_shifts(probes, cells, self._bounds, self._n_large)[:, self._groups]
         return placed, cells
+
+    def _report_stale_box(self, xyz: np.ndarray, box: np.ndarray, log: FileLog) -> None:
+        """No turn takes a molecule further from the largest than the corners of the box were."""
+        log.note(
+            "the box does not fit the atoms, as when frames were superposed and it was not turned "
+            "with them. It is ignored, so distances between molecules are right only if the "
+            "molecules were gathered around the protein first."
+        )
+        largest = self._labels == np.bincount(self._labels).argmax()
+        centres = xyz[:, largest].mean(axis=1, keepdims=True)
+        distances = np.linalg.norm(xyz[:, ~largest] - centres, axis=2)
+        order = np.argsort(labels := self._labels[~largest], kind="stable")
+        starts = np.unique(labels[order], return_index=True)[1]
+        nearest = np.minimum.reduceat(distances[:, order], starts, axis=1)
+        if nearest.max() > np.linalg.norm(_DIAGONALS @ box, axis=1).max() / 2 + _MARGIN:
+            log.warn(
+                "the frames were superposed before the molecules were gathered, so a molecule that "
+                "touches another across the box's edge looks far from it. Give the trajectory as "
+                "it was before the superposition; none is needed."
+            )
 
 
 def _with_ancestors(molecules: Molecules, atoms: np.ndarray) -> np.ndarray:
@@ -74,7 +100,9 @@ def _probe_atoms(molecules: Molecules, atoms: np.ndarray) -> tuple[list[np.ndarr
     label = molecules.molecule
     members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
     sizes = np.bincount(label, ~molecules.solvent)
-    large = (sizes >= sizes.max() / 4) | (np.bincount(label, molecules.amino) > 0)
+    large = (sizes >= sizes.max() / 4) | (
+        np.bincount(label, molecules.amino | molecules.nucleic) > 0
+    )
     first = np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")]
     most = int(np.clip(_ALL_PROBES // len(first), 3, _PROBES))
 

@@ -53,9 +53,10 @@ def write_models(path: Any, models: Any, remarks: Sequence[str] | None = None) -
     path, residues = Path(path), _residues(models.topology)
     lines = [_ascii(line) for remark in remarks or () for line in remark.splitlines()]
     letters = _chain_letters([residue.chain for residue in residues])
-    if _beyond_pdb(models, residues):
+    if exceeded := _beyond_pdb(models, residues):
         whole = path.with_suffix(".cif")
         _write(whole, _cif_text(whole.stem, models, residues, lines))
+        lines.append(f"PDB CANNOT HOLD THE {', '.join(exceeded)}. SEE {_ascii(whole.name)}")
         if len(letters) <= len(_CHAIN_LETTERS):
             lines += [f"CHAIN {new} IS {old}" for old, new in letters.items() if new != old]
     _write(path, _pdb_text(models, residues, letters, lines))
@@ -92,7 +93,7 @@ def _ascii(text: str) -> str:
 
 
 def _symbol(atom: Any) -> str:
-    """X stands for an unknown element, such as that of a virtual site."""
+    """X stands for an unknown element, such as that of a bead or a virtual site."""
     return atom.element.symbol.upper() if atom.element.atomic_number else "X"
 
 

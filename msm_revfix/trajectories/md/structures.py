@@ -131,7 +131,7 @@ def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
 
 def _in_chains(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
     """The topology of these atoms, with a chain for each polymer, and only true bonds."""
-    from mdtraj import Topology
+    from mdtraj import Topology, element
 
     result, copies, is_kept = Topology(), {}, set(atoms.tolist())
     pieces = list(_pieces(topology, molecules, atoms))
@@ -141,7 +141,8 @@ def _in_chains(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
             residue = result.add_residue(source.name, chain, source.resSeq, source.segment_id)
             for atom in source.atoms:
                 if atom.index in is_kept:
-                    copies[atom.index] = result.add_atom(atom.name, element_of(atom), residue)
+                    kind = element.virtual if molecules.bead[atom.index] else element_of(atom)
+                    copies[atom.index] = result.add_atom(atom.name, kind, residue)
     for first, second in topology.bonds:
         i, j = first.index, second.index
         if i in copies and j in copies and molecules.molecule[i] == molecules.molecule[j]:

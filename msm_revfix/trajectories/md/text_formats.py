@@ -1,6 +1,5 @@
-"""Readers of PDB, GRO, XYZ, Amber's and LAMMPS's text, and the formats that are read whole."""
+"""Readers of PDB, GRO, XYZ and LAMMPS dumps, and the formats that are read whole."""
 
-import math
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from msm_revfix.trajectories.md.box import box_vectors
+from msm_revfix.trajectories.md.box import WALL_STRETCH, box_vectors
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.opening import (
     NM_PER_ANGSTROM,
@@ -18,11 +17,10 @@ from msm_revfix.trajectories.md.opening import (
     library_warnings_ignored,
     truncated,
 )
-from msm_revfix.trajectories.md.topology import box_angle
+from msm_revfix.trajectories.md.units import LAMMPS_STYLES, nm_per, ps_per
 
 _CRYST1_FIELDS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
-_LAMMPS_STYLES = ("", "u", "s", "su")  # after x, y and z: u is unwrapped, s is scaled
-_WALL_STRETCH = 1000  # puts the images across a wall out of reach
+_POSITION_STYLES = ("", "u", "s", "su")  # after x, y and z: u is unwrapped, s is scaled
 
 
 def read_pdb(request: FrameRequest) -> Iterator[Coordinates]:
@@ -40,23 +38,6 @@ def read_pdb(request: FrameRequest) -> Iterator[Coordinates]:
     yield Coordinates(np.arange(len(xyz)), xyz, boxes, None, None, topology)
 
 
-def read_amber_text(request: FrameRequest) -> Iterator[Coordinates]:
-    from mdtraj.formats import MDCRDTrajectoryFile
-
-    n_frames, boxes, angle = 0, None, box_angle(request.topology)
-    with MDCRDTrajectoryFile(request.path, request.topology.n_atoms) as file:
-        while len((part := file.read(request.size))[0]):
-            xyz = part[0] * NM_PER_ANGSTROM
-            if (lengths := part[1]) is not None:
-                # One angle is recorded: of a truncated octahedron, or beta of a monoclinic box.
-                angles = [angle] * 3 if abs(angle - 109.47) < 0.01 else [90, angle, 90]
-                boxes = box_vectors(lengths * NM_PER_ANGSTROM, np.tile(angles, (len(xyz), 1)))
-            yield Coordinates(n_frames + np.arange(len(xyz)), xyz, boxes)
-            n_frames += len(xyz)
-    n_lines = math.ceil(3 * request.topology.n_atoms / 10) + (boxes is not None)
-    _require_whole_frames(request.path, n_frames, n_lines, 1)
-
-
 def read_xyz(request: FrameRequest) -> Iterator[Coordinates]:
     from mdtraj.formats import XYZTrajectoryFile
 
@@ -66,7 +47,7 @@ def read_xyz(request: FrameRequest) -> Iterator[Coordinates]:
             xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
             yield Coordinates(n_frames + np.arange(len(xyz)), xyz)
             n_frames += len(xyz)
-    _require_whole_frames(request.path, n_frames, request.topology.n_atoms + 2, 0)
+    _require_whole_frames(request.path, n_frames, request.topology.n_atoms + 2)
 
 
 def read_whole(request: FrameRequest) -> Iterator[Coordinates]:
@@ -80,10 +61,10 @@ def read_whole(request: FrameRequest) -> Iterator[Coordinates]:
     yield Coordinates.of(trajectory)
 
 
-def _require_whole_frames(path: str, n_frames: int, lines_a_frame: int, title_lines: int) -> None:
+def _require_whole_frames(path: str, n_frames: int, lines_a_frame: int) -> None:
     """mdtraj drops a partial frame silently."""
     with open(path, "rb") as file:
-        if sum(1 for _ in file) != title_lines + n_frames * lines_a_frame:
+        if sum(1 for _ in file) != n_frames * lines_a_frame:
             raise truncated(n_frames)
     if ends_within_a_number(path):
         raise truncated(n_frames - 1)
@@ -105,20 +86,25 @@ def read_gro(request: FrameRequest) -> Iterator[Coordinates]:
 
 
 def read_lammps(request: FrameRequest) -> Iterator[Coordinates]:
-    """Text dumps, in ångström. mdtraj would take scaled coordinates for lengths."""
+    """Text dumps. mdtraj would ignore their units, and take scaled coordinates for lengths."""
     with open(request.path, encoding="ascii", errors="replace") as file:
         frames = _lammps_frames(file, request)
         while batch := list(islice(frames, request.size)):
-            numbers, xyz, boxes, steps = map(np.array, zip(*batch, strict=True))
-            xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
-            yield Coordinates(numbers, xyz, boxes * NM_PER_ANGSTROM, None, steps)
+            numbers, xyz, boxes, times, steps = map(np.array, zip(*batch, strict=True))
+            known = None if np.isnan(times).any() else times
+            yield Coordinates(numbers, xyz.astype(np.float32), boxes, known, steps)
     if ends_within_a_number(request.path):  # no proof, as LAMMPS drops trailing zeros
         request.log.warn("the last line has no end, so its last number may be truncated.")
 
 
 def _lammps_frames(file: TextIO, request: FrameRequest) -> Iterator[tuple[Any, ...]]:
     number = n_skipped = 0
+    nm, ps = NM_PER_ANGSTROM, None
     while items := _lammps_header(file, number):
+        if "UNITS" in items:  # only the first frame has it
+            style = items["UNITS"][1][0].strip()
+            length, time = LAMMPS_STYLES.get(style, (style, style))
+            nm, ps = nm_per(length, request.log), ps_per(time)
         n_atoms = int(items["NUMBER"][1][0])
         lines = list(islice(file, n_atoms))
         if len(lines) < n_atoms:
@@ -129,8 +115,9 @@ def _lammps_frames(file: TextIO, request: FrameRequest) -> Iterator[tuple[Any, .
             n_skipped += 1
         else:
             request.require_atoms(n_atoms)
-            box = box * np.where(periodic, 1, _WALL_STRETCH)[:, None]
-            yield number, xyz, box, int(items["TIMESTEP"][1][0].split()[0])
+            box = box * np.where(periodic, 1, WALL_STRETCH)[:, None]
+            stamp = ps * float(items["TIME"][1][0]) if ps and "TIME" in items else np.nan
+            yield number, nm * xyz, nm * box, stamp, int(items["TIMESTEP"][1][0].split()[0])
         number += 1
     if number and n_skipped == number:
         raise MDFileError("holds no positions. Dump the columns id, x, y and z.")
@@ -172,7 +159,7 @@ def _lammps_positions(
     lines: list[str], columns: list[str], box: np.ndarray, origin: np.ndarray
 ) -> np.ndarray | None:
     """In the order of the atoms' ids."""
-    style = next((s for s in _LAMMPS_STYLES if {f"x{s}", f"y{s}", f"z{s}"} <= set(columns)), None)
+    style = next((s for s in _POSITION_STYLES if {f"x{s}", f"y{s}", f"z{s}"} <= set(columns)), None)
     if style is None:
         return None
     if "id" not in columns:
