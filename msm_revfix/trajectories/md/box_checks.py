@@ -14,13 +14,15 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from msm_revfix.trajectories.md.frames import Coordinates
-from msm_revfix.trajectories.md.residues import element_of, is_amino_acid
+from msm_revfix.trajectories.md.residues import is_amino_acid
 
 _APART = 40  # atoms this far apart in the file are not bonded, or only by a long bond
 _LONGEST_OVERLAP = 0.2  # nm, for beads
-_IMAGES_A_FRAME, _ENOUGH_OVERLAPS = 48, 3
+_IMAGES_A_FRAME, _ENOUGH_OVERLAPS = 48, 2
 _FEWEST_FRAMES = 5
-_FITTED = 0.05  # the most that a fit leaves of a rigid motion, against an internal one
+# The most that a fit leaves of a rigid motion, against an internal one. A fit on a crystal
+# structure left 0.1 to 0.4 of the turn about the mean structure in trypsin, and none of the shift.
+_MOST_SHIFT, _MOST_TURN = 0.02, 2.0
 _IN_PLACE = 0.4  # nm
 _WANDERING = 6  # the growth of the mean squared displacement beyond which a solute diffuses
 _SEARCHED_ATOMS, _SEARCHED_FRAMES = 30_000_000, 3000
@@ -48,13 +50,14 @@ def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
     has_turning_box = np.ptp(head.boxes[:, 0, 1:], axis=0).max() > 0.05
     if has_turning_box or not core or len(head) < 2:
         return False
-    if len(head) >= _FEWEST_FRAMES and any(_is_fitted(head.xyz, *fit) for fit in _fits(core)):
-        return True
     atoms = np.array([atom.index for atom in core])
+    xyz = head.xyz.take(atoms, axis=1)
+    if len(head) >= _FEWEST_FRAMES and _is_fitted(xyz, _usual_weights(core)):
+        return True
     if len(solute) < topology.n_residues and _overlap([head[[len(head) // 2, -1]]], atoms, np.inf):
         return True
     is_solvated = topology.n_residues > 2 * len(solute)
-    if is_solvated or not _stays_in_place(head.xyz[:, atoms]):
+    if is_solvated or not _stays_in_place(xyz[:, :: max(len(atoms) // 200, 1)]):
         return False
     return _overlap(chain([head], chunks), atoms, _IN_PLACE)
 
@@ -67,34 +70,36 @@ def _core(solute: list[Any]) -> list[Any]:
     return [atom for residue in residues for atom in residue.atoms]
 
 
-def _fits(core: list[Any]) -> Iterable[tuple[np.ndarray, np.ndarray]]:
-    """The usual choices of the atoms to fit, each with equal weights and with masses."""
-    atoms, names = np.array([a.index for a in core]), np.array([a.name for a in core])
-    masses = np.array([element_of(atom).mass for atom in core])
+def _usual_weights(core: list[Any]) -> np.ndarray:
+    """A row for each usual choice of the atoms to fit, with equal weights and with masses."""
+    names = np.array([atom.name for atom in core])
+    masses = np.array([atom.element.mass if atom.element else 0.0 for atom in core])
     backbones = (["CA", "BB", "P"], ["N", "CA", "C"], ["N", "CA", "C", "O"])
-    for chosen in (*(np.isin(names, each) for each in backbones), masses > 5, masses >= 0):
-        if np.count_nonzero(chosen) >= 4:
-            yield atoms[chosen], np.ones(np.count_nonzero(chosen))
-            if np.ptp(masses[chosen]):
-                yield atoms[chosen], masses[chosen]
+    choices = np.array([*(np.isin(names, each) for each in backbones), masses > 5, masses >= 0])
+    weights = np.vstack((choices, choices * masses))
+    weights = weights[np.count_nonzero(weights, axis=1) >= 4]
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
-def _is_fitted(xyz: np.ndarray, atoms: np.ndarray, weights: np.ndarray) -> bool:
-    """Whether these atoms shift and turn as a body far less than they move among themselves.
+def _is_fitted(xyz: np.ndarray, choices: np.ndarray) -> bool:
+    """Whether, by some weights, the atoms' centre is fixed and they do not turn as a body.
 
-    A free molecule moves more as a body, and a restrained one as much. Each motion is measured by
-    its mean squared amplitude for one degree of freedom.
+    Each motion is measured by its mean squared amplitude for one degree of freedom. A free molecule
+    moves far more as a body than within itself, and a restrained one as much.
     """
-    positions, weights = xyz[:, atoms].astype(np.float64), weights / weights.sum()
-    mean = positions.mean(axis=0)
-    moves, arms = positions - mean, mean - weights @ mean
-    limit = _FITTED * np.sum(moves**2 * weights[:, None]) / (len(atoms) - 2)
-    if not np.sum((weights @ moves) ** 2) < limit:
-        return False
-    spread = (arms.T * weights) @ arms
-    inertia = np.trace(spread) * np.eye(3) - spread
-    turns = weights @ np.cross(arms, moves)
-    return bool(np.sum(turns @ np.linalg.pinv(inertia) * turns) < limit)
+    mean = xyz.mean(axis=0, dtype=np.float64)
+    moves = xyz - mean
+    squares = choices @ np.einsum("fax,fax->a", moves, moves)
+    internal = squares / (np.count_nonzero(choices, axis=1) - 2)
+    is_centred = ((choices @ moves) ** 2).sum(axis=(0, 2)) < _MOST_SHIFT * internal
+    for weights, square in zip(choices[is_centred], internal[is_centred], strict=True):
+        arms = mean - weights @ mean
+        spread = (arms.T * weights) @ arms
+        inertia = np.trace(spread) * np.eye(3) - spread
+        turns = weights @ np.cross(arms, moves)
+        if np.sum(turns @ np.linalg.pinv(inertia) * turns) < _MOST_TURN * square:
+            return True
+    return False
 
 
 def _stays_in_place(xyz: np.ndarray) -> bool:

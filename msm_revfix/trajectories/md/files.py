@@ -31,7 +31,7 @@ from msm_revfix.trajectories.md.topology import atom_order, is_path
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
 _CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
-_JUDGED_FRAMES = 10, 50  # the fewest and the most by which a box is first judged
+_JUDGED_FRAMES = 10, 30  # the fewest and the most by which a box is first judged
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
 _ENDINGS: dict[Reader, str] = {
     binary_formats.read_xtc: ".xtc",
