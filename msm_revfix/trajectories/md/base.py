@@ -134,10 +134,17 @@ class MDTransformer(
         return heavy if len(heavy) else np.flatnonzero(~molecules.solvent)
 
     def _one_a_residue(self, among: np.ndarray, names: Sequence[str]) -> np.ndarray:
-        """In each residue with an atom `among` these, the first of the names that it has."""
+        """In each residue with an atom `among` these, the first of the names that it has.
+
+        A nucleotide with none of them gives its first atom, so that it is not lost.
+        """
         residues = map(self.topology_.residue, np.unique(self._molecules.residue[among]))
-        found = [[atoms[n] for n in names if n in atoms] for atoms in map(named_atoms, residues)]
-        return np.array([atoms[0] for atoms in found if atoms], np.int64)
+        found = []
+        for atoms in map(named_atoms, residues):
+            first = min(atoms.values())
+            spare = [first] if self._molecules.nucleic[first] else []
+            found += ([atoms[name] for name in names if name in atoms] + spare)[:1]
+        return np.array(found, np.int64)
 
     def _select(self, text: str, argument: str = "selection") -> np.ndarray:
         if not isinstance(text, str):

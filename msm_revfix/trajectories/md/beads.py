@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.residues import is_amino_acid, waters_in
+from msm_revfix.trajectories.md.residues import is_amino_acid, is_nucleotide, waters_in
 
 _LEAST_SPACING = 0.2  # nm: heavy atoms are bonded at about 0.15, and the smallest beads at 0.25
 _LONGEST_TO_HYDROGEN = 0.125
@@ -30,13 +30,16 @@ def bead_residues(topology: Any, lengths: Callable[[np.ndarray], np.ndarray]) ->
     spacings = {kind: _spacings(residue, lengths) for kind, residue in samples.items()}
     atomic = {kind: _shows_atoms(residue, spacings[kind]) for kind, residue in samples.items()}
     votes = {True: 0, False: 0}  # particles, by whether they are as far apart as beads
+    has_backbone = False
     for kind, residue in samples.items():
-        if len(spacings[kind]) and not waters_in(residue, coarse=True):
-            wide = not atomic[kind] and np.median(spacings[kind]) > _LEAST_SPACING
+        measured = len(spacings[kind]) > 0
+        wide = not atomic[kind] and (not measured or np.median(spacings[kind]) > _LEAST_SPACING)
+        named = any(atom.name in _BACKBONE_BEADS for atom in residue.atoms)
+        has_backbone |= bool(wide) and (named or (measured and is_nucleotide(residue)))
+        if measured and not waters_in(residue, coarse=True):
             votes[bool(wide)] += copies[kind] * residue.n_atoms
-    named = any(atom.name in _BACKBONE_BEADS for r in samples.values() for atom in r.atoms)
-    coarse = named or votes[True] > votes[False]
-    return np.array([coarse and not atomic[kind] for kind in kinds])
+    coarse = has_backbone or votes[True] > votes[False]
+    return np.array([coarse and not atomic[kind] for kind in kinds], bool)
 
 
 def go_sites(topology: Any) -> np.ndarray:

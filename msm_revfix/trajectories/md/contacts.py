@@ -42,7 +42,7 @@ class ResidueContacts(MDTransformer):
                 f"{message}; got {self.cutoff!r}.", argument="cutoff", value=self.cutoff
             )
 
-    def _choose_cutoff(self, groups: list[np.ndarray]) -> float:
+    def _choose_cutoff(self, groups: list[np.ndarray], *, is_used: bool = True) -> float:
         """The user's cutoff, or one that suits what these residues are made of."""
         if self.cutoff is not None:
             return float(self.cutoff)
@@ -51,10 +51,11 @@ class ResidueContacts(MDTransformer):
             return _CUTOFF_FOR_RESIDUES
         if not self._molecules.bead[atoms].any():
             return _CUTOFF
-        self._notes.append(
-            f"The system is coarse-grained, so two beads are in contact below {_CUTOFF_FOR_BEADS} "
-            f"nm. Set another distance with {option('cutoff')}."
-        )
+        if is_used:
+            self._notes.append(
+                "The system is coarse-grained, so two beads are in contact below "
+                f"{_CUTOFF_FOR_BEADS} nm. Set another distance with {option('cutoff')}."
+            )
         return _CUTOFF_FOR_BEADS
 
     def _by_residue(self, atoms: np.ndarray, argument: str = "selection") -> list[np.ndarray]:
@@ -173,7 +174,9 @@ class ContactFeatures(ResidueContacts):
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         super()._prepare_features(sources, run)
-        self.cutoff_ = self._choose_cutoff(self._groups)
+        self.cutoff_ = self._choose_cutoff(
+            self._groups, is_used=self.pairs is None or self.kind != "distance"
+        )
         if self.pairs is None:
             self._limit = _BROKEN * self.cutoff_
             formed, broken = reduce(np.add, run(self._count, jobs(sources), "Finding contacts"))

@@ -228,8 +228,8 @@ class BondFinder:
             before, after = self._named[first.index], self._named[second.index]
             both = self._nucleotide[first.index] and self._nucleotide[second.index]
             if both and first.chain is second.chain and "O3'" not in before:
-                shared = [name for name in NUCLEOTIDE_CENTRES if name in before and name in after]
-                pairs += [(before[name], after[name]) for name in shared[:1]]
+                names = [n for n in (*NUCLEOTIDE_CENTRES, *before) if n in before and n in after]
+                pairs += [(before[name], after[name]) for name in names[:1]]
         return self._shorter(_pairs(pairs), _BETWEEN_NUCLEOTIDES)
 
     def _strings_of_beads(self) -> np.ndarray:

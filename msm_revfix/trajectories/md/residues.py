@@ -12,10 +12,12 @@ _IONS_OF_SEVERAL_ATOMS = {"SO4", "PO4", "NO3", "CO3", "NH4", "CLO4"}
 _METAL = re.compile(r"(ZN|MG|MN|LI|RB|AG|AU)[\d+]*")
 _DUMMY_MASS = re.compile(r"M[CN][A-Z]?\d")  # GROMACS's virtual sites for CH3 and NH3
 _NUCLEOTIDE = re.compile(r"[DR]?[ACGTUI][35N]?|ADE|CYT|GUA|THY|URA")
+_ONLY_NUCLEOTIDE = re.compile(r"(D[ACGT]|R[ACGU])[35NX]?")  # whatever its atoms are called
 _SUGAR = {"C1'", "C3'", "C4'", "O3'"}
 _WATER_MODELS = {"T3P", "T4P", "T5P", "TP3", "TP4", "TIP5", "SPC", "SPCE", "OPC", "OPC3", "SWM4"}
 _WATERS_IN_A_BEAD = {"W": 4, "WF": 4, "WN": 4, "PW": 4, "SW": 3, "TW": 2, "WT4": 11}
-NUCLEOTIDE_CENTRES = ("C1'", "C4'", "BB2", "P")  # the first that is there stands for the residue
+# The first of these that is there stands for a nucleotide: in atoms, Martini, 3SPN, SIRAH, a trace.
+NUCLEOTIDE_CENTRES = ("C1'", "C4'", "BB2", "DS", "S", "C1X", "P")
 _SOLVENT_COPIES = 20
 _SOLVENT_HEAVY_ATOMS = 12
 
@@ -63,7 +65,7 @@ def named_atoms(residue: Any) -> dict[str, int]:
 def is_nucleotide(residue: Any) -> bool:
     """By its sugar, or in a reduced model by its name. It may be a free one, such as ATP."""
     names = named_atoms(residue).keys()
-    if names >= _SUGAR:
+    if names >= _SUGAR or _ONLY_NUCLEOTIDE.fullmatch(residue.name):
         return True
     return bool(_NUCLEOTIDE.fullmatch(residue.name) and names & set(NUCLEOTIDE_CENTRES))
 

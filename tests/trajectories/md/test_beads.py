@@ -83,3 +83,24 @@ def test_a_strand_of_martini_dna_is_one_molecule(tmp_path):
         system(tmp_path, (atoms, xyz), box=4.0)[0]
     )
     assert found[0, 0] == pytest.approx(np.hypot(0.22, 0.05) * 29, abs=1e-3)
+
+
+def test_a_boron_named_like_a_bead_leaves_the_system_atomic(tmp_path):
+    host = [(1, "HST", f"C{k}") for k in range(4)], [(1 + 0.15 * k, 1, 1) for k in range(4)]
+    borane = [(2, "BOR", name) for name in ("BA", "BB")], [(1, 2, 1), (1.17, 2, 1)]
+    featurizer = mr.ContactFeatures(other="resname BOR", pairs="all")
+    assert featurizer.fit(system(tmp_path, host, borane)[0]).cutoff_ == 0.45
+
+
+@pytest.mark.parametrize("names", [("DP", "DS", "DB"), ("X1", "X2", "X3"), ("P",)])
+def test_reduced_dna_beside_a_protein_is_used_or_warned_of(tmp_path, names):
+    backbone = {"N": 0, "CA": 0.12, "C": 0.24}
+    atoms = [(k + 1, "GLY", name) for k in range(6) for name in backbone]
+    xyz = [(1 + 0.36 * k + x, 1, 1) for k in range(6) for x in backbone.values()]
+    atoms += [(k + 7, "DT", name) for k in range(4) for name in names]
+    xyz += [(1 + 0.6 * k, 3 + 0.35 * j, 1) for k in range(4) for j in range(len(names))]
+    path, _ = system(tmp_path, (atoms, xyz))
+    assert len(np.unique(mr.DistanceFeatures().fit(path).atom_indices_)) == 6 + 4
+    assert len(mr.ContactFeatures(pairs="all").fit(path).atom_indices_) == len(atoms)
+    with pytest.warns(mr.InputWarning, match="nucleic acid .* is left out"):
+        mr.DihedralFeatures().fit(path)
