@@ -1,0 +1,76 @@
+"""Harmonic umbrella windows, and their frames along the coordinates that they restrain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+def wrapped(differences: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The nearest image, with a coordinate along the last axis. A period of 0 is none."""
+    return differences - periods * np.round(differences / np.where(periods > 0, periods, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Umbrellas:
+    """Window `k` adds `sum(stiffness[k] * (x - centres[k]) ** 2) / 2`, in kT.
+
+    Attributes:
+        frames: for each window, an array with a row for each frame and a column for each name.
+        sources: the file of each window.
+    """
+
+    centres: np.ndarray
+    stiffness: np.ndarray
+    periods: np.ndarray
+    frames: list[np.ndarray]
+    names: list[str]
+    sources: list[str]
+
+    def __len__(self) -> int:
+        return len(self.frames)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.array([len(frames) for frames in self.frames])
+
+    def bias(self, k: int, others: np.ndarray) -> np.ndarray:
+        """That of each of `others`, one a row, at the frames of window `k`."""
+        total = np.zeros((len(others), len(self.frames[k])))
+        for axis, period in enumerate(self.periods.tolist()):
+            # On a grid, many windows have the same term in one coordinate.
+            terms, term_of = self._terms[axis]
+            used, rows = np.unique(term_of[others], return_inverse=True)
+            values = self.frames[k][:, axis] - terms[used, :1]
+            if period:
+                values -= period * np.rint(values / period)
+            values *= values
+            values *= terms[used, 1:] / 2
+            total += values[rows]
+        return total
+
+    @cached_property
+    def _terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        pairs = np.stack([self.centres, self.stiffness], axis=2).swapaxes(0, 1)
+        return [np.unique(pair, axis=0, return_inverse=True) for pair in pairs]
+
+    @cached_property
+    def _moments(self) -> np.ndarray:
+        pairs = zip(self.frames, self.centres, strict=True)
+        offsets = (wrapped(frames - centre, self.periods) for frames, centre in pairs)
+        return np.array([[offset.mean(axis=0), offset.std(axis=0)] for offset in offsets])
+
+    @property
+    def means(self) -> np.ndarray:
+        """Where each window's frames lie, in the image that is nearest to its centre."""
+        return self.centres + self._moments[:, 0]
+
+    @property
+    def spreads(self) -> np.ndarray:
+        """The standard deviation of each window's frames."""
+        return self._moments[:, 1]
+
+    def place(self, point: np.ndarray) -> str:
+        """Such as "phi = -1.25, psi = 0.5"."""
+        pairs = zip(self.names, point.round(9) + 0.0, strict=True)
+        return ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
