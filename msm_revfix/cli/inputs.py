@@ -85,7 +85,9 @@ input_options = together(
         help="The ligand is unbound beyond this distance from the receptor; by default 1.",
     ),
     click.option("--tica", type=COUNT, metavar="DIM", help="Keep this many TICA components."),
-    click.option("--tica-lag", type=COUNT, metavar="N", help="TICA's lag; by default the lag."),
+    click.option(
+        "--tica-lag", type=COUNT, metavar="N", help="TICA's lag; by default --lag, or else 10."
+    ),
     click.option("--states", type=COUNT, metavar="N", default=100, help="The number of states."),
     click.option(
         "--cache",

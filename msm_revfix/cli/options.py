@@ -74,7 +74,11 @@ def _not_one(ctx: click.Context, param: click.Parameter, value: int | None) -> i
 
 
 seed_option = click.option(
-    "--seed", type=click.IntRange(min=0), metavar="N", default=0, help="For all draws."
+    "--seed",
+    type=click.IntRange(min=0),
+    metavar="N",
+    default=0,
+    help="The seed of all random draws.",
 )
 validation_options = together(
     click.option(

@@ -14,7 +14,15 @@ from msm_revfix.trajectories.md.files import read_chunks, source_name
 from msm_revfix.trajectories.md.ligand import LigandFeatures
 from msm_revfix.trajectories.md.log import FileLog, Segment
 from msm_revfix.trajectories.md.topology import load_topology
-from msm_revfix.trajectories.parts import Part, RunLayout, Runs, Stretch, fingerprints, running_on
+from msm_revfix.trajectories.parts import (
+    Part,
+    RunLayout,
+    Runs,
+    Stretch,
+    fingerprints,
+    running_on,
+    span_of,
+)
 from msm_revfix.trajectories.reading import Reading
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.plane import Plane, feature_plane, structure_plane
@@ -73,7 +81,8 @@ def _part(topology: Any, numbered: tuple[int, Any]) -> Part:
         stamps.append(frames.steps if frames.times is None else frames.times)
     known = [np.asarray(chunk, float) for chunk in stamps if chunk is not None]
     clock = np.concatenate(known) if known and len(known) == len(stamps) else None
-    return Part(name, sum(map(len, hashes)), clock, np.concatenate(hashes), is_md=True)
+    n_frames = sum(map(len, hashes))
+    return Part(name, n_frames, span_of(clock), clock, np.concatenate(hashes), is_md=True)
 
 
 def _run_on_segments(

@@ -17,6 +17,7 @@ from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, InputWarning, as_template, either, option
 
 _MOST_NAMED = 3
+_STEPS = 10_000  # that the usual one is taken from
 _WIDEST_STEP = 1.5  # spacings, from one part to the next: a checkpoint may fall between two frames
 
 
@@ -28,32 +29,33 @@ class Span(NamedTuple):
     step: float
 
 
+def span_of(stamps: np.ndarray | None) -> Span | None:
+    """None without a clock that advances. A single frame has the step 0."""
+    if stamps is None or not len(stamps) or not (np.abs(stamps) < 1e30).all():
+        return None
+    steps = np.diff(stamps)
+    forward = steps[steps > 0][:_STEPS]
+    if len(steps) and not len(forward):
+        return None
+    return Span(float(stamps[0]), float(stamps[-1]), float(np.median(forward) if len(steps) else 0))
+
+
 @dataclass(frozen=True, eq=False)
 class Part:
     """The frames of a file, or of one of several runs in it.
 
     Attributes:
-        stamps: the time or the step of each frame.
+        stamps: the time or the step of each frame. Only joining needs them.
         fingerprints: of each frame's values, where equal values mean that a frame is repeated.
         is_md: the values are coordinates, which are never equal by chance.
     """
 
     name: str
     n_frames: int
+    span: Span | None = None
     stamps: np.ndarray | None = None
     fingerprints: np.ndarray | None = None
     is_md: bool = False
-
-    @cached_property
-    def span(self) -> Span | None:
-        """None without a clock that advances. A single frame has the step 0."""
-        if self.stamps is None or not self.n_frames or not (np.abs(self.stamps) < 1e30).all():
-            return None
-        steps = np.diff(self.stamps)
-        if len(steps) and not (steps > 0).any():
-            return None
-        step = np.median(steps[steps > 0]) if len(steps) else 0
-        return Span(float(self.stamps[0]), float(self.stamps[-1]), float(step))
 
     @property
     def has_clock(self) -> bool:

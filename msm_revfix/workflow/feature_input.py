@@ -26,7 +26,7 @@ from msm_revfix.runtime.messages import InputError, InputWarning, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.md.log import FileLog, review
 from msm_revfix.trajectories.md.topology import is_path
-from msm_revfix.trajectories.parts import Part, RunLayout, Runs, Stretch, fingerprints
+from msm_revfix.trajectories.parts import Part, RunLayout, Runs, Stretch, fingerprints, span_of
 from msm_revfix.trajectories.reading import Reading
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
@@ -152,17 +152,18 @@ def _scan(request: ColumnChoice, joins: bool, room: int, numbered: tuple[int, An
     else:
         name, notes = f"Trajectory {number}", []
         tables = [array_features(name, source, request)]
-    file = _File(name, tables, notes, [part for table in tables for part in _parts(table, joins)])
+    parts = [part for table in tables for part in _parts(table, joins)]
+    file = _File(name, [replace(table, times=[]) for table in tables], notes, parts)
     if file.held <= room or not isinstance(source, str):
         return file
-    return replace(file, tables=[replace(table, values=None) for table in tables])
+    return replace(file, tables=[replace(table, values=None) for table in file.tables])
 
 
 def _parts(table: FeatureTable, joins: bool) -> Iterator[Part]:
     columns = list(range(len(table.titles)))
     for rows, times in zip(table.runs, table.times, strict=True):
         hashes = fingerprints(table.chunks(rows, columns)) if joins and not table.whole else None
-        yield Part(table.path, len(rows), times, hashes)
+        yield Part(table.path, len(rows), span_of(times), times if joins else None, hashes)
 
 
 def _runs(files: list[_File], joined: Runs, columns: SharedColumns) -> list[list[_Piece]]:

@@ -12,7 +12,7 @@ from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.io.state_files import read_state_series, read_timed_states
 from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.trajectories.md.files import source_name
-from msm_revfix.trajectories.parts import Part, RunLayout, Stretch
+from msm_revfix.trajectories.parts import Part, RunLayout, Stretch, span_of
 from msm_revfix.trajectories.reading import Reading
 from msm_revfix.trajectories.streaming import Runner
 from msm_revfix.workflow.input_files import for_workers, needs, refuse_md_files
@@ -46,13 +46,16 @@ def read_state_files(
 ) -> Reading:
     refuse_md_files(given, partial(read_state_series, **table))
     names = [(for_workers(name), os.fspath(name)) for name in given]
-    found = list(run(partial(_read, table), names, "Reading"))
+    found = list(run(partial(_read, table, bool(layout.groups)), names, "Reading"))
     return _arranged([file for file, _ in found], layout, [n for _, notes in found for n in notes])
 
 
-def _read(table: dict[str, Any], names: tuple[str, str]) -> tuple[_File, list[str]]:
+def _read(table: dict[str, Any], joins: bool, names: tuple[str, str]) -> tuple[_File, list[str]]:
     arrays, times, notes = read_timed_states(names[0], **table)
-    return [(Part(names[1], len(a), t), a) for a, t in zip(arrays, times, strict=True)], notes
+    return [
+        (Part(names[1], len(array), span_of(stamps), stamps if joins else None), array)
+        for array, stamps in zip(arrays, times, strict=True)
+    ], notes
 
 
 def _arranged(files: Sequence[_File], layout: RunLayout, notes: list[str]) -> Reading:
