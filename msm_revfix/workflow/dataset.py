@@ -125,6 +125,7 @@ class Dataset(Tabulated):
             features: what to cluster on: "dihedrals" (the default), "distances", "contacts",
                 "binary-contacts", "smooth-contacts" or "rmsd". Or a featurizer, such as
                 `ContactFeatures`, of which a copy is fitted. Those in a list stand side by side.
+                A `LigandFeatures` alone does what `ligand` does.
             angles: the dihedrals, as for `DihedralFeatures`; of a protein by default phi and psi.
             selection: the atoms to use, in mdtraj's selection language; with `ligand`, those of the
                 receptor.

@@ -300,3 +300,20 @@ def test_nearest_is_unweighted_by_default(command, blocks):
     command.json("nearest counts.npy --out p.npy")
     expected = mr.nearest_reversible(counts / counts.sum(axis=1, keepdims=True)).transition_matrix
     np.testing.assert_allclose(np.load("p.npy"), expected, atol=1e-7)
+
+
+def test_the_flags_for_parts_and_contacts_are_the_librarys_keywords(md_trajectories, top):
+    run = md_trajectories[0][:200]
+    run[:90].save("a.xtc")
+    run[89:].save("b.xtc")
+    run[5:].save("whole.xtc")
+    line = "a.xtc b.xtc --join --skip 5 --states 4 --select 'resid 0' --cutoff 0.3"
+    options = {"selection": "resid 0", "cutoff": 0.3, "n_states": 4}
+    data = read(f"{line} --ligand 'resid 2' --unbound-distance 0.33 --top", top)
+    expected = mr.Dataset.from_md(
+        "whole.xtc", top, ligand="resid 2", unbound_distance=0.33, **options
+    )
+    np.testing.assert_equal(data.dtrajs, expected.dtrajs)
+    assert len(np.unique(data.dtrajs[0])) == 4
+    data = read("whole.xtc --states 4 --features dihedrals,distances --top", top)
+    assert len(data._clustering.sample.names) == 4 + 45
