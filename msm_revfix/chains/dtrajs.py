@@ -14,6 +14,7 @@ from msm_revfix.runtime.messages import InputError, either, option, warn_caller
 
 CHUNK = 1 << 18
 _SPARE = 1 << 16  # entries of a table by label that cost nothing, however few the frames
+_LEAST_CONTACTS = 10  # frames and contacts
 _bad_dtrajs = partial(InputError, argument="dtrajs")
 
 
@@ -103,12 +104,23 @@ def _warn_of_other_meaning(table: np.ndarray) -> None:
         or np.mean(corner[1:] == corner[:-1]) > np.mean(corner.T[1:] == corner.T[:-1])
     ):
         meaning = "If its rows are frames, pass the column of labels, or its transpose for them all"
+    elif may_be_contacts(table):
+        meaning = "If its rows are frames of contacts, cluster them into states first"
     else:
         return
     warn_caller(
         f"The array of shape {table.shape} is read as {n_rows} trajectories of {n_columns} frames, "
         f"one a row. {meaning}. If that reading is right, pass list(array) to avoid this warning."
     )
+
+
+def may_be_contacts(table: np.ndarray) -> bool | None:
+    """For a table of 0 and 1, whether its rows lack the persistence of trajectories; else None."""
+    corner = table[:1000, :10_000]
+    if min(table.shape) < _LEAST_CONTACTS or not np.all((corner == 0) | (corner == 1)):
+        return None
+    along, across = np.mean(corner[:, 1:] != corner[:, :-1]), np.mean(corner[1:] != corner[:-1])
+    return bool(along > 0.75 * across)
 
 
 def split_collection(dtrajs: Any) -> tuple[list[Any], bool]:

@@ -14,10 +14,11 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.io.feature_tables import feature_tables
-from msm_revfix.io.headers import bias_columns, parse_bound
+from msm_revfix.io.headers import bias_columns, names_an_energy, names_the_progress, parse_bound
 from msm_revfix.io.runs import NO_RUN_COLUMN, load_runs, run_columns, time_columns
 from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import ArrayTable, Columns, FrameTable, LoadedColumns, Rows
+from msm_revfix.io.wild_frames import WildFrames, find_wild_frames
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import (
     InputError,
@@ -108,8 +109,9 @@ class FeatureTable:
     high: np.ndarray
     whole: bool  # no value has a fraction
     time_steps: list[float]
-    biases: list[str]  # the columns that hold PLUMED's bias
+    biases: list[str]  # the columns that show that the run was biased
     times: list[np.ndarray | None] = field(default_factory=list)  # of the rows of each run
+    wild: WildFrames | None = None
 
     def chunks(self, rows: Rows, order: list[int]) -> Iterator[np.ndarray]:
         """These rows as floats, with the features in this order."""
@@ -132,7 +134,7 @@ def read_feature_tables(path: str, choice: ColumnChoice) -> tuple[list[FeatureTa
         message = f"{path} is a pipe, and features may be read twice. Save it as a file."
         raise InputError(message, file=path)
     with open_input(path) as (stream, kind):
-        tables, notes = feature_tables(path, stream, kind, choice.columns)
+        tables, notes = feature_tables(path, stream, kind, choice.columns, choice.run_column)
         read = [_read_table(path, table, choice) for table in tables if len(table.head)]
         if not read:
             raise ValueError("it holds no frames. Leave it out.")
@@ -216,7 +218,7 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
 
 
 def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
-    """Warnings of time steps that differ, and of biased runs."""
+    """Warnings of time steps that differ, of biased runs, and of wild frames."""
     found = []
     steps = [(table.path, step) for table in tables for step in table.time_steps]
     for path, step in steps:
@@ -236,7 +238,26 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
             "true kinetics, use unbiased runs."
         )
         found.append((text, paths))
+    if wild := [(table.path, frames) for table in tables if (frames := _wild(table, tables))]:
+        paths = list(dict.fromkeys(path for path, _ in wild))
+        others = f" There are wild frames in {listed(paths[1:], 3)} too." * (len(paths) > 1)
+        text = (
+            f"{paths[0]}: {wild[0][1].describe()}. One such frame spoils TICA and the clustering. "
+            f"If the simulation blew up or a molecule broke there, mend or cut the run.{others}"
+        )
+        found.append((text, paths))
     return [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
+
+
+def _wild(table: FeatureTable, tables: Sequence[FeatureTable]) -> WildFrames | None:
+    """The wild frames of a table, unless a sound table reaches such values too."""
+    if (wild := table.wild) is not None:
+        for other in tables:
+            if other.wild is None and wild.title in other.titles:
+                k = other.titles.index(wild.title)
+                if wild.is_ordinary_in(other.low[k], other.high[k]):
+                    return None
+    return wild
 
 
 def _has_fractions(table: FrameTable) -> bool:
@@ -253,25 +274,36 @@ def _read_table(
     places = [j for j, k in enumerate(chosen) if k not in runs.keys]
     chosen, values = [chosen[j] for j in places], runs.loaded.values.choose(places)
     titles, rows = list(map(table.title, chosen)), [run[:: choice.stride] for run in runs.rows]
-    low, high, whole = _checked_range(replace(runs.loaded, values=values), rows, titles)
+    loaded = replace(runs.loaded, values=values)
+    low, high, whole = _checked_range(loaded, rows, titles)
     periods, notes = _periods(table, chosen, choice), runs.notes
     if not choice.columns and (left := sorted(set(range(len(table.names))) - set(chosen))):
         notes.append(f"not taken as features: {listed(list(map(table.title, left)))}.")
     if len(runs.loaded) < len(chosen):
         notes.append("it has more features than frames. Each row must be a frame.")
     named = all(table.names[k] for k in chosen)
-    biases = [table.names[k] for k in bias_columns(table.names)]
+    biases = [table.names[k] for k in _bias_columns(table)]
     found = FeatureTable(
         path, values, rows, titles, named, periods, low, high, whole, runs.steps, biases
     )
-    return replace(found, times=list(map(runs.times, rows))), notes
+    wild = find_wild_frames(loaded, rows, titles, low, high)
+    return replace(found, times=list(map(runs.times, rows)), wild=wild), notes
+
+
+def _bias_columns(table: FrameTable) -> list[int]:
+    if (dialect := table.dialect) is None:
+        return bias_columns(table.names)
+    pushed = [k for k in dialect.applied_forces if np.nan_to_num(table.head[:, k]).any()]
+    return sorted({*bias_columns(table.names), *dialect.biases}) or pushed
 
 
 def _expand(table: FrameTable, columns: list[str], argument: str) -> list[int]:
     found: list[int] = []
     for column in columns:
         ends = None if column in table.names else _RANGE.fullmatch(column)
-        if ends and int(ends[1]) <= int(ends[2]):
+        if table.dialect and column in table.dialect.vectors:
+            found += table.dialect.vectors[column]
+        elif ends and int(ends[1]) <= int(ends[2]):
             found += range(table.find(ends[1], argument), table.find(ends[2], argument) + 1)
         else:
             found.append(table.find(column, argument))
@@ -279,13 +311,24 @@ def _expand(table: FrameTable, columns: list[str], argument: str) -> list[int]:
 
 
 def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
-    """Every column but those of times, runs, words and biases."""
+    """Every column that may be a coordinate. Energies are taken only if there is no such column."""
+    if table.dialect and table.dialect.objection:
+        raise InputError(
+            f"{table.dialect.objection} To read it as it is, choose features with "
+            f"{option('columns')}.",
+            argument="columns",
+        )
     excluded = {*time_columns(table), *run_columns(table, choice.run_column), *table.text_columns}
-    excluded.update(bias_columns(table.names))
-    if not (columns := [k for k in range(len(table.names)) if k not in excluded]):
-        message = f"it holds only times, runs or words. Choose features with {option('columns')}."
-        raise InputError(message, argument="columns")
-    return columns
+    excluded.update(_bias_columns(table), table.dialect.derived if table.dialect else ())
+    columns = [
+        k for k, name in enumerate(table.names) if not (k in excluded or names_the_progress(name))
+    ]
+    if not columns:
+        raise InputError(
+            f"it holds only times, runs, biases or words. Choose with {option('columns')}.",
+            argument="columns",
+        )
+    return [k for k in columns if not names_an_energy(table.names[k])] or columns
 
 
 def _periods(table: FrameTable, chosen: list[int], choice: ColumnChoice) -> np.ndarray:

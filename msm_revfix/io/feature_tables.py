@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.io.headers import first_eigenvector, names_a_time
+from msm_revfix.io.grace_sets import text_table
+from msm_revfix.io.headers import names_a_time
 from msm_revfix.io.streams import as_text, read_arrays, read_npy_header
-from msm_revfix.io.tables import ArrayTable, FrameTable, TextTable
+from msm_revfix.io.tables import ArrayTable, FrameTable
 from msm_revfix.io.text_tables import read_layout, row_numbers
 from msm_revfix.runtime.messages import (
     option,
@@ -36,10 +37,12 @@ class DiskArray:
         return np.array((array if array.ndim == 2 else array[:, None])[rows], order="C")
 
 
-def feature_tables(path: str, stream: Any, kind: str, columns: list[str] | None) -> Tables:
+def feature_tables(
+    path: str, stream: Any, kind: str, columns: list[str] | None, run_column: str | None = None
+) -> Tables:
     """The tables of an open file, and notes on how they were found."""
     if kind == "text":
-        return _from_text(as_text(stream))
+        return _from_text(as_text(stream), columns, run_column)
     if kind == "npy" and isinstance(stream, io.BufferedReader):
         return _from_disk(path, stream)
     arrays = read_arrays(stream, kind)
@@ -56,26 +59,12 @@ def feature_tables(path: str, stream: Any, kind: str, columns: list[str] | None)
     return map(ArrayTable, runs), notes
 
 
-def _from_text(text: io.TextIOWrapper) -> Tables:
+def _from_text(text: io.TextIOWrapper, columns: list[str] | None, run_column: str | None) -> Tables:
     layout, taken = read_layout(text)
-    if len(layout.names) == 2 and (first := first_eigenvector(layout.comments)) is not None:
-        return [_side_by_side(TextTable(text, layout, taken), first)], layout.notes
     if not layout.one_line or any(layout.names):
-        return [TextTable(text, layout, taken)], layout.notes
+        table, notes = text_table(text, layout, taken, columns, run_column)
+        return [table], layout.notes + notes
     return [ArrayTable(row_numbers(layout.first, layout.delimiter)[:, None])], layout.notes
-
-
-def _side_by_side(table: FrameTable, first: int) -> FrameTable:
-    """One column for each data set, as each is the projection on another eigenvector."""
-    loaded = table.load([0, 1], [], [])
-    sets = np.split(loaded.values.array, [row for row in loaded.separators if row])
-    if not all(np.array_equal(part[:, 0], sets[0][:, 0]) for part in sets):
-        raise ValueError(
-            "its projections on the eigenvectors have different times. Run gmx anaeig again, on "
-            "one trajectory and without -split."
-        )
-    names = ["time", *(f"vec {first + k}" for k in range(len(sets)))]
-    return ArrayTable(np.column_stack([sets[0][:, 0], *(part[:, 1] for part in sets)]), names)
 
 
 def _from_disk(path: str, stream: Any) -> Tables:

@@ -26,11 +26,19 @@ _DWELL_TIME = re.compile(r"dwell|residence|lifetime|since|in[_ ]?state|^age$", r
 _AXIS = re.compile(r'@\s*([xy])axis\s+label\s+"(.+)"')
 _TIME_AXIS = re.compile(r"time|frame|step|\b(?:t|[fpnuµm]?s)\b", re.I)
 _BIAS = re.compile(r"(.+\.)r?bias")
+_PLAIN_BIAS = re.compile(r"(?:.+[_ ])?r?bias(?:[_ ](?:energy|potential))?", re.I)
+_ENERGY = re.compile(
+    r"(?:.+[_ ])?(?:ene|energy|en\.)|potential|enthalpy|temperature|e_?(?:pot|kin|tot)|ene_\d+",
+    re.I,
+)
+_ENERGY_UNIT = re.compile(r"k(?:J|cal)/mole?[)\]]$")
+_PROGRESS = re.compile(r"progress \(%\)|speed \(.*/day\)|elapsed time.*|time remaining", re.I)
 _UNIT = re.compile(r"\s*(?:[(\[].*[)\]]|/\s*\w+)$")
 _WORD_AND_UNIT = re.compile(r"\S+(?:\s+[(\[][^)\]]*[)\]])?")
 _FIELDS = re.compile(r"#!\s*FIELDS\s(.*)")
 _BOUND = re.compile(r"#!\s*SET\s+(min|max)_(\S+)\s+(\S+)")
-_LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"')
+GRACE_LEGEND = re.compile(r'@\s*(?:s(\d+)\s+legend|legend\s+string\s+(\d+))\s+"(.*)"')
+EIGENVECTOR = re.compile(r"vec \d+")  # the y axis of each graph from gmx anaeig -proj
 _MULTIPLE_OF_PI = re.compile(r"([-+]?)([\d.]*)\*?pi(?:/([\d.]+))?", re.I)
 
 
@@ -57,15 +65,19 @@ def names_a_total(label: str) -> bool:
 
 
 def bias_columns(names: list[str]) -> list[int]:
-    """The columns of PLUMED's actions that add a bias, such as metad.bias and metad.rct."""
+    """The columns that are called a bias, and all of a PLUMED action that has one: metad.rct."""
     actions = tuple(match[1] for match in map(_BIAS.fullmatch, names) if match)
-    return [k for k, name in enumerate(names) if name.startswith(actions)]
+    return [k for k, n in enumerate(names) if n.startswith(actions) or _PLAIN_BIAS.fullmatch(n)]
 
 
-def first_eigenvector(comments: list[str]) -> int | None:
-    """The number of the first eigenvector, if `gmx anaeig -proj` wrote this file."""
-    match = re.fullmatch(r"vec (\d+)", _axes(comments).get("y", ""))
-    return int(match[1]) if match else None
+def names_an_energy(name: str) -> bool:
+    """True of "ene", "Potential Energy (kJ/mole)" and the like."""
+    return bool(_ENERGY.fullmatch(_UNIT.sub("", name).strip("# ")) or _ENERGY_UNIT.search(name))
+
+
+def names_the_progress(name: str) -> bool:
+    """True of the columns in which OpenMM reports how the job is doing."""
+    return bool(_PROGRESS.fullmatch(name.strip("# ")))
 
 
 def plumed_fields(comment: str) -> list[str] | None:
@@ -99,16 +111,23 @@ def header_names(comments: list[str], delimiter: str | None, width: int) -> list
     return likely[-1] if likely else None
 
 
-def _axes(comments: list[str]) -> dict[str, str]:
+def grace_axes(comments: list[str]) -> dict[str, str]:
     return {match[1]: match[2] for match in map(_AXIS.match, comments) if match}
+
+
+def has_time_axis(comments: list[str]) -> bool:
+    """Whether the x axis of a Grace file is the time, as it is unless its label says otherwise."""
+    return bool(_TIME_AXIS.search(grace_axes(comments).get("x", "time")))
 
 
 def _grace_names(comments: list[str], width: int) -> list[str]:
     names = ["time" if width > 1 else "", *[""] * (width - 1)]
-    axes = _axes(comments)
-    if width > 1 and not _TIME_AXIS.search(axes.get("x", "time")):  # as from gmx rama
+    axes = grace_axes(comments)
+    if width > 1 and not has_time_axis(comments):  # as from gmx rama
         names[:2] = axes["x"], axes.get("y", "")
-    for match in filter(None, map(_LEGEND.match, comments)):
+    elif width == 2 and EIGENVECTOR.fullmatch(axes.get("y", "")):
+        names[1] = axes["y"]
+    for match in filter(None, map(GRACE_LEGEND.match, comments)):
         if (column := int(match[1] or match[2]) + 1) < width:
             names[column] = match[3]
     return names

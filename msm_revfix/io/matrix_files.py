@@ -25,7 +25,7 @@ from msm_revfix.io.matrix_text import (
     parse_matrix,
     without_totals,
 )
-from msm_revfix.io.streams import MAX_BYTES, as_text, open_input, read_npy, read_npz
+from msm_revfix.io.streams import MAX_BYTES, as_text, bounded_lines, open_input, read_npy, read_npz
 from msm_revfix.linalg.matrices import as_dense
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import (
@@ -76,10 +76,13 @@ def read_matrix(
             found = LabelledMatrix(read_npy(stream))
         else:
             text = as_text(stream, encoding)
-            first = next((line for line in text if line.strip()), "")
+            first = next(
+                (line for line in bounded_lines(text, MAX_TEXT_STATES) if line.strip()), ""
+            )
             text.seek(0)
             market = first.lstrip().lower().startswith("%%matrixmarket")
-            found = LabelledMatrix(_from_market(text)) if market else parse_matrix(text)
+            lines = bounded_lines(text, MAX_TEXT_STATES)
+            found = LabelledMatrix(_from_market(lines)) if market else parse_matrix(lines)
         values = square_matrix(found.values, "the matrix", allow_negative=True)
     found = without_totals(replace(found, values=values))
     return replace(found, notes=[f"{path}: {note}." for note in found.notes])

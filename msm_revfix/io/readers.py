@@ -147,19 +147,21 @@ def read_features(
     run_column: int | str | None = None,
     stride: int = 1,
 ) -> Features:
-    """Read tables with one row a frame: CSV, COLVAR, XVG and other text, `.npy` or `.npz`.
+    """Read tables with one row a frame: from PLUMED, Colvars, GROMACS or cpptraj, CSV or NumPy.
 
-    Files whose columns have names may have them in different orders. A bias column, or a time
-    step that differs between files, raises an `InputWarning`.
+    Files whose columns have names may have them in different orders. A bias column, a time step
+    that differs between files, or a frame far from all others raises an `InputWarning`.
 
     Args:
         files: one file or several.
         columns: the features, by name or by number from 1: one, a list, or text such as "phi,psi"
-            or "2-5". By default all columns but those of times, runs, words and biases.
+            or "2-5". By default all columns but those of times, runs, words, energies
+            and biases.
         periodic: the periodic features, written as for `columns`, or True for all. Whether they
             are in radians or degrees is told from their range. Give other periods in a dict, such
             as `{"z": 4.2}`. The periods in a PLUMED header are used without being asked for.
         run_column: the column that says which run a row belongs to, as for `read_dtrajs`.
+            "set" makes each data set of a Grace file a run.
         stride: keep every `stride`-th frame of each run.
 
     Returns:

@@ -5,7 +5,16 @@ from itertools import pairwise
 
 import numpy as np
 
-from msm_revfix.io.headers import names_a_dwell_time, names_a_label, names_a_run, names_a_time
+from msm_revfix.io.dialects import COLVARS, GRACE
+from msm_revfix.io.grace_sets import EACH_SET
+from msm_revfix.io.headers import (
+    names_a_dwell_time,
+    names_a_label,
+    names_a_run,
+    names_a_time,
+    names_the_progress,
+)
+from msm_revfix.io.repeated_times import RepeatedTimes
 from msm_revfix.io.tables import FrameTable, LoadedColumns, Rows
 from msm_revfix.runtime.messages import (
     InputError,
@@ -41,11 +50,26 @@ class Runs:
 def run_columns(table: FrameTable, run_column: str | None) -> list[int]:
     """The run column that the user gave, or else the columns that are evidently one."""
     if run_column is None:
-        named = [k for k, name in enumerate(table.names) if names_a_run(name) and table.is_whole(k)]
+        named = [] if _is_from_engine(table) else _named_as_runs(table)
         return (
             [interleaved.key] if not named and (interleaved := find_interleaving(table)) else named
         )
-    return [] if run_column == NO_RUN_COLUMN else [table.find(run_column, "run_column")]
+    if run_column == NO_RUN_COLUMN or _cuts_at_sets(table, run_column):
+        return []
+    return [table.find(run_column, "run_column")]
+
+
+def _named_as_runs(table: FrameTable) -> list[int]:
+    return [k for k, name in enumerate(table.names) if names_a_run(name) and table.is_whole(k)]
+
+
+def _is_from_engine(table: FrameTable) -> bool:
+    return table.dialect is not None and table.dialect.from_engine
+
+
+def _cuts_at_sets(table: FrameTable, run_column: str | None) -> bool:
+    is_grace = table.dialect is not None and table.dialect.program == GRACE
+    return is_grace and run_column == EACH_SET and EACH_SET not in table.names
 
 
 def load_runs(table: FrameTable, values: list[int], run_column: str | None, chosen: bool) -> Runs:
@@ -56,6 +80,7 @@ def load_runs(table: FrameTable, values: list[int], run_column: str | None, chos
     if run_column == NO_RUN_COLUMN:
         loaded = table.load(values, [], [])
         return Runs(loaded, [range(len(loaded))], [], [], [])
+    run_column = None if _cuts_at_sets(table, run_column) else run_column
     keys = run_columns(table, run_column)
     if run_column is not None and keys[0] in values:
         message = f"{table.title(keys[0])} cannot hold both the data and the runs."
@@ -71,7 +96,15 @@ def load_runs(table: FrameTable, values: list[int], run_column: str | None, chos
     elif run_column is None:  # a remark such as "# trajectory data" is no header
         keys = [k for k in keys if _can_name_runs(loaded.keys[k])]
     groups = _groups([loaded.keys[k] for k in keys], len(loaded))
-    rows, causes, notes = _cut(groups, table, loaded)
+    groups, coarse, repeat_notes = _settle_repeats(groups, table, loaded)
+    rows, causes, notes = _cut(groups, table, loaded, coarse)
+    notes += repeat_notes
+    if _is_from_engine(table) and run_column is None:
+        notes += [
+            f"{table.title(k)} cuts no run. If it should, give {option('run_column', k + 1)}."
+            for k in _named_as_runs(table)
+            if k not in keys
+        ]
     if len(groups) > 1:
         sure = run_column is not None or names_a_run(table.names[keys[0]])
         doubt = "" if sure else f" ({option('run_column', NO_RUN_COLUMN)} joins them)"
@@ -118,26 +151,111 @@ def _groups(keys: list[np.ndarray], n_rows: int) -> list[Rows]:
     return [range(g[0], g[-1] + 1) if g[-1] - g[0] < len(g) else g for g in groups]
 
 
-def _cut(
-    groups: list[Rows], table: FrameTable, loaded: LoadedColumns
-) -> tuple[list[Rows], list[str], list[str]]:
-    """The runs within the groups, the reasons for the cuts, and notes on uneven times."""
-    if not loaded.clocks and not loaded.separators:
-        return groups, [], []
+def _in_order(groups: list[Rows]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows group by group, where each group starts, and whether the next row is of the same."""
     order = np.concatenate(
         [np.arange(g.start, g.stop) if isinstance(g, range) else g for g in groups]
     )
     bounds = np.cumsum([0, *map(len, groups)])
-    within = np.ones(max(len(order) - 1, 0), dtype=bool)  # one entry for each row and the next
+    within = np.ones(max(len(order) - 1, 0), dtype=bool)
     within[bounds[1:-1] - 1] = False
+    return order, bounds, within
+
+
+def _times(clock: np.ndarray, order: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(clock), clock, np.nan)[order]
+
+
+def _settle_repeats(
+    groups: list[Rows], table: FrameTable, loaded: LoadedColumns
+) -> tuple[list[Rows], set[int], list[str]]:
+    """The groups without rows that were written twice, the clocks that are coarse, and notes.
+
+    A time that repeats now and then marks a restart, and is left to be cut there. Repeats all along
+    must have an explanation.
+    """
+    coarse: set[int] = set()
+    notes: list[str] = []
+    for k, clock in loaded.clocks.items():
+        order, bounds, within = _in_order(groups)
+        times = _times(clock, order)
+        if not _is_a_clock(np.diff(times)[within]):
+            _refuse_disorder(table, np.diff(times)[within])
+            continue
+        found = RepeatedTimes(loaded.values, order, times, within)
+        # Colvars writes a step again at each of NAMD's `run` commands, and the run goes on.
+        is_colvars = table.dialect is not None and table.dialect.program == COLVARS
+        if not found.repeats.any() or (found.are_isolated and not is_colvars):
+            continue
+        unchanged = found.unchanged()
+        cause = found.cause(unchanged, _is_from_engine(table))
+        title, first = table.title(k), loaded.place(order[found.repeats.argmax() + 1])
+        others = (_times(c, order) for j, c in loaded.clocks.items() if j != k)
+        if cause == "written twice":
+            keep = np.r_[True, ~(found.repeats & unchanged)]
+            groups = [order[a:b][keep[a:b]] for a, b in pairwise(bounds)]
+            notes.append(
+                f"rows that repeat the {title} and the values of the row before are dropped: "
+                f"{np.count_nonzero(~keep):,}, the first at {first}."
+            )
+        elif cause != "walkers" and any(np.diff(t)[found.repeats].all() for t in others):
+            coarse.add(k)
+        elif cause == "rounded":
+            coarse.add(k)
+            notes.append(
+                f"{title} repeats, first at {first}, as if printed with too few digits. Rows are "
+                f"taken as evenly spaced frames; if they are of several runs, give "
+                f"{option('run_column')}."
+            )
+        elif found.are_many:
+            raise _unexplained_repeats(title, first, found.rows_per_time, cause == "walkers")
+    return groups, coarse, notes
+
+
+def _unexplained_repeats(title: str, first: str, n_rows: int, take_turns: bool) -> InputError:
+    meaning = (
+        f"The values look like those of {n_rows} walkers that take turns."
+        if take_turns
+        else "They may be rows written twice, walkers that take turns, or have a rounded time."
+    )
+    return InputError(
+        f"{title} repeats, first at {first}, with about {n_rows} rows for each value. {meaning} "
+        f"Give each walker its own file, or name its column with {option('run_column')}. If every "
+        f"row is the next frame of one run, give {option('run_column', NO_RUN_COLUMN)}.",
+        argument="run_column",
+    )
+
+
+def _refuse_disorder(table: FrameTable, steps: np.ndarray) -> None:
+    """An engine's clock that goes back and forth is that of several runs in one file."""
+    if _is_from_engine(table) and np.count_nonzero(steps < 0) >= _LEAST_ROWS:
+        raise InputError(
+            f"{table.title(0)} goes back and forth, as when several walkers write to one file. "
+            f"Give each its own file, or name its column with {option('run_column')}.",
+            argument="run_column",
+        )
+
+
+def _cut(
+    groups: list[Rows], table: FrameTable, loaded: LoadedColumns, coarse: set[int]
+) -> tuple[list[Rows], list[str], list[str]]:
+    """The runs within the groups, the reasons for the cuts, and notes on uneven times.
+
+    The `coarse` clocks may repeat a value within a run.
+    """
+    if not loaded.clocks and not loaded.separators:
+        return groups, [], []
+    order, bounds, within = _in_order(groups)
     cuts: dict[str, np.ndarray] = {}
     notes, steady = [], []
     for k, clock in loaded.clocks.items():
-        steps = np.diff(np.where(np.isfinite(clock), clock, np.nan)[order])
-        if (found := _restarts_and_gaps(steps, within)) is not None:
-            cuts[f"where {table.title(k)} starts again"], uneven = found
+        steps = np.diff(_times(clock, order))
+        if _is_a_clock(steps[within]):
+            cuts[f"where {table.title(k)} starts again"], uneven = _restarts_and_gaps(
+                steps, within, k in coarse
+            )
             steady.append(~uneven)
-            if len(odd := np.flatnonzero(uneven)):
+            if k not in coarse and len(odd := np.flatnonzero(uneven)):
                 notes.append(
                     f"{table.title(k)} does not step evenly, first at "
                     f"{loaded.place(order[odd[0] + 1])}. Rows are taken as evenly spaced frames; "
@@ -156,19 +274,18 @@ def _cut(
     return [groups[g][a - bounds[g] : b - bounds[g]] for g, (a, b) in pieces], causes, notes[:1]
 
 
+def _is_a_clock(steps: np.ndarray) -> bool:
+    """Whether a column mostly advances, or at least does so evenly."""
+    goes_back = 3 * np.sum(steps < 0) > np.sum(steps > 0)
+    return bool(np.any(steps > 0)) and not (goes_back and _even_fraction(steps) < 0.5)
+
+
 def _restarts_and_gaps(
-    steps: np.ndarray, within: np.ndarray
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """Where a time column starts again, and where else it steps unevenly. None if it is no time."""
-    inner = steps[within]
-    usual = _median_step(inner)
-    if np.isnan(usual) or (
-        3 * np.sum(inner < 0) > np.sum(inner > 0) and _even_fraction(inner) < 0.5
-    ):
-        return None
-    # A restart repeats one time. Times that are printed with too few digits repeat all along.
-    repeats = np.count_nonzero(inner == 0) <= max(len(inner) // 10, 1)
-    again = (steps < 0) | ((steps == 0) & repeats)
+    steps: np.ndarray, within: np.ndarray, is_coarse: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where a time column starts again, and where else it steps unevenly."""
+    usual = _median_step(steps[within])
+    again = steps < 0 if is_coarse else steps <= 0
     return again, within & ~again & (np.abs(steps - usual) > 0.5 * usual)
 
 
@@ -187,7 +304,10 @@ def _possible_run_columns(
     stands_out = 0 not in values or not (chosen or table.is_whole(values))
     first = [0] if stands_out and table.is_whole(0) else []
     found = dict.fromkeys([*first, *table.text_columns[:1]])
-    return [k for k in found if k not in clocks and not names_a_label(table.names[k])]
+    others = [
+        k for k in found if names_a_label(table.names[k]) or names_the_progress(table.names[k])
+    ]
+    return [k for k in found if k not in clocks and k not in others]
 
 
 def _guess_run_column(
@@ -258,6 +378,8 @@ class InterleavedRuns:
 
 def time_columns(table: FrameTable) -> list[int]:
     """The columns of times or frame numbers, by their names or their even steps."""
+    if table.dialect is not None:
+        return [0]
     named = [k for k, name in enumerate(table.names) if names_a_time(name)]
     steps = np.diff(np.nan_to_num(table.head, nan=0.0, posinf=0.0, neginf=0.0), axis=0)
     if len(table.head) < _LEAST_ROWS:
@@ -273,7 +395,14 @@ def time_columns(table: FrameTable) -> list[int]:
         may_be = not named or (table.is_whole(k) and not (interleaved and k == interleaved.key))
         if may_be and (only_rises or _even_fraction(steps[:, k]) >= 0.7):
             found.append(k)
-    return sorted({*named, *found})
+    return sorted({*named, *found}) or [0] * _rises_with_repeats(steps[:, 0])
+
+
+def _rises_with_repeats(steps: np.ndarray) -> bool:
+    """Whether a column steps evenly, but stays for a few rows at each value: too few for a run."""
+    forward = steps[steps != 0]
+    is_often = len(steps) >= 100 and _LEAST_ROWS * len(forward) > len(steps)
+    return is_often and _even_fraction(forward) >= 0.9
 
 
 def find_interleaving(table: FrameTable) -> InterleavedRuns | None:

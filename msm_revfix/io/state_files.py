@@ -6,11 +6,19 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from msm_revfix.chains.dtrajs import largest_label
+from msm_revfix.chains.dtrajs import largest_label, may_be_contacts
+from msm_revfix.io.grace_sets import text_table
 from msm_revfix.io.runs import NO_RUN_COLUMN, load_runs
-from msm_revfix.io.streams import as_text, open_input, read_arrays
-from msm_revfix.io.tables import ArrayTable, FrameTable, TextTable
-from msm_revfix.io.text_tables import data_lines, read_layout, row_numbers
+from msm_revfix.io.streams import (
+    MAX_TEXT_FRAMES,
+    as_text,
+    bounded_lines,
+    open_input,
+    read_arrays,
+    text_limit_error,
+)
+from msm_revfix.io.tables import ArrayTable, FrameTable
+from msm_revfix.io.text_tables import TextLayout, data_lines, read_layout, row_numbers
 from msm_revfix.runtime.messages import (
     InputError,
     either,
@@ -90,7 +98,7 @@ def _require_labels(labels: np.ndarray, name: str) -> None:
             fix = either("read_features or Dataset.from_features", flags)
             raise InputError(f"{error} For features, use {fix}.") from None
         raise
-    if len(labels) > 10 and np.all(labels[1:] > labels[:-1]):
+    if len(labels) > 10 and all(np.all(part[1:] > part[:-1]) for part in (labels[:11], labels)):
         raise InputError(
             "these numbers only rise, as times do. Choose the column of the states with "
             f"{option('column')}; the first is 1.",
@@ -103,7 +111,8 @@ def _series(
 ) -> Series:
     if kind == "text":
         return _from_text(as_text(stream), column, rows, run_column)
-    found = [_from_array(a, column, rows, run_column) for a in read_arrays(stream, kind).values()]
+    arrays = read_arrays(stream, kind, item_bytes=4).values()  # as labels, they are int32
+    found = [_from_array(array, column, rows, run_column) for array in arrays]
     series, times, notes = (list(chain.from_iterable(part)) for part in zip(*found, strict=True))
     return series, times, list(dict.fromkeys(notes))
 
@@ -123,28 +132,57 @@ def _from_array(
         )
     array = array if array.ndim == 2 else array[:, None]
     length, width = array.shape
+    if width == 1 and column is None and run_column in (None, NO_RUN_COLUMN):
+        return _untimed([array[:, 0]], [])
     if column is not None or width == 1:
         table = ArrayTable(array)
         return _from_table(table, table.find(column or "1", "column"), run_column)
     if (rows or length < width) and run_column in (None, NO_RUN_COLUMN):
-        return _untimed(list(array), [])
+        return _untimed(list(array), [] if rows else _doubts_about_rows(array))
     raise _AmbiguousError(width, f"shape {array.shape}")
+
+
+def _doubts_about_rows(array: np.ndarray) -> list[str]:
+    """A wide array of 0 and 1 may hold runs of two states, or the contacts of a short run."""
+    if (is_likely := may_be_contacts(array)) is None:
+        return []
+    features = either("use read_features", f"give {option('features', 'columns')}")
+    rows = either("rows=True", option("rows"))
+    if is_likely:
+        raise InputError(
+            f"its array of shape {array.shape} holds only 0 and 1, and may be {len(array):,} "
+            f"frames of contacts or as many trajectories of two states. For contacts {features}, "
+            f"and for trajectories give {rows}.",
+            argument="rows",
+        )
+    return [
+        f"its 0 and 1 are read as {len(array):,} trajectories of two states, one a row, which "
+        f"{rows} confirms. If each row is a frame of contacts, {features}."
+    ]
+
+
+def _each_line(text: TextIO, layout: TextLayout, taken: list[str]) -> list[np.ndarray]:
+    series, n_frames = [], 0
+    for line in data_lines(chain(taken, bounded_lines(text)), layout.first[0]):
+        series.append(row_numbers(line, layout.delimiter))
+        if (n_frames := n_frames + len(series[-1])) > MAX_TEXT_FRAMES:
+            raise text_limit_error()
+    return series
 
 
 def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | None) -> Series:
     layout, taken = read_layout(text)
     number, first = layout.first
     if rows or (column is None and layout.one_line):
-        lines = data_lines(chain(taken, text), number)
-        return _untimed([row_numbers(line, layout.delimiter) for line in lines], layout.notes)
+        return _untimed(_each_line(text, layout, taken), layout.notes)
     if column is None and len(layout.filled) > 1:
         raise _AmbiguousError(len(layout.names), f"line {number} is {first[:40]!r}")
-    table = TextTable(text, layout, taken)
+    table, set_notes = text_table(text, layout, taken, [column] if column else None, run_column)
     index = layout.filled[0] if column is None else table.find(column, "column")
     series, times, notes = _from_table(table, index, run_column)
     # A header in which the user chose a column by its name was read, and not skipped.
     by_name = column is not None and not column.isdecimal()
-    return series, times, (layout.title_notes if by_name else layout.notes) + notes
+    return series, times, (layout.title_notes if by_name else layout.notes + set_notes) + notes
 
 
 def _from_table(table: FrameTable, index: int, run_column: str | None) -> Series:

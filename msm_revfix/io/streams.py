@@ -10,7 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -20,6 +20,8 @@ from msm_revfix.runtime.messages import (
 )
 
 MAX_BYTES = 4 * 10**9
+MAX_TEXT_FRAMES = 200_000_000
+LONG_LINE = 1 << 24  # characters: more than a row of any table has
 
 _COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _FORMATS = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PK\x05\x06": "npz", b"MATLAB ": "mat"}
@@ -88,9 +90,48 @@ def as_text(stream: Any, encoding: str | None = None) -> io.TextIOWrapper:
         raise InputError(message, argument="encoding", value=encoding) from None
 
 
-def read_arrays(stream: Any, kind: str) -> dict[str, np.ndarray]:
-    """The trajectories in a file that is not text, by their names."""
-    arrays = {"": read_npy(stream)} if kind == "npy" else read_npz(stream) if kind == "npz" else {}
+def bounded_lines(text: TextIO, most_fields: int | None = None) -> Iterator[str]:
+    """The lines of a text. Very long ones are held to the limits piece by piece, as they are read.
+
+    With `most_fields`, a long line is refused, as it has more fields than that.
+    """
+    n_characters = n_fields = 0
+    while line := text.readline(LONG_LINE):
+        pieces = [line]
+        while len(pieces[-1]) == LONG_LINE and not pieces[-1].endswith("\n"):
+            if most_fields is not None:
+                raise ValueError(f"a line is past the limit of {most_fields:,} columns.")
+            n_characters += LONG_LINE
+            n_fields += _count_fields(pieces[-1])
+            if n_fields > MAX_TEXT_FRAMES or n_characters > MAX_BYTES:
+                raise text_limit_error()
+            pieces.append(text.readline(LONG_LINE))
+        yield "".join(pieces)
+
+
+def _count_fields(text: str) -> int:
+    """The fields that end in this text. A comma parts them only if nothing else does."""
+    marks = b" \t;|" if any(mark in text for mark in " \t;|") else b","
+    is_mark = np.zeros(256, dtype=bool)
+    is_mark[list(marks)] = True
+    marked = is_mark[np.frombuffer(text.encode(errors="replace"), dtype=np.uint8)]
+    return int(np.count_nonzero(marked[1:] > marked[:-1]))
+
+
+def text_limit_error() -> ValueError:
+    return ValueError(
+        f"text is limited to {MAX_TEXT_FRAMES:,} frames and {MAX_BYTES // 10**9} GB of numbers a "
+        "file. Use .npy."
+    )
+
+
+def read_arrays(stream: Any, kind: str, item_bytes: int = 1) -> dict[str, np.ndarray]:
+    """The trajectories in a file that is not text, by their names.
+
+    For the limit on their size, a number counts as at least `item_bytes`.
+    """
+    arrays = read_npz(stream, item_bytes) if kind == "npz" else {}
+    arrays = {"": read_npy(stream, item_bytes)} if kind == "npy" else arrays
     if not arrays or "format" in arrays:
         raise ValueError("this is a matrix or a saved model. Give trajectories as .npy or text.")
     return arrays
@@ -110,12 +151,13 @@ def read_npy_header(stream: Any) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def read_npy(stream: Any) -> np.ndarray:
+def read_npy(stream: Any, item_bytes: int = 1) -> np.ndarray:
     """One array, refused from its header if it is pickled or too large."""
     shape, dtype = read_npy_header(stream)
-    if math.prod(shape) * dtype.itemsize > MAX_BYTES:
+    if math.prod(shape) * (size := max(dtype.itemsize, item_bytes)) > MAX_BYTES:
         raise ValueError(
-            f"its array of shape {shape} is past the limit of {MAX_BYTES // 10**9} GB."
+            f"its array of shape {shape} is past the limit of {MAX_BYTES // 10**9} GB, at {size} "
+            "bytes a number."
         )
     stream.seek(0)
     try:
@@ -124,8 +166,9 @@ def read_npy(stream: Any) -> np.ndarray:
         raise EOFError("the array ends early") from None
 
 
-def read_npz(stream: Any) -> dict[str, np.ndarray]:
+def read_npz(stream: Any, item_bytes: int = 1) -> dict[str, np.ndarray]:
     """All arrays of an archive, in their stored order."""
+    too_large = ValueError(f"its arrays are past the limit of {MAX_BYTES // 10**9} GB.")
     try:
         with zipfile.ZipFile(stream) as archive:
             members = archive.infolist()
@@ -134,11 +177,15 @@ def read_npz(stream: Any) -> dict[str, np.ndarray]:
                     "this archive is not NumPy's. Unpack it; save a spreadsheet as CSV."
                 )
             if sum(member.file_size for member in members) > MAX_BYTES:
-                raise ValueError(f"its arrays are past the limit of {MAX_BYTES // 10**9} GB.")
+                raise too_large
             for member in members:  # before any header is trusted
                 with archive.open(member) as data:
                     while data.read(1 << 24):
                         pass
+            if item_bytes > 1:
+                shapes = (read_npy_header(archive.open(member))[0] for member in members)
+                if item_bytes * sum(map(math.prod, shapes)) > MAX_BYTES:
+                    raise too_large
             return {member.filename[:-4]: read_npy(archive.open(member)) for member in members}
     except (NotImplementedError, RuntimeError, OSError) as error:  # from a garbled directory
         raise zipfile.BadZipFile(error) from None

@@ -9,15 +9,15 @@ from typing import Any, TextIO
 import numpy as np
 
 from msm_revfix.io.delimited import is_number
+from msm_revfix.io.dialects import Dialect
 from msm_revfix.io.headers import names_a_total, plumed_periods
-from msm_revfix.io.streams import MAX_BYTES
+from msm_revfix.io.streams import MAX_BYTES, MAX_TEXT_FRAMES, text_limit_error
 from msm_revfix.io.text_tables import Separator, TextBlock, TextLayout, read_blocks
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import (
     InputError,
 )
 
-MAX_TEXT_FRAMES = 200_000_000
 Rows = range | np.ndarray
 _CHUNK_VALUES = 2_000_000
 _HEAD_VALUES = 200_000
@@ -79,6 +79,7 @@ class FrameTable:
     names: list[str]
     head: np.ndarray
     text_columns: Sequence[int] = ()  # the columns that start with no number
+    dialect: Dialect | None = None  # if the program that wrote it is known
 
     def periods(self) -> dict[int, float]:
         """The periods that the file declares, by column."""
@@ -115,8 +116,10 @@ class FrameTable:
 
 
 class ArrayTable(FrameTable):
-    def __init__(self, array: Any, names: list[str] | None = None) -> None:
-        self._array, width = array, array.shape[1]
+    def __init__(
+        self, array: Any, names: list[str] | None = None, dialect: Dialect | None = None
+    ) -> None:
+        self._array, self.dialect, width = array, dialect, array.shape[1]
         self.names = names or [""] * width
 
     @cached_property
@@ -134,7 +137,7 @@ class ArrayTable(FrameTable):
 
 class TextTable(FrameTable):
     def __init__(self, text: TextIO, layout: TextLayout, taken: list[str]) -> None:
-        self.names, self._comments = layout.names, layout.comments
+        self.names, self.dialect, self._comments = layout.names, layout.dialect, layout.comments
         blocks, first = read_blocks(text, layout, taken), []
         for block in blocks:
             first.append(block)
@@ -163,10 +166,7 @@ class TextTable(FrameTable):
                 separators[n_rows] = block.mark
             n_rows += len(block.lines)
             if n_rows > MAX_TEXT_FRAMES or 8 * n_rows * len(values) > MAX_BYTES:
-                raise ValueError(
-                    f"text is limited to {MAX_TEXT_FRAMES:,} frames and {MAX_BYTES // 10**9} GB "
-                    "of numbers a file. Use .npy."
-                )
+                raise text_limit_error()
             lines.append(block.lines)
             numbers.append(block.strict(values))
             times.append([block.lenient(k) for k in clocks])

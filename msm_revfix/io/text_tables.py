@@ -20,7 +20,16 @@ from msm_revfix.io.delimited import (
     split_fields,
     to_numbers,
 )
+from msm_revfix.io.dialects import (
+    COLVARS,
+    UNBRACKET,
+    Dialect,
+    colvars_dialect,
+    colvars_header,
+    other_dialect,
+)
 from msm_revfix.io.headers import comment_names, header_names, plumed_fields
+from msm_revfix.io.streams import LONG_LINE, bounded_lines
 from msm_revfix.runtime.messages import (
     either,
     option,
@@ -34,10 +43,9 @@ _HEAD_FIELDS = 200
 _MISSING = {"", "-", "--", "?", ".", "none", "null"}
 _UNIT = re.compile(r"-*|[(\[].*[)\]]|[fpnuµm]s|nm|Å|deg(?:rees?)?|rad|k(?:J|cal)/mol")
 _ONE_DECIMAL = re.compile(r"\s*[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?\s*")  # noqa: RUF001
-Separator = Literal[
-    "set", "header"
-]  # what separates two data lines: Grace's &, or a repeated header
+Separator = Literal["set", "header"]  # between two data lines: Grace's &, or a repeated header
 _BLOCK_CHARACTERS = 1 << 16
+_PIECE_CHARACTERS = 1 << 20
 _BLOCKS_BEFORE_COMPILING = 4  # a small file is not worth it
 _WORD_CODES = -(2.0**52)  # words are numbered down from here, far from any run's number
 
@@ -52,6 +60,7 @@ class TextLayout:
     titles: list[Line]  # the lines above it that are not comments
     comments: list[str]  # above it
     one_line: bool  # all data stand on one line, under no header
+    dialect: Dialect | None = None
 
     @property
     def notes(self) -> list[str]:
@@ -64,12 +73,20 @@ class TextLayout:
         return [n for n, (_, text) in pairs if split_fields(text, self.delimiter) != self.names]
 
 
-def read_layout(text: Iterable[str]) -> tuple[TextLayout, list[str]]:
+def read_layout(text: TextIO) -> tuple[TextLayout, list[str]]:
     """The layout, and the lines that were taken from `text`, from the first data line on."""
     seen: list[str] = []
-    head = list(islice(data_lines(_recorded(text, seen)), _HEAD_LINES))
-    if not head:
+    whole = list(islice(data_lines(_recorded(bounded_lines(text), seen)), _HEAD_LINES))
+    if not whole:
         raise ValueError("it holds no numbers. Leave it out.")
+    head = [(number, _shortened(line)) for number, line in whole]
+    comments = _comments(seen[: head[0][0] - 1])
+    if colvars := colvars_dialect(comments, head[0][1]):
+        width = len(colvars.names)
+        layout = TextLayout(
+            None, colvars.names, list(range(width)), width, head[0], [], comments, False, colvars
+        )
+        return layout, seen[head[0][0] - 1 :]
     delimiter = None if _is_one_decimal_column(head) else find_delimiter(head)
     parsed = [split_fields(line, delimiter) for _, line in head]
     cells = [count_cells(line, delimiter, f) for (_, line), f in zip(head, parsed, strict=True)]
@@ -80,14 +97,30 @@ def read_layout(text: Iterable[str]) -> tuple[TextLayout, list[str]]:
     if len(above) == width - 1 > 0 and first[1].startswith('"'):  # R does not name its row names
         above = ["", *above]
     header = above if len(above) == width else None
-    stripped = (line.strip(" \t\r\n\ufeff") for line in seen[: first[0] - 1])
-    comments = [line for line in stripped if line.startswith(tuple(COMMENTS))]
+    comments = _comments(seen[: first[0] - 1])
     names = header or header_names(comments, delimiter, width) or [""] * width
+    dialect = None if header else other_dialect(comments, names)
+    names = dialect.names if dialect else names
     some = range(min(width, _HEAD_FIELDS))
     filled = [k for k in some if any(k < len(fields) and fields[k] for fields in body)]
     one_line = len(body) == 1 and header is None
-    layout = TextLayout(delimiter, names, filled, n_cells, first, head[:start], comments, one_line)
+    layout = TextLayout(
+        delimiter, names, filled, n_cells, whole[start], head[:start], comments, one_line, dialect
+    )
     return layout, seen[first[0] - 1 :]
+
+
+def _comments(lines: list[str]) -> list[str]:
+    stripped = (line.strip(" \t\r\n\ufeff") for line in lines)
+    return [line for line in stripped if line.startswith(tuple(COMMENTS))]
+
+
+def _shortened(line: str) -> str:
+    """A very long line is a whole trajectory, whose first fields show its layout."""
+    if len(line) < LONG_LINE:
+        return line
+    start = line[:1000]
+    return start[: max(map(start.rfind, " \t;|,"))]
 
 
 def data_lines(text: Iterable[str], first: int = 1) -> Iterator[Line]:
@@ -222,7 +255,11 @@ def read_blocks(text: TextIO, layout: TextLayout, taken: list[str]) -> Iterator[
     """All data lines: those already `taken` from `text`, and the rest."""
     number = layout.first[0]
     mark: Separator | None = None
-    for k, part in enumerate(_whole_lines(text, "".join(taken))):
+    if any(len(line) >= LONG_LINE for line in taken):
+        raise _long_row_error()
+    for k, part in enumerate(whole_lines(text, "".join(taken))):
+        if layout.dialect and layout.dialect.program == COLVARS and "(" in part:
+            part = part.translate(UNBRACKET)
         if (block := _plain_block(part, number, layout, k >= _BLOCKS_BEFORE_COMPILING)) is not None:
             yield replace(block, mark=mark)
             number, mark = number + len(block.lines), None
@@ -235,10 +272,17 @@ def read_blocks(text: TextIO, layout: TextLayout, taken: list[str]) -> Iterator[
         number += len(lines)
 
 
-def _whole_lines(text: TextIO, start: str) -> Iterator[str]:
-    while part := start + text.read(_BLOCK_CHARACTERS) + text.readline():
+def whole_lines(text: TextIO, start: str = "") -> Iterator[str]:
+    """The text in parts that end with a line, the first of them led by `start`."""
+    while part := start + text.read(_BLOCK_CHARACTERS) + (rest := text.readline(LONG_LINE)):
+        if len(rest) == LONG_LINE:
+            raise _long_row_error()
         yield part
         start = ""
+
+
+def _long_row_error() -> ValueError:
+    return ValueError(f"a row of a table is limited to {LONG_LINE:,} characters. Use .npy.")
 
 
 def _split_lines(part: str) -> list[str]:
@@ -290,14 +334,16 @@ def _stretches(
 def _repeats_header(comment: str, number: int, layout: TextLayout) -> bool:
     if not comment or not any(layout.names):
         return False
-    declared = plumed_fields(comment)
-    names = declared or comment_names(comment, layout.delimiter, len(layout.names))
-    if names and names != layout.names and (declared or sorted(names) == sorted(layout.names)):
+    declared, first = plumed_fields(comment), layout.names
+    if layout.dialect and layout.dialect.program == COLVARS:
+        declared, first = colvars_header(comment), layout.dialect.header
+    names = declared or comment_names(comment, layout.delimiter, len(first))
+    if names and names != first and (declared or sorted(names) == sorted(first)):
         raise ValueError(
             f"the columns change on line {number}, to {' '.join(names)[:60]!r}. Cut the file in "
             "two there, and choose the columns by name."
         )
-    return names == layout.names
+    return names == first
 
 
 def _parse(data: list[Line], mark: Separator | None, layout: TextLayout) -> TextBlock:
@@ -324,9 +370,22 @@ def _cells(line: Line, layout: TextLayout) -> list[str]:
 def row_numbers(line: Line, delimiter: str | None) -> np.ndarray:
     """The numbers of one line, which may be a whole trajectory."""
     number, text = line
-    fields = split_fields(text, delimiter)
-    if len(text) > _BLOCK_CHARACTERS:
-        table = parse_short_numbers(f"{text}\n", delimiter, len(fields))
-        if table is not None:
-            return table[0]
-    return to_numbers(fields, repeat(number))
+    parts = []
+    for piece in _pieces(text, delimiter):
+        fields = split_fields(piece, delimiter)
+        table = None
+        if len(text) > _BLOCK_CHARACTERS:
+            table = parse_short_numbers(f"{piece}\n", delimiter, len(fields))
+        if fields:
+            parts.append(to_numbers(fields, repeat(number)) if table is None else table[0])
+    return np.concatenate(parts)
+
+
+def _pieces(text: str, delimiter: str | None) -> Iterator[str]:
+    """A line in pieces of whole fields, as a list of all its fields would take much memory."""
+    between = re.compile(rf"(?<=\d){re.escape(delimiter)}" if delimiter else r"[ \t]")
+    start = 0
+    while match := between.search(text, start + _PIECE_CHARACTERS):
+        yield text[start : match.start()]
+        start = match.end()
+    yield text[start:]

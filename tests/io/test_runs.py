@@ -98,8 +98,8 @@ def test_a_run_column_on_request(read):
     rows = sorted((f, r, s) for r, run in enumerate(RUNS) for f, s in enumerate(run))
     text = "time,who,state\n" + "".join(f"{f},w{r},{s}\n" for f, r, s in rows)
     assert read(text, "state", "who") == read(text, "3", "2") == RUNS
-    read(text, "state")
-    assert "run_column" in read.notes[-1]
+    with pytest.raises(ValueError, match=r"3 walkers.*run_column"):
+        read(text, "state")
     assert read(table("{r},{f},{s}", "traj,frame,state\n"), "state", "none") == JOINED
 
 
