@@ -37,12 +37,13 @@ class RepeatedTimes:
         self._steps = np.diff(times)
         self.repeats, self._advances = within & (self._steps == 0), within & (self._steps > 0)
         self._places = np.flatnonzero(self.repeats)
-        self.are_many = len(self._places) > max(np.count_nonzero(within) // 10, 1)
+        self._few = max(int(np.count_nonzero(within)) // 10, 1)
+        self.are_many = len(self._places) > self._few
 
     @property
     def are_isolated(self) -> bool:
         """Whether they are few and far between, as those of restarts are."""
-        close = np.count_nonzero(np.diff(self._places) <= 2)
+        close = int(np.count_nonzero(np.diff(self._places) <= 2))
         return not self.are_many and (close < 4 or 2 * close < len(self._places))
 
     @property
@@ -63,7 +64,9 @@ class RepeatedTimes:
         """`is_exact` says that the program prints its times in full."""
         changed = np.count_nonzero(self.repeats & ~unchanged)
         expected = len(self._places) * np.mean(~unchanged[self._advances])
-        if changed <= 0.05 * expected and (is_exact or expected >= _LEAST_CHANGES):
+        # A few repeats may be restarts, with other values.
+        restarts = min(0.5 * expected, self._few) if is_exact else 0.05 * expected
+        if changed <= restarts and (is_exact or expected >= _LEAST_CHANGES):
             return "written twice"
         if self._take_turns():
             return "walkers"

@@ -8,6 +8,7 @@ import numpy as np
 from msm_revfix.io.dialects import COLVARS, GRACE
 from msm_revfix.io.grace_sets import EACH_SET
 from msm_revfix.io.headers import (
+    bias_columns,
     names_a_dwell_time,
     names_a_label,
     names_a_run,
@@ -386,10 +387,10 @@ def time_columns(table: FrameTable) -> list[int]:
         return named
     if (interleaved := find_interleaving(table)) and interleaved.clock is not None:
         named.append(interleaved.clock)
-    found = []
+    found, biases = [], bias_columns(table.names)
     for k in np.flatnonzero((steps > 0).mean(axis=0) >= 0.7).tolist():
         only_rises = k == 0 and len(steps) >= 100 and np.all(steps[:, k] > 0)
-        if names_a_run(table.names[k]) or names_a_dwell_time(table.names[k]):
+        if names_a_run(table.names[k]) or names_a_dwell_time(table.names[k]) or k in biases:
             continue
         # Beside a column that is called time, only a counter of frames can be another.
         may_be = not named or (table.is_whole(k) and not (interleaved and k == interleaved.key))
