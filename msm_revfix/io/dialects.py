@@ -19,6 +19,7 @@ _COLVARS_ROW = re.compile(r"\s*\d+(?:\s+-?\d\.\d{14}e[-+]\d+)+\s*")
 _COLVARS_BIAS = re.compile(r"(?:E|W|x0|ref|ForceConst|Grad)_.+")
 _COLVARS_DERIVED = re.compile(r"(?:Ep|Ek|ft|fs|fa|vr)_.+")
 _ERROR_BARS = re.compile(r"@\s*type\s+xyd", re.I)
+_GMX_ENERGY = re.compile(r'@\s*title\s+"GROMACS Energies"', re.I)
 _PULL_CENTRE = re.compile(r"\d+ ref")
 
 
@@ -32,6 +33,7 @@ class Dialect:
     biases: list[int] = field(default_factory=list)  # columns that only a biased run has
     applied_forces: list[int] = field(default_factory=list)  # which are zero without a bias
     derived: list[int] = field(default_factory=list)  # other columns that are no coordinates
+    only_energies: bool = False  # whatever the columns are called
     vectors: dict[str, list[int]] = field(default_factory=dict)  # the columns of each
     objection: str = ""  # why no columns can be taken unless the user names them
     header: list[str] = field(default_factory=list)  # Colvars' words, one for a whole vector
@@ -135,4 +137,6 @@ def _grace(comments: list[str], names: list[str]) -> Dialect | None:
         return None
     has_errors = any(map(_ERROR_BARS.match, comments))
     centres = [k for k, name in enumerate(names) if _PULL_CENTRE.fullmatch(name)]
-    return Dialect(GRACE, names, biases=centres, derived=list(range(2, len(names))) * has_errors)
+    errors = list(range(2, len(names))) * has_errors
+    only_energies = any(map(_GMX_ENERGY.match, comments))
+    return Dialect(GRACE, names, biases=centres, derived=errors, only_energies=only_energies)

@@ -50,9 +50,9 @@ def column_choice(columns: Any, periodic: Any, run_column: Any, stride: Any) -> 
     elif isinstance(periodic, Mapping):
         periods = [(column_text(k, "periodic"), _given_period(k, v)) for k, v in periodic.items()]
     else:
-        periods = list(map(_column_and_period, _column_list(periodic, "periodic")))
+        periods = list(map(_column_and_period, column_list(periodic, "periodic")))
     return ColumnChoice(
-        None if columns is None else _column_list(columns, "columns"),
+        None if columns is None else column_list(columns, "columns"),
         tuple(periods),
         None if run_column is None else column_text(run_column, "run_column"),
         whole_number(stride, "stride"),
@@ -67,7 +67,7 @@ def column_text(column: Any, argument: str) -> str:
     return str(column)
 
 
-def _column_list(given: Any, argument: str) -> list[str]:
+def column_list(given: Any, argument: str) -> list[str]:
     if isinstance(given, str):
         items = [item.strip() for item in given.split(",") if item.strip()]
     else:
@@ -269,7 +269,9 @@ def _has_fractions(table: FrameTable) -> bool:
 def _read_table(
     path: str, table: FrameTable, choice: ColumnChoice
 ) -> tuple[FeatureTable, list[str]]:
-    chosen = _expand(table, choice.columns or [], "columns") or _default_columns(table, choice)
+    chosen = expand_columns(table, choice.columns or [], "columns") or _default_columns(
+        table, choice
+    )
     runs = load_runs(table, chosen, choice.run_column, chosen=bool(choice.columns))
     places = [j for j, k in enumerate(chosen) if k not in runs.keys]
     chosen, values = [chosen[j] for j in places], runs.loaded.values.choose(places)
@@ -297,7 +299,7 @@ def _bias_columns(table: FrameTable) -> list[int]:
     return sorted({*bias_columns(table.names), *dialect.biases}) or pushed
 
 
-def _expand(table: FrameTable, columns: list[str], argument: str) -> list[int]:
+def expand_columns(table: FrameTable, columns: list[str], argument: str) -> list[int]:
     found: list[int] = []
     for column in columns:
         ends = None if column in table.names else _RANGE.fullmatch(column)
@@ -328,13 +330,15 @@ def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
             f"it holds only times, runs, biases or words. Choose with {option('columns')}.",
             argument="columns",
         )
+    if table.dialect and table.dialect.only_energies:
+        return columns
     return [k for k in columns if not names_an_energy(table.names[k])] or columns
 
 
 def _periods(table: FrameTable, chosen: list[int], choice: ColumnChoice) -> np.ndarray:
     periods = table.periods()
     for column, period in choice.periodic:
-        for k in chosen if column == ALL else _expand(table, [column], "periodic"):
+        for k in chosen if column == ALL else expand_columns(table, [column], "periodic"):
             if k not in chosen:
                 message = f"{option('periodic')} names {table.title(k)}, which is not a feature."
                 raise InputError(message, argument="periodic", value=column)

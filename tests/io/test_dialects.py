@@ -122,6 +122,9 @@ def test_openmm_reports_on_its_job_are_no_features(write):
 def test_a_table_of_energies_alone_is_read(write):
     text = '@ s0 legend "Potential"\n' + rows(range(60), X[:, 0])
     assert mr.read_features(write(text)).names == ["Potential"]
+    header = '@    title "GROMACS Energies"\n@ s0 legend "Bond"\n@ s1 legend "Potential"\n'
+    found = mr.read_features(write(header + rows(range(60), *X.T[:2])))
+    assert found.names == ["Bond", "Potential"]
 
 
 def test_cpptraj_has_one_clock(write):
