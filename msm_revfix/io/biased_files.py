@@ -12,8 +12,8 @@ from msm_revfix.io.feature_files import (
     ALL,
     ColumnChoice,
     FeatureTable,
-    _expand,
     array_features,
+    expand_columns,
     read_feature_tables,
     shared_columns,
 )
@@ -66,7 +66,7 @@ class Source:
 
     def find(self, table: FrameTable, columns: list[str], argument: str) -> list[int]:
         with self.naming_faults():
-            return _expand(table, columns, argument)
+            return expand_columns(table, columns, argument)
 
     @contextmanager
     def naming_faults(self) -> Iterator[None]:

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.chains.checks import one_of, positive_number
-from msm_revfix.io.feature_files import _column_list, column_choice
+from msm_revfix.io.feature_files import column_choice, column_list
 from msm_revfix.likelihood.mbar import solve_mbar
 from msm_revfix.presentation.tables import Table, Tabulated, listed, several
 from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, option, warn_caller
@@ -126,7 +126,7 @@ class BiasedRuns(Tabulated):
         unit, choice = _unit(bias_unit), column_choice(columns, periodic, None, stride)
         discard, per_radian = _fraction(discard), one_of(per_radian, "per_radian", (True, False))
         temperature = None if temperature is None else positive_number(temperature, "temperature")
-        asked = None if restrained is None else _column_list(restrained, "restrained")
+        asked = None if restrained is None else column_list(restrained, "restrained")
         setup = WindowSetup.of(windows, asked)
         kt = _thermal_energy(unit, setup.temperature(temperature))
         umbrellas, found = read_windows(setup, choice, discard, per_radian, kt)
@@ -185,7 +185,7 @@ class BiasedRuns(Tabulated):
             '1 biased run, weighted by opes.bias'
         """
         unit, choice = _unit(bias_unit or "kJ/mol"), column_choice(columns, periodic, None, stride)
-        asked = None if bias is None else _column_list(bias, "bias")
+        asked = None if bias is None else column_list(bias, "bias")
         kt = _thermal_energy(unit, temperature)
         found, biases, values = read_plumed(files, choice, asked, _fraction(discard))
         formula = listed(list(dict.fromkeys(one.formula for one in biases)), 3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.io.atomic import atomic_file
-from msm_revfix.io.feature_files import _column_list
+from msm_revfix.io.feature_files import column_list
 from msm_revfix.io.results_folder import check_file
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, several
@@ -237,7 +237,7 @@ def free_energy_profile(
 def _chosen_columns(runs: BiasedRuns, columns: Any) -> list[int]:
     place = {str(number): k for k, number in enumerate(runs._numbers)}
     place |= {spell(n): k for spell in (str.casefold, str) for k, n in enumerate(runs.names)}
-    asked = [] if columns is None else _column_list(columns, "columns")
+    asked = [] if columns is None else column_list(columns, "columns")
     found = [place.get(name, place.get(name.casefold(), -1)) for name in asked]
     chosen = list(dict.fromkeys(found or runs._shown))
     if -1 in chosen or len(chosen) > 2:
