@@ -1,21 +1,27 @@
 """The source and the target of a transition."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.analysis.chain import Chain, as_labels
+from msm_revfix.analysis.conditions import Condition, Features, StatesMeeting
 from msm_revfix.analysis.partition import Partition, core
 from msm_revfix.chains.checks import MAX_LABEL
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import OptionError, option
+from msm_revfix.runtime.messages import InputWarning, OptionError, option, warn_caller
 
 _ITEM = re.compile(r"(?:(state|label|set|core)s?[:=-]?)?([0-9]{1,9})(?:-([0-9]{1,9}))?")
-_FORMS = "state labels such as 3,7-9, a metastable set such as set:0, or its core such as core:0"
+_FORMS = (
+    "state labels such as 3,7-9, a metastable set such as set:0, its core such as core:0, or a "
+    "condition such as 'phi > 0'"
+)
+UNBOUND = "unbound"
 _MINOR = 0.25  # of the variance of the slowest process that the main set on the same side holds
 
 
@@ -26,6 +32,7 @@ class End:
     rows: np.ndarray
     name: str
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()  # those of the notes that cast doubt on the result
 
 
 @dataclass(frozen=True)
@@ -70,6 +77,16 @@ def core_end(chain: Chain, partition: Partition, number: int) -> End:
     return whole if len(rows) == len(whole.rows) else End(rows, f"the core of {whole.name}")
 
 
+def unbound_end(chain: Chain, label: int) -> End:
+    if label not in chain.labels:
+        raise ValueError(
+            "The unbound state is not in the model: the runs do not hold both a way into it and a "
+            "way out of it. Sample more bindings and unbindings, or check "
+            f"{option('unbound_distance')}."
+        )
+    return End(np.flatnonzero(chain.labels == label), "the unbound state")
+
+
 def slowest_ends(chain: Chain, partition: Partition) -> tuple[int, int]:
     """The two sets that lie furthest apart on the slowest eigenvector, lower number first."""
     places = _places(chain, partition)
@@ -78,10 +95,14 @@ def slowest_ends(chain: Chain, partition: Partition) -> tuple[int, int]:
 
 
 def complete_ends(
-    chain: Chain, partition: Partition | None, source: End | None, target: End | None
+    chain: Chain,
+    partition: Partition | None,
+    source: End | None,
+    target: End | None,
+    roles: tuple[str, str] = ("source", "target"),
 ) -> tuple[End, End]:
     """Both ends, checked. One that is missing is the core of a set at the far end."""
-    for role, end in (("source", source), ("target", target)):
+    for role, end in zip(roles, (source, target), strict=True):
         if end is not None and not len(end.rows):
             raise ValueError(f"The {role} is empty. Give it at least one state.")
     if source is None or target is None:
@@ -93,7 +114,7 @@ def complete_ends(
         )
     if len(shared := np.intersect1d(source.rows, target.rows)):
         raise ValueError(
-            f"The source and the target must not overlap, but both hold the labels "
+            f"The {roles[0]} and the {roles[1]} must not overlap, but both hold the labels "
             f"{listed(chain.labels[shared])}."
         )
     return source, target
@@ -145,17 +166,39 @@ def _refusal(role: str, given: Any, cause: str) -> OptionError:
     return OptionError(f"{option(role, given)}: {cause}", argument=role, value=given)
 
 
+@contextmanager
+def _refusing(role: str, given: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise _refusal(role, given, str(error)) from None
+
+
 @dataclass(frozen=True)
 class GivenEnds:
-    """The ends that a user named before there was a model. One that is left out has no entry."""
+    """The ends that a user named before there was a model. One that is left out has no entry.
+
+    Those in `conditions` and `unbound` mean nothing without a dataset, which `on` supplies.
+    """
 
     spans: dict[str, list[Span]]
+    conditions: dict[str, Condition]
+    unbound: list[str]
+    meeting: dict[str, StatesMeeting] = field(default_factory=dict)
+    unbound_label: int | None = None
 
     @classmethod
     def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenEnds":
         """Refuses what is wrong whatever the model turns out to be."""
-        given = {"source": source, "target": target}
-        spans = {role: parse_end(end, role) for role, end in given.items() if end is not None}
+        given, spans, conditions, unbound = {"source": source, "target": target}, {}, {}, []
+        for role, end in given.items():
+            if Condition.is_meant(end):
+                with _refusing(role, end):
+                    conditions[role] = Condition.parse(end)
+            elif isinstance(end, str) and end.strip().lower() == UNBOUND:
+                unbound.append(role)
+            elif end is not None:
+                spans[role] = parse_end(end, role)
         for role in spans:
             if any(span.of_sets and span.last >= most_sets for span in spans[role]):
                 cause = f"the sets are numbered from 0 to {most_sets - 1}."
@@ -167,9 +210,33 @@ class GivenEnds:
                 raise OptionError(
                     f"{ends} must not overlap, but share {shared}.", argument="target"
                 )
-        return cls(spans)
+        return cls(spans, conditions, unbound)
 
-    def end(self, role: str, chain: Chain, sets: Partition) -> End | None:
+    def on(self, features: Features, unbound_label: int | None) -> "GivenEnds":
+        """With what a dataset knows. Refuses what is wrong whatever its model turns out to be."""
+        if self.unbound and unbound_label is None:
+            cause = f"only data that were read with {option('ligand')} have an unbound state."
+            raise _refusal(self.unbound[0], UNBOUND, cause)
+        meeting = {}
+        for role, condition in self.conditions.items():
+            with _refusing(role, condition.text):
+                meeting[role] = condition.on(features)
+        return replace(self, meeting=meeting, unbound_label=unbound_label)
+
+    def in_model(self, chain: Chain, sets: Partition) -> tuple[End | None, End | None]:
+        """The source and the target, with a warning for states that cut across a condition."""
+        source, target = (self._end(role, chain, sets) for role in ("source", "target"))
+        for text in end_warnings(source, target):
+            warn_caller(InputWarning(text))
+        return source, target
+
+    def _end(self, role: str, chain: Chain, sets: Partition) -> End | None:
+        if role in self.unbound:
+            assert self.unbound_label is not None
+            return unbound_end(chain, self.unbound_label)
+        if role in self.conditions:
+            rows, notes, warnings = self.meeting[role].select(chain)
+            return End(rows, self.conditions[role].text, notes + warnings, warnings)
         if (spans := self.spans.get(role)) is None:
             return None
         parts, hints = [], []
@@ -191,3 +258,7 @@ class GivenEnds:
         rows = np.unique(np.concatenate([part.rows for part in parts]))
         notes = hints + [note for part in parts for note in part.notes]
         return End(rows, " and ".join(part.name for part in parts), notes)
+
+
+def end_warnings(*ends: End | None) -> list[str]:
+    return [text for end in ends if end is not None for text in end.warnings]

@@ -6,6 +6,7 @@ import numpy as np
 
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.partition import Partition
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
 
 _MOST = 6
 _FRAMES_A_SET = 2_000
@@ -33,15 +34,13 @@ class TellingFeature:
     densities: np.ndarray
 
 
-def telling_features(
-    chain: Chain, sets: Partition, values: np.ndarray, labels: np.ndarray, names: list[str]
-) -> list[TellingFeature]:
+def telling_features(chain: Chain, sets: Partition, sample: FeatureSample) -> list[TellingFeature]:
     """From frames in random order: each set's best feature and the best of all, best first."""
-    frames, weights = _frames_by_set(chain, sets, labels)
+    frames, weights = _frames_by_set(chain, sets, sample.labels)
     present = np.flatnonzero(weights.any(axis=1))
     if len(present) < 2:
         return []
-    columns = _columns_by_name(names)
+    values, columns = sample.values, sample.columns
     overall, by_set = _scores(values, frames, weights[present], list(columns.values()))
     best = by_set.argmax(axis=1)
     ranked = np.argsort(-overall, kind="stable")
@@ -63,16 +62,6 @@ def _frames_by_set(
     frames = np.concatenate([np.flatnonzero(owner == k)[:_FRAMES_A_SET] for k in range(len(sets))])
     weights = (owner[frames] == np.arange(len(sets))[:, None]) * chain.weights(rows[frames])
     return frames, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-
-
-def _columns_by_name(names: list[str]) -> dict[str, list[int]]:
-    place = {name: k for k, name in enumerate(names)}
-    columns = {}
-    for k, name in enumerate(names):
-        pair = [place.get(f"{part} {name[4:]}", -1) for part in ("sin", "cos")]
-        is_angle = k in pair and -1 not in pair
-        columns[name[4:] if is_angle else name] = pair if is_angle else [k]
-    return columns
 
 
 def _scores(

@@ -69,7 +69,9 @@ class SampledFrames(Tabulated):
         """
         ax = axes_or_new(ax)
         for k, name in enumerate(self.names):
-            style = {"color": set_colour(k), "label": literal(name), "ms": 4}
+            # A legend leaves out any label that starts with an underscore.
+            label = " " * name.startswith("_") + literal(name, 24)
+            style = {"color": set_colour(k), "label": label, "ms": 4}
             ax.plot(self.times[k], self.frames[k][:, 0], "o", **style)
         ax.set(xlabel=FrameTime(unit=self.time_unit).label("time"), ylabel="trajectory")
         ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

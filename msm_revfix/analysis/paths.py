@@ -10,8 +10,8 @@ from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import End, complete_ends, end_from
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
 from msm_revfix.presentation.axes import axes_or_new, set_colour
-from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, percent, with_interval
-from msm_revfix.presentation.units import FrameTime, suited
+from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, percent, rounded
+from msm_revfix.presentation.units import FrameTime, shortened, suited
 
 _SMALLEST_SHARE = 1e-9
 
@@ -149,20 +149,18 @@ class TransitionPaths(Tabulated):
 
     def _table(self) -> Table:
         factor, unit = suited(self.time_unit, self.mfpt)
-        mfpt = with_interval(*np.array([self.mfpt, self.mfpt_low, self.mfpt_high]) * factor)
-        rate = with_interval(*np.array([self.rate, self.rate_low, self.rate_high]) / factor)
-        lines = [
-            f"From {self.description}: mean first-passage time {mfpt} {unit}, "
-            f"rate {rate} {FrameTime(unit=unit).per}."
-        ]
-        lines += [] if self.counted is None else [self.counted.describe()]
+        times = np.array([self.mfpt, self.mfpt_low, self.mfpt_high]) * factor
+        rates = np.array([self.rate, self.rate_low, self.rate_high]) / factor
+        mfpt, rate = _in_words(unit, *times), _in_words(FrameTime(unit=unit).per, *rates)
+        lead = [f"From {self.description}:", f"mean first-passage time {mfpt}, rate {rate}."]
+        lines = [] if self.counted is None else [self.counted.describe()]
         pairs = zip(self.transition_states, self.transition_committors, strict=True)
-        if nearest := [f"{label} ({value:.2f})" for label, value in pairs]:
-            lines.append(f"States nearest a committor of one half: {listed(nearest[:5])}.")
+        if nearest := [f"state {label} at {value:.2f}" for label, value in pairs]:
+            lines.append(f"Nearest a committor of one half: {listed(nearest[:4])}.")
             if np.abs(self.transition_committors - 0.5).min() > 0.25:
                 lines.append("None is near it, so no state resolves the top of the barrier.")
         table = self._pathway_table()
-        return Table(table.header, table.rows, [*lines, *self.notes])
+        return Table(table.header, table.rows, [*lines, *self.notes], lead)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the main pathways, with each arrow's share of the flux.
@@ -174,6 +172,11 @@ class TransitionPaths(Tabulated):
             The axes.
         """
         return draw_pathways(self, axes_or_new(ax))
+
+
+def _in_words(unit: str, value: float, low: float, high: float) -> str:
+    interval = "" if np.isnan(low) else f" ({rounded(low)} to {rounded(high)})"
+    return f"{rounded(value)} {unit}{interval}"
 
 
 def transition_paths(
@@ -293,8 +296,16 @@ def _stops(partition: Partition, source: np.ndarray, target: np.ndarray) -> Part
     return Partition([names[k] for k in order], partition.labels, position[new])
 
 
-def draw_pathways(paths: TransitionPaths, ax: Any, set_names: list[str] | None = None) -> Any:
-    """With `set_names`, discs have the colours of those sets, and else that of their committor."""
+def draw_pathways(
+    paths: TransitionPaths,
+    ax: Any,
+    set_names: list[str] | None = None,
+    places: dict[str, str] | None = None,
+) -> Any:
+    """With `set_names`, discs have the colours of those sets, and else that of their committor.
+
+    `places` has a further line for the caption of some sets.
+    """
     from matplotlib import colormaps
 
     from msm_revfix.presentation.network import Arrow, Node, draw_network, layout_in_order
@@ -307,7 +318,8 @@ def draw_pathways(paths: TransitionPaths, ax: Any, set_names: list[str] | None =
         if set_names is not None:
             colour = set_colour(set_names.index(name)) if name in set_names else "0.5"
         size = paths.populations[k] / paths.populations[shown].max()
-        nodes.append(Node(name, f"q = {paths.set_committors[k]:.2f}", size, colour, place))
+        lines = [shortened((places or {}).get(name, ""), 18), f"q = {paths.set_committors[k]:.2f}"]
+        nodes.append(Node(name, "\n".join(filter(None, lines)), size, colour, place))
     arrows = [Arrow(i, j, percent(shares[i, j]), shares[i, j]) for i, j in links]
     return draw_network(ax, nodes, arrows)
 

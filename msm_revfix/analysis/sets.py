@@ -11,7 +11,7 @@ from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
 from msm_revfix.presentation.axes import axes_or_new, set_colour
-from msm_revfix.presentation.tables import Table, Tabulated, percent, rounded
+from msm_revfix.presentation.tables import Table, Tabulated, bracketed, percent, rounded
 from msm_revfix.presentation.units import FrameTime, show_time, suited
 
 _MINOR = 0.05  # of the traffic of both its sets, below which a link is not drawn
@@ -34,6 +34,11 @@ class MetastableSets(Partition, Tabulated):
         time_unit: the unit of the times, and inversely of the rates and fluxes.
         energy_unit: the unit of the free energies.
         notes: on empty sets, and on labels that the model lacks.
+        populations_low: the lower ends of the populations' 95% intervals. Only the sets of a
+            `Study` with error bars have intervals; otherwise this and the next three are None.
+        populations_high: their upper ends.
+        passage_times_low: the lower ends for the passage times.
+        passage_times_high: their upper ends.
     """
 
     populations: np.ndarray
@@ -43,6 +48,10 @@ class MetastableSets(Partition, Tabulated):
     fluxes: np.ndarray
     time_unit: str
     energy_unit: str
+    populations_low: np.ndarray | None = None
+    populations_high: np.ndarray | None = None
+    passage_times_low: np.ndarray | None = None
+    passage_times_high: np.ndarray | None = None
 
     @property
     def rates(self) -> np.ndarray:
@@ -58,13 +67,19 @@ class MetastableSets(Partition, Tabulated):
         header = ["", "states", "population", f"free energy ({self.energy_unit})"]
         factor, unit = suited(self.time_unit, self.passage_times)
         header += [f"to {name} ({unit})" for name in self.names]
-        columns = (
-            self.sizes,
-            self.populations,
-            self.free_energies.round(6),
-            *self.passage_times.T * factor,
-        )
+        populations: Any = self.populations
+        times: Any = self.passage_times.T * factor
         meaning = "Times are mean first-passage times, and the rates are their inverses."
+        if self.passage_times_low is not None and self.passage_times_high is not None:
+            shares = zip(populations, self.populations_low, self.populations_high, strict=True)  # type: ignore[arg-type]
+            populations = [bracketed(percent, *share) for share in shares]
+            ends = np.stack(
+                [times, *(e.T * factor for e in (self.passage_times_low, self.passage_times_high))],
+                axis=-1,
+            )
+            times = [[bracketed(rounded, *time) for time in column] for column in ends]
+            meaning += " Brackets are 95% intervals."
+        columns = (self.sizes, populations, self.free_energies.round(6), *times)
         return Table(header, list(zip(self.names, *columns, strict=True)), [meaning, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:

@@ -39,6 +39,12 @@ _DEMO_FOLDER = "msm-revfix-demo"
 @click.option(
     "--temperature", type=shared.POSITIVE, metavar="K", help="For free energies in kJ/mol, not kT."
 )
+@click.option(
+    "--concentration",
+    metavar="C",
+    help="Of the ligand, such as 5.24mM, for k_on and the free energy of binding. By default that "
+    "of the simulated system.",
+)
 @shared.end_options
 @click.option(
     "--samples",
@@ -61,10 +67,14 @@ def fit(**options: Any) -> None:
       msm-revfix fit dtraj*.txt --out results
       msm-revfix fit run*.xtc --top protein.pdb --tica 4 --states 200 \\
           --frame-time 2ps --out results
+      msm-revfix fit run*.xtc --top complex.pdb --ligand "resname BEN" --tica 5 \\
+          --frame-time 1ns --temperature 300 --out binding
       msm-revfix fit results --sets 4 --out four-sets
     """
     keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
-    keywords |= {name: options[name] for name in ("source", "target", "temperature")}
+    keywords |= {
+        name: options[name] for name in ("source", "target", "temperature", "concentration")
+    }
     keywords |= {"lagtime": options["lag"], "n_sets": options["sets"]}
     keywords["frames_per_set"] = options["samples"] or 0
     mr.check_study_options(**keywords)

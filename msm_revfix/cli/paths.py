@@ -27,7 +27,8 @@ def paths(**options: Any) -> None:
     \b
     Examples:
       msm-revfix paths results --source core:0 --target core:2
-      msm-revfix paths results --source 3,7-9 --target set:1 --out binding
+      msm-revfix paths results --source 3,7-9 --target set:1 --out other-ends
+      msm-revfix paths results --source "phi < 0" --target "0 < phi < 120"
     """
     results, written = mr.load_results(options["folder"]), []
     with killed_by_ctrl_c():

@@ -13,7 +13,8 @@ from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
 from matplotlib.transforms import Bbox
 
-from msm_revfix.presentation.units import literal
+from msm_revfix.presentation.tables import printable
+from msm_revfix.presentation.units import literal_lines
 
 _FONT = 8.5
 _LETTER, _LINE = 0.64 * _FONT, 1.3 * _FONT  # generous, so that estimates of text never fall short
@@ -81,7 +82,7 @@ def _fill(ax: Any, nodes: list[Node], label: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _wrapped(name: str) -> str:
-    return textwrap.fill(name, 14, max_lines=2, placeholder="…")
+    return textwrap.fill(printable(name), 14, max_lines=2, placeholder="…")
 
 
 def _extent(text: str) -> np.ndarray:
@@ -95,7 +96,9 @@ def _box(centre: np.ndarray, extent: np.ndarray) -> Bbox:
 
 def _write(ax: Any, centre: np.ndarray, text: str, on_line: bool = False) -> Bbox:
     patch = {"facecolor": "white", "linewidth": 0, "pad": 0.8} if on_line else None
-    ax.text(*centre, literal(text), ha="center", va="center", size=_FONT, bbox=patch, zorder=4)
+    ax.text(
+        *centre, literal_lines(text), ha="center", va="center", size=_FONT, bbox=patch, zorder=4
+    )
     return _box(centre, _extent(text))
 
 

@@ -1,17 +1,26 @@
 """Results as tables of text."""
 
 import html
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+_WIDEST_NUMBER = 36  # characters, with its interval
+
+
+def printable(text: str) -> str:
+    """With a space for any white space, and "?" for what XML, a font or a terminal cannot take."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
+
 
 def cell(value: Any) -> str:
     if isinstance(value, str):
-        return value
+        return printable(value)
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, Integral):
@@ -30,8 +39,12 @@ def percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.00995 else f"{100 * share:.2g}%"
 
 
+def bracketed(show: Callable[[float], str], value: float, low: float, high: float) -> str:
+    return show(value) if np.isnan(low) else f"{show(value)} [{show(low)}, {show(high)}]"
+
+
 def with_interval(value: float, low: float, high: float) -> str:
-    return cell(value) if np.isnan(low) else f"{cell(value)} [{cell(low)}, {cell(high)}]"
+    return bracketed(cell, value, low, high)
 
 
 def as_json(value: Any) -> Any:
@@ -60,29 +73,36 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
+    lead: Sequence[str] = ()  # lines above the table
 
     @property
     def cells(self) -> list[list[str]]:
         return [[cell(value) for value in row] for row in self.rows]
 
     def __str__(self) -> str:
-        lines = [list(self.header), *self.cells]
+        lines = [list(map(printable, self.header)), *self.cells]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
+        # Numbers are aligned to the right, but far from their names they cannot be followed.
+        pads = [str.rjust if k and w <= _WIDEST_NUMBER else str.ljust for k, w in enumerate(widths)]
         text = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
             for row in lines
         ]
-        return "\n".join([*text, *self.notes])
+        return "\n".join([*self.lead, *text, *self.notes])
 
     def html(self) -> str:
         def row(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+            return "<tr>" + "".join(_element(tag, c) for c in cells) + "</tr>"
 
         body = "".join(row("td", cells) for cells in self.cells)
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        lead, notes = ("".join(_element("p", t) for t in part) for part in (self.lead, self.notes))
         table = f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{table}{notes}</div>'
+        return f'<div class="tex2jax_ignore mathjax_ignore">{lead}{table}{notes}</div>'
+
+
+def _element(tag: str, text: str) -> str:
+    return f"<{tag}>{html.escape(printable(text))}</{tag}>"
 
 
 class Tabulated:

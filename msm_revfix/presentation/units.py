@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.presentation.tables import cell
+from msm_revfix.presentation.tables import cell, printable
 from msm_revfix.runtime.messages import InputError
 
+LONGEST_UNIT = 16  # characters, in a figure
 _UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "\u00b5s": 1e6, "ms": 1e9, "s": 1e12}  # in ps
 _OTHER_NAMES = {"us": "\u00b5s", "\u03bcs": "\u00b5s"} | {
     f"{prefix}second": name
@@ -58,7 +59,7 @@ class FrameTime:
 
     def label(self, quantity: str) -> str:
         """An axis label, in which the user's unit cannot be taken for mathematics."""
-        return literal(f"{quantity} ({self.unit})")
+        return literal(f"{quantity} ({shortened(self.unit, LONGEST_UNIT)})")
 
 
 def suited(unit: str, times: Any) -> tuple[float, str]:
@@ -87,6 +88,16 @@ def _singular(unit: str) -> str:
     return {"frames": "frame", "time units": "time unit"}.get(unit, unit)
 
 
-def literal(text: str) -> str:
-    """The user's text for a figure: no dollar sign starts mathematics, and all can be printed."""
-    return "".join(c if c.isprintable() or c.isspace() else "?" for c in text).replace("$", r"\$")
+def shortened(text: str, most: int) -> str:
+    """On one line of at most so many characters. The middle goes, as names differ at their ends."""
+    text = " ".join(text.split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 + most // 2 - most :]}"
+
+
+def literal_lines(text: str) -> str:
+    return "\n".join(map(literal, text.split("\n")))
+
+
+def literal(text: str, most: int = 46) -> str:
+    """A line of the user's text for a figure: short, printable, and never read as mathematics."""
+    return shortened(printable(text), most).replace("$", r"\$")

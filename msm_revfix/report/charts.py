@@ -1,7 +1,7 @@
 """The pictures that need no coordinates: of the states, of the sets, and of the checks."""
 
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,15 @@ from matplotlib.collections import LineCollection
 from msm_revfix.analysis.paths import TransitionPaths, draw_pathways
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.presentation.axes import draw_log_intervals, set_colour
-from msm_revfix.presentation.tables import rounded
-from msm_revfix.presentation.units import FrameTime, literal, show_time
+from msm_revfix.presentation.tables import printable, rounded
+from msm_revfix.presentation.units import (
+    LONGEST_UNIT,
+    FrameTime,
+    literal,
+    literal_lines,
+    shortened,
+    show_time,
+)
 from msm_revfix.report.figures import Columns, Picture
 from msm_revfix.report.findings import Findings
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult
@@ -103,7 +110,9 @@ def set_pictures(findings: Findings, sets: MetastableSets) -> Iterator[Picture]:
         per, times = findings.measured.time.per, findings.passage_times[:, sources, targets]
         name = f"passage time ({sets.time_unit})"
         numbers = {"from set": sources, "to set": targets} | _with_ends(name, times)
-        draw = partial(_draw_passages, sources, targets, times, name)
+        draw = partial(
+            _draw_passages, sources, targets, times, findings.measured.time.label("passage time")
+        )
         yield Picture("passage-times", "Passage times between the sets", draw, numbers, (4.6, 2.8))
         numbers = numbers | {
             f"rate ({per})": sets.rates[pairs],
@@ -116,7 +125,10 @@ def set_pictures(findings: Findings, sets: MetastableSets) -> Iterator[Picture]:
         yield _features_picture(findings)
 
 
-def pathways_picture(paths: TransitionPaths, set_names: list[str]) -> Picture:
+def pathways_picture(
+    paths: TransitionPaths, set_names: list[str], contacts: Mapping[str, Iterable[str]]
+) -> Picture:
+    """`contacts` has the residues that a ligand touches in each set, the closest first."""
     first, second = np.nonzero(paths.net_flux)
     names, committors = np.array(paths.names), paths.set_committors
     numbers = {
@@ -126,7 +138,8 @@ def pathways_picture(paths: TransitionPaths, set_names: list[str]) -> Picture:
         "committor of from": committors[first],
         "committor of to": committors[second],
     }
-    draw = partial(draw_pathways, paths, set_names=set_names)
+    places = {name: " ".join(list(residues)[:2]) for name, residues in contacts.items()}
+    draw = partial(draw_pathways, paths, set_names=set_names, places=places)
     description = f"The pathways from {paths.description}"
     return Picture("pathways", description, draw, numbers, _network_size(len(names)), _BARE)
 
@@ -154,7 +167,7 @@ def _draw_passages(
     x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
     ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
     draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
-    ax.set(xlabel="to set", ylabel=literal(name), xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
+    ax.set(xlabel="to set", ylabel=name, xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
     set_key(ax, np.unique(sources).tolist(), "from set")
 
 
@@ -188,7 +201,8 @@ def _draw_densities(feature: Any, title: str, ax: Any) -> None:
     centres = (feature.edges[1:] + feature.edges[:-1]) / 2
     for k, density in enumerate(feature.densities):
         ax.plot(centres, density, color=set_colour(k), lw=1.3)
-    ax.set_xlabel(literal(textwrap.fill(title, 28, max_lines=2, placeholder="…")), size=8)
+    lines = textwrap.fill(shortened(printable(title), 50), 28, max_lines=2, placeholder="…")
+    ax.set_xlabel(literal_lines(lines), size=8)
     ax.set(yticks=[], ylim=(0, None))
     ax.locator_params(axis="x", nbins=4)
     if feature.is_angle:
@@ -204,7 +218,7 @@ def scan_picture(scan: ImpliedTimescales) -> Picture:
         if found is not None:
             names = (f"{kind} ({unit})", f"{kind}, 95% low", f"{kind}, 95% high")
             numbers |= dict(zip(names, (found.value, found.low, found.high), strict=True))
-    legend = 1.9 + 0.075 * len(unit)
+    legend = 1.9 + 0.075 * min(len(unit), LONGEST_UNIT)
     description, margins = "Implied timescales against the lag", (0.78, 0.5, legend, 0.1)
     return Picture("timescales", description, scan.plot, numbers, (4.8 + legend, 3.4), margins)
 

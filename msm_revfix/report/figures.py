@@ -5,12 +5,14 @@ import io
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib import rc_context
+from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 
 from msm_revfix.io.atomic import atomic_file
@@ -100,7 +102,37 @@ def _figure(
     with rc_context(_STYLE):
         figure = _Figure(figsize=size, layout="constrained" if margins is None else None)
         draw(figure.subplots() if margins is None else _axes_within(figure, margins))
+        _add_fonts(figure)
     return figure
+
+
+def _add_fonts(figure: Figure) -> None:
+    """Let an installed font draw each character of the user's that the usual font lacks."""
+    texts = list(figure.texts)
+    for ax in figure.axes:
+        legend = ax.get_legend()
+        texts += [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
+        texts += legend.get_texts() if legend else []
+    for text in texts:
+        families = filter(None, map(_font_with, sorted(set(text.get_text()))))
+        if more := list(dict.fromkeys(families)):
+            text.set_fontfamily([*text.get_fontfamily(), *more])
+
+
+@cache
+def _font_with(character: str) -> str | None:
+    """None if the usual font has it, or if none has."""
+
+    def has_it(path: str) -> bool:
+        with suppress(OSError, RuntimeError):
+            return bool(font_manager.get_font(path).get_char_index(ord(character)))
+        return False
+
+    if character.isascii() or has_it(font_manager.findfont("DejaVu Sans")):
+        return None
+    fonts = sorted(font_manager.fontManager.ttflist, key=lambda font: font.name)
+    usable = (f for f in fonts if f.style == "normal" and "Last Resort" not in f.name)
+    return next((font.name for font in usable if has_it(font.fname)), None)
 
 
 def _saved(figure: Figure, file_format: str, dpi: int = 200) -> bytes:

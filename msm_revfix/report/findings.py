@@ -1,18 +1,21 @@
 """All that the report, the folder of results and the printed summary say about one fit."""
 
 import textwrap
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.binding import BindingKinetics
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import FreeEnergies
 from msm_revfix.analysis.features import TellingFeature, telling_features
+from msm_revfix.analysis.ligand import set_contacts
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.linalg.spectra import timescales
 from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.streaming import Discretized
 from msm_revfix.validation.measurements import Measurements
 from msm_revfix.validation.resampling import Estimate
@@ -87,7 +90,6 @@ class Origin:
     warnings: list[str]
     notes: list[str]
     clustered: Discretized | None = None  # None where the files held state labels
-    is_md: bool = False
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,19 @@ class Findings:
     origin: Origin
     verdict: Verdict
     chose_weights: bool
+    ligand: LigandStates | None = None
+
+    @cached_property
+    def contacts(self) -> dict[str, dict[str, float]]:
+        """For each set, the residues that a ligand touches there."""
+        if self.ligand is None or (sets := self.measured.sets) is None:
+            return {}
+        return set_contacts(self.chain, sets, self.ligand)
+
+    @property
+    def binding(self) -> BindingKinetics | None:
+        found = self.measured.binding
+        return replace(found.kinetics, contacts=self.contacts) if found else None
 
     @property
     def paths(self) -> TransitionPaths | None:
@@ -135,12 +150,13 @@ class Findings:
         clustered, sets = self.origin.clustered, self.measured.sets
         if clustered is None or (sample := clustered.sample) is None or sets is None:
             return []
-        return telling_features(self.chain, sets, sample.values, sample.labels, sample.names)
+        return telling_features(self.chain, sets, sample)
 
     def feature_title(self, feature: TellingFeature) -> str:
         """Its name, with the unit where that is known."""
-        unit = " (degrees)" if feature.is_angle else " (nm)" * self.origin.is_md
-        return feature.name + unit
+        sample = self.origin.clustered and self.origin.clustered.sample
+        unit = "degrees" if feature.is_angle else sample and sample.units.get(feature.name)
+        return f"{feature.name} ({unit})" if unit else feature.name
 
     @property
     def mechanism_notes(self) -> list[str]:

@@ -58,7 +58,9 @@ class Maps:
 
     def _picture(self, name: str, subject: str, draw: Any, maps: dict[str, np.ndarray]) -> Picture:
         seen = np.isfinite(self._energy)
-        grid = dict(zip(self._names, np.meshgrid(self._surface.x, self._surface.y), strict=True))
+        clash = len({*self._names, *maps}) < 2 + len(maps)
+        axes = [f"{axis}: " * clash + name for axis, name in zip("xy", self._names, strict=True)]
+        grid = dict(zip(axes, np.meshgrid(self._surface.x, self._surface.y), strict=True))
         numbers = {key: values[seen] for key, values in (grid | maps).items()}
         description = f"{subject} over {self._names[0]} and {self._names[1]}"
         return Picture(name, description, draw, numbers, margins=_MARGINS)
@@ -93,7 +95,7 @@ class Maps:
             disc = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": set_colour(k), "lw": 1.5}
             place = (self._surface.x[column], self._surface.y[row])
             ax.text(*place, str(k), ha="center", va="center", size=8, bbox=disc)
-        ax.set(xlabel=literal(self._names[0]), ylabel=literal(self._names[1]))
+        ax.set(xlabel=literal(self._names[0], 36), ylabel=literal(self._names[1], 36))
         ax.set_title(title)
         ax.locator_params(nbins=5)
 

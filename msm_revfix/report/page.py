@@ -12,7 +12,7 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from msm_revfix import __version__
-from msm_revfix.presentation.tables import Table, rounded
+from msm_revfix.presentation.tables import Table, printable, rounded
 from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report import tables
 from msm_revfix.report.charts import (
@@ -68,7 +68,10 @@ def _render(findings: Findings, images: dict[str, _Image], **more: Any) -> str:
     measured, scan = findings.measured, findings.measured.scan
     slowest = [column[measured.at_lag, 0] for column in (scan.timescales, scan.low, scan.high)]
     environment = Environment(
-        loader=PackageLoader("msm_revfix.report", "."), autoescape=True, undefined=StrictUndefined
+        loader=PackageLoader("msm_revfix.report", "."),
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,  # not our markup
     )
     return environment.get_template("page.html").render(
         more,
@@ -78,6 +81,7 @@ def _render(findings: Findings, images: dict[str, _Image], **more: Any) -> str:
         measured=measured,
         model=measured.model,
         paths=measured.paths,
+        binding=findings.binding,
         images=images,
         slowest=slowest if 0 < slowest[0] < np.inf else None,
         method=tables.method_sentence(measured, findings.chose_weights),
@@ -121,6 +125,8 @@ def _tables(findings: Findings) -> dict[str, Table]:
         if np.isfinite(sets.passage_times).any():
             found["passages"] = tables.passage_table(findings, sets)
             found["rates"] = tables.rate_table(findings, sets)
+        if findings.contacts:
+            found["contacts"] = tables.contact_table(findings, sets)
         if findings.features:
             found["features"] = tables.features_table(findings, sets)
     if paths is not None:
@@ -145,7 +151,8 @@ def pictures(findings: Findings) -> Iterator[Picture]:
     if measured.sets is not None and len(measured.sets) > 1:
         yield from set_pictures(findings, measured.sets)
     if findings.paths is not None:
-        yield pathways_picture(findings.paths, measured.sets.names if measured.sets else [])
+        names = measured.sets.names if measured.sets else []
+        yield pathways_picture(findings.paths, names, findings.contacts)
     if np.any(np.isfinite(measured.scan.timescales) & (measured.scan.timescales > 0)):
         yield scan_picture(measured.scan)
     if measured.ck_test is not None:

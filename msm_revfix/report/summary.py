@@ -17,8 +17,13 @@ def summary_text(findings: Findings) -> str:
     parts = [
         f"{several(measured.model.n_states, 'state')} from {measured.n_frames:,} frames, at a lag "
         f"of {measured.time.show(measured.model.lagtime)}",
-        str(measured.comparison),
     ]
+    if (binding := findings.binding) is not None:
+        table = binding._table()
+        parts.append(str(replace(table, notes=list(map(wrapped, table.notes)))))
+    if findings.contacts and sets is not None:
+        parts.append(str(tables.contact_table(findings, sets)))
+    parts.append(str(measured.comparison))
     if sets is not None and len(sets) > 1:
         parts.append(str(tables.sets_table(findings, sets)))
         passages = str(tables.passage_table(findings, sets))
@@ -101,6 +106,7 @@ def _mechanism(findings: Findings) -> dict[str, Any]:
         "set_free_energies": findings.set_energies,
         "energy_unit": findings.energies.unit,
         "rates": [] if sets is None else sets.rates,
+        "binding": findings.binding and findings.binding.to_dict(),
         "paths": None if paths is None else paths.to_dict(),
         "telling_features": features,
     }

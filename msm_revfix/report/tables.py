@@ -1,18 +1,19 @@
 """The tables of the report, and its sentences on how the model was fitted."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.ligand import with_unbound_apart
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
-from msm_revfix.presentation.tables import Table, listed, percent, rounded
+from msm_revfix.presentation.tables import Table, bracketed, listed, percent, rounded
 from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report.findings import Findings
 from msm_revfix.runtime.messages import option
 from msm_revfix.validation.measurements import Measurements
 
+_MOST_RESIDUES = 7
 _ERROR_BARS = {
     "projected": "resamples of the data, projected on the model's slow eigenvectors",
     "refit": "resamples of the data, each fitted anew",
@@ -22,7 +23,7 @@ _ERROR_BARS = {
 def sets_table(findings: Findings, sets: MetastableSets) -> Table:
     header = ["set", "population", f"free energy ({findings.energies.unit})", "states"]
     rows = [
-        [k, _bracketed(percent, *population), f"{energy:.2f}", size, typical]
+        [k, bracketed(percent, *population), f"{energy:.2f}", size, typical]
         if size
         else [k, "empty", "-", 0, "-"]
         for k, population, energy, size, typical in zip(
@@ -37,12 +38,41 @@ def sets_table(findings: Findings, sets: MetastableSets) -> Table:
     return Table([*header, "typical state"], rows)
 
 
+def contact_table(findings: Findings, sets: MetastableSets) -> Table:
+    """The unbound state, and then the rest of each set in the order of its mean committor."""
+    chain, ligand, binding, paths = (
+        findings.chain,
+        findings.ligand,
+        findings.binding,
+        findings.paths,
+    )
+    assert ligand is not None
+    parts = with_unbound_apart(chain, sets, ligand.unbound_label)
+    populations, bound = parts.sums(chain.pi), binding.bound if binding else np.empty(0)
+    bound_shares = parts.means(np.isin(chain.labels, bound), chain.pi)
+    is_binding = binding and paths and np.array_equal(paths.source, binding.unbound)
+    progress = (
+        parts.means(paths.committor, chain.pi) if paths and is_binding else np.nan * populations
+    )
+    rows = []
+    for k in sorted(np.flatnonzero(populations), key=lambda k: (k < len(sets), progress[k])):
+        share, touched = bound_shares[k], list(findings.contacts.get(parts.names[k], {}))
+        role = "bound" if share > 0.5 else "partly bound" if share > 0 else "intermediate"
+        residues = listed(touched, _MOST_RESIDUES) or "none for long"
+        if k == len(sets):
+            role, residues = "bulk", f"none within {ligand.unbound_distance:g} nm"
+        committor = "-" if np.isnan(progress[k]) else f"{progress[k]:.2f}"
+        known = role if binding else "-"
+        rows.append((parts.names[k], known, percent(populations[k]), committor, residues))
+    return Table(("set", "role", "population", "committor", "residues touched"), rows)
+
+
 def passage_table(findings: Findings, sets: MetastableSets) -> Table:
     factor, unit = suited(sets.time_unit, sets.passage_times)
     header = [f"passage time ({unit})", *(f"to {name}" for name in sets.names)]
     times = findings.passage_times.transpose(1, 2, 0) * factor
     rows = [
-        [f"from {name}", *(_bracketed(rounded, *time) for time in row)]
+        [f"from {name}", *(bracketed(rounded, *time) for time in row)]
         for name, row in zip(sets.names, times, strict=True)
     ]
     return Table(header, rows)
@@ -53,10 +83,6 @@ def rate_table(findings: Findings, sets: MetastableSets) -> Table:
     header = [f"rate ({FrameTime(unit=unit).per})", *(f"to {name}" for name in sets.names)]
     pairs = zip(sets.names, sets.rates / factor, strict=True)
     return Table(header, [[f"from {name}", *map(rounded, row)] for name, row in pairs])
-
-
-def _bracketed(show: Callable[[float], str], value: float, low: float, high: float) -> str:
-    return show(value) if np.isnan(low) else f"{show(value)} [{show(low)}, {show(high)}]"
 
 
 def transition_state_table(paths: TransitionPaths) -> Table:

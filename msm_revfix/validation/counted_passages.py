@@ -54,7 +54,7 @@ class CountedPassages(Tabulated):
         time, low, high = (rounded(value * factor) for value in (self.time, self.low, self.high))
         return (
             f"The runs hold {several(self.n_forward, 'passage')}, and {self.n_backward:,} back. "
-            f"Counted, one takes {time} {unit} ({low} to {high})."
+            f"By that count, a passage takes {time} {unit} ({low} to {high})."
         )
 
     def _table(self) -> Table:

@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.special import fdtri, gammaincinv
 
+from msm_revfix.chains.passage import committor
 from msm_revfix.linalg.matrices import entry_rows, restrict, row_sums, scale_rows, with_data
 from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.projection import MODE_ACCURACY, Projection
 from msm_revfix.validation.resampling import pair_step, whole_pairs
 
-_FEW_EVENTS, _FEW_UNITS = 5, 3
+FEW_EVENTS, _FEW_UNITS = 5, 3
 _MANY_EVENTS = 30
 _OFF = 0.25  # how far the fit's slowest gap may lie from that of the counts
 
@@ -25,7 +26,7 @@ def can_project(projection: Projection) -> bool:
     return bool(
         abs(energy - mass * (1 - values[1])) < _OFF * energy
         and n_units.min() >= min(_FEW_UNITS, len(projection.units) / 2)
-        and slow_events(projection, right[:, 1]) >= _FEW_EVENTS
+        and slow_events(projection, right[:, 1]) >= FEW_EVENTS
     )
 
 
@@ -52,14 +53,9 @@ def equivalent_events(fit: Fit, times: np.ndarray) -> np.ndarray:
     `times` past the first is corrected, and so rests on fewer. Where a resample is judge enough,
     the number is infinite.
     """
-    chain, lagtime, events = (
-        fit.plain.chain(),
-        fit.settings.lagtime,
-        np.full(times.shape[1], np.inf),
-    )
+    chain, events = fit.plain.chain(), np.full(times.shape[1], np.inf)
     values, right = chain.slow(1 + len(events), MODE_ACCURACY)
-    starts = row_sums(restrict(whole_pairs(fit), fit.sets.members(0))) * pair_step(fit) / lagtime
-    matrix, rows = chain.matrix, entry_rows(chain.matrix)
+    starts, matrix, rows = _independent_starts(fit), chain.matrix, entry_rows(chain.matrix)
     for k in np.flatnonzero(values[1:] > np.exp(-1)):
         gap, r = 1 - values[1 + k], right[:, 1 + k]
         spread = row_sums(with_data(matrix, matrix.data * (r[matrix.indices] - r[rows]) ** 2))
@@ -67,6 +63,27 @@ def equivalent_events(fit: Fit, times: np.ndarray) -> np.ndarray:
         events[k] = gap**2 / variance if gap > 1e-13 and variance > 0 else np.inf
     with np.errstate(divide="ignore", invalid="ignore"):
         return events * np.minimum(times[0] / times, 1)
+
+
+def passage_events(fit: Fit, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The independent passages, there and back, that would fix each rate as well as the data do.
+
+    That is one over the rate's relative variance, had the model made each row of the counts. Unlike
+    a count of whole passages, it credits those that many short runs make only in parts.
+    """
+    chain = fit.chain()
+    matrix, forward = chain.matrix, committor(chain.matrix, chain.pi, source, target)
+    expected = matrix @ forward
+    steps = (forward[matrix.indices] - expected[entry_rows(matrix)]) ** 2
+    noise = row_sums(with_data(matrix, matrix.data * steps)) / _independent_starts(fit)
+    variances = np.array([(chain.pi * side) ** 2 @ noise for side in (1 - forward, forward)])
+    return (chain.pi * expected)[source].sum() ** 2 / np.maximum(variances, 1e-300)
+
+
+def _independent_starts(fit: Fit) -> np.ndarray:
+    """How many steps of one lag, laid end to end, begin in each state of the largest set."""
+    starts = row_sums(restrict(whole_pairs(fit), fit.sets.members(0)))
+    return starts * pair_step(fit) / fit.settings.lagtime
 
 
 def boundary_events(fit: Fit, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,6 +101,14 @@ def wait_interval(mean: np.ndarray, events: np.ndarray, tail: float) -> Bounds:
     few, n = events < _MANY_EVENTS, np.clip(np.nan_to_num(events), 1, _MANY_EVENTS)
     low, high = (np.where(few, mean * n / gammaincinv(n, p), mean) for p in (1 - tail, tail))
     return low, high
+
+
+def ratio_interval(ratio: float, below: float, above: float, tail: float) -> tuple[float, float]:
+    """For the ratio of two such means, with so many waits `above` and `below` the line."""
+    if min(below, above) >= _MANY_EVENTS:
+        return ratio, ratio
+    freedoms = 2 * np.clip([above, below], 1, 1e6)
+    return ratio / fdtri(*freedoms, 1 - tail), ratio / fdtri(*freedoms, tail)
 
 
 def share_interval(share: np.ndarray, events: np.ndarray, tail: float) -> Bounds:

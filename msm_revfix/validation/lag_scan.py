@@ -84,10 +84,11 @@ class ImpliedTimescales(Tabulated):
 
     def _curves(self) -> list[tuple[int, Estimate, bool]]:
         """Each process that has a timescale, and whether that is a corrected one."""
+        never_chosen = self.delay == "auto" and not self.delays.any()
         return [
             (k, estimate.part(slice(None), k), estimate is self.corrected)
             for k in range(self.timescales.shape[1])
-            for estimate in (self.plain, self.corrected)
+            for estimate in (self.plain, None if never_chosen else self.corrected)
             if estimate is not None and not np.isnan(estimate.value[:, k]).all()
         ]
 
@@ -104,7 +105,7 @@ class ImpliedTimescales(Tabulated):
             self.lagtimes, *[self.times] * timed, *chosen, self.n_states, *columns, strict=True
         )
         notes = [f"Corrected: with {self._delay_name}, as far as that could correct them."] * (
-            self.delay != 0
+            any(moved for *_, moved in curves)
         )
         return Table(header, list(rows), notes + self.notes)
 
@@ -121,7 +122,7 @@ class ImpliedTimescales(Tabulated):
         bottom, top = self._range()
         for k, curve, moved in self._curves():
             style = {"marker": "D", "ls": "--", "mfc": "white"} if moved else {"marker": "o"}
-            label = literal(f"t{k + 1}, {self._delay_name}") if moved else f"t{k + 1}"
+            label = literal(f"t{k + 1}, {self._delay_name}", 32) if moved else f"t{k + 1}"
             shown = np.where(curve.value > 0, curve.value, np.nan)
             ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
             ends = to_edge(curve.low, curve.high, bottom, top)

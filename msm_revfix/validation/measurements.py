@@ -1,14 +1,16 @@
 """One model with all its checks. Every lag is counted and fitted once, for all of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
+from msm_revfix.analysis.binding import BindingSetup
 from msm_revfix.analysis.chain import Chain
-from msm_revfix.analysis.ends import GivenEnds
+from msm_revfix.analysis.ends import End, GivenEnds, end_warnings
+from msm_revfix.analysis.ligand import binding_states, ligand_ends, with_unbound_apart
 from msm_revfix.analysis.partition import Partition
 from msm_revfix.analysis.paths import TransitionPaths, paths_between
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
@@ -24,6 +26,7 @@ from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.compiled import timed
 from msm_revfix.runtime.parallel import one_thread, run_tasks
+from msm_revfix.validation.binding import Binding, MeasuredBinding
 from msm_revfix.validation.ck_test import ChapmanKolmogorovResult, projected_test
 from msm_revfix.validation.comparison import Comparison, compare_model
 from msm_revfix.validation.counted_passages import passages_in
@@ -35,6 +38,7 @@ from msm_revfix.validation.resampling import Estimate, Resampling, frames_behind
 
 _JUDGED_LAGS, _DRAWN_LAGS = (0.2, 0.5, 1, 2, 4), (10, 40)  # multiples of the model's
 _N_TIMESCALES = 3
+_NO_SETS = "The model has no metastable sets, so it has no pathways."
 _WINDOW, _WINDOW_OF_RUN = 0.05, 1 / 3  # of the relaxation between two ends, and of the runs
 
 
@@ -56,6 +60,9 @@ class Measurements:
         paths: the headline transition, with error bars and counted passages. Where it
             is None, `no_paths` says why.
         passage_by_lag: its mean first-passage time in the models of nearby lags.
+        end_warnings: on conditions that its ends match badly.
+        binding: its constants, if they were asked for. Where they cannot be had, `no_binding`
+            says why.
         input_warnings: what was found wrong with the data.
     """
 
@@ -76,6 +83,9 @@ class Measurements:
     paths: TransitionPaths | None
     no_paths: list[str]
     passage_by_lag: dict[int, float]
+    end_warnings: list[str]
+    binding: MeasuredBinding | None
+    no_binding: list[str]
     ck_test: ChapmanKolmogorovResult | None
     traps: list[Trap]
     input_warnings: list[str]
@@ -103,6 +113,7 @@ def measure_all(
     resampling: Resampling,
     workers: Workers,
     input_warnings: Sequence[str],
+    setup: BindingSetup | None,
 ) -> Measurements:
     """Fit and validate. The result is the same for any `n_jobs`, but for the run times."""
     with one_thread():
@@ -110,13 +121,14 @@ def measure_all(
         fit, seconds = timed(partial(fit_counts, counts, settings))
         model = assemble(fit, counts.full, counts.mode)
         sets, notes = _find_sets(model, n_sets, time)
-        paths, no_paths = _headline_paths(ends, model, sets, time)
+        headline = _Headline.of(ends, Chain(model), sets, time, setup)
+        paths, binding = headline.paths, headline.binding
         testable = sets is not None and len(sets) > 1 and delay_ladder(fit) is not None
         test = projected_test(fit, len(sets or ()), resampling, time) if testable else None
         trial_delay = _trial_delay(fit)
 
     wanted = _plan(fit, frames, Timescales(_N_TIMESCALES, trial_delay=trial_delay), paths)
-    wanted[settings.lagtime] |= of_sets(sets)
+    wanted[settings.lagtime] |= of_sets(sets) | ({"binding": binding} if binding else {})
     scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers)
     # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
     found = scan.around(
@@ -143,8 +155,11 @@ def measure_all(
         set_populations=own.estimates.get("set_populations"),
         passage_times=passage and passage.scaled(time.value),
         paths=paths and _with_data(paths, own.estimates["transition"], frames, time),
-        no_paths=no_paths,
+        no_paths=headline.no_paths,
         passage_by_lag=_passage_by_lag(found, time),
+        end_warnings=headline.warnings,
+        binding=binding.measured(fit, own.estimates["binding"]) if binding else None,
+        no_binding=headline.no_binding,
         ck_test=test if test and len(test.lagtimes) > 1 else None,
         traps=find_traps(fit.sets),
         input_warnings=list(input_warnings),
@@ -156,9 +171,21 @@ def find_paths(
     ends: GivenEnds, chain: Chain, sets: Partition | None, time: FrameTime
 ) -> TransitionPaths:
     if sets is None:
-        raise ValueError("The model has no metastable sets, so it has no pathways.")
-    source, target = (ends.end(role, chain, sets) for role in ("source", "target"))
-    return paths_between(chain, sets, source, target, time)
+        raise ValueError(_NO_SETS)
+    return _paths(chain, sets, ends.in_model(chain, sets), ends.unbound_label, time)
+
+
+def _paths(
+    chain: Chain,
+    sets: Partition,
+    ends: tuple[End | None, End | None],
+    unbound_label: int | None,
+    time: FrameTime,
+) -> TransitionPaths:
+    if unbound_label is not None and unbound_label in chain.labels:
+        ends = ligand_ends(chain, sets, unbound_label, *ends)
+        sets = with_unbound_apart(chain, sets, unbound_label)
+    return paths_between(chain, sets, *ends, time)
 
 
 def measured_paths(
@@ -198,14 +225,43 @@ def _find_sets(
         return None, [f"PCCA+ found no metastable sets: {error}"]
 
 
-def _headline_paths(
-    ends: GivenEnds, model: ReversibleMSM, sets: MetastableSets | None, time: FrameTime
-) -> tuple[TransitionPaths | None, list[str]]:
-    """Ends that the model lacks cost only the pathways."""
-    try:
-        return find_paths(ends, Chain(model), sets, time), []
-    except ValueError as error:
-        return None, [str(error)]
+@dataclass
+class _Headline:
+    """The pathways and the binding, or why there are none. The rest of a study goes on without."""
+
+    paths: TransitionPaths | None = None
+    binding: Binding | None = None
+    no_paths: list[str] = field(default_factory=list)
+    no_binding: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        given: GivenEnds,
+        chain: Chain,
+        sets: MetastableSets | None,
+        time: FrameTime,
+        setup: BindingSetup | None,
+    ) -> "_Headline":
+        try:
+            if sets is None:
+                raise ValueError(_NO_SETS)
+            ends = given.in_model(chain, sets)
+        except ValueError as error:
+            return cls(no_paths=[str(error)], no_binding=[str(error)] * (setup is not None))
+        found = cls(warnings=end_warnings(*ends))
+        try:
+            found.paths = _paths(chain, sets, ends, given.unbound_label, time)
+        except ValueError as error:
+            found.no_paths = [str(error)]
+        try:
+            if setup is not None:
+                states = binding_states(chain, sets, given.unbound_label, *ends)
+                found.binding = Binding.between(chain, states, setup)
+        except ValueError as error:
+            found.no_binding = [str(error)]
+        return found
 
 
 def _trial_delay(fit: Fit) -> int:

@@ -62,7 +62,8 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
     intervals = Intervals.of(fit, quantities, values, resampling, units)
     if resampling.method != "refit" and len(fit.labels) > 1:
         projection = project(fit, units, resampling)
-        if resampling.method == "projected" or can_project(projection):
+        is_rare = any(quantity.needs_refits(fit) for quantity in quantities.values())
+        if resampling.method == "projected" or (not is_rare and can_project(projection)):
             samples = {k: q.projected(projection, values[k])[1:] for k, q in quantities.items()}
             return Measured(estimates | intervals.estimates(samples), "projected", units)
     settings = replace(fit.settings, check_kinetics=False, auto_delay=False)

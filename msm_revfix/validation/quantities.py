@@ -46,12 +46,17 @@ class Quantity(ABC):
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         """The value in each row of the projection, given that of its fit."""
 
+    def needs_refits(self, fit: Fit) -> bool:
+        """Whether it rests on too few events for a first-order resample, however many the slowest
+        process has."""
+        return False
+
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
         """What the number of events alone leaves open. Resamples of one event all agree."""
         return value, value
 
 
-def _model(fit: Fit) -> ReversibleMSM:
+def model_of(fit: Fit) -> ReversibleMSM:
     return assemble(fit, fit.sets.tally, fit.settings.count_mode)
 
 
@@ -68,7 +73,7 @@ class Statistic(Quantity):
     function: Callable[[ReversibleMSM], Any]
 
     def of(self, fit: Fit) -> np.ndarray:
-        return np.asarray(self.function(_model(fit)), dtype=float)
+        return np.asarray(self.function(model_of(fit)), dtype=float)
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         raise ValueError("A statistic needs a model of each resample. Use method='refit'.")
@@ -128,7 +133,7 @@ class PassageTimes(_OfSets):
         members = self._members(projection.fit)
         factors = np.ones((len(projection.populations), *value.shape))
         for target, sources in self._pairs(projection.fit, members):
-            times = _projected_passage(projection, members[:, sources], members[:, target])
+            times = projected_passage(projection, members[:, sources], members[:, target])
             factors[:, sources, target] = times / times[0]
         return value * factors
 
@@ -172,7 +177,7 @@ class Transition(_OfSets):
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         members = self._members(projection.fit)
-        times = _projected_passage(projection, members[:, :1], members[:, 1])
+        times = projected_passage(projection, members[:, :1], members[:, 1])
         return value * times / times[0]
 
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
@@ -201,7 +206,7 @@ def of_sets(sets: MetastableSets | None) -> dict[str, Quantity]:
     }
 
 
-def _projected_passage(
+def projected_passage(
     projection: Projection, sources: np.ndarray, target: np.ndarray
 ) -> np.ndarray:
     """Up to a factor for each column of `sources`: the time spent on the way, over the arrivals."""
@@ -252,7 +257,7 @@ class SetMoves(Quantity):
         return SetTransitions(self.labels, self.sets)
 
     def of(self, fit: Fit) -> np.ndarray:
-        return self.observable(_model(fit))
+        return self.observable(model_of(fit))
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         fit, chain, n_sets = projection.fit, projection.chain, len(value)

@@ -1,13 +1,14 @@
 """Other pathways from the folder of an earlier study."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import GivenEnds
+from msm_revfix.analysis.ligand import set_contacts
 from msm_revfix.analysis.partition import Partition
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.chains.checks import MAX_LABEL
@@ -30,6 +31,7 @@ from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.measurements import find_paths, measured_paths, was_fitted_to
 from msm_revfix.validation.resampling import Resampling
+from msm_revfix.workflow.binding import ends_on
 from msm_revfix.workflow.dataset import Dataset
 
 
@@ -59,7 +61,8 @@ class SavedResults(Tabulated):
         """The pathways between two ends, in terms of the sets of the folder's report.
 
         Args:
-            source: as in `Study.paths`. By default it is one end of the slowest process.
+            source: as in `Study.paths`. By default it is one end of the slowest process, or a
+                ligand's unbound state.
             target: the same, by default the far end.
             n_samples: resamples for the error bars, as in `run_study`.
             method: of the error bars, as in `bootstrap`.
@@ -71,9 +74,10 @@ class SavedResults(Tabulated):
         """
         resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
         ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
-        found = find_paths(ends, Chain(self.model), self._sets, self._time)
+        data = self._dataset
+        found = find_paths(ends_on(data, ends), Chain(self.model), self._sets, self._time)
         automatic = {"delay": "auto"} if self.model.metadata.get("auto_delay") else {}
-        settings, dtrajs = Settings.check(self.model.settings | automatic), self._dtrajs()
+        settings, dtrajs = Settings.check(self.model.settings | automatic), data.dtrajs
         if not dtrajs or not was_fitted_to(self.model, frames := frames_of(dtrajs, settings)):
             note = f"There are no error bars, as {self.folder} lacks the model's trajectories."
             return replace(found, notes=[*found.notes, note])
@@ -98,7 +102,9 @@ class SavedResults(Tabulated):
         from msm_revfix.report.figures import csv_bytes
 
         earlier = check_folder(folder := Path(folder), overwrite, ours=OF_PATHS)
-        picture = pathways_picture(paths, self._sets.names if self._sets else [])
+        sets, ligand = self._sets, self._dataset._ligand
+        contacts = set_contacts(Chain(self.model), sets, ligand) if sets and ligand else {}
+        picture = pathways_picture(paths, sets.names if sets else [], contacts)
         with draft_in(folder) as draft:
             (draft / "pathways.svg").write_bytes(picture.svg())
             (draft / "pathways.csv").write_bytes(csv_bytes(picture.numbers))
@@ -106,11 +112,13 @@ class SavedResults(Tabulated):
             (draft / "committor.csv").write_bytes(csv_bytes(committor))
             return publish(draft, folder, earlier)
 
-    def _dtrajs(self) -> Sequence[Any]:
+    @cached_property
+    def _dataset(self) -> Dataset:
+        """A folder of an older release keeps only the labels, or nothing."""
         if (self.folder / DATASET).is_file():
-            return Dataset._read(self.folder).dtrajs
+            return Dataset._read(self.folder)
         labels = self.folder / "dtrajs.npz"
-        return Dataset.from_states(labels).dtrajs if labels.is_file() else []
+        return Dataset.from_states(labels) if labels.is_file() else Dataset([], [])
 
     def _table(self) -> Table:
         rows = [("states", self.model.n_states), ("lag", self._time.show(self.model.lagtime))]

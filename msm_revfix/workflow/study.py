@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.analysis.binding import BindingKinetics
 from msm_revfix.analysis.ends import GivenEnds
 from msm_revfix.analysis.energies import FreeEnergies, free_energies, thermal_energy
 from msm_revfix.analysis.partition import MOST_SETS
@@ -21,6 +22,7 @@ from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
+from msm_revfix.presentation.concentrations import molar
 from msm_revfix.presentation.tables import as_json
 from msm_revfix.report.findings import Findings, Origin, Verdict
 from msm_revfix.report.summary import state_columns, summary_text, summary_values
@@ -31,6 +33,7 @@ from msm_revfix.validation.lag_scan import ImpliedTimescales
 from msm_revfix.validation.measurements import find_paths, measure_all, measured_paths
 from msm_revfix.validation.measuring import Workers
 from msm_revfix.validation.resampling import Resampling
+from msm_revfix.workflow.binding import binding_setup, ends_on
 from msm_revfix.workflow.dataset import Dataset
 from msm_revfix.workflow.lag_choice import LagChoice, gap_warnings, shortest_converged_lag
 from msm_revfix.workflow.study_files import FrameFiles
@@ -74,8 +77,23 @@ class Study:
         """The metastable sets, or None if the model is too small or too odd to have any."""
         if (sets := self._measured.sets) is None:
             return None
-        energies = self._findings.set_energies
-        return replace(sets, free_energies=energies, energy_unit=self.free_energies.unit)
+        found = self._findings
+        more: dict[str, Any] = {
+            "free_energies": found.set_energies,
+            "energy_unit": found.energies.unit,
+        }
+        for name in ("populations", "passage_times") if self._measured.n_samples else ():
+            _, more[f"{name}_low"], more[f"{name}_high"] = getattr(found, name)
+        return replace(sets, **more)
+
+    @property
+    def binding(self) -> BindingKinetics | None:
+        """The rates and the free energy of binding, with their intervals.
+
+        It is None unless the data have a ligand or the study was given a concentration, and also
+        if the model has no such rates; the verdict then says why.
+        """
+        return self._findings.binding
 
     @property
     def free_energies(self) -> FreeEnergies:
@@ -108,10 +126,11 @@ class Study:
         """The pathways, the passage time and the rate, with error bars and counted passages.
 
         Args:
-            source: state labels; or text such as "3,7-9", "set:0" for a metastable set, or
-                "core:0" for that set without its states on the barriers.
+            source: state labels; or text such as "3,7-9", "set:0" for a metastable set, "core:0"
+                for that set without its states on the barriers, "unbound" for a ligand's unbound
+                state, or a condition on a feature, such as "phi > 0".
             target: the same. With neither end, they are those of the study. With one, the other
-                is the core of the set furthest from it.
+                is the core of the set furthest from it; or for a ligand, the bulk or the pocket.
 
         Returns:
             The result of `transition_paths`, with `mfpt_low` and the like filled in.
@@ -122,7 +141,9 @@ class Study:
                 raise ValueError(" ".join(measured.no_paths))
             return measured.paths
         ends = GivenEnds.parse(source, target, len(measured.sets or range(MOST_SETS)))
-        found = find_paths(ends, self._findings.chain, measured.sets, measured.time)
+        found = find_paths(
+            ends_on(self.dataset, ends), self._findings.chain, measured.sets, measured.time
+        )
         return measured_paths(found, measured.fit, self._plan.resampling, measured.time)
 
     def to_dict(self) -> dict[str, Any]:
@@ -229,6 +250,7 @@ class _Plan:
     n_sets: int | None
     ends: GivenEnds
     temperature: float | None
+    concentration: float | None
     frames_per_set: int
     resampling: Resampling
     random_state: Any
@@ -242,6 +264,7 @@ class _Plan:
         source: Any = None,
         target: Any = None,
         temperature: float | None = None,
+        concentration: float | str | None = None,
         frames_per_set: int = 0,
         n_samples: int | str = "auto",
         method: str = "auto",
@@ -261,6 +284,7 @@ class _Plan:
             n_sets,
             GivenEnds.parse(source, target, n_sets or MOST_SETS),
             temperature,
+            None if concentration is None else molar(concentration),
             whole_number(frames_per_set, "frames_per_set", 0),
             Resampling.check(n_samples, 0.95, "auto", method, random_state),
             random_state,
@@ -276,6 +300,7 @@ def run_study(
     source: Any = None,
     target: Any = None,
     temperature: float | None = None,
+    concentration: float | str | None = None,
     frames_per_set: int = 0,
     n_samples: int | str = "auto",
     method: str = "auto",
@@ -293,9 +318,13 @@ def run_study(
         delay: as for `RiemannianReversibleMSM`. By default it is "auto" if the lag is, and else 0.
         n_sets: the number of metastable sets; by default that at the widest gap in the timescales.
         source: where the headline pathways start, as in `Study.paths`. By default it is one end of
-            the slowest process.
-        target: where they end.
+            the slowest process, or a ligand's unbound state.
+        target: where they end. For a ligand that is the bound state, and by default the most
+            populated set apart from the unbound state.
         temperature: in kelvin, for free energies in kJ/mol and not in kT.
+        concentration: of the ligand, for `Study.binding`: a number in M, or text such as "5.24mM".
+            By default it is that of the simulated system. If the data have no ligand, `source` and
+            `target` must name the unbound and the bound states.
         frames_per_set: draw so many frames of each set, which `write` lists and saves.
         n_samples: resamples for the error bars, or 0 for none. "auto" is 100, or 20 where a large
             model has to be refitted.
@@ -316,9 +345,14 @@ def run_study(
         ('pass', 100.0)
     """
     asked = {"lagtime": lagtime, "delay": delay, "n_sets": n_sets, "source": source}
-    asked |= {"target": target, "temperature": temperature, "frames_per_set": frames_per_set}
+    asked |= {"target": target, "temperature": temperature, "concentration": concentration}
+    asked |= {"frames_per_set": frames_per_set}
     asked |= {"n_samples": n_samples, "method": method, "random_state": random_state} | params
     plan, data = _Plan.check(**asked), _as_dataset(data, frame_time)  # type: ignore[arg-type]
+    ends = ends_on(data, plan.ends)
+    setup = binding_setup(
+        data, plan.concentration, temperature, {"source": source, "target": target}
+    )
     settings, frames, time = plan.settings, frames_of(data.dtrajs, plan.settings), data._time
     gaps, lag_choice, workers = [], None, Workers(n_jobs, progress)
     if plan.auto_lag:
@@ -332,10 +366,11 @@ def run_study(
         settings,
         time,
         plan.n_sets,
-        plan.ends,
+        ends,
         plan.resampling,
         workers,
         data.warnings + gaps,
+        setup,
     )
     if plan.auto_lag:  # told from the Lag check's own finding, so that the two always agree
         chosen = settings.lagtime, measured.model.settings["delay"]
@@ -349,7 +384,8 @@ def run_study(
     raise_warnings(measured.model.fit_warnings)
     energies = free_energies(measured.model, temperature=temperature)
     chose_weights = settings.weights == "auto"
-    findings = Findings(measured, energies, _origin(data, asked), judge(measured), chose_weights)
+    origin, verdict = _origin(data, asked), judge(measured)
+    findings = Findings(measured, energies, origin, verdict, chose_weights, data._ligand)
     return Study(data, findings, plan, lag_choice)
 
 
@@ -410,4 +446,4 @@ def _origin(data: Dataset, asked: dict[str, Any]) -> Origin:
         name: repr(value) if np.size(value) <= 20 else "..." for name, value in options.items()
     }
     call = f"run_study(data, {', '.join(f'{name}={text}' for name, text in shown.items())})"
-    return Origin(title, call, shown, data.warnings, data.notes, data._clustering, bool(data._md))
+    return Origin(title, call, shown, data.warnings, data.notes, data._clustering)

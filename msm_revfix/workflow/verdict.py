@@ -22,6 +22,8 @@ _COARSEST_RESOLUTION = 2  # a test that would miss a wrong factor of this size i
 _FROM_COUNTED = 1.2
 _PASSAGE_DRIFT = 1.2
 _TRAP_STAY = 0.5  # of the slowest timescale
+_BINDING_FACTOR = (2, 10)
+_FEWEST_EVENTS = 2  # below which a rate is barely known, whatever its interval
 
 _SAMPLE_MORE = "The slow transition is seen too rarely: sample it more."
 
@@ -36,7 +38,10 @@ def judge(measured: Measurements) -> Verdict:
     else:
         checks += [check(measured) for check in (_kinetics, _lag, _prediction, _sampling, _passage)]
         checks += _oscillation(measured)
-    return Verdict([*checks, *_traps(measured), _input(measured)])
+    traps = _traps(measured)
+    return Verdict(
+        [*_binding(measured, traps), *checks, *traps, *_ends(measured), _input(measured)]
+    )
 
 
 def _level(value: float, limits: tuple[float, float]) -> str:
@@ -68,6 +73,49 @@ def _input(measured: Measurements) -> Check:
     if measured.input_warnings:
         return Check("Input", "caution", " ".join(measured.input_warnings))
     return Check("Input", "pass", "Reading the data raised no warning.")
+
+
+def _ends(measured: Measurements) -> list[Check]:
+    return [Check("Ends", "caution", " ".join(measured.end_warnings))] * bool(measured.end_warnings)
+
+
+def _binding(measured: Measurements, traps: list[Check]) -> list[Check]:
+    if (found := measured.binding) is None:
+        return [
+            Check("Binding", "fail", f"There are no rates. {why}") for why in measured.no_binding
+        ]
+    terms, kinetics = found.terms, found.kinetics
+    seen = (kinetics.n_bindings, kinetics.n_unbindings)
+    rates = []
+    for k, (name, event) in enumerate((("k_on", "binding"), ("k_off", "unbinding"))):
+        factor = _factor(terms.value[k], terms.low[k], terms.high[k])
+        rates.append(_binding_rate(name, factor, found.events[k], _events(seen[k] or 0, event)))
+    level, texts = Verdict(rates).level, [rate.text for rate in rates]
+    if level == "fail":
+        texts.append("So delta_g and k_d are barely known too.")
+    if level != "pass" and measured.n_samples:
+        texts.append("Start more runs from the states between the bulk and the pocket.")
+    if any(trap.level != "pass" for trap in traps):
+        texts.append(
+            "The runs never leave some states, so the true pocket may be outside the model."
+        )
+        level = "fail" if level == "fail" else "caution"
+    return [Check("Binding", level, " ".join(texts))]
+
+
+def _events(number: int, event: str) -> str:
+    return several(number, event) if number else f"no whole {event}, only its parts"
+
+
+def _binding_rate(name: str, factor: float, events: float, seen: str) -> Check:
+    if factor > _BINDING_FACTOR[1] or events < _FEWEST_EVENTS:
+        reach = "is unbounded" if factor == np.inf else f"reaches a factor of {factor:.1f} from it"
+        interval = "" if np.isnan(factor) else f" Its 95% interval {reach}."
+        return Check(name, "fail", f"{name} is barely known: the runs hold {seen}.{interval}")
+    if np.isnan(factor):
+        return Check(name, "caution", f"{name} has no error bar; the runs hold {seen}.")
+    text = f"{name} is known to within a factor of {factor:.1f}; the runs hold {seen}."
+    return Check(name, _level(factor, _BINDING_FACTOR), text)
 
 
 def _optimum(measured: Measurements) -> Check:

@@ -178,7 +178,7 @@ def test_a_dataset_does_not_follow_later_changes_to_the_callers_array():
         (lambda: mr.Dataset.from_md("a.xtc", "a.pdb", other="resname BEN"), "other"),
         (lambda: mr.Dataset.from_features(np.eye(3), tica_lag=2), "tica_lag"),
         (lambda: mr.Dataset.from_features([]), "files"),
-        (lambda: mr.Dataset.from_features([["a", "b"]]), "files"),
+        (lambda: mr.Dataset.from_features([np.array(["a", "b"])]), "files"),
         (lambda: mr.Dataset.from_states([0, 1], column=2), "column"),
         (lambda: mr.Dataset.from_states([0, 1], stride=0), "stride"),
         (lambda: mr.run_study([0, 1, 0], "soon"), "lagtime"),
@@ -209,6 +209,6 @@ def test_a_warning_about_the_data_reaches_python_and_the_verdict(dtrajs):
 def test_long_times_are_printed_in_a_larger_unit(dtrajs):
     study = mr.run_study(dtrajs, 2, frame_time="50000 ps", n_samples=10)
     text, mfpt = str(study), study.paths().mfpt
-    assert f"first-passage time {mfpt / 1e6:.4g} [" in text and "lag of 100 ns" in text
+    assert f"first-passage time {mfpt / 1e6:.3g} \u00b5s (" in text and "lag of 100 ns" in text
     assert "timescale 1 (\u00b5s)" in text and " ps" not in text
     assert study.to_dict()["time_unit"] == "ps" and mfpt > 1e6

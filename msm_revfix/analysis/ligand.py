@@ -1,0 +1,81 @@
+"""What a ligand's unbound state makes of a model's sets: the bound one, and what each touches."""
+
+import numpy as np
+
+from msm_revfix.analysis.binding import BindingStates
+from msm_revfix.analysis.chain import Chain
+from msm_revfix.analysis.ends import UNBOUND, End, complete_ends, core_end, unbound_end
+from msm_revfix.analysis.partition import Partition, core
+from msm_revfix.runtime.messages import option
+from msm_revfix.trajectories.ligand_states import LigandStates
+
+_TOUCHING = 0.25  # the least mean contact of a residue that is listed
+
+
+def with_unbound_apart(chain: Chain, sets: Partition, label: int) -> Partition:
+    """The sets, with the unbound state taken out of its own and made the last."""
+    assignment = np.where(chain.labels == label, len(sets), sets.assignment)
+    return Partition([*sets.names, UNBOUND], chain.labels, assignment, notes=list(sets.notes))
+
+
+def _default_bound(chain: Chain, sets: Partition, unbound: End) -> End:
+    """The core of the most populated set, other than the one that holds the unbound state."""
+    populations = sets.sums(chain.pi)
+    populations[sets.assignment[unbound.rows]] = 0
+    if not populations.any():
+        raise ValueError(
+            "No metastable set lies apart from the unbound state, so the ligand stays nowhere for "
+            f"long. Name the bound states with {option('target')}, or use a shorter lag."
+        )
+    return core_end(chain, sets, int(populations.argmax()))
+
+
+def ligand_ends(
+    chain: Chain, sets: Partition, label: int, source: End | None, target: End | None
+) -> tuple[End, End]:
+    """Both ends of the pathways. They run from the bulk to the pocket, unless one end is given
+    that says the reverse."""
+    unbound = unbound_end(chain, label)
+    if source is None:
+        unbinds = target is not None and unbound.rows[0] in target.rows
+        source = _default_bound(chain, sets, unbound) if unbinds else unbound
+    if target is None:
+        target = _default_bound(chain, sets, unbound)
+        if np.isin(target.rows, source.rows).any() and unbound.rows[0] not in source.rows:
+            target = unbound
+    return source, target
+
+
+def binding_states(
+    chain: Chain, sets: Partition, label: int | None, source: End | None, target: End | None
+) -> BindingStates:
+    """The target is the bound state. The source is the unbound one only if there is no `label`.
+
+    Where the target holds the core of a set, all of that set counts as bound. The rim of a set
+    belongs to its population, but the ligand has not arrived for good when it gets there.
+    """
+    if label is not None:
+        source = unbound_end(chain, label)
+        if target is None or source.rows[0] in target.rows:
+            target = _default_bound(chain, sets, source)
+    source, target = complete_ends(chain, sets, source, target)
+    apart = np.setdiff1d(sets.assignment[target.rows], sets.assignment[source.rows])
+    whole = [k for k in apart if np.isin(core(chain, sets, k), target.rows).all()]
+    bound = np.union1d(target.rows, np.flatnonzero(np.isin(sets.assignment, whole)))
+    return BindingStates(source, target, bound)
+
+
+def set_contacts(
+    chain: Chain, sets: Partition, ligand: LigandStates
+) -> dict[str, dict[str, float]]:
+    """The residues that each set touches at equilibrium, leaving out the unbound state."""
+    weights, found = chain.pi * (chain.labels != ligand.unbound_label), {}
+    for k, name in enumerate(sets.names):
+        if len(rows := np.flatnonzero((sets.assignment == k) & (weights > 0))):
+            means = np.average(ligand.contacts[chain.labels[rows]], axis=0, weights=weights[rows])
+            touched: dict[str, float] = {}
+            for column in np.argsort(-means, kind="stable")[: np.sum(means >= _TOUCHING)]:
+                # A ligand of several residues has a column for each, and the closest comes first.
+                touched.setdefault(ligand.residues[column], float(means[column]))
+            found[name] = touched
+    return found
