@@ -1,3 +1,5 @@
+from .analysis.binding import BindingKinetics as BindingKinetics
+from .analysis.binding import binding_kinetics as binding_kinetics
 from .analysis.energies import FreeEnergies as FreeEnergies
 from .analysis.energies import free_energies as free_energies
 from .analysis.frames import SampledFrames as SampledFrames
