@@ -13,7 +13,7 @@ from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.io.dataset_file import write_arrays
 from msm_revfix.io.results_folder import DATASET
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.trajectories.md.structure_files import write_models
+from msm_revfix.trajectories.md.structure_files import insertion_codes, write_models
 from msm_revfix.trajectories.md.structures import aligned
 from msm_revfix.workflow.dataset import Dataset
 
@@ -110,7 +110,7 @@ class FrameFiles:
             models = data._centres[[record["label"] for record in records]]
         else:
             models = data._structures([(r["file"], r["frame"]) for r in records], solvent)
-        models = aligned(models)
+        models, codes = aligned(models), insertion_codes(data._top)
         for name in {record["structure"] for record in records}:
             own = {k: r for k, r in enumerate(records) if r["structure"] == name}
             remarks = [
@@ -118,7 +118,7 @@ class FrameFiles:
                 f"OF {Path(r['file']).name!a}"
                 for r in own.values()
             ]
-            write_models(draft / name, models.slice(list(own), copy=False), remarks)
+            write_models(draft / name, models.slice(list(own), copy=False), remarks, codes)
 
 
 def _named(file: str | None, frame: int) -> Record:

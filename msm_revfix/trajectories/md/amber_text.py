@@ -10,6 +10,7 @@ from itertools import chain, islice
 
 import numpy as np
 
+from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.md.box import box_vectors
 from msm_revfix.trajectories.md.box_checks import likeliest_box
 from msm_revfix.trajectories.md.frames import Coordinates
@@ -43,6 +44,8 @@ def read_amber_text(request: FrameRequest) -> Iterator[Coordinates]:
         lines, length = chain(head, lines), n_lines + has_box
         while batch := list(islice(lines, request.size * length)):
             frames = [batch[k : k + length] for k in range(0, len(batch), length)]
+            if any(len(line) < _WIDTH * _A_LINE for line in frames[-1][:n_lines][:-1]):
+                raise request.other_atoms()
             if len(frames[-1]) < length or _is_cut(frames[-1], n_atoms, has_box):
                 raise truncated(n_frames + len(frames) - 1)
             numbers = n_frames + np.arange(len(frames))
@@ -54,7 +57,7 @@ def read_amber_text(request: FrameRequest) -> Iterator[Coordinates]:
                 values = np.array([_box_line(frame[-1]) for frame in frames])
                 lengths = values[:, :3] * NM_PER_ANGSTROM
                 if values.shape[1] == 3:
-                    angles = angles or _angles(box_angle(request.topology), xyz[0], lengths[0])
+                    angles = angles or _angles(request, xyz[0], lengths[0])
                     values = np.tile(angles, (len(frames), 1))
                 boxes = box_vectors(lengths, values[:, -3:])
             yield Coordinates(numbers, xyz, boxes)
@@ -117,13 +120,19 @@ def _box_line(line: bytes) -> list[float]:
     return list(map(float, words))
 
 
-def _angles(angle: float, xyz: np.ndarray, lengths: np.ndarray) -> list[float]:
+def _angles(request: FrameRequest, xyz: np.ndarray, lengths: np.ndarray) -> list[float]:
     """An Amber topology has one angle: of a truncated octahedron, or beta of a monoclinic box.
 
     Other topologies have none, and then the solvent may tell an octahedron from a cube.
     """
+    angle = box_angle(request.topology)
     if angle == 90 and np.ptp(lengths) < 1e-3:
         boxes = box_vectors(np.tile(lengths, (2, 1)), np.repeat([[90], [_OCTAHEDRAL]], 3, axis=1))
-        if boxes is not None and likeliest_box(xyz, list(boxes)) == 1:
-            angle = _OCTAHEDRAL
+        best = None if boxes is None else likeliest_box(xyz, list(boxes))
+        angle = _OCTAHEDRAL if best else angle
+        if best is None and not hasattr(request.topology, "_amber_box_angle"):
+            request.log.note(
+                "Amber's text format has no box angles, and the box is taken to be a cube. If it "
+                f"is a truncated octahedron, give Amber's own topology as {option('top')}."
+            )
     return [angle] * 3 if abs(angle - _OCTAHEDRAL) < 0.01 else [90, angle, 90]

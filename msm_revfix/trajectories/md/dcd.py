@@ -140,7 +140,7 @@ def _matrix(records: np.ndarray) -> np.ndarray:
 
 def _matrix_along_x(records: np.ndarray) -> np.ndarray:
     """The same cell, turned so that a lies along x and b in the xy plane."""
-    upper = np.linalg.qr(_matrix(records), mode="r")
+    upper: Any = np.linalg.qr(_matrix(records), mode="r")
     return upper.transpose(0, 2, 1) * np.sign(upper.diagonal(axis1=1, axis2=2))[:, None, :]
 
 

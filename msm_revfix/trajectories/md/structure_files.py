@@ -7,7 +7,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count, cycle, groupby, product
+from itertools import count, cycle, groupby, product, takewhile
 from pathlib import Path
 from string import ascii_letters, ascii_uppercase, digits
 from textwrap import wrap
@@ -15,7 +15,9 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.trajectories.md.opening import ending, plain_file
 from msm_revfix.trajectories.md.residues import is_amino_acid
+from msm_revfix.trajectories.md.topology import is_path
 
 INSERTION_CODES = ("", *ascii_uppercase)
 _CHAIN_LETTERS = ascii_letters.swapcase() + digits
@@ -28,6 +30,8 @@ _ATOM_SITE = (
     "Cartn_z pdbx_PDB_model_num"
 )
 _LEAST_COORDINATE, _MOST_COORDINATE = -999.999, 9999.999  # ångström, in eight columns
+
+Codes = dict[tuple[str, str], list[str]]  # by chain and number, those of the residues in a row
 
 
 def chain_names() -> Iterator[str]:
@@ -45,12 +49,30 @@ def is_polymer(chain: Any) -> bool:
     )
 
 
-def write_models(path: Any, models: Any, remarks: Sequence[str] | None = None) -> None:
+def insertion_codes(top: Any) -> Codes:
+    """Those of a topology that is a PDB file, as mdtraj drops them."""
+    if not is_path(top) or ending(top) not in (".pdb", ".ent") or not Path(top).is_file():
+        return {}
+    with plain_file(top) as plain, open(plain, encoding="ascii", errors="replace") as file:
+        lines = takewhile(lambda line: not line.startswith("ENDMDL"), file)
+        places = (line[21:27] for line in lines if line.startswith(("ATOM  ", "HETATM")))
+        runs = groupby((place for place, _ in groupby(places)), lambda place: place[:5])
+        found = ((place, [each[5:].strip() for each in run]) for place, run in runs)
+        return {
+            (place[0].strip(), place[1:].strip()): codes
+            for place, codes in found
+            if "".join(codes).isalpha()
+        }
+
+
+def write_models(
+    path: Any, models: Any, remarks: Sequence[str] | None = None, codes: Codes | None = None
+) -> None:
     """Write the frames of an mdtraj trajectory as the models of a PDB file.
 
     If that loses a name, a number or a digit, an mmCIF file beside it holds them all.
     """
-    path, residues = Path(path), _residues(models.topology)
+    path, residues = Path(path), _residues(models.topology, codes or {})
     lines = [_ascii(line) for remark in remarks or () for line in remark.splitlines()]
     letters = _chain_letters([residue.chain for residue in residues])
     if exceeded := _beyond_pdb(models, residues):
@@ -77,13 +99,15 @@ class _Residue:
         return "ATOM" if self.in_polymer else "HETATM"
 
 
-def _residues(topology: Any) -> list[_Residue]:
-    """mdtraj keeps no insertion codes, so neighbours of one number become 82, 82A and 82B."""
+def _residues(topology: Any, known: Codes) -> list[_Residue]:
+    """Unless their codes are known, neighbours of one number become 82, 82A and 82B."""
     found = []
     for chain in topology.chains:
         name, in_polymer = _ascii(chain.chain_id), is_polymer(chain)
-        for _, alike in groupby(chain.residues, lambda residue: residue.resSeq):
-            for residue, code in zip(alike, cycle(INSERTION_CODES)):
+        for number, run in groupby(chain.residues, lambda residue: str(residue.resSeq)):
+            alike, given = list(run), known.get((name, number)) or known.get(("", number), [])
+            codes = given if len(given) == len(alike) else INSERTION_CODES
+            for residue, code in zip(alike, cycle(codes)):
                 found.append(_Residue(residue, _ascii(residue.name), name, code, in_polymer))
     return found
 

@@ -16,6 +16,7 @@ from msm_revfix.trajectories.md.residues import element_of, is_amino_acid, is_he
 from msm_revfix.trajectories.md.structure_files import (
     INSERTION_CODES,
     chain_names,
+    insertion_codes,
     is_polymer,
     write_models,
 )
@@ -38,7 +39,8 @@ def write_structures(
     remarks: Sequence[str] | None = None,
 ) -> None:
     """Write each (file, frame of the file) as one model of a PDB file, with a remark a line."""
-    write_models(path, read_structures(frames, topology, solvent=solvent, align=align), remarks)
+    models = read_structures(frames, topology, solvent=solvent, align=align)
+    write_models(path, models, remarks, insertion_codes(topology))
 
 
 def solvent_in_features(featurizer: Any) -> list[int]:

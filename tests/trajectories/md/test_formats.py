@@ -3,6 +3,7 @@ import gzip
 import lzma
 import struct
 import sys
+import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -13,8 +14,10 @@ import pytest
 from scipy.io import netcdf_file
 
 import msm_revfix as mr
-from msm_revfix.trajectories.md.files import read_frames
+from msm_revfix.trajectories.md.files import first_frames, read_frames
 from msm_revfix.trajectories.md.log import FileLog, review
+from msm_revfix.trajectories.md.structure_files import write_models
+from msm_revfix.trajectories.md.structures import read_structures
 from tests.trajectories.systems import BOX, boxed, saved, solvated_complex
 
 RUN = boxed(solvated_complex(6))
@@ -79,7 +82,7 @@ def test_lammps_coordinates_are_rescaled_and_sorted(tmp_path, columns):
 
 @pytest.mark.parametrize("suffix", ["xtc", "trr", "dcd", "nc", "lammpstrj", "mdcrd", "xyz", "gro"])
 def test_a_file_cut_anywhere_in_its_last_frame_is_refused(tmp_path, suffix):
-    run = boxed(solvated_complex(3), np.diag([7, 7, 7]))
+    run = boxed(solvated_complex(3), np.diag([7, 8, 9]))
     start = saved(run[:2], tmp_path, f"two.{suffix}").stat().st_size
     path = saved(run, tmp_path, f"run.{suffix}")
     data, featurizer = path.read_bytes(), mr.DihedralFeatures(top=run.topology).fit(run)
@@ -151,7 +154,7 @@ def test_charmm_boxes_are_symmetric_matrices(tmp_path):
 
 def test_each_model_of_a_pdb_keeps_its_box(tmp_path):
     texts = [saved(frame, tmp_path, "one.pdb").read_text().splitlines(True) for frame in RUN]
-    models = ["".join(line for line in text if line[:4] != "END\n") for text in texts]
+    models = ["".join(line for line in text if line[:3] not in ("MOD", "END")) for text in texts]
     (tmp_path / "run.pdb").write_text("".join(f"MODEL        1\n{m}ENDMDL\n" for m in models))
     np.testing.assert_allclose(distances(tmp_path / "run.pdb"), EXPECTED, atol=2e-3)
 
@@ -249,3 +252,114 @@ def test_python_warns_of_mixed_spacing_once():
     with pytest.warns(UserWarning, match="1 ps in Trajectory 0; 2 ps in Trajectory 1") as told:
         mr.RMSDStates(2).fit_transform([RUN, RUN[::2]])
     assert len(told) == 1
+
+
+@pytest.mark.parametrize("suffix", ["xtc", "trr", "dcd", "nc", "pdb", "gro", "mdcrd", "xyz", "cif"])
+def test_any_path_works(tmp_path, monkeypatch, suffix):
+    run = boxed(solvated_complex(2), np.diag([7, 8, 9]), wrap=False)
+    if suffix == "cif":
+        write_models(tmp_path / "run.pdb", read_structures([(run, 0)], run.topology, solvent=True))
+    path = tmp_path / "run.cif" if suffix == "cif" else saved(run, tmp_path, f"run.{suffix}")
+    top = saved(run[0], tmp_path, "top.pdb")
+    expected = distances(path, path if suffix == "cif" else top)
+    (folder := tmp_path / "José 数据 [1]").mkdir()
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    top = top.rename(folder / "é.pdb")
+    for name in (folder / f"ü.{suffix}", f"ftp:run.{suffix}", f"plain.{suffix}.gz"):
+        path = path.rename(name)
+        np.testing.assert_array_equal(distances(name, name if suffix == "cif" else top), expected)
+    assert len(list(folder.iterdir())) == 2
+
+
+@pytest.mark.parametrize(
+    ("style", "per_nm", "per_ps"),
+    [("real", 10, 1e3), ("nano", 1, 1e-3), ("si", 1e-9, 1e-12), ("electron", 18.897261, 1e3)],
+)
+def test_the_units_of_a_lammps_dump(tmp_path, style, per_nm, per_ps):
+    run, lines = boxed(solvated_complex(3), np.diag([7, 7, 7])), ["ITEM: UNITS", style]
+    for k, frame in enumerate(run):
+        lines += ["ITEM: TIME", 2 * k * per_ps, "ITEM: TIMESTEP", 500 * k]
+        lines += ["ITEM: NUMBER OF ATOMS", run.n_atoms, "ITEM: BOX BOUNDS pp pp pp"]
+        lines += [f"0 {side * per_nm}" for side in frame.unitcell_lengths[0]]
+        rows = [f"{i} {x} {y} {z}" for i, (x, y, z) in enumerate(frame.xyz[0] * per_nm)]
+        lines += ["ITEM: ATOMS id x y z", *rows]
+    (path := tmp_path / "run.lammpstrj").write_text("".join(f"{line}\n" for line in lines))
+    found, log = logged(path)
+    np.testing.assert_allclose(found, distances(run), atol=1e-5)
+    assert log.clock.spacing == pytest.approx(2)
+    path.write_text(path.read_text().replace(style, "lj"))
+    assert "Lennard-Jones" in next(iter(logged(path)[1].warnings))
+
+
+def test_the_units_of_a_netcdf_file(tmp_path, netcdf_library):
+    path = saved(RUN, tmp_path, "run.nc")
+    units = {"cell_lengths": ("nanometers", 0.1), "coordinates": ("Bohr", 1.8897261)}
+    units |= {"cell_angles": ("radian", np.pi / 180), "time": ("femtosecond", 2000)}
+    with netcdf_file(path, "a") as file:
+        for name, (unit, factor) in units.items():
+            file.variables[name].units = unit
+            file.variables[name][:] = factor * file.variables[name][:]
+    found, log = logged(path)
+    np.testing.assert_allclose(found, EXPECTED, atol=1e-5)
+    assert log.clock.spacing == pytest.approx(2)
+    with netcdf_file(path, "a") as file:
+        file.variables["coordinates"].units = "furlong"
+    with pytest.raises(ValueError, match="unknown unit, 'furlong'"):
+        distances(path)
+
+
+def test_a_netcdf_side_of_length_zero_is_a_wall(tmp_path):
+    run = boxed(solvated_complex(2), np.diag([7, 7, 7]), wrap=False)
+    expected = distances(run)
+    run.xyz[:, 50:, 0] += run.unitcell_lengths[:, :1]
+    with netcdf_file(path := saved(run, tmp_path, "run.nc"), "a") as file:
+        file.variables["cell_lengths"].data[:, 2] = file.variables["cell_angles"].data[:, :2] = 0
+    np.testing.assert_allclose(distances(path), expected, atol=1e-5)
+
+
+def amber_text(run, n_box=0, header=None):
+    lines = [""]
+    for frame in run:
+        values = 10 * frame.xyz.ravel()
+        rows = [values[k : k + 10] for k in range(0, len(values), 10)]
+        rows += [[*10 * frame.unitcell_lengths[0], *frame.unitcell_angles[0]][:n_box]] * bool(n_box)
+        lines += [header] * bool(header) + ["".join(f"{x:8.3f}" for x in row) for row in rows]
+    return "\n".join(lines) + "\n"
+
+
+def test_amber_text_with_touching_numbers_and_six_for_the_box(tmp_path):
+    run, path = RUN[:], tmp_path / "run.mdcrd"
+    run.xyz -= 30
+    path.write_bytes(amber_text(run, 6).replace("\n", "\r\n").encode())
+    np.testing.assert_allclose(distances(path), EXPECTED, atol=1e-3)
+    path.write_text(amber_text(run, 6, "REMD         0        1        1  300.000"))
+    with pytest.warns(mr.InputWarning, match="replica exchange"):
+        np.testing.assert_allclose(distances(path), EXPECTED, atol=1e-3)
+    text = amber_text(run, 6)
+    path.write_text(text[:9] + "*" * 8 + text[17:])
+    with pytest.raises(ValueError, match="asterisks in frame 0"):
+        distances(path)
+
+
+@pytest.mark.parametrize(("n_atoms", "n_box"), [(1, 0), (2, 0), (2, 3), (10, 0), (10, 3), (11, 6)])
+def test_amber_text_whose_lines_look_like_a_box(tmp_path, n_atoms, n_box):
+    run = RUN.atom_slice(range(n_atoms))
+    (path := tmp_path / "run.crd").write_text(amber_text(run, n_box))
+    frames = first_frames([path], run.topology, 99)
+    np.testing.assert_allclose(frames.xyz, run.xyz, atol=1e-4)
+    assert (frames.boxes is None) == (n_box == 0)
+
+
+@pytest.mark.parametrize("suffix", ["mdcrd", "xyz", "rst7", "xtc", "gro"])
+@pytest.mark.parametrize("n_atoms", [130, 137, 139])
+def test_other_atoms_are_called_that(tmp_path, suffix, n_atoms):
+    run = boxed(solvated_complex(1), np.diag([7, 8, 9]))
+    top = run.stack(run).atom_slice(range(n_atoms)).topology
+    with pytest.raises(ValueError, match=f"does not match the topology.* {n_atoms} atoms"):
+        first_frames([saved(run, tmp_path, f"run.{suffix}")], top, 2)
+
+
+def test_an_amber_restart_file_may_end_in_crd(tmp_path):
+    path = saved(RUN[0], tmp_path, "start.rst7").rename(tmp_path / "start.crd")
+    np.testing.assert_allclose(distances(path), EXPECTED[:1], atol=1e-4)
