@@ -104,13 +104,13 @@ class FrameFiles:
         """Each file that the records name, with a model for each record, all superposed on one."""
         data = self.dataset
         records = [record for record in self.typical + self.samples if record["structure"]]
-        if not records:
+        if data._md is None or not records:
             return
         if data._centres is not None and not solvent and not self.samples:
             models = data._centres[[record["label"] for record in records]]
         else:
             models = data._structures([(r["file"], r["frame"]) for r in records], solvent)
-        models, codes = aligned(models), insertion_codes(data._top)
+        models, codes = aligned(models), insertion_codes(data._md.top)
         for name in {record["structure"] for record in records}:
             own = {k: r for k, r in enumerate(records) if r["structure"] == name}
             remarks = [
