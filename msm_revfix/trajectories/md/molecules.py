@@ -5,6 +5,7 @@ between any two residues in a row; a ligand or a trace of alpha carbons may have
 So bonds are confirmed, and completed, by their lengths in a few frames. Lengths are in nm.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -72,10 +73,7 @@ class Molecules:
         frames = frames[np.isfinite(frames.xyz).all(axis=(1, 2))][:REFERENCE_FRAMES]
         xyz = np.ascontiguousarray(frames.xyz, np.float32)
         cells = self.cells(frames, FileLog())
-        volumes = np.abs(np.linalg.det(cells[:, :3]))
-        self.volume = float(np.median(volumes[volumes > 0])) if volumes.any() else None
-        boxed = np.flatnonzero(volumes)[:1]
-        self.boxed_frame = (xyz[boxed[0]].copy(), cells[boxed[0], :3]) if len(boxed) else None
+        self._measure_box(frames)
         nucleotide = np.array([is_nucleotide(residue) for residue in topology.residues]) & ~amino
         links = BondFinder(topology, amino, nucleotide, xyz, cells)
         self.bead = bead_residues(topology, links.lengths)[self.residue]
@@ -102,6 +100,15 @@ class Molecules:
         """Whether each of the atoms is in the residue of the one before, or bonded to that one."""
         steps = pairwise(atoms)
         return all(self.residue[i] == self.residue[j] or (i, j) in self._backbone for i, j in steps)
+
+    def _measure_box(self, frames: Coordinates) -> None:
+        if frames.stale_box is not None:  # superposing the atoms left its size and shape right
+            frames = replace(frames, boxes=np.tile(frames.stale_box, (len(frames), 1, 1)))
+        boxes = self.cells(frames, FileLog())[:, :3]
+        volumes = np.abs(np.linalg.det(boxes))
+        usable = np.flatnonzero(volumes)
+        self.volume = float(np.median(volumes[usable])) if len(usable) else None
+        self.boxed_frame = (frames.xyz[usable[0]].copy(), boxes[usable[0]]) if len(usable) else None
 
     def _grow_trees(self, pairs: np.ndarray, links: "BondFinder") -> None:
         n = len(self.residue)

@@ -170,3 +170,11 @@ def test_a_triclinic_box_has_its_own_volume():
     run.unitcell_vectors = np.tile(BOX, (len(run), 1, 1))
     found = mr.LigandFeatures("resname LIG").fit(run).concentration_
     assert found == pytest.approx(1e24 / (AVOGADRO * 6.4 * 6.0 * 5.3), rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::msm_revfix.InputWarning")
+def test_the_box_of_a_superposed_run_still_gives_the_concentration():
+    run = boxed(solvated_complex(30), wrap=False)
+    expected = 1e24 / (AVOGADRO * run.unitcell_volumes[0])
+    featurizer = mr.LigandFeatures("resname LIG").fit(run.superpose(run, atom_indices=PROTEIN))
+    assert featurizer.concentration_ == pytest.approx(expected, rel=1e-5)
