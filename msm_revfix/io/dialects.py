@@ -102,6 +102,9 @@ def other_dialect(comments: list[str], names: list[str]) -> Dialect | None:
         return None
     if names in map(plumed_fields, comments):
         return _plumed(comments, names)
+    if (fields := next(filter(None, map(plumed_fields, comments)), None)) and fields[0] == "time":
+        objection = f"its FIELDS line has {len(fields)} names for {len(names)} columns."
+        return Dialect("PLUMED", ["time", *names[1:]], True, objection=objection)
     if any(comment.startswith("@") for comment in comments):
         return _grace(comments, names)
     if re.match(r"#Frame {2,}\S", comments[-1]):  # a vector has one name for its columns

@@ -107,6 +107,14 @@ def test_hills_are_no_trajectory(write, last):
         np.testing.assert_equal(mr.read_features(path, columns="d")[0], X[:, :1])
 
 
+@pytest.mark.parametrize("header", ["#! FIELDS time d metad.bias", "# step         d"])
+def test_a_header_that_does_not_fit_its_rows_leaves_the_choice_to_the_user(write, header):
+    path = write(f"{header}\n" + rows(range(60), *X.T[:3]))
+    with pytest.raises(mr.InputError, match=r"names for 4 .*columns"):
+        mr.read_features(path)
+    np.testing.assert_equal(mr.read_features(path, columns=2)[0], X[:, :1])
+
+
 def test_a_plumed_grid_is_no_trajectory(write):
     with pytest.raises(mr.InputError, match="grid"):
         mr.read_features(write("#! FIELDS d file.free\n#! SET nbins_d 60\n" + rows(*X.T[:2])))
