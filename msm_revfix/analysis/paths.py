@@ -310,7 +310,7 @@ def draw_pathways(
 
     from msm_revfix.presentation.network import Arrow, Node, draw_network, layout_in_order
 
-    shown, shares = _main_flow(paths)
+    shown, shares = main_flow(paths)
     links = sorted(map(tuple, np.argwhere(shares)), key=lambda link: -shares[link])
     nodes = []
     for k, place in zip(shown, layout_in_order(len(shown), links), strict=True):
@@ -324,7 +324,7 @@ def draw_pathways(
     return draw_network(ax, nodes, arrows)
 
 
-def _main_flow(paths: TransitionPaths) -> tuple[list[int], np.ndarray]:
+def main_flow(paths: TransitionPaths) -> tuple[list[int], np.ndarray]:
     """The sets on the main pathways, by committor, and the net flux along those pathways."""
     last, drawn = len(paths.names) - 1, np.zeros(paths.net_flux.shape, dtype=bool)
     stops, covered = {0, last}, 0.0

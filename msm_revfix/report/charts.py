@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from msm_revfix.analysis.paths import TransitionPaths, draw_pathways
+from msm_revfix.analysis.paths import TransitionPaths, draw_pathways, main_flow
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.presentation.axes import draw_log_intervals, set_colour
 from msm_revfix.presentation.tables import printable, rounded
@@ -141,7 +141,11 @@ def pathways_picture(
     places = {name: " ".join(list(residues)[:2]) for name, residues in contacts.items()}
     draw = partial(draw_pathways, paths, set_names=set_names, places=places)
     description = f"The pathways from {paths.description}"
-    return Picture("pathways", description, draw, numbers, _network_size(len(names)), _BARE)
+    shown, shares = main_flow(paths)
+    width, height = _network_size(len(shown))
+    in_line = np.count_nonzero(shares) == len(shown) - 1 and len(shown) in (3, 4)
+    size = (7.2, 1.7) if in_line else (width + 1.2 * bool(places), height)
+    return Picture("pathways", description, draw, numbers, size, _BARE)
 
 
 def _network_size(n_nodes: int) -> tuple[float, float]:

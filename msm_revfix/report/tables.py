@@ -13,7 +13,7 @@ from msm_revfix.report.findings import Findings
 from msm_revfix.runtime.messages import option
 from msm_revfix.validation.measurements import Measurements
 
-_MOST_RESIDUES = 7
+_MOST_RESIDUES = 6
 _ERROR_BARS = {
     "projected": "resamples of the data, projected on the model's slow eigenvectors",
     "refit": "resamples of the data, each fitted anew",
