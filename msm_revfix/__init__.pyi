@@ -67,9 +67,12 @@ from .validation.error_bars import bootstrap as bootstrap
 from .validation.lag_scan import ImpliedTimescales as ImpliedTimescales
 from .validation.lag_scan import implied_timescales as implied_timescales
 from .validation.resampling import Estimate as Estimate
+from .workflow.biased_runs import BiasedRuns as BiasedRuns
 from .workflow.dataset import Dataset as Dataset
 from .workflow.lag_choice import LagChoice as LagChoice
 from .workflow.lag_choice import choose_lag as choose_lag
+from .workflow.profile import FreeEnergyProfile as FreeEnergyProfile
+from .workflow.profile import free_energy_profile as free_energy_profile
 from .workflow.repair import RepairedMatrix as RepairedMatrix
 from .workflow.repair import repair_matrix as repair_matrix
 from .workflow.saved_results import SavedResults as SavedResults
