@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import accuracy
+import binding
 import command
 import contacts
 import delay_scale
@@ -36,6 +37,7 @@ BENCHMARKS = {
     "verdicts": verdicts.calibration,
     "coverage-delay": intervals.coverage_with_delay,
     "delay-alanine": kinetics.alanine,
+    "binding": binding.against_exact,
     "accuracy": accuracy.study,
     "mle": speed.against_mle,
     "likelihood": likelihood.against_deeptime,
