@@ -40,7 +40,7 @@ _SOLVED = 1e-4  # shared frames, from which the offset of two windows must conve
 _NEGLIGIBLE = np.log(1e-10)  # a window's share of a frame
 _RIDGE = 1e-10  # holds the offsets that the frames leave free
 _REACH = 20.0  # kT, about the longest step
-_CHUNK = 2**18  # biases asked for at once in the pass over all pairs
+_CHUNK = 2**18  # biases asked for at once
 _WALL = 1e4  # kT, which stands for any higher bias in the first guess
 
 
@@ -90,7 +90,12 @@ class MbarSolution:
 
 
 def solve_mbar(
-    bias: Bias, lengths: ArrayLike, *, tol: float = 1e-7, max_iter: int = 200
+    bias: Bias,
+    lengths: ArrayLike,
+    *,
+    tol: float = 1e-7,
+    max_iter: int = 200,
+    watch: Callable[[float], object] | None = None,
 ) -> MbarSolution:
     """The free energies of the windows and the weights of their frames.
 
@@ -100,26 +105,35 @@ def solve_mbar(
         lengths: the number of frames in each window.
         tol: the error of the free energies to stop at, in kT, as Newton's step estimates it.
         max_iter: the most Newton steps.
+        watch: is called after each step, with the error that was estimated before it.
     """
     windows = Windows(bias, np.asarray(lengths, dtype=np.int64))
     point, n_iter = Iterate(windows, windows.first_guess), 0
     while True:
         step = -point.solver(np.abs(point.gradient) / _REACH)(point.gradient)
-        converged = point.error(step) <= tol
-        if converged or n_iter == max_iter or not (better := _descend(windows, point, step)):
+        error = point.error(step)
+        if error <= tol or n_iter == max_iter or not (better := _descend(windows, point, step)):
             break
         point, n_iter = better, n_iter + 1
+        if watch:
+            watch(error)
     energies = point.y - np.log(windows.lengths)
     return MbarSolution(
         free_energies=energies - energies[0],
         log_weights=point.log_weights - logsumexp(point.log_weights),
         overlap=csr_from_dense(point.shared / windows.lengths[:, None]),
         groups=_by_size(point.groups(LINKED), windows.lengths),
-        converged=converged,
+        converged=error <= tol,
         n_iter=n_iter,
         _windows=windows,
         _point=point,
     )
+
+
+def in_chunks(others: np.ndarray, n_frames: int) -> list[np.ndarray]:
+    """Split the windows so that the bias of each part at so many frames takes little memory."""
+    size = max(_CHUNK // max(n_frames, 1), 1)
+    return [others[start : start + size] for start in range(0, len(others), size)]
 
 
 def checked_bias(bias: Bias, run: int, others: np.ndarray, n_frames: int) -> np.ndarray:
@@ -171,10 +185,9 @@ class Windows:
             own = checked_bias(bias, k, np.array([k]), length)[0]
             check_own_bias(own, k)
             self.own_bias[self.bounds[k] : self.bounds[k + 1]] = own
-            for others in np.array_split(np.arange(n), min(n, 1 + n * length // _CHUNK)):
+            for others in in_chunks(np.arange(n), length):
                 excess = checked_bias(bias, k, others, length) - own
-                self._least[k, others] = least = excess.min(axis=1)
-                means[k, others] = _finite_means(excess, least)
+                self._least[k, others], means[k, others] = excess.min(axis=1), finite_means(excess)
         self.first_guess = _first_guess(means) + np.log(lengths)
 
     def shares(self, y: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
@@ -185,9 +198,9 @@ class Windows:
             yield k, near, terms, to_shares(terms)
 
 
-def _finite_means(excess: np.ndarray, least: np.ndarray) -> np.ndarray:
+def finite_means(excess: np.ndarray) -> np.ndarray:
     """The mean of each row, in which a hard wall counts as a high one."""
-    means = excess.mean(axis=1)
+    least, means = excess.min(axis=1), excess.mean(axis=1)
     walled = ~(means < least + _WALL)
     means[walled] = np.minimum(excess[walled], least[walled, None] + _WALL).mean(axis=1)
     return np.minimum(means, 1e12)

@@ -28,16 +28,6 @@ def log_sums(values: np.ndarray, bins: np.ndarray, n_bins: int) -> np.ndarray:
         return largest + np.log(np.bincount(bins, np.exp(values - largest[bins]), n_bins))
 
 
-def fixed_weight_response(
-    log_weights: np.ndarray, lengths: ArrayLike, bins: np.ndarray, n_bins: int, n_blocks: ArrayLike
-) -> np.ndarray:
-    """The response of `log_populations` when the weights are known, for runs of these lengths."""
-    lengths = np.asarray(lengths)
-    blocks = FrameBlocks(np.repeat(np.arange(len(lengths)), lengths), n_blocks)
-    binned = BinnedWeights(log_weights, bins, n_bins)
-    return blocks.standardise(binned.normalise(binned.block_shares(blocks)))
-
-
 class FrameBlocks:
     """The frames of each window, cut into blocks of nearly equal length.
 

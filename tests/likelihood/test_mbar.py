@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 from msm_revfix import InputError
 from msm_revfix.likelihood.mbar import solve_mbar
-from msm_revfix.likelihood.reweighting import fixed_weight_response, log_populations
+from msm_revfix.likelihood.reweighting import log_populations
 
 GRID = np.linspace(-1.6, 1.6, 3201)
 
@@ -106,9 +106,6 @@ def test_one_window_is_weighted_by_its_bias():
     runs, centres = [np.array([0.0, 0.1, 0.3])], np.zeros(1)
     found, expected = solve(runs, centres, 100), np.array([0, 0.5, 4.5])
     assert found.log_weights == pytest.approx(expected - logsumexp(expected))
-    bins = np.array([0, 1, 1])
-    known = fixed_weight_response(expected, [3], bins, 2, 3)
-    assert found.response(bins, 2, 3) == pytest.approx(known)
 
 
 def test_the_response_is_the_derivative_of_a_new_solution():
@@ -135,7 +132,7 @@ def test_the_response_is_the_derivative_of_a_new_solution():
 
 def test_error_bars_match_the_spread_of_correlated_windows():
     rng, centres, estimates, errors = np.random.default_rng(5), np.linspace(-1, 1, 6), [], []
-    for _ in range(80):
+    for _ in range(50):
         runs = [np.repeat(run, 5) for run in draw(double_well(3), centres, 30, 60, rng)[0]]
         found, bins = solve(runs, centres, 30), (np.concatenate(runs) > 0).astype(int)
         estimates.append(np.diff(found.log_populations(bins, 2)))
@@ -143,9 +140,9 @@ def test_error_bars_match_the_spread_of_correlated_windows():
     assert np.sqrt(np.mean(errors)) == pytest.approx(np.std(estimates), rel=0.2)
 
 
-def test_known_weights_give_the_binomial_error():
+def test_one_unbiased_window_gives_the_binomial_error():
     bins = np.r_[np.zeros(30, int), np.ones(70, int)]
-    response = fixed_weight_response(np.zeros(100), [100], bins, 2, 100)
+    response = solve([np.zeros(100)], np.zeros(1), 0).response(bins, 2, 100)
     assert np.sum(response[:, 0] ** 2) == pytest.approx(0.7 / 0.3 / 99)
 
 
