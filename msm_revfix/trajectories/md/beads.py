@@ -35,7 +35,8 @@ def bead_residues(topology: Any, lengths: Callable[[np.ndarray], np.ndarray]) ->
         measured = len(spacings[kind]) > 0
         wide = not atomic[kind] and (not measured or np.median(spacings[kind]) > _LEAST_SPACING)
         named = any(atom.name in _BACKBONE_BEADS for atom in residue.atoms)
-        has_backbone |= bool(wide) and (named or (measured and is_nucleotide(residue)))
+        has_backbone |= named and bool(wide or residue.is_protein)
+        has_backbone |= measured and bool(wide) and is_nucleotide(residue)
         if measured and not waters_in(residue, coarse=True):
             votes[bool(wide)] += copies[kind] * residue.n_atoms
     coarse = has_backbone or votes[True] > votes[False]
