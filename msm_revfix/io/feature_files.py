@@ -24,6 +24,7 @@ from msm_revfix.runtime.messages import (
     InputError,
     InputWarning,
     as_template,
+    either,
     option,
 )
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_turn, full_turn
@@ -235,7 +236,8 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
         text = (
             f"{listed(paths, 3)}: the column {listed(columns, 3)} holds a bias. Nothing is "
             "reweighted, so the populations and timescales are those of the biased system. For "
-            "true kinetics, use unbiased runs."
+            "true kinetics, use unbiased runs. For reweighted free energies, use "
+            f"{either('free_energy_profile', 'msm-revfix profile')}."
         )
         found.append((text, paths))
     if wild := [(table.path, frames) for table in tables if (frames := _wild(table, tables))]:
