@@ -87,8 +87,8 @@ def test_a_strand_of_martini_dna_is_one_molecule(tmp_path):
 
 def test_a_boron_named_like_a_bead_leaves_the_system_atomic(tmp_path):
     host = [(1, "HST", f"C{k}") for k in range(4)], [(1 + 0.15 * k, 1, 1) for k in range(4)]
-    borane = [(2, "BOR", name) for name in ("BA", "BB")], [(1, 2, 1), (1.17, 2, 1)]
-    featurizer = mr.ContactFeatures(other="resname BOR", pairs="all")
+    borane = [(2, "CARB", name) for name in ("BA", "BB")], [(1, 2, 1), (1.17, 2, 1)]
+    featurizer = mr.ContactFeatures(other="resname CARB", pairs="all")
     assert featurizer.fit(system(tmp_path, host, borane)[0]).cutoff_ == 0.45
 
 
