@@ -19,10 +19,12 @@ nav:
       - glossary.md
   - Input:
       - molecules.md
+      - md-files.md
       - formats.md
       - cluster.md
   - Results:
       - mechanism.md
+      - binding.md
       - validation.md
       - results.md
   - Methods:
