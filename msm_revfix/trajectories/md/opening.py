@@ -6,7 +6,6 @@ import gzip
 import io
 import lzma
 import os
-import re
 import shutil
 import tempfile
 import threading
@@ -22,6 +21,7 @@ from msm_revfix.trajectories.md.log import FileLog
 
 NM_PER_ANGSTROM = 0.1
 _COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_PACKED_ENDINGS = (".gz", ".bz2", ".xz")
 _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -101,7 +101,7 @@ def require_file(path: Any, name: Any) -> None:
 def ending(path: Any) -> str:
     """Such as ".pdb", also for "A.PDB.gz"."""
     name = Path(Path(path).name.lower())
-    return (Path(name.stem) if name.suffix in (".gz", ".bz2", ".xz") else name).suffix
+    return (Path(name.stem) if name.suffix in _PACKED_ENDINGS else name).suffix
 
 
 def first_bytes(path: Any) -> bytes:
@@ -130,7 +130,9 @@ def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
         encoding = _marked_encoding(head)
         is_text = encoding is not None or b"\0" not in head
         is_tidy = opener is open and (not is_text or _is_tidy(head, file, trim))
-        suffix = suffix or re.sub(r"[^!-~]", "_", ending(path))
+        if suffix is None:  # any will do, but mdtraj would unpack a file that ends in .gz
+            own = Path(path).suffix
+            suffix = own if own.isascii() and own.lower() not in _PACKED_ENDINGS else ""
         if is_tidy:
             with _plain_name(path, suffix) as name:
                 yield name
