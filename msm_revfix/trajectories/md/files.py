@@ -209,13 +209,13 @@ def _count_atoms(path: str) -> int | None:
 
     if path.endswith(".xml"):
         return Path(path).read_bytes().count(b"<Position ")
-    if path.endswith((".inpcrd", ".restrt", ".rst7", ".dtr", ".stk")):
-        with suppress(Exception), library_warnings_ignored():
-            opener = mdtraj.formats.DTRTrajectoryFile if path.endswith(".stk") else mdtraj.open
-            with opener(path) as file:
-                return (file.read(1) if path.endswith((".dtr", ".stk")) else file.read())[0].shape[
-                    1
-                ]
+    with suppress(Exception), library_warnings_ignored():
+        if path.endswith((".inpcrd", ".restrt", ".rst7")):
+            with mdtraj.formats.AmberRestartFile(path) as file:
+                return file.read()[0].shape[1]
+        if path.endswith((".dtr", ".stk")):
+            with mdtraj.formats.DTRTrajectoryFile(path) as file:
+                return file.read(1)[0].shape[1]
     return None
 
 

@@ -57,26 +57,27 @@ class Placement:
             )
         placed = xyz.take(self._rows, axis=1)
         if frames.stale_box is not None and self._labels.any():
-            self._report_stale_box(placed, frames.stale_box, log)
+            self._report_stale_box(placed, frames, log)
         if self._together and np.isfinite(cells[:, 6, 0]).any():
             probes = xyz.take(self._probes, axis=1)
             placed -= _gathering_shifts(probes, cells, self._bounds, self._n_large)[:, self._groups]
         return placed, cells
 
-    def _report_stale_box(self, xyz: np.ndarray, box: np.ndarray, log: FileLog) -> None:
+    def _report_stale_box(self, placed: np.ndarray, frames: Coordinates, log: FileLog) -> None:
         """No turn takes a molecule further from the largest than the corners of the box were."""
         log.note(
             "the box does not fit the atoms, as when frames were superposed and it was not turned "
             "with them. It is ignored, so distances between molecules are right only if the "
             "molecules were gathered around the protein first."
         )
-        largest = self._labels == np.bincount(self._labels).argmax()
-        centres = xyz[:, largest].mean(axis=1, keepdims=True)
-        distances = np.linalg.norm(xyz[:, ~largest] - centres, axis=2)
-        order = np.argsort(labels := self._labels[~largest], kind="stable")
-        starts = np.unique(labels[order], return_index=True)[1]
-        nearest = np.minimum.reduceat(distances[:, order], starts, axis=1)
-        if nearest.max() > np.linalg.norm(_DIAGONALS @ box, axis=1).max() / 2 + _MARGIN:
+        label = self._molecules.molecule
+        protein = np.flatnonzero(label == np.bincount(label).argmax())
+        centres = frames.xyz.take(protein, axis=1).mean(axis=1, keepdims=True)
+        order = np.argsort(self._labels, kind="stable")
+        distances = np.linalg.norm(placed[:, order] - centres, axis=2)
+        starts = np.unique(self._labels[order], return_index=True)[1]
+        corner = np.linalg.norm(_DIAGONALS @ frames.stale_box, axis=1).max() / 2
+        if np.minimum.reduceat(distances, starts, axis=1).max() > corner + _MARGIN:
             log.warn(
                 "the frames were superposed before the molecules were gathered, so a molecule that "
                 "touches another across the box's edge looks far from it. Give the trajectory as "
@@ -100,9 +101,8 @@ def _probe_atoms(molecules: Molecules, atoms: np.ndarray) -> tuple[list[np.ndarr
     label = molecules.molecule
     members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
     sizes = np.bincount(label, ~molecules.solvent)
-    large = (sizes >= sizes.max() / 4) | (
-        np.bincount(label, molecules.amino | molecules.nucleic) > 0
-    )
+    is_polymer = np.bincount(label, molecules.amino | molecules.nucleic) > 0
+    large = (sizes >= sizes.max() / 4) | is_polymer
     first = np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")]
     most = int(np.clip(_ALL_PROBES // len(first), 3, _PROBES))
 

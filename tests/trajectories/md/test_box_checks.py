@@ -50,7 +50,8 @@ def test_a_superposed_run_has_the_distances_of_the_original(tmp_path, fitted_on)
     path = saved(run[:].superpose(run, 0, fitted_on), tmp_path, "fitted.xtc")
     with pytest.warns(mr.InputWarning, match=r"fitted\.xtc: the box does not fit") as told:
         np.testing.assert_allclose(distances(path, run.topology), distances(run), atol=3e-3)
-    assert len(told) == 1
+        mr.DistanceFeatures(pairs=[(0, PAIR[0][1])], top=run.topology).fit_transform(path)
+    assert len({str(each.message) for each in told}) == 1
     xyz = read_structures([(path, k) for k in range(390, 400)], run.topology).xyz
     gaps = np.linalg.norm(xyz[:, PAIR[0][0]] - xyz[:, PAIR[0][1]], axis=1)
     np.testing.assert_allclose(gaps, distances(run)[390:, 0], atol=3e-3)
