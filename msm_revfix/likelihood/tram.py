@@ -115,7 +115,7 @@ def solve_tram(
     first = first[np.minimum(states[first], states[first + lagtime]) >= 0]
     transitions = (of_frame[first], states[first], states[first + lagtime], np.ones(len(first)))
     cells = Cells(bias, lengths, states, of_frame, transitions)
-    found = maximise(cells, cells.first_guess(), tol, max_iter)
+    found = maximise(cells, [np.log(cells.visits), cells.first_guess()], tol, max_iter)
     return TramSolution(
         log_weights=found.point.frame_log_weights(),
         unlinked_states=found.point.unlinked_states(),

@@ -312,23 +312,25 @@ class Maximum:
 
 def maximise(
     cells: Cells,
-    y: np.ndarray,
+    guesses: Sequence[np.ndarray],
     tol: float,
     max_iter: int,
     *,
     v: np.ndarray | None = None,
     watch: Callable[[Point], None] | None = None,
 ) -> Maximum:
-    """Take Newton steps from the weights that `y` gives, until `violation` is within `tol`.
+    """Take Newton steps until `violation` is within `tol`.
 
     Args:
+        guesses: values of `y`, of which the best is the start.
         v: multipliers to start from. The default is the mean of the counts in and out.
         watch: is called after each step.
     """
     if v is None:
         v = (cells.departures + cells.counts.sum(axis=0)) / 2
     v = np.clip(v, _FLOOR, cells.totals * (1 - 1e-9))
-    point, n_iter = Point(cells, cells.free_energies(y), v, cells.totals - v), 0
+    starts = (Point(cells, cells.free_energies(y), v, cells.totals - v) for y in guesses)
+    point, n_iter = max(starts, key=lambda start: start.value), 0
     while point.violation > tol and n_iter < max_iter:
         better = _descend(point if n_iter else _ascend(point, 0.1))
         if better is None:
@@ -344,12 +346,26 @@ def _ascend(point: Point, enough: float, ceiling: float = np.inf) -> Point:
     for _ in range(500):
         if point.value > ceiling or point.gain <= enough:
             break
-        for length in 0.5 ** np.arange(40):
-            trial = Point(point.cells, point.f + length * point.ascent, point.v, point.r)
-            if trial.value >= point.value + 1e-4 * length * point.gain - point.noise:
-                break
-        point = trial
+        point = _search(point)
     return point
+
+
+def _search(point: Point) -> Point:
+    """Halve the step in `f` until `Psi` rises, or double it while `Psi` rises almost linearly."""
+
+    def at(length: float) -> Point:
+        return Point(point.cells, point.f + length * point.ascent, point.v, point.r)
+
+    length, trial, slope = 1.0, at(1.0), 2 * point.gain
+    while trial.value > point.value + 0.8 * length * slope + point.noise:
+        further = at(2 * length)
+        if not further.value > trial.value:
+            return trial
+        length, trial = 2 * length, further
+    while length > 1e-12 and trial.value < point.value - point.noise:
+        length /= 2
+        trial = at(length)
+    return trial
 
 
 def _descend(point: Point) -> Point | None:
@@ -360,7 +376,10 @@ def _descend(point: Point) -> Point | None:
         return _ascend(point, point.gain / 100)
     ceiling = point.value + 2 * point.gain + point.noise
     keep = min(0.1, point.violation)
-    for length in 0.5 ** np.arange(30) * min(1, 2 * _REACH / max(np.abs(df).max(), 1)):
+    for halvings in range(30):
+        if halvings == 3 and point.gain > point.noise:  # `gain` may have been far too low
+            return _ascend(point, max(point.gain / 1000, point.noise))
+        length = 0.5**halvings * 2 * _REACH / max(np.abs(df).max(), 2 * _REACH)
         v = np.maximum(point.v + length * dv, np.maximum(keep * point.v, _FLOOR))
         r = np.maximum(point.r - length * dv, np.maximum(keep * point.r, _FLOOR))
         v, r = np.where(v < r, [v, point.cells.totals - v], [point.cells.totals - r, r])

@@ -77,14 +77,14 @@ class TRAM(msm.TRAM):
                 if is_due() or point.violation <= self.maxerr:
                     report(self.callback_interval, point.violation, self._tracked(frames, point))
 
-            found = maximise(frames.cells, y, self.maxerr, self.maxiter, v=v, watch=watch)
+            found = maximise(frames.cells, [y], self.maxerr, self.maxiter, v=v, watch=watch)
         if not found.converged:
             warn_caller(
                 f"TRAM did not converge in {found.n_iter} Newton steps: an optimality condition is "
                 f"missed by {found.point.violation:.1e}. Raise maxiter or maxerr.",
                 ConvergenceWarning,
             )
-        elif len(unlinked := found.point.unlinked_states()):
+        if len(unlinked := found.point.unlinked_states()):
             warn_caller(
                 InputWarning(_UNLINKED, n=len(unlinked), first=unlinked[0], states=unlinked)
             )
