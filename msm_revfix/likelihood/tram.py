@@ -1,15 +1,15 @@
 """TRAM on discrete trajectories: the frames' unbiased weights, and their error bars."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, vstack
 from scipy.sparse.csgraph import connected_components
-from scipy.special import expit
+from scipy.special import expit, logsumexp
 
-from msm_revfix.likelihood.mbar import Bias, to_shares
+from msm_revfix.likelihood.mbar import Bias, MbarSolution, to_shares
 from msm_revfix.likelihood.reweighting import (
     BinnedWeights,
     FrameBlocks,
@@ -18,6 +18,8 @@ from msm_revfix.likelihood.reweighting import (
 )
 from msm_revfix.likelihood.tram_equations import Cells, Point, maximise
 from msm_revfix.runtime.messages import InputError, option
+
+_MOST_LOST = 0.01  # of the frames, or of MBAR's weight, that TRAM may leave without a weight
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +127,27 @@ def solve_tram(
         _ensembles=of_frame,
         _pairs=(first, first + lagtime),
     )
+
+
+def best_for_states(
+    bias: Bias, dtrajs: Sequence[np.ndarray], mbar: MbarSolution
+) -> TramSolution | MbarSolution:
+    """The more accurate weights for the populations of these states, from umbrella windows.
+
+    That is TRAM's at a lag of one frame, unless the windows' own transitions do not connect the
+    states. Unbiased runs must not be among the windows: short ones from a barrier all flow
+    downhill, and TRAM would take the states' memory of that for a difference in free energy.
+    """
+    states = np.concatenate(dtrajs)
+    if not any((np.minimum(run[1:], run[:-1]) >= 0).any() for run in dtrajs):
+        return mbar
+    tram = solve_tram(bias, dtrajs, 1, max_iter=50)
+    log_weights = np.where(np.isin(states, tram.unlinked_states), -np.inf, tram.log_weights)
+    lost = np.isinf(log_weights[states >= 0])
+    lost_weight = np.exp(log_populations(mbar.log_weights[states >= 0], lost.astype(int), 2)[1])
+    if not tram.converged or max(lost.mean(), lost_weight) > _MOST_LOST:
+        return mbar
+    return replace(tram, log_weights=log_weights - logsumexp(log_weights))
 
 
 def _largest_connected_set(states: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:

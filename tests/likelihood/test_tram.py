@@ -3,7 +3,8 @@ import pytest
 from scipy.special import logsumexp
 
 from msm_revfix import InputError
-from msm_revfix.likelihood.tram import solve_tram
+from msm_revfix.likelihood.mbar import solve_mbar
+from msm_revfix.likelihood.tram import best_for_states, solve_tram
 
 POSITIONS = np.linspace(-1.3, 1.3, 14)
 
@@ -90,3 +91,27 @@ def test_ensembles_that_share_a_state_but_do_not_overlap_are_reported():
 def test_a_lag_beyond_every_run_is_refused():
     with pytest.raises(InputError, match="lagtime=5"):
         solve([np.array([0, 1, 0])], np.zeros((1, 2)), lagtime=5)
+
+
+def best_and_mbar(runs, biases, states):
+    def bias(k, others):
+        return biases[others][:, runs[k]]
+
+    mbar = solve_mbar(bias, [len(run) for run in runs])
+    return best_for_states(bias, [states[run] for run in runs], mbar), mbar
+
+
+def test_windows_that_start_to_one_side_are_weighted_by_tram():
+    energy, biases = windows(3, 100, 15)
+    runs = walks(energy + biases, np.zeros(100, int), 150, np.random.default_rng(3))
+    truth, states = -energy - logsumexp(-energy), np.concatenate(runs)
+    best, mbar = best_and_mbar(runs, biases, np.arange(14))
+    errors = [np.abs(s.log_populations(states, 14) - truth).max() for s in (best, mbar)]
+    assert errors[0] < errors[1] / 3
+    assert best.response(states, 14, 3).shape == mbar.response(states, 14, 3).shape
+
+
+@pytest.mark.parametrize("runs", [[[0, 1, 1, 0], [2, 3, 2, 2]], [[0], [3]]])
+def test_states_that_no_window_connects_are_weighted_by_mbar(runs):
+    best, mbar = best_and_mbar(np.array(runs), np.zeros((2, 4)), np.arange(4))
+    assert best is mbar
