@@ -5,6 +5,7 @@ from pathlib import Path
 import mdtraj
 import numpy as np
 import pytest
+from scipy.spatial.distance import pdist
 
 import msm_revfix as mr
 from tests.references import slowest_timescales
@@ -48,7 +49,8 @@ def test_md_files_to_structures(command, md_files, md_trajectories, top, feature
         number, frame = md_files.index(row["file"]), int(row["frame"])
         assert labels[number][frame // 2] == int(row["label"])
         written = mdtraj.load(f"o/{row['structure']}")
-        np.testing.assert_allclose(written.xyz[0], md_trajectories[number].xyz[frame], atol=1e-4)
+        original = md_trajectories[number].xyz[frame]  # the written one is superposed
+        np.testing.assert_allclose(pdist(written.xyz[0]), pdist(original), atol=3e-4)
 
 
 def test_the_command_makes_the_same_states_as_the_pipeline(command, md_files, top):

@@ -55,6 +55,27 @@ def test_resamples_that_lose_a_state(dtrajs):
     np.testing.assert_allclose(result.populations.samples.sum(axis=1), 1)
 
 
+def test_the_table_has_the_sets_and_the_passage(dtrajs):
+    ends = {"left": range(3), "right": range(9, 12)}
+    options = {"sets": ends, "source": "left", "target": "right", "frame_time": "2 ps"}
+    result = mr.bootstrap(dtrajs, 1, n_samples=10, random_state=0, **options)
+    lines = [line.split() for line in str(result).splitlines()]
+    of_sets, of_paths = (line for line in lines if line[:4] == ["left", "to", "right", "(ps)"])
+    assert float(of_sets[4]) == pytest.approx(2 * left_to_right(result.model), rel=1e-3)
+    assert of_paths == of_sets and "population of right" in str(result)
+    assert "10 most populated of 12" in str(result) and "[1]" in str(result.set_populations)
+
+
+def test_a_statistic_cannot_be_projected_and_must_keep_its_shape(dtrajs):
+    with pytest.raises(ValueError, match="needs a model of each resample"):
+        mr.bootstrap(dtrajs, 1, statistic=left_to_right, method="projected")
+    data, options = [*dtrajs[:3], np.r_[dtrajs[0], 50, 50, 0]], {"n_samples": 10, "random_state": 0}
+    with pytest.warns(mr.DroppedStatesWarning, match="failed"):
+        result = mr.bootstrap(data, 1, statistic=lambda m: m.stationary_distribution, **options)
+    lost = result.populations.samples[:, -1] == 0
+    assert lost.any() and np.array_equal(np.isnan(result.statistic.samples).all(axis=1), lost)
+
+
 def test_one_whole_trajectory_cannot_be_resampled(dtrajs):
     with pytest.raises(ValueError, match="only one trajectory"):
         mr.bootstrap(dtrajs[0], 1, block_length=None)

@@ -29,7 +29,7 @@ def test_comparison_says_when_the_mle_fails(dtrajs, monkeypatch):
     assert "The MLE failed: no estimate" in str(mr.compare_with_mle(dtrajs, 1))
 
 
-def test_the_scan_is_level_and_goes_on_past_a_bad_lag(dtrajs, truth):
+def test_the_scan_has_converged_and_goes_on_past_a_bad_lag(dtrajs, truth):
     with pytest.warns(UserWarning, match="Lag 9000: not fitted"):
         scan = mr.implied_timescales(dtrajs, [4, 9000, 1], frame_time=(2, "ps"), n_samples=20)
     assert scan.times.tolist() == [2, 8, 18_000]
@@ -78,6 +78,38 @@ def test_the_unit_reaches_tables_and_plots(dtrajs, check):
     assert result.plot(ax) is ax and ax.lines
     assert r"(p\$<b>s)" in ax.get_xlabel() + ax.get_ylabel()
     ax.figure.draw_without_rendering()
+
+
+def test_the_scan_suggests_a_lag_and_shows_no_correction_that_was_never_made(dtrajs):
+    scan = mr.implied_timescales(dtrajs, [1, 2, 4, 8], delay="auto", n_timescales=1)
+    found = scan.to_dict()
+    assert found["suggested_lag"] == 1 and found["delays"] == [0] * 4
+    assert found["plain"]["value"] == found["timescales"] and found["low"] == [[None]] * 4
+    assert "orrected" not in str(scan)
+
+
+@pytest.mark.parametrize(
+    ("lags", "options", "message"),
+    [
+        ([], {}, "at least one lag"),
+        ([9000], {}, "No lag could be fitted"),
+        ([1], {"confidence": 95}, "such as 0.95"),
+    ],
+)
+def test_a_scan_that_cannot_be_made_says_why(dtrajs, lags, options, message):
+    with pytest.raises(ValueError, match=message):
+        mr.implied_timescales(dtrajs, lags, **options)
+
+
+def test_one_whole_run_is_tested_without_error_bars(dtrajs):
+    test = mr.chapman_kolmogorov(dtrajs[0], 1, n_multiples="auto", n_samples=20, block_length=None)
+    assert np.isnan(test.low).all() and set(test.methods) == {None} and test.max_deviation < 0.1
+
+
+def test_the_comparison_says_that_the_likelihood_objective_is_the_same_mle(dtrajs):
+    both = mr.compare_with_mle(dtrajs, 2, objective="likelihood")
+    assert both.nearest.log_likelihood == pytest.approx(both.mle.log_likelihood)
+    assert "the same MLE" in str(both) and "log-likelihood" in str(both.mle)
 
 
 def test_a_frame_time_needs_its_unit(dtrajs):

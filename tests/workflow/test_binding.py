@@ -53,6 +53,13 @@ def test_the_defaults_find_the_site_and_its_exact_constants(walker, study):
     assert paths.pathways[0].sets[0] == "unbound" and set(paths.target) <= set(found["bound"])
 
 
+def test_the_summary_leads_with_the_constants_and_the_sites(study):
+    constants, sites = str(study).split("\n\n")[1:3]
+    assert f"{study.binding.n_unbindings} unbindings" in constants and "343 nm^3" in constants
+    roles = {line.split()[-1]: line for line in sites.splitlines()}
+    assert " bound " in roles["ASP1"] and " intermediate " in roles["TRP2"]
+
+
 def test_the_way_back_runs_from_the_pocket_to_the_bulk(study):
     back = study.paths(target="unbound")
     assert np.array_equal(back.source, study.paths().target)
