@@ -20,6 +20,7 @@ from msm_revfix.likelihood.tram_equations import Cells, Point, maximise
 from msm_revfix.runtime.messages import InputError, option
 
 _MOST_LOST = 0.01  # of the frames, or of MBAR's weight, that TRAM may leave without a weight
+_MOST_CELLS = 15_000  # pairs of window and state, beyond which TRAM would take minutes
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,11 +136,13 @@ def best_for_states(
     """The more accurate weights for the populations of these states, from umbrella windows.
 
     That is TRAM's at a lag of one frame, unless the windows' own transitions do not connect the
-    states. Unbiased runs must not be among the windows: short ones from a barrier all flow
-    downhill, and TRAM would take the states' memory of that for a difference in free energy.
+    states, or the problem is too large. Unbiased runs must not be among the windows: short ones
+    from a barrier all flow downhill, and with states that are not quite Markovian TRAM takes part
+    of that flow for a difference in free energy.
     """
-    states = np.concatenate(dtrajs)
-    if not any((np.minimum(run[1:], run[:-1]) >= 0).any() for run in dtrajs):
+    states, n_cells = np.concatenate(dtrajs), sum(len(np.unique(run)) for run in dtrajs)
+    moves = any((np.minimum(run[1:], run[:-1]) >= 0).any() for run in dtrajs)
+    if n_cells > _MOST_CELLS or not moves:
         return mbar
     tram = solve_tram(bias, dtrajs, 1, max_iter=50)
     log_weights = np.where(np.isin(states, tram.unlinked_states), -np.inf, tram.log_weights)

@@ -27,7 +27,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse import block_array, coo_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 from scipy.special import expit, logsumexp
 
 from msm_revfix.likelihood.mbar import (
@@ -44,6 +44,7 @@ from msm_revfix.linalg.matrices import factor_positive_definite
 _FLOOR = 1e-11  # stands for a multiplier, or an effective number of frames, of zero
 _RIDGE = 1e-11  # holds the free energies that the data leave free
 _REACH = 10.0  # kT, about the longest step
+_ITERATIVE = 1000  # cells from which conjugate gradients are tried before a factorization
 _EPS = float(np.finfo(float).eps)
 
 
@@ -232,6 +233,12 @@ class Point:
     def ascent(self) -> np.ndarray:
         """Newton's step in `f` alone."""
         hessian = self.laplacians[0] + self.laplacians[1] + diags_array(self._damping)
+        if self.cells.n >= _ITERATIVE:
+            scale = diags_array(hessian.diagonal() ** -0.5)
+            scaled = scale @ hessian @ scale
+            step, unfinished = cg(scaled, scale @ self.excess, rtol=1e-5, maxiter=1500)
+            if not unfinished:
+                return -(scale @ step)
         return -factor_positive_definite(hessian)(self.excess)
 
     @property
@@ -259,7 +266,7 @@ class Point:
         )
         scale = diags_array(np.r_[r, v] ** -0.5)
         options = {"SymmetricMode": True}
-        factors = splu((scale @ matrix @ scale).tocsc(), "MMD_AT_PLUS_A", 1e-4, options=options)
+        factors = splu((scale @ matrix @ scale).tocsc(), "MMD_AT_PLUS_A", 1e-8, options=options)
         return lambda rhs: scale @ factors.solve(scale @ rhs)
 
     def newton_step(self) -> tuple[np.ndarray, np.ndarray]:
