@@ -28,7 +28,7 @@ def molar(given: Any) -> float:
             argument="concentration",
             value=given,
         )
-    return value
+    return float(f"{value:.15g}")  # so that 5.24mM is 0.00524 to the last digit
 
 
 def molar_unit(value: float) -> tuple[float, str]:

@@ -59,9 +59,7 @@ def test_a_model_that_is_not_reversible_counts_its_time_in_the_bulk():
 @pytest.mark.parametrize("text", ["5mM", " 5 mM", "5000uM", "5e3 µM", ".005M", "5 mmol/L", "5e-3"])
 def test_a_concentration_can_have_a_unit(text):
     found = mr.binding_kinetics(TWO_STATES, 1, 0, concentration=text, **ROOM)
-    assert found.concentration == pytest.approx(0.005) and "k_d 50 µM" in " ".join(
-        str(found).split()
-    )
+    assert found.concentration == 0.005 and "k_d 50 µM" in " ".join(str(found).split())
 
 
 @pytest.mark.parametrize(
