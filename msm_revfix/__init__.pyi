@@ -27,6 +27,7 @@ from .msm.fit_warnings import DroppedStatesWarning as DroppedStatesWarning
 from .msm.fit_warnings import KineticsWarning as KineticsWarning
 from .msm.maximum_likelihood import MaximumLikelihoodMSM as MaximumLikelihoodMSM
 from .msm.model import ReversibleMSM as ReversibleMSM
+from .msm.tram import TRAM as TRAM
 from .nearest.algorithm import nearest_reversible as nearest_reversible
 from .nearest.manifold import ReversibleManifold as ReversibleManifold
 from .nearest.result import NearestResult as NearestResult

@@ -14,6 +14,7 @@ from msm_revfix.cli.fit import demo, fit
 from msm_revfix.cli.nearest import nearest
 from msm_revfix.cli.options import as_flag
 from msm_revfix.cli.paths import paths
+from msm_revfix.cli.profile import profile
 from msm_revfix.cli.timescales import timescales
 
 
@@ -60,5 +61,5 @@ def app(ctx: click.Context) -> None:
     ctx.call_on_close(lambda: logger.removeHandler(handler))
 
 
-for command in (demo, fit, nearest, paths, timescales):
+for command in (demo, fit, nearest, paths, profile, timescales):
     app.add_command(command)

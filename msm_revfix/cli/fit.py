@@ -10,6 +10,7 @@ import click
 
 import msm_revfix as mr
 from msm_revfix.cli import options as shared
+from msm_revfix.cli.biased import WithBiasedFiles, bias_options, biased_files_option
 from msm_revfix.cli.console import echo_json, echo_written, note, shows_progress, warn
 from msm_revfix.cli.inputs import input_options, read_dataset
 from msm_revfix.cli.workers import workers
@@ -18,7 +19,7 @@ _STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5  # of the demo
 _DEMO_FOLDER = "msm-revfix-demo"
 
 
-@click.command(context_settings=shared.CONTEXT)
+@click.command(cls=WithBiasedFiles, context_settings=shared.CONTEXT)
 @click.option(
     "--lag",
     default="auto",
@@ -29,6 +30,8 @@ _DEMO_FOLDER = "msm-revfix-demo"
     "--out", type=click.Path(file_okay=False), required=True, help="Folder for the results."
 )
 @input_options
+@biased_files_option
+@bias_options
 @shared.validation_options
 @click.option(
     "--sets",
@@ -60,7 +63,8 @@ def fit(**options: Any) -> None:
     """Fit and validate a model, and write a report.
 
     Each FILE holds state labels or features (.npy, .npz or text), or with --top an MD trajectory.
-    The folder of an earlier fit can stand for its files, which are then not read again.
+    The folder of an earlier fit can stand for its files, which are then not read again. With
+    --windows or --biased, those runs give the stationary distribution, and FILE the transitions.
 
     \b
     Examples:
@@ -69,6 +73,8 @@ def fit(**options: Any) -> None:
           --frame-time 2ps --out results
       msm-revfix fit run*.xtc --top complex.pdb --ligand "resname BEN" --tica 5 \\
           --frame-time 1ns --temperature 300 --out binding
+      msm-revfix fit shot*.dat --windows metadata.dat --bias-unit kJ/mol \\
+          --temperature 300 --frame-time 1ps --out rate
       msm-revfix fit results --sets 4 --out four-sets
     """
     keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
@@ -80,6 +86,8 @@ def fit(**options: Any) -> None:
     mr.check_study_options(**keywords)
     if options["top"] is None and not shared.is_results_folder(options["files"]):
         shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
+    if options["windows"] or options["biased"]:
+        shared.refuse(["pi"], "is not needed, as the biased runs give the stationary distribution.")
     inputs = [*options["files"], options["top"], options["pi"]]
     mr.check_output(options["out"], overwrite=options["force"], inputs=inputs)
     progress = shows_progress(options["progress"])

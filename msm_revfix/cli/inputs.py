@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 import msm_revfix as mr
+from msm_revfix.cli.biased import biased_input
 from msm_revfix.cli.console import note
 from msm_revfix.cli.options import COUNT, FILE, POSITIVE, Options, seed_option, together, was_given
 
@@ -116,6 +117,8 @@ def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, pro
     keywords = {_KEYWORDS.get(name, name): options[name] for name in given}
     if "tica" in keywords:
         keywords.setdefault("tica_lag", tica_lag)
+    if (biased := biased_input(options)) is not None:
+        keywords["biased"] = biased
     running = {"random_state": options["seed"], "n_jobs": n_jobs, "progress": progress}
     data = mr.Dataset.from_files(options["files"], **keywords, **running)
     note(data.notes)

@@ -264,11 +264,13 @@ def reproduction() -> tuple[str, dict[str, Any]]:
     words, values = ["msm-revfix", str(ctx.command.name), *ctx.params.get("files", ())], {}
     for param in ctx.command.params:
         name, value = str(param.name), ctx.params.get(str(param.name))
-        if name in ("files", "jobs", "scheduler", "progress", "force", "as_json") or value is None:
+        is_unset = value is None or value == ()
+        texts = list(map(str, value if isinstance(value, tuple) else [value]))
+        if name in ("files", "jobs", "scheduler", "progress", "force", "as_json") or is_unset:
             continue
-        values[param.opts[0]] = value
+        values[param.opts[0]] = " ".join(texts) if param.multiple else value
         if was_given(name) and isinstance(value, bool):
             words.append(param.opts[0] if value else param.secondary_opts[0])
         elif was_given(name):
-            words += [param.opts[0], str(value)]
+            words += [param.opts[0], *texts]
     return shlex.join(words), values

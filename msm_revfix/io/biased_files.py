@@ -23,6 +23,7 @@ from msm_revfix.io.runs import run_columns, time_columns
 from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import ArrayTable, FrameTable
 from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.trajectories.parts import Stretch
 from msm_revfix.trajectories.umbrellas import wrapped
 
 _LOOKED_AT = 7  # windows, whose first rows show which columns are restrained
@@ -116,6 +117,7 @@ class Series:
     tables: list[FeatureTable]
     runs: list[np.ndarray]
     extra: list[np.ndarray]
+    origins: list[Stretch]
     notes: list[str]
 
 
@@ -130,11 +132,9 @@ def read_series(
     else:
         tables, notes = [array_features(source.name, source.array, choice)], []
     every = list(range(len(tables[0].titles)))
-    runs = [
-        np.concatenate(list(table.chunks(rows[int(discard * len(rows)) :], every)), dtype=float)
-        for table in tables
-        for rows in table.runs
-    ]
+    kept = [(table, rows[int(discard * len(rows)) :]) for table in tables for rows in table.runs]
+    runs = [np.concatenate(list(table.chunks(rows, every)), dtype=float) for table, rows in kept]
+    origins = [Stretch(source.name, rows) for _, rows in kept]
     bare = [
         replace(
             t,
@@ -147,7 +147,7 @@ def read_series(
         for t in tables
     ]
     notes = [f"{source.name}: {note}" for note in dict.fromkeys(notes)]
-    return Series(source, bare, [r[:, :n] for r in runs], [r[:, n:] for r in runs], notes)
+    return Series(source, bare, [r[:, :n] for r in runs], [r[:, n:] for r in runs], origins, notes)
 
 
 def with_periodic(choice: ColumnChoice, every: list[str], turn: float = np.nan) -> ColumnChoice:

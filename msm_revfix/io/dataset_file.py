@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.chains.uncertain import LogErrors
 from msm_revfix.io.streams import open_input, read_npz
 from msm_revfix.runtime.messages import InputWarning
+from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch
@@ -46,6 +48,8 @@ def write_dataset(path: Path, about: dict[str, Any], reading: Reading) -> None:
     if reading.ligand is not None:
         about["ligand"] = dict(vars(reading.ligand))
         arrays["ligand_contacts"] = about["ligand"].pop("contacts")
+    if reading.equilibrium is not None:
+        _put_equilibrium(arrays, about, reading.equilibrium)
     header = {"format": FORMAT, "version": VERSION, "about": json.dumps(about).encode()}
     write_arrays(path, {name: np.array(value) for name, value in header.items()} | arrays)
 
@@ -69,6 +73,7 @@ def read_dataset(path: Path) -> tuple[dict[str, Any], Reading]:
                 _clustering(arrays, about) if "central" in arrays else None,
                 _md(arrays, about) if "md" in about else None,
                 ligand and LigandStates(**ligand, contacts=arrays["ligand_contacts"]),
+                _equilibrium(arrays, about) if "equilibrium" in about else None,
             )
         except (LookupError, TypeError, json.JSONDecodeError) as error:
             raise EOFError(f"{type(error).__name__}: {error}") from None
@@ -114,6 +119,18 @@ def _clustering(arrays: Arrays, about: dict[str, Any]) -> Discretized:
     if features := about.get("features"):
         sample = FeatureSample(arrays["sample_values"], arrays["sample_labels"], **features)
     return Discretized(arrays["central"], plane, sample)
+
+
+def _put_equilibrium(arrays: Arrays, about: dict[str, Any], found: Equilibrium) -> None:
+    arrays |= {"pi": found.pi, "pi_errors": found.errors.factor, "wells": found.wells}
+    rest = {name: value for name, value in vars(found).items() if name not in ("pi", "wells")}
+    about["equilibrium"] = rest | {"errors": found.errors.dof}
+
+
+def _equilibrium(arrays: Arrays, about: dict[str, Any]) -> Equilibrium:
+    rest = about["equilibrium"]
+    errors = LogErrors(arrays["pi_errors"], rest["errors"])
+    return Equilibrium(**rest | {"pi": arrays["pi"], "errors": errors, "wells": arrays["wells"]})
 
 
 def _put_md(arrays: Arrays, about: dict[str, Any], md: MDSources) -> None:

@@ -6,6 +6,7 @@ frames may follow, and after that a temperature.
 
 import os
 from dataclasses import dataclass
+from itertools import dropwhile
 
 import numpy as np
 
@@ -95,7 +96,7 @@ def _name_and_numbers(
 ) -> tuple[str, list[str]]:
     """A name may hold blanks, and tabs and blanks may be mixed between the fields."""
     fields = split_fields(text, None if delimiter == "\t" else delimiter)
-    fields = [field for field in fields if field] or ["?"]
+    fields = list(dropwhile(lambda field: not field, fields)) or ["?"]
     first = len(fields)
     while first > 1 and is_number(fields[first - 1].replace("D", "e")):
         first -= 1

@@ -12,6 +12,7 @@ from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
 from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import Matrix, block, dense_block
 from msm_revfix.linalg.spectra import MAX_DENSE
+from msm_revfix.msm.barrier_starts import started_on_barrier, without_delay
 from msm_revfix.msm.counts import Counts, FittedCountModel, FullCounts, count
 from msm_revfix.msm.delay.correction import correct, with_chosen_delay
 from msm_revfix.msm.dropped_data import dropped_states, dropped_traffic
@@ -67,6 +68,8 @@ def fit_counts(counts: Counts, settings: Settings, warm_start: WarmStart | None 
         fit = replace(fit, full_data_estimates=warm_start.full_data_estimates)
         fit.chain(start=warm_start.on(fit.labels))
     fit = _warn_of_dropped_data(fit, counts)
+    if settings.wants_delay and started_on_barrier(fit):
+        return without_delay(fit)
     if settings.auto_delay:
         fit = with_chosen_delay(fit)
     return correct(fit) if fit.settings.delay else fit

@@ -37,7 +37,8 @@ class DelayWarning(KineticsWarning):
 
     Attributes:
         cause: "still growing" if the slowest timescale has not converged at the longest delay,
-            "uncorrected" if it keeps its original value, or "populations" if those do.
+            "uncorrected" if it keeps its original value, "populations" if those do, or "barrier" if
+            no delay is used because the runs start on a barrier under a prescribed `pi`.
         delay: the delay in frames.
         reason: for "uncorrected", why, as in `DelayCorrection.reasons`.
         timescale: for "uncorrected", the slowest timescale in frames.

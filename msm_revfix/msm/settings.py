@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import one_of, positive_number, probability_vector, whole_number
+from msm_revfix.chains.uncertain import LogErrors, UncertainVector
 from msm_revfix.msm.counts import COUNT_MODES
 from msm_revfix.nearest.blocks import Solver
 from msm_revfix.nearest.pairs import SUPPORTS
@@ -34,6 +35,7 @@ class Settings:
     n_slow: int | str
     objective: str
     unassigned: str
+    pi_errors: LogErrors | None = None  # of a `pi` from biased runs
 
     @classmethod
     def check(cls, params: dict[str, Any]) -> "Settings":
@@ -41,6 +43,7 @@ class Settings:
             params["stationary_distribution_constraint"],
             params["connectivity_threshold"],
         )
+        pi_errors = pi.errors if isinstance(pi, UncertainVector) else None
         if pi is not None:
             pi = probability_vector(pi, "stationary_distribution_constraint", must_sum_to_one=False)
         if threshold not in (0, "1/n"):
@@ -75,6 +78,7 @@ class Settings:
             n_slow=n_slow,
             objective=one_of(params["objective"], "objective", OBJECTIVES),
             unassigned=one_of(params["unassigned"], "unassigned", UNASSIGNED),
+            pi_errors=pi_errors,
         )
 
     @property

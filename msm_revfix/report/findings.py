@@ -90,6 +90,7 @@ class Origin:
     warnings: list[str]
     notes: list[str]
     clustered: Discretized | None = None  # None where the files held state labels
+    biased: str | None = None  # the runs that gave the stationary distribution
 
 
 @dataclass(frozen=True)

@@ -61,6 +61,7 @@ def _overview(findings: Findings) -> dict[str, Any]:
         "timescales_low": scan.low[row, known],
         "timescales_high": scan.high[row, known],
         "populations": model.populations(),
+        "stationary_distribution_from": origin.biased,
         "mle_cut_off": measured.comparison.mle_cut_off,
         "comparison": {
             name: {key: value for key, value in vars(fit).items() if key not in _MATRICES}

@@ -141,7 +141,7 @@ def method_sentence(measured: Measurements, chose_weights: bool) -> str:
 
 
 def _delay_sentence(measured: Measurements) -> str:
-    chosen = measured.scan.delay == "auto"
+    chosen = measured.scan.delay == "auto" and not measured.on_barrier
     if (correction := measured.model.delay_correction) is None:
         return " The data chose no delay, as none changes the slowest timescale." * chosen
     start = (

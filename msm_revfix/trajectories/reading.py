@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.runtime.messages import InputError, InputWarning, option
+from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.md.structures import read_structures
 from msm_revfix.trajectories.md.topology import is_path
@@ -41,9 +42,10 @@ class Reading:
     """What a `Dataset` is made from."""
 
     dtrajs: list[np.ndarray]
-    origins: list[list[Stretch]]  # of each trajectory
+    origins: list[list[Stretch]]  # of each trajectory, and then of any biased runs
     notes: list[str] = field(default_factory=list)
     warnings: list[InputWarning] = field(default_factory=list)
     clustering: Discretized | None = None
     md: MDSources | None = None
     ligand: LigandStates | None = None
+    equilibrium: Equilibrium | None = None

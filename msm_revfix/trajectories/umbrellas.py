@@ -5,6 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
+from msm_revfix.presentation.tables import several
+
 
 def wrapped(differences: np.ndarray, periods: np.ndarray) -> np.ndarray:
     """The nearest image, with a coordinate along the last axis. A period of 0 is none."""
@@ -69,6 +71,10 @@ class Umbrellas:
     def spreads(self) -> np.ndarray:
         """The standard deviation of each window's frames."""
         return self._moments[:, 1]
+
+    def describe(self, method: str) -> str:
+        along = " and ".join(self.names)
+        return f"{several(len(self), 'umbrella window')} on {along}, weighted by {method}"
 
     def place(self, point: np.ndarray) -> str:
         """Such as "phi = -1.25, psi = 0.5"."""

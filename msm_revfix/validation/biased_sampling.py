@@ -34,7 +34,7 @@ def few_frames_warnings(
 ) -> list[str]:
     """`independent` has the length of each run over its inefficiency."""
     found, log_weights = [], reweighting.log_weights
-    if reweighting.mbar is None:
+    if reweighting.solution is None:
         effective = effective_frames(log_weights, np.zeros(len(log_weights), dtype=int), 1)[0]
         if effective < _FEW_EFFECTIVE:
             found.append(

@@ -13,15 +13,23 @@ from typing import Literal
 import numpy as np
 
 from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.barrier_starts import ACCURACY, first_lag_share, started_on_barrier
 from msm_revfix.msm.delay.correction import delay_ladder, estimate_at
-from msm_revfix.msm.delay.pencil import SIGNIFICANT, TwoLagEstimate
+from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TwoLagEstimate
 from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.modes import relaxation_times
+from msm_revfix.validation.projection import FixedProjection
+from msm_revfix.validation.resampling import BootstrapBlocks, Resampling, frames_behind
 
 _TOLERANCE = 0.1
 _MULTIPLES = (2, 4)
+_MOST_DESCENT = 0.8  # of the way down a barrier, beyond which a lag is too long for the runs
+_N_JUDGED = 3
 _SLOW_SHARE = 1 / 3  # of the slowest timescale, from which a process is judged too
 
-Status = Literal["converged", "unresolved", "untested", "drifting", "short delay", "short runs"]
+Status = Literal[
+    "converged", "unresolved", "untested", "drifting", "short delay", "short runs", "too long"
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,16 @@ class SlowTimes:
         with np.errstate(divide="ignore", invalid="ignore"):
             times = np.nan_to_num(1 / np.maximum(rates, 0), nan=0, posinf=np.inf)
             return cls(times[order], np.nan_to_num(influence / rates)[:, order])
+
+    @classmethod
+    def of_flux(cls, fit: Fit) -> "SlowTimes":
+        """The model's own, for runs in which nothing slow relaxes. Their noise is the flux's."""
+        values, right = fit.chain().slow(1 + _N_JUDGED, ACCURACY)
+        groups = BootstrapBlocks(frames_behind(fit).even_cuts(None, N_GROUPS), "blocks")
+        projection = FixedProjection(fit, groups, Resampling.check(0, 0.95, None, "auto", 0))
+        energies = np.einsum("gkk->gk", projection.unit_forms(right[:, 1:], right[:, 1:])[1])
+        influence = (energies - energies.mean(axis=0)) / energies.sum(axis=0)
+        return cls(relaxation_times(values[1:], fit.settings.lagtime), influence)
 
     def change_to(self, other: "SlowTimes", n: int) -> tuple[float, bool]:
         """The largest relative change among `n` processes, and whether it counts."""
@@ -62,10 +80,18 @@ class LagEvidence:
     automatic: SlowTimes
     automatic_delay: int
     delay_has_converged: bool
+    descent: float = 0.0  # the `first_lag_share` of runs that start on a barrier
+
+    @property
+    def is_too_long(self) -> bool:
+        return self.descent > _MOST_DESCENT
 
     @classmethod
     def of(cls, fit: Fit) -> "LagEvidence | None":
         """None if no process relaxes. The fit need not have been corrected yet."""
+        if started_on_barrier(fit):
+            found = SlowTimes.of_flux(fit)
+            return cls(found, 0, found, 0, True, first_lag_share(fit))
         if (ladder := delay_ladder(fit)) is None:
             return None
 
@@ -85,8 +111,9 @@ class LagFinding:
     Attributes:
         status: "converged"; "unresolved" if every process is faster than the lag; "untested" if
             no longer lag could be compared; "drifting" if one differs; "short delay" if a longer
-            delay changes the slowest timescale; "short runs" if the longest delay still does.
-        change: the relative change that the status is about.
+            delay changes the slowest timescale; "short runs" if the longest delay still does;
+            "too long" if runs that start on a barrier leave it within the lag.
+        change: the relative change that the status is about, or the share of the descent.
         other: the longer lag or delay, in frames, at which that change was found.
     """
 
@@ -101,16 +128,20 @@ def judge_lag(
     """The finding for `lag`, given the ascending `lags` that may be asked for their evidence."""
     if (here := evidence(lag)) is None:
         return LagFinding("untested")
+    if here.is_too_long:
+        return LagFinding("too long", here.descent)
     change, counts = here.own.change_to(here.automatic, 1)
     if counts and change > 0 and here.automatic_delay > here.delay:
         return LagFinding("short delay", change, here.automatic_delay)
     if (slowest := here.own.times[0]) <= lag:
         return LagFinding("unresolved")
-    n_judged = np.count_nonzero(here.own.times[:3] >= _SLOW_SHARE * slowest)
+    n_judged = np.count_nonzero(here.own.times[:_N_JUDGED] >= _SLOW_SHARE * slowest)
     changes: list[tuple[float, bool, int]] = []
     for multiple in _MULTIPLES:
         later = next((k for k in lags if k >= multiple * lag), None)
         if later is not None and (later < slowest or not changes) and (there := evidence(later)):
+            if there.is_too_long:
+                break
             n_resolved = max(int(np.sum(here.own.times[:n_judged] > later)), 1)
             changes.append((*here.own.change_to(there.own, n_resolved), later))
     if not changes:

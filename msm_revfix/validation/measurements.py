@@ -16,6 +16,7 @@ from msm_revfix.analysis.paths import TransitionPaths, paths_between
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import restrict
+from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
@@ -33,6 +34,7 @@ from msm_revfix.validation.counted_passages import passages_in
 from msm_revfix.validation.lag_convergence import LagFinding, longest_lag, round_lags
 from msm_revfix.validation.lag_scan import ImpliedTimescales, timescales_of
 from msm_revfix.validation.measuring import Quantities, Scan, Scanned, Workers, measure
+from msm_revfix.validation.prescribed_pi import Disagreement, disagreements
 from msm_revfix.validation.quantities import Timescales, Transition, of_sets
 from msm_revfix.validation.resampling import Estimate, Resampling, frames_behind
 
@@ -63,6 +65,9 @@ class Measurements:
         end_warnings: on conditions that its ends match badly.
         binding: its constants, if they were asked for. Where they cannot be had, `no_binding`
             says why.
+        on_barrier: whether the runs were started on one. They then have no Chapman-Kolmogorov
+            test and no counted passages.
+        disagreements: between the runs and a `pi` from biased ones.
         input_warnings: what was found wrong with the data.
     """
 
@@ -88,6 +93,8 @@ class Measurements:
     no_binding: list[str]
     ck_test: ChapmanKolmogorovResult | None
     traps: list[Trap]
+    on_barrier: bool
+    disagreements: list[Disagreement]
     input_warnings: list[str]
     notes: list[str]
 
@@ -123,9 +130,13 @@ def measure_all(
         sets, notes = _find_sets(model, n_sets, time)
         headline = _Headline.of(ends, Chain(model), sets, time, setup)
         paths, binding = headline.paths, headline.binding
-        testable = sets is not None and len(sets) > 1 and delay_ladder(fit) is not None
+        on_barrier = started_on_barrier(fit)
+        ladder = None if on_barrier else delay_ladder(fit)
+        testable = sets is not None and len(sets) > 1 and ladder is not None
         test = projected_test(fit, len(sets or ()), resampling, time) if testable else None
-        trial_delay = _trial_delay(fit)
+        # For a model that was fitted without a delay, the one that the data would choose.
+        trial_delay = ladder.delay if ladder and not settings.wants_delay else 0
+        against_pi = [] if settings.pi_errors is None else disagreements(fit, resampling)
 
     wanted = _plan(fit, frames, Timescales(_N_TIMESCALES, trial_delay=trial_delay), paths)
     wanted[settings.lagtime] |= of_sets(sets) | ({"binding": binding} if binding else {})
@@ -154,7 +165,7 @@ def measure_all(
         sets=sets,
         set_populations=own.estimates.get("set_populations"),
         passage_times=passage and passage.scaled(time.value),
-        paths=paths and _with_data(paths, own.estimates["transition"], frames, time),
+        paths=paths and _with_data(paths, own.estimates["transition"], fit, time),
         no_paths=headline.no_paths,
         passage_by_lag=_passage_by_lag(found, time),
         end_warnings=headline.warnings,
@@ -162,6 +173,8 @@ def measure_all(
         no_binding=headline.no_binding,
         ck_test=test if test and len(test.lagtimes) > 1 else None,
         traps=find_traps(fit.sets),
+        on_barrier=on_barrier,
+        disagreements=against_pi,
         input_warnings=list(input_warnings),
         notes=notes,
     )
@@ -195,12 +208,15 @@ def measured_paths(
     with one_thread():
         measured = measure(fit, {"transition": Transition.between(paths)}, resampling)
     found = measured.finished(Workers()).estimates["transition"]
-    return _with_data(paths, found, frames_behind(fit), time)
+    return _with_data(paths, found, fit, time)
 
 
 def _with_data(
-    paths: TransitionPaths, found: Estimate, frames: Frames, time: FrameTime
+    paths: TransitionPaths, found: Estimate, fit: Fit, time: FrameTime
 ) -> TransitionPaths:
+    if started_on_barrier(fit):
+        return Transition.with_intervals(paths, found)
+    frames = frames_behind(fit)
     relaxation = (1 - paths.flux / paths.rate) / paths.rate / time.value
     window = min(_WINDOW * relaxation, _WINDOW_OF_RUN * frames.typical_length)
     counted = passages_in(frames, paths.source, paths.target, max(int(window), 1), time)
@@ -264,12 +280,6 @@ class _Headline:
         return found
 
 
-def _trial_delay(fit: Fit) -> int:
-    """For a model that was fitted without a delay, the one that the data would choose."""
-    ladder = None if fit.settings.wants_delay else delay_ladder(fit)
-    return ladder.delay if ladder else 0
-
-
 def _plan(
     fit: Fit, frames: Frames, timescales: Timescales, paths: TransitionPaths | None
 ) -> dict[int, Quantities]:
@@ -277,7 +287,8 @@ def _plan(
     lag = fit.settings.lagtime
     most = max(longest_lag(frames, 0 if fit.settings.auto_delay else fit.settings.delay), lag)
     slowest = relaxation_times(fit.chain().slow(2)[0][-1], lag)
-    multiples = [*_JUDGED_LAGS, *(k for k in _DRAWN_LAGS if k * lag < slowest)]
+    drawn = () if started_on_barrier(fit) else _DRAWN_LAGS
+    multiples = [*_JUDGED_LAGS, *(k for k in drawn if k * lag < slowest)]
     lags = np.maximum(np.round(lag * np.array(multiples)), 1).astype(int)
     if lag in (ladder := round_lags(3 * lags.max())):
         lags = np.take(ladder, np.searchsorted(ladder, lags))

@@ -136,7 +136,8 @@ class Refits:
         found = {name: value * np.nan for name, value in self.intervals.values.items()}
         times = self.intervals.resampling.draw(self.counts.units, number)
         try:
-            settings = replace(self.settings, delay=self.delays[number])
+            settings = self.intervals.resampling.settings(self.settings, number)
+            settings = replace(settings, delay=self.delays[number])
             fit = fit_counts(self.counts.counts(times), settings, self.guess)
         except ValueError:
             return found
@@ -169,9 +170,6 @@ class AtLag:
 @dataclass(frozen=True, eq=False)
 class Scanned:
     by_lag: dict[int, AtLag]
-
-    def __getitem__(self, lags: list[int]) -> "Scanned":
-        return Scanned({lag: self.by_lag[lag] for lag in lags})
 
     def stacked(self, name: str) -> Estimate:
         """One entry a lag, NaN where there is none."""

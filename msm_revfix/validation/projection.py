@@ -18,6 +18,7 @@ from scipy.sparse import csr_array
 from msm_revfix.chains.passage import fluxes
 from msm_revfix.linalg.laplacian import Laplacian
 from msm_revfix.linalg.matrices import entry_rows, restrict, row_sums
+from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.delay.correction import corrected_populations, delay_ladder, estimate_at
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.fit import Fit
@@ -125,7 +126,7 @@ class Projection:
             return weights / weights.sum(axis=1, keepdims=True)
 
     @cached_property
-    def _links(self) -> tuple[csr_array, np.ndarray, np.ndarray]:
+    def links(self) -> tuple[csr_array, np.ndarray, np.ndarray]:
         """The counts of each unit on each pair within the set, and the two rows of each pair."""
         whole, rows = self._whole, np.full(self._whole.shape[0], -1)
         rows[self._states] = np.arange(len(self._states))
@@ -137,7 +138,7 @@ class Projection:
     @cached_property
     def _flows(self) -> tuple[csr_array, csr_array]:
         """For each unit and state, the sums of `u` over the pairs that start and that end there."""
-        pairs, i, j = self._links
+        pairs, i, j = self.links
         u, shape = (self.chain.pi / self.starts)[i], (len(i), len(self.starts))
         leaving, entering = (csr_array((u, end, np.arange(len(i) + 1)), shape) for end in (i, j))
         return pairs @ leaving, pairs @ entering
@@ -152,7 +153,7 @@ class FixedProjection(Projection):
     """
 
     def unit_forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
-        (pairs, i, j), pi, n_units = self._links, self.chain.pi, len(self.units)
+        (pairs, i, j), pi, n_units = self.links, self.chain.pi, len(self.units)
         exposure, counts = self.starts / pi, pairs.sum(axis=0)
         pooled = 1 / (exposure[i] + exposure[j])
         energy = np.empty((n_units, left.shape[1], right.shape[1]))
@@ -167,7 +168,35 @@ class FixedProjection(Projection):
         return np.broadcast_to(self.chain.pi, (len(self._times), len(self.starts)))
 
 
+class ReweightedProjection(FixedProjection):
+    """Under a `pi` from biased runs, which each resample draws anew.
+
+    Its errors can be a kT or more, which is too much for first order. So the pooled flux is formed
+    from each resample's own counts and `pi`.
+    """
+
+    def forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
+        (pairs, i, j), n = self.links, len(self.starts)
+        mass, energy = np.empty((2, len(self._times), left.shape[1], right.shape[1]))
+        steps = (left[i] - left[j]).T, right[i] - right[j]
+        for k, (times, pi) in enumerate(zip(self._times, self.plain_populations, strict=True)):
+            counts = times @ pairs
+            exposure = np.bincount(i, counts, n) / pi
+            flux = counts / np.maximum(exposure[i] + exposure[j], 1)
+            mass[k], energy[k] = (left.T * pi) @ right, (steps[0] * flux) @ steps[1]
+        return mass, energy
+
+    @cached_property
+    def plain_populations(self) -> np.ndarray:
+        settings, numbers = self.fit.settings, range(self._resampling.n_samples)
+        drawn = [settings, *(self._resampling.settings(settings, k) for k in numbers)]
+        populations = np.array([np.asarray(one.pi)[self.fit.labels] for one in drawn])
+        return populations / populations.sum(axis=1, keepdims=True)
+
+
 def project(fit: Fit, units: BootstrapBlocks, resampling: Resampling) -> Projection:
+    if fit.settings.pi_errors is not None:
+        return ReweightedProjection(fit, units, resampling)
     return (Projection if fit.settings.pi is None else FixedProjection)(fit, units, resampling)
 
 
@@ -177,7 +206,7 @@ def resampled_delays(fit: Fit, units: BootstrapBlocks, times: np.ndarray) -> np.
     The chosen delay can keep a bias that is too small to detect but as large as the noise. So a
     third of the resamples go one rung further and a third two, where less of that bias is left.
     """
-    ladder = delay_ladder(fit) if fit.settings.auto_delay else None
+    ladder = delay_ladder(fit) if fit.settings.auto_delay and not started_on_barrier(fit) else None
     if ladder is None:
         return np.full(len(times), fit.settings.delay)
     rates = np.array([_slowest_rates(fit, rung, units, times) for rung in ladder.rungs])

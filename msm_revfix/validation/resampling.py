@@ -13,6 +13,7 @@ from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import keep_entries, row_sums, scale_rows, with_data
 from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.runtime.compiled import compiled
 
@@ -141,6 +142,13 @@ class Resampling:
     def draws(self, units: BootstrapBlocks) -> np.ndarray:
         """The same for every resample, one a row."""
         return np.array([self.draw(units, number) for number in range(self.n_samples)], float)
+
+    def settings(self, settings: Settings, number: int) -> Settings:
+        """Those of the resample of this number: a `pi` from biased runs is drawn anew."""
+        if settings.pi is None or settings.pi_errors is None:
+            return settings
+        rng = np.random.default_rng([self.seed, number, 1])
+        return replace(settings, pi=settings.pi_errors.draw(settings.pi, rng))
 
     def estimate(self, value: np.ndarray, samples: np.ndarray, units: BootstrapBlocks) -> Estimate:
         """Percentiles along the first axis, without the NaNs.

@@ -7,16 +7,19 @@ up to the variance of the log populations.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
 from msm_revfix.likelihood.mbar import MbarSolution
 from msm_revfix.likelihood.reweighting import BinnedWeights, FrameBlocks, log_populations, log_sums
+from msm_revfix.likelihood.tram import TramSolution
 
 PARTS = 5  # of every run; each is one block or several
 _BLOCK = 10  # correlation times that a block should last
 _ENOUGH_BLOCKS = 200
 _CHUNK = 8_000_000  # entries of a response that are held at once
-_DRIFT, _FALSE_ALARM = 0.5, 0.001  # in kT; and the probability for one bin
+_SEEN = 20  # effective frames of a bin whose drift is judged
+_DRIFT, _FALSE_ALARM = 0.5, 0.0002  # in kT; and the probability for one bin
 
 
 def block_counts(independent_frames: np.ndarray) -> np.ndarray:
@@ -34,20 +37,20 @@ def effective_frames(log_weights: np.ndarray, bins: np.ndarray, n_bins: int) -> 
 
 @dataclass(frozen=True, eq=False)
 class Reweighting:
-    """The frames of all windows or runs, laid end to end. Without `mbar` the weights are known."""
+    """The frames of all windows or runs, laid end to end. Known weights need no `solution`."""
 
     log_weights: np.ndarray
     lengths: np.ndarray
     n_blocks: np.ndarray
-    mbar: MbarSolution | None = None
+    solution: MbarSolution | TramSolution | None = None
 
     def log_populations(self, bins: np.ndarray, n_bins: int) -> np.ndarray:
         return log_populations(self.log_weights, bins, n_bins)
 
     def response(self, bins: np.ndarray, n_bins: int) -> np.ndarray:
         """With known weights the runs sample one ensemble, so what they disagree on is error."""
-        if self.mbar is not None:
-            return self.mbar.response(bins, n_bins, self.n_blocks)
+        if self.solution is not None:
+            return self.solution.response(bins, n_bins, self.n_blocks)
         blocks = FrameBlocks(np.repeat(np.arange(len(self.lengths)), self.lengths), self.n_blocks)
         binned = BinnedWeights(self.log_weights, bins, n_bins)
         return binned.normalise(binned.block_shares(blocks)) * np.sqrt(blocks.n / (blocks.n - 1))
@@ -55,12 +58,13 @@ class Reweighting:
     def margins(self, bins: np.ndarray, n_bins: int, reference: int) -> np.ndarray:
         """Half the 95% interval of each bin's log population over that of the reference."""
         margins, n_rows = np.empty(n_bins), int(self.n_blocks.sum())
+        sizes = [n_rows] if self.solution is None else self.n_blocks
         for part in np.array_split(np.arange(n_bins), 1 + n_rows * n_bins // _CHUNK):
             column = np.full(n_bins + 1, -1)
             column[part], column[reference] = np.arange(len(part)), len(part)
             rows = self.response(column[bins], len(part) + 1)
             rows -= rows[:, [-1]]
-            margins[part] = _margins(rows, 0.975)[:-1]
+            margins[part] = _margins(rows, sizes, 0.975)[:-1]
         margins[reference] = 0
         return margins
 
@@ -68,27 +72,31 @@ class Reweighting:
         """The bin whose free energy most depends on the first fifth of the runs, and its change in
         kT without those frames; None if no change is both large and clear of the later noise."""
         rows = self.response(bins, n_bins)
-        rows -= rows[:, [self.log_populations(bins, n_bins).argmax()]]
+        effective = effective_frames(self.log_weights, bins, n_bins)
+        rows -= rows[:, [effective.argmax()]]
         runs = np.split(rows, np.cumsum(self.n_blocks)[:-1])
         early = np.vstack([run[: len(run) // PARTS] for run in runs])
         shift = early.sum(axis=0) * PARTS / (PARTS - 1)
         later = [run[len(run) // PARTS :] for run in runs]
-        if self.mbar is None:
+        if self.solution is None:
             later = [np.vstack(later)]
         noise = np.vstack([(r - r.mean(axis=0)) * np.sqrt(len(r) / (len(r) - 1)) for r in later])
-        allowed = _margins(noise, 1 - _FALSE_ALARM) * np.sqrt(PARTS / (PARTS - 1) ** 2)
-        is_seen = np.bincount(bins, minlength=n_bins) > 0.1 * len(bins) / n_bins
+        allowed = _margins(noise, list(map(len, later)), 1 - _FALSE_ALARM)
+        allowed *= np.sqrt(PARTS) / (PARTS - 1)
+        is_seen = effective >= max(_SEEN, 0.05 * effective.max())
         counts = is_seen & (np.abs(shift) > np.maximum(allowed, _DRIFT))
         worst = int(np.argmax(np.abs(shift) * counts))
         return (worst, float(shift[worst])) if counts.any() else None
 
 
-def _margins(rows: np.ndarray, probability: float) -> np.ndarray:
-    """Student's quantile, with as many degrees of freedom as the variance has terms that matter.
+def _margins(rows: np.ndarray, sizes: ArrayLike, probability: float) -> np.ndarray:
+    """The standard error times Student's quantile. The rows are overwritten.
 
-    The rows are overwritten.
+    They were centred in groups of these `sizes`, which gives Satterthwaite's degrees of freedom.
+    There are fewer where single blocks make up most of the variance.
     """
-    squares = np.square(rows, out=rows)
-    variance = squares.sum(axis=0)
-    terms = 3 * variance**2 / np.maximum(np.einsum("ij,ij->j", squares, squares), 1e-300) - 2
-    return np.sqrt(variance) * stdtrit(np.clip(terms, 2, max(len(rows) - 1, 2)), probability)
+    squares, sizes = np.square(rows, out=rows), np.asarray(sizes)
+    by_group = np.add.reduceat(squares, np.cumsum(sizes) - sizes)
+    variance, doubts = by_group.sum(axis=0), (1 / (sizes - 1)) @ by_group**2
+    doubts = np.maximum(doubts, np.einsum("ij,ij->j", squares, squares) / 3)
+    return np.sqrt(variance) * stdtrit(np.maximum(variance**2 / (doubts + 1e-300), 2), probability)

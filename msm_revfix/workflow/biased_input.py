@@ -21,6 +21,7 @@ from msm_revfix.io.plumed_biases import BiasColumns, biasing_actions, choose_bia
 from msm_revfix.io.window_files import WindowList, read_window_list
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, OptionError, option
+from msm_revfix.trajectories.parts import Stretch
 from msm_revfix.trajectories.states.periodic import full_turn
 from msm_revfix.trajectories.umbrellas import Umbrellas
 
@@ -34,14 +35,16 @@ class Coordinates:
     """What was read, with an array for each window or run.
 
     Attributes:
+        named: whether the files name the columns.
         numbers: of the columns in the first file, from 1.
         shown: the columns that a profile is along by default.
         judged: those whose correlation in time matters most, first.
     """
 
     arrays: list[np.ndarray]
-    sources: list[str]
+    origins: list[list[Stretch]]
     names: list[str]
+    named: bool
     periods: np.ndarray
     numbers: list[int]
     shown: list[int]
@@ -49,6 +52,10 @@ class Coordinates:
     files: list[str]
     notes: list[str]
     warnings: list[str]
+
+    @property
+    def sources(self) -> list[str]:
+        return [run[0].file for run in self.origins]
 
     def __post_init__(self) -> None:
         for source, array in zip(self.sources, self.arrays, strict=True):
@@ -196,8 +203,9 @@ def read_windows(
         )
     found = Coordinates(
         arrays,
-        sources,
+        [one.origins for one in series],
         names,
+        series[0].tables[0].named,
         periods,
         [k + 1 for k in kept],
         shown or held,
@@ -241,8 +249,9 @@ def read_plumed(
     paths, every = [s.name for s in sources if s.array is None], list(range(len(kept)))
     found = Coordinates(
         [run for one in series for run in one.runs],
-        [one.source.name for one in series for _ in one.runs],
+        [[origin] for one in series for origin in one.origins],
         names,
+        series[0].tables[0].named,
         periods,
         [k + 1 for k in kept],
         every,

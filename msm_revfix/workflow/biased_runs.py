@@ -1,5 +1,6 @@
 """Umbrella windows and PLUMED runs, with the weight that each frame has without the bias."""
 
+import os
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -11,10 +12,12 @@ from scipy.special import logsumexp
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.chains.checks import one_of, positive_number
 from msm_revfix.io.feature_files import column_choice, column_list
-from msm_revfix.likelihood.mbar import solve_mbar
+from msm_revfix.likelihood.mbar import MbarSolution, solve_mbar
 from msm_revfix.presentation.tables import Table, Tabulated, listed, several
 from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, option, warn_caller
 from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.trajectories.parts import Stretch
+from msm_revfix.trajectories.umbrellas import Umbrellas
 from msm_revfix.validation.biased_sampling import (
     drift_warnings,
     few_frames_warnings,
@@ -57,7 +60,10 @@ class BiasedRuns(Tabulated):
     _reweighting: Reweighting
     _shown: list[int]  # the columns that a profile is along by default
     _numbers: list[int]  # of the columns in the first file, from 1
+    _named: bool  # whether the files name them
     _inputs: list[str]
+    _origins: list[list[Stretch]]
+    _umbrellas: Umbrellas | None = None
     _linkage: Linkage = field(default_factory=Linkage)
 
     @property
@@ -75,7 +81,8 @@ class BiasedRuns(Tabulated):
     @property
     def overlap(self) -> csr_array | None:
         """MBAR's overlap matrix of the windows, whose rows sum to 1; None for PLUMED runs."""
-        return None if (mbar := self._reweighting.mbar) is None else mbar.overlap
+        solution = self._reweighting.solution
+        return solution.overlap if isinstance(solution, MbarSolution) else None
 
     @classmethod
     def from_windows(
@@ -137,15 +144,14 @@ class BiasedRuns(Tabulated):
             warnings += ["MBAR did not converge, so the weights may be wrong."] * (
                 not mbar.converged
             )
-            along = " and ".join(umbrellas.names)
             runs = cls._of(
                 replace(found, warnings=found.warnings + warnings),
-                f"{several(len(umbrellas), 'umbrella window')} on {along}, weighted by MBAR",
+                umbrellas.describe("MBAR"),
                 (unit, kt),
                 (mbar.log_weights, mbar),
                 setup.correlation_times / choice.stride,
             )
-        return replace(runs, _linkage=linkage)
+        return replace(runs, _umbrellas=umbrellas, _linkage=linkage)
 
     @classmethod
     def from_plumed(
@@ -234,7 +240,9 @@ class BiasedRuns(Tabulated):
             reweighting,
             found.shown,
             found.numbers,
-            found.files,
+            found.named,
+            list(map(os.path.abspath, found.files)),
+            found.origins,
         )
 
     def _table(self) -> Table:

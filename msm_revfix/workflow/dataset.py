@@ -12,6 +12,7 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.chains.uncertain import UncertainVector
 from msm_revfix.io.dataset_file import read_dataset, write_dataset
 from msm_revfix.io.feature_files import column_choice
 from msm_revfix.io.model_file import load
@@ -19,14 +20,17 @@ from msm_revfix.io.results_folder import DATASET
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.presentation.tables import Table, Tabulated, listed
 from msm_revfix.presentation.units import FrameTime
-from msm_revfix.runtime.messages import InputError, InputWarning
+from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, option
 from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch, place_of
 from msm_revfix.trajectories.reading import MDSources, Reading
 from msm_revfix.trajectories.states.feature_sample import FeatureValues
 from msm_revfix.trajectories.streaming import Discretized
+from msm_revfix.workflow.biased_runs import BiasedRuns
+from msm_revfix.workflow.biased_states import check_biased
 from msm_revfix.workflow.clustering import ClusteringOptions
 from msm_revfix.workflow.feature_input import feature_sources, read_features_input
 from msm_revfix.workflow.input_files import flattened, listed_paths, run_layout, whole_path
@@ -69,10 +73,11 @@ class Dataset(Tabulated):
     _stride: int = 1
     _files: list[str] = field(default_factory=list)  # as given, each once for each time it was
     _inputs: list[str] = field(default_factory=list)  # whole paths, which no result may replace
-    _origins: list[list[Stretch]] = field(default_factory=list)  # of each trajectory
+    _origins: list[list[Stretch]] = field(default_factory=list)  # as in `Reading`
     _clustering: Discretized | None = None
     _md: MDSources | None = None
     _ligand: LigandStates | None = None
+    _equilibrium: Equilibrium | None = None
 
     @property
     def frame_time(self) -> float:
@@ -88,6 +93,17 @@ class Dataset(Tabulated):
     def n_frames(self) -> int:
         """The frames of all trajectories."""
         return sum(map(len, self.dtrajs))
+
+    @property
+    def stationary_distribution(self) -> np.ndarray | None:
+        """That of each label, from the biased runs; None if there are none.
+
+        `run_study` prescribes it. Given to `bootstrap` or `implied_timescales` as their
+        `stationary_distribution_constraint`, it brings its errors into their error bars.
+        """
+        if (found := self._equilibrium) is None:
+            return None
+        return UncertainVector.of(found.pi, found.errors)
 
     @classmethod
     def from_md(
@@ -178,6 +194,7 @@ class Dataset(Tabulated):
         columns: Any = None,
         periodic: Any = None,
         run_column: int | str | None = None,
+        biased: BiasedRuns | None = None,
         n_states: int = 100,
         tica: int | None = None,
         tica_lag: int | None = None,
@@ -200,6 +217,8 @@ class Dataset(Tabulated):
                 columns but times, runs and biases, and an array gives all.
             periodic: the columns that are angles; True for all; or a dict with the period of each.
             run_column: the column that tells the runs of a table apart; "none" makes it one run.
+            biased: umbrella windows or PLUMED runs with the same features. They are clustered with
+                `files` and give the stationary distribution, but none of their transitions count.
             n_states: the number of clusters.
             tica: cluster on so many TICA components, and not on the features themselves.
             tica_lag: TICA's lag, as in `from_md`.
@@ -226,8 +245,11 @@ class Dataset(Tabulated):
         layout = run_layout(len(given), groups, join, skip, stride)
         choice = column_choice(columns, periodic, run_column, 1)
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
-        reading = read_features_input(given, layout, choice, options, forced=not _guessed)
-        return cls._of_input(reading, given, time, stride)
+        if biased is not None:
+            check_biased(biased, given)
+        reading = read_features_input(given, layout, choice, options, not _guessed, biased)
+        data = cls._of_input(reading, given, time, stride)
+        return data if biased is None else replace(data, _inputs=data._inputs + biased._inputs)
 
     @classmethod
     def from_states(
@@ -307,8 +329,8 @@ class Dataset(Tabulated):
         """Read files of any kind, as the command does.
 
         They are MD trajectories if `top` is given, and a results folder if they are one folder.
-        They hold features if `columns` or `periodic` is given or `features` is "columns", or if the
-        first file's values are not whole numbers. Otherwise they hold state labels.
+        They hold features if `columns`, `periodic` or `biased` is given or `features` is "columns",
+        or if the first file's values are not whole numbers. Otherwise they hold state labels.
 
         Args:
             files: a file name or a list of them, with inner lists for runs in parts; or a results
@@ -343,6 +365,16 @@ class Dataset(Tabulated):
         ]
         return Table(("dataset", ""), rows, self.warnings + self.notes)
 
+    def _prescribing(self, params: dict[str, Any]) -> dict[str, Any]:
+        """The estimator's parameters, with the stationary distribution of any biased runs."""
+        name = "stationary_distribution_constraint"
+        if self._equilibrium is None:
+            return params
+        if params.get(name) is not None:
+            message = f"The biased runs give the stationary distribution. Leave out {option(name)}."
+            raise OptionError(message, argument=name)
+        return params | {name: self.stationary_distribution}
+
     def _place(self, number: int, row: int) -> tuple[str | None, int]:
         """The file, and the frame of it, that a row of trajectory `number` stands for.
 
@@ -355,7 +387,7 @@ class Dataset(Tabulated):
 
     @cached_property
     def _is_joined(self) -> bool:
-        return any(len(run) > 1 for run in self._origins)
+        return any(len(run) > 1 for run in self._origins[: len(self.dtrajs)])
 
     def _central_place(self, label: int) -> tuple[str | None, int]:
         """The file and the frame at the centre of a state."""
@@ -382,7 +414,7 @@ class Dataset(Tabulated):
     def _of(cls, reading: Reading, time: FrameTime, stride: int, files: list[str]) -> "Dataset":
         return cls(
             reading.dtrajs,
-            [run[0].file for run in reading.origins],
+            [run[0].file for run in reading.origins[: len(reading.dtrajs)]],
             reading.notes,
             list(map(str, reading.warnings)),
             _time=time,
@@ -392,6 +424,7 @@ class Dataset(Tabulated):
             _clustering=reading.clustering,
             _md=reading.md,
             _ligand=reading.ligand,
+            _equilibrium=reading.equilibrium,
         )
 
     @classmethod
@@ -414,7 +447,7 @@ class Dataset(Tabulated):
         origins = self._origins or [[Stretch(name, range(len(labels)))] for name, labels in whole]
         remarks = self.notes, list(map(InputWarning, self.warnings))
         kept = Reading(self.dtrajs, origins, *remarks, self._clustering, self._md, self._ligand)
-        write_dataset(path, about, kept)
+        write_dataset(path, about, replace(kept, equilibrium=self._equilibrium))
 
     @classmethod
     def _read(cls, folder: Path) -> "Dataset":

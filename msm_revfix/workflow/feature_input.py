@@ -38,6 +38,8 @@ from msm_revfix.trajectories.streaming import (
     Trajectories,
     file_groups,
 )
+from msm_revfix.workflow.biased_runs import BiasedRuns
+from msm_revfix.workflow.biased_states import as_table, matching_columns, with_equilibrium
 from msm_revfix.workflow.clustering import ClusteringOptions
 from msm_revfix.workflow.input_files import for_workers, listed_paths, refuse_md_files, typed_names
 
@@ -95,10 +97,12 @@ def read_features_input(
     request: ColumnChoice,
     options: ClusteringOptions,
     forced: bool = True,
+    biased: BiasedRuns | None = None,
 ) -> Reading:
     """Label the runs of these files and arrays. The stride is the layout's, not the request's.
 
-    `forced` says that the user called them features, whatever their values.
+    `forced` says that the user called them features, whatever their values. The `biased` runs are
+    clustered with the others, and give the result its `equilibrium`.
     """
     steps = options.discretizer()
     refuse_md_files(given, _look_at_table if forced else read_state_series)
@@ -108,11 +112,16 @@ def read_features_input(
     if not forced:
         _require_fractions(files)
     tables = [table for file in files for table in file.tables]
-    columns = shared_columns(tables, by_position=bool(request.columns))
+    more = [] if biased is None else [as_table(biased, tables[0])]
+    columns = shared_columns(tables + more, by_position=bool(request.columns))
     joined = layout.arrange([file.parts for file in files])
     runs, names = _runs(files, joined, columns), columns.encoder.names(columns.titles)
     with one_thread():
         sources = _sources(runs, request, columns.encoder)
+        if biased is not None:
+            order = matching_columns(biased, tables[0])
+            read = partial(_read_arrays, biased.coordinates, order, columns.encoder)
+            sources.append(Source(len(runs), read))
         found = replace(steps, cache_bytes=0).label(sources, names)
         sample = replace(found.sample, periods=_periods(columns))
         clustering = Discretized(found.central, _plane(sample, columns, steps.tica), sample)
@@ -125,6 +134,9 @@ def read_features_input(
     typed = typed_names(given)
     origins = [[Stretch(typed.get(p.file.path, p.file.path), p.rows) for p in run] for run in runs]
     reading = Reading(found.dtrajs, origins, notes + joined.notes, warnings, clustering)
+    if biased is not None:
+        with one_thread():
+            reading = with_equilibrium(reading, biased)
     return options.with_tica_remarks(reading, steps)
 
 
@@ -201,6 +213,12 @@ def _read(
     for run in runs:
         chunks = (c for p in run for c in tables(p.file)[p.table].chunks(p.rows, p.order))
         yield map(encoder.encode, chunks)
+
+
+def _read_arrays(
+    arrays: list[np.ndarray], order: list[int], encoder: PeriodicEncoder, logs: list[FileLog]
+) -> Trajectories:
+    return ([encoder.encode(array[:, order])] for array in arrays)
 
 
 def _periods(columns: SharedColumns) -> dict[str, tuple[float, float]]:

@@ -15,7 +15,11 @@ _STATES_ONLY, _FEATURES_ONLY = ("column", "rows"), ("columns", "periodic")
 
 def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """One of "results", "md", "features" and "states", and the keywords of its `from_` method."""
-    refuse, forced = partial(_refuse, options), options.get("features") == "columns"
+    forced = options.get("features") == "columns"
+    if options.get("biased") is not None:
+        _require_features(files, options)
+    options = {name: v for name, v in options.items() if name != "biased" or v is not None}
+    refuse = partial(_refuse, options)
     if any(map(os.path.isdir, files)):
         if len(files) > 1:
             raise OptionError("A results folder must be the only input.", argument="files")
@@ -30,7 +34,7 @@ def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str
         return "md", options
     refuse(_MD_ONLY[forced:], f"is for MD trajectories. Add {top}, or leave it out.")
     keywords = {name: value for name, value in options.items() if name not in ("top", "features")}
-    forced = forced or any(name in options for name in _FEATURES_ONLY)
+    forced = forced or any(name in options for name in (*_FEATURES_ONLY, "biased"))
     has_labels = any(name in options for name in _STATES_ONLY)
     if forced or (not has_labels and holds_features(os.fspath(files[0]))):
         refuse(_STATES_ONLY, f"is for state files. Choose features with {option('columns')}.")
@@ -42,6 +46,16 @@ def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str
     )
     keywords.pop("random_state", None)
     return "states", keywords
+
+
+def _require_features(files: list[Any], options: dict[str, Any]) -> None:
+    if options.get("top") is not None or any(map(os.path.isdir, files)):
+        raise OptionError(
+            "Biased runs are clustered with the unbiased ones, so those must be tables of the same "
+            "features. For MD files, compute the features first, as with plumed driver. A results "
+            "folder already holds what its biased runs gave.",
+            argument="biased",
+        )
 
 
 def _refuse(options: dict[str, Any], names: Iterable[str], reason: str) -> None:

@@ -1,5 +1,6 @@
 """The shortest lag at which the slow timescales have converged."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -24,6 +25,7 @@ from msm_revfix.validation.lag_convergence import (
 )
 from msm_revfix.workflow.dataset import Dataset
 
+_DESCENT = 0.5
 _RESOLVED = 1 / 3  # of the lag: a slowest timescale below this leaves nothing for longer lags
 
 
@@ -45,7 +47,9 @@ class LagChoice(Tabulated):
     text: str
 
     @classmethod
-    def _of(cls, lagtime: int, delay: int, finding: LagFinding, time: FrameTime) -> "LagChoice":
+    def _of(
+        cls, lagtime: int, delay: int, finding: LagFinding, time: FrameTime, on_barrier: bool
+    ) -> "LagChoice":
         chosen = option("lagtime", lagtime) + f"{either(', ', ' ')}{option('delay', delay)}" * (
             delay > 0
         )
@@ -53,6 +57,11 @@ class LagChoice(Tabulated):
         text = f"The slow timescales converge at no lag. Going on with {chosen}."
         if converged := finding.status == "converged":
             text = f"Chose {chosen}: the shortest at which the slow timescales have converged."
+        if converged and on_barrier:
+            text = (
+                f"Chose {chosen}: the slow timescales have converged there, and it is short beside "
+                "the runs' way down the barrier."
+            )
         return cls(lagtime, delay, converged, text)
 
     def _table(self) -> Table:
@@ -78,7 +87,7 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
         (1, 0, True)
     """
     data = data if isinstance(data, Dataset) else Dataset.from_states(data)
-    settings = settings_from(1, params | {"delay": delay})
+    settings = settings_from(1, data._prescribing(params) | {"delay": delay})
     return shortest_converged_lag(frames_of(data.dtrajs, settings), settings, data._time)
 
 
@@ -101,16 +110,36 @@ def shortest_converged_lag(frames: Frames, settings: Settings, time: FrameTime) 
 
     findings: dict[int, LagFinding] = {}
     for lag in lags:
-        if (here := evidence(lag)) and here.automatic.times[0] < _RESOLVED * lag:
+        if (here := evidence(lag)) and (
+            here.automatic.times[0] < _RESOLVED * lag or here.is_too_long
+        ):
             break
         findings[lag] = judge_lag(lag, lags, evidence)
         if findings[lag].status in ("converged", "short runs"):  # which limit any lag just the same
-            findings = {lag: findings[lag]}
+            lag = _longest_on_barrier(lag, lags, evidence)
+            findings = {lag: judge_lag(lag, lags, evidence)}
             break
     sizes = {k: np.nan_to_num(abs(f.change), nan=np.inf) for k, f in findings.items() if f.other}
     lag = min(sizes, key=sizes.__getitem__, default=1)
     delay = here.delay if (here := evidence(lag)) else settings.delay
-    return LagChoice._of(lag, delay, findings.get(lag, LagFinding("untested")), time)
+    return LagChoice._of(
+        lag, delay, findings.get(lag, LagFinding("untested")), time, bool(here and here.descent)
+    )
+
+
+def _longest_on_barrier(
+    lag: int, lags: list[int], evidence: Callable[[int], LagEvidence | None]
+) -> int:
+    """Runs that start on a barrier have no delay to remove the bias of a short lag. So they take
+    the longest converged lag within which they make at most half of their descent."""
+    for later in lags[lags.index(lag) + 1 :]:
+        if not (here := evidence(lag)) or not here.descent:
+            break
+        if not (there := evidence(later)) or not 0 < there.descent <= _DESCENT:
+            break
+        if judge_lag(later, lags, evidence).status == "converged":
+            lag = later
+    return lag
 
 
 def gap_warnings(frames: Frames, settings: Settings) -> list[Warning]:

@@ -76,7 +76,11 @@ class SavedResults(Tabulated):
         ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
         data = self._dataset
         found = find_paths(ends_on(data, ends), Chain(self.model), self._sets, self._time)
-        automatic = {"delay": "auto"} if self.model.metadata.get("auto_delay") else {}
+        automatic: dict[str, Any] = (
+            {"delay": "auto"} if self.model.metadata.get("auto_delay") else {}
+        )
+        if (pi := data.stationary_distribution) is not None:  # with its errors
+            automatic["stationary_distribution_constraint"] = pi
         settings, dtrajs = Settings.check(self.model.settings | automatic), data.dtrajs
         if not dtrajs or not was_fitted_to(self.model, frames := frames_of(dtrajs, settings)):
             note = f"There are no error bars, as {self.folder} lacks the model's trajectories."

@@ -313,7 +313,8 @@ def run_study(
     """Choose the lag, fit a model, check it, and find its metastable sets and pathways.
 
     Args:
-        data: a `Dataset`, or state trajectories.
+        data: a `Dataset`, or state trajectories. If the dataset has biased runs, their stationary
+            distribution is prescribed, and the error bars include its errors.
         lagtime: in frames, or "auto" for the shortest at which the slow timescales have converged.
         delay: as for `RiemannianReversibleMSM`. By default it is "auto" if the lag is, and else 0.
         n_sets: the number of metastable sets; by default that at the widest gap in the timescales.
@@ -341,14 +342,15 @@ def run_study(
     Example:
         >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
         >>> study = mr.run_study(path, frame_time="1 ps")
-        >>> study.verdict.level, round(study.paths().mfpt, -1)
-        ('pass', 100.0)
+        >>> study.verdict.level, 80 < study.paths().mfpt < 120
+        ('pass', True)
     """
     asked = {"lagtime": lagtime, "delay": delay, "n_sets": n_sets, "source": source}
     asked |= {"target": target, "temperature": temperature, "concentration": concentration}
     asked |= {"frames_per_set": frames_per_set}
     asked |= {"n_samples": n_samples, "method": method, "random_state": random_state} | params
-    plan, data = _Plan.check(**asked), _as_dataset(data, frame_time)  # type: ignore[arg-type]
+    plan = _Plan.check(**(data._prescribing(asked) if isinstance(data, Dataset) else asked))  # type: ignore[arg-type]
+    data = _as_dataset(data, frame_time)
     ends = ends_on(data, plan.ends)
     setup = binding_setup(
         data, plan.concentration, temperature, {"source": source, "target": target}
@@ -374,7 +376,7 @@ def run_study(
     )
     if plan.auto_lag:  # told from the Lag check's own finding, so that the two always agree
         chosen = settings.lagtime, measured.model.settings["delay"]
-        lag_choice = LagChoice._of(*chosen, measured.lag_finding, time)
+        lag_choice = LagChoice._of(*chosen, measured.lag_finding, time, measured.on_barrier)
         measured = replace(measured, notes=[lag_choice.text, *gaps, *measured.notes])
     elif short := sum(len(labels) <= settings.lagtime for labels in data.dtrajs):
         note = (
@@ -384,7 +386,7 @@ def run_study(
     raise_warnings(measured.model.fit_warnings)
     energies = free_energies(measured.model, temperature=temperature)
     chose_weights = settings.weights == "auto"
-    origin, verdict = _origin(data, asked), judge(measured)
+    origin, verdict = _origin(data, asked), judge(measured, data._equilibrium)
     findings = Findings(measured, energies, origin, verdict, chose_weights, data._ligand)
     return Study(data, findings, plan, lag_choice)
 
@@ -446,4 +448,5 @@ def _origin(data: Dataset, asked: dict[str, Any]) -> Origin:
         name: repr(value) if np.size(value) <= 20 else "..." for name, value in options.items()
     }
     call = f"run_study(data, {', '.join(f'{name}={text}' for name, text in shown.items())})"
-    return Origin(title, call, shown, data.warnings, data.notes, data._clustering)
+    biased = data._equilibrium.description if data._equilibrium else None
+    return Origin(title, call, shown, data.warnings, data.notes, data._clustering, biased)

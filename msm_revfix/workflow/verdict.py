@@ -9,12 +9,15 @@ from msm_revfix.presentation.tables import listed, rounded, several
 from msm_revfix.presentation.units import show_time
 from msm_revfix.report.findings import Check, Verdict
 from msm_revfix.runtime.messages import FactWarning, option
+from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.validation.measurements import Measurements
+from msm_revfix.workflow.biased_verdict import biased_checks
 
 # Each pair is the largest value that passes, and the largest that is only a caution.
 _DROPPED_SHARE = (0.05, 0.25)
 _FROM_MLE = (0.2, np.inf)
 _DRIFT = (0, 0.5)  # of a change that counts, by the rule of `lag_convergence`
+_DESCENT = (0, 0.9)  # of the way down a barrier in one lag, where that rule finds it too much
 _PREDICTION_FACTOR = (1.3, 2)
 _INTERVAL_FACTOR = (1.4, 10)
 _LEAST_REACH = 0.02  # of the slowest timescale, to which predictions must have been tested
@@ -25,16 +28,24 @@ _TRAP_STAY = 0.5  # of the slowest timescale
 _BINDING_FACTOR = (2, 10)
 _FEWEST_EVENTS = 2  # below which a rate is barely known, whatever its interval
 
+_ON_BARRIER = (
+    "The runs start on the barrier and need not cross it. So no delay is used, and the Prediction "
+    "and Passage checks cannot be made: the rate rests on the prescribed pi."
+)
 _SAMPLE_MORE = "The slow transition is seen too rarely: sample it more."
 
 
-def judge(measured: Measurements) -> Verdict:
+def judge(measured: Measurements, equilibrium: Equilibrium | None = None) -> Verdict:
     checks = [_optimum(measured), _coverage(measured)]
+    checks += [] if equilibrium is None else biased_checks(measured, equilibrium)
     if measured.model.n_states == 1:
         checks.append(Check("Kinetics", "fail", "The largest connected set is a single state."))
     elif abs(measured.model.eigenvalues(2)[1]) > 1 - 1e-14:
         text = "The chain is periodic or falls apart, so its slowest process never relaxes."
         checks += [Check("Timescales", "fail", text), _kinetics(measured)]
+    elif measured.on_barrier:
+        checks += [check(measured) for check in (_kinetics, _lag_on_barrier, _sampling)]
+        checks.append(Check("Barrier", "pass", _ON_BARRIER))
     else:
         checks += [check(measured) for check in (_kinetics, _lag, _prediction, _sampling, _passage)]
         checks += _oscillation(measured)
@@ -95,9 +106,10 @@ def _binding(measured: Measurements, traps: list[Check]) -> list[Check]:
         texts.append("So delta_g and k_d are barely known too.")
     if level != "pass" and measured.n_samples:
         texts.append("Start more runs from the states between the bulk and the pocket.")
-    if any(trap.level != "pass" for trap in traps):
+    if any(trap.level != "pass" for trap in traps) or measured.dropped_share > _DROPPED_SHARE[0]:
         texts.append(
-            "The runs never leave some states, so the true pocket may be outside the model."
+            "Some states that the ligand visits are outside the model, and the true pocket may be "
+            "among them."
         )
         level = "fail" if level == "fail" else "caution"
     return [Check("Binding", level, " ".join(texts))]
@@ -186,6 +198,19 @@ def _lag(measured: Measurements) -> Check:
             warning if repeats else f"{text} {warning}",
         )
     return Check("Lag", level, text)
+
+
+def _lag_on_barrier(measured: Measurements) -> Check:
+    """No delay helps such runs, and a longer lag only until they leave the barrier within it."""
+    found, lag = measured.lag_finding, measured.model.lagtime
+    if found.status == "too long":
+        advice = "Use a shorter lag." if lag > 1 else "Save frames more often."
+        text = "The runs leave the barrier within about one lag, so the model may be too slow."
+        return Check("Lag", _level(found.change, _DESCENT), f"{text} {advice}")
+    if found.status == "untested":
+        text = "The runs end, or leave the barrier, too soon to test a longer lag."
+        return Check("Lag", "caution", f"{text} Save frames more often, if it is the latter.")
+    return _lag(measured)
 
 
 def _convergence(measured: Measurements) -> tuple[str, str]:
@@ -281,6 +306,11 @@ def _sampling(measured: Measurements) -> Check:
     ]
     level = _level(_interval_factor(measured), _INTERVAL_FACTOR)
     text = f"By their 95% intervals, {', and '.join(parts)}."
+    if measured.fit.settings.pi_errors is not None:
+        advice = " Lengthen the biased runs, or start more unbiased ones on the barrier."
+        return Check(
+            "Sampling", level, f"{text} That includes the errors of pi.{advice * (level != 'pass')}"
+        )
     return Check("Sampling", level, text + f" {_SAMPLE_MORE}" * (level != "pass"))
 
 

@@ -1,0 +1,45 @@
+"""A stationary distribution that was itself estimated, and carries its errors to the error bars."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class LogErrors:
+    """`factor.T @ factor` is the covariance of the logarithms, with `dof` degrees of freedom."""
+
+    factor: np.ndarray
+    dof: int
+
+    @classmethod
+    def of(cls, response: np.ndarray) -> "LogErrors":
+        """From a row for each block of frames. More rows than states say nothing more."""
+        is_tall = len(response) > response.shape[1]
+        factor = np.asarray(np.linalg.qr(response, mode="r")) if is_tall else response
+        return cls(factor, len(response) - 1)
+
+    def draw(self, pi: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Another `pi` that the data allow, from Student's distribution of its logarithms."""
+        scale = np.sqrt(self.dof / rng.chisquare(self.dof))
+        shifts = scale * rng.standard_normal(len(self.factor)) @ self.factor
+        drawn = pi * np.exp(np.clip(shifts, -30, 30))
+        return drawn / drawn.sum()
+
+
+class UncertainVector(np.ndarray):
+    """An array with `errors`. Any array that is made from it has none."""
+
+    errors: LogErrors | None = None
+
+    @classmethod
+    def of(cls, values: np.ndarray, errors: LogErrors) -> "UncertainVector":
+        vector = np.array(values).view(cls)
+        vector.errors, vector.flags.writeable = errors, False
+        return vector
+
+    def __array_wrap__(self, array, context=None, return_scalar=False):  # type: ignore[no-untyped-def]
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))

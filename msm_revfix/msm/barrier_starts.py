@@ -1,0 +1,58 @@
+"""Runs that were started on a barrier, whose rate a prescribed `pi` gives and they alone do not.
+
+Such runs fall into the wells and stay there. So they show no slow relaxation for a delay to
+measure, and no passage to count. The model joins their steps on the barrier into a flux.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from msm_revfix.linalg.matrices import entry_rows, row_sums, with_data
+from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.fit_warnings import DelayWarning
+
+ACCURACY = 1e-8
+_ENRICHED = 5  # times as many steps along the slowest process as runs in the wells would make
+
+
+def started_on_barrier(fit: Fit) -> bool:
+    """Whether the runs move along the slowest process far more than its rate explains."""
+    fit = fit.plain
+    if fit.settings.pi is None or len(fit.labels) < 2 or fit.diagnostics["n_pieces"][0] > 1:
+        return False
+    values, right = fit.chain().slow(2, ACCURACY)
+    counts, gap = fit.sets.block(fit.sets.counts, 0), max(1 - values[1], 0)
+    expected = 2 * gap * row_sums(counts) @ right[:, 1] ** 2
+    return bool(squared_steps(counts, right[:, 1]).sum() > _ENRICHED * expected)
+
+
+def without_delay(fit: Fit) -> Fit:
+    """The same fit, with a warning if a delay was asked for by its length."""
+    delay, fit = fit.settings.delay, replace(fit, settings=replace(fit.settings, delay=0))
+    if fit.settings.auto_delay:
+        return fit
+    message = (
+        "The delay is not used. The runs start on the barrier and then stay in the wells, so they "
+        "show no slow relaxation for it to measure."
+    )
+    return fit.warned([DelayWarning(message, cause="barrier", delay=delay)])
+
+
+def first_lag_share(fit: Fit) -> float:
+    """How much of the runs' way down the barrier they cover within one lag.
+
+    Where that is most of it, the flux at this lag is carried by transitions that begin below the
+    top and cross it. The runs hardly ever make those, so the model comes out too slow.
+    """
+    counts = fit.sets.block(fit.sets.counts, 0)
+    steps = squared_steps(counts, fit.plain.chain().slow(2, ACCURACY)[1][:, 1])
+    each = steps / np.maximum(row_sums(counts), 1e-300)
+    return float(1 - counts.sum(axis=0) @ each / steps.sum())
+
+
+def squared_steps(pairs: csr_array, function: np.ndarray) -> np.ndarray:
+    """For each state, the sum over its pairs of the squared change of `function`."""
+    changes = function[pairs.indices] - function[entry_rows(pairs)]
+    return row_sums(with_data(pairs, pairs.data * changes**2))
