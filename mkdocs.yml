@@ -25,6 +25,7 @@ nav:
   - Results:
       - mechanism.md
       - binding.md
+      - biased.md
       - validation.md
       - results.md
   - Methods:

@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import accuracy
+import barrier
 import binding
 import command
 import contacts
@@ -38,6 +39,7 @@ BENCHMARKS = {
     "coverage-delay": intervals.coverage_with_delay,
     "delay-alanine": kinetics.alanine,
     "binding": binding.against_exact,
+    "barrier": barrier.against_exact,
     "accuracy": accuracy.study,
     "mle": speed.against_mle,
     "likelihood": likelihood.against_deeptime,

@@ -23,12 +23,20 @@ from msm_revfix.validation.resampling import BootstrapBlocks, Resampling, frames
 
 _TOLERANCE = 0.1
 _MULTIPLES = (2, 4)
+_LARGEST_NOISE = 2  # a change by this factor is no convergence, even if it is within its noise
 _MOST_DESCENT = 0.8  # of the way down a barrier, beyond which a lag is too long for the runs
 _N_JUDGED = 3
 _SLOW_SHARE = 1 / 3  # of the slowest timescale, from which a process is judged too
 
 Status = Literal[
-    "converged", "unresolved", "untested", "drifting", "short delay", "short runs", "too long"
+    "converged",
+    "noisy",
+    "unresolved",
+    "untested",
+    "drifting",
+    "short delay",
+    "short runs",
+    "too long",
 ]
 
 
@@ -110,8 +118,9 @@ class LagFinding:
 
     Attributes:
         status: "converged"; "unresolved" if every process is faster than the lag; "untested" if
-            no longer lag could be compared; "drifting" if one differs; "short delay" if a longer
-            delay changes the slowest timescale; "short runs" if the longest delay still does;
+            no longer lag could be compared; "drifting" if one differs; "noisy" if one differs by
+            much, but within its noise; "short delay" if a longer delay changes the slowest
+            timescale; "short runs" if the longest delay still does;
             "too long" if runs that start on a barrier leave it within the lag.
         change: the relative change that the status is about, or the share of the descent.
         other: the longer lag or delay, in frames, at which that change was found.
@@ -149,6 +158,9 @@ def judge_lag(
     change, counts, later = max(changes, key=lambda found: (found[1], abs(found[0])))
     if counts:
         return LagFinding("drifting", change, later)
+    for found, _, other in changes:
+        if not 1 / _LARGEST_NOISE <= 1 + found <= _LARGEST_NOISE:
+            return LagFinding("noisy", found, other)
     if not here.delay_has_converged:
         return LagFinding("short runs", other=here.automatic_delay)
     return LagFinding("converged", change, later)

@@ -25,7 +25,8 @@ from msm_revfix.validation.lag_convergence import (
 )
 from msm_revfix.workflow.dataset import Dataset
 
-_DESCENT = 0.5
+_FINAL = ("converged", "noisy", "short runs")  # no longer lag would improve on these findings
+_DESCENT = 0.5  # of the way down a barrier, the most that the automatic lag may span
 _RESOLVED = 1 / 3  # of the lag: a slowest timescale below this leaves nothing for longer lags
 
 
@@ -55,6 +56,8 @@ class LagChoice(Tabulated):
         )
         chosen += f" ({time.show(lagtime)}{f', with a delay of {time.show(delay)}' * (delay > 0)})"
         text = f"The slow timescales converge at no lag. Going on with {chosen}."
+        if finding.status == "noisy":
+            text = f"The data are too few to show convergence at any lag. Going on with {chosen}."
         if converged := finding.status == "converged":
             text = f"Chose {chosen}: the shortest at which the slow timescales have converged."
         if converged and on_barrier:
@@ -115,7 +118,7 @@ def shortest_converged_lag(frames: Frames, settings: Settings, time: FrameTime) 
         ):
             break
         findings[lag] = judge_lag(lag, lags, evidence)
-        if findings[lag].status in ("converged", "short runs"):  # which limit any lag just the same
+        if findings[lag].status in _FINAL:
             lag = _longest_on_barrier(lag, lags, evidence)
             findings = {lag: judge_lag(lag, lags, evidence)}
             break

@@ -23,8 +23,8 @@ _INTERVAL_FACTOR = (1.4, 10)
 _LEAST_REACH = 0.02  # of the slowest timescale, to which predictions must have been tested
 _COARSEST_RESOLUTION = 2  # a test that would miss a wrong factor of this size is none
 _FROM_COUNTED = 1.2
-_PASSAGE_DRIFT = 1.2
-_TRAP_STAY = 0.5  # of the slowest timescale
+_PASSAGE_DRIFT, _PASSAGE_GROWTH = 1.2, 1.15  # the second is for growth with the lag, a known bias
+_TRAP_STAY, _TRAP_RUN = 0.1, 0.5  # of the slowest timescale, and of the mean length of a run
 _BINDING_FACTOR = (2, 10)
 _FEWEST_EVENTS = 2  # below which a rate is barely known, whatever its interval
 
@@ -166,9 +166,12 @@ def _traps(measured: Measurements) -> list[Check]:
         f"back, so the model leaves out {several(trap.n_frames, 'frame')} there."
     )
     text += f" They stay less long in {several(n_more, 'other such place')}." * (n_more > 0)
-    if not stay > _TRAP_STAY or trap.n_frames <= 2 * measured.model.lagtime:
+    runs = trap.n_frames * measured.n_trajectories / measured.n_frames
+    if not (stay > _TRAP_STAY or runs > _TRAP_RUN) or trap.n_frames <= 2 * measured.model.lagtime:
         return [Check("Traps", "pass", f"{text} That is short beside the slowest timescale.")]
-    beside = f" That is {rounded(stay)} times the slowest timescale." * bool(stay < 1e15)
+    beside = f" That is {rounded(runs)} times the length of a run."
+    if _TRAP_STAY < stay < 1e15:
+        beside = f" That is {rounded(stay)} times the slowest timescale."
     advice = " It may be the deepest well: start more runs there, until some leave."
     return [Check("Traps", "caution", text + beside + advice)]
 
@@ -230,6 +233,11 @@ def _convergence(measured: Measurements) -> tuple[str, str]:
             text = f"At a lag of {other} a slow timescale changes by {found.change:+.1%}."
             return _level(abs(found.change), _DRIFT), text + _advice(
                 measured, "Try a longer lag, or finer states."
+            )
+        case "noisy":
+            return "caution", (
+                f"At a lag of {other} the slowest timescale changes by over a factor of 2. That is "
+                f"within its noise, so the data cannot show convergence. {_SAMPLE_MORE}"
             )
         case "short runs":
             return "caution", (
@@ -321,16 +329,17 @@ def _passage(measured: Measurements) -> Check:
     if paths.counted.n_forward:
         text += f" The model's rate gives {show_time(1 / paths.rate, paths.time_unit, rounded)}."
     lag, change = _passage_drift(measured)
-    if abs(np.log(change)) > np.log(_PASSAGE_DRIFT):
+    model_lag = measured.model.lagtime
+    misses_visits = model_lag > 1 and (change > 1) == (lag > model_lag)
+    if abs(np.log(change)) > np.log(_PASSAGE_GROWTH if misses_visits else _PASSAGE_DRIFT):
         text += (
             f" Beside the slowest timescale, the passage time changes by {change - 1:+.0%} at a "
             f"lag of {measured.time.show(lag)}."
         )
-        grows = (change > 1) == (lag > measured.model.lagtime)
         advice = "The model misses visits between its lags: use a shorter lag, with "
         advice += f"{option('delay', 'auto')}."
-        if grows and measured.model.lagtime > 1:
-            return Check("Passage", "caution", f"{text} {advice}")
+        if misses_visits:
+            return Check("Passage", "caution", text + _advice(measured, advice))
         return Check("Passage", "caution", text + _better_model(measured))
     if _contradicts_count(paths):
         return Check(

@@ -78,6 +78,9 @@ def evidence(time, error=0.0, automatic=None, converged=True):
         ({1: evidence(100), 2: evidence(105), 5: evidence(111)}, "drifting"),
         ({1: evidence(100), 2: evidence(130, np.log(1.3) / 2.9)}, "converged"),
         ({1: evidence(100), 2: evidence(130, np.log(1.3) / 3.1)}, "drifting"),
+        ({1: evidence(100), 2: evidence(199, 1)}, "converged"),
+        ({1: evidence(100), 2: evidence(201, 1)}, "noisy"),
+        ({1: evidence(100), 2: evidence(190, 1), 5: evidence(49, 1)}, "noisy"),
         ({1: evidence(100, automatic=109), 2: evidence(100)}, "converged"),
         ({1: evidence(100, automatic=111), 2: evidence(100)}, "short delay"),
         ({1: evidence(100, converged=False), 2: evidence(100)}, "short runs"),
@@ -138,17 +141,37 @@ def test_the_counted_passage_time(good, ratio, width, level):
     assert check(good, "Passage", paths=paths).level == level
 
 
-@pytest.mark.parametrize(("ratio", "level"), [(1.19, "pass"), (1.21, "caution")])
+@pytest.mark.parametrize(
+    ("ratio", "level"),
+    [(1.14, "pass"), (1.16, "caution"), (1 / 1.19, "pass"), (1 / 1.21, "caution")],
+)
 def test_a_passage_time_that_depends_on_the_lag(good, ratio, level):
     times = good.scan.timescales[:, 0]
     by_lag = {2: times[good.at_lag], 5: ratio * times[good.at_lag + 1]}
     assert check(good, "Passage", passage_by_lag=by_lag).level == level
 
 
-@pytest.mark.parametrize(("stay", "level"), [(0.45, "pass"), (0.55, "caution")])
-def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, level):
-    found = check(good, "Traps", traps=[Trap(np.array([17]), round(stay * slowest(good)))])
+@pytest.mark.parametrize(
+    ("stay", "timescale", "run_length", "level"),
+    [
+        (99, 1000, 1000, "pass"),
+        (101, 1000, 1000, "caution"),
+        (49, 1000, 100, "pass"),
+        (51, 1000, 100, "caution"),
+        (4, 10, 1000, "pass"),  # only two lags
+        (5, 10, 1000, "caution"),
+    ],
+)
+def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, timescale, run_length, level):
+    scan = replace(good.scan, timescales=good.scan.timescales * timescale / slowest(good))
+    runs = {"n_trajectories": 100, "n_frames": 100 * run_length}
+    found = check(good, "Traps", traps=[Trap(np.array([17]), stay)], scan=scan, **runs)
     assert found.level == level and "state 17" in found.text
+
+
+def test_a_large_change_within_its_noise_is_not_called_convergence(good):
+    found = check(good, "Lag", lag_finding=LagFinding("noisy", -0.97, 5))
+    assert found.level == "caution" and "sample it more" in found.text
 
 
 def test_a_warning_about_the_data_is_a_caution(good):
