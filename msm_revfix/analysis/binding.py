@@ -101,6 +101,8 @@ class BindingKinetics(Tabulated):
 
     def _sentence(self) -> str:
         text = f"Binding is from {self.description}."
+        if self.n_bindings is not None:
+            text += " Every arrival is an event here; the Passage check counts only lasting ones."
         if np.isnan(self.concentration):
             return text
         text += f" The ligand is at {show_molar(self.concentration)}, {self.concentration_origin}."
