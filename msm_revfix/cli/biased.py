@@ -73,6 +73,7 @@ def biased_input(options: Options) -> Any:
     if options.get("windows") and options["biased"]:
         raise click.UsageError("Give either --windows or --biased.")
     if options.get("windows") or options.get("biased"):
+        refuse(["top"], "cannot go with biased runs. Give all runs as tables of the same features.")
         return read_biased(options, options["biased"])
     refuse(["bias", "bias_unit", "discard", *_OF_WINDOWS], "needs --windows or --biased.")
     return None

@@ -83,6 +83,10 @@ def disagreements(fit: Fit, resampling: Resampling) -> list[Disagreement]:
         variance = max(len(units) * by_unit.var(ddof=1), contrast @ potential)
         if errors is not None:
             variance += np.sum((errors.factor[:, fit.labels] @ contrast) ** 2)
-        numbers = contrast @ np.log(chain.pi), counts @ scores, np.sqrt(variance)
+        is_barrier = high is None
+        given = (
+            contrast @ np.log(chain.pi) if is_barrier else np.log(sides[0].sum() / sides[1].sum())
+        )
+        numbers = given, counts @ scores, np.sqrt(variance)
         found.append(Disagreement((low, high), *map(float, numbers)))
     return found

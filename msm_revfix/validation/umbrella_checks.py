@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from msm_revfix.presentation.tables import listed, rounded, several
 from msm_revfix.runtime.messages import option
+from msm_revfix.trajectories.states.periodic import fills_a_turn
 from msm_revfix.trajectories.umbrellas import Umbrellas, wrapped
 
 _LEAST_OVERLAP = 0.03  # the usual rule, of Klimovich, Shirts and Mobley (2015)
@@ -23,10 +24,23 @@ _RADIAN = np.degrees(1) ** 2
 def window_warnings(windows: Umbrellas, linkage: "Linkage") -> list[str]:
     """A wrong centre or a wrong unit upsets all later checks, which are then left out."""
     return (
-        _far_from_centres(windows)
+        _across_a_seam(windows)
+        or _far_from_centres(windows)
         or _wrong_scale(windows)
         or _odd_spreads(windows) + linkage.warnings(windows)
     )
+
+
+def _across_a_seam(windows: Umbrellas) -> list[str]:
+    for axis in np.flatnonzero(windows.periods == 0):
+        for source, frames in zip(windows.sources, windows.frames, strict=True):
+            if fills_a_turn(low := frames[:, axis].min(), high := frames[:, axis].max()):
+                return [
+                    f"{source} has {windows.names[axis]} from {low:.4g} to {high:.4g}, as an angle "
+                    f"does that wraps around. If it is one, add {option('periodic')}: without "
+                    "that, the bias of these frames is wrong."
+                ]
+    return []
 
 
 def _far_from_centres(windows: Umbrellas) -> list[str]:

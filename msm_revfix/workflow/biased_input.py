@@ -18,6 +18,7 @@ from msm_revfix.io.biased_files import (
 )
 from msm_revfix.io.feature_files import ColumnChoice
 from msm_revfix.io.plumed_biases import BiasColumns, biasing_actions, choose_bias
+from msm_revfix.io.tables import FrameTable
 from msm_revfix.io.window_files import WindowList, read_window_list
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, OptionError, option
@@ -174,6 +175,7 @@ def read_windows(
     setup: WindowSetup, choice: ColumnChoice, discard: float, per_radian: bool, kt: float
 ) -> tuple[Umbrellas, Coordinates]:
     first, table = setup.sources[0], setup.sources[0].look()
+    choice, titles = _naming_columns(choice, table, first.coordinates(table))
     chosen = first.find(table, choice.columns or [], "columns")
     kept = list(dict.fromkeys([*(chosen or first.coordinates(table)), *setup.restrained]))
     held, shown = ([kept.index(k) for k in some] for some in (setup.restrained, chosen))
@@ -182,6 +184,9 @@ def read_windows(
     choice = replace(choice, columns=as_asked(table, kept))
     series = [read_series(source, choice, discard) for source in setup.sources]
     names, periods, notes = shared_coordinates(series)
+    if titles:
+        notes.append(f"The windows' files name no columns. In order, they are {listed(titles)}.")
+        names[: len(titles)] = titles
     stiffness = setup.constants / kt
     if per_radian:
         if not periods[held].any():
@@ -216,6 +221,20 @@ def read_windows(
     )
     frames, along = [array[:, held] for array in arrays], [names[k] for k in held]
     return Umbrellas(setup.centres, stiffness, periods[held], frames, along, sources), found
+
+
+def _naming_columns(
+    choice: ColumnChoice, table: FrameTable, free: list[int]
+) -> tuple[ColumnChoice, list[str]]:
+    """Series without a header take the names that were asked for, if those are as many."""
+    asked = choice.columns or []
+    if len(asked) != len(free) or any(table.names[k] for k in free):
+        return choice, []
+    if any(name[0].isdecimal() for name in asked):
+        return choice, []
+    numbers = dict(zip(asked, as_asked(table, free), strict=True))
+    periodic = tuple((numbers.get(name, name), period) for name, period in choice.periodic)
+    return replace(choice, columns=list(numbers.values()), periodic=periodic), asked
 
 
 def _turn(centres: np.ndarray) -> float:

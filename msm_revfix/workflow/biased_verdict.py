@@ -44,6 +44,9 @@ def _span(measured: Measurements, equilibrium: Equilibrium) -> Check:
     short = (covered < _COVERED) & (np.maximum(populations, covered) >= _MATTERS)
     if no_barrier := n_reached < min(2, len(covered)):
         short = covered < _REACHED
+    if not short.any() and n_reached == 1 and total < 1 - _MATTERS:
+        doubt = "The rest may be another well, which these states are too coarse to set apart."
+        return Check("Span", "caution", f"{text}, in one well. {doubt} Use more states.")
     if not short.any():
         return Check("Span", "pass", f"{text}, in {several(n_reached, 'well')}.")
     worst = int(np.argmax(short * populations))

@@ -111,13 +111,20 @@ def test_the_restrained_column_is_found_among_others(tmp_path):
     assert mr.free_energy_profile(runs).names == ["phi"]
 
 
+def test_series_without_a_header_take_the_names_asked_for(tmp_path):
+    runs = in_kt(write_windows(tmp_path, WINDOWS), columns="phi", periodic="phi=2pi")
+    assert (runs.names, runs.periods.tolist()) == (["phi"], [2 * np.pi])
+
+
 def test_angles_in_degrees_with_constants_per_radian_across_the_seam():
     degrees = [(np.degrees(x) % 360 - 180, np.degrees(c) + 180, k) for x, c, k in WINDOWS]
     assert same_weights(in_kt(degrees, per_radian=True))
     with pytest.warns(mr.InputWarning, match="per square radian"):
         in_kt(degrees, periodic=True)
-    with pytest.warns(mr.InputWarning, match="far from its centre.*periodic"):
+    with pytest.warns(mr.InputWarning, match="wraps around"):
         in_kt([(x, c, k * np.radians(1) ** 2) for x, c, k in degrees])
+    with pytest.warns(mr.InputWarning, match="far from its centre"):
+        in_kt([(x, 10 * c, k) for x, c, k in WINDOWS])
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(0.5, "without the half"), (4.184, "kJ/mol")])
