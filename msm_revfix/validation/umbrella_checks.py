@@ -17,7 +17,7 @@ _FAR = 10  # standard deviations of a window's frames, between their mean and it
 _WRONG_SCALE = 1.5  # of all force constants
 _ODD_SPREAD = 3.5  # of one window's force constant, beside those of its neighbours
 _N_NEIGHBOURS = 4
-_WHOLE_TURN = 0.25  # of the period: with a wider stretch left out, windows do not go round
+OPEN_ARC = 0.4  # of the period: data that leave out so much in one stretch do not go round
 _RADIAN = np.degrees(1) ** 2
 
 
@@ -214,22 +214,22 @@ def _find_seams(windows: Umbrellas, shared: np.ndarray) -> list[Seam]:
 
 
 def _seams_of_line(windows: Umbrellas, shared: np.ndarray) -> list[tuple[int, int, float]]:
+    """On a circle, the windows within a quarter turn of a place stand for its two sides."""
     (period,), means = windows.periods, windows.means[:, 0]
-    order = np.argsort(means % period if period else means, kind="stable")
+    means = means % period if period else means
+    order = np.argsort(means, kind="stable")
+    steps = np.diff(means[order], append=means[order[0]] + period)
+    is_round = period > 0 and steps.max() <= OPEN_ARC * period
+    end = -1 if is_round else steps.argmax() if period else len(order) - 1
     seams = []
-    for k, j in zip(order.tolist(), np.roll(order, -1).tolist(), strict=True):
-        step = (means[j] - means[k]) % period if period else means[j] - means[k]
-        if k != j and 0 <= step <= (_WHOLE_TURN * period or np.inf):
-            side = wrapped(means - means[k] - step / 2, period)
-            before, after = (side < 0) & (side > -period / 4 if period else True), side > 0
+    for number, (k, j) in enumerate(zip(order.tolist(), np.roll(order, -1).tolist(), strict=True)):
+        if number != end:
+            side = wrapped(means - means[k] - steps[number] / 2, period)
+            is_near = np.abs(side) < (period / 4 or np.inf)
+            before, after = is_near & (side < 0), is_near & (side > 0)
             before[k], before[j], after[k], after[j] = True, False, False, True
             seams.append((k, j, shared[np.ix_(before, after)].sum()))
-        elif k != j and period:
-            seams.append((k, j, -step))
-    # The widest stretch without windows is where they end, and any other is a gap.
-    end = min(seams, key=lambda seam: seam[2], default=None)
-    kept = [seam for seam in seams if seam is not end or seam[2] >= 0]
-    return [(k, j, shared[k, j] if frames < 0 else frames) for k, j, frames in kept]
+    return seams
 
 
 def _seams_of_plane(windows: Umbrellas, shared: np.ndarray) -> list[tuple[int, int, float]]:

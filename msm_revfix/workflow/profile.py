@@ -17,11 +17,11 @@ from msm_revfix.presentation.units import literal
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.reweighting import effective_frames
+from msm_revfix.validation.umbrella_checks import OPEN_ARC
 from msm_revfix.workflow.biased_runs import BiasedRuns
 
 _USUAL_BINS = {1: 50, 2: 30}
 _MOST_BINS = 250_000
-_OPEN_ARC = 0.25  # of the period: if so much is empty in one stretch, the bins do not go round
 _THIN = 5  # effective frames of a bin
 _SHOWN = 100
 _PICTURES = (".svg", ".png", ".pdf")
@@ -290,7 +290,7 @@ def _edges(values: np.ndarray, period: float, n_bins: int, limits: Any) -> np.nd
         ordered = np.sort((values - start) % period + start)
         empty = np.diff(ordered, append=ordered[0] + period)
         limits, last = (start, start + period), int(empty.argmax())
-        if empty[last] > _OPEN_ARC * period:
+        if empty[last] > OPEN_ARC * period:
             first = ordered[(last + 1) % len(ordered)]
             limits = (first - 1e-9 * period, first + period * (1 + 1e-9) - empty[last])
     return np.histogram_bin_edges(values, n_bins, limits)

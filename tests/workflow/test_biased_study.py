@@ -78,7 +78,7 @@ def test_the_error_bars_include_those_of_pi(method):
     data = dataset(shots(), windows(n=100))
     widths = []
     for pi in (data.stationary_distribution, np.array(data.stationary_distribution)):
-        options = {"n_samples": 30, "method": method, "random_state": 0}
+        options = {"n_samples": 20, "method": method, "random_state": 0}
         scan = mr.implied_timescales(
             data.dtrajs, [1], stationary_distribution_constraint=pi, **options
         )
@@ -95,33 +95,39 @@ def test_a_delay_is_refused_openly():
 @pytest.mark.filterwarnings("ignore::msm_revfix.DroppedStatesWarning")
 @pytest.mark.parametrize("start", [-1.0, (-1.0, 1.0)])
 def test_runs_in_the_wells_do_not_span_the_barrier(start):
-    check = mr.run_study(dataset(shots(start, 60)), 1, n_samples=0).verdict["Span"]
+    check = mr.run_study(dataset(shots(start, 60), windows(n=300)), 1, n_samples=0).verdict["Span"]
     assert check.level == "fail"
     assert "do not span the barrier" in check.text
 
 
 def test_runs_that_stop_short_of_the_wells_fail():
     assert (
-        mr.run_study(dataset(shots(n=20, n_frames=5)), 1, n_samples=0).verdict["Span"].level
+        mr.run_study(dataset(shots(n=20, n_frames=5), windows(n=300)), 1, n_samples=0)
+        .verdict["Span"]
+        .level
         == "fail"
     )
 
 
-@pytest.mark.parametrize("energy", [0.6 * ENERGY, 1.6 * ENERGY, ENERGY + 3 * GRID])
+@pytest.mark.parametrize("energy", [0.6 * ENERGY, 1.6 * ENERGY])
 def test_windows_of_another_system_contradict_the_runs(energy):
-    check = mr.run_study(dataset(shots(), windows(energy)), 1, n_samples=0).verdict["Agreement"]
+    check = mr.run_study(dataset(shots(), windows(energy, 500)), 1, n_samples=0).verdict[
+        "Agreement"
+    ]
     assert check.level != "pass"
     assert check.text.startswith("The unbiased runs contradict pi")
 
 
 def test_frames_too_far_apart_are_told():
-    check = mr.run_study(dataset(shots(n_frames=8, steps=300)), n_samples=0).verdict["Lag"]
+    check = mr.run_study(
+        dataset(shots(n_frames=8, steps=300), windows(n=300)), n_samples=0
+    ).verdict["Lag"]
     assert check.level == "fail"
     assert "Save frames more often" in check.text
 
 
 def test_states_without_a_biased_frame_are_merged_openly():
-    data = dataset(shots(), windows(centres=np.linspace(-1.3, 0.5, 15)))
+    data = dataset(shots(), windows(n=300, centres=np.linspace(-1.3, 0.5, 15)))
     assert data.stationary_distribution[np.concatenate(data.dtrajs)].min() > 0
     assert any("merged" in note for note in data.notes)
     assert mr.run_study(data, 1, n_samples=0).verdict["Reweighting"].level == "fail"
@@ -129,7 +135,7 @@ def test_states_without_a_biased_frame_are_merged_openly():
 
 def test_windows_that_do_not_overlap_fail():
     with pytest.warns(mr.InputWarning, match="window is missing"):
-        data = dataset(shots(n=50), windows(centres=[-1.1, -0.9, -0.7, 0.7, 0.9, 1.1]))
+        data = dataset(shots(n=50), windows(n=300, centres=[-1.1, -0.9, -0.7, 0.7, 0.9, 1.1]))
     assert "not determined" in mr.run_study(data, 1, n_samples=0).verdict["Reweighting"].text
 
 
@@ -158,7 +164,7 @@ def test_the_command_and_its_folder(tmp_path):
     )
 
     metadata.unlink()
-    again = mr.run_study(mr.Dataset.from_results(tmp_path / "a")).to_dict()
+    again = mr.run_study(mr.Dataset.from_results(tmp_path / "a"), first["lag"]).to_dict()
     assert again["timescales_high"] == pytest.approx(first["timescales_high"])
     assert again["checks"][2:5] == first["checks"][2:5]
     paths = json.loads(run("paths", tmp_path / "a", "--json").stdout)

@@ -121,6 +121,15 @@ def test_windows_on_a_part_of_a_circle_have_no_gap_and_bins_only_there():
     assert np.ptp(profile.centres) < 3.5
 
 
+def test_a_single_window_and_repeats_of_it():
+    for centres in ([0.0], [0.0, 0.0, 0.0]):
+        runs = in_kt(harmonic_windows(centres, k=2.0, n=3000))
+        profile = mr.free_energy_profile(runs, bins=3, limits=(-1, 1))
+        assert profile.free_energy == pytest.approx(
+            binned(np.square, np.linspace(-1, 1, 4)), abs=0.15
+        )
+
+
 def test_a_gap_in_two_coordinates():
     rng = np.random.default_rng(0)
     centres = [(x, y) for x in (0, 0.4, 3, 3.4) for y in (0, 0.4)]
