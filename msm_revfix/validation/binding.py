@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse.csgraph import breadth_first_order
 
 from msm_revfix.analysis.binding import (
     BindingKinetics,
@@ -24,7 +23,7 @@ from msm_revfix.validation.events import (
     wait_interval,
 )
 from msm_revfix.validation.projection import Projection
-from msm_revfix.validation.quantities import Quantity, model_of, projected_passage
+from msm_revfix.validation.quantities import Quantity, model_of, never_arrives, projected_passage
 from msm_revfix.validation.resampling import Estimate, frames_behind
 
 _TAIL, _MORE_THAN_ONE = 0.025, 1.5
@@ -73,20 +72,8 @@ class Binding(Quantity):
 
     def _unconnected(self, fit: Fit) -> np.ndarray:
         """Of a resample that lacks a way there or back. The way that it has goes unmeasured."""
-        tally = fit.sets.tally
-        unbound, core = (
-            np.flatnonzero(np.isin(tally.labels, labels) & (tally.visits > 0))
-            for labels in (self.unbound, self.core)
-        )
-
-        def is_stuck(starts: np.ndarray, ends: np.ndarray) -> bool:
-            if not len(starts):
-                return False
-            start = starts[tally.visits[starts].argmax()]
-            reached = breadth_first_order(tally.pairs, start, return_predecessors=False)
-            return not np.isin(ends, reached).any()
-
-        never_binds, never_leaves = is_stuck(unbound, core), is_stuck(core, unbound)
+        never_binds = never_arrives(fit, self.unbound, self.core)
+        never_leaves = never_arrives(fit, self.core, self.unbound)
         odds = np.nan if never_binds == never_leaves else np.inf if never_leaves else 0
         return np.r_[np.where([never_binds, never_leaves], np.inf, np.nan), odds]
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from deeptime.markov import PCCAModel
+from scipy.sparse.csgraph import breadth_first_order
 
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
@@ -60,6 +61,19 @@ def model_of(fit: Fit) -> ReversibleMSM:
     return assemble(fit, fit.sets.tally, fit.settings.count_mode)
 
 
+def never_arrives(fit: Fit, source: np.ndarray, target: np.ndarray) -> bool:
+    """Whether the counts visit the labels `source`, but hold no way from there to `target`."""
+    tally = fit.sets.tally
+    starts, ends = (
+        np.flatnonzero(np.isin(tally.labels, labels) & (tally.visits > 0))
+        for labels in (source, target)
+    )
+    if not len(starts):
+        return False
+    start = starts[tally.visits[starts].argmax()]
+    return not np.isin(ends, breadth_first_order(tally.pairs, start, True, False)).any()
+
+
 def _on_rows(fit: Fit, labels: np.ndarray, values: np.ndarray, missing: float) -> np.ndarray:
     """`values`, which has a row for each of `labels`, on the rows of the fit."""
     padded = np.concatenate([values, np.full((1, *values.shape[1:]), missing, values.dtype)])
@@ -102,6 +116,9 @@ class _OfSets(Quantity):
         """Whether each row of the fit lies in each set."""
         return _on_rows(fit, self.labels, self.assignment, -1)[:, None] == np.arange(self.n_sets)
 
+    def _never_arrives(self, fit: Fit, source: int, target: int) -> bool:
+        return never_arrives(fit, *(self.labels[self.assignment == k] for k in (source, target)))
+
 
 class SetPopulations(_OfSets):
     def of(self, fit: Fit) -> np.ndarray:
@@ -122,6 +139,8 @@ class PassageTimes(_OfSets):
         times = np.full((self.n_sets, self.n_sets), np.nan)
         lost = np.isin(np.arange(self.n_sets), self.assignment) & ~members.any(axis=0)
         times[np.ix_(members.any(axis=0), lost)] = np.inf  # this resample never gets there
+        for source, target in np.argwhere(np.outer(lost, members.any(axis=0))).tolist():
+            times[source, target] = np.inf if self._never_arrives(fit, source, target) else np.nan
         for target, sources in self._pairs(fit, members):
             steps = passage_steps(chain.matrix, chain.pi, np.flatnonzero(members[:, target]))
             for source in sources:
@@ -165,7 +184,9 @@ class Transition(_OfSets):
 
     def of(self, fit: Fit) -> np.ndarray:
         chain, (source, target) = fit.chain(), map(np.flatnonzero, self._members(fit).T)
-        if not len(source) or fit.diagnostics["n_pieces"][0] > 1:
+        if not len(source):
+            return np.full(2, np.inf if self._never_arrives(fit, 0, 1) else np.nan)
+        if fit.diagnostics["n_pieces"][0] > 1:
             return np.full(2, np.nan)
         if not len(target):  # this resample never gets there
             return np.full(2, np.inf)

@@ -269,7 +269,8 @@ def _prediction(measured: Measurements) -> Check:
     reach = longest * measured.time.value / measured.scan.timescales[measured.at_lag, 0]
     level = _level(factor, _PREDICTION_FACTOR)
     found = f"miss the data{' beyond their errors' * bool(measured.n_samples)} by a factor of"
-    found = "agree with the data" if factor < 1.005 else f"{found} {factor:.2f}"
+    size = f"{factor:.2f}" if factor < 1000 else "over 1,000"
+    found = "agree with the data" if factor < 1.005 else f"{found} {size}"
     lag = measured.time.show(test.lagtimes[-1])
     text = f"Up to a lag of {lag}, predicted moves between sets {found}."
     if level != "pass":

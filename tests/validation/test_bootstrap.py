@@ -79,3 +79,14 @@ def test_a_statistic_cannot_be_projected_and_must_keep_its_shape(dtrajs):
 def test_one_whole_trajectory_cannot_be_resampled(dtrajs):
     with pytest.raises(ValueError, match="only one trajectory"):
         mr.bootstrap(dtrajs[0], 1, block_length=None)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_way_out_that_one_run_holds_has_no_upper_limit():
+    rng = np.random.default_rng(0)
+    runs = [np.r_[rng.integers(0, 3, 300), rng.integers(3, 5, 50)] for _ in range(11)]
+    runs.append(np.r_[rng.integers(3, 5, 50), rng.integers(0, 3, 300)])
+    study = mr.run_study(runs, 1, n_sets=2, method="refit", n_samples=40)
+    assert study.paths([3, 4], [0, 1, 2]).mfpt_high == np.inf
+    rare = study.sets.assignment[3]
+    assert study._measured.passage_times.high[rare, 1 - rare] == np.inf
