@@ -19,7 +19,7 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
@@ -244,11 +244,12 @@ class Iterate:
 
     def solver(self, damping: np.ndarray | float) -> Callable[[np.ndarray], np.ndarray]:
         """A function that solves with the Hessian, plus `damping` on its diagonal."""
-        links = csr_from_dense(self.shared - np.diag(self.shared.diagonal()))
-        totals = links.sum(axis=1)
+        hessian = np.diag(self.shared.diagonal()) - self.shared
+        totals = -hessian.sum(axis=1)
         diagonal = totals * (1 + 1e-14) + damping + _RIDGE
         diagonal[totals.argmax()] += totals.max()  # fixes the constant that all of `y` may gain
-        return factor_positive_definite(csr_array(diags_array(diagonal) - links))
+        np.fill_diagonal(hessian, diagonal)
+        return factor_positive_definite(csr_from_dense(hessian))
 
     def groups(self, least_shared: float) -> np.ndarray:
         return connected_components(csr_array(self.shared >= least_shared), directed=False)[1]

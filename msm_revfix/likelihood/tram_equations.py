@@ -23,9 +23,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import block_array, coo_array, csr_array, diags_array
+from scipy.sparse import coo_array, csc_array, csr_array, diags_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 from scipy.special import expit, logsumexp
@@ -40,6 +41,8 @@ from msm_revfix.likelihood.mbar import (
     to_shares,
 )
 from msm_revfix.linalg.matrices import factor_positive_definite
+
+Links: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]  # two ends, and a weight
 
 _FLOOR = 1e-11  # stands for a multiplier, or an effective number of frames, of zero
 _RIDGE = 1e-11  # holds the free energies that the data leave free
@@ -152,8 +155,8 @@ class Cells:
         i, j = np.r_[rows[above], self.i], np.r_[columns[above], self.j]
         weights = np.r_[(1 + np.concatenate(gaps)[above]) ** -4.0, self.both]
         pulls = weights * np.r_[np.concatenate(offsets)[above], logs[self.i] - logs[self.j]]
-        matrix = _laplacian(i, j, weights, self.n)
-        solve = factor_positive_definite(matrix + diags_array(1e-13 * (1 + matrix.diagonal())))
+        diagonal = _degrees((i, j, weights), self.n) * (1 + 1e-13) + 1e-13
+        solve = factor_positive_definite(_scaled_matrix((i, j, weights), diagonal, np.ones(self.n)))
         f = solve(np.bincount(j, pulls, self.n) - np.bincount(i, pulls, self.n))
         return f - f[self.visits.argmax()] + logs
 
@@ -214,14 +217,11 @@ class Point:
         return float(worst)
 
     @cached_property
-    def laplacians(self) -> tuple[csr_array, csr_array]:
-        """The Hessians of the frames' term in `y`, and of the transitions' term in `a`."""
-        cells, (rows, columns) = self.cells, self.cells.same_state
+    def _overlaps(self) -> Links:
+        """The links of the Laplacian that is the Hessian of the frames' term."""
+        rows, columns = self.cells.same_state
         kept = (rows < columns) & (self._products > 1e-30)
-        return (
-            _laplacian(rows[kept], columns[kept], self._products[kept], cells.n),
-            _laplacian(cells.i, cells.j, self._link_weights, cells.n),
-        )
+        return rows[kept], columns[kept], self._products[kept]
 
     @cached_property
     def _damping(self) -> np.ndarray:
@@ -232,14 +232,15 @@ class Point:
     @cached_property
     def ascent(self) -> np.ndarray:
         """Newton's step in `f` alone."""
-        hessian = self.laplacians[0] + self.laplacians[1] + diags_array(self._damping)
+        links = _joined(self._overlaps, (self.cells.i, self.cells.j, self._link_weights))
+        diagonal = _degrees(links, self.cells.n) + self._damping
+        scale = diagonal**-0.5
+        hessian, rhs = _scaled_matrix(links, diagonal, scale), -scale * self.excess
         if self.cells.n >= _ITERATIVE:
-            scale = diags_array(hessian.diagonal() ** -0.5)
-            scaled = scale @ hessian @ scale
-            step, unfinished = cg(scaled, scale @ self.excess, rtol=1e-5, maxiter=1500)
+            step, unfinished = cg(hessian, rhs, rtol=1e-5, maxiter=1500)
             if not unfinished:
-                return -(scale @ step)
-        return -factor_positive_definite(hessian)(self.excess)
+                return scale * step
+        return scale * factor_positive_definite(hessian)(rhs)
 
     @property
     def gain(self) -> float:
@@ -257,17 +258,14 @@ class Point:
         curvature = (self.frame_ratio + np.maximum(-slope, 0) + 1e-13) / r
         curvature += (self.row_sum + np.maximum(slope, 0) + 1e-13) / v
         coupling, damping = curvature * (r * v / totals) ** 2, self._damping / totals**2
-        across = diags_array(coupling + damping * r * v)
-        matrix = block_array(
-            [
-                [self.laplacians[0] + diags_array(damping * r * r - coupling), across],
-                [across, self.laplacians[1] + diags_array(damping * v * v - coupling)],
-            ]
-        )
-        scale = diags_array(np.r_[r, v] ** -0.5)
+        n, each = self.cells.n, np.arange(self.cells.n)
+        links = _joined(self._overlaps, (n + self.cells.i, n + self.cells.j, self._link_weights))
+        sizes = np.concatenate([r, v])
+        diagonal = _degrees(links, 2 * n) + np.tile(damping, 2) * sizes**2 - np.tile(coupling, 2)
+        links, scale = _joined(links, (each, n + each, -coupling - damping * r * v)), sizes**-0.5
         options = {"SymmetricMode": True}
-        factors = splu((scale @ matrix @ scale).tocsc(), "MMD_AT_PLUS_A", 1e-8, options=options)
-        return lambda rhs: scale @ factors.solve(scale @ rhs)
+        lu = splu(_scaled_matrix(links, diagonal, scale), "MMD_AT_PLUS_A", 1e-8, options=options)
+        return lambda rhs: (scale * lu.solve((scale * rhs.T).T).T).T
 
     def newton_step(self) -> tuple[np.ndarray, np.ndarray]:
         """The changes of `f` and of `v`."""
@@ -304,10 +302,22 @@ class Point:
         return result
 
 
-def _laplacian(i: np.ndarray, j: np.ndarray, weights: np.ndarray, n: int) -> csr_array:
-    degrees, nodes = np.bincount(i, weights, n) + np.bincount(j, weights, n), np.arange(n)
-    places = (np.r_[i, j, nodes], np.r_[j, i, nodes])
-    return csr_array((np.r_[-weights, -weights, degrees], places), shape=(n, n))
+def _joined(first: Links, second: Links) -> Links:
+    i, j, weights = map(np.concatenate, zip(first, second, strict=True))
+    return i, j, weights
+
+
+def _degrees(links: Links, n: int) -> np.ndarray:
+    i, j, weights = links
+    return np.bincount(i, weights, n) + np.bincount(j, weights, n)
+
+
+def _scaled_matrix(links: Links, diagonal: np.ndarray, scale: np.ndarray) -> csc_array:
+    """The symmetric matrix with minus each link's weight off its diagonal, scaled on both sides."""
+    (i, j, weights), each = links, np.arange(len(diagonal))
+    entries = -weights * scale[i] * scale[j]
+    rows, columns = np.concatenate([i, j, each]), np.concatenate([j, i, each])
+    return csc_array((np.concatenate([entries, entries, diagonal * scale**2]), (rows, columns)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ import numpy as np
 from deeptime.markov import msm
 from deeptime.markov.msm.tram._tram import TRAMCallback
 from deeptime.util.callbacks import IterationErrorProgressCallback
-from scipy.sparse import coo_array
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.likelihood.mbar import checked_bias, solve_mbar
 from msm_revfix.likelihood.reweighting import log_sums
 from msm_revfix.likelihood.tram_equations import Cells, Point, maximise
+from msm_revfix.linalg.matrices import as_dense
 from msm_revfix.runtime.messages import InputError, InputWarning, option, warn_caller
 
 _MOST_FIRST_STEPS = 20  # deeptime's default of 1000 is meant for sweeps
@@ -192,19 +192,19 @@ class _Samples:
         dataset = self.dataset
         sums, start = np.full((dataset.n_therm_states, dataset.n_markov_states), -np.inf), 0
         for run, dtraj in enumerate(dataset.dtrajs):
-            terms = log_weights[start : start + len(dtraj)] - self._whole_bias(run)
-            for state in np.unique(dtraj[dtraj >= 0]):
-                part = _log_row_sums(terms.compress(dtraj == state, axis=1))
-                sums[:, state] = np.logaddexp(sums[:, state], part)
+            order = np.argsort(dtraj, kind="stable")[np.count_nonzero(dtraj < 0) :]
+            terms = log_weights[start + order] - self._whole_bias(run).take(order, axis=1)
+            states, firsts = np.unique(dtraj[order], return_index=True)
+            sums[:, states] = np.logaddexp(sums[:, states], _log_sums_from(firsts, terms))
             start += len(dtraj)
         return -sums
 
 
-def _log_row_sums(terms: np.ndarray) -> np.ndarray:
-    """SciPy's `logsumexp` along the rows, which is several times slower."""
-    largest = terms.max(axis=1)
-    scaled = np.maximum(terms - np.nan_to_num(largest, neginf=0)[:, None], -300)
-    return largest + np.log(np.exp(scaled).sum(axis=1))
+def _log_sums_from(firsts: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`logsumexp` in each row, over the columns from each of `firsts` to the next."""
+    largest, sizes = np.maximum.reduceat(terms, firsts, axis=1), np.diff([*firsts, terms.shape[1]])
+    scaled = terms - np.where(largest > -np.inf, largest, 0).repeat(sizes, axis=1)
+    return largest + np.log(np.add.reduceat(np.exp(scaled.clip(-300)), firsts, axis=1))
 
 
 def _sampled_ensembles(dataset: msm.TRAMDataset) -> list[np.ndarray]:
@@ -222,11 +222,9 @@ def _transitions(dataset: msm.TRAMDataset) -> tuple[np.ndarray, ...]:
     """From the count models, since `transition_counts` rounds effective counts down."""
     parts = []
     for k, counted in enumerate(dataset.count_models):
-        counts, symbols = coo_array(counted.count_matrix), counted.state_symbols
-        counts.eliminate_zeros()
-        parts.append(
-            (np.full(counts.nnz, k), symbols[counts.row], symbols[counts.col], counts.data)
-        )
+        counts, symbols = as_dense(counted.count_matrix), counted.state_symbols
+        i, j = np.nonzero(counts)
+        parts.append((np.full(len(i), k), symbols[i], symbols[j], counts[i, j]))
     return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
 
 
