@@ -115,3 +115,11 @@ def test_windows_that_start_to_one_side_are_weighted_by_tram():
 def test_states_that_no_window_connects_are_weighted_by_mbar(runs):
     best, mbar = best_and_mbar(np.array(runs), np.zeros((2, 4)), np.arange(4))
     assert best is mbar
+
+
+def test_conjugate_gradients_reach_the_same_weights(monkeypatch):
+    energy, biases = windows(6, 7, 20)
+    runs = walks(energy + biases, np.arange(7) * 2, 200, np.random.default_rng(4))
+    factored = solve(runs, biases)
+    monkeypatch.setattr("msm_revfix.likelihood.tram_equations._ITERATIVE", 0)
+    assert solve(runs, biases).log_weights == pytest.approx(factored.log_weights, abs=1e-7)

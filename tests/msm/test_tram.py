@@ -6,8 +6,7 @@ from deeptime.markov import msm
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
-from msm_revfix import InputError, InputWarning
-from msm_revfix.msm.tram import TRAM
+from msm_revfix import TRAM, InputError, InputWarning
 
 FIELDS = "biased_conf_energies therm_state_energies markov_state_energies modified_state_counts_log"
 
