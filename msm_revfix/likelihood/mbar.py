@@ -39,7 +39,7 @@ LINKED = 0.01  # shared frames, from which two windows count as connected
 _SOLVED = 1e-4  # shared frames, from which the offset of two windows must converge
 _NEGLIGIBLE = np.log(1e-10)  # a window's share of a frame
 _RIDGE = 1e-10  # holds the offsets that the frames leave free
-_REACH = 20.0  # kT, about the longest step
+_REACH = 20.0  # kT, about the longest step that the line search starts from
 _CHUNK = 2**18  # biases asked for at once
 _WALL = 1e4  # kT, which stands for any higher bias in the first guess
 
@@ -112,9 +112,9 @@ def solve_mbar(
     while True:
         step = -point.solver(np.abs(point.gradient) / _REACH)(point.gradient)
         error = point.error(step)
-        if error <= tol or n_iter == max_iter or not (better := _descend(windows, point, step)):
+        if error <= tol or n_iter == max_iter:
             break
-        point, n_iter = better, n_iter + 1
+        point, n_iter = _descend(windows, point, step), n_iter + 1
         if watch:
             watch(error)
     energies = point.y - np.log(windows.lengths)
@@ -262,14 +262,21 @@ class Iterate:
         return max(float(np.ptp(step[groups == group])) for group in range(groups.max() + 1))
 
 
-def _descend(windows: Windows, point: Iterate, step: np.ndarray) -> Iterate | None:
-    """Halve the step until the objective falls, or until it is so short that it is sure to."""
-    for _ in range(60):
-        trial = Iterate(windows, point.y + step)
-        if np.ptp(step) < 1 or trial.value <= point.value + 1e-4 * (point.gradient @ step):
+def _descend(windows: Windows, point: Iterate, step: np.ndarray) -> Iterate:
+    """Double the step while the objective falls almost linearly, or halve it until it falls.
+
+    A step of under 1 kT is sure to descend, and rounding may hide that.
+    """
+    trial = Iterate(windows, point.y + step)
+    while np.ptp(step) >= 1 and trial.value < point.value + 0.8 * (point.gradient @ step):
+        further = Iterate(windows, point.y + 2 * step)
+        if not further.value < trial.value:
             return trial
+        step, trial = 2 * step, further
+    while np.ptp(step) >= 1 and trial.value > point.value + 1e-4 * (point.gradient @ step):
         step = step / 2
-    return None
+        trial = Iterate(windows, point.y + step)
+    return trial
 
 
 def _by_size(groups: np.ndarray, lengths: np.ndarray) -> np.ndarray:

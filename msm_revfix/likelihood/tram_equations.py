@@ -213,7 +213,7 @@ class Point:
         worst = 0.0
         for size, ratio in ((self.r, self.frame_ratio), (self.v, self.row_sum)):
             missed = np.abs(ratio - 1) * np.where(ratio > 1, np.maximum(size, 1), size)
-            worst = max(worst, (missed - self._rounding * self.cells.totals - 4 * _FLOOR).max())
+            worst = (missed - self._rounding * self.cells.totals - 4 * _FLOOR).max(initial=worst)
         return float(worst)
 
     @cached_property

@@ -171,3 +171,12 @@ def test_an_impossible_bias_is_named(row, value, message):
     biases[1, row, 2] = value
     with pytest.raises(InputError, match=message):
         solve_mbar(lambda k, others: biases[k, others], [4, 4])
+
+
+def test_stiff_windows_that_were_all_started_in_one_well_converge():
+    rng, centres = np.random.default_rng(7), np.linspace(-1.2, 1.2, 12)
+    runs = [np.minimum(np.linspace(-1, 1.5, 60), c) + rng.normal(0, 0.01, 60) for c in centres]
+    found = solve(runs, centres, 1e4)
+    assert found.converged
+    again = self_consistent(found, all_biases(harmonic(runs, centres, 1e4), 12), 60)
+    assert found.free_energies == pytest.approx(again, abs=1e-5)
