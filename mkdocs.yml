@@ -32,6 +32,7 @@ nav:
       - method.md
       - delay.md
       - The reversible MLE: likelihood.md
+      - MBAR and TRAM: tram.md
       - numerics.md
   - Evidence:
       - benchmarks.md

@@ -1,8 +1,8 @@
 """Run the benchmarks, print their tables, and write them into the docs.
 
-python examples/benchmarks/run.py --alanine FOLDER      # all of them
-python examples/benchmarks/run.py mle coverage          # only these
-python examples/benchmarks/run.py --quick               # small sizes; writes nothing
+python examples/benchmarks/run.py --alanine A --lysozyme B   # all of them
+python examples/benchmarks/run.py mle coverage               # only these
+python examples/benchmarks/run.py --quick                    # small sizes; writes nothing
 """
 
 import argparse
@@ -12,6 +12,8 @@ from pathlib import Path
 
 import accuracy
 import barrier
+import biased_accuracy
+import biased_speed
 import binding
 import command
 import contacts
@@ -40,6 +42,9 @@ BENCHMARKS = {
     "delay-alanine": kinetics.alanine,
     "binding": binding.against_exact,
     "barrier": barrier.against_exact,
+    "mbar-or-tram": biased_accuracy.mbar_or_tram,
+    "tram": biased_speed.tram_against_deeptime,
+    "profile": biased_speed.profile_against_pymbar,
     "accuracy": accuracy.study,
     "mle": speed.against_mle,
     "likelihood": likelihood.against_deeptime,
@@ -56,7 +61,9 @@ BENCHMARKS = {
     "start": speed.cold_start,
     "stream": memory.long_simulation,
 }
-NEED_ALANINE = ("delay-alanine", "mle", "command", "error-bars")
+# The option that names the data without which a table is printed, but not written.
+NEEDS = dict.fromkeys(("delay-alanine", "mle", "command", "error-bars"), "alanine")
+NEEDS |= dict.fromkeys(("tram", "profile"), "lysozyme")
 
 
 def write(name, table):
@@ -79,6 +86,12 @@ def main():
         help="a folder with MSMBuilder's alanine dipeptide; without it, the tables that need it "
         "use the short run in examples/data and are not written",
     )
+    parser.add_argument(
+        "--lysozyme",
+        type=Path,
+        help="the folder examples/umbrella-sampling-fes/data of pymbar's repository; without it, "
+        "the tables that need it lack those rows and are not written",
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {unknown.pop()!r}")
@@ -90,7 +103,7 @@ def main():
     for chosen in options.names or BENCHMARKS:
         for name, table in BENCHMARKS[chosen](options):
             print(f"{name}\n\n{table}\n", flush=True)
-            if not options.quick and (options.alanine or chosen not in NEED_ALANINE):
+            if not options.quick and (chosen not in NEEDS or getattr(options, NEEDS[chosen])):
                 write(name, table)
 
 
