@@ -3,17 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array, diags_array, triu
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
+from scipy.special import betaincinv, logit
 
 from msm_revfix.linalg.matrices import restrict, row_sums, scale_rows
 from msm_revfix.msm.barrier_starts import ACCURACY, squared_steps
+from msm_revfix.msm.counts import count
 from msm_revfix.msm.fit import Fit
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.validation.projection import FixedProjection
 from msm_revfix.validation.resampling import Resampling, frames_behind
 
+PAIR_EXCESS, _TAIL = 1.0, 0.001  # in kT; and of the interval
+_LONGEST_LAG = 5
 _LINK = 1e-3  # of one transition: a weaker link says nothing of the ratio of two populations
 
 
@@ -22,6 +26,28 @@ def well_coverage(equilibrium: Equilibrium, labels: np.ndarray) -> tuple[np.ndar
     pi, wells, n = equilibrium.pi, equilibrium.wells, len(equilibrium.places)
     populations = np.bincount(wells[wells >= 0], pi[wells >= 0], n)
     return populations, np.bincount(wells[labels], pi[labels], n) / populations
+
+
+def contradicted_share(fit: Fit) -> float:
+    """The share of the transitions that lie between two states whose populations they contradict.
+
+    A pair counts if `pi` is off by over `PAIR_EXCESS` beyond the exact binomial interval of the
+    transitions' directions (see `disagreements`). Overlapping pairs of frames count as one,
+    so a long lag would leave too few, and a shorter one is used.
+    """
+    lagtime = min(fit.settings.lagtime, _LONGEST_LAG)
+    counts = count(frames_behind(fit), lagtime, "sliding").raw.on(fit.labels) / lagtime
+    both = triu(counts + counts.T, 1).tocoo()
+    if not both.nnz:
+        return 0.0
+    ahead, back = counts[both.row, both.col], counts[both.col, both.row]
+    exposure = row_sums(counts) / fit.plain.chain().pi
+    with np.errstate(divide="ignore", invalid="ignore"):
+        expected = np.log(exposure[both.row] / exposure[both.col])
+        low = logit(betaincinv(ahead, back + 1, _TAIL))
+        high = -logit(betaincinv(back, ahead + 1, _TAIL))
+        is_off = (expected < low - PAIR_EXCESS) | (expected > high + PAIR_EXCESS)
+    return float(both.data @ is_off / both.data.sum())
 
 
 @dataclass(frozen=True)

@@ -7,15 +7,23 @@ from msm_revfix.report.findings import Check, Verdict
 from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.validation.measurements import Measurements
-from msm_revfix.validation.prescribed_pi import Disagreement, well_coverage
+from msm_revfix.validation.prescribed_pi import (
+    PAIR_EXCESS,
+    Disagreement,
+    contradicted_share,
+    well_coverage,
+)
 
 _COVERED, _REACHED = 0.9, 0.5  # of a well's population, in the model's states
 _MATTERS = 0.01  # the population of a well, or the share of it that the model has
 _MERGED = (0.02, 0.25)  # of the unbiased frames: the most that passes, and that is a caution
 _EXCESS = (1.0, 2.5)  # in kT, likewise
 _COARSE = (0.25, 0.5)  # of the barrier, where the unbiased runs find it lower
+_CONTRADICTED = (0.1, 0.3)  # of the transitions
+_UNTESTED = 4.0  # kT, a standard error that tests nothing
 _SIGNIFICANT = 3  # standard errors
 _SIDES = ("the more populated side", "the less populated side")
+_TOO_COARSE = "the states are too coarse or miss a slow motion: use more states or features"
 
 
 def biased_checks(measured: Measurements, equilibrium: Equilibrium) -> list[Check]:
@@ -62,30 +70,41 @@ def _span(measured: Measurements, equilibrium: Equilibrium) -> Check:
 
 
 def _agreement(measured: Measurements) -> list[Check]:
-    if not measured.disagreements:
+    """By the slowest process, on which the rate depends; or else by single pairs of states."""
+    if measured.model.n_states < 2:
         return []
-    levels = ["pass", "caution", "fail"]
-    worst = max(measured.disagreements, key=lambda d: (_severity(d), abs(d.excess) / d.error))
-    (low, high), level = worst.sides, levels[_severity(worst)]
+    tested = [found for found in measured.disagreements if found.error <= _UNTESTED]
+    worst = max(tested, key=lambda d: (_severity(d), abs(d.excess) / d.error), default=None)
+    severity, share = _severity(worst) if worst else 0, contradicted_share(measured.fit)
+    if (by_pairs := int(np.sum(share > np.array(_CONTRADICTED)))) > severity:
+        text = (
+            f"{percent(share)} of their transitions are between states whose populations it has "
+            f"wrong by over {PAIR_EXCESS:g} kT."
+        )
+        return [_contradiction(by_pairs, text, _TOO_COARSE)]
+    if worst is None:
+        text = "The unbiased runs climb too rarely to check pi. Start more, or use a shorter lag."
+        return [Check("Agreement", "caution", text)]
+    low, high = worst.sides
     text = (
         f"It puts {'the barrier' if high is None else _SIDES[high]} {worst.difference:.1f} kT "
         f"above {_SIDES[low]}, and their transitions alone {worst.difference + worst.excess:.1f} "
         f"kT, with a standard error of {worst.error:.1f}."
     )
-    if level == "pass":
-        coarse = " Discrete states can explain that much." * _is_coarse(worst)
-        coarse *= abs(worst.excess) > _SIGNIFICANT * worst.error
-        return [
-            Check("Agreement", level, f"The unbiased runs do not contradict pi. {text}{coarse}")
-        ]
-    otherwise = "the runs keep their momentum over a lag, or the biased ones are too short"
-    if _is_coarse(worst):
-        otherwise = "the states are too coarse or miss a slow motion: use more states or features"
-    advice = (
-        f"Check {option('bias_unit')}, and that all runs are of one system at one temperature. If "
-        f"they are, {otherwise}."
+    if severity:
+        otherwise = "the runs keep their momentum over a lag, or the biased ones are too short"
+        return [_contradiction(severity, text, _TOO_COARSE if _is_coarse(worst) else otherwise)]
+    if _is_coarse(worst) and abs(worst.excess) > _SIGNIFICANT * worst.error:
+        text += " Discrete states can explain that much."
+    return [Check("Agreement", "pass", f"The unbiased runs do not contradict pi. {text}")]
+
+
+def _contradiction(severity: int, finding: str, otherwise: str) -> Check:
+    text = (
+        f"The unbiased runs contradict pi. {finding} Check {option('bias_unit')}, and that all "
+        f"runs are of one system at one temperature. If they are, {otherwise}."
     )
-    return [Check("Agreement", level, f"The unbiased runs contradict pi. {text} {advice}")]
+    return Check("Agreement", "caution" if severity == 1 else "fail", text)
 
 
 def _is_coarse(found: Disagreement) -> bool:

@@ -9,7 +9,10 @@ from click.testing import CliRunner
 
 import msm_revfix as mr
 from msm_revfix.cli.app import app
+from msm_revfix.msm.estimation import count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.trajectories.equilibrium import find_wells
+from msm_revfix.validation.prescribed_pi import contradicted_share
 from tests.biased import KT, draw, write_colvar, write_windows
 
 GRID = np.linspace(-1.5, 1.5, 150)
@@ -116,6 +119,14 @@ def test_windows_of_another_system_contradict_the_runs(energy):
     ]
     assert check.level != "pass"
     assert check.text.startswith("The unbiased runs contradict pi")
+
+
+@pytest.mark.parametrize(("last", "share"), [(1, 0), (2, 0), (10, 0.5)])
+def test_the_share_of_transitions_that_contradict_pi(last, share):
+    path = np.random.default_rng(0).integers(4, size=4000)  # half of all changes involve state 3
+    settings = settings_from(1, {"stationary_distribution_constraint": np.r_[1, 1, 1, last] / 20})
+    fit = fit_counts(count_for(frames_of([path], settings), settings), settings)
+    assert contradicted_share(fit) == pytest.approx(share, abs=0.03)
 
 
 def test_frames_too_far_apart_are_told():
