@@ -6,6 +6,9 @@ import mdtraj
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msm_revfix.trajectories.md.structure_files import insertion_codes, write_models
+from msm_revfix.trajectories.md.structures import aligned, read_structures
+
 BOX = np.array([[6.4, 0, 0], [2.1, 6.0, 0], [-3.1, 2.9, 5.3]])
 # Each atom's offset from its residue's N, in a strand along x.
 BACKBONE = {
@@ -102,3 +105,9 @@ def closest_by_trying_all(run, first, second):
             for xyz, box in zip(run.xyz, run.unitcell_vectors, strict=True)
         ]
     )
+
+
+def write_structures(path, frames, top, *, solvent=False, align=True, remarks=None):
+    """Write each (file, frame) as a model, by the steps that a study takes."""
+    models = read_structures(frames, top, solvent=solvent)
+    write_models(path, aligned(models) if align else models, remarks, insertion_codes(top))

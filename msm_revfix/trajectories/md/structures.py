@@ -13,13 +13,7 @@ from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import element_of, is_amino_acid, is_heavy
-from msm_revfix.trajectories.md.structure_files import (
-    INSERTION_CODES,
-    chain_names,
-    insertion_codes,
-    is_polymer,
-    write_models,
-)
+from msm_revfix.trajectories.md.structure_files import INSERTION_CODES, chain_names, is_polymer
 from msm_revfix.trajectories.md.superposition import superposed
 from msm_revfix.trajectories.md.topology import is_path, load_topology
 
@@ -27,20 +21,6 @@ _ATOMS_AT_ONCE = 10_000_000
 _FEWEST_RESIDUES = 5  # to superpose on one atom of each
 _LOOSE = 0.5  # nm: the shift beyond which a chain does not move with the others
 _CHAIN_END = {"OXT", "OT2", "OC2"}
-
-
-def write_structures(
-    path: Any,
-    frames: Sequence[tuple[Any, int]],
-    topology: Any,
-    *,
-    solvent: bool = False,
-    align: bool = True,
-    remarks: Sequence[str] | None = None,
-) -> None:
-    """Write each (file, frame of the file) as one model of a PDB file, with a remark a line."""
-    models = read_structures(frames, topology, solvent=solvent, align=align)
-    write_models(path, models, remarks, insertion_codes(topology))
 
 
 def solvent_in_features(featurizer: Any) -> list[int]:
@@ -56,7 +36,6 @@ def read_structures(
     *,
     solvent: bool = False,
     also: Sequence[int] = (),
-    align: bool = False,
 ) -> Any:
     """Each (file, frame of the file) as a frame of an mdtraj trajectory.
 
@@ -76,8 +55,7 @@ def read_structures(
             atoms = np.union1d(np.flatnonzero(~molecules.solvent | solvent), np.array(also, int))
             placement = Placement(molecules, atoms, together=True)
         parts.append(placement(found, FileLog("A frame to write"))[0])
-    models = Trajectory(np.concatenate(parts), _in_chains(topology, molecules, atoms))
-    return aligned(models) if align else models
+    return Trajectory(np.concatenate(parts), _in_chains(topology, molecules, atoms))
 
 
 def aligned(models: Any) -> Any:

@@ -6,8 +6,7 @@ import pytest
 from mdtraj import element
 
 import msm_revfix as mr
-from msm_revfix.trajectories.md.structures import write_structures
-from tests.trajectories.systems import boxed, saved, solvated_complex
+from tests.trajectories.systems import boxed, saved, solvated_complex, write_structures
 
 SERINE = {"N": "N", "H": "H", "CA": "C", "CB": "C", "OG": "O", "HG": "H", "MN1": "VS", "C": "C"}
 SHAPE = np.array([[0, 0, 0], [0, -8, 4], [12, 6, 0], [12, 20, 4], [12, 30, 12], [12, 39, 12]])

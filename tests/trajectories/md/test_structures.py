@@ -9,8 +9,16 @@ from scipy.spatial.transform import Rotation
 
 import msm_revfix as mr
 from msm_revfix.trajectories.md.structure_files import write_models
-from msm_revfix.trajectories.md.structures import read_structures, write_structures
-from tests.trajectories.systems import add, boxed, jiggled, saved, solvated_complex, strand
+from msm_revfix.trajectories.md.structures import aligned, read_structures
+from tests.trajectories.systems import (
+    add,
+    boxed,
+    jiggled,
+    saved,
+    solvated_complex,
+    strand,
+    write_structures,
+)
 
 WHOLE = solvated_complex()
 
@@ -101,7 +109,7 @@ def test_a_large_assembly_keeps_its_shape():
     for k in range(len(shape)):
         add(topology, chain, "ALA", k, {"CA": 0})
     run = mdtraj.Trajectory([shape, Rotation.random(random_state=0).apply(shape)], topology)
-    models = read_structures([(run, 0), (run, 1)], topology, align=True)
+    models = aligned(read_structures([(run, 0), (run, 1)], topology))
     np.testing.assert_allclose(models.xyz, [shape, shape], atol=1e-3)
 
 
