@@ -15,9 +15,9 @@ from msm_revfix.trajectories.md.ligand import LigandFeatures
 from msm_revfix.trajectories.md.log import FileLog, Segment
 from msm_revfix.trajectories.md.topology import load_topology
 from msm_revfix.trajectories.parts import (
+    ArrangedRuns,
     Part,
     RunLayout,
-    Runs,
     Stretch,
     fingerprints,
     running_on,
@@ -56,16 +56,17 @@ def discretize_md(
     return Reading(found.dtrajs, origins, notes, joined.warnings, clustering), found.logs
 
 
-def _runs(sources: Sequence, layout: RunLayout, top: Any, run: Runner) -> tuple[list[Run], Runs]:
+def _runs(
+    sources: Sequence, layout: RunLayout, top: Any, run: Runner
+) -> tuple[list[Run], ArrangedRuns]:
     """Joining takes a pass of its own, as where a part ends depends on the part that follows."""
     if layout.groups is None:
-        return [{k: Segment(source, layout.skip)} for k, source in enumerate(sources)], Runs()
+        alone = [{k: Segment(source, layout.skip)} for k, source in enumerate(sources)]
+        return alone, ArrangedRuns()
     scan = partial(_part, load_topology(sources[0] if top is None else top))
     parts = list(run(scan, list(enumerate(sources)), "Reading time stamps"))
-    joined, numbers = (
-        layout.arrange([[part] for part in parts]),
-        {p: k for k, p in enumerate(parts)},
-    )
+    joined = layout.arrange([[part] for part in parts])
+    numbers = {part: k for k, part in enumerate(parts)}
     runs = [
         {numbers[p]: Segment(sources[numbers[p]], rows.start, rows.stop) for p, rows in pieces}
         for pieces in joined.pieces

@@ -4,6 +4,7 @@ Time stamps decide where the parts have them. Without, the order is the one give
 by its values, and only the numbers in the files' names can show a mistake.
 """
 
+import os
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +22,7 @@ _STEPS = 10_000  # that the usual one is taken from
 _WIDEST_STEP = 1.5  # spacings, from one part to the next: a checkpoint may fall between two frames
 
 
-class Span(NamedTuple):
+class TimeSpan(NamedTuple):
     """The first and last time stamps of a file, and the usual step between its frames."""
 
     first: float
@@ -29,7 +30,7 @@ class Span(NamedTuple):
     step: float
 
 
-def span_of(stamps: np.ndarray | None) -> Span | None:
+def span_of(stamps: np.ndarray | None) -> TimeSpan | None:
     """None without a clock that advances. A single frame has the step 0."""
     if stamps is None or not len(stamps) or not (np.abs(stamps) < 1e30).all():
         return None
@@ -37,7 +38,8 @@ def span_of(stamps: np.ndarray | None) -> Span | None:
     forward = steps[steps > 0][:_STEPS]
     if len(steps) and not len(forward):
         return None
-    return Span(float(stamps[0]), float(stamps[-1]), float(np.median(forward) if len(steps) else 0))
+    step = np.median(forward) if len(steps) else 0
+    return TimeSpan(float(stamps[0]), float(stamps[-1]), float(step))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Part:
 
     name: str
     n_frames: int
-    span: Span | None = None
+    span: TimeSpan | None = None
     stamps: np.ndarray | None = None
     fingerprints: np.ndarray | None = None
     is_md: bool = False
@@ -114,9 +116,9 @@ class RunLayout:
     skip: int = 0
     stride: int = 1
 
-    def arrange(self, files: Sequence[Sequence[Part]]) -> "Runs":
+    def arrange(self, files: Sequence[Sequence[Part]]) -> "ArrangedRuns":
         """The runs that these files make. Each file is given as its parts, usually one."""
-        runs = Runs()
+        runs = ArrangedRuns()
         if self.groups is None:
             runs.pieces += [[(part, range(part.n_frames))] for file in files for part in file]
             runs.notes += running_on([(p.name, p.span) for file in files for p in file])
@@ -147,7 +149,7 @@ def nothing_left(name: str, n_frames: int, skip: int) -> InputError:
     )
 
 
-def running_on(spans: Sequence[tuple[str, Span | None]]) -> list[str]:
+def running_on(spans: Sequence[tuple[str, TimeSpan | None]]) -> list[str]:
     """A note if the time stamps of files that are not joined go on from one to another."""
     timed = [(name, span) for name, span in spans if span is not None and span.step]
     for order in (timed, sorted(timed, key=lambda item: item[1].first)):
@@ -163,7 +165,7 @@ def running_on(spans: Sequence[tuple[str, Span | None]]) -> list[str]:
 
 
 @dataclass
-class Runs:
+class ArrangedRuns:
     """The pieces of each run, and what there is to say about how they were joined."""
 
     pieces: list[list[Piece]] = field(default_factory=list)
@@ -256,7 +258,7 @@ class Runs:
         self.warnings.append(InputWarning(as_template(text), files=tuple(p.name for p in parts)))
 
 
-def _span(part: Part) -> Span:
+def _span(part: Part) -> TimeSpan:
     assert part.span is not None
     return part.span
 
@@ -276,7 +278,9 @@ def _split(parts: list[Part], starts: list[bool], may_split: bool) -> list[list[
     if len(firsts) == 1:
         return [parts]
     if may_split and firsts[0] == 0:
-        return [parts[a:b] for a, b in pairwise([*firsts, len(parts)])]
+        runs = [parts[a:b] for a, b in pairwise([*firsts, len(parts)])]
+        _require_own_folders(runs)
+        return runs
     one, two = (parts[k].name for k in firsts[:2])
     advice = either(
         "Give each run a list of its own.",
@@ -284,6 +288,20 @@ def _split(parts: list[Part], starts: list[bool], may_split: bool) -> list[list[
     )
     message = f"{one} and {two} start at the same time, so they are not parts of one run. {advice}"
     raise InputError(message, argument="join", file=two)
+
+
+def _require_own_folders(runs: list[list[Part]]) -> None:
+    """By the alphabet, md.part0002.xtc comes before md.xtc, and so falls to the previous run."""
+    for run, (following, *_) in pairwise(runs):
+        first, last, other = (os.path.dirname(p.name) for p in (run[0], run[-1], following))
+        if first != last == other:
+            raise InputError(
+                f"{run[-1].name} would be joined to {run[0].name}, but lies beside "
+                f"{following.name}, which starts another run. Give the files run by run, each with "
+                "its first part first.",
+                argument="join",
+                file=run[-1].name,
+            )
 
 
 def _require_sequel(part: Part, following: Part, step: float) -> None:

@@ -26,7 +26,14 @@ from msm_revfix.runtime.messages import InputError, InputWarning, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.md.log import FileLog, review
 from msm_revfix.trajectories.md.topology import is_path
-from msm_revfix.trajectories.parts import Part, RunLayout, Runs, Stretch, fingerprints, span_of
+from msm_revfix.trajectories.parts import (
+    ArrangedRuns,
+    Part,
+    RunLayout,
+    Stretch,
+    fingerprints,
+    span_of,
+)
 from msm_revfix.trajectories.reading import Reading
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
@@ -178,7 +185,7 @@ def _parts(table: FeatureTable, joins: bool) -> Iterator[Part]:
         yield Part(table.path, len(rows), span_of(times), times if joins else None, hashes)
 
 
-def _runs(files: list[_File], joined: Runs, columns: SharedColumns) -> list[list[_Piece]]:
+def _runs(files: list[_File], joined: ArrangedRuns, columns: SharedColumns) -> list[list[_Piece]]:
     pieces: dict[Part, _Piece] = {}
     orders = iter(columns.orders)
     for file in files:

@@ -76,6 +76,16 @@ def test_each_run_is_joined_and_skipped_by_itself(kind):
         kind.read([one + two])
 
 
+def test_a_part_is_not_joined_to_the_run_of_another_folder(kind):
+    for folder in "ab":
+        Path(folder).mkdir()
+    short = kind.write("a/md", 0, 50)
+    later, first = kind.write("b/md.part0002", 50, 90), kind.write("b/md", 0, 50)
+    with pytest.raises(mr.InputError, match="starts another run"):
+        kind.read([short, later, first], join=True)
+    assert list(map(len, kind.read([short, first, later], join=True).dtrajs)) == [50, 90]
+
+
 def test_time_stamps_put_the_parts_in_order(kind):
     files = kind.parts()
     data = kind.read([files[k] for k in (3, 0, 2, 1)], join=True)

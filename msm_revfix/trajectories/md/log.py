@@ -14,7 +14,7 @@ from msm_revfix.runtime.messages import (
     as_template,
     option,
 )
-from msm_revfix.trajectories.parts import Span, nothing_left
+from msm_revfix.trajectories.parts import TimeSpan, nothing_left
 
 _MOST_NAMED = 3
 _SAME_SPACING = 0.01
@@ -39,7 +39,7 @@ class Clock:
     only_counts: bool  # 0, 1, 2, ..., which converters also write when they know no times
     repeat: Jump | None
     gap: Jump | None
-    span: Span
+    span: TimeSpan
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bo
         return (int(numbers[k]), text) if found.any() else None
 
     spacing = float(steps[regular].mean()) if in_ps else None
-    span = Span(stamps[0], stamps[-1], float(typical))
+    span = TimeSpan(stamps[0], stamps[-1], float(typical))
     return Clock(spacing, only_counts, first(steps <= 0), first(~regular & (steps > 0)), span)
 
 
