@@ -84,8 +84,8 @@ def fit(**options: Any) -> None:
     keywords |= {"lagtime": options["lag"], "n_sets": options["sets"]}
     keywords["frames_per_set"] = options["samples"] or 0
     mr.check_study_options(**keywords)
-    if options["top"] is None and not shared.is_results_folder(options["files"]):
-        shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
+    if not shared.is_results_folder(options["files"]):  # only its dataset knows what it holds
+        _refuse_unused(options)
     if options["windows"] or options["biased"]:
         shared.refuse(["pi"], "is not needed, as the biased runs give the stationary distribution.")
     inputs = [*options["files"], options["top"], options["pi"]]
@@ -106,6 +106,17 @@ def fit(**options: Any) -> None:
                 f"{error} All but the pathways is written. For those, run: msm-revfix paths "
                 f"{shlex.quote(options['out'])} --source ... --target ..."
             ) from None
+
+
+def _refuse_unused(options: shared.Options) -> None:
+    if options["top"] is None:
+        shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
+    if options["ligand"] is None and None in (options["source"], options["target"]):
+        shared.refuse(
+            ["concentration"],
+            "needs --ligand, or else the unbound states as --source and the bound ones as "
+            "--target.",
+        )
 
 
 def _write_and_print(study: Any, folder: str, options: shared.Options, **more: Any) -> None:

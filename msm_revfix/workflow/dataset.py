@@ -1,6 +1,7 @@
 """State trajectories with all that is known of where they came from."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -467,7 +468,13 @@ class Dataset(Tabulated):
         about, data = load(folder / "model.npz").metadata, cls.from_states(labels)
         note = f"{folder} is from an older release, and keeps no maps, structures or warnings."
         time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
-        return replace(data, notes=[note], _time=time)
+        given = re.search(r" --stride (\d+)", about.get("command", ""))  # its only record there
+        stride = int(given[1]) if given else 1
+        origins = [
+            [Stretch(name, range(0, stride * len(run), stride))]
+            for name, run in zip(data.sources, data.dtrajs, strict=True)
+        ]
+        return replace(data, notes=[note], _time=time, _stride=stride, _origins=origins)
 
 
 def _strided_time(frame_time: Any, stride: int) -> FrameTime:

@@ -189,14 +189,14 @@ class Study:
         check_folder(folder, overwrite, inputs)
         given = {"title": title, "command": command, "options": options}
         origin = replace(self._findings.origin, **{k: v for k, v in given.items() if v})  # type: ignore[arg-type]
-        files = report_files(replace(self._findings, origin=origin), self._frames.notes())
-        files["states.csv"] = csv_bytes(state_columns(self._findings))
         with draft_in(folder) as draft:
+            self._frames.write(draft, solvent)
+            files = report_files(replace(self._findings, origin=origin), self._frames.notes())
+            files["states.csv"] = csv_bytes(state_columns(self._findings))
             (draft / "figures").mkdir()
             for name, content in files.items():
                 (draft / name).write_bytes(content)
             self._write_model(draft / "model.npz", origin.command)
-            self._frames.write(draft, solvent)
             self._written = publish(draft, folder, check_folder(folder, overwrite, inputs))
         return list(self._written)
 

@@ -33,9 +33,10 @@ class FrameFiles:
     random_state: Any
 
     def write(self, draft: Path, solvent: bool) -> None:
+        """Afterwards each record names the file that holds its structure faithfully."""
+        self._write_structures(draft, solvent)
         self._write_tables(draft)
         self._write_labels(draft)
-        self._write_structures(draft, solvent)
 
     @cached_property
     def typical(self) -> list[Record]:
@@ -118,7 +119,10 @@ class FrameFiles:
                 f"OF {Path(r['file']).name!a}"
                 for r in own.values()
             ]
-            write_models(draft / name, models.slice(list(own), copy=False), remarks, codes)
+            path = (draft / name).with_suffix(".pdb")  # an earlier write may have needed mmCIF
+            faithful = write_models(path, models.slice(list(own), copy=False), remarks, codes)
+            for record in own.values():
+                record["structure"] = faithful.name
 
 
 def _named(file: str | None, frame: int) -> Record:

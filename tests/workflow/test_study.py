@@ -127,6 +127,38 @@ def test_a_folder_of_the_last_release_gives_its_labels():
     assert "older release" in data.notes[0]
 
 
+def test_a_new_frame_time_allows_for_the_stride_of_an_old_folder():
+    shutil.copytree(OLD_FOLDER, "old")
+    model = mr.load("old/model.npz")
+    model.metadata |= {"command": model.metadata["command"] + " --stride 5", "frame_time": 5.0}
+    mr.save(model, "old/model.npz")
+    data = mr.Dataset.from_results("old", frame_time="2 ps")
+    assert (data.frame_time, data._place(1, 3)[1]) == (10, 15)
+
+
+def test_the_results_name_the_mmcif_file_where_pdb_would_cut_a_name(md_trajectories):
+    run = md_trajectories[0].slice(range(300))
+    run.topology.residue(0).name = "ACE1"
+    data = mr.Dataset.from_md(run, features="distances", n_states=6)
+    study = mr.run_study(data, 1, n_samples=0, n_sets=2, frames_per_set=1)
+    for folder in ("first", "again"):
+        study.write(folder)
+        assert "PDB CANNOT HOLD" in Path(folder, "set-0.pdb").read_text()
+        assert "ACE1" in Path(folder, "set-0.cif").read_text()
+        assert ",set-0.cif," in Path(folder, "structures.csv").read_text()
+        assert ",set-1-samples.cif," in Path(folder, "samples.csv").read_text()
+        assert "set-1.cif is frame" in Path(folder, "report.html").read_text()
+    assert study.to_dict()["structures"][0]["structure"] == "set-0.cif"
+
+
+@pytest.mark.parametrize("more", [[], ["--source", "0"]])
+def test_a_concentration_without_a_use_is_refused_before_any_reading(more):
+    Path("unreadable").write_bytes(b"")
+    words = ["fit", "unreadable", "--concentration", "5mM", "--out", "o", *more]
+    result = CliRunner().invoke(app, words)
+    assert result.exit_code == 2 and "--concentration needs --ligand" in result.stderr
+
+
 def test_a_damaged_or_foreign_folder_is_refused(study):
     with pytest.raises(mr.InputError, match="does not hold the trajectories"):
         mr.Dataset.from_results(".")

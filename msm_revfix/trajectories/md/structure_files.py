@@ -67,14 +67,16 @@ def insertion_codes(top: Any) -> Codes:
 
 def write_models(
     path: Any, models: Any, remarks: Sequence[str] | None = None, codes: Codes | None = None
-) -> None:
+) -> Path:
     """Write the frames of an mdtraj trajectory as the models of a PDB file.
 
-    If that loses a name, a number or a digit, an mmCIF file beside it holds them all.
+    If that loses a name, a number or a digit, an mmCIF file beside it holds them all. Returns the
+    file that loses nothing.
     """
     path, residues = Path(path), _residues(models.topology, codes or {})
     lines = [_ascii(line) for remark in remarks or () for line in remark.splitlines()]
     letters = _chain_letters([residue.chain for residue in residues])
+    whole = path
     if exceeded := _beyond_pdb(models, residues):
         whole = path.with_suffix(".cif")
         _write(whole, _cif_text(whole.stem, models, residues, lines))
@@ -82,6 +84,7 @@ def write_models(
         if len(letters) <= len(_CHAIN_LETTERS):
             lines += [f"CHAIN {new} IS {old}" for old, new in letters.items() if new != old]
     _write(path, _pdb_text(models, residues, letters, lines))
+    return whole
 
 
 @dataclass(frozen=True)
