@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from msm_revfix.presentation.concentrations import ONE_PER_NM3
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.base import Job, jobs
@@ -24,7 +25,6 @@ from msm_revfix.trajectories.md.molecules import Molecules
 from msm_revfix.trajectories.md.residues import residue_names, waters_in
 
 _WATER_MOLARITY = 55.4
-_ONE_PER_NM3 = 1.660539  # mol/L
 _ATOM_VOLUME, _BEAD_VOLUME = 0.02, 0.1  # nm^3: a heavy atom with its hydrogens, and a bead
 _LEAST_FILLED = 0.85  # of the box, if no water was stripped
 _MOST_NAMED = 3
@@ -292,7 +292,7 @@ def concentration(topology: Any, molecules: Molecules) -> tuple[float | None, st
     n_waters, box = int(waters.sum()), molecules.volume
     others = molecules.heavy & (waters[molecules.residue] == 0)
     of_others = np.where(molecules.bead[others], _BEAD_VOLUME, _ATOM_VOLUME).sum()
-    of_water = n_waters * _ONE_PER_NM3 / _WATER_MOLARITY
+    of_water = n_waters * ONE_PER_NM3 / _WATER_MOLARITY
     if box is None:
         # Without a box, nothing shows whether waters were stripped, unless they are very few.
         if of_water > 3 * of_others:
@@ -302,4 +302,4 @@ def concentration(topology: Any, molecules: Molecules) -> tuple[float | None, st
     if n_waters and of_water + of_others >= _LEAST_FILLED * box:
         return _WATER_MOLARITY / n_waters, f"one ligand in {n_waters:,} waters"
     few = f", which its {n_waters:,} waters do not fill" if n_waters else ""
-    return _ONE_PER_NM3 / box, f"one ligand in a box of {box:,.0f} nm^3{few}"
+    return ONE_PER_NM3 / box, f"one ligand in a box of {box:,.0f} nm^3{few}"
