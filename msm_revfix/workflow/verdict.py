@@ -100,7 +100,10 @@ def _binding(measured: Measurements, traps: list[Check]) -> list[Check]:
     rates = []
     for k, (name, event) in enumerate((("k_on", "binding"), ("k_off", "unbinding"))):
         factor = _factor(terms.value[k], terms.low[k], terms.high[k])
-        rates.append(_binding_rate(name, factor, found.events[k], _events(seen[k] or 0, event)))
+        events, held = found.events[k], _events(seen[k] or 0, event)
+        if measured.on_barrier:  # the rate rests on pi and on the descents, not on whole passages
+            events, held = np.inf, "descents from the barrier"
+        rates.append(_binding_rate(name, factor, events, held))
     level, texts = Verdict(rates).level, [rate.text for rate in rates]
     if level == "fail":
         texts.append("So delta_g and k_d are barely known too.")
