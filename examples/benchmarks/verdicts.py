@@ -65,7 +65,7 @@ def calibration(options):
     cases = list(product(names, SAMPLING, SETTINGS)) * n_seeds
     if options.quick:
         cases = [(names[0], "2,000 short runs", "default")]
-    tasks = (delayed(trial)(*case, seed) for seed, case in enumerate(cases, 7000))
+    tasks = (delayed(trial)(*case, seed) for seed, case in enumerate(cases, 9000))
     found, levels, _ = zip(*Parallel(1 if options.quick else -1)(tasks), strict=True)
     yield "verdicts", summary(np.max(found, axis=1), np.array(levels), np.array(cases)[:, 2])
 

@@ -130,7 +130,7 @@ def test_what_was_not_tested_does_not_pass(good):
 
 @pytest.mark.parametrize(
     ("ratio", "width", "level"),
-    [(1.19, 1, "pass"), (1.21, 1, "caution"), (1 / 1.21, 1, "caution"), (1.5, 1.51, "pass")],
+    [(1.29, 1, "pass"), (1.31, 1, "caution"), (1 / 1.31, 1, "caution"), (1.5, 1.51, "pass")],
 )
 def test_the_counted_passage_time(good, ratio, width, level):
     time = 1 / good.paths.rate / ratio
