@@ -52,6 +52,14 @@ def first_lag_share(fit: Fit) -> float:
     return float(1 - counts.sum(axis=0) @ each / steps.sum())
 
 
+def descents(fit: Fit) -> float:
+    """How many runs from the top the data are worth: each adds 1/4 to the committor's variance."""
+    slowest = fit.plain.chain().slow(2, ACCURACY)[1][:, 1]
+    steps = squared_steps(fit.sets.block(fit.sets.counts, 0), slowest / np.ptp(slowest))
+    overlap = fit.settings.lagtime if fit.settings.count_mode == "sliding" else 1
+    return float(4 * steps.sum() / overlap)
+
+
 def squared_steps(pairs: csr_array, function: np.ndarray) -> np.ndarray:
     """For each state, the sum over its pairs of the squared change of `function`."""
     changes = function[pairs.indices] - function[entry_rows(pairs)]

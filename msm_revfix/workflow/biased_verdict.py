@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from msm_revfix.msm.barrier_starts import descents
 from msm_revfix.presentation.tables import percent, several
 from msm_revfix.report.findings import Check, Verdict
 from msm_revfix.runtime.messages import option
@@ -21,13 +22,30 @@ _EXCESS = (1.0, 2.5)  # in kT, likewise
 _COARSE = (0.25, 0.5)  # of the barrier, where the unbiased runs find it lower
 _CONTRADICTED = (0.1, 0.3)  # of the transitions
 _UNTESTED = 4.0  # kT, a standard error that tests nothing
+_DESCENTS = 30
 _SIGNIFICANT = 3  # standard errors
 _SIDES = ("the more populated side", "the less populated side")
 _TOO_COARSE = "the states are too coarse or miss a slow motion: use more states or features"
 
 
 def biased_checks(measured: Measurements, equilibrium: Equilibrium) -> list[Check]:
-    return [_source(equilibrium), _span(measured, equilibrium), *_agreement(measured)]
+    return [
+        _source(equilibrium),
+        _span(measured, equilibrium),
+        *_agreement(measured),
+        *_few_descents(measured),
+    ]
+
+
+def _few_descents(measured: Measurements) -> list[Check]:
+    """Noisy fluxes in series are slower than their means, and no resample shows that."""
+    if not measured.on_barrier or (worth := descents(measured.fit)) >= _DESCENTS:
+        return []
+    text = (
+        f"The runs are worth about {worth:.0f} descents from the top of the barrier. With so few, "
+        "the model is often too slow by more than its interval allows: start 100 or more there."
+    )
+    return [Check("Descents", "caution", text)]
 
 
 def _source(equilibrium: Equilibrium) -> Check:

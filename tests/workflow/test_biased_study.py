@@ -129,6 +129,11 @@ def test_the_share_of_transitions_that_contradict_pi(last, share):
     assert contradicted_share(fit) == pytest.approx(share, abs=0.03)
 
 
+def test_a_few_runs_get_a_caution():
+    check = mr.run_study(dataset(shots(n=15), windows(n=300)), 1, n_samples=0).verdict["Descents"]
+    assert 7 < int(check.text.split()[5]) < 25
+
+
 def test_frames_too_far_apart_are_told():
     check = mr.run_study(
         dataset(shots(n_frames=8, steps=300), windows(n=300)), n_samples=0
