@@ -14,6 +14,7 @@ from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, option
 
 _OF_OPES = ("zed", "neff", "nker")
+_RIPPLE = 0.01  # of its largest value: interpolating a grid takes a bias a little below zero
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def choose_bias(table: FrameTable, asked: list[str] | None) -> BiasColumns:
             f"{moving[0]} is the centre of a moving restraint. A steered run is not in "
             "equilibrium, and weighting it by its bias gives no free energy."
         )
-    adaptive = any(_column(table, a, "rct", "rbias") or _is_opes(table, a) for a in usual)
+    adaptive = any(is_adaptive(table, action) for action in usual)
     return BiasColumns(signs, _formula(table, signs), adaptive, warnings)
 
 
@@ -53,6 +54,11 @@ def biasing_actions(names: list[str]) -> list[str]:
     """The label of each action that has a column `bias` or `rbias`."""
     parts = (name.rpartition(".") for name in names)
     return list(dict.fromkeys(action for action, _, part in parts if part in ("bias", "rbias")))
+
+
+def is_adaptive(table: FrameTable, action: str) -> bool:
+    """Whether its columns show the action to be metadynamics or OPES."""
+    return bool(_column(table, action, "rct", "rbias")) or _is_opes(table, action)
 
 
 def _column(table: FrameTable, action: str, *parts: str) -> list[int]:
@@ -65,7 +71,8 @@ def _is_opes(table: FrameTable, action: str) -> bool:
     """Without its other columns, OPES shows by a negative bias, which metadynamics never has."""
     if _column(table, action, "rbias"):
         return False
-    is_negative = np.any(table.head[:, _column(table, action, "bias")] < -1e-6)
+    bias = np.nan_to_num(table.head[:, _column(table, action, "bias")])
+    is_negative = np.any(bias < -_RIPPLE * bias.max(initial=1))
     return bool(_column(table, action, *_OF_OPES) or "opes" in action.lower() or is_negative)
 
 

@@ -17,7 +17,7 @@ from msm_revfix.io.biased_files import (
     with_periodic,
 )
 from msm_revfix.io.feature_files import ColumnChoice
-from msm_revfix.io.plumed_biases import BiasColumns, biasing_actions, choose_bias
+from msm_revfix.io.plumed_biases import BiasColumns, biasing_actions, choose_bias, is_adaptive
 from msm_revfix.io.tables import FrameTable
 from msm_revfix.io.window_files import WindowList, read_window_list
 from msm_revfix.presentation.tables import listed
@@ -201,7 +201,10 @@ def read_windows(
         stiffness = stiffness * np.where(in_degrees, np.radians(1) ** 2, 1)
     arrays, sources = [np.concatenate(s.runs) for s in series], [s.name for s in setup.sources]
     warnings = _repeated(setup.files)
-    if len(actions := biasing_actions(table.names)) > len(held):
+    actions = biasing_actions(table.names)
+    if len(actions) > len(held) or any(
+        is_adaptive(table, action) or "metad" in action.lower() for action in actions
+    ):
         warnings.append(
             f"{first.name} has the biases of {listed(actions)}. Only the windows' restraints are "
             "removed, so the result includes any other."

@@ -143,6 +143,13 @@ def test_one_mistyped_constant_is_named():
         in_kt(windows)
 
 
+@pytest.mark.parametrize("name", ["metad_bias", "m_rbias", "opes_bias"])
+def test_another_bias_in_the_windows_is_warned_of(tmp_path, name):
+    windows = [(write_colvar(tmp_path / f"w{c}", x=x, **{name: x**2}), c, k) for x, c, k in WINDOWS]
+    with pytest.warns(mr.InputWarning, match="Only the windows' restraints are removed"):
+        in_kt(windows)
+
+
 def test_a_start_that_has_not_settled_is_found_and_can_be_discarded():
     late = [(x + 0.25 * (np.arange(len(x)) < 60), c, k) for x, c, k in WINDOWS]
     with pytest.warns(mr.InputWarning, match="had not settled"):
@@ -152,6 +159,7 @@ def test_a_start_that_has_not_settled_is_found_and_can_be_discarded():
 
 X = np.random.default_rng(1).uniform(-1, 1, 600)
 V, OFFSET, WALL = 3 * (1 - X**2), np.linspace(0, 20, 600), np.maximum(X - 0.8, 0) ** 2 * 50
+RIPPLED = np.r_[-1e-4, (V + OFFSET)[1:]]  # as metadynamics on a grid can start
 
 
 @pytest.mark.parametrize(
@@ -159,6 +167,7 @@ V, OFFSET, WALL = 3 * (1 - X**2), np.linspace(0, 20, 600), np.maximum(X - 0.8, 0
     [
         ({"m_bias": V + OFFSET, "m_rbias": V, "m_rct": OFFSET}, "m.rbias", V),
         ({"m_bias": V + OFFSET, "m_rct": OFFSET}, "m.bias - m.rct", V),
+        ({"m_bias": RIPPLED, "m_rct": OFFSET}, "m.bias - m.rct", RIPPLED - OFFSET),
         ({"o_bias": V - 40, "o_rct": OFFSET}, "o.bias", V),
         (
             {"o_bias": V, "o_rct": X * np.nan, "o_zed": V, "wall_bias": WALL, "wall_force2": V},
@@ -179,6 +188,7 @@ def test_the_bias_columns_of_plumed(tmp_path, columns, formula, bias):
     [
         ({"m_bias": V + OFFSET, "m_rbias": V}, "m.bias", "raw bias.*m.rbias"),
         ({"m_bias": V + OFFSET / 4}, None, "grows throughout"),
+        ({"m_bias": np.r_[-1e-4, (V + OFFSET / 4)[1:]]}, None, "grows throughout"),
         ({"o_bias": V, "wall_bias": WALL}, "o.bias", "leaves out wall.bias"),
         ({"pull_bias": V, "pull_x_cntr": X}, None, "moving restraint"),
         ({"o_bias": 1000 * X}, None, "effective frames"),
