@@ -31,14 +31,14 @@ _CLOSER = 3
 
 
 @dataclass(frozen=True)
-class Source:
+class SeriesSource:
     """A file, or an array with a row for each frame."""
 
     name: str
     array: np.ndarray | None = None
 
     @classmethod
-    def of(cls, given: Any, name: str, argument: str) -> "Source":
+    def of(cls, given: Any, name: str, argument: str) -> "SeriesSource":
         if isinstance(given, str | os.PathLike):
             return cls(os.fspath(given))
         array = np.asarray(given)
@@ -84,7 +84,7 @@ def as_asked(table: FrameTable, columns: Sequence[int]) -> list[str]:
     return [names[k] if is_usable[k] else str(k + 1) for k in columns]
 
 
-def restrained_columns(sources: list[Source], centres: np.ndarray) -> tuple[list[int], bool]:
+def restrained_columns(sources: list[SeriesSource], centres: np.ndarray) -> tuple[list[int], bool]:
     """The column of each coordinate of `centres`, and whether they all stay near those centres.
 
     WHAM has them first, after the time. But a COLVAR file may list others before them, so a
@@ -110,10 +110,10 @@ def restrained_columns(sources: list[Source], centres: np.ndarray) -> tuple[list
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class FileSeries:
     """The runs of one file. `extra` has the further columns that were asked for."""
 
-    source: Source
+    source: SeriesSource
     tables: list[FeatureTable]
     runs: list[np.ndarray]
     extra: list[np.ndarray]
@@ -122,8 +122,8 @@ class Series:
 
 
 def read_series(
-    source: Source, choice: ColumnChoice, discard: float, extra: Sequence[str] = ()
-) -> Series:
+    source: SeriesSource, choice: ColumnChoice, discard: float, extra: Sequence[str] = ()
+) -> FileSeries:
     """`choice.columns` has one item a column. The first `discard` of each run is left out."""
     n = len(choice.columns or ())
     choice = replace(choice, columns=[*(choice.columns or ()), *extra])
@@ -147,7 +147,9 @@ def read_series(
         for t in tables
     ]
     notes = [f"{source.name}: {note}" for note in dict.fromkeys(notes)]
-    return Series(source, bare, [r[:, :n] for r in runs], [r[:, n:] for r in runs], origins, notes)
+    return FileSeries(
+        source, bare, [r[:, :n] for r in runs], [r[:, n:] for r in runs], origins, notes
+    )
 
 
 def with_periodic(choice: ColumnChoice, every: list[str], turn: float = np.nan) -> ColumnChoice:
@@ -160,7 +162,7 @@ def with_periodic(choice: ColumnChoice, every: list[str], turn: float = np.nan) 
     return replace(choice, periodic=tuple(periodic))
 
 
-def shared_coordinates(series: list[Series]) -> tuple[list[str], np.ndarray, list[str]]:
+def shared_coordinates(series: list[FileSeries]) -> tuple[list[str], np.ndarray, list[str]]:
     """The names and periods of the columns of all files, and notes."""
     tables = [table for one in series for table in one.tables]
     shared = shared_columns(tables, by_position=True)

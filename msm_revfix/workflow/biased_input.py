@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.io.biased_files import (
-    Source,
+    SeriesSource,
     as_asked,
     read_series,
     restrained_columns,
@@ -32,7 +32,7 @@ _SAME_TEMPERATURE = 0.5  # kelvin
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class BiasedFrames:
     """What was read, with an array for each window or run.
 
     Attributes:
@@ -73,7 +73,7 @@ class WindowSetup:
     """The windows as they were listed. An optional number that was not given is NaN."""
 
     name: str
-    sources: list[Source]
+    sources: list[SeriesSource]
     restrained: list[int]
     centres: np.ndarray
     constants: np.ndarray
@@ -86,7 +86,7 @@ class WindowSetup:
     def of(cls, windows: Any, restrained: list[str] | None) -> "WindowSetup":
         if is_file := isinstance(windows, str | os.PathLike):
             name, listing = os.fspath(windows), read_window_list(os.fspath(windows))
-            sources, dimensions = list(map(Source, listing.paths)), listing.dimensions
+            sources, dimensions = list(map(SeriesSource, listing.paths)), listing.dimensions
         else:
             name, (sources, listing, d) = option("windows"), _listed_windows(windows)
             dimensions = [d]
@@ -122,7 +122,7 @@ class WindowSetup:
         return float(own[0]) if given is None and len(own) else given
 
 
-def _listed_windows(windows: Any) -> tuple[list[Source], WindowList, int]:
+def _listed_windows(windows: Any) -> tuple[list[SeriesSource], WindowList, int]:
     try:
         series, centres, constants = zip(*windows, strict=True)
         centre = np.array(centres, dtype=float).reshape(len(series), -1)
@@ -136,14 +136,14 @@ def _listed_windows(windows: Any) -> tuple[list[Source], WindowList, int]:
             "constant), with finite numbers for one or for two coordinates.",
             argument="windows",
         ) from None
-    sources = [Source.of(one, f"Window {k}", "windows") for k, one in enumerate(series)]
+    sources = [SeriesSource.of(one, f"Window {k}", "windows") for k, one in enumerate(series)]
     padded = np.c_[numbers, np.full((len(series), 2), np.nan)]
     return sources, WindowList([], padded, []), centre.shape[1]
 
 
 def _settle_columns(
     name: str,
-    sources: list[Source],
+    sources: list[SeriesSource],
     listing: WindowList,
     dimensions: list[int],
     asked: list[str] | None,
@@ -173,7 +173,7 @@ def _settle_columns(
 
 def read_windows(
     setup: WindowSetup, choice: ColumnChoice, discard: float, per_radian: bool, kt: float
-) -> tuple[Umbrellas, Coordinates]:
+) -> tuple[Umbrellas, BiasedFrames]:
     first, table = setup.sources[0], setup.sources[0].look()
     choice, titles = _naming_columns(choice, table, first.coordinates(table))
     chosen = first.find(table, choice.columns or [], "columns")
@@ -209,7 +209,7 @@ def read_windows(
             f"{first.name} has the biases of {listed(actions)}. Only the windows' restraints are "
             "removed, so the result includes any other."
         )
-    found = Coordinates(
+    found = BiasedFrames(
         arrays,
         [one.origins for one in series],
         names,
@@ -248,7 +248,7 @@ def _turn(centres: np.ndarray) -> float:
 
 def read_plumed(
     files: Any, choice: ColumnChoice, asked: list[str] | None, discard: float
-) -> tuple[Coordinates, list[BiasColumns], list[np.ndarray]]:
+) -> tuple[BiasedFrames, list[BiasColumns], list[np.ndarray]]:
     """Also each file's choice of bias columns, and each run's bias."""
     sources = _plumed_sources(files)
     series, biases, values = [], [], []
@@ -269,7 +269,7 @@ def read_plumed(
         values += [extra @ np.array(list(bias.signs.values())) for extra in series[-1].extra]
     names, periods, notes = shared_coordinates(series)
     paths, every = [s.name for s in sources if s.array is None], list(range(len(kept)))
-    found = Coordinates(
+    found = BiasedFrames(
         [run for one in series for run in one.runs],
         [[origin] for one in series for origin in one.origins],
         names,
@@ -285,10 +285,10 @@ def read_plumed(
     return found, biases, values
 
 
-def _plumed_sources(files: Any) -> list[Source]:
+def _plumed_sources(files: Any) -> list[SeriesSource]:
     is_one = isinstance(files, str | os.PathLike) or not isinstance(files, Iterable)
     given = [files] if is_one or (hasattr(files, "__array__") and np.ndim(files) < 3) else files
-    if not (sources := [Source.of(one, f"Run {k}", "files") for k, one in enumerate(given)]):
+    if not (sources := [SeriesSource.of(one, f"Run {k}", "files") for k, one in enumerate(given)]):
         raise InputError("Give a file name or an array, or a list of those.", argument="files")
     return sources
 

@@ -26,7 +26,7 @@ from msm_revfix.validation.biased_sampling import (
 )
 from msm_revfix.validation.reweighting import Reweighting, block_counts, effective_frames
 from msm_revfix.validation.umbrella_checks import Linkage, window_warnings
-from msm_revfix.workflow.biased_input import Coordinates, WindowSetup, read_plumed, read_windows
+from msm_revfix.workflow.biased_input import BiasedFrames, WindowSetup, read_plumed, read_windows
 
 _UNITS = {name.lower(): name for name in ("kJ/mol", "kcal/mol", "kT")}
 _MOST_JUDGED = 4  # coordinates, whose correlation and drift are measured
@@ -210,7 +210,7 @@ class BiasedRuns(Tabulated):
     @classmethod
     def _of(
         cls,
-        found: Coordinates,
+        found: BiasedFrames,
         description: str,
         energy: tuple[str, float],
         weighting: tuple[np.ndarray, Any],
