@@ -61,7 +61,7 @@ def trial(name, sampling, settings, seed):
 
 
 def calibration(options):
-    names, n_seeds = [*lattices.HIDDEN, *lattices.MARKOV, *lattices.TRAPS], 2
+    names, n_seeds = [*lattices.HIDDEN, *lattices.MARKOV, *lattices.TRAPS], 3
     cases = list(product(names, SAMPLING, SETTINGS)) * n_seeds
     if options.quick:
         cases = [(names[0], "2,000 short runs", "default")]

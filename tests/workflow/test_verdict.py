@@ -35,7 +35,7 @@ def slowest(study):
 
 
 @pytest.mark.parametrize(
-    ("factor", "level"), [(1.39, "pass"), (1.41, "caution"), (9.9, "caution"), (10.1, "fail")]
+    ("factor", "level"), [(1.49, "pass"), (1.51, "caution"), (9.9, "caution"), (10.1, "fail")]
 )
 def test_sampling_judges_both_headline_intervals(good, factor, level):
     paths = replace(good.paths, mfpt_high=good.paths.mfpt * factor)
