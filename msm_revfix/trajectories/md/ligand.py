@@ -213,6 +213,7 @@ class LigandFeatures(ResidueContacts):
                 f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
             )
         self._warn_of_copies(atoms)
+        self._warn_of_the_rest(atoms)
         self.cutoff_ = self._choose_cutoff(receptor)
         pairs = np.argwhere(np.ones((len(receptor), len(parts)), bool))
         pairs[:, 1] += len(receptor)
@@ -231,6 +232,16 @@ class LigandFeatures(ResidueContacts):
                 "its kind. Only the selected one is followed, and the concentration is that of "
                 "one. It cannot bind while another fills the site, so binding may look slower and "
                 "weaker than it is."
+            )
+
+    def _warn_of_the_rest(self, receptor: np.ndarray) -> None:
+        molecule, residue = self._molecules.molecule, self._molecules.residue
+        whole = np.isin(molecule, np.setdiff1d(molecule[receptor], molecule[self._ligand]))
+        if self.selection and (n_left := len(np.setdiff1d(residue[whole], residue[receptor]))):
+            self._warnings.append(
+                f"The receptor {self.selection!r} leaves out {n_left:,} of its own molecules' "
+                "residues. A ligand that sits on those counts as unbound, so binding may look "
+                f"weaker than it is. Give {option('selection')} the whole receptor."
             )
 
     def _moments(self, job: Job) -> np.ndarray:

@@ -178,3 +178,11 @@ def test_the_box_of_a_superposed_run_still_gives_the_concentration():
     expected = 1e24 / (AVOGADRO * run.unitcell_volumes[0])
     featurizer = mr.LigandFeatures("resname LIG").fit(run.superpose(run, atom_indices=PROTEIN))
     assert featurizer.concentration_ == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("error::msm_revfix.InputWarning")
+def test_a_receptor_that_is_only_the_pocket_gets_a_warning():
+    run = with_peptides(1)
+    with pytest.warns(mr.InputWarning, match="leaves out 6 of its own"):
+        mr.LigandFeatures("resname GLY", "resid 0 to 1").fit(run)
+    assert len(mr.LigandFeatures("resname GLY", "resname ALA and name CA").fit(run).feature_names_)
