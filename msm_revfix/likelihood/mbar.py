@@ -51,7 +51,7 @@ class MbarSolution:
     Attributes:
         free_energies: of the windows in kT, with the first at 0.
         log_weights: of the frames without any bias. The weights sum to 1.
-        overlap: the chance that a frame of window `k` is taken for one of `l`. Rows sum to 1.
+        overlap: the probability that a frame of window `k` is taken for one of `l`. Rows sum to 1.
         groups: a label for each set of connected windows, from 0 for the one with most frames.
             The offsets between groups mean nothing.
     """

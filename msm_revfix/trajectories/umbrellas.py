@@ -38,18 +38,24 @@ class Umbrellas:
 
     def bias(self, k: int, others: np.ndarray) -> np.ndarray:
         """That of each of `others`, one a row, at the frames of window `k`."""
+        if len(self.periods) == 1:
+            return self._term(k, 0, self.centres[others], self.stiffness[others])
         total = np.zeros((len(others), len(self.frames[k])))
-        for axis, period in enumerate(self.periods.tolist()):
+        for axis, (terms, term_of) in enumerate(self._terms):
             # On a grid, many windows have the same term in one coordinate.
-            terms, term_of = self._terms[axis]
             used, rows = np.unique(term_of[others], return_inverse=True)
-            values = self.frames[k][:, axis] - terms[used, :1]
-            if period:
-                values -= period * np.rint(values / period)
-            values *= values
-            values *= terms[used, 1:] / 2
-            total += values[rows]
+            total += self._term(k, axis, terms[used, :1], terms[used, 1:])[rows]
         return total
+
+    def _term(self, k: int, axis: int, centres: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """The bias along one coordinate, for a column of centres and one of force constants."""
+        values = self.frames[k][:, axis] - centres
+        if period := self.periods[axis]:
+            turns = values * (1 / period)
+            values -= np.multiply(np.rint(turns, out=turns), period, out=turns)
+        values *= values
+        values *= stiffness / 2
+        return values
 
     @cached_property
     def _terms(self) -> list[tuple[np.ndarray, np.ndarray]]:
