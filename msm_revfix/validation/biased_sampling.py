@@ -7,7 +7,7 @@ from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 from msm_revfix.trajectories.umbrellas import wrapped
-from msm_revfix.validation.reweighting import PARTS, Reweighting, effective_frames
+from msm_revfix.validation.reweighting import PARTS, Reweighting
 
 _FEW_INDEPENDENT = 10  # frames of one window, or of all PLUMED runs
 _FEW_EFFECTIVE = 50
@@ -35,7 +35,7 @@ def few_frames_warnings(
     """`independent` has the length of each run over its inefficiency."""
     found, log_weights = [], reweighting.log_weights
     if reweighting.solution is None:
-        effective = effective_frames(log_weights, np.zeros(len(log_weights), dtype=int), 1)[0]
+        effective = reweighting.n_effective_frames
         if effective < _FEW_EFFECTIVE:
             found.append(
                 f"The weights rest on {effective:.3g} effective frames of {len(log_weights):,}, "

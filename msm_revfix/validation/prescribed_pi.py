@@ -96,6 +96,7 @@ def disagreements(fit: Fit, resampling: Resampling) -> list[Disagreement]:
     diagonal = row_sums(weights)
     diagonal[diagonal.argmax()] *= 2  # fixes the constant
     laplacian, found = csr_array(diags_array(diagonal) - weights), []
+    is_inside = np.isin(i, inside) & np.isin(j, inside)
     for low, high in ((0, None), (1, None), (0, 1)):
         ends = [shapes[end][inside] for end in (low, high)]
         if min(end.sum() for end in ends) <= 0:
@@ -103,7 +104,6 @@ def disagreements(fit: Fit, resampling: Resampling) -> list[Disagreement]:
         contrast, potential = np.zeros((2, n))
         contrast[inside] = ends[0] / ends[0].sum() - ends[1] / ends[1].sum()
         potential[inside] = spsolve(laplacian, contrast[inside])
-        is_inside = np.isin(i, inside) & np.isin(j, inside)
         scores = back * (potential[j] - potential[i]) * is_inside
         by_unit = pairs @ (scores + (contrast / np.maximum(starts, 1))[i])
         variance = max(len(units) * by_unit.var(ddof=1), contrast @ potential)

@@ -44,6 +44,12 @@ class Reweighting:
     n_blocks: np.ndarray
     solution: MbarSolution | TramSolution | None = None
 
+    @property
+    def n_effective_frames(self) -> float:
+        """The `effective_frames` of all frames together."""
+        one_bin = np.zeros(len(self.log_weights), dtype=int)
+        return float(effective_frames(self.log_weights, one_bin, 1)[0])
+
     def log_populations(self, bins: np.ndarray, n_bins: int) -> np.ndarray:
         return log_populations(self.log_weights, bins, n_bins)
 

@@ -89,9 +89,9 @@ def _spread_scales(windows: Umbrellas) -> np.ndarray:
 
 
 def _wrong_scale(windows: Umbrellas) -> list[str]:
-    found = []
+    found, by_spread = [], _spread_scales(windows)
     for axis, scale in enumerate(apparent_scales(windows).tolist()):
-        own, limit = _spread_scales(windows)[:, axis], _WRONG_SCALE
+        own, limit = by_spread[:, axis], _WRONG_SCALE
         if not scale > 0 and not np.isnan(own).all():
             scale, limit = float(np.nanmedian(own)), _ODD_SPREAD
         if scale > limit or 0 < scale < 1 / limit:

@@ -1,7 +1,6 @@
 """From a list of windows, or from PLUMED files, to coordinates and biases in kT."""
 
 import os
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,9 +21,11 @@ from msm_revfix.io.tables import FrameTable
 from msm_revfix.io.window_files import WindowList, read_window_list
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, OptionError, option
+from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch
 from msm_revfix.trajectories.states.periodic import full_turn
 from msm_revfix.trajectories.umbrellas import Umbrellas
+from msm_revfix.workflow.input_files import repeated_files
 
 _FEWEST_FRAMES = 10
 _MOST_WINDOWS = 5000
@@ -84,7 +85,7 @@ class WindowSetup:
 
     @classmethod
     def of(cls, windows: Any, restrained: list[str] | None) -> "WindowSetup":
-        if is_file := isinstance(windows, str | os.PathLike):
+        if is_file := is_path(windows):
             name, listing = os.fspath(windows), read_window_list(os.fspath(windows))
             sources, dimensions = list(map(SeriesSource, listing.paths)), listing.dimensions
         else:
@@ -286,7 +287,7 @@ def read_plumed(
 
 
 def _plumed_sources(files: Any) -> list[SeriesSource]:
-    is_one = isinstance(files, str | os.PathLike) or not isinstance(files, Iterable)
+    is_one = is_path(files) or not isinstance(files, Iterable)
     given = [files] if is_one or (hasattr(files, "__array__") and np.ndim(files) < 3) else files
     if not (sources := [SeriesSource.of(one, f"Run {k}", "files") for k, one in enumerate(given)]):
         raise InputError("Give a file name or an array, or a list of those.", argument="files")
@@ -294,6 +295,6 @@ def _plumed_sources(files: Any) -> list[SeriesSource]:
 
 
 def _repeated(files: list[str]) -> list[str]:
-    names = [name for name, n in Counter(map(os.path.normpath, files)).items() if n > 1]
+    names = repeated_files(files)
     text = f"{listed(names, 3)}: given more than once, and counted each time. Check the list."
     return [text] * bool(names)

@@ -24,7 +24,7 @@ from msm_revfix.validation.biased_sampling import (
     inefficiency,
     static_bias_warnings,
 )
-from msm_revfix.validation.reweighting import Reweighting, block_counts, effective_frames
+from msm_revfix.validation.reweighting import Reweighting, block_counts
 from msm_revfix.validation.umbrella_checks import Linkage, window_warnings
 from msm_revfix.workflow.biased_input import BiasedFrames, WindowSetup, read_plumed, read_windows
 
@@ -75,8 +75,7 @@ class BiasedRuns(Tabulated):
     @property
     def effective_frames(self) -> float:
         """One over the sum of the squared weights. It does not allow for correlation in time."""
-        log_weights = self._reweighting.log_weights
-        return float(effective_frames(log_weights, np.zeros(len(log_weights), dtype=int), 1)[0])
+        return self._reweighting.n_effective_frames
 
     @property
     def overlap(self) -> csr_array | None:

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -34,7 +33,13 @@ from msm_revfix.workflow.biased_runs import BiasedRuns
 from msm_revfix.workflow.biased_states import check_biased
 from msm_revfix.workflow.clustering import ClusteringOptions
 from msm_revfix.workflow.feature_input import feature_sources, read_features_input
-from msm_revfix.workflow.input_files import flattened, listed_paths, run_layout, whole_path
+from msm_revfix.workflow.input_files import (
+    flattened,
+    listed_paths,
+    repeated_files,
+    run_layout,
+    whole_path,
+)
 from msm_revfix.workflow.input_kinds import input_kind
 from msm_revfix.workflow.md_features import FeatureOptions
 from msm_revfix.workflow.md_input import md_sources, read_md
@@ -434,7 +439,7 @@ class Dataset(Tabulated):
     ) -> "Dataset":
         """The dataset of what has just been read. Raises its warnings."""
         files = [os.fspath(name) for name in given if is_path(name)]
-        repeated = [name for name, n in Counter(map(os.path.normpath, files)).items() if n > 1]
+        repeated = repeated_files(files)
         notes = [f"{name} is given more than once, and counted each time." for name in repeated]
         inputs = [whole_path(name) for name in (*files, top) if is_path(name)]
         raise_warnings(list(reading.warnings))

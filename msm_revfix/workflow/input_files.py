@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from itertools import accumulate, pairwise
@@ -70,6 +71,11 @@ def listed_paths(files: Any) -> tuple[Any, bool]:
         return files, False
     files = list(files)
     return files, bool(files) and all(map(is_path, files))
+
+
+def repeated_files(files: list[str]) -> list[str]:
+    """Those that are given more than once."""
+    return [name for name, n in Counter(map(os.path.normpath, files)).items() if n > 1]
 
 
 def refuse_md_files(files: list[Any], read: Callable[[str], Any]) -> None:

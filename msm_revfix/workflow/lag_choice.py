@@ -135,9 +135,9 @@ def _longest_on_barrier(
 ) -> int:
     """Runs that start on a barrier have no delay to remove the bias of a short lag. So they take
     the longest converged lag within which they make at most half of their descent."""
+    if not (here := evidence(lag)) or not here.descent:
+        return lag
     for later in lags[lags.index(lag) + 1 :]:
-        if not (here := evidence(lag)) or not here.descent:
-            break
         if not (there := evidence(later)) or not 0 < there.descent <= _DESCENT:
             break
         if judge_lag(later, lags, evidence).status == "converged":
