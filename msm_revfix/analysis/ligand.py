@@ -73,9 +73,6 @@ def set_contacts(
     for k, name in enumerate(sets.names):
         if len(rows := np.flatnonzero((sets.assignment == k) & (weights > 0))):
             means = np.average(ligand.contacts[chain.labels[rows]], axis=0, weights=weights[rows])
-            touched: dict[str, float] = {}
-            for column in np.argsort(-means, kind="stable")[: np.sum(means >= _TOUCHING)]:
-                # A ligand of several residues has a column for each, and the closest comes first.
-                touched.setdefault(ligand.residues[column], float(means[column]))
-            found[name] = touched
+            touched = np.argsort(-means, kind="stable")[: np.sum(means >= _TOUCHING)]
+            found[name] = {ligand.residues[column]: float(means[column]) for column in touched}
     return found

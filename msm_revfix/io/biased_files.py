@@ -23,6 +23,7 @@ from msm_revfix.io.runs import run_columns, time_columns
 from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import ArrayTable, FrameTable
 from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch
 from msm_revfix.trajectories.umbrellas import wrapped
 
@@ -39,7 +40,7 @@ class SeriesSource:
 
     @classmethod
     def of(cls, given: Any, name: str, argument: str) -> "SeriesSource":
-        if isinstance(given, str | os.PathLike):
+        if is_path(given):
             return cls(os.fspath(given))
         array = np.asarray(given)
         if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:

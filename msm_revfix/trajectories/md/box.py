@@ -5,10 +5,13 @@ lattice, their three reciprocal vectors, and the square of half its least height
 every image nearer than that half height. A frame without a box has zeros, and an infinite height.
 """
 
+from itertools import product
+
 import numpy as np
 
 from msm_revfix.runtime.compiled import compiled
 
+NEIGHBOUR_CELLS = np.array(list(product((-1, 0, 1), repeat=3)))  # and the cell itself
 WALL_STRETCH = 1000  # for a side that is not periodic, to put the images across it out of reach
 
 Vector = tuple[float, float, float]

@@ -1,14 +1,13 @@
 """The volume of a periodic box in which a ligand counts as unbound."""
 
-from itertools import product
-
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
+from msm_revfix.trajectories.md.box import NEIGHBOUR_CELLS
+
 _POSES = 20_000  # which fix the volume to 0.4% of the box's
 _MOST_LIGAND_ATOMS = 40
-_IMAGES = np.array(list(product((-1, 0, 1), repeat=3)))
 
 
 def bulk_volume(
@@ -21,7 +20,7 @@ def bulk_volume(
     """
     box, rng = np.asarray(box, float), np.random.default_rng(0)  # a quadrature, so always the same
     to_cell = np.linalg.inv(box)
-    tree = KDTree(((receptor @ to_cell % 1)[:, None] + _IMAGES).reshape(-1, 3) @ box)
+    tree = KDTree(((receptor @ to_cell % 1)[:, None] + NEIGHBOUR_CELLS).reshape(-1, 3) @ box)
     steps = np.diff(ligand @ to_cell, axis=0, prepend=ligand[:1] @ to_cell)
     whole = np.cumsum(steps - np.round(steps), axis=0) @ box
     atoms = whole[:: -(-len(whole) // _MOST_LIGAND_ATOMS)]

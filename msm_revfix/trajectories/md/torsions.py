@@ -4,11 +4,11 @@ Those of nucleic acids follow the IUPAC-IUB nomenclature for polynucleotide chai
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.trajectories.md.box import NEIGHBOUR_CELLS
 from msm_revfix.trajectories.md.molecules import Molecules
 from msm_revfix.trajectories.md.residues import is_nucleotide, named_atoms
 
@@ -19,7 +19,6 @@ _BACKBONE = (
     *((-1, "O3'"), (0, "P"), (0, "O5'"), (0, "C5'"), (0, "C4'")),
     *((0, "C3'"), (0, "O3'"), (1, "P"), (1, "O5'")),
 )
-_NEIGHBOURS = np.array(list(product((-1, 0, 1), repeat=3)))
 
 
 def torsions(
@@ -60,7 +59,7 @@ def side_by_side(four: np.ndarray, molecule: np.ndarray, cells: np.ndarray) -> n
         if molecule[k] not in molecule[:k]:
             step = four[:, k] - four[:, k - 1]
             rounded = np.rint(np.einsum("fij,fj->fi", cells[:, 3:6], step))
-            shifts = (rounded[:, None] + _NEIGHBOURS) @ cells[:, :3]
+            shifts = (rounded[:, None] + NEIGHBOUR_CELLS) @ cells[:, :3]
             nearest = np.square(step[:, None] - shifts).sum(axis=2).argmin(axis=1)
             four[:, molecule == molecule[k]] -= shifts[frames, nearest, None]
     return four
