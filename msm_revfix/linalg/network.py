@@ -1,9 +1,5 @@
 """A Laplacian held as its two triangles, for products and Gauss-Seidel sweeps."""
 
-import logging
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -69,35 +65,40 @@ def sweep(triangle: _Triangle, x: np.ndarray, centre: float, *rest: np.ndarray) 
 
     `t` is the `triangle`, and `rest` is `base, weight, scale, out`. `x` and `base` may be `out`.
     """
-    _best_sweep(x.ndim)(triangle, x, centre, rest)
+    (_sweep_vector if x.ndim == 1 else _sweep_columns)(triangle, x, centre, rest)
 
 
-@cache
-def _best_sweep(ndim: int) -> Callable:
-    """The vectorised loop, if a trial on one state shows that it compiles here."""
-    x, ones = np.zeros((1, LANES) if ndim > 1 else 1), np.ones(1)
-    empty = (np.zeros(2, dtype=np.uint64), np.empty(0, dtype=np.uint32), np.empty(0), False)
-    try:
-        from msm_revfix.linalg.sweep import vector_sweep
-
-        vector_sweep(empty, x, 0.0, (x, ones, ones, x))
-    except Exception as error:  # a change in numba's or llvmlite's internals can raise anything
-        logging.getLogger("msm_revfix").debug("Using the plain Gauss-Seidel sweep: %r", error)
-        return _plain_sweep
-    return vector_sweep
-
-
-@compiled()
-def _plain_sweep(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
+@compiled(fastmath={"contract"})
+def _sweep_vector(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
     (starts, columns, values, backward), (base, weight, scale, out), n = triangle, rest, len(x)
-    xs, bases, outs = x.reshape(n, -1), base.reshape(n, -1), out.reshape(n, -1)
     for step in range(n):
-        row = n - 1 - step if backward else step
-        for k in range(xs.shape[1]):
-            own, total = centre * xs[row, k] if centre else 0.0, weight[row] * bases[row, k]
+        row = np.uint64(n - 1 - step if backward else step)
+        own, total = centre * x[row] if centre else 0.0, weight[row] * base[row]
+        for entry in range(starts[step], starts[step + 1]):
+            total += values[entry] * (x[columns[entry]] - own)
+        out[row] = total * scale[row]
+
+
+@compiled(fastmath={"contract"})
+def _sweep_columns(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
+    """Four columns at a time, whose sums stay in registers and do not wait for each other."""
+    (starts, columns, values, backward), (base, weight, scale, out), n = triangle, rest, len(x)
+    one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
+    for step in range(n):
+        row = np.uint64(n - 1 - step if backward else step)
+        for block in range(x.shape[1] // 4):
+            a = np.uint64(4 * block)
+            b, c, d, w = a + one, a + two, a + three, weight[row]
+            own = (x[row, a], x[row, b], x[row, c], x[row, d]) if centre else (0.0, 0.0, 0.0, 0.0)
+            p, q, r, s = w * base[row, a], w * base[row, b], w * base[row, c], w * base[row, d]
             for entry in range(starts[step], starts[step + 1]):
-                total += values[entry] * (xs[columns[entry], k] - own)
-            outs[row, k] = total * scale[row]
+                j, value = columns[entry], values[entry]
+                p += value * (x[j, a] - centre * own[0])
+                q += value * (x[j, b] - centre * own[1])
+                r += value * (x[j, c] - centre * own[2])
+                s += value * (x[j, d] - centre * own[3])
+            w = scale[row]
+            out[row, a], out[row, b], out[row, c], out[row, d] = p * w, q * w, r * w, s * w
 
 
 @compiled()

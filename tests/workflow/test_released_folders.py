@@ -33,8 +33,10 @@ def assert_holds(found, expected, key=""):
     elif isinstance(expected, list):
         for pair in zip(found, expected, strict=True):
             assert_holds(*pair, key)
-    else:
+    elif isinstance(expected, float):
         assert found == pytest.approx(expected, rel=1e-4, abs=1e-9), key
+    else:
+        assert found == expected, key
 
 
 @pytest.mark.parametrize("again", [False, True], ids=["as released", "saved again"])
