@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from msm_revfix.runtime.compiled import compiled
 
 _IN_CACHE = 5000  # states, up to which sums by state stay in the processor's cache
 _BATCH = 256
+_ENOUGH_RUNS, _BLOCKS = 10, 40
+_LANES = 8  # numbers that the processor adds at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +75,24 @@ class Frames:
         first, last = self._extent
         return np.linspace(first[states].min(), last[states].max() + 1, n_groups + 1).astype(int)
 
+    def blocks(self, lagtime: int, length: float | None = None) -> np.ndarray:
+        """The cuts of what is resampled: blocks of about this length, within the runs.
+
+        By default they are whole runs if those weigh as much as ten of equal length, and else 40
+        blocks. A run without a pair of frames is no block, and its frames go with a neighbour.
+        """
+        n_pairs = np.diff(self.run_cuts) - lagtime
+        starts, n_pairs = self.run_cuts[:-1][n_pairs > 0], n_pairs[n_pairs > 0]
+        if length is None:
+            total = float(n_pairs.sum())
+            are_enough = total**2 >= 0.95 * _ENOUGH_RUNS * np.sum(n_pairs**2.0)
+            length = np.inf if are_enough else max(total // _BLOCKS, 5 * lagtime)
+        n_blocks = np.maximum(np.round(n_pairs / max(length, lagtime)).astype(int), 1)
+        run = np.repeat(np.arange(len(starts)), n_blocks)
+        number = np.arange(len(run)) - (np.cumsum(n_blocks) - n_blocks)[run]
+        cuts = np.unique(starts[run] + number * n_pairs[run] // n_blocks[run] // lagtime * lagtime)
+        return np.r_[0, cuts[1:], len(self)]
+
     @cached_property
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
         return _extent(self.states, len(self.labels))
@@ -110,11 +131,22 @@ class Frames:
         rows = np.full(len(self.labels) + 1, -1, dtype=np.int32)
         rows[states] = np.arange(len(states))
         left, right = np.ascontiguousarray(left, float), np.ascontiguousarray(right, float)
-        sums = np.zeros((len(cuts) - 1, left.shape[1], 2 * right.shape[1]))
-        segments = self.segments(cuts, lags[1], step)
-        add = _add_sums if len(states) <= _IN_CACHE else _add_sums_in_batches
-        add(sums, (self.states, rows, left, right), (*lags, step), segments)
-        return sums[:, :, : right.shape[1]], sums[:, :, right.shape[1] :]
+        width, segments = right.shape[1], self.segments(cuts, lags[1], step)
+        if len(states) <= _IN_CACHE:
+            add, n_columns = _add_sums, -(-2 * width // _LANES) * _LANES
+            tables = _aligned_zeros(3, len(right), n_columns)
+            tables[0, :, : 2 * width], tables[1, :, width : 2 * width] = np.tile(right, 2), -right
+        else:
+            add, n_columns, tables = _add_sums_in_batches, 2 * width, right
+        sums = np.zeros((len(cuts) - 1, left.shape[1], n_columns))
+        add(sums, (self.states, rows, left, tables), (*lags, step), segments)
+        return sums[:, :, :width], sums[:, :, width : 2 * width]
+
+
+def _aligned_zeros(*shape: int) -> np.ndarray:
+    """Starting on a line of the processor's cache, which makes `_add_sums` a third faster."""
+    room = np.zeros(prod(shape) + _LANES)
+    return room[-room.ctypes.data // room.itemsize % _LANES :][: prod(shape)].reshape(shape)
 
 
 @compiled()
@@ -125,38 +157,41 @@ def _extent(states: np.ndarray, n_states: int) -> tuple[np.ndarray, np.ndarray]:
     return first[:-1], last[:-1]
 
 
-@compiled()
+@compiled(fastmath={"contract"})
 def _add_sums(sums: np.ndarray, tables: tuple, lags: tuple, segments: tuple) -> None:
-    """The right factors are summed by starting state, so a frame costs a row and not a matrix."""
+    """The right factors are summed by starting state, so a frame costs a row and not a matrix.
+
+    `right` has what each state adds at the near lag, the same at the far lag, and room for totals.
+    Unsigned indices spare the checks for negative ones, so that the loops can be vectorised.
+    """
     (states, rows, left, right), (near, far, step) = tables, lags
     starts, stops, groups, weights = segments
-    n, width = right.shape
-    totals, held = np.zeros((n, 2 * width)), np.zeros(n, dtype=np.bool_)
-    order, n_held = np.empty(n, dtype=np.int32), 0
+    at_near, at_far, totals = right[0], right[1], right[2]
+    width, held = np.uint64(right.shape[2]), np.zeros(len(left), dtype=np.bool_)
+    order, n_held = np.empty(len(left), dtype=np.uint64), 0
     for segment in range(len(starts)):
-        weight = weights[segment]
+        weight, group = weights[segment], np.uint64(groups[segment])
         for t in range(starts[segment], stops[segment], step):
-            i, j, k = rows[states[t]], rows[states[t + near]], rows[states[t + far]]
-            if min(i, j, k) < 0:
+            i, j = rows[states[np.uint64(t)]], rows[states[np.uint64(t + near)]]
+            k = rows[states[np.uint64(t + far)]]
+            if (i | j | k) < 0:
                 continue
-            if not held[i]:
-                held[i], order[n_held] = True, i
-                n_held += 1
-            # Unsigned indices spare the checks for negative ones.
             first, middle, last = np.uint64(i), np.uint64(j), np.uint64(k)
-            for b in range(np.uint64(width)):
-                now = right[middle, b]
-                totals[first, b] += weight * now
-                totals[first, np.uint64(width) + b] += weight * (now - right[last, b])
+            if not held[first]:
+                held[first], order[n_held] = True, first
+                n_held += 1
+            for c in range(width):
+                totals[first, c] += weight * (at_near[middle, c] + at_far[last, c])
         if segment + 1 == len(starts) or groups[segment + 1] != groups[segment]:
             for place in range(n_held):
-                i = order[place]
-                for a in range(left.shape[1]):
-                    for c in range(2 * width):
-                        sums[groups[segment], a, c] += left[i, a] * totals[i, c]
-                for c in range(2 * width):
-                    totals[i, c] = 0.0
-                held[i] = False
+                first = order[place]
+                for a in range(np.uint64(left.shape[1])):
+                    factor = left[first, a]
+                    for c in range(width):
+                        sums[group, a, c] += factor * totals[first, c]
+                for c in range(width):
+                    totals[first, c] = 0.0
+                held[first] = False
             n_held = 0
 
 

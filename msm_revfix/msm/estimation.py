@@ -16,7 +16,7 @@ from msm_revfix.msm.barrier_starts import started_on_barrier, without_delay
 from msm_revfix.msm.counts import Counts, FittedCountModel, FullCounts, count
 from msm_revfix.msm.delay.correction import correct, with_chosen_delay
 from msm_revfix.msm.dropped_data import dropped_states, dropped_traffic
-from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart, connect, solve
+from msm_revfix.msm.fit import ConnectedSets, Fit, Ladders, WarmStart, connect, solve
 from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
@@ -56,14 +56,24 @@ def estimate(counts: Counts, settings: Settings) -> ReversibleMSM:
     return assemble(fit_counts(counts, settings), counts.full, counts.mode)
 
 
-def fit_counts(counts: Counts, settings: Settings, warm_start: WarmStart | None = None) -> Fit:
-    """All of a fit but the deeptime model, which validation has no use for."""
+def fit_counts(
+    counts: Counts,
+    settings: Settings,
+    warm_start: WarmStart | None = None,
+    ladders: Ladders | None = None,
+) -> Fit:
+    """All of a fit but the deeptime model, which validation has no use for.
+
+    Fits that are given the same `ladders` climb each ladder of delays only once.
+    """
     settings, counts = _for_counts(settings, counts), _spanning_pi(counts, settings)
     sets = connect(counts, settings)
     _check_size(sets, settings)
     fit = solve(sets, settings)
     if settings.check_kinetics and settings.objective == "frobenius":
         fit = _check(fit, settings, warm_start)
+    if ladders is not None:
+        fit = replace(fit, ladders=ladders.setdefault((counts.lagtime, fit.settings.weights), {}))
     if warm_start:
         fit = replace(fit, full_data_estimates=warm_start.full_data_estimates)
         fit.chain(start=warm_start.on(fit.labels))

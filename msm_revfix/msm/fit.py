@@ -197,6 +197,10 @@ class Fit:
         return replace(self, warnings=[*self.warnings, *warnings])
 
 
+# The `Fit.ladders` of one set of frames and settings, by the lag and the weights.
+Ladders = dict[tuple[int, str | None], dict[int, DelayLadder]]
+
+
 @dataclass(frozen=True, eq=False)
 class WarmStart:
     """The slow eigenvectors of a similar chain, such as that of another lag or of all the data.

@@ -20,7 +20,7 @@ from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
-from msm_revfix.msm.fit import ConnectedSets, Fit
+from msm_revfix.msm.fit import ConnectedSets, Fit, Ladders
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.modes import relaxation_times
 from msm_revfix.msm.settings import Settings
@@ -121,11 +121,12 @@ def measure_all(
     workers: Workers,
     input_warnings: Sequence[str],
     setup: BindingSetup | None,
+    ladders: Ladders,
 ) -> Measurements:
     """Fit and validate. The result is the same for any `n_jobs`, but for the run times."""
     with one_thread():
         counts = count_for(frames, settings)
-        fit, seconds = timed(partial(fit_counts, counts, settings))
+        fit, seconds = timed(partial(fit_counts, counts, settings, None, ladders))
         model = assemble(fit, counts.full, counts.mode)
         sets, notes = _find_sets(model, n_sets, time)
         headline = _Headline.of(ends, Chain(model), sets, time, setup)
@@ -140,7 +141,7 @@ def measure_all(
 
     wanted = _plan(fit, frames, Timescales(_N_TIMESCALES, trial_delay=trial_delay), paths)
     wanted[settings.lagtime] |= of_sets(sets) | ({"binding": binding} if binding else {})
-    scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers)
+    scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers, ladders)
     # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
     found = scan.around(
         replace(fit, warnings=[]), wanted, "projected" * (resampling.method == "auto")

@@ -20,7 +20,7 @@ from msm_revfix.linalg.laplacian import Laplacian
 from msm_revfix.linalg.matrices import entry_rows, restrict, row_sums
 from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.delay.correction import corrected_populations, delay_ladder, estimate_at
-from msm_revfix.msm.delay.pencil import TwoLagEstimate
+from msm_revfix.msm.delay.pencil import Pencils, TwoLagEstimate
 from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.resampling import (
     BootstrapBlocks,
@@ -209,21 +209,20 @@ def resampled_delays(fit: Fit, units: BootstrapBlocks, times: np.ndarray) -> np.
     ladder = delay_ladder(fit) if fit.settings.auto_delay and not started_on_barrier(fit) else None
     if ladder is None:
         return np.full(len(times), fit.settings.delay)
-    rates = np.array([_slowest_rates(fit, rung, units, times) for rung in ladder.rungs])
+    rates = np.array([_slowest_rates(ladder.pencils, rung, units, times) for rung in ladder.rungs])
     return np.array([ladder.resampled_delay(row, k % _RUNGS) for k, row in enumerate(rates.T)])
 
 
 def _slowest_rates(
-    fit: Fit, rung: TwoLagEstimate, units: BootstrapBlocks, times: np.ndarray
+    pencils: Pencils, rung: TwoLagEstimate, units: BootstrapBlocks, times: np.ndarray
 ) -> np.ndarray:
     if not rung.left.size:
         return np.full(len(times), np.nan)
-    left, right = (rung.basis @ side[:, [rung.slowest]] for side in (rung.left, rung.right))
-    mass, change = frames_behind(fit).lagged_sums(
-        fit.sets.members(0), left, right, rung.lags, units.cuts, rung.step
-    )
+    left, right = rung.left[:, rung.slowest], rung.right[:, rung.slowest]
+    sums = pencils.sums(rung.delay, rung.step, len(left), units.cuts)
+    mass, change = (times @ (part @ right @ left) for part in sums)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return -np.log1p(-(times @ change.ravel()) / (times @ mass.ravel())) / rung.span
+        return -np.log1p(-change / mass) / rung.span
 
 
 def full_data_estimates(fit: Fit, delays: list[int]) -> dict[int, TwoLagEstimate]:
@@ -241,12 +240,10 @@ def resampled_estimates(
     """The estimate of each resample at its own delay; None where that corrects nothing."""
     found: list[TwoLagEstimate | None] = [None] * len(times)
     for delay, estimate in full_data_estimates(fit, delays.tolist()).items():
-        if not estimate.usable.any():
+        if not estimate.usable.any() or (ladder := delay_ladder(fit)) is None:
             continue
-        rows, basis = np.flatnonzero(delays == delay), estimate.basis
-        sums = frames_behind(fit).lagged_sums(
-            fit.sets.members(0), basis, basis, estimate.lags, units.cuts
-        )
+        rows = np.flatnonzero(delays == delay)
+        sums = ladder.pencils.sums(delay, 1, estimate.basis.shape[1], units.cuts)
         masses, changes = (np.tensordot(times[rows], part, 1) for part in sums)
         for row, mass, change in zip(rows, masses, changes, strict=True):
             found[row] = estimate.resampled(mass, change)

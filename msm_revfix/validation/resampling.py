@@ -18,8 +18,6 @@ from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.runtime.compiled import compiled
 
 METHODS = ("auto", "projected", "refit")
-_ENOUGH = 10  # trajectories of equal weight that are resampled whole
-_BLOCKS = 40
 _SHOWN = 20
 _USUAL, _FEWER, _LARGE = 100, 20, 100_000
 
@@ -116,23 +114,10 @@ class Resampling:
         return replace(self, n_samples=_FEWER) if self.thrifty and n_counts > _LARGE else self
 
     def units(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
-        n_pairs = np.diff(frames.run_cuts) - lagtime
-        starts, n_pairs = frames.run_cuts[:-1][n_pairs > 0], n_pairs[n_pairs > 0]
-        length = self._length(n_pairs.astype(float), lagtime)
-        n_blocks = np.maximum(np.round(n_pairs / length).astype(int), 1)
-        run = np.repeat(np.arange(len(starts)), n_blocks)
-        number = np.arange(len(run)) - (np.cumsum(n_blocks) - n_blocks)[run]
-        cuts = np.unique(starts[run] + number * n_pairs[run] // n_blocks[run] // lagtime * lagtime)
-        # A trajectory without pairs is no unit, and its frames go with a neighbour.
-        kind = "trajectories" if len(cuts) == len(starts) else "blocks"
-        return BootstrapBlocks(np.r_[0, cuts[1:], len(frames)], kind)
-
-    def _length(self, n_pairs: np.ndarray, lagtime: int) -> float:
-        if isinstance(self.block_length, int):
-            return max(self.block_length, lagtime)
-        if self.block_length is None or n_pairs.sum() ** 2 >= 0.95 * _ENOUGH * np.sum(n_pairs**2):
-            return np.inf
-        return max(int(n_pairs.sum()) // _BLOCKS, 5 * lagtime)
+        length: Any = {"auto": None, None: np.inf}.get(self.block_length, self.block_length)  # type: ignore[arg-type]
+        cuts = frames.blocks(lagtime, length)
+        are_runs = np.isin(cuts, frames.run_cuts).all()
+        return BootstrapBlocks(cuts, "trajectories" if are_runs else "blocks")
 
     def draw(self, units: BootstrapBlocks, number: int) -> np.ndarray:
         """How often the resample of this number holds each unit."""

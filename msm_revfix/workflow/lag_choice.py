@@ -11,6 +11,7 @@ from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.dropped_data import dropped_traffic
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
+from msm_revfix.msm.fit import Ladders
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
@@ -95,20 +96,23 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
 
 
 @one_thread()
-def shortest_converged_lag(frames: Frames, settings: Settings, time: FrameTime) -> LagChoice:
-    """If no lag has converged, the best of them."""
+def shortest_converged_lag(
+    frames: Frames, settings: Settings, time: FrameTime, ladders: Ladders | None = None
+) -> LagChoice:
+    """If no lag has converged, the best of them. All have the weights that the first one needs."""
     frames.runs.require_pairs(1, settings.delay)
     lags = round_lags(max(longest_lag(frames, settings.delay), 1))
-    weights = "counts" if settings.weights == "auto" else settings.weights
-    plain = replace(settings, weights=weights, check_kinetics=False, delay=0, auto_delay=False)
+    plain = replace(settings, delay=0, auto_delay=False, sparse=True)
 
     @cache
     def evidence(lag: int) -> LagEvidence | None:
-        at_lag = replace(plain, lagtime=lag, sparse=True)
+        nonlocal plain
+        at_lag = replace(plain, lagtime=lag)
         try:
-            fit = fit_counts(count_for(frames, at_lag), at_lag)
+            fit = fit_counts(count_for(frames, at_lag), at_lag, None, ladders)
         except ValueError:
             return None
+        plain = replace(plain, weights=fit.settings.weights, check_kinetics=False)
         return LagEvidence.of(replace(fit, settings=replace(settings, lagtime=lag)))
 
     findings: dict[int, LagFinding] = {}

@@ -357,8 +357,11 @@ def run_study(
     )
     settings, frames, time = plan.settings, frames_of(data.dtrajs, plan.settings), data._time
     gaps, lag_choice, workers = [], None, Workers(n_jobs, progress)
+    ladders: dict = {}
     if plan.auto_lag:
-        settings = replace(settings, lagtime=shortest_converged_lag(frames, settings, time).lagtime)
+        settings = replace(
+            settings, lagtime=shortest_converged_lag(frames, settings, time, ladders).lagtime
+        )
         if settings.lagtime > 1:
             gaps = [f"At lag 1: {warning}" for warning in gap_warnings(frames, settings)]
     for text in gaps:
@@ -373,6 +376,7 @@ def run_study(
         workers,
         data.warnings + gaps,
         setup,
+        ladders,
     )
     if plan.auto_lag:  # told from the Lag check's own finding, so that the two always agree
         chosen = settings.lagtime, measured.model.settings["delay"]

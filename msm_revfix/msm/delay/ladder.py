@@ -75,12 +75,15 @@ class DelayLadder:
         0. It goes on from there while that also lessens the noise, as it does with noisy labels."""
         if first <= 0:
             return 0
-        errors = [np.linalg.norm(rung.influence[:, rung.slowest]) for rung in self.rungs]
-        last = first + 1
+        errors, last = self._errors, first + 1
         while last + 1 < len(errors) and errors[last + 1] < _QUIETER * errors[last]:
             last += 1
         usable = (rung for rung in self.rungs[last:0:-1] if rung.usable[rung.slowest])
         return next(usable, self.rungs[first]).delay
+
+    @cached_property
+    def _errors(self) -> list[float]:
+        return [float(np.linalg.norm(rung.influence[:, rung.slowest])) for rung in self.rungs]
 
     @property
     def has_converged(self) -> bool:

@@ -14,7 +14,7 @@ the same frames share most of their noise, which cancels in the difference of th
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -27,6 +27,7 @@ SIGNIFICANT = 3  # standard errors
 IN_BASIS = 6  # standard errors of the autocorrelation that a faster mode needs at the delay
 _FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
 _NOISY, _VERY_NOISY = 0.5, 2  # relative standard errors of a rate
+_KEPT_BLOCKS = 200
 _SLOWER = 30  # the most by which a resample may be slower than all the data
 
 Sums = tuple[np.ndarray, np.ndarray]
@@ -63,11 +64,11 @@ class TwoLagEstimate:
     def lags(self) -> tuple[int, int]:
         return self.delay, self.delay + self.span
 
-    @property
+    @cached_property
     def usable(self) -> np.ndarray:
         return np.array([not reason for reason in self.reasons], dtype=bool)
 
-    @property
+    @cached_property
     def slowest(self) -> int:
         """The process with the lowest rate, which need not be the first without a delay."""
         rates = np.where(self.usable, self.rates, np.inf)
@@ -112,6 +113,10 @@ class Pencils:
     ) -> None:
         self.frames, self.states, self.lagtime = frames, states, lagtime
         self._modes, self._cuts, self._needed = modes, cuts, needed
+        # The sums are kept for the blocks of the error bars too, which saves those their passes.
+        blocks = np.clip(frames.blocks(lagtime), *cuts[[0, -1]])
+        self._fine_cuts = np.union1d(cuts, blocks if len(blocks) <= _KEPT_BLOCKS else cuts)
+        self._kept: dict[tuple[int, int], np.ndarray] = {}
 
     def span(self, delay: int) -> int:
         """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
@@ -120,7 +125,7 @@ class Pencils:
     def estimate(self, delay: int, step: int = 1, width: int | None = None) -> TwoLagEstimate:
         """From the leading modes that outlast the delay, among the first `width` columns."""
         modes, span = self._modes[:, :width], self.span(delay)
-        sums = self._sums(modes, delay, step) if delay else self._undelayed
+        sums = self.sums(delay, step, modes.shape[1], self._cuts)
         persistence = _persistence(sums[0], self._undelayed[0])
         outlasts = persistence > np.r_[SIGNIFICANT, np.full(len(persistence) - 1, self._needed)]
         size, n = 1 + int(np.argmin(np.r_[outlasts, False])), self._modes.shape[1] - 1
@@ -146,13 +151,22 @@ class Pencils:
             right=pencil.right.real,
         )
 
+    def sums(self, delay: int, step: int, width: int, cuts: np.ndarray) -> Sums:
+        """The `lagged_sums` of the first `width` modes, for the groups between any `cuts`."""
+        modes, lags = self._modes[:, :width], (delay, delay + self.span(delay))
+        add_up = partial(self.frames.lagged_sums, self.states, modes, modes, lags, step=step)
+        if not np.isin(cuts, self._fine_cuts).all():
+            return add_up(cuts)
+        if (kept := self._kept.get((delay, step))) is None or kept.shape[2] < width:
+            kept = self._kept[delay, step] = np.array(add_up(self._fine_cuts))
+        group = np.searchsorted(cuts, self._fine_cuts[:-1], side="right") - 1
+        is_in = np.arange(len(cuts) - 1)[:, None] == group
+        mass, change = (np.tensordot(is_in, part[:, :width, :width], 1) for part in kept)
+        return mass, change
+
     @cached_property
     def _undelayed(self) -> Sums:
-        return self._sums(self._modes, 0, 1)
-
-    def _sums(self, modes: np.ndarray, delay: int, step: int) -> Sums:
-        lags = (delay, delay + self.span(delay))
-        return self.frames.lagged_sums(self.states, modes, modes, lags, self._cuts, step)
+        return self.sums(0, 1, self._modes.shape[1], self._cuts)
 
 
 class _Pencil:
