@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import End, complete_ends, states_end
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.chains.checks import positive_number
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.concentrations import molar, molar_unit, show_molar
 from msm_revfix.presentation.tables import Table, Tabulated, as_json, rounded, several
 from msm_revfix.presentation.units import FrameTime
@@ -157,7 +157,7 @@ def binding_terms(
     pi = chain.pi
     if in_bulk:
         flux = (pi * (chain.matrix @ chain.committors(unbound, core)[1]))[unbound].sum()
-        wait = chain.model.lagtime * pi[unbound].sum() / flux
+        wait = chain.lagtime * pi[unbound].sum() / flux
     else:
         wait = np.average(chain.passage_frames(core)[unbound], weights=pi[unbound])
     stay = np.average(chain.passage_frames(unbound)[core], weights=pi[core])
@@ -306,7 +306,7 @@ def binding_kinetics(
     if bulk_fraction is not None and positive_number(bulk_fraction, "bulk_fraction") > 1:
         message = f"bulk_fraction is a share of the box, so at most 1; got {bulk_fraction!r}."
         raise OptionError(message, argument="bulk_fraction", value=bulk_fraction)
-    kelvin, chain = positive_number(temperature, "temperature"), Chain(model)
+    kelvin, chain = positive_number(temperature, "temperature"), Chain.of(model)
     setup = BindingSetup.of(molar(concentration), "as given", bulk_fraction, kelvin, time)
     roles = ("unbound state", "bound state")
     ends = states_end(chain, unbound, roles[0]), states_end(chain, bound, roles[1])

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.tables import listed, rounded, several
 from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.states.feature_sample import FeatureValues

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain, as_labels
 from msm_revfix.analysis.conditions import Condition, Features, StatesMeeting
 from msm_revfix.analysis.partition import Partition, core
 from msm_revfix.chains.checks import MAX_LABEL
+from msm_revfix.msm.chain import Chain, as_labels
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputWarning, OptionError, option, warn_caller
 
@@ -125,11 +125,11 @@ def _places(chain: Chain, partition: Partition) -> np.ndarray:
 
     A rare trap behind a well lies further out than the well, but the process is not about it.
     """
-    if np.count_nonzero(partition.sums(chain.pi)) < 2 or chain.slow_modes(2)[0][1] <= 0:
+    if np.count_nonzero(partition.sums(chain.pi)) < 2 or chain.slow(2)[0][1] <= 0:
         raise ValueError(
             "No slow process runs between two sets, so there is no default source or target."
         )
-    places = partition.means(chain.slow_modes(2)[1][:, 1], chain.pi)
+    places = partition.means(chain.slow(2)[1][:, 1], chain.pi)
     shares = np.nan_to_num(partition.sums(chain.pi) * places**2)
     largest = np.where(
         places > 0, *(shares.max(where=side, initial=0) for side in (places > 0, places <= 0))
@@ -139,7 +139,7 @@ def _places(chain: Chain, partition: Partition) -> np.ndarray:
 
 def _opposite(chain: Chain, partition: Partition, known: End | None) -> End:
     assert known is not None
-    places, slowest = _places(chain, partition), chain.slow_modes(2)[1][known.rows, 1]
+    places, slowest = _places(chain, partition), chain.slow(2)[1][known.rows, 1]
     here = np.average(slowest, weights=chain.pi[known.rows])
     return core_end(chain, partition, int(np.nanargmax(np.abs(places - here))))
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import constants
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.chains.checks import one_of, positive_number
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated
 
@@ -76,9 +76,9 @@ def free_energies(
         [0.0, 1.73, 0.0]
     """
     kt, unit = thermal_energy(temperature, unit)
-    chain = Chain(model)
+    chain = Chain.of(model)
     values = kt * (np.log(chain.pi.max()) - np.log(chain.pi))
-    return FreeEnergies(chain.labels, chain.pi, values, unit, kt)
+    return FreeEnergies(chain.labels.copy(), chain.pi.copy(), values, unit, kt)
 
 
 def thermal_energy(temperature: float | None, unit: str) -> tuple[float, str]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.partition import Partition
+from msm_revfix.msm.chain import Chain
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 
 _MOST = 6

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.partition import Partition, as_given, number_of
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import CHUNK, check_dtrajs
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import axes_or_new, set_colour
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime, literal
@@ -106,7 +106,7 @@ def sample_frames(
         >>> path[drawn["right"][:, 1]].tolist()
         [2, 2, 2]
     """
-    time, chain, n = FrameTime.parse(frame_time), Chain(model), whole_number(n, "n")
+    time, chain, n = FrameTime.parse(frame_time), Chain.of(model), whole_number(n, "n")
     partition, arrays = as_given(chain, sets), check_dtrajs(dtrajs).arrays
     is_generator = isinstance(random_state, np.random.Generator)
     rng = random_state if is_generator else check_random_state(random_state)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from msm_revfix.analysis.binding import BindingStates
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import UNBOUND, End, complete_ends, core_end, unbound_end
 from msm_revfix.analysis.partition import Partition, core
+from msm_revfix.msm.chain import Chain
 from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.ligand_states import LigandStates
 

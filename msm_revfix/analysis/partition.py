@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.linalg.spectra import timescales
+from msm_revfix.msm.chain import Chain
+from msm_revfix.msm.pcca import with_warning
 from msm_revfix.presentation.tables import listed
 
 MOST_SETS = 6  # unless more are asked for
@@ -64,7 +65,7 @@ def numbered(chain: Chain, assignment: np.ndarray, n_sets: int) -> Partition:
 
 def _widest_gap(chain: Chain) -> int:
     """The number of sets at the widest gap between timescales that the lag resolves."""
-    values = chain.slow_modes(MOST_SETS + 1)[0][1:]
+    values = chain.slow(MOST_SETS + 1)[0][1:]
     slow = values[values > 0]
     lags = np.ones(MOST_SETS)
     lags[: len(slow)] = np.clip(timescales(slow, 1), 1, 1e300)
@@ -76,9 +77,9 @@ def by_pcca(chain: Chain, n_sets: int | None) -> tuple[Partition, np.ndarray]:
     n_sets = _widest_gap(chain) if n_sets is None else whole_number(n_sets, "n_sets")
     if n_sets > len(chain.pi):
         raise ValueError(f"Cannot make {n_sets} sets of {len(chain.pi)} states. Ask for fewer.")
-    memberships = chain.memberships(n_sets)
+    memberships = with_warning(chain.pcca(n_sets)).memberships
     partition = numbered(chain, memberships.argmax(axis=1), n_sets)
-    n_positive = np.count_nonzero(chain.slow_modes(max(n_sets, 2))[0] > 0)
+    n_positive = np.count_nonzero(chain.slow(max(n_sets, 2))[0] > 0)
     if n_positive == 1:
         partition.notes.append("No set is metastable: the model has no slow process.")
     elif n_positive < n_sets:
@@ -132,7 +133,7 @@ def core(chain: Chain, partition: Partition, number: int) -> np.ndarray:
     inside, pi = partition.assignment == number, chain.pi
     if inside.all() or not inside.any():
         return np.flatnonzero(inside)
-    right = chain.slow_modes(max(len(partition), 2))[1][:, 1:]
+    right = chain.slow(max(len(partition), 2))[1][:, 1:]
     depth = right @ (pi[inside] @ right[inside])
     within, without = (np.average(depth[part], weights=pi[part]) for part in (inside, ~inside))
     least = min(without + _CORE_DEPTH * (within - without), depth[inside].max())

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import End, complete_ends, end_from
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import axes_or_new, set_colour
 from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, percent, rounded
 from msm_revfix.presentation.units import FrameTime, shortened, suited
@@ -210,7 +210,7 @@ def transition_paths(
         >>> paths.committor.round(2).tolist(), round(paths.mfpt)
         ([0.0, 0.5, 1.0], 25)
     """
-    time, chain = FrameTime.parse(frame_time), Chain(model)
+    time, chain = FrameTime.parse(frame_time), Chain.of(model)
     if sets is not None and n_sets is not None:
         raise ValueError("Give either n_sets or sets, not both.")
     given = {"source": source, "target": target}
@@ -242,12 +242,12 @@ def paths_between(
     shares = np.maximum(gross - gross.T, 0) / flux
     frames = chain.passage_frames(target.rows)[source.rows]
     nearest = between[np.argsort(np.abs(forward[between] - 0.5), kind="stable")[:_SHOWN]]
-    lag = chain.model.lagtime * time.value
+    lag = chain.lagtime * time.value
     touching = "No state lies between the source and the target."
     return TransitionPaths(
         source=chain.labels[source.rows],
         target=chain.labels[target.rows],
-        labels=chain.labels,
+        labels=chain.labels.copy(),
         committor=forward,
         mfpt=float(np.average(frames, weights=chain.pi[source.rows]) * time.value),
         rate=float(flux / (chain.pi @ backward) / lag),
@@ -266,7 +266,7 @@ def paths_between(
 
 
 def _default_sets(chain: Chain, between: np.ndarray) -> Partition:
-    if len(between) > _FEW_STATES and chain.model.reversible:
+    if len(between) > _FEW_STATES and chain.reversible:
         return by_pcca(chain, None)[0]
     single = between if len(between) <= _FEW_STATES else between[:0]
     assignment = np.full(len(chain.pi), -1)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.analysis.partition import Partition, as_given, by_pcca
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import axes_or_new, set_colour
 from msm_revfix.presentation.tables import Table, Tabulated, bracketed, percent, rounded
 from msm_revfix.presentation.units import FrameTime, show_time, suited
@@ -126,7 +126,7 @@ def metastable_sets(
         [[0, 1], [2]]
     """
     time, (kt, energy_unit) = FrameTime.parse(frame_time), thermal_energy(temperature, unit)
-    chain = Chain(model)
+    chain = Chain.of(model)
     partition, weights = _partition(chain, n_sets, sets)
     populations = partition.sums(chain.pi)
     if not populations.any():
@@ -137,7 +137,7 @@ def metastable_sets(
     passages, fluxes = _kinetics(chain, partition)
     return MetastableSets(
         partition.names,
-        chain.labels,
+        chain.labels.copy(),
         partition.assignment,
         populations=populations,
         free_energies=energies,
@@ -179,7 +179,7 @@ def _kinetics(chain: Chain, partition: Partition) -> tuple[np.ndarray, np.ndarra
             passages[:, k] = partition.means(chain.passage_frames(target), chain.pi)
     np.fill_diagonal(passages, np.nan)
     fluxes = chain.set_fluxes(partition.assignment, n_sets, ones, ones)
-    return passages, fluxes / chain.model.lagtime
+    return passages, fluxes / chain.lagtime
 
 
 def _draw_network(sets: MetastableSets, ax: Any) -> Any:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from msm_revfix.analysis.chain import Chain
+from msm_revfix.msm.chain import Chain
 
 _BLUR = 0.8  # in bins
 _SEEN = 0.2  # of a frame after blurring, which a lone frame leaves in its own bin only

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.partition import Partition, numbered
+from msm_revfix.msm.chain import Chain
 from msm_revfix.runtime.messages import InputError, option
 
 _FIGURES = (

@@ -128,7 +128,7 @@ def assemble(fit: Fit, full: SparseCounts, mode: str | None) -> ReversibleMSM:
         _count_models(fit, full, mode),
         fit.settings.as_params(),
         list(fit.warnings),
-        modes=fit.chains,
+        chains=fit.chains,
         corrections=fit.corrections,
     )
 

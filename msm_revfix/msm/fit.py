@@ -26,11 +26,11 @@ from msm_revfix.linalg.matrices import (
     row_sums,
     with_data,
 )
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.delay.record import DelayCorrection
-from msm_revfix.msm.modes import Modes
 from msm_revfix.msm.settings import Settings
 from msm_revfix.nearest.blocks import BlockSolution
 from msm_revfix.nearest.pairs import Pairs, PairValues
@@ -171,7 +171,7 @@ class Fit:
     corrections: list[DelayCorrection] = field(default_factory=list)
     two_lag: TwoLagEstimate | None = None  # of the largest set, as far as it was applied
     uncorrected: "Fit | None" = None
-    chains: dict[int, Modes] = field(default_factory=dict)
+    chains: dict[int, Chain] = field(default_factory=dict)
     ladders: dict[int, DelayLadder] = field(default_factory=dict)  # by set, to be measured once
     full_data_estimates: dict[int, TwoLagEstimate] = field(default_factory=dict)  # see `WarmStart`
 
@@ -185,12 +185,12 @@ class Fit:
         """The fit before any delay correction."""
         return self.uncorrected or self
 
-    def chain(self, k: int = 0, start: np.ndarray | None = None) -> Modes:
+    def chain(self, k: int = 0, start: np.ndarray | None = None) -> Chain:
         """The chain of set `k`. `start` serves only the first call."""
         if k not in self.chains:
-            self.chains[k] = Modes(
-                self.sets.block(self.matrix, k), self.pi[self.sets.span(k)], start
-            )
+            matrix, pi = self.sets.block(self.matrix, k), self.pi[self.sets.span(k)]
+            labels, lagtime = self.sets.labels(k), self.settings.lagtime
+            self.chains[k] = Chain(matrix, pi, labels, lagtime, start=start)
         return self.chains[k]
 
     def warned(self, warnings: list[Warning]) -> Self:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from msm_revfix.linalg.matrices import entry_rows, row_sums, scale_rows, with_data
+from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart
 from msm_revfix.msm.fit_warnings import KineticsWarning
-from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.messages import either, option
 
@@ -31,7 +31,7 @@ class KineticsCheck:
         checked = (sets.shares >= _CHECKED_SHARE) & auto
         checked[0] = True
         self._checked = np.flatnonzero(checked & (np.diff(sets.bounds) > 1)).tolist()
-        self._references: dict[int, Modes] = {}
+        self._references: dict[int, Chain] = {}
 
     def is_moved(self, fit: Fit) -> bool:
         """Whether a set has fallen apart, or a slow timescale has moved by over 5%."""
@@ -60,13 +60,13 @@ class KineticsCheck:
             found = fit.chain(k, vectors).slow(self._n_modes, ROUGH)[0]
         return tuple(relaxation_times(np.array([found[1:], expected[1:]]), self._lagtime))
 
-    def _reference(self, k: int) -> Modes:
+    def _reference(self, k: int) -> Chain:
         if k not in self._references:
             sets = self._sets
             counts, pi = sets.block(sets.counts, k), sets.stationary[0][sets.span(k)]
             matrix = (_symmetrised if sets.prescribed is None else _pooled)(counts, pi)
             start = self._warm_start.on(sets.labels(k)) if self._warm_start else None
-            self._references[k] = Modes(matrix, pi, start)
+            self._references[k] = Chain(matrix, pi, start=start)
         return self._references[k]
 
     def _warning(self, fit: Fit, k: int) -> Warning:

@@ -16,10 +16,10 @@ from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.matrices import as_dense
 from msm_revfix.msm import pcca
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import FittedCountModel, map_labels
 from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.dynamics import DynamicsMethods, require_small
-from msm_revfix.msm.modes import Eigenpairs, Modes
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
@@ -55,14 +55,14 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         settings: dict[str, Any],
         fit_warnings: list[Warning],
         *,
-        modes: dict[int, Modes] | None = None,
+        chains: dict[int, Chain] | None = None,
         corrections: list[DelayCorrection] | None = None,
     ) -> None:
         self.solver_results = solver_results
         self.settings = settings
         self.fit_warnings = fit_warnings
         self.delay_corrections = corrections or []
-        self._modes_by_set: dict[int, Modes] = dict(modes or {})
+        self._chains: dict[int, Chain] = dict(chains or {})
         self.metadata: dict[str, Any] = {}
         matrices = [result.transition_matrix for result in solver_results]
         distributions = [result.stationary_distribution for result in solver_results]
@@ -158,13 +158,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         if n_sets > self.n_states:
             message = f"Cannot split {self.n_states} states into {n_sets} metastable sets."
             raise InputError(message, argument="n_metastable_sets", value=n_sets)
-        sets = self._modes.pcca(n_sets)
-        if empty := n_sets - len(np.unique(sets.assignments)):
-            warn_caller(
-                f"{empty} of the {n_sets} metastable sets {'is' if empty == 1 else 'are'} empty: "
-                "every state is more a member of another. Ask for fewer sets."
-            )
-        return sets
+        return pcca.with_warning(self._chain.pcca(n_sets))
 
     def hmm(self, dtrajs: Any, nhidden: int, return_estimator: bool = False) -> Any:
         """deeptime's hidden Markov model, started from `pcca`. Unassigned frames end a run.
@@ -257,12 +251,12 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
     def _invalidate_caches(self) -> None:
         # deeptime keeps the eigenvectors of the set that was selected before.
         super()._invalidate_caches()
-        for name in ("_R", "_D", "_L", "_modes"):
+        for name in ("_R", "_D", "_L", "_chain"):
             self.__dict__.pop(name, None)
 
     def _compute_eigenvalues(self, neig: int) -> None:
         if self.sparse and neig <= self.n_states // 5:
-            self._eigenvalues = self._modes.leading(neig, spectra.VALUE_ACCURACY)[0]
+            self._eigenvalues = self._chain.leading(neig, spectra.VALUE_ACCURACY)[0]
         else:
             pi, wanted = self.stationary_distribution, neig if self.sparse else self.n_states
             self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, wanted)
@@ -270,19 +264,18 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
     def _compute_eigendecomposition(
         self, n_eigenvalues: int
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        values, right = self._modes.leading(n_eigenvalues)
+        values, right = self._chain.leading(n_eigenvalues)
         return right, np.diag(values), right.T * self.stationary_distribution
 
-    def _slow_modes(self, k: int) -> Eigenpairs:
-        """The `k` largest eigenvalues by sign, 1 first, and their right eigenvectors."""
-        return self._modes.slow(k)
-
     @cached_property
-    def _modes(self) -> Modes:
+    def _chain(self) -> Chain:
         number, matrix = self.current_model, self.transition_matrix
         if matrix is not self._transition_matrices[number]:  # the user has replaced it
-            return Modes(matrix, self.stationary_distribution)
-        return self._modes_by_set.setdefault(number, Modes(matrix, self.stationary_distribution))
+            return Chain(matrix, self.stationary_distribution, self.state_symbols(), self.lagtime)
+        if number not in self._chains:
+            pi = self._stationary_distributions[number]
+            self._chains[number] = Chain(matrix, pi, self.state_symbols(), self.lagtime)
+        return self._chains[number]
 
 
 def _fit_hidden(model: Any, runs: list[np.ndarray], n_hidden: int) -> MaximumLikelihoodHMM:
@@ -325,7 +318,7 @@ def _assigned_pieces(runs: list[np.ndarray], lag: int, n_labels: int) -> list[np
 def _warn_without_gap(model: Any, n_hidden: int) -> None:
     if not 1 < n_hidden < model.n_states:
         return
-    kept, dropped = spectra.timescales(model._slow_modes(n_hidden + 1)[0][-2:].clip(0), 1)
+    kept, dropped = spectra.timescales(model._chain.slow(n_hidden + 1)[0][-2:].clip(0), 1)
     if kept < _GAP * dropped:
         warn_caller(
             f"Timescale {n_hidden - 1} is only {kept / dropped:.2f} times the next, so "

@@ -13,9 +13,20 @@ from scipy.optimize import fmin
 
 from msm_revfix.linalg.matrices import Matrix
 from msm_revfix.msm import dynamics
+from msm_revfix.runtime.messages import warn_caller
 
 _AFFORDABLE = 2e9  # multiplications in a search over all states
 _PROBES = 200  # directions for each set, in which the outermost states are looked for
+
+
+def with_warning(sets: PCCAModel) -> PCCAModel:
+    """The same sets, after a warning if one of them has no state."""
+    if empty := sets.n_metastable - len(np.unique(sets.assignments)):
+        warn_caller(
+            f"{empty} of the {sets.n_metastable} metastable sets {'is' if empty == 1 else 'are'} "
+            "empty: every state is more a member of another. Ask for fewer sets."
+        )
+    return sets
 
 
 def pcca(matrix: Matrix, pi: np.ndarray, right: np.ndarray) -> PCCAModel:

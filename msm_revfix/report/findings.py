@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.analysis.binding import BindingKinetics
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.energies import FreeEnergies
 from msm_revfix.analysis.features import TellingFeature, telling_features
 from msm_revfix.analysis.ligand import set_contacts
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.linalg.spectra import timescales
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.streaming import Discretized
@@ -120,7 +120,7 @@ class Findings:
 
     @cached_property
     def chain(self) -> Chain:
-        return Chain(self.measured.model)
+        return Chain.of(self.measured.model)
 
     @property
     def populations(self) -> np.ndarray:
@@ -140,7 +140,7 @@ class Findings:
     @cached_property
     def processes(self) -> tuple[np.ndarray, np.ndarray]:
         """Timescales and eigenvectors of the processes behind the sets or slower than the lag."""
-        values, right = self.chain.slow_modes(_MOST_PROCESSES + 1)
+        values, right = self.chain.slow(_MOST_PROCESSES + 1)
         behind_sets = np.arange(len(values)) < len(self.measured.sets or ())
         slow = np.flatnonzero(values > np.where(behind_sets, 0, np.exp(-1)))
         lag = self.measured.model.lagtime * self.measured.time.value

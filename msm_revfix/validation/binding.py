@@ -10,8 +10,8 @@ from msm_revfix.analysis.binding import (
     BindingStates,
     binding_terms,
 )
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.chains.passage import committor
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.fit import Fit
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.validation.counted_passages import passages_in
@@ -23,7 +23,7 @@ from msm_revfix.validation.events import (
     wait_interval,
 )
 from msm_revfix.validation.projection import Projection
-from msm_revfix.validation.quantities import Quantity, model_of, never_arrives, projected_passage
+from msm_revfix.validation.quantities import Quantity, never_arrives, projected_passage
 from msm_revfix.validation.resampling import Estimate, frames_behind
 
 _TAIL, _MORE_THAN_ONE = 0.025, 1.5
@@ -68,7 +68,7 @@ class Binding(Quantity):
             return self._unconnected(fit)
         if fit.diagnostics["n_pieces"][0] > 1:
             return np.full(3, np.nan)
-        return binding_terms(Chain(model_of(fit)), unbound, core, bound, self.setup.knows_bulk)
+        return binding_terms(fit.chain(), unbound, core, bound, self.setup.knows_bulk)
 
     def _unconnected(self, fit: Fit) -> np.ndarray:
         """Of a resample that lacks a way there or back. The way that it has goes unmeasured."""

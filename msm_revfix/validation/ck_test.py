@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
+from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.msm.modes import relaxation_times
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated, with_interval
 from msm_revfix.presentation.units import FrameTime

@@ -96,7 +96,7 @@ class FitScorer:
         )
         free = model.settings["stationary_distribution_constraint"] is None
         self.prescribed = None if free else self._pi
-        self.values, self._modes = model._slow_modes(n_timescales + 1)
+        self.values, self._modes = model._chain.slow(n_timescales + 1)
         self._chain, self._lag = observed_chain(self.counts, self._pi), model.lagtime * time.value
         if free and model.settings["objective"] == "likelihood":  # its pi is not the counts'
             bounds = np.array([0, model.n_states])

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaincinv
 
-from msm_revfix.analysis.chain import as_labels
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.chain import as_labels
 from msm_revfix.presentation.tables import Table, Tabulated, listed, rounded, several, with_interval
 from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.runtime.compiled import compiled

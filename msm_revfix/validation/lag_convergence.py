@@ -14,10 +14,10 @@ import numpy as np
 
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.barrier_starts import ACCURACY, first_lag_share, started_on_barrier
+from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.delay.correction import delay_ladder, estimate_at
 from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TwoLagEstimate
 from msm_revfix.msm.fit import Fit
-from msm_revfix.msm.modes import relaxation_times
 from msm_revfix.validation.projection import FixedProjection
 from msm_revfix.validation.resampling import BootstrapBlocks, Resampling, frames_behind
 

@@ -8,7 +8,6 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order, connected_components
 
 from msm_revfix.analysis.binding import BindingSetup
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import End, GivenEnds, end_warnings
 from msm_revfix.analysis.ligand import binding_states, ligand_ends, with_unbound_apart
 from msm_revfix.analysis.partition import Partition
@@ -17,12 +16,12 @@ from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.frames import Frames
 from msm_revfix.linalg.matrices import restrict
 from msm_revfix.msm.barrier_starts import started_on_barrier
+from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
 from msm_revfix.msm.fit import ConnectedSets, Fit, Ladders
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.modes import relaxation_times
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.compiled import timed
@@ -129,7 +128,7 @@ def measure_all(
         fit, seconds = timed(partial(fit_counts, counts, settings, None, ladders))
         model = assemble(fit, counts.full, counts.mode)
         sets, notes = _find_sets(model, n_sets, time)
-        headline = _Headline.of(ends, Chain(model), sets, time, setup)
+        headline = _Headline.of(ends, Chain.of(model), sets, time, setup)
         paths, binding = headline.paths, headline.binding
         on_barrier = started_on_barrier(fit)
         ladder = None if on_barrier else delay_ladder(fit)

@@ -12,15 +12,15 @@ from scipy.sparse.csgraph import breadth_first_order
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.chains.dtrajs import labels_to_indices
-from msm_revfix.chains.passage import committors, fluxes, passage_steps
+from msm_revfix.chains.passage import fluxes
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.laplacian import Laplacian
+from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.delay.correction import estimate_at
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.estimation import assemble
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.msm.pcca import SetTransitions
 from msm_revfix.validation.events import (
     Bounds,
@@ -142,11 +142,11 @@ class PassageTimes(_OfSets):
         for source, target in np.argwhere(np.outer(lost, members.any(axis=0))).tolist():
             times[source, target] = np.inf if self._never_arrives(fit, source, target) else np.nan
         for target, sources in self._pairs(fit, members):
-            steps = passage_steps(chain.matrix, chain.pi, np.flatnonzero(members[:, target]))
+            frames = chain.passage_frames(np.flatnonzero(members[:, target]))
             for source in sources:
                 inside = members[:, source]
-                times[source, target] = np.average(steps[inside], weights=chain.pi[inside])
-        return times * fit.settings.lagtime
+                times[source, target] = np.average(frames[inside], weights=chain.pi[inside])
+        return times
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         members = self._members(projection.fit)
@@ -190,11 +190,10 @@ class Transition(_OfSets):
             return np.full(2, np.nan)
         if not len(target):  # this resample never gets there
             return np.full(2, np.inf)
-        steps = passage_steps(chain.matrix, chain.pi, target)
-        backward, forward = committors(chain.matrix, chain.pi, [source, target]).T
-        flux = (chain.pi * (chain.matrix @ forward))[source].sum()
-        mean = np.average(steps[source], weights=chain.pi[source])
-        return np.array([mean, chain.pi @ backward / flux]) * fit.settings.lagtime
+        backward, forward = chain.committors(source, target)
+        flux = (chain.pi * (chain.matrix @ forward))[source].sum() / chain.lagtime
+        mean = np.average(chain.passage_frames(target)[source], weights=chain.pi[source])
+        return np.array([mean, chain.pi @ backward / flux])
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         members = self._members(projection.fit)
@@ -244,7 +243,7 @@ def projected_passage(
 
 
 def _slowing(
-    projection: Projection, chain: Modes, visits: np.ndarray, steps: np.ndarray
+    projection: Projection, chain: Chain, visits: np.ndarray, steps: np.ndarray
 ) -> np.ndarray:
     """What the delay makes of a passage time: it stretches each corrected process's share.
 
@@ -344,7 +343,7 @@ class Timescales(Quantity):
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
         return wait_interval(value, equivalent_events(fit, value), tail)
 
-    def _values(self, chain: Modes, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def _values(self, chain: Chain, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
         return (chain.leading if self.oscillations else chain.slow)(
             1 + self.n + spare, MODE_ACCURACY
         )

@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.ends import GivenEnds
 from msm_revfix.analysis.ligand import set_contacts
 from msm_revfix.analysis.partition import Partition
@@ -21,6 +20,7 @@ from msm_revfix.io.results_folder import (
     publish,
     read_sets,
 )
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.model import ReversibleMSM
@@ -75,7 +75,7 @@ class SavedResults(Tabulated):
         resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
         ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
         data = self._dataset
-        found = find_paths(ends_on(data, ends), Chain(self.model), self._sets, self._time)
+        found = find_paths(ends_on(data, ends), Chain.of(self.model), self._sets, self._time)
         automatic: dict[str, Any] = (
             {"delay": "auto"} if self.model.metadata.get("auto_delay") else {}
         )
@@ -107,7 +107,7 @@ class SavedResults(Tabulated):
 
         earlier = check_folder(folder := Path(folder), overwrite, ours=OF_PATHS)
         sets, ligand = self._sets, self._dataset._ligand
-        contacts = set_contacts(Chain(self.model), sets, ligand) if sets and ligand else {}
+        contacts = set_contacts(Chain.of(self.model), sets, ligand) if sets and ligand else {}
         picture = pathways_picture(paths, sets.names if sets else [], contacts)
         with draft_in(folder) as draft:
             (draft / "pathways.svg").write_bytes(picture.svg())
@@ -151,6 +151,6 @@ def load_results(folder: str | os.PathLike[str]) -> SavedResults:
             raise InputError(message, file=str(folder))
     model = load(folder / "model.npz")
     about = model.metadata
-    sets = read_sets(folder / "states.csv", Chain(model), about.get("n_sets", 0))
+    sets = read_sets(folder / "states.csv", Chain.of(model), about.get("n_sets", 0))
     time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
     return SavedResults(folder, model, sets, time)

@@ -1,17 +1,17 @@
 import numpy as np
 import pytest
 
-from msm_revfix.analysis.chain import Chain
 from msm_revfix.analysis.features import telling_features
 from msm_revfix.analysis.partition import as_given
 from msm_revfix.analysis.surface import Surface
+from msm_revfix.msm.chain import Chain
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 
 
 @pytest.fixture(scope="module")
 def chain(model_of):
     """Labels 10, 13 and 16, with populations 0.1, 0.3 and 0.6."""
-    return Chain(model_of(np.array([[8, 1, 1], [1, 28, 1], [1, 1, 58]])))
+    return Chain.of(model_of(np.array([[8, 1, 1], [1, 28, 1], [1, 1, 58]])))
 
 
 def test_planted_features_are_found_among_noise(chain):

@@ -7,8 +7,8 @@ from scipy.sparse.linalg import eigsh
 
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.lobpcg import Series
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.delay.adjustment import SPARE, Fluxes, Terms, adjust
-from msm_revfix.msm.modes import Modes
 from tests.references import assert_reversible, dense, double_well, metropolis
 
 
@@ -32,7 +32,7 @@ def exact_gaps(matrix, pi):
 def adjusted(matrix, pi, factors):
     """The result of slowing the processes by `factors`, checked for all that it promises."""
     before, targets = dense(matrix).copy(), exact_gaps(matrix, pi)[: len(factors)] / factors
-    result = adjust(Modes(matrix, pi), targets)
+    result = adjust(Chain(matrix, pi), targets)
     after, moves = dense(result.chain.matrix), ~np.eye(len(pi), dtype=bool)
     found = np.sort(np.r_[result.gaps, result.others])
     assert result.has_converged
@@ -82,7 +82,7 @@ def test_the_response_is_the_derivative_where_rows_are_full():
 
 def test_a_process_keeps_its_target_when_it_overtakes_another():
     matrix, pi = four_wells(12, 10)
-    before = Modes(matrix, pi).slow(3)[1]
+    before = Chain(matrix, pi).slow(3)[1]
     after = adjusted(matrix, pi, [3, 100]).chain.slow(3)[1]
     assert np.abs((before.T * pi) @ after)[[1, 2], [2, 1]].min() > 0.9
 
@@ -100,7 +100,7 @@ def test_trapped_states_do_not_overtake_the_targets():
 
 
 def test_a_chain_that_has_its_targets_is_returned_as_it_is():
-    chain = Modes(*four_wells(7, 6))
+    chain = Chain(*four_wells(7, 6))
     result = adjust(chain, 1 - chain.slow(3)[0][1:])
     assert result.chain is chain and result.n_steps == 0 and result.has_converged
 
@@ -108,7 +108,7 @@ def test_a_chain_that_has_its_targets_is_returned_as_it_is():
 @pytest.mark.parametrize("shape", [(2, 1), (7, 6)])
 def test_a_target_out_of_reach_gives_a_valid_chain_that_has_not_arrived(shape):
     matrix, pi = four_wells(*shape)
-    result = adjust(Modes(matrix, pi), np.array([2.5]))
+    result = adjust(Chain(matrix, pi), np.array([2.5]))
     assert not result.has_converged
     assert_reversible(result.chain.matrix, pi)
 
@@ -122,7 +122,7 @@ def test_a_series_gives_the_modes_of_each_chain():
 
 def test_a_large_chain_reaches_its_targets_and_keeps_its_modes(monkeypatch):
     matrix, pi = four_wells(150, 140)
-    chain = Modes(matrix, pi)
+    chain = Chain(matrix, pi)
     targets = (1 - chain.slow(3)[0][1:]) / [3, 0.95]
     result = adjust(chain, targets)
     root = sparse.diags_array(np.sqrt(pi))

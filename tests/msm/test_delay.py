@@ -10,8 +10,8 @@ from sklearn.pipeline import make_pipeline
 
 import msm_revfix as mr
 from msm_revfix import RiemannianReversibleMSM as MSM
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.delay.adjustment import adjust
-from msm_revfix.msm.modes import Modes
 from tests.references import (
     assert_reversible,
     dense,
@@ -146,7 +146,7 @@ def test_scarce_data_never_give_an_invalid_or_wild_model(seed):
 def test_a_large_sparse_chain_is_adjusted_to_any_nearby_gaps(factors):
     x, y = np.meshgrid(np.linspace(-1.3, 1.3, 25), np.linspace(-1.3, 1.3, 20))
     matrix, pi = metropolis(3 * (x**2 - 1) ** 2 + 2 * (y**2 - 1) ** 2)
-    chain = Modes(matrix, pi)
+    chain = Chain(matrix, pi)
     targets = (1 - chain.slow(len(factors) + 1)[0][1:]) * factors
     P, root = dense(adjust(chain, targets).chain.matrix), np.sqrt(pi)
     gaps = 1 - np.linalg.eigvalsh(root[:, None] * P / root)[::-1][1:]

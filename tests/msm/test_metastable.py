@@ -68,7 +68,7 @@ def test_modes_and_sets_are_found_once_and_cannot_be_spoilt(monkeypatch):
     model = exact_model(*wells(3, 1), sparse=True)
     expected = model.pcca(3).memberships.copy()
     model.pcca(3).memberships[:] = 0
-    model._slow_modes(3)[1][:] = 0
+    model._chain.slow(3)[1][:] = 0
     monkeypatch.delattr(spectra, "slow_modes")
     monkeypatch.delattr(spectra, "eigenpairs")
     monkeypatch.delattr(pcca, "crispest_memberships")

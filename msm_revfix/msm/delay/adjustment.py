@@ -24,7 +24,7 @@ from msm_revfix.linalg.matrices import (
     with_data,
 )
 from msm_revfix.linalg.spectra import VALUE_ACCURACY, Series
-from msm_revfix.msm.modes import Eigenpairs, Modes
+from msm_revfix.msm.chain import Chain, Eigenpairs
 from msm_revfix.runtime.compiled import compiled
 from msm_revfix.runtime.parallel import one_thread
 
@@ -178,7 +178,7 @@ class Adjusted:
     column for each of the `gaps`, and then for each of the `others`.
     """
 
-    chain: Modes
+    chain: Chain
     modes: np.ndarray
     gaps: np.ndarray
     excess: np.ndarray
@@ -195,7 +195,7 @@ class Adjusted:
 
 
 @one_thread()
-def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
+def adjust(chain: Chain, targets: np.ndarray) -> Adjusted:
     """Move the slowest processes of `chain`, one for each target, as far towards it as possible."""
     widest = 1 + len(targets) + _WATCHED
     k = widest if len(chain.pi) <= _CHEAP else 1 + len(targets) + SPARE
@@ -212,7 +212,7 @@ def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
         scaled = _step(fluxes, best, length)
         if best.miss < _NEAR and scaled.distance(guarded) > _DRIFT:  # a state may be trapped now
             series, guarded = Series(), scaled
-        moved = Modes(scaled.matrix(), chain.pi, best.chain.vectors)
+        moved = best.chain.moved(scaled.matrix(), chain.pi)
         trial = _solve(moved, k, series, best, targets)
         if np.linalg.norm(trial.excess) < np.linalg.norm(best.excess):
             best, fluxes = replace(trial, n_steps=best.n_steps + 1), scaled
@@ -222,8 +222,6 @@ def adjust(chain: Modes, targets: np.ndarray) -> Adjusted:
             if k < widest:
                 k, series = widest, Series()
         misses.append(best.miss)
-    if best.n_steps:
-        best.chain.matrix.eliminate_zeros()
     return best
 
 
@@ -234,7 +232,7 @@ def _has_stalled(misses: list[float], reach: float) -> bool:
     return is_slow or reach < _SHORTEST * min(miss, _LONGEST) or len(misses) > _MAX_TRIALS
 
 
-def _solve(chain: Modes, k: int, series: Series, last: Adjusted, targets: np.ndarray) -> Adjusted:
+def _solve(chain: Chain, k: int, series: Series, last: Adjusted, targets: np.ndarray) -> Adjusted:
     """A step leaves about the square of the `last` miss, so its cube is accurate enough.
 
     A chain that may be the result gets the accuracy and the modes that its users will ask for.
@@ -247,7 +245,7 @@ def _solve(chain: Modes, k: int, series: Series, last: Adjusted, targets: np.nda
     return state
 
 
-def _follow(chain: Modes, slow: Eigenpairs, previous: np.ndarray, targets: np.ndarray) -> Adjusted:
+def _follow(chain: Chain, slow: Eigenpairs, previous: np.ndarray, targets: np.ndarray) -> Adjusted:
     """Each target goes to the `slow` eigenvector that is most like its `previous` one.
 
     A process that is no longer among them has an infinite excess.

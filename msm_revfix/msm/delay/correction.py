@@ -7,6 +7,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse import block_diag, csr_array, diags_array
 
 from msm_revfix.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
+from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.delay.adjustment import FAR_ACCURACY, SPARE, Adjusted, adjust
 from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
@@ -14,7 +15,6 @@ from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
 from msm_revfix.msm.fit import Fit, distances
 from msm_revfix.msm.fit_warnings import DelayWarning
 from msm_revfix.msm.kinetics import ROUGH
-from msm_revfix.msm.modes import Modes, relaxation_times
 from msm_revfix.runtime.messages import option
 
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
@@ -129,7 +129,7 @@ def _repeated(fit: Fit, full_data: TwoLagEstimate) -> TwoLagEstimate | None:
     return replace(full_data, basis=basis).resampled(mass, change)
 
 
-def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstimate | None]:
+def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstimate | None]:
     plain, lagtime, delay = fit.chain(k), fit.settings.lagtime, fit.settings.delay
     if (estimate := estimate_at(fit, delay, k)) is None:
         return plain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
@@ -157,7 +157,7 @@ def _correct_set(fit: Fit, k: int) -> tuple[Modes, DelayCorrection, TwoLagEstima
     return chain, record, replace(estimate, reasons=reasons)
 
 
-def _with_corrected_populations(fit: Fit, chain: Modes, estimate: TwoLagEstimate) -> Modes:
+def _with_corrected_populations(fit: Fit, chain: Chain, estimate: TwoLagEstimate) -> Chain:
     if not fit.settings.corrects_populations or not estimate.usable.any():
         return chain
     pi, reached = corrected_populations(chain.pi, estimate)
@@ -165,7 +165,7 @@ def _with_corrected_populations(fit: Fit, chain: Modes, estimate: TwoLagEstimate
     return with_populations(chain, pi) if reached or fit.full_data_estimates else chain
 
 
-def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
+def _matching(plain: Chain, tilted: Chain, n: int) -> np.ndarray:
     """For each of the `n` slowest processes of `tilted`, the one of `plain` that it came from."""
     if tilted is plain or n == 1:
         return np.arange(n)
@@ -176,7 +176,7 @@ def _matching(plain: Modes, tilted: Modes, n: int) -> np.ndarray:
 
 
 def _adjust_most(
-    chain: Modes, corrected: np.ndarray, plain: np.ndarray, is_slow: np.ndarray
+    chain: Chain, corrected: np.ndarray, plain: np.ndarray, is_slow: np.ndarray
 ) -> Adjusted | None:
     """Correct as many of the processes as possible, giving up the fastest first.
 
@@ -267,11 +267,11 @@ def tilt(pi: np.ndarray, functions: np.ndarray, means: np.ndarray) -> tuple[np.n
     return tilted, False
 
 
-def with_populations(chain: Modes, pi: np.ndarray) -> Modes:
+def with_populations(chain: Chain, pi: np.ndarray) -> Chain:
     """The chain with Metropolis acceptance applied to each transition, so `pi` is stationary."""
     moves = keep_entries(chain.matrix, entry_rows(chain.matrix) != chain.matrix.indices)
     factors = pi / chain.pi
     accepted = np.minimum(factors[moves.indices] / factors[entry_rows(moves)], 1)
     moves = with_data(moves, moves.data * accepted)
     stays = diags_array(np.maximum(1 - row_sums(moves), 0))
-    return Modes(csr_array(moves + stays), pi, chain.vectors)
+    return chain.moved(csr_array(moves + stays), pi)

@@ -1,0 +1,186 @@
+"""One chain with the user's labels. Its eigenvectors and sets are found once and kept."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from deeptime.markov import PCCAModel
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from msm_revfix.chains import passage
+from msm_revfix.linalg import spectra
+from msm_revfix.linalg.laplacian import Laplacian
+from msm_revfix.linalg.matrices import as_csr, keep_entries, scale_rows
+from msm_revfix.linalg.spectra import FULL_ACCURACY, Eigenpairs, Series, timescales
+from msm_revfix.msm import pcca
+from msm_revfix.presentation.tables import listed
+
+_USUAL = 7  # on a small chain, so many exact modes cost what one does
+
+
+class Chain:
+    """One connected set of a fit or of a model. Right eigenvectors are columns, orthonormal under
+    `pi`, and every result is a copy.
+
+    Attributes:
+        labels: the user's label of each row.
+        vectors: the slow eigenvectors found so far; or `start`, columns that nearly span them.
+    """
+
+    def __init__(
+        self,
+        matrix: Any,
+        pi: np.ndarray,
+        labels: np.ndarray | None = None,
+        lagtime: int = 1,
+        *,
+        start: np.ndarray | None = None,
+        reversible: bool = True,
+    ) -> None:
+        matrix, self.pi, self.vectors = as_csr(matrix), pi, start
+        self.matrix = matrix if matrix.data.all() else keep_entries(matrix, matrix.data > 0)
+        self.labels = np.arange(len(pi)) if labels is None else labels
+        self.lagtime, self.reversible = lagtime, reversible
+        self._values, self._accuracy = np.empty(0), np.inf
+        self._sets: dict[int, PCCAModel] = {}
+
+    @classmethod
+    def of(cls, model: Any) -> "Chain":
+        """The selected set of a model of ours or of deeptime, or of a fitted estimator."""
+        model = model.fetch_model() if hasattr(model, "fetch_model") else model
+        if not hasattr(model, "stationary_distribution"):
+            raise ValueError("Pass a model or a fitted RiemannianReversibleMSM.")
+        if hasattr(model, "_chain"):
+            return model._chain
+        labels = model.count_model and model.count_model.state_symbols
+        parts = model.transition_matrix, model.stationary_distribution, labels, model.lagtime
+        return cls(*parts, reversible=model.reversible)
+
+    def moved(self, matrix: csr_array, pi: np.ndarray) -> "Chain":
+        """A similar chain on the same states."""
+        return Chain(matrix, pi, self.labels, self.lagtime, start=self.vectors)
+
+    def slow(
+        self, k: int, accuracy: float = FULL_ACCURACY, series: Series | None = None
+    ) -> Eigenpairs:
+        """The `k` largest by sign, 1 first. The options are those of `spectra.slow_modes`."""
+        if not self.reversible:
+            raise ValueError(
+                "Slow processes are found only in a reversible model. Name your own sets with "
+                "sets=, and for paths give the source and the target."
+            )
+        k = wanted = min(k, len(self.pi))
+        if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
+            if len(self.pi) <= spectra.SMALL:
+                wanted, accuracy = max(k, _USUAL), FULL_ACCURACY
+            self._values, self.vectors = spectra.slow_modes(
+                self.matrix, self.pi, wanted, start=self.vectors, accuracy=accuracy, series=series
+            )
+            self._accuracy = accuracy
+        return self._values[:k].copy(), self.vectors[:, :k].copy()
+
+    def leading(self, k: int, accuracy: float = FULL_ACCURACY) -> Eigenpairs:
+        """The `k` largest by magnitude, which is deeptime's order."""
+        if k <= max(len(self.pi) // 5, _USUAL):
+            values, right = self.slow(k, accuracy)
+            if len(values) == 1 or not spectra.negative_intrudes(self.matrix, self.pi, values[-1]):
+                return values, right
+        return spectra.eigenpairs(self.matrix, self.pi, k, start=self.vectors)
+
+    def pcca(self, n_sets: int) -> PCCAModel:
+        if n_sets not in self._sets:
+            self._sets[n_sets] = pcca.pcca(self.matrix, self.pi, self.slow(n_sets)[1])
+        return self._sets[n_sets].copy()
+
+    @cached_property
+    def connected(self) -> bool:
+        return connected_components(self.matrix, connection="strong", return_labels=False) == 1
+
+    def rows_of(self, labels: np.ndarray) -> np.ndarray:
+        """The row of each label, or -1."""
+        order = np.argsort(self.labels)
+        rows = order[np.searchsorted(self.labels, labels, sorter=order).clip(max=len(order) - 1)]
+        return np.where(self.labels[rows] == labels, rows, -1)
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """For frames in these rows, the weights that give each state its population."""
+        return self.pi[rows] / np.bincount(rows)[rows]
+
+    def select(self, labels: Any, name: str) -> tuple[np.ndarray, list[str]]:
+        """The rows of the labels that a user gave, and a note on those that have none."""
+        wanted = as_labels(labels, name)
+        rows = self.rows_of(wanted)
+        missing = wanted[rows < 0]
+        if len(missing) and len(missing) == len(wanted):
+            raise ValueError(
+                f"The model has none of the labels of {name}: {listed(missing)}. "
+                f"Its labels are {listed(np.sort(self.labels))}."
+            )
+        note = f"Left out of {name}, as the model lacks them: labels {listed(missing)}."
+        return rows[rows >= 0], [note] * bool(len(missing))
+
+    def passage_frames(self, target: np.ndarray) -> np.ndarray:
+        """From each row, the mean time to first reach one of the rows `target`."""
+        free = np.ones(len(self.pi), dtype=bool)
+        free[target] = False
+        return self.lagtime * self._solve(free, np.ones((len(free), 1)))[:, 0]
+
+    def committors(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """Two rows: the probabilities to have come from `source`, and to go on to `target`."""
+        if self.reversible:
+            return passage.committors(self.matrix, self.pi, [source, target]).T.copy()
+        reverse = scale_rows(as_csr(scale_rows(self.matrix, self.pi).T), 1 / self.pi)
+        ends = [np.isin(np.arange(len(self.pi)), end) for end in (source, target)]
+        chains = Chain(reverse, self.pi, reversible=False), self
+        found = [
+            end + chain._solve(~(ends[0] | ends[1]), chain.matrix @ (1.0 * end))
+            for chain, end in zip(chains, ends, strict=True)
+        ]
+        return np.clip(found, 0, 1)
+
+    def set_fluxes(
+        self, assignment: np.ndarray, n_sets: int, leaving: np.ndarray, arriving: np.ndarray
+    ) -> np.ndarray:
+        """The probability per lag to leave set `i` and next enter set `j`, through rows of no set.
+
+        Each passage is weighted by `leaving` at its first row and by `arriving` at its last.
+        """
+        inside = assignment[:, None] == np.arange(n_sets)
+        ends = inside * arriving[:, None]
+        ends += self._solve(assignment < 0, self.matrix @ ends)
+        fluxes = inside.T @ (scale_rows(self.matrix, self.pi * leaving) @ ends)
+        np.fill_diagonal(fluxes, 0)
+        return fluxes
+
+    def _solve(self, free: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The columns that satisfy `x = P x + right` on the `free` rows, and are 0 elsewhere."""
+        result = np.zeros(right.shape)
+        if free.any() and self.reversible:
+            laplacian = Laplacian(passage.fluxes(self.matrix, self.pi), ~free)
+            return laplacian.solve(self.pi[:, None] * right)
+        if free.any():
+            system = eye_array(np.count_nonzero(free)) - self.matrix[free][:, free]
+            result[free] = splu(system.tocsc()).solve(right[free])
+        return result
+
+
+def as_labels(labels: Any, name: str) -> np.ndarray:
+    several = isinstance(labels, Iterable) and not isinstance(labels, str | Mapping | np.ndarray)
+    try:
+        array = np.atleast_1d(list(labels) if several else labels)
+    except ValueError:
+        array = np.empty(0, dtype=object)
+    if array.dtype.kind not in "iuf" or array.ndim != 1 or not np.all(np.abs(array) < 2**62):
+        hint = " For a mask, pass the labels that it selects." * (array.dtype.kind == "b")
+        raise ValueError(f"Give {name} as a state label or a list of labels.{hint}")
+    if np.any(array % 1):
+        raise ValueError(f"Labels are whole numbers, but {name} holds {listed(array)}.")
+    return np.unique(array.astype(np.int64))
+
+
+def relaxation_times(values: np.ndarray, lagtime: float) -> np.ndarray:
+    """0 for a negative eigenvalue: that is an oscillation, and not a slow process."""
+    return timescales(np.maximum(values, 0), lagtime)
