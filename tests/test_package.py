@@ -15,7 +15,7 @@ import msm_revfix
 PACKAGE = Path(msm_revfix.__file__).parent
 # Each package may import those before it.
 LAYOUT = "runtime presentation linalg chains trajectories nearest likelihood msm analysis "
-LAYOUT = (LAYOUT + "validation io report workflow cli").split()
+LAYOUT = (LAYOUT + "validation io report dataset sections workflow cli").split()
 
 
 def test_importing_loads_nothing_heavy():

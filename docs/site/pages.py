@@ -23,7 +23,7 @@ TOPICS = {
     "msm": "Estimators and models",
     "analysis": "Analysis",
     "validation": "Validation",
-    "workflow.biased_runs": "Biased runs",
+    "dataset.biased_runs": "Biased runs",
     "workflow.profile": "Biased runs",
     "likelihood": "Biased runs",
     "msm.tram": "Biased runs",

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from msm_revfix.analysis.binding import BindingStates
-from msm_revfix.analysis.ends import UNBOUND, End, complete_ends, core_end, unbound_end
-from msm_revfix.analysis.partition import Partition, core
+from msm_revfix.analysis.ends import UNBOUND, End, core_end, unbound_end
+from msm_revfix.analysis.partition import Partition
 from msm_revfix.msm.chain import Chain
 from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.ligand_states import LigandStates
@@ -18,7 +17,7 @@ def with_unbound_apart(chain: Chain, sets: Partition, label: int) -> Partition:
     return Partition([*sets.names, UNBOUND], chain.labels, assignment, notes=list(sets.notes))
 
 
-def _default_bound(chain: Chain, sets: Partition, unbound: End) -> End:
+def default_bound(chain: Chain, sets: Partition, unbound: End) -> End:
     """The core of the most populated set, other than the one that holds the unbound state."""
     populations = sets.sums(chain.pi)
     populations[sets.assignment[unbound.rows]] = 0
@@ -38,31 +37,12 @@ def ligand_ends(
     unbound = unbound_end(chain, label)
     if source is None:
         unbinds = target is not None and unbound.rows[0] in target.rows
-        source = _default_bound(chain, sets, unbound) if unbinds else unbound
+        source = default_bound(chain, sets, unbound) if unbinds else unbound
     if target is None:
-        target = _default_bound(chain, sets, unbound)
+        target = default_bound(chain, sets, unbound)
         if np.isin(target.rows, source.rows).any() and unbound.rows[0] not in source.rows:
             target = unbound
     return source, target
-
-
-def binding_states(
-    chain: Chain, sets: Partition, label: int | None, source: End | None, target: End | None
-) -> BindingStates:
-    """The target is the bound state. The source is the unbound one only if there is no `label`.
-
-    Where the target holds the core of a set, all of that set counts as bound. The rim of a set
-    belongs to its population, but the ligand has not arrived for good when it gets there.
-    """
-    if label is not None:
-        source = unbound_end(chain, label)
-        if target is None or source.rows[0] in target.rows:
-            target = _default_bound(chain, sets, source)
-    source, target = complete_ends(chain, sets, source, target)
-    apart = np.setdiff1d(sets.assignment[target.rows], sets.assignment[source.rows])
-    whole = [k for k in apart if np.isin(core(chain, sets, k), target.rows).all()]
-    bound = np.union1d(target.rows, np.flatnonzero(np.isin(sets.assignment, whole)))
-    return BindingStates(source, target, bound)
 
 
 def set_contacts(

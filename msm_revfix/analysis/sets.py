@@ -134,7 +134,9 @@ def metastable_sets(
     with np.errstate(divide="ignore"):
         energies = kt * (np.log(populations.max()) - np.log(populations))
     apart = "The model falls apart into pieces, so it has no passage times."
-    passages, fluxes = _kinetics(chain, partition)
+    fluxes, ones = np.zeros((len(partition), len(partition))), np.ones(len(chain.pi))
+    if chain.connected:
+        fluxes = chain.set_fluxes(partition.assignment, len(partition), ones, ones) / chain.lagtime
     return MetastableSets(
         partition.names,
         chain.labels.copy(),
@@ -142,7 +144,7 @@ def metastable_sets(
         populations=populations,
         free_energies=energies,
         typical_labels=_heaviest(partition, weights),
-        passage_times=passages * time.value,
+        passage_times=passage_frames(chain, partition) * time.value,
         fluxes=fluxes / time.value,
         time_unit=time.unit,
         energy_unit=energy_unit,
@@ -168,18 +170,14 @@ def _heaviest(partition: Partition, weights: np.ndarray) -> np.ndarray:
     return labels
 
 
-def _kinetics(chain: Chain, partition: Partition) -> tuple[np.ndarray, np.ndarray]:
-    """The passage times in frames, at one solve for each target, and the fluxes per frame."""
-    n_sets, ones = len(partition), np.ones(len(chain.pi))
-    passages = np.full((n_sets, n_sets), np.nan)
-    if not chain.connected or n_sets == 1:
-        return passages, np.zeros((n_sets, n_sets))
-    for k in range(n_sets):
+def passage_frames(chain: Chain, partition: Partition) -> np.ndarray:
+    """From each set to each other, at one solve for each target; NaN where one is empty."""
+    frames = np.full((len(partition), len(partition)), np.nan)
+    for k in range(len(partition)) if chain.connected and len(partition) > 1 else ():
         if len(target := np.flatnonzero(partition.assignment == k)):
-            passages[:, k] = partition.means(chain.passage_frames(target), chain.pi)
-    np.fill_diagonal(passages, np.nan)
-    fluxes = chain.set_fluxes(partition.assignment, n_sets, ones, ones)
-    return passages, fluxes / chain.lagtime
+            frames[:, k] = partition.means(chain.passage_frames(target), chain.pi)
+    np.fill_diagonal(frames, np.nan)
+    return frames
 
 
 def _draw_network(sets: MetastableSets, ax: Any) -> Any:

@@ -69,14 +69,11 @@ def _cluster(address: str) -> Iterator[None]:
         ) from error
     with client:
         try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError:
-            raise ValueError(
-                f"{address} has no workers. Start them: dask worker {address}"
-            ) from None
-        try:
             with parallel_config("dask", wait_for_workers_timeout=_WORKER_SECONDS):
                 yield
+        except TimeoutError:
+            advice = f"Start them: dask worker {address}"
+            raise ValueError(f"{address} has no workers. {advice}") from None
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise ValueError(
                 "The cluster lost its scheduler, or one task killed several workers. See their "

@@ -20,13 +20,7 @@ from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import ArrayTable, Columns, FrameTable, LoadedColumns, Rows
 from msm_revfix.io.wild_frames import WildFrames, find_wild_frames
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import (
-    InputError,
-    InputWarning,
-    as_template,
-    either,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, InputWarning, as_template, either, option
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_turn, full_turn
 
 ALL = "all"

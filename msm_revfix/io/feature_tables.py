@@ -14,9 +14,7 @@ from msm_revfix.io.headers import names_a_time
 from msm_revfix.io.streams import as_text, read_arrays, read_npy_header
 from msm_revfix.io.tables import ArrayTable, FrameTable
 from msm_revfix.io.text_tables import read_layout, row_numbers
-from msm_revfix.runtime.messages import (
-    option,
-)
+from msm_revfix.runtime.messages import option
 
 # Tables and notes. The tables are made one at a time, as each keeps its first rows in memory.
 Tables = tuple[Iterable[FrameTable], list[str]]

@@ -28,13 +28,7 @@ from msm_revfix.io.matrix_text import (
 from msm_revfix.io.streams import MAX_BYTES, as_text, bounded_lines, open_input, read_npy, read_npz
 from msm_revfix.linalg.matrices import as_dense
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import (
-    InputError,
-    InputWarning,
-    as_template,
-    option,
-    warn_caller,
-)
+from msm_revfix.runtime.messages import InputError, InputWarning, as_template, option, warn_caller
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " ", ".dat": " "}
 SUFFIXES = (".npy", ".npz", ".mtx", ".mat", *_DELIMITERS)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice, repeat, takewhile
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,11 +25,7 @@ from msm_revfix.io.delimited import (
 from msm_revfix.io.headers import names_a_total
 from msm_revfix.linalg.matrices import Matrix, as_dense
 from msm_revfix.presentation.tables import Table, Tabulated
-from msm_revfix.runtime.messages import (
-    InputError,
-    either,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, either, option
 
 _SHOWN_STATES = 8
 _LEAST_TOTAL = 20  # smaller whole numbers can add up by coincidence
@@ -332,3 +329,15 @@ def format_rows(rows: Iterable[Iterable[object]], delimiter: str = ",") -> Itera
 
 def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.startswith(_FORMULA) and not is_number(cell) else cell
+
+
+def csv_bytes(columns: dict[str, Any]) -> bytes:
+    """A header of the names, and an empty cell for NaN and None."""
+    arrays = [np.ravel(column) for column in columns.values()]
+    cells = [np.ma.masked_where(array != array, array).tolist() for array in arrays]
+    header, rows = list(columns), zip(*cells, strict=True)
+    if any(str in set(map(type, column)) for column in cells):
+        return b"".join(format_rows([header, *rows]))
+    numbers = io.StringIO()  # they need no guard against formulas, and are far quicker without
+    csv.writer(numbers, lineterminator="\n").writerows(rows)
+    return b"".join(format_rows([header])) + numbers.getvalue().encode()

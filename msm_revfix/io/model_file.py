@@ -19,9 +19,7 @@ from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import CATEGORIES
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
-from msm_revfix.runtime.messages import (
-    FactWarning,
-)
+from msm_revfix.runtime.messages import FactWarning
 
 FORMAT = "msm-revfix-model"
 VERSION = 3

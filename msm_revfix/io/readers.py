@@ -16,13 +16,7 @@ from msm_revfix.io.feature_files import (
 from msm_revfix.io.matrix_files import LabelledMatrix, read_matrix, write_matrix
 from msm_revfix.io.state_files import read_state_series
 from msm_revfix.presentation.tables import Table, Tabulated, several
-from msm_revfix.runtime.messages import (
-    InputError,
-    InputWarning,
-    as_template,
-    option,
-    warn_caller,
-)
+from msm_revfix.runtime.messages import InputError, InputWarning, as_template, option, warn_caller
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 
 __all__ = [

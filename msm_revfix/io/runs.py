@@ -17,10 +17,7 @@ from msm_revfix.io.headers import (
 )
 from msm_revfix.io.repeated_times import RepeatedTimes
 from msm_revfix.io.tables import FrameTable, LoadedColumns, Rows
-from msm_revfix.runtime.messages import (
-    InputError,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, option
 
 NO_RUN_COLUMN = "none"
 _ROUNDED_TIME = 1e6  # from here on, the format %g prints a time in steps of 10

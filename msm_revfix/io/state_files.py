@@ -19,11 +19,7 @@ from msm_revfix.io.streams import (
 )
 from msm_revfix.io.tables import ArrayTable, FrameTable
 from msm_revfix.io.text_tables import TextLayout, data_lines, read_layout, row_numbers
-from msm_revfix.runtime.messages import (
-    InputError,
-    either,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, either, option
 
 # The series, the time stamps of each if it has any, and notes on how they were read.
 Series = tuple[list[np.ndarray], list[np.ndarray | None], list[str]]

@@ -15,9 +15,7 @@ from typing import Any, TextIO
 import numpy as np
 from numpy.lib import format as npy
 
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 
 MAX_BYTES = 4 * 10**9
 MAX_TEXT_FRAMES = 200_000_000

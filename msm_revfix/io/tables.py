@@ -14,9 +14,7 @@ from msm_revfix.io.headers import names_a_total, plumed_periods
 from msm_revfix.io.streams import MAX_BYTES, MAX_TEXT_FRAMES, text_limit_error
 from msm_revfix.io.text_tables import Separator, TextBlock, TextLayout, read_blocks
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 
 Rows = range | np.ndarray
 _CHUNK_VALUES = 2_000_000

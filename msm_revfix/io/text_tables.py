@@ -30,10 +30,7 @@ from msm_revfix.io.dialects import (
 )
 from msm_revfix.io.headers import comment_names, header_names, plumed_fields
 from msm_revfix.io.streams import LONG_LINE, bounded_lines
-from msm_revfix.runtime.messages import (
-    either,
-    option,
-)
+from msm_revfix.runtime.messages import either, option
 
 COMMENTS = "#@%"
 END_OF_SET = "&"  # in Grace's .xvg

@@ -36,6 +36,19 @@ def to_edge(low: Any, high: Any, bottom: float, top: float) -> tuple[np.ndarray,
     return np.clip(low, bottom, top), np.clip(high, bottom, top)
 
 
+def set_key(ax: Any, numbers: list[int], title: str) -> None:
+    """A row of the sets' numbers on their colours, at the top of the figure."""
+    if len(numbers) > 1:
+        figure, style = ax.figure, {"va": "center", "size": 8}
+        width, height = figure.get_size_inches()
+        left, top = 0.55 - 0.12 * (len(numbers) - 1) / width, 1 - 0.14 / height
+        figure.text(left - 0.16 / width, top, title, ha="right", **style)
+        for place, k in enumerate(numbers):
+            disc = {"boxstyle": "circle,pad=0.2", "fc": set_colour(k), "lw": 0}
+            across = left + 0.24 * place / width
+            figure.text(across, top, str(k), ha="center", color="white", bbox=disc, **style)
+
+
 def draw_log_intervals(
     ax: Any, x: np.ndarray, value: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any
 ) -> None:

@@ -74,6 +74,7 @@ class Table:
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
     lead: Sequence[str] = ()  # lines above the table
+    ends_in_words: bool = False  # on a page, the last column is then set to the left
 
     @property
     def cells(self) -> list[list[str]]:

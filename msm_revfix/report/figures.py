@@ -1,12 +1,10 @@
-"""Pictures with their numbers as CSV, drawn without pyplot so that no window is involved."""
+"""Pictures, drawn without pyplot so that no window is involved."""
 
-import csv
 import io
 import os
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,9 +14,7 @@ from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 
 from msm_revfix.io.atomic import atomic_file
-from msm_revfix.io.matrix_text import format_rows
-
-Columns = dict[str, Any]
+from msm_revfix.report.blocks import Picture
 
 _STYLE: Any = {
     "font.size": 9,
@@ -40,37 +36,12 @@ _STYLE: Any = {
 }
 
 
-def csv_bytes(columns: Columns) -> bytes:
-    """A header of the names, and an empty cell for NaN and None."""
-    arrays = [np.ravel(column) for column in columns.values()]
-    cells = [np.ma.masked_where(array != array, array).tolist() for array in arrays]
-    header, rows = list(columns), zip(*cells, strict=True)
-    if any(str in set(map(type, column)) for column in cells):
-        return b"".join(format_rows([header, *rows]))
-    numbers = io.StringIO()  # they need no guard against formulas, and are far quicker without
-    csv.writer(numbers, lineterminator="\n").writerows(rows)
-    return b"".join(format_rows([header])) + numbers.getvalue().encode()
+def figure_of(picture: Picture) -> Figure:
+    return _figure(picture.draw, picture.size, picture.margins)
 
 
-@dataclass(frozen=True)
-class Picture:
-    """What `draw(ax)` makes, and the `numbers` in it. Sizes are in inches.
-
-    Fixed margins (left, bottom, right, top) save the second pass that automatic layout takes.
-    """
-
-    name: str
-    description: str
-    draw: Callable[[Any], Any]
-    numbers: Columns
-    size: tuple[float, float] = (4.6, 3.4)
-    margins: tuple[float, float, float, float] | None = (0.78, 0.5, 0.25, 0.3)
-
-    def figure(self) -> Figure:
-        return _figure(self.draw, self.size, self.margins)
-
-    def svg(self) -> bytes:
-        return _saved(self.figure(), "svg")
+def svg_of(picture: Picture) -> bytes:
+    return _saved(figure_of(picture), "svg")
 
 
 class _Figure(Figure):

@@ -1,60 +1,88 @@
-"""Pictures over two coordinates of the frames: free energy, sets, eigenvectors and committor."""
+"""Pictures of what a model says of its states, over two coordinates of the frames."""
 
-from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.collections import PolyCollection
-from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
 
-from msm_revfix.analysis.surface import Surface
+from msm_revfix.analysis.partition import Partition
+from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import set_colour
-from msm_revfix.presentation.tables import rounded
-from msm_revfix.presentation.units import literal, show_time
-from msm_revfix.report.figures import Picture
-from msm_revfix.report.findings import Findings
+from msm_revfix.presentation.units import literal
+from msm_revfix.report.blocks import Picture
 from msm_revfix.trajectories.states.plane import Plane
 
+_BLUR = 0.8  # in bins
+_SEEN = 0.2  # of a frame after blurring, which a lone frame leaves in its own bin only
 _MARGINS = (0.72, 0.5, 0.95, 0.3)
 _APART = 0.09  # of the map's side, between the numbers of two sets
 
 
+class Surface:
+    """A grid over frames that are weighted to the model's populations, blurred by under a bin.
+
+    Each map has a row for each of `y` and a column for each of `x`, and is NaN far from any frame.
+    """
+
+    def __init__(self, chain: Chain, points: np.ndarray, labels: np.ndarray) -> None:
+        rows = chain.rows_of(labels)
+        points, self._rows = points[rows >= 0], rows[rows >= 0]
+        self._weights = chain.weights(self._rows)
+        self._n_bins = int(np.clip(np.sqrt(len(points)) / 2, 15, 70))
+        edges = [np.histogram_bin_edges(column.astype(float), self._n_bins) for column in points.T]
+        across, up = map(np.searchsorted, (edge[1:-1] for edge in edges), points.T)
+        self._bins = up * self._n_bins + across
+        self.x, self.y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
+        seen = self._blurred(np.ones(len(points))) >= _SEEN
+        self.density = np.where(seen, self._blurred(self._weights), np.nan)
+
+    @property
+    def free_energy(self) -> np.ndarray:
+        """In kT, and zero at the lowest bin."""
+        return np.log(np.nanmax(self.density)) - np.log(self.density)
+
+    def mean(self, by_row: np.ndarray) -> np.ndarray:
+        """The equilibrium mean in each bin of a quantity that has one value a state."""
+        return self._blurred(self._weights * by_row[self._rows]) / self.density
+
+    def _blurred(self, weights: np.ndarray) -> np.ndarray:
+        sums = np.bincount(self._bins, weights, self._n_bins**2)
+        return gaussian_filter(sums.reshape(self._n_bins, -1), _BLUR)
+
+
 class Maps:
-    def __init__(self, findings: Findings, plane: Plane) -> None:
-        self._findings, self._names = findings, plane.names
-        self._surface = Surface(findings.chain, plane.points, plane.labels)
-        self._energy = self._surface.free_energy * findings.energies.kt
+    def __init__(self, chain: Chain, sets: Partition | None, plane: Plane, kt: float) -> None:
+        from matplotlib.ticker import MaxNLocator  # matplotlib loads slowly
+
+        self._names, self._surface = plane.names, Surface(chain, plane.points, plane.labels)
+        self._energy = self._surface.free_energy * kt
         highest = max(np.nanmax(self._energy), 0.1)
         self._levels = MaxNLocator(16, steps=[1, 2, 5, 10]).tick_values(0, highest)
-        sets = findings.measured.sets
         numbers = range(len(sets) if sets and len(sets) > 1 else 0)
         self._shares = np.array([self._surface.mean(sets.assignment == k) for k in numbers if sets])
         self._marks = self._place_marks()
 
-    def pictures(self) -> Iterator[Picture]:
-        findings, unit = self._findings, self._findings.measured.time.unit
-        name = f"free energy ({findings.energies.unit})"
+    def free_energy(self, name: str) -> Picture:
         draw = partial(self._draw_field, self._energy, self._levels, "viridis", name, "")
-        yield self._picture("free-energy", "Free energy", draw, {name: self._energy})
-        if len(self._shares):
-            shares = {f"share of set {k}": share for k, share in enumerate(self._shares)}
-            yield self._picture("sets", "The metastable sets", self._draw_sets, shares)
-        times, vectors = findings.processes
-        for k, (time, vector) in enumerate(zip(times, vectors.T, strict=True), 1):
-            values, title = (
-                self._surface.mean(vector),
-                f"process {k}: {show_time(time, unit, rounded)}",
-            )
-            draw = partial(self._draw_signed, values, literal(title))
-            yield self._picture(f"eigenvector-{k}", f"Process {k}", draw, {"eigenvector": values})
-        if findings.paths is not None:
-            values = self._surface.mean(findings.paths.committor).clip(1e-12, 1 - 1e-12)
-            levels = np.linspace(0, 1, 11)
-            draw = partial(self._draw_field, values, levels, "coolwarm", "committor", "")
-            yield self._picture("committor", "The committor", draw, {"committor": values})
+        return self._picture("free-energy", "Free energy", draw, {name: self._energy})
+
+    def sets(self) -> Picture | None:
+        shares = {f"share of set {k}": share for k, share in enumerate(self._shares)}
+        picture = self._picture("sets", "The metastable sets", self._draw_sets, shares)
+        return picture if shares else None
+
+    def eigenvector(self, number: int, time: str, vector: np.ndarray) -> Picture:
+        values = self._surface.mean(vector)
+        draw = partial(self._draw_signed, values, literal(f"process {number}: {time}"))
+        name, subject = f"eigenvector-{number}", f"Process {number}"
+        return self._picture(name, subject, draw, {"eigenvector": values})
+
+    def committor(self, committor: np.ndarray) -> Picture:
+        values, levels = self._surface.mean(committor).clip(1e-12, 1 - 1e-12), np.linspace(0, 1, 11)
+        draw = partial(self._draw_field, values, levels, "coolwarm", "committor", "")
+        return self._picture("committor", "The committor", draw, {"committor": values})
 
     def _picture(self, name: str, subject: str, draw: Any, maps: dict[str, np.ndarray]) -> Picture:
         seen = np.isfinite(self._energy)
@@ -74,6 +102,8 @@ class Maps:
     def _draw_field(
         self, values: np.ndarray, levels: Any, colours: str, name: str, title: str, ax: Any
     ) -> None:
+        from matplotlib import colormaps
+
         steps = colormaps[colours](np.linspace(0.12, 0.88, len(levels) - 1))
         filled = ax.contourf(self._surface.x, self._surface.y, values, levels, colors=steps)
         filled.set(edgecolor="face", linewidth=0.2)  # or viewers show seams between the levels
@@ -115,6 +145,8 @@ class Maps:
 
 def _colour_bar(ax: Any, levels: np.ndarray, colours: np.ndarray, name: str) -> None:
     """Drawn into the map's axes: matplotlib's own takes as long as the map."""
+    from matplotlib.collections import PolyCollection
+
     heights, place = np.linspace(0, 1, len(levels)), {"transform": ax.transAxes, "clip_on": False}
     boxes = [[(1.04, a), (1.09, a), (1.09, b), (1.04, b)] for a, b in pairwise(heights)]
     ax.add_collection(PolyCollection(boxes, color=colours, lw=0.2, **place), autolim=False)

@@ -91,6 +91,11 @@ def place_of(run: Sequence[Stretch], row: int) -> tuple[str, int]:
     raise IndexError("The row is beyond the end of the trajectory.")
 
 
+def places_of(runs: Sequence[Sequence[Stretch]], rows: np.ndarray) -> list[tuple[str, int] | None]:
+    """The same for pairs of a trajectory and a row; None where the trajectory is -1."""
+    return [None if number < 0 else place_of(runs[number], row) for number, row in rows.tolist()]
+
+
 def fingerprints(chunks: Iterable[np.ndarray]) -> np.ndarray:
     """A hash of each frame's values."""
     found = [np.empty(0, np.uint64)]

@@ -10,11 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.runtime.messages import (
-    InputError,
-    InputWarning,
-    warn_caller,
-)
+from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
 from msm_revfix.runtime.plain_output import PlainOutput
 
 

@@ -35,7 +35,7 @@ _UNBOUND_FRAMES = 2_000  # sampled apart, so that they take no room from the fra
 class Discretized:
     """What is kept of a clustering, beside the labels."""
 
-    central: np.ndarray  # for each label, the trajectory and the row nearest to its centre, or -1
+    central: list[tuple[str, int] | None]  # the file and the frame nearest to each centre
     plane: Plane | None
     sample: FeatureSample | None  # RMSD has no features
 
@@ -51,7 +51,7 @@ class Source:
 @dataclass(frozen=True)
 class Labelled:
     dtrajs: list[np.ndarray]
-    central: np.ndarray  # as in `Discretized`
+    central: np.ndarray  # for each label, the trajectory and the row nearest to its centre, or -1
     sample: FeatureSample
     logs: list[FileLog]
 

@@ -22,8 +22,8 @@ from msm_revfix.validation.measuring import Quantities, Workers, measure
 from msm_revfix.validation.quantities import (
     CORRECTED,
     Populations,
+    SlowestTimes,
     Statistic,
-    Timescales,
     Transition,
     of_sets,
 )
@@ -181,7 +181,7 @@ def bootstrap(
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     if isinstance(resampling.block_length, int):
         whole_number(block_length, "block_length", settings.lagtime, unless="'auto' or None")
-    times = Timescales(whole_number(n_timescales, "n_timescales"), oscillations=True)
+    times = SlowestTimes(whole_number(n_timescales, "n_timescales"), oscillations=True)
     quantities: Quantities = {"timescales": times}
     if statistic is not None:
         quantities["statistic"], resampling = Statistic(statistic), _refitting(resampling)

@@ -9,8 +9,9 @@ import numpy as np
 from deeptime.markov import PCCAModel
 from scipy.sparse.csgraph import breadth_first_order
 
+from msm_revfix.analysis.partition import Partition
 from msm_revfix.analysis.paths import TransitionPaths
-from msm_revfix.analysis.sets import MetastableSets
+from msm_revfix.analysis.sets import MetastableSets, passage_frames
 from msm_revfix.chains.dtrajs import labels_to_indices
 from msm_revfix.chains.passage import fluxes
 from msm_revfix.linalg import spectra
@@ -135,23 +136,19 @@ class PassageTimes(_OfSets):
     """In frames, from each set to each other; NaN where one of the two is empty."""
 
     def of(self, fit: Fit) -> np.ndarray:
-        chain, members = fit.chain(), self._members(fit)
-        times = np.full((self.n_sets, self.n_sets), np.nan)
+        members, rows = self._members(fit), _on_rows(fit, self.labels, self.assignment, -1)
+        times = passage_frames(fit.chain(), Partition([""] * self.n_sets, fit.labels, rows))
         lost = np.isin(np.arange(self.n_sets), self.assignment) & ~members.any(axis=0)
         times[np.ix_(members.any(axis=0), lost)] = np.inf  # this resample never gets there
         for source, target in np.argwhere(np.outer(lost, members.any(axis=0))).tolist():
             times[source, target] = np.inf if self._never_arrives(fit, source, target) else np.nan
-        for target, sources in self._pairs(fit, members):
-            frames = chain.passage_frames(np.flatnonzero(members[:, target]))
-            for source in sources:
-                inside = members[:, source]
-                times[source, target] = np.average(frames[inside], weights=chain.pi[inside])
         return times
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         members = self._members(projection.fit)
         factors = np.ones((len(projection.populations), *value.shape))
-        for target, sources in self._pairs(projection.fit, members):
+        for target in np.flatnonzero(np.isfinite(value).any(axis=0)):
+            sources = np.flatnonzero(np.isfinite(value[:, target]))
             times = projected_passage(projection, members[:, sources], members[:, target])
             factors[:, sources, target] = times / times[0]
         return value * factors
@@ -160,13 +157,6 @@ class PassageTimes(_OfSets):
         return wait_interval(
             value, np.minimum.outer(*boundary_events(fit, self._members(fit))), tail
         )
-
-    @staticmethod
-    def _pairs(fit: Fit, members: np.ndarray) -> list[tuple[int, np.ndarray]]:
-        filled = np.flatnonzero(members.any(axis=0))
-        if len(filled) < 2 or fit.diagnostics["n_pieces"][0] > 1:
-            return []
-        return [(target, filled[filled != target]) for target in filled.tolist()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -300,7 +290,7 @@ class SetMoves(Quantity):
 
 
 @dataclass(frozen=True, eq=False)
-class Timescales(Quantity):
+class SlowestTimes(Quantity):
     """In frames: a row of plain timescales, and one with the delay, if any. NaN marks none.
 
     Attributes:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
+from msm_revfix.dataset.biased_runs import BiasedRuns
 from msm_revfix.io.atomic import atomic_file
 from msm_revfix.io.feature_files import column_list
+from msm_revfix.io.matrix_text import csv_bytes
 from msm_revfix.io.results_folder import check_file
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, several
@@ -18,7 +20,6 @@ from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.reweighting import effective_frames
 from msm_revfix.validation.umbrella_checks import OPEN_ARC
-from msm_revfix.workflow.biased_runs import BiasedRuns
 
 _USUAL_BINS = {1: 50, 2: 30}
 _MOST_BINS = 250_000
@@ -99,7 +100,7 @@ class FreeEnergyProfile(Tabulated):
         Returns:
             The two files.
         """
-        from msm_revfix.report.figures import csv_bytes, save_figure  # matplotlib loads slowly
+        from msm_revfix.report.figures import save_figure  # matplotlib loads slowly
 
         path = Path(path)
         ending = path.suffix.lower()

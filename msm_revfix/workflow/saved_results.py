@@ -6,11 +6,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from msm_revfix.analysis.ends import GivenEnds
-from msm_revfix.analysis.ligand import set_contacts
 from msm_revfix.analysis.partition import Partition
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.chains.checks import MAX_LABEL
+from msm_revfix.chains.frames import Frames
+from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.io.matrix_text import csv_bytes
 from msm_revfix.io.model_file import load
 from msm_revfix.io.results_folder import (
     DATASET,
@@ -29,10 +33,8 @@ from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.validation.measurements import find_paths, measured_paths, was_fitted_to
+from msm_revfix.sections.pathways import ends_on, find_paths, measured_paths, pathways_picture
 from msm_revfix.validation.resampling import Resampling
-from msm_revfix.workflow.binding import ends_on
-from msm_revfix.workflow.dataset import Dataset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -82,7 +84,7 @@ class SavedResults(Tabulated):
         if (pi := data.stationary_distribution) is not None:  # with its errors
             automatic["stationary_distribution_constraint"] = pi
         settings, dtrajs = Settings.check(self.model.settings | automatic), data.dtrajs
-        if not dtrajs or not was_fitted_to(self.model, frames := frames_of(dtrajs, settings)):
+        if not dtrajs or not _was_fitted_to(self.model, frames := frames_of(dtrajs, settings)):
             note = f"There are no error bars, as {self.folder} lacks the model's trajectories."
             return replace(found, notes=[*found.notes, note])
         with one_thread():
@@ -102,16 +104,13 @@ class SavedResults(Tabulated):
         Returns:
             The files that were written.
         """
-        from msm_revfix.report.charts import pathways_picture  # matplotlib's figures load slowly
-        from msm_revfix.report.figures import csv_bytes
+        from msm_revfix.report.page import picture_files  # matplotlib's figures load slowly
 
         earlier = check_folder(folder := Path(folder), overwrite, ours=OF_PATHS)
-        sets, ligand = self._sets, self._dataset._ligand
-        contacts = set_contacts(Chain.of(self.model), sets, ligand) if sets and ligand else {}
-        picture = pathways_picture(paths, sets.names if sets else [], contacts)
+        picture = pathways_picture(paths, self._dataset, Chain.of(self.model), self._sets)
         with draft_in(folder) as draft:
-            (draft / "pathways.svg").write_bytes(picture.svg())
-            (draft / "pathways.csv").write_bytes(csv_bytes(picture.numbers))
+            for name, content in picture_files(picture).items():
+                (draft / name).write_bytes(content)
             committor = {"label": paths.labels, "committor": paths.committor}
             (draft / "committor.csv").write_bytes(csv_bytes(committor))
             return publish(draft, folder, earlier)
@@ -127,6 +126,13 @@ class SavedResults(Tabulated):
     def _table(self) -> Table:
         rows = [("states", self.model.n_states), ("lag", self._time.show(self.model.lagtime))]
         return Table(("results", str(self.folder)), [*rows, ("sets", len(self._sets or ()))])
+
+
+def _was_fitted_to(model: ReversibleMSM, frames: Frames) -> bool:
+    """Whether the frames visit each state as often as the model's data did."""
+    tally = model.count_models[0].full.tally
+    visits = np.bincount(frames.states + 1, minlength=len(frames.labels) + 1)[1:]
+    return np.array_equal(tally.labels, frames.labels) and np.array_equal(tally.visits, visits)
 
 
 def load_results(folder: str | os.PathLike[str]) -> SavedResults:

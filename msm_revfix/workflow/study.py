@@ -1,45 +1,46 @@
 """A checked model with its mechanism: what `msm-revfix fit` makes, prints and writes."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, replace
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.binding import BindingKinetics
 from msm_revfix.analysis.ends import GivenEnds
-from msm_revfix.analysis.energies import FreeEnergies, free_energies, thermal_energy
+from msm_revfix.analysis.energies import FreeEnergies
 from msm_revfix.analysis.partition import MOST_SETS
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
-from msm_revfix.chains.checks import one_of, whole_number
+from msm_revfix.chains.checks import one_of
+from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.dataset.dataset_file import write_arrays, write_dataset
 from msm_revfix.io.matrix_files import output_format
 from msm_revfix.io.model_file import save
-from msm_revfix.io.results_folder import check_file, check_folder, draft_in, publish
-from msm_revfix.msm.estimator import frames_of, settings_from
+from msm_revfix.io.results_folder import DATASET, check_file, check_folder, draft_in, publish
+from msm_revfix.msm.estimator import frames_of
+from msm_revfix.msm.fit import Ladders
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.settings import Settings
-from msm_revfix.presentation.concentrations import molar
-from msm_revfix.presentation.tables import as_json
-from msm_revfix.report.findings import Findings, Origin, Verdict
-from msm_revfix.report.summary import state_columns, summary_text, summary_values
-from msm_revfix.runtime.messages import InputWarning, OptionError, option, warn_caller
-from msm_revfix.validation.ck_test import ChapmanKolmogorovResult
-from msm_revfix.validation.comparison import Comparison
-from msm_revfix.validation.lag_scan import ImpliedTimescales
-from msm_revfix.validation.measurements import find_paths, measure_all, measured_paths
+from msm_revfix.presentation.tables import as_json, several
+from msm_revfix.report.blocks import Part, Picture, Sentence, VerdictBox, pictures_in
+from msm_revfix.report.verdict import Verdict, wrapped
+from msm_revfix.runtime.messages import InputWarning, OptionError, option
+from msm_revfix.sections.binding import Binding, BindingKinetics
+from msm_revfix.sections.comparison import AgainstMLE, Comparison
+from msm_revfix.sections.free_energy import FreeEnergy
+from msm_revfix.sections.lag_choice import gap_warnings, shortest_converged_lag
+from msm_revfix.sections.options import StudyOptions
+from msm_revfix.sections.pathways import Pathways, ends_on, find_paths, measured_paths
+from msm_revfix.sections.prediction import ChapmanKolmogorovResult, Prediction
+from msm_revfix.sections.runner import run_sections
+from msm_revfix.sections.section import Context
+from msm_revfix.sections.sets import Sets
+from msm_revfix.sections.timescales import ImpliedTimescales, Timescales
 from msm_revfix.validation.measuring import Workers
-from msm_revfix.validation.resampling import Resampling
-from msm_revfix.workflow.binding import binding_setup, ends_on
-from msm_revfix.workflow.dataset import Dataset
-from msm_revfix.workflow.lag_choice import LagChoice, gap_warnings, shortest_converged_lag
-from msm_revfix.workflow.study_files import FrameFiles
-from msm_revfix.workflow.verdict import judge
-
-_MOST_ASKED_SETS = 10
 
 
 class Study:
@@ -52,39 +53,27 @@ class Study:
         lag_choice: the `LagChoice`, or None if the lag was given.
     """
 
-    def __init__(
-        self, dataset: Dataset, findings: Findings, plan: "_Plan", lag_choice: LagChoice | None
-    ) -> None:
-        self.dataset, self.lag_choice = dataset, lag_choice
-        self._findings, self._measured, self._plan = findings, findings.measured, plan
-        self._frames = FrameFiles(
-            dataset, self.model, self._measured.sets, plan.frames_per_set, plan.random_state
-        )
+    def __init__(self, context: Context, keywords: dict[str, str]) -> None:
+        self.dataset, self.lag_choice = context.data, context[Timescales].lag_choice
+        self._context, self._sections, self._keywords = context, context.sections, keywords
+        self._verdict = Verdict([check for section in self._sections for check in section.checks()])
+        self._notes = list(dict.fromkeys(n for section in self._sections for n in section.notes()))
         self._written: list[str] = []
 
     @property
     def model(self) -> ReversibleMSM:
         """The model, whose lag and times are in frames of the dataset."""
-        return self._measured.model
+        return self._context.model
 
     @property
     def verdict(self) -> Verdict:
         """Whether to believe the model, check by check."""
-        return self._findings.verdict
+        return self._verdict
 
     @property
     def sets(self) -> MetastableSets | None:
         """The metastable sets, or None if the model is too small or too odd to have any."""
-        if (sets := self._measured.sets) is None:
-            return None
-        found = self._findings
-        more: dict[str, Any] = {
-            "free_energies": found.set_energies,
-            "energy_unit": found.energies.unit,
-        }
-        for name in ("populations", "passage_times") if self._measured.n_samples else ():
-            _, more[f"{name}_low"], more[f"{name}_high"] = getattr(found, name)
-        return replace(sets, **more)
+        return self._context[Sets].sets
 
     @property
     def binding(self) -> BindingKinetics | None:
@@ -93,34 +82,32 @@ class Study:
         It is None unless the data have a ligand or the study was given a concentration, and also
         if the model has no such rates; the verdict then says why.
         """
-        return self._findings.binding
+        return self._context[Binding].kinetics
 
     @property
     def free_energies(self) -> FreeEnergies:
         """Those of the states."""
-        return self._findings.energies
+        return self._context[FreeEnergy].energies
 
     @property
     def timescales(self) -> ImpliedTimescales:
         """The slowest timescales with their error bars, at the model's lag and at others."""
-        return self._measured.scan
+        return self._context[Timescales].scan
 
     @property
     def ck_test(self) -> ChapmanKolmogorovResult | None:
         """The Chapman-Kolmogorov test, or None if it could not be run."""
-        return self._measured.ck_test
+        return self._context[Prediction].test
 
     @property
     def comparison(self) -> Comparison:
         """The model beside deeptime's maximum-likelihood estimate."""
-        return self._measured.comparison
+        return self._context[AgainstMLE].comparison
 
     @property
     def figures(self) -> Mapping[str, Any]:
         """Each figure of the report by its name, drawn as a matplotlib figure when asked for."""
-        from msm_revfix.report.page import pictures  # matplotlib's figures load slowly
-
-        return _Figures({picture.name: picture for picture in pictures(self._findings)})
+        return _Figures({picture.name: picture for picture in pictures_in(self._parts())})
 
     def paths(self, source: Any = None, target: Any = None) -> TransitionPaths:
         """The pathways, the passage time and the rate, with error bars and counted passages.
@@ -135,16 +122,14 @@ class Study:
         Returns:
             The result of `transition_paths`, with `mfpt_low` and the like filled in.
         """
-        measured = self._measured
+        context, data = self._context, self.dataset
         if source is None and target is None:
-            if measured.paths is None:
-                raise ValueError(" ".join(measured.no_paths))
-            return measured.paths
-        ends = GivenEnds.parse(source, target, len(measured.sets or range(MOST_SETS)))
-        found = find_paths(
-            ends_on(self.dataset, ends), self._findings.chain, measured.sets, measured.time
-        )
-        return measured_paths(found, measured.fit, self._plan.resampling, measured.time)
+            if (paths := context[Pathways].paths) is None:
+                raise ValueError(context[Pathways].fault)
+            return paths
+        ends = ends_on(data, GivenEnds.parse(source, target, len(self.sets or range(MOST_SETS))))
+        found = find_paths(ends, context.fit.chain(), self.sets, data._time)
+        return measured_paths(found, context.fit, context.options.resampling, data._time)
 
     def to_dict(self) -> dict[str, Any]:
         """What `msm-revfix fit --json` prints. `docs/results.md` lists the keys.
@@ -153,8 +138,11 @@ class Study:
             Plain values, with None for what is missing or infinite. `written` has the files of
             the last `write`.
         """
-        frames = {"structures": self._frames.typical, "samples": self._frames.samples}
-        return as_json(summary_values(self._findings) | frames | {"written": self._written})
+        found = {"verdict": self.verdict.level, "checks": list(map(asdict, self.verdict))}
+        for section in self._sections:
+            found |= section.values()
+        notes = self.dataset.warnings + self.dataset.notes + self._notes
+        return as_json(found | {"notes": notes, "written": self._written})
 
     def write(
         self,
@@ -182,51 +170,74 @@ class Study:
         Returns:
             The files that were written.
         """
-        from msm_revfix.report.figures import csv_bytes
-        from msm_revfix.report.page import report_files
+        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
 
-        folder, inputs = Path(folder), [*self.dataset._inputs, *inputs]
+        data = self.dataset
+        folder, inputs = Path(folder), [*data._inputs, *inputs]
         check_folder(folder, overwrite, inputs)
-        given = {"title": title, "command": command, "options": options}
-        origin = replace(self._findings.origin, **{k: v for k, v in given.items() if v})  # type: ignore[arg-type]
+        keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
+        command = command or f"run_study(data, {keywords})"
         with draft_in(folder) as draft:
-            self._frames.write(draft, solvent)
-            files = report_files(replace(self._findings, origin=origin), self._frames.notes())
-            files["states.csv"] = csv_bytes(state_columns(self._findings))
+            for section in self._sections:
+                section.write(draft, solvent)
             (draft / "figures").mkdir()
-            for name, content in files.items():
+            about = title or data._title, command, options or self._keywords
+            for name, content in report_files(self._parts(), *about).items():
                 (draft / name).write_bytes(content)
-            self._write_model(draft / "model.npz", origin.command)
+            self._write_data(draft)
+            self._write_model(draft / "model.npz", command)
             self._written = publish(draft, folder, check_folder(folder, overwrite, inputs))
         return list(self._written)
 
     def __repr__(self) -> str:
-        return summary_text(self._findings)
+        data, model = self.dataset, self.model
+        size = f"{several(model.n_states, 'state')} from {data.n_frames:,} frames"
+        parts = [f"{size}, at a lag of {data._time.show(model.lagtime)}"]
+        parts += [str(part) for section in self._sections for part in section.printed()]
+        parts += ["\n".join(map(wrapped, self._notes)), str(self.verdict)]
+        return "\n\n".join(filter(None, parts))
 
     def _repr_html_(self) -> str:
         from msm_revfix.report.page import first_screen
 
-        return first_screen(self._findings)
+        return first_screen(self._parts(), self.dataset._title)
+
+    def _parts(self) -> list[Part]:
+        said = [headline.sentence for headline in self._context.headlines]
+        lead = Sentence([piece for pieces in said for piece in (*pieces, " ")]) if said[0] else None
+        parts = [part for section in self._sections for part in section.parts()]
+        parts.append(Part(0, "", [VerdictBox(self.verdict, lead)], in_notebook=True))
+        return sorted(parts, key=lambda part: part.place)
+
+    def _write_data(self, draft: Path) -> None:
+        data = self.dataset
+        write_dataset(draft / DATASET, data)
+        if data._clustering is not None:
+            stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
+            names = [f"{k}_{stem}" for k, stem in enumerate(stems)]
+            write_arrays(draft / "dtrajs.npz", dict(zip(names, data.dtrajs, strict=True)))
 
     def _write_model(self, path: Path, command: str) -> None:
         self.model.metadata |= {
             "command": command,
             "frame_time": self.dataset.frame_time,
             "time_unit": self.dataset.time_unit,
-            "n_sets": len(self._measured.sets or ()),
-            "auto_delay": self._plan.settings.auto_delay,
+            "n_sets": len(self.sets or ()),
+            "auto_delay": self._context.options.settings.auto_delay,
         }
         save(self.model, path)
 
 
 class _Figures(Mapping[str, Any]):
-    def __init__(self, pictures: dict[str, Any]) -> None:
+    def __init__(self, pictures: dict[str, Picture]) -> None:
         self._pictures = pictures
 
     def __getitem__(self, name: str) -> Any:
+        from msm_revfix.report.figures import figure_of
+
         if name not in self._pictures:
             raise KeyError(f"This study has no figure {name!r}. {self!r}.")
-        return self._pictures[name].figure()
+        return figure_of(self._pictures[name])
 
     def __contains__(self, name: object) -> bool:
         return name in self._pictures
@@ -239,56 +250,6 @@ class _Figures(Mapping[str, Any]):
 
     def __repr__(self) -> str:
         return f"The figures are {', '.join(self._pictures)}"
-
-
-@dataclass(frozen=True)
-class _Plan:
-    """The keywords of `run_study`, checked. With an automatic lag, `settings` has lag 1."""
-
-    settings: Settings
-    auto_lag: bool
-    n_sets: int | None
-    ends: GivenEnds
-    temperature: float | None
-    concentration: float | None
-    frames_per_set: int
-    resampling: Resampling
-    random_state: Any
-
-    @classmethod
-    def check(
-        cls,
-        lagtime: int | str = "auto",
-        delay: int | str | None = None,
-        n_sets: int | None = None,
-        source: Any = None,
-        target: Any = None,
-        temperature: float | None = None,
-        concentration: float | str | None = None,
-        frames_per_set: int = 0,
-        n_samples: int | str = "auto",
-        method: str = "auto",
-        random_state: Any = 0,
-        **params: Any,
-    ) -> "_Plan":
-        auto_lag = isinstance(lagtime, str) and lagtime == "auto"
-        lag = 1 if auto_lag else whole_number(lagtime, "lagtime", unless="'auto'")
-        delay = ("auto" if auto_lag else 0) if delay is None else delay
-        if n_sets is not None and (n_sets := whole_number(n_sets, "n_sets", 2)) > _MOST_ASKED_SETS:
-            limit = f"{option('n_sets')} is limited to {_MOST_ASKED_SETS}."
-            raise OptionError(limit, argument="n_sets", value=n_sets)
-        thermal_energy(temperature, "kJ/mol")
-        return cls(
-            settings_from(lag, params | {"delay": delay}),
-            auto_lag,
-            n_sets,
-            GivenEnds.parse(source, target, n_sets or MOST_SETS),
-            temperature,
-            None if concentration is None else molar(concentration),
-            whole_number(frames_per_set, "frames_per_set", 0),
-            Resampling.check(n_samples, 0.95, "auto", method, random_state),
-            random_state,
-        )
 
 
 def run_study(
@@ -349,50 +310,26 @@ def run_study(
     asked |= {"target": target, "temperature": temperature, "concentration": concentration}
     asked |= {"frames_per_set": frames_per_set}
     asked |= {"n_samples": n_samples, "method": method, "random_state": random_state} | params
-    plan = _Plan.check(**(data._prescribing(asked) if isinstance(data, Dataset) else asked))  # type: ignore[arg-type]
+    options = StudyOptions.check(data._prescribing(asked) if isinstance(data, Dataset) else asked)
     data = _as_dataset(data, frame_time)
-    ends = ends_on(data, plan.ends)
-    setup = binding_setup(
-        data, plan.concentration, temperature, {"source": source, "target": target}
-    )
-    settings, frames, time = plan.settings, frames_of(data.dtrajs, plan.settings), data._time
-    gaps, lag_choice, workers = [], None, Workers(n_jobs, progress)
-    ladders: dict = {}
-    if plan.auto_lag:
-        settings = replace(
-            settings, lagtime=shortest_converged_lag(frames, settings, time, ladders).lagtime
+    options = replace(options, ends=ends_on(data, options.ends))
+    if concentration is not None and not data._ligand and (source is None or target is None):
+        raise OptionError(
+            f"{option('concentration')} needs data that were read with {option('ligand')}, or else "
+            f"the unbound states as {option('source')} and the bound ones as {option('target')}.",
+            argument="concentration",
+            value=concentration,
         )
-        if settings.lagtime > 1:
-            gaps = [f"At lag 1: {warning}" for warning in gap_warnings(frames, settings)]
-    for text in gaps:
-        warn_caller(InputWarning(text))
-    measured = measure_all(
-        frames,
-        settings,
-        time,
-        plan.n_sets,
-        ends,
-        plan.resampling,
-        workers,
-        data.warnings + gaps,
-        setup,
-        ladders,
-    )
-    if plan.auto_lag:  # told from the Lag check's own finding, so that the two always agree
-        chosen = settings.lagtime, measured.model.settings["delay"]
-        lag_choice = LagChoice._of(*chosen, measured.lag_finding, time, measured.on_barrier)
-        measured = replace(measured, notes=[lag_choice.text, *gaps, *measured.notes])
-    elif short := sum(len(labels) <= settings.lagtime for labels in data.dtrajs):
-        note = (
-            f"{short} of {len(data.dtrajs)} trajectories are too short for lag {settings.lagtime}."
-        )
-        measured = replace(measured, notes=[note, *measured.notes])
-    raise_warnings(measured.model.fit_warnings)
-    energies = free_energies(measured.model, temperature=temperature)
-    chose_weights = settings.weights == "auto"
-    origin, verdict = _origin(data, asked), judge(measured, data._equilibrium)
-    findings = Findings(measured, energies, origin, verdict, chose_weights, data._ligand)
-    return Study(data, findings, plan, lag_choice)
+    settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
+    ladders: Ladders = {}
+    if options.auto_lag:
+        lag = shortest_converged_lag(frames, settings, data._time, ladders).lagtime
+        options = replace(options, settings=replace(settings, lagtime=lag))
+        gaps = [f"At lag 1: {w}" for w in gap_warnings(frames, settings)] if lag > 1 else []
+    raise_warnings(list(map(InputWarning, gaps)))
+    context = run_sections(data, options, frames, Workers(n_jobs, progress), ladders, gaps)
+    raise_warnings(context.model.fit_warnings)
+    return Study(context, _as_code(asked))
 
 
 def check_study_options(**options: Any) -> None:
@@ -404,7 +341,9 @@ def check_study_options(**options: Any) -> None:
     Example:
         >>> mr.check_study_options(lagtime=5, n_sets=3, source="set:2")
     """
-    _Plan.check(**options)
+    own = signature(run_study).parameters
+    unchecked = ("data", "frame_time", "n_jobs", "progress", "params")
+    StudyOptions.check({name: own[name].default for name in own if name not in unchecked} | options)
 
 
 def check_output(
@@ -444,13 +383,11 @@ def _as_dataset(data: Any, frame_time: Any) -> Dataset:
     return data
 
 
-def _origin(data: Dataset, asked: dict[str, Any]) -> Origin:
-    names = data._files or data.sources
-    title = Path(names[0]).name + f" and {len(names) - 1} more" * (len(names) > 1)
-    options = {name: value for name, value in asked.items() if value is not None}
-    shown = {
-        name: repr(value) if np.size(value) <= 20 else "..." for name, value in options.items()
+def _as_code(keywords: dict[str, Any]) -> dict[str, str]:
+    """Those that make the same study again. None is left out only where it is the default."""
+    own = signature(run_study).parameters
+    return {
+        name: repr(as_json(value)) if np.size(value) <= 20 else "..."
+        for name, value in keywords.items()
+        if value is not None or name not in own
     }
-    call = f"run_study(data, {', '.join(f'{name}={text}' for name, text in shown.items())})"
-    biased = data._equilibrium.description if data._equilibrium else None
-    return Origin(title, call, shown, data.warnings, data.notes, data._clustering, biased)

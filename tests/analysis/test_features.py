@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from msm_revfix.analysis.features import telling_features
 from msm_revfix.analysis.partition import as_given
-from msm_revfix.analysis.surface import Surface
 from msm_revfix.msm.chain import Chain
+from msm_revfix.report.maps import Surface
+from msm_revfix.sections.features import telling_features
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 
 
@@ -24,7 +24,7 @@ def test_planted_features_are_found_among_noise(chain):
     names = ["x0", "sin psi GLY4", "sin alone", "cos psi GLY4", *(f"x{k}" for k in range(4, 1100))]
     sets = as_given(chain, [10, 13, 16])
     turn, shift, noise, *_ = telling_features(chain, sets, FeatureSample(values, labels, names))
-    assert (turn.name, shift.name) == ("psi GLY4", "x1050")
+    assert (turn.name, shift.name) == ("psi GLY4 (degrees)", "x1050")
     assert 2 in turn.marks and shift.marks == [0]
     np.testing.assert_allclose(np.abs(turn.means), [90, 90, 180], atol=1)
     assert shift.separation == pytest.approx(8 / 9, abs=0.01) and noise.separation < 0.01

@@ -100,8 +100,7 @@ def test_tica_stride_and_the_sample():
     np.testing.assert_equal(states.transform(tica.transform(sample.values)), sample.labels)
     np.testing.assert_equal(md.plane.points, sample.values)
     nearest = np.abs(np.concatenate(slow) - states.cluster_centers_.T).argmin(axis=0)
-    np.testing.assert_equal(md.central.T, np.divmod(nearest, 100))
-    assert [data._central_place(k)[1] for k in range(5)] == list(nearest % 100 * 3)
+    assert [frame for _, frame in md.central] == list(nearest % 100 * 3)
 
 
 def test_columns_go_by_name_in_every_file():

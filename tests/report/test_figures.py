@@ -1,37 +1,22 @@
 import csv
-from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from matplotlib.text import Text
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
-from msm_revfix.report import page
 
 
 @pytest.fixture(scope="module", params=[2, 10])
 def drawn(request, tmp_path_factory, md_files, top):
-    """The folder of a fit, and the figure behind each of its pictures."""
-    folder, figures, pictures = tmp_path_factory.mktemp("report"), {}, page.pictures
-
-    def watched(picture):
-        def draw(ax):
-            figures[picture.name] = ax.figure
-            picture.draw(ax)
-
-        return replace(picture, draw=draw)
-
-    line = f"fit --lag 2 --states 30 --frame-time 0.37ns --bootstrap 5 --sets {request.param} --top"
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(page, "pictures", lambda findings: map(watched, pictures(findings)))
-        words = [*line.split(), top, *md_files, "--out", str(folder)]
-        assert CliRunner().invoke(app, words, catch_exceptions=False).exit_code == 0
-    return folder, figures
+    """The folder of a study, and the figure behind each of its pictures."""
+    data = mr.Dataset.from_md(md_files, top, n_states=30, frame_time="0.37ns")
+    study = mr.run_study(data, 2, n_samples=5, n_sets=request.param)
+    study.write(folder := tmp_path_factory.mktemp("report"))
+    return folder, dict(study.figures)
 
 
 def columns(path):

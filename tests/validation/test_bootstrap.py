@@ -89,4 +89,4 @@ def test_a_way_out_that_one_run_holds_has_no_upper_limit():
     study = mr.run_study(runs, 1, n_sets=2, method="refit", n_samples=40)
     assert study.paths([3, 4], [0, 1, 2]).mfpt_high == np.inf
     rare = study.sets.assignment[3]
-    assert study._measured.passage_times.high[rare, 1 - rare] == np.inf
+    assert study.sets.passage_times_high[rare, 1 - rare] == np.inf

@@ -4,7 +4,6 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from matplotlib.figure import Figure
 
 import msm_revfix as mr
-from msm_revfix.validation import comparison
 from tests.references import normalised, slowest_timescales
 
 
@@ -25,7 +24,7 @@ def test_comparison_says_when_the_mle_fails(dtrajs, monkeypatch):
     def broken(*arguments):
         raise RuntimeError("no estimate")
 
-    monkeypatch.setattr(comparison, "fit_mle", broken)
+    monkeypatch.setattr("deeptime.markov.msm.MaximumLikelihoodMSM.fit_fetch", broken)
     assert "The MLE failed: no estimate" in str(mr.compare_with_mle(dtrajs, 1))
 
 

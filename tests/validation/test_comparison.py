@@ -7,7 +7,7 @@ from scipy import sparse
 import msm_revfix as mr
 from msm_revfix.msm import maximum_likelihood
 from msm_revfix.presentation.units import FrameTime
-from msm_revfix.validation.comparison import compare_model
+from msm_revfix.sections.comparison import compare_model
 from tests.references import normalised
 
 FRAMES = FrameTime.parse(None)

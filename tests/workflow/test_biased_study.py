@@ -11,8 +11,8 @@ import msm_revfix as mr
 from msm_revfix.cli.app import app
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
+from msm_revfix.sections.reweighting import contradicted_share
 from msm_revfix.trajectories.equilibrium import find_wells
-from msm_revfix.validation.prescribed_pi import contradicted_share
 from tests.biased import KT, draw, write_colvar, write_windows
 
 GRID = np.linspace(-1.5, 1.5, 150)

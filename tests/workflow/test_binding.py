@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import msm_revfix as mr
 from msm_revfix.cli.app import app
-from msm_revfix.workflow.verdict import judge
+from msm_revfix.sections.binding import Binding
 from tests.references import walk
 
 BENCHMARKS = Path(__file__).parents[2] / "examples" / "benchmarks"
@@ -95,13 +95,13 @@ def test_one_unbinding_leaves_k_off_unbounded():
     assert found.k_off_high > 2.9 * found.k_off and 0.3 * found.k_on < found.k_on_low < found.k_on
     assert check.level == "fail" and "k_off is barely known" in check.text
     assert "k_on is known" in check.text and "below" in str(found)
-    terms = study._measured.binding.terms
     assert "k_off is barely" in mr.run_study(runs, 1, n_samples=0, **GIVEN).verdict["Binding"].text
-    shot = replace(
-        study._measured.binding, terms=replace(terms, low=terms.value, high=1.5 * terms.value)
-    )
+    section = study._context[Binding]
+    terms = section.estimate
+    section.estimate = replace(terms, low=terms.value, high=1.5 * terms.value)
     for on_barrier in (False, True):  # such runs need no whole passage
-        text = judge(replace(study._measured, binding=shot, on_barrier=on_barrier))["Binding"].text
+        section.context.on_barrier = on_barrier
+        text = section.checks()[0].text
         assert ("k_off is known" in text) == on_barrier
 
 

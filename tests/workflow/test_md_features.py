@@ -6,8 +6,7 @@ import pytest
 
 import msm_revfix as mr
 from msm_revfix.cli.inputs import MD_FEATURES
-from msm_revfix.io.results_folder import DATASET
-from msm_revfix.workflow.md_features import NAMES
+from msm_revfix.dataset.md_features import NAMES
 from tests.trajectories.systems import BOX, add, jiggled, nearest, strand
 
 SITES = np.array([[0.5, -0.35, 0], [3.4, -0.35, 0]])  # at the residues 2 and 10
@@ -32,7 +31,7 @@ def binding():
 
 
 def reopened(data, folder):
-    data._write(folder / DATASET)
+    mr.run_study(data, 1, n_samples=0).write(folder, overwrite=True)
     return mr.Dataset.from_results(folder)
 
 
@@ -50,7 +49,7 @@ def test_the_frames_beyond_the_distance_are_one_state(binding, tmp_path, tica, d
         contacts = ligand.contacts[labels[where == site][0]]
         assert contacts[ligand.residues.index(residue)] > 0.5 > contacts[5]
     assert ligand.contacts[7].max() < 0.01
-    assert data._central_place(7) == ("Trajectory 0", least.argmax())
+    assert data._clustering.central[7] == ("Trajectory 0", least.argmax())
     found = data._feature("ligand distance")
     np.testing.assert_allclose(np.sort(found.values), np.sort(least), rtol=1e-3)
     assert found.unit == "nm" and np.all((found.values > (distance or 1)) == (found.labels == 7))

@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 import msm_revfix as mr
-from msm_revfix.validation import measurements
 
 
 def test_a_study_without_sets_is_still_written(dtrajs, monkeypatch, tmp_path):
     def broken(*arguments, **keywords):
         raise RuntimeError("no simplex")
 
-    monkeypatch.setattr(measurements, "metastable_sets", broken)
+    monkeypatch.setattr("msm_revfix.msm.pcca.pcca", broken)
     study = mr.run_study(dtrajs, 2, n_samples=0)
     study.write(tmp_path)
     found = study.to_dict()

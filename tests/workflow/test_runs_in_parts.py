@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import msm_revfix as mr
-from msm_revfix.io.results_folder import DATASET
 
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.InputWarning")
 
@@ -178,7 +177,7 @@ def test_written_frames_are_those_of_their_files(md_trajectories, top):
     for name, (start, stop) in zip(files, CUTS, strict=True):
         md_trajectories[0][start:stop].save(name)
     Path("saved").mkdir()
-    mr.Dataset.from_md([files], top, n_states=6, skip=5, stride=2)._write(Path("saved", DATASET))
+    mr.run_study(mr.Dataset.from_md([files], top, n_states=6, skip=5, stride=2), 1).write("saved")
     data = mr.Dataset.from_results("saved")
     mr.run_study(data, 1, n_samples=0, n_sets=2, frames_per_set=8).write("out")
     for table in ("structures.csv", "samples.csv"):

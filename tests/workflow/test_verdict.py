@@ -1,22 +1,36 @@
 """Each threshold of the verdict, from just within and just beyond; and data that must not pass."""
 
+from contextlib import ExitStack
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 import msm_revfix as mr
+from msm_revfix.sections.comparison import AgainstMLE
+from msm_revfix.sections.coverage import Coverage, Trap
+from msm_revfix.sections.pathways import Pathways
+from msm_revfix.sections.prediction import Prediction
+from msm_revfix.sections.timescales import Timescales
 from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, SlowTimes, judge_lag
-from msm_revfix.validation.measurements import Trap
-from msm_revfix.workflow.verdict import judge
+
+OWNERS = {"scan": Timescales, "finding": Timescales, "paths": Pathways, "by_lag": Pathways}
+OWNERS |= {"test": Prediction, "comparison": AgainstMLE, "traps": Coverage, "data": Coverage}
+OWNERS |= {"dropped_share": Coverage}
 
 
 def study_of(dtrajs, lag, **params):
-    return mr.run_study(dtrajs, lag, n_samples=40, **params)._measured
+    return mr.run_study(dtrajs, lag, n_samples=40, **params)
 
 
-def check(study, name, **changes):
-    return judge(replace(study, **changes))[name]
+def check(study, name, **measured):
+    """The check of this name, had the study's sections measured something else."""
+    context = study._context
+    with ExitStack() as stack:
+        for key, value in measured.items():
+            stack.enter_context(patch.object(context[OWNERS[key]], key, value))
+        return mr.Verdict([c for section in context.sections for c in section.checks()])[name]
 
 
 def two_wells(n_frames, rate, rng):
@@ -26,20 +40,20 @@ def two_wells(n_frames, rate, rng):
 @pytest.fixture(scope="module")
 def good(dtrajs):
     study = study_of(dtrajs, 2)
-    assert judge(study).level == "pass"
+    assert study.verdict.level == "pass"
     return study
 
 
 def slowest(study):
-    return study.scan.timescales[study.at_lag, 0]
+    return study.to_dict()["timescales"][0]
 
 
 @pytest.mark.parametrize(
     ("factor", "level"), [(1.49, "pass"), (1.51, "caution"), (9.9, "caution"), (10.1, "fail")]
 )
 def test_sampling_judges_both_headline_intervals(good, factor, level):
-    paths = replace(good.paths, mfpt_high=good.paths.mfpt * factor)
-    scan = replace(good.scan, low=good.scan.timescales / factor)
+    paths = replace(good.paths(), mfpt_high=good.paths().mfpt * factor)
+    scan = replace(good.timescales, low=good.timescales.timescales / factor)
     assert check(good, "Sampling", paths=paths).level == level
     assert check(good, "Sampling", scan=scan).level == level
 
@@ -48,8 +62,7 @@ def test_sampling_judges_both_headline_intervals(good, factor, level):
     ("share", "level"), [(0.049, "pass"), (0.051, "caution"), (0.249, "caution"), (0.251, "fail")]
 )
 def test_coverage(good, share, level):
-    raw = replace(good.counts.raw, visits=good.counts.raw.visits / (1 - share))
-    assert check(good, "Coverage", counts=replace(good.counts, raw=raw)).level == level
+    assert check(good, "Coverage", dropped_share=share).level == level
 
 
 @pytest.mark.parametrize(("ratio", "level"), [(1.19, "pass"), (1.21, "caution")])
@@ -61,7 +74,7 @@ def test_kinetics(good, ratio, level):
 @pytest.mark.parametrize("status", ["drifting", "short delay"])
 @pytest.mark.parametrize(("change", "level"), [(0.49, "caution"), (0.51, "fail")])
 def test_a_lag_that_has_not_converged(good, status, change, level):
-    assert check(good, "Lag", lag_finding=LagFinding(status, change, 8)).level == level
+    assert check(good, "Lag", finding=LagFinding(status, change, 8)).level == level
 
 
 def evidence(time, error=0.0, automatic=None, converged=True):
@@ -111,21 +124,21 @@ def with_leaving(test, low, high):
     ],
 )
 def test_prediction_judges_errors_against_what_is_predicted(good, low, high, level):
-    assert check(good, "Prediction", ck_test=with_leaving(good.ck_test, low, high)).level == level
+    assert check(good, "Prediction", test=with_leaving(good.ck_test, low, high)).level == level
 
 
 @pytest.mark.parametrize(("reach", "level"), [(0.021, "pass"), (0.019, "caution")])
 def test_prediction_needs_some_reach(good, reach, level):
     test = replace(good.ck_test, lagtimes=np.array([0, reach * slowest(good)]))
-    assert check(good, "Prediction", ck_test=test).level == level
+    assert check(good, "Prediction", test=test).level == level
 
 
 def test_what_was_not_tested_does_not_pass(good):
     assert good.ck_test.lagtimes[-1] == pytest.approx(slowest(good), rel=0.05)
-    assert check(good, "Prediction", ck_test=None).level == "caution"
-    assert check(good, "Prediction", ck_test=replace(good.ck_test, notes=["x"])).level == "caution"
+    assert check(good, "Prediction", test=None).level == "caution"
+    assert check(good, "Prediction", test=replace(good.ck_test, notes=["x"])).level == "caution"
     assert check(good, "Passage", paths=None).level == "caution"
-    assert check(good, "Sampling", n_samples=0).level == "caution"
+    assert mr.run_study(good.dataset, 2, n_samples=0).verdict["Sampling"].level == "caution"
 
 
 @pytest.mark.parametrize(
@@ -133,10 +146,10 @@ def test_what_was_not_tested_does_not_pass(good):
     [(1.29, 1, "pass"), (1.31, 1, "caution"), (1 / 1.31, 1, "caution"), (1.5, 1.51, "pass")],
 )
 def test_the_counted_passage_time(good, ratio, width, level):
-    time = 1 / good.paths.rate / ratio
-    counted = replace(good.paths.counted, time=time, low=time / width, high=time * width)
+    time = 1 / good.paths().rate / ratio
+    counted = replace(good.paths().counted, time=time, low=time / width, high=time * width)
     paths = replace(
-        good.paths, rate_low=good.paths.rate, rate_high=good.paths.rate, counted=counted
+        good.paths(), rate_low=good.paths().rate, rate_high=good.paths().rate, counted=counted
     )
     assert check(good, "Passage", paths=paths).level == level
 
@@ -146,9 +159,8 @@ def test_the_counted_passage_time(good, ratio, width, level):
     [(1.14, "pass"), (1.16, "caution"), (1 / 1.19, "pass"), (1 / 1.21, "caution")],
 )
 def test_a_passage_time_that_depends_on_the_lag(good, ratio, level):
-    times = good.scan.timescales[:, 0]
-    by_lag = {2: times[good.at_lag], 5: ratio * times[good.at_lag + 1]}
-    assert check(good, "Passage", passage_by_lag=by_lag).level == level
+    by_lag = good.timescales.timescales[:, 0] * np.where(good.timescales.lagtimes == 5, ratio, 1)
+    assert check(good, "Passage", by_lag=by_lag).level == level
 
 
 @pytest.mark.parametrize(
@@ -163,26 +175,28 @@ def test_a_passage_time_that_depends_on_the_lag(good, ratio, level):
     ],
 )
 def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, timescale, run_length, level):
-    scan = replace(good.scan, timescales=good.scan.timescales * timescale / slowest(good))
-    runs = {"n_trajectories": 100, "n_frames": 100 * run_length}
-    found = check(good, "Traps", traps=[Trap(np.array([17]), stay)], scan=scan, **runs)
+    scan = replace(
+        good.timescales, timescales=good.timescales.timescales * timescale / slowest(good)
+    )
+    data = mr.Dataset.from_states([np.zeros(run_length, int)] * 100)
+    found = check(good, "Traps", traps=[Trap(np.array([17]), stay)], scan=scan, data=data)
     assert found.level == level and "state 17" in found.text
 
 
 def test_a_large_change_within_its_noise_is_not_called_convergence(good):
-    found = check(good, "Lag", lag_finding=LagFinding("noisy", -0.97, 5))
+    found = check(good, "Lag", finding=LagFinding("noisy", -0.97, 5))
     assert found.level == "caution" and "sample it more" in found.text
 
 
 def test_a_warning_about_the_data_is_a_caution(good):
-    assert check(good, "Input", input_warnings=["Uneven."]).text == "Uneven."
-    assert judge(replace(good, input_warnings=["Uneven."])).level == "caution"
+    verdict = study_of(replace(good.dataset, warnings=["Uneven."]), 2).verdict
+    assert verdict["Input"].text == "Uneven." and verdict.level == "caution"
 
 
 def test_with_too_few_events_the_advice_is_to_sample(good):
-    drifting, wide = LagFinding("drifting", 0.3, 4), replace(good.paths, mfpt_high=np.inf)
-    assert "longer lag" in check(good, "Lag", lag_finding=drifting).text
-    text = check(good, "Lag", lag_finding=drifting, paths=wide).text
+    drifting, wide = LagFinding("drifting", 0.3, 4), replace(good.paths(), mfpt_high=np.inf)
+    assert "longer lag" in check(good, "Lag", finding=drifting).text
+    text = check(good, "Lag", finding=drifting, paths=wide).text
     assert "sample it more" in text and "longer lag" not in text
 
 
@@ -192,9 +206,9 @@ def test_a_trap_is_named_with_its_frames():
     runs[0][400:], runs[1][900:], runs[2][-1] = rng.choice([5, 6], 600), 6, 9
     runs[3][:50] = 8  # a state that is only left is no trap
     study = study_of(runs, 1)
-    assert [(t.labels.tolist(), t.n_frames) for t in study.traps] == [([5, 6], 700), ([9], 1)]
     found = check(study, "Traps")
     assert found.level == "caution" and "states 5, 6" in found.text and "700 frames" in found.text
+    assert "1 other such place" in found.text
 
 
 def test_rare_mislabelled_frames_fail_the_prediction_until_a_delay_cures_them():
@@ -204,7 +218,7 @@ def test_rare_mislabelled_frames_fail_the_prediction_until_a_delay_cures_them():
     assert check(plain, "Prediction").level == "fail" and "delay='auto'" in check(plain, "Lag").text
     assert check(plain, "Passage").level == "caution"
     cured = study_of(seen, 1, delay="auto")
-    assert judge(cured).level == "pass" and cured.paths.mfpt_low < 2000 < cured.paths.mfpt_high
+    assert cured.verdict.level == "pass" and cured.paths().mfpt_low < 2000 < cured.paths().mfpt_high
 
 
 def test_the_projected_test_has_the_closed_form_of_two_wells():
@@ -213,3 +227,9 @@ def test_the_projected_test_has_the_closed_form_of_two_wells():
     exact = (1 + 0.98**test.lagtimes) / 2
     np.testing.assert_allclose(test.estimated[:, 0, 0], exact, atol=0.015)
     assert test.lagtimes[-1] == pytest.approx(50, abs=3) and test.largest_factor < 1.05
+
+
+def test_a_verdict_is_a_collection_of_its_checks(good):
+    verdict = good.verdict
+    assert list(verdict) == verdict.checks and len(verdict) == len(verdict.checks) > 5
+    assert "Lag" in verdict and verdict["Lag"] in verdict and "Other" not in verdict

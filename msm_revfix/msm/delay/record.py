@@ -1,7 +1,6 @@
 """The record of a delay correction, and the reasons for which one can fail."""
 
 from dataclasses import dataclass
-from itertools import count
 
 import numpy as np
 
@@ -51,9 +50,14 @@ class DelayCorrection(Tabulated):
         known = (self.before > 0) & (self.before < np.inf) & self.corrected.any()
         return np.divide(self.after, self.before, np.ones(len(self.before)), where=known)
 
+    @property
+    def _numbers(self) -> list[int]:
+        """Of each process in the model that was returned, where 1 is the slowest."""
+        return (1 + np.argsort(np.argsort(-self.after, kind="stable"))).tolist()
+
     def _table(self) -> Table:
         outcomes = [f"no: {reason}" if reason else "yes" for reason in self.reasons]
-        rows = zip(count(1), self.before, self.after, self.factors, outcomes)
+        rows = zip(self._numbers, self.before, self.after, self.factors, outcomes, strict=True)
         note = f"Timescales are in frames. A delay of {several(self.delay, 'frame')} moved "
         note += f"{percent(self.population_shift)} of the population."
-        return Table(["process", "before", "after", "factor", "corrected"], list(rows), [note])
+        return Table(["process", "before", "after", "factor", "corrected"], sorted(rows), [note])

@@ -14,12 +14,7 @@ from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.md.box import box_vectors
 from msm_revfix.trajectories.md.box_checks import likeliest_box
 from msm_revfix.trajectories.md.frames import Coordinates
-from msm_revfix.trajectories.md.opening import (
-    NM_PER_ANGSTROM,
-    FrameRequest,
-    MDFileError,
-    truncated,
-)
+from msm_revfix.trajectories.md.opening import NM_PER_ANGSTROM, FrameRequest, MDFileError, truncated
 from msm_revfix.trajectories.md.topology import box_angle
 
 _WIDTH, _A_LINE = 8, 10

@@ -13,11 +13,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.runtime.messages import (
-    InputError,
-    option,
-    warn_caller,
-)
+from msm_revfix.runtime.messages import InputError, option, warn_caller
 from msm_revfix.runtime.parallel import FollowsCaller, run_tasks
 from msm_revfix.runtime.plain_output import PlainOutput
 from msm_revfix.trajectories.md.files import first_frames, read_chunks, source_list, source_name

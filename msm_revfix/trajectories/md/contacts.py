@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.runtime.messages import (
-    InputError,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.base import Job, MDTransformer, index_pairs, jobs
 from msm_revfix.trajectories.md.closest import closest_distances
 from msm_revfix.trajectories.md.frames import Coordinates

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.runtime.messages import (
-    InputError,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.base import LEAST_RESIDUES, MDTransformer, index_pairs, named_items
 from msm_revfix.trajectories.md.box import nearest_distances
 from msm_revfix.trajectories.md.frames import Coordinates

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.trajectories.md import amber_text, binary_formats, dcd, text_formats
 from msm_revfix.trajectories.md.box_checks import has_stale_box
 from msm_revfix.trajectories.md.frames import Coordinates

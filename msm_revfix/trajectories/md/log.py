@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import (
-    InputWarning,
-    as_template,
-    option,
-)
+from msm_revfix.runtime.messages import InputWarning, as_template, option
 from msm_revfix.trajectories.parts import TimeSpan, nothing_left
 
 _MOST_NAMED = 3
@@ -129,14 +125,6 @@ def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bo
     spacing = float(steps[regular].mean()) if in_ps else None
     span = TimeSpan(stamps[0], stamps[-1], float(typical))
     return Clock(spacing, only_counts, first(steps <= 0), first(~regular & (steps > 0)), span)
-
-
-def review(
-    logs: Iterable[FileLog], frame_time_ps: float | None = None
-) -> tuple[list[str], list[str]]:
-    """The texts of `notes_and_warnings`."""
-    notes, warnings = notes_and_warnings(logs, frame_time_ps)
-    return list(map(str, notes)), list(map(str, warnings))
 
 
 def notes_and_warnings(

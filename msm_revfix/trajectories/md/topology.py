@@ -10,10 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.runtime.messages import (
-    InputError,
-    option,
-)
+from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.opening import (
     MDFileError,
     ending,
@@ -57,6 +54,34 @@ def load_topology(given: Any) -> Any:
     )
     if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:
         raise _topology_error(f"Found no atoms in {given}.", given)
+    return topology
+
+
+def described(topology: Any) -> dict[str, Any]:
+    """A topology as plain lists."""
+    return {
+        "chains": [chain.chain_id for chain in topology.chains],
+        "residues": [
+            (r.name, r.chain.index, int(r.resSeq), r.segment_id) for r in topology.residues
+        ],
+        "atoms": [(a.name, a.element.symbol, a.residue.index) for a in topology.atoms],
+        "bonds": [(first.index, second.index) for first, second in topology.bonds],
+    }
+
+
+def topology_from(parts: dict[str, Any]) -> Any:
+    """The inverse of `described`."""
+    from mdtraj import Topology, element
+
+    topology = Topology()
+    chains = [topology.add_chain(name) for name in parts["chains"]]
+    residues = [topology.add_residue(name, chains[k], *ids) for name, k, *ids in parts["residues"]]
+    atoms = [
+        topology.add_atom(name, element.get_by_symbol(symbol), residues[k])
+        for name, symbol, k in parts["atoms"]
+    ]
+    for first, second in parts["bonds"]:
+        topology.add_bond(atoms[first], atoms[second])
     return topology
 
 

@@ -12,9 +12,7 @@ from numba.extending import is_jitted, register_jitable
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.trajectories.simulation.butane import butane_gradient
 
 _NOISE = 1 << 16  # steps drawn at a time; also how often Ctrl-C is seen

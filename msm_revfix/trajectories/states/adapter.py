@@ -8,9 +8,7 @@ from sklearn.base import clone, is_clusterer
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import get_tags
 
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.trajectories.ragged import RaggedTransformer
 
 

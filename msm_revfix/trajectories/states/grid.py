@@ -6,9 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.trajectories.ragged import RaggedTransformer
 
 _MAX_CELLS = 10_000_000

@@ -10,9 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.messages import (
-    InputError,
-)
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.ragged import RaggedTransformer, warn_if_periodic
 from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample, seed_from

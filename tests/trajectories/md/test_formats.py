@@ -15,7 +15,7 @@ from scipy.io import netcdf_file
 
 import msm_revfix as mr
 from msm_revfix.trajectories.md.files import first_frames, read_frames
-from msm_revfix.trajectories.md.log import FileLog, review
+from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
 from msm_revfix.trajectories.md.structure_files import write_models
 from msm_revfix.trajectories.md.structures import read_structures
 from tests.trajectories.systems import BOX, boxed, saved, solvated_complex
@@ -23,6 +23,10 @@ from tests.trajectories.systems import BOX, boxed, saved, solvated_complex
 RUN = boxed(solvated_complex(6))
 PAIRS = [(0, 47), (0, 95), (3, 110), (100, 137)]  # within a chain, and between molecules
 EXPECTED = mr.DistanceFeatures(pairs=PAIRS).fit_transform(RUN)
+
+
+def review(*logs_and_frame_time):
+    return tuple(list(map(str, found)) for found in notes_and_warnings(*logs_and_frame_time))
 
 
 def distances(path, top=RUN.topology, **options):

@@ -1,0 +1,162 @@
+"""Biased runs beside unbiased ones: the same features and states, and from those their `pi`."""
+
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy.sparse import csr_array
+from sklearn.neighbors import NearestNeighbors
+
+from msm_revfix.chains.uncertain import LogErrors
+from msm_revfix.dataset.biased_runs import BiasedRuns
+from msm_revfix.io.feature_files import FeatureTable
+from msm_revfix.likelihood.mbar import MbarSolution
+from msm_revfix.likelihood.tram import best_for_states
+from msm_revfix.presentation.tables import listed, percent, several
+from msm_revfix.runtime.messages import InputError, InputWarning, option
+from msm_revfix.trajectories.equilibrium import Equilibrium, find_wells
+from msm_revfix.trajectories.md.topology import is_path
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
+from msm_revfix.validation.reweighting import Reweighting, effective_frames
+
+if TYPE_CHECKING:
+    from msm_revfix.dataset.dataset import Dataset
+
+_SURE = 10  # effective frames at the bottom of a well
+_NEIGHBOUR_FRAMES = 20_000
+_NAMED_FEATURES = 3
+
+
+def check_biased(biased: Any, given: list[Any]) -> None:
+    if not isinstance(biased, BiasedRuns):
+        message = "biased takes the result of BiasedRuns.from_windows or BiasedRuns.from_plumed."
+        raise InputError(message, argument="biased")
+    theirs = set(map(os.path.realpath, biased._inputs))
+    if both := [os.fspath(n) for n in given if is_path(n) and os.path.realpath(n) in theirs]:
+        raise InputError(
+            f"{listed(both, 3)}: given both as biased and as unbiased. The transitions of a biased "
+            "run must not be counted, so leave it out of the unbiased files.",
+            argument="files",
+            file=both[0],
+        )
+
+
+def matching_columns(biased: BiasedRuns, table: FeatureTable) -> list[int]:
+    """Where the features of `table` stand in the biased runs. Without names, order decides."""
+    names, wanted = ([name.casefold() for name in some] for some in (biased.names, table.titles))
+    is_named = table.named and biased._named
+    if len(names) == len(wanted) and not is_named:
+        return list(range(len(names)))
+    if set(wanted) <= set(names):
+        return list(map(names.index, wanted))
+    raise InputError(
+        f"{table.path} has the features {listed(table.titles, 8)}, but the biased runs have "
+        f"{listed(biased.names, 8)}. All runs are clustered together, so choose the same ones with "
+        f"{option('columns')}.",
+        argument="columns",
+        file=table.path,
+    )
+
+
+def as_table(biased: BiasedRuns, like: FeatureTable) -> FeatureTable:
+    """Only the ranges and the periods, which all runs must share."""
+    order = matching_columns(biased, like)
+    low = np.min([array.min(axis=0) for array in biased.coordinates], axis=0)[order]
+    high = np.max([array.max(axis=0) for array in biased.coordinates], axis=0)[order]
+    return replace(like, path=biased.sources[0], periods=biased.periods[order], low=low, high=high)
+
+
+def with_equilibrium(data: "Dataset", biased: BiasedRuns, dtrajs: list[np.ndarray]) -> "Dataset":
+    """With the `pi` that the biased runs give, whose labels are `dtrajs`.
+
+    A state without a biased frame has no `pi`. It is merged into the nearest that has one, which
+    loses no transition.
+    """
+    found = data._clustering
+    assert found is not None and found.sample is not None
+    n_states, labels = len(found.central), np.concatenate(dtrajs)
+    reweighting, description = _on_states(biased, dtrajs)
+    pi = np.exp(reweighting.log_populations(labels, n_states))
+    nearest, neighbours = _neighbourhood(found.sample, pi > 0)
+    visits = np.bincount(np.concatenate(data.dtrajs), minlength=n_states)
+    is_merged = (pi == 0) & (visits > 0)
+    is_sure = effective_frames(reweighting.log_weights, labels, n_states) >= _SURE
+    with np.errstate(divide="ignore"):
+        wells, bottoms = find_wells(-np.log(pi), neighbours, is_sure)
+    equilibrium = Equilibrium(
+        pi,
+        LogErrors.of(reweighting.response(labels, n_states)),
+        np.where(pi > 0, wells, -1),
+        [_place(found.sample, label) for label in bottoms[pi[bottoms] > 0]],
+        description,
+        not biased._linkage.pieces.any(),
+        int(is_merged.sum()),
+        float(visits[is_merged].sum() / visits.sum()),
+    )
+    clustering = replace(
+        found,
+        sample=replace(found.sample, labels=nearest[found.sample.labels]),
+        plane=found.plane and replace(found.plane, labels=nearest[found.plane.labels]),
+    )
+    return replace(
+        data,
+        dtrajs=[nearest[run] for run in data.dtrajs],
+        notes=[*_notes(equilibrium), *data.notes],
+        _inputs=data._inputs + biased._inputs,
+        _clustering=clustering,
+        _equilibrium=equilibrium,
+    )._with_remarks(biased.notes, list(map(InputWarning, biased.warnings)))
+
+
+def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweighting, str]:
+    """Windows are weighted again by TRAM where it can be had, as it needs no equilibrium in each.
+
+    The unbiased runs take no part: those from the top of a barrier all flow one way.
+    """
+    windows, found = biased._umbrellas, biased._reweighting
+    if windows is None or not isinstance(found.solution, MbarSolution):
+        return found, biased.description
+    best = best_for_states(windows.bias, dtrajs, found.solution)
+    method = "MBAR" if best is found.solution else "TRAM"
+    return replace(found, log_weights=best.log_weights, solution=best), windows.describe(method)
+
+
+def _neighbourhood(sample: FeatureSample, has_pi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each state the nearest that has `pi`, and the pairs of those that share a border."""
+    n_states, n_frames = len(has_pi), len(sample.labels)
+    members = csr_array((np.ones(n_frames), (sample.labels, range(n_frames))), (n_states, n_frames))
+    sizes = members.sum(axis=1)
+    means = members @ sample.values / np.maximum(sizes, 1)[:, None]
+    known = np.flatnonzero(has_pi & (sizes > 0))
+    if len(known) < 2:
+        raise InputError(
+            "The biased runs lie within one state, apart from the unbiased ones. Check that both "
+            "have the same features in the same units.",
+            argument="biased",
+        )
+    search = NearestNeighbors(n_neighbors=2).fit(means[known])
+    frames = sample.values[: max(_NEIGHBOUR_FRAMES, 20 * n_states)]
+    closest, borders = (known[search.kneighbors(x, return_distance=False)] for x in (means, frames))
+    nearest = np.where(has_pi, np.arange(n_states), closest[:, 0]).astype(np.int32)
+    return nearest, np.unique(np.sort(borders, axis=1), axis=0)
+
+
+def _place(sample: FeatureSample, label: int) -> str:
+    features = [sample.feature(name) for name in list(sample.columns)[:_NAMED_FEATURES]]
+    own = [(f.name, f.values[f.labels == label]) for f in features]
+    parts = [f"{name} = {np.quantile(x, 0.5, method='lower'):.3g}" for name, x in own if len(x)]
+    return ", ".join(parts) or f"state {label}"
+
+
+def _notes(equilibrium: Equilibrium) -> list[str]:
+    origin = (
+        f"The stationary distribution comes from {equilibrium.description}. Transitions are "
+        "counted only in the unbiased runs."
+    )
+    merged = (
+        f"The biased runs do not reach {several(equilibrium.n_merged, 'state')}, with "
+        f"{percent(equilibrium.merged_share)} of the unbiased frames. Each is merged into the "
+        "nearest state that they do reach."
+    )
+    return [origin] + [merged] * bool(equilibrium.n_merged)

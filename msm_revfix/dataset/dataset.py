@@ -1,0 +1,441 @@
+"""State trajectories with all that is known of where they came from."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.chains.uncertain import UncertainVector
+from msm_revfix.dataset.biased_runs import BiasedRuns
+from msm_revfix.dataset.biased_states import check_biased
+from msm_revfix.dataset.clustering import ClusteringOptions
+from msm_revfix.dataset.dataset_file import read_dataset
+from msm_revfix.dataset.feature_input import feature_sources, read_features_input
+from msm_revfix.dataset.input_files import (
+    flattened,
+    listed_paths,
+    repeated_files,
+    run_layout,
+    whole_path,
+)
+from msm_revfix.dataset.input_kinds import input_kind
+from msm_revfix.dataset.md_features import FeatureOptions
+from msm_revfix.dataset.md_input import md_sources, read_md
+from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.dataset.state_input import (
+    read_state_arrays,
+    read_state_files,
+    state_arrays,
+    table_options,
+)
+from msm_revfix.io.feature_files import column_choice
+from msm_revfix.io.model_file import load
+from msm_revfix.io.results_folder import DATASET
+from msm_revfix.msm.fit_warnings import raise_warnings
+from msm_revfix.presentation.tables import Table, Tabulated, listed
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, option
+from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.equilibrium import Equilibrium
+from msm_revfix.trajectories.ligand_states import LigandStates
+from msm_revfix.trajectories.md.topology import is_path
+from msm_revfix.trajectories.parts import Stretch, place_of
+from msm_revfix.trajectories.states.feature_sample import FeatureValues
+from msm_revfix.trajectories.streaming import Discretized
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dataset(Tabulated):
+    """State trajectories, ready for any number of studies. Make one with a `from_` method.
+
+    It keeps a sample of the features and the structure at the centre of each state, so a study at
+    another lag or with other sets has its maps and structures without reading the files again.
+
+    Attributes:
+        dtrajs: the state label of each frame, as one array for each trajectory.
+        sources: the file of each trajectory, or a name such as "Trajectory 0" for an array. Of a
+            run in several files, it is the first.
+        notes: what was assumed or left out in reading the data.
+        warnings: what may make a model of these data wrong. Each was raised as an `InputWarning`.
+
+    Example:
+        >>> data = mr.Dataset.from_states([[0, 0, 1, 1, 0], [1, 0, 0]], frame_time="2 ps")
+        >>> data.n_frames, data.frame_time, data.time_unit
+        (8, 2.0, 'ps')
+    """
+
+    dtrajs: list[np.ndarray]
+    sources: list[str]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    _time: FrameTime = field(default_factory=FrameTime)
+    _stride: int = 1
+    _files: list[str] = field(default_factory=list)  # as given, each once for each time it was
+    _inputs: list[str] = field(default_factory=list)  # whole paths, which no result may replace
+    _origins: list[list[Stretch]] = field(default_factory=list)  # the files of each trajectory
+    _clustering: Discretized | None = None
+    _md: MDSources | None = None
+    _ligand: LigandStates | None = None
+    _equilibrium: Equilibrium | None = None
+
+    @property
+    def frame_time(self) -> float:
+        """The time between the frames of `dtrajs`, so after any stride, in `time_unit`."""
+        return self._time.value
+
+    @property
+    def time_unit(self) -> str:
+        """The unit of the frame time that was given, or else "frames"."""
+        return self._time.unit
+
+    @property
+    def n_frames(self) -> int:
+        """The frames of all trajectories."""
+        return sum(map(len, self.dtrajs))
+
+    @property
+    def stationary_distribution(self) -> np.ndarray | None:
+        """That of each label, from the biased runs; None if there are none.
+
+        `run_study` prescribes it. Given to `bootstrap` or `implied_timescales` as their
+        `stationary_distribution_constraint`, it brings its errors into their error bars.
+        """
+        if (found := self._equilibrium) is None:
+            return None
+        return UncertainVector.of(found.pi, found.errors)
+
+    @classmethod
+    def from_md(
+        cls,
+        files: Any,
+        top: Any = None,
+        *,
+        features: Any = None,
+        angles: str | Sequence[str] | None = None,
+        selection: str | None = None,
+        other: str | None = None,
+        cutoff: float | None = None,
+        ligand: str | None = None,
+        unbound_distance: float | None = None,
+        n_states: int = 100,
+        tica: int | None = None,
+        tica_lag: int | None = None,
+        join: bool = False,
+        skip: int = 0,
+        stride: int = 1,
+        frame_time: Any = None,
+        cache: int | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> "Dataset":
+        """Featurize and cluster MD trajectories, in two passes that never hold all the features.
+
+        Args:
+            files: a trajectory or a list of them. Each is a file name, an mdtraj trajectory, or an
+                array of coordinates in nm with the shape (frames, atoms, 3). An inner list holds
+                the parts of one run, which are joined.
+            top: the topology, as a file name or an mdtraj topology. Files that hold their own need
+                none.
+            features: what to cluster on: "dihedrals" (the default), "distances", "contacts",
+                "binary-contacts", "smooth-contacts" or "rmsd". Or a featurizer, such as
+                `ContactFeatures`, of which a copy is fitted. Those in a list stand side by side.
+                A `LigandFeatures` alone does what `ligand` does.
+            angles: the dihedrals, as for `DihedralFeatures`; of a protein by default phi and psi.
+            selection: the atoms to use, in mdtraj's selection language; with `ligand`, those of the
+                receptor.
+            other: for contacts, a second group of atoms.
+            cutoff: the distance of a contact in nm; by default 0.45, or more for beads.
+            ligand: a selection of one ligand, such as "resname BEN". The states are then made from
+                its contacts with the receptor (`LigandFeatures`), and the last is the unbound one.
+            unbound_distance: the ligand is unbound where none of its heavy atoms is within so many
+                nm of the receptor's. By default 1.
+            n_states: the number of states.
+            tica: cluster on so many TICA components, and not on the features themselves.
+            tica_lag: TICA's lag, in frames after the stride. By default it is 10, or a twentieth
+                of the first trajectory if that is less.
+            join: the files are the parts of one run. Time stamps give their order, and frames that
+                a restart repeats are dropped. Where the time starts again, a new run begins, unless
+                it does so in every file.
+            skip: leave out so many frames at the start of each run, counted before the stride.
+            stride: use one frame in so many.
+            frame_time: the time between the frames of the files, such as "2 ps".
+            cache: megabytes of features to keep between the passes: 250, or on a cluster 0.
+            random_state: seeds the clustering.
+            n_jobs: joblib workers, each of which reads whole files.
+            progress: show progress bars.
+
+        Returns:
+            The dataset.
+
+        Example:
+            >>> files = [f"examples/data/alanine-{k}.xtc" for k in (1, 2, 3)]
+            >>> data = mr.Dataset.from_md(files, "examples/data/alanine.pdb", n_states=20)
+            >>> [len(labels) for labels in data.dtrajs]
+            [3000, 3000, 3000]
+        """
+        time = _strided_time(frame_time, stride)
+        choice = FeatureOptions(features, angles, selection, other, cutoff, ligand)
+        featurizer = choice.featurizer(top, stride)
+        top, (files, groups) = featurizer.top, flattened(files, 3)
+        given = md_sources(files, top)
+        layout = run_layout(len(given), groups, join, skip, stride)
+        options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
+        data = cls._to_read(given, time, stride, top)
+        return read_md(data, given, layout, featurizer, unbound_distance, options)
+
+    @classmethod
+    def from_features(
+        cls,
+        files: Any,
+        *,
+        columns: Any = None,
+        periodic: Any = None,
+        run_column: int | str | None = None,
+        biased: BiasedRuns | None = None,
+        n_states: int = 100,
+        tica: int | None = None,
+        tica_lag: int | None = None,
+        join: bool = False,
+        skip: int = 0,
+        stride: int = 1,
+        frame_time: Any = None,
+        cache: int | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = False,
+        _guessed: bool = False,
+    ) -> "Dataset":
+        """Cluster features, such as the collective variables of a COLVAR or .xvg file.
+
+        Args:
+            files: a file name or an array with a row for each frame, or a list of those. An inner
+                list of files, or of two-dimensional arrays, holds the parts of one run.
+            columns: the features, as names or as numbers from 1. By default a file gives all its
+                columns but times, runs and biases, and an array gives all.
+            periodic: the columns that are angles; True for all; or a dict with the period of each.
+            run_column: the column that tells the runs of a table apart; "none" makes it one run.
+            biased: umbrella windows or PLUMED runs with the same features. They are clustered with
+                `files` and give the stationary distribution, but none of their transitions count.
+            n_states: the number of clusters.
+            tica, tica_lag, join, skip, stride: as in `from_md`, with a row for a frame.
+            frame_time, cache, random_state, n_jobs, progress: likewise.
+
+        Returns:
+            The dataset.
+
+        Example:
+            >>> angles = np.random.default_rng(0).uniform(-180, 180, (500, 2))
+            >>> data = mr.Dataset.from_features(angles, periodic=True, n_states=5)
+            >>> np.unique(data.dtrajs[0]).tolist()
+            [0, 1, 2, 3, 4]
+        """
+        time, (files, groups) = _strided_time(frame_time, stride), flattened(files, 2)
+        given = feature_sources(files)
+        layout = run_layout(len(given), groups, join, skip, stride)
+        choice = column_choice(columns, periodic, run_column, 1)
+        options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
+        if biased is not None:
+            check_biased(biased, given)
+        data = cls._to_read(given, time, stride)
+        return read_features_input(data, given, layout, choice, options, not _guessed, biased)
+
+    @classmethod
+    def from_states(
+        cls,
+        files: Any,
+        *,
+        column: int | str | None = None,
+        rows: bool = False,
+        run_column: int | str | None = None,
+        join: bool = False,
+        skip: int = 0,
+        stride: int = 1,
+        frame_time: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> "Dataset":
+        """Take trajectories that are already state labels, with -1 for an unassigned frame.
+
+        Args:
+            files: a file name or a list of them; or trajectories, as the estimator takes them. An
+                inner list of files, or of NumPy arrays, holds the parts of one run.
+            column: the column of the labels in a table, as a name or as a number from 1.
+            rows: each row of a file is a trajectory.
+            run_column: the column that tells the runs of a table apart; "none" makes it one run.
+            join, skip, stride, frame_time, n_jobs, progress: as in `from_md`.
+
+        Returns:
+            The dataset.
+
+        Example:
+            >>> np.savetxt("labels.txt", [0, 0, 1, 1, 0, 1], "%d")
+            >>> mr.Dataset.from_states("labels.txt", stride=2).dtrajs[0].tolist()
+            [0, 1, 0]
+        """
+        time, (files, groups) = _strided_time(frame_time, stride), flattened(files, 1)
+        given, are_paths = listed_paths(files)
+        table = table_options(column, rows, run_column, are_paths)
+        given = given if are_paths else state_arrays(given)
+        layout = run_layout(len(given), groups, join, skip, stride)
+        data = cls._to_read(given, time, stride)
+        if not are_paths:
+            return read_state_arrays(data, given, layout)
+        run = partial(run_tasks, n_jobs=n_jobs, progress=progress)
+        return read_state_files(data, given, layout, table, run)
+
+    @classmethod
+    def from_results(cls, folder: str | os.PathLike[str], *, frame_time: Any = None) -> "Dataset":
+        """Open the dataset of an earlier study, without reading its input files.
+
+        Args:
+            folder: one that `Study.write` or `msm-revfix fit` wrote.
+            frame_time: replaces the time between the frames of the original files.
+
+        Returns:
+            The dataset. That of a folder from an older release has its labels, but no maps or
+            structures.
+
+        Example:
+            >>> path = np.cumsum(np.random.default_rng(0).random(2000) < 0.05) % 2
+            >>> written = mr.run_study(path, 1, n_samples=0).write("earlier")
+            >>> mr.Dataset.from_results("earlier").n_frames
+            2000
+        """
+        folder = Path(folder)
+        data = cls._read(folder) if (folder / DATASET).is_file() else cls._of_older_release(folder)
+        if frame_time is not None:
+            data = replace(data, _time=_strided_time(frame_time, data._stride))
+        raise_warnings(list(map(InputWarning, data.warnings)))
+        return data
+
+    @classmethod
+    def from_files(cls, files: Any, **options: Any) -> "Dataset":
+        """Read files of any kind, as the command does.
+
+        They are MD trajectories if `top` is given, and a results folder if they are one folder.
+        They hold features if `columns`, `periodic` or `biased` is given or `features` is "columns",
+        or if the first file's values are not whole numbers. Otherwise they hold state labels.
+
+        Args:
+            files: a file name or a list of them, with inner lists for runs in parts; or a results
+                folder.
+            **options: any keyword of the `from_` method of that kind.
+
+        Returns:
+            The dataset.
+
+        Example:
+            >>> np.save("labels.npy", [0, 0, 1, 1, 0])
+            >>> mr.Dataset.from_files("labels.npy").sources
+            ['labels.npy']
+        """
+        files, groups = flattened(files, 1)
+        files, are_paths = listed_paths(files)
+        if not are_paths:
+            raise InputError("Give a file name, or a list of at least one.", argument="files")
+        kind, keywords = input_kind(files, options)
+        if kind == "results":
+            return cls.from_results(files[0], **keywords)
+        runs = files if groups is None else [[files[k] for k in group] for group in groups]
+        return getattr(cls, f"from_{kind}")(runs, **keywords)
+
+    def _table(self) -> Table:
+        rows = [
+            ("trajectories", len(self.dtrajs)),
+            ("frames", f"{self.n_frames:,}"),
+            ("states", len(check_dtrajs(self.dtrajs).visited())),
+            ("frame time", self._time.show(1)),
+            ("sources", listed(list(dict.fromkeys(self.sources)), 3)),
+        ]
+        return Table(("dataset", ""), rows, self.warnings + self.notes)
+
+    def _prescribing(self, params: dict[str, Any]) -> dict[str, Any]:
+        """The estimator's parameters, with the stationary distribution of any biased runs."""
+        name = "stationary_distribution_constraint"
+        if self._equilibrium is None:
+            return params
+        if params.get(name) is not None:
+            message = f"The biased runs give the stationary distribution. Leave out {option(name)}."
+            raise OptionError(message, argument=name)
+        return params | {name: self.stationary_distribution}
+
+    def _place(self, number: int, row: int) -> tuple[str | None, int]:
+        """The file, and the frame of it, that a row of trajectory `number` stands for.
+
+        A state file may hold several trajectories, so it is named only where files were joined.
+        """
+        if not self._origins:
+            return None, row
+        file, frame = place_of(self._origins[number], row)
+        return file if self._clustering or self._is_joined else None, frame
+
+    @cached_property
+    def _is_joined(self) -> bool:
+        return any(len(run) > 1 for run in self._origins)
+
+    def _feature(self, name: str) -> FeatureValues:
+        """A feature by its name, in a sample of the frames of every state."""
+        if self._clustering is None or self._clustering.sample is None:
+            raise InputError("These states were not made from features.", value=name)
+        return self._clustering.sample.feature(name)
+
+    @property
+    def _title(self) -> str:
+        names = self._files or self.sources
+        return Path(names[0]).name + f" and {len(names) - 1} more" * (len(names) > 1)
+
+    @classmethod
+    def _to_read(cls, given: list[Any], time: FrameTime, stride: int, top: Any = None) -> "Dataset":
+        """A dataset without runs, for a reader to fill."""
+        files = [os.fspath(name) for name in given if is_path(name)]
+        repeated = repeated_files(files)
+        notes = [f"{name} is given more than once, and counted each time." for name in repeated]
+        inputs = [whole_path(name) for name in (*files, top) if is_path(name)]
+        return cls([], [], notes, _time=time, _stride=int(stride), _files=files, _inputs=inputs)
+
+    def _with_runs(self, dtrajs: list[np.ndarray], origins: list[list[Stretch]]) -> "Dataset":
+        sources = [run[0].file for run in origins]
+        return replace(self, dtrajs=dtrajs, sources=sources, _origins=origins)
+
+    def _with_remarks(self, notes: Sequence[str], warnings: Sequence[Warning] = ()) -> "Dataset":
+        """With further notes and warnings. The warnings are raised."""
+        raise_warnings(list(warnings))
+        texts = [*self.warnings, *map(str, warnings)]
+        return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])), warnings=texts)
+
+    @classmethod
+    def _read(cls, folder: Path) -> "Dataset":
+        return read_dataset(folder / DATASET, cls)
+
+    @classmethod
+    def _of_older_release(cls, folder: Path) -> "Dataset":
+        labels = folder / "dtrajs.npz"
+        if not labels.is_file() or not (folder / "model.npz").is_file():
+            raise InputError(
+                f"{folder} does not hold the trajectories of an earlier study. Give the folder "
+                "that one wrote, or the original files.",
+                file=str(folder),
+            )
+        about, data = load(folder / "model.npz").metadata, cls.from_states(labels)
+        note = f"{folder} is from an older release, and keeps no maps, structures or warnings."
+        time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
+        given = re.search(r" --stride (\d+)", about.get("command", ""))  # its only record there
+        stride = int(given[1]) if given else 1
+        origins = [
+            [Stretch(name, range(0, stride * len(run), stride))]
+            for name, run in zip(data.sources, data.dtrajs, strict=True)
+        ]
+        return replace(data, notes=[note], _time=time, _stride=stride, _origins=origins)
+
+
+def _strided_time(frame_time: Any, stride: int) -> FrameTime:
+    time = FrameTime.parse(frame_time)
+    return replace(time, value=time.value * whole_number(stride, "stride"))

@@ -1,0 +1,191 @@
+"""The dataset in a results folder: named values, as plain arrays and JSON in a NumPy archive.
+
+`docs/results.md` describes the file. Its keys are written out here, and are part of the format:
+to change one, raise `VERSION` and add a migration.
+"""
+
+import json
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msm_revfix.chains.uncertain import LogErrors
+from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.io.streams import open_input, read_npz
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.trajectories.equilibrium import Equilibrium
+from msm_revfix.trajectories.ligand_states import LigandStates
+from msm_revfix.trajectories.md.topology import described, is_path, topology_from
+from msm_revfix.trajectories.parts import Stretch, places_of
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
+from msm_revfix.trajectories.states.plane import Plane
+from msm_revfix.trajectories.streaming import Discretized
+
+if TYPE_CHECKING:
+    from msm_revfix.dataset.dataset import Dataset
+
+FORMAT, VERSION = "msm-revfix-dataset", 2
+
+Values = dict[str, Any]
+
+# For each kind of record: how its keys start, and for each of its fields how the key ends.
+_KEYS: dict[type, tuple[str, dict[str, str]]] = {
+    FrameTime: ("", {"value": "frame_time", "unit": "time_unit"}),
+    Plane: ("plane_", {"points": "points", "labels": "labels", "names": "axes"}),
+    FeatureSample: (
+        "sample_",
+        {"values": "values", "labels": "labels", "names": "features"}
+        | {"units": "units", "periods": "periods"},
+    ),
+    LigandStates: (
+        "ligand_",
+        {"selection": "selection", "unbound_label": "unbound_state", "residues": "residues"}
+        | {"unbound_distance": "unbound_nm", "contacts": "contacts", "concentration": "molarity"}
+        | {"concentration_origin": "molarity_from", "bulk_volume": "bulk_nm3"},
+    ),
+    Equilibrium: (
+        "biased_",
+        {"pi": "pi", "wells": "wells", "places": "well_places", "description": "runs"}
+        | {"is_linked": "overlap", "n_merged": "merged_states", "merged_share": "merged_share"},
+    ),
+    LogErrors: ("biased_", {"factor": "log_pi_errors", "dof": "degrees_of_freedom"}),
+}
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    """As `numpy.savez_compressed` does, but at the quickest level of compression."""
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.save(file, array)
+
+
+def write_dataset(path: Path, data: "Dataset") -> None:
+    values = _values(data)
+    arrays = {key: values.pop(key) for key in list(values) if isinstance(values[key], np.ndarray)}
+    header = {"format": FORMAT, "version": VERSION, "about": json.dumps(values).encode()}
+    write_arrays(path, {name: np.array(value) for name, value in header.items()} | arrays)
+
+
+def read_dataset(path: Path, cls: type["Dataset"]) -> "Dataset":
+    with open_input(path) as (stream, kind):
+        arrays = read_npz(stream) if kind == "npz" else {}
+        if str(arrays.get("format")) != FORMAT:
+            raise ValueError("this is not a dataset of msm_revfix, or its start is damaged.")
+        try:
+            if arrays["version"] > VERSION:
+                raise ValueError("it is from a newer release. Upgrade msm_revfix.")
+            values = json.loads(arrays["about"].item()) | arrays
+            return _dataset(_from_version_1(values) if values["version"] == 1 else values, cls)
+        except (LookupError, TypeError, json.JSONDecodeError) as error:
+            raise EOFError(f"{type(error).__name__}: {error}") from None
+
+
+def _values(data: "Dataset") -> Values:
+    labels = np.concatenate(data.dtrajs, dtype=np.int32, casting="unsafe")
+    whole = zip(data.sources, data.dtrajs, strict=True)
+    values = {
+        "labels": labels.astype(np.int16) if labels.max(initial=0) < 2**15 else labels,
+        "lengths": np.array(list(map(len, data.dtrajs))),
+        "stride": data._stride,
+        "files": data._files,
+        "notes": data.notes,
+        "warnings": data.warnings,
+    } | _of_origins(data._origins or [[Stretch(name, range(len(run)))] for name, run in whole])
+    records = [data._time, data._ligand, data._equilibrium]
+    records.append(data._equilibrium and data._equilibrium.errors)  # type: ignore[arg-type]
+    if (found := data._clustering) is not None:
+        values["central_frames"] = found.central
+        records += [found.plane, found.sample and found.sample.thinned()]  # type: ignore[list-item]
+    for record in filter(None, records):
+        start, ends = _KEYS[type(record)]
+        values |= {start + end: getattr(record, field) for field, end in ends.items()}
+    if (md := data._md) is not None:
+        values["md_files"] = {name: p if is_path(p) else None for name, p in md.sources.items()}
+        values["md_topology_file"] = md.top if is_path(md.top) else None
+        values["md_solvent_atoms"] = md.solvent_used
+        if md.centres is not None:
+            values |= {"structures": md.centres.xyz, "topology": described(md.centres.topology)}
+    return values
+
+
+def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
+    def record(kind: type, **more: Any) -> Any:
+        start, ends = _KEYS[kind]
+        if not any(start + end in values for end in ends.values()):
+            return None
+        return kind(**{field: values[start + end] for field, end in ends.items()}, **more)
+
+    central = [place and (place[0], place[1]) for place in values.get("central_frames", ())]
+    dtrajs = np.split(values["labels"].astype(np.int32), np.cumsum(values["lengths"])[:-1])
+    return cls(
+        [],
+        [],
+        values["notes"],
+        values["warnings"],
+        _time=record(FrameTime),
+        _stride=values["stride"],
+        _files=values["files"],
+        _clustering=Discretized(central, record(Plane), record(FeatureSample)) if central else None,
+        _md=_md(values) if "md_files" in values else None,
+        _ligand=record(LigandStates),
+        _equilibrium=record(Equilibrium, errors=record(LogErrors)),
+    )._with_runs(dtrajs, _origins(values)[: len(dtrajs)])
+
+
+def _md(values: Values) -> MDSources:
+    from mdtraj import Trajectory
+
+    xyz = values.get("structures")
+    centres = None if xyz is None else Trajectory(xyz, topology_from(values["topology"]))
+    files, top, solvent = (values[f"md_{k}"] for k in ("files", "topology_file", "solvent_atoms"))
+    return MDSources(files, top, solvent, centres)
+
+
+def _of_origins(origins: list[list[Stretch]]) -> Values:
+    """Evenly spaced frames are kept as a range, and the others as slices of one array."""
+    uneven, n_uneven, runs = [np.empty(0, np.int64)], 0, []
+    for run in origins:
+        entries: list[list[Any]] = []
+        for stretch in run:
+            if isinstance(frames := stretch.frames, range):
+                entries.append([stretch.file, *map(int, (frames.start, frames.stop, frames.step))])
+            else:
+                entries.append([stretch.file, n_uneven, n_uneven := n_uneven + len(frames), None])
+                uneven.append(frames)
+        runs.append(entries)
+    return {"origins": runs, "frame_steps": np.diff(np.concatenate(uneven), prepend=0)}
+
+
+def _origins(values: Values) -> list[list[Stretch]]:
+    uneven = np.cumsum(values["frame_steps"])
+    return [
+        [Stretch(file, range(a, b, step) if step else uneven[a:b]) for file, a, b, step in run]
+        for run in values["origins"]
+    ]
+
+
+def _from_version_1(old: Values) -> Values:
+    """That version had groups of keys, and gave a central frame as a trajectory and a row."""
+    for group in ("features", "md", "ligand", "equilibrium"):
+        old |= {f"{group}.{key}": value for key, value in old.get(group, {}).items()}
+    if "central" in old:
+        old["central_frames"] = places_of(_origins(old), old["central"])
+    renamed = (pair.split(":") for pair in _RENAMED_IN_VERSION_2.split())
+    return old | {new: old[key] for key, new in renamed if key in old}
+
+
+_RENAMED_IN_VERSION_2 = """
+    plane:plane_axes features.names:sample_features features.units:sample_units
+    features.periods:sample_periods md.sources:md_files md.top:md_topology_file
+    md.solvent_used:md_solvent_atoms ligand.selection:ligand_selection
+    ligand.unbound_label:ligand_unbound_state ligand.unbound_distance:ligand_unbound_nm
+    ligand.residues:ligand_residues ligand.concentration:ligand_molarity
+    ligand.concentration_origin:ligand_molarity_from ligand.bulk_volume:ligand_bulk_nm3
+    pi:biased_pi wells:biased_wells pi_errors:biased_log_pi_errors
+    equilibrium.errors:biased_degrees_of_freedom equilibrium.places:biased_well_places
+    equilibrium.description:biased_runs equilibrium.is_linked:biased_overlap
+    equilibrium.n_merged:biased_merged_states equilibrium.merged_share:biased_merged_share
+"""

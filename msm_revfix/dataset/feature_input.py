@@ -1,0 +1,271 @@
+"""From files or arrays of features to labels: one set of columns, then the two passes."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from itertools import groupby
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msm_revfix.dataset.biased_runs import BiasedRuns
+from msm_revfix.dataset.biased_states import as_table, matching_columns, with_equilibrium
+from msm_revfix.dataset.clustering import ClusteringOptions
+from msm_revfix.dataset.input_files import for_workers, listed_paths, refuse_md_files, typed_names
+from msm_revfix.io.feature_files import (
+    ColumnChoice,
+    FeatureTable,
+    SharedColumns,
+    array_features,
+    read_feature_tables,
+    shared_columns,
+    table_warnings,
+)
+from msm_revfix.io.feature_tables import feature_tables
+from msm_revfix.io.state_files import read_state_series
+from msm_revfix.io.streams import open_input
+from msm_revfix.io.tables import Rows
+from msm_revfix.presentation.tables import listed
+from msm_revfix.runtime.messages import InputError, InputWarning, option
+from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
+from msm_revfix.trajectories.md.topology import is_path
+from msm_revfix.trajectories.parts import (
+    ArrangedRuns,
+    Part,
+    RunLayout,
+    Stretch,
+    fingerprints,
+    places_of,
+    span_of,
+)
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
+from msm_revfix.trajectories.states.periodic import PeriodicEncoder
+from msm_revfix.trajectories.states.plane import Plane, feature_plane
+from msm_revfix.trajectories.streaming import (
+    Discretized,
+    Discretizer,
+    Source,
+    Trajectories,
+    file_groups,
+)
+
+if TYPE_CHECKING:
+    from msm_revfix.dataset.dataset import Dataset
+
+_UNEVEN_SPREAD = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _File:
+    path: str
+    tables: list[FeatureTable]
+    notes: list[str]
+    parts: list[Part]  # one for each run of each table
+
+    @property
+    def held(self) -> int:
+        return sum(table.values.array.nbytes for table in self.tables if table.values)
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """Rows of one table that follow each other in a trajectory."""
+
+    file: _File
+    table: int
+    rows: Rows  # of the first reading, as a running simulation may have added more
+    order: list[int]  # where the features stand in the table
+
+
+def feature_sources(files: Any) -> list[Any]:
+    """File names, and arrays with a row for each frame."""
+    files = listed_paths(files)[0]
+    is_one = np.ndim(files) < 3 if hasattr(files, "__array__") else False
+    if not is_one and (not isinstance(files, Iterable) or not len(files := list(files))):
+        message = "Give a file name or an array, or a list of at least one."
+        raise InputError(message, argument="files")
+    if is_one or (np.isscalar(files[0]) and not is_path(files[0])):
+        files = [files]
+    return [source if is_path(source) else _frames(source, k) for k, source in enumerate(files)]
+
+
+def _frames(source: Any, number: int) -> np.ndarray:
+    array = np.asarray(source)
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
+        raise InputError(
+            f"Trajectory {number} is a {array.dtype} array of shape {array.shape}. Give numbers, "
+            "with a row for each frame.",
+            argument="files",
+        )
+    return array.reshape(len(array), -1)
+
+
+def read_features_input(
+    data: "Dataset",
+    given: list[Any],
+    layout: RunLayout,
+    request: ColumnChoice,
+    options: ClusteringOptions,
+    forced: bool = True,
+    biased: BiasedRuns | None = None,
+) -> "Dataset":
+    """Label the runs of these files and arrays. The stride is the layout's, not the request's.
+
+    `forced` says that the user called them features, whatever their values. The `biased` runs are
+    clustered with the others, and give the result its `equilibrium`.
+    """
+    steps = options.discretizer()
+    refuse_md_files(given, _look_at_table if forced else read_state_series)
+    if layout.groups is None and not layout.skip:  # rows between the strides may then hold NaN
+        request, layout = replace(request, stride=layout.stride), RunLayout()
+    files = _scan_all(list(map(for_workers, given)), request, bool(layout.groups), steps)
+    if not forced:
+        _require_fractions(files)
+    tables = [table for file in files for table in file.tables]
+    more = [] if biased is None else [as_table(biased, tables[0])]
+    columns = shared_columns(tables + more, by_position=bool(request.columns))
+    joined = layout.arrange([file.parts for file in files])
+    runs, names = _runs(files, joined, columns), columns.encoder.names(columns.titles)
+    with one_thread():
+        sources = _sources(runs, request, columns.encoder)
+        if biased is not None:
+            order = matching_columns(biased, tables[0])
+            read = partial(_read_arrays, biased.coordinates, order, columns.encoder)
+            sources.append(Source(len(runs), read))
+        found = replace(steps, cache_bytes=0).label(sources, names)
+        sample = replace(found.sample, periods=_periods(columns))
+        plane = _plane(sample, columns, steps.tica)
+
+    reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
+    notes = [f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes]
+    logs = (FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in files)
+    notes += map(str, notes_and_warnings(logs)[0])
+    warnings = table_warnings(tables) + joined.warnings
+    warnings += [] if steps.tica else map(InputWarning, _spread_warnings(sample))
+    typed = typed_names(given)
+    origins = [[Stretch(typed.get(p.file.path, p.file.path), p.rows) for p in run] for run in runs]
+    central = places_of(origins + (biased._origins if biased else []), found.central)
+    data = data._with_runs(found.dtrajs[: len(runs)], origins)
+    data = replace(data, _clustering=Discretized(central, plane, sample))
+    data = data._with_remarks(notes + joined.notes, warnings)
+    if biased is not None:
+        with one_thread():
+            data = with_equilibrium(data, biased, found.dtrajs[len(runs) :])
+    return options.with_tica_remarks(data, steps)
+
+
+def _look_at_table(path: str) -> None:
+    with open_input(path) as (stream, kind):
+        feature_tables(path, stream, kind, None)
+
+
+def _scan_all(
+    paths: Sequence[Any], request: ColumnChoice, joins: bool, discretizer: Discretizer
+) -> list[_File]:
+    """Check every file, and hold the values of those that fit in the cache."""
+    files, room = [], discretizer.cache_bytes
+    for wave, label in file_groups(list(enumerate(paths)), len(paths)):
+        for file in discretizer.run(partial(_scan, request, joins, room // len(wave)), wave, label):
+            files.append(file)
+            room -= file.held
+    return files
+
+
+def _scan(request: ColumnChoice, joins: bool, room: int, numbered: tuple[int, Any]) -> _File:
+    number, source = numbered
+    if isinstance(source, str):
+        name, (tables, notes) = source, read_feature_tables(source, request)
+    else:
+        name, notes = f"Trajectory {number}", []
+        tables = [array_features(name, source, request)]
+    parts = [part for table in tables for part in _parts(table, joins)]
+    file = _File(name, [replace(table, times=[]) for table in tables], notes, parts)
+    if file.held <= room or not isinstance(source, str):
+        return file
+    return replace(file, tables=[replace(table, values=None) for table in file.tables])
+
+
+def _parts(table: FeatureTable, joins: bool) -> Iterator[Part]:
+    columns = list(range(len(table.titles)))
+    for rows, times in zip(table.runs, table.times, strict=True):
+        hashes = fingerprints(table.chunks(rows, columns)) if joins and not table.whole else None
+        yield Part(table.path, len(rows), span_of(times), times if joins else None, hashes)
+
+
+def _runs(files: list[_File], joined: ArrangedRuns, columns: SharedColumns) -> list[list[_Piece]]:
+    pieces: dict[Part, _Piece] = {}
+    orders = iter(columns.orders)
+    for file in files:
+        parts, bare = iter(file.parts), replace(file, parts=[])
+        for k, (table, order) in enumerate(zip(file.tables, orders, strict=False)):
+            pieces |= {next(parts): _Piece(bare, k, rows, order) for rows in table.runs}
+    return [
+        [replace(pieces[p], rows=pieces[p].rows[r.start : r.stop : r.step]) for p, r in run]
+        for run in joined.pieces
+    ]
+
+
+def _sources(
+    runs: list[list[_Piece]], request: ColumnChoice, encoder: PeriodicEncoder
+) -> list[Source]:
+    """The runs of one file are read by one task."""
+    sources, number = [], 0
+    for _, group in groupby(runs, lambda run: run[0].file):
+        own = list(group)
+        sources.append(Source(number, partial(_read, own, request, encoder)))
+        number += len(own)
+    return sources
+
+
+def _read(
+    runs: list[list[_Piece]], request: ColumnChoice, encoder: PeriodicEncoder, logs: list[FileLog]
+) -> Trajectories:
+    @lru_cache(maxsize=1)
+    def tables(file: _File) -> list[FeatureTable]:
+        return file.tables if file.tables[0].values else read_feature_tables(file.path, request)[0]
+
+    for run in runs:
+        chunks = (c for p in run for c in tables(p.file)[p.table].chunks(p.rows, p.order))
+        yield map(encoder.encode, chunks)
+
+
+def _read_arrays(
+    arrays: list[np.ndarray], order: list[int], encoder: PeriodicEncoder, logs: list[FileLog]
+) -> Trajectories:
+    return ([encoder.encode(array[:, order])] for array in arrays)
+
+
+def _periods(columns: SharedColumns) -> dict[str, tuple[float, float]]:
+    each = zip(columns.titles, columns.encoder.periods, columns.middles, strict=True)
+    return {name: (float(period), float(middle)) for name, period, middle in each if period}
+
+
+def _require_fractions(files: list[_File]) -> None:
+    for file in files:
+        if all(table.whole for table in file.tables):
+            raise InputError(
+                f"{files[0].path} holds features, but {file.path} only whole numbers, as a state "
+                f"file does. If it holds features too, pass {option('features', 'columns')}.",
+                file=file.path,
+            )
+
+
+def _plane(sample: FeatureSample, columns: SharedColumns, tica: Any) -> Plane | None:
+    if len(columns.titles) > 2:
+        return feature_plane(sample.values, sample.labels, sample.names, tica)
+    points = columns.encoder.decode(sample.values, columns.middles)
+    return feature_plane(points, sample.labels, columns.titles)
+
+
+def _spread_warnings(sample: FeatureSample) -> list[str]:
+    spreads = sample.values[:10_000].std(axis=0)
+    widest, narrow = spreads.argmax(), (spreads > 0) & (_UNEVEN_SPREAD * spreads < spreads.max())
+    if 2 * np.count_nonzero(narrow) < np.count_nonzero(spreads) - 1 or not narrow.any():
+        return []
+    return [
+        f"{sample.names[widest]} spreads over {_UNEVEN_SPREAD} times wider than "
+        f"{listed([sample.names[k] for k in np.flatnonzero(narrow)])}, which the clustering "
+        f"hardly sees. Add {option('tica')}, which does not depend on units, or choose with "
+        f"{option('columns')}."
+    ]

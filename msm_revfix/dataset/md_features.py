@@ -1,0 +1,107 @@
+"""From the arguments of `Dataset.from_md` to one featurizer."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sklearn.base import clone
+
+from msm_revfix.chains.checks import one_of
+from msm_revfix.dataset.input_files import needs
+from msm_revfix.runtime.messages import OptionError, option
+from msm_revfix.trajectories.md.base import MDTransformer
+from msm_revfix.trajectories.md.contacts import ContactFeatures
+from msm_revfix.trajectories.md.features import DihedralFeatures, DistanceFeatures
+from msm_revfix.trajectories.md.joined import JoinedFeatures
+from msm_revfix.trajectories.md.ligand import LigandFeatures
+from msm_revfix.trajectories.states.rmsd import RMSDStates
+
+_CONTACTS = {"contacts": "distance", "binary-contacts": "binary", "smooth-contacts": "smooth"}
+NAMES = ("dihedrals", "distances", *_CONTACTS, "rmsd")
+
+
+@dataclass(frozen=True)
+class FeatureOptions:
+    """As `Dataset.from_md` describes them."""
+
+    features: Any = None
+    angles: str | Sequence[str] | None = None
+    selection: str | None = None
+    other: str | None = None
+    cutoff: float | None = None
+    ligand: str | None = None
+
+    def featurizer(self, top: Any, stride: int) -> MDTransformer:
+        """A featurizer of our own, not yet fitted. Without `top`, it may bring a topology."""
+        if self.ligand is not None:
+            return self._of_ligand(self.ligand).set_params(top=top, stride=stride)
+        items = self._items()
+        names = [item for item in items if isinstance(item, str)]
+        has_contacts, contacts = bool({*names} & {*_CONTACTS}), option("features", "contacts")
+        needs("angles", self.angles, "dihedrals" in names, option("features", "dihedrals"))
+        needs("other", self.other, has_contacts, contacts)
+        needs("cutoff", self.cutoff, has_contacts, f"{contacts} or {option('ligand')}")
+        needs(
+            "selection", self.selection, bool(names), "features by name; a featurizer has its own"
+        )
+        if "rmsd" in names and len(items) > 1:
+            raise self._error(f"{option('features', 'rmsd')} cannot be joined with other features.")
+        parts = [self._named(i) if isinstance(i, str) else self._copy(i, stride) for i in items]
+        chosen = parts[0] if len(parts) == 1 else JoinedFeatures(parts)
+        return chosen.set_params(top=chosen._given_top() if top is None else top, stride=stride)
+
+    def _items(self) -> list[Any]:
+        given = "dihedrals" if self.features is None else self.features
+        if isinstance(given, str):
+            given = list(dict.fromkeys(_words(given)))
+        items = list(given) if isinstance(given, list | tuple) else [given]
+        for item in items or [self.features]:
+            if isinstance(item, RMSDStates):
+                advice = f"Give {option('features', 'rmsd')}."
+                raise self._error(f"RMSDStates makes states, and not features. {advice}")
+            if isinstance(item, str):
+                one_of(item, "features", NAMES)
+            elif not isinstance(item, MDTransformer):
+                raise self._error(
+                    f"{option('features')} takes a name such as 'contacts', a featurizer such as "
+                    f"ContactFeatures(), or a list of those; got {item!r}."
+                )
+        return items
+
+    def _named(self, name: str) -> MDTransformer:
+        if name in _CONTACTS:
+            kind = _CONTACTS[name]
+            return ContactFeatures(self.selection, self.other, kind=kind, cutoff=self.cutoff)
+        if name == "dihedrals" and self.angles is not None:
+            angles = _words(self.angles) if isinstance(self.angles, str) else self.angles
+            return DihedralFeatures(angles, selection=self.selection)
+        kinds = {"dihedrals": DihedralFeatures, "distances": DistanceFeatures, "rmsd": RMSDStates}
+        return kinds[name](selection=self.selection)
+
+    def _copy(self, featurizer: MDTransformer, stride: int) -> MDTransformer:
+        if featurizer.stride not in (1, stride):
+            raise self._error(
+                f"The featurizer has the stride {featurizer.stride}. Give that to from_md, which "
+                "scales the frame time by it."
+            )
+        return clone(featurizer)
+
+    def _of_ligand(self, ligand: str) -> MDTransformer:
+        own = self.features in (None, "contacts", "smooth-contacts")
+        unused = {"features": None if own else self.features, "angles": self.angles}
+        for name, value in (unused | {"other": self.other}).items():
+            if value is not None:
+                raise OptionError(
+                    f"{option('ligand')} makes the states from the ligand's contacts. Leave out "
+                    f"{option(name)}; {option('selection')} chooses the receptor's atoms.",
+                    argument=name,
+                    value=value,
+                )
+        return LigandFeatures(ligand, self.selection, cutoff=self.cutoff)
+
+    def _error(self, message: str) -> OptionError:
+        return OptionError(message, argument="features", value=self.features)
+
+
+def _words(text: str) -> list[str]:
+    return text.replace(",", " ").split()

@@ -1,0 +1,257 @@
+"""From MD files to labels, with the structure at the centre of each state."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msm_revfix.chains.checks import whole_number
+from msm_revfix.dataset.clustering import ClusteringOptions
+from msm_revfix.dataset.input_files import for_workers, needs, typed_names, whole_path
+from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.runtime.messages import InputWarning, OptionError, as_template, option
+from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.trajectories.ligand_states import (
+    DISTANCE_NAME,
+    UNBOUND_DISTANCE,
+    Bulk,
+    LigandStates,
+    mean_contacts,
+)
+from msm_revfix.trajectories.md.base import Job, MDTransformer
+from msm_revfix.trajectories.md.features import DihedralFeatures
+from msm_revfix.trajectories.md.files import read_chunks, source_list, source_name
+from msm_revfix.trajectories.md.ligand import LigandFeatures
+from msm_revfix.trajectories.md.log import FileLog, Segment, notes_and_warnings
+from msm_revfix.trajectories.md.structures import read_structures, solvent_in_features
+from msm_revfix.trajectories.md.topology import is_path, load_topology
+from msm_revfix.trajectories.parts import (
+    ArrangedRuns,
+    Part,
+    RunLayout,
+    Stretch,
+    fingerprints,
+    places_of,
+    running_on,
+    span_of,
+)
+from msm_revfix.trajectories.states.feature_sample import FeatureSample
+from msm_revfix.trajectories.states.plane import Plane, feature_plane, structure_plane
+from msm_revfix.trajectories.states.rmsd import RMSDStates
+from msm_revfix.trajectories.streaming import Discretized, Discretizer, Runner, Source, Trajectories
+
+if TYPE_CHECKING:
+    from msm_revfix.dataset.dataset import Dataset
+
+_KEPT_ATOMS = 20_000_000  # over the structures of all states, beyond which none is kept
+_FARTHEST = 100  # nm
+Run = dict[int, Segment]  # by the number of each file
+
+
+def md_sources(files: Any, top: Any) -> list[Any]:
+    """The files and trajectories, with each array of coordinates made an mdtraj trajectory."""
+    if is_path(files) or hasattr(files, "xyz") or not isinstance(files, Iterable):
+        return source_list(files)[0]
+    files = [files] if isinstance(files, np.ndarray) and files.ndim == 3 else list(files)
+    if any(isinstance(source, np.ndarray) for source in files):
+        from mdtraj import Trajectory
+
+        needs("files", files, top is not None, f"{option('top')} for arrays of coordinates")
+        topology = load_topology(top)
+        files = [Trajectory(s, topology) if isinstance(s, np.ndarray) else s for s in files]
+    return source_list(files)[0]
+
+
+def read_md(
+    data: "Dataset",
+    given: list[Any],
+    layout: RunLayout,
+    featurizer: Any,
+    unbound_distance: float | None,
+    options: ClusteringOptions,
+) -> "Dataset":
+    """Fit the featurizer in place, and label the runs. `LigandFeatures` gives an unbound state."""
+    steps, top = _steps(featurizer, unbound_distance, options), featurizer.top
+    featurizer.set_params(top=for_workers(top))
+    with one_thread():
+        data = discretize_md(data, given, layout, featurizer, steps)
+    md = MDSources(
+        {source_name(source, k): whole_path(source) for k, source in enumerate(given)},
+        whole_path(top) if is_path(top) else featurizer.topology_,
+        solvent_in_features(featurizer),
+    )
+    data = replace(data, _md=replace(md, centres=_central_structures(data, md, featurizer)))
+    data = _with_ligand(data, featurizer, steps.bulk) if steps.bulk else data
+    return options.with_tica_remarks(data, steps)
+
+
+def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) -> Discretizer:
+    is_rmsd, has_ligand = isinstance(featurizer, RMSDStates), isinstance(featurizer, LigandFeatures)
+    needs(
+        "tica", options.tica, not is_rmsd, f"features, and {option('features', 'rmsd')} makes none"
+    )
+    needs("unbound_distance", distance, has_ligand, option("ligand"))
+    steps = options.discretizer()
+    if is_rmsd:
+        return replace(steps, clusterer=featurizer.set_params(**steps.clusterer.get_params()))
+    if not has_ligand:
+        return steps
+    distance = UNBOUND_DISTANCE if distance is None else distance
+    if isinstance(distance, bool) or not (isinstance(distance, Real) and 0 < distance < _FARTHEST):
+        message = f"{option('unbound_distance')} must be in nm, such as 1.2; got {distance!r}."
+        raise OptionError(message, argument="unbound_distance", value=distance)
+    steps.clusterer.set_params(n_states=whole_number(options.n_states, "n_states", 2) - 1)
+    return replace(steps, bulk=Bulk(float(distance)))
+
+
+def _with_ligand(data: "Dataset", featurizer: LigandFeatures, bulk: Bulk) -> "Dataset":
+    assert data._clustering is not None and data._clustering.sample is not None
+    n_states, sample = len(data._clustering.central), data._clustering.sample
+    ligand = LigandStates(
+        featurizer.ligand,
+        n_states - 1,
+        bulk.distance,
+        featurizer.concentration_,
+        featurizer.concentration_source_,
+        *mean_contacts(sample, n_states, featurizer.residue_names_),
+        featurizer._bulk_volume(bulk.distance),
+    )
+    share = np.mean(np.concatenate(data.dtrajs) == ligand.unbound_label)
+    beyond = f"over {bulk.distance:g} nm from the receptor"
+    notes, faults = [], []
+    if share:
+        notes.append(
+            f"The ligand is {beyond} in {100 * share:.3g}% of the frames. They form the unbound "
+            f"state, {ligand.unbound_label}. {option('unbound_distance')} changes the distance."
+        )
+    else:
+        faults.append(
+            f"The ligand is never {beyond}, but at most about {sample.values[:, -1].max():.2g} nm, "
+            f"so there is no unbound state. Lower {option('unbound_distance')}, which is in nm, or "
+            "add runs in which the ligand is free."
+        )
+    if bulk.distance <= featurizer.cutoff_:
+        faults.append(
+            f"The unbound state starts at {bulk.distance:g} nm, where the ligand still touches the "
+            f"receptor. Raise {option('unbound_distance')} well over {featurizer.cutoff_:g} nm."
+        )
+    warnings = [InputWarning(as_template(text), files=()) for text in faults]
+    return replace(data, _ligand=ligand)._with_remarks(notes, warnings)
+
+
+def _central_structures(data: "Dataset", md: MDSources, featurizer: Any) -> Any:
+    """The frame at the centre of each state, without solvent; None if they are too large."""
+    assert data._clustering is not None
+    central, files = data._clustering.central, {name: k for k, name in enumerate(md.sources)}
+    n_atoms = np.count_nonzero(~featurizer._molecules.solvent) + len(md.solvent_used)
+    if len(central) * n_atoms > _KEPT_ATOMS:
+        return None
+    places = sorted(filter(None, central), key=lambda place: (files[place[0]], place[1]))
+    frames = [(md.sources[name], frame) for name, frame in places]
+    rows = {place: row for row, place in enumerate(places)}
+    structures = read_structures(frames, featurizer.topology_, also=md.solvent_used)
+    return structures[[rows[place] if place else 0 for place in central]]  # 0 is never asked for
+
+
+def discretize_md(
+    data: "Dataset",
+    given: list[Any],
+    layout: RunLayout,
+    featurizer: MDTransformer,
+    steps: Discretizer,
+) -> "Dataset":
+    """Fit all steps in place, and label every run. `RMSDStates` is its own featurizer."""
+    sources, typed = list(map(for_workers, given)), typed_names(given)
+    runs, joined = _runs(sources, layout, featurizer.top, steps.run)
+    segments = {number: segment for run in runs for number, segment in run.items()}
+    featurizer._prepare_all(sources, partial(_run_on_segments, steps.run, segments))
+    names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(steps.bulk)]
+    read = partial(_read, featurizer, bool(steps.bulk))
+    found = steps.label([Source(k, partial(read, run)) for k, run in enumerate(runs)], names)
+
+    stretches = (Stretch(typed.get(log.name, log.name), log.used_frames()) for log in found.logs)
+    origins = [[next(stretches) for _ in run] for run in runs]
+    if featurizer is steps.clusterer:
+        plane, sample = structure_plane(found.sample.values, found.sample.labels), None
+    else:
+        units = {
+            n: unit for n, unit in zip(names, [*featurizer._units, "nm"], strict=False) if unit
+        }
+        plane, sample = _plane(found.sample, featurizer, steps), replace(found.sample, units=units)
+    clustering = Discretized(places_of(origins, found.central), plane, sample)
+    data = replace(data._with_runs(found.dtrajs, origins), _clustering=clustering)
+    data = data._with_remarks(joined.notes if layout.groups else _running_on(found.logs))
+    picoseconds = data._time.picoseconds
+    notes, warnings = notes_and_warnings(found.logs, picoseconds and picoseconds / data._stride)
+    return data._with_remarks(list(map(str, notes)), joined.warnings + warnings)
+
+
+def _runs(
+    sources: Sequence, layout: RunLayout, top: Any, run: Runner
+) -> tuple[list[Run], ArrangedRuns]:
+    """Joining takes a pass of its own, as where a part ends depends on the part that follows."""
+    if layout.groups is None:
+        alone = [{k: Segment(source, layout.skip)} for k, source in enumerate(sources)]
+        return alone, ArrangedRuns()
+    scan = partial(_part, load_topology(sources[0] if top is None else top))
+    parts = list(run(scan, list(enumerate(sources)), "Reading time stamps"))
+    joined = layout.arrange([[part] for part in parts])
+    numbers = {part: k for k, part in enumerate(parts)}
+    runs = [
+        {numbers[p]: Segment(sources[numbers[p]], rows.start, rows.stop) for p, rows in pieces}
+        for pieces in joined.pieces
+    ]
+    return runs, joined
+
+
+def _part(topology: Any, numbered: tuple[int, Any]) -> Part:
+    name = source_name(numbered[1], numbered[0])
+    hashes, stamps = [np.empty(0, np.uint64)], []
+    for frames in read_chunks(numbered[1], topology, FileLog(name)):
+        hashes.append(fingerprints([frames.xyz]))
+        stamps.append(frames.steps if frames.times is None else frames.times)
+    known = [np.asarray(chunk, float) for chunk in stamps if chunk is not None]
+    clock = np.concatenate(known) if known and len(known) == len(stamps) else None
+    n_frames = sum(map(len, hashes))
+    return Part(name, n_frames, span_of(clock), clock, np.concatenate(hashes), is_md=True)
+
+
+def _run_on_segments(
+    run: Runner, segments: Run, function: Callable, jobs: Sequence[Job], description: str
+) -> Any:
+    """So that a featurizer chooses its features from the frames that are used, and no others."""
+    used = [(replace(segments[k], source=s), k, name) for s, k, name in jobs if k in segments]
+    return run(function, used, description)
+
+
+def _read(featurizer: Any, with_distance: bool, run: Run, logs: list[FileLog]) -> Trajectories:
+    chunks = _chunks(featurizer, run, logs)
+    return [map(partial(_with_distance, featurizer), chunks) if with_distance else chunks]
+
+
+def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterator[np.ndarray]:
+    for number, segment in run.items():
+        logs.append(log := FileLog(source_name(segment.source, number)))
+        yield from featurizer._feature_chunks(segment, number, log)
+
+
+def _with_distance(featurizer: LigandFeatures, contacts: np.ndarray) -> np.ndarray:
+    return np.column_stack((contacts, featurizer.least_distance(contacts).astype(contacts.dtype)))
+
+
+def _running_on(logs: list[FileLog]) -> list[str]:
+    return running_on([(log.name, log.clock.span) for log in logs if log.clock])
+
+
+def _plane(sample: FeatureSample, featurizer: MDTransformer, steps: Discretizer) -> Plane | None:
+    if steps.bulk:
+        contacts = steps.bulk.contacts(sample.values)
+        return feature_plane(contacts, sample.labels, sample.names[:-1], steps.tica)
+    if not isinstance(featurizer, DihedralFeatures) or len(featurizer.angle_names_) > 2:
+        return feature_plane(sample.values, sample.labels, sample.names, steps.tica)
+    angles = np.degrees(np.arctan2(*np.hsplit(sample.values, 2)))
+    names = [f"{name} (degrees)" for name in featurizer.angle_names_]
+    return feature_plane(angles, sample.labels, names)

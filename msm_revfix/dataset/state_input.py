@@ -1,0 +1,81 @@
+"""Trajectories that are state labels already, in files or in arrays."""
+
+import os
+from collections.abc import Sequence
+from functools import partial
+from itertools import accumulate
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.dataset.input_files import for_workers, needs, refuse_md_files
+from msm_revfix.io.state_files import read_state_series, read_timed_states
+from msm_revfix.runtime.messages import OptionError, option
+from msm_revfix.trajectories.md.files import source_name
+from msm_revfix.trajectories.parts import Part, RunLayout, Stretch, span_of
+from msm_revfix.trajectories.streaming import Runner
+
+if TYPE_CHECKING:
+    from msm_revfix.dataset.dataset import Dataset
+
+_File = list[tuple[Part, np.ndarray]]  # each of its trajectories, and their labels
+
+
+def table_options(column: Any, rows: bool, run_column: Any, are_paths: bool) -> dict[str, Any]:
+    """The arguments of `read_state_series`, checked."""
+    columns = {"column": column, "run_column": run_column}
+    for name, value in columns.items():
+        if rows and value is not None:
+            message = f"{option(name)} and {option('rows')} exclude each other."
+            raise OptionError(message, argument=name)
+    for name, value in (columns | {"rows": rows or None}).items():
+        needs(name, value, are_paths, "files, and these are arrays")
+    return {name: None if v is None else str(v) for name, v in columns.items()} | {"rows": rows}
+
+
+def state_arrays(given: Any) -> list[np.ndarray]:
+    return [array.astype(np.int32) for array in check_dtrajs(given).arrays]
+
+
+def read_state_arrays(data: "Dataset", arrays: list[np.ndarray], layout: RunLayout) -> "Dataset":
+    files = [[(Part(source_name(a, k), len(a)), a)] for k, a in enumerate(arrays)]
+    return _arranged(data, files, layout)
+
+
+def read_state_files(
+    data: "Dataset", given: list[Any], layout: RunLayout, table: dict[str, Any], run: Runner
+) -> "Dataset":
+    refuse_md_files(given, partial(read_state_series, **table))
+    names = [(for_workers(name), os.fspath(name)) for name in given]
+    found = list(run(partial(_read, table, bool(layout.groups)), names, "Reading"))
+    data = data._with_remarks([note for _, notes in found for note in notes])
+    return _arranged(data, [file for file, _ in found], layout)
+
+
+def _read(table: dict[str, Any], joins: bool, names: tuple[str, str]) -> tuple[_File, list[str]]:
+    arrays, times, notes = read_timed_states(names[0], **table)
+    return [
+        (Part(names[1], len(array), span_of(stamps), stamps if joins else None), array)
+        for array, stamps in zip(arrays, times, strict=True)
+    ], notes
+
+
+def _arranged(data: "Dataset", files: Sequence[_File], layout: RunLayout) -> "Dataset":
+    runs = layout.arrange([[part for part, _ in file] for file in files])
+    labels = {part: array for file in files for part, array in file}
+    starts: dict[Part, int] = {}
+    for file in files:  # the parts of one run follow each other in their file
+        before = accumulate((len(array) * bool(layout.groups) for _, array in file), initial=0)
+        starts |= dict(zip((part for part, _ in file), before, strict=False))
+    dtrajs, origins = [], []
+    for run in runs.pieces:
+        arrays = [labels[part][rows.start : rows.stop : rows.step] for part, rows in run]
+        is_whole = len(run) == 1 and layout.stride == 1
+        dtrajs.append(arrays[0] if is_whole else np.concatenate(arrays))
+        origins.append([Stretch(part.name, _moved(rows, starts[part])) for part, rows in run])
+    return data._with_runs(dtrajs, origins)._with_remarks(runs.notes, runs.warnings)
+
+
+def _moved(rows: range, by: int) -> range:
+    return range(rows.start + by, rows.stop + by, rows.step)

@@ -1,0 +1,82 @@
+"""The checks of a study, and the verdict that they add up to."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass
+from typing import Any
+
+from msm_revfix.presentation.tables import Table, Tabulated
+
+HEADLINES = {
+    "pass": "The model passes every check.",
+    "caution": "Use this model with care.",
+    "fail": "Do not rely on this model yet.",
+}
+WIDTH = 100  # of printed text
+
+
+@dataclass(frozen=True)
+class Check:
+    """One line of a `Verdict`.
+
+    Attributes:
+        name: what was checked, such as "Lag" or "Sampling".
+        level: "pass", "caution" or "fail".
+        text: what was found, and the step that would help.
+    """
+
+    name: str
+    level: str
+    text: str
+
+
+@dataclass(frozen=True, repr=False)
+class Verdict(Tabulated):
+    """Whether to believe a model. `verdict["Lag"]` gives the check of that name.
+
+    `"Lag" in verdict` says whether there is one, and a loop gives each `Check`.
+
+    Attributes:
+        checks: every `Check`.
+    """
+
+    checks: list[Check]
+
+    @property
+    def level(self) -> str:
+        """The worst level of any check: "pass", "caution" or "fail"."""
+        return max((check.level for check in self.checks), key=list(HEADLINES).index)
+
+    @property
+    def headline(self) -> str:
+        """That level as a sentence."""
+        return HEADLINES[self.level]
+
+    def __getitem__(self, name: str) -> Check:
+        return {check.name: check for check in self.checks}[name]
+
+    def __contains__(self, item: object) -> bool:
+        return any(item in (check.name, check) for check in self.checks)
+
+    def __iter__(self) -> Iterator[Check]:
+        return iter(self.checks)
+
+    def __len__(self) -> int:
+        return len(self.checks)
+
+    def __repr__(self) -> str:
+        lines = [wrapped(c.text, f"  {c.level:<8} {c.name:<12}") for c in self.checks]
+        return "\n".join([self.headline, *lines])
+
+    def _table(self) -> Table:
+        return Table(("check", "level", self.headline), list(map(astuple, self.checks)))
+
+
+def level_of(value: float, limits: tuple[float, float]) -> str:
+    """The `limits` are the largest value that passes, and the largest that is only a caution."""
+    return "pass" if value <= limits[0] else "caution" if value <= limits[1] else "fail"
+
+
+def wrapped(text: str, start: str = "") -> str:
+    indents: Any = {"initial_indent": start, "subsequent_indent": " " * len(start)}
+    return textwrap.fill(text, WIDTH, break_on_hyphens=False, **indents)

@@ -1,0 +1,1 @@
+"""The analyses of a study. Each has its measurement, checks, values and figures in one file."""

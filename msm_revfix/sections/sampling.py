@@ -1,0 +1,34 @@
+"""Whether the headline figures are known well enough."""
+
+import numpy as np
+
+from msm_revfix.report.verdict import Check, level_of
+from msm_revfix.sections.section import SAMPLE_MORE, Section
+
+_INTERVAL_FACTOR = (1.5, 10)
+
+
+class Sampling(Section):
+    def applies(self) -> bool:
+        return self.context.relaxes
+
+    def checks(self) -> list[Check]:
+        if not self.context.n_samples:
+            return [
+                Check("Sampling", "caution", "There are no error bars, so sampling is unchecked.")
+            ]
+        parts = [
+            f"the {name} "
+            + (
+                f"is known to within a factor of {factor:.2f}"
+                if factor < np.inf
+                else "is unbounded"
+            )
+            for name, factor, _ in self.context.headlines
+        ]
+        level, advice = level_of(self.context.widest_interval, _INTERVAL_FACTOR), SAMPLE_MORE
+        text = f"By their 95% intervals, {', and '.join(parts)}."
+        if self.fit.settings.pi_errors is not None:
+            text += " That includes the errors of pi."
+            advice = "Lengthen the biased runs, or start more unbiased ones on the barrier."
+        return [Check("Sampling", level, text + f" {advice}" * (level != "pass"))]
