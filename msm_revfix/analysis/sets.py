@@ -63,6 +63,9 @@ class MetastableSets(Partition, Tabulated):
         """The number of states in each set."""
         return np.bincount(self.assignment + 1, minlength=len(self) + 1)[1:]
 
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"rates": self.rates}
+
     def _table(self) -> Table:
         header = ["", "states", "population", f"free energy ({self.energy_unit})"]
         factor, unit = suited(self.time_unit, self.passage_times)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.sparse import issparse
 
 from msm_revfix.chains.checks import MAX_LABEL
-from msm_revfix.runtime.messages import InputError, either, option, warn_caller
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.messages import InputError, OptionError, either, option, warn_caller
 
 CHUNK = 1 << 18
 _SPARE = 1 << 16  # entries of a table by label that cost nothing, however few the frames
@@ -75,6 +76,39 @@ class Dtrajs:
         raise InputError(message, argument=fault[0], value=fault[1])
 
 
+class HoldsDtrajs:
+    """A `Dataset`, as the code below it knows one. It stands for its trajectories everywhere."""
+
+    dtrajs: list[np.ndarray]
+    _time: FrameTime
+
+    @property
+    def stationary_distribution(self) -> np.ndarray | None:
+        raise NotImplementedError
+
+
+def frame_time_of(data: Any, frame_time: Any) -> FrameTime:
+    """That of a dataset, or else the one that was given."""
+    time = FrameTime.parse(frame_time)
+    if not isinstance(data, HoldsDtrajs):
+        return time
+    if frame_time is not None and time != data._time:
+        message = "A Dataset has its own frame time. Give frame_time when you make it."
+        raise OptionError(message, argument="frame_time", value=frame_time)
+    return data._time
+
+
+def with_pi_of(data: Any, params: dict[str, Any]) -> dict[str, Any]:
+    """The estimator's parameters, with the stationary distribution of a dataset's biased runs."""
+    name = "stationary_distribution_constraint"
+    if not isinstance(data, HoldsDtrajs) or (pi := data.stationary_distribution) is None:
+        return params
+    if params.get(name) is not None and not np.array_equal(params[name], pi):
+        message = f"The biased runs give the stationary distribution. Leave out {option(name)}."
+        raise OptionError(message, argument=name)
+    return params | {name: pi}
+
+
 def _bridged(array: np.ndarray) -> np.ndarray:
     if not len(array) or array.min() >= 0:
         return array
@@ -125,6 +159,8 @@ def may_be_contacts(table: np.ndarray) -> bool | None:
 
 def split_collection(dtrajs: Any) -> tuple[list[Any], bool]:
     """The trajectories in `dtrajs`, and whether it was a single one."""
+    if isinstance(dtrajs, HoldsDtrajs):
+        return list(dtrajs.dtrajs), False
     if issparse(dtrajs):
         raise _bad_dtrajs("Got a sparse matrix, not trajectories. For counts use fit_from_counts.")
     if isinstance(dtrajs, str | bytes | os.PathLike | Mapping) or not isinstance(dtrajs, Iterable):

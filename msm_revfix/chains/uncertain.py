@@ -1,6 +1,7 @@
 """A stationary distribution that was itself estimated, and carries its errors to the error bars."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class LogErrors:
 
 
 class UncertainVector(np.ndarray):
-    """An array with `errors`. Any array that is made from it has none."""
+    """An array with `errors`, which copies and pickles keep. What is computed from it has none."""
 
     errors: LogErrors | None = None
 
@@ -37,6 +38,20 @@ class UncertainVector(np.ndarray):
         vector = np.array(values).view(cls)
         vector.errors, vector.flags.writeable = errors, False
         return vector
+
+    def copy(self, order: Any = "C") -> "UncertainVector":
+        vector = super().copy(order)
+        vector.errors = self.errors
+        return vector
+
+    def __copy__(self) -> "UncertainVector":
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> "UncertainVector":
+        return self.copy()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.of, (np.asarray(self), self.errors)
 
     def __array_wrap__(self, array, context=None, return_scalar=False):  # type: ignore[no-untyped-def]
         return array[()] if return_scalar else np.asarray(array)

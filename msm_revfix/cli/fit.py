@@ -1,8 +1,9 @@
 """`msm-revfix fit`, and `demo`, which does the same on simulated data."""
 
 import math
+import os
 import shlex
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from itertools import count
 from typing import Any
 
@@ -12,7 +13,7 @@ import msm_revfix as mr
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.biased import WithBiasedFiles, bias_options, biased_files_option
 from msm_revfix.cli.console import echo_json, echo_written, note, shows_progress, warn
-from msm_revfix.cli.inputs import input_options, read_dataset
+from msm_revfix.cli.inputs import input_options, read_dataset, reading_keywords
 from msm_revfix.cli.workers import workers
 
 _STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5  # of the demo
@@ -76,6 +77,7 @@ def fit(**options: Any) -> None:
       msm-revfix fit shot*.dat --windows metadata.dat --bias-unit kJ/mol \\
           --temperature 300 --frame-time 1ps --out rate
       msm-revfix fit results --sets 4 --out four-sets
+      msm-revfix fit new*.xtc --states-from results --out new-runs
     """
     keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
     keywords |= {
@@ -83,21 +85,28 @@ def fit(**options: Any) -> None:
     }
     keywords |= {"lagtime": options["lag"], "n_sets": options["sets"]}
     keywords["frames_per_set"] = options["samples"] or 0
-    mr.check_study_options(**keywords)
-    if not shared.is_results_folder(options["files"]):  # only its dataset knows what it holds
-        _refuse_unused(options)
+    # Only the dataset of an earlier fit knows what it holds.
+    is_new = not (shared.is_results_folder(options["files"]) or options["states_from"])
+    if is_new and options["top"] is None:
+        shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
+    mr.check_study_options(reading=reading_keywords(options) if is_new else None, **keywords)
     if options["windows"] or options["biased"]:
         shared.refuse(["pi"], "is not needed, as the biased runs give the stationary distribution.")
     inputs = [*options["files"], options["top"], options["pi"]]
     mr.check_output(options["out"], overwrite=options["force"], inputs=inputs)
     progress = shows_progress(options["progress"])
-    with workers(options["jobs"], options["scheduler"]) as n_jobs:
-        tica_lag = None if options["lag"] == "auto" else options["lag"]
-        data = read_dataset(options, tica_lag, n_jobs, progress)
-        study = mr.run_study(data, n_jobs=n_jobs, progress=progress, **keywords)
-    if (choice := study.lag_choice) is not None:
-        note([choice.text]) if choice.converged else warn(choice.text)
-    _write_and_print(study, options["out"], options, solvent=options["solvent"], inputs=inputs)
+    with ExitStack() as on_error:
+        with workers(options["jobs"], options["scheduler"]) as n_jobs:
+            tica_lag = None if options["lag"] == "auto" else options["lag"]
+            data = read_dataset(options, tica_lag, n_jobs, progress)
+            if not shared.is_results_folder(options["files"]):
+                on_error.callback(_keep_states, data, options["out"])
+            study = mr.run_study(data, n_jobs=n_jobs, progress=progress, **keywords)
+        if (choice := study.lag_choice) is not None:
+            note([choice.text]) if choice.converged else warn(choice.text)
+        written = _write(study, options["out"], options, solvent=options["solvent"], inputs=inputs)
+        on_error.pop_all()
+    _print(study, written, options)
     if options["source"] or options["target"]:
         try:
             study.paths()
@@ -108,22 +117,21 @@ def fit(**options: Any) -> None:
             ) from None
 
 
-def _refuse_unused(options: shared.Options) -> None:
-    if options["top"] is None:
-        shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
-    if options["ligand"] is None and None in (options["source"], options["target"]):
-        shared.refuse(
-            ["concentration"],
-            "needs --ligand, or else the unbound states as --source and the bound ones as "
-            "--target.",
-        )
+def _keep_states(data: Any, out: str) -> None:
+    """After an error, and apart from any earlier results, which stay whole."""
+    folder = os.path.join(out, "kept-states")
+    if data.to_dict()["has_state_map"]:
+        with suppress(OSError, ValueError):
+            data.write(folder, overwrite=True)
+            note([f"The states are kept. Give {shlex.quote(folder)} in place of the files."])
 
 
-def _write_and_print(study: Any, folder: str, options: shared.Options, **more: Any) -> None:
+def _write(study: Any, folder: str, options: shared.Options, **more: Any) -> list[str]:
     command, values = shared.reproduction()
-    written = study.write(
-        folder, overwrite=options["force"], command=command, options=values, **more
-    )
+    return study.write(folder, overwrite=options["force"], command=command, options=values, **more)
+
+
+def _print(study: Any, written: list[str], options: shared.Options) -> None:
     if options["as_json"]:
         echo_json(study.to_dict())
     else:
@@ -160,7 +168,7 @@ def demo(**options: Any) -> None:
         study = mr.run_study(data, _LAG, n_sets=3, **keywords)
     if not options["as_json"]:
         click.echo(f"\n{_well_populations(study.comparison)}\n")
-    _write_and_print(study, folder, options, title="butane")
+    _print(study, _write(study, folder, options, title="butane"), options)
 
 
 def _unused_folder() -> str:

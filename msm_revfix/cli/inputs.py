@@ -12,7 +12,7 @@ from msm_revfix.cli.options import COUNT, FILE, POSITIVE, Options, seed_option, 
 _KEYWORDS = {"select": "selection", "states": "n_states"}
 _PASSED_IF_GIVEN = (
     "column rows columns periodic run_column top features angles select other cutoff ligand "
-    "unbound_distance tica tica_lag states cache join skip stride frame_time"
+    "unbound_distance tica tica_lag states states_from cache join skip stride frame_time"
 )
 # Written out, so that --help need not import the library. A test holds them to its own.
 MD_FEATURES = ("dihedrals", "distances", "contacts", "binary-contacts", "smooth-contacts", "rmsd")
@@ -91,6 +91,12 @@ input_options = together(
     ),
     click.option("--states", type=COUNT, metavar="N", default=100, help="The number of states."),
     click.option(
+        "--states-from",
+        type=click.Path(exists=True, file_okay=False),
+        metavar="FOLDER",
+        help="Give the files the states of an earlier fit, and read them as it did.",
+    ),
+    click.option(
         "--cache",
         type=click.IntRange(min=0),
         metavar="MB",
@@ -111,10 +117,14 @@ input_options = together(
 )
 
 
+def reading_keywords(options: Options) -> dict[str, Any]:
+    given = filter(was_given, _PASSED_IF_GIVEN.split())
+    return {_KEYWORDS.get(name, name): options[name] for name in given}
+
+
 def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, progress: bool) -> Any:
     """The dataset, with its notes printed. `tica_lag` serves unless `--tica-lag` is given."""
-    given = filter(was_given, _PASSED_IF_GIVEN.split())
-    keywords = {_KEYWORDS.get(name, name): options[name] for name in given}
+    keywords = reading_keywords(options)
     if "tica" in keywords:
         keywords.setdefault("tica_lag", tica_lag)
     if (biased := biased_input(options)) is not None:

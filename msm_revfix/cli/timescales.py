@@ -75,13 +75,7 @@ def timescales(**options: Any) -> None:
     with workers(options["jobs"], options["scheduler"]) as n_jobs:
         data = read_dataset(options, lags[len(lags) // 2], n_jobs, progress)
         keywords |= {"n_jobs": n_jobs, "progress": progress, "n_timescales": options["timescales"]}
-        if (pi := data.stationary_distribution) is not None:
-            shared.refuse(["pi"], "is not needed, as the folder has that of its biased runs.")
-            keywords["stationary_distribution_constraint"] = pi
-        frame_time = (data.frame_time, data.time_unit)
-        scan = mr.implied_timescales(
-            data.dtrajs, lags, order="sign", frame_time=frame_time, **keywords
-        )
+        scan = mr.implied_timescales(data, lags, order="sign", **keywords)
     if out is not None:
         Path(out).parent.mkdir(parents=True, exist_ok=True)
         mr.save_figure(scan, out)

@@ -52,7 +52,7 @@ def _on_ctrl_c(action: signal.Handlers) -> Iterator[None]:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[None]:
-    from joblib import parallel_config
+    from joblib import effective_n_jobs, parallel_config
 
     try:
         import distributed
@@ -67,13 +67,14 @@ def _cluster(address: str) -> Iterator[None]:
             f"No Dask scheduler answers at {address}. Start one with 'dask scheduler', and give "
             "the address that it prints."
         ) from error
-    with client:
+    with client, parallel_config("dask", wait_for_workers_timeout=_WORKER_SECONDS):
         try:
-            with parallel_config("dask", wait_for_workers_timeout=_WORKER_SECONDS):
-                yield
+            effective_n_jobs(-1)  # sends a task, for which a cluster that adapts starts a worker
         except TimeoutError:
             advice = f"Start them: dask worker {address}"
             raise ValueError(f"{address} has no workers. {advice}") from None
+        try:
+            yield
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise ValueError(
                 "The cluster lost its scheduler, or one task killed several workers. See their "

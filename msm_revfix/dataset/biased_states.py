@@ -79,8 +79,6 @@ def with_equilibrium(data: "Dataset", biased: BiasedRuns, dtrajs: list[np.ndarra
     reweighting, description = _on_states(biased, dtrajs)
     pi = np.exp(reweighting.log_populations(labels, n_states))
     nearest, neighbours = _neighbourhood(found.sample, pi > 0)
-    visits = np.bincount(np.concatenate(data.dtrajs), minlength=n_states)
-    is_merged = (pi == 0) & (visits > 0)
     is_sure = effective_frames(reweighting.log_weights, labels, n_states) >= _SURE
     with np.errstate(divide="ignore"):
         wells, bottoms = find_wells(-np.log(pi), neighbours, is_sure)
@@ -91,8 +89,24 @@ def with_equilibrium(data: "Dataset", biased: BiasedRuns, dtrajs: list[np.ndarra
         [_place(found.sample, label) for label in bottoms[pi[bottoms] > 0]],
         description,
         not biased._linkage.pieces.any(),
-        int(is_merged.sum()),
-        float(visits[is_merged].sum() / visits.sum()),
+    )
+    data = replace(data, _inputs=data._inputs + biased._inputs, _equilibrium=equilibrium)
+    data = with_merged_states(data._with_details({"merged_into": nearest.tolist()}), nearest)
+    return data._with_remarks(biased.notes, list(map(InputWarning, biased.warnings)))
+
+
+def with_merged_states(data: "Dataset", merged_into: Any) -> "Dataset":
+    """With each label replaced by its entry in `merged_into`."""
+    found, equilibrium, nearest = (
+        data._clustering,
+        data._equilibrium,
+        np.array(merged_into, np.int32),
+    )
+    assert found is not None and found.sample is not None and equilibrium is not None
+    visits = np.bincount(np.concatenate(data.dtrajs), minlength=len(nearest))
+    merged = visits[(equilibrium.pi == 0) & (visits > 0)]
+    equilibrium = replace(
+        equilibrium, n_merged=len(merged), merged_share=float(merged.sum() / visits.sum())
     )
     clustering = replace(
         found,
@@ -103,10 +117,9 @@ def with_equilibrium(data: "Dataset", biased: BiasedRuns, dtrajs: list[np.ndarra
         data,
         dtrajs=[nearest[run] for run in data.dtrajs],
         notes=[*_notes(equilibrium), *data.notes],
-        _inputs=data._inputs + biased._inputs,
         _clustering=clustering,
         _equilibrium=equilibrium,
-    )._with_remarks(biased.notes, list(map(InputWarning, biased.warnings)))
+    )
 
 
 def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweighting, str]:

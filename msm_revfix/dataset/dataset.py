@@ -10,25 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.chains.dtrajs import HoldsDtrajs, check_dtrajs, frame_time_of
 from msm_revfix.chains.uncertain import UncertainVector
 from msm_revfix.dataset.biased_runs import BiasedRuns
 from msm_revfix.dataset.biased_states import check_biased
 from msm_revfix.dataset.clustering import ClusteringOptions
-from msm_revfix.dataset.dataset_file import read_dataset
+from msm_revfix.dataset.dataset_file import read_dataset, write_dataset
 from msm_revfix.dataset.feature_input import feature_sources, read_features_input
 from msm_revfix.dataset.input_files import (
     flattened,
     listed_paths,
     repeated_files,
     run_layout,
+    strided_time,
     whole_path,
 )
-from msm_revfix.dataset.input_kinds import input_kind
+from msm_revfix.dataset.input_kinds import input_kind, keywords_for_states
 from msm_revfix.dataset.md_features import FeatureOptions
 from msm_revfix.dataset.md_input import md_sources, read_md
 from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.dataset.new_runs import joined, read_new_runs
+from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.dataset.state_input import (
     read_state_arrays,
     read_state_files,
@@ -37,11 +39,11 @@ from msm_revfix.dataset.state_input import (
 )
 from msm_revfix.io.feature_files import column_choice
 from msm_revfix.io.model_file import load
-from msm_revfix.io.results_folder import DATASET
+from msm_revfix.io.results_folder import DATASET, results_draft
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.presentation.tables import Table, Tabulated, listed
+from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed
 from msm_revfix.presentation.units import FrameTime
-from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, option
+from msm_revfix.runtime.messages import InputError, InputWarning
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
@@ -52,10 +54,11 @@ from msm_revfix.trajectories.streaming import Discretized
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Dataset(Tabulated):
+class Dataset(HoldsDtrajs, Tabulated):
     """State trajectories, ready for any number of studies. Make one with a `from_` method.
 
-    It keeps a sample of the features and the structure at the centre of each state, so a study at
+    It keeps the map from frames to states, so that further runs can be given the same states. It
+    also keeps a sample of the features and the structure at the centre of each state, so a study at
     another lag or with other sets has its maps and structures without reading the files again.
 
     Attributes:
@@ -80,6 +83,7 @@ class Dataset(Tabulated):
     _files: list[str] = field(default_factory=list)  # as given, each once for each time it was
     _inputs: list[str] = field(default_factory=list)  # whole paths, which no result may replace
     _origins: list[list[Stretch]] = field(default_factory=list)  # the files of each trajectory
+    _recipe: Recipe | None = None
     _clustering: Discretized | None = None
     _md: MDSources | None = None
     _ligand: LigandStates | None = None
@@ -104,8 +108,8 @@ class Dataset(Tabulated):
     def stationary_distribution(self) -> np.ndarray | None:
         """That of each label, from the biased runs; None if there are none.
 
-        `run_study` prescribes it. Given to `bootstrap` or `implied_timescales` as their
-        `stationary_distribution_constraint`, it brings its errors into their error bars.
+        Every function that is given the dataset prescribes it, with its errors. The array and its
+        copies carry those errors too, but what `numpy.array` or arithmetic makes of it does not.
         """
         if (found := self._equilibrium) is None:
             return None
@@ -181,14 +185,14 @@ class Dataset(Tabulated):
             >>> [len(labels) for labels in data.dtrajs]
             [3000, 3000, 3000]
         """
-        time = _strided_time(frame_time, stride)
+        time = strided_time(frame_time, stride)
         choice = FeatureOptions(features, angles, selection, other, cutoff, ligand)
         featurizer = choice.featurizer(top, stride)
         top, (files, groups) = featurizer.top, flattened(files, 3)
         given = md_sources(files, top)
         layout = run_layout(len(given), groups, join, skip, stride)
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
-        data = cls._to_read(given, time, stride, top)
+        data = cls._to_read(given, time, stride, Recipe("md", bool(join), layout.skip), top)
         return read_md(data, given, layout, featurizer, unbound_distance, options)
 
     @classmethod
@@ -237,14 +241,14 @@ class Dataset(Tabulated):
             >>> np.unique(data.dtrajs[0]).tolist()
             [0, 1, 2, 3, 4]
         """
-        time, (files, groups) = _strided_time(frame_time, stride), flattened(files, 2)
+        time, (files, groups) = strided_time(frame_time, stride), flattened(files, 2)
         given = feature_sources(files)
         layout = run_layout(len(given), groups, join, skip, stride)
         choice = column_choice(columns, periodic, run_column, 1)
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
         if biased is not None:
             check_biased(biased, given)
-        data = cls._to_read(given, time, stride)
+        data = cls._to_read(given, time, stride, Recipe("features", bool(join), layout.skip))
         return read_features_input(data, given, layout, choice, options, not _guessed, biased)
 
     @classmethod
@@ -280,12 +284,14 @@ class Dataset(Tabulated):
             >>> mr.Dataset.from_states("labels.txt", stride=2).dtrajs[0].tolist()
             [0, 1, 0]
         """
-        time, (files, groups) = _strided_time(frame_time, stride), flattened(files, 1)
+        time = strided_time(frame_time_of(files, frame_time), stride)
+        files, groups = flattened(files, 1)
         given, are_paths = listed_paths(files)
         table = table_options(column, rows, run_column, are_paths)
         given = given if are_paths else state_arrays(given)
         layout = run_layout(len(given), groups, join, skip, stride)
-        data = cls._to_read(given, time, stride)
+        data = cls._to_read(given, time, stride, Recipe("states", bool(join), layout.skip, table))
+        data = replace(data, _equilibrium=getattr(files, "_equilibrium", None))
         if not are_paths:
             return read_state_arrays(data, given, layout)
         run = partial(run_tasks, n_jobs=n_jobs, progress=progress)
@@ -296,12 +302,12 @@ class Dataset(Tabulated):
         """Open the dataset of an earlier study, without reading its input files.
 
         Args:
-            folder: one that `Study.write` or `msm-revfix fit` wrote.
+            folder: one that `Study.write`, `Dataset.write` or `msm-revfix fit` wrote.
             frame_time: replaces the time between the frames of the original files.
 
         Returns:
-            The dataset. That of a folder from an older release has its labels, but no maps or
-            structures.
+            The dataset. That of an older release cannot be given further runs, and the oldest
+            have only their labels, without maps or structures.
 
         Example:
             >>> path = np.cumsum(np.random.default_rng(0).random(2000) < 0.05) % 2
@@ -309,15 +315,14 @@ class Dataset(Tabulated):
             >>> mr.Dataset.from_results("earlier").n_frames
             2000
         """
-        folder = Path(folder)
-        data = cls._read(folder) if (folder / DATASET).is_file() else cls._of_older_release(folder)
+        data = cls._open(Path(folder))
         if frame_time is not None:
-            data = replace(data, _time=_strided_time(frame_time, data._stride))
+            data = replace(data, _time=strided_time(frame_time, data._stride))
         raise_warnings(list(map(InputWarning, data.warnings)))
         return data
 
     @classmethod
-    def from_files(cls, files: Any, **options: Any) -> "Dataset":
+    def from_files(cls, files: Any, *, states_from: Any = None, **options: Any) -> "Dataset":
         """Read files of any kind, as the command does.
 
         They are MD trajectories if `top` is given, and a results folder if they are one folder.
@@ -327,7 +332,10 @@ class Dataset(Tabulated):
         Args:
             files: a file name or a list of them, with inner lists for runs in parts; or a results
                 folder.
-            **options: any keyword of the `from_` method of that kind.
+            states_from: a dataset or a results folder, whose states these files are to be given,
+                as by `assign`. The result holds only their runs, with their maps and structures.
+            **options: any keyword of the `from_` method of that kind. With `states_from`, only
+                `top`, `join`, `skip`, `stride`, `frame_time`, `n_jobs` and `progress`.
 
         Returns:
             The dataset.
@@ -341,11 +349,123 @@ class Dataset(Tabulated):
         files, are_paths = listed_paths(files)
         if not are_paths:
             raise InputError("Give a file name, or a list of at least one.", argument="files")
+        runs = files if groups is None else [[files[k] for k in group] for group in groups]
+        if states_from is not None:
+            keywords = keywords_for_states(options)
+            known = (
+                states_from if isinstance(states_from, Dataset) else cls._open(Path(states_from))
+            )
+            return read_new_runs(known, runs, **keywords)
         kind, keywords = input_kind(files, options)
         if kind == "results":
             return cls.from_results(files[0], **keywords)
-        runs = files if groups is None else [[files[k] for k in group] for group in groups]
         return getattr(cls, f"from_{kind}")(runs, **keywords)
+
+    def assign(
+        self, files: Any, top: Any = None, *, n_jobs: int | None = None, progress: bool = False
+    ) -> list[np.ndarray]:
+        """Label further runs with these states, by the same features, `skip`, `stride` and `join`.
+
+        Other atoms or columns are refused. If over 0.5% of the frames lie far from every centre,
+        an `InputWarning` gives their `share`.
+
+        Args:
+            files: what the method that made the dataset takes: files, trajectories or arrays.
+            top: for MD files, their topology, if it is not that of the dataset. The atoms that the
+                features use must be the same; the solvent may differ.
+            n_jobs: joblib workers, each of which reads whole files.
+            progress: show progress bars.
+
+        Returns:
+            The labels, as one array for each run.
+
+        Example:
+            >>> top, new = "examples/data/alanine.pdb", "examples/data/alanine-2.xtc"
+            >>> data = mr.Dataset.from_md("examples/data/alanine-1.xtc", top, n_states=9, stride=2)
+            >>> [len(labels) for labels in data.assign(new)]
+            [1500]
+        """
+        return read_new_runs(self, files, top, n_jobs=n_jobs, progress=progress).dtrajs
+
+    def extend(
+        self, files: Any, top: Any = None, *, n_jobs: int | None = None, progress: bool = False
+    ) -> "Dataset":
+        """Add further runs, which are labelled as by `assign`. The states stay as they are.
+
+        Args:
+            files, n_jobs, progress: as for `assign`.
+            top: for MD files, their topology; it must have as many atoms as that of the dataset.
+
+        Returns:
+            A new dataset, with the new runs after the old ones. Its maps and the structures at the
+            centres of its states are still those of the runs that made the states.
+
+        Example:
+            >>> old, new = np.random.default_rng(0).normal(size=(2, 1000, 3))
+            >>> mr.Dataset.from_features(old, n_states=5).extend(new).sources
+            ['Trajectory 0', 'Trajectory 1']
+        """
+        return joined(self, read_new_runs(self, files, top, n_jobs=n_jobs, progress=progress))
+
+    def subset(self, indices: Any) -> "Dataset":
+        """Choose some of the runs. The states, the notes and the warnings stay those of all.
+
+        Args:
+            indices: the number of a run from 0, a list of those, a slice, or a mask.
+
+        Returns:
+            A new dataset, with those runs in that order.
+
+        Example:
+            >>> mr.Dataset.from_states([[0, 1], [1, 1, 0], [0, 0]]).subset([2, 1]).n_frames
+            5
+        """
+        try:
+            chosen = indices if isinstance(indices, slice) else np.ravel(indices)
+            kept = np.arange(len(self.dtrajs))[chosen].tolist()
+        except (IndexError, TypeError, ValueError):
+            kept = []
+        if not kept:
+            message = (
+                f"Choose at least one of the runs 0 to {len(self.dtrajs) - 1}; got {indices!r}."
+            )
+            raise InputError(message, argument="indices", value=indices)
+        runs = self._runs
+        data = self._with_runs([self.dtrajs[k] for k in kept], [runs[k] for k in kept])
+        used = {stretch.file for run in data._origins for stretch in run}
+        return replace(data, _files=[name for name in self._files if name in used])
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:
+        """Save the dataset without a study, for `from_results`. Nothing is pickled.
+
+        Args:
+            folder: it is made if need be.
+            overwrite: replace a dataset there, and any results that were made from it.
+
+        Returns:
+            The files that were written.
+
+        Example:
+            >>> written = mr.Dataset.from_states([0, 1, 1, 0]).write("labels")
+            >>> mr.Dataset.from_results("labels").dtrajs[0].tolist()
+            [0, 1, 1, 0]
+        """
+        with results_draft(Path(folder), overwrite, self._inputs) as (draft, written):
+            write_dataset(draft / DATASET, self)
+        return written
+
+    def to_dict(self) -> dict[str, Any]:
+        """What the dataset holds, without the labels themselves.
+
+        Returns:
+            Plain values. `has_state_map` says whether frames can be given these states.
+        """
+        names = "sources n_frames frame_time time_unit stationary_distribution notes warnings"
+        return as_json({name: getattr(self, name) for name in names.split()}) | {
+            "lengths": list(map(len, self.dtrajs)),
+            "n_states": len(check_dtrajs(self.dtrajs).visited()),
+            "has_state_map": bool(self._clustering and self._clustering.state_map and self._recipe),
+        }
 
     def _table(self) -> Table:
         rows = [
@@ -356,16 +476,6 @@ class Dataset(Tabulated):
             ("sources", listed(list(dict.fromkeys(self.sources)), 3)),
         ]
         return Table(("dataset", ""), rows, self.warnings + self.notes)
-
-    def _prescribing(self, params: dict[str, Any]) -> dict[str, Any]:
-        """The estimator's parameters, with the stationary distribution of any biased runs."""
-        name = "stationary_distribution_constraint"
-        if self._equilibrium is None:
-            return params
-        if params.get(name) is not None:
-            message = f"The biased runs give the stationary distribution. Leave out {option(name)}."
-            raise OptionError(message, argument=name)
-        return params | {name: self.stationary_distribution}
 
     def _place(self, number: int, row: int) -> tuple[str | None, int]:
         """The file, and the frame of it, that a row of trajectory `number` stands for.
@@ -392,14 +502,28 @@ class Dataset(Tabulated):
         names = self._files or self.sources
         return Path(names[0]).name + f" and {len(names) - 1} more" * (len(names) > 1)
 
+    @property
+    def _runs(self) -> list[list[Stretch]]:
+        """The `_origins`, also of a dataset that was put together by hand."""
+        whole = zip(self.sources, self.dtrajs, strict=True)
+        return self._origins or [[Stretch(name, range(len(run)))] for name, run in whole]
+
     @classmethod
-    def _to_read(cls, given: list[Any], time: FrameTime, stride: int, top: Any = None) -> "Dataset":
+    def _to_read(
+        cls, given: list[Any], time: FrameTime, stride: int, recipe: Recipe, top: Any = None
+    ) -> "Dataset":
         """A dataset without runs, for a reader to fill."""
         files = [os.fspath(name) for name in given if is_path(name)]
         repeated = repeated_files(files)
         notes = [f"{name} is given more than once, and counted each time." for name in repeated]
         inputs = [whole_path(name) for name in (*files, top) if is_path(name)]
-        return cls([], [], notes, _time=time, _stride=int(stride), _files=files, _inputs=inputs)
+        return cls([], [], notes, [], time, int(stride), files, inputs, _recipe=recipe)
+
+    def _with_details(self, details: dict[str, Any] | None) -> "Dataset":
+        """With more in its recipe; or with none, if further runs cannot be read alike."""
+        if self._recipe is None or details is None:
+            return replace(self, _recipe=None)
+        return replace(self, _recipe=replace(self._recipe, details=self._recipe.details | details))
 
     def _with_runs(self, dtrajs: list[np.ndarray], origins: list[list[Stretch]]) -> "Dataset":
         sources = [run[0].file for run in origins]
@@ -412,8 +536,9 @@ class Dataset(Tabulated):
         return replace(self, notes=list(dict.fromkeys([*self.notes, *notes])), warnings=texts)
 
     @classmethod
-    def _read(cls, folder: Path) -> "Dataset":
-        return read_dataset(folder / DATASET, cls)
+    def _open(cls, folder: Path) -> "Dataset":
+        has_file = (folder / DATASET).is_file()
+        return read_dataset(folder / DATASET, cls) if has_file else cls._of_older_release(folder)
 
     @classmethod
     def _of_older_release(cls, folder: Path) -> "Dataset":
@@ -433,9 +558,6 @@ class Dataset(Tabulated):
             [Stretch(name, range(0, stride * len(run), stride))]
             for name, run in zip(data.sources, data.dtrajs, strict=True)
         ]
-        return replace(data, notes=[note], _time=time, _stride=stride, _origins=origins)
-
-
-def _strided_time(frame_time: Any, stride: int) -> FrameTime:
-    time = FrameTime.parse(frame_time)
-    return replace(time, value=time.value * whole_number(stride, "stride"))
+        return replace(
+            data, notes=[note], _time=time, _stride=stride, _origins=origins, _recipe=None
+        )

@@ -13,6 +13,7 @@ import numpy as np
 
 from msm_revfix.chains.uncertain import LogErrors
 from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.io.streams import open_input, read_npz
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.trajectories.equilibrium import Equilibrium
@@ -21,6 +22,7 @@ from msm_revfix.trajectories.md.topology import described, is_path, topology_fro
 from msm_revfix.trajectories.parts import Stretch, places_of
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.plane import Plane
+from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.streaming import Discretized
 
 if TYPE_CHECKING:
@@ -33,6 +35,12 @@ Values = dict[str, Any]
 # For each kind of record: how its keys start, and for each of its fields how the key ends.
 _KEYS: dict[type, tuple[str, dict[str, str]]] = {
     FrameTime: ("", {"value": "frame_time", "unit": "time_unit"}),
+    Recipe: ("read_", {"kind": "as", "join": "joined", "skip": "skipping", "details": "details"}),
+    StateMap: (
+        "map_",
+        {"centres": "centres", "mean": "mean", "components": "components", "reach": "reach"}
+        | {"unbound_distance": "unbound_nm"},
+    ),
     Plane: ("plane_", {"points": "points", "labels": "labels", "names": "axes"}),
     FeatureSample: (
         "sample_",
@@ -85,7 +93,6 @@ def read_dataset(path: Path, cls: type["Dataset"]) -> "Dataset":
 
 def _values(data: "Dataset") -> Values:
     labels = np.concatenate(data.dtrajs, dtype=np.int32, casting="unsafe")
-    whole = zip(data.sources, data.dtrajs, strict=True)
     values = {
         "labels": labels.astype(np.int16) if labels.max(initial=0) < 2**15 else labels,
         "lengths": np.array(list(map(len, data.dtrajs))),
@@ -93,12 +100,12 @@ def _values(data: "Dataset") -> Values:
         "files": data._files,
         "notes": data.notes,
         "warnings": data.warnings,
-    } | _of_origins(data._origins or [[Stretch(name, range(len(run)))] for name, run in whole])
-    records = [data._time, data._ligand, data._equilibrium]
-    records.append(data._equilibrium and data._equilibrium.errors)  # type: ignore[arg-type]
+    } | _of_origins(data._runs)
+    records: list[Any] = [data._time, data._recipe, data._ligand, data._equilibrium]
+    records.append(data._equilibrium and data._equilibrium.errors)
     if (found := data._clustering) is not None:
         values["central_frames"] = found.central
-        records += [found.plane, found.sample and found.sample.thinned()]  # type: ignore[list-item]
+        records += [found.state_map, found.plane, found.sample and found.sample.thinned()]
     for record in filter(None, records):
         start, ends = _KEYS[type(record)]
         values |= {start + end: getattr(record, field) for field, end in ends.items()}
@@ -119,6 +126,7 @@ def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
         return kind(**{field: values[start + end] for field, end in ends.items()}, **more)
 
     central = [place and (place[0], place[1]) for place in values.get("central_frames", ())]
+    kept = Plane, FeatureSample, StateMap
     dtrajs = np.split(values["labels"].astype(np.int32), np.cumsum(values["lengths"])[:-1])
     return cls(
         [],
@@ -128,7 +136,8 @@ def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
         _time=record(FrameTime),
         _stride=values["stride"],
         _files=values["files"],
-        _clustering=Discretized(central, record(Plane), record(FeatureSample)) if central else None,
+        _recipe=record(Recipe),
+        _clustering=Discretized(central, *map(record, kept)) if central else None,
         _md=_md(values) if "md_files" in values else None,
         _ligand=record(LigandStates),
         _equilibrium=record(Equilibrium, errors=record(LogErrors)),
@@ -141,6 +150,8 @@ def _md(values: Values) -> MDSources:
     xyz = values.get("structures")
     centres = None if xyz is None else Trajectory(xyz, topology_from(values["topology"]))
     files, top, solvent = (values[f"md_{k}"] for k in ("files", "topology_file", "solvent_atoms"))
+    if top is None and "topology" in (details := values.get("read_details", {})):
+        top = topology_from(details["topology"])
     return MDSources(files, top, solvent, centres)
 
 

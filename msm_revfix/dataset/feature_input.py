@@ -12,6 +12,7 @@ from msm_revfix.dataset.biased_runs import BiasedRuns
 from msm_revfix.dataset.biased_states import as_table, matching_columns, with_equilibrium
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_files import for_workers, listed_paths, refuse_md_files, typed_names
+from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
 from msm_revfix.io.feature_files import (
     ColumnChoice,
     FeatureTable,
@@ -25,7 +26,7 @@ from msm_revfix.io.feature_tables import feature_tables
 from msm_revfix.io.state_files import read_state_series
 from msm_revfix.io.streams import open_input
 from msm_revfix.io.tables import Rows
-from msm_revfix.presentation.tables import listed
+from msm_revfix.presentation.tables import as_json, listed, several
 from msm_revfix.runtime.messages import InputError, InputWarning, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
@@ -42,9 +43,12 @@ from msm_revfix.trajectories.parts import (
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 from msm_revfix.trajectories.states.plane import Plane, feature_plane
+from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.streaming import (
+    Assigner,
     Discretized,
     Discretizer,
+    Labelled,
     Source,
     Trajectories,
     file_groups,
@@ -54,6 +58,7 @@ if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
 
 _UNEVEN_SPREAD = 20
+_ROUNDED = 1.01  # printed angles overshoot their period
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,43 +121,138 @@ def read_features_input(
     clustered with the others, and give the result its `equilibrium`.
     """
     steps = options.discretizer()
+    files, layout, thinned = _scanned(given, layout, request, steps, forced)
+    tables = [table for file in files for table in file.tables]
+    more = [] if biased is None else [as_table(biased, tables[0])]
+    columns = shared_columns(tables + more, by_position=bool(request.columns))
+    reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
+    data = data._with_remarks([f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes])
+    data = data._with_details(_details(request, tables, columns))
+    data = data._with_remarks(_notes(files), table_warnings(tables))
+    data, found = _labelled(data, given, files, layout, thinned, columns, steps, biased)
+    if not steps.tica:
+        data = data._with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
+    if biased is not None:
+        with one_thread():
+            data = with_equilibrium(data, biased, found.dtrajs[len(data.dtrajs) :])
+    return options.with_tica_remarks(data, steps)
+
+
+def assign_features(
+    data: "Dataset", given: list[Any], layout: RunLayout, steps: Assigner
+) -> "Dataset":
+    """The same by the recipe of `data`, whose columns the new runs must have."""
+    assert data._recipe is not None
+    details = data._recipe.details
+    periodic = tuple((column, period or np.nan) for column, period in details["periodic"])
+    request = ColumnChoice(details["columns"], periodic, details["run_column"])
+    files, layout, request = _scanned(given, layout, request, steps, True)
+    tables = [table for file in files for table in file.tables]
+    earlier = replace(tables[0], path=EARLIER, titles=details["titles"], named=details["named"])
+    for table in tables:
+        if table.named and earlier.named:
+            old, new = (sorted(map(str.casefold, t.titles)) for t in (earlier, table))
+            require_same("columns", old, new, table.path)
+        elif len(table.titles) != len(earlier.titles):
+            raise InputError(
+                f"{table.path} has {several(len(table.titles), 'feature')}, but {EARLIER} had "
+                f"{len(earlier.titles)}: {listed(earlier.titles, 8)}. Give the same columns.",
+                file=table.path,
+            )
+    periods, middles = np.array(details["periods"]), np.array(details["middles"])
+    earlier = replace(earlier, periods=periods, low=middles, high=middles, biases=[], wild=None)
+    earlier = replace(earlier, time_steps=[details["spacing"]] * bool(details["spacing"]))
+    columns = shared_columns([earlier, *tables], by_position=False)
+    _require_same_periods(columns, tables, periods)
+    columns = replace(columns, orders=columns.orders[1:], middles=middles)
+    data = data._with_remarks(_notes(files), table_warnings([earlier, *tables]))
+    data, found = _labelled(data, given, files, layout, request, columns, steps)
+    return data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+
+
+def _require_same_periods(
+    columns: SharedColumns, tables: list[FeatureTable], periods: np.ndarray
+) -> None:
+    """An angle in degrees would wrap around the period of one in radians, and look ordinary."""
+    for table, order in zip(tables, columns.orders[1:], strict=True):
+        spans = (table.high - table.low)[order]
+        wraps = np.isnan(table.periods[order]) & (spans > _ROUNDED * periods)
+        for k in np.flatnonzero(wraps | (columns.encoder.periods != periods))[:1]:
+            was = f"the period {periods[k]:.6g}" if periods[k] else "no period"
+            raise InputError(
+                f"{columns.titles[k]} had {was} in {EARLIER}, but has another in {table.path}. "
+                "Give it the same unit.",
+                file=table.path,
+            )
+
+
+def _details(
+    request: ColumnChoice, tables: list[FeatureTable], columns: SharedColumns
+) -> dict[str, Any]:
+    """Files that named their columns differently were matched by position, as new ones will be."""
+    names = {frozenset(map(str.casefold, table.titles)) for table in tables if table.named}
+    details = {"columns": request.columns, "periodic": request.periodic}
+    return as_json(
+        details
+        | {
+            "run_column": request.run_column,
+            "titles": columns.titles,
+            "named": tables[0].named and len(names) == 1,
+            "periods": columns.encoder.periods,
+            "middles": columns.middles,
+            "spacing": next((step for table in tables for step in table.time_steps), None),
+        }
+    )
+
+
+def _scanned(
+    given: list[Any],
+    layout: RunLayout,
+    request: ColumnChoice,
+    steps: Discretizer | Assigner,
+    forced: bool,
+) -> tuple[list[_File], RunLayout, ColumnChoice]:
     refuse_md_files(given, _look_at_table if forced else read_state_series)
     if layout.groups is None and not layout.skip:  # rows between the strides may then hold NaN
         request, layout = replace(request, stride=layout.stride), RunLayout()
     files = _scan_all(list(map(for_workers, given)), request, bool(layout.groups), steps)
     if not forced:
         _require_fractions(files)
-    tables = [table for file in files for table in file.tables]
-    more = [] if biased is None else [as_table(biased, tables[0])]
-    columns = shared_columns(tables + more, by_position=bool(request.columns))
+    return files, layout, request
+
+
+def _notes(files: list[_File]) -> list[str]:
+    logs = (FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in files)
+    return list(map(str, notes_and_warnings(logs)[0]))
+
+
+def _labelled(
+    data: "Dataset",
+    given: list[Any],
+    files: list[_File],
+    layout: RunLayout,
+    request: ColumnChoice,
+    columns: SharedColumns,
+    steps: Discretizer | Assigner,
+    biased: BiasedRuns | None = None,
+) -> tuple["Dataset", Labelled]:
     joined = layout.arrange([file.parts for file in files])
     runs, names = _runs(files, joined, columns), columns.encoder.names(columns.titles)
     with one_thread():
         sources = _sources(runs, request, columns.encoder)
         if biased is not None:
-            order = matching_columns(biased, tables[0])
+            order = matching_columns(biased, files[0].tables[0])
             read = partial(_read_arrays, biased.coordinates, order, columns.encoder)
             sources.append(Source(len(runs), read))
         found = replace(steps, cache_bytes=0).label(sources, names)
         sample = replace(found.sample, periods=_periods(columns))
-        plane = _plane(sample, columns, steps.tica)
-
-    reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
-    notes = [f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes]
-    logs = (FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in files)
-    notes += map(str, notes_and_warnings(logs)[0])
-    warnings = table_warnings(tables) + joined.warnings
-    warnings += [] if steps.tica else map(InputWarning, _spread_warnings(sample))
+        plane = _plane(sample, columns, found.state_map)
     typed = typed_names(given)
     origins = [[Stretch(typed.get(p.file.path, p.file.path), p.rows) for p in run] for run in runs]
     central = places_of(origins + (biased._origins if biased else []), found.central)
     data = data._with_runs(found.dtrajs[: len(runs)], origins)
-    data = replace(data, _clustering=Discretized(central, plane, sample))
-    data = data._with_remarks(notes + joined.notes, warnings)
-    if biased is not None:
-        with one_thread():
-            data = with_equilibrium(data, biased, found.dtrajs[len(runs) :])
-    return options.with_tica_remarks(data, steps)
+    data = replace(data, _clustering=Discretized(central, plane, sample, found.state_map))
+    return data._with_remarks(joined.notes, joined.warnings), found
 
 
 def _look_at_table(path: str) -> None:
@@ -161,7 +261,7 @@ def _look_at_table(path: str) -> None:
 
 
 def _scan_all(
-    paths: Sequence[Any], request: ColumnChoice, joins: bool, discretizer: Discretizer
+    paths: Sequence[Any], request: ColumnChoice, joins: bool, discretizer: Discretizer | Assigner
 ) -> list[_File]:
     """Check every file, and hold the values of those that fit in the cache."""
     files, room = [], discretizer.cache_bytes
@@ -251,9 +351,9 @@ def _require_fractions(files: list[_File]) -> None:
             )
 
 
-def _plane(sample: FeatureSample, columns: SharedColumns, tica: Any) -> Plane | None:
+def _plane(sample: FeatureSample, columns: SharedColumns, state_map: StateMap) -> Plane | None:
     if len(columns.titles) > 2:
-        return feature_plane(sample.values, sample.labels, sample.names, tica)
+        return feature_plane(sample.values, sample.labels, sample.names, state_map)
     points = columns.encoder.decode(sample.values, columns.middles)
     return feature_plane(points, sample.labels, columns.titles)
 

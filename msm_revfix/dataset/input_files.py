@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from joblib.parallel import get_active_backend
 
 from msm_revfix.chains.checks import whole_number
+from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.messages import InputError, OptionError, option
 from msm_revfix.trajectories.md.files import READERS
 from msm_revfix.trajectories.md.topology import is_path
@@ -61,6 +63,11 @@ def run_layout(
     if join and groups is None:
         return RunLayout([list(range(n_files))], True, *thinning)
     return RunLayout(groups, False, *thinning)
+
+
+def strided_time(frame_time: Any, stride: int) -> FrameTime:
+    time = FrameTime.parse(frame_time)
+    return replace(time, value=time.value * whole_number(stride, "stride"))
 
 
 def listed_paths(files: Any) -> tuple[Any, bool]:

@@ -48,6 +48,14 @@ def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str
     return "states", keywords
 
 
+def keywords_for_states(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that go with the states of another dataset."""
+    given = {k: v for k, v in options.items() if v is not None and k != "random_state"}
+    fixed = set(given) - {"top", "join", "skip", "stride", "frame_time", "n_jobs", "progress"}
+    _refuse(given, sorted(fixed), f"is settled by {option('states_from')}. Leave it out.")
+    return given
+
+
 def _require_features(files: list[Any], options: dict[str, Any]) -> None:
     if options.get("top") is not None or any(map(os.path.isdir, files)):
         raise OptionError(

@@ -1,4 +1,4 @@
-"""From the arguments of `Dataset.from_md` to one featurizer."""
+"""From the arguments of `Dataset.from_md` to one featurizer, and from that to plain values."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +8,10 @@ from sklearn.base import clone
 
 from msm_revfix.chains.checks import one_of
 from msm_revfix.dataset.input_files import needs
+from msm_revfix.presentation.tables import as_json
 from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.trajectories.md.base import MDTransformer
+from msm_revfix.trajectories.md.centers import CenterDistanceFeatures
 from msm_revfix.trajectories.md.contacts import ContactFeatures
 from msm_revfix.trajectories.md.features import DihedralFeatures, DistanceFeatures
 from msm_revfix.trajectories.md.joined import JoinedFeatures
@@ -18,6 +20,16 @@ from msm_revfix.trajectories.states.rmsd import RMSDStates
 
 _CONTACTS = {"contacts": "distance", "binary-contacts": "binary", "smooth-contacts": "smooth"}
 NAMES = ("dihedrals", "distances", *_CONTACTS, "rmsd")
+_CLASSES: dict[str, Any] = {  # the keys are part of the dataset's file
+    "dihedrals": DihedralFeatures,
+    "distances": DistanceFeatures,
+    "centre distances": CenterDistanceFeatures,
+    "contacts": ContactFeatures,
+    "ligand": LigandFeatures,
+    "rmsd": RMSDStates,
+    "joined": JoinedFeatures,
+}
+_NOT_KEPT = ("top", "stride", "n_jobs", "random_state")
 
 
 @dataclass(frozen=True)
@@ -75,8 +87,7 @@ class FeatureOptions:
         if name == "dihedrals" and self.angles is not None:
             angles = _words(self.angles) if isinstance(self.angles, str) else self.angles
             return DihedralFeatures(angles, selection=self.selection)
-        kinds = {"dihedrals": DihedralFeatures, "distances": DistanceFeatures, "rmsd": RMSDStates}
-        return kinds[name](selection=self.selection)
+        return _CLASSES[name](selection=self.selection)
 
     def _copy(self, featurizer: MDTransformer, stride: int) -> MDTransformer:
         if featurizer.stride not in (1, stride):
@@ -101,6 +112,24 @@ class FeatureOptions:
 
     def _error(self, message: str) -> OptionError:
         return OptionError(message, argument="features", value=self.features)
+
+
+def description_of(featurizer: MDTransformer) -> dict[str, Any] | None:
+    """Its kind and its arguments as JSON holds them; None for a class that is not ours."""
+    kind = next((kind for kind, own in _CLASSES.items() if type(featurizer) is own), None)
+    arguments = {k: v for k, v in featurizer.get_params(deep=False).items() if k not in _NOT_KEPT}
+    if isinstance(featurizer, JoinedFeatures):
+        arguments["featurizers"] = list(map(description_of, featurizer.featurizers))
+    if kind is None or None in arguments.get("featurizers", ()):
+        return None
+    return {"kind": kind, "arguments": as_json(arguments)}
+
+
+def featurizer_from(description: dict[str, Any]) -> MDTransformer:
+    arguments = dict(description["arguments"])
+    if "featurizers" in arguments:
+        arguments["featurizers"] = list(map(featurizer_from, arguments["featurizers"]))
+    return _CLASSES[description["kind"]](**arguments)
 
 
 def _words(text: str) -> list[str]:

@@ -11,7 +11,9 @@ import numpy as np
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_files import for_workers, needs, typed_names, whole_path
+from msm_revfix.dataset.md_features import description_of, featurizer_from
 from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
 from msm_revfix.runtime.messages import InputWarning, OptionError, as_template, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.ligand_states import (
@@ -25,14 +27,16 @@ from msm_revfix.trajectories.md.base import Job, MDTransformer
 from msm_revfix.trajectories.md.features import DihedralFeatures
 from msm_revfix.trajectories.md.files import read_chunks, source_list, source_name
 from msm_revfix.trajectories.md.ligand import LigandFeatures
-from msm_revfix.trajectories.md.log import FileLog, Segment, notes_and_warnings
+from msm_revfix.trajectories.md.log import Clock, FileLog, Segment, notes_and_warnings
+from msm_revfix.trajectories.md.residues import atom_names
 from msm_revfix.trajectories.md.structures import read_structures, solvent_in_features
-from msm_revfix.trajectories.md.topology import is_path, load_topology
+from msm_revfix.trajectories.md.topology import described, is_path, load_topology
 from msm_revfix.trajectories.parts import (
     ArrangedRuns,
     Part,
     RunLayout,
     Stretch,
+    TimeSpan,
     fingerprints,
     places_of,
     running_on,
@@ -41,7 +45,15 @@ from msm_revfix.trajectories.parts import (
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.plane import Plane, feature_plane, structure_plane
 from msm_revfix.trajectories.states.rmsd import RMSDStates
-from msm_revfix.trajectories.streaming import Discretized, Discretizer, Runner, Source, Trajectories
+from msm_revfix.trajectories.streaming import (
+    Assigner,
+    Discretized,
+    Discretizer,
+    Labelled,
+    Runner,
+    Source,
+    Trajectories,
+)
 
 if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
@@ -74,18 +86,44 @@ def read_md(
     options: ClusteringOptions,
 ) -> "Dataset":
     """Fit the featurizer in place, and label the runs. `LigandFeatures` gives an unbound state."""
-    steps, top = _steps(featurizer, unbound_distance, options), featurizer.top
-    featurizer.set_params(top=for_workers(top))
-    with one_thread():
-        data = discretize_md(data, given, layout, featurizer, steps)
-    md = MDSources(
-        {source_name(source, k): whole_path(source) for k, source in enumerate(given)},
-        whole_path(top) if is_path(top) else featurizer.topology_,
-        solvent_in_features(featurizer),
-    )
-    data = replace(data, _md=replace(md, centres=_central_structures(data, md, featurizer)))
+    steps = _steps(featurizer, unbound_distance, options)
+    data, found = _labelled(data, given, layout, featurizer, steps)
+    plain = description_of(featurizer)
+    spacings = (log.clock.spacing for log in found.logs if log.clock and not log.clock.only_counts)
+    details = {"featurizer": plain, "choices": featurizer._choices, "spacing": next(spacings, None)}
+    data = data._with_details(plain and details | _names_in(featurizer))
     data = _with_ligand(data, featurizer, steps.bulk) if steps.bulk else data
     return options.with_tica_remarks(data, steps)
+
+
+def assign_md(
+    data: "Dataset", given: list[Any], layout: RunLayout, top: Any, steps: Assigner
+) -> "Dataset":
+    """The same by the recipe of `data`, whose atoms and features the new runs must have."""
+    assert data._recipe is not None
+    featurizer = featurizer_from(data._recipe.details["featurizer"])
+    featurizer.set_params(top=top, stride=layout.stride)
+    data, found = _labelled(data, given, layout, featurizer, steps, data._recipe.details)
+    if (ligand := data._ligand) is not None:
+        data = replace(data, _ligand=replace(ligand, **_box(featurizer, ligand.unbound_distance)))
+    data = data._with_details(_names_in(featurizer))
+    return data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+
+
+def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
+    used = np.unique(featurizer.atom_indices_)
+    atoms = list(atom_names(featurizer.topology_, used).values())
+    features = list(featurizer.feature_names_)
+    return {"topology": described(featurizer.topology_), "atoms": atoms, "features": features}
+
+
+def _box(featurizer: Any, distance: float) -> dict[str, Any]:
+    """What the box adds to the `LigandStates`."""
+    return {
+        "concentration": featurizer.concentration_,
+        "concentration_origin": featurizer.concentration_source_,
+        "bulk_volume": featurizer._bulk_volume(distance),
+    }
 
 
 def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) -> Discretizer:
@@ -110,15 +148,9 @@ def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) 
 def _with_ligand(data: "Dataset", featurizer: LigandFeatures, bulk: Bulk) -> "Dataset":
     assert data._clustering is not None and data._clustering.sample is not None
     n_states, sample = len(data._clustering.central), data._clustering.sample
-    ligand = LigandStates(
-        featurizer.ligand,
-        n_states - 1,
-        bulk.distance,
-        featurizer.concentration_,
-        featurizer.concentration_source_,
-        *mean_contacts(sample, n_states, featurizer.residue_names_),
-        featurizer._bulk_volume(bulk.distance),
-    )
+    residues, contacts = mean_contacts(sample, n_states, featurizer.residue_names_)
+    known: Any = {"residues": residues, "contacts": contacts} | _box(featurizer, bulk.distance)
+    ligand = LigandStates(featurizer.ligand, n_states - 1, bulk.distance, **known)
     share = np.mean(np.concatenate(data.dtrajs) == ligand.unbound_label)
     beyond = f"over {bulk.distance:g} nm from the receptor"
     notes, faults = [], []
@@ -156,37 +188,50 @@ def _central_structures(data: "Dataset", md: MDSources, featurizer: Any) -> Any:
     return structures[[rows[place] if place else 0 for place in central]]  # 0 is never asked for
 
 
-def discretize_md(
+def _labelled(
     data: "Dataset",
     given: list[Any],
     layout: RunLayout,
     featurizer: MDTransformer,
-    steps: Discretizer,
-) -> "Dataset":
-    """Fit all steps in place, and label every run. `RMSDStates` is its own featurizer."""
-    sources, typed = list(map(for_workers, given)), typed_names(given)
-    runs, joined = _runs(sources, layout, featurizer.top, steps.run)
-    segments = {number: segment for run in runs for number, segment in run.items()}
-    featurizer._prepare_all(sources, partial(_run_on_segments, steps.run, segments))
-    names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(steps.bulk)]
-    read = partial(_read, featurizer, bool(steps.bulk))
-    found = steps.label([Source(k, partial(read, run)) for k, run in enumerate(runs)], names)
+    steps: Discretizer | Assigner,
+    earlier: dict[str, Any] | None = None,
+) -> tuple["Dataset", Labelled]:
+    """Fit all steps in place, and label every run. `earlier` has the details of a recipe."""
+    sources, typed, top = list(map(for_workers, given)), typed_names(given), featurizer.top
+    featurizer.set_params(top=for_workers(top))
+    with one_thread():
+        runs, joined = _runs(sources, layout, featurizer.top, steps.run)
+        segments = {number: segment for run in runs for number, segment in run.items()}
+        run = partial(_run_on_segments, steps.run, segments)
+        featurizer._prepare_all(sources, run, earlier["choices"] if earlier else ())
+        if earlier is not None:
+            new = _names_in(featurizer)
+            for what in ("atoms", "features"):
+                require_same(what, earlier[what], new[what], source_name(given[0], 0))
+        names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(steps.bulk)]
+        read = partial(_read, featurizer, bool(steps.bulk))
+        found = steps.label([Source(k, partial(read, run)) for k, run in enumerate(runs)], names)
+        plane, sample = _plane_and_sample(found, featurizer)
 
     stretches = (Stretch(typed.get(log.name, log.name), log.used_frames()) for log in found.logs)
     origins = [[next(stretches) for _ in run] for run in runs]
-    if featurizer is steps.clusterer:
-        plane, sample = structure_plane(found.sample.values, found.sample.labels), None
-    else:
-        units = {
-            n: unit for n, unit in zip(names, [*featurizer._units, "nm"], strict=False) if unit
-        }
-        plane, sample = _plane(found.sample, featurizer, steps), replace(found.sample, units=units)
-    clustering = Discretized(places_of(origins, found.central), plane, sample)
+    clustering = Discretized(places_of(origins, found.central), plane, sample, found.state_map)
     data = replace(data._with_runs(found.dtrajs, origins), _clustering=clustering)
     data = data._with_remarks(joined.notes if layout.groups else _running_on(found.logs))
-    picoseconds = data._time.picoseconds
-    notes, warnings = notes_and_warnings(found.logs, picoseconds and picoseconds / data._stride)
-    return data._with_remarks(list(map(str, notes)), joined.warnings + warnings)
+    picoseconds, logs = data._time.picoseconds, found.logs
+    if earlier and (spacing := earlier["spacing"]):
+        logs = [
+            FileLog(EARLIER, clock=Clock(spacing, False, None, None, TimeSpan(0, 0, spacing))),
+            *logs,
+        ]
+    notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data._stride)
+    data = data._with_remarks(list(map(str, notes)), joined.warnings + warnings)
+    md = MDSources(
+        {source_name(source, k): whole_path(source) for k, source in enumerate(given)},
+        whole_path(top) if is_path(top) else featurizer.topology_,
+        solvent_in_features(featurizer),
+    )
+    return replace(data, _md=replace(md, centres=_central_structures(data, md, featurizer))), found
 
 
 def _runs(
@@ -246,12 +291,16 @@ def _running_on(logs: list[FileLog]) -> list[str]:
     return running_on([(log.name, log.clock.span) for log in logs if log.clock])
 
 
-def _plane(sample: FeatureSample, featurizer: MDTransformer, steps: Discretizer) -> Plane | None:
-    if steps.bulk:
-        contacts = steps.bulk.contacts(sample.values)
-        return feature_plane(contacts, sample.labels, sample.names[:-1], steps.tica)
+def _plane_and_sample(
+    found: Labelled, featurizer: Any
+) -> tuple[Plane | None, FeatureSample | None]:
+    sample = found.sample
+    if isinstance(featurizer, RMSDStates):
+        return structure_plane(sample.values, sample.labels), None
+    units = zip(sample.names, [*featurizer._units, "nm"], strict=False)
+    sample = replace(sample, units={name: unit for name, unit in units if unit})
     if not isinstance(featurizer, DihedralFeatures) or len(featurizer.angle_names_) > 2:
-        return feature_plane(sample.values, sample.labels, sample.names, steps.tica)
+        return feature_plane(sample.values, sample.labels, sample.names, found.state_map), sample
     angles = np.degrees(np.arctan2(*np.hsplit(sample.values, 2)))
     names = [f"{name} (degrees)" for name in featurizer.angle_names_]
-    return feature_plane(angles, sample.labels, names)
+    return feature_plane(angles, sample.labels, names), sample

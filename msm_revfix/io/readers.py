@@ -115,6 +115,9 @@ class Features(Tabulated, list[np.ndarray]):
         arrays = map(encoder.encode, self)
         return Features(arrays, names, np.zeros(len(names)), self.sources, self.notes)
 
+    def _attributes(self) -> dict[str, Any]:
+        return super()._attributes() | {"trajectories": list(self)}
+
     def _table(self) -> Table:
         rows = [
             (

@@ -3,7 +3,10 @@
 import csv
 import os
 import re
+import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,40 +18,35 @@ from msm_revfix.analysis.partition import Partition, numbered
 from msm_revfix.msm.chain import Chain
 from msm_revfix.runtime.messages import InputError, option
 
-_FIGURES = (
-    r"free-energy|sets|states|eigenvector-\d|committor|network|pathways|populations|passage-times"
-    "|features|timescales|chapman-kolmogorov"
+DATASET, MANIFEST = "msm-revfix-dataset.npz", "msm-revfix-files.txt"
+# All that the releases without a manifest wrote. No name is ever added here.
+_WITHOUT_MANIFEST = re.compile(
+    r"(model|dtrajs|msm-revfix-dataset)\.npz|(states|structures|samples)\.csv|report\.html"
+    r"|set-\d+(-samples)?\.(pdb|cif)|figures/(free-energy|sets|states|eigenvector-\d|committor"
+    r"|network|pathways|populations|passage-times|features|timescales|chapman-kolmogorov)"
+    r"\.(svg|csv)"
 )
-OF_FIT = re.compile(
-    r"model\.npz|states\.csv|report\.html|dtrajs\.npz|structures\.csv|samples\.csv"
-    r"|msm-revfix-dataset\.npz"
-    rf"|set-\d+(-samples)?\.(pdb|cif)|figures/({_FIGURES})\.(svg|csv)"
-)
-OF_PATHS = re.compile(r"pathways\.(svg|csv)|committor\.csv")
-DATASET = "msm-revfix-dataset.npz"
+_STOPS = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
 _MOST_SETS = 100
 Inputs = Iterable[Any]
 
 
-def earlier_results(folder: Path, ours: re.Pattern[str] = OF_FIT) -> list[Path]:
-    return [path for path in _files(folder) if ours.fullmatch(path.relative_to(folder).as_posix())]
+def _files(folder: Path) -> dict[str, Path]:
+    """By their names in a manifest. Only these are ever removed, whatever one lists."""
+    found = (path for part in ("*", "figures/*") for path in sorted(folder.glob(part)))
+    return {path.relative_to(folder).as_posix(): path for path in found if not path.is_dir()}
 
 
-def _files(folder: Path) -> list[Path]:
-    figures = folder / "figures"
-    found = [sorted(part.iterdir()) for part in (folder, figures) if part.is_dir()]
-    return [path for paths in found for path in paths if path != figures]
-
-
-def check_folder(
-    folder: Path, overwrite: bool, inputs: Inputs = (), ours: re.Pattern[str] = OF_FIT
-) -> list[Path]:
+def check_folder(folder: Path, overwrite: bool, inputs: Inputs = ()) -> list[Path]:
     """The earlier results that may go, if the folder can be written at all."""
+    require_writable(folder / "figures")
     require_writable(folder)
-    if ours is OF_FIT:
-        require_writable(folder / "figures")
+    files = _files(folder)
+    ours = set(filter(_WITHOUT_MANIFEST.fullmatch, files))
+    if MANIFEST in files:
+        ours = {MANIFEST, *files[MANIFEST].read_text("utf-8", "replace").splitlines()}
     read = {Path(name).resolve() for name in inputs if name}
-    earlier = [path for path in earlier_results(folder, ours) if path.resolve() not in read]
+    earlier = [path for name, path in files.items() if name in ours and path.resolve() not in read]
     if earlier and not overwrite:
         raise _exists(earlier[0])
     return earlier
@@ -75,7 +73,34 @@ def require_writable(folder: Path) -> None:
 
 
 @contextmanager
-def draft_in(folder: Path) -> Iterator[Path]:
+def results_draft(
+    folder: Path, overwrite: bool, inputs: Inputs
+) -> Iterator[tuple[Path, list[str]]]:
+    """A draft to write into, whose files then replace the earlier results, and a list for them."""
+    inputs, written = list(inputs), list[str]()
+    check_folder(folder, overwrite, inputs)
+    with _draft_in(folder) as draft:
+        yield draft, written
+        (draft / MANIFEST).write_text("".join(f"{name}\n" for name in _files(draft)), "utf-8")
+        written += _publish(
+            draft, folder, overwrite, inputs, check_folder(folder, overwrite, inputs)
+        )
+
+
+def write_files(
+    folder: Path, files: dict[str, bytes], overwrite: bool, inputs: Inputs = ()
+) -> list[str]:
+    """All of them, or none."""
+    require_writable(folder)
+    with _draft_in(folder) as draft:
+        for name, content in files.items():
+            (draft / name).write_bytes(content)
+        _publish(draft, folder, overwrite, inputs, [])
+    return [str(folder / name) for name in files]
+
+
+@contextmanager
+def _draft_in(folder: Path) -> Iterator[Path]:
     """A hidden folder to write into. If that fails, a new `folder` goes too."""
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
@@ -87,19 +112,50 @@ def draft_in(folder: Path) -> Iterator[Path]:
             folder.rmdir()
 
 
-def publish(draft: Path, folder: Path, earlier: list[Path]) -> list[str]:
-    """Move the draft's files into the folder, in place of the `earlier` results."""
-    moves = {path: folder / path.relative_to(draft) for path in _files(draft)}
+def _publish(
+    draft: Path, folder: Path, overwrite: bool, inputs: Inputs, earlier: list[Path]
+) -> list[str]:
+    """Move the draft's files in, and the `earlier` ones out. If a move fails, all are undone."""
+    moves = {path: folder / name for name, path in _files(draft).items()}
+    read = {Path(name).resolve() for name in inputs if name}
     for target in moves.values():
-        if target.exists() and target not in earlier:
-            message = f"{target} is one of the inputs. Choose another {option('folder')}."
+        if target.resolve() in read or target.is_dir():
+            fault = "a folder" if target.is_dir() else "one of the inputs"
+            message = f"{target} is {fault}. Choose another {option('folder')}."
             raise InputError(message, file=str(target))
-    for path, target in moves.items():
-        target.parent.mkdir(exist_ok=True)
-        os.replace(path, target)
-    for stale in set(earlier) - set(moves.values()):
-        stale.unlink()
+        check_file(target, overwrite)
+    with _undisturbed():
+        for target in moves.values():
+            target.parent.mkdir(exist_ok=True)
+        aside, done = Path(tempfile.mkdtemp(prefix=".old-", dir=folder)), []
+        old = dict.fromkeys([*earlier, *filter(os.path.lexists, moves.values())])
+        try:
+            for move in [*((path, aside / str(k)) for k, path in enumerate(old)), *moves.items()]:
+                os.replace(*move)
+                done.append(move)
+        except BaseException:
+            for source, target in reversed(done):
+                os.replace(target, source)
+            aside.rmdir()
+            raise
+        shutil.rmtree(aside)
     return list(map(str, moves.values()))
+
+
+@contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Ctrl-C, or a scheduler's request to stop, takes effect when the block has ended."""
+    is_main, caught = threading.current_thread() is threading.main_thread(), []
+    handlers = {n: own for n in _STOPS if is_main and (own := signal.getsignal(n)) is not None}
+    try:
+        for number in handlers:
+            signal.signal(number, lambda number, _: caught.append(number))
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        for number in caught[:1]:
+            signal.raise_signal(number)
 
 
 def read_sets(path: Path, chain: Chain, n_sets: int) -> Partition | None:

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, split_collection
+from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, split_collection, with_pi_of
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model, map_labels
 from msm_revfix.msm.estimation import assigned, count_for, estimate, needs_frames
@@ -123,7 +123,8 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
 
         Args:
             dtrajs: one trajectory of labels or a collection of them; -1 is an unassigned frame.
-                A 2-D array is one trajectory a row, never a count matrix.
+                A 2-D array is one trajectory a row, never a count matrix. A `Dataset` stands for
+                its trajectories, and prescribes the stationary distribution of any biased runs.
             y: ignored; scikit-learn passes it.
 
         Returns:
@@ -131,7 +132,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         """
         if is_count_model(dtrajs):
             return self.fit_from_counts(dtrajs)
-        settings = Settings.check(self.get_params())
+        settings = Settings.check(with_pi_of(dtrajs, self.get_params()))
         return self._estimate(count_for(assigned(dtrajs, settings), settings), settings)
 
     def fit_from_counts(self, counts: Any) -> Self:
@@ -156,7 +157,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         Returns:
             This estimator.
         """
-        settings = Settings.check(self.get_params())
+        settings = Settings.check(with_pi_of(dtrajs, self.get_params()))
         batch = assigned(dtrajs, settings)
         counts = self._add(batch, settings) if self.has_model else count_for(batch, settings)
         if settings.pi is not None:  # later batches may bring the missing labels

@@ -8,10 +8,11 @@ from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
-from deeptime.markov import TransitionCountModel, msm
+from deeptime.markov import TransitionCountEstimator, TransitionCountModel, msm
 from deeptime.util.exceptions import NotConvergedWarning
 from scipy.sparse import csr_array, issparse
 
+from msm_revfix.chains.dtrajs import HoldsDtrajs, with_pi_of
 from msm_revfix.likelihood.mle import maximise_likelihood
 from msm_revfix.linalg.matrices import as_csr, as_dense
 from msm_revfix.msm.settings import AUTO_DENSE
@@ -34,6 +35,28 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
         >>> model.transition_matrix.round(2).tolist()
         [[0.75, 0.25], [0.5, 0.5]]
     """
+
+    _MUTABLE_INPUT_DATA = True  # or deeptime wraps fit, and refuses a dataset; nothing is changed
+
+    def fit(self, data: Any, *args: Any, **kw: Any) -> "MaximumLikelihoodMSM":
+        """Estimate the model.
+
+        Args:
+            data: what deeptime takes; or a `Dataset`, with the `pi` of any biased runs.
+
+        Returns:
+            This estimator.
+        """
+        if not isinstance(data, HoldsDtrajs):
+            return super().fit(data, *args, **kw)
+        twin, name = copy(self), "stationary_distribution_constraint"
+        pi = with_pi_of(data, {name: self.stationary_distribution_constraint})[name]
+        twin.stationary_distribution_constraint = None if pi is None else np.array(pi)
+        size = None if pi is None else len(pi)
+        counter = TransitionCountEstimator(self.lagtime, "sliding", size, sparse=self.sparse)
+        given = data.dtrajs if pi is None else counter.fit_fetch(data.dtrajs)
+        self._model = twin.fit(given, *args, **kw).fetch_model()
+        return self
 
     def fit_from_counts(self, counts: Any) -> "MaximumLikelihoodMSM":
         """Estimate the model from transition counts.

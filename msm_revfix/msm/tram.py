@@ -11,6 +11,7 @@ from deeptime.util.callbacks import IterationErrorProgressCallback
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
+from msm_revfix.chains.dtrajs import HoldsDtrajs
 from msm_revfix.likelihood.mbar import checked_bias, solve_mbar
 from msm_revfix.likelihood.reweighting import log_sums
 from msm_revfix.likelihood.tram_equations import Cells, Point, maximise
@@ -100,7 +101,8 @@ class TRAM(msm.TRAM):
                 "(dtrajs, bias_matrices, ttrajs).",
                 argument="data",
             )
-        return msm.TRAMDataset(*data, lagtime=self.lagtime, count_mode=self.count_mode)
+        dtrajs = data[0].dtrajs if isinstance(data[0], HoldsDtrajs) else data[0]
+        return msm.TRAMDataset(dtrajs, *data[1:], lagtime=self.lagtime, count_mode=self.count_mode)
 
     def _first_guess(self, frames: "_Samples") -> np.ndarray:
         cells = frames.cells

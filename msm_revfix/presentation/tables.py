@@ -1,7 +1,7 @@
 """Results as tables of text."""
 
 import html
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -51,9 +51,14 @@ def as_json(value: Any) -> Any:
     """Plain lists, dicts and numbers, in which NaN and infinity have become None."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, dict):
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
+    if hasattr(value, "tocoo"):  # a sparse matrix
+        at = value.tocoo()
+        value = {"shape": at.shape, "rows": at.row, "columns": at.col, "values": at.data}
+    if isinstance(value, Mapping):
         return {str(key): as_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, Collection) and not isinstance(value, str):
         return [as_json(item) for item in value]
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
@@ -111,6 +116,18 @@ class Tabulated:
 
     def _table(self) -> Table:
         raise NotImplementedError
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in a form that JSON can hold.
+
+        Returns:
+            Its attributes as plain values, with None for what is missing or infinite. A sparse
+            matrix becomes its `shape`, `rows`, `columns` and `values`.
+        """
+        return as_json(self._attributes())
+
+    def _attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def __repr__(self) -> str:
         return str(self._table())

@@ -62,9 +62,13 @@ def save_figure(result: Any, path: str | os.PathLike[str]) -> None:
         >>> model = mr.RiemannianReversibleMSM().fit_fetch([0, 0, 1, 1, 0])
         >>> mr.save_figure(mr.free_energies(model), "energies.svg")
     """
-    content = _saved(_figure(result.plot, (7.2, 3.6), None), Path(path).suffix[1:].lower())
+    content = drawn(result, Path(path))
     with atomic_file(path) as file:
         file.write(content)
+
+
+def drawn(result: Any, path: Path) -> bytes:
+    return _saved(_figure(result.plot, (7.2, 3.6), None), path.suffix[1:].lower())
 
 
 def _figure(

@@ -68,6 +68,9 @@ class Verdict(Tabulated):
         lines = [wrapped(c.text, f"  {c.level:<8} {c.name:<12}") for c in self.checks]
         return "\n".join([self.headline, *lines])
 
+    def _attributes(self) -> dict[str, Any]:
+        return {"level": self.level, "headline": self.headline, "checks": list(map(vars, self))}
+
     def _table(self) -> Table:
         return Table(("check", "level", self.headline), list(map(astuple, self.checks)))
 

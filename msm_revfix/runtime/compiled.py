@@ -1,12 +1,17 @@
 """Compiled loops, cached on disk wherever a folder can be written."""
 
+import hashlib
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
+import numpy as np
 from numba import njit
 from numba.core.event import Event, Listener, install_timer, register
+from numba.extending import is_jitted
 
 _is_cached: dict[Callable, bool] = {}  # by the Python function of each of our loops
 
@@ -18,6 +23,7 @@ def compiled(**options: Any) -> Callable[[Callable], Callable]:
     options |= {"nogil": True, "no_cfunc_wrapper": True}
 
     def decorate(function: Callable) -> Callable:
+        function.__qualname__ += f"_{_imported_code(function)}"  # which names numba's cache
         try:
             loop, _is_cached[function] = njit(function, cache=True, **options), True
         except RuntimeError:  # no folder is writable, so each process compiles for itself
@@ -25,6 +31,26 @@ def compiled(**options: Any) -> Callable[[Callable], Callable]:
         return loop
 
     return decorate
+
+
+def _imported_code(function: Callable) -> str:
+    """A digest of the loops and the constants that the function's module has from elsewhere.
+
+    numba compiles those into the function, but renews its cache only if its own file has changed.
+    """
+    digest = hashlib.sha256()
+    for name, value in function.__globals__.items():
+        if is_jitted(value) and (loop := value.py_func).__globals__ is not function.__globals__:
+            digest.update(loop.__qualname__.encode() + _source(loop.__code__.co_filename))
+        elif name.isupper() and isinstance(value, int | float | np.ndarray):
+            digest.update(np.asarray(value).tobytes())
+    return digest.hexdigest()[:8]
+
+
+def _source(file: str) -> bytes:
+    with suppress(OSError):  # as in an archive, where numba keeps no cache
+        return Path(file).read_bytes()
+    return b""
 
 
 class _CompileNotice(Listener):

@@ -1,7 +1,7 @@
 """A ligand's rate constants and free energy of binding, and its sites. See `docs/binding.md`."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from msm_revfix.presentation.concentrations import ONE_PER_NM3, molar, molar_uni
 from msm_revfix.presentation.tables import (
     Table,
     Tabulated,
-    as_json,
     listed,
     percent,
     rounded,
@@ -117,14 +116,6 @@ class BindingKinetics(Tabulated):
     n_bindings: int | None = None
     n_unbindings: int | None = None
     contacts: dict[str, dict[str, float]] = field(default_factory=dict)
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `msm-revfix fit --json` prints under `binding`.
-
-        Returns:
-            Plain values, with None for what is missing or infinite.
-        """
-        return as_json({part.name: getattr(self, part.name) for part in fields(self)})
 
     def _constants(self) -> list[tuple[str, str, str, str, str]]:
         """For each: the name, the value, the unit, the interval and the events, all as text."""

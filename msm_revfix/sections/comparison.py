@@ -14,6 +14,7 @@ from msm_revfix.chains.checks import (
     stochasticity_residual,
     whole_number,
 )
+from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.chains.stationary import stationary_blocks
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.matrices import as_csr, entry_rows, normalise_rows
@@ -187,7 +188,7 @@ def compare_with_mle(
     """Fit both estimators to the counts of the largest connected set.
 
     Args:
-        dtrajs: state trajectories, or deeptime's count model.
+        dtrajs: a `Dataset`, state trajectories, or deeptime's count model.
         lagtime: the lag in frames.
         n_timescales: how many of the slowest timescales to compare.
         frame_time: the time between frames, such as "2 ps".
@@ -202,7 +203,10 @@ def compare_with_mle(
         >>> both.nearest.distance <= both.mle.distance
         True
     """
-    settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
+    settings, time = (
+        settings_from(lagtime, with_pi_of(dtrajs, params)),
+        frame_time_of(dtrajs, frame_time),
+    )
     n_timescales = whole_number(n_timescales, "n_timescales")
     mle_max_iter = whole_number(mle_max_iter, "mle_max_iter")
     if is_count_model(dtrajs):

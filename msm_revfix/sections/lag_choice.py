@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.chains.dtrajs import with_pi_of
 from msm_revfix.chains.frames import Frames
 from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.msm.dropped_data import dropped_traffic
@@ -91,7 +92,7 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
         (1, 0, True)
     """
     data = data if isinstance(data, Dataset) else Dataset.from_states(data)
-    settings = settings_from(1, data._prescribing(params) | {"delay": delay})
+    settings = settings_from(1, with_pi_of(data, params) | {"delay": delay})
     return shortest_converged_lag(frames_of(data.dtrajs, settings), settings, data._time)
 
 

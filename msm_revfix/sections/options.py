@@ -1,6 +1,7 @@
 """The keywords of `run_study`, checked."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from msm_revfix.analysis.ends import GivenEnds
@@ -11,6 +12,7 @@ from msm_revfix.msm.estimator import settings_from
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.concentrations import molar
 from msm_revfix.runtime.messages import OptionError, option
+from msm_revfix.trajectories.md.ligand import LigandFeatures
 from msm_revfix.validation.resampling import Resampling
 
 _MOST_ASKED_SETS = 10
@@ -50,3 +52,40 @@ class StudyOptions:
         errors = Resampling.check(n_samples, 0.95, "auto", method, seed)
         fit = settings_from(lag, params | {"delay": delay})
         return cls(fit, auto_lag, n_sets, ends, temperature, concentration, n_frames, errors, seed)
+
+    def require_ligand_or_ends(self, has_ligand: bool) -> None:
+        n_ends = len([*self.ends.spans, *self.ends.conditions, *self.ends.unbound])
+        if self.concentration is not None and not has_ligand and n_ends < 2:
+            raise OptionError(
+                f"{option('concentration')} needs data that were read with {option('ligand')}, or "
+                f"else the unbound states as {option('source')} and the bound ones as "
+                f"{option('target')}.",
+                argument="concentration",
+                value=self.concentration,
+            )
+
+    def require_use_for(self, reading: Mapping[str, Any]) -> None:
+        """Refuse what cannot work on any dataset that is read with these keywords."""
+        features = reading.get("features")
+        has_ligand = reading.get("ligand") is not None or isinstance(features, LigandFeatures)
+        self.require_ligand_or_ends(has_ligand)
+        # Which features there will be is not known yet, but RMSD makes none.
+        conditions = self.ends.conditions if features == "rmsd" else {}
+        replace(self.ends, conditions=conditions).on(_no_features, 0 if has_ligand else None)
+        if (n_states := reading.get("n_states")) is None:
+            return
+        pi, n_states = self.settings.pi, whole_number(n_states, "n_states")
+        needed = {"n_sets": self.n_sets or 0}
+        for role, spans in self.ends.spans.items():
+            needed[role] = min(0 if span.of_sets else span.first + 1 for span in spans)
+        for name in (name for name, least in needed.items() if least > n_states):
+            message = f"{option(name)} needs more states than {option('n_states', n_states)} makes."
+            raise OptionError(message, argument=name)
+        if pi is not None and len(pi) < n_states:
+            name, made = "stationary_distribution_constraint", option("n_states", n_states)
+            message = f"{option(name)} has {len(pi)} entries, too few for {made}."
+            raise OptionError(message, argument=name)
+
+
+def _no_features(name: str) -> Any:
+    raise ValueError(f"{option('features', 'rmsd')} makes no features for a condition to name.")

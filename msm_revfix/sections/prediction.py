@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
@@ -172,7 +173,7 @@ def chapman_kolmogorov(
     and the delay of the tested one.
 
     Args:
-        dtrajs: one trajectory of state labels, or a collection of them.
+        dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         lagtime: the lag of the tested model, in frames.
         n_sets: the number of metastable sets.
         n_multiples: fit a model at each multiple of the lag up to this one. With "auto" the lags
@@ -196,7 +197,10 @@ def chapman_kolmogorov(
         >>> mr.chapman_kolmogorov(path, 2).max_deviation < 0.01
         True
     """
-    settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
+    settings, time = (
+        settings_from(lagtime, with_pi_of(dtrajs, params)),
+        frame_time_of(dtrajs, frame_time),
+    )
     n_sets = whole_number(n_sets, "n_sets", 2)
     if not isinstance(n_multiples, str) or n_multiples != "auto":
         n_multiples = whole_number(n_multiples, "n_multiples", 2, unless="'auto'")

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 
 from msm_revfix.analysis.partition import Partition, as_given, number_of
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import CHUNK, check_dtrajs
+from msm_revfix.chains.dtrajs import CHUNK, check_dtrajs, frame_time_of
 from msm_revfix.io.matrix_text import csv_bytes
 from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import axes_or_new, set_colour
@@ -100,7 +100,7 @@ def sample_frames(
 
     Args:
         model: a model of ours or of deeptime, or a fitted estimator.
-        dtrajs: one trajectory of state labels, or a collection of them.
+        dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         sets: the result of `metastable_sets`, a list with the labels of each set, or a dict of
             those by name.
         n: the frames to draw from each set.
@@ -117,7 +117,7 @@ def sample_frames(
         >>> path[drawn["right"][:, 1]].tolist()
         [2, 2, 2]
     """
-    time, chain, n = FrameTime.parse(frame_time), Chain.of(model), whole_number(n, "n")
+    time, chain, n = frame_time_of(dtrajs, frame_time), Chain.of(model), whole_number(n, "n")
     partition, arrays = as_given(chain, sets), check_dtrajs(dtrajs).arrays
     is_generator = isinstance(random_state, np.random.Generator)
     rng = random_state if is_generator else check_random_state(random_state)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.chains.checks import one_of, whole_number
+from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import DelayWarning, raise_warnings
@@ -182,7 +183,7 @@ def implied_timescales(
     count weights, all get them. A lag that cannot be fitted gives a warning and a row of NaN.
 
     Args:
-        dtrajs: one trajectory of state labels, or a collection of them.
+        dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         lagtimes: the lags, in frames.
         n_timescales: how many of the slowest timescales to follow.
         order: "size" orders the eigenvalues by their absolute value, as deeptime does. "sign" puts
@@ -209,7 +210,10 @@ def implied_timescales(
     lags = sorted({whole_number(lag, "Each lag") for lag in np.ravel(lagtimes).tolist()})
     if not lags:
         raise ValueError("lagtimes is empty. Give at least one lag.")
-    settings, time = settings_from(lags[0], params), FrameTime.parse(frame_time)
+    settings, time = (
+        settings_from(lags[0], with_pi_of(dtrajs, params)),
+        frame_time_of(dtrajs, frame_time),
+    )
     by_size = one_of(order, "order", ("size", "sign")) == "size"
     quantity = SlowestTimes(whole_number(n_timescales, "n_timescales"), oscillations=by_size)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)

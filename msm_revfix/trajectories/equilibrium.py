@@ -28,8 +28,8 @@ class Equilibrium:
     places: list[str]
     description: str
     is_linked: bool
-    n_merged: int
-    merged_share: float
+    n_merged: int = 0
+    merged_share: float = 0.0
 
 
 def find_wells(

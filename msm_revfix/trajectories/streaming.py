@@ -3,12 +3,13 @@
 The first pass draws a sample, and the moments for TICA, from each file. The second assigns each
 file's frames. Both are one task a file, or a run that is in several files, and the caller brings
 the `Runner`. Features that fit in a budget are kept between the passes, in the chunks that they
-were read in, so that even their rounding is the same.
+were read in, so that even their rounding is the same. States that exist already need one pass.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.kmeans import new_sample
 from msm_revfix.trajectories.states.plane import Plane
-from msm_revfix.trajectories.states.sample import FrameSample
+from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample
+from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.states.tica import LaggedMoments, TICAFeatures
 
 # (function, items, description) -> the results, in the order of the items
@@ -28,6 +30,7 @@ Trajectories = Iterable[Iterable[np.ndarray]]  # each in chunks of (frames, feat
 CACHE_MEGABYTES = 250
 _MOMENT_BYTES = 10**9  # of the files in one wave
 _USUAL_TICA_LAG = 10
+_REACH_FRAMES = 20_000
 _UNBOUND_FRAMES = 2_000  # sampled apart, so that they take no room from the frames to cluster
 
 
@@ -38,6 +41,7 @@ class Discretized:
     central: list[tuple[str, int] | None]  # the file and the frame nearest to each centre
     plane: Plane | None
     sample: FeatureSample | None  # RMSD has no features
+    state_map: StateMap | None = None  # older releases saved none
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,33 @@ class Labelled:
     central: np.ndarray  # for each label, the trajectory and the row nearest to its centre, or -1
     sample: FeatureSample
     logs: list[FileLog]
+    state_map: StateMap
+    n_far: list[int]  # the frames of each trajectory that are beyond the map's reach
+
+
+@dataclass(frozen=True)
+class Assigner:
+    """Labels frames by a map that exists already."""
+
+    state_map: StateMap
+    run: Runner
+    cache_bytes: int = CACHE_MEGABYTES * 10**6
+
+    @property
+    def bulk(self) -> Bulk | None:
+        return self.state_map.bulk
+
+    def label(self, sources: Sequence[Source], names: list[str]) -> Labelled:
+        drawn, found = (
+            _Drawn.empty(new_sample(self.state_map.n_states, MAX_FRAMES, 0), self.bulk),
+            [],
+        )
+        for wave, label in file_groups(sources, len(sources)):
+            task = partial(_sample_and_assign, self.state_map, drawn.empty_copy())
+            for more, assigned in self.run(task, wave, label):
+                drawn.merge(more)
+                found.append(assigned)
+        return _labelled(self.state_map, found, *drawn.all_frames(), drawn.logs, names)
 
 
 @dataclass(frozen=True)
@@ -73,24 +104,16 @@ class Discretizer:
         if self.tica and not self.tica.lagtime:
             self.tica.lagtime = _default_tica_lag(sources[0])
         drawn, sources = self._first_pass(sources, len(names))
-        logs, (frames, origins) = drawn.logs, self._fit(drawn)
+        state_map, logs, (frames, origins) = self._fit(drawn), drawn.logs, drawn.all_frames()
         del drawn
-
-        dtrajs, central = [], _CentralFrames(self.clusterer.n_states + bool(self.bulk))
-        assign = _Assignment(self.tica, self.clusterer, self.bulk)
-        for labels, found in self.run(assign, sources, "Assigning"):
-            dtrajs += labels
-            central.merge(found)
-        starts = np.cumsum([0, *map(len, dtrajs)])
-        sampled = np.concatenate(dtrajs)[starts[origins[:, 0]] + origins[:, 1]]
-        return Labelled(dtrajs, central.places, FeatureSample(frames, sampled, names), logs)
+        found = self.run(partial(_assign, state_map), sources, "Assigning")
+        return _labelled(state_map, found, frames, origins, logs, names)
 
     def _first_pass(self, sources: Sequence[Source], width: int) -> tuple["_Drawn", list[Source]]:
         """The first pass. The sources that come back read from memory where they can."""
         clusterer, room, again = self.clusterer, self.cache_bytes, []
         sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
-        moments = LaggedMoments(self.tica.lagtime if self.tica else 0)
-        drawn = _Drawn(sample, FrameSample(_UNBOUND_FRAMES, 0), moments, self.bulk)
+        drawn = _Drawn.empty(sample, self.bulk, self.tica.lagtime if self.tica else 0)
         most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
         # Each group of files starts from the sample so far, and so returns only the frames that
         # can still enter it: about three times its size.
@@ -102,19 +125,15 @@ class Discretizer:
                 room -= cache.size * cache.is_whole
         return drawn, again
 
-    def _fit(self, drawn: "_Drawn") -> tuple[np.ndarray, np.ndarray]:
-        """Fit TICA and the clusters. Returns all sampled frames, and their trajectory and row."""
-        frames, origins = drawn.sample.drawn()
+    def _fit(self, drawn: "_Drawn") -> StateMap:
+        frames, distance = drawn.sample.frames, self.bulk.distance if self.bulk else None
         if self.bulk:
             self.bulk.require_bound(len(frames), self.clusterer.n_states)
-        seen = self.bulk.contacts(frames) if self.bulk else frames
         tica = self.tica and self.tica._fit_moments(drawn.moments)
-        self.clusterer._fit_frames(tica._project(seen) if tica else seen)
-        if not self.bulk:
-            return frames, origins
-        more, places = drawn.unbound.drawn()
-        order = np.random.default_rng(0).permutation(len(frames) + len(more))
-        return np.concatenate((frames, more))[order], np.concatenate((origins, places))[order]
+        mean, components = (tica.mean_, tica.components_) if tica else (None, None)
+        state_map = StateMap(np.empty(0), mean, components, distance)
+        centres = self.clusterer._fit_frames(state_map.project(frames)).cluster_centers_
+        return replace(state_map, centres=centres).reaching(frames[:_REACH_FRAMES])
 
 
 def file_groups(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
@@ -172,19 +191,36 @@ class _Drawn:
     bulk: Bulk | None
     logs: list[FileLog] = field(default_factory=list)
 
+    @classmethod
+    def empty(cls, sample: FrameSample, bulk: Bulk | None, tica_lag: int = 0) -> "_Drawn":
+        return cls(sample, FrameSample(_UNBOUND_FRAMES, 0), LaggedMoments(tica_lag), bulk)
+
     def empty_copy(self) -> "_Drawn":
         samples = self.sample.empty_copy(), self.unbound.empty_copy()
         return _Drawn(*samples, LaggedMoments(self.moments.lagtime), self.bulk)
 
+    def watch(self, number: int, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Pass on the chunks of the trajectory with this number, and sample them."""
+        if not self.bulk:
+            return self.sample.watch(number, chunks)
+        chunks = self.unbound.watch(number, chunks, self.bulk.holds)
+        return self.sample.watch(number, chunks, self.bulk.lacks)
+
     def add(self, number: int, chunks: Iterable[np.ndarray]) -> None:
-        """Take in the trajectory with this number."""
-        if self.bulk:
-            chunks = self.unbound.watch(number, chunks, self.bulk.holds)
-            chunks = map(self.bulk.contacts, self.sample.watch(number, chunks, self.bulk.lacks))
-        else:
-            chunks = self.sample.watch(number, chunks)
+        """Sample them, and add their moments."""
+        chunks = self.watch(number, chunks)
+        chunks = map(self.bulk.contacts, chunks) if self.bulk else chunks
         for _ in self.moments.watch(chunks) if self.moments.lagtime else chunks:
             pass
+
+    def all_frames(self) -> tuple[np.ndarray, np.ndarray]:
+        """All sampled frames in random order, and their trajectory and row."""
+        frames, origins = self.sample.drawn()
+        if not self.bulk:
+            return frames, origins
+        more, places = self.unbound.drawn()
+        order = np.random.default_rng(0).permutation(len(frames) + len(more))
+        return np.concatenate((frames, more))[order], np.concatenate((origins, places))[order]
 
     def merge(self, other: "_Drawn") -> None:
         self.sample.merge(other.sample)
@@ -218,29 +254,45 @@ class _CentralFrames:
         self.distances[closer], self.places[closer] = other.distances[closer], other.places[closer]
 
 
-@dataclass(frozen=True)
-class _Assignment:
-    """The second pass over one source."""
+_Assigned = tuple[list[np.ndarray], list[int], _CentralFrames]  # as in `Labelled`
 
-    tica: TICAFeatures | None
-    clusterer: Any
-    bulk: Bulk | None
 
-    def __call__(self, source: Source) -> tuple[list[np.ndarray], _CentralFrames]:
-        dtrajs, central = [], _CentralFrames(self.clusterer.n_states + bool(self.bulk))
-        for number, chunks in enumerate(source.read([]), source.number):
-            parts, offset = [np.empty(0, dtype=np.int32)], 0
-            for labels, distances in map(self._assign, chunks):
-                central.see(number, offset, labels, distances)
-                parts.append(labels)
-                offset += len(labels)
-            dtrajs.append(np.concatenate(parts))
-        return dtrajs, central
+def _assign(state_map: StateMap, source: Source) -> _Assigned:
+    dtrajs, n_far, central = [], [], _CentralFrames(state_map.n_states)
+    for number, chunks in enumerate(source.read([]), source.number):
+        parts, offset, far = [np.empty(0, dtype=np.int32)], 0, 0
+        for labels, distances in map(state_map.assign, chunks):
+            central.see(number, offset, labels, distances)
+            parts.append(labels)
+            offset, far = offset + len(labels), far + int(np.sum(distances > state_map.reach))
+        dtrajs.append(np.concatenate(parts))
+        n_far.append(far)
+    return dtrajs, n_far, central
 
-    def _assign(self, chunk: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        seen = self.bulk.contacts(chunk) if self.bulk else chunk
-        labels, distances = self.clusterer._assign(self.tica._project(seen) if self.tica else seen)
-        if self.bulk:  # the frame that stands for the unbound state has the farthest ligand
-            unbound = self.bulk.holds(chunk)
-            labels[unbound], distances[unbound] = self.clusterer.n_states, -chunk[unbound, -1]
-        return labels, distances
+
+def _sample_and_assign(
+    state_map: StateMap, empty: _Drawn, source: Source
+) -> tuple[_Drawn, _Assigned]:
+    drawn = empty.empty_copy()
+    runs = starmap(drawn.watch, enumerate(source.read(drawn.logs), source.number))
+    return drawn, _assign(state_map, Source(source.number, lambda _: runs))
+
+
+def _labelled(
+    state_map: StateMap,
+    found: Iterable[_Assigned],
+    frames: np.ndarray,
+    origins: np.ndarray,
+    logs: list[FileLog],
+    names: list[str],
+) -> Labelled:
+    dtrajs, n_far, central = [], [], _CentralFrames(state_map.n_states)
+    for labels, far, nearest in found:
+        dtrajs += labels
+        n_far += far
+        central.merge(nearest)
+    starts = np.cumsum([0, *map(len, dtrajs)])
+    sample = FeatureSample(
+        frames, np.concatenate(dtrajs)[starts[origins[:, 0]] + origins[:, 1]], names
+    )
+    return Labelled(dtrajs, central.places, sample, logs, state_map, n_far)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
+from msm_revfix.chains.dtrajs import check_dtrajs, frame_time_of
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.chain import as_labels
 from msm_revfix.presentation.tables import Table, Tabulated, listed, rounded, several, with_interval
@@ -70,7 +70,7 @@ def count_passages(
     """Count how often the trajectories go from `source` to `target`, and how long that takes.
 
     Args:
-        dtrajs: one trajectory of state labels, or a collection of them.
+        dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         source: a state label or a list of labels.
         target: the same.
         window: in frames. An end counts as reached only once it was the last one visited in two
@@ -92,7 +92,7 @@ def count_passages(
             f"The source and the target must not overlap, but share the labels {listed(shared)}."
         )
     frames, window = Frames.of(check_dtrajs(dtrajs)), whole_number(window, "window")
-    return passages_in(frames, *ends, window, FrameTime.parse(frame_time))
+    return passages_in(frames, *ends, window, frame_time_of(dtrajs, frame_time))
 
 
 def passages_in(

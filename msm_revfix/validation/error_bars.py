@@ -9,13 +9,14 @@ import numpy as np
 from msm_revfix.analysis.paths import TransitionPaths, transition_paths
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.chains.checks import whole_number
+from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new, draw_log_intervals, finish_process_axes
 from msm_revfix.presentation.tables import Table, Tabulated
-from msm_revfix.presentation.units import FrameTime, suited
+from msm_revfix.presentation.units import suited
 from msm_revfix.runtime.messages import warn_caller
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.measuring import Quantities, Workers, measure
@@ -74,6 +75,9 @@ class BootstrapResult(Tabulated):
     set_populations: Estimate | None = None
     passage_times: Estimate | None = None
     paths: TransitionPaths | None = None
+
+    def _attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
 
     def _table(self) -> Table:
         factor, unit = suited(self.time_unit, self.timescales.value)
@@ -145,7 +149,7 @@ def bootstrap(
     """Error bars from resampling the trajectories, or blocks of them.
 
     Args:
-        dtrajs: one trajectory of state labels, or a collection of them.
+        dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         lagtime: the lag in frames.
         statistic: a function from a model to a number or an array of fixed shape. A resample
             can lose states, so look them up by label: `model.indices([3, 7])`.
@@ -176,7 +180,10 @@ def bootstrap(
         >>> bool(slowest.low[0] < -1 / np.log(0.98) < slowest.high[0])
         True
     """
-    settings, time = settings_from(lagtime, params), FrameTime.parse(frame_time)
+    settings, time = (
+        settings_from(lagtime, with_pi_of(dtrajs, params)),
+        frame_time_of(dtrajs, frame_time),
+    )
     n_samples = whole_number(n_samples, "n_samples", 2)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     if isinstance(resampling.block_length, int):

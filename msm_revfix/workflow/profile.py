@@ -9,12 +9,11 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.dataset.biased_runs import BiasedRuns
-from msm_revfix.io.atomic import atomic_file
 from msm_revfix.io.feature_files import column_list
 from msm_revfix.io.matrix_text import csv_bytes
-from msm_revfix.io.results_folder import check_file
+from msm_revfix.io.results_folder import write_files
 from msm_revfix.presentation.axes import axes_or_new
-from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed, several
+from msm_revfix.presentation.tables import Table, Tabulated, listed, several
 from msm_revfix.presentation.units import literal
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.runtime.parallel import one_thread
@@ -62,16 +61,9 @@ class FreeEnergyProfile(Tabulated):
     _totals: tuple[int, float]  # frames, and effective frames
     _inputs: list[str]
 
-    def to_dict(self) -> dict[str, Any]:
-        """What `msm-revfix profile --json` prints.
-
-        Returns:
-            The attributes as plain values, with None for NaN and infinity, and also `n_frames`
-            and `n_effective_frames` of all the runs.
-        """
-        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+    def _attributes(self) -> dict[str, Any]:
         totals = zip(("n_frames", "n_effective_frames"), self._totals, strict=True)
-        return as_json(public | dict(totals))
+        return super()._attributes() | dict(totals)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a line with its interval, or a map, and mark where windows are missing.
@@ -100,23 +92,15 @@ class FreeEnergyProfile(Tabulated):
         Returns:
             The two files.
         """
-        from msm_revfix.report.figures import save_figure  # matplotlib loads slowly
+        from msm_revfix.report.figures import drawn  # matplotlib loads slowly
 
         path = Path(path)
         ending = path.suffix.lower()
         stem = path if ending in (*_PICTURES, ".csv") else path / "profile"
         figure = stem if ending in _PICTURES else stem.with_suffix(".svg")
         table = stem if ending == ".csv" else stem.with_suffix(".csv")
-        for file in (figure, table):
-            if os.path.realpath(file) in self._inputs:
-                message = f"{file} is one of the inputs. Choose another {option('folder')}."
-                raise InputError(message, file=str(file))
-            check_file(file, overwrite)
-        figure.parent.mkdir(parents=True, exist_ok=True)
-        save_figure(self, figure)
-        with atomic_file(table) as stream:
-            stream.write(csv_bytes(self._columns()))
-        return [str(figure), str(table)]
+        files = {figure.name: drawn(self, figure), table.name: csv_bytes(self._columns())}
+        return write_files(figure.parent, files, overwrite, self._inputs)
 
     def _columns(self) -> dict[str, np.ndarray]:
         points = np.meshgrid(*map(_middles, self._edges), indexing="ij")

@@ -16,14 +16,7 @@ from msm_revfix.chains.frames import Frames
 from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.io.matrix_text import csv_bytes
 from msm_revfix.io.model_file import load
-from msm_revfix.io.results_folder import (
-    DATASET,
-    OF_PATHS,
-    check_folder,
-    draft_in,
-    publish,
-    read_sets,
-)
+from msm_revfix.io.results_folder import DATASET, read_sets, write_files
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of
@@ -106,22 +99,26 @@ class SavedResults(Tabulated):
         """
         from msm_revfix.report.page import picture_files  # matplotlib's figures load slowly
 
-        earlier = check_folder(folder := Path(folder), overwrite, ours=OF_PATHS)
         picture = pathways_picture(paths, self._dataset, Chain.of(self.model), self._sets)
-        with draft_in(folder) as draft:
-            for name, content in picture_files(picture).items():
-                (draft / name).write_bytes(content)
-            committor = {"label": paths.labels, "committor": paths.committor}
-            (draft / "committor.csv").write_bytes(csv_bytes(committor))
-            return publish(draft, folder, earlier)
+        committor = csv_bytes({"label": paths.labels, "committor": paths.committor})
+        files = picture_files(picture) | {"committor.csv": committor}
+        return write_files(Path(folder), files, overwrite)
 
     @cached_property
     def _dataset(self) -> Dataset:
         """A folder of an older release keeps only the labels, or nothing."""
-        if (self.folder / DATASET).is_file():
-            return Dataset._read(self.folder)
-        labels = self.folder / "dtrajs.npz"
-        return Dataset.from_states(labels) if labels.is_file() else Dataset([], [])
+        has_labels = any((self.folder / name).is_file() for name in (DATASET, "dtrajs.npz"))
+        return Dataset._open(self.folder) if has_labels else Dataset([], [])
+
+    def _attributes(self) -> dict[str, Any]:
+        return {
+            "folder": str(self.folder),
+            "lag": self.model.lagtime,
+            "frame_time": self._time.value,
+            "time_unit": self._time.unit,
+            "populations": self.model.populations(),
+            "set_labels": list(self._sets or ()),
+        }
 
     def _table(self) -> Table:
         rows = [("states", self.model.n_states), ("lag", self._time.show(self.model.lagtime))]

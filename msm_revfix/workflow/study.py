@@ -16,11 +16,12 @@ from msm_revfix.analysis.partition import MOST_SETS
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.chains.checks import one_of
+from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.dataset.dataset_file import write_arrays, write_dataset
 from msm_revfix.io.matrix_files import output_format
 from msm_revfix.io.model_file import save
-from msm_revfix.io.results_folder import DATASET, check_file, check_folder, draft_in, publish
+from msm_revfix.io.results_folder import DATASET, check_file, check_folder, results_draft
 from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.fit import Ladders
 from msm_revfix.msm.fit_warnings import raise_warnings
@@ -28,7 +29,7 @@ from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.tables import as_json, several
 from msm_revfix.report.blocks import Part, Picture, Sentence, VerdictBox, pictures_in
 from msm_revfix.report.verdict import Verdict, wrapped
-from msm_revfix.runtime.messages import InputWarning, OptionError, option
+from msm_revfix.runtime.messages import InputWarning
 from msm_revfix.sections.binding import Binding, BindingKinetics
 from msm_revfix.sections.comparison import AgainstMLE, Comparison
 from msm_revfix.sections.free_energy import FreeEnergy
@@ -173,11 +174,9 @@ class Study:
         from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
 
         data = self.dataset
-        folder, inputs = Path(folder), [*data._inputs, *inputs]
-        check_folder(folder, overwrite, inputs)
         keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
         command = command or f"run_study(data, {keywords})"
-        with draft_in(folder) as draft:
+        with results_draft(Path(folder), overwrite, [*data._inputs, *inputs]) as (draft, written):
             for section in self._sections:
                 section.write(draft, solvent)
             (draft / "figures").mkdir()
@@ -186,7 +185,7 @@ class Study:
                 (draft / name).write_bytes(content)
             self._write_data(draft)
             self._write_model(draft / "model.npz", command)
-            self._written = publish(draft, folder, check_folder(folder, overwrite, inputs))
+        self._written = written
         return list(self._written)
 
     def __repr__(self) -> str:
@@ -310,16 +309,10 @@ def run_study(
     asked |= {"target": target, "temperature": temperature, "concentration": concentration}
     asked |= {"frames_per_set": frames_per_set}
     asked |= {"n_samples": n_samples, "method": method, "random_state": random_state} | params
-    options = StudyOptions.check(data._prescribing(asked) if isinstance(data, Dataset) else asked)
-    data = _as_dataset(data, frame_time)
+    options, time = StudyOptions.check(with_pi_of(data, asked)), frame_time_of(data, frame_time)
+    data = data if isinstance(data, Dataset) else Dataset.from_states(data, frame_time=time)
     options = replace(options, ends=ends_on(data, options.ends))
-    if concentration is not None and not data._ligand and (source is None or target is None):
-        raise OptionError(
-            f"{option('concentration')} needs data that were read with {option('ligand')}, or else "
-            f"the unbound states as {option('source')} and the bound ones as {option('target')}.",
-            argument="concentration",
-            value=concentration,
-        )
+    options.require_ligand_or_ends(data._ligand is not None)
     settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
     ladders: Ladders = {}
     if options.auto_lag:
@@ -332,10 +325,12 @@ def run_study(
     return Study(context, _as_code(asked))
 
 
-def check_study_options(**options: Any) -> None:
+def check_study_options(*, reading: Mapping[str, Any] | None = None, **options: Any) -> None:
     """Refuse keywords that `run_study` would refuse, before the work of reading any data.
 
     Args:
+        reading: the keywords with which a `Dataset` is to be made from files. Options that could
+            not work on such a dataset are refused too.
         **options: its keywords, other than the data, the frame time and the workers.
 
     Example:
@@ -343,7 +338,10 @@ def check_study_options(**options: Any) -> None:
     """
     own = signature(run_study).parameters
     unchecked = ("data", "frame_time", "n_jobs", "progress", "params")
-    StudyOptions.check({name: own[name].default for name in own if name not in unchecked} | options)
+    defaults = {name: own[name].default for name in own if name not in unchecked}
+    checked = StudyOptions.check(defaults | options)
+    if reading is not None:
+        checked.require_use_for(reading)
 
 
 def check_output(
@@ -372,15 +370,6 @@ def check_output(
     if kind == "matrix":
         output_format(os.fspath(path), n_states)
     check_file(Path(path), overwrite)
-
-
-def _as_dataset(data: Any, frame_time: Any) -> Dataset:
-    if not isinstance(data, Dataset):
-        return Dataset.from_states(data, frame_time=frame_time)
-    if frame_time is not None:
-        message = "A Dataset has its own frame time. Give frame_time when you make it."
-        raise OptionError(message, argument="frame_time", value=frame_time)
-    return data
 
 
 def _as_code(keywords: dict[str, Any]) -> dict[str, str]:

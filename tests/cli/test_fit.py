@@ -75,6 +75,7 @@ def test_results_are_replaced_only_with_force(command):
         "msm-revfix-dataset.npz",
         "figures",
         "model.npz",
+        "msm-revfix-files.txt",
         "notes.txt",
         "report.html",
         "states.csv",

@@ -55,6 +55,17 @@ def test_a_cluster_gives_the_serial_model_even_if_a_worker_dies(command, md_file
     assert mark.exists()
 
 
+def test_a_cluster_without_workers_is_asked_for_one(command, monkeypatch):
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with LocalCluster(n_workers=0, processes=False, **options) as cluster:
+        line = f"timescales states.npz --lags 1 --scheduler {cluster.scheduler_address}"
+        with monkeypatch.context() as patch:
+            patch.setattr(workers, "_WORKER_SECONDS", 0.2)
+            assert "has no workers" in command.error(line)
+        cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        assert command.json(line) == command.json("timescales states.npz --lags 1")
+
+
 def test_a_scheduler_that_does_not_answer(command, monkeypatch):
     monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.3)
     with socket.socket() as closed:

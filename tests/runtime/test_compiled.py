@@ -1,5 +1,6 @@
 import logging
 import runpy
+import sys
 
 import numba
 import pytest
@@ -48,3 +49,16 @@ def test_without_a_cache_folder_it_says_so(new_process, caplog, monkeypatch):
     monkeypatch.setattr(compiled, "njit", without_cache)
     assert new_process()(1) == 2
     assert "every process" in caplog.messages[0]
+
+
+@pytest.mark.parametrize("change", [("x + 1", "x + 22"), ("SIZE = 1", "SIZE = 22")])
+def test_a_loop_is_compiled_again_when_what_it_imports_has_changed(tmp_path, monkeypatch, change):
+    start = "from msm_revfix.runtime.compiled import compiled\n"
+    inner = f"{start}SIZE = 1\n@compiled()\ndef inner(x):\n    return x + 1\n"
+    outer = "from inner import SIZE, inner\n@compiled()\ndef outer():\n    return inner(SIZE)\n"
+    (tmp_path / "outer.py").write_text(start + outer)
+    monkeypatch.syspath_prepend(tmp_path)
+    for source, expected in ((inner, 2), (inner.replace(*change), 23)):
+        (tmp_path / "inner.py").write_text(source)
+        assert runpy.run_module("outer", run_name=__name__)["outer"]() == expected
+        del sys.modules["inner"]

@@ -156,7 +156,7 @@ def test_a_concentration_without_a_use_is_refused_before_any_reading(more):
     Path("unreadable").write_bytes(b"")
     words = ["fit", "unreadable", "--concentration", "5mM", "--out", "o", *more]
     result = CliRunner().invoke(app, words)
-    assert result.exit_code == 2 and "--concentration needs --ligand" in result.stderr
+    assert result.exit_code == 2 and "read with --ligand" in result.stderr
 
 
 def test_a_damaged_or_foreign_folder_is_refused(study):

@@ -1,6 +1,7 @@
 """The record of a delay correction, and the reasons for which one can fail."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,6 +55,13 @@ class DelayCorrection(Tabulated):
     def _numbers(self) -> list[int]:
         """Of each process in the model that was returned, where 1 is the slowest."""
         return (1 + np.argsort(np.argsort(-self.after, kind="stable"))).tolist()
+
+    def _attributes(self) -> dict[str, Any]:
+        return vars(self) | {
+            "processes": self._numbers,
+            "corrected": self.corrected,
+            "factors": self.factors,
+        }
 
     def _table(self) -> Table:
         outcomes = [f"no: {reason}" if reason else "yes" for reason in self.reasons]

@@ -86,8 +86,12 @@ class MDTransformer(
                 warn_caller(warning)
         return set(map(str, notes + warnings))
 
-    def _prepare_all(self, sources: Sequence, run: Callable) -> Self:
-        """Choose the features. `run(function, items, description)` runs one task a file."""
+    def _prepare_all(self, sources: Sequence, run: Callable, choices: Sequence = ()) -> Self:
+        """Choose the features. `run(function, items, description)` runs one task a file.
+
+        `choices` are the `_choices` of an earlier fit, which are then made again.
+        """
+        self._earlier_choices, self._choices = list(choices), list[list[int]]()
         whole_number(self.stride, "stride")
         self._check_arguments()
         top = self._given_top()
@@ -107,6 +111,12 @@ class MDTransformer(
     def _check_arguments(self) -> None:
         """Refuse what is wrong whatever the files hold, before any is read."""
 
+    def _chosen(self, n_candidates: int, choose: Callable[[], np.ndarray]) -> np.ndarray:
+        """The candidates that a pass over the data picks, or that it picked in the earlier fit."""
+        kept = np.array(self._earlier_choices.pop(0), int) if self._earlier_choices else choose()
+        self._choices.append(kept.tolist())
+        return kept[kept < n_candidates]  # with other atoms, the names will show the difference
+
     def _given_top(self) -> Any:
         return self.top
 
@@ -114,6 +124,7 @@ class MDTransformer(
         """Take the topology and the molecules of another, and add to its notes and warnings."""
         self.topology_, self._molecules = other.topology_, other._molecules
         self._origin, self._file = other._origin, other._file
+        self._earlier_choices, self._choices = other._earlier_choices, other._choices
         self._notes, self._warnings, self._warned = other._notes, other._warnings, set()
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:

@@ -1,7 +1,7 @@
 """Features of MD frames: how close residues come to each other."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from numbers import Real
 from typing import Any
 
@@ -176,8 +176,9 @@ class ContactFeatures(ResidueContacts):
         )
         if self.pairs is None:
             self._limit = _BROKEN * self.cutoff_
-            formed, broken = reduce(np.add, run(self._count, jobs(sources), "Finding contacts"))
-            self.atom_indices_ = self._use(self._groups, self._pairs[self._keep(formed, broken)])
+            counts = partial(run, self._count, jobs(sources), "Finding contacts")
+            kept = self._chosen(len(self._pairs), lambda: self._keep(*reduce(np.add, counts())))
+            self.atom_indices_ = self._use(self._groups, self._pairs[kept])
         if self.kind == "binary":
             self._limit = self.cutoff_
         residues = self._molecules.residue[[group[0] for group in self._groups]]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -131,7 +131,8 @@ class LigandFeatures(ResidueContacts):
         self._kept: np.ndarray | None = None
         super()._prepare_features(sources, run)
         if len(self._pairs) > self.max_pairs:
-            self._kept = self._most_varying(run(self._moments, jobs(sources), "Finding contacts"))
+            moments = partial(run, self._moments, jobs(sources), "Finding contacts")
+            self._kept = self._chosen(len(self._pairs), lambda: self._most_varying(moments()))
         self._name_columns()
         found = concentration(self.topology_, self._molecules)
         self.concentration_, self.concentration_source_ = found

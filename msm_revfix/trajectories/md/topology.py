@@ -64,8 +64,11 @@ def described(topology: Any) -> dict[str, Any]:
         "residues": [
             (r.name, r.chain.index, int(r.resSeq), r.segment_id) for r in topology.residues
         ],
-        "atoms": [(a.name, a.element.symbol, a.residue.index) for a in topology.atoms],
+        "atoms": [
+            (a.name, getattr(a.element, "symbol", "VS"), a.residue.index) for a in topology.atoms
+        ],
         "bonds": [(first.index, second.index) for first, second in topology.bonds],
+        "box_angle": box_angle(topology),
     }
 
 
@@ -74,6 +77,7 @@ def topology_from(parts: dict[str, Any]) -> Any:
     from mdtraj import Topology, element
 
     topology = Topology()
+    topology._amber_box_angle = parts.get("box_angle", 90.0)
     chains = [topology.add_chain(name) for name in parts["chains"]]
     residues = [topology.add_residue(name, chains[k], *ids) for name, k, *ids in parts["residues"]]
     atoms = [

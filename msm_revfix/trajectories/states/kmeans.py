@@ -89,7 +89,7 @@ class KMeansStates(RaggedTransformer):
         Returns:
             An array of labels, or a list of such arrays if `X` is a list.
         """
-        return self._each(X, lambda frames: self._assign(frames)[0])
+        return self._each(X, lambda frames: nearest_by_distance(frames, self.cluster_centers_)[0])
 
     def _fit_frames(self, frames: np.ndarray) -> Self:
         require_frames(frames, self.n_states)
@@ -99,17 +99,18 @@ class KMeansStates(RaggedTransformer):
         self.n_features_in_ = frames.shape[1]
         return self
 
-    def _assign(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each frame's label, and its distance from that centre."""
-        labels, found = np.empty(len(frames), dtype=np.int32), np.empty(len(frames))
-        middle = self.cluster_centers_.mean(axis=0)  # centring keeps the products accurate
-        centres = self.cluster_centers_ - middle
-        for start in range(0, len(frames), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            chunk = frames[part] - middle
-            labels[part] = nearest_centres(chunk, centres)
-            found[part] = distances(chunk, centres, labels[part])
-        return labels, found
+
+def nearest_by_distance(frames: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's label, and its distance from that centre."""
+    labels, found = np.empty(len(frames), dtype=np.int32), np.empty(len(frames))
+    middle = centres.mean(axis=0)  # centring keeps the products accurate
+    centres = centres - middle
+    for start in range(0, len(frames), _CHUNK):
+        part = slice(start, start + _CHUNK)
+        chunk = frames[part] - middle
+        labels[part] = nearest_centres(chunk, centres)
+        found[part] = distances(chunk, centres, labels[part])
+    return labels, found
 
 
 def _centres(frames: np.ndarray, n_states: int, seed: int) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
-from msm_revfix.trajectories.states.tica import TICAFeatures
+from msm_revfix.trajectories.states.state_map import StateMap
 
 _PCA_FRAMES = 5_000
 _STRUCTURES = 20_000
@@ -21,14 +21,15 @@ class Plane:
 
 
 def feature_plane(
-    frames: np.ndarray, labels: np.ndarray, names: list[str], tica: TICAFeatures | None = None
+    frames: np.ndarray, labels: np.ndarray, names: list[str], state_map: StateMap | None = None
 ) -> Plane | None:
     """The features if they are two, or else the leading components of TICA or of PCA."""
-    if len(names) == 2:
-        return Plane(frames, labels, (names[0], names[1])) if np.ptp(frames, 0).all() else None
-    if tica is not None and len(tica.components_) >= 2:
-        return Plane(tica._project(frames)[:, :2], labels, ("TICA 1", "TICA 2"))
-    return _principal_plane(frames, labels)
+    seen = state_map.bulk.contacts(frames) if state_map and state_map.bulk else frames
+    if seen.shape[1] == 2:
+        return Plane(seen, labels, (names[0], names[1])) if np.ptp(seen, 0).all() else None
+    if state_map and state_map.components is not None and len(state_map.components) >= 2:
+        return Plane(state_map.project(frames)[:, :2], labels, ("TICA 1", "TICA 2"))
+    return _principal_plane(seen, labels)
 
 
 def structure_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:

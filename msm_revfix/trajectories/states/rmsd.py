@@ -92,7 +92,9 @@ class RMSDStates(MDTransformer):
         return self._place(frames, log)[0].reshape(len(frames), -1)
 
     def _output(self, features: np.ndarray) -> np.ndarray:
-        return self._assign(features)[0] if len(features) else np.empty(0, dtype=np.int32)
+        if not len(features):
+            return np.empty(0, dtype=np.int32)
+        return nearest_by_rmsd(features, self.cluster_centers_)[0]
 
     def _fit_frames(self, frames: np.ndarray) -> Self:
         require_frames(frames, self.n_states)
@@ -105,15 +107,16 @@ class RMSDStates(MDTransformer):
         self.cluster_centers_ = structures.xyz[chosen]
         return self
 
-    def _assign(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each frame's label, and its RMSD from that centre."""
-        structures, centres = _centred(frames), _centred(self.cluster_centers_)
-        labels, best = np.zeros(len(frames), dtype=np.int32), np.full(len(frames), np.inf)
-        for label in range(len(centres)):
-            distances = _rmsd(structures, centres, label)
-            closer = distances < best
-            labels[closer], best[closer] = label, distances[closer]
-        return labels, best
+
+def nearest_by_rmsd(frames: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each frame's label, and its RMSD from that centre."""
+    structures, references = _centred(frames), _centred(centres)
+    labels, best = np.zeros(len(frames), dtype=np.int32), np.full(len(frames), np.inf)
+    for label in range(len(centres)):
+        distances = _rmsd(structures, references, label)
+        closer = distances < best
+        labels[closer], best[closer] = label, distances[closer]
+    return labels, best
 
 
 def _centred(frames: np.ndarray) -> Any:

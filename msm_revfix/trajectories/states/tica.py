@@ -117,7 +117,7 @@ class TICAFeatures(RaggedTransformer):
         Returns:
             A (frames, components) array, or a list of such arrays if `X` is a list.
         """
-        return self._each(X, self._project)
+        return self._each(X, lambda frames: projected(frames, self.mean_, self.components_))
 
     def _fit_moments(self, moments: LaggedMoments) -> Self:
         dim = None if self.dim is None else whole_number(self.dim, "dim")
@@ -144,9 +144,10 @@ class TICAFeatures(RaggedTransformer):
         self.mean_, self.n_features_in_ = moments.mean, len(moments.mean)
         return self
 
-    def _project(self, frames: np.ndarray) -> np.ndarray:
-        parts = (frames[k : k + _CHUNK] for k in range(0, max(len(frames), 1), _CHUNK))
-        return np.concatenate([(part - self.mean_) @ self.components_.T for part in parts])
+
+def projected(frames: np.ndarray, mean: Any, components: np.ndarray) -> np.ndarray:
+    parts = (frames[k : k + _CHUNK] for k in range(0, max(len(frames), 1), _CHUNK))
+    return np.concatenate([(part - mean) @ components.T for part in parts])
 
 
 def _overfitting_warnings(eigenvalues: np.ndarray, moments: LaggedMoments) -> list[InputWarning]:

@@ -1,0 +1,132 @@
+"""Further runs on the states of a dataset."""
+
+import os
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from msm_revfix.dataset.biased_states import with_merged_states
+from msm_revfix.dataset.feature_input import assign_features, feature_sources
+from msm_revfix.dataset.input_files import flattened, needs, on_cluster, run_layout, strided_time
+from msm_revfix.dataset.md_input import assign_md, md_sources
+from msm_revfix.dataset.recipe import EARLIER
+from msm_revfix.presentation.concentrations import show_molar
+from msm_revfix.presentation.units import FrameTime
+from msm_revfix.runtime.messages import InputError, InputWarning, option
+from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.md.topology import topology_from
+from msm_revfix.trajectories.streaming import CACHE_MEGABYTES, Assigner
+
+if TYPE_CHECKING:
+    from msm_revfix.dataset.dataset import Dataset
+
+_SAME_CONCENTRATION = 0.1
+
+
+def read_new_runs(
+    known: "Dataset",
+    files: Any,
+    top: Any = None,
+    *,
+    frame_time: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    **changes: Any,
+) -> "Dataset":
+    """A dataset of only the new runs. `changes` replace the `join`, `skip` or `stride`."""
+    if (recipe := known._recipe) is None:
+        raise InputError(
+            "These states cannot be given to new runs: the map from frames to states was not kept, "
+            "as it is not in a folder from an older release, or for a featurizer of your own "
+            "class. Make the states again, from the original files and the new ones."
+        )
+    thinning: Any = {"join": recipe.join, "skip": recipe.skip, "stride": known._stride} | changes
+    stride, before_stride = thinning["stride"], known.frame_time / known._stride
+    time = strided_time(frame_time or FrameTime(before_stride, known.time_unit), stride)
+    needs("top", top, recipe.kind == "md", "states that were made from MD files")
+    if recipe.kind == "states":
+        how = thinning | recipe.details | {"n_jobs": n_jobs, "progress": progress}
+        return replace(known.from_states(files, **how), _time=time)
+
+    assert known._clustering is not None and known._clustering.state_map is not None
+    files, groups = flattened(files, 3 if recipe.kind == "md" else 2)
+    topology = top
+    if recipe.kind == "md" and top is None:
+        topology = topology_from(recipe.details["topology"])
+    given = md_sources(files, topology) if recipe.kind == "md" else feature_sources(files)
+    layout = run_layout(len(given), groups, **thinning)
+    # A frame time that is given anew says that the files have another spacing on purpose.
+    details = recipe.details | ({} if frame_time is None else {"spacing": None})
+    recipe = replace(recipe, join=bool(thinning["join"]), skip=layout.skip, details=details)
+    data = known._to_read(given, time, stride, recipe, top)
+    run = partial(run_tasks, n_jobs=n_jobs, progress=progress)
+    steps = Assigner(
+        known._clustering.state_map, run, 0 if on_cluster() else CACHE_MEGABYTES * 10**6
+    )
+    if recipe.kind == "md":
+        own = getattr(given[0], "topology", topology) if top is None else top
+        return assign_md(replace(data, _ligand=known._ligand), given, layout, own, steps)
+    data = replace(assign_features(data, given, layout, steps), _equilibrium=known._equilibrium)
+    return with_merged_states(data, recipe.details["merged_into"]) if data._equilibrium else data
+
+
+def joined(old: "Dataset", new: "Dataset") -> "Dataset":
+    """The runs of both, with what the first knows of the states."""
+    names = _distinct_names(old, new)
+    runs = [[replace(stretch, file=names[stretch.file]) for stretch in run] for run in new._origins]
+    data = replace(
+        old._with_runs(old.dtrajs + new.dtrajs, old._runs + runs),
+        warnings=list(dict.fromkeys(old.warnings + new.warnings)),
+        _files=old._files + [names.get(name, name) for name in new._files],
+        _inputs=old._inputs + new._inputs,
+    )
+    again = sorted(set(old._files) & {names.get(name) for name in new._files})
+    notes = [f"{name} is given more than once, and counted each time." for name in again]
+    if old._md and new._md:
+        _require_one_topology(old, new)
+        sources = {names[name]: source for name, source in new._md.sources.items() if name in names}
+        data = replace(data, _md=replace(old._md, sources=old._md.sources | sources))
+    if old._equilibrium and new._equilibrium:
+        shares = old._equilibrium.merged_share, new._equilibrium.merged_share
+        share = (shares[0] * old.n_frames + shares[1] * new.n_frames) / data.n_frames
+        equilibrium = replace(old._equilibrium, merged_share=share)
+        data = replace(data, _equilibrium=equilibrium)
+    return data._with_remarks(new.notes + notes, _concentration_warnings(old, new))
+
+
+def _distinct_names(old: "Dataset", new: "Dataset") -> dict[str, str]:
+    """Arrays are numbered on, and an MD file from another working folder gets its whole path."""
+    taken = old._md.sources if old._md else {}
+    names, first = {}, len(old.dtrajs)
+    used = {stretch.file for run in old._runs for stretch in run} | set(taken)
+    for name in dict.fromkeys(stretch.file for run in new._origins for stretch in run):
+        names[name] = name
+        if name not in new._files:
+            while (numbered := f"Trajectory {first}") in used:
+                first += 1
+            names[name], first = numbered, first + 1
+        elif taken.get(name, os.path.abspath(name)) != os.path.abspath(name):
+            names[name] = os.path.abspath(name)
+    return names
+
+
+def _require_one_topology(old: "Dataset", new: "Dataset") -> None:
+    sizes = [len(part._recipe.details["topology"]["atoms"]) for part in (new, old) if part._recipe]
+    if sizes[0] != sizes[1]:
+        raise InputError(
+            f"The new runs have {sizes[0]:,} atoms, and the dataset has {sizes[1]:,}. Its runs "
+            "must share one topology. Strip them alike, or study the new ones apart with "
+            f"{option('states_from')}.",
+            argument="top",
+        )
+
+
+def _concentration_warnings(old: "Dataset", new: "Dataset") -> list[Warning]:
+    before, now = (part._ligand and part._ligand.concentration for part in (old, new))
+    if not before or not now or abs(now / before - 1) < _SAME_CONCENTRATION:
+        return []
+    text = (
+        f"The ligand is at {show_molar(now)} in the new runs, but at {show_molar(before)} in "
+        f"{EARLIER}. One model of both has the rate of binding of neither."
+    )
+    return [InputWarning(text)]

@@ -1,0 +1,57 @@
+"""The fitted way from a frame's features to its label, as plain arrays."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from msm_revfix.trajectories.ligand_states import Bulk
+from msm_revfix.trajectories.states.kmeans import nearest_by_distance
+from msm_revfix.trajectories.states.rmsd import nearest_by_rmsd
+from msm_revfix.trajectories.states.tica import projected
+
+_USUAL, _BEYOND = 0.999, 1.25  # a quantile of the frames' distances, and the reach as its multiple
+
+
+@dataclass(frozen=True, eq=False)
+class StateMap:
+    """A projection, if there is one, and then the nearest centre.
+
+    Attributes:
+        centres: a row for each state; or for RMSD, a structure for each.
+        mean, components: of the projection, as in `TICAFeatures`.
+        unbound_distance: beyond it a ligand is unbound, and has the label after the centres'.
+        reach: a frame that is further than this from every centre is unlike those that made them.
+    """
+
+    centres: np.ndarray
+    mean: np.ndarray | None = None
+    components: np.ndarray | None = None
+    unbound_distance: float | None = None
+    reach: float = np.inf
+
+    @property
+    def bulk(self) -> Bulk | None:
+        return None if self.unbound_distance is None else Bulk(self.unbound_distance)
+
+    @property
+    def n_states(self) -> int:
+        return len(self.centres) + bool(self.bulk)
+
+    def project(self, frames: np.ndarray) -> np.ndarray:
+        """The coordinates in which the centres lie."""
+        seen = self.bulk.contacts(frames) if self.bulk else frames
+        return seen if self.components is None else projected(seen, self.mean, self.components)
+
+    def assign(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each frame's label, and its distance from that centre."""
+        nearest = nearest_by_rmsd if self.centres.ndim == 3 else nearest_by_distance
+        labels, distances = nearest(self.project(frames), self.centres)
+        if self.bulk:  # the frame that stands for the unbound state has the farthest ligand
+            unbound = self.bulk.holds(frames)
+            labels[unbound], distances[unbound] = len(self.centres), -frames[unbound, -1]
+        return labels, distances
+
+    def reaching(self, frames: np.ndarray) -> "StateMap":
+        """With the reach of these frames, from which the centres were made."""
+        rounding = 1e-4 * np.ptp(self.centres)
+        return replace(self, reach=_BEYOND * np.quantile(self.assign(frames)[1], _USUAL) + rounding)
