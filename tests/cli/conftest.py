@@ -3,14 +3,13 @@ import shlex
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
-from msm_revfix.cli.app import app
+from tests.command import run_command
 
 
 class Command:
     def run(self, line, *more):
-        return CliRunner().invoke(app, [*shlex.split(line), *more], catch_exceptions=False)
+        return run_command(*shlex.split(line), *more)
 
     def json(self, line, *more):
         result = self.run(line, *more, "--json")

@@ -7,11 +7,10 @@ from pathlib import Path
 import mdtraj
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from deeptime.markov.msm import MarkovStateModel
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
+from tests.command import run_command
 
 FIT = "fit states.npz --lag 2 --bootstrap 0 --out o"
 
@@ -23,7 +22,7 @@ def fitted(tmp_path_factory, dtrajs):
     np.savez(folder / "in.npz", *(labels + 100 for labels in dtrajs))
     options = "--lag 2 --stride 2 --frame-time 3ps --sets 3 --bootstrap 0 --samples 30 --json"
     words = ["fit", str(folder / "in.npz"), "--out", str(folder / "o"), *options.split()]
-    return folder / "o", json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    return folder / "o", json.loads(run_command(*words).stdout)
 
 
 def test_paths_repeats_what_fit_found(command, fitted):

@@ -3,16 +3,19 @@ import gzip
 import numpy as np
 import pytest
 
-from msm_revfix.io.state_files import read_state_series
+import msm_revfix as mr
+
+pytestmark = pytest.mark.filterwarnings("ignore::msm_revfix.InputWarning")
 
 XVG = b'# GROMACS\n@ title "states"\n 0.0 3\n 0.5 0\n 1.0 12\n'
 
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, *options):
+    def read(content, column=None, rows=False):
         (tmp_path / "states").write_bytes(content)
-        return [path.tolist() for path in read_state_series(str(tmp_path / "states"), *options)[0]]
+        found = mr.read_dtrajs(tmp_path / "states", column=column, rows=rows)
+        return [path.tolist() for path in found]
 
     return read
 
@@ -42,7 +45,7 @@ def test_numpy_files(tmp_path):
     np.save(tmp_path / "rows.npy", np.array([[0, 1, 0], [1, 1, 2]], dtype=np.uint8))
     np.savez_compressed(tmp_path / "many.npz", [0.0, 1, 0], np.array([[1], [1], [2]]))
     for name in ("rows.npy", "many.npz"):
-        np.testing.assert_equal(read_state_series(str(tmp_path / name))[0], [[0, 1, 0], [1, 1, 2]])
+        np.testing.assert_equal(mr.read_dtrajs(tmp_path / name), [[0, 1, 0], [1, 1, 2]])
 
 
 def test_rows_on_request(read):
@@ -71,9 +74,9 @@ def test_a_bad_file_is_named_with_its_cause(read, content, column, cause):
 def test_pickles_and_huge_arrays_are_refused_from_the_header(tmp_path):
     np.save(path := tmp_path / "bad.npy", np.array([[0], [1, 1]], dtype=object))
     with pytest.raises(ValueError, match="pickled"):
-        read_state_series(str(path))
+        mr.read_dtrajs(path)
     with path.open("wb") as file:
         header = {"descr": "<i8", "fortran_order": False, "shape": (10**12,)}
         np.lib.format.write_array_header_1_0(file, header)
     with pytest.raises(ValueError, match="limit of 4 GB"):
-        read_state_series(str(path))
+        mr.read_dtrajs(path)

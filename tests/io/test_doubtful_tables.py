@@ -5,7 +5,7 @@ import pytest
 
 import msm_revfix as mr
 from msm_revfix.io import state_files, streams, text_tables
-from msm_revfix.io.state_files import read_state_series, read_timed_states
+from msm_revfix.io.state_files import read_timed_states
 
 _rng = np.random.default_rng(0)
 STATES = np.cumsum(_rng.random((3, 1000)) < 0.03, axis=1) % 2
@@ -138,13 +138,13 @@ def test_long_lines_are_read_in_pieces_and_held_to_the_limit(monkeypatch, tmp_pa
     lines = [mark.join(map(str, run)) + "\n" for run in runs]
     (tmp_path / "one").write_text(lines[0])
     (tmp_path / "three").write_text("".join(lines))
-    np.testing.assert_equal(read_state_series("one")[0], runs[:1])
-    np.testing.assert_equal(read_state_series("three", rows=True)[0], runs)
+    np.testing.assert_equal(mr.read_dtrajs("one"), runs[:1])
+    np.testing.assert_equal(mr.read_dtrajs("three", rows=True), runs)
     with pytest.raises(mr.InputError, match="limit of 5,000 columns"):
         mr.read_matrix("one")
     monkeypatch.setattr(state_files, "MAX_TEXT_FRAMES", 2999)
     with pytest.raises(mr.InputError, match="limited to"):
-        read_state_series("three", rows=True)
+        mr.read_dtrajs("three", rows=True)
     monkeypatch.setattr(streams, "MAX_TEXT_FRAMES", 300)
     with pytest.raises(mr.InputError, match="limited to 300 frames"):
         mr.read_features("one")

@@ -3,9 +3,9 @@ import pytest
 import scipy.io
 from scipy import sparse
 
+import msm_revfix as mr
 from msm_revfix import InputError, InputWarning
-from msm_revfix.io.matrix_files import SUFFIXES, read_matrix, write_matrix
-from msm_revfix.io.matrix_text import LabelledMatrix
+from msm_revfix.io.matrix_files import SUFFIXES
 from tests.references import random_chain
 
 P = np.array([[0.75, 0.25], [0.5, 0.5]])
@@ -15,7 +15,7 @@ P = np.array([[0.75, 0.25], [0.5, 0.5]])
 def read(tmp_path):
     def read(content):
         (tmp_path / "matrix").write_bytes(content)
-        return read_matrix(str(tmp_path / "matrix"))
+        return mr.read_matrix(str(tmp_path / "matrix"))
 
     return read
 
@@ -47,16 +47,16 @@ def test_text_as_people_save_it(read, content):
 @pytest.mark.parametrize("suffix", [*SUFFIXES, ".csv.gz", ".mtx.gz"])
 def test_every_format_keeps_every_digit(tmp_path, suffix):
     A, path = random_chain(5, fill=0.5), str(tmp_path / f"out{suffix}")
-    write_matrix(path, LabelledMatrix(sparse.csr_array(A)))
-    np.testing.assert_array_equal(read_matrix(path).values.toarray(), A)
+    mr.write_matrix(path, mr.LabelledMatrix(sparse.csr_array(A)))
+    np.testing.assert_array_equal(mr.read_matrix(path).values.toarray(), A)
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".tsv", ".txt"])
 def test_labels_come_back_and_are_never_formulas(tmp_path, suffix):
     labels, path = ["=1+1", '# a, "é"'], tmp_path / f"out{suffix}"
-    write_matrix(str(path), LabelledMatrix(sparse.csr_array(P), labels, labels))
+    mr.write_matrix(str(path), mr.LabelledMatrix(sparse.csr_array(P), labels, labels))
     assert path.read_text("utf-8").count("'=1+1") == 2
-    found = read_matrix(str(path))
+    found = mr.read_matrix(str(path))
     assert found.rows == found.columns == labels
 
 
@@ -64,8 +64,8 @@ def test_labels_come_back_and_are_never_formulas(tmp_path, suffix):
 @pytest.mark.parametrize("labels", [["open", "half shut"], [7, 3], np.array([0, 1])])
 @pytest.mark.parametrize("form", [np.array, sparse.coo_array, np.ndarray.tolist])
 def test_labels_given_beside_a_matrix_come_back(tmp_path, suffix, labels, form):
-    write_matrix(path := tmp_path / f"out{suffix}", form(P), labels=labels)
-    found = read_matrix(path)
+    mr.write_matrix(path := tmp_path / f"out{suffix}", form(P), labels=labels)
+    found = mr.read_matrix(path)
     assert found.rows == found.columns == list(map(str, labels))
     np.testing.assert_array_equal(found.values.toarray(), P)
 
@@ -73,19 +73,19 @@ def test_labels_given_beside_a_matrix_come_back(tmp_path, suffix, labels, form):
 @pytest.mark.parametrize("suffix", [".npy", ".npz", ".mtx", ".mat"])
 def test_a_format_without_labels_warns(tmp_path, suffix):
     with pytest.warns(InputWarning, match="cannot hold the labels") as caught:
-        write_matrix(path := tmp_path / f"out{suffix}", P, labels=["a", "b"])
+        mr.write_matrix(path := tmp_path / f"out{suffix}", P, labels=["a", "b"])
     assert caught[0].message.files == (str(path),)
-    assert read_matrix(path).labels is None
+    assert mr.read_matrix(path).labels is None
 
 
 @pytest.mark.parametrize("labels", [["a"], "ab", 2])
 def test_labels_must_be_one_for_each_state(tmp_path, labels):
     with pytest.raises(InputError, match="one label for each of the 2 states"):
-        write_matrix(tmp_path / "out.csv", P, labels=labels)
+        mr.write_matrix(tmp_path / "out.csv", P, labels=labels)
 
 
 def test_a_large_matrix_shows_its_corner():
-    lines = repr(LabelledMatrix(sparse.eye_array(100_000))).splitlines()
+    lines = repr(mr.LabelledMatrix(sparse.eye_array(100_000))).splitlines()
     assert (len(lines), lines[-1]) == (11, "The first 8 of 100,000 states.")
 
 
@@ -93,11 +93,11 @@ def test_a_large_matrix_shows_its_corner():
 def test_matlab_files(tmp_path, version):
     path = str(tmp_path / "in.mat")
     scipy.io.savemat(path, {"lag": 1, "T": sparse.csc_matrix(P)}, format=version)
-    np.testing.assert_array_equal(read_matrix(path).values.toarray(), P)
+    np.testing.assert_array_equal(mr.read_matrix(path).values.toarray(), P)
     scipy.io.savemat(path, {"C": 4 * P, "T": P}, format=version)
     with pytest.raises(ValueError, match="with variable"):
-        read_matrix(path)
-    np.testing.assert_array_equal(read_matrix(path, variable="C").values.toarray(), 4 * P)
+        mr.read_matrix(path)
+    np.testing.assert_array_equal(mr.read_matrix(path, variable="C").values.toarray(), 4 * P)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ MARKET = b"%%MatrixMarket matrix "
 )
 def test_matrix_market_as_scipy_writes_it(tmp_path, A, symmetry, dense):
     scipy.io.mmwrite(tmp_path / "a.mtx", A if dense else sparse.coo_array(A), symmetry=symmetry)
-    np.testing.assert_array_equal(read_matrix(str(tmp_path / "a.mtx")).values.toarray(), A)
+    np.testing.assert_array_equal(mr.read_matrix(str(tmp_path / "a.mtx")).values.toarray(), A)
 
 
 @pytest.mark.parametrize(
@@ -224,7 +224,7 @@ def test_doubtful_matrix_market_is_refused(read, content, cause):
 
 def test_a_large_sparse_logical_matlab_matrix(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", {"A": sparse.eye_array(30_000, dtype=bool, format="csc")})
-    assert read_matrix(str(tmp_path / "a.mat")).values.trace() == 30_000
+    assert mr.read_matrix(str(tmp_path / "a.mat")).values.trace() == 30_000
 
 
 def test_totals_of_counts_without_a_grand_total(read):

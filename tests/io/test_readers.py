@@ -6,7 +6,6 @@ import pytest
 
 import msm_revfix as mr
 from msm_revfix.io.feature_files import ColumnChoice, column_choice
-from msm_revfix.io.readers import read_dtrajs, read_features
 
 
 @pytest.fixture
@@ -21,16 +20,18 @@ def write(tmp_path):
 @pytest.mark.filterwarnings("error")
 def test_dtrajs_of_one_file_or_several(write):
     first, second = write("a", "# t s\n0.0 3\n0.5 0\n"), write("b", "# t s\n0.0 1\n0.5 1\n")
-    np.testing.assert_equal(read_dtrajs(first, column=2), [[3, 0]])
-    np.testing.assert_equal(read_dtrajs([str(first), second], column="s"), [[3, 0], [1, 1]])
-    np.testing.assert_equal(read_dtrajs(write("d", "t,s\n0,3\n1,0\n"), column="s"), [[3, 0]])
-    np.testing.assert_equal(read_dtrajs(write("c", "0 1 0\n1 1\n"), rows=True), [[0, 1, 0], [1, 1]])
+    np.testing.assert_equal(mr.read_dtrajs(first, column=2), [[3, 0]])
+    np.testing.assert_equal(mr.read_dtrajs([str(first), second], column="s"), [[3, 0], [1, 1]])
+    np.testing.assert_equal(mr.read_dtrajs(write("d", "t,s\n0,3\n1,0\n"), column="s"), [[3, 0]])
+    np.testing.assert_equal(
+        mr.read_dtrajs(write("c", "0 1 0\n1 1\n"), rows=True), [[0, 1, 0], [1, 1]]
+    )
 
 
 def test_a_skipped_line_is_a_warning_at_the_callers_line(write):
     path = write("a", "My {run}\n3\n0\n")
     with pytest.warns(mr.InputWarning, match="line 1 is taken as a title.*{run}") as caught:
-        read_dtrajs(path)
+        mr.read_dtrajs(path)
     assert (caught[0].message.files, caught[0].filename) == ((str(path),), __file__)
 
 
@@ -45,14 +46,14 @@ def test_a_skipped_line_is_a_warning_at_the_callers_line(write):
 )
 def test_bad_arguments_are_named(files, options, argument):
     with pytest.raises(mr.InputError) as caught:
-        read_dtrajs(files, **options)
+        mr.read_dtrajs(files, **options)
     assert caught.value.argument == argument
 
 
 def test_features_are_matched_by_name_and_cut_into_runs(write):
     first = write("a.csv", "time,phi,d\n0,170.5,1.5\n1,-170.5,2.5\n")
     second = write("b.csv", "run,d,phi\n1,3.5,10.5\n1,4.5,20.5\n2,5.5,30.5\n2,6.5,40.5\n")
-    found = read_features([first, second], periodic="phi", stride=2)
+    found = mr.read_features([first, second], periodic="phi", stride=2)
     np.testing.assert_equal(list(found), [[[170.5, 1.5]], [[10.5, 3.5]], [[30.5, 5.5]]])
     assert (found.names, found.periods.tolist()) == (["phi", "d"], [360, 0])
     assert found.sources == [str(first), str(second), str(second)]
@@ -70,7 +71,7 @@ def test_a_bias_and_differing_time_steps_are_warnings(write):
     header = "#! FIELDS time x metad.bias\n"
     paths = [write(f"{dt}", f"{header}0 0.5 0.1\n{dt} 0.2 0.3\n") for dt in (2, 4)]
     with pytest.warns(mr.InputWarning) as caught:
-        assert read_features(paths).names == ["x"]
+        assert mr.read_features(paths).names == ["x"]
     steps, bias = (warning.message for warning in caught)
     assert "time between rows" in str(steps) and "holds a bias" in str(bias)
     assert steps.files == bias.files == tuple(map(str, paths))
@@ -102,5 +103,5 @@ def test_column_choice(columns, periodic, expected):
 )
 def test_a_bad_choice_names_its_argument(wrong):
     with pytest.raises(mr.InputError) as caught:
-        read_features("unread", **wrong)
+        mr.read_features("unread", **wrong)
     assert [caught.value.argument] == list(wrong)

@@ -1,10 +1,14 @@
 """Headers, gaps and the runs of long tables."""
 
+import warnings
+
 import numpy as np
 import pytest
 
+import msm_revfix as mr
 from msm_revfix.io import text_tables
-from msm_revfix.io.state_files import read_state_series
+
+pytestmark = pytest.mark.filterwarnings("ignore::msm_revfix.InputWarning")
 
 RUNS = [[0, 1, 1, 0, 0, 1, 0, 1], [2, 3, 3, 2, 2, 2, 3], [1, 0, 0, 1, 1, 1, 0, 0]]
 JOINED = [[state for run in RUNS for state in run]]
@@ -17,7 +21,11 @@ def read(tmp_path, monkeypatch, request):
 
     def read(text, column, run_column=None):
         (tmp_path / "table").write_text(text)
-        arrays, read.notes = read_state_series(str(tmp_path / "table"), column, False, run_column)
+        with warnings.catch_warnings(
+            record=True, action="always", category=mr.InputWarning
+        ) as said:
+            arrays = mr.read_dtrajs(tmp_path / "table", column=column, run_column=run_column)
+        read.notes = [str(note.message) for note in said]
         return [array.tolist() for array in arrays]
 
     return read
@@ -58,7 +66,7 @@ def test_a_gap_in_an_unused_column_changes_nothing(tmp_path, gap, header, column
     for row in rows:
         cells[row][column] = gap
     (tmp_path / "t").write_text(header + "\n".join(map(",".join, cells)))
-    assert [a.tolist() for a in read_state_series(str(tmp_path / "t"), "3")[0]] == JOINED
+    assert [a.tolist() for a in mr.read_dtrajs(tmp_path / "t", column=3)] == JOINED
 
 
 @pytest.mark.parametrize(
@@ -127,7 +135,7 @@ def test_a_row_of_units_and_a_remark_in_the_first_row(read):
 
 def test_a_long_table_as_an_array(tmp_path):
     np.save(tmp_path / "t.npy", np.loadtxt(table("{r} {f} {s}").splitlines()))
-    np.testing.assert_equal(read_state_series(str(tmp_path / "t.npy"), "3")[0], RUNS)
+    np.testing.assert_equal(mr.read_dtrajs(tmp_path / "t.npy", column=3), RUNS)
 
 
 @pytest.mark.parametrize(
@@ -184,4 +192,4 @@ def test_runs_that_take_turns_need_no_name(tmp_path, header, line, n_runs):
     runs = np.random.default_rng(0).integers(4, size=(n_runs, 30))
     rows = [line.format(f=f, r=r, s=s) for (f, r), s in np.ndenumerate(runs.T)]
     (tmp_path / "t").write_text(header + "\n".join(rows))
-    np.testing.assert_equal(read_state_series(str(tmp_path / "t"), "3")[0], list(runs))
+    np.testing.assert_equal(mr.read_dtrajs(tmp_path / "t", column=3), list(runs))

@@ -3,10 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
+from tests.command import run_command
 from tests.references import walk
 
 
@@ -14,7 +13,7 @@ def fit(folder, dtrajs, options):
     """The JSON and the page."""
     np.savez(folder / "in.npz", *dtrajs)
     words = ["fit", str(folder / "in.npz"), "--out", str(folder), "--json", *options.split()]
-    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    result = run_command(*words)
     return json.loads(result.stdout), Path(folder, "report.html").read_text("utf-8")
 
 

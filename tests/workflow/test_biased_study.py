@@ -5,15 +5,14 @@ from functools import cache
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.sections.reweighting import contradicted_share
 from msm_revfix.trajectories.equilibrium import find_wells
 from tests.biased import KT, draw, write_colvar, write_windows
+from tests.command import run_command
 
 GRID = np.linspace(-1.5, 1.5, 150)
 ENERGY = 14 * (GRID**2 - 1) ** 2 + 0.5 * GRID
@@ -163,29 +162,26 @@ def test_wells_are_minima_behind_a_pass():
     assert wells[[0, 2, 3, 6, 8]].tolist() == [0, 0, 0, 1, 1]
 
 
-def run(*words):
-    return CliRunner().invoke(app, list(map(str, words)), catch_exceptions=False)
-
-
 def test_the_command_and_its_folder(tmp_path):
     metadata = write_windows(tmp_path, [(x, c, k * KT) for x, c, k in windows()])
     np.save(runs := tmp_path / "shots.npy", shots())
     more = ["--windows", metadata, "--bias-unit", "kJ/mol", "--temperature", 300, "--states", 40]
-    first = json.loads(run("fit", runs, *more, "--json", "--out", tmp_path / "a").stdout)
+    first = json.loads(run_command("fit", runs, *more, "--json", "--out", tmp_path / "a").stdout)
     assert first["timescales"][0] == pytest.approx(EXACT, rel=0.3)
     assert "21 umbrella windows" in first["stationary_distribution_from"]
     assert "21 umbrella windows" in (tmp_path / "a" / "report.html").read_text("utf-8")
     assert (
-        "both as biased" in run("fit", tmp_path / "w3.dat", *more, "--out", tmp_path / "b").stderr
+        "both as biased"
+        in run_command("fit", tmp_path / "w3.dat", *more, "--out", tmp_path / "b").stderr
     )
 
     metadata.unlink()
     again = mr.run_study(mr.Dataset.from_results(tmp_path / "a"), first["lag"]).to_dict()
     assert again["timescales_high"] == pytest.approx(first["timescales_high"])
     assert again["checks"][2:5] == first["checks"][2:5]
-    paths = json.loads(run("paths", tmp_path / "a", "--json").stdout)
+    paths = json.loads(run_command("paths", tmp_path / "a", "--json").stdout)
     assert paths["mfpt_high"] == pytest.approx(first["paths"]["mfpt_high"])
-    scan = run("timescales", tmp_path / "a", "--lags", first["lag"], "--json").stdout
+    scan = run_command("timescales", tmp_path / "a", "--lags", first["lag"], "--json").stdout
     assert json.loads(scan)["timescales"][0][0] == pytest.approx(first["timescales"][0], rel=0.05)
 
 
@@ -209,7 +205,7 @@ def test_every_file_after_biased_is_biased(tmp_path):
         "--out",
         tmp_path / "a",
     ]
-    found = json.loads(run("fit", tmp_path / "shots", "--biased", *colvars, *words).stdout)
+    found = json.loads(run_command("fit", tmp_path / "shots", "--biased", *colvars, *words).stdout)
     assert found["n_frames"] == 300 * 40
     assert found["timescales"][0] == pytest.approx(EXACT, rel=0.3)
 

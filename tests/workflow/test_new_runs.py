@@ -10,12 +10,10 @@ from pathlib import Path
 import mdtraj
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import msm_revfix as mr
-from msm_revfix.cli import main
-from msm_revfix.cli.app import app
 from tests.biased import harmonic_windows, write_colvar
+from tests.command import run_command
 from tests.trajectories.systems import boxed, solvated_complex
 
 RELEASED = Path(__file__).parents[1] / "data"
@@ -209,7 +207,7 @@ def test_opening_a_folder_unpickles_nothing(md_files, top, monkeypatch):
     with np.load("saved/msm-revfix-dataset.npz", allow_pickle=False) as file:
         arrays = dict(file)
     assert arrays["map_centres"].shape == (5, 2) and arrays["version"] == 2
-    np.savez("saved/msm-revfix-dataset.npz", **arrays | {"map_centres": np.array([main])})
+    np.savez("saved/msm-revfix-dataset.npz", **arrays | {"map_centres": np.array([mr.load])})
     monkeypatch.setattr(pickle, "load", pytest.fail)
     with pytest.raises(ValueError, match="msm-revfix-dataset"):
         mr.Dataset.from_results("saved")
@@ -219,10 +217,10 @@ def test_the_command_studies_new_files_on_a_folders_states(md_files, top):
     data = mr.Dataset.from_md(md_files[:2], top, n_states=15, stride=2, frame_time="1 ps")
     mr.run_study(data, 1, n_samples=0).write("first")
     words = ["fit", md_files[2], "--states-from", "first", "--lag", "2", "--bootstrap", "0"]
-    result = CliRunner().invoke(app, [*words, "--out", "second", "--json"], catch_exceptions=False)
+    result = run_command(*words, "--out", "second", "--json")
     found, second = json.loads(result.stdout), mr.Dataset.from_results("second")
     np.testing.assert_equal(second.dtrajs, data.assign(md_files[2]))
     assert second.frame_time == 2 and {s["file"] for s in found["structures"]} == {md_files[2]}
     np.testing.assert_equal(second.assign(md_files[0])[0], data.dtrajs[0])
-    refused = CliRunner().invoke(app, [*words, "--states", "9", "--out", "third"])
+    refused = run_command(*words, "--states", "9", "--out", "third")
     assert refused.exit_code == 2 and "--states is settled by --states-from" in refused.stderr

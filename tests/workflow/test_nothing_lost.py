@@ -9,11 +9,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
 from tests.biased import harmonic_windows
+from tests.command import run_command
 
 
 @pytest.fixture(autouse=True)
@@ -97,16 +96,16 @@ def test_only_files_of_the_manifest_within_the_folder_are_removed(dtrajs):
 def test_the_states_outlive_a_late_error_and_earlier_results_stay():
     np.save("run.npy", points := np.random.default_rng(0).normal(size=(300, 2)))
     words = ["--out", "out", "--force", "--bootstrap", "0", "--lag"]
-    assert CliRunner().invoke(app, ["fit", "run.npy", "--states", "3", *words, "1"]).exit_code == 0
+    assert run_command("fit", "run.npy", "--states", "3", *words, "1").exit_code == 0
     old = contents()
-    failed = CliRunner().invoke(app, ["fit", "run.npy", "--states", "6", *words, "400"])
+    failed = run_command("fit", "run.npy", "--states", "6", *words, "400")
     assert (
         failed.exit_code == 1
         and "kept-states" in failed.stderr
         and old.items() <= contents().items()
     )
     os.remove("run.npy")
-    assert CliRunner().invoke(app, ["fit", "out/kept-states", *words, "2"]).exit_code == 0
+    assert run_command("fit", "out/kept-states", *words, "2").exit_code == 0
     expected = mr.Dataset.from_features(points, n_states=6).dtrajs
     np.testing.assert_equal(mr.Dataset.from_results("out").dtrajs, expected)
 
@@ -125,5 +124,5 @@ def test_options_that_cannot_work_are_refused_before_any_reading(options, messag
     Path("unreadable").touch()
     np.savetxt("pi.txt", [0.2, 0.3, 0.5])
     words = ["fit", "unreadable", "--top", "unreadable", "--out", "out", *options.split()]
-    result = CliRunner().invoke(app, words)
+    result = run_command(*words)
     assert result.exit_code == 2 and message in result.stderr

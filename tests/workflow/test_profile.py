@@ -3,10 +3,8 @@ import json
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
 from tests.biased import (
     KT,
     binned,
@@ -16,6 +14,7 @@ from tests.biased import (
     write_colvar,
     write_windows,
 )
+from tests.command import run_command
 
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.InputWarning")
 
@@ -40,7 +39,7 @@ def test_the_command_gives_the_exact_profile_of_a_torsion(tmp_path):
     path = write_windows(tmp_path, [(x, c, k * KT) for x, c, k in windows])
     words = "--bias-unit kJ/mol --temperature 300 --periodic all=2pi --bins 20 --json --out"
     words = ["profile", "--windows", str(path), *words.split(), str(tmp_path / "out")]
-    found = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    found = json.loads(run_command(*words).stdout)
     edges = np.linspace(-np.pi, np.pi, 21)
     assert found["centres"] == pytest.approx((edges[1:] + edges[:-1]) / 2)
     assert found["free_energy"] == pytest.approx(KT * binned(torsion, edges), abs=0.35 * KT)
@@ -49,14 +48,14 @@ def test_the_command_gives_the_exact_profile_of_a_torsion(tmp_path):
         rows = list(csv.DictReader(file))
     assert [float(row["high (kJ/mol)"]) for row in rows] == found["free_energy_high"]
     assert "<svg" in (tmp_path / "out" / "profile.svg").read_text()
-    assert "--force" in CliRunner().invoke(app, words).stderr
+    assert "--force" in run_command(*words).stderr
 
 
 def test_the_command_weights_a_plumed_run(tmp_path):
     x = draw(torsion(grid := np.linspace(-3, 3, 999)) / 5, grid, 8000, np.random.default_rng(0))
     path = write_colvar(tmp_path / "COLVAR", y=x % 1, phi=x, opes_bias=-0.8 * KT * torsion(x))
     words = "--columns phi --bias opes.bias --temperature 300 --limits -3:3 --bins 10"
-    result = CliRunner().invoke(app, ["profile", str(path), *words.split()], catch_exceptions=False)
+    result = run_command("profile", str(path), *words.split())
     printed = [float(line.split()[1]) for line in result.stdout.splitlines()[2:12]]
     assert printed == pytest.approx(KT * binned(torsion, np.linspace(-3, 3, 11)), abs=0.25 * KT)
     assert "The bias is opes.bias" in result.stderr
