@@ -7,6 +7,7 @@ import pytest
 
 import msm_revfix as mr
 from tests.cli.test_inputs import LABELS, RUNS, read, text
+from tests.observed import feature_names
 
 ONE_RUN = [mr.KMeansStates(8, random_state=0).fit_transform(RUNS[0])]
 
@@ -20,7 +21,7 @@ def empty_folder(tmp_path, monkeypatch):
 def test_an_x_axis_that_is_no_time_is_a_feature(line):
     Path("t.xvg").write_text(text(line, '@ xaxis  label "Phi"\n@ yaxis  label "Psi"\n', "&\n"))
     data = read("t.xvg --states 8")
-    assert data._clustering.sample.names == ["Phi", "Psi"]
+    assert feature_names(data) == ["Phi", "Psi"]
     np.testing.assert_equal(data.dtrajs, LABELS)
 
 
@@ -32,7 +33,7 @@ def test_projections_on_eigenvectors_are_features_of_one_run():
     ]
     Path("proj.xvg").write_text("&\n".join(sets) + "&\n")
     data = read("proj.xvg --states 8")
-    assert data._clustering.sample.names == ["vec 1", "vec 2"]
+    assert feature_names(data) == ["vec 1", "vec 2"]
     np.testing.assert_equal(data.dtrajs, ONE_RUN)
     Path("proj.xvg").write_text("&\n".join(sets) + "800 0.5\n")
     with pytest.raises(ValueError, match="different times"):

@@ -19,6 +19,7 @@ from msm_revfix.cli.inputs import input_options, read_dataset
 from msm_revfix.cli.options import as_flag
 from msm_revfix.io import tables
 from msm_revfix.trajectories.md.base import MDTransformer
+from tests.observed import any_study, feature_names, places
 
 SCAN = "timescales --lags 1 --bootstrap 0"
 _rng = np.random.default_rng(0)
@@ -69,9 +70,10 @@ def test_text_gives_the_librarys_labels(name):
     Path("cv").write_text(TEXTS[name])
     data = read("cv --states 8")
     np.testing.assert_equal(data.dtrajs, LABELS)
-    assert data.sources == ["cv", "cv"] and data._md is None
+    assert data.sources == ["cv", "cv"]
+    assert {r["structure"] for r in any_study(data).to_dict()["structures"]} == {None}
     assert "not whole numbers" in data.notes[0]
-    assert data._place(1, 7) == ("cv", 407)
+    assert places(data.subset(1))[0, 7] == ("cv", 407)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +113,7 @@ def test_columns_go_by_name_in_every_file():
     one = read("a b --states 4 --columns y")
     expected = mr.KMeansStates(4, random_state=0).fit_transform([run[:, 1] for run in RUNS])
     np.testing.assert_equal(one.dtrajs, expected)
-    assert one._clustering.plane is None
+    assert "free-energy" not in any_study(one).figures  # a map needs two coordinates
 
 
 def test_a_run_column_parts_states_and_features():
@@ -120,22 +122,25 @@ def test_a_run_column_parts_states_and_features():
     states = read("t --column state --run-column who").dtrajs
     np.testing.assert_equal(states, [[0, 1, 2, 0, 1, 2]] * 2)
     found = read("t --run-column 1 --states 2 --stride 2")
-    assert found._clustering.sample.names == ["state", "x"]
-    assert [found._place(1, row)[1] for row in range(3)] == [1, 5, 9]
+    assert feature_names(found) == ["state", "x"]
+    where = places(found)
+    assert [where[1, row][1] for row in range(3)] == [1, 5, 9]
 
 
 def test_an_evenly_turning_angle_is_no_clock():
     time = np.arange(200)
     np.savetxt("t", np.c_[time, time * 0.31 % 6.2, np.cos(time)], header="time phi x")
     data = read("t --states 3")
-    assert data._clustering.sample.names == ["phi", "x"] and len(data.sources) == 1
+    assert feature_names(data) == ["phi", "x"] and len(data.sources) == 1
+    as_it_is = mr.KMeansStates(3, random_state=0).fit_transform(np.loadtxt("t")[:, 1:])
+    np.testing.assert_equal(data.dtrajs, [as_it_is])
 
 
 def test_time_is_a_feature_only_on_request():
     Path("cv").write_text(TEXTS["plumed"])
-    assert read("cv --states 3")._clustering.sample.names == ["x", "y"]
+    assert feature_names(read("cv --states 3")) == ["x", "y"]
     asked = read("cv --states 3 --columns time,x")
-    assert asked._clustering.sample.names == ["time", "x"] and len(asked.sources) == 2
+    assert feature_names(asked) == ["time", "x"] and len(asked.sources) == 2
 
 
 @pytest.mark.parametrize(
@@ -168,7 +173,8 @@ def test_doubts_about_features_are_said():
 
 def test_whole_numbers_are_features_only_by_force():
     np.savetxt("n", np.c_[np.arange(90) / 2, np.arange(90) // 10 % 2 * 7])
-    assert read("n --column 2")._clustering is None
+    states = read("n --column 2")
+    assert not states.to_dict()["has_state_map"] and not any_study(states).to_dict()["structures"]
     labels = read("n --features columns --states 2").dtrajs[0]
     np.testing.assert_array_equal(labels != labels[0], np.arange(90) // 10 % 2)
 
@@ -230,7 +236,10 @@ def test_the_cache_changes_only_how_often_md_files_are_read(md_files, top, monke
         found[megabytes] = read(line, top, *md_files)
         assert len(reads) == n_reads
     np.testing.assert_equal(found[250].dtrajs, found[0].dtrajs)
-    np.testing.assert_equal(found[250]._clustering.central, found[0]._clustering.central)
+    for megabytes, data in found.items():
+        data.write(f"saved-{megabytes}")  # with the frame at the centre of each state
+    saved = [dict(np.load(f"saved-{megabytes}/msm-revfix-dataset.npz")) for megabytes in found]
+    np.testing.assert_equal(*saved)
 
 
 def test_the_cache_keeps_to_its_budget(md_files, top, monkeypatch):

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import msm_revfix as mr
-from msm_revfix.presentation.units import FrameTime
 
 ODD = "_$\\frac$ <b>&amp;]]>\x00\x0b\x0c\x1b\x1f\x85\u202e\ufffe\udce9"
 LONG = "residue" * 500
@@ -19,13 +18,17 @@ def texts(svg):
 
 
 @pytest.fixture(scope="module")
-def study(dtrajs):
-    points = np.random.default_rng(0).normal(0, 0.3, (len(dtrajs[0]), 2)) + dtrajs[0][:, None]
-    data = mr.Dataset.from_features(points, n_states=8)
+def points(dtrajs):
+    return np.random.default_rng(0).normal(0, 0.3, (len(dtrajs[0]), 2)) + dtrajs[0][:, None]
+
+
+@pytest.fixture(scope="module")
+def study(points):
+    data = mr.Dataset.from_features(points, n_states=8, frame_time=(1, ODD + LONG))
     found, names = data._clustering, (ODD, LONG)
     found = replace(found, plane=replace(found.plane, names=names))
     found = replace(found, sample=replace(found.sample, names=list(names)))
-    data = replace(data, _clustering=found, _time=FrameTime(1, ODD + LONG), notes=[ODD])
+    data = replace(data, _clustering=found, notes=[ODD])
     return mr.run_study(data, 1, n_sets=2, n_samples=0)
 
 
@@ -64,9 +67,9 @@ def test_another_font_draws_what_the_usual_one_lacks(study, tmp_path):
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_feature_with_the_name_of_a_column_does_not_replace_it(study, tmp_path):
-    found = study.dataset._clustering
-    found = replace(found, plane=replace(found.plane, names=("committor", "y")))
-    mr.run_study(replace(study.dataset, _clustering=found), 1, n_samples=0).write(tmp_path)
+def test_a_feature_with_the_name_of_a_column_does_not_replace_it(points, tmp_path):
+    np.savetxt(tmp_path / "cv", points, header="committor y")
+    data = mr.Dataset.from_features(tmp_path / "cv", n_states=8)
+    mr.run_study(data, 1, n_samples=0).write(tmp_path)
     header = (tmp_path / "figures" / "committor.csv").read_text().splitlines()[0]
     assert header == "x: committor,y: y,committor"

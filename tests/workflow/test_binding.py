@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from click.testing import CliRunner
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
 from msm_revfix.sections.binding import Binding
+from tests.command import run_command
 from tests.references import walk
 
 BENCHMARKS = Path(__file__).parents[2] / "examples" / "benchmarks"
@@ -78,7 +77,7 @@ def test_the_command_takes_a_target_and_a_concentration(walker, study, tmp_path)
 
     words = ["fit", str(tmp_path / "first"), "--out", str(tmp_path / "second"), "--lag", "1"]
     words += ["--target", "TRP2 > 0.9", "--concentration", "9.682mM", "--bootstrap", "0", "--json"]
-    found = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)["binding"]
+    found = json.loads(run_command(*words).stdout)["binding"]
     assert found["k_d"] == pytest.approx(2 / (walker.PATCH_WEIGHT * walker.PER_MOLAR), rel=0.2)
     assert found["delta_g"] is None and found["k_d_low"] is None
     assert "4.84 mM" in str(found["notes"]) and "--temperature" in str(found["notes"])
@@ -129,8 +128,8 @@ def test_projected_intervals_are_those_of_refits(data):
 
 
 @pytest.mark.filterwarnings("ignore::msm_revfix.DroppedStatesWarning")
-def test_runs_that_never_return_to_the_bulk_give_no_rates(data):
-    label, run = data._ligand.unbound_label, data.dtrajs[0]
+def test_runs_that_never_return_to_the_bulk_give_no_rates(data, study):
+    (label,), run = study.binding.unbound, data.dtrajs[0]
     study = mr.run_study(replace(data, dtrajs=[np.r_[label, run[run != label]]]), 1, n_samples=0)
     assert study.binding is None and study.to_dict()["binding"] is None
     assert study.verdict["Binding"].level == "fail"

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import msm_revfix as mr
+from tests.observed import places
 
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.InputWarning")
 
@@ -59,9 +60,10 @@ def test_joined_parts_are_the_uncut_run(kind, skip, stride):
     data = kind.read(files, join=True, skip=skip, stride=stride)
     np.testing.assert_equal(data.dtrajs, expected.dtrajs)
     assert any("dropped: 8." in note for note in data.notes)
+    where = places(data)
     for row, frame in enumerate(range(skip, N, stride)):
         k = max(k for k, (start, _) in enumerate(CUTS) if start <= frame)
-        assert data._place(0, row) == (files[k], frame - CUTS[k][0])
+        assert where[0, row] == (files[k], frame - CUTS[k][0])
 
 
 def test_each_run_is_joined_and_skipped_by_itself(kind):
@@ -118,7 +120,7 @@ def test_without_joining_a_note_says_that_the_times_run_on(kind):
 def test_skip_counts_the_frames_of_the_file(kind):
     data = kind.read(name := kind.write("whole", 0, N), skip=7, stride=3)
     np.testing.assert_equal(data.dtrajs, kind.read(kind.write("cut", 7, N), stride=3).dtrajs)
-    assert data._place(0, 2)[1] == 13
+    assert places(data)[0, 2][1] == 13
     with pytest.raises(mr.InputError, match=f"{name} has 240 frames") as caught:
         kind.read(name, skip=N)
     assert caught.value.argument == "skip"
@@ -165,7 +167,7 @@ def test_a_restart_within_a_table_is_joined_but_walkers_are_not():
     np.savetxt("restarted", np.r_[rows[:100], rows[95:]], header="time x y", comments="")
     data = mr.Dataset.from_features("restarted", join=True, n_states=6, cache=0)
     np.testing.assert_equal(data.dtrajs, mr.Dataset.from_features(VALUES, n_states=6).dtrajs)
-    assert data._place(0, 95) == ("restarted", 100)
+    assert places(data)[0, 95] == ("restarted", 100)
     np.savetxt("walkers", np.r_[rows, rows], header="time x y", comments="")
     with pytest.raises(mr.InputError, match="walkers holds 2 runs"):
         mr.Dataset.from_features("walkers", join=True)

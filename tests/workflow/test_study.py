@@ -3,16 +3,17 @@
 import json
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import mdtraj
 import numpy as np
 import pytest
-from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 import msm_revfix as mr
-from msm_revfix.cli.app import app
+from tests.command import run_command
+from tests.observed import places
 
 OLD_FOLDER = Path(__file__).parents[1] / "data" / "results-v2"
 
@@ -33,7 +34,7 @@ def study(alanine):
 
 
 def fit(*words):
-    result = CliRunner().invoke(app, ["fit", *map(str, words), "--json"], catch_exceptions=False)
+    result = run_command("fit", *words, "--json")
     assert result.exit_code == 0, result.output
     return json.loads(result.stdout)
 
@@ -133,7 +134,8 @@ def test_a_new_frame_time_allows_for_the_stride_of_an_old_folder():
     model.metadata |= {"command": model.metadata["command"] + " --stride 5", "frame_time": 5.0}
     mr.save(model, "old/model.npz")
     data = mr.Dataset.from_results("old", frame_time="2 ps")
-    assert (data.frame_time, data._place(1, 3)[1]) == (10, 15)
+    starts = replace(data, dtrajs=[run[:40] for run in data.dtrajs])
+    assert (data.frame_time, places(starts)[1, 3][1]) == (10, 15)
 
 
 def test_the_results_name_the_mmcif_file_where_pdb_would_cut_a_name(md_trajectories):
@@ -155,7 +157,7 @@ def test_the_results_name_the_mmcif_file_where_pdb_would_cut_a_name(md_trajector
 def test_a_concentration_without_a_use_is_refused_before_any_reading(more):
     Path("unreadable").write_bytes(b"")
     words = ["fit", "unreadable", "--concentration", "5mM", "--out", "o", *more]
-    result = CliRunner().invoke(app, words)
+    result = run_command(*words)
     assert result.exit_code == 2 and "read with --ligand" in result.stderr
 
 
