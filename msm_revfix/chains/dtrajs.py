@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,11 @@ class Dtrajs:
     n_labels: int
     has_gaps: bool = True  # whether an unassigned frame may follow an assigned one
 
-    @property
+    @cached_property
     def longest(self) -> int:
         return max(map(len, self.arrays))
 
-    @property
+    @cached_property
     def n_frames(self) -> int:
         return sum(map(len, self.arrays))
 

@@ -14,6 +14,7 @@ from msm_revfix.runtime.compiled import compiled
 _IN_CACHE = 5000  # states, up to which sums by state stay in the processor's cache
 _BATCH = 256
 _ENOUGH_RUNS, _BLOCKS = 10, 40
+_MANY_RUNS, MOST_BLOCKS = 2000, 200
 _LANES = 8  # numbers that the processor adds at once
 
 
@@ -47,6 +48,13 @@ class Frames:
         """The trajectories of states."""
         return Dtrajs(self._split(self.states), len(self.labels), self.has_gaps)
 
+    def kept_apart(self, lagtime: int) -> Dtrajs:
+        """With the same pairs as `runs`. Many short ones are joined by unassigned frames."""
+        inner = self.run_cuts[1:-1]
+        if len(inner) < _MANY_RUNS or lagtime * len(inner) > len(self):
+            return self.runs
+        return Dtrajs([np.insert(self.states, np.repeat(inner, lagtime), -1)], len(self.labels))
+
     def by_label(self) -> list[np.ndarray]:
         """The trajectories of labels."""
         return self._split(np.append(self.labels, -1).astype(np.int32)[self.states])
@@ -79,10 +87,16 @@ class Frames:
         """The cuts of what is resampled: blocks of about this length, within the runs.
 
         By default they are whole runs if those weigh as much as ten of equal length, and else 40
-        blocks. A run without a pair of frames is no block, and its frames go with a neighbour.
+        blocks; thousands of runs make 200 blocks of whole runs. A run without a pair of frames goes
+        with a neighbour.
         """
         n_pairs = np.diff(self.run_cuts) - lagtime
         starts, n_pairs = self.run_cuts[:-1][n_pairs > 0], n_pairs[n_pairs > 0]
+        if length is None and len(starts) > _MANY_RUNS:
+            even = np.linspace(0, len(self), MOST_BLOCKS + 1)[1:-1]
+            return np.unique(
+                np.r_[0, self.run_cuts[np.searchsorted(self.run_cuts, even)], len(self)]
+            )
         if length is None:
             total = float(n_pairs.sum())
             are_enough = total**2 >= 0.95 * _ENOUGH_RUNS * np.sum(n_pairs**2.0)
@@ -102,9 +116,10 @@ class Frames:
         `step` into it: the starts, the stops, the group of each, and how often it counts."""
         repeat_cuts, times = self.repeats or (self.run_cuts[[0, -1]], np.ones(1))
         inner = slice(*np.searchsorted(self.run_cuts, cuts[[0, -1]]))
-        edges = np.unique(np.r_[cuts, self.run_cuts[inner], np.clip(repeat_cuts, *cuts[[0, -1]])])
+        edges = np.r_[cuts, self.run_cuts[inner], np.clip(repeat_cuts, *cuts[[0, -1]])]
+        edges.sort(kind="stable")  # quick on sorted stretches; what repeats makes empty ranges
         run, group, repeat = (
-            np.searchsorted(c, edges[:-1], side="right") - 1
+            np.searchsorted(c[:-1], edges[:-1], side="right") - 1
             for c in (self.run_cuts, cuts, repeat_cuts)
         )
         starts = edges[:-1] + (self.run_cuts[run] - edges[:-1]) % step

@@ -219,7 +219,7 @@ def _labelled(
     data = replace(data._with_runs(found.dtrajs, origins), _clustering=clustering)
     data = data._with_remarks(joined.notes if layout.groups else _running_on(found.logs))
     picoseconds, logs = data._time.picoseconds, found.logs
-    if earlier and (spacing := earlier["spacing"]):
+    if earlier and not picoseconds and (spacing := earlier["spacing"]):
         logs = [
             FileLog(EARLIER, clock=Clock(spacing, False, None, None, TimeSpan(0, 0, spacing))),
             *logs,

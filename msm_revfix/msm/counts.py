@@ -108,7 +108,8 @@ def count(data: Dtrajs | Frames, lagtime: int, mode: str, *, bridge: bool = Fals
 
     plain = "sample" if mode == "sample" else "sliding"
     bridged = tally(runs.bridged(), plain) if bridge and runs.has_gaps else None
-    return Counts(tally(runs, mode), lagtime, mode, frames, bridged)
+    counted = frames.kept_apart(lagtime) if frames and mode.startswith("sliding") else runs
+    return Counts(tally(counted, mode), lagtime, mode, frames, bridged)
 
 
 def _effective(dtrajs: Dtrajs, lagtime: int, symbols: np.ndarray) -> csr_array:

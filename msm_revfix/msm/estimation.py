@@ -16,7 +16,7 @@ from msm_revfix.msm.barrier_starts import started_on_barrier, without_delay
 from msm_revfix.msm.counts import Counts, FittedCountModel, FullCounts, count
 from msm_revfix.msm.delay.correction import correct, with_chosen_delay
 from msm_revfix.msm.dropped_data import dropped_states, dropped_traffic
-from msm_revfix.msm.fit import ConnectedSets, Fit, Ladders, WarmStart, connect, solve
+from msm_revfix.msm.fit import ConnectedSets, Fit, KnownFits, WarmStart, connect, solve
 from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
@@ -60,11 +60,11 @@ def fit_counts(
     counts: Counts,
     settings: Settings,
     warm_start: WarmStart | None = None,
-    ladders: Ladders | None = None,
+    known: KnownFits | None = None,
 ) -> Fit:
     """All of a fit but the deeptime model, which validation has no use for.
 
-    Fits that are given the same `ladders` climb each ladder of delays only once.
+    It takes over the eigenvectors and the ladder of delays of the same fit among the `known`.
     """
     settings, counts = _for_counts(settings, counts), _spanning_pi(counts, settings)
     sets = connect(counts, settings)
@@ -72,8 +72,9 @@ def fit_counts(
     fit = solve(sets, settings)
     if settings.check_kinetics and settings.objective == "frobenius":
         fit = _check(fit, settings, warm_start)
-    if ladders is not None:
-        fit = replace(fit, ladders=ladders.setdefault((counts.lagtime, fit.settings.weights), {}))
+    if known is not None:
+        first = known.setdefault((counts.lagtime, fit.settings.weights), fit)
+        fit = replace(fit, chains=first.chains, ladders=first.ladders)
     if warm_start:
         fit = replace(fit, full_data_estimates=warm_start.full_data_estimates)
         fit.chain(start=warm_start.on(fit.labels))

@@ -197,8 +197,8 @@ class Fit:
         return replace(self, warnings=[*self.warnings, *warnings])
 
 
-# The `Fit.ladders` of one set of frames and settings, by the lag and the weights.
-Ladders = dict[tuple[int, str | None], dict[int, DelayLadder]]
+# Fits before any delay, of one set of frames and settings, by the lag and the weights.
+KnownFits = dict[tuple[int, str | None], Fit]
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.msm.dropped_data import dropped_traffic
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
-from msm_revfix.msm.fit import Ladders
+from msm_revfix.msm.fit import KnownFits
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.tables import Table, Tabulated
 from msm_revfix.presentation.units import FrameTime
@@ -98,7 +98,7 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
 
 @one_thread()
 def shortest_converged_lag(
-    frames: Frames, settings: Settings, time: FrameTime, ladders: Ladders | None = None
+    frames: Frames, settings: Settings, time: FrameTime, known: KnownFits | None = None
 ) -> LagChoice:
     """If no lag has converged, the best of them. All have the weights that the first one needs."""
     frames.runs.require_pairs(1, settings.delay)
@@ -110,7 +110,7 @@ def shortest_converged_lag(
         nonlocal plain
         at_lag = replace(plain, lagtime=lag)
         try:
-            fit = fit_counts(count_for(frames, at_lag), at_lag, None, ladders)
+            fit = fit_counts(count_for(frames, at_lag), at_lag, None, known)
         except ValueError:
             return None
         plain = replace(plain, weights=fit.settings.weights, check_kinetics=False)

@@ -324,7 +324,8 @@ class Prediction(Section):
         test, times = self.test, self.context[Timescales]
         if test is None or np.isnan(factor := test.largest_factor):
             return "caution", "The Chapman-Kolmogorov test could not be run."
-        reach = (test.lagtimes[-1] + self.fit.settings.delay) * self.time.value / times.slowest
+        reach = (test.lagtimes[-1] + self.fit.settings.delay) * self.time.value
+        reach /= max(times.slowest, 1e-300)
         found = (
             f"miss the data{' beyond their errors' * bool(self.context.n_samples)} by a factor of"
         )

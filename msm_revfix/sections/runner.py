@@ -6,7 +6,7 @@ from functools import partial
 from msm_revfix.chains.frames import Frames
 from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
-from msm_revfix.msm.fit import Ladders
+from msm_revfix.msm.fit import KnownFits
 from msm_revfix.runtime.compiled import timed
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections import (
@@ -52,14 +52,14 @@ def run_sections(
     options: StudyOptions,
     frames: Frames,
     workers: Workers,
-    ladders: Ladders,
+    known: KnownFits,
     warnings: list[str],
 ) -> Context:
     """Fit and analyse. The result is the same for any `n_jobs`, but for the run times."""
     settings, resampling = options.settings, options.resampling
     with one_thread():
         counts = count_for(frames, settings)
-        fit, seconds = timed(partial(fit_counts, counts, settings, None, ladders))
+        fit, seconds = timed(partial(fit_counts, counts, settings, None, known))
         fit.chain()  # so that the model shares it
         model = assemble(fit, counts.full, counts.mode)
         context = Context(data, options, workers, frames, counts, fit, model, seconds, warnings)
@@ -68,7 +68,7 @@ def run_sections(
             lag: {name: q for section in sections for name, q in section.quantities(lag).items()}
             for lag in context.lags
         }
-    scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers, ladders)
+    scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers, known)
     # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
     elsewhere = "projected" * (resampling.method == "auto")
     context.scanned = scan.around(replace(fit, warnings=[]), wanted, elsewhere)

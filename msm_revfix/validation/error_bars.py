@@ -164,7 +164,8 @@ def bootstrap(
         n_timescales: how many of the slowest timescales to follow.
         confidence: the probability that an interval should hold the true value.
         block_length: frames a block, or None for whole trajectories. "auto" takes whole ones if
-            they weigh as much as ten of equal length, and else cuts the data into 40 blocks.
+            they weigh as much as ten of equal length, and else cuts the data into 40 blocks. Over
+            2,000 trajectories make 200 blocks of whole ones.
         frame_time: the time between frames, such as "2 ps".
         n_jobs: joblib workers. The result does not depend on it.
         progress: show a progress bar.

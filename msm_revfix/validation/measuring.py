@@ -7,7 +7,7 @@ import numpy as np
 
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.estimation import count_for, fit_counts
-from msm_revfix.msm.fit import Fit, Ladders, WarmStart
+from msm_revfix.msm.fit import Fit, KnownFits, WarmStart
 from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.messages import FactWarning
 from msm_revfix.runtime.parallel import one_thread, run_tasks
@@ -205,7 +205,7 @@ class Scan:
     settings: Settings
     resampling: Resampling
     workers: Workers = field(default_factory=Workers)
-    ladders: Ladders | None = None
+    known: KnownFits | None = None
 
     def run(self, wanted: dict[int, Quantities]) -> Scanned:
         """If one lag needs count weights, all get them."""
@@ -247,7 +247,7 @@ class Scan:
     def at(self, guess: WarmStart | None, job: tuple[int, Quantities]) -> AtLag:
         settings = replace(self.settings, lagtime=job[0], sparse=True)
         try:
-            fit = fit_counts(count_for(self.frames, settings), settings, guess, self.ladders)
+            fit = fit_counts(count_for(self.frames, settings), settings, guess, self.known)
             return self._measure(fit, job[1])
         except ValueError as error:
             return AtLag(Measured({}), warnings=[UserWarning(f"not fitted. {error}")])

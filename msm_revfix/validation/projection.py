@@ -219,8 +219,16 @@ def _slowest_rates(
     if not rung.left.size:
         return np.full(len(times), np.nan)
     left, right = rung.left[:, rung.slowest], rung.right[:, rung.slowest]
-    sums = pencils.sums(rung.delay, rung.step, len(left), units.cuts)
-    mass, change = (times @ (part @ right @ left) for part in sums)
+    if pencils.keeps(units.cuts):
+        sums = [
+            s @ right @ left for s in pencils.sums(rung.delay, rung.step, len(left), units.cuts)
+        ]
+    else:  # a pass of its own is quicker for one function than for the basis
+        sides = rung.basis @ left[:, None], rung.basis @ right[:, None]
+        sums = [
+            *pencils.frames.lagged_sums(pencils.states, *sides, rung.lags, units.cuts, rung.step)
+        ]
+    mass, change = (times @ part.ravel() for part in sums)
     with np.errstate(divide="ignore", invalid="ignore"):
         return -np.log1p(-change / mass) / rung.span
 

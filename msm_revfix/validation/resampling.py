@@ -116,7 +116,7 @@ class Resampling:
     def units(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
         length: Any = {"auto": None, None: np.inf}.get(self.block_length, self.block_length)  # type: ignore[arg-type]
         cuts = frames.blocks(lagtime, length)
-        are_runs = np.isin(cuts, frames.run_cuts).all()
+        are_runs = np.array_equal(cuts, frames.blocks(lagtime, np.inf))
         return BootstrapBlocks(cuts, "trajectories" if are_runs else "blocks")
 
     def draw(self, units: BootstrapBlocks, number: int) -> np.ndarray:

@@ -23,7 +23,7 @@ from msm_revfix.io.matrix_files import output_format
 from msm_revfix.io.model_file import save
 from msm_revfix.io.results_folder import DATASET, check_file, check_folder, results_draft
 from msm_revfix.msm.estimator import frames_of
-from msm_revfix.msm.fit import Ladders
+from msm_revfix.msm.fit import KnownFits
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.tables import as_json, several
@@ -314,13 +314,13 @@ def run_study(
     options = replace(options, ends=ends_on(data, options.ends))
     options.require_ligand_or_ends(data._ligand is not None)
     settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
-    ladders: Ladders = {}
+    known: KnownFits = {}
     if options.auto_lag:
-        lag = shortest_converged_lag(frames, settings, data._time, ladders).lagtime
+        lag = shortest_converged_lag(frames, settings, data._time, known).lagtime
         options = replace(options, settings=replace(settings, lagtime=lag))
         gaps = [f"At lag 1: {w}" for w in gap_warnings(frames, settings)] if lag > 1 else []
     raise_warnings(list(map(InputWarning, gaps)))
-    context = run_sections(data, options, frames, Workers(n_jobs, progress), ladders, gaps)
+    context = run_sections(data, options, frames, Workers(n_jobs, progress), known, gaps)
     raise_warnings(context.model.fit_warnings)
     return Study(context, _as_code(asked))
 

@@ -100,6 +100,20 @@ def test_the_data_set_is_not_copied():
     assert peak < len(path)  # less than the narrowest copy
 
 
+@pytest.mark.parametrize("lag", [1, 3])
+def test_thousands_of_runs_are_counted_and_resampled_without_crossing_their_ends(lag):
+    rng = np.random.default_rng(0)
+    runs = [rng.integers(-1, 4, size) for size in rng.integers(1, 12, 2500)]
+    result = mr.bootstrap(runs, lag, n_samples=200, random_state=0)
+    counts = result.model.count_model
+    np.testing.assert_equal(counts.count_matrix, mr.count_transitions(runs, lag).toarray())
+    np.testing.assert_equal(counts.state_histogram, np.bincount(np.concatenate(runs) + 1)[1:])
+    single = mr.bootstrap(runs, lag, n_samples=200, random_state=0, block_length=None)
+    assert (result.n_units, result.resampled, single.resampled) == (200, "blocks", "trajectories")
+    spreads = [found.populations.samples.std(axis=0).mean() for found in (result, single)]
+    assert spreads[0] == pytest.approx(spreads[1], rel=0.15)
+
+
 @pytest.mark.parametrize("n_states", [30, 6000])
 def test_lagged_sums_are_those_of_their_definition(n_states):
     rng = np.random.default_rng(0)

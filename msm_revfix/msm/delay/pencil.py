@@ -19,7 +19,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from msm_revfix.chains.frames import Frames
+from msm_revfix.chains.frames import MOST_BLOCKS, Frames
 from msm_revfix.msm.delay.record import COMPLEX, NOISE, UNRELAXED
 
 N_GROUPS = 40
@@ -27,7 +27,6 @@ SIGNIFICANT = 3  # standard errors
 IN_BASIS = 6  # standard errors of the autocorrelation that a faster mode needs at the delay
 _FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
 _NOISY, _VERY_NOISY = 0.5, 2  # relative standard errors of a rate
-_KEPT_BLOCKS = 200
 _SLOWER = 30  # the most by which a resample may be slower than all the data
 
 Sums = tuple[np.ndarray, np.ndarray]
@@ -115,7 +114,7 @@ class Pencils:
         self._modes, self._cuts, self._needed = modes, cuts, needed
         # The sums are kept for the blocks of the error bars too, which saves those their passes.
         blocks = np.clip(frames.blocks(lagtime), *cuts[[0, -1]])
-        self._fine_cuts = np.union1d(cuts, blocks if len(blocks) <= _KEPT_BLOCKS else cuts)
+        self._fine_cuts = np.union1d(cuts, blocks if len(blocks) <= MOST_BLOCKS + 1 else cuts)
         self._kept: dict[tuple[int, int], np.ndarray] = {}
 
     def span(self, delay: int) -> int:
@@ -151,11 +150,15 @@ class Pencils:
             right=pencil.right.real,
         )
 
+    def keeps(self, cuts: np.ndarray) -> bool:
+        """Whether the sums of these groups need no further pass over the frames."""
+        return bool(np.isin(cuts, self._fine_cuts).all())
+
     def sums(self, delay: int, step: int, width: int, cuts: np.ndarray) -> Sums:
         """The `lagged_sums` of the first `width` modes, for the groups between any `cuts`."""
         modes, lags = self._modes[:, :width], (delay, delay + self.span(delay))
         add_up = partial(self.frames.lagged_sums, self.states, modes, modes, lags, step=step)
-        if not np.isin(cuts, self._fine_cuts).all():
+        if not self.keeps(cuts):
             return add_up(cuts)
         if (kept := self._kept.get((delay, step))) is None or kept.shape[2] < width:
             kept = self._kept[delay, step] = np.array(add_up(self._fine_cuts))
