@@ -19,6 +19,11 @@ PACKAGE = "msm_revfix"
 # The page of the reference that takes the public names of a subpackage, or of one module.
 TOPICS = {
     "workflow": "Datasets and studies",
+    "dataset": "Datasets and studies",
+    "sections": "Validation",
+    "sections.lag_choice": "Datasets and studies",
+    "sections.binding": "Analysis",
+    "sections.structures": "Analysis",
     "report": "Datasets and studies",
     "msm": "Estimators and models",
     "analysis": "Analysis",

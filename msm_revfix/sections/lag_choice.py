@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -22,6 +21,7 @@ from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.validation.lag_convergence import (
     LagEvidence,
     LagFinding,
+    evidence_by_lag,
     judge_lag,
     longest_lag,
     round_lags,
@@ -100,22 +100,10 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
 def shortest_converged_lag(
     frames: Frames, settings: Settings, time: FrameTime, known: KnownFits | None = None
 ) -> LagChoice:
-    """If no lag has converged, the best of them. All have the weights that the first one needs."""
+    """If no lag has converged, the best of them."""
     frames.runs.require_pairs(1, settings.delay)
     lags = round_lags(max(longest_lag(frames, settings.delay), 1))
-    plain = replace(settings, delay=0, auto_delay=False, sparse=True)
-
-    @cache
-    def evidence(lag: int) -> LagEvidence | None:
-        nonlocal plain
-        at_lag = replace(plain, lagtime=lag)
-        try:
-            fit = fit_counts(count_for(frames, at_lag), at_lag, None, known)
-        except ValueError:
-            return None
-        plain = replace(plain, weights=fit.settings.weights, check_kinetics=False)
-        return LagEvidence.of(replace(fit, settings=replace(settings, lagtime=lag)))
-
+    evidence = evidence_by_lag(frames, settings, known)
     findings: dict[int, LagFinding] = {}
     for lag in lags:
         if (here := evidence(lag)) and (

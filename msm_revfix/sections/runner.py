@@ -68,7 +68,8 @@ def run_sections(
             lag: {name: q for section in sections for name, q in section.quantities(lag).items()}
             for lag in context.lags
         }
-    scan = Scan(frames, replace(settings, check_kinetics=False), resampling, workers, known)
+    unchecked = replace(settings, check_kinetics=False)
+    scan = Scan(frames, unchecked, resampling, workers, known, context.lag)
     # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
     elsewhere = "projected" * (resampling.method == "auto")
     context.scanned = scan.around(replace(fit, warnings=[]), wanted, elsewhere)

@@ -1,7 +1,8 @@
 """The slow timescales at several lags, whether they have converged, and what the delay did."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,10 @@ from msm_revfix.presentation.units import LONGEST_UNIT, FrameTime, literal, suit
 from msm_revfix.report.blocks import Folded, Part, Picture, in_words
 from msm_revfix.report.verdict import Check, level_of
 from msm_revfix.runtime.messages import option
+from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.lag_choice import LagChoice
 from msm_revfix.sections.section import SAMPLE_MORE, Headline, Section, interval_factor
+from msm_revfix.validation.lag_convergence import evidence_by_lag, judge_lag
 from msm_revfix.validation.measuring import Quantities, Scan, Scanned, Workers
 from msm_revfix.validation.quantities import CORRECTED, PLAIN, SlowestTimes
 from msm_revfix.validation.resampling import Estimate, Resampling
@@ -269,6 +272,18 @@ class Timescales(Section):
         # The choice is told from the Lag check's own finding, so that the two always agree.
         chosen = context.lag, self.fit.settings.delay, self.finding, self.time, context.on_barrier
         self.lag_choice = LagChoice._of(*chosen) if options.auto_lag else None
+
+    @cached_property
+    def judged_scan(self) -> ImpliedTimescales:
+        """With `converged` right at every lag, which without a delay takes a ladder for each."""
+        context, asked = self.context, self.context.options.settings
+        if asked.auto_delay:
+            return self.scan
+        settings = replace(asked, weights=self.fit.settings.weights, check_kinetics=False)
+        with one_thread():
+            evidence = evidence_by_lag(context.frames, settings, None)
+            found = [judge_lag(lag, context.lags, evidence).status for lag in context.lags]
+        return replace(self.scan, converged=np.array(found) == "converged")
 
     @property
     def slowest(self) -> float:

@@ -6,7 +6,8 @@ the difference, to first order, so the rule needs no bootstrap and does not depe
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from itertools import count, takewhile
 from typing import Literal
 
@@ -17,7 +18,9 @@ from msm_revfix.msm.barrier_starts import ACCURACY, first_lag_share, started_on_
 from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.delay.correction import delay_ladder, estimate_at
 from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TwoLagEstimate
-from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.estimation import count_for, fit_counts
+from msm_revfix.msm.fit import Fit, KnownFits
+from msm_revfix.msm.settings import Settings
 from msm_revfix.validation.projection import FixedProjection
 from msm_revfix.validation.resampling import BootstrapBlocks, Resampling, frames_behind
 
@@ -95,8 +98,11 @@ class LagEvidence:
         return self.descent > _MOST_DESCENT
 
     @classmethod
-    def of(cls, fit: Fit) -> "LagEvidence | None":
-        """None if no process relaxes. The fit need not have been corrected yet."""
+    def of(cls, fit: Fit, is_judged: bool = True) -> "LagEvidence | None":
+        """None if no process relaxes. The fit need not have been corrected yet.
+
+        A lag that is only compared with needs no automatic delay, unless its model has one.
+        """
         if started_on_barrier(fit):
             found = SlowTimes.of_flux(fit)
             return cls(found, 0, found, 0, True, first_lag_share(fit))
@@ -108,6 +114,8 @@ class LagEvidence:
             return SlowTimes.of(estimate or ladder.at(0), ladder.at(0))
 
         delay = ladder.delay if fit.settings.auto_delay else fit.settings.delay
+        if not is_judged and not fit.settings.auto_delay:
+            return cls(times(delay), delay, times(delay), delay, True)
         grows = ladder.delay > 0 and not ladder.has_converged
         return cls(times(delay), delay, times(ladder.delay), ladder.delay, not grows)
 
@@ -129,6 +137,26 @@ class LagFinding:
     status: Status
     change: float = np.nan
     other: int = 0
+
+
+def evidence_by_lag(
+    frames: Frames, settings: Settings, known: KnownFits | None
+) -> Callable[[int], LagEvidence | None]:
+    """It fits each lag when first asked. All get the weights that the first one needs."""
+    plain = replace(settings, delay=0, auto_delay=False, sparse=True)
+
+    @cache
+    def evidence(lag: int) -> LagEvidence | None:
+        nonlocal plain
+        at_lag = replace(plain, lagtime=lag)
+        try:
+            fit = fit_counts(count_for(frames, at_lag), at_lag, None, known)
+        except ValueError:
+            return None
+        plain = replace(plain, weights=fit.settings.weights, check_kinetics=False)
+        return LagEvidence.of(replace(fit, settings=replace(settings, lagtime=lag)))
+
+    return evidence
 
 
 def judge_lag(

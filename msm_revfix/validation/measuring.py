@@ -206,6 +206,7 @@ class Scan:
     resampling: Resampling
     workers: Workers = field(default_factory=Workers)
     known: KnownFits | None = None
+    judged_lag: int | None = None  # the only one whose convergence is asked for, if not all
 
     def run(self, wanted: dict[int, Quantities]) -> Scanned:
         """If one lag needs count weights, all get them."""
@@ -256,7 +257,8 @@ class Scan:
         measured, warnings = measure(fit, quantities, self.resampling), list(fit.warnings)
         if self.resampling.n_samples and measured.method is None:
             warnings.append(UserWarning("no error bars, as there is only one block to resample."))
-        evidence = LagEvidence.of(fit) if "timescales" in quantities else None
+        is_judged = self.judged_lag in (None, fit.settings.lagtime)
+        evidence = LagEvidence.of(fit, is_judged) if "timescales" in quantities else None
         return AtLag(
             measured, len(fit.labels), fit.settings.weights, warnings, fit.settings.delay, evidence
         )

@@ -93,7 +93,7 @@ class Study:
     @property
     def timescales(self) -> ImpliedTimescales:
         """The slowest timescales with their error bars, at the model's lag and at others."""
-        return self._context[Timescales].scan
+        return self._context[Timescales].judged_scan
 
     @property
     def ck_test(self) -> ChapmanKolmogorovResult | None:

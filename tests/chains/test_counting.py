@@ -5,6 +5,7 @@ import pytest
 from deeptime.markov import TransitionCountEstimator
 from scipy import sparse
 
+import msm_revfix as mr
 from msm_revfix import count_transitions
 from msm_revfix.chains.counting import count_pairs
 from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
@@ -103,7 +104,7 @@ def test_the_data_set_is_not_copied():
 @pytest.mark.parametrize("lag", [1, 3])
 def test_thousands_of_runs_are_counted_and_resampled_without_crossing_their_ends(lag):
     rng = np.random.default_rng(0)
-    runs = [rng.integers(-1, 4, size) for size in rng.integers(1, 12, 2500)]
+    runs = [rng.integers(-1, 4, size) for size in rng.integers(1, 12, 4000)]
     result = mr.bootstrap(runs, lag, n_samples=200, random_state=0)
     counts = result.model.count_model
     np.testing.assert_equal(counts.count_matrix, mr.count_transitions(runs, lag).toarray())
