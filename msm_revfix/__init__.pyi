@@ -64,6 +64,7 @@ from .trajectories.simulation.langevin import langevin_chunks as langevin_chunks
 from .trajectories.simulation.langevin import simulate_langevin as simulate_langevin
 from .trajectories.states.adapter import FramewiseAdapter as FramewiseAdapter
 from .trajectories.states.grid import GridStates as GridStates
+from .trajectories.states.ivac import IVACFeatures as IVACFeatures
 from .trajectories.states.kmeans import KMeansStates as KMeansStates
 from .trajectories.states.rmsd import RMSDStates as RMSDStates
 from .trajectories.states.tica import TICAFeatures as TICAFeatures

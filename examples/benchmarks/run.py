@@ -25,6 +25,7 @@ import measure
 import memory
 import scale
 import speed
+import states
 import verdicts
 
 import msm_revfix
@@ -38,6 +39,8 @@ BENCHMARKS = {
     "delay-peers": kinetics.peers,
     "delay-scale": delay_scale.delay_at_scale,
     "verdicts": verdicts.calibration,
+    "states": states.blind,
+    "ivac": states.against_tica,
     "coverage-delay": intervals.coverage_with_delay,
     "delay-alanine": kinetics.alanine,
     "binding": binding.against_exact,

@@ -7,7 +7,16 @@ import click
 import msm_revfix as mr
 from msm_revfix.cli.biased import biased_input
 from msm_revfix.cli.console import note
-from msm_revfix.cli.options import COUNT, FILE, POSITIVE, Options, seed_option, together, was_given
+from msm_revfix.cli.options import (
+    COUNT,
+    FILE,
+    POSITIVE,
+    Options,
+    count_or_auto,
+    seed_option,
+    together,
+    was_given,
+)
 
 _KEYWORDS = {"select": "selection", "states": "n_states"}
 _PASSED_IF_GIVEN = (
@@ -18,9 +27,9 @@ _PASSED_IF_GIVEN = (
 MD_FEATURES = ("dihedrals", "distances", "contacts", "binary-contacts", "smooth-contacts", "rmsd")
 
 
-def _features(ctx: click.Context, param: click.Parameter, text: str) -> str:
-    names = set(text.replace(",", " ").split())
-    if text != "columns" and not (names and names <= set(MD_FEATURES)):
+def _features(ctx: click.Context, param: click.Parameter, text: str | None) -> str | None:
+    names = set((text or "").replace(",", " ").split())
+    if text not in (None, "columns") and not (names and names <= set(MD_FEATURES)):
         raise click.BadParameter(f"give any of {', '.join(MD_FEATURES)}; or columns. Got {text!r}.")
     return text
 
@@ -55,9 +64,8 @@ input_options = together(
         "--features",
         metavar="NAME,...",
         callback=_features,
-        default="dihedrals",
         help=f"MD: what to cluster on: {', '.join(MD_FEATURES)}. 'columns' says that the files "
-        "hold features.",
+        "hold features. By default dihedrals, and what else proves to be slower.",
     ),
     click.option(
         "--angles",
@@ -85,11 +93,20 @@ input_options = together(
         metavar="NM",
         help="The ligand is unbound beyond this distance from the receptor; by default 1.",
     ),
-    click.option("--tica", type=COUNT, metavar="DIM", help="Keep this many TICA components."),
+    click.option(
+        "--tica",
+        help="Keep this many TICA components; 'auto' takes slow coordinates that need no lag.",
+        **count_or_auto,
+    ),
     click.option(
         "--tica-lag", type=COUNT, metavar="N", help="TICA's lag; by default --lag, or else 10."
     ),
-    click.option("--states", type=COUNT, metavar="N", default=100, help="The number of states."),
+    click.option(
+        "--states",
+        type=COUNT,
+        metavar="N",
+        help="The number of states. Without it and --tica, they are chosen from the data.",
+    ),
     click.option(
         "--states-from",
         type=click.Path(exists=True, file_okay=False),
@@ -125,7 +142,7 @@ def reading_keywords(options: Options) -> dict[str, Any]:
 def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, progress: bool) -> Any:
     """The dataset, with its notes printed. `tica_lag` serves unless `--tica-lag` is given."""
     keywords = reading_keywords(options)
-    if "tica" in keywords:
+    if keywords.get("tica", "auto") != "auto":
         keywords.setdefault("tica_lag", tica_lag)
     if (biased := biased_input(options)) is not None:
         keywords["biased"] = biased

@@ -132,10 +132,14 @@ def solver_options(support: str, weights: str = "none") -> Callable:
     )
 
 
-def _count_or_auto(ctx: click.Context, param: click.Parameter, value: str) -> int | str:
-    if value != "auto" and not (value.isdecimal() and int(value) > 0):
+def _count_or_auto(
+    ctx: click.Context, param: click.Parameter, value: str | None
+) -> int | str | None:
+    if value is None or value == "auto":
+        return value
+    if not (value.isdecimal() and int(value) > 0):
         raise click.BadParameter(f"give a whole number from 1, or 'auto'; got {value!r}.")
-    return value if value == "auto" else int(value)
+    return int(value)
 
 
 count_or_auto: dict[str, Any] = {"metavar": "N|auto", "callback": _count_or_auto}

@@ -1,13 +1,17 @@
 """The arguments that MD files and features share: TICA, the clusters, and the workers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.dataset.input_files import needs, on_cluster
+from msm_revfix.presentation.tables import rounded
+from msm_revfix.presentation.units import FrameTime, show_time
 from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.states.choice import USUAL_STATES, Open
 from msm_revfix.trajectories.states.kmeans import KMeansStates
 from msm_revfix.trajectories.states.tica import TICAFeatures
 from msm_revfix.trajectories.streaming import CACHE_MEGABYTES, Discretizer
@@ -22,32 +26,64 @@ _MOST_STATES = 100_000
 class ClusteringOptions:
     """As `Dataset.from_md` describes them."""
 
-    n_states: int = 100
-    tica: int | None = None
+    n_states: int | None = None
+    tica: int | str | None = None
     tica_lag: int | None = None
     cache: int | None = None
     random_state: Any = 0
     n_jobs: int | None = None
     progress: bool = False
 
-    def discretizer(self) -> Discretizer:
+    @property
+    def leaves_features_open(self) -> bool:
+        return self.n_states is None and (self.tica is None or self._projects)
+
+    @property
+    def _projects(self) -> bool:
+        return isinstance(self.tica, str) and self.tica == "auto"
+
+    def discretizer(self, may_choose: bool = True) -> Discretizer:
         """The steps, checked and not yet fitted."""
-        needs("tica_lag", self.tica_lag, self.tica is not None, option("tica"))
-        if whole_number(self.n_states, "n_states") > _MOST_STATES:
+        has_tica = self.tica is not None and not self._projects
+        needs("tica_lag", self.tica_lag, has_tica, f"a number for {option('tica')}")
+        n_states = (
+            USUAL_STATES if self.n_states is None else whole_number(self.n_states, "n_states")
+        )
+        if n_states > _MOST_STATES:
             limit = f"{option('n_states')} is limited to {_MOST_STATES:,}."
             raise OptionError(limit, argument="n_states", value=self.n_states)
+        chooses = self._projects or (may_choose and self.leaves_features_open)
         lag = 0 if self.tica_lag is None else whole_number(self.tica_lag, "tica_lag")
         # Sending features to a cluster and back costs more than reading them again there.
         usual = 0 if on_cluster() else CACHE_MEGABYTES
         return Discretizer(
-            None if self.tica is None else TICAFeatures(lag, whole_number(self.tica, "tica")),
-            KMeansStates(int(self.n_states), random_state=self.random_state),
+            TICAFeatures(lag, whole_number(self.tica, "tica", unless="'auto'"))
+            if has_tica
+            else None,
+            KMeansStates(n_states, random_state=self.random_state),
             partial(run_tasks, n_jobs=self.n_jobs, progress=self.progress),
             10**6 * (usual if self.cache is None else whole_number(self.cache, "cache", 0)),
+            open=Open(self.n_states, self._projects) if chooses else None,
         )
 
-    def with_tica_remarks(self, data: "Dataset", fitted: Discretizer) -> "Dataset":
+    def with_remarks(self, data: "Dataset", fitted: Discretizer) -> "Dataset":
+        if data._clustering and len(tried := data._clustering.tried) > 1:
+            return data._with_remarks([_choice_note(tried, data._time)])
         if (tica := fitted.tica) is None:
             return data
         note = f"TICA's lag is {tica.lagtime}, as no lag is given. {option('tica_lag')} changes it."
         return data._with_remarks([note] * (self.tica_lag is None), tica._warnings)
+
+
+def _choice_note(tried: Sequence[Sequence[Any]], time: FrameTime) -> str:
+    said = {
+        description: (show_time(max(score, 0) * time.value, time.unit, rounded), won)
+        for description, score, won in tried
+    }
+    ((best, own),) = ((name, score) for name, (score, won) in said.items() if won)
+    others = "; ".join(f"{score} for {name}" for name, (score, won) in said.items() if not won)
+    return (
+        f"Chose {best}. On held-out data their slowest process stays correlated for {own}, against "
+        f"{others}. A later candidate wins only if it is clearly slower. {option('n_states')} or "
+        f"{option('tica')} fixes the states instead."
+    )

@@ -128,8 +128,8 @@ class Dataset(HoldsDtrajs, Tabulated):
         cutoff: float | None = None,
         ligand: str | None = None,
         unbound_distance: float | None = None,
-        n_states: int = 100,
-        tica: int | None = None,
+        n_states: int | None = None,
+        tica: int | str | None = None,
         tica_lag: int | None = None,
         join: bool = False,
         skip: int = 0,
@@ -148,10 +148,12 @@ class Dataset(HoldsDtrajs, Tabulated):
                 the parts of one run, which are joined.
             top: the topology, as a file name or an mdtraj topology. Files that hold their own need
                 none.
-            features: what to cluster on: "dihedrals" (the default), "distances", "contacts",
+            features: what to cluster on: "dihedrals", "distances", "contacts",
                 "binary-contacts", "smooth-contacts" or "rmsd". Or a featurizer, such as
                 `ContactFeatures`, of which a copy is fitted. Those in a list stand side by side.
-                A `LigandFeatures` alone does what `ligand` does.
+                A `LigandFeatures` alone does what `ligand` does. By default they are the
+                dihedrals, and side-chain torsions and contacts are tried beside them unless
+                `angles`, `n_states` or a number for `tica` is given.
             angles: the dihedrals, as for `DihedralFeatures`; of a protein by default phi and psi.
             selection: the atoms to use, in mdtraj's selection language; with `ligand`, those of the
                 receptor.
@@ -161,8 +163,10 @@ class Dataset(HoldsDtrajs, Tabulated):
                 its contacts with the receptor (`LigandFeatures`), and the last is the unbound one.
             unbound_distance: the ligand is unbound where none of its heavy atoms is within so many
                 nm of the receptor's. By default 1.
-            n_states: the number of states.
-            tica: cluster on so many TICA components, and not on the features themselves.
+            n_states: the number of states. With neither this nor `tica`, the projection and the
+                number are chosen from the data. Beside a number for `tica` it is by default 100.
+            tica: cluster on so many TICA components, and not on the features themselves; or
+                "auto" for the slow coordinates of `IVACFeatures`.
             tica_lag: TICA's lag, in frames after the stride. By default it is 10, or a twentieth
                 of the first trajectory if that is less.
             join: the files are the parts of one run. Time stamps give their order, and frames that
@@ -187,11 +191,11 @@ class Dataset(HoldsDtrajs, Tabulated):
         """
         time = strided_time(frame_time, stride)
         choice = FeatureOptions(features, angles, selection, other, cutoff, ligand)
-        featurizer = choice.featurizer(top, stride)
+        options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
+        featurizer = choice.featurizer(top, stride, options.leaves_features_open)
         top, (files, groups) = featurizer.top, flattened(files, 3)
         given = md_sources(files, top)
         layout = run_layout(len(given), groups, join, skip, stride)
-        options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
         data = cls._to_read(given, time, stride, Recipe("md", bool(join), layout.skip), top)
         return read_md(data, given, layout, featurizer, unbound_distance, options)
 
@@ -204,8 +208,8 @@ class Dataset(HoldsDtrajs, Tabulated):
         periodic: Any = None,
         run_column: int | str | None = None,
         biased: BiasedRuns | None = None,
-        n_states: int = 100,
-        tica: int | None = None,
+        n_states: int | None = None,
+        tica: int | str | None = None,
         tica_lag: int | None = None,
         join: bool = False,
         skip: int = 0,
@@ -228,8 +232,8 @@ class Dataset(HoldsDtrajs, Tabulated):
             run_column: the column that tells the runs of a table apart; "none" makes it one run.
             biased: umbrella windows or PLUMED runs with the same features. They are clustered with
                 `files` and give the stationary distribution, but none of their transitions count.
-            n_states: the number of clusters.
-            tica, tica_lag, join, skip, stride: as in `from_md`, with a row for a frame.
+                With them, `n_states` is by default 100, and nothing is chosen.
+            n_states, tica, tica_lag, join, skip, stride: as in `from_md`, with a row for a frame.
             frame_time, cache, random_state, n_jobs, progress: likewise.
 
         Returns:
@@ -433,6 +437,8 @@ class Dataset(HoldsDtrajs, Tabulated):
         runs = self._runs
         data = self._with_runs([self.dtrajs[k] for k in kept], [runs[k] for k in kept])
         used = {stretch.file for run in data._origins for stretch in run}
+        if (found := self._clustering) and found.slow:
+            data = replace(data, _clustering=replace(found, slow=found.slow.of_runs(kept)))
         return replace(data, _files=[name for name in self._files if name in used])
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:

@@ -21,6 +21,7 @@ from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.md.topology import described, is_path, topology_from
 from msm_revfix.trajectories.parts import Stretch, places_of
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
+from msm_revfix.trajectories.states.ivac import SlowCoordinates
 from msm_revfix.trajectories.states.plane import Plane
 from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.streaming import Discretized
@@ -40,6 +41,11 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
         "map_",
         {"centres": "centres", "mean": "mean", "components": "components", "reach": "reach"}
         | {"unbound_distance": "unbound_nm"},
+    ),
+    SlowCoordinates: (
+        "slow_",
+        {"values": "values", "numbers": "runs", "lengths": "lengths", "stride": "stride"}
+        | {"carriers": "features"},
     ),
     Plane: ("plane_", {"points": "points", "labels": "labels", "names": "axes"}),
     FeatureSample: (
@@ -104,8 +110,13 @@ def _values(data: "Dataset") -> Values:
     records: list[Any] = [data._time, data._recipe, data._ligand, data._equilibrium]
     records.append(data._equilibrium and data._equilibrium.errors)
     if (found := data._clustering) is not None:
-        values["central_frames"] = found.central
-        records += [found.state_map, found.plane, found.sample and found.sample.thinned()]
+        values |= {"central_frames": found.central, "candidates": found.tried}
+        records += [
+            found.state_map,
+            found.slow,
+            found.plane,
+            found.sample and found.sample.thinned(),
+        ]
     for record in filter(None, records):
         start, ends = _KEYS[type(record)]
         values |= {start + end: getattr(record, field) for field, end in ends.items()}
@@ -126,7 +137,10 @@ def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
         return kind(**{field: values[start + end] for field, end in ends.items()}, **more)
 
     central = [place and (place[0], place[1]) for place in values.get("central_frames", ())]
-    kept = Plane, FeatureSample, StateMap
+    kept = [
+        *map(record, (Plane, FeatureSample, StateMap, SlowCoordinates)),
+        values.get("candidates", ()),
+    ]
     dtrajs = np.split(values["labels"].astype(np.int32), np.cumsum(values["lengths"])[:-1])
     return cls(
         [],
@@ -137,7 +151,7 @@ def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
         _stride=values["stride"],
         _files=values["files"],
         _recipe=record(Recipe),
-        _clustering=Discretized(central, *map(record, kept)) if central else None,
+        _clustering=Discretized(central, *kept) if central else None,
         _md=_md(values) if "md_files" in values else None,
         _ligand=record(LigandStates),
         _equilibrium=record(Equilibrium, errors=record(LogErrors)),

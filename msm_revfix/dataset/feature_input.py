@@ -37,16 +37,13 @@ from msm_revfix.trajectories.parts import (
     RunLayout,
     Stretch,
     fingerprints,
-    places_of,
     span_of,
 )
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 from msm_revfix.trajectories.states.plane import Plane, feature_plane
-from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.streaming import (
     Assigner,
-    Discretized,
     Discretizer,
     Labelled,
     Source,
@@ -120,7 +117,7 @@ def read_features_input(
     `forced` says that the user called them features, whatever their values. The `biased` runs are
     clustered with the others, and give the result its `equilibrium`.
     """
-    steps = options.discretizer()
+    steps = options.discretizer(may_choose=biased is None)  # states must resolve the biased runs
     files, layout, thinned = _scanned(given, layout, request, steps, forced)
     tables = [table for file in files for table in file.tables]
     more = [] if biased is None else [as_table(biased, tables[0])]
@@ -130,12 +127,12 @@ def read_features_input(
     data = data._with_details(_details(request, tables, columns))
     data = data._with_remarks(_notes(files), table_warnings(tables))
     data, found = _labelled(data, given, files, layout, thinned, columns, steps, biased)
-    if not steps.tica:
+    if found.state_map.components is None and not steps.open:
         data = data._with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
     if biased is not None:
         with one_thread():
             data = with_equilibrium(data, biased, found.dtrajs[len(data.dtrajs) :])
-    return options.with_tica_remarks(data, steps)
+    return options.with_remarks(data, steps)
 
 
 def assign_features(
@@ -243,15 +240,15 @@ def _labelled(
         if biased is not None:
             order = matching_columns(biased, files[0].tables[0])
             read = partial(_read_arrays, biased.coordinates, order, columns.encoder)
-            sources.append(Source(len(runs), read))
+            sources.append(Source(len(runs), read, is_unbiased=False))
         found = replace(steps, cache_bytes=0).label(sources, names)
         sample = replace(found.sample, periods=_periods(columns))
-        plane = _plane(sample, columns, found.state_map)
+        plane = _plane(sample, columns, found)
     typed = typed_names(given)
     origins = [[Stretch(typed.get(p.file.path, p.file.path), p.rows) for p in run] for run in runs]
-    central = places_of(origins + (biased._origins if biased else []), found.central)
+    clustering = found.kept(origins + (biased._origins if biased else []), plane, sample)
     data = data._with_runs(found.dtrajs[: len(runs)], origins)
-    data = replace(data, _clustering=Discretized(central, plane, sample, found.state_map))
+    data = replace(data, _clustering=clustering)
     return data._with_remarks(joined.notes, joined.warnings), found
 
 
@@ -351,9 +348,11 @@ def _require_fractions(files: list[_File]) -> None:
             )
 
 
-def _plane(sample: FeatureSample, columns: SharedColumns, state_map: StateMap) -> Plane | None:
+def _plane(sample: FeatureSample, columns: SharedColumns, found: Labelled) -> Plane | None:
     if len(columns.titles) > 2:
-        return feature_plane(sample.values, sample.labels, sample.names, state_map)
+        return feature_plane(
+            sample.values, sample.labels, sample.names, found.state_map, found.axis
+        )
     points = columns.encoder.decode(sample.values, columns.middles)
     return feature_plane(points, sample.labels, columns.titles)
 

@@ -1,6 +1,7 @@
 """From the arguments of `Dataset.from_md` to one featurizer, and from that to plain values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from sklearn.base import clone
 from msm_revfix.chains.checks import one_of
 from msm_revfix.dataset.input_files import needs
 from msm_revfix.presentation.tables import as_json
-from msm_revfix.runtime.messages import OptionError, option
+from msm_revfix.runtime.messages import InputError, OptionError, option
 from msm_revfix.trajectories.md.base import MDTransformer
 from msm_revfix.trajectories.md.centers import CenterDistanceFeatures
 from msm_revfix.trajectories.md.contacts import ContactFeatures
@@ -43,7 +44,7 @@ class FeatureOptions:
     cutoff: float | None = None
     ligand: str | None = None
 
-    def featurizer(self, top: Any, stride: int) -> MDTransformer:
+    def featurizer(self, top: Any, stride: int, may_try: bool = False) -> MDTransformer:
         """A featurizer of our own, not yet fitted. Without `top`, it may bring a topology."""
         if self.ligand is not None:
             return self._of_ligand(self.ligand).set_params(top=top, stride=stride)
@@ -59,6 +60,10 @@ class FeatureOptions:
         if "rmsd" in names and len(items) > 1:
             raise self._error(f"{option('features', 'rmsd')} cannot be joined with other features.")
         parts = [self._named(i) if isinstance(i, str) else self._copy(i, stride) for i in items]
+        if may_try and self.features is None and self.angles is None:
+            more = DihedralFeatures(["chi1", "chi2"], selection=self.selection)
+            parts += [more, ContactFeatures(self.selection, kind="smooth")]
+            return TriedFeatures(parts, top=top, stride=stride)
         chosen = parts[0] if len(parts) == 1 else JoinedFeatures(parts)
         return chosen.set_params(top=chosen._given_top() if top is None else top, stride=stride)
 
@@ -112,6 +117,42 @@ class FeatureOptions:
 
     def _error(self, message: str) -> OptionError:
         return OptionError(message, argument="features", value=self.features)
+
+
+class TriedFeatures(JoinedFeatures):
+    """The backbone's dihedrals, and those further featurizers that the system has something for."""
+
+    _TITLES = ("backbone dihedrals", "side-chain torsions", "contacts")
+
+    def _prepare_features(self, sources: Sequence, run: Callable) -> None:
+        self._parts: dict[str, MDTransformer] = {}
+        for title, given in zip(self._TITLES, self.featurizers, strict=True):
+            part = clone(given).set_params(top=self.top, stride=self.stride)
+            part._share_system(self)
+            if not self._parts:
+                part._prepare_features(sources, run)
+                self._parts[title] = part
+                continue
+            part._notes, part._warnings, part._choices = [], [], []  # nobody asked for it
+            with suppress(InputError):
+                part._prepare_features(sources, run)
+                self._parts[title] = part
+        self._join(list(self._parts.values()))
+
+    @property
+    def groups(self) -> dict[str, int]:
+        return {title: part._width for title, part in self._parts.items()}
+
+    def keep(self, titles: list[str]) -> MDTransformer:
+        """One featurizer of these groups, which is also `chosen` from now on."""
+        parts = [self._parts[title] for title in titles]
+        self.chosen = parts[0]
+        if len(parts) > 1:
+            self.chosen = joined = JoinedFeatures(parts, top=self.top, stride=self.stride)
+            joined._share_system(self)
+            joined._choices = [choice for part in parts for choice in part._choices]
+            joined._join(parts)
+        return self.chosen
 
 
 def description_of(featurizer: MDTransformer) -> dict[str, Any] | None:

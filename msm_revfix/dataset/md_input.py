@@ -1,5 +1,6 @@
 """From MD files to labels, with the structure at the centre of each state."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,9 +12,10 @@ import numpy as np
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_files import for_workers, needs, typed_names, whole_path
-from msm_revfix.dataset.md_features import description_of, featurizer_from
+from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
 from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
+from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputWarning, OptionError, as_template, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.ligand_states import (
@@ -38,7 +40,6 @@ from msm_revfix.trajectories.parts import (
     Stretch,
     TimeSpan,
     fingerprints,
-    places_of,
     running_on,
     span_of,
 )
@@ -47,7 +48,6 @@ from msm_revfix.trajectories.states.plane import Plane, feature_plane, structure
 from msm_revfix.trajectories.states.rmsd import RMSDStates
 from msm_revfix.trajectories.streaming import (
     Assigner,
-    Discretized,
     Discretizer,
     Labelled,
     Runner,
@@ -59,6 +59,8 @@ if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
 
 _KEPT_ATOMS = 20_000_000  # over the structures of all states, beyond which none is kept
+_LIGAND_ATOMS = 3, 120  # heavy ones
+_LIGAND_COPIES = 8  # with more it is a lipid or a cosolvent
 _FARTHEST = 100  # nm
 Run = dict[int, Segment]  # by the number of each file
 
@@ -88,12 +90,19 @@ def read_md(
     """Fit the featurizer in place, and label the runs. `LigandFeatures` gives an unbound state."""
     steps = _steps(featurizer, unbound_distance, options)
     data, found = _labelled(data, given, layout, featurizer, steps)
+    featurizer = featurizer.chosen if isinstance(featurizer, TriedFeatures) else featurizer
     plain = description_of(featurizer)
     spacings = (log.clock.spacing for log in found.logs if log.clock and not log.clock.only_counts)
     details = {"featurizer": plain, "choices": featurizer._choices, "spacing": next(spacings, None)}
     data = data._with_details(plain and details | _names_in(featurizer))
     data = _with_ligand(data, featurizer, steps.bulk) if steps.bulk else data
-    return options.with_tica_remarks(data, steps)
+    notes = [] if steps.bulk else _small_molecule_notes(featurizer)
+    if data._time.picoseconds is None and data.time_unit == "frames" and (ps := details["spacing"]):
+        given_as = option("frame_time", f"{ps:.6g}ps")
+        notes.append(
+            f"Times are in frames. By the files' time stamps, give {given_as} for real times."
+        )
+    return options.with_remarks(data._with_remarks(notes), steps)
 
 
 def assign_md(
@@ -108,6 +117,23 @@ def assign_md(
         data = replace(data, _ligand=replace(ligand, **_box(featurizer, ligand.unbound_distance)))
     data = data._with_details(_names_in(featurizer))
     return data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+
+
+def _small_molecule_notes(featurizer: MDTransformer) -> list[str]:
+    """On what may be a ligand: one of a few molecules that are neither polymers nor solvent."""
+    molecules, topology = featurizer._molecules, featurizer.topology_
+    polymer = np.bincount(molecules.molecule, molecules.amino | molecules.nucleic)
+    heavy = np.bincount(molecules.molecule, molecules.heavy & ~molecules.solvent)
+    is_small = (heavy >= _LIGAND_ATOMS[0]) & (heavy <= _LIGAND_ATOMS[1]) & (polymer < polymer.max())
+    is_small &= (polymer == 0) | (heavy <= _LIGAND_ATOMS[1] / 4)
+    first = np.unique(molecules.molecule, return_index=True)[1][is_small]
+    copies = Counter(topology.atom(k).residue.name for k in first.tolist())
+    if not (names := [name for name, n in copies.items() if n <= _LIGAND_COPIES]):
+        return []
+    return [
+        f"The system holds the small molecule {listed(names, 3)}. To study its binding, give "
+        f"{option('ligand', f'resname {names[0]}')}; the states are then made from its contacts."
+    ]
 
 
 def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
@@ -132,7 +158,7 @@ def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) 
         "tica", options.tica, not is_rmsd, f"features, and {option('features', 'rmsd')} makes none"
     )
     needs("unbound_distance", distance, has_ligand, option("ligand"))
-    steps = options.discretizer()
+    steps = options.discretizer(may_choose=not is_rmsd)
     if is_rmsd:
         return replace(steps, clusterer=featurizer.set_params(**steps.clusterer.get_params()))
     if not has_ligand:
@@ -141,7 +167,7 @@ def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) 
     if isinstance(distance, bool) or not (isinstance(distance, Real) and 0 < distance < _FARTHEST):
         message = f"{option('unbound_distance')} must be in nm, such as 1.2; got {distance!r}."
         raise OptionError(message, argument="unbound_distance", value=distance)
-    steps.clusterer.set_params(n_states=whole_number(options.n_states, "n_states", 2) - 1)
+    steps.clusterer.set_params(n_states=whole_number(steps.clusterer.n_states, "n_states", 2) - 1)
     return replace(steps, bulk=Bulk(float(distance)))
 
 
@@ -209,13 +235,21 @@ def _labelled(
             for what in ("atoms", "features"):
                 require_same(what, earlier[what], new[what], source_name(given[0], 0))
         names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(steps.bulk)]
-        read = partial(_read, featurizer, bool(steps.bulk))
-        found = steps.label([Source(k, partial(read, run)) for k, run in enumerate(runs)], names)
+
+        def sources_of(used: MDTransformer) -> list[Source]:
+            read = partial(_read, used, bool(steps.bulk))
+            return [Source(k, partial(read, run)) for k, run in enumerate(runs)]
+
+        if isinstance(tried := featurizer, TriedFeatures) and isinstance(steps, Discretizer):
+            groups = replace(steps.open, groups=tried.groups)  # type: ignore[type-var]
+            steps = replace(steps, open=groups, narrow=lambda kept: sources_of(tried.keep(kept)))
+        found = steps.label(sources_of(featurizer), names)
+        featurizer = tried.chosen if isinstance(tried, TriedFeatures) else featurizer
         plane, sample = _plane_and_sample(found, featurizer)
 
     stretches = (Stretch(typed.get(log.name, log.name), log.used_frames()) for log in found.logs)
     origins = [[next(stretches) for _ in run] for run in runs]
-    clustering = Discretized(places_of(origins, found.central), plane, sample, found.state_map)
+    clustering = found.kept(origins, plane, sample)
     data = replace(data._with_runs(found.dtrajs, origins), _clustering=clustering)
     data = data._with_remarks(joined.notes if layout.groups else _running_on(found.logs))
     picoseconds, logs = data._time.picoseconds, found.logs
@@ -300,7 +334,9 @@ def _plane_and_sample(
     units = zip(sample.names, [*featurizer._units, "nm"], strict=False)
     sample = replace(sample, units={name: unit for name, unit in units if unit})
     if not isinstance(featurizer, DihedralFeatures) or len(featurizer.angle_names_) > 2:
-        return feature_plane(sample.values, sample.labels, sample.names, found.state_map), sample
+        return feature_plane(
+            sample.values, sample.labels, sample.names, found.state_map, found.axis
+        ), sample
     angles = np.degrees(np.arctan2(*np.hsplit(sample.values, 2)))
     names = [f"{name} (degrees)" for name in featurizer.angle_names_]
     return feature_plane(angles, sample.labels, names), sample

@@ -76,7 +76,7 @@ def fit_counts(
         first = known.setdefault((counts.lagtime, fit.settings.weights), fit)
         fit = replace(fit, chains=first.chains, ladders=first.ladders)
     if warm_start:
-        fit = replace(fit, full_data_estimates=warm_start.full_data_estimates)
+        fit = replace(fit, full_data_estimates=warm_start.estimates_on(fit.labels))
         fit.chain(start=warm_start.on(fit.labels))
     fit = _warn_of_dropped_data(fit, counts)
     if settings.wants_delay and started_on_barrier(fit):

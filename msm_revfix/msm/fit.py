@@ -217,6 +217,11 @@ class WarmStart:
     def of(cls, fit: Fit) -> "WarmStart":
         return cls(fit.labels, fit.plain.chain().vectors)
 
+    def estimates_on(self, labels: np.ndarray) -> dict[int, TwoLagEstimate]:
+        """The `full_data_estimates`, each with its basis on another set's `labels`."""
+        rows = np.minimum(self.labels.searchsorted(labels), len(self.labels) - 1)
+        return {k: replace(e, basis=e.basis[rows]) for k, e in self.full_data_estimates.items()}
+
     def on(self, labels: np.ndarray) -> np.ndarray | None:
         """The vectors on another set's `labels`, unless the two have little in common."""
         rows = np.minimum(self.labels.searchsorted(labels), len(self.labels) - 1)

@@ -29,6 +29,7 @@ from msm_revfix.validation.lag_convergence import (
 
 _FINAL = ("converged", "noisy", "short runs")  # no longer lag would improve on these findings
 _DESCENT = 0.5  # of the way down a barrier, the most that the automatic lag may span
+_BEHIND = 20  # lags in the slowest timescale, down to which a longer lag is better if it is behind
 _RESOLVED = 1 / 3  # of the lag: a slowest timescale below this leaves nothing for longer lags
 
 
@@ -110,6 +111,8 @@ def shortest_converged_lag(
             here.automatic.times[0] < _RESOLVED * lag or here.is_too_long
         ):
             break
+        if here and here.is_behind and _BEHIND * lag < here.automatic.times[0] and lag != lags[-1]:
+            continue  # the eigenvectors of a longer lag describe that process better
         findings[lag] = judge_lag(lag, lags, evidence)
         if findings[lag].status in _FINAL:
             lag = _longest_on_barrier(lag, lags, evidence)

@@ -31,17 +31,17 @@ from msm_revfix.report.verdict import Check
 from msm_revfix.runtime.messages import either, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.free_energy import FreeEnergy
-from msm_revfix.sections.section import Headline, Section, interval_factor
+from msm_revfix.sections.section import MANY_PASSAGES, Headline, Section, interval_factor
 from msm_revfix.sections.sets import Sets
 from msm_revfix.sections.timescales import Timescales
-from msm_revfix.validation.counted_passages import passages_in
+from msm_revfix.validation.counted_passages import CountedPassages, passages_in
 from msm_revfix.validation.measuring import Quantities, Workers, measure
 from msm_revfix.validation.quantities import Transition
 from msm_revfix.validation.resampling import Estimate, Resampling, frames_behind
 
 _NO_SETS = "The model has no metastable sets, so it has no pathways."
 _WINDOW, _WINDOW_OF_RUN = 0.05, 1 / 3  # of the relaxation between two ends, and of the runs
-_FROM_COUNTED = 1.3
+_FROM_COUNTED, _RECROSSED = 1.3, 1.5
 _PASSAGE_DRIFT, _PASSAGE_GROWTH = 1.2, 1.15  # the second is for growth with the lag, a known bias
 
 
@@ -88,7 +88,9 @@ class Pathways(Section):
                 f"time is {in_words(self.time.unit, counted.time)[0]}."
             )
         said = [f"Going from {paths.description} takes on average ", time, rest]
-        yield Headline("passage time", interval_factor(*mfpt), said)
+        yield Headline(
+            "passage time", interval_factor(*mfpt), said, counted.n_forward if counted else 0
+        )
 
     def checks(self) -> Iterator[Check]:
         if self.context.relaxes and not self.context.on_barrier:
@@ -104,6 +106,8 @@ class Pathways(Section):
             text += (
                 f" The model's rate gives {show_time(1 / paths.rate, paths.time_unit, rounded)}."
             )
+        if _is_recrossed(paths.counted):
+            text += " Many of those counted are recrossings, so their time is only a lower limit."
         (lag, change), own = self._drift(), self.context.lag
         misses_visits = own > 1 and (change > 1) == (lag > own)
         if abs(np.log(change)) > np.log(_PASSAGE_GROWTH if misses_visits else _PASSAGE_DRIFT):
@@ -218,6 +222,11 @@ def _with_data(
     return replace(Transition.with_intervals(paths, found), counted=counted)
 
 
+def _is_recrossed(counted: CountedPassages) -> bool:
+    """Whether a longer window counts far fewer passages, which noise cannot do among so many."""
+    return counted.n_forward >= MANY_PASSAGES and counted.high > _RECROSSED * counted.time
+
+
 def _contradicts_count(paths: TransitionPaths) -> bool:
     """Both rest on the same events, so their errors do not add: the wider interval decides."""
     time, counted = 1 / paths.rate, paths.counted
@@ -225,6 +234,7 @@ def _contradicts_count(paths: TransitionPaths) -> bool:
         counted.low <= time <= counted.high
         or paths.rate_low <= 1 / counted.time <= paths.rate_high
         or counted.low / _FROM_COUNTED <= time <= counted.time * _FROM_COUNTED
+        or (_is_recrossed(counted) and time > counted.time)
     )
 
 

@@ -237,6 +237,8 @@ def projected_test(
     chain, frames, lagtime = fit.chain(), frames_behind(fit), fit.settings.lagtime
     corrected = fit.two_lag if fit.two_lag and fit.two_lag.usable.any() else None
     delay, size = (corrected.delay, corrected.basis.shape[1]) if corrected else (0, n_sets)
+    if corrected:  # modes that die out within the delay would only add their noise
+        size = min(size, max(n_sets, 1 + len(corrected.rates)))
     sets, (values, right) = chain.pcca(n_sets), chain.slow(max(size, n_sets))
     starts, ends = sets.metastable_distributions @ right, (right.T * chain.pi) @ sets.memberships
     room = (_FURTHEST * frames.typical_length - delay) // lagtime
@@ -338,8 +340,10 @@ class Prediction(Section):
         if test.notes:
             return "caution", f"{text} {test.notes[0]} Ask for fewer sets."
         if test.resolution > _COARSEST_RESOLUTION:
-            doubt = "But the errors are too wide for that to mean much: sample the rarest set more."
-            return "caution", f"{text} {doubt}"
+            doubt = "But the errors are too wide for that to mean much"
+            if test.predicted.shape[1] > 2:
+                return "caution", f"{text} {doubt}: ask for fewer sets, or sample the rarest more."
+            return "caution", f"{text} {doubt}. {self.context.against_noise}"
         if reach < _LEAST_REACH:
             doubt = f"But the runs reach only {reach:.1%} of the slowest timescale"
             return "caution", f"{text} {doubt}: use longer ones."

@@ -21,6 +21,7 @@ from msm_revfix.sections import (
     reweighting,
     sampling,
     sets,
+    states,
     structures,
     timescales,
 )
@@ -34,6 +35,7 @@ SECTIONS: list[type[Section]] = [
     method.Certificate,
     reweighting.Reweighting,
     comparison.AgainstMLE,
+    states.States,
     timescales.Timescales,
     prediction.Prediction,
     sampling.Sampling,

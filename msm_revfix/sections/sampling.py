@@ -3,7 +3,7 @@
 import numpy as np
 
 from msm_revfix.report.verdict import Check, level_of
-from msm_revfix.sections.section import SAMPLE_MORE, Section
+from msm_revfix.sections.section import Section
 
 _INTERVAL_FACTOR = (1.5, 10)
 
@@ -24,9 +24,12 @@ class Sampling(Section):
                 if factor < np.inf
                 else "is unbounded"
             )
-            for name, factor, _ in self.context.headlines
+            for name, factor, *_ in self.context.headlines
         ]
-        level, advice = level_of(self.context.widest_interval, _INTERVAL_FACTOR), SAMPLE_MORE
+        level, advice = (
+            level_of(self.context.widest_interval, _INTERVAL_FACTOR),
+            self.context.against_noise,
+        )
         text = f"By their 95% intervals, {', and '.join(parts)}."
         if self.fit.settings.pi_errors is not None:
             text += " That includes the errors of pi."

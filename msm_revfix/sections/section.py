@@ -19,12 +19,12 @@ from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import Check
 from msm_revfix.runtime.messages import FactWarning
 from msm_revfix.sections.options import StudyOptions
-from msm_revfix.validation.lag_convergence import longest_lag, round_lags
+from msm_revfix.validation.lag_convergence import FAR_MULTIPLES, longest_lag, round_lags
 from msm_revfix.validation.measuring import Quantities, Scanned, Workers
 from msm_revfix.validation.resampling import Estimate
 
-SAMPLE_MORE = "The slow transition is seen too rarely: sample it more."
-_JUDGED_LAGS, _DRAWN_LAGS = (0.2, 0.5, 1, 2, 4), (10, 40)  # multiples of the model's
+MANY_PASSAGES = 50  # counted one way, with which a timescale is known to 10%
+_JUDGED_LAGS = (0.2, 0.5, 1, 2, 4)  # multiples of the model's
 
 S = TypeVar("S", bound="Section")
 
@@ -35,6 +35,7 @@ class Headline(NamedTuple):
     name: str
     factor: float  # its `interval_factor`
     sentence: list[str]  # the pieces of a `Sentence`
+    n_passages: int = 0  # that the runs are known to hold
 
 
 class Section:
@@ -121,7 +122,7 @@ class Context:
         lag, settings = self.lag, self.fit.settings
         most = max(longest_lag(self.frames, 0 if settings.auto_delay else settings.delay), lag)
         slowest = relaxation_times(self.fit.chain().slow(2)[0][-1], lag)
-        drawn = () if self.on_barrier else _DRAWN_LAGS
+        drawn = () if self.on_barrier else FAR_MULTIPLES
         multiples = [*_JUDGED_LAGS, *(k for k in drawn if k * lag < slowest)]
         lags = np.maximum(np.round(lag * np.array(multiples)), 1).astype(int)
         if lag in (ladder := round_lags(3 * lags.max())):
@@ -157,9 +158,19 @@ class Context:
     def widest_interval(self) -> float:
         return float(np.fmax.reduce([headline.factor for headline in self.headlines]))
 
+    @property
+    def against_noise(self) -> str:
+        """What helps if a figure is noisy."""
+        if (n_passages := max(headline.n_passages for headline in self.headlines)) < MANY_PASSAGES:
+            return "The slow transition is seen too rarely: sample it more."
+        return (
+            f"With {n_passages:,} passages in the runs, the noise comes from states that blur the "
+            "slow process: try finer states, or better features."
+        )
+
     def advice(self, otherwise: str) -> str:
-        """With too few events, no other lag and no other states would settle anything."""
-        return f" {SAMPLE_MORE if self.widest_interval > 2 else otherwise}"
+        """With wide intervals, no other lag would settle anything."""
+        return f" {self.against_noise if self.widest_interval > 2 else otherwise}"
 
     def warned(self, category: type[Warning]) -> str:
         """The fit's warnings of exactly this kind, with their times in the dataset's unit."""

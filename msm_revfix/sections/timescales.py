@@ -21,7 +21,7 @@ from msm_revfix.report.verdict import Check, level_of
 from msm_revfix.runtime.messages import option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.lag_choice import LagChoice
-from msm_revfix.sections.section import SAMPLE_MORE, Headline, Section, interval_factor
+from msm_revfix.sections.section import Headline, Section, interval_factor
 from msm_revfix.validation.lag_convergence import evidence_by_lag, judge_lag
 from msm_revfix.validation.measuring import Quantities, Scan, Scanned, Workers
 from msm_revfix.validation.quantities import CORRECTED, PLAIN, SlowestTimes
@@ -360,7 +360,8 @@ class Timescales(Section):
             case "noisy":
                 return "caution", (
                     f"At a lag of {other} the slowest timescale changes by over a factor of 2. "
-                    f"That is within its noise, so the data cannot show convergence. {SAMPLE_MORE}"
+                    f"That is within its noise, so the data cannot show convergence. "
+                    + self.context.against_noise
                 )
             case "short runs":
                 return "caution", (

@@ -1,9 +1,10 @@
 """From files to labels in two passes, with no step holding all the features.
 
-The first pass draws a sample, and the moments for TICA, from each file. The second assigns each
-file's frames. Both are one task a file, or a run that is in several files, and the caller brings
-the `Runner`. Features that fit in a budget are kept between the passes, in the chunks that they
-were read in, so that even their rounding is the same. States that exist already need one pass.
+The first pass draws a sample, the thinned runs and the moments for TICA from each file. The second
+assigns each file's frames. Both are one task a file, or a run that is in several files, and the
+caller brings the `Runner`. Features that fit in a budget are kept between the passes, in the chunks
+that they were read in, so that even their rounding is the same. States that exist already need one
+pass.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,11 +17,15 @@ import numpy as np
 
 from msm_revfix.trajectories.ligand_states import Bulk
 from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.parts import Stretch, places_of
+from msm_revfix.trajectories.states.choice import Open, choose_states
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
+from msm_revfix.trajectories.states.ivac import SlowCoordinates, SlowSpace
 from msm_revfix.trajectories.states.kmeans import new_sample
 from msm_revfix.trajectories.states.plane import Plane
-from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample
+from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample, seed_from
 from msm_revfix.trajectories.states.state_map import StateMap
+from msm_revfix.trajectories.states.thinned import ThinnedRuns
 from msm_revfix.trajectories.states.tica import LaggedMoments, TICAFeatures
 
 # (function, items, description) -> the results, in the order of the items
@@ -42,6 +47,8 @@ class Discretized:
     plane: Plane | None
     sample: FeatureSample | None  # RMSD has no features
     state_map: StateMap | None = None  # older releases saved none
+    slow: SlowCoordinates | None = None
+    tried: Sequence[Sequence[Any]] = ()  # as in `Chosen`
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,7 @@ class Source:
 
     number: int  # of its first trajectory
     read: Callable[[list[FileLog]], Trajectories]
+    is_unbiased: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,6 +68,22 @@ class Labelled:
     logs: list[FileLog]
     state_map: StateMap
     n_far: list[int]  # the frames of each trajectory that are beyond the map's reach
+    slow: SlowCoordinates | None
+    tried: Sequence[Sequence[Any]] = ()
+
+    @property
+    def axis(self) -> str:
+        """What the coordinates of the projection are called."""
+        return "slow coordinate" if self.tried else "TICA"
+
+    def kept(
+        self,
+        origins: Sequence[Sequence[Stretch]],
+        plane: Plane | None,
+        sample: FeatureSample | None,
+    ) -> Discretized:
+        central = places_of(origins, self.central)
+        return Discretized(central, plane, sample, self.state_map, self.slow, self.tried)
 
 
 @dataclass(frozen=True)
@@ -84,7 +108,8 @@ class Assigner:
             for more, assigned in self.run(task, wave, label):
                 drawn.merge(more)
                 found.append(assigned)
-        return _labelled(self.state_map, found, *drawn.all_frames(), drawn.logs, names)
+        slow = _slow(drawn.space(self.state_map), names)
+        return _labelled(self.state_map, found, *drawn.all_frames(), drawn.logs, names, slow)
 
 
 @dataclass(frozen=True)
@@ -99,41 +124,70 @@ class Discretizer:
     run: Runner
     cache_bytes: int = CACHE_MEGABYTES * 10**6
     bulk: Bulk | None = None
+    open: Open | None = None
+    narrow: Callable[[list[str]], Sequence[Source]] | None = None  # to some of the open groups
 
     def label(self, sources: Sequence[Source], names: list[str]) -> Labelled:
         if self.tica and not self.tica.lagtime:
             self.tica.lagtime = _default_tica_lag(sources[0])
-        drawn, sources = self._first_pass(sources, len(names))
+        drawn, cached = self._first_pass(sources, len(names))
         state_map, logs, (frames, origins) = self._fit(drawn), drawn.logs, drawn.all_frames()
-        del drawn
+        columns, tried = np.arange(len(names)), []
+        if self.open is None:
+            space = drawn.space(state_map)
+        else:
+            series, seed = drawn.runs.series(), seed_from(self.clusterer.random_state)
+            chosen, space = choose_states(state_map, series, drawn.sample.frames, self.open, seed)
+            state_map, columns, tried = chosen.state_map, chosen.columns, chosen.tried
+            if len(columns) > frames.shape[1]:  # the sample has only the first group
+                order = np.random.default_rng(seed).permutation(len(series.frames))
+                frames, origins = series.frames[order][:, columns], series.origins[order]
+            sources = self.narrow(chosen.groups) if self.narrow else sources
+            del series
+        slow = _slow(space, names)
+        state_map = state_map.reaching(
+            (drawn.sample.frames if self.bulk else frames)[:_REACH_FRAMES]
+        )
+        del drawn, space
+        sources = [
+            replace(source, read=partial(cache.read, columns)) if cache.is_whole else source
+            for source, cache in zip(sources, cached, strict=True)
+        ]
         found = self.run(partial(_assign, state_map), sources, "Assigning")
-        return _labelled(state_map, found, frames, origins, logs, names)
+        names = [names[k] for k in columns]
+        return replace(_labelled(state_map, found, frames, origins, logs, names, slow), tried=tried)
 
-    def _first_pass(self, sources: Sequence[Source], width: int) -> tuple["_Drawn", list[Source]]:
-        """The first pass. The sources that come back read from memory where they can."""
+    def _first_pass(self, sources: Sequence[Source], width: int) -> tuple["_Drawn", list["_Cache"]]:
         clusterer, room, again = self.clusterer, self.cache_bytes, []
         sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
         drawn = _Drawn.empty(sample, self.bulk, self.tica.lagtime if self.tica else 0)
+        drawn.width = next(iter(self.open.groups.values()), None) if self.open else None
         most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
         # Each group of files starts from the sample so far, and so returns only the frames that
         # can still enter it: about three times its size.
         for wave, label in file_groups(sources, most):
             task = partial(_sample_file, drawn.empty_copy(), room // len(wave))
-            for source, (found, cache) in zip(wave, self.run(task, wave, label), strict=True):
+            for found, cache in self.run(task, wave, label):
                 drawn.merge(found)
-                again.append(replace(source, read=cache.read) if cache.is_whole else source)
+                again.append(cache)
                 room -= cache.size * cache.is_whole
         return drawn, again
 
     def _fit(self, drawn: "_Drawn") -> StateMap:
         frames, distance = drawn.sample.frames, self.bulk.distance if self.bulk else None
+        if self.open and self.open.n_states is None and len(frames) < self.clusterer.n_states:
+            self.clusterer.set_params(n_states=max(len(frames) // 10, min(len(frames), 2), 1))
         if self.bulk:
             self.bulk.require_bound(len(frames), self.clusterer.n_states)
         tica = self.tica and self.tica._fit_moments(drawn.moments)
         mean, components = (tica.mean_, tica.components_) if tica else (None, None)
         state_map = StateMap(np.empty(0), mean, components, distance)
         centres = self.clusterer._fit_frames(state_map.project(frames)).cluster_centers_
-        return replace(state_map, centres=centres).reaching(frames[:_REACH_FRAMES])
+        return replace(state_map, centres=centres)
+
+
+def _slow(space: SlowSpace | None, names: list[str]) -> SlowCoordinates | None:
+    return space.held_out_coordinates(names) if space else None
 
 
 def file_groups(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
@@ -177,8 +231,9 @@ class _Cache:
                 self._trajectories.clear()
             yield chunk
 
-    def read(self, logs: list[FileLog]) -> Trajectories:
-        return self._trajectories
+    def read(self, columns: np.ndarray, logs: list[FileLog]) -> Trajectories:
+        for chunks in self._trajectories:
+            yield (c if c.shape[1] == len(columns) else c.take(columns, axis=1) for c in chunks)
 
 
 @dataclass
@@ -189,6 +244,8 @@ class _Drawn:
     unbound: FrameSample
     moments: LaggedMoments
     bulk: Bulk | None
+    runs: ThinnedRuns = field(default_factory=ThinnedRuns)  # the unbiased ones
+    width: int | None = None  # of the sample, if it takes only the first features
     logs: list[FileLog] = field(default_factory=list)
 
     @classmethod
@@ -197,18 +254,31 @@ class _Drawn:
 
     def empty_copy(self) -> "_Drawn":
         samples = self.sample.empty_copy(), self.unbound.empty_copy()
-        return _Drawn(*samples, LaggedMoments(self.moments.lagtime), self.bulk)
+        moments = LaggedMoments(self.moments.lagtime)
+        return _Drawn(*samples, moments, self.bulk, self.runs.empty_copy(), self.width)
 
-    def watch(self, number: int, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    def space(self, state_map: StateMap) -> SlowSpace | None:
+        """The slow directions of the features; None for structures, which are none."""
+        if state_map.centres.ndim == 3:
+            return None
+        series = self.runs.series()
+        return SlowSpace.of(
+            series._replace(frames=self.bulk.contacts(series.frames)) if self.bulk else series
+        )
+
+    def watch(
+        self, number: int, chunks: Iterable[np.ndarray], is_unbiased: bool = True
+    ) -> Iterator[np.ndarray]:
         """Pass on the chunks of the trajectory with this number, and sample them."""
+        chunks = self.runs.watch(number, chunks) if is_unbiased else chunks
         if not self.bulk:
-            return self.sample.watch(number, chunks)
+            return self.sample.watch(number, (chunk[:, : self.width] for chunk in chunks))
         chunks = self.unbound.watch(number, chunks, self.bulk.holds)
         return self.sample.watch(number, chunks, self.bulk.lacks)
 
-    def add(self, number: int, chunks: Iterable[np.ndarray]) -> None:
+    def add(self, number: int, chunks: Iterable[np.ndarray], is_unbiased: bool) -> None:
         """Sample them, and add their moments."""
-        chunks = self.watch(number, chunks)
+        chunks = self.watch(number, chunks, is_unbiased)
         chunks = map(self.bulk.contacts, chunks) if self.bulk else chunks
         for _ in self.moments.watch(chunks) if self.moments.lagtime else chunks:
             pass
@@ -226,13 +296,14 @@ class _Drawn:
         self.sample.merge(other.sample)
         self.unbound.merge(other.unbound)
         self.moments.merge(other.moments)
+        self.runs.merge(other.runs)
         self.logs += other.logs
 
 
 def _sample_file(empty: _Drawn, room: int, source: Source) -> tuple[_Drawn, _Cache]:
     drawn, cache = empty.empty_copy(), _Cache(room)
     for number, chunks in enumerate(source.read(drawn.logs), source.number):
-        drawn.add(number, cache.watch(chunks))
+        drawn.add(number, cache.watch(chunks), source.is_unbiased)
     return drawn, cache
 
 
@@ -285,6 +356,7 @@ def _labelled(
     origins: np.ndarray,
     logs: list[FileLog],
     names: list[str],
+    slow: SlowCoordinates | None,
 ) -> Labelled:
     dtrajs, n_far, central = [], [], _CentralFrames(state_map.n_states)
     for labels, far, nearest in found:
@@ -295,4 +367,4 @@ def _labelled(
     sample = FeatureSample(
         frames, np.concatenate(dtrajs)[starts[origins[:, 0]] + origins[:, 1]], names
     )
-    return Labelled(dtrajs, central.places, sample, logs, state_map, n_far)
+    return Labelled(dtrajs, central.places, sample, logs, state_map, n_far, slow)

@@ -23,8 +23,10 @@ def can_project(projection: Projection) -> bool:
     mass, energy = totals = sums.sum(axis=1)
     # Among how many units, were they equal, each of the two sums is shared.
     n_units = totals**2 / np.maximum(np.sum(sums**2, axis=1), 1e-300)
+    two_lag = projection.fit.two_lag
     return bool(
-        abs(energy - mass * (1 - values[1])) < _OFF * energy
+        not (two_lag and two_lag.is_hidden)
+        and abs(energy - mass * (1 - values[1])) < _OFF * energy
         and n_units.min() >= min(_FEW_UNITS, len(projection.units) / 2)
         and slow_events(projection, right[:, 1]) >= FEW_EVENTS
     )

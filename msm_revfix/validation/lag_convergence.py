@@ -1,8 +1,9 @@
 """Whether the slow timescales have converged at a lag: the one rule of every command and check.
 
 They have if they are the same at two and at four times the lag, and if no longer delay would
-change the slowest. A change counts if it is over 10% and clear of its noise. The noise is that of
-the difference, to first order, so the rule needs no bootstrap and does not depend on one.
+change the slowest. Nor may it grow much at 10 and 40 times the lag. A change counts if it is over
+10% and clear of its noise. The noise is that of the difference, to first order, so the rule needs
+no bootstrap and does not depend on one.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +17,7 @@ import numpy as np
 from msm_revfix.chains.frames import Frames
 from msm_revfix.msm.barrier_starts import ACCURACY, first_lag_share, started_on_barrier
 from msm_revfix.msm.chain import relaxation_times
-from msm_revfix.msm.delay.correction import delay_ladder, estimate_at
+from msm_revfix.msm.delay.correction import delay_ladder, estimate_at, searched_ladder
 from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TwoLagEstimate
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.fit import Fit, KnownFits
@@ -26,6 +27,8 @@ from msm_revfix.validation.resampling import BootstrapBlocks, Resampling, frames
 
 _TOLERANCE = 0.1
 _MULTIPLES = (2, 4)
+FAR_MULTIPLES = (10, 40)  # at which only growth counts, as they are noisy
+_FAR_TOLERANCE, _FAR_NOISE = 0.3, 1.5  # growth that counts there, if clear of its noise or not
 _LARGEST_NOISE = 2  # a change by this factor is no convergence, even if it is within its noise
 _MOST_DESCENT = 0.8  # of the way down a barrier, beyond which a lag is too long for the runs
 _N_JUDGED = 3
@@ -92,6 +95,7 @@ class LagEvidence:
     automatic_delay: int
     delay_has_converged: bool
     descent: float = 0.0  # the `first_lag_share` of runs that start on a barrier
+    is_behind: bool = False  # without a delay, faster processes seem slower than the slowest
 
     @property
     def is_too_long(self) -> bool:
@@ -106,18 +110,20 @@ class LagEvidence:
         if started_on_barrier(fit):
             found = SlowTimes.of_flux(fit)
             return cls(found, 0, found, 0, True, first_lag_share(fit))
-        if (ladder := delay_ladder(fit)) is None:
+        if (own := delay_ladder(fit)) is None:
             return None
-
-        def times(delay: int) -> SlowTimes:
-            estimate = estimate_at(fit, delay) if delay else None
-            return SlowTimes.of(estimate or ladder.at(0), ladder.at(0))
-
-        delay = ladder.delay if fit.settings.auto_delay else fit.settings.delay
+        delay = own.delay if fit.settings.auto_delay else fit.settings.delay
+        times = SlowTimes.of((delay and estimate_at(fit, delay)) or own.at(0), own.at(0))
         if not is_judged and not fit.settings.auto_delay:
-            return cls(times(delay), delay, times(delay), delay, True)
+            return cls(times, delay, times, delay, True)
+        ladder, automatic = searched_ladder(fit) or own, times
+        if ladder.delay != delay or ladder is not own:
+            chosen = replace(fit.plain, settings=replace(fit.settings, auto_delay=True))
+            estimate = estimate_at(chosen, ladder.delay) if ladder.delay else None
+            automatic = SlowTimes.of(estimate or ladder.at(0), ladder.at(0))
         grows = ladder.delay > 0 and not ladder.has_converged
-        return cls(times(delay), delay, times(ladder.delay), ladder.delay, not grows)
+        is_behind = ladder.chosen.is_hidden or ladder.chosen.slowest > 0
+        return cls(times, delay, automatic, ladder.delay, not grows, is_behind=is_behind)
 
 
 @dataclass(frozen=True)
@@ -189,6 +195,12 @@ def judge_lag(
     for found, _, other in changes:
         if not 1 / _LARGEST_NOISE <= 1 + found <= _LARGEST_NOISE:
             return LagFinding("noisy", found, other)
+    for multiple in () if here.descent else FAR_MULTIPLES:
+        far = next((k for k in lags if k >= multiple * lag), None)
+        if far is not None and multiple * lag < slowest and (there := evidence(far)):
+            growth, counts = here.own.change_to(there.own, 1)
+            if growth > (_FAR_TOLERANCE if counts else _FAR_NOISE):
+                return LagFinding("drifting" if counts else "noisy", growth, far)
     if not here.delay_has_converged:
         return LagFinding("short runs", other=here.automatic_delay)
     return LagFinding("converged", change, later)

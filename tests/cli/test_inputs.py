@@ -188,6 +188,7 @@ def test_a_known_timescale_from_features(command):
 def test_a_large_npy_file_is_streamed(monkeypatch):
     monkeypatch.setattr(tables, "_CHUNK_VALUES", 50_000)
     monkeypatch.setattr("msm_revfix.trajectories.states.sample._MAX_VALUES", 50_000)
+    monkeypatch.setattr("msm_revfix.trajectories.states.thinned._MAX_VALUES", 50_000)
     np.save("big.npy", np.random.default_rng(0).random((50_000, 100)))
     np.save("small.npy", RUNS[0])
     read("small.npy --states 3")  # loads what is still to be loaded

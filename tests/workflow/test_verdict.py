@@ -185,7 +185,7 @@ def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, timescale, run_length
 
 def test_a_large_change_within_its_noise_is_not_called_convergence(good):
     found = check(good, "Lag", finding=LagFinding("noisy", -0.97, 5))
-    assert found.level == "caution" and "sample it more" in found.text
+    assert found.level == "caution" and "within its noise" in found.text
 
 
 def test_a_warning_about_the_data_is_a_caution(good):
@@ -193,10 +193,13 @@ def test_a_warning_about_the_data_is_a_caution(good):
     assert verdict["Input"].text == "Uneven." and verdict.level == "caution"
 
 
-def test_with_too_few_events_the_advice_is_to_sample(good):
+def test_only_with_few_events_is_the_advice_to_sample(good):
     drifting, wide = LagFinding("drifting", 0.3, 4), replace(good.paths(), mfpt_high=np.inf)
     assert "longer lag" in check(good, "Lag", finding=drifting).text
     text = check(good, "Lag", finding=drifting, paths=wide).text
+    assert "finer states" in text and "sample it more" not in text
+    rare = replace(wide, counted=replace(wide.counted, n_forward=3))
+    text = check(good, "Lag", finding=drifting, paths=rare).text
     assert "sample it more" in text and "longer lag" not in text
 
 

@@ -9,6 +9,7 @@ from scipy.sparse import block_diag, csr_array, diags_array
 from msm_revfix.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.delay.adjustment import FAR_ACCURACY, SPARE, Adjusted, adjust
+from msm_revfix.msm.delay.hidden import hidden_mode, uncovered
 from msm_revfix.msm.delay.ladder import DelayLadder
 from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
@@ -20,6 +21,8 @@ from msm_revfix.runtime.messages import option
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work
 _REACH = 0.25  # of the lag: a process that seems slower than this may truly be slow
+_SEARCHED = -1  # in `Fit.ladders`, beside the numbers of the sets
+_SLOWER = 1.3  # times the slowest timescale found, from which a hidden process counts
 _FEW_FRAMES = 30  # in a set, below which every estimate is noise
 _SIDE_EFFECT = 3  # how much more than the corrected processes another may be slowed
 
@@ -70,6 +73,26 @@ def correct(fit: Fit) -> Fit:
 
 def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
     """The ladder of set `k` before any correction; None if no process of the set relaxes."""
+    return searched_ladder(fit) if k == 0 and fit.settings.auto_delay else _own_ladder(fit, k)
+
+
+def searched_ladder(fit: Fit) -> DelayLadder | None:
+    """That of the largest set, with a hidden process in its basis if that proves to be slower."""
+    if (ladder := _own_ladder(fit, 0)) is None or _SEARCHED in fit.ladders:
+        return fit.ladders.get(_SEARCHED)
+    fit.ladders[_SEARCHED], pencils, found = ladder, ladder.pencils, ladder.chosen
+    rate, pi = found.rates[found.slowest], fit.plain.chain().pi
+    if len(pi) < 3 or not rate > 0 or not found.right.size:
+        return ladder
+    known = found.basis @ found.right[:, found.slowest]
+    if (mode := hidden_mode(pencils.frames, pencils.states, pi, known, 1 / rate)) is not None:
+        other = DelayLadder(pencils.led_by(mode, pi))
+        if other.chosen.usable[0] and _SLOWER * other.chosen.rates[0] < rate and other.delay:
+            fit.ladders[_SEARCHED] = other
+    return fit.ladders[_SEARCHED]
+
+
+def _own_ladder(fit: Fit, k: int) -> DelayLadder | None:
     fit, frames, states = fit.plain, fit.sets.frames, fit.sets.members(k)
     assert frames is not None
     if k not in fit.ladders and len(states) > 1 and not _falls_apart(fit, k):
@@ -99,6 +122,8 @@ def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
     if (ladder := delay_ladder(fit, k)) is None:
         return None
     estimate = ladder.at(delay)
+    if estimate.is_hidden:
+        return estimate.first(1)
     if not isinstance(fit.settings.n_slow, str):
         return estimate
     # Faster processes stay in the pencil, which keeps them out of the slow ones, but are not moved.
@@ -124,7 +149,8 @@ def _repeated(fit: Fit, full_data: TwoLagEstimate) -> TwoLagEstimate | None:
     assert frames is not None
     if max(size, 1 + len(full_data.rates)) > len(states) or _falls_apart(fit, 0):
         return None
-    basis, whole = fit.chain().slow(size, _BASIS_ACCURACY)[1], np.array([0, len(frames)])
+    basis = full_data.basis if full_data.is_hidden else fit.chain().slow(size, _BASIS_ACCURACY)[1]
+    whole = np.array([0, len(frames)])
     (mass,), (change,) = frames.lagged_sums(states, basis, basis, full_data.lags, whole)
     return replace(full_data, basis=basis).resampled(mass, change)
 
@@ -135,8 +161,12 @@ def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstima
         return plain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
     n = len(estimate.rates)
     gaps = 1 - plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[0][1:]
+    if estimate.is_hidden:
+        mode = estimate.basis[:, 1]
+        gaps[0] = (plain.pi * mode) @ (mode - plain.matrix @ mode) / (plain.pi @ mode**2)
     is_slow = relaxation_times(1 - gaps[:n], lagtime) > max(lagtime, delay)
     start = _with_corrected_populations(fit, plain, estimate)
+    start = uncovered(start, estimate.basis[:, 1]) if estimate.is_hidden else start
     order = _matching(plain, start, n)
     adjusted = _adjust_most(start, estimate.gaps(lagtime)[order], gaps[order], is_slow[order])
     chain, moved = (plain, np.empty(0)) if adjusted is None else (adjusted.chain, adjusted.gaps)

@@ -15,6 +15,7 @@ _LONGEST, _FURTHEST = 0.7, 0.8  # of the runs' length: the delay, and the delay 
 _FALSE_ALARM = 0.005  # the probability that noise alone makes some longer delay overrule a rung
 _NEGLIGIBLE = 0.02  # a relative fall of the rate that is no reason for a longer delay
 _LAST_GROWTH = 0.1  # of the timescale between the last two rungs, beyond which it has not converged
+_NOISIER, _STEADY = 2, 0.15  # a rung may have so many times the error of another, or this error
 _QUIETER = 0.9  # of the standard error, for a longer delay to be taken for its lower noise alone
 _STARTS = 500_000  # that a rung needs at most, as starts within half a span say much the same
 
@@ -55,10 +56,11 @@ class DelayLadder:
         """The slowest rate at each rung."""
         return np.array([rung.rates[rung.slowest] for rung in self.rungs])
 
-    @property
+    @cached_property
     def delay(self) -> int:
         """The delay that the data choose."""
-        return self._delay_from(self._first_converged(self.rates))
+        first = self._first_converged(self.rates)
+        return self._delay_from(first, self._last_steady(first))
 
     def resampled_delay(self, rates: np.ndarray, further: int) -> int:
         """The delay for a resample with these slowest rates: its own choice, or so many rungs on.
@@ -68,22 +70,40 @@ class DelayLadder:
         """
         own = self._first_converged(self.rates)
         first = int(np.clip(self._first_converged(rates), own - 1, own + 2))
-        return self._delay_from(min(first + further * (own > 0), len(self.rungs) - 1))
+        most = self._last_steady(own)
+        return self._delay_from(min(first + further * (own > 0), most), most)
 
-    def _delay_from(self, first: int) -> int:
+    def _delay_from(self, first: int, most: int) -> int:
         """A rung that only just passes is still biased, so the choice is one further, unless it is
         0. It goes on from there while that also lessens the noise, as it does with noisy labels."""
         if first <= 0:
             return 0
-        errors, last = self._errors, first + 1
-        while last + 1 < len(errors) and errors[last + 1] < _QUIETER * errors[last]:
-            last += 1
+        errors, last = self._errors, min(first + 1, most)
+        for later in range(last + 1, len(errors)):
+            if errors[later] < (_QUIETER if later == last + 1 else 1 / _NOISIER) * errors[last]:
+                last = later
         usable = (rung for rung in self.rungs[last:0:-1] if rung.usable[rung.slowest])
         return next(usable, self.rungs[first]).delay
 
+    def _last_steady(self, first: int) -> int:
+        """The last rung from `first` on before the noise jumps, as when the basis degenerates."""
+        if first >= len(self.rungs) - 2:  # the runs are short, and the bias is the greater risk
+            return len(self.rungs) - 1
+        limit = max(_NOISIER * self._errors[first], _STEADY)
+        return first + int(
+            np.argmin([*(error <= limit for error in self._errors[first + 1 :]), False])
+        )
+
     @cached_property
-    def _errors(self) -> list[float]:
-        return [float(np.linalg.norm(rung.influence[:, rung.slowest])) for rung in self.rungs]
+    def _errors(self) -> np.ndarray:
+        """The relative standard error of each rung's slowest rate."""
+        errors = [np.linalg.norm(rung.influence[:, rung.slowest]) for rung in self.rungs]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.abs(errors / self.rates)
+
+    @property
+    def chosen(self) -> TwoLagEstimate:
+        return next(rung for rung in self.rungs if rung.delay == self.delay)
 
     @property
     def has_converged(self) -> bool:

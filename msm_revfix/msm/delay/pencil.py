@@ -45,6 +45,7 @@ class TwoLagEstimate:
         reasons: why the estimate of a process cannot be used, or "".
         persistence: the autocorrelation of the first process at the delay, in standard errors.
         left, right: the pencil's eigenvectors, as coefficients of the basis, one column a process.
+        is_hidden: the first process is not an eigenvector of the lag, but a `hidden_mode`.
     """
 
     delay: int
@@ -58,6 +59,7 @@ class TwoLagEstimate:
     persistence: float
     left: np.ndarray
     right: np.ndarray
+    is_hidden: bool = False
 
     @property
     def lags(self) -> tuple[int, int]:
@@ -109,13 +111,25 @@ class Pencils:
         lagtime: int,
         cuts: np.ndarray,
         needed: float = IN_BASIS,
+        is_hidden: bool = False,
     ) -> None:
         self.frames, self.states, self.lagtime = frames, states, lagtime
         self._modes, self._cuts, self._needed = modes, cuts, needed
+        self.is_hidden = is_hidden
         # The sums are kept for the blocks of the error bars too, which saves those their passes.
         blocks = np.clip(frames.blocks(lagtime), *cuts[[0, -1]])
         self._fine_cuts = np.union1d(cuts, blocks if len(blocks) <= MOST_BLOCKS + 1 else cuts)
         self._kept: dict[tuple[int, int], np.ndarray] = {}
+
+    def led_by(self, mode: np.ndarray, pi: np.ndarray) -> "Pencils":
+        """With a hidden mode first, in place of the eigenvector that is most like it."""
+        others = np.delete(self._modes[:, 1:], np.abs((pi * mode) @ self._modes[:, 1:]).argmax(), 1)
+        if len(pi) > self._modes.shape[1] and np.sum(((pi * mode) @ self._modes) ** 2) < 0.5:
+            others = self._modes[:, 1:]  # none is like it
+        modes = np.c_[self._modes[:, 0], mode, others - np.outer(mode, (pi * mode) @ others)]
+        return Pencils(
+            self.frames, self.states, modes, self.lagtime, self._cuts, self._needed, True
+        )
 
     def span(self, delay: int) -> int:
         """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
@@ -148,6 +162,7 @@ class Pencils:
             persistence=persistence[0],
             left=pencil.left.real,
             right=pencil.right.real,
+            is_hidden=self.is_hidden,
         )
 
     def keeps(self, cuts: np.ndarray) -> bool:

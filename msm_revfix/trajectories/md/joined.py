@@ -99,11 +99,15 @@ class JoinedFeatures(MDTransformer):
         return tops[0] if tops else None
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
-        self.featurizers_ = [clone(part) for part in self.featurizers]
-        for part in self.featurizers_:
+        parts = [clone(part) for part in self.featurizers]
+        for part in parts:
             part.top, part.stride = self._given_top(), self.stride
             part._share_system(self)
             part._prepare_features(sources, run)
+        self._join(parts)
+
+    def _join(self, fitted: list[MDTransformer]) -> None:
+        self.featurizers_ = fitted
         bounds = np.cumsum([0, *(part._width for part in self.featurizers_)]).tolist()
         self.columns_ = [slice(start, stop) for start, stop in pairwise(bounds)]
         self.feature_names_, seen = [], Counter[str]()

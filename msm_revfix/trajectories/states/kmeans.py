@@ -1,5 +1,6 @@
 """States by k-means: the transformer, the k-means++ start, and Lloyd's iteration."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ _CHUNK = 1 << 14
 _LEAST_WORK = 15_000_000  # frames times states, from which the compiled loop pays
 _MOST_FEATURES = 100  # with more, few distances are saved, and matrix products win
 _MAX_ITER = 300
+_ROUGH_FRAMES, _ROUGH_STEPS = 20_000, 15
 _TOLERANCE = 1e-4  # of the centres' squared shift, as a share of the mean variance
 _SCORES = 1 << 16  # at a time, to stay in the processor's cache
 
@@ -124,6 +126,18 @@ def _centres(frames: np.ndarray, n_states: int, seed: int) -> np.ndarray:
     return centres + mean
 
 
+def rough_centres(
+    frames: np.ndarray, project: Callable[[np.ndarray], np.ndarray], n_states: int, seed: int
+) -> np.ndarray:
+    """From the first of these frames, which are in random order, and a few of Lloyd's steps."""
+    points = np.array(project(frames[: max(_ROUGH_FRAMES, 30 * n_states)]), float, order="C")
+    mean = points.mean(axis=0)
+    points -= mean
+    start = first_centres(points[: max(_ROUGH_FRAMES // 2, 10 * n_states)], n_states, seed)
+    centres = lloyd(points, start, _ROUGH_STEPS)
+    return (start if centres is None else centres) + mean
+
+
 def first_centres(frames: np.ndarray, n_states: int, seed: int) -> np.ndarray:
     """Greedy k-means++ (Arthur and Vassilvitskii, 2007), with the draws that scikit-learn makes.
 
@@ -209,7 +223,7 @@ def distances(frames: np.ndarray, centres: np.ndarray, labels: np.ndarray) -> np
     return np.sqrt(_squares(differences))
 
 
-def lloyd(frames: np.ndarray, centres: np.ndarray) -> np.ndarray | None:
+def lloyd(frames: np.ndarray, centres: np.ndarray, max_iter: int = _MAX_ITER) -> np.ndarray | None:
     """The centres that Lloyd's iteration converges to, or None if one loses all its frames.
 
     Frames whose centre cannot have changed are skipped, by the bounds of Hamerly (Making k-means
@@ -220,7 +234,7 @@ def lloyd(frames: np.ndarray, centres: np.ndarray) -> np.ndarray | None:
     labels = nearest_centres(frames, centres, lower)
     upper = distances(frames, centres, labels)  # and the frame's own is no farther than this
     sums = _sums(frames, labels, n_states)
-    for _ in range(_MAX_ITER):
+    for _ in range(max_iter):
         sizes = np.bincount(labels, minlength=n_states)
         if not sizes.all():
             return None

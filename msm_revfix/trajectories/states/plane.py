@@ -21,14 +21,18 @@ class Plane:
 
 
 def feature_plane(
-    frames: np.ndarray, labels: np.ndarray, names: list[str], state_map: StateMap | None = None
+    frames: np.ndarray,
+    labels: np.ndarray,
+    names: list[str],
+    state_map: StateMap | None = None,
+    axis: str = "TICA",
 ) -> Plane | None:
     """The features if they are two, or else the leading components of TICA or of PCA."""
     seen = state_map.bulk.contacts(frames) if state_map and state_map.bulk else frames
     if seen.shape[1] == 2:
         return Plane(seen, labels, (names[0], names[1])) if np.ptp(seen, 0).all() else None
     if state_map and state_map.components is not None and len(state_map.components) >= 2:
-        return Plane(state_map.project(frames)[:, :2], labels, ("TICA 1", "TICA 2"))
+        return Plane(state_map.project(frames)[:, :2], labels, (f"{axis} 1", f"{axis} 2"))
     return _principal_plane(seen, labels)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, Self
 
 import numpy as np
-from deeptime.numeric import eig_corr
+from scipy.linalg import eigh
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
@@ -133,12 +133,15 @@ class TICAFeatures(RaggedTransformer):
             raise InputError("No feature ever changes, so TICA has nothing to find.")
         scale = varies / np.where(varies, spread, 1)
         both = np.outer(scale, scale) / moments.weight
-        values, vectors = eig_corr(
-            moments.instant * both, moments.lagged * both, epsilon=1e-6, canonical_signs=True
-        )
-        self._warnings = _overfitting_warnings(values.real, moments)
-        self.eigenvalues_ = values[:dim].real
-        self.components_ = vectors[:, :dim].real.T * scale
+        variances, axes = eigh(moments.instant * both, driver="evd")
+        whitening = axes[:, variances > 1e-6] / np.sqrt(variances[variances > 1e-6])
+        values, vectors = eigh(whitening.T @ (moments.lagged * both) @ whitening, driver="evd")
+        order = np.argsort(-np.abs(values), kind="stable")  # with deeptime's order and signs
+        values, vectors = values[order], whitening @ vectors[:, order[:dim]]
+        vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+        self._warnings = _overfitting_warnings(values, moments)
+        self.eigenvalues_ = values[:dim]
+        self.components_ = vectors.T * scale
         if self.kinetic_map:
             self.components_ *= self.eigenvalues_[:, None]
         self.mean_, self.n_features_in_ = moments.mean, len(moments.mean)

@@ -1,0 +1,132 @@
+"""Whether the features hold a slower process than the model does, and how the states were chosen.
+
+No function of the frames decays more slowly than the slowest process. So the decay of the slowest
+combinations of the features, on held-out data, is a lower bound on the true timescale.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msm_revfix.presentation.tables import Table, listed, rounded
+from msm_revfix.presentation.units import show_time, suited
+from msm_revfix.report.blocks import Part
+from msm_revfix.report.verdict import Check
+from msm_revfix.runtime.messages import option
+from msm_revfix.sections.section import Section
+from msm_revfix.sections.timescales import Timescales
+from msm_revfix.trajectories.states.ivac import N_STRETCHES, n_levels, stretches
+from msm_revfix.trajectories.states.thinned import Series
+
+_SEEN = 4  # standard errors of the correlation at which a decay starts
+# Standard errors by which a decay must be slower than the model's, and the factor that it must be.
+_CAUTION, _FAIL = (3, 1.3), (4, 1.5)
+_FEWEST_STRETCHES = 4  # that must share a correlation, for its standard error to mean anything
+_RESOLVED = 0.7  # of a coordinate's variance, between the states
+
+
+class Decay(NamedTuple):
+    """The share of a coordinate's correlation that is left after a further `span`, in frames."""
+
+    share: float
+    error: float
+    span: int
+    column: int
+    n_frames: int  # of the data, which can show nothing slower
+
+    def time(self, n_errors: float = 0) -> float:
+        """The timescale of that decay, less so many standard errors."""
+        share = self.share - n_errors * self.error
+        return 1 / max(-np.log(share) / self.span, 1 / self.n_frames) if share > 0 else 0.0
+
+
+class States(Section):
+    def measure(self) -> None:
+        found = self.data._clustering
+        self._slow, self._tried = (found.slow, found.tried) if found else (None, ())
+        self._decays: list[Decay] = []
+        if self._slow is not None:
+            series = self._slow.series
+            runs = zip(series.numbers, series.lengths, strict=True)
+            labels = [self.data.dtrajs[k][:: series.stride][:length] for k, length in runs]
+            self._rows = self.chain.rows_of(np.concatenate(labels))
+            if len(self._rows) == len(series.frames):
+                self._decays = list(_decays(series, self._rows >= 0))
+
+    def checks(self) -> list[Check]:
+        return [Check("States", *self._judged())] if self.context.relaxes else []
+
+    def _judged(self) -> tuple[str, str]:
+        if self._slow is None:
+            return "pass", "The states could not be checked, as that needs their features."
+        own = self.context[Timescales].slowest / self.time.value
+        for level, (n_errors, factor) in (("fail", _FAIL), ("caution", _CAUTION)):
+            slower = [d for d in self._decays if d.time(n_errors) > own and d.time() > factor * own]
+            if slower:
+                decay = max(slower, key=lambda d: d.time(n_errors))
+                least = show_time(decay.time(2) * self.time.value, self.time.unit, rounded)
+                return level, (
+                    f"The features hold a process of at least {least}, which the model has lost. "
+                    f"It lies in {listed(self._slow.carriers[decay.column])}. {self._advice(decay)}"
+                )
+        return "pass", "No combination of the features relaxes more slowly than the model does."
+
+    def _advice(self, decay: Decay) -> str:
+        assert self._slow is not None
+        values = self._slow.values[self._rows >= 0, decay.column].astype(float)
+        rows, values = self._rows[self._rows >= 0], values - values.mean()
+        between = np.bincount(rows, values) ** 2 @ (1 / np.maximum(np.bincount(rows), 1))
+        if between > _RESOLVED * values @ values:
+            delay = "" if self.fit.settings.auto_delay else f"{option('delay', 'auto')}, or "
+            return f"The states do tell it apart, so use {delay}a longer lag."
+        if self._tried:
+            return f"Use more states with {option('tica', 'auto')}, or only those features."
+        fixed = f"{option('n_states')} and {option('tica')}"
+        return f"Leave out {fixed}, so that the states are chosen, or use {option('tica', 'auto')}."
+
+    def values(self) -> dict[str, Any]:
+        keys = ("states", "score", "chosen")
+        rows = ((name, score * self.time.value, won) for name, score, won in self._tried)
+        return {"state_candidates": [dict(zip(keys, row, strict=True)) for row in rows]}
+
+    def parts(self) -> Iterator[Part]:
+        if len(self._tried) > 1:
+            scores = np.array([row[1] for row in self._tried]) * self.time.value
+            factor, unit = suited(self.time.unit, scores)
+            rows = [
+                (r[0], rounded(s * factor), r[2]) for r, s in zip(self._tried, scores, strict=True)
+            ]
+            text = (
+                "Each candidate's slowest process was found on seven eighths of the data. Its "
+                "score is how long that stays correlated on the last eighth: its timescale, times "
+                "the share of it that the states resolve. A later candidate wins only if it is "
+                "clearly slower."
+            )
+            table = Table(("candidate", f"score ({unit})", "chosen"), rows)
+            yield Part(75, "How the states were chosen", [text, table])
+
+
+def _decays(series: Series, in_model: np.ndarray) -> Iterator[Decay]:
+    """From each lag to three times that lag, which cancels the amplitude as the delay does.
+
+    Both covariances have the same starts, about whose own mean they are taken. So they hold no
+    constant, even if the runs start far from equilibrium.
+    """
+    values, room, stretch = series.frames.astype(float), series.room, stretches(len(in_model))
+    n_frames = len(values) * series.stride
+    for near in (0, *2 ** np.arange(n_levels(series) - 1)):
+        far = max(3 * near, 1)
+        starts = np.flatnonzero((room >= far) & in_model)
+        starts = starts[in_model[starts + near] & in_model[starts + far]]
+        if not len(starts):
+            return
+        first, *later = (x - x.mean(axis=0) for x in (values[starts + k] for k in (0, near, far)))
+        for column in range(values.shape[1]):
+            products = (first[:, column] * x[:, column] for x in later)
+            now, then = (np.bincount(stretch[starts], p, N_STRETCHES) for p in products)
+            is_shared = now.sum() ** 2 >= _FEWEST_STRETCHES * now @ now
+            if is_shared and now.sum() > _SEEN * now.std() * np.sqrt(N_STRETCHES):
+                share = then.sum() / now.sum()
+                error = np.linalg.norm(then - share * now) / now.sum()
+                yield Decay(share, error, (far - near) * series.stride, column, n_frames)

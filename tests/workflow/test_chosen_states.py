@@ -1,0 +1,110 @@
+"""States that are chosen from the data, and the check of any states against their features."""
+
+import numpy as np
+import pytest
+
+import msm_revfix as mr
+
+SLOW = 150  # frames
+
+
+def flips(times, n_frames, rng):
+    """Independent two-state chains with exactly these timescales."""
+    chances = -np.expm1(-1 / np.array(times)) / 2
+    return np.cumsum(rng.random((n_frames, len(times))) < chances, axis=0) % 2
+
+
+@pytest.fixture(scope="module")
+def features():
+    """A narrow slow feature, the fourth, among eleven wide and fast ones."""
+    rng = np.random.default_rng(0)
+    sides = flips([5] * 3 + [SLOW] + [5] * 8, 60_000, rng)
+    widths = np.where(np.arange(12) == 3, 0.2, 1)
+    return np.split((sides + rng.normal(0, 0.15, sides.shape)) * widths, 4)
+
+
+@pytest.fixture(scope="module")
+def chosen(features):
+    return mr.Dataset.from_features(features)
+
+
+def check(study, name):
+    return next(found for found in study.verdict if found.name == name)
+
+
+def test_chosen_states_find_what_k_means_loses(chosen):
+    study = mr.run_study(chosen)
+    summary = study.to_dict()
+    assert summary["timescales"][0] == pytest.approx(SLOW, rel=0.2)
+    assert check(study, "States").level == "pass"
+    first, *others = summary["state_candidates"]
+    (best,) = (row for row in others if row["chosen"])
+    assert first["states"] == "100 states on the features" and best["score"] > 5 * first["score"]
+    assert any(note.startswith(f"Chose {best['states']}") for note in summary["notes"])
+
+
+def test_the_check_names_the_feature_that_given_states_lose(features):
+    study = mr.run_study(mr.Dataset.from_features(features, n_states=30))
+    found = check(study, "States")
+    assert study.to_dict()["timescales"][0] < SLOW / 5
+    assert found.level == "fail" and "column 4" in found.text and "n_states" in found.text
+
+
+def test_labels_alone_are_no_caution(chosen):
+    found = check(mr.run_study(chosen.dtrajs), "States")
+    assert found.level == "pass" and "could not be checked" in found.text
+
+
+def test_a_given_number_of_states_is_plain_k_means(features):
+    given = mr.Dataset.from_features(features, n_states=7, random_state=1)
+    expected = mr.KMeansStates(7, random_state=1).fit_transform(features)
+    np.testing.assert_array_equal(given.dtrajs, expected)
+
+
+def test_the_projection_goes_with_a_given_number_of_states(features):
+    data = mr.Dataset.from_features(features, n_states=4, tica="auto")
+    model = mr.RiemannianReversibleMSM(1, delay="auto").fit_fetch(data)
+    assert model.n_states == 4 and model.timescales(1)[0] == pytest.approx(SLOW, rel=0.2)
+
+
+def test_workers_and_the_cache_do_not_change_the_choice(features, chosen):
+    again = mr.Dataset.from_features(features, n_jobs=2, cache=0)
+    np.testing.assert_array_equal(again.dtrajs, chosen.dtrajs)
+
+
+def test_a_saved_choice_keeps_its_states_and_its_check(features, chosen, tmp_path):
+    chosen.write(tmp_path / "data")
+    loaded = mr.Dataset.from_results(tmp_path / "data")
+    np.testing.assert_array_equal(loaded.assign(features[:1])[0], chosen.dtrajs[0])
+    before, after = (mr.run_study(data, 1).to_dict() for data in (chosen, loaded))
+    assert after["state_candidates"] == before["state_candidates"]
+    assert after["checks"] == before["checks"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_every_seed_finds_a_process_that_was_seen_twice(features, seed):
+    rng = np.random.default_rng(1)
+    once = 0.1 * (np.abs(np.arange(15_000) - 7000) < 3000) + rng.normal(0, 0.01, 15_000)
+    data = mr.Dataset.from_features([np.c_[features[0][:, 4:], once]], random_state=seed)
+    summary = mr.run_study(data).to_dict()
+    assert (summary["timescales"][0] or np.inf) > 2000 and summary["verdict"] != "pass"
+
+
+def test_ivac_puts_a_blurred_slow_process_before_clean_fast_ones():
+    rng = np.random.default_rng(2)
+    sides = 2.0 * flips([20, 20, 400], 100_000, rng)
+    features = sides + rng.normal(size=sides.shape) * [0.05, 0.05, 1]
+    assert np.abs(mr.TICAFeatures(5, 1).fit(features).components_[0]).argmax() != 2
+    ivac = mr.IVACFeatures().fit(features)
+    assert np.abs(ivac.components_[0]).argmax() == 2
+    assert ivac.times_[0] == pytest.approx(400 / 2, rel=0.35)  # half of its variance is noise
+
+
+def test_a_slow_process_is_found_behind_fast_ones():
+    rng = np.random.default_rng(3)
+    sides = flips([20] * 5 + [300], 300_000, rng)
+    sides[:, 5] ^= rng.random(len(sides)) < 0.15
+    labels = sides @ 2 ** np.arange(6)
+    model = mr.RiemannianReversibleMSM(1, delay="auto").fit_fetch(labels)
+    assert model.timescales(1)[0] == pytest.approx(300, rel=0.3)
+    assert check(mr.run_study(labels, 1, delay=0), "Lag").level != "pass"
