@@ -55,7 +55,8 @@ def as_flag(name: str, *value: Any) -> str:
         return f"--{flag}"
     if value[0] is False:
         return f"--no-{flag}"
-    return f"--{flag} {'none' if value[0] is None else value[0]}"
+    text = "none" if value[0] is None else str(value[0])
+    return f'--{flag} "{text}"' if " " in text else f"--{flag} {text}"
 
 
 def together(*decorators: Callable) -> Callable:

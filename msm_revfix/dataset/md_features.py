@@ -62,7 +62,7 @@ class FeatureOptions:
         parts = [self._named(i) if isinstance(i, str) else self._copy(i, stride) for i in items]
         if may_try and self.features is None and self.angles is None:
             more = DihedralFeatures(["chi1", "chi2"], selection=self.selection)
-            parts += [more, ContactFeatures(self.selection, kind="smooth")]
+            parts += [more, ContactFeatures(self.selection)]
             return TriedFeatures(parts, top=top, stride=stride)
         chosen = parts[0] if len(parts) == 1 else JoinedFeatures(parts)
         return chosen.set_params(top=chosen._given_top() if top is None else top, stride=stride)

@@ -55,9 +55,19 @@ class Chosen:
 
 
 @dataclass(frozen=True, eq=False)
+class _Features:
+    """What a candidate reads of all the features, and the groups that its states are made from."""
+
+    columns: np.ndarray
+    groups: list[str]
+    used: list[str]
+    space: SlowSpace | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class _Candidate:
     state_map: StateMap
-    columns: np.ndarray
+    features: _Features
     correlations: Correlations
 
 
@@ -69,78 +79,77 @@ def choose_states(
     Also returns the slow directions of the features that were chosen.
     """
     seen = series._replace(frames=plain.bulk.contacts(series.frames)) if plain.bulk else series
-    names, own = list(asked.groups)[:1], np.arange(frames.shape[1])
-    space, groups, columns = _slowest_groups(seen, asked.groups, own)
-    if space is None:
-        return Chosen(plain, names, own, []), None
+    names, columns = list(asked.groups)[:1], np.arange(frames.shape[1])
+    own = _Features(columns, names, names, SlowSpace.of(seen, columns[: seen.frames.shape[1]]))
+    joined, alone = _other_groups(seen, asked.groups, own)
+    if joined.space is None:
+        return Chosen(plain, names, columns, []), None
 
-    def candidate(state_map: StateMap, used: np.ndarray) -> _Candidate:
-        labels = state_map.assign(
-            series.frames if len(used) == series.frames.shape[1] else series.frames[:, used]
-        )[0]
-        return _Candidate(state_map, used, _of_labels(labels, series, level))
+    def candidate(state_map: StateMap, features: _Features) -> _Candidate:
+        labels = state_map.assign(_taken(series.frames, features.columns))[0]
+        return _Candidate(state_map, features, _of_labels(labels, series, level))
 
-    def clustered(start: StateMap, used: np.ndarray, n_states: int) -> _Candidate:
-        some = (
-            frames
-            if used is own
-            else series.frames[:, used][np.random.default_rng(seed).permutation(len(series.frames))]
-        )
-        centres = rough_centres(some, start.project, n_states - bool(plain.bulk), seed)
-        return candidate(replace(start, centres=centres), used)
+    def projected(features: _Features) -> StateMap:
+        space = features.space
+        assert space is not None
+        kept = features.columns[: len(features.columns) - bool(plain.bulk)]
+        components = space.components(space.correlations.top_level)[1][:, kept]
+        return replace(plain, mean=space.mean[kept], components=components)
 
     level = None
     best = first = candidate(plain, own)
-    level = max(space.correlations.top_level, first.correlations.top_level)
-    kept = columns[: len(columns) - bool(plain.bulk)]
-    components = space.components(space.correlations.top_level)[1][:, kept]
-    slow, n_states = replace(plain, mean=space.mean[kept], components=components), plain.n_states
-    tried = [] if asked.must_project else [first]
+    level = max(joined.space.correlations.top_level, first.correlations.top_level)
+    tried, n_states = [] if asked.must_project else [first], plain.n_states
 
-    def consider(start: StateMap, used: np.ndarray, n_states: int) -> None:
+    def consider(start: StateMap, features: _Features, n_states: int) -> None:
         nonlocal best
-        tried.append(new := clustered(start, used, n_states))
+        some = frames
+        if features is not own:
+            order = np.random.default_rng(seed).permutation(len(series.frames))
+            some = series.frames[np.ix_(order, features.columns)]
+        centres = rough_centres(some, start.project, n_states - bool(plain.bulk), seed)
+        tried.append(new := candidate(replace(start, centres=centres), features))
         if len(tried) == 1 or _is_better(new.correlations, best.correlations, level):
             best = new
 
-    consider(slow, columns, n_states)
-    if len(components) > _FEW_DIMENSIONS:
-        consider(replace(slow, components=components[:_FEW_DIMENSIONS]), columns, n_states)
+    consider(slow := projected(joined), joined, n_states)
+    if slow.components is not None and len(slow.components) > _FEW_DIMENSIONS:
+        consider(replace(slow, components=slow.components[:_FEW_DIMENSIONS]), joined, n_states)
+    for features in alone:  # a process that is not linear in them is drowned among the others
+        consider(projected(features), features, n_states)
     if asked.n_states is None and len(frames) >= _FRAMES_A_STATE * _FINE:
-        if best is not first or len(own) <= _RAW_DIMENSIONS:
-            consider(best.state_map, best.columns, _FINE)
+        if best is not first or len(columns) <= _RAW_DIMENSIONS:
+            consider(best.state_map, best.features, _FINE)
     elif asked.n_states is None and n_states > _COARSE and len(frames) < _FRAMES_A_STATE * n_states:
-        consider(best.state_map, best.columns, _COARSE)
+        consider(best.state_map, best.features, _COARSE)
 
     rows = [
-        (
-            _described(c.state_map, names if c.columns is own else groups),
-            float(c.correlations.held_out(level).mean() * series.stride),
-            c is best,
-        )
+        (_described(c), float(c.correlations.held_out(level).mean() * series.stride), c is best)
         for c in tried
     ]
-    if best.columns is own and columns is not own:
-        return Chosen(best.state_map, names, own, rows), SlowSpace.of(seen, own)
-    return Chosen(best.state_map, groups, best.columns, rows), space
+    won = best.features
+    return Chosen(best.state_map, won.groups, won.columns, rows), won.space
 
 
-def _slowest_groups(
-    series: Series, widths: dict[str, int], own: np.ndarray
-) -> tuple[SlowSpace | None, list[str], np.ndarray]:
-    """The first group, whose columns are `own`, and each other that holds a slower process."""
-    space, names = SlowSpace.of(series, own[: series.frames.shape[1]]), list(widths)
-    groups, columns, bounds = names[:1], own, np.cumsum(list(widths.values()))
-    for name, start, stop in zip(names[1:], bounds, bounds[1:], strict=False):
-        more = np.r_[columns, start:stop]
-        if (wider := SlowSpace.of(series, more)) is None:
+def _taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return frames if len(columns) == frames.shape[1] else frames[:, columns]
+
+
+def _other_groups(
+    series: Series, widths: dict[str, int], own: _Features
+) -> tuple[_Features, list[_Features]]:
+    """`own` with each further group that holds a slower process, and each further group alone."""
+    joined, alone, bounds = own, [], np.cumsum(list(widths.values()))
+    for name, start, stop in zip(list(widths)[1:], bounds, bounds[1:], strict=False):
+        if (space := SlowSpace.of(series, np.arange(start, stop))) is None:
             continue
-        level = max(s.correlations.top_level for s in (space or wider, wider))
-        if space is None or _is_better(
-            wider.correlations, space.correlations, level, confirmed=True
-        ):
-            space, groups, columns = wider, [*groups, name], more
-    return space, groups, columns
+        alone.append(_Features(np.r_[own.columns, start:stop], [*own.groups, name], [name], space))
+        columns, groups = np.r_[joined.columns, start:stop], [*joined.groups, name]
+        wider, old = SlowSpace.of(series, columns) or space, joined.space
+        level = max(s.correlations.top_level for s in (old or wider, wider))
+        if old is None or _is_better(wider.correlations, old.correlations, level, confirmed=True):
+            joined = _Features(columns, groups, groups, wider)
+    return joined, alone
 
 
 def _is_better(new: Correlations, old: Correlations, level: int, confirmed: bool = False) -> bool:
@@ -172,7 +181,8 @@ def _of_labels(labels: np.ndarray, series: Series, top: int | None) -> Correlati
     return Correlations(by_level)
 
 
-def _described(state_map: StateMap, groups: list[str]) -> str:
+def _described(candidate: _Candidate) -> str:
+    state_map, groups = candidate.state_map, candidate.features.used
     features = " and ".join(filter(None, [", ".join(groups[:-1]), *groups[-1:]])) or "the features"
     if state_map.components is not None:
         features = f"{several(len(state_map.components), 'slow coordinate')} of {features}"
