@@ -19,6 +19,7 @@ nav:
       - glossary.md
   - Input:
       - molecules.md
+      - states.md
       - md-files.md
       - formats.md
       - cluster.md

@@ -125,7 +125,8 @@ def _small_molecule_notes(featurizer: MDTransformer) -> list[str]:
     polymer = np.bincount(molecules.molecule, molecules.amino | molecules.nucleic)
     heavy = np.bincount(molecules.molecule, molecules.heavy & ~molecules.solvent)
     is_small = (heavy >= _LIGAND_ATOMS[0]) & (heavy <= _LIGAND_ATOMS[1]) & (polymer < polymer.max())
-    is_small &= (polymer == 0) | (heavy <= _LIGAND_ATOMS[1] / 4)
+    is_plain = is_small & (polymer == 0)  # failing that, a short peptide may be the ligand
+    is_small = is_plain if is_plain.any() else is_small & (heavy <= _LIGAND_ATOMS[1] / 4)
     first = np.unique(molecules.molecule, return_index=True)[1][is_small]
     copies = Counter(topology.atom(k).residue.name for k in first.tolist())
     if not (names := [name for name, n in copies.items() if n <= _LIGAND_COPIES]):

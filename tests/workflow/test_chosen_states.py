@@ -1,10 +1,15 @@
 """States that are chosen from the data, and the check of any states against their features."""
 
+from pathlib import Path
+
+import mdtraj
 import numpy as np
 import pytest
 
 import msm_revfix as mr
+from tests.trajectories.systems import solvated_complex
 
+EXAMPLE = Path(__file__).parents[2] / "examples" / "data"
 SLOW = 150  # frames
 
 
@@ -108,3 +113,27 @@ def test_a_slow_process_is_found_behind_fast_ones():
     model = mr.RiemannianReversibleMSM(1, delay="auto").fit_fetch(labels)
     assert model.timescales(1)[0] == pytest.approx(300, rel=0.3)
     assert check(mr.run_study(labels, 1, delay=0), "Lag").level != "pass"
+
+
+def test_md_files_with_nothing_set_keep_their_conditions(tmp_path):
+    files = sorted(EXAMPLE.glob("*.xtc"))
+    data = mr.Dataset.from_md(files, EXAMPLE / "alanine.pdb")
+    data.write(tmp_path / "data")
+    loaded = mr.Dataset.from_results(tmp_path / "data")
+    np.testing.assert_array_equal(loaded.assign(files[:1])[0], data.dtrajs[0])
+    assert "psi" in mr.run_study(loaded, source="psi > 90", target="psi < 0").paths().description
+
+
+def test_the_frame_time_of_the_files_is_offered(tmp_path):
+    run = mdtraj.load(EXAMPLE / "alanine-1.xtc", top=EXAMPLE / "alanine.pdb")[:200]
+    run.time = 2.5 * np.arange(200)
+    run.save(str(tmp_path / "run.xtc"))
+    data = mr.Dataset.from_md(tmp_path / "run.xtc", EXAMPLE / "alanine.pdb", n_states=5)
+    assert any("frame_time='2.5ps'" in note for note in data.notes)
+
+
+def test_a_small_molecule_is_named_unless_it_is_the_ligand():
+    run = solvated_complex(60)
+    assert any("ligand='resname LIG'" in note for note in mr.Dataset.from_md([run]).notes)
+    notes = mr.Dataset.from_md([run], ligand="resname LIG", unbound_distance=0.6, n_states=2).notes
+    assert not any("small molecule" in note for note in notes)
