@@ -14,7 +14,7 @@ from toy_proteins import FAMILIES
 import msm_revfix as mr
 
 # The constants were chosen on the seeds below 20. Whoever changes one takes new seeds here.
-SEEDS = range(1000, 1020)
+SEEDS = range(2000, 2020)
 SETTINGS = {"nothing set": {}, "`n_states=100`": {"n_states": 100}, "`tica=3`": {"tica": 3}}
 RIGHT, WRONG = 0.25, 0.3
 

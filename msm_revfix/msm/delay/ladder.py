@@ -16,6 +16,7 @@ _FALSE_ALARM = 0.005  # the probability that noise alone makes some longer delay
 _NEGLIGIBLE = 0.02  # a relative fall of the rate that is no reason for a longer delay
 _LAST_GROWTH = 0.1  # of the timescale between the last two rungs, beyond which it has not converged
 _NOISIER, _STEADY = 2, 0.15  # a rung may have so many times the error of another, or this error
+_SHORT_RUNS = 0.25  # the longest delay that they allow, over the slowest timescale
 _QUIETER = 0.9  # of the standard error, for a longer delay to be taken for its lower noise alone
 _STARTS = 500_000  # that a rung needs at most, as starts within half a span say much the same
 
@@ -86,8 +87,11 @@ class DelayLadder:
         return next(usable, self.rungs[first]).delay
 
     def _last_steady(self, first: int) -> int:
-        """The last rung from `first` on before the noise jumps, as when the basis degenerates."""
-        if first >= len(self.rungs) - 2:  # the runs are short, and the bias is the greater risk
+        """The last rung from `first` on before the noise jumps, as when the basis degenerates.
+
+        With short runs it is the last of all, as their bias is the greater risk.
+        """
+        if first >= len(self.rungs) - 2 or self.rungs[-1].delay * self.rates[first] < _SHORT_RUNS:
             return len(self.rungs) - 1
         limit = max(_NOISIER * self._errors[first], _STEADY)
         return first + int(
