@@ -29,7 +29,7 @@ from msm_revfix.report.verdict import Check, Verdict, level_of, wrapped
 from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.sections.coverage import Coverage
 from msm_revfix.sections.pathways import Pathways
-from msm_revfix.sections.section import Section, interval_factor
+from msm_revfix.sections.section import Section
 from msm_revfix.sections.sets import Sets
 from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.validation.counted_passages import passages_in
@@ -410,9 +410,8 @@ class Binding(Section):
         return [Check("Binding", level, " ".join(texts))]
 
     def _rate(self, k: int, name: str, event: str, n_seen: int | None) -> Check:
-        factor = interval_factor(
-            self.estimate.value[k], self.estimate.low[k], self.estimate.high[k]
-        )
+        value, low, high = self.estimate.value[k], self.estimate.low[k], self.estimate.high[k]
+        factor = np.inf if low <= 0 else float(np.maximum(high / value, value / low))
         seen = several(n_seen, event) if n_seen else f"no whole {event}, only its parts"
         events = self._events[k]
         if self.context.on_barrier:  # the rate rests on pi and on descents, not on whole passages

@@ -31,7 +31,7 @@ from msm_revfix.report.verdict import Check
 from msm_revfix.runtime.messages import either, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.free_energy import FreeEnergy
-from msm_revfix.sections.section import MANY_PASSAGES, Headline, Section, interval_factor
+from msm_revfix.sections.section import MANY_PASSAGES, Headline, Section, interval_span
 from msm_revfix.sections.sets import Sets
 from msm_revfix.sections.timescales import Timescales
 from msm_revfix.validation.counted_passages import CountedPassages, passages_in
@@ -89,7 +89,7 @@ class Pathways(Section):
             )
         said = [f"Going from {paths.description} takes on average ", time, rest]
         yield Headline(
-            "passage time", interval_factor(*mfpt), said, counted.n_forward if counted else 0
+            "passage time", interval_span(*mfpt[1:]), said, counted.n_forward if counted else 0
         )
 
     def checks(self) -> Iterator[Check]:

@@ -237,9 +237,12 @@ def projected_test(
     chain, frames, lagtime = fit.chain(), frames_behind(fit), fit.settings.lagtime
     corrected = fit.two_lag if fit.two_lag and fit.two_lag.usable.any() else None
     delay, size = (corrected.delay, corrected.basis.shape[1]) if corrected else (0, n_sets)
-    if corrected:  # modes that die out within the delay would only add their noise
-        size = min(size, max(n_sets, 1 + len(corrected.rates)))
-    sets, (values, right) = chain.pcca(n_sets), chain.slow(max(size, n_sets))
+    sets, (values, right) = chain.pcca(n_sets), chain.slow(n_sets)
+    basis, tested = right[:, :size], slice(min(size, n_sets))
+    if corrected and size > n_sets:  # faster modes are there to keep their decay out of the others
+        faster = corrected.basis - right @ ((right.T * chain.pi) @ corrected.basis)
+        mixtures = np.linalg.eigh((faster.T * chain.pi) @ faster)[1]
+        basis = np.c_[right, faster @ mixtures[:, n_sets:]]
     starts, ends = sets.metastable_distributions @ right, (right.T * chain.pi) @ sets.memberships
     room = (_FURTHEST * frames.typical_length - delay) // lagtime
     most = max(min(max(relaxation_times(values[1], 1), _FEWEST_MULTIPLES), room), 1)
@@ -248,13 +251,14 @@ def projected_test(
     if len(units) < 2:
         resampling = replace(resampling, n_samples=0)
     times = np.vstack([np.ones(len(units)), *resampling.draws(units)])
-    predicted, estimates, basis = [], [], right[:, :size]
+    predicted, estimates = [], []
     for k in multiples.tolist():
         lags = (delay, delay + k * lagtime)
         sums = frames.lagged_sums(fit.sets.members(0), basis, basis, lags, units.cuts)
         mass, change = (np.tensordot(times, part, 1) for part in sums)
         maps = np.tile(np.diag(values**k), (len(times), 1, 1))
-        maps[:, :size, :size] = np.eye(size) - np.linalg.pinv(mass, rcond=1e-12) @ change
+        measured = np.eye(size) - np.linalg.pinv(mass, rcond=1e-12) @ change
+        maps[:, tested, tested] = measured[:, tested, tested]
         moves = np.where(mass[:, :1, :1] > 0, np.clip(starts @ maps @ ends, 0, 1), np.nan)
         predicted.append((starts * values**k) @ ends)
         bare = not resampling.n_samples

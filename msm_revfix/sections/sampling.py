@@ -5,7 +5,7 @@ import numpy as np
 from msm_revfix.report.verdict import Check, level_of
 from msm_revfix.sections.section import Section
 
-_INTERVAL_FACTOR = (1.5, 10)
+_INTERVAL_SPAN = (2.1, 30)  # about 30 events, and 2
 
 
 class Sampling(Section):
@@ -18,19 +18,15 @@ class Sampling(Section):
                 Check("Sampling", "caution", "There are no error bars, so sampling is unchecked.")
             ]
         parts = [
-            f"the {name} "
-            + (
-                f"is known to within a factor of {factor:.2f}"
-                if factor < np.inf
-                else "is unbounded"
-            )
-            for name, factor, *_ in self.context.headlines
+            f"of the {name} "
+            + (f"spans a factor of {span:.2f}" if span < np.inf else "is unbounded")
+            for name, span, *_ in self.context.headlines
         ]
         level, advice = (
-            level_of(self.context.widest_interval, _INTERVAL_FACTOR),
+            level_of(self.context.widest_interval, _INTERVAL_SPAN),
             self.context.against_noise,
         )
-        text = f"By their 95% intervals, {', and '.join(parts)}."
+        text = f"The 95% interval {', and that '.join(parts)}."
         if self.fit.settings.pi_errors is not None:
             text += " That includes the errors of pi."
             advice = "Lengthen the biased runs, or start more unbiased ones on the barrier."

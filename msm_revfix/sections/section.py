@@ -33,7 +33,7 @@ class Headline(NamedTuple):
     """A figure that opens the verdict, and whose interval the Sampling check judges."""
 
     name: str
-    factor: float  # its `interval_factor`
+    span: float  # its `interval_span`
     sentence: list[str]  # the pieces of a `Sentence`
     n_passages: int = 0  # that the runs are known to hold
 
@@ -156,7 +156,7 @@ class Context:
 
     @property
     def widest_interval(self) -> float:
-        return float(np.fmax.reduce([headline.factor for headline in self.headlines]))
+        return float(np.fmax.reduce([headline.span for headline in self.headlines]))
 
     @property
     def against_noise(self) -> str:
@@ -170,7 +170,7 @@ class Context:
 
     def advice(self, otherwise: str) -> str:
         """With wide intervals, no other lag would settle anything."""
-        return f" {self.against_noise if self.widest_interval > 2 else otherwise}"
+        return f" {self.against_noise if self.widest_interval > 4 else otherwise}"
 
     def warned(self, category: type[Warning]) -> str:
         """The fit's warnings of exactly this kind, with their times in the dataset's unit."""
@@ -181,6 +181,6 @@ class Context:
         )
 
 
-def interval_factor(value: float, low: float, high: float) -> float:
-    """From a value to the further end of its interval; NaN if it has none."""
-    return np.inf if low <= 0 else float(np.maximum(high / value, value / low))
+def interval_span(low: float, high: float) -> float:
+    """The factor between the ends of an interval; NaN if there is none."""
+    return np.inf if low <= 0 else float(high / low)

@@ -21,7 +21,7 @@ from msm_revfix.report.verdict import Check, level_of
 from msm_revfix.runtime.messages import option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.lag_choice import LagChoice
-from msm_revfix.sections.section import Headline, Section, interval_factor
+from msm_revfix.sections.section import Headline, Section, interval_span
 from msm_revfix.validation.lag_convergence import evidence_by_lag, judge_lag
 from msm_revfix.validation.measuring import Quantities, Scan, Scanned, Workers
 from msm_revfix.validation.quantities import CORRECTED, PLAIN, SlowestTimes
@@ -314,7 +314,7 @@ class Timescales(Section):
         if 0 < self.slowest < np.inf:
             time, interval = in_words(self.time.unit, *slowest)
             said = ["The slowest process relaxes in ", time, f"{interval}."]
-        yield Headline("slowest timescale", interval_factor(*slowest), said)
+        yield Headline("slowest timescale", interval_span(*slowest[1:]), said)
 
     def checks(self) -> Iterator[Check]:
         if self.context.relaxes:

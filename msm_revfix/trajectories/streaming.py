@@ -18,7 +18,7 @@ import numpy as np
 from msm_revfix.trajectories.ligand_states import Bulk
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.parts import Stretch, places_of
-from msm_revfix.trajectories.states.choice import Open, choose_states
+from msm_revfix.trajectories.states.choice import Open, choose_states, taken
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.ivac import SlowCoordinates, SlowSpace
 from msm_revfix.trajectories.states.kmeans import new_sample
@@ -132,18 +132,20 @@ class Discretizer:
             self.tica.lagtime = _default_tica_lag(sources[0])
         drawn, cached = self._first_pass(sources, len(names))
         state_map, logs, (frames, origins) = self._fit(drawn), drawn.logs, drawn.all_frames()
-        columns, tried = np.arange(len(names)), []
+        columns = np.arange(len(names))
+        tried: list[tuple[str, float, bool]] = []
         if self.open is None:
             space = drawn.space(state_map)
         else:
             series, seed = drawn.runs.series(), seed_from(self.clusterer.random_state)
-            chosen, space = choose_states(state_map, series, drawn.sample.frames, self.open, seed)
-            state_map, columns, tried = chosen.state_map, chosen.columns, chosen.tried
+            state_map, won, tried = choose_states(
+                state_map, series, drawn.sample.frames, self.open, seed
+            )
+            columns, space = won.columns, won.space
             if len(columns) > frames.shape[1]:  # the sample has only the first group
-                order = np.random.default_rng(seed).permutation(len(series.frames))
-                frames, origins = series.frames[order][:, columns], series.origins[order]
-            sources = self.narrow(chosen.groups) if self.narrow else sources
-            del series
+                frames, origins = series.shuffled(columns, seed)
+            sources = self.narrow(won.groups) if self.narrow else sources
+            del series, won
         slow = _slow(space, names)
         state_map = state_map.reaching(
             (drawn.sample.frames if self.bulk else frames)[:_REACH_FRAMES]
@@ -233,7 +235,7 @@ class _Cache:
 
     def read(self, columns: np.ndarray, logs: list[FileLog]) -> Trajectories:
         for chunks in self._trajectories:
-            yield (c if c.shape[1] == len(columns) else c.take(columns, axis=1) for c in chunks)
+            yield (taken(chunk, columns) for chunk in chunks)
 
 
 @dataclass

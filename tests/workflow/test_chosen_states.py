@@ -115,6 +115,22 @@ def test_a_slow_process_is_found_behind_fast_ones():
     assert check(mr.run_study(labels, 1, delay=0), "Lag").level != "pass"
 
 
+def test_modes_that_only_share_in_the_slow_process_do_not_blur_the_checks():
+    rng = np.random.default_rng(1)
+    sides = flips([SLOW, 8, 8, 8], 90_000, rng)
+    sides[:, 0] ^= rng.random(len(sides)) < 0.1 + 0.2 * sides[:, 1]
+    study = mr.run_study(np.split(sides @ 2 ** np.arange(4), 6))
+    summary = study.to_dict()
+    assert (
+        0.7 * SLOW
+        < summary["timescales_low"][0]
+        < SLOW
+        < summary["timescales_high"][0]
+        < 1.6 * SLOW
+    )
+    assert check(study, "Prediction").level == check(study, "Sampling").level == "pass"
+
+
 def test_md_files_with_nothing_set_keep_their_conditions(tmp_path):
     files = sorted(EXAMPLE.glob("*.xtc"))
     data = mr.Dataset.from_md(files, EXAMPLE / "alanine.pdb")

@@ -49,11 +49,11 @@ def slowest(study):
 
 
 @pytest.mark.parametrize(
-    ("factor", "level"), [(1.49, "pass"), (1.51, "caution"), (9.9, "caution"), (10.1, "fail")]
+    ("factor", "level"), [(2.09, "pass"), (2.11, "caution"), (29, "caution"), (31, "fail")]
 )
 def test_sampling_judges_both_headline_intervals(good, factor, level):
-    paths = replace(good.paths(), mfpt_high=good.paths().mfpt * factor)
-    scan = replace(good.timescales, low=good.timescales.timescales / factor)
+    paths = replace(good.paths(), mfpt_high=good.paths().mfpt_low * factor)
+    scan = replace(good.timescales, low=good.timescales.high / factor)
     assert check(good, "Sampling", paths=paths).level == level
     assert check(good, "Sampling", scan=scan).level == level
 

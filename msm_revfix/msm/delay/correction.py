@@ -77,11 +77,14 @@ def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
 
 
 def searched_ladder(fit: Fit) -> DelayLadder | None:
-    """That of the largest set, with a hidden process in its basis if that proves to be slower."""
+    """That of the largest set, led by the slowest process even if faster ones hide that."""
     if (ladder := _own_ladder(fit, 0)) is None or _SEARCHED in fit.ladders:
         return fit.ladders.get(_SEARCHED)
-    fit.ladders[_SEARCHED], pencils, found = ladder, ladder.pencils, ladder.chosen
-    rate, pi = found.rates[found.slowest], fit.plain.chain().pi
+    pencils, pi = ladder.pencils, fit.plain.chain().pi
+    if ladder.delay and (mode := pencils.most_persistent(ladder.last_clear)) is not None:
+        ladder = DelayLadder(pencils.led_by(mode, pi))
+    fit.ladders[_SEARCHED], found = ladder, ladder.chosen
+    rate = found.rates[found.slowest]
     if len(pi) < 3 or not rate > 0 or not found.right.size:
         return ladder
     known = found.basis @ found.right[:, found.slowest]

@@ -110,6 +110,13 @@ class DelayLadder:
         return next(rung for rung in self.rungs if rung.delay == self.delay)
 
     @property
+    def last_clear(self) -> TwoLagEstimate:
+        """The last rung that has several modes and little noise, or else the chosen one."""
+        pairs = zip(self.rungs[::-1], self._errors[::-1], strict=True)
+        clear = (rung for rung, error in pairs if rung.basis.shape[1] > 2 and error < _STEADY)
+        return next(clear, self.chosen)
+
+    @property
     def has_converged(self) -> bool:
         """Whether a longer delay was there to confirm the choice, or the last two agree.
 

@@ -27,6 +27,7 @@ SIGNIFICANT = 3  # standard errors
 IN_BASIS = 6  # standard errors of the autocorrelation that a faster mode needs at the delay
 _FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
 _NOISY, _VERY_NOISY = 0.5, 2  # relative standard errors of a rate
+_MOSTLY = 0.5  # the squared overlap from which a mixture of modes counts as the first of them
 _SLOWER = 30  # the most by which a resample may be slower than all the data
 
 Sums = tuple[np.ndarray, np.ndarray]
@@ -45,7 +46,7 @@ class TwoLagEstimate:
         reasons: why the estimate of a process cannot be used, or "".
         persistence: the autocorrelation of the first process at the delay, in standard errors.
         left, right: the pencil's eigenvectors, as coefficients of the basis, one column a process.
-        is_hidden: the first process is not an eigenvector of the lag, but a `hidden_mode`.
+        is_hidden: the first process is not the first eigenvector of the lag, but was behind it.
     """
 
     delay: int
@@ -131,6 +132,16 @@ class Pencils:
             self.frames, self.states, modes, self.lagtime, self._cuts, self._needed, True
         )
 
+    def most_persistent(self, rung: TwoLagEstimate) -> np.ndarray | None:
+        """The mixture of modes that best outlasts the rung, unless that is mostly the first."""
+        if (width := rung.basis.shape[1]) < 3:
+            return None
+        mass, change = (s.sum(axis=0) for s in self.sums(rung.delay, rung.step, width, self._cuts))
+        later = mass - change
+        later = (later - np.outer(later[:, 0], later[0]) / later[0, 0])[1:, 1:]
+        weights = np.linalg.eigh(later + later.T)[1][:, -1]
+        return None if weights[0] ** 2 > _MOSTLY else rung.basis[:, 1:] @ weights
+
     def span(self, delay: int) -> int:
         """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
         return max(self.lagtime, min(2 * delay, (self.frames.typical_length - delay) // 2))
@@ -140,7 +151,9 @@ class Pencils:
         modes, span = self._modes[:, :width], self.span(delay)
         sums = self.sums(delay, step, modes.shape[1], self._cuts)
         persistence = _persistence(sums[0], self._undelayed[0])
-        outlasts = persistence > np.r_[SIGNIFICANT, np.full(len(persistence) - 1, self._needed)]
+        # The noise in a matrix's eigenvalues grows with the root of its size.
+        needed = self._needed * np.sqrt(np.arange(2, len(persistence) + 1) / 2)
+        outlasts = persistence > np.r_[SIGNIFICANT, needed]
         size, n = 1 + int(np.argmin(np.r_[outlasts, False])), self._modes.shape[1] - 1
         while True:
             part = np.s_[:, :size, :size]
@@ -246,24 +259,32 @@ def _rates(losses: np.ndarray, span: int) -> np.ndarray:
 
 
 def _persistence(delayed: np.ndarray, undelayed: np.ndarray) -> np.ndarray:
-    """The autocorrelation at the delay of each mode but the constant, over its standard error."""
+    """The autocorrelation at the delay of each mode but the constant, over its standard error.
+
+    Only the part counts that the slower modes do not explain. A mode that merely shares in a slower
+    process would make the pencil singular.
+    """
     size = delayed.shape[1]
     n_later, n_now = delayed[:, :1, 0], undelayed[:, :1, 0]
     if np.count_nonzero(n_later) < 3:
         return np.zeros(size - 1)
-    later = _covariances(delayed)
-    now = _covariances(undelayed[:, :size, :size]) * n_later / np.maximum(n_now, 1)
+    later = _pivots(delayed)
+    now = _pivots(undelayed[:, :size, :size]) * n_later / np.maximum(n_now, 1)
     variance = np.maximum(now.sum(axis=0), 1e-300)
     correlation = later.sum(axis=0) / variance
     error = np.linalg.norm(later - correlation * now, axis=0) / variance
     return np.where(correlation > _FADED, correlation / np.maximum(error, 1e-9), 0)
 
 
-def _covariances(mass: np.ndarray) -> np.ndarray:
-    total = mass.sum(axis=0)
-    first, later = total[:, 0] / total[0, 0], total[0] / total[0, 0]
-    products = np.einsum("gkk->gk", mass) - first * mass[:, 0] - later * mass[:, :, 0]
-    return (products + first * later * mass[:, :1, 0])[:, 1:]
+def _pivots(mass: np.ndarray) -> np.ndarray:
+    """Each group's share in the pivots of Gaussian elimination on their sum, but for the first."""
+    mass = mass.copy()
+    for k in range(mass.shape[1] - 1):
+        total = mass.sum(axis=0)
+        if total[k, k] > 0:
+            mass[:, k + 1 :] -= total[k + 1 :, k, None] / total[k, k] * mass[:, k, None]
+            mass[:, :, k + 1 :] -= mass[:, :, k, None] * total[k, k + 1 :] / total[k, k]
+    return np.einsum("gkk->gk", mass)[:, 1:]
 
 
 def _padded(values: np.ndarray, n: int) -> np.ndarray:

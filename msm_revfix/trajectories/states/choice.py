@@ -45,18 +45,8 @@ class Open:
 
 
 @dataclass(frozen=True, eq=False)
-class Chosen:
-    """`tried` has a row for each candidate: its description, score, and whether it was chosen."""
-
-    state_map: StateMap
-    groups: list[str]
-    columns: np.ndarray  # of all the features, those that the map takes
-    tried: list[tuple[str, float, bool]]
-
-
-@dataclass(frozen=True, eq=False)
-class _Features:
-    """What a candidate reads of all the features, and the groups that its states are made from."""
+class Features:
+    """The columns and groups that a candidate reads, and the groups that its states are made of."""
 
     columns: np.ndarray
     groups: list[str]
@@ -67,48 +57,44 @@ class _Features:
 @dataclass(frozen=True, eq=False)
 class _Candidate:
     state_map: StateMap
-    features: _Features
+    features: Features
     correlations: Correlations
 
 
 def choose_states(
     plain: StateMap, series: Series, frames: np.ndarray, asked: Open, seed: int
-) -> tuple[Chosen, SlowSpace | None]:
+) -> tuple[StateMap, Features, list[tuple[str, float, bool]]]:
     """`plain` clusters the first group of features as they are, of which `frames` are a sample.
 
-    Also returns the slow directions of the features that were chosen.
+    Returns the winner, and each candidate's description, score, and whether it won.
     """
     seen = series._replace(frames=plain.bulk.contacts(series.frames)) if plain.bulk else series
     names, columns = list(asked.groups)[:1], np.arange(frames.shape[1])
-    own = _Features(columns, names, names, SlowSpace.of(seen, columns[: seen.frames.shape[1]]))
+    own = Features(columns, names, names, SlowSpace.of(seen, columns[: seen.frames.shape[1]]))
     joined, alone = _other_groups(seen, asked.groups, own)
     if joined.space is None:
-        return Chosen(plain, names, columns, []), None
+        return plain, own, []
 
-    def candidate(state_map: StateMap, features: _Features) -> _Candidate:
-        labels = state_map.assign(_taken(series.frames, features.columns))[0]
+    def candidate(state_map: StateMap, features: Features, level: int | None) -> _Candidate:
+        labels = state_map.assign(taken(series.frames, features.columns))[0]
         return _Candidate(state_map, features, _of_labels(labels, series, level))
 
-    def projected(features: _Features) -> StateMap:
+    def projected(features: Features) -> StateMap:
         space = features.space
         assert space is not None
         kept = features.columns[: len(features.columns) - bool(plain.bulk)]
         components = space.components(space.correlations.top_level)[1][:, kept]
         return replace(plain, mean=space.mean[kept], components=components)
 
-    level = None
-    best = first = candidate(plain, own)
+    best = first = candidate(plain, own, None)
     level = max(joined.space.correlations.top_level, first.correlations.top_level)
     tried, n_states = [] if asked.must_project else [first], plain.n_states
 
-    def consider(start: StateMap, features: _Features, n_states: int) -> None:
+    def consider(start: StateMap, features: Features, n_states: int) -> None:
         nonlocal best
-        some = frames
-        if features is not own:
-            order = np.random.default_rng(seed).permutation(len(series.frames))
-            some = series.frames[np.ix_(order, features.columns)]
+        some = frames if features is own else series.shuffled(features.columns, seed)[0]
         centres = rough_centres(some, start.project, n_states - bool(plain.bulk), seed)
-        tried.append(new := candidate(replace(start, centres=centres), features))
+        tried.append(new := candidate(replace(start, centres=centres), features, level))
         if len(tried) == 1 or _is_better(new.correlations, best.correlations, level):
             best = new
 
@@ -127,28 +113,28 @@ def choose_states(
         (_described(c), float(c.correlations.held_out(level).mean() * series.stride), c is best)
         for c in tried
     ]
-    won = best.features
-    return Chosen(best.state_map, won.groups, won.columns, rows), won.space
+    return best.state_map, best.features, rows
 
 
-def _taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return frames if len(columns) == frames.shape[1] else frames[:, columns]
+def taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Without a copy, if those are all the columns."""
+    return frames if len(columns) == frames.shape[1] else frames.take(columns, axis=1)
 
 
 def _other_groups(
-    series: Series, widths: dict[str, int], own: _Features
-) -> tuple[_Features, list[_Features]]:
+    series: Series, widths: dict[str, int], own: Features
+) -> tuple[Features, list[Features]]:
     """`own` with each further group that holds a slower process, and each further group alone."""
     joined, alone, bounds = own, [], np.cumsum(list(widths.values()))
     for name, start, stop in zip(list(widths)[1:], bounds, bounds[1:], strict=False):
         if (space := SlowSpace.of(series, np.arange(start, stop))) is None:
             continue
-        alone.append(_Features(np.r_[own.columns, start:stop], [*own.groups, name], [name], space))
+        alone.append(Features(np.r_[own.columns, start:stop], [*own.groups, name], [name], space))
         columns, groups = np.r_[joined.columns, start:stop], [*joined.groups, name]
         wider, old = SlowSpace.of(series, columns) or space, joined.space
         level = max(s.correlations.top_level for s in (old or wider, wider))
         if old is None or _is_better(wider.correlations, old.correlations, level, confirmed=True):
-            joined = _Features(columns, groups, groups, wider)
+            joined = Features(columns, groups, groups, wider)
     return joined, alone
 
 

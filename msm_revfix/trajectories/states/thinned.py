@@ -23,11 +23,12 @@ class Series(NamedTuple):
         """For each frame, how many follow it in its run."""
         return np.repeat(np.cumsum(self.lengths), self.lengths) - np.arange(len(self.frames)) - 1
 
-    @property
-    def origins(self) -> np.ndarray:
-        """The trajectory and the row of each frame."""
+    def shuffled(self, columns: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those columns of the frames in random order, and the trajectory and the row of each."""
+        order = np.random.default_rng(seed).permutation(len(self.frames))
         rows = np.repeat(self.lengths, self.lengths) - 1 - self.room
-        return np.c_[np.repeat(self.numbers, self.lengths), self.stride * rows]
+        origins = np.c_[np.repeat(self.numbers, self.lengths), self.stride * rows]
+        return self.frames[np.ix_(order, columns)], origins[order]
 
 
 class ThinnedRuns:
