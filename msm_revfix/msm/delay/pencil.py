@@ -27,7 +27,7 @@ SIGNIFICANT = 3  # standard errors
 IN_BASIS = 6  # standard errors of the autocorrelation that a faster mode needs at the delay
 _FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
 _NOISY, _VERY_NOISY = 0.5, 2  # relative standard errors of a rate
-_MOSTLY = 0.5  # the squared overlap from which a mixture of modes counts as the first of them
+_BEHIND = 3  # times the slowest rate, from which that of the first mode is another process's
 _SLOWER = 30  # the most by which a resample may be slower than all the data
 
 Sums = tuple[np.ndarray, np.ndarray]
@@ -133,14 +133,14 @@ class Pencils:
         )
 
     def most_persistent(self, rung: TwoLagEstimate) -> np.ndarray | None:
-        """The mixture of modes that best outlasts the rung, unless that is mostly the first."""
-        if (width := rung.basis.shape[1]) < 3:
+        """The mixture of modes that best outlasts the rung, if the first mode is a fast process."""
+        width = rung.basis.shape[1]
+        if not rung.slowest or rung.rates[0] < _BEHIND * rung.rates[rung.slowest]:
             return None
         mass, change = (s.sum(axis=0) for s in self.sums(rung.delay, rung.step, width, self._cuts))
         later = mass - change
         later = (later - np.outer(later[:, 0], later[0]) / later[0, 0])[1:, 1:]
-        weights = np.linalg.eigh(later + later.T)[1][:, -1]
-        return None if weights[0] ** 2 > _MOSTLY else rung.basis[:, 1:] @ weights
+        return rung.basis[:, 1:] @ np.linalg.eigh(later + later.T)[1][:, -1]
 
     def span(self, delay: int) -> int:
         """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
