@@ -11,7 +11,11 @@ from msm_revfix.msm.chain import Chain
 from msm_revfix.presentation.axes import axes_or_new
 from msm_revfix.presentation.tables import Table, Tabulated
 
-_GAS_CONSTANT = {"kJ/mol": constants.R / 1e3, "kcal/mol": constants.R / 1e3 / constants.calorie}
+_GAS_CONSTANT = {
+    "kJ/mol": constants.R / 1e3,
+    "kcal/mol": constants.R / 1e3 / constants.calorie,
+    "eV": constants.k / constants.e,
+}
 _SHOWN = 50
 
 
@@ -23,7 +27,7 @@ class FreeEnergies(Tabulated):
         labels: the label of each state.
         populations: the equilibrium probability of each.
         values: the free energy of each, in `unit`. It is zero at the most populated state.
-        unit: "kT", "kJ/mol" or "kcal/mol".
+        unit: "kT", "kJ/mol", "kcal/mol" or "eV".
         kt: the thermal energy in that unit.
     """
 
@@ -64,7 +68,7 @@ def free_energies(
     Args:
         model: a model of ours or of deeptime, or a fitted estimator.
         temperature: in kelvin. Without it the result is in kT.
-        unit: "kJ/mol" or "kcal/mol", used with a temperature.
+        unit: "kJ/mol", "kcal/mol" or "eV", used with a temperature.
 
     Returns:
         The free energies, relative to the most populated state.

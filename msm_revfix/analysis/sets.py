@@ -116,7 +116,7 @@ def metastable_sets(
             They need not cover every state.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
         temperature: in kelvin. Without it, free energies are in kT.
-        unit: "kJ/mol" or "kcal/mol", used with a temperature.
+        unit: "kJ/mol", "kcal/mol" or "eV", used with a temperature.
 
     Returns:
         The sets, with the kinetics between them.

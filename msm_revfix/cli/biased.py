@@ -21,17 +21,17 @@ bias_options = together(
     click.option(
         "--bias",
         metavar="N|NAME,...",
-        help="The columns that add up to the bias; by default those of every PLUMED action.",
+        help="The columns that add up to the bias; by default those of every action.",
     ),
     click.option(
         "--bias-unit",
-        metavar="kJ/mol|kcal/mol|kT",
+        metavar="kJ/mol|kcal/mol|eV|kT",
         help="Of the force constants, for which it is required; or of the bias, by default kJ/mol.",
     ),
     click.option(
         "--restrained",
         metavar="N|NAME[,...]",
-        help="Windows: the columns that they act on; by default the first after the time.",
+        help="Windows: the columns that they act on; by default those that follow the centres.",
     ),
     click.option(
         "--per-radian",
@@ -74,7 +74,12 @@ def biased_input(options: Options) -> Any:
         raise click.UsageError("Give either --windows or --biased.")
     if options.get("windows") or options.get("biased"):
         refuse(["top"], "cannot go with biased runs. Give all runs as tables of the same features.")
-        return read_biased(options, options["biased"])
+        try:  # --run-column is meant for the unbiased files, unless the biased ones ask for it
+            return read_biased(options, options["biased"])
+        except mr.InputError as error:
+            if error.argument != "run_column" or not options["run_column"]:
+                raise
+        return read_biased(options, options["biased"], run_column=options["run_column"])
     refuse(["bias", "bias_unit", "discard", *_OF_WINDOWS], "needs --windows or --biased.")
     return None
 

@@ -60,6 +60,11 @@ def _parse_limits(ctx: click.Context, param: click.Parameter, text: str | None) 
     callback=_parse_limits,
     help="Of the bins; by default the range of the frames, or a whole period.",
 )
+@click.option(
+    "--run-column",
+    metavar="N|NAME",
+    help="The column that tells the runs apart; 'none' makes a table one run.",
+)
 @click.option("--stride", type=shared.COUNT, metavar="N", default=1, help="Use every N-th frame.")
 @click.option(
     "--out",
@@ -80,7 +85,9 @@ def profile(**options: Any) -> None:
     """
     if bool(options["files"]) == bool(options["windows"]):
         raise click.UsageError("Give either COLVAR files, or --windows METADATA.")
-    runs = read_biased(options, options["files"], stride=options["stride"])
+    runs = read_biased(
+        options, options["files"], **{k: options[k] for k in ("stride", "run_column")}
+    )
     found = mr.free_energy_profile(runs, bins=options["bins"], limits=options["limits"])
     note(found.notes)
     written = found.write(options["out"], overwrite=options["force"]) if options["out"] else []

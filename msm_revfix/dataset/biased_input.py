@@ -1,6 +1,5 @@
-"""From a list of windows, or from PLUMED files, to coordinates and biases in kT."""
+"""The frames of biased runs, and reading those that print the bias to weight them by."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,28 +7,33 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.dataset.input_files import repeated_files
+from msm_revfix.io.bias_terms import Kind, Term, choose_bias, is_colvars, restraint_settings
 from msm_revfix.io.biased_files import (
+    FileSeries,
+    Run,
     SeriesSource,
     as_asked,
     read_series,
-    restrained_columns,
     shared_coordinates,
+    whole_runs,
     with_periodic,
 )
 from msm_revfix.io.feature_files import ColumnChoice
-from msm_revfix.io.plumed_biases import BiasColumns, biasing_actions, choose_bias, is_adaptive
 from msm_revfix.io.tables import FrameTable
-from msm_revfix.io.window_files import WindowList, read_window_list
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import InputError, OptionError, option
+from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.topology import is_path
-from msm_revfix.trajectories.parts import Stretch
-from msm_revfix.trajectories.states.periodic import full_turn
-from msm_revfix.trajectories.umbrellas import Umbrellas
+from msm_revfix.trajectories.parts import Stretch, place_of
+from msm_revfix.validation.bias_checks import apart_warnings, fixed_bias_warnings
 
 _FEWEST_FRAMES = 10
-_MOST_WINDOWS = 5000
-_SAME_TEMPERATURE = 0.5  # kelvin
+_MOST_VARIABLES = 40
+_ADAPTIVE = (Kind.METADYNAMICS, Kind.OPES)
+_TOTAL = ""  # the name of the whole bias, which no column has
+_COLVARS_UNIT = (
+    "Colvars prints energies in the unit of its engine: kcal/mol under NAMD, and kJ/mol under "
+    "GROMACS. Say which with {}."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,210 +73,109 @@ class BiasedFrames:
                 )
 
 
-@dataclass(frozen=True, eq=False)
-class WindowSetup:
-    """The windows as they were listed. An optional number that was not given is NaN."""
+def finite(table: FrameTable, columns: list[int]) -> list[int]:
+    """Those that begin with numbers."""
+    return [k for k in columns if np.isfinite(table.head[:, k]).all()]
 
-    name: str
-    sources: list[SeriesSource]
-    restrained: list[int]
-    centres: np.ndarray
-    constants: np.ndarray
-    correlation_times: np.ndarray
-    temperatures: np.ndarray
-    files: list[str]
-    notes: list[str]
+
+def moving_setting(run: Run, table: FrameTable) -> str:
+    """What is wrong if the centre or the force constant of a restraint changes within the run."""
+    for name in map(table.title, restraint_settings(table)):
+        if len(changes := np.flatnonzero(np.diff(run.extra.get(name, [])))):
+            file, frame = place_of(run.origins, changes[-1] + 1)
+            return (
+                f"{file}: {name} changes, last at frame {frame} (from 0). A moving restraint "
+                "steers the run out of equilibrium, and no weights give its free energy. Leave "
+                f"that part out with {option('discard')}. If replicas exchanged windows, sort the "
+                f"frames into a file for each window, and list those for {option('windows')}."
+            )
+    return ""
+
+
+@dataclass(frozen=True, eq=False)
+class _BiasedFile:
+    source: SeriesSource
+    table: FrameTable
+    terms: list[Term]
+    doubts: list[str]
 
     @classmethod
-    def of(cls, windows: Any, restrained: list[str] | None) -> "WindowSetup":
-        if is_file := is_path(windows):
-            name, listing = os.fspath(windows), read_window_list(os.fspath(windows))
-            sources, dimensions = list(map(SeriesSource, listing.paths)), listing.dimensions
-        else:
-            name, (sources, listing, d) = option("windows"), _listed_windows(windows)
-            dimensions = [d]
-        if len(sources) > _MOST_WINDOWS:
-            raise InputError(f"{name} is limited to {_MOST_WINDOWS:,} windows.", argument="windows")
-        columns = _settle_columns(name, sources, listing, dimensions, restrained)
-        centres, constants, times, temperatures = listing.split(len(columns))
-        if (constants < 0).any():
-            faulty = sources[np.argwhere(constants < 0)[0, 0]].name
-            message = f"{name}: {faulty} has a negative force constant. The centres come first."
-            raise InputError(message, argument="windows")
-        files = [name] * is_file + [source.name for source in sources if source.array is None]
-        return cls(
-            name, sources, columns, centres, constants, times, temperatures, files, listing.notes
-        )
+    def of(cls, source: SeriesSource, asked: list[str] | None) -> "_BiasedFile":
+        table = source.look()
+        with source.naming_faults():
+            return cls(source, table, *choose_bias(table, asked))
 
-    def temperature(self, given: float | None) -> float | None:
-        """The one temperature of the list and the user."""
-        own = self.temperatures[~np.isnan(self.temperatures)]
-        if len(own) and np.ptp(own) > _SAME_TEMPERATURE:
-            raise InputError(
-                f"{self.name} has temperatures from {own.min():g} to {own.max():g} K in its last "
-                "column. Only windows at one temperature can be combined: list only those.",
-                argument="windows",
-            )
-        if len(own) and given is not None and abs(given - own[0]) > _SAME_TEMPERATURE:
-            raise InputError(
-                f"{self.name} has the temperature {own[0]:g} K in its last column, against "
-                f"{option('temperature', given)}. Give the one that the windows were run at.",
-                argument="temperature",
-                value=given,
-            )
-        return float(own[0]) if given is None and len(own) else given
+    @property
+    def energies(self) -> list[int]:
+        return [k for term in self.terms for k in term.signs]
 
+    @property
+    def formula(self) -> str:
+        return " + ".join(term.formula(self.table) for term in self.terms)
 
-def _listed_windows(windows: Any) -> tuple[list[SeriesSource], WindowList, int]:
-    try:
-        series, centres, constants = zip(*windows, strict=True)
-        centre = np.array(centres, dtype=float).reshape(len(series), -1)
-        constant = np.array(constants, dtype=float).reshape(len(series), -1)
-        numbers = np.c_[centre, np.broadcast_to(constant, centre.shape)]
-        if centre.shape[1] > 2 or not np.isfinite(numbers).all():
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{option('windows')} must be a metadata file, or a list of (series, centre, force "
-            "constant), with finite numbers for one or for two coordinates.",
-            argument="windows",
-        ) from None
-    sources = [SeriesSource.of(one, f"Window {k}", "windows") for k, one in enumerate(series)]
-    padded = np.c_[numbers, np.full((len(series), 2), np.nan)]
-    return sources, WindowList([], padded, []), centre.shape[1]
+    @property
+    def variables(self) -> list[int]:
+        """Those that a fixed bias should be a function of, if there is one."""
+        found = [k for k in self.source.variables(self.table) if k not in self.energies]
+        is_needed = any(term.kind is Kind.FIXED for term in self.terms)
+        return finite(self.table, found)[: _MOST_VARIABLES * is_needed]
 
+    def read(self, choice: ColumnChoice) -> FileSeries:
+        settings = finite(self.table, restraint_settings(self.table))
+        series = read_series(self.source, choice, [*self.energies, *settings, *self.variables])
+        for piece in series.pieces:
+            piece.extra[_TOTAL] = np.sum([self.bias(term, piece) for term in self.terms], axis=0)
+        return series
 
-def _settle_columns(
-    name: str,
-    sources: list[SeriesSource],
-    listing: WindowList,
-    dimensions: list[int],
-    asked: list[str] | None,
-) -> list[int]:
-    """Four numbers are for two coordinates if the series have two that stay near those centres."""
-    if asked is not None:
-        columns = sources[0].find(sources[0].look(), asked, "restrained")
-        if len(columns) not in dimensions:
-            raise InputError(
-                f"{option('restrained')} names {len(columns)} of the columns, but the windows of "
-                f"{name} restrain {dimensions[-1]}.",
-                argument="restrained",
-            )
-        return columns
-    columns, follows = restrained_columns(sources, listing.split(dimensions[-1])[0])
-    if len(dimensions) > 1 and not follows:
-        columns = restrained_columns(sources, listing.split(1)[0])[0]
-    if len(columns) not in dimensions:
-        raise InputError(
-            f"The windows of {name} restrain {dimensions[0]} of the columns, but "
-            f"{sources[0].name} has {len(columns)} beside its time. Check both files, or give "
-            f"{option('restrained')}.",
-            file=sources[0].name,
-        )
-    return columns
+    def bias(self, term: Term, run: Run) -> np.ndarray:
+        return np.sum([s * run.extra[self.table.title(k)] for k, s in term.signs.items()], axis=0)
 
-
-def read_windows(
-    setup: WindowSetup, choice: ColumnChoice, discard: float, per_radian: bool, kt: float
-) -> tuple[Umbrellas, BiasedFrames]:
-    first, table = setup.sources[0], setup.sources[0].look()
-    choice, titles = _naming_columns(choice, table, first.coordinates(table))
-    chosen = first.find(table, choice.columns or [], "columns")
-    kept = list(dict.fromkeys([*(chosen or first.coordinates(table)), *setup.restrained]))
-    held, shown = ([kept.index(k) for k in some] for some in (setup.restrained, chosen))
-    every = as_asked(table, [*chosen, *setup.restrained])
-    choice = with_periodic(choice, every, 360.0 if per_radian else _turn(setup.centres))
-    choice = replace(choice, columns=as_asked(table, kept))
-    series = [read_series(source, choice, discard) for source in setup.sources]
-    names, periods, notes = shared_coordinates(series)
-    if titles:
-        notes.append(f"The windows' files name no columns. In order, they are {listed(titles)}.")
-        names[: len(titles)] = titles
-    stiffness = setup.constants / kt
-    if per_radian:
-        if not periods[held].any():
-            periods[held] = 360.0
-            notes = [note for note in notes if option("periodic") not in note]
-        if not (in_degrees := periods[held] > 7).any():
-            raise OptionError(
-                f"{option('per_radian', True)} is for angles in degrees, and these have the period "
-                f"{periods[held].max():.4g}. Leave it out.",
-                argument="per_radian",
-            )
-        stiffness = stiffness * np.where(in_degrees, np.radians(1) ** 2, 1)
-    arrays, sources = [np.concatenate(s.runs) for s in series], [s.name for s in setup.sources]
-    warnings = _repeated(setup.files)
-    actions = biasing_actions(table.names)
-    if len(actions) > len(held) or any(
-        is_adaptive(table, action) or "metad" in action.lower() for action in actions
-    ):
-        warnings.append(
-            f"{first.name} has the biases of {listed(actions)}. Only the windows' restraints are "
-            "removed, so the result includes any other."
-        )
-    found = BiasedFrames(
-        arrays,
-        [one.origins for one in series],
-        names,
-        series[0].tables[0].named,
-        periods,
-        [k + 1 for k in kept],
-        shown or held,
-        list(dict.fromkeys([*held, *range(len(kept))] if shown else held)),
-        setup.files,
-        setup.notes + notes,
-        warnings,
-    )
-    frames, along = [array[:, held] for array in arrays], [names[k] for k in held]
-    return Umbrellas(setup.centres, stiffness, periods[held], frames, along, sources), found
-
-
-def _naming_columns(
-    choice: ColumnChoice, table: FrameTable, free: list[int]
-) -> tuple[ColumnChoice, list[str]]:
-    """Series without a header take the names that were asked for, if those are as many."""
-    asked = choice.columns or []
-    if len(asked) != len(free) or any(table.names[k] for k in free):
-        return choice, []
-    if any(name[0].isdecimal() for name in asked):
-        return choice, []
-    numbers = dict(zip(asked, as_asked(table, free), strict=True))
-    periodic = tuple((numbers.get(name, name), period) for name, period in choice.periodic)
-    return replace(choice, columns=list(numbers.values()), periodic=periodic), asked
-
-
-def _turn(centres: np.ndarray) -> float:
-    """The period of an angle with these centres, or NaN. Its series may not be wrapped."""
-    turn = full_turn(centres.min(), centres.max())
-    return turn if turn and np.ptp(centres) > turn / 2 else np.nan
+    def fixed_bias_warnings(self, runs: list[Run], kt: float) -> list[str]:
+        """From the runs that have this file's columns."""
+        names = list(map(self.table.title, [*self.variables, *self.energies]))
+        runs = [run for run in runs if run.extra.keys() >= set(names)]
+        adaptive = [self.table.title(k) for t in self.terms if t.kind in _ADAPTIVE for k in t.signs]
+        found = []
+        for term in (term for term in self.terms if term.kind is Kind.FIXED and runs):
+            every = Run.joined(runs)
+            columns = [every.extra[name] for name in names[: len(self.variables)]]
+            biases = [self.bias(term, run) / kt for run in runs]
+            points = np.column_stack(columns) if columns else every.values
+            found += fixed_bias_warnings(term.formula(self.table), biases, points, adaptive)
+        return found
 
 
 def read_plumed(
-    files: Any, choice: ColumnChoice, asked: list[str] | None, discard: float
-) -> tuple[BiasedFrames, list[BiasColumns], list[np.ndarray]]:
-    """Also each file's choice of bias columns, and each run's bias."""
-    sources = _plumed_sources(files)
-    series, biases, values = [], [], []
-    kept: list[int] = []
-    for source in sources:
-        table = source.look()
-        with source.naming_faults():
-            biases.append(bias := choose_bias(table, asked))
-        if not kept:
-            chosen = source.find(table, choice.columns or [], "columns")
-            kept = chosen or [k for k in source.coordinates(table) if k not in bias.signs]
-            if not kept or not bias.signs.keys().isdisjoint(kept):
-                message = f"{source.name}: choose {option('columns')} that are not the bias."
-                raise InputError(message, argument="columns", file=source.name)
-            choice = replace(choice, columns=as_asked(table, kept))
-            choice = with_periodic(choice, as_asked(table, kept))
-        series.append(read_series(source, choice, discard, as_asked(table, list(bias.signs))))
-        values += [extra @ np.array(list(bias.signs.values())) for extra in series[-1].extra]
-    names, periods, notes = shared_coordinates(series)
-    paths, every = [s.name for s in sources if s.array is None], list(range(len(kept)))
+    files: Any,
+    choice: ColumnChoice,
+    asked: list[str] | None,
+    discard: float,
+    kt: float,
+    is_unit_given: bool,
+) -> tuple[BiasedFrames, str, np.ndarray]:
+    """Also the formula of the bias, and its value in kT at each frame."""
+    given = [_BiasedFile.of(source, asked) for source in _sources(files, choice.run_column)]
+    first, table = given[0].source, given[0].table
+    doubts = [text for file in given for text in file.doubts]
+    if is_colvars(table) and not is_unit_given:
+        doubts += _unless_asked(asked, _COLVARS_UNIT.format(option("bias_unit")), "bias_unit")
+    kept = first.find(table, choice.columns or [], "columns")
+    kept = kept or [k for k in first.coordinates(table) if k not in given[0].energies]
+    if not kept or set(kept) & set(given[0].energies):
+        message = f"{first.name}: choose {option('columns')} that are not the bias."
+        raise InputError(message, argument="columns", file=first.name)
+    choice = with_periodic(replace(choice, columns=as_asked(table, kept)), as_asked(table, kept))
+    series = [file.read(choice) for file in given]
+    runs = whole_runs([piece for one in series for piece in one.pieces], discard)
+    tables = {file.source.name: file.table for file in given}
+    faults = (moving_setting(run, tables[run.origins[0].file]) for run in runs)
+    doubts += _unless_asked(asked, next(filter(None, faults), ""), "discard")
+    names, periods, notes, warnings = shared_coordinates(series)
+    paths = [file.source.name for file in given if file.source.array is None]
+    every = list(range(len(kept)))
     found = BiasedFrames(
-        [run for one in series for run in one.runs],
-        [[origin] for one in series for origin in one.origins],
+        [run.values for run in runs],
+        [run.origins for run in runs],
         names,
         series[0].tables[0].named,
         periods,
@@ -281,20 +184,42 @@ def read_plumed(
         every,
         paths,
         notes,
-        [*dict.fromkeys(text for bias in biases for text in bias.warnings), *_repeated(paths)],
+        [*dict.fromkeys(doubts), *warnings, *repeat_warnings(paths), *_wild_warnings(series)],
     )
-    return found, biases, values
+    if not doubts:
+        is_adaptive = any(term.kind in _ADAPTIVE for file in given for term in file.terms)
+        apart = [] if is_adaptive else apart_warnings(found.arrays, periods)
+        found.warnings.extend(apart or given[0].fixed_bias_warnings(runs, kt))
+    formula = listed(list(dict.fromkeys(file.formula for file in given)), 3)
+    return found, formula, np.concatenate([run.extra[_TOTAL] for run in runs]) / kt
 
 
-def _plumed_sources(files: Any) -> list[SeriesSource]:
+def _unless_asked(asked: list[str] | None, fault: str, argument: str) -> list[str]:
+    """Who names the bias gets its weights, and a warning in place of the refusal."""
+    if fault and asked is None:
+        raise InputError(fault, argument=argument)
+    return [fault] * bool(fault)
+
+
+def _wild_warnings(series: list[FileSeries]) -> list[str]:
+    return [
+        f"{table.path}: {table.wild.describe()}. If the simulation blew up there, cut the run."
+        for one in series
+        for table in one.tables
+        if table.wild and table.wild.title in table.titles
+    ][:1]
+
+
+def _sources(files: Any, run_column: str | None) -> list[SeriesSource]:
     is_one = is_path(files) or not isinstance(files, Iterable)
     given = [files] if is_one or (hasattr(files, "__array__") and np.ndim(files) < 3) else files
-    if not (sources := [SeriesSource.of(one, f"Run {k}", "files") for k, one in enumerate(given)]):
+    sources = [SeriesSource.of(one, f"Run {k}", "files", run_column) for k, one in enumerate(given)]
+    if not sources:
         raise InputError("Give a file name or an array, or a list of those.", argument="files")
     return sources
 
 
-def _repeated(files: list[str]) -> list[str]:
+def repeat_warnings(files: list[str]) -> list[str]:
     names = repeated_files(files)
     text = f"{listed(names, 3)}: given more than once, and counted each time. Check the list."
     return [text] * bool(names)

@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.chains.checks import one_of, positive_number
-from msm_revfix.dataset.biased_input import BiasedFrames, WindowSetup, read_plumed, read_windows
+from msm_revfix.dataset.biased_input import BiasedFrames, read_plumed
+from msm_revfix.dataset.window_input import WindowSetup, read_windows
 from msm_revfix.io.feature_files import column_choice, column_list
 from msm_revfix.likelihood.mbar import MbarSolution, solve_mbar
 from msm_revfix.presentation.tables import Table, Tabulated, listed, several
@@ -23,12 +24,12 @@ from msm_revfix.validation.biased_sampling import (
     drift_warnings,
     few_frames_warnings,
     inefficiency,
-    static_bias_warnings,
 )
 from msm_revfix.validation.reweighting import Reweighting, block_counts
 from msm_revfix.validation.umbrella_checks import Linkage, window_warnings
 
-_UNITS = {name.lower(): name for name in ("kJ/mol", "kcal/mol", "kT")}
+_UNITS = {name.lower(): name for name in ("kJ/mol", "kcal/mol", "eV", "kT")}
+_ROOM = 300  # kelvin
 _MOST_JUDGED = 4  # coordinates, whose correlation and drift are measured
 
 
@@ -96,23 +97,25 @@ class BiasedRuns(Tabulated):
         per_radian: bool = False,
         discard: float = 0.0,
         stride: int = 1,
+        run_column: int | str | None = None,
     ) -> "BiasedRuns":
         """Read umbrella windows with the bias `k d^2 / 2`, and weight their frames by MBAR.
 
         Args:
             windows: a metadata file in WHAM's format. Or a list of `(series, centre, k)`, where a
                 series is a file or an array, and for two coordinates the others are pairs.
-            bias_unit: the energy in the force constants: "kJ/mol", "kcal/mol" or "kT". It is
-                required, as programs differ.
+            bias_unit: the energy in the force constants: "kJ/mol", "kcal/mol", "eV" or "kT". It
+                is required, as programs differ.
             temperature: in kelvin. It is needed unless the unit is kT or the metadata have it.
             columns: the coordinates to keep, as in `read_features`; by default all.
-            restrained: the column or the two that the windows act on. By default they are the
-                first after the time, unless others lie far closer to the centres.
+            restrained: the column or the two that the windows act on. By default those
+                that follow the centres, and give the printed energy if there is one.
             periodic: as in `read_features`. True stands for `columns` and the restrained ones.
             per_radian: the angles are in degrees, but their force constants are per square
                 radian. Angles are the periodic coordinates, or all if none is periodic.
             discard: the fraction of each run to leave out at its start.
             stride: use one frame in so many.
+            run_column: as in `read_features`.
 
         Returns:
             The windows.
@@ -126,16 +129,17 @@ class BiasedRuns(Tabulated):
         if bias_unit is None:
             raise OptionError(
                 f"Give {option('bias_unit')}, the energy unit of the force constants: kJ/mol "
-                "(GROMACS, PLUMED, OpenMM), kcal/mol (Amber, NAMD, CHARMM) or kT.",
+                "(GROMACS, PLUMED, OpenMM), kcal/mol (Amber, NAMD, CHARMM), eV or kT.",
                 argument="bias_unit",
             )
-        unit, choice = _unit(bias_unit), column_choice(columns, periodic, None, stride)
+        unit, choice = _unit(bias_unit), column_choice(columns, periodic, run_column, stride)
         discard, per_radian = _fraction(discard), one_of(per_radian, "per_radian", (True, False))
         temperature = None if temperature is None else positive_number(temperature, "temperature")
         asked = None if restrained is None else column_list(restrained, "restrained")
-        setup = WindowSetup.of(windows, asked)
+        rough_kt = _thermal_energy(unit, _ROOM) * (np.degrees(1) ** 2 if per_radian else 1)
+        setup = WindowSetup.of(windows, asked, choice.run_column, rough_kt)
         kt = _thermal_energy(unit, setup.temperature(temperature))
-        umbrellas, found = read_windows(setup, choice, discard, per_radian, kt)
+        umbrellas, found = read_windows(setup, choice, discard, per_radian, (unit, kt))
         with one_thread():
             mbar = solve_mbar(umbrellas.bias, umbrellas.lengths)
             linkage = Linkage.of(umbrellas, mbar.overlap)
@@ -164,20 +168,22 @@ class BiasedRuns(Tabulated):
         periodic: Any = None,
         discard: float = 0.0,
         stride: int = 1,
+        run_column: int | str | None = None,
     ) -> "BiasedRuns":
         """Read runs that each cover the whole range, and weight a frame by `exp(bias / kT)`.
 
         Args:
             files: a COLVAR file or other table, or an array, or a list of those. Several are
                 walkers or repeats of one setup, and are pooled.
-            bias: the columns that add up to the bias. By default those of every PLUMED action:
+            bias: the columns that add up to the bias. By default those of every action:
                 `rbias`, or `bias` less `rct`, for metadynamics, and `bias` for all others.
-            bias_unit: "kJ/mol", which is PLUMED's and the default, "kcal/mol" or "kT".
+            bias_unit: "kJ/mol", which is PLUMED's and the default, "kcal/mol", "eV" or "kT".
             temperature: in kelvin. It is needed unless the unit is kT.
             columns: the coordinates to keep, as in `read_features`; by default all.
             periodic: as in `read_features`. The periods in a PLUMED header are always used.
             discard: the fraction of each run to leave out at its start.
             stride: use one frame in so many.
+            run_column: as in `read_features`.
 
         Returns:
             The runs.
@@ -189,18 +195,18 @@ class BiasedRuns(Tabulated):
             >>> mr.BiasedRuns.from_plumed("COLVAR", temperature=300).description
             '1 biased run, weighted by opes.bias'
         """
-        unit, choice = _unit(bias_unit or "kJ/mol"), column_choice(columns, periodic, None, stride)
+        unit = _unit(bias_unit or "kJ/mol")
+        choice = column_choice(columns, periodic, run_column, stride)
         asked = None if bias is None else column_list(bias, "bias")
-        kt = _thermal_energy(unit, temperature)
-        found, biases, values = read_plumed(files, choice, asked, _fraction(discard))
-        formula = listed(list(dict.fromkeys(one.formula for one in biases)), 3)
+        kt, discard = _thermal_energy(unit, temperature), _fraction(discard)
+        found, formula, log_weights = read_plumed(
+            files, choice, asked, discard, kt, bool(bias_unit)
+        )
         assumed = f", as is usual in PLUMED; {option('bias_unit')} changes that" * (not bias_unit)
-        found = replace(found, notes=[f"The bias is {formula}, in {unit}{assumed}.", *found.notes])
-        values = [value / kt for value in values]
-        if not any(one.is_adaptive for one in biases):
-            found.warnings.extend(static_bias_warnings(found.arrays, found.periods, values))
-        log_weights = np.concatenate(values)
-        description = f"{several(len(values), 'biased run')}, weighted by {formula}"
+        note = f"The bias is {formula}, in {unit}{assumed}."
+        note += f" {option('bias')} chooses other columns." * (bias is None and " + " in formula)
+        found = replace(found, notes=[note, *found.notes])
+        description = f"{several(len(found.arrays), 'biased run')}, weighted by {formula}"
         with one_thread():
             return cls._of(
                 found, description, (unit, kt), (log_weights - logsumexp(log_weights), None)

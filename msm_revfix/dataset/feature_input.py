@@ -25,7 +25,7 @@ from msm_revfix.io.feature_files import (
 from msm_revfix.io.feature_tables import feature_tables
 from msm_revfix.io.state_files import read_state_series
 from msm_revfix.io.streams import open_input
-from msm_revfix.io.tables import Rows
+from msm_revfix.io.tables import Rows, named_array
 from msm_revfix.presentation.tables import as_json, listed, several
 from msm_revfix.runtime.messages import InputError, InputWarning, option
 from msm_revfix.runtime.parallel import one_thread
@@ -92,15 +92,16 @@ def feature_sources(files: Any) -> list[Any]:
     return [source if is_path(source) else _frames(source, k) for k, source in enumerate(files)]
 
 
-def _frames(source: Any, number: int) -> np.ndarray:
-    array = np.asarray(source)
+def _frames(source: Any, number: int) -> Any:
+    """A data frame stays one, for the names of its columns."""
+    array, names = named_array(source)
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
         raise InputError(
             f"Trajectory {number} is a {array.dtype} array of shape {array.shape}. Give numbers, "
             "with a row for each frame.",
             argument="files",
         )
-    return array.reshape(len(array), -1)
+    return source if names else array.reshape(len(array), -1)
 
 
 def read_features_input(
@@ -126,6 +127,7 @@ def read_features_input(
     data = data._with_remarks([f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes])
     data = data._with_details(_details(request, tables, columns))
     data = data._with_remarks(_notes(files), table_warnings(tables))
+    data = data._with_remarks([], list(map(InputWarning, columns.warnings)))
     data, found = _labelled(data, given, files, layout, thinned, columns, steps, biased)
     if found.state_map.components is None and not steps.open:
         data = data._with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
@@ -274,8 +276,9 @@ def _scan(request: ColumnChoice, joins: bool, room: int, numbered: tuple[int, An
     if isinstance(source, str):
         name, (tables, notes) = source, read_feature_tables(source, request)
     else:
-        name, notes = f"Trajectory {number}", []
-        tables = [array_features(name, source, request)]
+        name, (array, names) = f"Trajectory {number}", named_array(source)
+        table, notes = array_features(name, array, request, names)
+        tables = [table]
     parts = [part for table in tables for part in _parts(table, joins)]
     file = _File(name, [replace(table, times=[]) for table in tables], notes, parts)
     if file.held <= room or not isinstance(source, str):

@@ -1,9 +1,11 @@
 """The time series of biased runs: their coordinates, and a bias or the columns that it acts on."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,22 +15,21 @@ from msm_revfix.io.feature_files import (
     ColumnChoice,
     FeatureTable,
     array_features,
+    biased_columns,
     expand_columns,
     read_feature_tables,
     shared_columns,
 )
 from msm_revfix.io.feature_tables import feature_tables
-from msm_revfix.io.headers import bias_columns
 from msm_revfix.io.runs import run_columns, time_columns
 from msm_revfix.io.streams import open_input
-from msm_revfix.io.tables import ArrayTable, FrameTable
+from msm_revfix.io.tables import ArrayTable, FrameTable, Rows, named_array
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch
-from msm_revfix.trajectories.umbrellas import wrapped
 
-_LOOKED_AT = 7  # windows, whose first rows show which columns are restrained
-_CLOSER = 3
+_SAMPLE = 1000  # rows
+_FICTITIOUS = re.compile(r".+_fict|r_.+")  # extended coordinates of PLUMED and Colvars
 
 
 @dataclass(frozen=True)
@@ -37,34 +38,59 @@ class SeriesSource:
 
     name: str
     array: np.ndarray | None = None
+    names: list[str] | None = None  # of the array's columns
+    run_column: str | None = None
 
     @classmethod
-    def of(cls, given: Any, name: str, argument: str) -> "SeriesSource":
+    def of(cls, given: Any, name: str, argument: str, run_column: str | None) -> "SeriesSource":
         if is_path(given):
-            return cls(os.fspath(given))
-        array = np.asarray(given)
+            return cls(os.fspath(given), run_column=run_column)
+        array, names = named_array(given)
         if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
             message = f"{name} must be a file's name, or numbers with a row for each frame."
             raise InputError(message, argument=argument)
-        return cls(name, array.reshape(len(array), -1))
+        return cls(name, array.reshape(len(array), -1), names, run_column)
 
     def look(self) -> FrameTable:
         """The names and the first rows."""
-        if self.array is not None:
-            return ArrayTable(self.array)
-        with open_input(self.name) as (stream, kind):
-            if not len(
-                (table := next(iter(feature_tables(self.name, stream, kind, None)[0]))).head
-            ):
-                raise ValueError("it holds no frames. Leave it out.")
+        with self._table() as table:
             return table
+
+    def sample(self) -> np.ndarray:
+        """Rows from after the first fifth, with all columns, and NaN for what is no number."""
+        with self._table() as table:
+            every = list(range(len(table.names)))
+            columns = table.load([], every, []).clocks
+        n = len(columns[0])
+        return np.column_stack([columns[k][n // 5 :: max(n // _SAMPLE, 1)] for k in every])
+
+    @contextmanager
+    def _table(self) -> Iterator[FrameTable]:
+        if self.array is not None:
+            yield ArrayTable(self.array, self.names)
+            return
+        with open_input(self.name) as (stream, kind):
+            table = next(iter(feature_tables(self.name, stream, kind, None, self.run_column)[0]))
+            if not len(table.head):
+                raise ValueError("it holds no frames. Leave it out.")
+            yield table
+
+    def clocks(self, table: FrameTable) -> list[int]:
+        """The columns of times and of runs. An array without names has none."""
+        if self.array is not None and not self.names:
+            return []
+        with self.naming_faults():
+            return [*time_columns(table), *run_columns(table, self.run_column)]
 
     def coordinates(self, table: FrameTable) -> list[int]:
         """Every column but those of times, runs, words and biases."""
-        others = {*bias_columns(table.names), *table.text_columns}
-        if self.array is None:
-            others.update(time_columns(table), run_columns(table, None))
+        others = {*biased_columns(table), *table.text_columns, *self.clocks(table)}
         return [k for k in range(len(table.names)) if k not in others]
+
+    def variables(self, table: FrameTable) -> list[int]:
+        """The columns that a bias may act on: no velocities or forces, but extended coordinates."""
+        own = set(self.coordinates(table)) - set(table.dialect.derived if table.dialect else ())
+        return sorted(own | {k for k, n in enumerate(table.names) if _FICTITIOUS.fullmatch(n)})
 
     def find(self, table: FrameTable, columns: list[str], argument: str) -> list[int]:
         with self.naming_faults():
@@ -85,57 +111,86 @@ def as_asked(table: FrameTable, columns: Sequence[int]) -> list[str]:
     return [names[k] if is_usable[k] else str(k + 1) for k in columns]
 
 
-def restrained_columns(sources: list[SeriesSource], centres: np.ndarray) -> tuple[list[int], bool]:
-    """The column of each coordinate of `centres`, and whether they all stay near those centres.
+@dataclass(frozen=True, eq=False)
+class Run:
+    """Frames in their order in time. `extra` has further columns, by name."""
 
-    WHAM has them first, after the time. But a COLVAR file may list others before them, so a
-    column that lies far closer to the centres is taken in their place.
-    """
-    picked = np.unique(np.linspace(0, len(sources) - 1, _LOOKED_AT).astype(int))
-    tables = [sources[k].look() for k in picked]
-    free, width = sources[0].coordinates(tables[0]), min(len(t.names) for t in tables)
-    free, follows = [k for k in free if k < width], True
-    found: list[int] = []
-    for own in centres.T:
-        if not free:
-            return found, False
-        turn = np.array(360.0 if np.abs(own).max() > 7 else 2 * np.pi)
-        heads = [np.nan_to_num(t.head[:, free], nan=1e9, posinf=1e9, neginf=1e9) for t in tables]
-        offsets = [head - centre for head, centre in zip(heads, own[picked], strict=True)]
-        sizes = np.median([np.sqrt(np.mean(wrapped(x, turn) ** 2, axis=0)) for x in offsets], 0)
-        best = int(sizes.argmin()) if sizes[0] > _CLOSER * sizes.min() else 0
-        scores = [abs(x[:, best].mean()) <= 5 * x[:, best].std() for x in offsets]
-        follows &= bool(np.mean(scores) > 0.4)
-        found.append(free.pop(best))
-    return found, follows
+    values: np.ndarray
+    extra: dict[str, np.ndarray]
+    origins: list[Stretch]
+    times: np.ndarray | None = None
+
+    @classmethod
+    def joined(cls, runs: Sequence["Run"]) -> "Run":
+        names = [name for name in runs[0].extra if all(name in run.extra for run in runs)]
+        extra = {name: np.concatenate([run.extra[name] for run in runs]) for name in names}
+        origins = [stretch for run in runs for stretch in run.origins]
+        return cls(np.concatenate([run.values for run in runs]), extra, origins)
+
+    def only(self, is_kept: np.ndarray) -> "Run":
+        if is_kept.all():
+            return self
+        parts = np.split(is_kept, np.cumsum([len(stretch.frames) for stretch in self.origins]))
+        origins = [
+            Stretch(stretch.file, _kept_rows(stretch.frames, kept))
+            for stretch, kept in zip(self.origins, parts, strict=False)
+            if kept.any()
+        ]
+        extra = {name: values[is_kept] for name, values in self.extra.items()}
+        return Run(
+            self.values[is_kept], extra, origins or [Stretch(self.origins[0].file, range(0))]
+        )
+
+    def goes_on(self, before: "Run") -> bool:
+        """Whether it was restarted from the end of that one, or in one file from a checkpoint."""
+        if self.times is None or before.times is None or len(before.times) < 2:
+            return False
+        first, last, step = before.times[0], before.times[-1], np.median(np.diff(before.times))
+        is_same_file = self.origins[0].file == before.origins[0].file
+        earliest = (first + last) / 2 if is_same_file else last - 1.5 * step
+        return bool(earliest < self.times[0] < last + 1.5 * step)
+
+
+def _kept_rows(rows: Rows, is_kept: np.ndarray) -> Rows:
+    first = int(is_kept.argmax())
+    return rows[first:] if is_kept[first:].all() else np.asarray(rows)[is_kept]
+
+
+def whole_runs(pieces: Sequence[Run], discard: float) -> list[Run]:
+    """Each run with its restarts, and then without the first `discard` of its frames."""
+    starts = [k for k in range(len(pieces)) if not (k and pieces[k].goes_on(pieces[k - 1]))]
+    runs = (Run.joined(pieces[a:b]) for a, b in pairwise([*starts, len(pieces)]))
+    return [run.only(np.arange(n := len(run.values)) >= int(discard * n)) for run in runs]
 
 
 @dataclass(frozen=True, eq=False)
 class FileSeries:
-    """The runs of one file. `extra` has the further columns that were asked for."""
+    """What one file holds, cut wherever its time starts again."""
 
-    source: SeriesSource
     tables: list[FeatureTable]
-    runs: list[np.ndarray]
-    extra: list[np.ndarray]
-    origins: list[Stretch]
+    pieces: list[Run]
     notes: list[str]
 
 
-def read_series(
-    source: SeriesSource, choice: ColumnChoice, discard: float, extra: Sequence[str] = ()
-) -> FileSeries:
-    """`choice.columns` has one item a column. The first `discard` of each run is left out."""
-    n = len(choice.columns or ())
-    choice = replace(choice, columns=[*(choice.columns or ()), *extra])
+def read_series(source: SeriesSource, choice: ColumnChoice, extra: list[int]) -> FileSeries:
+    """`choice.columns` has one item a column. The `extra` columns may be among them."""
+    n, head = len(choice.columns or ()), source.look()
+    chosen = source.find(head, choice.columns or [], "columns")
+    every = list(dict.fromkeys([*chosen, *extra]))
+    choice = replace(choice, columns=as_asked(head, every))
     if source.array is None:
         tables, notes = read_feature_tables(source.name, choice)
     else:
-        tables, notes = [array_features(source.name, source.array, choice)], []
-    every = list(range(len(tables[0].titles)))
-    kept = [(table, rows[int(discard * len(rows)) :]) for table in tables for rows in table.runs]
-    runs = [np.concatenate(list(table.chunks(rows, every)), dtype=float) for table, rows in kept]
-    origins = [Stretch(source.name, rows) for _, rows in kept]
+        table, notes = array_features(source.name, source.array, choice, source.names)
+        tables = [table]
+    pieces = []
+    for table in tables:
+        for rows, times in zip(table.runs, table.times, strict=True):
+            values = np.concatenate(list(table.chunks(rows, list(range(len(every))))), dtype=float)
+            more = {head.title(k): values[:, every.index(k)] for k in extra}
+            pieces.append(Run(values[:, :n], more, [Stretch(source.name, rows)], times))
+    if any(later.goes_on(before) for before, later in pairwise(pieces)):
+        notes.append("where its time goes on after a restart, the runs are joined again.")
     bare = [
         replace(
             t,
@@ -144,13 +199,11 @@ def read_series(
             periods=t.periods[:n],
             low=t.low[:n],
             high=t.high[:n],
+            times=[],
         )
         for t in tables
     ]
-    notes = [f"{source.name}: {note}" for note in dict.fromkeys(notes)]
-    return FileSeries(
-        source, bare, [r[:, :n] for r in runs], [r[:, n:] for r in runs], origins, notes
-    )
+    return FileSeries(bare, pieces, [f"{source.name}: {note}" for note in dict.fromkeys(notes)])
 
 
 def with_periodic(choice: ColumnChoice, every: list[str], turn: float = np.nan) -> ColumnChoice:
@@ -163,8 +216,10 @@ def with_periodic(choice: ColumnChoice, every: list[str], turn: float = np.nan) 
     return replace(choice, periodic=tuple(periodic))
 
 
-def shared_coordinates(series: list[FileSeries]) -> tuple[list[str], np.ndarray, list[str]]:
-    """The names and periods of the columns of all files, and notes."""
+def shared_coordinates(
+    series: list[FileSeries],
+) -> tuple[list[str], np.ndarray, list[str], list[str]]:
+    """The names and periods of the columns of all files, notes, and warnings."""
     tables = [table for one in series for table in one.tables]
     shared = shared_columns(tables, by_position=True)
     for table, order in zip(tables, shared.orders, strict=True):
@@ -177,4 +232,5 @@ def shared_coordinates(series: list[FileSeries]) -> tuple[list[str], np.ndarray,
             )
     notes = [note for one in series for note in one.notes]
     more = [f"{len(notes) - 3:,} more such notes on reading are left out."] * (len(notes) > 3)
-    return shared.titles, shared.encoder.periods, [*shared.notes, *notes[:3], *more]
+    notes = [*shared.notes, *notes[:3], *more]
+    return shared.titles, shared.encoder.periods, notes, shared.warnings

@@ -19,7 +19,7 @@ _COLVARS_ROW = re.compile(r"\s*\d+(?:\s+-?\d\.\d{14}e[-+]\d+)+\s*")
 _COLVARS_BIAS = re.compile(r"(?:E|W|x0|ref|ForceConst|Grad)_.+")
 _COLVARS_DERIVED = re.compile(r"(?:Ep|Ek|ft|fs|fa|vr)_.+")
 _ERROR_BARS = re.compile(r"@\s*type\s+xyd", re.I)
-_GMX_ENERGY = re.compile(r'@\s*title\s+"GROMACS Energies"', re.I)
+_TITLE = re.compile(r'@\s*title\s+"(.*)"', re.I)
 _PULL_CENTRE = re.compile(r"\d+ ref")
 
 
@@ -37,6 +37,7 @@ class Dialect:
     vectors: dict[str, list[int]] = field(default_factory=dict)  # the columns of each
     objection: str = ""  # why no columns can be taken unless the user names them
     header: list[str] = field(default_factory=list)  # Colvars' words, one for a whole vector
+    title: str = ""  # of a Grace file
 
 
 def colvars_dialect(comments: list[str], first_line: str) -> Dialect | None:
@@ -141,5 +142,8 @@ def _grace(comments: list[str], names: list[str]) -> Dialect | None:
     has_errors = any(map(_ERROR_BARS.match, comments))
     centres = [k for k, name in enumerate(names) if _PULL_CENTRE.fullmatch(name)]
     errors = list(range(2, len(names))) * has_errors
-    only_energies = any(map(_GMX_ENERGY.match, comments))
-    return Dialect(GRACE, names, biases=centres, derived=errors, only_energies=only_energies)
+    title = next((match[1] for match in map(_TITLE.match, comments) if match), "")
+    is_energy = title.lower() == "gromacs energies"
+    return Dialect(
+        GRACE, names, False, centres, derived=errors, only_energies=is_energy, title=title
+    )

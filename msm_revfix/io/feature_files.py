@@ -25,6 +25,7 @@ from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_tur
 
 ALL = "all"
 _MOST_NAMED = 8
+_MOST_TURNS = 5  # from zero, that an angle is likely to make if it is not wrapped
 _RANGE = re.compile(r"(\d{1,7})-(\d{1,7})")
 
 
@@ -136,12 +137,17 @@ def read_feature_tables(path: str, choice: ColumnChoice) -> tuple[list[FeatureTa
     return [table for table, _ in read], [*notes, *(note for _, more in read for note in more)]
 
 
-def array_features(name: str, array: np.ndarray, choice: ColumnChoice) -> FeatureTable:
-    """An array of one run, with a row a frame. By default every column is a feature."""
-    columns = choice.columns or [f"1-{array.shape[1]}"]
-    choice = replace(choice, columns=columns, run_column=choice.run_column or NO_RUN_COLUMN)
+def array_features(
+    name: str, array: np.ndarray, choice: ColumnChoice, names: list[str] | None = None
+) -> tuple[FeatureTable, list[str]]:
+    """An array with a row a frame, and notes. With `names` it is read as a file with that header
+    is. Without, it is one run, and by default every column is a feature."""
+    if names is None:
+        columns = choice.columns or [f"1-{array.shape[1]}"]
+        choice = replace(choice, columns=columns, run_column=choice.run_column or NO_RUN_COLUMN)
     try:
-        return _read_table(name, ArrayTable(array), choice)[0]
+        table, notes = _read_table(name, ArrayTable(array, names), choice)
+        return table, notes if names else []
     except ValueError as error:
         facts = vars(error) if isinstance(error, InputError) else {}
         raise InputError(f"{name}: {error}", **facts) from None
@@ -156,6 +162,7 @@ class SharedColumns:
     encoder: PeriodicEncoder
     middles: np.ndarray  # of each feature's range
     notes: list[str]
+    warnings: list[str]
 
 
 def shared_columns(tables: Sequence[FeatureTable], by_position: bool) -> SharedColumns:
@@ -175,7 +182,29 @@ def shared_columns(tables: Sequence[FeatureTable], by_position: bool) -> SharedC
         notes.append(
             f"By their range, these may need {option('periodic')}: {listed(angles, _MOST_NAMED)}."
         )
-    return SharedColumns(titles, orders, PeriodicEncoder(periods), (low + high) / 2, notes)
+    warnings = [
+        text for each in zip(titles, periods, low, high, strict=True) for text in _odd_unit(*each)
+    ]
+    encoder = PeriodicEncoder(periods)
+    return SharedColumns(titles, orders, encoder, (low + high) / 2, notes, warnings[:1])
+
+
+def _odd_unit(title: str, period: float, low: float, high: float) -> list[str]:
+    """An angle whose period is in one unit, and whose values seem to be in the other."""
+    turn, is_radian = full_turn(low, high), math.isclose(period, math.tau, rel_tol=1e-2)
+    if is_radian and turn == 360 and max(-low, high) > _MOST_TURNS * period:
+        unit, right = "degrees", "360"
+    elif period == 360 and turn == math.tau and high > low:
+        unit, right = "radians", "2pi"
+    else:
+        return []
+    text = (
+        f"{title} has the period {period:.4g}, but runs from {low:.4g} to {high:.4g}, as an angle "
+        f"in {unit} does. If it is one, give {option('periodic', f'{title}={right}')}."
+    )
+    if fills_a_turn(low, high):
+        raise InputError(text, argument="periodic")
+    return [text]
 
 
 def _feature_order(table: FeatureTable, first: FeatureTable, by_position: bool) -> list[int]:
@@ -212,10 +241,8 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
     return turn
 
 
-def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
-    """Warnings of time steps that differ, of biased runs, and of wild frames."""
-    found = []
-    steps = [(table.path, step) for table in tables for step in table.time_steps]
+def spacing_warnings(steps: list[tuple[str, float]]) -> list[InputWarning]:
+    """If the times between rows differ. Each is given with its file."""
     for path, step in steps:
         if not math.isclose(step, steps[0][1], rel_tol=0.02):
             where = "another part of it" if path == steps[0][0] else path
@@ -223,8 +250,15 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
                 f"The time between rows is {steps[0][1]:g} in {steps[0][0]}, but {step:g} in "
                 f"{where}. One lag then mixes different times. Thin the files to one spacing."
             )
-            found.append((text, list(dict.fromkeys([steps[0][0], path]))))
-            break
+            files = tuple(dict.fromkeys([steps[0][0], path]))
+            return [InputWarning(as_template(text), files=files)]
+    return []
+
+
+def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
+    """Warnings of time steps that differ, of biased runs, and of wild frames."""
+    found = []
+    uneven = spacing_warnings([(table.path, step) for table in tables for step in table.time_steps])
     if paths := list(dict.fromkeys(table.path for table in tables if table.biases)):
         columns = list(dict.fromkeys(name for table in tables for name in table.biases))
         text = (
@@ -242,7 +276,7 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
             f"If the simulation blew up or a molecule broke there, mend or cut the run.{others}"
         )
         found.append((text, paths))
-    return [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
+    return uneven + [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
 
 
 def _wild(table: FeatureTable, tables: Sequence[FeatureTable]) -> WildFrames | None:
@@ -280,7 +314,7 @@ def _read_table(
     if len(runs.loaded) < len(chosen):
         notes.append("it has more features than frames. Each row must be a frame.")
     named = all(table.names[k] for k in chosen)
-    biases = [table.names[k] for k in _bias_columns(table)]
+    biases = [table.names[k] for k in biased_columns(table)]
     found = FeatureTable(
         path, values, rows, titles, named, periods, low, high, whole, runs.steps, biases
     )
@@ -288,7 +322,8 @@ def _read_table(
     return replace(found, times=list(map(runs.times, rows)), wild=wild), notes
 
 
-def _bias_columns(table: FrameTable) -> list[int]:
+def biased_columns(table: FrameTable) -> list[int]:
+    """Those that only a biased run has."""
     if (dialect := table.dialect) is None:
         return bias_columns(table.names)
     pushed = [k for k in dialect.applied_forces if np.nan_to_num(table.head[:, k]).any()]
@@ -317,7 +352,7 @@ def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
             argument="columns",
         )
     excluded = {*time_columns(table), *run_columns(table, choice.run_column), *table.text_columns}
-    excluded.update(_bias_columns(table), table.dialect.derived if table.dialect else ())
+    excluded.update(biased_columns(table), table.dialect.derived if table.dialect else ())
     columns = [
         k for k, name in enumerate(table.names) if not (k in excluded or names_the_progress(name))
     ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from msm_revfix.io.delimited import is_number
 from msm_revfix.io.dialects import Dialect
-from msm_revfix.io.headers import names_a_total, plumed_periods
+from msm_revfix.io.headers import names_a_run, names_a_total, plumed_periods
 from msm_revfix.io.streams import MAX_BYTES, MAX_TEXT_FRAMES, text_limit_error
 from msm_revfix.io.text_tables import Separator, TextBlock, TextLayout, read_blocks
 from msm_revfix.presentation.tables import listed
@@ -131,6 +131,31 @@ class ArrayTable(FrameTable):
         return LoadedColumns(
             Columns(self._array, values), {k: whole[k] for k in clocks}, {k: whole[k] for k in keys}
         )
+
+
+def named_array(given: Any) -> tuple[np.ndarray, list[str] | None]:
+    """The numbers of an array or a data frame, and the names of its columns if they are words.
+
+    A named column of other things, such as the names of runs, gets a number for each value.
+    """
+    names = getattr(given, "columns", None)
+    if names is None and isinstance(given, np.ndarray) and given.ndim == 1:
+        names = given.dtype.names
+    if names is None or not all(isinstance(name, str) for name in names) or not len(names):
+        return np.asarray(given), None
+    if (array := np.asarray(given)).dtype.kind in "biuf":
+        return array, list(names)
+    return np.column_stack([_numbers(given[name], name) for name in names]), list(names)
+
+
+def _numbers(column: Any, name: str) -> np.ndarray:
+    try:
+        return np.asarray(column, dtype=float)
+    except (TypeError, ValueError):
+        if not names_a_run(name):
+            message = f"The column {name!r} does not hold numbers. Leave it out."
+            raise InputError(message, argument="files") from None
+        return np.unique(np.asarray(column, dtype=str), return_inverse=True)[1]
 
 
 class TextTable(FrameTable):

@@ -20,6 +20,7 @@ class Umbrellas:
     Attributes:
         frames: for each window, an array with a row for each frame and a column for each name.
         sources: the file of each window.
+        walls: for each window, a further bias at its frames, which is the same in all windows.
     """
 
     centres: np.ndarray
@@ -28,6 +29,7 @@ class Umbrellas:
     frames: list[np.ndarray]
     names: list[str]
     sources: list[str]
+    walls: list[np.ndarray] | None = None
 
     def __len__(self) -> int:
         return len(self.frames)
@@ -39,8 +41,9 @@ class Umbrellas:
     def bias(self, k: int, others: np.ndarray) -> np.ndarray:
         """That of each of `others`, one a row, at the frames of window `k`."""
         if len(self.periods) == 1:
-            return self._term(k, 0, self.centres[others], self.stiffness[others])
-        total = np.zeros((len(others), len(self.frames[k])))
+            total = self._term(k, 0, self.centres[others], self.stiffness[others])
+            return total + self.walls[k] if self.walls else total
+        total = np.zeros((len(others), len(self.frames[k]))) + (self.walls[k] if self.walls else 0)
         for axis, (terms, term_of) in enumerate(self._terms):
             # On a grid, many windows have the same term in one coordinate.
             used, rows = np.unique(term_of[others], return_inverse=True)

@@ -1,4 +1,4 @@
-"""Whether biased runs are long enough, have settled, and can be weighted by their bias."""
+"""Whether biased runs are long enough, and have settled."""
 
 import numpy as np
 from scipy import fft
@@ -7,12 +7,11 @@ from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import option
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 from msm_revfix.trajectories.umbrellas import wrapped
-from msm_revfix.validation.reweighting import PARTS, Reweighting
+from msm_revfix.validation.reweighting import Reweighting
 
 _FEW_INDEPENDENT = 10  # frames of one window, or of all PLUMED runs
 _FEW_EFFECTIVE = 50
 _DRIFT_BINS = 8
-_GROWTH = 1.0  # kT, over a run
 
 
 def inefficiency(frames: np.ndarray, periods: np.ndarray) -> float:
@@ -69,26 +68,3 @@ def drift_warnings(
                 f"beyond its noise. Leave the start out with {option('discard')}, or run longer."
             ]
     return []
-
-
-def static_bias_warnings(
-    runs: list[np.ndarray], periods: np.ndarray, biases: list[np.ndarray]
-) -> list[str]:
-    """For a bias that is taken as one fixed function of the coordinates, in kT."""
-    found = []
-    for bias in biases:
-        highest = [np.quantile(part, 0.9) for part in np.array_split(bias, PARTS)]
-        if np.all(np.diff(highest) > 0) and highest[-1] - highest[0] > _GROWTH:
-            found = [
-                "The bias grows throughout the run, as that of metadynamics does, and then gives "
-                "wrong weights. Run METAD with CALC_RCT and print its rbias, or compute the final "
-                "bias at every frame with plumed driver."
-            ]
-    encoded = list(map(PeriodicEncoder(periods).encode, runs))
-    between = np.var([run.mean(axis=0) for run in encoded], axis=0)
-    if np.any(between > 2 * np.mean([run.var(axis=0) for run in encoded], axis=0)):
-        found.append(
-            "The runs stay in different regions, but are pooled as if all had the same bias. If "
-            f"they are umbrella windows, that is wrong: list them for {option('windows')}."
-        )
-    return found

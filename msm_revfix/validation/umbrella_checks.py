@@ -8,13 +8,12 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from msm_revfix.presentation.tables import listed, rounded, several
 from msm_revfix.runtime.messages import option
-from msm_revfix.trajectories.states.periodic import fills_a_turn
 from msm_revfix.trajectories.umbrellas import Umbrellas, wrapped
 
 _LEAST_OVERLAP = 0.03  # the usual rule, of Klimovich, Shirts and Mobley (2015)
 _LINKED = 0.5  # shared frames, below which the offset of two windows is unknown
 _FAR = 10  # standard deviations of a window's frames, between their mean and its centre
-_WRONG_SCALE = 1.5  # of all force constants
+WRONG_SCALE = 1.5  # of all force constants
 _ODD_SPREAD = 3.5  # of one window's force constant, beside those of its neighbours
 _N_NEIGHBOURS = 4
 OPEN_ARC = 0.4  # of the period: data that leave out so much in one stretch do not go round
@@ -24,23 +23,10 @@ _RADIAN = np.degrees(1) ** 2
 def window_warnings(windows: Umbrellas, linkage: "Linkage") -> list[str]:
     """A wrong centre or a wrong unit upsets all later checks, which are then left out."""
     return (
-        _across_a_seam(windows)
-        or _far_from_centres(windows)
+        _far_from_centres(windows)
         or _wrong_scale(windows)
         or _odd_spreads(windows) + linkage.warnings(windows)
     )
-
-
-def _across_a_seam(windows: Umbrellas) -> list[str]:
-    for axis in np.flatnonzero(windows.periods == 0):
-        for source, frames in zip(windows.sources, windows.frames, strict=True):
-            if fills_a_turn(low := frames[:, axis].min(), high := frames[:, axis].max()):
-                return [
-                    f"{source} has {windows.names[axis]} from {low:.4g} to {high:.4g}, as an angle "
-                    f"does that wraps around. If it is one, add {option('periodic')}: without "
-                    "that, the bias of these frames is wrong."
-                ]
-    return []
 
 
 def _far_from_centres(windows: Umbrellas) -> list[str]:
@@ -88,22 +74,30 @@ def _spread_scales(windows: Umbrellas) -> np.ndarray:
     return np.divide(1, products, np.full(products.shape, np.nan), where=products > 0)
 
 
+def frame_scales(windows: Umbrellas) -> list[tuple[float, float]]:
+    """For each coordinate, its apparent scale and the factor to which that is known."""
+    pairs = zip(apparent_scales(windows).tolist(), _spread_scales(windows).T, strict=True)
+    return [
+        (scale, WRONG_SCALE)
+        if scale > 0 or np.isnan(own).all()
+        else (float(np.nanmedian(own)), _ODD_SPREAD)
+        for scale, own in pairs
+    ]
+
+
 def _wrong_scale(windows: Umbrellas) -> list[str]:
-    found, by_spread = [], _spread_scales(windows)
-    for axis, scale in enumerate(apparent_scales(windows).tolist()):
-        own, limit = by_spread[:, axis], _WRONG_SCALE
-        if not scale > 0 and not np.isnan(own).all():
-            scale, limit = float(np.nanmedian(own)), _ODD_SPREAD
-        if scale > limit or 0 < scale < 1 / limit:
-            found.append(
-                f"The spread of the windows along {windows.names[axis]} contradicts their force "
-                f"constants: the frames behave as if those were {rounded(scale)} times as large. "
-                + _likely_cause(scale)
-            )
-    return found
+    unit = option("bias_unit")
+    advice = f"Check {unit}, the temperature, and that they are per the series' unit squared."
+    return [
+        f"The spread of the windows along {name} contradicts their force constants: the frames "
+        f"behave as if those were {rounded(scale)} times as large. {likely_cause(scale, advice)}"
+        for name, (scale, limit) in zip(windows.names, frame_scales(windows), strict=True)
+        if scale > limit or 0 < scale < 1 / limit
+    ]
 
 
-def _likely_cause(scale: float) -> str:
+def likely_cause(scale: float, otherwise: str) -> str:
+    """Why the true force constants may be `scale` times the listed ones."""
     unit = option("bias_unit")
     causes = {
         2: "Amber and CHARMM write k d^2, without the half: then double the constants. Or they "
@@ -117,9 +111,7 @@ def _likely_cause(scale: float) -> str:
         _RADIAN: f"They may be per square degree, or need no {option('per_radian', True)}.",
     }
     nearest = min(causes, key=lambda factor: abs(np.log(scale / factor)))
-    if abs(np.log(scale / nearest)) < np.log(1.4):
-        return causes[nearest]
-    return f"Check {unit}, the temperature, and that they are per the series' unit squared."
+    return causes[nearest] if abs(np.log(scale / nearest)) < np.log(1.4) else otherwise
 
 
 def _odd_spreads(windows: Umbrellas) -> list[str]:

@@ -121,10 +121,12 @@ def test_angles_in_degrees_with_constants_per_radian_across_the_seam():
     assert same_weights(in_kt(degrees, per_radian=True))
     with pytest.warns(mr.InputWarning, match="per square radian"):
         in_kt(degrees, periodic=True)
-    with pytest.warns(mr.InputWarning, match="wraps around"):
+    with pytest.raises(mr.InputError, match=r"wraps around.*periodic"):
         in_kt([(x, c, k * np.radians(1) ** 2) for x, c, k in degrees])
-    with pytest.warns(mr.InputWarning, match="far from its centre"):
+    with pytest.raises(mr.InputError, match="none stays near their centres"):
         in_kt([(x, 10 * c, k) for x, c, k in WINDOWS])
+    with pytest.warns(mr.InputWarning, match="far from its centre"):
+        in_kt([(x, 10 * c, k) for x, c, k in WINDOWS], restrained=1)
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(0.5, "without the half"), (4.184, "kJ/mol")])
@@ -190,7 +192,7 @@ def test_the_bias_columns_of_plumed(tmp_path, columns, formula, bias):
         ({"m_bias": V + OFFSET / 4}, None, "grows throughout"),
         ({"m_bias": np.r_[-1e-4, (V + OFFSET / 4)[1:]]}, None, "grows throughout"),
         ({"o_bias": V, "wall_bias": WALL}, "o.bias", "leaves out wall.bias"),
-        ({"pull_bias": V, "pull_x_cntr": X}, None, "moving restraint"),
+        ({"pull_bias": V, "pull_x_cntr": X}, "pull.bias", "moving restraint"),
         ({"o_bias": 1000 * X}, None, "effective frames"),
     ],
 )
