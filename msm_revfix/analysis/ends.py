@@ -15,6 +15,7 @@ from msm_revfix.chains.checks import MAX_LABEL
 from msm_revfix.msm.chain import Chain, as_labels
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputWarning, OptionError, option, warn_caller
+from msm_revfix.trajectories.ligand_states import LigandStates
 
 _ITEM = re.compile(r"(?:(state|label|set|core)s?[:=-]?)?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 _FORMS = (
@@ -185,7 +186,7 @@ class GivenEnds:
     conditions: dict[str, Condition]
     unbound: list[str]
     meeting: dict[str, StatesMeeting] = field(default_factory=dict)
-    unbound_label: int | None = None
+    ligand: LigandStates | None = None
 
     @classmethod
     def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenEnds":
@@ -212,16 +213,16 @@ class GivenEnds:
                 )
         return cls(spans, conditions, unbound)
 
-    def on(self, features: Features, unbound_label: int | None) -> "GivenEnds":
+    def on(self, features: Features, ligand: LigandStates | None) -> "GivenEnds":
         """With what a dataset knows. Refuses what is wrong whatever its model turns out to be."""
-        if self.unbound and unbound_label is None:
+        if self.unbound and ligand is None:
             cause = f"only data that were read with {option('ligand')} have an unbound state."
             raise _refusal(self.unbound[0], UNBOUND, cause)
         meeting = {}
         for role, condition in self.conditions.items():
             with _refusing(role, condition.text):
                 meeting[role] = condition.on(features)
-        return replace(self, meeting=meeting, unbound_label=unbound_label)
+        return replace(self, meeting=meeting, ligand=ligand)
 
     def in_model(self, chain: Chain, sets: Partition) -> tuple[End | None, End | None]:
         """The source and the target, with a warning for states that cut across a condition."""
@@ -232,8 +233,8 @@ class GivenEnds:
 
     def _end(self, role: str, chain: Chain, sets: Partition) -> End | None:
         if role in self.unbound:
-            assert self.unbound_label is not None
-            return unbound_end(chain, self.unbound_label)
+            assert self.ligand is not None
+            return unbound_end(chain, self.ligand.unbound_label)
         if role in self.conditions:
             rows, notes, warnings = self.meeting[role].select(chain)
             return End(rows, self.conditions[role].text, notes + warnings, warnings)

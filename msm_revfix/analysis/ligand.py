@@ -6,9 +6,7 @@ from msm_revfix.analysis.ends import UNBOUND, End, core_end, unbound_end
 from msm_revfix.analysis.partition import Partition
 from msm_revfix.msm.chain import Chain
 from msm_revfix.runtime.messages import option
-from msm_revfix.trajectories.ligand_states import LigandStates
-
-_TOUCHING = 0.25  # the least mean contact of a residue that is listed
+from msm_revfix.trajectories.ligand_states import TOUCHING, LigandStates
 
 
 def with_unbound_apart(chain: Chain, sets: Partition, label: int) -> Partition:
@@ -17,10 +15,17 @@ def with_unbound_apart(chain: Chain, sets: Partition, label: int) -> Partition:
     return Partition([*sets.names, UNBOUND], chain.labels, assignment, notes=list(sets.notes))
 
 
-def default_bound(chain: Chain, sets: Partition, unbound: End) -> End:
-    """The core of the most populated set, other than the one that holds the unbound state."""
+def site_populations(chain: Chain, sets: Partition, ligand: LigandStates) -> np.ndarray:
+    """That of each set, or 0 for the one with the unbound state and for those in a membrane."""
     populations = sets.sums(chain.pi)
-    populations[sets.assignment[unbound.rows]] = 0
+    populations[sets.assignment[chain.labels == ligand.unbound_label]] = 0
+    populations[sets.means(np.isin(chain.labels, ligand.membrane_labels), chain.pi) > 0.5] = 0
+    return populations
+
+
+def default_bound(chain: Chain, sets: Partition, ligand: LigandStates) -> End:
+    """The core of the most populated set that is a site on the receptor."""
+    populations = site_populations(chain, sets, ligand)
     if not populations.any():
         raise ValueError(
             "No metastable set lies apart from the unbound state, so the ligand stays nowhere for "
@@ -30,16 +35,16 @@ def default_bound(chain: Chain, sets: Partition, unbound: End) -> End:
 
 
 def ligand_ends(
-    chain: Chain, sets: Partition, label: int, source: End | None, target: End | None
+    chain: Chain, sets: Partition, ligand: LigandStates, source: End | None, target: End | None
 ) -> tuple[End, End]:
     """Both ends of the pathways. They run from the bulk to the pocket, unless one end is given
     that says the reverse."""
-    unbound = unbound_end(chain, label)
+    unbound = unbound_end(chain, ligand.unbound_label)
     if source is None:
         unbinds = target is not None and unbound.rows[0] in target.rows
-        source = default_bound(chain, sets, unbound) if unbinds else unbound
+        source = default_bound(chain, sets, ligand) if unbinds else unbound
     if target is None:
-        target = default_bound(chain, sets, unbound)
+        target = default_bound(chain, sets, ligand)
         if np.isin(target.rows, source.rows).any() and unbound.rows[0] not in source.rows:
             target = unbound
     return source, target
@@ -53,6 +58,6 @@ def set_contacts(
     for k, name in enumerate(sets.names):
         if len(rows := np.flatnonzero((sets.assignment == k) & (weights > 0))):
             means = np.average(ligand.contacts[chain.labels[rows]], axis=0, weights=weights[rows])
-            touched = np.argsort(-means, kind="stable")[: np.sum(means >= _TOUCHING)]
+            touched = np.argsort(-means, kind="stable")[: np.sum(means >= TOUCHING)]
             found[name] = {ligand.residues[column]: float(means[column]) for column in touched}
     return found

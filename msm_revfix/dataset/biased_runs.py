@@ -141,7 +141,7 @@ class BiasedRuns(Tabulated):
         kt = _thermal_energy(unit, setup.temperature(temperature))
         umbrellas, found = read_windows(setup, choice, discard, per_radian, (unit, kt))
         with one_thread():
-            mbar = solve_mbar(umbrellas.bias, umbrellas.lengths)
+            mbar = solve_mbar(umbrellas.bias, umbrellas.lengths, floor=umbrellas.floor)
             linkage = Linkage.of(umbrellas, mbar.overlap)
             warnings = window_warnings(umbrellas, linkage)
             warnings += ["MBAR did not converge, so the weights may be wrong."] * (

@@ -57,7 +57,8 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
         "ligand_",
         {"selection": "selection", "unbound_label": "unbound_state", "residues": "residues"}
         | {"unbound_distance": "unbound_nm", "contacts": "contacts", "concentration": "molarity"}
-        | {"concentration_origin": "molarity_from", "bulk_volume": "bulk_nm3"},
+        | {"concentration_origin": "molarity_from", "bulk_volume": "bulk_nm3"}
+        | {"box_volume": "box_nm3", "file_volumes": "file_boxes_nm3"},
     ),
     Equilibrium: (
         "biased_",
@@ -130,6 +131,9 @@ def _values(data: "Dataset") -> Values:
 
 
 def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
+    if "ligand_selection" in values:
+        values = {"ligand_box_nm3": None, "ligand_file_boxes_nm3": {}} | values
+
     def record(kind: type, **more: Any) -> Any:
         start, ends = _KEYS[kind]
         if not any(start + end in values for end in ends.values()):

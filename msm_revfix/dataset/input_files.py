@@ -17,6 +17,7 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.messages import InputError, OptionError, option
 from msm_revfix.trajectories.md.files import READERS
+from msm_revfix.trajectories.md.opening import require_file
 from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import RunLayout
 
@@ -89,6 +90,7 @@ def refuse_md_files(files: list[Any], read: Callable[[str], Any]) -> None:
     """People also give endings such as .trj and .xyz to their own tables, so those are tried."""
     for name in map(os.fspath, filter(is_path, files)):
         if Path(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix in _MD_SUFFIXES:
+            require_file(name, name)
             with suppress(ValueError):
                 read(name)
                 continue

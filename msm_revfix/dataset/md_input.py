@@ -1,6 +1,5 @@
 """From MD files to labels, with the structure at the centre of each state."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,8 +14,7 @@ from msm_revfix.dataset.input_files import for_workers, needs, typed_names, whol
 from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
 from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
-from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import InputWarning, OptionError, as_template, option
+from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, as_template, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.ligand_states import (
     DISTANCE_NAME,
@@ -28,6 +26,7 @@ from msm_revfix.trajectories.ligand_states import (
 from msm_revfix.trajectories.md.base import Job, MDTransformer
 from msm_revfix.trajectories.md.features import DihedralFeatures
 from msm_revfix.trajectories.md.files import read_chunks, source_list, source_name
+from msm_revfix.trajectories.md.left_out import left_out_notes
 from msm_revfix.trajectories.md.ligand import LigandFeatures
 from msm_revfix.trajectories.md.log import Clock, FileLog, Segment, notes_and_warnings
 from msm_revfix.trajectories.md.residues import atom_names
@@ -59,8 +58,6 @@ if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
 
 _KEPT_ATOMS = 20_000_000  # over the structures of all states, beyond which none is kept
-_LIGAND_ATOMS = 3, 120  # heavy ones
-_LIGAND_COPIES = 8  # with more it is a lipid or a cosolvent
 _FARTHEST = 100  # nm
 Run = dict[int, Segment]  # by the number of each file
 
@@ -95,8 +92,8 @@ def read_md(
     spacings = (log.clock.spacing for log in found.logs if log.clock and not log.clock.only_counts)
     details = {"featurizer": plain, "choices": featurizer._choices, "spacing": next(spacings, None)}
     data = data._with_details(plain and details | _names_in(featurizer))
-    data = _with_ligand(data, featurizer, steps.bulk) if steps.bulk else data
-    notes = [] if steps.bulk else _small_molecule_notes(featurizer)
+    data = _with_ligand(data, featurizer, steps.bulk, found) if steps.bulk else data
+    notes = left_out_notes(featurizer, has_ligand=bool(steps.bulk))
     if data._time.picoseconds is None and data.time_unit == "frames" and (ps := details["spacing"]):
         given_as = option("frame_time", f"{ps:.6g}ps")
         notes.append(
@@ -114,27 +111,10 @@ def assign_md(
     featurizer.set_params(top=top, stride=layout.stride)
     data, found = _labelled(data, given, layout, featurizer, steps, data._recipe.details)
     if (ligand := data._ligand) is not None:
-        data = replace(data, _ligand=replace(ligand, **_box(featurizer, ligand.unbound_distance)))
+        box = _box(data, featurizer, ligand.unbound_distance, found)
+        data = replace(data, _ligand=replace(ligand, **box))
     data = data._with_details(_names_in(featurizer))
     return data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
-
-
-def _small_molecule_notes(featurizer: MDTransformer) -> list[str]:
-    """On what may be a ligand: one of a few molecules that are neither polymers nor solvent."""
-    molecules, topology = featurizer._molecules, featurizer.topology_
-    polymer = np.bincount(molecules.molecule, molecules.amino | molecules.nucleic)
-    heavy = np.bincount(molecules.molecule, molecules.heavy & ~molecules.solvent)
-    is_small = (heavy >= _LIGAND_ATOMS[0]) & (heavy <= _LIGAND_ATOMS[1]) & (polymer < polymer.max())
-    is_plain = is_small & (polymer == 0)  # failing that, a short peptide may be the ligand
-    is_small = is_plain if is_plain.any() else is_small & (heavy <= _LIGAND_ATOMS[1] / 4)
-    first = np.unique(molecules.molecule, return_index=True)[1][is_small]
-    copies = Counter(topology.atom(k).residue.name for k in first.tolist())
-    if not (names := [name for name, n in copies.items() if n <= _LIGAND_COPIES]):
-        return []
-    return [
-        f"The system holds the small molecule {listed(names, 3)}. To study its binding, give "
-        f"{option('ligand', f'resname {names[0]}')}; the states are then made from its contacts."
-    ]
 
 
 def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
@@ -144,12 +124,15 @@ def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
     return {"topology": described(featurizer.topology_), "atoms": atoms, "features": features}
 
 
-def _box(featurizer: Any, distance: float) -> dict[str, Any]:
-    """What the box adds to the `LigandStates`."""
+def _box(data: "Dataset", featurizer: Any, distance: float, found: Labelled) -> dict[str, Any]:
+    """What the boxes add to the `LigandStates`."""
+    files = (stretch.file for run in data._origins for stretch in run)
     return {
         "concentration": featurizer.concentration_,
         "concentration_origin": featurizer.concentration_source_,
         "bulk_volume": featurizer._bulk_volume(distance),
+        "box_volume": featurizer._molecules.volume,
+        "file_volumes": {file: log.volume for file, log in zip(files, found.logs, strict=True)},
     }
 
 
@@ -172,15 +155,25 @@ def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) 
     return replace(steps, bulk=Bulk(float(distance)))
 
 
-def _with_ligand(data: "Dataset", featurizer: LigandFeatures, bulk: Bulk) -> "Dataset":
+def _with_ligand(
+    data: "Dataset", featurizer: LigandFeatures, bulk: Bulk, found: Labelled
+) -> "Dataset":
     assert data._clustering is not None and data._clustering.sample is not None
     n_states, sample = len(data._clustering.central), data._clustering.sample
     residues, contacts = mean_contacts(sample, n_states, featurizer.residue_names_)
-    known: Any = {"residues": residues, "contacts": contacts} | _box(featurizer, bulk.distance)
+    known: Any = {"residues": residues, "contacts": contacts} | _box(
+        data, featurizer, bulk.distance, found
+    )
     ligand = LigandStates(featurizer.ligand, n_states - 1, bulk.distance, **known)
     share = np.mean(np.concatenate(data.dtrajs) == ligand.unbound_label)
     beyond = f"over {bulk.distance:g} nm from the receptor"
     notes, faults = [], []
+    if featurizer._membrane:
+        beyond += " and from the membrane"
+        notes.append(
+            f"The system has a membrane, of {featurizer._membrane}. The ligand has states of its "
+            "own there, and the constants of binding are those from water."
+        )
     if share:
         notes.append(
             f"The ligand is {beyond} in {100 * share:.3g}% of the frames. They form the unbound "
@@ -226,6 +219,8 @@ def _labelled(
     """Fit all steps in place, and label every run. `earlier` has the details of a recipe."""
     sources, typed, top = list(map(for_workers, given)), typed_names(given), featurizer.top
     featurizer.set_params(top=for_workers(top))
+    if isinstance(featurizer, LigandFeatures):
+        featurizer._sees_membrane = True
     with one_thread():
         runs, joined = _runs(sources, layout, featurizer.top, steps.run)
         segments = {number: segment for run in runs for number, segment in run.items()}
@@ -315,7 +310,10 @@ def _read(featurizer: Any, with_distance: bool, run: Run, logs: list[FileLog]) -
 def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterator[np.ndarray]:
     for number, segment in run.items():
         logs.append(log := FileLog(source_name(segment.source, number)))
-        yield from featurizer._feature_chunks(segment, number, log)
+        for chunk in featurizer._feature_chunks(segment, number, log):
+            if log.objection:
+                raise InputError(log.objection, file=log.file)
+            yield chunk
 
 
 def _with_distance(featurizer: LigandFeatures, contacts: np.ndarray) -> np.ndarray:

@@ -9,18 +9,14 @@ from msm_revfix.dataset.biased_states import with_merged_states
 from msm_revfix.dataset.feature_input import assign_features, feature_sources
 from msm_revfix.dataset.input_files import flattened, needs, on_cluster, run_layout, strided_time
 from msm_revfix.dataset.md_input import assign_md, md_sources
-from msm_revfix.dataset.recipe import EARLIER
-from msm_revfix.presentation.concentrations import show_molar
 from msm_revfix.presentation.units import FrameTime
-from msm_revfix.runtime.messages import InputError, InputWarning, option
+from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.md.topology import topology_from
 from msm_revfix.trajectories.streaming import CACHE_MEGABYTES, Assigner
 
 if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
-
-_SAME_CONCENTRATION = 0.1
 
 
 def read_new_runs(
@@ -86,12 +82,17 @@ def joined(old: "Dataset", new: "Dataset") -> "Dataset":
         _require_one_topology(old, new)
         sources = {names[name]: source for name, source in new._md.sources.items() if name in names}
         data = replace(data, _md=replace(old._md, sources=old._md.sources | sources))
+    if old._ligand and new._ligand:
+        boxes = {names.get(name, name): size for name, size in new._ligand.file_volumes.items()}
+        data = replace(
+            data, _ligand=replace(old._ligand, file_volumes=old._ligand.file_volumes | boxes)
+        )
     if old._equilibrium and new._equilibrium:
         shares = old._equilibrium.merged_share, new._equilibrium.merged_share
         share = (shares[0] * old.n_frames + shares[1] * new.n_frames) / data.n_frames
         equilibrium = replace(old._equilibrium, merged_share=share)
         data = replace(data, _equilibrium=equilibrium)
-    return data._with_remarks(new.notes + notes, _concentration_warnings(old, new))
+    return data._with_remarks(new.notes + notes)
 
 
 def _distinct_names(old: "Dataset", new: "Dataset") -> dict[str, str]:
@@ -119,14 +120,3 @@ def _require_one_topology(old: "Dataset", new: "Dataset") -> None:
             f"{option('states_from')}.",
             argument="top",
         )
-
-
-def _concentration_warnings(old: "Dataset", new: "Dataset") -> list[Warning]:
-    before, now = (part._ligand and part._ligand.concentration for part in (old, new))
-    if not before or not now or abs(now / before - 1) < _SAME_CONCENTRATION:
-        return []
-    text = (
-        f"The ligand is at {show_molar(now)} in the new runs, but at {show_molar(before)} in "
-        f"{EARLIER}. One model of both has the rate of binding of neither."
-    )
-    return [InputWarning(text)]

@@ -10,6 +10,7 @@ import numpy as np
 
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.dataset.input_files import for_workers, needs, refuse_md_files
+from msm_revfix.io.feature_files import spacing_warnings
 from msm_revfix.io.state_files import read_state_series, read_timed_states
 from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.trajectories.md.files import source_name
@@ -49,16 +50,26 @@ def read_state_files(
     refuse_md_files(given, partial(read_state_series, **table))
     names = [(for_workers(name), os.fspath(name)) for name in given]
     found = list(run(partial(_read, table, bool(layout.groups)), names, "Reading"))
-    data = data._with_remarks([note for _, notes in found for note in notes])
-    return _arranged(data, [file for file, _ in found], layout)
+    steps = [
+        (name[1], step) for name, (_, own, _) in zip(names, found, strict=True) for step in own
+    ]
+    notes = [note for *_, own in found for note in own]
+    data = data._with_remarks(notes, spacing_warnings(steps))
+    return _arranged(data, [file for file, *_ in found], layout)
 
 
-def _read(table: dict[str, Any], joins: bool, names: tuple[str, str]) -> tuple[_File, list[str]]:
-    arrays, times, notes = read_timed_states(names[0], **table)
-    return [
-        (Part(names[1], len(array), span_of(stamps), stamps if joins else None), array)
-        for array, stamps in zip(arrays, times, strict=True)
-    ], notes
+def _read(
+    table: dict[str, Any], joins: bool, names: tuple[str, str]
+) -> tuple[_File, list[float], list[str]]:
+    arrays, times, steps, notes = read_timed_states(names[0], **table)
+    return (
+        [
+            (Part(names[1], len(array), span_of(stamps), stamps if joins else None), array)
+            for array, stamps in zip(arrays, times, strict=True)
+        ],
+        steps,
+        notes,
+    )
 
 
 def _arranged(data: "Dataset", files: Sequence[_File], layout: RunLayout) -> "Dataset":

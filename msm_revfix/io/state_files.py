@@ -21,8 +21,8 @@ from msm_revfix.io.tables import ArrayTable, FrameTable
 from msm_revfix.io.text_tables import TextLayout, data_lines, read_layout, row_numbers
 from msm_revfix.runtime.messages import InputError, either, option
 
-# The series, the time stamps of each if it has any, and notes on how they were read.
-Series = tuple[list[np.ndarray], list[np.ndarray | None], list[str]]
+# The series, the time stamps of each if it has any, the times between rows, and notes.
+Series = tuple[list[np.ndarray], list[np.ndarray | None], list[float], list[str]]
 
 
 def read_state_series(
@@ -33,20 +33,20 @@ def read_state_series(
     `column` and `run_column` are numbers from 1 or names in the header. With `rows`, each row is
     a trajectory.
     """
-    series, _, notes = read_timed_states(path, column, rows, run_column)
+    series, *_, notes = read_timed_states(path, column, rows, run_column)
     return series, notes
 
 
 def read_timed_states(
     path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
 ) -> Series:
-    """As `read_state_series`, with the time stamps of each trajectory."""
+    """As `read_state_series`, with the time stamps of each trajectory and their steps."""
     with open_input(path) as (stream, kind):
-        series, times, notes = _series(stream, kind, column, rows, run_column)
+        series, times, steps, notes = _series(stream, kind, column, rows, run_column)
         for k, labels in enumerate(series):
             _require_labels(labels, "the trajectory" if len(series) == 1 else f"trajectory {k}")
     dtrajs = [np.require(labels, np.int32, ["C", "W"]) for labels in series]
-    return dtrajs, times, [f"{path}: {note}" for note in notes]
+    return dtrajs, times, steps, [f"{path}: {note}" for note in notes]
 
 
 def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
@@ -109,12 +109,14 @@ def _series(
         return _from_text(as_text(stream), column, rows, run_column)
     arrays = read_arrays(stream, kind, item_bytes=4).values()  # as labels, they are int32
     found = [_from_array(array, column, rows, run_column) for array in arrays]
-    series, times, notes = (list(chain.from_iterable(part)) for part in zip(*found, strict=True))
-    return series, times, list(dict.fromkeys(notes))
+    series, times, steps, notes = (
+        list(chain.from_iterable(part)) for part in zip(*found, strict=True)
+    )
+    return series, times, steps, list(dict.fromkeys(notes))
 
 
 def _untimed(series: list[np.ndarray], notes: list[str]) -> Series:
-    return series, [None] * len(series), notes
+    return series, [None] * len(series), [], notes
 
 
 def _from_array(
@@ -175,13 +177,18 @@ def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | N
         raise _AmbiguousError(len(layout.names), f"line {number} is {first[:40]!r}")
     table, set_notes = text_table(text, layout, taken, [column] if column else None, run_column)
     index = layout.filled[0] if column is None else table.find(column, "column")
-    series, times, notes = _from_table(table, index, run_column)
+    series, times, steps, notes = _from_table(table, index, run_column)
     # A header in which the user chose a column by its name was read, and not skipped.
     by_name = column is not None and not column.isdecimal()
-    return series, times, (layout.title_notes if by_name else layout.notes + set_notes) + notes
+    return (
+        series,
+        times,
+        steps,
+        (layout.title_notes if by_name else layout.notes + set_notes) + notes,
+    )
 
 
 def _from_table(table: FrameTable, index: int, run_column: str | None) -> Series:
     runs = load_runs(table, [index], run_column, chosen=True)
     series = [runs.loaded.values.vector(rows) for rows in runs.rows]
-    return series, list(map(runs.times, runs.rows)), runs.notes
+    return series, list(map(runs.times, runs.rows)), runs.steps, runs.notes

@@ -41,6 +41,7 @@ _NEGLIGIBLE = np.log(1e-10)  # a window's share of a frame
 _RIDGE = 1e-10  # holds the offsets that the frames leave free
 _REACH = 20.0  # kT, about the longest step that the line search starts from
 _CHUNK = 2**18  # biases asked for at once
+_FAR = 200.0  # kT, from which a bound on a bias serves in its place
 _WALL = 1e4  # kT, which stands for any higher bias in the first guess
 
 
@@ -74,18 +75,18 @@ class MbarSolution:
         windows, n = self._windows, len(self.groups)
         blocks = FrameBlocks(np.repeat(np.arange(n), windows.lengths), n_blocks)
         binned = BinnedWeights(self.log_weights, bins, n_bins)
-        block_gradients, bin_gradients = np.zeros((n, blocks.n)), np.zeros((n, n_bins))
+        block_gradients, bin_gradients = [], np.zeros((n, n_bins))
         for k, near, shares, _ in windows.shares(self._point.y):
             frames = slice(*windows.bounds[k : k + 2])
             weighted = shares * binned.shares[frames]
             bin_gradients[near] += sum_by_label(weighted, binned.bins[frames], n_bins)
             shares[near == k] -= 1
-            own, starts = np.unique(blocks.labels[frames], return_index=True)
-            block_gradients[np.ix_(near, own)] = np.add.reduceat(shares, starts, axis=1)
+            starts = np.unique(blocks.labels[frames], return_index=True)[1]
+            block_gradients.append((near, np.add.reduceat(shares, starts, axis=1).T))
         # A block moves `y` against its gradient, and a rise of `y` lowers the weights.
-        moves = self._point.solver(0.0)(block_gradients)
+        moves = self._point.solver(0.0)(bin_gradients)
         derivatives = binned.block_shares(blocks)
-        derivatives += (csr_from_dense(bin_gradients).T @ moves).T
+        derivatives += np.vstack([own @ moves[near] for near, own in block_gradients])
         return blocks.standardise(binned.normalise(derivatives))
 
 
@@ -96,6 +97,7 @@ def solve_mbar(
     tol: float = 1e-7,
     max_iter: int = 200,
     watch: Callable[[float], object] | None = None,
+    floor: Callable[[int], np.ndarray] | None = None,
 ) -> MbarSolution:
     """The free energies of the windows and the weights of their frames.
 
@@ -106,8 +108,10 @@ def solve_mbar(
         tol: the error of the free energies to stop at, in kT, as Newton's step estimates it.
         max_iter: the most Newton steps.
         watch: is called after each step, with the error that was estimated before it.
+        floor: gives a lower bound on each window's bias at the frames of one, which saves asking
+            for those that lie far off.
     """
-    windows = Windows(bias, np.asarray(lengths, dtype=np.int64))
+    windows = Windows(bias, np.asarray(lengths, dtype=np.int64), floor)
     point, n_iter = Iterate(windows, windows.first_guess), 0
     while True:
         step = -point.solver(np.abs(point.gradient) / _REACH)(point.gradient)
@@ -174,7 +178,7 @@ def to_shares(terms: np.ndarray) -> np.ndarray:
 class Windows:
     """The bias, and what one pass over all pairs of windows shows of it."""
 
-    def __init__(self, bias: Bias, lengths: np.ndarray) -> None:
+    def __init__(self, bias: Bias, lengths: np.ndarray, floor: Callable | None = None) -> None:
         if not (len(lengths) and lengths.min() > 0):
             raise InputError("MBAR needs at least one window, and a frame in each.")
         self._bias, self.lengths, self.bounds = bias, lengths, np.r_[0, np.cumsum(lengths)]
@@ -185,7 +189,8 @@ class Windows:
             own = checked_bias(bias, k, np.array([k]), length)[0]
             check_own_bias(own, k)
             self.own_bias[self.bounds[k] : self.bounds[k + 1]] = own
-            for others in in_chunks(np.arange(n), length):
+            self._least[k] = means[k] = floor(k) - own.max() if floor else 0
+            for others in in_chunks(np.flatnonzero(means[k] < _FAR), length):
                 excess = checked_bias(bias, k, others, length) - own
                 self._least[k, others], means[k, others] = excess.min(axis=1), finite_means(excess)
         self.first_guess = _first_guess(means) + np.log(lengths)

@@ -362,10 +362,11 @@ class Binding(Section):
         ends, self._fault = self.context[Pathways].ends, self.context[Pathways].fault
         if not self.context.is_about_binding or ends is None or self._sets is None:
             return
-        options, label = self.context.options, ligand.unbound_label if ligand else None
+        options, files = self.context.options, [run[0].file for run in self.data._runs]
+        ligand = ligand and ligand.in_runs(self.data.dtrajs, files)
         setup = BindingSetup.of(options.concentration, options.temperature, self.time, ligand)
         try:
-            unbound, pocket, bound = _binding_states(self.chain, self._sets, label, *ends)
+            unbound, pocket, bound = _binding_states(self.chain, self._sets, ligand, *ends)
             found = setup.kinetics(self.chain, unbound, pocket, bound)
         except ValueError as error:
             self._fault = str(error)
@@ -484,17 +485,21 @@ class Binding(Section):
 
 
 def _binding_states(
-    chain: Chain, sets: Partition, label: int | None, source: End | None, target: End | None
+    chain: Chain,
+    sets: Partition,
+    ligand: LigandStates | None,
+    source: End | None,
+    target: End | None,
 ) -> tuple[End, End, np.ndarray]:
-    """The target is the bound state. The source is the unbound one only if there is no `label`.
+    """The target is the bound state. The source is the unbound one only if there is no `ligand`.
 
     Where the target holds the core of a set, all of that set counts as bound. The rim of a set
     belongs to its population, but the ligand has not arrived for good when it gets there.
     """
-    if label is not None:
-        source = unbound_end(chain, label)
+    if ligand is not None:
+        source = unbound_end(chain, ligand.unbound_label)
         if target is None or source.rows[0] in target.rows:
-            target = default_bound(chain, sets, source)
+            target = default_bound(chain, sets, ligand)
     source, target = complete_ends(chain, sets, source, target)
     apart = np.setdiff1d(sets.assignment[target.rows], sets.assignment[source.rows])
     whole = [k for k in apart if np.isin(core(chain, sets, k), target.rows).all()]

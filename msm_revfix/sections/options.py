@@ -71,7 +71,8 @@ class StudyOptions:
         self.require_ligand_or_ends(has_ligand)
         # Which features there will be is not known yet, but RMSD makes none.
         conditions = self.ends.conditions if features == "rmsd" else {}
-        replace(self.ends, conditions=conditions).on(_no_features, 0 if has_ligand else None)
+        unbound = [] if has_ligand else self.ends.unbound
+        replace(self.ends, conditions=conditions, unbound=unbound).on(_no_features, None)
         if (n_states := reading.get("n_states")) is None:
             return
         pi, n_states = self.settings.pi, whole_number(n_states, "n_states")

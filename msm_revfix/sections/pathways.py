@@ -34,6 +34,7 @@ from msm_revfix.sections.free_energy import FreeEnergy
 from msm_revfix.sections.section import MANY_PASSAGES, Headline, Section, interval_span
 from msm_revfix.sections.sets import Sets
 from msm_revfix.sections.timescales import Timescales
+from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.validation.counted_passages import CountedPassages, passages_in
 from msm_revfix.validation.measuring import Quantities, Workers, measure
 from msm_revfix.validation.quantities import Transition
@@ -58,7 +59,7 @@ class Pathways(Section):
             if self._sets is None:
                 raise ValueError(_NO_SETS)
             self.ends = given.in_model(self.chain, self._sets)
-            self.paths = _paths(self.chain, self._sets, self.ends, given.unbound_label, self.time)
+            self.paths = _paths(self.chain, self._sets, self.ends, given.ligand, self.time)
         except ValueError as error:
             self.fault = str(error)
         if self.paths is not None:
@@ -176,7 +177,7 @@ class Pathways(Section):
 
 
 def ends_on(data: Dataset, ends: GivenEnds) -> GivenEnds:
-    return ends.on(data._feature, data._ligand.unbound_label if data._ligand else None)
+    return ends.on(data._feature, data._ligand)
 
 
 def find_paths(
@@ -184,19 +185,19 @@ def find_paths(
 ) -> TransitionPaths:
     if sets is None:
         raise ValueError(_NO_SETS)
-    return _paths(chain, sets, ends.in_model(chain, sets), ends.unbound_label, time)
+    return _paths(chain, sets, ends.in_model(chain, sets), ends.ligand, time)
 
 
 def _paths(
     chain: Chain,
     sets: Partition,
     ends: tuple[End | None, End | None],
-    unbound_label: int | None,
+    ligand: LigandStates | None,
     time: FrameTime,
 ) -> TransitionPaths:
-    if unbound_label is not None and unbound_label in chain.labels:
-        ends = ligand_ends(chain, sets, unbound_label, *ends)
-        sets = with_unbound_apart(chain, sets, unbound_label)
+    if ligand is not None and ligand.unbound_label in chain.labels:
+        ends = ligand_ends(chain, sets, ligand, *ends)
+        sets = with_unbound_apart(chain, sets, ligand.unbound_label)
     return paths_between(chain, sets, *ends, time)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.analysis.energies import thermal_energy
+from msm_revfix.analysis.ligand import site_populations
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
 from msm_revfix.presentation.axes import draw_log_intervals, set_colour, set_key
 from msm_revfix.presentation.tables import Table, bracketed, percent, rounded
@@ -19,6 +20,8 @@ from msm_revfix.sections.section import Section
 from msm_revfix.validation.measuring import Quantities
 from msm_revfix.validation.quantities import of_sets
 from msm_revfix.validation.resampling import Estimate
+
+_MOST_SETS = 6  # that are made in search of a binding site
 
 
 class Sets(Section):
@@ -34,9 +37,21 @@ class Sets(Section):
         given = {"frame_time": self.time, "temperature": options.temperature}
         try:
             self.sets = metastable_sets(self.model, options.n_sets, **given)  # type: ignore[arg-type]
+            while options.n_sets is None and self._lacks_a_site(self.sets):
+                self.sets = metastable_sets(self.model, len(self.sets) + 1, **given)  # type: ignore[arg-type]
             self._notes = self.sets.notes
         except (ValueError, RuntimeError, AssertionError) as error:
             self._notes = [f"PCCA+ found no metastable sets: {error}"]
+
+    def _lacks_a_site(self, sets: MetastableSets) -> bool:
+        """Whether a ligand's slowest processes are those in and out of a membrane."""
+        ligand, has_room = self.data._ligand, len(sets) < min(self.model.n_states, _MOST_SETS)
+        return bool(
+            has_room
+            and ligand
+            and ligand.membrane_labels
+            and not site_populations(self.chain, sets, ligand).any()
+        )
 
     def quantities(self, lag: int) -> Quantities:
         return of_sets(self.sets) if lag == self.context.lag else {}

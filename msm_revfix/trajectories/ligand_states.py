@@ -1,15 +1,18 @@
 """The states of a ligand: one for the bulk, and what the ligand touches in each of the others."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from msm_revfix.presentation.concentrations import ONE_PER_NM3
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 
 UNBOUND_DISTANCE = 1.0  # nm, about where force fields cut off their short-range terms
-DISTANCE_NAME = "ligand distance"
+DISTANCE_NAME, MEMBRANE = "ligand distance", "membrane"
+TOUCHING = 0.25  # the least mean contact that counts
+_SAME_BOX = 0.05  # of the volume, within which the pressure moves it
 
 
 @dataclass(frozen=True)
@@ -59,6 +62,39 @@ class LigandStates:
     residues: list[str]  # of the receptor
     contacts: np.ndarray  # (labels, residues): the mean contact, from 0 to 1
     bulk_volume: float | None = None  # nm^3 of the box in which the ligand is unbound
+    box_volume: float | None = None  # nm^3 of the whole of that box
+    file_volumes: dict[str, float] = field(default_factory=dict)  # those of each file's own
+
+    @property
+    def membrane_labels(self) -> list[int]:
+        """The states in which the ligand is at a membrane, and hardly touches the receptor."""
+        if self.residues[-1] != MEMBRANE:
+            return []
+        own, membrane = self.contacts[:, :-1].max(axis=1), self.contacts[:, -1]
+        found = np.flatnonzero((own < TOUCHING) & (membrane > own))
+        return found[found != self.unbound_label].tolist()
+
+    def in_runs(self, dtrajs: list[np.ndarray], files: list[str]) -> "LigandStates":
+        """With the concentration and the bulk of runs whose boxes differ, given a file of each.
+
+        Bindings are in proportion to the time spent unbound, over the volume of the bulk. So one
+        over that volume is averaged over the unbound frames.
+        """
+        first = self.box_volume or 0
+        volumes = np.array([self.file_volumes.get(file) or first for file in files])
+        times = np.array([np.count_nonzero(run == self.unbound_label) for run in dtrajs])
+        if not (self.bulk_volume and self.concentration and times.any()) or np.allclose(
+            volumes, first, rtol=_SAME_BOX
+        ):
+            return self
+        bulks = np.maximum(self.bulk_volume + volumes - first, 0.1 * volumes)
+        return replace(
+            self,
+            concentration=ONE_PER_NM3 * float(np.average(1 / volumes, weights=times)),
+            concentration_origin=f"one ligand in boxes that differ, of {volumes.min():,.0f} to "
+            f"{volumes.max():,.0f} nm^3, averaged over the time that it is unbound",
+            bulk_volume=1 / float(np.average(1 / bulks, weights=times)),
+        )
 
 
 def mean_contacts(

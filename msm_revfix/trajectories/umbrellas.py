@@ -34,7 +34,7 @@ class Umbrellas:
     def __len__(self) -> int:
         return len(self.frames)
 
-    @property
+    @cached_property
     def lengths(self) -> np.ndarray:
         return np.array([len(frames) for frames in self.frames])
 
@@ -49,6 +49,14 @@ class Umbrellas:
             used, rows = np.unique(term_of[others], return_inverse=True)
             total += self._term(k, axis, terms[used, :1], terms[used, 1:])[rows]
         return total
+
+    def floor(self, k: int) -> np.ndarray:
+        """For each window, a bound below its bias at the frames of window `k`."""
+        reach = np.abs(wrapped(self.frames[k] - self.means[k], self.periods)).max(axis=0)
+        apart = np.maximum(np.abs(wrapped(self.centres - self.means[k], self.periods)) - reach, 0)
+        return (self.stiffness * apart**2).sum(axis=1) / 2 + (
+            self.walls[k].min() if self.walls else 0
+        )
 
     def _term(self, k: int, axis: int, centres: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
         """The bias along one coordinate, for a column of centres and one of force constants."""
@@ -71,7 +79,7 @@ class Umbrellas:
         offsets = (wrapped(frames - centre, self.periods) for frames, centre in pairs)
         return np.array([[offset.mean(axis=0), offset.std(axis=0)] for offset in offsets])
 
-    @property
+    @cached_property
     def means(self) -> np.ndarray:
         """Where each window's frames lie, in the image that is nearest to its centre."""
         return self.centres + self._moments[:, 0]

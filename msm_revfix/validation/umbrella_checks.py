@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from msm_revfix.presentation.tables import listed, rounded, several
@@ -119,7 +119,9 @@ def _odd_spreads(windows: Umbrellas) -> list[str]:
     if len(windows) <= _N_NEIGHBOURS:
         return []
     own = np.nan_to_num(_spread_scales(windows), nan=1)
-    near = np.argsort(_distances(windows), axis=1, kind="stable")[:, 1 : 1 + _N_NEIGHBOURS]
+    apart = _distances(windows)
+    np.fill_diagonal(apart, np.inf)
+    near = np.argpartition(apart, _N_NEIGHBOURS - 1, axis=1)[:, :_N_NEIGHBOURS]
     narrow = own > _ODD_SPREAD * np.maximum(np.median(own[near], axis=1), 1)
     wide = own * _ODD_SPREAD < np.minimum(np.median(own[near], axis=1), 1)
     found = []
@@ -206,22 +208,21 @@ def _find_seams(windows: Umbrellas, shared: np.ndarray) -> list[Seam]:
 
 
 def _seams_of_line(windows: Umbrellas, shared: np.ndarray) -> list[tuple[int, int, float]]:
-    """On a circle, the windows within a quarter turn of a place stand for its two sides."""
+    """Two windows share their frames across all places between them: on a circle, the short way."""
     (period,), means = windows.periods, windows.means[:, 0]
     means = means % period if period else means
     order = np.argsort(means, kind="stable")
     steps = np.diff(means[order], append=means[order[0]] + period)
     is_round = period > 0 and steps.max() <= OPEN_ARC * period
     end = -1 if is_round else steps.argmax() if period else len(order) - 1
-    seams = []
-    for number, (k, j) in enumerate(zip(order.tolist(), np.roll(order, -1).tolist(), strict=True)):
-        if number != end:
-            side = wrapped(means - means[k] - steps[number] / 2, period)
-            is_near = np.abs(side) < (period / 4 or np.inf)
-            before, after = is_near & (side < 0), is_near & (side > 0)
-            before[k], before[j], after[k], after[j] = True, False, False, True
-            seams.append((k, j, shared[np.ix_(before, after)].sum()))
-    return seams
+    n, pairs = len(order), coo_array(shared)
+    first, last = (np.argsort(order)[ends] for ends in pairs.coords)
+    ahead = means[pairs.col] - means[pairs.row]
+    is_back = np.abs(ahead) > (period / 2 or np.inf)  # the short way is past the last window
+    frames = pairs.data * ((first < last) != is_back) * (first != last)
+    changes = np.bincount(first, frames, n) - np.bincount(last, frames, n)
+    across = np.maximum(np.cumsum(changes) + frames[is_back].sum(), 0)
+    return [(order[k], order[(k + 1) % n], across[k]) for k in range(n) if k != end]
 
 
 def _seams_of_plane(windows: Umbrellas, shared: np.ndarray) -> list[tuple[int, int, float]]:

@@ -33,7 +33,7 @@ def test_rows_written_twice_are_dropped(header, copies, step):
     found = mr.read_features(write(step * rows, VALUES[0, rows] + recomputed, header))
     np.testing.assert_equal(list(found), [VALUES[0, :, None]])
     assert f"dropped: {len(rows) - 1000:,}, the first" in " ".join(found.notes)
-    states, times, _ = read_timed_states(write(step * rows, STATES[0, rows], header), "2")
+    states, times, *_ = read_timed_states(write(step * rows, STATES[0, rows], header), "2")
     np.testing.assert_equal([states, times], [[STATES[0]], [step * STEPS]])
 
 

@@ -60,12 +60,12 @@ def read_amber_text(request: FrameRequest) -> Iterator[Coordinates]:
 
 
 def _number_lines(lines: Iterator[bytes], request: FrameRequest) -> Iterator[bytes]:
+    temperatures: set[float] = set()
     for line in map(bytes.rstrip, lines):
         if line.startswith(_REPLICA_HEADERS):
-            request.log.warn(
-                "the frames are from replica exchange, whose swaps are not dynamics. Timescales "
-                "and rates from them are not physical."
-            )
+            if line.startswith(b"REMD") and b"." in (last := line.split()[-1]):
+                temperatures.add(float(last))
+            request.log.see_replicas(np.array(list(temperatures)))
         elif line:
             yield line
 

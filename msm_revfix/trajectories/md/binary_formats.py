@@ -27,6 +27,7 @@ XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
 # After the magic number and a title: the bytes of the box, virial, pressure, positions, velocities
 # and forces, among four unused sizes; the atoms and the step.
 _TRR_HEADER = struct.Struct(">4s20x8x3i8x3i2i4x")
+_OF_REPLICAS = {"temp0", "remd_indices", "remd_values", "remd_repidx", "remd_crdidx"}
 _NEVER_WRITTEN = 1e30  # NetCDF fills with 9.97e36, which may have been scaled
 
 
@@ -106,6 +107,11 @@ def read_netcdf(request: FrameRequest) -> Iterator[Coordinates]:
     """Amber's format, through netCDF4 if it is installed, and else through SciPy."""
     with _open_netcdf(request.path, check=True) as file:
         shape = file.variables["coordinates"].shape if "coordinates" in file.variables else None
+        if shape and len(shape) == 3 and file.variables.keys() & _OF_REPLICAS:
+            targets = _netcdf_values(file, "temp0", slice(None), 1.0)
+            targets = np.empty(0) if targets is None else targets[targets < _NEVER_WRITTEN]
+            if len(np.unique(targets)) > 1 or file.variables.keys() & _OF_REPLICAS - {"temp0"}:
+                request.log.see_replicas(targets)
     if shape is None:
         raise MDFileError(
             "holds no positions. Use the file to which the run wrote its coordinates."

@@ -11,6 +11,7 @@ from sklearn.utils.validation import check_is_fitted
 from msm_revfix.presentation.concentrations import ONE_PER_NM3
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.trajectories.ligand_states import MEMBRANE
 from msm_revfix.trajectories.md.base import Job, jobs
 from msm_revfix.trajectories.md.bulk import bulk_volume
 from msm_revfix.trajectories.md.contacts import (
@@ -22,13 +23,16 @@ from msm_revfix.trajectories.md.contacts import (
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import Molecules
-from msm_revfix.trajectories.md.residues import residue_names, waters_in
+from msm_revfix.trajectories.md.residues import residue_counts, residue_names, waters_in
 
 _WATER_MOLARITY = 55.4
 _ATOM_VOLUME, _BEAD_VOLUME = 0.02, 0.1  # nm^3: a heavy atom with its hydrogens, and a bead
 _LEAST_FILLED = 0.85  # of the box, if no water was stripped
 _MOST_NAMED = 3
 _THE_REST = "other residues"
+_LIPID_ATOMS, _LIPID_BEADS = 12, 5  # which a lipid has more than, most of them carbon
+_LIPID_COPIES, _MEMBRANE_LIPIDS = 4, 20  # at least: of each kind, and in all
+_LIPID_STEP = 3  # one in so many of its atoms stands for a lipid
 
 
 class LigandFeatures(ResidueContacts):
@@ -66,6 +70,9 @@ class LigandFeatures(ResidueContacts):
         >>> contacts.feature_names_
         ['ACE1 - NME3']
     """
+
+    # For a dataset: a last column is the contact with a membrane, which is then not in the bulk.
+    _sees_membrane = False
 
     def __init__(
         self,
@@ -118,7 +125,8 @@ class LigandFeatures(ResidueContacts):
 
     @property
     def _width(self) -> int:
-        return len(self._pairs) if self._kept is None else len(self._kept) + 1
+        own = self._n_own if self._kept is None else len(self._kept) + 1
+        return own + bool(self._membrane)
 
     @property
     def _working_width(self) -> int:
@@ -130,9 +138,9 @@ class LigandFeatures(ResidueContacts):
         self._require_one_copy()
         self._kept: np.ndarray | None = None
         super()._prepare_features(sources, run)
-        if len(self._pairs) > self.max_pairs:
+        if self._n_own > self.max_pairs:
             moments = partial(run, self._moments, jobs(sources), "Finding contacts")
-            self._kept = self._chosen(len(self._pairs), lambda: self._most_varying(moments()))
+            self._kept = self._chosen(self._n_own, lambda: self._most_varying(moments()))
         self._name_columns()
         found = concentration(self.topology_, self._molecules)
         self.concentration_, self.concentration_source_ = found
@@ -216,11 +224,30 @@ class LigandFeatures(ResidueContacts):
         self._warn_of_copies(atoms)
         self._warn_of_the_rest(atoms)
         self.cutoff_ = self._choose_cutoff(receptor)
+        self._n_own, self._membrane = len(receptor) * len(parts), ""
+        if self._sees_membrane and len(lipids := self._lipids(atoms)):
+            receptor += [group[::_LIPID_STEP] for group in self._by_residue(lipids)]
+            self._membrane = residue_counts(self.topology_, molecules.residue[lipids])
         pairs = np.argwhere(np.ones((len(receptor), len(parts)), bool))
         pairs[:, 1] += len(receptor)
         used = self._use(receptor + parts, pairs)
         self._molecule[len(receptor) :] = -1  # the nearest image, whatever bonds were guessed
         return used
+
+    def _lipids(self, receptor: np.ndarray) -> np.ndarray:
+        """The atoms of a membrane or a micelle, unless the ligand is one of its molecules."""
+        molecules, topology = self._molecules, self.topology_
+        is_carbon = molecules.bead | np.array([atom.name[:1] == "C" for atom in topology.atoms])
+        heavy, carbons, beads, polymer = (
+            np.bincount(molecules.molecule, molecules.heavy & among)
+            for among in (True, is_carbon, molecules.bead, molecules.amino | molecules.nucleic)
+        )
+        is_large = (heavy > _LIPID_ATOMS) | (beads > _LIPID_BEADS)
+        is_lipid = is_large & (3 * carbons > 2 * heavy) & (polymer == 0)
+        is_lipid &= np.bincount(self._kinds)[self._kinds] >= _LIPID_COPIES
+        if is_lipid.sum() < _MEMBRANE_LIPIDS or is_lipid[molecules.molecule[self._ligand]].any():
+            return np.empty(0, np.int64)
+        return np.setdiff1d(np.flatnonzero(is_lipid[molecules.molecule]), receptor)
 
     def _warn_of_copies(self, receptor: np.ndarray) -> None:
         others = self._other_copies()
@@ -248,7 +275,7 @@ class LigandFeatures(ResidueContacts):
     def _moments(self, job: Job) -> np.ndarray:
         """For each pair, the number of frames, and the sums of its contact and of the square."""
         source, number, name = job
-        sums = np.zeros((3, len(self._pairs)))
+        sums = np.zeros((3, self._width))
         for contacts in self._feature_chunks(source, number, FileLog(name)):
             sums[0] += len(contacts)
             sums[1] += contacts.sum(axis=0, dtype=np.float64)
@@ -256,7 +283,7 @@ class LigandFeatures(ResidueContacts):
         return sums
 
     def _most_varying(self, moments: Sequence[np.ndarray]) -> np.ndarray:
-        n_frames, sums, squares = reduce(np.add, moments)
+        n_frames, sums, squares = reduce(np.add, moments)[:, : self._n_own]
         scatter, n_kept = squares - sums**2 / np.maximum(n_frames, 1), int(self.max_pairs) - 1
         self._notes.append(
             f"Of {len(scatter):,} contacts of the ligand, the {n_kept:,} that vary most are kept, "
@@ -267,19 +294,28 @@ class LigandFeatures(ResidueContacts):
     def _name_columns(self) -> None:
         names = residue_names(self.topology_)
         residues = self._molecules.residue[[group[0] for group in self._groups]]
-        pairs = residues[self._pairs if self._kept is None else self._pairs[self._kept]].tolist()
+        pairs = residues[
+            self._pairs[slice(self._n_own) if self._kept is None else self._kept]
+        ].tolist()
         self.residue_names_ = [names[i] for i, _ in pairs]
         self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs]
         if self._kept is not None:
             self.residue_names_.append(_THE_REST)
             self.feature_names_.append(f"{_THE_REST} - ligand")
+        if self._membrane:
+            self.residue_names_.append(MEMBRANE)
+            self.feature_names_.append(f"{MEMBRANE} - ligand")
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
-        distances = self._distances(frames, log)
+        log.see_box(frames)
+        distances, to_lipids = np.hsplit(self._distances(frames, log), [self._n_own])
         if self._kept is not None:
             kept = distances[:, self._kept]
             distances[:, self._kept] = np.inf
             distances = np.column_stack((kept, distances.min(axis=1)))
+        if self._membrane:  # all frames within it look alike, so that they take few states
+            nearest = to_lipids.min(axis=1)
+            distances = np.column_stack((distances, nearest * (nearest > self.cutoff_)))
         return smooth_contacts(distances, self.cutoff_)
 
 

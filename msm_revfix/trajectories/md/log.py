@@ -10,6 +10,7 @@ import numpy as np
 
 from msm_revfix.presentation.tables import listed
 from msm_revfix.runtime.messages import InputWarning, as_template, option
+from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.parts import TimeSpan, nothing_left
 
 _MOST_NAMED = 3
@@ -63,6 +64,8 @@ class FileLog:
     start: int = 0  # the first frame that is used, and the one before which the use ends
     stop: int | None = None
     n_frames: int = 0  # with positions
+    volume: float = 0.0  # of the box in nm^3, if that was asked for and there is one
+    objection: str = ""  # why the frames are no dynamics that a model could be made of
 
     def open(self, source: Any) -> Any:
         """The file or trajectory to read. The bounds of a `Segment` are kept for `used`."""
@@ -76,6 +79,21 @@ class FileLog:
         first = self.start - n_before
         stop = None if self.stop is None else max(self.stop - n_before, 0)
         return slice(max(first, first % self.stride), stop, self.stride)
+
+    def see_box(self, frames: Coordinates) -> None:
+        boxes = frames.boxes if frames.stale_box is None else frames.stale_box
+        if not self.volume and boxes is not None:
+            self.volume = float(np.median(np.abs(np.linalg.det(boxes))))
+
+    def see_replicas(self, temperatures: np.ndarray) -> None:
+        """For a file from replica exchange, with whatever target temperatures it records."""
+        text = "the frames are from replica exchange, whose swaps are not dynamics."
+        self.warn(f"{text} Timescales and rates from them are not physical.")
+        if len(temperatures) and np.ptp(temperatures) > 0:
+            self.objection = (
+                f"{self.name}: {text} Its temperature changes between {temperatures.min():g} and "
+                f"{temperatures.max():g} K. Start plain runs at one temperature from its frames."
+            )
 
     def note(self, text: str, detail: str = "") -> None:
         self.notes.setdefault(text, detail)

@@ -17,6 +17,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.trajectories.md.log import FileLog
 
 NM_PER_ANGSTROM = 0.1
@@ -94,8 +95,17 @@ def ends_within_a_number(path: str) -> bool:
 
 
 def require_file(path: Any, name: Any) -> None:
+    """One that exists, and is not of a kind that only has the ending of an MD file."""
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no file {name}.")
+    head = first_bytes(path) if ending(path) in (".h5", ".hdf5") else b""
+    if b"west_file_format_version" in head or (b"iterations\0" in head and b"summary\0" in head):
+        raise InputError(
+            f"{name} is from a weighted ensemble of WESTPA, whose walkers have weights and are "
+            "recycled. Counting them as plain runs would give wrong rates, so such data are not "
+            "read. Use WESTPA's own tools, such as w_direct.",
+            file=os.fspath(name),
+        )
 
 
 def ending(path: Any) -> str:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.presentation.tables import listed
+
 _CALCIUM = {"CA", "CAL", "CA2", "CA2+", "CA+2", "CA+", "C0", "ION"}
 _IONS_OF_SEVERAL_ATOMS = {"SO4", "PO4", "NO3", "CO3", "NH4", "CLO4"}
 _METAL = re.compile(r"(ZN|MG|MN|LI|RB|AG|AU)[\d+]*")
@@ -127,6 +129,12 @@ def residue_names(topology: Any) -> list[str]:
     ]
     count = Counter(chained)
     return [name if count[name] == 1 else f"{plain[k]}#{k}" for k, name in enumerate(chained)]
+
+
+def residue_counts(topology: Any, residues: np.ndarray) -> str:
+    """Such as "128 POPC, 30 CHL"."""
+    counts = Counter(topology.residue(k).name for k in np.unique(residues).tolist())
+    return listed([f"{n:,} {name}" for name, n in counts.most_common()], 4)
 
 
 def _chain(chain: Any) -> str:

@@ -25,9 +25,9 @@ _STANDARD = re.compile(  # the residues whose bonds every reader knows
     "ALA|ARG|ASN|ASP|CYS|GLN|GLU|GLY|HIS|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D?[ACGTU]|HOH"
 )
 _ATOM_SITE = (
-    "group_PDB type_symbol label_atom_id label_alt_id label_comp_id label_asym_id label_seq_id "
-    "pdbx_PDB_ins_code auth_seq_id auth_asym_id occupancy B_iso_or_equiv id Cartn_x Cartn_y "
-    "Cartn_z pdbx_PDB_model_num"
+    "group_PDB type_symbol label_atom_id label_alt_id label_comp_id label_asym_id label_entity_id "
+    "label_seq_id pdbx_PDB_ins_code auth_seq_id auth_comp_id auth_asym_id auth_atom_id occupancy "
+    "B_iso_or_equiv id Cartn_x Cartn_y Cartn_z pdbx_PDB_model_num"
 )
 _LEAST_COORDINATE, _MOST_COORDINATE = -999.999, 9999.999  # ångström, in eight columns
 
@@ -236,14 +236,15 @@ def _cif_text(
 def _cif_columns(residues: list[_Residue]) -> Iterator[str]:
     """For each atom, the fields that all models share. The user's are those that begin auth_."""
     chains = groupby(residues, lambda residue: (residue.chain, residue.in_polymer))
-    for label, (_, chain) in zip(chain_names(), chains, strict=False):
+    for entity, (label, (_, chain)) in enumerate(zip(chain_names(), chains, strict=False), 1):
         for position, r in enumerate(chain, 1):
             place = (
-                f"{_quoted(r.name)} {label} {position if r.in_polymer else '.'} {r.code or '?'} "
-                f"{r.source.resSeq} {_quoted(r.chain)}"
+                f"{_quoted(r.name)} {label} {entity} {position if r.in_polymer else '.'} "
+                f"{r.code or '?'} {r.source.resSeq} {_quoted(r.name)} {_quoted(r.chain)}"
             )
             for atom in r.source.atoms:
-                yield f"{r.record} {_symbol(atom)} {_quoted(_ascii(atom.name))} . {place} 1 0"
+                name = _quoted(_ascii(atom.name))
+                yield f"{r.record} {_symbol(atom)} {name} . {place} {name} 1 0"
 
 
 def _quoted(text: str) -> str:
