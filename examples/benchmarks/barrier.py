@@ -7,7 +7,9 @@ drags a second coordinate y along, which the windows do not restrain.
 import warnings
 from dataclasses import dataclass
 
+import lattices
 import numpy as np
+import systems
 from joblib import Parallel, delayed
 from measure import table
 from scipy import sparse
@@ -157,3 +159,40 @@ def row(case, found):
     shares = (np.abs(value - 1) <= 0.3, (low <= 1) & (high >= 1), found[:, 3])
     spread = f"{np.median(value):.2f} ({value.min():.2f} to {value.max():.2f})"
     return [case.name, spread, *(f"{np.mean(share):.0%}" for share in shares)]
+
+
+def partial_trial(seed, n_runs, n_frames):
+    """The timescale and its interval, from plain runs alone and with windows on half the range."""
+    rng, x = np.random.default_rng(seed), np.linspace(-2.2, 2.2, 200)
+    free = x**4 - 3 * x**2 + 0.8 * x
+    step = lattices.metropolis(free, (200,), 20)[0]
+    exact = -1 / np.log(np.linalg.eigvalsh(np.sqrt(step * step.T))[-2])
+
+    def sampled(matrix, starts, length):
+        sites = systems.walks(matrix, np.searchsorted(x, starts), length, rng)
+        return x[sites] + rng.uniform(-0.01, 0.01, sites.shape)
+
+    windows = []
+    for centre in np.repeat([-1.3, -0.9, -0.5, -0.1, 0.3], 2):
+        held = lattices.metropolis(free + 5 * (x - centre) ** 2, (200,), 20)[0]
+        windows.append((sampled(held, [centre], 2000)[0], centre, 10))
+    runs, found = list(sampled(step, np.resize([-1.3, 1.1], n_runs), n_frames)[:, :, None]), []
+    with warnings.catch_warnings(action="ignore"):
+        for biased in (None, mr.BiasedRuns.from_windows(windows, bias_unit="kT")):
+            data = mr.Dataset.from_features(runs, biased=biased, n_states=50)
+            summary = mr.run_study(data).to_dict()
+            found.append(
+                [summary[f"timescales{end}"][0] or np.inf for end in ("", "_low", "_high")]
+            )
+    return np.array(found) / exact
+
+
+def partial_windows(options):
+    rows, n_sets = [], 1 if options.quick else 40
+    for n_runs, n_frames in [(10, 2000), (10, 20_000), (10, 200_000)][: 1 if options.quick else 3]:
+        tasks = (delayed(partial_trial)(seed, n_runs, n_frames) for seed in range(n_sets))
+        value, low, high = np.array(Parallel(1 if options.quick else -1)(tasks)).T
+        errors, covered = np.median(np.abs(value - 1), axis=1), np.mean((low < 1) & (high > 1), 1)
+        cells = (f"{error:.1%} ({share:.0%})" for error, share in zip(errors, covered, strict=True))
+        rows.append([f"{n_runs} of {n_frames:,} frames", *cells])
+    yield "partial-windows", table(["plain runs", "alone", "with the windows"], rows)

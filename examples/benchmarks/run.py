@@ -45,6 +45,7 @@ BENCHMARKS = {
     "delay-alanine": kinetics.alanine,
     "binding": binding.against_exact,
     "barrier": barrier.against_exact,
+    "partial-windows": barrier.partial_windows,
     "mbar-or-tram": biased_accuracy.mbar_or_tram,
     "tram": biased_speed.tram_against_deeptime,
     "profile": biased_speed.profile_against_pymbar,

@@ -11,8 +11,16 @@ from sklearn.neighbors import NearestNeighbors
 from msm_revfix.chains.uncertain import LogErrors
 from msm_revfix.dataset.biased_runs import BiasedRuns
 from msm_revfix.io.feature_files import FeatureTable
+from msm_revfix.likelihood.joint_populations import (
+    LogPopulations,
+    linked_both_ways,
+    with_transitions,
+)
 from msm_revfix.likelihood.mbar import MbarSolution
 from msm_revfix.likelihood.tram import best_for_states
+from msm_revfix.msm.barrier_starts import started_on_barrier
+from msm_revfix.msm.estimation import count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.presentation.tables import listed, percent, several
 from msm_revfix.runtime.messages import InputError, InputWarning, option
 from msm_revfix.trajectories.equilibrium import Equilibrium, find_wells
@@ -24,6 +32,8 @@ if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
 
 _SURE = 10  # effective frames at the bottom of a well
+_ERRORS, _CONTRADICTION = 3, 1.0  # standard errors, and the kT beyond them
+_MOST_STATES = 4000  # for which the dense equations of both kinds of run are solved
 _NEIGHBOUR_FRAMES = 20_000
 _NAMED_FEATURES = 3
 
@@ -68,31 +78,73 @@ def as_table(biased: BiasedRuns, like: FeatureTable) -> FeatureTable:
 
 
 def with_equilibrium(data: "Dataset", biased: BiasedRuns, dtrajs: list[np.ndarray]) -> "Dataset":
-    """With the `pi` that the biased runs give, whose labels are `dtrajs`.
+    """With the `pi` that the biased runs, whose labels are `dtrajs`, give with the unbiased ones.
 
-    A state without a biased frame has no `pi`. It is merged into the nearest that has one, which
+    A state whose `pi` neither kind of run gives is merged into the nearest that has one, which
     loses no transition.
     """
     found = data._clustering
     assert found is not None and found.sample is not None
     n_states, labels = len(found.central), np.concatenate(dtrajs)
     reweighting, description = _on_states(biased, dtrajs)
-    pi = np.exp(reweighting.log_populations(labels, n_states))
-    nearest, neighbours = _neighbourhood(found.sample, pi > 0)
-    is_sure = effective_frames(reweighting.log_weights, labels, n_states) >= _SURE
-    with np.errstate(divide="ignore"):
-        wells, bottoms = find_wells(-np.log(pi), neighbours, is_sure)
+    own = LogPopulations(
+        reweighting.log_populations(labels, n_states), reweighting.response(labels, n_states)
+    )
+    effective = effective_frames(reweighting.log_weights, labels, n_states)
+    is_reached = np.isfinite(own.values)
+    if np.count_nonzero(is_reached) < 2:
+        raise InputError(
+            "The biased runs lie within one state, apart from the unbiased ones. Check that both "
+            "have the same features in the same units.",
+            argument="biased",
+        )
+    has_pi = linked_both_ways(data.dtrajs, is_reached) if n_states <= _MOST_STATES else is_reached
+    nearest, neighbours = _neighbourhood(found.sample, has_pi)
+    runs = [nearest[run] for run in data.dtrajs]
+    best, is_joint = (
+        _with_unbiased(own, effective, runs) if n_states <= _MOST_STATES else (own, False)
+    )
+    pi, visits = np.exp(best.values), np.bincount(np.concatenate(data.dtrajs), minlength=n_states)
+    is_sure = (effective >= _SURE) | (visits >= _SURE) & (is_joint | ~is_reached)
+    wells, bottoms = find_wells(-best.values, neighbours, is_sure)
     equilibrium = Equilibrium(
         pi,
-        LogErrors.of(reweighting.response(labels, n_states)),
+        LogErrors.of(best.response),
         np.where(pi > 0, wells, -1),
         [_place(found.sample, label) for label in bottoms[pi[bottoms] > 0]],
-        description,
+        description + ", and the transitions of the unbiased runs" * is_joint,
         not biased._linkage.pieces.any(),
+        filled_share=0.0 if is_joint else float(visits[has_pi & ~is_reached].sum() / visits.sum()),
     )
     data = replace(data, _inputs=data._inputs + biased._inputs, _equilibrium=equilibrium)
     data = with_merged_states(data._with_details({"merged_into": nearest.tolist()}), nearest)
     return data._with_remarks(biased.notes, list(map(InputWarning, biased.warnings)))
+
+
+def _with_unbiased(
+    own: LogPopulations, effective: np.ndarray, runs: list[np.ndarray]
+) -> tuple[LogPopulations, bool]:
+    """The populations, and whether the unbiased runs count everywhere, and not only at the fringe.
+
+    They do not if they start on a barrier: with states that are not quite Markovian, part of their
+    flow would be taken for a difference in free energy. Nor if they contradict the biased runs,
+    which the verdict must then be able to show.
+    """
+    if max(map(len, runs)) < 2:
+        return own, False
+    is_sure = effective >= _SURE
+    filled = with_transitions(own, effective, runs, is_sure)
+    constraint = {"stationary_distribution_constraint": np.exp(filled.values)}
+    settings = settings_from(1, constraint | {"check_kinetics": False, "weights": "counts"})
+    if started_on_barrier(fit_counts(count_for(frames_of(runs, settings), settings), settings)):
+        return filled, False
+    joint = with_transitions(own, effective, runs, np.zeros_like(is_sure))
+    shifts = joint.values[is_sure] - own.values[is_sure]
+    slack = _ERRORS * np.sqrt(
+        np.sum(own.response[:, is_sure] ** 2, axis=0) + 1 / effective[is_sure]
+    )
+    excess = np.max(shifts - slack, initial=-np.inf) - np.min(shifts + slack, initial=np.inf)
+    return (filled, False) if excess > _CONTRADICTION else (joint, True)
 
 
 def with_merged_states(data: "Dataset", merged_into: Any) -> "Dataset":
@@ -142,12 +194,6 @@ def _neighbourhood(sample: FeatureSample, has_pi: np.ndarray) -> tuple[np.ndarra
     sizes = members.sum(axis=1)
     means = members @ sample.values / np.maximum(sizes, 1)[:, None]
     known = np.flatnonzero(has_pi & (sizes > 0))
-    if len(known) < 2:
-        raise InputError(
-            "The biased runs lie within one state, apart from the unbiased ones. Check that both "
-            "have the same features in the same units.",
-            argument="biased",
-        )
     search = NearestNeighbors(n_neighbors=2).fit(means[known])
     frames = sample.values[: max(_NEIGHBOUR_FRAMES, 20 * n_states)]
     closest, borders = (known[search.kneighbors(x, return_distance=False)] for x in (means, frames))
@@ -164,12 +210,12 @@ def _place(sample: FeatureSample, label: int) -> str:
 
 def _notes(equilibrium: Equilibrium) -> list[str]:
     origin = (
-        f"The stationary distribution comes from {equilibrium.description}. Transitions are "
-        "counted only in the unbiased runs."
+        f"The stationary distribution comes from {equilibrium.description}. No transition of a "
+        "biased run is counted in the model."
     )
     merged = (
-        f"The biased runs do not reach {several(equilibrium.n_merged, 'state')}, with "
+        f"No run gives the population of {several(equilibrium.n_merged, 'state')}, with "
         f"{percent(equilibrium.merged_share)} of the unbiased frames. Each is merged into the "
-        "nearest state that they do reach."
+        "nearest state that has one."
     )
     return [origin] + [merged] * bool(equilibrium.n_merged)

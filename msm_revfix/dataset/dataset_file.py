@@ -63,9 +63,15 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
     Equilibrium: (
         "biased_",
         {"pi": "pi", "wells": "wells", "places": "well_places", "description": "runs"}
-        | {"is_linked": "overlap", "n_merged": "merged_states", "merged_share": "merged_share"},
+        | {"is_linked": "overlap", "n_merged": "merged_states", "merged_share": "merged_share"}
+        | {"filled_share": "filled_share"},
     ),
     LogErrors: ("biased_", {"factor": "log_pi_errors", "dof": "degrees_of_freedom"}),
+}
+# The keys that a file with the first one may lack, and what they then stand for.
+_ADDED_LATER: dict[str, Values] = {
+    "ligand_selection": {"ligand_box_nm3": None, "ligand_file_boxes_nm3": {}},
+    "biased_pi": {"biased_filled_share": 0.0},
 }
 
 
@@ -131,8 +137,8 @@ def _values(data: "Dataset") -> Values:
 
 
 def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
-    if "ligand_selection" in values:
-        values = {"ligand_box_nm3": None, "ligand_file_boxes_nm3": {}} | values
+    for key, later in _ADDED_LATER.items():
+        values = later | values if key in values else values
 
     def record(kind: type, **more: Any) -> Any:
         start, ends = _KEYS[kind]

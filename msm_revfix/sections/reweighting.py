@@ -69,10 +69,10 @@ def _source(equilibrium: Equilibrium) -> Check:
     if not equilibrium.is_linked:
         text = "They do not all overlap, so it is not determined: add the missing windows."
         found.append(Check("", "fail", text))
-    if (share := equilibrium.merged_share) > _MERGED[0]:
+    if (share := equilibrium.merged_share + equilibrium.filled_share) > _MERGED[0]:
         text = (
             f"But {percent(share)} of the unbiased frames lie where no biased run went, so the "
-            "population there is unknown: extend the biased runs to that region."
+            "population there is in doubt: extend the biased runs to that region."
         )
         found.append(Check("", "caution" if share <= _MERGED[1] else "fail", text))
     return Check("Reweighting", Verdict(found).level, " ".join(part.text for part in found))

@@ -18,8 +18,10 @@ class Equilibrium:
         places: where the bottom of each well lies, in words.
         description: of the biased runs.
         is_linked: whether all windows overlap, so that `pi` is determined.
-        n_merged, merged_share: the states that no biased run visits, which were merged into their
-            nearest neighbours, and their share of the unbiased frames.
+        n_merged, merged_share: the states whose population no run gives, which were merged into
+            their nearest neighbours, and their share of the unbiased frames.
+        filled_share: that of the states whose population rests on unbiased runs alone, though
+            those start on a barrier or contradict the biased ones.
     """
 
     pi: np.ndarray
@@ -30,6 +32,7 @@ class Equilibrium:
     is_linked: bool
     n_merged: int = 0
     merged_share: float = 0.0
+    filled_share: float = 0.0
 
 
 def find_wells(

@@ -13,6 +13,7 @@ from msm_revfix.sections.reweighting import contradicted_share
 from msm_revfix.trajectories.equilibrium import find_wells
 from tests.biased import KT, draw, write_colvar, write_windows
 from tests.command import run_command
+from tests.references import walks
 
 GRID = np.linspace(-1.5, 1.5, 150)
 ENERGY = 14 * (GRID**2 - 1) ** 2 + 0.5 * GRID
@@ -141,11 +142,49 @@ def test_frames_too_far_apart_are_told():
     assert "Save frames more often" in check.text
 
 
-def test_states_without_a_biased_frame_are_merged_openly():
+def test_a_well_that_only_runs_from_the_barrier_reach_is_in_doubt():
     data = dataset(shots(), windows(n=300, centres=np.linspace(-1.3, 0.5, 15)))
     assert data.stationary_distribution[np.concatenate(data.dtrajs)].min() > 0
-    assert any("merged" in note for note in data.notes)
     assert mr.run_study(data, 1, n_samples=0).verdict["Reweighting"].level == "fail"
+
+
+def test_a_state_that_no_run_leaves_is_merged_openly():
+    data = dataset([*shots(), np.array([1.0, 3, 3, 3])[:, None].repeat(30, 0)])
+    assert data.stationary_distribution[np.concatenate(data.dtrajs)].min() > 0
+    assert any("merged" in note for note in data.notes)
+
+
+def low_barrier():
+    """Long plain runs over a barrier of 3 kT, its energies, and its exact timescale."""
+    rise = np.diff(energy := ENERGY * 3 / 14)
+    matrix = np.diag(np.exp(-rise.clip(0)), 1) / 2 + np.diag(np.exp(rise.clip(None, 0)), -1) / 2
+    matrix = np.linalg.matrix_power(matrix + np.diag(1 - matrix.sum(axis=1)), 200)
+    cells = walks(matrix, np.full(20, 25), 3000, np.random.default_rng(0))
+    exact = -1 / np.log(np.linalg.eigvalsh(np.sqrt(matrix * matrix.T))[-2])
+    return list(GRID[cells][:, :, None]), energy, exact
+
+
+def test_beyond_the_windows_pi_comes_from_the_plain_runs():
+    runs, energy, exact = low_barrier()
+    data = dataset(runs, windows(energy, 500, np.linspace(-1.3, 0.2, 13)))
+    study, is_right = mr.run_study(data, 1), np.concatenate(runs)[:, 0] > 0.9
+    labels = np.concatenate(data.dtrajs)
+    beyond = np.setdiff1d(labels[is_right], labels[~is_right])
+    share = (
+        np.exp(-energy)
+        @ (np.concatenate(runs)[np.isin(labels, beyond)].min() <= GRID)
+        / np.exp(-energy).sum()
+    )
+    assert data.stationary_distribution[beyond].sum() == pytest.approx(share, rel=0.1)
+    found = study.to_dict()
+    assert found["timescales_low"][0] < exact < found["timescales_high"][0] < 1.3 * exact
+    assert study.verdict["Reweighting"].level == "pass"
+
+
+def test_plain_runs_do_not_hide_windows_of_another_system():
+    runs, energy, _ = low_barrier()
+    study = mr.run_study(dataset(runs, windows(energy + 2 * GRID)), 1, n_samples=0)
+    assert study.verdict["Agreement"].level == "fail"
 
 
 def test_windows_that_do_not_overlap_fail():
