@@ -226,8 +226,8 @@ class Dataset(HoldsDtrajs, Tabulated):
         Args:
             files: a file name or an array with a row for each frame, or a list of those. An inner
                 list of files, or of two-dimensional arrays, holds the parts of one run.
-            columns: the features, as names or as numbers from 1. By default a file gives all its
-                columns but times, runs and biases, and an array gives all.
+            columns: the features, as names or as numbers from 1. By default a file or a data
+                frame gives all its columns but times, runs and biases, and an array gives all.
             periodic: the columns that are angles; True for all; or a dict with the period of each.
             run_column: the column that tells the runs of a table apart; "none" makes it one run.
             biased: umbrella windows or PLUMED runs with the same features. They are clustered with

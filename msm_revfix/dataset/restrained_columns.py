@@ -20,6 +20,7 @@ _LOOKED_AT = 7  # windows
 _WIDTHS = 10  # of `sqrt(kT / k)`, by which frames may lie from their centre
 _TRACKING = 0.6  # or this share of the standard deviation of all centres
 _CLOSER = 3  # times, for a column to be taken before another that also stays near
+_STIFF = 1.5  # the factor within which a variance is that of the spring
 _MOST_RIVALS = 4
 
 
@@ -98,7 +99,7 @@ class _Windows:
             centres, constants = self._listing.split(d)[:2]
             near = list(map(self._near, centres.T, constants.T))
             if choices := [list(c) for c in product(*near) if len(set(c)) == d]:
-                return self._best(choices, near, centres)
+                return self._best(choices, near, centres, constants)
         if (constants < 0).any():  # which the caller refuses
             return list(range(d)), []
         raise InputError(
@@ -132,11 +133,20 @@ class _Windows:
         return {k: size for k, size in sizes.items() if size <= limit and k in best}
 
     def _best(
-        self, choices: list[list[int]], near: list[dict[int, float]], centres: np.ndarray
+        self,
+        choices: list[list[int]],
+        near: list[dict[int, float]],
+        centres: np.ndarray,
+        constants: np.ndarray,
     ) -> tuple[list[int], list[str]]:
-        """That which the printed energies prove, or else the first, as WHAM has it."""
+        """That which the printed energies prove, or the spread; or else the first, as in WHAM."""
         proven = [self._n_proven(choice, centres) for choice in choices]
         choices = [choice for choice, n in zip(choices, proven, strict=True) if n == max(proven)]
+        misfits = [self._misfit(choice, centres, constants) for choice in choices]
+        if (least := min(misfits)) < np.log(_STIFF):
+            choices = [
+                c for c, own in zip(choices, misfits, strict=True) if own < least + np.log(_STIFF)
+            ]
         for axis, own in enumerate(choices[0]):
             values = np.concatenate([sample[:, own] for sample in self._samples])
             for k in sorted({choice[axis] for choice in choices} - set(choices[0])):
@@ -150,6 +160,12 @@ class _Windows:
                     raise InputError(text, argument="restrained", file=self._first.name)
                 return choices[0], [f"{text} The first is taken; {option('restrained')} chooses."]
         return choices[0], []
+
+    def _misfit(self, columns: list[int], centres: np.ndarray, constants: np.ndarray) -> float:
+        """The logarithm by which their variances miss `kT / k`, as a stiff spring has them."""
+        variances = [list(map(np.nanvar, x)) for x in map(self._offsets, columns, centres.T)]
+        ratios = np.median(variances * constants[self._picked].T, axis=1) / self._kt
+        return float(np.abs(np.log(np.maximum(ratios, 1e-300))).max())
 
     def _n_proven(self, columns: list[int], centres: np.ndarray) -> int:
         """For how many of the columns a printed energy is harmonic in most of the windows."""

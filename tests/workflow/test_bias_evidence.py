@@ -99,9 +99,16 @@ def test_colvars_needs_its_unit():
         lambda x, c, _: {"centre": c + 0 * x, "x": x},
         lambda x, c, _: {"force": 60 * (c - x), "x": x},
         lambda x, _, energy: {"twin": x + 0.01 * NOISE, "x": x, "r_bias": energy},
+        lambda x, *_: {"dragged": x + 0.25 * NOISE, "x": x},
         lambda x, _, energy: {"x": x, "r_bias": energy / 4.184},
     ],
-    ids=["its centre", "its force", "a twin", "an energy in another unit"],
+    ids=[
+        "its centre",
+        "its force",
+        "a twin",
+        "one that it drags along",
+        "an energy in another unit",
+    ],
 )
 def test_the_restrained_column_is_found_beside(tmp_path, columns):
     runs = in_kj(printed(tmp_path, columns))
