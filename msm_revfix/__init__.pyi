@@ -73,6 +73,8 @@ from .validation.counted_passages import count_passages as count_passages
 from .validation.error_bars import BootstrapResult as BootstrapResult
 from .validation.error_bars import bootstrap as bootstrap
 from .validation.resampling import Estimate as Estimate
+from .workflow.next_runs import NextRuns as NextRuns
+from .workflow.next_runs import next_runs as next_runs
 from .workflow.profile import FreeEnergyProfile as FreeEnergyProfile
 from .workflow.profile import free_energy_profile as free_energy_profile
 from .workflow.repair import RepairedMatrix as RepairedMatrix

@@ -12,6 +12,7 @@ import msm_revfix as mr
 from msm_revfix.cli.console import NoteHandler, warn
 from msm_revfix.cli.fit import demo, fit
 from msm_revfix.cli.nearest import nearest
+from msm_revfix.cli.next_runs import next_runs
 from msm_revfix.cli.options import as_flag
 from msm_revfix.cli.paths import paths
 from msm_revfix.cli.profile import profile
@@ -61,5 +62,5 @@ def app(ctx: click.Context) -> None:
     ctx.call_on_close(lambda: logger.removeHandler(handler))
 
 
-for command in (demo, fit, nearest, paths, profile, timescales):
+for command in (demo, fit, nearest, next_runs, paths, profile, timescales):
     app.add_command(command)

@@ -33,6 +33,7 @@ _FLAGS = {
     "lagtimes": "lags",
     "method": "error-bars",
     "n_jobs": "jobs",
+    "n_runs": "runs",
     "n_samples": "bootstrap",
     "n_sets": "sets",
     "n_states": "states",

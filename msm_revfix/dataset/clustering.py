@@ -13,6 +13,7 @@ from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.states.choice import USUAL_STATES, Open
 from msm_revfix.trajectories.states.kmeans import KMeansStates
+from msm_revfix.trajectories.states.refinement import REFINED
 from msm_revfix.trajectories.states.tica import TICAFeatures
 from msm_revfix.trajectories.streaming import CACHE_MEGABYTES, Discretizer
 
@@ -82,6 +83,12 @@ def _choice_note(tried: Sequence[Sequence[Any]], time: FrameTime) -> str:
     }
     ((best, own),) = ((name, score) for name, (score, won) in said.items() if won)
     others = "; ".join(f"{score} for {name}" for name, (score, won) in said.items() if not won)
+    if best.endswith(REFINED):
+        return (
+            f"The runs are far shorter than the slowest process, so the states were refined until "
+            f"those on its barrier are left within a frame. Chose {best}, with a timescale of "
+            f"about {own}, against {others}."
+        )
     return (
         f"Chose {best}. On held-out data their slowest process stays correlated for {own}, against "
         f"{others}. A later candidate wins only if it is clearly slower. {option('n_states')} or "

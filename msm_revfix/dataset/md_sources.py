@@ -1,6 +1,7 @@
 """The way back from a dataset to its MD files, for the structures of its frames."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,12 +21,16 @@ class MDSources:
 
     def structures(self, frames: list[tuple[str, int]], solvent: bool) -> Any:
         """These (file, frame of it) pairs, read from the files."""
+        advice = f", or leave out {option('frames_per_set')} and {option('solvent')}"
+        self.require([name for name, _ in frames], advice)
         wanted = [(self.sources[name], frame) for name, frame in frames]
-        for source in (self.top, *(source for source, _ in wanted)):
+        return read_structures(wanted, self.top, solvent=solvent, also=self.solvent_used)
+
+    def require(self, names: Iterable[str], advice: str = "") -> None:
+        for source in (self.top, *(self.sources[name] for name in names)):
             if source is None or (is_path(source) and not os.path.exists(source)):
                 raise InputError(
                     f"These structures need the MD files, and {source or 'their source'} is gone. "
-                    f"Restore it, or leave out {option('frames_per_set')} and {option('solvent')}.",
+                    f"Restore it{advice}.",
                     file=source,
                 )
-        return read_structures(wanted, self.top, solvent=solvent, also=self.solvent_used)

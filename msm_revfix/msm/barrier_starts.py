@@ -1,4 +1,4 @@
-"""Runs that were started on a barrier, whose rate a prescribed `pi` gives and they alone do not.
+"""Runs that were started on a barrier, whose rate comes from a prescribed `pi` or from restarts.
 
 Such runs fall into the wells and stay there. So they show no slow relaxation for a delay to
 measure, and no passage to count. The model joins their steps on the barrier into a flux.
@@ -10,22 +10,41 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.linalg.matrices import entry_rows, row_sums, with_data
+from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning
 
 ACCURACY = 1e-8
 _ENRICHED = 5  # times as many steps along the slowest process as runs in the wells would make
+_ENRICHED_BY_RESTARTS, _SHORT_RUNS = 3, 0.1  # the second is of the slowest timescale
 
 
 def started_on_barrier(fit: Fit) -> bool:
     """Whether the runs move along the slowest process far more than its rate explains."""
-    fit = fit.plain
-    if fit.settings.pi is None or len(fit.labels) < 2 or fit.diagnostics["n_pieces"][0] > 1:
+    settings = fit.settings
+    return settings.is_restarted or (settings.pi is not None and _enrichment(fit.plain) > _ENRICHED)
+
+
+def restarted_on_barrier(fit: Fit) -> bool:
+    """Whether they are so without a prescribed `pi`, and too short for a delay to be measured.
+
+    That is adaptive sampling. The fit has lag 1, and the answer holds for every other.
+    """
+    if fit.settings.pi is not None or _enrichment(fit) < _ENRICHED_BY_RESTARTS:
         return False
+    length, gap = fit.sets.frames.typical_length, 1 - fit.chain().slow(2, ACCURACY)[0][1]  # type: ignore[union-attr]
+    if gap * length > _SHORT_RUNS or (ladder := delay_ladder(fit)) is None:
+        return False
+    return not ladder.is_clear
+
+
+def _enrichment(fit: Fit) -> float:
+    if len(fit.labels) < 2 or fit.diagnostics["n_pieces"][0] > 1:
+        return 0.0
     values, right = fit.chain().slow(2, ACCURACY)
     counts, gap = fit.sets.block(fit.sets.counts, 0), max(1 - values[1], 0)
     expected = 2 * gap * row_sums(counts) @ right[:, 1] ** 2
-    return bool(squared_steps(counts, right[:, 1]).sum() > _ENRICHED * expected)
+    return float(squared_steps(counts, right[:, 1]).sum() / max(expected, 1e-300))
 
 
 def without_delay(fit: Fit) -> Fit:

@@ -36,6 +36,7 @@ class Settings:
     objective: str
     unassigned: str
     pi_errors: LogErrors | None = None  # of a `pi` from biased runs
+    is_restarted: bool = False  # the runs were found at lag 1 to be `restarted_on_barrier`
 
     @classmethod
     def check(cls, params: dict[str, Any]) -> "Settings":

@@ -23,12 +23,14 @@ from msm_revfix.validation.lag_convergence import (
     LagFinding,
     evidence_by_lag,
     judge_lag,
+    knowing_restarts,
     longest_lag,
     round_lags,
 )
 
 _FINAL = ("converged", "noisy", "short runs")  # no longer lag would improve on these findings
 _DESCENT = 0.5  # of the way down a barrier, the most that the automatic lag may span
+_RESTARTED_DESCENT = 0.75  # from which a longer lag only adds noise to restarted runs
 _BEHIND = 20  # lags in the slowest timescale, down to which a longer lag is better if it is behind
 _RESOLVED = 1 / 3  # of the lag: a slowest timescale below this leaves nothing for longer lags
 
@@ -94,7 +96,10 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
     """
     data = data if isinstance(data, Dataset) else Dataset.from_states(data)
     settings = settings_from(1, with_pi_of(data, params) | {"delay": delay})
-    return shortest_converged_lag(frames_of(data.dtrajs, settings), settings, data._time)
+    frames, known = frames_of(data.dtrajs, settings), KnownFits()
+    with one_thread():
+        settings = knowing_restarts(frames, settings, known)
+    return shortest_converged_lag(frames, settings, data._time, known)
 
 
 @one_thread()
@@ -114,6 +119,11 @@ def shortest_converged_lag(
         if here and here.is_behind and _BEHIND * lag < here.automatic.times[0] and lag != lags[-1]:
             continue  # the eigenvectors of a longer lag describe that process better
         findings[lag] = judge_lag(lag, lags, evidence)
+        if settings.is_restarted and findings[lag].status != "converged":
+            findings = {lag: replace(findings[lag], other=findings[lag].other or lag)}
+            if here and here.descent < _RESTARTED_DESCENT:
+                continue  # the bias of coarse states falls as the lag grows
+            break
         if findings[lag].status in _FINAL:
             lag = _longest_on_barrier(lag, lags, evidence)
             findings = {lag: judge_lag(lag, lags, evidence)}

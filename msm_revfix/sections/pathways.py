@@ -119,6 +119,13 @@ class Pathways(Section):
             advice = "The model misses visits between its lags: use a shorter lag, with "
             advice = self.context.advice(f"{advice}{option('delay', 'auto')}.")
             return "caution", text + (advice if misses_visits else better_model)
+        # A passage spends this long between its ends, on average.
+        transit = self.chain.pi @ (paths.committor * (1 - paths.committor)) / paths.flux
+        if transit / self.time.value > _WINDOW_OF_RUN * self.context.frames.typical_length:
+            return (
+                "pass",
+                f"{text} The runs are too short to hold most passages, so their count is no test.",
+            )
         if _contradicts_count(paths):
             return "caution", f"{text} They disagree beyond their errors.{better_model}"
         return "pass", text

@@ -322,6 +322,12 @@ class Prediction(Section):
                 "The runs start on the barrier and need not cross it. So no delay is used, and the "
                 "Prediction and Passage checks cannot be made: the rate rests on the prescribed pi."
             )
+            if self.fit.settings.is_restarted:
+                text = (
+                    "The runs were restarted on the barrier, and are far shorter than a passage. "
+                    "So no delay is used, and the Prediction and Passage checks cannot be made: "
+                    "the rate rests on how well the states resolve the barrier."
+                )
             yield Check("Barrier", "pass", text)
         elif self.context.relaxes:
             yield Check("Prediction", *self._judged())

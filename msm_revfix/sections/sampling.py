@@ -3,9 +3,9 @@
 import numpy as np
 
 from msm_revfix.report.verdict import Check, level_of
-from msm_revfix.sections.section import Section
+from msm_revfix.sections.section import PASSING_SPAN, Section
 
-_INTERVAL_SPAN = (2.1, 30)  # about 30 events, and 2
+_INTERVAL_SPAN = (PASSING_SPAN, 30)
 
 
 class Sampling(Section):

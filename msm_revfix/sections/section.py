@@ -17,12 +17,13 @@ from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import Check
-from msm_revfix.runtime.messages import FactWarning
+from msm_revfix.runtime.messages import FactWarning, either
 from msm_revfix.sections.options import StudyOptions
 from msm_revfix.validation.lag_convergence import FAR_MULTIPLES, longest_lag, round_lags
 from msm_revfix.validation.measuring import Quantities, Scanned, Workers
 from msm_revfix.validation.resampling import Estimate
 
+PASSING_SPAN = 2.1  # between the ends of an interval, as from about 30 events
 MANY_PASSAGES = 50  # counted one way, with which a timescale is known to 10%
 _JUDGED_LAGS = (0.2, 0.5, 1, 2, 4)  # multiples of the model's
 
@@ -162,7 +163,14 @@ class Context:
     def against_noise(self) -> str:
         """What helps if a figure is noisy."""
         if (n_passages := max(headline.n_passages for headline in self.headlines)) < MANY_PASSAGES:
-            return "The slow transition is seen too rarely: sample it more."
+            more = (np.log(self.widest_interval) / np.log(PASSING_SPAN)) ** 2
+            amount = (
+                f", about {float(f'{more:.1g}'):,.0f} times as much" if 1.5 < more < np.inf else ""
+            )
+            return (
+                f"The slow transition is seen too rarely: sample it more{amount}. Less will do if "
+                f"the runs start where {either('next_runs', 'msm-revfix next')} says."
+            )
         return (
             f"With {n_passages:,} passages in the runs, the noise comes from states that blur the "
             "slow process: try finer states, or better features."

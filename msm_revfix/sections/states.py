@@ -17,6 +17,7 @@ from msm_revfix.runtime.messages import option
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.timescales import Timescales
 from msm_revfix.trajectories.states.ivac import N_STRETCHES, n_levels, stretches
+from msm_revfix.trajectories.states.refinement import REFINED
 from msm_revfix.trajectories.states.thinned import Series
 
 _SEEN = 4  # standard errors of the correlation at which a decay starts
@@ -103,6 +104,11 @@ class States(Section):
                 "the share of it that the states resolve. A later candidate wins only if it is "
                 "clearly slower."
             )
+            if self._tried[-1][0].endswith(REFINED):
+                text = (
+                    "The runs are far shorter than the slowest process, so the states were refined "
+                    "until those on its barrier are left within a frame. A score is its timescale."
+                )
             table = Table(("candidate", f"score ({unit})", "chosen"), rows)
             yield Part(75, "How the states were chosen", [text, table])
 

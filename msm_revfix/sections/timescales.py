@@ -359,7 +359,7 @@ class Timescales(Section):
                 return level_of(abs(found.change), _DRIFT), text + advice
             case "noisy":
                 return "caution", (
-                    f"At a lag of {other} the slowest timescale changes by over a factor of 2. "
+                    f"At a lag of {other} the slowest timescale changes by {found.change:+.0%}. "
                     f"That is within its noise, so the data cannot show convergence. "
                     + self.context.against_noise
                 )

@@ -15,7 +15,12 @@ from typing import Literal
 import numpy as np
 
 from msm_revfix.chains.frames import Frames
-from msm_revfix.msm.barrier_starts import ACCURACY, first_lag_share, started_on_barrier
+from msm_revfix.msm.barrier_starts import (
+    ACCURACY,
+    first_lag_share,
+    restarted_on_barrier,
+    started_on_barrier,
+)
 from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.delay.correction import delay_ladder, estimate_at, searched_ladder
 from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TwoLagEstimate
@@ -31,6 +36,7 @@ FAR_MULTIPLES = (10, 40)  # at which only growth counts, as they are noisy
 _FAR_TOLERANCE, _FAR_NOISE = 0.3, 1.5  # growth that counts there, if clear of its noise or not
 _LARGEST_NOISE = 2  # a change by this factor is no convergence, even if it is within its noise
 _MOST_DESCENT = 0.8  # of the way down a barrier, beyond which a lag is too long for the runs
+_RESTARTED_NOISE = 1.3  # for restarted runs, whose bias at a short lag is known to be large
 _N_JUDGED = 3
 _SLOW_SHARE = 1 / 3  # of the slowest timescale, from which a process is judged too
 
@@ -96,10 +102,12 @@ class LagEvidence:
     delay_has_converged: bool
     descent: float = 0.0  # the `first_lag_share` of runs that start on a barrier
     is_behind: bool = False  # without a delay, faster processes seem slower than the slowest
+    is_restarted: bool = False
 
     @property
     def is_too_long(self) -> bool:
-        return self.descent > _MOST_DESCENT
+        """Restarts supply the transitions that begin below the top, which other runs lack."""
+        return self.descent > _MOST_DESCENT and not self.is_restarted
 
     @classmethod
     def of(cls, fit: Fit, is_judged: bool = True) -> "LagEvidence | None":
@@ -109,7 +117,8 @@ class LagEvidence:
         """
         if started_on_barrier(fit):
             found = SlowTimes.of_flux(fit)
-            return cls(found, 0, found, 0, True, first_lag_share(fit))
+            descent, is_restarted = first_lag_share(fit), fit.settings.is_restarted
+            return cls(found, 0, found, 0, True, descent, is_restarted=is_restarted)
         if (own := delay_ladder(fit)) is None:
             return None
         delay = own.delay if fit.settings.auto_delay else fit.settings.delay
@@ -165,6 +174,18 @@ def evidence_by_lag(
     return evidence
 
 
+def knowing_restarts(frames: Frames, settings: Settings, known: KnownFits | None) -> Settings:
+    """With `is_restarted`, if a delay is to be chosen and the runs are such."""
+    plain = replace(settings, lagtime=1, delay=0, auto_delay=False, sparse=True)
+    if not settings.auto_delay or settings.pi is not None or frames.runs.longest < 2:
+        return settings
+    try:
+        fit = fit_counts(count_for(frames, plain), plain, None, known)
+    except ValueError:
+        return settings
+    return replace(settings, is_restarted=restarted_on_barrier(fit))
+
+
 def judge_lag(
     lag: int, lags: Sequence[int], evidence: Callable[[int], LagEvidence | None]
 ) -> LagFinding:
@@ -192,8 +213,9 @@ def judge_lag(
     change, counts, later = max(changes, key=lambda found: (found[1], abs(found[0])))
     if counts:
         return LagFinding("drifting", change, later)
+    most = _RESTARTED_NOISE if here.is_restarted else _LARGEST_NOISE
     for found, _, other in changes:
-        if not 1 / _LARGEST_NOISE <= 1 + found <= _LARGEST_NOISE:
+        if not 1 / most <= 1 + found <= most:
             return LagFinding("noisy", found, other)
     for multiple in () if here.descent else FAR_MULTIPLES:
         far = next((k for k in lags if k >= multiple * lag), None)

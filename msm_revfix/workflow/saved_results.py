@@ -27,6 +27,7 @@ from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.pathways import ends_on, find_paths, measured_paths, pathways_picture
+from msm_revfix.validation.lag_convergence import knowing_restarts
 from msm_revfix.validation.resampling import Resampling
 
 
@@ -81,6 +82,7 @@ class SavedResults(Tabulated):
             note = f"There are no error bars, as {self.folder} lacks the model's trajectories."
             return replace(found, notes=[*found.notes, note])
         with one_thread():
+            settings = knowing_restarts(frames, settings, None)
             fit = fit_counts(count_for(frames, settings), settings)
         return measured_paths(found, fit, resampling, self._time)
 

@@ -30,6 +30,7 @@ from msm_revfix.presentation.tables import as_json, several
 from msm_revfix.report.blocks import Part, Picture, Sentence, VerdictBox, pictures_in
 from msm_revfix.report.verdict import Verdict, wrapped
 from msm_revfix.runtime.messages import InputWarning
+from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.binding import Binding, BindingKinetics
 from msm_revfix.sections.comparison import AgainstMLE, Comparison
 from msm_revfix.sections.free_energy import FreeEnergy
@@ -41,7 +42,9 @@ from msm_revfix.sections.runner import run_sections
 from msm_revfix.sections.section import Context
 from msm_revfix.sections.sets import Sets
 from msm_revfix.sections.timescales import ImpliedTimescales, Timescales
+from msm_revfix.validation.lag_convergence import knowing_restarts
 from msm_revfix.validation.measuring import Workers
+from msm_revfix.workflow.next_runs import NextRuns, Request, planned
 
 
 class Study:
@@ -131,6 +134,32 @@ class Study:
         ends = ends_on(data, GivenEnds.parse(source, target, len(self.sets or range(MOST_SETS))))
         found = find_paths(ends, context.fit.chain(), self.sets, data._time)
         return measured_paths(found, context.fit, context.options.resampling, data._time)
+
+    def next_runs(
+        self,
+        n_runs: int,
+        length: int | str,
+        *,
+        source: Any = None,
+        target: Any = None,
+        random_state: Any = 0,
+    ) -> NextRuns:
+        """The frames from which further runs would most shrink this study's error.
+
+        Args:
+            n_runs, length, random_state: as for `next_runs`.
+            source, target: as for `paths`. With neither, the aim is the slowest timescale, or a
+                ligand's rates, unless the study itself was given ends.
+
+        Returns:
+            The frames, and the interval to expect afterwards.
+        """
+        ends = self._context.options.ends
+        if source is not None or target is not None:
+            most = len(self.sets or range(MOST_SETS))
+            ends = ends_on(self.dataset, GivenEnds.parse(source, target, most))
+        request = Request.check(self.dataset, n_runs, length, random_state)
+        return planned(request, self._context.fit, self.sets, ends)
 
     def to_dict(self) -> dict[str, Any]:
         """What `msm-revfix fit --json` prints. `docs/results.md` lists the keys.
@@ -315,6 +344,8 @@ def run_study(
     options.require_ligand_or_ends(data._ligand is not None)
     settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
     known: KnownFits = {}
+    with one_thread():
+        options = replace(options, settings=(settings := knowing_restarts(frames, settings, known)))
     if options.auto_lag:
         lag = shortest_converged_lag(frames, settings, data._time, known).lagtime
         options = replace(options, settings=replace(settings, lagtime=lag))

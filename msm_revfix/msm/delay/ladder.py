@@ -16,6 +16,7 @@ _FALSE_ALARM = 0.005  # the probability that noise alone makes some longer delay
 _NEGLIGIBLE = 0.02  # a relative fall of the rate that is no reason for a longer delay
 _LAST_GROWTH = 0.1  # of the timescale between the last two rungs, beyond which it has not converged
 _NOISIER, _STEADY = 2, 0.15  # a rung may have so many times the error of another, or this error
+_LOST = 0.4  # the relative standard error of a rate that is lost in noise
 _SHORT_RUNS = 0.25  # the longest delay that they allow, over the slowest timescale
 _QUIETER = 0.9  # of the standard error, for a longer delay to be taken for its lower noise alone
 _STARTS = 500_000  # that a rung needs at most, as starts within half a span say much the same
@@ -108,6 +109,12 @@ class DelayLadder:
     @property
     def chosen(self) -> TwoLagEstimate:
         return next(rung for rung in self.rungs if rung.delay == self.delay)
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the slowest process relaxes, up to the rung after the chosen one."""
+        n = 1 + [rung.delay for rung in self.rungs].index(self.delay)
+        return bool(np.all(self.rates[: n + 1] > 0) and self._errors[n - 1] < _LOST)
 
     @property
     def last_clear(self) -> TwoLagEstimate:

@@ -29,6 +29,7 @@ _ATOM_SITE = (
     "label_seq_id pdbx_PDB_ins_code auth_seq_id auth_comp_id auth_asym_id auth_atom_id occupancy "
     "B_iso_or_equiv id Cartn_x Cartn_y Cartn_z pdbx_PDB_model_num"
 )
+_CELL = "length_a length_b length_c angle_alpha angle_beta angle_gamma"
 _LEAST_COORDINATE, _MOST_COORDINATE = -999.999, 9999.999  # ångström, in eight columns
 
 Codes = dict[tuple[str, str], list[str]]  # by chain and number, those of the residues in a row
@@ -160,6 +161,9 @@ def _pdb_text(
 ) -> Iterator[str]:
     for remark in remarks:
         yield from (f"REMARK   1 {line}\n" for line in wrap(remark, 69, break_on_hyphens=False))
+    if models.unitcell_lengths is not None:
+        box = *(10 * models.unitcell_lengths[0]), *models.unitcell_angles[0]
+        yield "CRYST1{:9.3f}{:9.3f}{:9.3f}{:7.2f}{:7.2f}{:7.2f} P 1           1\n".format(*box)
     before, after, serials = _pdb_columns(residues, letters)
     for number, xyz in enumerate(models.xyz, 1):
         yield f"MODEL {number:8}\n"
@@ -223,6 +227,9 @@ def _cif_text(
 ) -> Iterator[str]:
     yield f"data_{re.sub(r'[^!-~]', '_', title)}\n"
     yield from (f"# {remark}\n" for remark in remarks)
+    if models.unitcell_lengths is not None:
+        box = *(10 * models.unitcell_lengths[0]), *models.unitcell_angles[0]
+        yield from (f"_cell.{item} {x:.4f}\n" for item, x in zip(_CELL.split(), box, strict=True))
     yield "loop_\n"
     yield from (f"_atom_site.{field}\n" for field in _ATOM_SITE.split())
     starts = list(_cif_columns(residues))

@@ -18,6 +18,7 @@ from msm_revfix.trajectories.states.ivac import (
     stretches,
 )
 from msm_revfix.trajectories.states.kmeans import rough_centres
+from msm_revfix.trajectories.states.refinement import refined
 from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.states.thinned import Series
 
@@ -109,11 +110,18 @@ def choose_states(
     elif asked.n_states is None and n_states > _COARSE and len(frames) < _FRAMES_A_STATE * n_states:
         consider(best.state_map, best.features, _COARSE)
 
+    won = best.features
+    if asked.n_states is None and won.space is not None:
+        taken_series = series._replace(frames=taken(series.frames, won.columns))
+        kept = won.columns[: len(won.columns) - bool(plain.bulk)]
+        if finer := refined(best.state_map, taken_series, won.space, kept, seed):
+            times = [(name or _described(best), time) for name, time in finer[1]]
+            return finer[0], won, [(*row, row is times[-1]) for row in times]
     rows = [
         (_described(c), float(c.correlations.held_out(level).mean() * series.stride), c is best)
         for c in tried
     ]
-    return best.state_map, best.features, rows
+    return best.state_map, won, rows
 
 
 def taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -24,6 +24,7 @@ N_FOLDS, N_STRETCHES = 8, 32  # the stretches are dealt out to the folds in turn
 MOST_COMPONENTS, _LEAST_VALUE = 8, 0.05  # the second is a share of the first component's
 _MOST_FEATURES, _FRAMES_PER_FEATURE = 256, 40
 _DEPENDENT = 1e-5  # a variance of standardised features that is rounding
+_LONGEST_STEP = 1.0  # squared, in standard deviations: an autocorrelation of a half
 _CHECKED = 3  # coordinates that are kept for the States check
 _CHUNK = 1 << 14
 
@@ -166,6 +167,22 @@ class SlowSpace:
         components = np.zeros((len(rows), len(self.mean)))
         components[:, self.columns] = rows
         return values[kept], components
+
+    def outlasts_runs(self) -> bool:
+        """Whether some direction keeps half of its correlation at the longest lag."""
+        sums = self.correlations.sums.sum(axis=1)
+        last = np.diff(sums, axis=0, prepend=0)[-1] / (np.log(2) * 2 ** (len(sums) - 1))
+        return bool(np.linalg.eigvalsh(last)[-1] > 0.5)
+
+    def in_steps(self) -> np.ndarray:
+        """A row for each direction that outlasts a frame, slowest first, in units of its step."""
+        starts = np.flatnonzero(self.series.room > 0)
+        steps = (self._white[starts + 1] - self._white[starts]).astype(float)
+        squares, vectors = eigh(steps.T @ steps / len(steps))
+        kept = squares <= max(squares[0], _LONGEST_STEP)
+        rows = np.zeros((np.count_nonzero(kept), len(self.mean)))
+        rows[:, self.columns] = (self._whitening @ vectors[:, kept]).T
+        return rows / np.sqrt(np.maximum(squares[kept], 1e-12))[:, None]
 
     def held_out_coordinates(self, names: list[str]) -> SlowCoordinates:
         """Each fold gets the vectors of all the data as far as the other folds' span them."""
