@@ -27,6 +27,7 @@ nav:
       - mechanism.md
       - binding.md
       - biased.md
+      - adaptive.md
       - validation.md
       - results.md
   - Methods:

@@ -132,7 +132,7 @@ def policy_trial(seed, view, rounds):
 
 def policies(options):
     rounds = 2 if options.quick else ROUNDS
-    errors = [np.abs(over_seeds(policy_trial, 40, options, view, rounds)) for view in VIEWS]
+    errors = [np.abs(over_seeds(policy_trial, 30, options, view, rounds)) for view in VIEWS]
     cells = [
         [f"{a:.2f} ({b:.2f})" for a, b in np.exp(np.percentile(e, [50, 90], axis=0)).T]
         for e in errors

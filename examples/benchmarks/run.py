@@ -11,6 +11,7 @@ import warnings
 from pathlib import Path
 
 import accuracy
+import adaptive
 import barrier
 import biased_accuracy
 import biased_speed
@@ -18,6 +19,7 @@ import binding
 import command
 import contacts
 import delay_scale
+import flip
 import intervals
 import kinetics
 import likelihood
@@ -43,6 +45,12 @@ BENCHMARKS = {
     "ivac": states.against_tica,
     "coverage-delay": intervals.coverage_with_delay,
     "delay-alanine": kinetics.alanine,
+    "campaigns": adaptive.reading,
+    "policies": adaptive.policies,
+    "promises": adaptive.promises,
+    "next-speed": adaptive.speed,
+    "flip-plain": flip.plain,
+    "flip-rates": flip.rates,
     "binding": binding.against_exact,
     "barrier": barrier.against_exact,
     "partial-windows": barrier.partial_windows,

@@ -5,18 +5,21 @@ J. Chem. Phys. 126, 244101, 2007). A run from `s` adds about `G[s] = sum_t P^t[s
 Starts are chosen one after another, each to lower that sum most.
 """
 
-import heapq
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msm_revfix.chains.passage import committor
 from msm_revfix.chains.rough import RoughChain
+from msm_revfix.linalg.matrices import row_sums, scale_rows
 
 _EXACT_STEPS = 40  # of a run, which is then taken to stay as it is spread
 _WORK, _CANDIDATES = 1e9, (16, 400)  # multiplications; and the fewest and the most starts compared
 _COLUMNS, _BATCHES = 2000, 200
-_EXPLORED = 4  # the counts that a run is taken to add to the state that it starts from
+_SHARPNESS = 4
+# The power of the needs. They are too low where few counts hide a path, and would then stay so.
+_HEDGE = 0.75
 
 
 def timescale_needs(chain: RoughChain) -> np.ndarray:
@@ -39,6 +42,7 @@ def best_starts(
     chain: RoughChain, need: np.ndarray, counts: np.ndarray, n_runs: int, n_steps: float
 ) -> np.ndarray:
     """A row of the chain for each run of so many steps, given the `counts` from each state."""
+    need = (need / need.max()) ** _HEDGE
     worth = need / counts**2
     size = int(np.clip(_WORK / _EXACT_STEPS / chain.matrix.nnz, *_CANDIDATES))
     along_runs = _summed(lambda x: chain.matrix @ x, need / counts / (counts + 1), n_steps)
@@ -68,11 +72,11 @@ def _summed(step: Callable[[np.ndarray], np.ndarray], now: np.ndarray, n: float)
     return total + (n - n_exact) * now
 
 
-def least_seen(visits: np.ndarray, n_runs: int, rng: np.random.Generator) -> np.ndarray:
-    """States with the fewest visits, each counted as visited more once a run starts there."""
-    blurred = np.where(visits > 0, visits + rng.random(len(visits)), np.inf)
-    queue = [(blurred[k], k) for k in np.argsort(blurred)[: max(n_runs, 1)].tolist()]
-    chosen = [
-        heapq.heapreplace(queue, (queue[0][0] + _EXPLORED, queue[0][1])) for _ in range(n_runs)
-    ]
-    return np.array([state for _, state in chosen], dtype=int)
+def least_seen(
+    counts: csr_array, visits: np.ndarray, n_runs: int, n_steps: float, rng: np.random.Generator
+) -> np.ndarray:
+    """States from which a run most often meets those that were seen only a few times."""
+    matrix = scale_rows(counts, 1 / np.maximum(row_sums(counts), 1e-300))
+    novelty = _summed(lambda x: matrix @ x, (visits > 0) / np.maximum(visits, 1.0) ** 2, n_steps)
+    weights = (novelty / novelty.max()) ** _SHARPNESS
+    return rng.choice(len(visits), n_runs, p=weights / weights.sum())

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
 
 from msm_revfix.chains.classes import connected_sets
 from msm_revfix.chains.stationary import limit_distribution
@@ -16,7 +17,7 @@ _ACCURACY, _N_MODES = 1e-3, 3
 
 @dataclass(frozen=True, eq=False)
 class RoughChain:
-    """`(A + A*) / 2` of the row-normalised counts `A`, on the connected set with the most counts.
+    """The pooled flux under the counts' own `pi`, on the connected set with the most counts.
 
     Attributes:
         states: the rows of the counts that it has.
@@ -30,18 +31,24 @@ class RoughChain:
 
     @classmethod
     def of(cls, counts: csr_array, unseen: float = 0.0) -> "RoughChain | None":
-        """None if no two states are connected. The reverse of each step that was only seen one way
-        gets the count `unseen`, as by detailed balance it must be possible."""
-        totals, seen = row_sums(counts), counts > 0
-        counts = as_csr(counts + unseen * ((seen < seen.T).astype(float))) if unseen else counts
+        """None if no two states are connected. A step that leads out of a connected set must be
+        reversible by detailed balance, so its reverse gets the count `unseen`."""
+        totals, own = row_sums(counts), connected_components(counts, connection="strong")[1]
+        if unseen:
+            leaves = own[entry_rows(counts)] != own[counts.indices]
+            counts = as_csr(counts + with_data(counts, unseen * leaves).T)
         states = max(connected_sets(counts), key=lambda own: (len(own) > 1, totals[own].sum()))
         if len(states) < 2:
             return None
         counts = restrict(counts, states)
         matrix = scale_rows(counts, 1 / (starts := row_sums(counts)))
         pi = limit_distribution(matrix, [np.arange(len(states))], np.empty(0, int), dense=False)
-        flux = scale_rows(matrix, pi := np.maximum(pi, 1e-100))
-        pi = row_sums(flux := as_csr((flux + flux.T) / 2))
+        exposure, pooled = starts / np.maximum(pi, 1e-100), as_csr(counts + counts.T)
+        flux = with_data(
+            pooled, pooled.data / (exposure[entry_rows(pooled)] + exposure[pooled.indices])
+        )
+        flux /= flux.sum()
+        pi = row_sums(flux)
         return cls(states, scale_rows(flux, 1 / pi), pi, starts)
 
     @cached_property

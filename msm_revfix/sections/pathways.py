@@ -111,7 +111,15 @@ class Pathways(Section):
             text += " Many of those counted are recrossings, so their time is only a lower limit."
         (lag, change), own = self._drift(), self.context.lag
         misses_visits = own > 1 and (change > 1) == (lag > own)
-        if abs(np.log(change)) > np.log(_PASSAGE_GROWTH if misses_visits else _PASSAGE_DRIFT):
+        limit = _PASSAGE_GROWTH if misses_visits else _PASSAGE_DRIFT
+        # A passage spends this long between its ends, on average.
+        transit = self.chain.pi @ (paths.committor * (1 - paths.committor)) / paths.flux
+        if (
+            are_short := transit
+            > _WINDOW_OF_RUN * self.context.frames.typical_length * self.time.value
+        ):
+            limit = np.fmax(limit, paths.mfpt_high / paths.mfpt)  # the populations are noisy then
+        if abs(np.log(change)) > np.log(limit):
             text += (
                 f" Beside the slowest timescale, the passage time changes by {change - 1:+.0%} at "
                 f"a lag of {self.time.show(lag)}."
@@ -119,13 +127,8 @@ class Pathways(Section):
             advice = "The model misses visits between its lags: use a shorter lag, with "
             advice = self.context.advice(f"{advice}{option('delay', 'auto')}.")
             return "caution", text + (advice if misses_visits else better_model)
-        # A passage spends this long between its ends, on average.
-        transit = self.chain.pi @ (paths.committor * (1 - paths.committor)) / paths.flux
-        if transit / self.time.value > _WINDOW_OF_RUN * self.context.frames.typical_length:
-            return (
-                "pass",
-                f"{text} The runs are too short to hold most passages, so their count is no test.",
-            )
+        if are_short:
+            return "pass", f"{text} The runs are too short for their passages to be a test."
         if _contradicts_count(paths):
             return "caution", f"{text} They disagree beyond their errors.{better_model}"
         return "pass", text

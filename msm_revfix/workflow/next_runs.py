@@ -23,6 +23,7 @@ from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.dataset.restart_files import restart_files
 from msm_revfix.io.results_folder import write_files
 from msm_revfix.msm.chain import Chain, relaxation_times
+from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit, KnownFits
@@ -35,8 +36,8 @@ from msm_revfix.sections.pathways import ends_on, find_paths
 from msm_revfix.trajectories.states.sample import seed_from
 from msm_revfix.validation.lag_convergence import knowing_restarts
 
-_UNSEEN = 0.5  # the count of a step whose reverse alone was seen
-_EXPLORING, _WHILE_APART = 0.2, 0.5  # of the runs: always, and while frames lie outside the chain
+_UNSEEN = 0.1  # the count of a step whose reverse alone was seen
+_EXPLORING, _WHILE_APART = 0.15, 0.5  # of the runs: always, and while frames lie outside the chain
 _APART = 0.05  # of the frames
 _SLOW = 5  # times a run's length, below which plain runs would do, and the search goes on
 _NORMAL = 1.96
@@ -132,6 +133,15 @@ class Request:
         rng = np.random.default_rng(seed_from(random_state))
         return cls(data, n_runs, _in_frames(length, data._time), rng)
 
+    def ends(self, source: Any, target: Any, most_sets: int) -> GivenEnds:
+        """Checked, but for whether any frame has reached them."""
+        ends = GivenEnds.parse(source, target, most_sets)
+        ends_on(self.data, replace(ends, conditions={}))
+        for part in (part for own in ends.conditions.values() for part in own.alternatives):
+            for one in part:
+                self.data._feature(one.name)
+        return ends
+
 
 def _in_frames(length: Any, time: FrameTime) -> int:
     if not isinstance(length, str) or length.strip().isdecimal():
@@ -166,7 +176,7 @@ def next_runs(
 ) -> NextRuns:
     """Choose the frames from which further runs would most shrink the error of a timescale.
 
-    A fifth of the runs start from the states seen least, and all do until a slow process is known.
+    One run in seven starts from the states seen least, and all do until a slow process is known.
 
     Args:
         data: a `Dataset`, or state trajectories.
@@ -188,7 +198,7 @@ def next_runs(
     """
     data = data if isinstance(data, Dataset) else Dataset.from_states(data)
     request = Request.check(data, n_runs, length, random_state)
-    ends = ends_on(data, GivenEnds.parse(source, target, MOST_SETS))
+    ends = request.ends(source, target, MOST_SETS)
     is_auto = isinstance(lagtime, str) and lagtime == "auto"
     lag = 1 if is_auto else whole_number(lagtime, "lagtime", unless="'auto'")
     settings = settings_from(
@@ -201,13 +211,19 @@ def next_runs(
             lag = shortest_converged_lag(frames, settings, data._time, known).lagtime
             settings = replace(settings, lagtime=min(lag, max(request.length // 4, 1)))
         counts = count_for(frames, settings)
-        return planned(request, fit_counts(counts, settings, None, known), None, ends)
+        try:
+            fit = fit_counts(counts, settings, None, known)
+        except InputError:  # no state has been returned to
+            fit = None
+    return planned(request, counts, fit, None, ends)
 
 
 @one_thread()
-def planned(request: Request, fit: Fit, sets: Partition | None, ends: GivenEnds) -> NextRuns:
+def planned(
+    request: Request, counts: Counts, fit: Fit | None, sets: Partition | None, ends: GivenEnds
+) -> NextRuns:
     """The plan rests on a rough chain, which also has the states that were only entered or left."""
-    tally, lag, time = fit.sets.tally, fit.settings.lagtime, request.data._time
+    tally, lag, time = counts.raw, counts.lagtime, request.data._time
     if request.length <= lag:
         raise OptionError(
             f"Runs of {time.show(request.length)} add no transition at a lag of {time.show(lag)}. "
@@ -217,10 +233,16 @@ def planned(request: Request, fit: Fit, sets: Partition | None, ends: GivenEnds)
     visits, n_steps = tally.visits, (request.length - lag) / lag
     chain = RoughChain.of(tally.pairs / lag, _UNSEEN / lag)
     is_inside = np.isin(np.arange(len(visits)), chain.states if chain else [])
-    aim = _Aim.of(chain, tally.labels, fit, sets, ends) if chain else None
-    share, notes = _exploring(aim, visits, is_inside, request.length)
+    try:
+        if chain is None or fit is None:
+            raise ValueError("No two states are connected both ways.")
+        aim = _Aim.of(chain, tally.labels, fit, sets, ends_on(request.data, ends))
+        share, notes = _exploring(aim, visits, is_inside, request.length)
+    except ValueError as error:
+        aim, share = None, 1.0
+        notes = [f"All runs start from the states seen least, as there is no aim yet. {error}"]
     n_exploring = int(share * request.n_runs + request.rng.random())
-    rows = least_seen(visits, n_exploring, request.rng)
+    rows = least_seen(tally.pairs, visits, n_exploring, n_steps, request.rng)
     reasons = np.where(is_inside[rows], _LEAST_SEEN, _OUTSIDE).tolist()
     value, spans = np.nan, np.full(2, np.nan)
     if chain and aim:
@@ -273,8 +295,8 @@ class _Aim:
         fit: Fit,
         sets: Partition | None,
         ends: GivenEnds,
-    ) -> "_Aim | None":
-        """None if an end has not been reached."""
+    ) -> "_Aim":
+        """Raises a `ValueError` if an end has not been reached."""
         lag, gaps = fit.settings.lagtime, chain.modes[0]
         is_whole = (
             fit.sets.tally.visits[fit.sets.members(0)].sum()
@@ -290,16 +312,11 @@ class _Aim:
             hedged = needs @ (gaps[0] / gaps) ** 2  # a process that is nearly as slow may be slower
             return cls("the slowest timescale", float(time), lag / gaps[0], hedged, needs[:, 0])
         rough = Chain(chain.matrix, chain.pi, labels[chain.states], lag)
-        try:
-            within = model if sets is not None and model else rough
-            paths = find_paths(
-                ends, within, sets if within is model else by_pcca(rough, None)[0], FrameTime()
-            )
-        except ValueError:
-            if are_given and _have_been_seen(ends, rough):
-                raise
-            return None
-        source, target = (rough.rows_of(end) for end in (paths.source, paths.target))
+        within, sets = (
+            (model, sets) if sets is not None and model else (rough, by_pcca(rough, None)[0])
+        )
+        paths = find_paths(ends, within, sets, FrameTime())
+        source, target = (rough.select(end, "an end")[0] for end in (paths.source, paths.target))
         needs = passage_needs(chain, source, target) * recrossings
         time = np.nan
         if model and all((model.rows_of(end) >= 0).any() for end in (paths.source, paths.target)):
@@ -313,23 +330,10 @@ class _Aim:
         return cls(name, float(time), np.inf, need, needs[:, 0])
 
 
-def _have_been_seen(ends: GivenEnds, chain: Chain) -> bool:
-    """Whether the chain has a state of each end that is given by labels or by a condition."""
-    listed = (
-        [np.any((chain.labels >= s.first) & (chain.labels <= s.last)) or s.of_sets for s in spans]
-        for spans in ends.spans.values()
-    )
-    return all(map(any, listed)) and not (ends.conditions or ends.unbound)
-
-
 def _exploring(
-    aim: _Aim | None, visits: np.ndarray, is_inside: np.ndarray, length: int
+    aim: _Aim, visits: np.ndarray, is_inside: np.ndarray, length: int
 ) -> tuple[float, list[str]]:
     """The share of the runs that start from the states seen least, and any note on that."""
-    if aim is None:
-        return 1.0, [
-            "The runs do not connect the two ends yet, so all start from the states seen least."
-        ]
     if aim.rough_frames < _SLOW * length:
         text = (
             "No process is known that is far slower than a run, so all runs start from the states "

@@ -154,12 +154,13 @@ class Study:
         Returns:
             The frames, and the interval to expect afterwards.
         """
-        ends = self._context.options.ends
+        request, ends = (
+            Request.check(self.dataset, n_runs, length, random_state),
+            self._context.options.ends,
+        )
         if source is not None or target is not None:
-            most = len(self.sets or range(MOST_SETS))
-            ends = ends_on(self.dataset, GivenEnds.parse(source, target, most))
-        request = Request.check(self.dataset, n_runs, length, random_state)
-        return planned(request, self._context.fit, self.sets, ends)
+            ends = request.ends(source, target, len(self.sets or range(MOST_SETS)))
+        return planned(request, self._context.counts, self._context.fit, self.sets, ends)
 
     def to_dict(self) -> dict[str, Any]:
         """What `msm-revfix fit --json` prints. `docs/results.md` lists the keys.

@@ -95,7 +95,7 @@ def test_every_result_that_prints_as_a_table_gives_plain_values(data, biased, dt
     results += [errors, errors.timescales, study.paths(), study.paths().counted, biased, matrix]
     results += [study.comparison.mle, study.model.delay_correction, study.model.solver_results[0]]
     results += [mr.load_results(tmp_path), mr.repair_matrix(matrix), mr.free_energy_profile(biased)]
-    results += [mr.read_features(tmp_path / "matrix.txt")]
+    results += [mr.read_features(tmp_path / "matrix.txt"), study.next_runs(2, 10)]
     results += [mr.sample_frames(study.model, dtrajs, study.sets, 2)]
     found = {type(result): result.to_dict() for result in results if hasattr(result, "_table")}
     public = (getattr(mr, name) for name in mr.__all__)
