@@ -40,7 +40,7 @@ def simulate(starts, n_frames, seed, force=None):
     return list(runs)
 
 
-def adaptive(n_rounds=20, n_runs=100, n_frames=25, seed=0):
+def adaptive(n_rounds=40, n_runs=100, n_frames=25, seed=0):
     """The dataset of all runs, on states that are made anew at the end."""
     starts, runs, data = mdtraj.load(PDB).xyz.repeat(n_runs, axis=0), [], None
     reading = {"top": PDB, "frame_time": "0.2 ps"}

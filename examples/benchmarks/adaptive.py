@@ -21,7 +21,7 @@ MLE_LAGS = (1, 2, 5, 10, 20)
 
 def quietly(function):
     def call(*args):
-        logging.getLogger("deeptime").setLevel(logging.ERROR)
+        logging.disable(logging.WARNING)  # deeptime reports each state that it leaves out
         with warnings.catch_warnings(action="ignore"):
             return function(*args)
 
