@@ -42,6 +42,7 @@ from .sections.binding import binding_kinetics as binding_kinetics
 from .sections.comparison import Comparison as Comparison
 from .sections.comparison import FitSummary as FitSummary
 from .sections.comparison import compare_with_mle as compare_with_mle
+from .sections.experiment import ExperimentFit as ExperimentFit
 from .sections.lag_choice import LagChoice as LagChoice
 from .sections.lag_choice import choose_lag as choose_lag
 from .sections.prediction import ChapmanKolmogorovResult as ChapmanKolmogorovResult
@@ -73,6 +74,7 @@ from .validation.counted_passages import count_passages as count_passages
 from .validation.error_bars import BootstrapResult as BootstrapResult
 from .validation.error_bars import bootstrap as bootstrap
 from .validation.resampling import Estimate as Estimate
+from .workflow.experiment import match_experiment as match_experiment
 from .workflow.next_runs import NextRuns as NextRuns
 from .workflow.next_runs import next_runs as next_runs
 from .workflow.profile import FreeEnergyProfile as FreeEnergyProfile
@@ -85,5 +87,7 @@ from .workflow.study import Study as Study
 from .workflow.study import check_output as check_output
 from .workflow.study import check_study_options as check_study_options
 from .workflow.study import run_study as run_study
+from .workflow.systems import SystemComparison as SystemComparison
+from .workflow.systems import compare_systems as compare_systems
 
 __version__: str

@@ -25,6 +25,7 @@ import kinetics
 import likelihood
 import measure
 import memory
+import observables
 import scale
 import speed
 import states
@@ -51,6 +52,9 @@ BENCHMARKS = {
     "next-speed": adaptive.speed,
     "flip-plain": flip.plain,
     "flip-rates": flip.rates,
+    "observables": observables.curves,
+    "experiment": observables.against_amm,
+    "halves": observables.halves,
     "binding": binding.against_exact,
     "barrier": barrier.against_exact,
     "partial-windows": barrier.partial_windows,

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 import msm_revfix as mr
+from msm_revfix.cli.compare import compare
 from msm_revfix.cli.console import NoteHandler, warn
 from msm_revfix.cli.fit import demo, fit
 from msm_revfix.cli.nearest import nearest
@@ -62,5 +63,5 @@ def app(ctx: click.Context) -> None:
     ctx.call_on_close(lambda: logger.removeHandler(handler))
 
 
-for command in (demo, fit, nearest, next_runs, paths, profile, timescales):
+for command in (compare, demo, fit, nearest, next_runs, paths, profile, timescales):
     app.add_command(command)

@@ -88,6 +88,7 @@ class Dataset(HoldsDtrajs, Tabulated):
     _md: MDSources | None = None
     _ligand: LigandStates | None = None
     _equilibrium: Equilibrium | None = None
+    _arrays: dict[str, Any] = field(default_factory=dict)  # the caller's own features, by source
 
     @property
     def frame_time(self) -> float:
@@ -523,7 +524,9 @@ class Dataset(HoldsDtrajs, Tabulated):
         repeated = repeated_files(files)
         notes = [f"{name} is given more than once, and counted each time." for name in repeated]
         inputs = [whole_path(name) for name in (*files, top) if is_path(name)]
-        return cls([], [], notes, [], time, int(stride), files, inputs, _recipe=recipe)
+        data = cls([], [], notes, [], time, int(stride), files, inputs, _recipe=recipe)
+        arrays = {f"Trajectory {k}": one for k, one in enumerate(given) if not is_path(one)}
+        return replace(data, _arrays=arrays) if recipe.kind == "features" else data
 
     def _with_details(self, details: dict[str, Any] | None) -> "Dataset":
         """With more in its recipe; or with none, if further runs cannot be read alike."""

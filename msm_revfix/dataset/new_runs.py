@@ -75,6 +75,7 @@ def joined(old: "Dataset", new: "Dataset") -> "Dataset":
         warnings=list(dict.fromkeys(old.warnings + new.warnings)),
         _files=old._files + [names.get(name, name) for name in new._files],
         _inputs=old._inputs + new._inputs,
+        _arrays=old._arrays | {names[k]: one for k, one in new._arrays.items() if k in names},
     )
     again = sorted(set(old._files) & {names.get(name) for name in new._files})
     notes = [f"{name} is given more than once, and counted each time." for name in again]

@@ -22,7 +22,7 @@ from msm_revfix.msm.settings import Settings
 from msm_revfix.runtime.messages import FactWarning
 
 FORMAT = "msm-revfix-model"
-VERSION = 3
+VERSION = 4
 _CSR = ("data", "indices", "indptr")
 _CONSTRAINT = "stationary_distribution_constraint"
 _SINCE_VERSION_2 = {
@@ -72,7 +72,7 @@ def model_arrays(model: Any) -> dict[str, Any]:
         "metadata": model.metadata,
         "n_labels": int(tally.n_labels),
         "delay_corrections": [
-            vars(record) | {"before": record.before.tolist(), "after": record.after.tolist()}
+            {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(record).items()}
             for record in model.delay_corrections
         ],
     }
@@ -160,7 +160,12 @@ def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
     pi, diagnostics = arrays["stationary_distribution"], {k: arrays[k] for k in DIAGNOSTICS}
     corrections = [
         DelayCorrection(
-            **record | {key: np.array(record[key], float) for key in ("before", "after")}
+            **record
+            | {
+                key: np.array(record[key], float)
+                for key in ("before", "after", "amplitudes")
+                if record.get(key) is not None
+            }
         )
         for record in about["delay_corrections"]
     ]

@@ -1,6 +1,7 @@
 """deeptime's time evolution, correlation functions and sampled paths, for sparse models too.
 
 A power of the matrix comes from repeated products or from the spectrum, whichever is cheaper.
+After a delay, a slow process has only the amplitude that outlasts the recrossings.
 """
 
 from math import ceil
@@ -15,7 +16,7 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.matrices import CsrParts, Matrix, as_csr, as_dense, csr_parts
 from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.runtime.messages import InputError, option, warn_caller
 
 Curve = tuple[np.ndarray, np.ndarray]
 
@@ -89,8 +90,7 @@ class DynamicsMethods(MarkovStateModel):
         Returns:
             The timescale of each process in frames, and its amplitude.
         """
-        values, amplitudes = self._amplitudes(*self._at_equilibrium(a, b), k)
-        return spectra.timescales(values, self.lagtime), amplitudes
+        return self._fingerprint(*self._at_equilibrium(a, b), k)
 
     def fingerprint_relaxation(
         self, p0: Any, a: Any, k: int | None = None, ncv: Any = None
@@ -106,8 +106,7 @@ class DynamicsMethods(MarkovStateModel):
         Returns:
             The timescale of each process in frames, and its amplitude.
         """
-        values, amplitudes = self._amplitudes(self._by_state(p0, "p0"), self._by_state(a, "a"), k)
-        return spectra.timescales(values, self.lagtime), amplitudes
+        return self._fingerprint(self._by_state(p0, "p0"), self._by_state(a, "a"), k)
 
     def simulate(
         self,
@@ -186,6 +185,28 @@ class DynamicsMethods(MarkovStateModel):
             values = self.eigenvalues(k)
         return values, (start @ right) * ((pi * a) @ right)
 
+    def _recrossed(self, start: np.ndarray, a: np.ndarray) -> Curve:
+        """The eigenvalues that a delay corrected, and the amplitude that is soon lost."""
+        record = getattr(self, "delay_correction", None)
+        if record is None or not record.corrected.any():
+            return np.empty(0), np.empty(0)
+        if record.amplitudes is None:
+            warn_caller(
+                "This model was saved without the amplitudes that its delay leaves, so the curve "
+                "is too high at long times. Fit it again."
+            )
+            return np.empty(0), np.empty(0)
+        values, right = self._chain.slow(1 + len(record.after))
+        whole = (start @ right) * ((self.stationary_distribution * a) @ right)
+        return values[record._numbers], whole[record._numbers] * (1 - record.amplitudes)
+
+    def _fingerprint(self, start: np.ndarray, a: np.ndarray, k: int | None) -> Curve:
+        values, amplitudes = self._amplitudes(start, a, k)
+        for value, lost in zip(*self._recrossed(start, a), strict=True):
+            nearest = np.abs(values - value).argmin()
+            amplitudes[nearest] -= lost * np.isclose(1 - values[nearest], 1 - value, rtol=1e-3)
+        return spectra.timescales(values, self.lagtime), amplitudes
+
     def _series(self, start: np.ndarray, a: np.ndarray, maxtime: Any, k: int | None) -> Curve:
         if maxtime is None:
             maxtime = 5 * self.timescales(1).sum()
@@ -200,6 +221,8 @@ class DynamicsMethods(MarkovStateModel):
             series = series_by_modes(*self._amplitudes(start, a, k), n_steps)
         else:
             series = series_by_steps(matrix, start, a, n_steps)
+        for value, lost in zip(*self._recrossed(start, a), strict=True):
+            series[1:] -= lost * value ** np.arange(1, n_steps)
         return np.arange(n_steps) * self.lagtime, series
 
 

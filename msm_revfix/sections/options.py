@@ -31,6 +31,8 @@ class StudyOptions:
     frames_per_set: int
     resampling: Resampling
     random_state: Any
+    sets: list[Any] | None = None  # the labels of each, if several systems share them
+    experiment: Any = None  # the `ExperimentFit` that the prescribed `pi` is from
 
     @classmethod
     def check(cls, keywords: dict[str, Any]) -> "StudyOptions":

@@ -13,6 +13,7 @@ from msm_revfix.sections import (
     binding,
     comparison,
     coverage,
+    experiment,
     features,
     free_energy,
     method,
@@ -32,6 +33,7 @@ from msm_revfix.validation.measuring import Scan, Workers
 # In the order of the verdict and of the printed text.
 SECTIONS: list[type[Section]] = [
     binding.Binding,
+    experiment.Experiment,
     method.Certificate,
     reweighting.Reweighting,
     comparison.AgainstMLE,

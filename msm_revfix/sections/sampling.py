@@ -30,4 +30,6 @@ class Sampling(Section):
         if self.fit.settings.pi_errors is not None:
             text += " That includes the errors of pi."
             advice = "Lengthen the biased runs, or start more unbiased ones on the barrier."
+        if self.context.options.experiment is not None:
+            advice = "More measurements, or more exact ones, would narrow those."
         return [Check("Sampling", level, text + f" {advice}" * (level != "pass"))]

@@ -36,8 +36,12 @@ class Sets(Section):
         self._unit = thermal_energy(options.temperature, "kJ/mol")[1]
         given = {"frame_time": self.time, "temperature": options.temperature}
         try:
-            self.sets = metastable_sets(self.model, options.n_sets, **given)  # type: ignore[arg-type]
-            while options.n_sets is None and self._lacks_a_site(self.sets):
+            n_sets, own = (
+                options.n_sets,
+                options.sets and [np.intersect1d(s, self.chain.labels) for s in options.sets],
+            )
+            self.sets = metastable_sets(self.model, None if own else n_sets, sets=own, **given)  # type: ignore[arg-type]
+            while not (n_sets or own) and self._lacks_a_site(self.sets):
                 self.sets = metastable_sets(self.model, len(self.sets) + 1, **given)  # type: ignore[arg-type]
             self._notes = self.sets.notes
         except (ValueError, RuntimeError, AssertionError) as error:

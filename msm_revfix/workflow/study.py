@@ -33,6 +33,7 @@ from msm_revfix.runtime.messages import InputWarning
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.binding import Binding, BindingKinetics
 from msm_revfix.sections.comparison import AgainstMLE, Comparison
+from msm_revfix.sections.experiment import Experiment, ExperimentFit
 from msm_revfix.sections.free_energy import FreeEnergy
 from msm_revfix.sections.lag_choice import gap_warnings, shortest_converged_lag
 from msm_revfix.sections.options import StudyOptions
@@ -45,9 +46,10 @@ from msm_revfix.sections.timescales import ImpliedTimescales, Timescales
 from msm_revfix.validation.lag_convergence import knowing_restarts
 from msm_revfix.validation.measuring import Workers
 from msm_revfix.workflow.next_runs import NextRuns, Request, planned
+from msm_revfix.workflow.observing import ObservableMethods
 
 
-class Study:
+class Study(ObservableMethods):
     """A model with its checks and its mechanism. Get one from `run_study`.
 
     It prints as `msm-revfix fit` does, and a notebook shows the first screen of its report.
@@ -60,7 +62,8 @@ class Study:
     def __init__(self, context: Context, keywords: dict[str, str]) -> None:
         self.dataset, self.lag_choice = context.data, context[Timescales].lag_choice
         self._context, self._sections, self._keywords = context, context.sections, keywords
-        self._verdict = Verdict([check for section in self._sections for check in section.checks()])
+        checks = [check for section in self._sections for check in section.checks()]
+        self._verdict = Verdict(context[Experiment].with_own_checks(checks))
         self._notes = list(dict.fromkeys(n for section in self._sections for n in section.notes()))
         self._written: list[str] = []
 
@@ -87,6 +90,11 @@ class Study:
         if the model has no such rates; the verdict then says why.
         """
         return self._context[Binding].kinetics
+
+    @property
+    def experiment(self) -> ExperimentFit | None:
+        """How well the measurements are met, if the study is from `match_experiment`."""
+        return self._context[Experiment].agreement
 
     @property
     def free_energies(self) -> FreeEnergies:
@@ -339,8 +347,27 @@ def run_study(
     asked |= {"target": target, "temperature": temperature, "concentration": concentration}
     asked |= {"frames_per_set": frames_per_set}
     asked |= {"n_samples": n_samples, "method": method, "random_state": random_state} | params
-    options, time = StudyOptions.check(with_pi_of(data, asked)), frame_time_of(data, frame_time)
+    running = {"frame_time": frame_time, "n_jobs": n_jobs, "progress": progress}
+    return study_of(*checked_request(data, asked | running))
+
+
+def checked_request(
+    data: Any, keywords: dict[str, Any]
+) -> tuple[Dataset, StudyOptions, Workers, dict[str, str]]:
+    """The arguments of `study_of`, from the data and any keywords of `run_study`."""
+    defaults = (p for p in signature(run_study).parameters.values() if p.default is not p.empty)
+    asked = {p.name: p.default for p in defaults} | keywords
+    time = frame_time_of(data, asked.pop("frame_time"))
+    workers = Workers(asked.pop("n_jobs"), asked.pop("progress"))
+    options = StudyOptions.check(with_pi_of(data, asked))
     data = data if isinstance(data, Dataset) else Dataset.from_states(data, frame_time=time)
+    return data, options, workers, _as_code(asked)
+
+
+def study_of(
+    data: Dataset, options: StudyOptions, workers: Workers, keywords: dict[str, str]
+) -> Study:
+    """`keywords` are those of `run_study` as code, for the record."""
     options = replace(options, ends=ends_on(data, options.ends))
     options.require_ligand_or_ends(data._ligand is not None)
     settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
@@ -352,9 +379,9 @@ def run_study(
         options = replace(options, settings=replace(settings, lagtime=lag))
         gaps = [f"At lag 1: {w}" for w in gap_warnings(frames, settings)] if lag > 1 else []
     raise_warnings(list(map(InputWarning, gaps)))
-    context = run_sections(data, options, frames, Workers(n_jobs, progress), known, gaps)
+    context = run_sections(data, options, frames, workers, known, gaps)
     raise_warnings(context.model.fit_warnings)
-    return Study(context, _as_code(asked))
+    return Study(context, keywords)
 
 
 def check_study_options(*, reading: Mapping[str, Any] | None = None, **options: Any) -> None:

@@ -70,7 +70,7 @@ def test_round_trip(dtrajs, tmp_path, params):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"version": 4}, "Upgrade"),
+        ({"version": 5}, "Upgrade"),
         ({"format": "other"}, "not a model file"),
         ({"labels": [1, 1, 1]}, "damaged"),
         ({"transitions_data": np.ones(5)}, "damaged"),

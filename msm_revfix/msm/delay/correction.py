@@ -23,6 +23,7 @@ _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the ei
 _REACH = 0.25  # of the lag: a process that seems slower than this may truly be slow
 _SEARCHED = -1  # in `Fit.ladders`, beside the numbers of the sets
 _SLOWER = 1.3  # times the slowest timescale found, from which a hidden process counts
+_STARTS = 200_000  # that are enough for an amplitude
 _FEW_FRAMES = 30  # in a set, below which every estimate is noise
 _SIDE_EFFECT = 3  # how much more than the corrected processes another may be slowed
 
@@ -187,7 +188,23 @@ def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstima
     record = DelayCorrection(
         delay, before, after, reasons, adjusted.n_steps if adjusted else 0, shift
     )
+    if not fit.full_data_estimates:  # a resample has no use for them
+        record = replace(record, amplitudes=_amplitudes(fit, k, chain, record))
     return chain, record, replace(estimate, reasons=reasons)
+
+
+def _amplitudes(fit: Fit, k: int, chain: Chain, record: DelayCorrection) -> np.ndarray:
+    """The autocorrelation of each corrected eigenvector at the delay, over what its rate leaves."""
+    frames, states, shares = fit.sets.frames, fit.sets.members(k), np.ones(len(record.after))
+    if frames is None or not record.corrected.any():
+        return shares
+    values, right = chain.slow(1 + len(shares), _ACCURACY)
+    weighted = right * (chain.pi / np.maximum(fit.sets.tally.visits[states], 1))[:, None]
+    whole, step = np.array([0, len(frames)]), max(len(frames) // _STARTS, 1)
+    (sums,), _ = frames.lagged_sums(states, weighted, right, (record.delay,) * 2, whole, step)
+    covariances = np.diag(sums) / sums[0, 0] - sums[0] * sums[:, 0] / sums[0, 0] ** 2
+    found = covariances / np.maximum(values, 1e-3) ** (record.delay / chain.lagtime)
+    return np.where(record.corrected, np.clip(found[record._numbers], 0, 1), shares)
 
 
 def _with_corrected_populations(fit: Fit, chain: Chain, estimate: TwoLagEstimate) -> Chain:

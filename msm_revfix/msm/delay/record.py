@@ -25,6 +25,8 @@ class DelayCorrection(Tabulated):
         reasons: for each process, why it was not corrected; "" if it was corrected.
         n_steps: the steps that the adjustment of the matrix took.
         population_shift: the share of the population that the correction moved between states.
+        amplitudes: for each process, the share of its eigenvector's autocorrelation that outlasts
+            the recrossings; 1 if it was not corrected. None in a file of format 3 or earlier.
 
     Example:
         >>> noisy = np.tile(np.repeat([0, 1], 200), 50) ^ (np.arange(20_000) % 37 == 0)
@@ -39,6 +41,7 @@ class DelayCorrection(Tabulated):
     reasons: list[str]
     n_steps: int = 0
     population_shift: float = 0.0
+    amplitudes: np.ndarray | None = None
 
     @property
     def corrected(self) -> np.ndarray:

@@ -61,14 +61,20 @@ class FeatureSample:
     def feature(self, name: str) -> FeatureValues:
         """The feature of this name, in the frames of `thinned`, so that saving changes nothing."""
         name, kept = self._full_name(name), self._kept()
-        own, labels = self.values[:, self.columns[name]][kept], self.labels[kept]
+        values, labels = self.decoded(name, self.values)[kept], self.labels[kept]
+        if len(self.columns[name]) == 1:
+            return FeatureValues(name, self.units.get(name, ""), values, labels)
+        unit = "" if name in self.periods else "degrees"
+        return FeatureValues(name, unit, values, labels, self.periods.get(name, _DEGREES)[0])
+
+    def decoded(self, name: str, frames: np.ndarray) -> np.ndarray:
+        """The feature of this full name, from frames with all the columns."""
+        own = frames[:, self.columns[name]]
         if own.shape[1] == 1:
-            return FeatureValues(name, self.units.get(name, ""), own[:, 0], labels)
+            return own[:, 0]
         period, middle = self.periods.get(name, _DEGREES)
         angles = np.arctan2(*own.T.astype(float)) * period / (2 * np.pi)
-        angles -= period * np.round((angles - middle) / period)
-        unit = "" if name in self.periods else "degrees"
-        return FeatureValues(name, unit, angles, labels, period)
+        return angles - period * np.round((angles - middle) / period)
 
     def _kept(self) -> np.ndarray:
         labels, room = self.labels, _KEPT_VALUES // self.values.shape[1]

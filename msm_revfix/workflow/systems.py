@@ -1,0 +1,366 @@
+"""Several systems on common states: what a mutation, a ligand or a force field changes."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from msm_revfix.analysis.energies import thermal_energy
+from msm_revfix.dataset.clustering import ClusteringOptions
+from msm_revfix.dataset.common_states import on_common_states
+from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.io.results_folder import check_file, check_folder, write_files
+from msm_revfix.presentation.tables import (
+    Table,
+    Tabulated,
+    as_json,
+    listed,
+    percent,
+    rounded,
+    with_interval,
+)
+from msm_revfix.presentation.units import literal
+from msm_revfix.report.blocks import Part, Picture, Row
+from msm_revfix.report.verdict import wrapped
+from msm_revfix.runtime.messages import InputError
+from msm_revfix.trajectories.states.sample import seed_from
+from msm_revfix.validation.resampling import Estimate
+from msm_revfix.workflow.study import Study, checked_request, study_of
+
+_OWN_SET = 0.05  # of a system's frames, from which states apart from all others are a set
+_UNSEEN_EVENTS = 3  # the most that are expected where none is seen, with 95% confidence
+_FEATURES = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SystemComparison(Tabulated):
+    """What `compare_systems` returns. Each dict has an entry for every system, by its name.
+
+    Attributes:
+        studies: the `Study` of each, all with the same states and the same metastable sets.
+        free_energy_changes: an `Estimate` for each set: its free energy over that of set 0, minus
+            the same in the first system. Where a system never visits a set, the value is NaN and
+            one end of the interval is a bound.
+        energy_unit: "kT", or "kJ/mol" with a temperature.
+        rate_ratios: an `Estimate` whose entry `[i, j]` is the rate from set `i` to set `j`, over
+            the same in the first system.
+        differing_features: those whose equilibrium means differ most from the first system's, each
+            with that difference in standard deviations.
+        notes: how the systems were matched.
+    """
+
+    studies: dict[str, Study]
+    free_energy_changes: dict[str, Estimate]
+    energy_unit: str
+    rate_ratios: dict[str, Estimate]
+    differing_features: dict[str, dict[str, float]]
+    notes: list[str]
+
+    def _attributes(self) -> dict[str, Any]:
+        found = vars(self) | {"studies": {name: s.to_dict() for name, s in self.studies.items()}}
+        for key in ("free_energy_changes", "rate_ratios"):
+            ends = ("value", "low", "high")
+            found[key] = {
+                name: {end: getattr(e, end) for end in ends} for name, e in found[key].items()
+            }
+        return as_json(found)
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:
+        """Write one report on the differences, and a results folder for each system within.
+
+        Args:
+            folder: it is made if need be.
+            overwrite: replace an earlier comparison there.
+
+        Returns:
+            The files that were written, with the report first.
+        """
+        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
+
+        folder = Path(folder)
+        stems = (re.sub(r"[^\w.-]+", "-", name, flags=re.ASCII)[:60] for name in self.studies)
+        inner = [folder / f"{k}-{stem}" for k, stem in enumerate(stems)]
+        if folder.is_dir():
+            check_file(folder / "comparison.html", overwrite)
+        for own in filter(Path.exists, inner):
+            check_folder(own, overwrite, ())
+        files = report_files(
+            self._parts(),
+            listed(list(self.studies), 4),
+            "compare_systems(systems)",
+            next(iter(self.studies.values()))._keywords,
+        )
+        files = {"comparison.html": files.pop("report.html")} | {
+            Path(k).name: v for k, v in files.items()
+        }
+        written = write_files(folder, files, overwrite)
+        for (name, study), own in zip(self.studies.items(), inner, strict=True):
+            written += study.write(own, overwrite=overwrite, title=name)
+        return written
+
+    def _table(self) -> Table:
+        first, rows = next(iter(self.studies)), []
+        for name, study in self.studies.items():
+            change = self.free_energy_changes[name]
+            for k, population in enumerate(study.sets.populations if study.sets else ()):
+                shown = "-" if name == first or not k else _with_bound(change.part(k))
+                rows.append((name, k, percent(population), shown, study.verdict.level))
+        header = ("system", "set", "population", f"change ({self.energy_unit})", "verdict")
+        note = f"A change is that of the free energy over set 0, from {first}."
+        return Table(header, rows, [f"{note} Brackets hold 95% intervals."])
+
+    def _rate_table(self) -> Table:
+        rows = [
+            (name, i, j, with_interval(found.value[i, j], found.low[i, j], found.high[i, j]))
+            for name, found in list(self.rate_ratios.items())[1:]
+            for i, j in np.argwhere(np.isfinite(found.value)).tolist()
+        ]
+        return Table(("system", "from set", "to set", "times the first system's rate"), rows)
+
+    def _feature_table(self) -> Table:
+        rows = [
+            (name, feature, f"{size:.2f}")
+            for name, own in self.differing_features.items()
+            for feature, size in own.items()
+        ]
+        return Table(("system", "feature", "difference (standard deviations)"), rows)
+
+    def __repr__(self) -> str:
+        tables = (
+            table
+            for table in (self._table(), self._rate_table(), self._feature_table())
+            if table.rows
+        )
+        return "\n\n".join([*map(str, tables), *map(wrapped, self.notes)])
+
+    def _parts(self) -> list[Part]:
+        changes = dict(list(self.free_energy_changes.items())[1:])
+        numbers = {
+            f"{name}, {end}": getattr(e, end)
+            for name, e in changes.items()
+            for end in ("value", "low", "high")
+        }
+        picture = Picture(
+            "free-energy-changes", "The change of each set's free energy", self._draw, numbers
+        )
+        doubts = [
+            f"{name}, {check.name}: {check.text}"
+            for name, study in self.studies.items()
+            for check in study.verdict
+            if check.level != "pass"
+        ]
+        features = self._feature_table()
+        return [
+            Part(0, "Free energies of the sets", [Row([picture, self._table()]), *self.notes]),
+            Part(1, "Rates", [self._rate_table()]),
+            Part(
+                2,
+                "The features that differ most",
+                [features if features.rows else "There are no features."],
+            ),
+            Part(3, "The checks that did not pass", doubts or ["Every system passed every check."]),
+        ]
+
+    def _draw(self, ax: Any) -> None:
+        others = list(self.free_energy_changes.items())[1:]
+        ax.axhline(0, color="0.7", lw=1)
+        for k, (name, found) in enumerate(others):
+            x, colour = np.arange(len(found.value)) + 0.5 * (k + 0.5) / len(others) - 0.25, f"C{k}"
+            ax.plot(x, found.value, "o", color=colour, label=literal(name, 24))
+            ax.vlines(x, found.low, found.high, color=colour)
+            for bound, other, marker in (
+                (found.low, found.high, "^"),
+                (found.high, found.low, "v"),
+            ):
+                ax.plot(
+                    x[np.isinf(other)], bound[np.isinf(other)], marker, color=colour, mfc="white"
+                )
+        ax.set(xlabel="set", xticks=range(len(x)), xlim=(-0.5, len(x) - 0.5))
+        ax.set_ylabel(f"change of free energy ({self.energy_unit})")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+
+
+def _with_bound(found: Estimate) -> str:
+    value, low, high = float(found.value), float(found.low), float(found.high)
+    if np.isfinite(value):
+        return with_interval(value, low, high)
+    if np.isfinite(low):
+        return f"above {rounded(low)}"
+    return f"below {rounded(high)}" if np.isfinite(high) else "not known"
+
+
+def compare_systems(
+    systems: Mapping[str, Any],
+    *,
+    n_states: int | None = None,
+    tica: int | str | None = None,
+    **options: Any,
+) -> SystemComparison:
+    """Study several systems on common states and sets, and say what differs from the first.
+
+    The states are made from the features that all systems have. Those of MD files are matched by
+    the numbers of their residues, so a mutant may have other atoms. The files are read again.
+
+    Args:
+        systems: a `Dataset` for each name, with the reference first. Or state trajectories, whose
+            labels must then mean the same in all.
+        n_states: of the common states, as in `Dataset.from_md`; by default they are chosen.
+        tica: likewise.
+        **options: those of `run_study`, for every system.
+
+    Returns:
+        Each system's study, and their differences.
+
+    Example:
+        >>> rng = np.random.default_rng(0)
+        >>> path = np.cumsum(rng.random(50_000) < 0.01) % 2
+        >>> found = mr.compare_systems({"first half": path[:25_000], "second": path[25_000:]})
+        >>> change = found.free_energy_changes["second"]
+        >>> bool(change.low[1] < 0 < change.high[1])
+        True
+    """
+    if not isinstance(systems, Mapping) or len(systems) < 2:
+        raise InputError("Give a dict of two or more datasets, by their names.", argument="systems")
+    seed = seed_from(options.get("random_state", 0))
+    # Each system draws its own resamples, as their errors are independent.
+    asked = {
+        str(name): checked_request(data, options | {"random_state": seed + k})
+        for k, (name, data) in enumerate(systems.items())
+    }
+    datasets = {name: request[0] for name, request in asked.items()}
+    if len({data._time for data in datasets.values()}) > 1:
+        times = ", ".join(f"{data._time.show(1)} in {name}" for name, data in datasets.items())
+        message = f"The frame times differ: {times}. Give all the same, with a stride if need be."
+        raise InputError(message, argument="systems")
+    datasets, notes = on_common_states(
+        datasets, ClusteringOptions(n_states, tica, random_state=seed)
+    )
+    sets = _common_sets(datasets, options)
+    studies = {
+        name: study_of(datasets[name], replace(own, sets=sets), workers, keywords)
+        for name, (_, own, workers, keywords) in asked.items()
+    }
+    first = next(iter(studies.values()))
+    kt, unit = thermal_energy(options.get("temperature"), "kJ/mol")
+    slowest = max(
+        study._context.fit.chain().lagtime / max(1 - study.model.eigenvalues(2)[-1].real, 1e-15)
+        for study in studies.values()
+    )
+    energies = {name: _energies(study, sets, slowest) for name, study in studies.items()}
+    waits = {name: _log_passage_times(study) for name, study in studies.items()}
+    own_energy, own_wait = (next(iter(found.values())) for found in (energies, waits))
+    ratios = {name: _difference(own_wait, found) for name, found in waits.items()}
+    return SystemComparison(
+        studies,
+        {name: _difference(found, own_energy).scaled(kt) for name, found in energies.items()},
+        unit,
+        {name: Estimate(*map(np.exp, vars(found).values())) for name, found in ratios.items()},
+        {name: _differing_features(study, first) for name, study in studies.items()},
+        notes,
+    )
+
+
+def _common_sets(datasets: dict[str, Dataset], options: dict[str, Any]) -> list[np.ndarray]:
+    """Those of one model of all the runs. Set 0 is the one that every system visits most."""
+    pooled = [run for data in datasets.values() for run in data.dtrajs]
+    shared = {k: options[k] for k in options.keys() & {"lagtime", "delay", "n_sets"}}
+    study = study_of(*checked_request(pooled, shared | {"n_samples": 0}))
+    sets = list(study.sets or [study.model.state_symbols()])
+    frames = [np.concatenate(data.dtrajs) for data in datasets.values()]
+
+    def shares(labels: np.ndarray) -> list[float]:
+        return [float(np.isin(own, labels).mean()) for own in frames]
+
+    apart = (model.state_symbols for model in study.model.count_models[1:10])
+    sets += [labels for labels in apart if max(shares(labels)) > _OWN_SET]
+    return sorted(sets, key=lambda labels: -min(shares(labels)))
+
+
+def _estimate(study: Study, name: str) -> Estimate:
+    return study._context.scanned.by_lag[study.model.lagtime].measured.estimates[name]
+
+
+def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
+    """Of each set over set 0, in kT.
+
+    A set that the runs never enter has at most the population of a few visits, each as long as the
+    `slowest` timescale of any system.
+    """
+    found, context = _estimate(study, "set_populations"), study._context
+    units = context.options.resampling.units(context.frames, context.lag)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        value, samples = (np.log(p[..., :1] / p) for p in (found.value, found.samples))
+        own = (
+            context.options.resampling.estimate(value, samples, units)
+            if len(samples)
+            else Estimate.bare(value)
+        )
+        # With few events, the resamples are narrower than the populations' own intervals.
+        down, up = (
+            np.abs(logit(np.clip(end, 0, 1)) - logit(found.value))
+            for end in (found.low, found.high)
+        )
+        own = own.stretched(value - np.fmin(up, down[0]), value + np.fmin(down, up[0]))
+        is_unseen = [not np.isin(labels, context.frames.labels).any() for labels in sets]
+        most = np.where(is_unseen, _UNSEEN_EVENTS * slowest / len(context.frames), np.inf)
+        limits = np.where(found.value > 0, found.value, most)
+        low = np.where(np.isfinite(value), own.low, np.log(found.value[0] / limits))
+        high = np.where(np.isfinite(value), own.high, np.log(limits[0] / found.value))
+    low, high = (
+        np.where(
+            np.isfinite(value),
+            end,
+            np.nan_to_num(end, nan=sign * np.inf, posinf=np.inf, neginf=-np.inf),
+        )
+        for end, sign in ((low, -1), (high, 1))
+    )
+    value = np.where(np.isfinite(value), value, np.nan)
+    value[0] = low[0] = high[0] = 0
+    return Estimate(value, low, high, samples)
+
+
+def _log_passage_times(study: Study) -> Estimate:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = Estimate(*map(np.log, vars(_estimate(study, "passage_times")).values()))
+    return replace(logs, value=np.where(np.isfinite(logs.value), logs.value, np.nan))
+
+
+def _difference(a: Estimate, b: Estimate) -> Estimate:
+    """Of two independent estimates, whose margins add in squares (Zou and Donner 2008)."""
+    with np.errstate(invalid="ignore"):
+        value, n = a.value - b.value, min(len(a.samples), len(b.samples))
+        samples = a.samples[:n] - b.samples[:n]
+        if a is b:
+            return Estimate(value, value, value, samples)
+        low = value - np.hypot(a.value - a.low, b.high - b.value)
+        high = value + np.hypot(a.high - a.value, b.value - b.low)
+        is_bound = np.isnan(value)
+        return Estimate(
+            value,
+            np.where(is_bound, a.low - b.high, low),
+            np.where(is_bound, a.high - b.low, high),
+            samples,
+        )
+
+
+def _differing_features(study: Study, first: Study) -> dict[str, float]:
+    moments, columns = [], {}
+    for one in (study, first):
+        found, chain = one.dataset._clustering, one._context.fit.chain()
+        if study is first or found is None or (sample := found.sample) is None:
+            return {}
+        rows, columns = chain.rows_of(sample.labels), sample.columns
+        values, weights = sample.values[rows >= 0], chain.weights(rows[rows >= 0])
+        mean = np.average(values, 0, weights)
+        moments.append((mean, np.average((values - mean) ** 2, 0, weights)))
+    squares, variances = (moments[0][0] - moments[1][0]) ** 2, (moments[0][1] + moments[1][1]) / 2
+    sizes = {
+        name: float(np.sqrt(squares[own].sum() / max(variances[own].sum(), 1e-300)))
+        for name, own in columns.items()
+    }
+    return dict(sorted(sizes.items(), key=lambda item: -item[1])[:_FEATURES])
