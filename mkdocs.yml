@@ -28,6 +28,7 @@ nav:
       - binding.md
       - biased.md
       - adaptive.md
+      - observables.md
       - validation.md
       - results.md
   - Methods:

@@ -94,6 +94,7 @@ def write_files(
     require_writable(folder)
     with _draft_in(folder) as draft:
         for name, content in files.items():
+            (draft / name).parent.mkdir(exist_ok=True)
             (draft / name).write_bytes(content)
         _publish(draft, folder, overwrite, inputs, [])
     return [str(folder / name) for name in files]

@@ -95,9 +95,7 @@ class SystemComparison(Tabulated):
             "compare_systems(systems)",
             next(iter(self.studies.values()))._keywords,
         )
-        files = {"comparison.html": files.pop("report.html")} | {
-            Path(k).name: v for k, v in files.items()
-        }
+        files = {"comparison.html": files.pop("report.html")} | files
         written = write_files(folder, files, overwrite)
         for (name, study), own in zip(self.studies.items(), inner, strict=True):
             written += study.write(own, overwrite=overwrite, title=name)
