@@ -40,12 +40,10 @@ class Ensemble:
         self._kept: dict[float, _ByState] = {}
         self.rows = np.append(self.chain.rows_of(self.frames.labels), -1)[self.frames.states]
         self._units = resampling.units(self.frames, fit.settings.lagtime)
-        values, right = self.chain.slow(2 + _MOST_PROCESSES)
+        values, right = self.chain.slow(1 + _MOST_PROCESSES)
         # After a delay, the model says nothing of the processes that have died out within it.
         is_slow = values[1:] > (np.exp(-2 * self.chain.lagtime / self.delay) if self.delay else 0)
-        n_slow, lag = int(np.clip(is_slow.sum(), 1, _MOST_PROCESSES)), self.chain.lagtime
-        self._right, omitted = right[:, 1 : 1 + n_slow], values[1 + n_slow :].max(initial=0)
-        self._horizon = round(max(4 * lag, 4 * self.delay, 3 * lag / max(1 - omitted, 1e-9)))
+        self._right = right[:, 1 : 1 + max(int(is_slow.sum()), 1)]
 
     def weights_after(self, delay: int) -> np.ndarray:
         if (other := self._tilted_from) is None:
@@ -97,9 +95,10 @@ class Ensemble:
         """Of each `x` now and its `y` so many frames later, with the shape (rows, times, pairs).
 
         The slow processes are the model's. What they leave is counted in the frames, at lags that
-        double, and beyond the last lag it goes on fading as it did.
+        double up to the slowest timescale or half a run. Beyond that it goes on fading as it did.
         """
-        last = max(min(self._horizon, self.frames.typical_length // 2), 1)
+        horizon = np.fmax(4 * max(self.chain.lagtime, self.delay), self._resamples[2][0, 0])
+        last = max(round(min(horizon, self.frames.typical_length // 2)), 1)
         lags = np.unique(np.round(np.r_[0, last / 2 ** np.arange(np.log2(last) + 1)]))
         both = self.by_process(pairs, np.r_[lags, times]).sum(axis=-1)
         counted = ([own.covariance(*pair) for pair in pairs] for own in map(self._pairs, lags))
