@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from msm_revfix.analysis.ends import core
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.common_states import on_common_states
@@ -28,13 +29,18 @@ from msm_revfix.presentation.units import literal
 from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.report.verdict import wrapped
 from msm_revfix.runtime.messages import InputError
+from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.states.sample import seed_from
+from msm_revfix.validation.measuring import Quantities, measure
+from msm_revfix.validation.quantities import PassageTimes
 from msm_revfix.validation.resampling import Estimate
 from msm_revfix.workflow.study import Study, checked_request, study_of
 
 _OWN_SET = 0.05  # of a system's frames, from which states apart from all others are a set
 _UNSEEN_EVENTS = 3  # the most that are expected where none is seen, with 95% confidence
 _FEATURES = 10
+
+Labels = list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,8 +53,8 @@ class SystemComparison(Tabulated):
             the same in the first system. Where a system never visits a set, the value is NaN and
             one end of the interval is a bound.
         energy_unit: "kT", or "kJ/mol" with a temperature.
-        rate_ratios: an `Estimate` whose entry `[i, j]` is the rate from set `i` to set `j`, over
-            the same in the first system.
+        rate_ratios: an `Estimate` whose entry `[i, j]` is the rate from the core of set `i` to
+            that of set `j`, over the same in the first system.
         differing_features: those whose equilibrium means differ most from the first system's, each
             with that difference in standard deviations.
         notes: how the systems were matched.
@@ -118,7 +124,10 @@ class SystemComparison(Tabulated):
             for name, found in list(self.rate_ratios.items())[1:]
             for i, j in np.argwhere(np.isfinite(found.value)).tolist()
         ]
-        return Table(("system", "from set", "to set", "times the first system's rate"), rows)
+        note = "A rate is one over the passage time between the cores of the two sets."
+        return Table(
+            ("system", "from set", "to set", "times the first system's rate"), rows, [note]
+        )
 
     def _feature_table(self) -> Table:
         rows = [
@@ -238,7 +247,7 @@ def compare_systems(
     datasets, notes = on_common_states(
         datasets, ClusteringOptions(n_states, tica, random_state=seed)
     )
-    sets = _common_sets(datasets, options)
+    sets, cores = _common_sets(datasets, options)
     studies = {
         name: study_of(datasets[name], replace(own, sets=sets), workers, keywords)
         for name, (_, own, workers, keywords) in asked.items()
@@ -250,7 +259,7 @@ def compare_systems(
         for study in studies.values()
     )
     energies = {name: _energies(study, sets, slowest) for name, study in studies.items()}
-    waits = {name: _log_passage_times(study) for name, study in studies.items()}
+    waits = {name: _log_passage_times(study, cores) for name, study in studies.items()}
     own_energy, own_wait = (next(iter(found.values())) for found in (energies, waits))
     ratios = {name: _difference(own_wait, found) for name, found in waits.items()}
     return SystemComparison(
@@ -263,24 +272,26 @@ def compare_systems(
     )
 
 
-def _common_sets(datasets: dict[str, Dataset], options: dict[str, Any]) -> list[np.ndarray]:
-    """Those of one model of all the runs. Set 0 is the one that every system visits most."""
+def _common_sets(datasets: dict[str, Dataset], options: dict[str, Any]) -> tuple[Labels, Labels]:
+    """Those of one model of all the runs, and their cores. Every system visits set 0 most."""
     pooled = [run for data in datasets.values() for run in data.dtrajs]
     shared = {k: options[k] for k in options.keys() & {"lagtime", "delay", "n_sets"}}
     study = study_of(*checked_request(pooled, shared | {"n_samples": 0}))
-    sets = list(study.sets or [study.model.state_symbols()])
-    frames = [np.concatenate(data.dtrajs) for data in datasets.values()]
+    chain, frames = (
+        study._context.fit.chain(),
+        [np.concatenate(d.dtrajs) for d in datasets.values()],
+    )
+    found = [(chain.labels, chain.labels)]
+    if sets := study.sets:
+        found = [(own, chain.labels[core(chain, sets, k)]) for k, own in enumerate(sets)]
 
     def shares(labels: np.ndarray) -> list[float]:
         return [float(np.isin(own, labels).mean()) for own in frames]
 
     apart = (model.state_symbols for model in study.model.count_models[1:10])
-    sets += [labels for labels in apart if max(shares(labels)) > _OWN_SET]
-    return sorted(sets, key=lambda labels: -min(shares(labels)))
-
-
-def _estimate(study: Study, name: str) -> Estimate:
-    return study._context.scanned.by_lag[study.model.lagtime].measured.estimates[name]
+    found += [(labels, labels) for labels in apart if max(shares(labels)) > _OWN_SET]
+    found.sort(key=lambda pair: -min(shares(pair[0])))
+    return [whole for whole, _ in found], [inner for _, inner in found]
 
 
 def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
@@ -289,7 +300,8 @@ def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
     A set that the runs never enter has at most the population of a few visits, each as long as the
     `slowest` timescale of any system.
     """
-    found, context = _estimate(study, "set_populations"), study._context
+    context = study._context
+    found = context.scanned.by_lag[context.lag].measured.estimates["set_populations"]
     units = context.options.resampling.units(context.frames, context.lag)
     with np.errstate(divide="ignore", invalid="ignore"):
         value, samples = (np.log(p[..., :1] / p) for p in (found.value, found.samples))
@@ -322,9 +334,15 @@ def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
     return Estimate(value, low, high, samples)
 
 
-def _log_passage_times(study: Study) -> Estimate:
+def _log_passage_times(study: Study, cores: Labels) -> Estimate:
+    """Between the cores: where sets touch, a passage time depends on the states at their edge."""
+    context, owners = study._context, np.repeat(np.arange(len(cores)), list(map(len, cores)))
+    order = np.argsort(labels := np.concatenate(cores))
+    wanted: Quantities = {"times": PassageTimes(labels[order], owners[order], len(cores))}
+    with one_thread():
+        found = measure(context.fit, wanted, context.options.resampling).finished(context.workers)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = Estimate(*map(np.log, vars(_estimate(study, "passage_times")).values()))
+        logs = Estimate(*map(np.log, vars(found.estimates["times"]).values()))
     return replace(logs, value=np.where(np.isfinite(logs.value), logs.value, np.nan))
 
 
