@@ -17,6 +17,7 @@ from msm_revfix.cli.next_runs import next_runs
 from msm_revfix.cli.options import as_flag
 from msm_revfix.cli.paths import paths
 from msm_revfix.cli.profile import profile
+from msm_revfix.cli.structure import structure
 from msm_revfix.cli.timescales import timescales
 
 
@@ -63,5 +64,5 @@ def app(ctx: click.Context) -> None:
     ctx.call_on_close(lambda: logger.removeHandler(handler))
 
 
-for command in (compare, demo, fit, nearest, next_runs, paths, profile, timescales):
+for command in (compare, demo, fit, nearest, next_runs, paths, profile, structure, timescales):
     app.add_command(command)

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 import msm_revfix as mr
+from msm_revfix.cli.help import GroupedHelp
 from msm_revfix.cli.options import FILE, Options, refuse, together
 
 _OF_WINDOWS = ("restrained", "per_radian")
@@ -57,7 +58,7 @@ biased_files_option = click.option(
 )
 
 
-class WithBiasedFiles(click.Command):
+class WithBiasedFiles(GroupedHelp):
     """Lets `--biased a b` name two biased files. To click, the second is an unbiased one."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

@@ -18,9 +18,19 @@ from msm_revfix.cli.workers import workers
 
 _STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5  # of the demo
 _DEMO_FOLDER = "msm-revfix-demo"
+_EXAMPLES = """\b
+More examples:
+  msm-revfix fit dtraj*.txt --out results
+  msm-revfix fit run*.xtc --top complex.pdb --ligand "resname BEN" \\
+      --frame-time 1ns --temperature 300 --out binding
+  msm-revfix fit shot*.dat --windows metadata.dat --bias-unit kJ/mol \\
+      --temperature 300 --frame-time 1ps --out rate
+  msm-revfix fit results --sets 4 --out four-sets
+  msm-revfix fit new*.xtc --states-from results --out new-runs
+"""
 
 
-@click.command(cls=WithBiasedFiles, context_settings=shared.CONTEXT)
+@click.command(cls=WithBiasedFiles, context_settings=shared.CONTEXT, epilog=_EXAMPLES)
 @click.option(
     "--lag",
     default="auto",
@@ -63,21 +73,12 @@ _DEMO_FOLDER = "msm-revfix-demo"
 def fit(**options: Any) -> None:
     """Fit and validate a model, and write a report.
 
-    Each FILE holds state labels or features (.npy, .npz or text), or with --top an MD trajectory.
-    The folder of an earlier fit can stand for its files, which are then not read again. With
-    --windows or --biased, those runs give the stationary distribution, and FILE the transitions.
+    Each FILE is an MD trajectory, or holds features or state labels, or is the folder of an
+    earlier fit. The states and the lag are chosen for you.
 
     \b
-    Examples:
-      msm-revfix fit dtraj*.txt --out results
-      msm-revfix fit run*.xtc --top protein.pdb --tica 4 --states 200 \\
-          --frame-time 2ps --out results
-      msm-revfix fit run*.xtc --top complex.pdb --ligand "resname BEN" --tica 5 \\
-          --frame-time 1ns --temperature 300 --out binding
-      msm-revfix fit shot*.dat --windows metadata.dat --bias-unit kJ/mol \\
-          --temperature 300 --frame-time 1ps --out rate
-      msm-revfix fit results --sets 4 --out four-sets
-      msm-revfix fit new*.xtc --states-from results --out new-runs
+    Example:
+      msm-revfix fit run*.xtc --top protein.pdb --frame-time 2ps --out results
     """
     keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
     keywords |= {

@@ -10,13 +10,14 @@ import click
 import msm_revfix as mr
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_json, shows_progress
+from msm_revfix.cli.help import GroupedHelp
 from msm_revfix.cli.inputs import input_options, read_dataset
 from msm_revfix.cli.workers import workers
 
 _PICTURES = (".png", ".svg", ".pdf")
 
 
-class _LagsCommand(click.Command):
+class _LagsCommand(GroupedHelp):
     """Lets `--lags 1 2 5` stand for `--lags 1,2,5`: click has no option of variable length."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:

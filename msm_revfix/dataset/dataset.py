@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import HoldsDtrajs, check_dtrajs, frame_time_of
 from msm_revfix.chains.uncertain import UncertainVector
 from msm_revfix.dataset.biased_runs import BiasedRuns
@@ -39,7 +41,7 @@ from msm_revfix.dataset.state_input import (
 )
 from msm_revfix.io.feature_files import column_choice
 from msm_revfix.io.model_file import load
-from msm_revfix.io.results_folder import DATASET, results_draft
+from msm_revfix.io.results_folder import DATASET, check_file, results_draft, write_files
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.presentation.tables import Table, Tabulated, as_json, listed
 from msm_revfix.presentation.units import FrameTime
@@ -47,6 +49,8 @@ from msm_revfix.runtime.messages import InputError, InputWarning
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
+from msm_revfix.trajectories.md.structure_files import insertion_codes, write_models
+from msm_revfix.trajectories.md.structures import aligned
 from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch, place_of
 from msm_revfix.trajectories.states.feature_sample import FeatureValues
@@ -460,6 +464,64 @@ class Dataset(HoldsDtrajs, Tabulated):
         with results_draft(Path(folder), overwrite, self._inputs) as (draft, written):
             write_dataset(draft / DATASET, self)
         return written
+
+    def write_structures(
+        self,
+        path: str | os.PathLike[str],
+        states: Any,
+        *,
+        solvent: bool = False,
+        overwrite: bool = False,
+    ) -> list[str]:
+        """Write the frame nearest to the centre of each state, as superposed models of a PDB file.
+
+        Args:
+            path: it ends in .pdb.
+            states: a label, or several.
+            solvent: keep solvent and ions. That reads the frames again.
+            overwrite: replace a file of that name.
+
+        Returns:
+            The file, and an mmCIF file beside it if PDB cannot hold every name and number.
+
+        Example:
+            >>> top = "examples/data/alanine.pdb"
+            >>> data = mr.Dataset.from_md("examples/data/alanine-1.xtc", top, n_states=20)
+            >>> data.write_structures("states.pdb", [3, 17])
+            ['states.pdb']
+        """
+        path, labels = (
+            Path(path),
+            [whole_number(k, "A state", 0) for k in np.ravel(states).tolist()],
+        )
+        if path.suffix.lower() != ".pdb":
+            raise InputError(f"Give a file name that ends in .pdb; got {path}.", file=str(path))
+        models = self._central_structures(labels, solvent)
+        assert self._md is not None
+        with TemporaryDirectory() as draft:
+            remarks = [f"STATE {label}" for label in labels]
+            write_models(Path(draft) / path.name, models, remarks, insertion_codes(self._md.top))
+            files = {file.name: file.read_bytes() for file in sorted(Path(draft).iterdir())[::-1]}
+        for name in files:
+            check_file(path.with_name(name), overwrite)
+        return write_files(path.parent, files, overwrite, self._inputs)
+
+    def _central_structures(self, labels: list[int], solvent: bool = False) -> Any:
+        """Superposed on the first."""
+        if self._md is None or self._clustering is None:
+            raise InputError(
+                "These states were not made from MD files, so they have no structures."
+            )
+        central = dict(enumerate(self._clustering.central))
+        places = [place for label in labels if (place := central.get(label))]
+        if not labels or len(places) < len(labels):
+            known = [label for label, place in central.items() if place]
+            message = f"Give some of the states {listed(known)}; got {listed(labels) or 'none'}."
+            raise InputError(message, argument="states")
+        is_kept = self._md.centres is not None and not solvent
+        return aligned(
+            self._md.centres[labels] if is_kept else self._md.structures(places, solvent)
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What the dataset holds, without the labels themselves.

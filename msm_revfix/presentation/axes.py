@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.units import FrameTime, suited
 
 
 def axes_or_new(ax: Any) -> Any:
@@ -29,6 +29,16 @@ def log_axis(ax: Any, which: str) -> None:
     axis.set_major_locator(RoundLogLocator())
     axis.set_major_formatter(plain_number)
     axis.set_ticks([], minor=True)
+
+
+def time_axis(ax: Any, which: str, quantity: str, unit: str, times: Any) -> None:
+    """Label an axis in the unit in which these `times` are printed. Its data stay in `unit`."""
+    from msm_revfix.presentation.ticks import plain_number
+
+    factor, shown = suited(unit, times)
+    axis = getattr(ax, f"{which}axis")
+    axis.set_label_text(FrameTime(unit=shown).label(quantity))
+    axis.set_major_formatter(lambda value, _: plain_number(value * factor))
 
 
 def to_edge(low: Any, high: Any, bottom: float, top: float) -> tuple[np.ndarray, np.ndarray]:
@@ -67,10 +77,10 @@ def draw_log_intervals(
     ax.set_ylim(bottom, top)
 
 
-def finish_process_axes(ax: Any, numbers: np.ndarray, time_unit: str) -> Any:
-    """Label a plot of timescales against the `numbers` of their processes."""
-    ylabel = FrameTime(unit=time_unit).label("timescale")
-    ax.set(xlabel="process", ylabel=ylabel, xticks=numbers)
+def finish_process_axes(ax: Any, times: np.ndarray, time_unit: str) -> Any:
+    """Label a plot of `times` against the numbers of their processes."""
+    ax.set(xlabel="process", xticks=np.arange(1, len(times) + 1))
     log_axis(ax, "y")
+    time_axis(ax, "y", "timescale", time_unit, times)
     ax.legend()
     return ax

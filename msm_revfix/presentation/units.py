@@ -66,7 +66,7 @@ def suited(unit: str, times: Any) -> tuple[float, str]:
     """A factor and a unit in which to print `times`: their own, unless that takes many digits."""
     times, size = np.ravel(times).astype(float), _picoseconds(unit)
     times = times[np.isfinite(times) & (times > 0)]
-    if size is None or not len(times) or 0.01 <= times.max() < 1e4:
+    if size is None or not len(times) or 0.01 <= times.max() < 1e3:
         return 1.0, unit
     names = [name for name, other in _UNITS.items() if other <= times.max() * size] or ["fs"]
     return size / _UNITS[names[-1]], names[-1]

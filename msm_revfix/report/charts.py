@@ -26,12 +26,11 @@ class StateCharts:
         x = None if self._by_label else ("eigenvector of process 1", self._vectors[:, 0])
         return self._picture("states", "The free energy", name, values, x=x)
 
-    def eigenvector(self, number: int, time: str, vector: np.ndarray) -> Picture:
-        name, subject = (
-            f"eigenvector of process {number} ({time})",
-            f"Process {number}'s eigenvector",
+    def eigenvector(self, number: int, title: str, vector: np.ndarray) -> Picture:
+        name = f"eigenvector of {title.replace(': ', ' (', 1)})"
+        return self._picture(
+            f"eigenvector-{number}", f"Process {number}'s eigenvector", name, vector
         )
-        return self._picture(f"eigenvector-{number}", subject, name, vector)
 
     def committor(self, committor: np.ndarray) -> Picture:
         return self._picture("committor", "The committor", "committor", committor)

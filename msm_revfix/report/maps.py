@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.sparse.linalg import lsqr
 
 from msm_revfix.analysis.partition import Partition
 from msm_revfix.msm.chain import Chain
@@ -13,11 +14,38 @@ from msm_revfix.presentation.axes import set_colour
 from msm_revfix.presentation.units import literal
 from msm_revfix.report.blocks import Picture
 from msm_revfix.trajectories.states.plane import Plane
+from msm_revfix.trajectories.streaming import Discretized
 
 _BLUR = 0.8  # in bins
 _SEEN = 0.2  # of a frame after blurring, which a lone frame leaves in its own bin only
 _MARGINS = (0.72, 0.5, 0.95, 0.3)
 _APART = 0.09  # of the map's side, between the numbers of two sets
+_FITTED_VALUES, _RIDGE, _STEPS = 4_000_000, 0.1, 40
+
+
+def slow_plane(chain: Chain, found: Discretized) -> Plane | None:
+    """The combinations of the features that best follow the model's two slowest eigenvectors.
+
+    None if the features are too few to need it.
+    """
+    sample, bulk = found.sample, found.state_map and found.state_map.bulk
+    if sample is None or len(sample.columns) < 3 + bool(bulk) or len(chain.pi) < 3:
+        return None
+    rows = chain.rows_of(sample.labels)
+    frames = bulk.contacts(sample.values) if bulk else sample.values
+    fitted = np.flatnonzero(rows >= 0)[: max(_FITTED_VALUES // frames.shape[1], 1000)]
+    if len(fitted) < 3:
+        return None
+    mean, spread = frames[fitted].mean(axis=0), frames[fitted].std(axis=0)
+    spread = np.maximum(spread, 0.05 * spread.max()) + 1e-30
+    scaled, targets = (frames[fitted] - mean) / spread, chain.slow(3)[1][rows[fitted], 1:]
+    settings = {"damp": _RIDGE * np.sqrt(len(fitted)), "iter_lim": _STEPS}
+    axes = np.transpose([lsqr(scaled, y.astype(scaled.dtype), **settings)[0] for y in targets.T])
+    axes = (axes / spread[:, None]).astype(frames.dtype)
+    points = frames @ axes - mean @ axes + targets.mean(axis=0)
+    if not np.abs(np.linalg.det(np.cov(points.T))) > 1e-3 * points.var(axis=0).prod():
+        return None
+    return Plane(points, sample.labels, ("slow coordinate 1", "slow coordinate 2"))
 
 
 class Surface:
@@ -73,9 +101,9 @@ class Maps:
         picture = self._picture("sets", "The metastable sets", self._draw_sets, shares)
         return picture if shares else None
 
-    def eigenvector(self, number: int, time: str, vector: np.ndarray) -> Picture:
+    def eigenvector(self, number: int, title: str, vector: np.ndarray) -> Picture:
         values = self._surface.mean(vector)
-        draw = partial(self._draw_signed, values, literal(f"process {number}: {time}"))
+        draw = partial(self._draw_signed, values, literal(title))
         name, subject = f"eigenvector-{number}", f"Process {number}"
         return self._picture(name, subject, draw, {"eigenvector": values})
 

@@ -173,7 +173,7 @@ class Comparison(Tabulated):
         numbers = np.arange(1, len(self.nearest.timescales) + 1)
         ax.plot(numbers, self.nearest.timescales, "o", label=self.titles[0])
         ax.plot(numbers, self.mle.timescales, "x", ms=9, label=self.titles[1])
-        return finish_process_axes(ax, numbers, self.time_unit)
+        return finish_process_axes(ax, self.nearest.timescales, self.time_unit)
 
 
 def compare_with_mle(

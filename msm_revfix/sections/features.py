@@ -48,9 +48,10 @@ class TellingFeatures(Section):
     def measure(self) -> None:
         sample = self.data._clustering and self.data._clustering.sample
         self._sets = self.context[Sets].sets
-        self._found = (
-            telling_features(self.chain, self._sets, sample) if sample and self._sets else []
-        )
+        self._found: list[TellingFeature] = []
+        self.separations: dict[int, np.ndarray] = {}  # of each set from the others, by each feature
+        if sample and self._sets:
+            self._found, self.separations = telling_features(self.chain, self._sets, sample)
 
     def values(self) -> dict[str, Any]:
         records = [
@@ -80,12 +81,17 @@ class TellingFeatures(Section):
         yield Part(60, "What tells the sets apart", blocks)
 
 
-def telling_features(chain: Chain, sets: Partition, sample: FeatureSample) -> list[TellingFeature]:
-    """From frames in random order: each set's best feature and the best of all, best first."""
+def telling_features(
+    chain: Chain, sets: Partition, sample: FeatureSample
+) -> tuple[list[TellingFeature], dict[int, np.ndarray]]:
+    """From frames in random order: each set's best feature and the best of all, best first.
+
+    Also how well each feature tells each set from the others.
+    """
     frames, weights = _frames_by_set(chain, sets, sample.labels)
     present = np.flatnonzero(weights.any(axis=1))
     if len(present) < 2:
-        return []
+        return [], {}
     values, columns = sample.values, sample.columns
     overall, by_set = _scores(values, frames, weights[present], list(columns.values()))
     best = by_set.argmax(axis=1)
@@ -98,7 +104,8 @@ def telling_features(chain: Chain, sets: Partition, sample: FeatureSample) -> li
         unit = "degrees" if is_angle else sample.units.get(titles[k])
         name = f"{titles[k]} ({unit})" if unit else titles[k]
         found.append(TellingFeature(name, is_angle, overall[k], marks, *_spread(own, weights)))
-    return [feature for feature in found if feature.separation > 0]
+    separations = dict(zip(present.tolist(), by_set, strict=True))
+    return [feature for feature in found if feature.separation > 0], separations
 
 
 def _frames_by_set(

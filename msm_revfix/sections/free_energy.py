@@ -14,7 +14,7 @@ from msm_revfix.presentation.tables import rounded
 from msm_revfix.presentation.units import show_time
 from msm_revfix.report.blocks import Note, Part, Row
 from msm_revfix.report.charts import StateCharts
-from msm_revfix.report.maps import Maps
+from msm_revfix.report.maps import Maps, slow_plane
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.sets import Sets
 
@@ -36,10 +36,17 @@ class FreeEnergy(Section):
     @cached_property
     def canvas(self) -> Maps | StateCharts:
         """What draws a value of each state: maps, where the frames have two coordinates."""
-        plane = self.data._clustering and self.data._clustering.plane
+        found = self.data._clustering
+        plane = found and (slow_plane(self.chain, found) or found.plane)
         if plane and np.isin(plane.labels, self.chain.labels).any():
             return Maps(self.chain, self._sets, plane, self.energies.kt)
         return self._charts
+
+    @property
+    def processes(self) -> tuple[list[str], np.ndarray]:
+        """A title for each slow process, and a column with its eigenvector."""
+        times = (show_time(time, self.time.unit, rounded) for time in self._times)
+        return [f"process {k}: {time}" for k, time in enumerate(times, 1)], self._vectors
 
     @property
     def _charts(self) -> StateCharts:
@@ -52,8 +59,8 @@ class FreeEnergy(Section):
         name, canvas = f"free energy ({self.energies.unit})", self.canvas
         states = self._charts.free_energy(name, self.energies.values)
         processes = [
-            canvas.eigenvector(k, show_time(time, self.time.unit, rounded), vector)
-            for k, (time, vector) in enumerate(zip(self._times, self._vectors.T, strict=True), 1)
+            canvas.eigenvector(k + 1, title, self._vectors[:, k])
+            for k, title in enumerate(self.processes[0])
         ]
         text = (
             "Each process moves population between the places where its eigenvector has opposite "

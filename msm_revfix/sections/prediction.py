@@ -15,9 +15,9 @@ from msm_revfix.msm.estimation import assemble, count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.presentation.axes import axes_or_new
+from msm_revfix.presentation.axes import axes_or_new, time_axis
 from msm_revfix.presentation.tables import Table, Tabulated, rounded, with_interval
-from msm_revfix.presentation.units import FrameTime
+from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report.blocks import Folded, Part, Picture
 from msm_revfix.report.verdict import Check, level_of
 from msm_revfix.runtime.parallel import one_thread
@@ -112,10 +112,11 @@ class ChapmanKolmogorovResult(Tabulated):
         return moves[:, 1:][:, (moves[0] >= 0.1 * leaving)[1:]]
 
     def _table(self) -> Table:
-        header = (f"lag ({self.time_unit})", "stay in set", "predicted", "estimated")
+        factor, unit = suited(self.time_unit, self.times)
+        header = (f"lag ({unit})", "stay in set", "predicted", "estimated")
         rows = [
             (
-                time,
+                time * factor,
                 i,
                 self.predicted[k, i, i],
                 with_interval(self.estimated[k, i, i], self.low[k, i, i], self.high[k, i, i]),
@@ -143,10 +144,8 @@ class ChapmanKolmogorovResult(Tabulated):
             ax.vlines(self.times, self.low[:, i, i], self.high[:, i, i], color=colour)
         ax.plot([], [], "-", color="0.3", label="predicted")
         ax.plot([], [], "o", color="0.3", ms=4, label="estimated")
-        ax.set(
-            xlabel=FrameTime(unit=self.time_unit).label("lag"),
-            ylabel="probability to be in the same set",
-        )
+        ax.set_ylabel("probability to be in the same set")
+        time_axis(ax, "x", "lag", self.time_unit, self.times)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
 
@@ -421,13 +420,14 @@ def _label_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
     n, small = test.predicted.shape[1], {"size": 8 if test.predicted.shape[1] < 6 else 7}
     ax.set(xlim=(-0.01, n - 1 + _PANEL + 0.01), ylim=(-0.01, n - 1 + _PANEL + 0.01))
     ax.set_axis_off()
+    factor, unit = suited(test.time_unit, test.times)
     for k in range(n):
         ax.text(k + _PANEL / 2, n - 1 + _PANEL + 0.03, f"to {k}", ha="center", va="bottom")
         middle = n - 1 - k + _PANEL / 2
         ax.text(n - 1 + _PANEL + 0.04, middle, f"from {k}", va="center", rotation=-90)
         for end in (0, 1):
-            time = rounded(end * test.times[-1])
+            time = rounded(end * test.times[-1] * factor)
             ax.text(k + _within(end), -0.04, time, ha="center", va="top", **small)
             ax.text(-0.04, k + _within(end), str(end), ha="right", va="center", **small)
-    ax.figure.supxlabel(FrameTime(unit=test.time_unit).label("lag"), size=9, y=0.012)
+    ax.figure.supxlabel(FrameTime(unit=unit).label("lag"), size=9, y=0.012)
     ax.figure.supylabel("probability", size=9, x=0.2 / ax.figure.get_figwidth())

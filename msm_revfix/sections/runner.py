@@ -17,6 +17,7 @@ from msm_revfix.sections import (
     features,
     free_energy,
     method,
+    molecule,
     pathways,
     prediction,
     reweighting,
@@ -24,6 +25,7 @@ from msm_revfix.sections import (
     sets,
     states,
     structures,
+    timeline,
     timescales,
 )
 from msm_revfix.sections.options import StudyOptions
@@ -46,6 +48,8 @@ SECTIONS: list[type[Section]] = [
     free_energy.FreeEnergy,
     features.TellingFeatures,
     structures.Structures,
+    molecule.Molecule,
+    timeline.Timeline,
     coverage.Coverage,
     method.Method,
 ]

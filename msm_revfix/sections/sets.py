@@ -10,7 +10,7 @@ import numpy as np
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.analysis.ligand import site_populations
 from msm_revfix.analysis.sets import MetastableSets, metastable_sets
-from msm_revfix.presentation.axes import draw_log_intervals, set_colour, set_key
+from msm_revfix.presentation.axes import draw_log_intervals, set_colour, set_key, time_axis
 from msm_revfix.presentation.tables import Table, bracketed, percent, rounded
 from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report.blocks import BARE, Columns, Folded, Note, Part, Picture, Row, network_size
@@ -102,7 +102,9 @@ class Sets(Section):
         bars = " Brackets and bars are 95% intervals; an arrow marks one that has no end."
         yield (
             f"The sets are from PCCA+; change their number with {option('n_sets')}. A passage time "
-            "is the mean time to first reach one set from equilibrium within another."
+            "is the mean time to first touch one set from equilibrium within another. Between "
+            "coarse states that can be several times shorter, and less certain than shown, than a "
+            "passage between the cores. For a rate, use those, as the pathways do."
         ) + bars * bool(self.context.n_samples)
         populations = self._populations_picture(sets) if len(sets) > 1 else None
         if not np.isfinite(sets.passage_times).any():
@@ -155,7 +157,7 @@ class Sets(Section):
             f"direct flux ({per})": sets.fluxes[pairs],
             "population of from set": sets.populations[sources],
         }
-        draw = partial(_draw_passages, sources, targets, times, self.time.label("passage time"))
+        draw = partial(_draw_passages, sources, targets, times, sets.time_unit)
         size = network_size(len(set(sources)))
         return (
             Picture("network", "The kinetic network", sets.plot, numbers | more, size, BARE),
@@ -187,11 +189,12 @@ def _draw_populations(populations: np.ndarray, ax: Any) -> None:
 
 
 def _draw_passages(
-    sources: np.ndarray, targets: np.ndarray, times: np.ndarray, name: str, ax: Any
+    sources: np.ndarray, targets: np.ndarray, times: np.ndarray, unit: str, ax: Any
 ) -> None:
     n_sets, colours = sources.max() + 1, [set_colour(k) for k in sources]
     x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
     ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
     draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
-    ax.set(xlabel="to set", ylabel=name, xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
+    ax.set(xlabel="to set", xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
+    time_axis(ax, "y", "passage time", unit, times[0])
     set_key(ax, np.unique(sources).tolist(), "from set")

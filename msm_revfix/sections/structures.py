@@ -14,9 +14,9 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import CHUNK, check_dtrajs, frame_time_of
 from msm_revfix.io.matrix_text import csv_bytes
 from msm_revfix.msm.chain import Chain
-from msm_revfix.presentation.axes import axes_or_new, set_colour
+from msm_revfix.presentation.axes import axes_or_new, set_colour, time_axis
 from msm_revfix.presentation.tables import Table, Tabulated
-from msm_revfix.presentation.units import FrameTime, literal
+from msm_revfix.presentation.units import literal
 from msm_revfix.report.blocks import Folded, Note, Part
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.sets import Sets
@@ -84,7 +84,8 @@ class SampledFrames(Tabulated):
             label = " " * name.startswith("_") + literal(name, 24)
             style = {"color": set_colour(k), "label": label, "ms": 4}
             ax.plot(self.times[k], self.frames[k][:, 0], "o", **style)
-        ax.set(xlabel=FrameTime(unit=self.time_unit).label("time"), ylabel="trajectory")
+        ax.set_ylabel("trajectory")
+        time_axis(ax, "x", "time", self.time_unit, np.concatenate(self.times))
         ax.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax

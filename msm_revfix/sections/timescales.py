@@ -13,7 +13,7 @@ from msm_revfix.msm.delay.correction import delay_ladder
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import DelayWarning, raise_warnings
 from msm_revfix.msm.settings import Settings
-from msm_revfix.presentation.axes import axes_or_new, log_axis, to_edge
+from msm_revfix.presentation.axes import axes_or_new, log_axis, time_axis, to_edge
 from msm_revfix.presentation.tables import Table, Tabulated, as_json, rounded, with_interval
 from msm_revfix.presentation.units import LONGEST_UNIT, FrameTime, literal, suited
 from msm_revfix.report.blocks import Folded, Part, Picture, in_words
@@ -101,6 +101,12 @@ class ImpliedTimescales(Tabulated):
             "automatic delay" if isinstance(self.delay, str) else f"delay {time.show(self.delay)}"
         )
 
+    @property
+    def _typical(self) -> float:
+        """A slowest timescale, whose unit the table and the plot have."""
+        slowest = self.timescales[np.isfinite(self.timescales[:, 0]), 0]
+        return float(np.median(slowest)) if len(slowest) else np.nan
+
     def _curves(self) -> list[tuple[int, Estimate, bool]]:
         """Each process that has a timescale, and whether that is a corrected one."""
         never_chosen = self.delay == "auto" and not self.delays.any()
@@ -113,15 +119,21 @@ class ImpliedTimescales(Tabulated):
 
     def _table(self) -> Table:
         curves, timed = self._curves(), self.time_unit != "frames"
-        factor, unit = suited(self.time_unit, self.timescales)
-        header = ["lag (frames)", *[f"lag ({self.time_unit})"] * timed, "states"]
+        factor, unit = suited(self.time_unit, self._typical)
+        lag_factor, lag_unit = suited(self.time_unit, self.times)
+        header = ["lag (frames)", *[f"lag ({lag_unit})"] * timed, "states"]
         header += [f"t{k + 1}{' corrected' * moved} ({unit})" for k, _, moved in curves]
         scaled = [estimate.scaled(factor) for _, estimate, _ in curves]
         columns = [map(with_interval, e.value, e.low, e.high) for e in scaled]
         chosen = [self.delays] * (self.delay == "auto")
         header[1 + timed : 1 + timed] = ["delay (frames)"] * len(chosen)
         rows = zip(
-            self.lagtimes, *[self.times] * timed, *chosen, self.n_states, *columns, strict=True
+            self.lagtimes,
+            *[self.times * lag_factor] * timed,
+            *chosen,
+            self.n_states,
+            *columns,
+            strict=True,
         )
         notes = [f"Corrected: with {self._delay_name}, as far as that could correct them."] * (
             any(moved for *_, moved in curves)
@@ -137,7 +149,7 @@ class ImpliedTimescales(Tabulated):
         Returns:
             The axes.
         """
-        ax, time = axes_or_new(ax), FrameTime(unit=self.time_unit)
+        ax = axes_or_new(ax)
         bottom, top = self._range()
         for k, curve, moved in self._curves():
             style = {"marker": "D", "ls": "--", "mfc": "white"} if moved else {"marker": "o"}
@@ -146,13 +158,14 @@ class ImpliedTimescales(Tabulated):
             ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
             ends = to_edge(curve.low, curve.high, bottom, top)
             ax.fill_between(self.times, *ends, color=f"C{k}", alpha=0.15, lw=0)
-        ax.set(xlabel=time.label("lag"), ylabel=time.label("timescale"))
         lags = np.geomspace(self.times[0], self.times[-1], 200)
         ax.fill_between(lags, bottom, lags, color="0.85", zorder=0, label="below the lag")
         ax.set_ylim(bottom, top)
         log_axis(ax, "y")
         if self.times[-1] > 20 * self.times[0]:
             log_axis(ax, "x")
+        time_axis(ax, "x", "lag", self.time_unit, self.times)
+        time_axis(ax, "y", "timescale", self.time_unit, self._typical)
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
         return ax
 

@@ -124,7 +124,7 @@ class BootstrapResult(Tabulated):
         label = f"{self.confidence:.0%} interval"
         draw_log_intervals(ax, numbers, times.value, times.low, times.high, label=label)
         ax.plot(numbers, times.value, "o", label="estimate")
-        return finish_process_axes(ax, numbers, self.time_unit)
+        return finish_process_axes(ax, times.value, self.time_unit)
 
 
 def bootstrap(

@@ -36,6 +36,7 @@ from msm_revfix.sections.comparison import AgainstMLE, Comparison
 from msm_revfix.sections.experiment import Experiment, ExperimentFit
 from msm_revfix.sections.free_energy import FreeEnergy
 from msm_revfix.sections.lag_choice import gap_warnings, shortest_converged_lag
+from msm_revfix.sections.molecule import Molecule
 from msm_revfix.sections.options import StudyOptions
 from msm_revfix.sections.pathways import Pathways, ends_on, find_paths, measured_paths
 from msm_revfix.sections.prediction import ChapmanKolmogorovResult, Prediction
@@ -47,6 +48,7 @@ from msm_revfix.validation.lag_convergence import knowing_restarts
 from msm_revfix.validation.measuring import Workers
 from msm_revfix.workflow.next_runs import NextRuns, Request, planned
 from msm_revfix.workflow.observing import ObservableMethods
+from msm_revfix.workflow.viewer import viewer
 
 
 class Study(ObservableMethods):
@@ -120,6 +122,17 @@ class Study(ObservableMethods):
     def figures(self) -> Mapping[str, Any]:
         """Each figure of the report by its name, drawn as a matplotlib figure when asked for."""
         return _Figures({picture.name: picture for picture in pictures_in(self._parts())})
+
+    def view(self) -> Any:
+        """The structures of the sets, to turn with the mouse in a notebook.
+
+        It needs py3Dmol, which `pip install "msm-revfix[view]"` adds. That loads its script from
+        the network.
+
+        Returns:
+            A py3Dmol view, with a panel for each set.
+        """
+        return viewer(self._context[Molecule])
 
     def paths(self, source: Any = None, target: Any = None) -> TransitionPaths:
         """The pathways, the passage time and the rate, with error bars and counted passages.

@@ -23,7 +23,9 @@ def test_planted_features_are_found_among_noise(chain):
     values[:, 1], values[:, 3] = np.sin(angle), np.cos(angle)
     names = ["x0", "sin psi GLY4", "sin alone", "cos psi GLY4", *(f"x{k}" for k in range(4, 1100))]
     sets = as_given(chain, [10, 13, 16])
-    turn, shift, noise, *_ = telling_features(chain, sets, FeatureSample(values, labels, names))
+    (turn, shift, noise, *_), _ = telling_features(
+        chain, sets, FeatureSample(values, labels, names)
+    )
     assert (turn.name, shift.name) == ("psi GLY4 (degrees)", "x1050")
     assert 2 in turn.marks and shift.marks == [0]
     np.testing.assert_allclose(np.abs(turn.means), [90, 90, 180], atol=1)

@@ -26,7 +26,7 @@ def test_two_channels_share_the_flux_as_conductors_do(model_of):
     assert paths.rate == pytest.approx(4 / (fluxes.sum(axis=1) @ (1 - committor)) / 10)
     assert paths.mfpt == pytest.approx(1 / paths.rate)  # exact where the source is one state
     assert set(paths.transition_states[:2]) == {13, 16} and paths.transition_states[2] == 19
-    assert "per ps" in str(paths) and "75.0%" in str(paths)
+    assert "0.722 per ns" in str(paths) and "75.0%" in str(paths)
 
     named = mr.transition_paths(model, "A", "B", sets={"A": 10, "up": 13, "down": 19, "B": 22})
     assert shares(named) == pytest.approx({("A", "up", "B"): 0.75, ("A", "down", "B"): 0.25})

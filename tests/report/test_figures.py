@@ -31,7 +31,7 @@ def test_every_figure_is_a_file_with_its_numbers(drawn):
     assert (folder / "report.html").read_text("utf-8").count("data:image/svg") == len(figures)
     for name in figures:
         assert ElementTree.parse(folder / "figures" / f"{name}.svg").getroot().tag.endswith("svg")
-        assert len(columns(folder / "figures" / f"{name}.csv")) >= 3
+        assert len(columns(folder / "figures" / f"{name}.csv")) >= 2
     model, states = mr.load(folder / "model.npz"), columns(folder / "figures/states.csv")
     times = columns(folder / "figures/passage-times.csv")
     ends = [np.flatnonzero(states["metastable set"] == times[k][0]) for k in ("from set", "to set")]

@@ -89,7 +89,7 @@ def test_results_show_as_tables_and_a_study_as_its_first_screen(study, alanine):
     shown += [study.timescales, study.timescales.plain, study.comparison.mle, study.lag_choice]
     assert all("<table>" in result._repr_html_() for result in shown)
     screen = study._repr_html_()
-    assert study.verdict.headline in screen and screen.count("<img") == 2
+    assert study.verdict.headline in screen and screen.count("<img") == 2 + len(study.sets)
     assert "<body" not in screen and "Certificate" not in screen and "\nbody {" not in screen
 
 
