@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs serve-docs notebook benchmark
+.PHONY: demo test lint docs notebook benchmark
 
 demo: .venv/installed
 	$(BIN)/msm-revfix demo --force
@@ -15,14 +15,12 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 docs: .venv/installed-dev
-	$(BIN)/mkdocs build --strict
-
-serve-docs: .venv/installed-dev
-	$(BIN)/mkdocs serve
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs site
 
 notebook: .venv/installed-dev
+	$(BIN)/python examples/get_trypsin.py docs/trypsin $(ARGS)
 	$(BIN)/jupyter nbconvert --execute --inplace --ExecutePreprocessor.record_timing=False \
-		examples/alanine.ipynb
+		docs/trypsin.ipynb
 
 benchmark: .venv/installed-dev
 	$(BIN)/python examples/benchmarks/run.py $(ARGS)

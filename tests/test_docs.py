@@ -1,22 +1,21 @@
-"""Runs the docs: every Python block, every msm-revfix line of an `sh` block, and the notebook."""
+"""Runs the docs: every Python block, every msm-revfix line of an `sh` block."""
 
 import json
 import re
+import runpy
 import shlex
 import shutil
 from glob import glob
-from operator import attrgetter
 from pathlib import Path
 
 import pytest
 from click.testing import CliRunner
 
-import msm_revfix
 from msm_revfix.cli.app import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
-NOTEBOOK = ROOT / "examples" / "alanine.ipynb"
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NOTEBOOK = ROOT / "docs" / "trypsin.ipynb"
 CODE = re.compile(r"^```(python|sh)\n(.*?)^```", re.S | re.M)
 
 
@@ -25,7 +24,7 @@ def text(page):
 
 
 @pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
-@pytest.mark.parametrize("page", [p for p in PAGES if CODE.search(text(p))], ids=lambda p: p.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if CODE.search(text(p))], ids=lambda p: p.stem)
 def test_the_code_runs(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples" / "data", tmp_path / "examples" / "data")
     monkeypatch.chdir(tmp_path)
@@ -55,29 +54,33 @@ def notebook_cells():
     return [cell for cell in json.loads(text(NOTEBOOK))["cells"] if cell["cell_type"] == "code"]
 
 
-@pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
+@pytest.mark.skipif(not NOTEBOOK.with_suffix("").is_dir(), reason="`make notebook` gets the data")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_notebook_runs_and_finds_what_its_text_says(tmp_path, monkeypatch):
-    shutil.copytree(ROOT / "examples" / "data", tmp_path / "data")
+    (tmp_path / "trypsin").symlink_to(NOTEBOOK.with_suffix(""))
     monkeypatch.chdir(tmp_path)
     names = {}
     for cell in notebook_cells():
         exec(compile("".join(cell["source"]), NOTEBOOK.name, "exec"), names)
     study = names["study"]
-    assert (study.verdict.level, study.model.lagtime, len(study.sets)) == ("pass", 1, 2)
-    assert "psi" in study.to_dict()["telling_features"][0]["name"]
+    assert study.verdict.level == "fail" and study.binding.n_unbindings == 0
+    assert any("ASP171" in residues for residues in study.binding.contacts.values())
+
+
+def test_the_notebooks_data_are_taken_from_a_local_copy(tmp_path):
+    script = runpy.run_path(str(ROOT / "examples" / "get_trypsin.py"))
+    for name in script["FILES"][:-1]:
+        (tmp_path / name).write_text(name)
+    with pytest.raises(OSError, match="b20"):
+        script["fetch"](tmp_path / "got", tmp_path.as_uri())
+    assert sorted(path.read_text() for path in (tmp_path / "got").iterdir()) == sorted(
+        script["FILES"][:-1]
+    )
 
 
 def test_the_notebook_was_saved_with_its_outputs_and_no_warning():
     kinds = [[output["output_type"] for output in cell["outputs"]] for cell in notebook_cells()]
     assert kinds and all(kind == ["execute_result"] for kind in kinds)
-
-
-def test_the_api_overview_names_only_what_exists():
-    rows = re.findall(r"^\| (`.*?) \|", text(ROOT / "docs" / "api.md"), re.M)
-    names = re.findall(r"`([\w.]+)`", " ".join(rows))
-    assert len(names) > 40
-    for name in names:
-        assert attrgetter(name)(msm_revfix)
 
 
 def test_the_map_of_the_code_lists_every_package():

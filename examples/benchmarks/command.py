@@ -13,6 +13,8 @@ from sklearn.cluster import MiniBatchKMeans
 
 import msm_revfix as mr
 
+TRYPSIN = Path(__file__).resolve().parents[2] / "docs" / "trypsin"  # `make notebook` gets it
+
 
 def protein_like(n_states=500, n_runs=30, n_frames=50_000):
     """k-means states on four wells in five dimensions, as from a protein's TICA components."""
@@ -47,8 +49,11 @@ def cases(options, folder):
     data = (options.alanine or Path(__file__).parents[1] / "data").absolute()
     files = sorted([*data.glob("*.dcd"), *data.glob("*.xtc")])
     walk = systems.random_walk((50, 50), 2_000_000)
-    return {
-        "alanine from DCD files, 100 states": [*files, "--top", *data.glob("*.pdb")],
+    molecules = {"alanine, 5 DCD files, 5e4 frames": [*files, "--top", *data.glob("*.pdb")]}
+    if runs := sorted(TRYPSIN.glob("*.xtc")):
+        given = ["--top", *TRYPSIN.glob("*.pdb"), "--ligand", "resname BEN", "--frame-time", "1ns"]
+        molecules["trypsin with its ligand, 50 XTC files, 1e4 frames"] = runs + given
+    return molecules | {
         "four wells, 500 states, 1.5e6 frames": states("wells", protein_like()),
         "2-D walk, 2,500 states, 2e6 frames": states("walk", [walk]),
     }

@@ -94,7 +94,7 @@ def match_trial(seed, n_bins, n_frames):
 def against_amm(options):
     rows, names = [], ["no tilt", "`match_experiment`", "`AugmentedMSMEstimator`"]
     names.append("the same, best of five weights")
-    for n_bins, n_seeds in [(5, 1)] if options.quick else [(10, 20), (20, 5)]:
+    for n_bins, n_seeds in [(5, 1)] if options.quick else [(10, 20), (15, 5)]:
         size = n_bins, 1000 if options.quick else 20_000
         found = np.median([quietly(match_trial)(1000 + k, *size) for k in range(n_seeds)], axis=0)
         for name, (moved, held_out, factor, seconds) in zip(names, found, strict=True):

@@ -84,7 +84,7 @@ NEEDS |= dict.fromkeys(("tram", "profile"), "lysozyme")
 
 def write(name, table):
     between = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.S)
-    for page in DOCS.glob("*.md"):
+    for page in DOCS.rglob("*.md"):
         text, found = between.subn(lambda _: f"{table}\n", page.read_text("utf-8"), count=1)
         if found:
             page.write_text(text, "utf-8")

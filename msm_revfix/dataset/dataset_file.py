@@ -1,7 +1,7 @@
 """The dataset in a results folder: named values, as plain arrays and JSON in a NumPy archive.
 
-`docs/results.md` describes the file. Its keys are written out here, and are part of the format:
-to change one, raise `VERSION` and add a migration.
+`docs/reference/results.md` describes the file. Its keys are written out here, and are part of the
+format: to change one, raise `VERSION` and add a migration.
 """
 
 import json

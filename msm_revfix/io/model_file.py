@@ -1,4 +1,4 @@
-"""The model file: a versioned archive of plain arrays. `docs/model-file.md` describes it."""
+"""The model file: a versioned archive of plain arrays. See `docs/reference/model-file.md`."""
 
 import json
 import os

@@ -1,4 +1,4 @@
-"""A ligand's rate constants and free energy of binding, and its sites. See `docs/binding.md`."""
+"""A ligand's rate constants, free energy of binding and sites. See `docs/theory/binding.md`."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace

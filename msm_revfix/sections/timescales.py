@@ -58,8 +58,8 @@ class ImpliedTimescales(Tabulated):
         methods: how the error bars were found at each lag: "projected", "refit" or None.
         delays: the delay of each lag's model, in frames.
         converged: whether the slow timescales have converged at each lag, by the rule of
-            `docs/validation.md`. It is False at the last lags, which have no longer one to be
-            compared with.
+            `docs/theory/validation.md`. It is False at the last lags, which have no longer one
+            to be compared with.
     """
 
     lagtimes: np.ndarray

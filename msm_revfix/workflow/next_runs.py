@@ -43,6 +43,7 @@ _SLOW = 5  # times a run's length, below which plain runs would do, and the sear
 _NORMAL = 1.96
 _MOST_RUNS, _SHOWN = 1_000_000, 30
 _LEAST_SEEN, _OUTSIDE = "seen least", "not yet connected"
+_BOTH_RATES = "k_on and k_off"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,8 +110,9 @@ class NextRuns(Tabulated):
                 " to ".join(show_time(end, self.time_unit, rounded) for end in ends)
                 for ends in (self.interval, self.expected_interval)
             )
+            figure = "the time to bind" if self.aim == _BOTH_RATES else self.aim
             notes.append(
-                f"By the counts, the 95% interval of {self.aim} is {now}. After "
+                f"By the counts, the 95% interval of {figure} is {now}. After "
                 f"{several(len(self.frames), 'run')} of {self._data._time.show(self.length)}, "
                 f"expect {then}."
             )
@@ -323,9 +325,7 @@ class _Aim:
             start, end = (model.select(end, "an end")[0] for end in (paths.source, paths.target))
             time = np.average(model.passage_frames(end)[start], weights=model.pi[start])
         name, need = (
-            ("the passage time", needs[:, 0])
-            if are_given
-            else ("k_on and k_off", needs.sum(axis=1))
+            ("the passage time", needs[:, 0]) if are_given else (_BOTH_RATES, needs.sum(axis=1))
         )
         return cls(name, float(time), np.inf, need, needs[:, 0])
 

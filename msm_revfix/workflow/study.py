@@ -184,7 +184,7 @@ class Study(ObservableMethods):
         return planned(request, self._context.counts, self._context.fit, self.sets, ends)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `msm-revfix fit --json` prints. `docs/results.md` lists the keys.
+        """What `msm-revfix fit --json` prints. `docs/reference/results.md` lists the keys.
 
         Returns:
             Plain values, with None for what is missing or infinite. `written` has the files of

@@ -79,6 +79,6 @@ def test_butane_in_chunks_loses_no_pair():
 def test_the_benchmarks_fill_every_table_of_the_docs():
     script = EXAMPLES / "benchmarks" / "run.py"
     output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
-    docs = "".join(page.read_text("utf-8") for page in EXAMPLES.parent.glob("docs/*.md"))
+    docs = "".join(page.read_text("utf-8") for page in EXAMPLES.parent.glob("docs/**/*.md"))
     marked = set(re.findall(r"<!-- (\S+) -->\n\|", docs))
     assert len(marked) > 10 and marked <= set(re.findall(r"^(\S+)\n\n\|", output, re.M))

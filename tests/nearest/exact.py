@@ -9,7 +9,7 @@ fractions = np.frompyfunc(Fraction, 1, 1)
 
 
 def counted_problem(counts, pi):
-    """`A` and the count weights of one connected set, as docs/method.md defines them."""
+    """`A` and the count weights of one connected set, as docs/theory/method.md defines them."""
     C, pi = fractions(counts), fractions(pi)
     smallest = C[C > 0].min()
     c = np.maximum(C.sum(axis=1), smallest)

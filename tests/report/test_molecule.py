@@ -9,7 +9,7 @@ import pytest
 import msm_revfix as mr
 from msm_revfix.report.molecules import _axes
 from tests.command import run_command
-from tests.trajectories.systems import boxed, solvated_complex
+from tests.trajectories.systems import solvated_complex
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BOUND = np.repeat([1, 0, 1, 0], [300, 100, 300, 100]).astype(bool)
@@ -25,7 +25,7 @@ def bending(tmp_path_factory):
     """A solvated complex in which residue 5 of chain B, which A has too, moves now and then."""
     run, folder = solvated_complex(len(BOUND)), tmp_path_factory.mktemp("complex")
     run.xyz[np.ix_(~BOUND, run.top.select("chainid 1 and resSeq 5"), [0])] += 0.1
-    data = mr.Dataset.from_md(boxed(run), features="distances", n_states=6, frame_time="50 ps")
+    data = mr.Dataset.from_md(run, features="distances", n_states=6, frame_time="50 ps")
     study = mr.run_study(data, 1, n_sets=2, n_samples=0)
     study.write(folder)
     return study, folder

@@ -1,7 +1,7 @@
 """Choosing the features, the projection and the number of states by held-out kinetics.
 
 A candidate's *score* is the integrated autocorrelation time of its slowest process, found on seven
-folds of the data and measured on the eighth. `docs/states.md` has the rules.
+folds of the data and measured on the eighth. `docs/theory/states.md` has the rules.
 """
 
 from dataclasses import dataclass, field, replace

@@ -2,7 +2,7 @@
 
 Summing the correlation over lags ranks a process by its amplitude times its timescale (Lorpaiboon
 et al., arXiv:2007.08027). Level `k` of the sum has blocks of `2^k` frames, and held-out folds say
-how many levels to take. `docs/states.md` has the method.
+how many levels to take. `docs/theory/states.md` has the method.
 """
 
 from collections.abc import Iterator
