@@ -127,7 +127,7 @@ class Pathways(Section):
             advice = "The model misses visits between its lags: use a shorter lag, with "
             advice = self.context.advice(f"{advice}{option('delay', 'auto')}.")
             return "caution", text + (advice if misses_visits else better_model)
-        if are_short:
+        if are_short and not paths.counted.time < 1 / paths.rate:  # they can only miss passages
             return "pass", f"{text} The runs are too short for their passages to be a test."
         if _contradicts_count(paths):
             return "caution", f"{text} They disagree beyond their errors.{better_model}"

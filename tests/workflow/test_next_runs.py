@@ -182,3 +182,10 @@ def test_the_loop_with_openmm_runs():
     pytest.importorskip("openmm")
     data = runpy.run_path(str(EXAMPLES / "adaptive_alanine.py"))["adaptive"](2, 4, 10)
     assert list(map(len, data.dtrajs)) == [10] * 8
+
+
+def test_short_runs_that_hold_far_more_passages_than_the_model_raise_an_alarm(campaigns):
+    system = __import__("lattices").HIDDEN["double well, 20 bins at 45 degrees"]()
+    study = mr.run_study(system.runs(20_000, 50, np.random.default_rng(9045)), random_state=9045)
+    assert study.to_dict()["timescales"][0] < 0.7 * system.slowest
+    assert study.verdict["Passage"].level == "caution"
