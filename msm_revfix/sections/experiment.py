@@ -28,6 +28,7 @@ class ExperimentFit(Tabulated):
         left_out: each average after a tilt to all the other measurements, which is the fair test.
         reach: two rows, with the lowest and the highest mean of any state.
         effective_share: of the frames, as a share of the effective frames before the tilt.
+        error_factor: by which the errors were widened in the fit, so as not to follow their noise.
     """
 
     measured: np.ndarray
@@ -37,6 +38,7 @@ class ExperimentFit(Tabulated):
     left_out: np.ndarray
     reach: np.ndarray
     effective_share: float
+    error_factor: float
     _checks: list[Check]  # of the simulation's own model
 
     def _misfit(self, averages: np.ndarray) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.maximum_entropy import tilted
+from msm_revfix.analysis.maximum_entropy import error_factor, tilted
 from msm_revfix.chains.uncertain import LogErrors
 from msm_revfix.dataset.frame_values import frame_values
 from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
@@ -22,8 +22,9 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     """Tilt the populations as little as possible to meet measured averages, and fit again.
 
     The populations are those of maximum entropy, and the chain is the nearest reversible one that
-    has them. The lag, the delay and the metastable sets stay. A value that the simulation cannot
-    reach gives an `InputWarning`.
+    has them. Three or more measurements are met no more closely than their noise warrants. The
+    lag, the delay and the metastable sets stay. A value that the simulation cannot reach gives an
+    `InputWarning`.
 
     Args:
         study: from `run_study`.
@@ -49,10 +50,12 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     rng = np.random.default_rng([context.options.resampling.seed, 2])
     with one_thread():
         populations, means = ensemble.populations, ensemble.state_means(columns)
-        pi = _kept(tilted(populations[0], means[0], measured, errors), populations[0])
-        agreement = _agreement(study, pi, means[0], measured, errors)
+        factor = error_factor(populations[0], means[0], measured, errors)
+        wide = factor * errors
+        pi = _kept(tilted(populations[0], means[0], measured, wide), populations[0])
+        agreement = _agreement(study, pi, means[0], measured, errors, factor)
         drawn = [
-            _kept(tilted(own, own_means, rng.normal(measured, errors), errors), populations[0])
+            _kept(tilted(own, own_means, rng.normal(measured, errors), wide), populations[0])
             for own, own_means in zip(populations[1:], means[1:], strict=True)
             if np.isfinite(own).all()
         ]
@@ -63,8 +66,14 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
         shifts = np.zeros((len(drawn), n_labels))
         shifts[:, labels] = np.clip(np.log(drawn / pi), -_LARGEST_SHIFT, _LARGEST_SHIFT)
         pi_errors = LogErrors.of((shifts - shifts.mean(axis=0)) / np.sqrt(len(drawn) - 1))
-    fitted = {"pi": np.bincount(labels, pi, n_labels), "pi_errors": pi_errors, "auto_delay": False}
-    settings = replace(context.fit.settings, check_kinetics=False, **fitted)  # type: ignore[arg-type]
+    settings = replace(
+        context.fit.settings,
+        pi=np.bincount(labels, pi, n_labels),
+        pi_errors=pi_errors,
+        weights="counts",  # without them, a new pi distorts the rare transitions
+        auto_delay=False,
+        check_kinetics=False,
+    )
     sets = None if study.sets is None else list(study.sets)
     options = replace(
         context.options, settings=settings, auto_lag=False, sets=sets, experiment=agreement
@@ -93,14 +102,19 @@ def _checked(measured: Any, errors: Any, n: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _agreement(
-    study: Study, pi: np.ndarray, means: np.ndarray, measured: np.ndarray, errors: np.ndarray
+    study: Study,
+    pi: np.ndarray,
+    means: np.ndarray,
+    measured: np.ndarray,
+    errors: np.ndarray,
+    factor: float,
 ) -> ExperimentFit:
     ensemble, before = study._ensemble, study._ensemble.chain.pi
-    others = ~np.eye(len(measured), dtype=bool)
-    left_out = [
-        tilted(before, means[:, own], measured[own], errors[own]) @ means[:, k]
-        for k, own in enumerate(others)
-    ]
+    left_out = []
+    for k, own in enumerate(~np.eye(len(measured), dtype=bool)):
+        others = before, means[:, own], measured[own]
+        wide = error_factor(*others, errors[own]) * errors[own]
+        left_out.append(tilted(*others, wide) @ means[:, k])
     squares = np.bincount(ensemble.rows + 1, ensemble.weights**2, len(pi) + 1)[1:]
     share = float(squares.sum() / (squares @ (pi / before) ** 2))
     reach = np.array([means.min(axis=0), means.max(axis=0)])
@@ -112,5 +126,6 @@ def _agreement(
         np.array(left_out),
         reach,
         min(share, 1),
+        factor,
         list(study.verdict),
     )

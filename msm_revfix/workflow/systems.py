@@ -30,6 +30,7 @@ from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.report.verdict import wrapped
 from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.parallel import one_thread
+from msm_revfix.sections.options import StudyOptions
 from msm_revfix.trajectories.states.sample import seed_from
 from msm_revfix.validation.measuring import Quantities, measure
 from msm_revfix.validation.quantities import PassageTimes
@@ -249,7 +250,7 @@ def compare_systems(
     )
     sets, cores = _common_sets(datasets, options)
     studies = {
-        name: study_of(datasets[name], replace(own, sets=sets), workers, keywords)
+        name: study_of(datasets[name], _between(sets, datasets[name], own), workers, keywords)
         for name, (_, own, workers, keywords) in asked.items()
     }
     first = next(iter(studies.values()))
@@ -292,6 +293,16 @@ def _common_sets(datasets: dict[str, Dataset], options: dict[str, Any]) -> tuple
     found += [(labels, labels) for labels in apart if max(shares(labels)) > _OWN_SET]
     found.sort(key=lambda pair: -min(shares(pair[0])))
     return [whole for whole, _ in found], [inner for _, inner in found]
+
+
+def _between(sets: Labels, data: Dataset, options: StudyOptions) -> StudyOptions:
+    """A delay corrects the processes between the sets, and no others. Whether a faster one counts
+    as slow depends on the noise, and that would move the rates by more than their error bars."""
+    settings, labels = options.settings, np.unique(np.concatenate(data.dtrajs))
+    if settings.n_slow == "auto":
+        n_visited = sum(bool(np.isin(own, labels).any()) for own in sets)
+        settings = replace(settings, n_slow=max(n_visited - 1, 1))
+    return replace(options, sets=sets, settings=settings)
 
 
 def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:

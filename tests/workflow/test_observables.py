@@ -6,10 +6,11 @@ from pathlib import Path
 import mdtraj
 import numpy as np
 import pytest
+from deeptime.markov.msm import MaximumLikelihoodMSM
 from scipy.optimize import minimize
 
 import msm_revfix as mr
-from msm_revfix.analysis.maximum_entropy import tilted
+from msm_revfix.analysis.maximum_entropy import error_factor, tilted
 from tests.command import run_command
 from tests.references import walks
 
@@ -185,3 +186,40 @@ def test_a_process_that_the_states_lack_is_still_in_the_correlation():
     study = mr.run_study(list(2 * (slow ^ (rng.random(slow.shape) < 0.1)) + noise), 1, delay=3)
     expected = (0.996**TIMES + 0.9**TIMES) / 4
     holds(study.correlation(list(slow + hidden), TIMES), expected, 0.015)
+
+
+def test_widened_errors_keep_the_tilt_from_following_noise():
+    rng, misplaced = np.random.default_rng(0), []
+    pi = np.full(50, 0.02)
+    for _ in range(30):
+        means = rng.normal(size=(50, 2)) @ rng.normal(size=(2, 8)) + rng.normal(0, 0.05, (50, 8))
+        true = np.exp(0.2 * means[:, 0]) / np.exp(0.2 * means[:, 0]).sum()
+        measured, errors = rng.normal(true @ means, 0.05), np.full(8, 0.05)
+        factors = 1, error_factor(pi, means, measured, errors)
+        plain, gentle = (tilted(pi, means, measured, factor * errors) for factor in factors)
+        assert np.abs(gentle @ means - measured).max() < 4 * 0.05
+        misplaced.append([np.abs(found - true).sum() for found in (plain, gentle)])
+    plain, gentle = np.mean(misplaced, axis=0)
+    assert gentle < plain / 3
+    assert error_factor(pi, means[:, :2], measured[:2], errors[:2]) == 1
+
+
+def test_a_tilted_chain_has_the_rate_of_deeptimes_fit_to_the_same_populations():
+    matrix = np.array(
+        [[0.6, 0.4, 0, 0], [0.4, 0.597, 0.003, 0], [0, 0.003, 0.597, 0.4], [0, 0, 0.4, 0.6]]
+    )
+    runs = sampled(matrix, 20, 5000)
+    study = mr.run_study(list(runs), 1, n_samples=0)
+    model = mr.match_experiment(study, list(runs == 0), 0.3, 0.001).model
+    peer = MaximumLikelihoodMSM(
+        stationary_distribution_constraint=model.stationary_distribution, lagtime=1
+    )
+    assert model.timescales(1) == pytest.approx(peer.fit_fetch(list(runs)).timescales(1), rel=0.05)
+
+
+def test_systems_correct_the_same_processes_unless_told_otherwise():
+    runs = list(sampled(THREE, 20, 3000))
+    for options, expected in (({}, 2), ({"n_slow": 1}, 1)):
+        found = mr.compare_systems({"a": runs[::2], "b": runs[1::2]}, n_sets=3, delay=3, **options)
+        for study in found.studies.values():
+            assert len(study.to_dict()["delay_correction"]) == expected
