@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import sys
+from itertools import groupby
 from typing import Any
 
 import click
@@ -36,11 +37,14 @@ def echo_json(value: Any) -> None:
 
 
 def echo_written(files: list[str]) -> None:
-    """The figures take one line for all of them."""
-    folders = [os.path.dirname(name) for name in files]
-    lines = [name for name, folder in zip(files, folders, strict=True) if folder == folders[0]]
-    if n_figures := (len(files) - len(lines)) // 2:
-        count = f"{n_figures} figure{'s' * (n_figures > 1)}"
-        lines.append(f"{os.path.join(folders[-1], '')} ({count}, as SVG and CSV)")
+    """A folder of figures takes one line for all of them."""
+    first = files and os.path.dirname(files[0])
+    lines = []
+    for folder, names in groupby(files, os.path.dirname):
+        own = list(names)
+        if folder != first and os.path.basename(folder) == "figures":
+            count = f"{len(own) // 2} figure{'s' * (len(own) > 2)}"
+            own = [f"{os.path.join(folder, '')} ({count}, as SVG and CSV)"]
+        lines += own
     if lines:
         click.echo("\nWrote " + "\n      ".join(lines))

@@ -18,7 +18,7 @@ from msm_revfix.io.feature_files import (
     read_feature_tables,
 )
 from msm_revfix.io.tables import named_array
-from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.runtime.messages import InputError, InputWarning, option, warn_caller
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.md.files import read_chunks
 from msm_revfix.trajectories.md.frames import Coordinates
@@ -145,10 +145,17 @@ def _for_run(data: Dataset, number: int, array: np.ndarray) -> np.ndarray:
 
 
 def _by_name(data: Dataset, name: str) -> list[np.ndarray]:
-    full, reader = data._feature(name).name, FeatureReader.of(data)
+    feature, reader = data._feature(name), FeatureReader.of(data)
     assert data._clustering is not None and data._clustering.sample is not None
-    decoded = partial(data._clustering.sample.decoded, full)
-    return [np.concatenate(list(map(decoded, reader.chunks(k)))) for k in range(len(data.dtrajs))]
+    decoded = partial(data._clustering.sample.decoded, feature.name)
+    runs = [np.concatenate(list(map(decoded, reader.chunks(k)))) for k in range(len(data.dtrajs))]
+    if feature.period and any((np.abs(np.diff(run)) > 0.75 * feature.period).any() for run in runs):
+        message = (
+            f"{feature.name} wraps around in these runs, so its mean and its correlation depend on "
+            "where the circle is cut. Give its cosine or its sine as the values."
+        )
+        warn_caller(InputWarning(message))
+    return runs
 
 
 def _by_function(data: Dataset, function: Callable) -> list[np.ndarray]:

@@ -81,6 +81,7 @@ def test_the_models_own_correlation_has_the_amplitude_after_a_delay(tmp_path):
     assert model.fingerprint_correlation([-1, 1])[1][1] == pytest.approx(0.49, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:psi ALA2 wraps")
 def test_values_by_name_by_function_and_before_the_stride_agree():
     study = mr.run_study(
         mr.Dataset.from_md(FILES, TOP, n_states=20, stride=3, skip=7), 1, n_samples=0
@@ -89,6 +90,8 @@ def test_values_by_name_by_function_and_before_the_stride_agree():
     expected = study.correlation([run[7::3] for run in whole], [0, 10]).value
     for values in (whole, "psi", lambda run: np.degrees(mdtraj.compute_psi(run)[1][:, 0])):
         assert study.correlation(values, [0, 10]).value == pytest.approx(expected, rel=1e-3)
+    with pytest.warns(mr.InputWarning, match="psi ALA2 wraps around"):
+        study.average("psi")
     assert study.average(mdtraj.compute_phi, by_set=True).value.shape == (len(study.sets), 1)
     with pytest.raises(mr.InputError, match=r"998 frames.*2,000 rows"):
         study.average([run[:2000] for run in whole])
@@ -177,6 +180,8 @@ def test_the_command_matches_a_mutant_by_its_residues(tmp_path):
     page = (tmp_path / "out" / "comparison.html").read_text("utf-8")
     assert "&lt;b&gt;" in page and "psi ALA2" in page
     assert any(name.endswith("set-0.pdb") and "1--b-" in name for name in found["written"])
+    printed = run_command("compare", *words, "--out", tmp_path / "out", "--force").stdout
+    assert "(1 figure, as" in printed and "1--b-/report.html" in printed
 
 
 def test_a_process_that_the_states_lack_is_still_in_the_correlation():
