@@ -14,7 +14,7 @@ from toy_proteins import FAMILIES
 import msm_revfix as mr
 
 # The constants were chosen on lower seeds. Whoever changes one takes new seeds here.
-SEEDS = range(4000, 4020)
+SEEDS = range(5000, 5020)
 SETTINGS = {"nothing set": {}, "`n_states=100`": {"n_states": 100}, "`tica=3`": {"tica": 3}}
 RIGHT, WRONG = 0.25, 0.3
 

@@ -126,7 +126,8 @@ class Pathways(Section):
             )
             advice = "The model misses visits between its lags: use a shorter lag, with "
             advice = self.context.advice(f"{advice}{option('delay', 'auto')}.")
-            return "caution", text + (advice if misses_visits else better_model)
+            can_shorten = misses_visits and not self.context.options.auto_lag
+            return "caution", text + (advice if can_shorten else better_model)
         if are_short and not paths.counted.time < 1 / paths.rate:  # they can only miss passages
             return "pass", f"{text} The runs are too short for their passages to be a test."
         if _contradicts_count(paths):

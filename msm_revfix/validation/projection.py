@@ -254,5 +254,5 @@ def resampled_estimates(
         sums = ladder.pencils.sums(delay, 1, estimate.basis.shape[1], units.cuts)
         masses, changes = (np.tensordot(times[rows], part, 1) for part in sums)
         for row, mass, change in zip(rows, masses, changes, strict=True):
-            found[row] = estimate.resampled(mass, change)
+            found[row] = estimate.resampled(mass, change, estimate.basis)
     return found

@@ -6,6 +6,7 @@ import pytest
 import msm_revfix as mr
 from msm_revfix import RiemannianReversibleMSM as MSM
 from msm_revfix.msm.delay.correction import tilt
+from msm_revfix.msm.delay.pencil import _solve
 from tests.references import assert_reversible, double_well, metropolis, walks
 
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
@@ -97,3 +98,14 @@ def test_projected_error_bars_follow_refits_through_the_choice_and_the_tilt(hidd
     assert fast.paths.mfpt_low < hidden.passage < fast.paths.mfpt_high
     assert fast.paths.rate_low == pytest.approx(slow.paths.rate_low, rel=0.05)
     assert fast.paths.mfpt_high == pytest.approx(fast.passage_times.high[0, 1])
+
+
+def test_a_resample_keeps_a_process_that_is_an_even_mixture_of_the_modes():
+    def change(degrees):
+        cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+        turn = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
+        return turn @ np.diag([0, 0.01, 0.5]) @ turn.T
+
+    losses, _, _, vectors = _solve(np.eye(3), change(44))
+    np.testing.assert_allclose(losses, [0.01, 0.5])
+    np.testing.assert_allclose(_solve(np.eye(3), change(46), vectors)[0], [0.01, 0.5])

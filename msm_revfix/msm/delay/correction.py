@@ -156,7 +156,7 @@ def _repeated(fit: Fit, full_data: TwoLagEstimate) -> TwoLagEstimate | None:
     basis = full_data.basis if full_data.is_hidden else fit.chain().slow(size, _BASIS_ACCURACY)[1]
     whole = np.array([0, len(frames)])
     (mass,), (change,) = frames.lagged_sums(states, basis, basis, full_data.lags, whole)
-    return replace(full_data, basis=basis).resampled(mass, change)
+    return full_data.resampled(mass, change, basis)
 
 
 def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstimate | None]:

@@ -85,13 +85,16 @@ class TwoLagEstimate:
         parts = {name: getattr(self, name)[..., :n] for name in ("rates", "influence", "means")}
         return replace(self, reasons=self.reasons[:n], **parts)
 
-    def resampled(self, mass: np.ndarray, change: np.ndarray) -> "TwoLagEstimate":
+    def resampled(
+        self, mass: np.ndarray, change: np.ndarray, basis: np.ndarray
+    ) -> "TwoLagEstimate":
         """The same processes from a resample's sums. Testing them again would bias the interval."""
-        n, (losses, means) = len(self.rates), _solve(mass, change)[:2]
+        known = self.right[1:] if basis is self.basis else None
+        n, (losses, means) = len(self.rates), _solve(mass, change, known)[:2]
         rates = np.maximum(_padded(_rates(losses, self.span), n), self.rates / _SLOWER)
         lost = np.isnan(rates).tolist()
         reasons = [why or NOISE * gone for why, gone in zip(self.reasons, lost, strict=True)]
-        return replace(self, rates=rates, means=_padded(means, n), reasons=reasons)
+        return replace(self, basis=basis, rates=rates, means=_padded(means, n), reasons=reasons)
 
 
 class Pencils:
@@ -238,17 +241,25 @@ class _Pencil:
         return np.select(faults, [NOISE, COMPLEX, UNRELAXED, NOISE], "").tolist()
 
 
-def _solve(mass: np.ndarray, change: np.ndarray) -> tuple[np.ndarray, ...]:
+def _solve(
+    mass: np.ndarray, change: np.ndarray, known: np.ndarray | None = None
+) -> tuple[np.ndarray, ...]:
     """The eigenvalues of `M` and the equilibrium means by column, `M`, and its eigenvectors.
 
-    The constant loses nothing, and drops out. All is NaN if the sums are singular.
+    The constant loses nothing, and drops out. All is NaN if the sums are singular. Each process is
+    matched to a column of the basis, or else to one of the `known` eigenvectors of similar sums: a
+    slow process can be an even mixture of columns, and noise would move it from one to another.
     """
     n = len(mass) - 1
     if not n or not np.linalg.cond(mass) < 1e13:
         return np.full(n, np.nan), np.full(n, np.nan), mass * np.nan, np.eye(n)
     matrix = np.linalg.solve(mass, change)
     losses, vectors = np.linalg.eig(matrix[1:, 1:])
-    order = linear_sum_assignment(np.abs(vectors) ** 2, maximize=True)[1]
+    likeness = np.abs(vectors) ** 2
+    if known is not None and known.any():
+        mixed = np.linalg.pinv(known) @ vectors
+        likeness = np.abs(mixed * np.linalg.pinv(mixed).T)  # whatever the vectors' lengths
+    order = linear_sum_assignment(likeness, maximize=True)[1]
     # In equilibrium no mean drifts: (1, means) is a left null vector of M.
     means = np.linalg.lstsq(matrix[1:, 1:].T, -matrix[0, 1:], rcond=1e-14)[0]
     return losses[order], means, matrix, vectors[:, order]
