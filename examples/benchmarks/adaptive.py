@@ -130,13 +130,17 @@ def policy_trial(seed, view, rounds):
     return errors
 
 
+def _factors(errors):
+    median, high = (
+        f"{x:.2f}" if x < 10 else "over 10" for x in np.exp(np.percentile(errors, [50, 90]))
+    )
+    return f"{median} ({high})"
+
+
 def policies(options):
     rounds = 2 if options.quick else ROUNDS
-    errors = [np.abs(over_seeds(policy_trial, 30, options, view, rounds)) for view in VIEWS]
-    cells = [
-        [f"{a:.2f} ({b:.2f})" for a, b in np.exp(np.percentile(e, [50, 90], axis=0)).T]
-        for e in errors
-    ]
+    errors = [np.abs(over_seeds(policy_trial, 100, options, view, rounds)) for view in VIEWS]
+    cells = [[_factors(own) for own in e.T] for e in errors]
     yield "policies", table(["restarts", *VIEWS], zip(POLICIES, *cells, strict=True))
 
 
