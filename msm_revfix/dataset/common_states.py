@@ -34,7 +34,13 @@ def on_common_states(
         centres = [own.centres for own in maps if own]
         if all(np.array_equal(centres[0], other) for other in centres):
             return systems, ["The systems have the same states already."]
-    readers = {name: _reader(name, data) for name, data in systems.items()}
+    # Each system's choice is made again for all, as one may lack the features that another needs.
+    choose_anew = options.leaves_features_open and all(
+        data._recipe and data._recipe.details.get("chosen") for data in systems.values()
+    )
+    readers = {name: _reader(name, data, choose_anew) for name, data in systems.items()}
+    if choose_anew:
+        readers = _with_all_contacts(systems, readers)
     columns, notes = _shared_columns(systems, readers)
     first = next(iter(systems))
     names, steps = [readers[first].names[k] for k in columns[first]], options.discretizer()
@@ -43,32 +49,45 @@ def on_common_states(
     if ligand := systems[first]._ligand:
         steps.clusterer.set_params(n_states=steps.clusterer.n_states - 1)
         steps = replace(steps, bulk=Bulk(ligand.unbound_distance))
-    reads = {
-        name: [partial(_read, readers[name], k, columns[name]) for k in range(len(data.dtrajs))]
-        for name, data in systems.items()
-    }
 
-    def sources(*wanted: str) -> list[Source]:
-        return [
-            Source(*pair) for pair in enumerate(read for name in wanted for read in reads[name])
-        ]
+    def sources(kept: list[str], *wanted: str) -> list[Source]:
+        used = np.isin(names, kept)
+        reads = (
+            partial(_read, readers[name], k, np.compress(used, columns[name]))
+            for name in wanted
+            for k in range(len(systems[name].dtrajs))
+        )
+        return [Source(*pair) for pair in enumerate(reads)]
 
-    assigner = Assigner(steps.label(sources(*systems), names).state_map, steps.run)
-    labelled = {name: assigner.label(sources(name), names) for name in systems}
+    if steps.open and (widths := readers[first].groups):
+        groups = np.repeat(list(widths), list(widths.values()))[columns[first]]
+        steps = replace(
+            steps,
+            open=replace(steps.open, groups=dict(Counter(groups.tolist()))),
+            narrow=lambda kept: sources(
+                np.compress(np.isin(groups, kept), names).tolist(), *systems
+            ),
+        )
+    common = steps.label(sources(names, *systems), names)
+    notes += [f"Chose {description}." for description, _, won in common.tried if won]
+    assigner, kept = Assigner(common.state_map, steps.run), common.sample.names
     return {
-        name: _relabelled(data, labelled[name], systems[first]) for name, data in systems.items()
+        name: _relabelled(
+            data, assigner.label(sources(kept, name), kept), systems[first], readers[first].units
+        )
+        for name, data in systems.items()
     }, notes
 
 
-def _reader(name: str, data: Dataset) -> FeatureReader:
+def _reader(name: str, data: Dataset, all_tried: bool) -> FeatureReader:
     try:
-        return FeatureReader.of(data)
+        return FeatureReader.of(data, all_tried)
     except InputError as error:
         raise InputError(f"{name}: {error}", **vars(error)) from None
 
 
 def _read(
-    reader: FeatureReader, run: int, columns: list[int], logs: Any
+    reader: FeatureReader, run: int, columns: np.ndarray, logs: Any
 ) -> list[Iterator[np.ndarray]]:
     return [(chunk[:, columns] for chunk in reader.chunks(run))]
 
@@ -93,6 +112,27 @@ def _residues(data: Dataset) -> dict[str, str]:
     return places
 
 
+def _with_all_contacts(
+    systems: dict[str, Dataset], readers: dict[str, FeatureReader]
+) -> dict[str, FeatureReader]:
+    """Each has the contacts that form and break in any, as a mutation may loosen a firm one."""
+    places = {name: _residues(data) for name, data in systems.items()}
+    contacts = {
+        tuple(places[name].get(end, end) for end in feature.split(" - "))
+        for name, reader in readers.items()
+        for feature in reader.names
+        if " - " in feature
+    }
+    found = {}
+    for name, data in systems.items():
+        assert data._recipe is not None
+        residues = residue_names(topology_from(data._recipe.details["topology"]))
+        index = {places[name].get(residue, residue): k for k, residue in enumerate(residues)}
+        pairs = sorted([index[end] for end in ends] for ends in contacts if {*ends} <= index.keys())
+        found[name] = FeatureReader.of(data, True, pairs)
+    return found
+
+
 def _shared_columns(
     systems: dict[str, Dataset], readers: dict[str, FeatureReader]
 ) -> tuple[dict[str, list[int]], list[str]]:
@@ -102,39 +142,58 @@ def _shared_columns(
         own = [" ".join(places[name].get(w, w) for w in full.split()) for full in reader.names]
         repeats = Counter(own)
         keys[name] = {key: k for k, key in enumerate(own) if repeats[key] == 1}
-    first, *others = keys
-    shared = [key for key in keys[first] if all(key in keys[name] for name in others)]
+    (first, known), (mutated, notes) = next(iter(keys.items())), _mutations(places)
+    # Beyond the backbone, a mutated residue's features would tell the systems apart, and win.
+    n_backbone = next(iter(readers[first].groups.values()), len(readers[first].names))
+    shared = [
+        key
+        for key, column in known.items()
+        if all(key in own for own in keys.values())
+        and (column < n_backbone or mutated.isdisjoint(key.split()))
+    ]
     if len(shared) < 1 + bool(systems[first]._ligand):
         examples = "; ".join(f"{name} has {listed(own.names, 3)}" for name, own in readers.items())
         raise InputError(
             f"The systems share no feature: {examples}. Read them with the same features."
         )
     counts = ", ".join(f"{len(own.names):,} in {name}" for name, own in readers.items())
-    notes = [f"The common states are made from {len(shared):,} shared features, of {counts}."]
+    note = f"The common states are made from {len(shared):,} shared features, of {counts}."
+    return {name: [own[key] for key in shared] for name, own in keys.items()}, [note, *notes]
+
+
+def _mutations(places: dict[str, dict[str, str]]) -> tuple[set[str], list[str]]:
+    """The places at which any system has another residue than the first, and notes on them."""
+    first, *others = places
     names = {place: residue for residue, place in places[first].items() if place != "#ligand"}
+    mutated, notes = set[str](), []
     for name in others:
-        pairs = [
-            (names[place], residue) for residue, place in places[name].items() if place in names
-        ]
-        changes = [f"{a} to {b}" for a, b in pairs if a.rpartition(":")[2] != b.rpartition(":")[2]]
+        pairs = {p: (names[p], residue) for residue, p in places[name].items() if p in names}
+        changes = {
+            place: f"{a} to {b}"
+            for place, (a, b) in pairs.items()
+            if a.rpartition(":")[2] != b.rpartition(":")[2]
+        }
+        mutated |= changes.keys()
         if changes:
-            notes.append(f"Residues are matched by number. {name} changes {listed(changes, 6)}.")
+            said = listed(list(changes.values()), 6)
+            notes.append(f"Residues are matched by number. {name} changes {said}.")
         if len(changes) > max(_MOST_MUTATED * len(pairs), 2):
             message = f"Most residues of {name} differ from those of {first} with their number."
             warn_caller(InputWarning(f"{message} If the numbers are shifted, renumber them."))
-    return {name: [own[key] for key in shared] for name, own in keys.items()}, notes
+    return mutated, notes
 
 
-def _relabelled(data: Dataset, found: Labelled, first: Dataset) -> Dataset:
+def _relabelled(data: Dataset, found: Labelled, first: Dataset, units: dict[str, str]) -> Dataset:
     """The features have the names that they have in the `first` system."""
     assert first._clustering is not None and first._clustering.sample is not None
-    known = first._clustering.sample
     if data._equilibrium is not None:
         raise InputError("Systems with biased runs cannot be given new states.", argument="systems")
-    sample = replace(found.sample, units=known.units, periods=known.periods)
+    sample = replace(found.sample, units=units, periods=first._clustering.sample.periods)
     plane = feature_plane(
         sample.values, sample.labels, sample.names, found.state_map, "slow coordinate"
     )
+    # The States check keeps the system's own features, of which the shared ones may lack some.
+    found = replace(found, slow=(data._clustering and data._clustering.slow) or found.slow)
     data = data._with_runs(found.dtrajs, data._runs)
     data = replace(data, _clustering=found.kept(data._runs, plane, sample), _recipe=None)
     data = replace(data, notes=[], _md=data._md and replace(data._md, centres=None))

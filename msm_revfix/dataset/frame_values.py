@@ -3,14 +3,14 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.dataset.dataset import Dataset
-from msm_revfix.dataset.md_features import featurizer_from
+from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from
 from msm_revfix.io.feature_files import (
     ColumnChoice,
     FeatureTable,
@@ -20,6 +20,7 @@ from msm_revfix.io.feature_files import (
 from msm_revfix.io.tables import named_array
 from msm_revfix.runtime.messages import InputError, InputWarning, option, warn_caller
 from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.md.contacts import ContactFeatures
 from msm_revfix.trajectories.md.files import read_chunks
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
@@ -34,22 +35,33 @@ class FeatureReader:
     """`chunks(k)` gives the features of run `k` again, with the columns `names`."""
 
     names: list[str]
+    units: dict[str, str]
     chunks: Callable[[int], Iterator[np.ndarray]]
+    groups: dict[str, int] = field(default_factory=dict)  # the width of each that may be chosen
 
     @classmethod
-    def of(cls, data: Dataset) -> "FeatureReader":
+    def of(cls, data: Dataset, all_tried: bool = False, pairs: Any = None) -> "FeatureReader":
+        """The dataset's own features, or all that were tried when those were chosen. The contacts
+        among the latter may be given, as `pairs` of residues."""
         found, recipe = data._clustering, data._recipe
         if found is None or found.sample is None or recipe is None:
             raise InputError("These states were not made from features that can be read again.")
+        names, units = found.sample.names, found.sample.units
         if recipe.kind == "features":
-            return cls(found.sample.names, partial(_table_chunks, data, _table_reader(data)))
+            return cls(names, units, partial(_table_chunks, data, _table_reader(data)))
         assert data._md is not None
         data._md.require(data._md.sources)
         featurizer: Any = featurizer_from(recipe.details["featurizer"]).set_params(top=data._md.top)
+        if all_tried:
+            backbone = getattr(featurizer, "featurizers", [featurizer])[0]
+            featurizer = FeatureOptions(selection=backbone.selection).featurizer(
+                data._md.top, 1, may_try=True
+            )
+            if pairs:
+                featurizer.featurizers[-1] = ContactFeatures(pairs=pairs)
         featurizer._sees_membrane = True
-        featurizer._prepare_all(
-            list(data._md.sources.values()), run_tasks, recipe.details["choices"]
-        )
+        choices = () if all_tried else recipe.details["choices"]
+        featurizer._prepare_all(list(data._md.sources.values()), run_tasks, choices)
 
         def features(frames: Coordinates) -> np.ndarray:
             own = featurizer._features(frames, FileLog())
@@ -59,7 +71,14 @@ class FeatureReader:
                 else own
             )
 
-        return cls(found.sample.names, lambda k: map(features, _md_chunks(data, k)))
+        def chunks(run: int) -> Iterator[np.ndarray]:
+            return map(features, _md_chunks(data, run))
+
+        if not all_tried:
+            return cls(names, units, chunks)
+        names = list(featurizer.feature_names_)
+        units = {name: unit for name, unit in zip(names, featurizer._units, strict=True) if unit}
+        return cls(names, units, chunks, featurizer.groups)
 
 
 def _table_reader(data: Dataset) -> Callable[[str], list[FeatureTable]]:

@@ -87,11 +87,12 @@ def read_md(
     """Fit the featurizer in place, and label the runs. `LigandFeatures` gives an unbound state."""
     steps = _steps(featurizer, unbound_distance, options)
     data, found = _labelled(data, given, layout, featurizer, steps)
-    featurizer = featurizer.chosen if isinstance(featurizer, TriedFeatures) else featurizer
+    was_chosen = isinstance(featurizer, TriedFeatures)
+    featurizer = featurizer.chosen if was_chosen else featurizer
     plain = description_of(featurizer)
     spacings = (log.clock.spacing for log in found.logs if log.clock and not log.clock.only_counts)
     details = {"featurizer": plain, "choices": featurizer._choices, "spacing": next(spacings, None)}
-    data = data._with_details(plain and details | _names_in(featurizer))
+    data = data._with_details(plain and details | _names_in(featurizer) | {"chosen": was_chosen})
     data = _with_ligand(data, featurizer, steps.bulk, found) if steps.bulk else data
     notes = left_out_notes(featurizer, has_ligand=bool(steps.bulk))
     if data._time.picoseconds is None and data.time_unit == "frames" and (ps := details["spacing"]):

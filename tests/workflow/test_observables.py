@@ -13,6 +13,7 @@ import msm_revfix as mr
 from msm_revfix.analysis.maximum_entropy import error_factor, tilted
 from tests.command import run_command
 from tests.references import walks
+from tests.trajectories.systems import jiggled, strand
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
 FILES, TOP = [DATA / "alanine-1.xtc", DATA / "alanine-2.xtc"], DATA / "alanine.pdb"
@@ -228,3 +229,45 @@ def test_systems_correct_the_same_processes_unless_told_otherwise():
         found = mr.compare_systems({"a": runs[::2], "b": runs[1::2]}, n_sets=3, delay=3, **options)
         for study in found.studies.values():
             assert len(study.to_dict()["delay_correction"]) == expected
+
+
+@pytest.mark.parametrize("in_wild_type", [0.5, 0], ids=["flickers", "firm"])
+def test_common_states_keep_a_contact_that_is_slow_in_the_mutant_alone(in_wild_type):
+    systems = {}
+    for name, chance in (("wild type", in_wild_type), ("mutant", 0.02)):
+        top = mdtraj.Topology()
+        xyz = strand(top, ["ALA"] * 4, (0, 0, 0)) + strand(top, ["ALA"] * 2, (0, 0.45, 0))
+        run = jiggled(xyz + strand(top, ["ALA"] * 2, (0, -0.45, 0)), top, 6000, len(name))
+        run.xyz[:, 16:24, 1] += 0.5 * sampled(two_wells(chance, chance), 1, 6000).T
+        run.xyz[::2, 24:, 1] -= 0.5
+        systems[name] = mr.Dataset.from_md([run])
+    found = mr.compare_systems(systems, lagtime=1, n_samples=0)
+    slowest = found.studies["mutant"].model.timescales(1)[0]
+    assert slowest == pytest.approx(-1 / np.log(0.96), rel=0.25)
+    assert "contacts" in found.notes[-1]
+
+
+def test_the_states_check_sees_a_slow_feature_that_is_not_shared():
+    import pandas as pd
+
+    rng = np.random.default_rng(0)
+    fast, slow = (sampled(two_wells(p, p), 1, 30_000, k)[0] for k, p in enumerate((0.1, 0.005)))
+    table = pd.DataFrame(np.c_[fast, slow] + rng.normal(0, 0.1, (30_000, 2)), columns=["a", "b"])
+    systems = {"wild type": table[["a"]], "mutant": table}
+    systems = {name: mr.Dataset.from_features(own, n_states=8) for name, own in systems.items()}
+    studies = mr.compare_systems(systems, n_states=8).studies
+    assert [study.verdict["States"].level for study in studies.values()] == ["pass", "fail"]
+    assert "It lies in b" in studies["mutant"].verdict["States"].text
+
+
+def test_the_contacts_of_a_mutated_residue_do_not_keep_the_systems_apart():
+    systems = {}
+    for name, residue, offset in (("wild type", "LEU", 0.3), ("mutant", "ALA", 0.8)):
+        top = mdtraj.Topology()
+        xyz = strand(top, ["ALA"] * 4, (0, 0, 0)) + strand(top, [residue] * 2, (0, offset, 0))
+        run = jiggled(xyz + strand(top, ["ALA"] * 2, (0, -0.45, 0)), top, 6000, len(name))
+        run.xyz[::2, 16:24, 1] += 0.35
+        run.xyz[:, 24:, 1] -= 0.5 * sampled(two_wells(0.02, 0.02), 1, 6000, len(name)).T
+        systems[name] = mr.Dataset.from_md([run])
+    found = mr.compare_systems(systems, lagtime=1, n_samples=0)
+    assert found.free_energy_changes["mutant"].value == pytest.approx([0, 0], abs=0.5)
