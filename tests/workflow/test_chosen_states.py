@@ -153,3 +153,11 @@ def test_a_small_molecule_is_named_unless_it_is_the_ligand():
     assert any("ligand='resname LIG'" in note for note in mr.Dataset.from_md([run]).notes)
     notes = mr.Dataset.from_md([run], ligand="resname LIG", unbound_distance=0.6, n_states=2).notes
     assert not any("small molecule" in note for note in notes)
+
+
+def test_a_clean_process_that_outlasts_the_delay_does_not_displace_a_slower_one():
+    rng = np.random.default_rng(3)
+    sides = flips([60, 400], 150_000, rng)
+    sides[:, 1] ^= rng.random(len(sides)) < 0.3
+    model = mr.RiemannianReversibleMSM(1, delay="auto").fit_fetch(sides @ [1, 2])
+    assert model.timescales(2) == pytest.approx([400, 60], rel=0.25)

@@ -83,7 +83,8 @@ def searched_ladder(fit: Fit) -> DelayLadder | None:
         return fit.ladders.get(_SEARCHED)
     pencils, pi = ladder.pencils, fit.plain.chain().pi
     if ladder.delay and (mode := pencils.most_persistent(ladder.last_clear)) is not None:
-        ladder = DelayLadder(pencils.led_by(mode, pi))
+        led = DelayLadder(pencils.led_by(mode, pi))
+        ladder = ladder if led.chosen.slowest else led  # only the leading process is corrected
     fit.ladders[_SEARCHED], found = ladder, ladder.chosen
     rate = found.rates[found.slowest]
     if len(pi) < 3 or not rate > 0 or not found.right.size:
