@@ -29,3 +29,7 @@ html_theme = "pydata_sphinx_theme"
 html_show_copyright = html_show_sourcelink = False
 html_sidebars = {"index": [], "trypsin": []}
 html_static_path = html_css_files = ["style.css"]
+
+# KaTeX's own layout needs a style sheet and fonts from the network. The browser's needs neither.
+katex_options = "output: 'mathml'"
+katex_css_path = "style.css"
