@@ -40,6 +40,7 @@ from msm_revfix.workflow.study import Study, checked_request, study_of
 _OWN_SET = 0.05  # of a system's frames, from which states apart from all others are a set
 _UNSEEN_EVENTS = 3  # the most that are expected where none is seen, with 95% confidence
 _FEATURES = 10
+_CLEAR = 2  # times as fast as the last process between the sets, before any delay
 
 Labels = list[np.ndarray]
 
@@ -219,7 +220,7 @@ def compare_systems(
             labels must then mean the same in all.
         n_states: of the common states, as in `Dataset.from_md`; by default they are chosen.
         tica: likewise.
-        **options: those of `run_study`, for every system.
+        **options: those of `run_study`, for every system. An automatic lag is the same for all.
 
     Returns:
         Each system's study, and their differences.
@@ -248,9 +249,12 @@ def compare_systems(
     datasets, notes = on_common_states(
         datasets, ClusteringOptions(n_states, tica, random_state=seed)
     )
-    sets, cores = _common_sets(datasets, options)
+    runs = [run for data in datasets.values() for run in data.dtrajs]
+    shared = {k: options[k] for k in options.keys() & {"lagtime", "delay", "n_sets"}}
+    pooled = study_of(*checked_request(runs, shared | {"n_samples": 0}))
+    sets, cores = _common_sets(datasets, pooled)
     studies = {
-        name: study_of(datasets[name], _between(sets, datasets[name], own), workers, keywords)
+        name: study_of(datasets[name], _alike(pooled, sets, datasets[name], own), workers, keywords)
         for name, (_, own, workers, keywords) in asked.items()
     }
     first = next(iter(studies.values()))
@@ -273,11 +277,8 @@ def compare_systems(
     )
 
 
-def _common_sets(datasets: dict[str, Dataset], options: dict[str, Any]) -> tuple[Labels, Labels]:
-    """Those of one model of all the runs, and their cores. Every system visits set 0 most."""
-    pooled = [run for data in datasets.values() for run in data.dtrajs]
-    shared = {k: options[k] for k in options.keys() & {"lagtime", "delay", "n_sets"}}
-    study = study_of(*checked_request(pooled, shared | {"n_samples": 0}))
+def _common_sets(datasets: dict[str, Dataset], study: Study) -> tuple[Labels, Labels]:
+    """Those of the `study` of all the runs, and their cores. Every system visits set 0 most."""
     chain, frames = (
         study._context.fit.chain(),
         [np.concatenate(d.dtrajs) for d in datasets.values()],
@@ -295,14 +296,22 @@ def _common_sets(datasets: dict[str, Dataset], options: dict[str, Any]) -> tuple
     return [whole for whole, _ in found], [inner for _, inner in found]
 
 
-def _between(sets: Labels, data: Dataset, options: StudyOptions) -> StudyOptions:
-    """A delay corrects the processes between the sets, and no others. Whether a faster one counts
-    as slow depends on the noise, and that would move the rates by more than their error bars."""
+def _alike(pooled: Study, sets: Labels, data: Dataset, options: StudyOptions) -> StudyOptions:
+    """With the lag of all the runs, as passage times grow with the lag.
+
+    If the processes between the sets stand clear of the rest, a delay corrects no others. Whether a
+    faster one counts as slow depends on the noise, which would move the rates beyond their errors.
+    """
     settings, labels = options.settings, np.unique(np.concatenate(data.dtrajs))
-    if settings.n_slow == "auto":
+    if options.auto_lag:
+        longest = max(max(map(len, data.dtrajs)) // 2, 1)
+        settings = replace(settings, lagtime=min(pooled._context.lag, longest))
+    n_sets = len(pooled.sets or ())
+    gaps = 1 - pooled._context.fit.plain.chain().slow(n_sets + 1)[0]
+    if settings.n_slow == "auto" and (len(gaps) <= n_sets or gaps[-1] > _CLEAR * gaps[n_sets - 1]):
         n_visited = sum(bool(np.isin(own, labels).any()) for own in sets)
         settings = replace(settings, n_slow=max(n_visited - 1, 1))
-    return replace(options, sets=sets, settings=settings)
+    return replace(options, sets=sets, settings=settings, auto_lag=False)
 
 
 def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:

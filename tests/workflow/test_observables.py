@@ -271,3 +271,17 @@ def test_the_contacts_of_a_mutated_residue_do_not_keep_the_systems_apart():
         systems[name] = mr.Dataset.from_md([run])
     found = mr.compare_systems(systems, lagtime=1, n_samples=0)
     assert found.free_energy_changes["mutant"].value == pytest.approx([0, 0], abs=0.5)
+
+
+def test_a_process_between_the_sets_is_corrected_behind_another_and_at_one_lag():
+    systems = {}
+    for seed, name in enumerate("ab"):
+        rng = np.random.default_rng(seed)
+        sides = np.cumsum(rng.random((300_000, 2)) < [0.5 / (10 + 20 * seed), 0.5 / 400], 0) % 2
+        sides[:, 1] ^= rng.random(len(sides)) < 0.15
+        systems[name] = sides @ [1, 2]
+    found = mr.compare_systems(systems, n_sets=2, n_samples=0)
+    models = [study.model for study in found.studies.values()]
+    assert models[0].lagtime == models[1].lagtime
+    assert [model.timescales(1)[0] for model in models] == pytest.approx([400, 400], rel=0.25)
+    assert found.rate_ratios["b"].value[0, 1] == pytest.approx(1, abs=0.3)
