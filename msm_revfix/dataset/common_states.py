@@ -50,10 +50,9 @@ def on_common_states(
         steps.clusterer.set_params(n_states=steps.clusterer.n_states - 1)
         steps = replace(steps, bulk=Bulk(ligand.unbound_distance))
 
-    def sources(kept: list[str], *wanted: str) -> list[Source]:
-        used = np.isin(names, kept)
+    def sources(is_used: np.ndarray, *wanted: str) -> list[Source]:
         reads = (
-            partial(_read, readers[name], k, np.compress(used, columns[name]))
+            partial(_read, readers[name], k, np.compress(is_used, columns[name]))
             for name in wanted
             for k in range(len(systems[name].dtrajs))
         )
@@ -64,17 +63,14 @@ def on_common_states(
         steps = replace(
             steps,
             open=replace(steps.open, groups=dict(Counter(groups.tolist()))),
-            narrow=lambda kept: sources(
-                np.compress(np.isin(groups, kept), names).tolist(), *systems
-            ),
+            narrow=lambda kept: sources(np.isin(groups, kept), *systems),
         )
-    common = steps.label(sources(names, *systems), names)
+    common = steps.label(sources(np.ones(len(names), bool), *systems), names)
     notes += [f"Chose {description}." for description, _, won in common.tried if won]
     assigner, kept = Assigner(common.state_map, steps.run), common.sample.names
+    labelled = {name: assigner.label(sources(np.isin(names, kept), name), kept) for name in systems}
     return {
-        name: _relabelled(
-            data, assigner.label(sources(kept, name), kept), systems[first], readers[first].units
-        )
+        name: _relabelled(data, labelled[name], systems[first], readers[first].units)
         for name, data in systems.items()
     }, notes
 
