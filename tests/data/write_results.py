@@ -59,14 +59,53 @@ def with_biased_runs():
     return mr.Dataset.from_features(runs, biased=biased, n_states=10), {}
 
 
-CASES = {"md": from_md, "tica": with_tica, "ligand": with_ligand, "biased": with_biased_runs}
+def two_wells(seed, share):
+    """Two noisy features of a flip that spends this share of its time in the second well."""
+    rng, wells = np.random.default_rng(seed), [0]
+    for draw in rng.random(1499):
+        wells.append(wells[-1] ^ (draw < 0.06 * (1 - share if wells[-1] else share)))
+    return np.outer(wells, [1, 0.5]) + 0.25 * rng.normal(size=(1500, 2))
+
+
+def with_chosen_states():
+    return mr.Dataset.from_features([two_wells(2, 0.5)], frame_time="1 ns"), {"n_sets": 2}
+
+
+def matched():
+    frames = two_wells(3, 0.5)
+    data = mr.Dataset.from_features([frames], n_states=8, frame_time="1 ns")
+    return mr.match_experiment(mr.run_study(data, n_samples=20), [frames[:, 0]], 0.65, 0.02)
+
+
+def compared():
+    systems = {
+        name: mr.Dataset.from_features([two_wells(4, share)], n_states=8, frame_time="1 ns")
+        for name, share in (("wild type", 0.5), ("mutant", 0.25))
+    }
+    return mr.compare_systems(systems, n_states=8, n_samples=20)
+
+
+def write(result, folder):
+    values = result.to_dict()
+    result.write(folder)
+    (folder / "study.json").write_text(json.dumps(values) + "\n")
+    for page in list(folder.rglob("*.html")):
+        page.unlink()
+        shutil.rmtree(page.parent / "figures")
+
+
+DATASETS = {
+    "md": from_md,
+    "tica": with_tica,
+    "ligand": with_ligand,
+    "biased": with_biased_runs,
+    "chosen": with_chosen_states,
+}
 
 if __name__ == "__main__":
-    for name, make in CASES.items():
+    out = Path(sys.argv[1])
+    for name, make in DATASETS.items():
         data, options = make()
-        study, folder = mr.run_study(data, n_samples=20, **options), Path(sys.argv[1], name)
-        values = study.to_dict()
-        study.write(folder)
-        (folder / "study.json").write_text(json.dumps(values) + "\n")
-        (folder / "report.html").unlink()
-        shutil.rmtree(folder / "figures")
+        write(mr.run_study(data, n_samples=20, **options), out / name)
+    write(matched(), out / "matched")
+    write(compared(), out / "compared")

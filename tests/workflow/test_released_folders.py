@@ -9,60 +9,75 @@ import pytest
 
 import msm_revfix as mr
 
-RELEASED = Path(__file__).parents[1] / "data" / "results-v3"
+DATA = Path(__file__).parents[1] / "data"
+RELEASED = DATA / "results-v3"
+# Each folder whose study came from `run_study`, with the options that it was given.
 OPTIONS = {
-    "md": {"n_sets": 2},
-    "tica": {},
-    "ligand": {"n_sets": 3, "temperature": 300},
-    "biased": {},
+    "results-v3/md": {"n_sets": 2},
+    "results-v3/tica": {},
+    "results-v3/ligand": {"n_sets": 3, "temperature": 300},
+    "results-v3/biased": {},
+    "results-v4/md": {"n_sets": 2},
+    "results-v4/chosen": {"n_sets": 2},
+    "results-v4/biased": {},
 }
-ROUNDING = ("seconds", "error_bound", "residual", "pi_shift", "distance")
+COMPARED = {
+    "results-v4/compared/0-wild-type": "wild type",
+    "results-v4/compared/1-mutant": "mutant",
+}
+FOLDERS = [*OPTIONS, "results-v4/matched", *COMPARED]
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def recorded(name):
-    return json.loads((RELEASED / name / "study.json").read_text("utf-8"))
-
-
-def assert_holds(found, expected, key=""):
-    """Every value of `expected`, to within rounding. `found` may have further keys."""
-    if isinstance(expected, dict):
-        for name in (name for name in expected if not name.endswith(ROUNDING)):
-            assert_holds(found[name], expected[name], f"{key}/{name}")
-    elif isinstance(expected, list):
-        for pair in zip(found, expected, strict=True):
-            assert_holds(*pair, key)
-    elif isinstance(expected, float):
-        # With a delay, a resample's estimate rests on which modes the pencil keeps.
-        is_interval = key.endswith(("_low", "_high"))
-        assert found == pytest.approx(expected, rel=0.3 if is_interval else 1e-4, abs=1e-9), key
-    else:
-        assert found == expected, key
+    if name in COMPARED:
+        return recorded("results-v4/compared")["studies"][COMPARED[name]]
+    return json.loads((DATA / name / "study.json").read_text("utf-8"))
 
 
 @pytest.mark.parametrize("again", [False, True], ids=["as released", "saved again"])
-@pytest.mark.parametrize("name", OPTIONS)
-def test_the_dataset_gives_the_study_that_the_release_made(name, again, tmp_path):
-    data, expected = mr.Dataset.from_results(RELEASED / name), recorded(name)
+@pytest.mark.parametrize("name", [*OPTIONS, *COMPARED])
+def test_the_dataset_gives_the_counts_and_features_that_the_release_saw(name, again, tmp_path):
+    """Estimates improve between releases, so only what rests on the data alone is exact."""
+    data, expected = mr.Dataset.from_results(DATA / name), recorded(name)
     if again:
         mr.run_study(data, 1, n_samples=0).write(tmp_path)
         data = mr.Dataset.from_results(tmp_path)
-    study = mr.run_study(data, n_samples=20, **OPTIONS[name])
-    for check in expected.pop("checks"):
-        assert study.verdict[check["name"]].level == check["level"]
-    assert set(data.warnings + data.notes) <= set(expected.pop("notes"))
-    assert_holds(study.to_dict(), expected)
-
-
-@pytest.mark.parametrize("name", OPTIONS)
-def test_the_model_and_its_pathways_are_those_of_the_release(name):
-    results, expected = mr.load_results(RELEASED / name), recorded(name)
-    assert_holds(
-        {str(k): p for k, p in results.model.populations().items()}, expected["populations"]
+    assert set(data.warnings + data.notes) <= set(expected["notes"])
+    study = mr.run_study(data, expected["lag"], delay="auto", n_samples=0, **OPTIONS.get(name, {}))
+    released = mr.load(DATA / name / "model.npz")
+    np.testing.assert_array_equal(
+        study.model.count_model.count_matrix, released.count_model.count_matrix
     )
+    found = study.to_dict()
+    for key in ("n_frames", "n_states", "time_unit", "stationary_distribution_from"):
+        assert found[key] == expected[key]
+    assert found["state_candidates"] == expected.get("state_candidates", [])
+    assert expected["timescales_low"][0] < found["timescales"][0] < expected["timescales_high"][0]
+    names = [{row["name"] for row in own["telling_features"]} for own in (found, expected)]
+    assert names[0] & names[1]
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_the_model_and_its_pathways_are_those_of_the_release(name):
+    results, expected = mr.load_results(DATA / name), recorded(name)
+    populations = {str(label): p for label, p in results.model.populations().items()}
+    assert populations == pytest.approx(expected["populations"], rel=1e-9)
     assert results.model.settings["delay"] == expected["delay"]
-    assert_holds(results.paths(n_samples=20).to_dict(), expected["paths"])
+    assert results.to_dict()["set_labels"] == expected["set_labels"]
+    paths = results.paths(n_samples=20).to_dict()
+    for key in ("source", "target", "mfpt", "rate"):
+        assert paths[key] == pytest.approx(expected["paths"][key], rel=1e-6)
+    assert paths["mfpt_low"] < paths["mfpt"] < (paths["mfpt_high"] or np.inf)
+
+
+def test_a_model_file_of_format_4_keeps_its_correction():
+    name = "results-v4/compared/1-mutant"
+    record = mr.load(DATA / name / "model.npz").delay_correction
+    expected = recorded(name)["delay_correction"][0]
+    assert record.after[0] == pytest.approx(expected["after"])
+    assert record.corrected[0] and 0 < record.amplitudes[0] < 1
 
 
 def test_the_maps_structures_and_conditions_survive(tmp_path):
