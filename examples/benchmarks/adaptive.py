@@ -48,7 +48,7 @@ def reading_trial(seed, n_runs):
     found = {
         "2 features, nothing set": studied(mr.Dataset.from_features(plain)),
         "with 6 more of noise": studied(mr.Dataset.from_features(noisy)),
-        "2 features, `n_states=100`": studied(mr.Dataset.from_features(plain, n_states=100)),
+        '2 features, `tica="none"`': studied(mr.Dataset.from_features(plain, tica="none")),
         "labels of a 12 x 12 grid": studied(labels),
     }
     for lag in MLE_LAGS:

@@ -25,6 +25,7 @@ import kinetics
 import likelihood
 import measure
 import memory
+import molecules
 import observables
 import scale
 import speed
@@ -37,6 +38,8 @@ DOCS = Path(__file__).parents[2] / "docs"
 # Each yields (name, table). The table replaces what the docs hold between that name's markers,
 # if they have any.
 BENCHMARKS = {
+    "molecules": molecules.known_truth,
+    "real-molecules": molecules.real_molecules,
     "delay": kinetics.hidden_states,
     "delay-markov": kinetics.markov_chain,
     "delay-peers": kinetics.peers,
@@ -107,6 +110,12 @@ def main():
         type=Path,
         help="the folder examples/umbrella-sampling-fes/data of pymbar's repository; without it, "
         "the tables that need it lack those rows and are not written",
+    )
+    parser.add_argument(
+        "--repositories",
+        type=Path,
+        help="a folder with the clones that docs/theory/molecules.md lists; without it, the tables "
+        "of molecules are left out",
     )
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

@@ -56,7 +56,7 @@ def trial(name, sampling, settings, seed):
     with warnings.catch_warnings(action="ignore"):
         longest = int(min(slowest / 3, n_frames / 5))
         study = mr.run_study(runs, lag(longest), delay=delay, random_state=seed)
-    failed = [check for check in study.verdict.checks if check.level != "pass"]
+    failed = [check for check in study.verdict.checks if check.level in ("caution", "fail")]
     return errors(study, system), study.verdict.level, failed
 
 

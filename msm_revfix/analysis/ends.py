@@ -188,6 +188,11 @@ class GivenEnds:
     meeting: dict[str, StatesMeeting] = field(default_factory=dict)
     ligand: LigandStates | None = None
 
+    @property
+    def are_given(self) -> bool:
+        """Whether the user named either end."""
+        return bool(self.spans or self.conditions or self.unbound)
+
     @classmethod
     def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenEnds":
         """Refuses what is wrong whatever the model turns out to be."""

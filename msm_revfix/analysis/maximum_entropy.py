@@ -1,12 +1,17 @@
-"""The least tilt of populations that meets measured averages (Cesari, Reisser and Bussi 2018)."""
+"""The least tilt of populations that meets measured averages (Cesari, Reisser and Bussi 2018).
+
+In every function, `means` has a row for each state and a column for each measurement.
+"""
 
 import numpy as np
 from scipy.special import logsumexp
 
 _TOLERANCE, _MOST_STEPS = 1e-12, 200
-_FACTORS = np.geomspace(1, 100, 41)
+_FACTORS = np.geomspace(1000, 1, 31)  # by which the errors may be widened; the first is no tilt
 _FEWEST = 3  # measurements, below which shrinking an estimate gains nothing (James and Stein 1961)
-_MOST_MISSED = 2  # errors
+_AS_GOOD = 0.02  # a relative rise of the mean squared miss that does not matter
+_MET = 2  # the mean squared miss, in errors, up to which measurements count as met
+_RARE = 0.01  # the population below which a state may be a barrier
 
 
 def error_factor(
@@ -14,43 +19,97 @@ def error_factor(
 ) -> float:
     """By how much to widen the errors, so that the tilt does not follow their noise.
 
-    To first order, `tilted` expects the true averages to lie as far from the simulation's as the
-    observables scatter between states, over this factor. It is the one that makes the measurements
-    most likely, among those that still meet each of them.
+    A factor is allowed if its tilt predicts the measurements left out of it about as well as any
+    does. Of those, the one is taken that makes the measurements most likely. If that still misses
+    them, something is amiss with them or with the simulation, and the weakest tilt is taken.
     """
     if len(measured) < _FEWEST:
         return 1.0
-    centred = (means - pi @ means) / errors
-    variances, axes = np.linalg.eigh((centred.T * pi) @ centred)
-    misses = (measured - pi @ means) / errors @ axes
-    expected = 1 + np.maximum(variances, 0) / _FACTORS[:, None] ** 2
-    left = np.abs(misses / expected @ axes.T).max(axis=1)
-    cost = np.sum(np.log(expected) + misses**2 / expected, axis=1)
-    return float(_FACTORS[np.argmin(np.where(left <= max(left[0], _MOST_MISSED), cost, np.inf))])
+    fitted, left_out, surprises, start = [], [], [], np.zeros(len(measured))
+    for factor in _FACTORS:
+        misses = (means - measured) / (factor * errors)
+        multipliers = _multipliers(pi, misses, start * factor)
+        start = multipliers / factor  # the same tilt, for the next factor
+        fitted.append(factor * multipliers)  # at the optimum, these are the misses in errors
+        # One Newton step from the fit to all the measurements gives the miss of each left out.
+        hessian = _hessian(_reweighted(pi, misses, multipliers), misses)
+        left_out.append(fitted[-1] / np.diag(np.linalg.inv(hessian)))
+        # Minus twice the log likelihood, in Laplace's approximation.
+        cost = _cost(pi, misses, multipliers)
+        surprises.append(np.linalg.slogdet(hessian)[1] - 2 * factor**2 * cost)
+    squares = np.square(left_out)
+    best = squares[squares.mean(axis=1).argmin()]
+    noise = (squares - best).std(axis=1, ddof=1) / np.sqrt(len(measured))
+    is_allowed = (squares - best).mean(axis=1) <= np.maximum(noise, _AS_GOOD * best.mean())
+    likeliest = np.argmin(np.where(is_allowed, surprises, np.inf))
+    is_met = np.mean(fitted[likeliest] ** 2) <= _MET
+    return float(_FACTORS[likeliest] if is_met else _FACTORS[is_allowed].max())
 
 
 def tilted(
     pi: np.ndarray, means: np.ndarray, measured: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
-    """`pi exp(-means @ a)`, normalised. `means` has a row for each state.
+    """`pi exp(-means @ a)`, normalised, with the `a` that balances the misses and the entropy."""
+    misses = (means - measured) / errors
+    return _reweighted(pi, misses, _multipliers(pi, misses, np.zeros(len(measured))))
 
-    Newton's method finds the `a` of least `log Z(a) + a @ measured + sum((errors * a)**2) / 2`.
+
+def left_out_averages(
+    pi: np.ndarray, means: np.ndarray, measured: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """Each average after a tilt to all the other measurements."""
+    misses, found = (means - measured) / errors, []
+    whole = _multipliers(pi, misses, np.zeros(len(measured)))
+    for k, others in enumerate(~np.eye(len(measured), dtype=bool)):
+        own = misses[:, others]
+        found.append(_reweighted(pi, own, _multipliers(pi, own, whole[others])) @ means[:, k])
+    return np.array(found)
+
+
+def refilled(
+    after: np.ndarray, before: np.ndarray, means: np.ndarray, errors: np.ndarray
+) -> np.ndarray:
+    """The tilted populations, with the rare states that they empty filled again.
+
+    An average cannot tell a rare state from an empty one, but an empty one cuts every path through
+    it. So each state keeps half of what it had, up to a common level. That level is as high as
+    leaves every average within half its error.
     """
-    with np.errstate(divide="ignore"):
-        logs, misses = np.log(pi), (means - measured) / errors
-
-    def cost(a: np.ndarray) -> float:
-        return float(logsumexp(logs - misses @ a) + a @ a / 2)
-
-    a, found = np.zeros(len(measured)), pi
-    for _ in range(_MOST_STEPS):
-        mean = found @ misses
-        hessian = ((misses - mean).T * found) @ (misses - mean) + np.eye(len(a))
-        step = np.linalg.solve(hessian, mean - a)
-        if (gain := step @ (mean - a)) < _TOLERANCE:
+    for level in _RARE / 2.0 ** np.arange(40):
+        filled = np.maximum(after, np.minimum(before / 2, level))
+        filled /= filled.sum()
+        if np.all(np.abs((filled - after) @ means) <= errors / 2):
             break
-        while cost(a + step) > cost(a) - gain / 4 and gain > _TOLERANCE:
+    return filled
+
+
+def _multipliers(pi: np.ndarray, misses: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Those of least `_cost`, by Newton's method."""
+    a = start
+    for _ in range(_MOST_STEPS):
+        populations = _reweighted(pi, misses, a)
+        gradient = populations @ misses - a
+        step = np.linalg.solve(_hessian(populations, misses), gradient)
+        if (gain := step @ gradient) < _TOLERANCE:
+            break
+        now = _cost(pi, misses, a)
+        while _cost(pi, misses, a + step) > now - gain / 4 and gain > _TOLERANCE:
             step, gain = step / 2, gain / 2
         a = a + step
-        found = np.exp(logs - misses @ a - logsumexp(logs - misses @ a))
-    return found
+    return a
+
+
+def _cost(pi: np.ndarray, misses: np.ndarray, multipliers: np.ndarray) -> float:
+    return float(logsumexp(-misses @ multipliers, b=pi) + multipliers @ multipliers / 2)
+
+
+def _reweighted(pi: np.ndarray, misses: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        logs = np.log(pi) - misses @ multipliers
+    weights = np.exp(logs - logs.max())
+    return weights / weights.sum()
+
+
+def _hessian(populations: np.ndarray, misses: np.ndarray) -> np.ndarray:
+    centred = misses - populations @ misses
+    return (centred.T * populations) @ centred + np.eye(misses.shape[1])

@@ -138,3 +138,11 @@ def core(chain: Chain, partition: Partition, number: int) -> np.ndarray:
     within, without = (np.average(depth[part], weights=pi[part]) for part in (inside, ~inside))
     least = min(without + _CORE_DEPTH * (within - without), depth[inside].max())
     return np.flatnonzero(inside & (depth >= least))
+
+
+def cores_of(chain: Chain, partition: Partition) -> Partition:
+    """The `core` of each set. The states on the barriers belong to none."""
+    assignment = np.full(len(chain.pi), -1)
+    for number in range(len(partition)):
+        assignment[core(chain, partition, number)] = number
+    return Partition(partition.names, partition.labels, assignment)

@@ -29,7 +29,8 @@ class MetastableSets(Partition, Tabulated):
         free_energies: that of each set, relative to the most populated one.
         typical_labels: the state that weighs most in each set; -1 for an empty set.
         passage_times: entry `[i, j]` is the mean time to first reach set `j` from equilibrium
-            within set `i`. It is NaN on the diagonal and for empty sets.
+            within set `i`. It is NaN on the diagonal and for empty sets. In a `Study` it is from
+            the core of one set to that of the other, as for its pathways.
         fluxes: entry `[i, j]` is how often set `j` comes next after set `i`, per unit of time.
         time_unit: the unit of the times, and inversely of the rates and fluxes.
         energy_unit: the unit of the free energies.

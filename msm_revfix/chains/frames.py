@@ -1,5 +1,6 @@
 """All trajectories in one array, and sums over their frames at two lags."""
 
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -22,7 +23,9 @@ _LANES = 8  # numbers that the processor adds at once
 class Frames:
     """Runs laid end to end. A state is a position in `labels`, and -1 is unassigned.
 
-    Frames are grouped by *cuts*: ascending positions from 0 to the number of frames.
+    Frames are grouped by *cuts*: ascending positions from 0 to the number of frames. The runs lie
+    in an `order` that depends on their content alone, so that no group, resample or result depends
+    on the order in which they were given.
     """
 
     labels: np.ndarray
@@ -30,6 +33,7 @@ class Frames:
     states: np.ndarray
     run_cuts: np.ndarray
     has_gaps: bool
+    order: np.ndarray  # the number that each run had among those given
     repeats: tuple[np.ndarray, np.ndarray] | None = None  # see `resampled`
 
     @classmethod
@@ -37,8 +41,12 @@ class Frames:
         joined = [np.concatenate(dtrajs.arrays, dtype=np.int32, casting="unsafe")]
         labels = Dtrajs(joined, dtrajs.n_labels).visited()
         (states,) = joined if len(labels) == dtrajs.n_labels else labels_to_indices(joined, labels)
-        cuts = np.cumsum([0, *map(len, dtrajs.arrays)])
-        return cls(labels, dtrajs.n_labels, states, cuts, dtrajs.has_gaps)
+        lengths = np.array([len(run) for run in dtrajs.arrays])
+        runs = _split(states, np.r_[0, np.cumsum(lengths)])
+        order = shuffled_by_content([zlib.crc32(run.data) for run in runs])
+        states = np.concatenate([runs[k] for k in order.tolist()])
+        cuts = np.r_[0, np.cumsum(lengths[order])]
+        return cls(labels, dtrajs.n_labels, states, cuts, dtrajs.has_gaps, order)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -46,7 +54,7 @@ class Frames:
     @cached_property
     def runs(self) -> Dtrajs:
         """The trajectories of states."""
-        return Dtrajs(self._split(self.states), len(self.labels), self.has_gaps)
+        return Dtrajs(_split(self.states, self.run_cuts), len(self.labels), self.has_gaps)
 
     def kept_apart(self, lagtime: int) -> Dtrajs:
         """With the same pairs as `runs`. Many short ones are joined by unassigned frames."""
@@ -57,14 +65,20 @@ class Frames:
 
     def by_label(self) -> list[np.ndarray]:
         """The trajectories of labels."""
-        return self._split(np.append(self.labels, -1).astype(np.int32)[self.states])
+        return self.by_run(np.append(self.labels, -1).astype(np.int32)[self.states])
+
+    def by_run(self, values: np.ndarray) -> list[np.ndarray]:
+        """A value for each frame, as an array for each run in the order that was given."""
+        runs = _split(values, self.run_cuts)
+        return [runs[k] for k in np.argsort(self.order).tolist()]
+
+    def end_to_end(self, runs: list[np.ndarray]) -> np.ndarray:
+        """The inverse of `by_run`."""
+        return np.concatenate([runs[k] for k in self.order.tolist()], dtype=float)
 
     def __getstate__(self) -> dict[str, Any]:
         """Without `runs`, whose views would each become a copy."""
         return {name: value for name, value in vars(self).items() if name != "runs"}
-
-    def _split(self, array: np.ndarray) -> list[np.ndarray]:
-        return [array[a:b] for a, b in pairwise(self.run_cuts.tolist())]
 
     def resampled(self, cuts: np.ndarray, times: np.ndarray) -> "Frames":
         """The same frames, with the sums that start in each group taken that many times."""
@@ -156,6 +170,19 @@ class Frames:
         sums = np.zeros((len(cuts) - 1, left.shape[1], n_columns))
         add(sums, (self.states, rows, left, tables), (*lags, step), segments)
         return sums[:, :, :width], sums[:, :, width : 2 * width]
+
+
+def shuffled_by_content(keys: Any) -> np.ndarray:
+    """An order of items that looks random, but depends only on their keys and not on their places.
+
+    Sorting alone would put similar runs side by side, and groups of those are no fair samples.
+    """
+    ranked = np.argsort(keys, kind="stable")
+    return ranked[np.random.default_rng(0).permutation(len(ranked))]
+
+
+def _split(array: np.ndarray, cuts: np.ndarray) -> list[np.ndarray]:
+    return [array[a:b] for a, b in pairwise(cuts.tolist())]
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:

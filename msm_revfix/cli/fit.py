@@ -35,7 +35,7 @@ More examples:
     "--lag",
     default="auto",
     help="In frames, after --stride. 'auto' takes the shortest with converged timescales.",
-    **shared.count_or_auto,
+    **shared.count_or("auto"),
 )
 @click.option(
     "--out", type=click.Path(file_okay=False), required=True, help="Folder for the results."

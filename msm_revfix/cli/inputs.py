@@ -12,7 +12,7 @@ from msm_revfix.cli.options import (
     FILE,
     POSITIVE,
     Options,
-    count_or_auto,
+    count_or,
     seed_option,
     together,
     was_given,
@@ -95,8 +95,9 @@ input_options = together(
     ),
     click.option(
         "--tica",
-        help="Keep this many TICA components; 'auto' takes slow coordinates that need no lag.",
-        **count_or_auto,
+        help="Cluster on this many TICA components; 'auto' takes slow coordinates that need no "
+        "lag, and 'none' the features as they are. By default the data choose.",
+        **count_or("auto", "none"),
     ),
     click.option(
         "--tica-lag", type=COUNT, metavar="N", help="TICA's lag; by default --lag, or else 10."
@@ -105,7 +106,7 @@ input_options = together(
         "--states",
         type=COUNT,
         metavar="N",
-        help="The number of states. Without it and --tica, they are chosen from the data.",
+        help="The number of states. By default it is 100, or what the data need.",
     ),
     click.option(
         "--states-from",
@@ -142,7 +143,7 @@ def reading_keywords(options: Options) -> dict[str, Any]:
 def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, progress: bool) -> Any:
     """The dataset, with its notes printed. `tica_lag` serves unless `--tica-lag` is given."""
     keywords = reading_keywords(options)
-    if keywords.get("tica", "auto") != "auto":
+    if isinstance(keywords.get("tica"), int):
         keywords.setdefault("tica_lag", tica_lag)
     if (biased := biased_input(options)) is not None:
         keywords["biased"] = biased

@@ -134,17 +134,18 @@ def solver_options(support: str, weights: str = "none") -> Callable:
     )
 
 
-def _count_or_auto(
-    ctx: click.Context, param: click.Parameter, value: str | None
-) -> int | str | None:
-    if value is None or value == "auto":
-        return value
-    if not (value.isdecimal() and int(value) > 0):
-        raise click.BadParameter(f"give a whole number from 1, or 'auto'; got {value!r}.")
-    return int(value)
+def count_or(*words: str) -> dict[str, Any]:
+    """The keywords of an option that takes a positive whole number, or one of these words."""
 
+    def parse(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
+        if value is None or value in words:
+            return value
+        if not (value.isdecimal() and int(value) > 0):
+            choices = " or ".join(map(repr, words))
+            raise click.BadParameter(f"give a whole number from 1, or {choices}; got {value!r}.")
+        return int(value)
 
-count_or_auto: dict[str, Any] = {"metavar": "N|auto", "callback": _count_or_auto}
+    return {"metavar": "|".join(["N", *words]), "callback": parse}
 
 
 def _delay(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
@@ -160,7 +161,7 @@ _delay_option = click.option(
     metavar="N|auto",
     callback=_delay,
     help="In frames: correct the slow timescales and the populations for recrossings. By default "
-    "'auto' if the lag is, and else 0.",
+    "'auto' for fit and compare, and 0 for timescales.",
 )
 _objective_option = click.option(
     "--objective",
@@ -176,7 +177,7 @@ estimator_options = together(
         default=True,
         help="Whether a delay corrects the populations too.",
     ),
-    click.option("--n-slow", default="auto", help="The processes to correct.", **count_or_auto),
+    click.option("--n-slow", default="auto", help="The processes to correct.", **count_or("auto")),
     _objective_option,
     click.option(
         "--unassigned",
@@ -233,7 +234,7 @@ output_options = together(
 def estimator_keywords(options: Options) -> dict[str, Any]:
     """The estimator's parameters among a command's options."""
     params = {name: options[name] for name in _SAME_NAME.split() if options.get(name) is not None}
-    if not params.get("delay") and options.get("lag") != "auto":
+    if not params.get("delay", "auto" if "lag" in options else 0):
         refuse(["n_slow"], "needs --delay.")
     params["weights"] = None if options["weights"] == "none" else options["weights"]
     if options.get("pi") is not None:

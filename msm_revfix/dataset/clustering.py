@@ -37,15 +37,11 @@ class ClusteringOptions:
 
     @property
     def leaves_features_open(self) -> bool:
-        return self.n_states is None and (self.tica is None or self._projects)
-
-    @property
-    def _projects(self) -> bool:
-        return isinstance(self.tica, str) and self.tica == "auto"
+        return self.tica in (None, "auto")
 
     def discretizer(self, may_choose: bool = True) -> Discretizer:
         """The steps, checked and not yet fitted."""
-        has_tica = self.tica is not None and not self._projects
+        has_tica = self.tica not in (None, "auto", "none")
         needs("tica_lag", self.tica_lag, has_tica, f"a number for {option('tica')}")
         n_states = (
             USUAL_STATES if self.n_states is None else whole_number(self.n_states, "n_states")
@@ -53,18 +49,19 @@ class ClusteringOptions:
         if n_states > _MOST_STATES:
             limit = f"{option('n_states')} is limited to {_MOST_STATES:,}."
             raise OptionError(limit, argument="n_states", value=self.n_states)
-        chooses = self._projects or (may_choose and self.leaves_features_open)
+        must_project = self.tica == "auto"
+        chooses = must_project or (may_choose and self.tica is None)
         lag = 0 if self.tica_lag is None else whole_number(self.tica_lag, "tica_lag")
         # Sending features to a cluster and back costs more than reading them again there.
         usual = 0 if on_cluster() else CACHE_MEGABYTES
         return Discretizer(
-            TICAFeatures(lag, whole_number(self.tica, "tica", unless="'auto'"))
+            TICAFeatures(lag, whole_number(self.tica, "tica", unless="'auto' or 'none'"))
             if has_tica
             else None,
             KMeansStates(n_states, random_state=self.random_state),
             partial(run_tasks, n_jobs=self.n_jobs, progress=self.progress),
             10**6 * (usual if self.cache is None else whole_number(self.cache, "cache", 0)),
-            open=Open(self.n_states, self._projects) if chooses else None,
+            open=Open(self.n_states, must_project) if chooses else None,
         )
 
     def with_remarks(self, data: "Dataset", fitted: Discretizer) -> "Dataset":
@@ -90,7 +87,6 @@ def _choice_note(tried: Sequence[Sequence[Any]], time: FrameTime) -> str:
             f"about {own}, against {others}."
         )
     return (
-        f"Chose {best}. On held-out data their slowest process stays correlated for {own}, against "
-        f"{others}. A later candidate wins only if it is clearly slower. {option('n_states')} or "
-        f"{option('tica')} fixes the states instead."
+        f"Chose {best}. Their slowest process stays correlated for {own}, against {others}. "
+        f"{option('tica')} fixes the coordinates instead."
     )

@@ -158,7 +158,8 @@ class Dataset(HoldsDtrajs, Tabulated):
                 `ContactFeatures`, of which a copy is fitted. Those in a list stand side by side.
                 A `LigandFeatures` alone does what `ligand` does. By default they are the
                 dihedrals, and side-chain torsions and contacts are tried beside them unless
-                `angles`, `n_states` or a number for `tica` is given.
+                `angles` is given or `tica` is a number or "none". A system without dihedrals, such
+                as one of beads, gets contacts, or else distances.
             angles: the dihedrals, as for `DihedralFeatures`; of a protein by default phi and psi.
             selection: the atoms to use, in mdtraj's selection language; with `ligand`, those of the
                 receptor.
@@ -168,10 +169,11 @@ class Dataset(HoldsDtrajs, Tabulated):
                 its contacts with the receptor (`LigandFeatures`), and the last is the unbound one.
             unbound_distance: the ligand is unbound where none of its heavy atoms is within so many
                 nm of the receptor's. By default 1.
-            n_states: the number of states. With neither this nor `tica`, the projection and the
-                number are chosen from the data. Beside a number for `tica` it is by default 100.
-            tica: cluster on so many TICA components, and not on the features themselves; or
-                "auto" for the slow coordinates of `IVACFeatures`.
+            n_states: the number of states. By default it is 100: fewer for under 3,000 frames, and
+                more where short runs need a finer barrier.
+            tica: the coordinates to cluster on. A number takes so many TICA components, "auto"
+                takes slow coordinates as those of `IVACFeatures`, and "none" takes the features as
+                they are. By default the data choose between the last two.
             tica_lag: TICA's lag, in frames after the stride. By default it is 10, or a twentieth
                 of the first trajectory if that is less.
             join: the files are the parts of one run. Time stamps give their order, and frames that

@@ -58,7 +58,7 @@ class FeatureReader:
                 data._md.top, 1, may_try=True
             )
             if pairs:
-                featurizer.featurizers[-1] = ContactFeatures(pairs=pairs)
+                featurizer.featurizers[2] = ContactFeatures(pairs=pairs)
         featurizer._sees_membrane = True
         choices = () if all_tried else recipe.details["choices"]
         featurizer._prepare_all(list(data._md.sources.values()), run_tasks, choices)
@@ -130,8 +130,8 @@ def _md_chunks(data: Dataset, number: int) -> Iterator[Coordinates]:
                 yield frames[np.searchsorted(frames.numbers, own)]
 
 
-def frame_values(data: Dataset, values: Any) -> np.ndarray:
-    """The runs laid end to end, as a vector or with a column for each observable."""
+def frame_values(data: Dataset, values: Any) -> list[np.ndarray]:
+    """An array for each run: a vector, or a column for each observable."""
     if isinstance(values, str):
         runs = _by_name(data, values)
     elif callable(values):
@@ -145,7 +145,7 @@ def frame_values(data: Dataset, values: Any) -> np.ndarray:
     arrays = [_for_run(data, k, np.asarray(run)) for k, run in enumerate(runs)]
     if len({array.shape[1:] for array in arrays}) > 1:
         raise InputError("The runs' values differ in their number of columns.", argument="values")
-    return np.concatenate(arrays, dtype=float)
+    return arrays
 
 
 def _for_run(data: Dataset, number: int, array: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """From the arguments of `Dataset.from_md` to one featurizer, and from that to plain values."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +61,11 @@ class FeatureOptions:
         parts = [self._named(i) if isinstance(i, str) else self._copy(i, stride) for i in items]
         if may_try and self.features is None and self.angles is None:
             more = DihedralFeatures(["chi1", "chi2"], selection=self.selection)
-            parts += [more, ContactFeatures(self.selection)]
+            parts += [
+                more,
+                ContactFeatures(self.selection),
+                DistanceFeatures(selection=self.selection),
+            ]
             return TriedFeatures(parts, top=top, stride=stride)
         chosen = parts[0] if len(parts) == 1 else JoinedFeatures(parts)
         return chosen.set_params(top=chosen._given_top() if top is None else top, stride=stride)
@@ -120,23 +123,31 @@ class FeatureOptions:
 
 
 class TriedFeatures(JoinedFeatures):
-    """The backbone's dihedrals, and those further featurizers that the system has something for."""
+    """Those of the backbone's dihedrals, side-chain torsions and contacts that the system has.
 
-    _TITLES = ("backbone dihedrals", "side-chain torsions", "contacts")
+    Distances stand in for them only where it has none, as a molecule of one residue.
+    """
+
+    _TITLES = ("backbone dihedrals", "side-chain torsions", "contacts", "distances")
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         self._parts: dict[str, MDTransformer] = {}
-        for title, given in zip(self._TITLES, self.featurizers, strict=True):
-            part = clone(given).set_params(top=self.top, stride=self.stride)
+        given, refusals = dict(zip(self._TITLES, self.featurizers, strict=True)), []
+        for title, featurizer in given.items():
+            if title == "distances" and self._parts:
+                break
+            part = clone(featurizer).set_params(top=self.top, stride=self.stride)
             part._share_system(self)
-            if not self._parts:
+            if self._parts:  # nobody asked for it, and it may not be used
+                part._notes, part._warnings, part._choices = [], [], []
+            try:
                 part._prepare_features(sources, run)
+            except InputError as error:
+                refusals.append(error)
+            else:
                 self._parts[title] = part
-                continue
-            part._notes, part._warnings, part._choices = [], [], []  # nobody asked for it
-            with suppress(InputError):
-                part._prepare_features(sources, run)
-                self._parts[title] = part
+        if not self._parts:
+            raise refusals[0]
         self._join(list(self._parts.values()))
 
     @property

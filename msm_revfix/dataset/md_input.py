@@ -140,7 +140,10 @@ def _box(data: "Dataset", featurizer: Any, distance: float, found: Labelled) -> 
 def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) -> Discretizer:
     is_rmsd, has_ligand = isinstance(featurizer, RMSDStates), isinstance(featurizer, LigandFeatures)
     needs(
-        "tica", options.tica, not is_rmsd, f"features, and {option('features', 'rmsd')} makes none"
+        "tica",
+        options.tica,
+        not is_rmsd or options.tica == "none",
+        f"features, and {option('features', 'rmsd')} makes none",
     )
     needs("unbound_distance", distance, has_ligand, option("ligand"))
     steps = options.discretizer(may_choose=not is_rmsd)

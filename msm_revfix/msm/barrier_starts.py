@@ -10,12 +10,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.linalg.matrices import entry_rows, row_sums, with_data
-from msm_revfix.msm.delay.correction import delay_ladder
+from msm_revfix.msm.delay.correction import delay_choice
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning
 
 ACCURACY = 1e-8
 _ENRICHED = 5  # times as many steps along the slowest process as runs in the wells would make
+_LOST = 0.4  # the relative standard error from which a delayed rate is lost in noise
 _ENRICHED_BY_RESTARTS, _SHORT_RUNS = 3, 0.1  # the second is of the slowest timescale
 
 
@@ -33,9 +34,11 @@ def restarted_on_barrier(fit: Fit) -> bool:
     if fit.settings.pi is not None or _enrichment(fit) < _ENRICHED_BY_RESTARTS:
         return False
     length, gap = fit.sets.frames.typical_length, 1 - fit.chain().slow(2, ACCURACY)[0][1]  # type: ignore[union-attr]
-    if gap * length > _SHORT_RUNS or (ladder := delay_ladder(fit)) is None:
+    if gap * length > _SHORT_RUNS or (choice := delay_choice(fit)) is None:
         return False
-    return not ladder.is_clear
+    chosen = choice.chosen
+    is_confirmed = chosen.delay == choice.delay and chosen is not choice.grid[-1]
+    return not (is_confirmed and not chosen.is_floor and chosen.relative_error < _LOST)
 
 
 def _enrichment(fit: Fit) -> float:

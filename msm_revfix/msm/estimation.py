@@ -64,7 +64,7 @@ def fit_counts(
 ) -> Fit:
     """All of a fit but the deeptime model, which validation has no use for.
 
-    It takes over the eigenvectors and the ladder of delays of the same fit among the `known`.
+    It takes over the eigenvectors and the choice of the delay of the same fit among the `known`.
     """
     settings, counts = _for_counts(settings, counts), _spanning_pi(counts, settings)
     sets = connect(counts, settings)
@@ -74,9 +74,9 @@ def fit_counts(
         fit = _check(fit, settings, warm_start)
     if known is not None:
         first = known.setdefault((counts.lagtime, fit.settings.weights), fit)
-        fit = replace(fit, chains=first.chains, ladders=first.ladders)
+        fit = replace(fit, chains=first.chains, delay_choices=first.delay_choices)
     if warm_start:
-        fit = replace(fit, full_data_estimates=warm_start.estimates_on(fit.labels))
+        fit = replace(fit, full_data=warm_start.estimate_on(fit.labels))
         fit.chain(start=warm_start.on(fit.labels))
     fit = _warn_of_dropped_data(fit, counts)
     if settings.wants_delay and started_on_barrier(fit):

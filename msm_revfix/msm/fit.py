@@ -28,7 +28,7 @@ from msm_revfix.linalg.matrices import (
 )
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import Counts
-from msm_revfix.msm.delay.ladder import DelayLadder
+from msm_revfix.msm.delay.choice import DelayChoice
 from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.settings import Settings
@@ -172,8 +172,8 @@ class Fit:
     two_lag: TwoLagEstimate | None = None  # of the largest set, as far as it was applied
     uncorrected: "Fit | None" = None
     chains: dict[int, Chain] = field(default_factory=dict)
-    ladders: dict[int, DelayLadder] = field(default_factory=dict)  # by set, to be measured once
-    full_data_estimates: dict[int, TwoLagEstimate] = field(default_factory=dict)  # see `WarmStart`
+    delay_choices: dict[int, DelayChoice] = field(default_factory=dict)  # by set, measured once
+    full_data: TwoLagEstimate | None = None  # in a resample; see `WarmStart`
 
     @property
     def labels(self) -> np.ndarray:
@@ -205,22 +205,22 @@ KnownFits = dict[tuple[int, str | None], Fit]
 class WarmStart:
     """The slow eigenvectors of a similar chain, such as that of another lag or of all the data.
 
-    For a resample, `full_data_estimates` has what all the data gave at each delay. That settles
-    which processes the resample corrects.
+    For a resample, `full_data` is what all the data gave at the delay. That settles which
+    processes the resample corrects.
     """
 
     labels: np.ndarray
     vectors: np.ndarray | None
-    full_data_estimates: dict[int, TwoLagEstimate] = field(default_factory=dict)
+    full_data: TwoLagEstimate | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "WarmStart":
         return cls(fit.labels, fit.plain.chain().vectors)
 
-    def estimates_on(self, labels: np.ndarray) -> dict[int, TwoLagEstimate]:
-        """The `full_data_estimates`, each with its basis on another set's `labels`."""
+    def estimate_on(self, labels: np.ndarray) -> TwoLagEstimate | None:
+        """`full_data`, with its basis on another set's `labels`."""
         rows = np.minimum(self.labels.searchsorted(labels), len(self.labels) - 1)
-        return {k: replace(e, basis=e.basis[rows]) for k, e in self.full_data_estimates.items()}
+        return self.full_data and replace(self.full_data, basis=self.full_data.basis[rows])
 
     def on(self, labels: np.ndarray) -> np.ndarray | None:
         """The vectors on another set's `labels`, unless the two have little in common."""

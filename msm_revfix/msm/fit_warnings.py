@@ -36,7 +36,8 @@ class DelayWarning(KineticsWarning):
     """The delay could not remove the bias of the slowest timescale or of the populations.
 
     Attributes:
-        cause: "still growing" if the slowest timescale has not converged at the longest delay,
+        cause: "still growing" if the slowest timescale is only a lower bound, as longer lags or
+            delays make it longer,
             "uncorrected" if it keeps its original value, "populations" if those do, or "barrier" if
             no delay is used because the runs start on a barrier under a prescribed `pi`.
         delay: the delay in frames.

@@ -35,6 +35,13 @@ def rounded(value: float) -> str:
     return cell(float(f"{value:.3g}"))
 
 
+def change_in_words(change: float) -> str:
+    """A relative change, such as "by +3.1%" or "by a factor of 4.2"."""
+    if not abs(change) < 99:
+        return "by a factor of over 100"
+    return f"by {change:+.1%}" if change < 1 else f"by a factor of {1 + change:.1f}"
+
+
 def percent(share: float) -> str:
     return f"{share:.1%}" if share >= 0.00995 else f"{100 * share:.2g}%"
 

@@ -12,6 +12,7 @@ HEADLINES = {
     "caution": "Use this model with care.",
     "fail": "Do not rely on this model yet.",
 }
+SKIPPED = "skipped"
 WIDTH = 100  # of printed text
 
 
@@ -21,13 +22,20 @@ class Check:
 
     Attributes:
         name: what was checked, such as "Lag" or "Sampling".
-        level: "pass", "caution" or "fail".
-        text: what was found, and the step that would help.
+        level: "pass", "caution" or "fail"; or "skipped" if this kind of data allows no such check.
+        text: what was found, and the step that would help, unless an earlier check names that.
     """
 
     name: str
     level: str
     text: str
+
+
+@dataclass(frozen=True)
+class AdvisedCheck(Check):
+    """A check whose advice others may give too. A verdict gives each piece of advice once."""
+
+    advice: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,14 +50,27 @@ class Verdict(Tabulated):
 
     checks: list[Check]
 
+    @classmethod
+    def _of(cls, checks: list[Check]) -> "Verdict":
+        found, given = [], {""}
+        for check in checks:
+            advice = check.advice if isinstance(check, AdvisedCheck) else ""
+            text = check.text if advice in given else f"{check.text} {advice}"
+            found.append(Check(check.name, check.level, text))
+            given.add(advice)
+        return cls(found)
+
     @property
     def level(self) -> str:
         """The worst level of any check: "pass", "caution" or "fail"."""
-        return max((check.level for check in self.checks), key=list(HEADLINES).index)
+        made = (check.level for check in self.checks if check.level != SKIPPED)
+        return max(made, key=list(HEADLINES).index, default="pass")
 
     @property
     def headline(self) -> str:
         """That level as a sentence."""
+        if self.level == "pass" and any(check.level == SKIPPED for check in self.checks):
+            return "The model passes every check that could be made."
         return HEADLINES[self.level]
 
     def __getitem__(self, name: str) -> Check:

@@ -27,7 +27,7 @@ from msm_revfix.msm.fit_warnings import KineticsWarning, raise_warnings
 from msm_revfix.msm.maximum_likelihood import fit_mle
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.presentation.axes import axes_or_new, finish_process_axes
-from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.presentation.tables import Table, Tabulated, change_in_words
 from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import Check, level_of
@@ -294,10 +294,10 @@ class AgainstMLE(Section):
                 return "caution", "Not checked. The MLE gave none to compare."
             text = "The fit keeps the slowest timescale of the counts."
             return "pass", f"{text} The MLE gave none to compare."
-        difference = abs(times.scan.plain.value[times.row, 0] / mle.timescales[0] - 1)
+        difference = times.scan.plain.value[times.row, 0] / mle.timescales[0] - 1
         subject = "Before the delay correction, the" if settings.delay else "The"
-        text = f"{subject} slowest timescale differs from the MLE's by {difference:.1%}."
-        return level_of(difference, _FROM_MLE), text
+        text = f"{subject} slowest timescale differs from the MLE's {change_in_words(difference)}."
+        return level_of(abs(difference), _FROM_MLE), text
 
     def values(self) -> dict[str, Any]:
         fits = {

@@ -54,8 +54,8 @@ class ExperimentFit(Tabulated):
             f"Measurement {beyond} (from 0) is out of the simulation's reach: no state has such a "
             "mean. Check its unit and how it is computed, or sample the missing "
             "conformation.": is_beyond.any(),
-            f"Measurement {missed} (from 0) is still over {_MISSED} errors off: no populations "
-            "meet all the measurements at once.": is_missed.any(),
+            f"Measurement {missed} (from 0) is still over {_MISSED} errors off: no tilt meets "
+            "all the measurements and also predicts those left out.": is_missed.any(),
             f"The tilt leaves only {percent(self.effective_share)} of the effective frames, so the "
             "result rests on states that were seldom seen.": self.effective_share < _FEW_FRAMES,
         }

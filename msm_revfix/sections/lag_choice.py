@@ -28,11 +28,9 @@ from msm_revfix.validation.lag_convergence import (
     round_lags,
 )
 
-_FINAL = ("converged", "noisy", "short runs")  # no longer lag would improve on these findings
+_FINAL = ("converged", "noisy")  # no longer lag would improve on these findings
 _DESCENT = 0.5  # of the way down a barrier, the most that the automatic lag may span
 _RESTARTED_DESCENT = 0.75  # from which a longer lag only adds noise to restarted runs
-_BEHIND = 20  # lags in the slowest timescale, down to which a longer lag is better if it is behind
-_RESOLVED = 1 / 3  # of the lag: a slowest timescale below this leaves nothing for longer lags
 
 
 @dataclass(frozen=True, repr=False)
@@ -112,11 +110,10 @@ def shortest_converged_lag(
     evidence = evidence_by_lag(frames, settings, known)
     findings: dict[int, LagFinding] = {}
     for lag in lags:
-        if (here := evidence(lag)) and (
-            here.automatic.times[0] < _RESOLVED * lag or here.is_too_long
-        ):
+        here = evidence(lag)
+        if here and (here.longer.times[0] < lag or here.is_too_long):
             break
-        if here and here.is_behind and _BEHIND * lag < here.automatic.times[0] and lag != lags[-1]:
+        if here and here.is_hidden and lag < here.delay and lag != lags[-1]:
             continue  # the eigenvectors of a longer lag describe that process better
         findings[lag] = judge_lag(lag, lags, evidence)
         if settings.is_restarted and findings[lag].status != "converged":
@@ -124,7 +121,8 @@ def shortest_converged_lag(
             if here and here.descent < _RESTARTED_DESCENT:
                 continue  # the bias of coarse states falls as the lag grows
             break
-        if findings[lag].status in _FINAL:
+        has_longest_delay = settings.auto_delay and findings[lag].status == "short delay"
+        if findings[lag].status in _FINAL or has_longest_delay:
             lag = _longest_on_barrier(lag, lags, evidence)
             findings = {lag: judge_lag(lag, lags, evidence)}
             break

@@ -41,7 +41,7 @@ class StudyOptions:
         lagtime, delay, n_sets = (params.pop(name) for name in ("lagtime", "delay", "n_sets"))
         auto_lag = isinstance(lagtime, str) and lagtime == "auto"
         lag = 1 if auto_lag else whole_number(lagtime, "lagtime", unless="'auto'")
-        delay = ("auto" if auto_lag else 0) if delay is None else delay
+        delay = "auto" if delay is None else delay
         if n_sets is not None and (n_sets := whole_number(n_sets, "n_sets", 2)) > _MOST_ASKED_SETS:
             limit = f"{option('n_sets')} is limited to {_MOST_ASKED_SETS}."
             raise OptionError(limit, argument="n_sets", value=n_sets)

@@ -15,7 +15,7 @@ from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.fit import Fit
-from msm_revfix.presentation.tables import Table, rounded, several
+from msm_revfix.presentation.tables import Table, change_in_words, rounded, several
 from msm_revfix.presentation.units import FrameTime, show_time
 from msm_revfix.report.blocks import (
     BARE,
@@ -27,7 +27,7 @@ from msm_revfix.report.blocks import (
     in_words,
     network_size,
 )
-from msm_revfix.report.verdict import Check
+from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check
 from msm_revfix.runtime.messages import either, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.free_energy import FreeEnergy
@@ -89,17 +89,23 @@ class Pathways(Section):
                 f"time is {in_words(self.time.unit, counted.time)[0]}."
             )
         said = [f"Going from {paths.description} takes on average ", time, rest]
+        times = self.context[Timescales]
+        if self.context.lacks_time_order:
+            said = []
+        elif times.at_least is not None:
+            least = in_words(self.time.unit, paths.mfpt * times.at_least / times.slowest)[0]
+            said = [f"{said[0]}at least ", least, "."]
         yield Headline(
             "passage time", interval_span(*mfpt[1:]), said, counted.n_forward if counted else 0
         )
 
     def checks(self) -> Iterator[Check]:
         if self.context.relaxes and not self.context.on_barrier:
-            yield Check("Passage", *self._judged())
+            yield AdvisedCheck("Passage", *self._judged())
         if warnings := end_warnings(*self.ends or ()):
             yield Check("Ends", "caution", " ".join(warnings))
 
-    def _judged(self) -> tuple[str, str]:
+    def _judged(self) -> tuple[str, ...]:
         if (paths := self.paths) is None:
             return "caution", "The model has no passage time to check."
         text, better_model = paths.counted.describe(), self.context[Timescales].better_model
@@ -121,17 +127,17 @@ class Pathways(Section):
             limit = np.fmax(limit, paths.mfpt_high / paths.mfpt)  # the populations are noisy then
         if abs(np.log(change)) > np.log(limit):
             text += (
-                f" Beside the slowest timescale, the passage time changes by {change - 1:+.0%} at "
-                f"a lag of {self.time.show(lag)}."
+                " Beside the slowest timescale, the passage time changes "
+                f"{change_in_words(change - 1)} at a lag of {self.time.show(lag)}."
             )
             advice = "The model misses visits between its lags: use a shorter lag, with "
             advice = self.context.advice(f"{advice}{option('delay', 'auto')}.")
             can_shorten = misses_visits and not self.context.options.auto_lag
-            return "caution", text + (advice if can_shorten else better_model)
+            return "caution", text, advice if can_shorten else better_model
         if are_short and not paths.counted.time < 1 / paths.rate:  # they can only miss passages
-            return "pass", f"{text} The runs are too short for their passages to be a test."
+            return SKIPPED, f"{text} The runs are too short for their passages to be a test."
         if _contradicts_count(paths):
-            return "caution", f"{text} They disagree beyond their errors.{better_model}"
+            return "caution", f"{text} They disagree beyond their errors.", better_model
         return "pass", text
 
     def _drift(self) -> tuple[int, float]:
@@ -143,7 +149,9 @@ class Pathways(Section):
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = self.by_lag / times.scan.timescales[:, 0]
             logs = np.log(ratios / ratios[times.row])
-        logs[~np.isfinite(logs)] = 0
+        # At a lag that hides the slowest process, the chain has its rate but not its cores.
+        evidence = (at.evidence for at in self.context.scanned.by_lag.values())
+        logs[~np.isfinite(logs) | [bool(own and own.is_hidden) for own in evidence]] = 0
         worst = np.abs(logs).argmax()
         return self.context.lags[worst], float(np.exp(logs[worst]))
 
@@ -172,13 +180,9 @@ class Pathways(Section):
         yield Sentence([start, time[0], f"{time[1]} and the rate is ", rate[0], others])
         committor = self.context[FreeEnergy].canvas.committor(paths.committor)
         yield Row([pathways_picture(paths, self.data, self.chain, self._sets), committor])
-        core = (
-            " A core is a set without its states on the barriers, so it takes longer to reach than "
-            "the set."
-        )
         yield Note(
             "Arrows give shares of the net flux. The committor, q, is the probability to reach the "
-            f"target before the source.{core * ('the core' in paths.description)}"
+            "target before the source."
         )
         pairs = zip(paths.transition_states[:5], paths.transition_committors, strict=False)
         rows = [(label, f"{q:.3f}") for label, q in pairs]

@@ -10,7 +10,7 @@ import numpy as np
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.msm.chain import relaxation_times
-from msm_revfix.msm.delay.correction import delay_ladder
+from msm_revfix.msm.delay.correction import delay_choice
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
@@ -19,7 +19,7 @@ from msm_revfix.presentation.axes import axes_or_new, time_axis
 from msm_revfix.presentation.tables import Table, Tabulated, rounded, with_interval
 from msm_revfix.presentation.units import FrameTime, suited
 from msm_revfix.report.blocks import Folded, Part, Picture
-from msm_revfix.report.verdict import Check, level_of
+from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check, level_of
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.sets import Sets
@@ -311,7 +311,7 @@ class Prediction(Section):
 
     def measure(self) -> None:
         n_sets = len(self.context[Sets].sets or ())
-        if n_sets > 1 and not self.context.on_barrier and delay_ladder(self.fit) is not None:
+        if n_sets > 1 and not self.context.on_barrier and delay_choice(self.fit) is not None:
             test = projected_test(self.fit, n_sets, self.context.options.resampling, self.time)
             self.test = test if len(test.lagtimes) > 1 else None
 
@@ -327,11 +327,11 @@ class Prediction(Section):
                     "So no delay is used, and the Prediction and Passage checks cannot be made: "
                     "the rate rests on how well the states resolve the barrier."
                 )
-            yield Check("Barrier", "pass", text)
+            yield Check("Barrier", SKIPPED, text)
         elif self.context.relaxes:
-            yield Check("Prediction", *self._judged())
+            yield AdvisedCheck("Prediction", *self._judged())
 
-    def _judged(self) -> tuple[str, str]:
+    def _judged(self) -> tuple[str, ...]:
         test, times = self.test, self.context[Timescales]
         if test is None or np.isnan(factor := test.largest_factor):
             return "caution", "The Chapman-Kolmogorov test could not be run."
@@ -345,14 +345,14 @@ class Prediction(Section):
         lag = self.time.show(test.lagtimes[-1])
         text = f"Up to a lag of {lag}, predicted moves between sets {found}."
         if (level := level_of(factor, _PREDICTION_FACTOR)) != "pass":
-            return level, text + times.better_model
+            return level, text, times.better_model
         if test.notes:
             return "caution", f"{text} {test.notes[0]} Ask for fewer sets."
         if test.resolution > _COARSEST_RESOLUTION:
             doubt = "But the errors are too wide for that to mean much"
             if test.predicted.shape[1] > 2:
                 return "caution", f"{text} {doubt}: ask for fewer sets, or sample the rarest more."
-            return "caution", f"{text} {doubt}. {self.context.against_noise}"
+            return "caution", f"{text} {doubt}.", self.context.against_noise
         if reach < _LEAST_REACH:
             doubt = f"But the runs reach only {reach:.1%} of the slowest timescale"
             return "caution", f"{text} {doubt}: use longer ones."

@@ -77,7 +77,7 @@ def run_sections(
             for lag in context.lags
         }
     unchecked = replace(settings, check_kinetics=False)
-    scan = Scan(frames, unchecked, resampling, workers, known, context.lag)
+    scan = Scan(frames, unchecked, resampling, workers, known)
     # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
     elsewhere = "projected" * (resampling.method == "auto")
     context.scanned = scan.around(replace(fit, warnings=[]), wanted, elsewhere)

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from msm_revfix.report.verdict import Check, level_of
+from msm_revfix.presentation.tables import rounded
+from msm_revfix.report.verdict import AdvisedCheck, Check, level_of
 from msm_revfix.sections.section import PASSING_SPAN, Section
 
 _INTERVAL_SPAN = (PASSING_SPAN, 30)
@@ -19,7 +20,7 @@ class Sampling(Section):
             ]
         parts = [
             f"of the {name} "
-            + (f"spans a factor of {span:.2f}" if span < np.inf else "is unbounded")
+            + (f"spans a factor of {rounded(span)}" if span < np.inf else "is unbounded")
             for name, span, *_ in self.context.headlines
         ]
         level, advice = (
@@ -32,4 +33,4 @@ class Sampling(Section):
             advice = "Lengthen the biased runs, or start more unbiased ones on the barrier."
         if self.context.options.experiment is not None:
             advice = "More measurements, or more exact ones, would narrow those."
-        return [Check("Sampling", level, text + f" {advice}" * (level != "pass"))]
+        return [AdvisedCheck("Sampling", level, text, "" if level == "pass" else advice)]

@@ -19,13 +19,19 @@ from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import Check
 from msm_revfix.runtime.messages import FactWarning, either
 from msm_revfix.sections.options import StudyOptions
-from msm_revfix.validation.lag_convergence import FAR_MULTIPLES, longest_lag, round_lags
+from msm_revfix.validation.lag_convergence import (
+    JUDGED_MULTIPLES,
+    lacks_time_order,
+    longest_lag,
+    round_lags,
+)
 from msm_revfix.validation.measuring import Quantities, Scanned, Workers
 from msm_revfix.validation.resampling import Estimate
 
 PASSING_SPAN = 2.1  # between the ends of an interval, as from about 30 events
 MANY_PASSAGES = 50  # counted one way, with which a timescale is known to 10%
-_JUDGED_LAGS = (0.2, 0.5, 1, 2, 4)  # multiples of the model's
+# Multiples of the model's lag: those that the checks compare, and further ones for the figure.
+_JUDGED_LAGS, _DRAWN_LAGS = (0.2, 0.5, 1, *JUDGED_MULTIPLES), (10, 40)
 
 S = TypeVar("S", bound="Section")
 
@@ -123,7 +129,7 @@ class Context:
         lag, settings = self.lag, self.fit.settings
         most = max(longest_lag(self.frames, 0 if settings.auto_delay else settings.delay), lag)
         slowest = relaxation_times(self.fit.chain().slow(2)[0][-1], lag)
-        drawn = () if self.on_barrier else FAR_MULTIPLES
+        drawn = () if self.on_barrier else _DRAWN_LAGS
         multiples = [*_JUDGED_LAGS, *(k for k in drawn if k * lag < slowest)]
         lags = np.maximum(np.round(lag * np.array(multiples)), 1).astype(int)
         if lag in (ladder := round_lags(3 * lags.max())):
@@ -139,6 +145,10 @@ class Context:
     def relaxes(self) -> bool:
         """Whether the model has a slowest process, and that dies out."""
         return self.model.n_states > 1 and abs(self.model.eigenvalues(2)[1]) <= 1 - 1e-14
+
+    @cached_property
+    def lacks_time_order(self) -> bool:
+        return lacks_time_order(self.fit)
 
     @property
     def is_about_binding(self) -> bool:
@@ -178,7 +188,7 @@ class Context:
 
     def advice(self, otherwise: str) -> str:
         """With wide intervals, no other lag would settle anything."""
-        return f" {self.against_noise if self.widest_interval > 4 else otherwise}"
+        return self.against_noise if self.widest_interval > 4 else otherwise
 
     def warned(self, category: type[Warning]) -> str:
         """The fit's warnings of exactly this kind, with their times in the dataset's unit."""

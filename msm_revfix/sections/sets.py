@@ -9,7 +9,8 @@ import numpy as np
 
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.analysis.ligand import site_populations
-from msm_revfix.analysis.sets import MetastableSets, metastable_sets
+from msm_revfix.analysis.partition import cores_of
+from msm_revfix.analysis.sets import MetastableSets, metastable_sets, passage_frames
 from msm_revfix.presentation.axes import draw_log_intervals, set_colour, set_key, time_axis
 from msm_revfix.presentation.tables import Table, bracketed, percent, rounded
 from msm_revfix.presentation.units import FrameTime, suited
@@ -44,6 +45,9 @@ class Sets(Section):
             while not (n_sets or own) and self._lacks_a_site(self.sets):
                 self.sets = metastable_sets(self.model, len(self.sets) + 1, **given)  # type: ignore[arg-type]
             self._notes = self.sets.notes
+            self._cores = cores_of(self.chain, self.sets)
+            times = passage_frames(self.chain, self._cores) * self.time.value
+            self.sets = replace(self.sets, passage_times=times)
         except (ValueError, RuntimeError, AssertionError) as error:
             self._notes = [f"PCCA+ found no metastable sets: {error}"]
 
@@ -58,7 +62,9 @@ class Sets(Section):
         )
 
     def quantities(self, lag: int) -> Quantities:
-        return of_sets(self.sets) if lag == self.context.lag else {}
+        if self.sets is None or lag != self.context.lag:
+            return {}
+        return of_sets(self.sets, self._cores)
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
         """Both figures become three rows: the values, and the two ends of their intervals."""
@@ -102,9 +108,9 @@ class Sets(Section):
         bars = " Brackets and bars are 95% intervals; an arrow marks one that has no end."
         yield (
             f"The sets are from PCCA+; change their number with {option('n_sets')}. A passage time "
-            "is the mean time to first touch one set from equilibrium within another. Between "
-            "coarse states that can be several times shorter, and less certain than shown, than a "
-            "passage between the cores. For a rate, use those, as the pathways do."
+            "is the mean first-passage time from the core of one set to that of another. A core "
+            "is a set without its states on the barriers, which a molecule can touch and leave "
+            "again without having crossed."
         ) + bars * bool(self.context.n_samples)
         populations = self._populations_picture(sets) if len(sets) > 1 else None
         if not np.isfinite(sets.passage_times).any():

@@ -12,7 +12,7 @@ import numpy as np
 from msm_revfix.presentation.tables import Table, listed, rounded
 from msm_revfix.presentation.units import show_time, suited
 from msm_revfix.report.blocks import Part
-from msm_revfix.report.verdict import Check
+from msm_revfix.report.verdict import SKIPPED, Check
 from msm_revfix.runtime.messages import option
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.timescales import Timescales
@@ -60,7 +60,7 @@ class States(Section):
 
     def _judged(self) -> tuple[str, str]:
         if self._slow is None:
-            return "pass", "The states could not be checked, as that needs their features."
+            return SKIPPED, "The states could not be checked, as that needs their features."
         own = self.context[Timescales].slowest / self.time.value
         for level, (n_errors, factor) in (("fail", _FAIL), ("caution", _CAUTION)):
             slower = [d for d in self._decays if d.time(n_errors) > own and d.time() > factor * own]
@@ -83,8 +83,7 @@ class States(Section):
             return f"The states do tell it apart, so use {delay}a longer lag."
         if self._tried:
             return f"Use more states with {option('tica', 'auto')}, or only those features."
-        fixed = f"{option('n_states')} and {option('tica')}"
-        return f"Leave out {fixed}, so that the states are chosen, or use {option('tica', 'auto')}."
+        return f"Leave out {option('tica')}, so that the coordinates are chosen from the data."
 
     def values(self) -> dict[str, Any]:
         keys = ("states", "score", "chosen")
@@ -99,10 +98,9 @@ class States(Section):
                 (r[0], rounded(s * factor), r[2]) for r, s in zip(self._tried, scores, strict=True)
             ]
             text = (
-                "Each candidate's slowest process was found on seven eighths of the data. Its "
-                "score is how long that stays correlated on the last eighth: its timescale, times "
-                "the share of it that the states resolve. A later candidate wins only if it is "
-                "clearly slower."
+                "A candidate's score is how long the slowest function of its states stays "
+                "correlated: its timescale, times the share of it that the states resolve. It is "
+                "the geometric mean of that on all the data and that on held-out data."
             )
             if self._tried[-1][0].endswith(REFINED):
                 text = (

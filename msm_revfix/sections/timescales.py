@@ -2,34 +2,44 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.chains.checks import one_of, whole_number
 from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
-from msm_revfix.msm.delay.correction import delay_ladder
+from msm_revfix.msm.delay.pencil import TOLERANCE
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import DelayWarning, raise_warnings
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.axes import axes_or_new, log_axis, time_axis, to_edge
-from msm_revfix.presentation.tables import Table, Tabulated, as_json, rounded, with_interval
+from msm_revfix.presentation.tables import (
+    Table,
+    Tabulated,
+    as_json,
+    change_in_words,
+    rounded,
+    with_interval,
+)
 from msm_revfix.presentation.units import LONGEST_UNIT, FrameTime, literal, suited
 from msm_revfix.report.blocks import Folded, Part, Picture, in_words
-from msm_revfix.report.verdict import Check, level_of
+from msm_revfix.report.verdict import AdvisedCheck, Check, level_of
 from msm_revfix.runtime.messages import option
-from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.lag_choice import LagChoice
 from msm_revfix.sections.section import Headline, Section, interval_span
-from msm_revfix.validation.lag_convergence import evidence_by_lag, judge_lag
+from msm_revfix.validation.lag_convergence import N_TIMESCALES, LagFinding
+from msm_revfix.validation.lower_bound import bounded
 from msm_revfix.validation.measuring import Quantities, Scan, Scanned, Workers
 from msm_revfix.validation.quantities import CORRECTED, PLAIN, SlowestTimes
 from msm_revfix.validation.resampling import Estimate, Resampling
 
-_N_TIMESCALES = 3
 _DRIFT = (0, 0.5)  # of a change that counts, by the rule of `lag_convergence`
 _DESCENT = (0, 0.9)  # of the way down a barrier in one lag, where that rule finds it too much
+_NO_TIME_ORDER = (
+    "Each frame is nearly independent of the one before, so the data hold populations but no "
+    "rates. One temperature of a replica exchange looks like this, as do shuffled frames and "
+    "frames that were saved too seldom. For rates, use plain runs with frames closer in time."
+)
 _ERROR_BARS = {
     "projected": "resamples of the data, projected on the model's slow eigenvectors",
     "refit": "resamples of the data, each fitted anew",
@@ -60,6 +70,8 @@ class ImpliedTimescales(Tabulated):
         converged: whether the slow timescales have converged at each lag, by the rule of
             `docs/theory/validation.md`. It is False at the last lags, which have no longer one
             to be compared with.
+        is_lower_bound: whether the data at each lag give only a lower bound on the slowest
+            timescale. Its interval then has no upper end.
     """
 
     lagtimes: np.ndarray
@@ -77,6 +89,7 @@ class ImpliedTimescales(Tabulated):
     methods: list[str | None]
     delays: np.ndarray
     converged: np.ndarray
+    is_lower_bound: np.ndarray
 
     @property
     def suggested_lag(self) -> int | None:
@@ -158,6 +171,9 @@ class ImpliedTimescales(Tabulated):
             ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
             ends = to_edge(curve.low, curve.high, bottom, top)
             ax.fill_between(self.times, *ends, color=f"C{k}", alpha=0.15, lw=0)
+        if (bounds := self.is_lower_bound).any():
+            arrows = self.times[bounds], np.clip(1.15 * self.timescales[bounds, 0], bottom, top)
+            ax.plot(*arrows, "^", color="C0", ms=5, label="t1 is a lower bound")
         lags = np.geomspace(self.times[0], self.times[-1], 200)
         ax.fill_between(lags, bottom, lags, color="0.85", zorder=0, label="below the lag")
         ax.set_ylim(bottom, top)
@@ -236,16 +252,18 @@ def implied_timescales(
     scan = Scan(frames_of(dtrajs, settings), settings, resampling, Workers(n_jobs, progress))
     found = scan.run({lag: {"timescales": quantity} for lag in lags})
     raise_warnings(found.warnings)
-    return _timescales_of(found, settings, 0, time)
+    return _timescales_of(found, settings, time)
 
 
-def _timescales_of(
-    found: Scanned, settings: Settings, trial_delay: int, time: FrameTime
-) -> ImpliedTimescales:
+def _timescales_of(found: Scanned, settings: Settings, time: FrameTime) -> ImpliedTimescales:
     lags, both = np.array(list(found.by_lag)), found.stacked("timescales").scaled(time.value)
     plain, corrected = (both.part(slice(None), row) for row in (PLAIN, CORRECTED))
     delay = "auto" if settings.auto_delay else settings.delay
     fitted = corrected if delay else plain
+    is_lower_bound = np.array([bool(at.lower_bound) for at in found.by_lag.values()])
+    for row, at in enumerate(found.by_lag.values()):
+        slowest = bounded(fitted.part(row, 0), at.lower_bound)
+        fitted.low[row, 0], fitted.high[row, 0] = slowest.low, slowest.high
     return ImpliedTimescales(
         lagtimes=lags,
         times=lags * time.value,
@@ -256,47 +274,41 @@ def _timescales_of(
         time_unit=time.unit,
         notes=list(map(str, found.warnings)),
         plain=plain,
-        corrected=corrected if delay or trial_delay else None,
-        delay=delay or trial_delay,
+        corrected=corrected if delay else None,
+        delay=delay,
         weights=found.weights,
         methods=found.methods,
         delays=np.array([at.delay for at in found.by_lag.values()]),
-        converged=np.array([found.finding(lag).status == "converged" for lag in found.by_lag]),
+        converged=np.array([found.finding(lag).status == "converged" for lag in found.by_lag])
+        & ~is_lower_bound,
+        is_lower_bound=is_lower_bound,
     )
 
 
 class Timescales(Section):
-    def measure(self) -> None:
-        # A model that was fitted without a delay is drawn with the one that the data would choose.
-        lacks_delay = not (self.context.on_barrier or self.fit.settings.wants_delay)
-        ladder = delay_ladder(self.fit) if lacks_delay else None
-        self._trial_delay = ladder.delay if ladder else 0
-
     def quantities(self, lag: int) -> Quantities:
-        return {"timescales": SlowestTimes(_N_TIMESCALES, trial_delay=self._trial_delay)}
+        return {"timescales": SlowestTimes(N_TIMESCALES)}
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
         context, options = self.context, self.context.options
-        self.scan = _timescales_of(context.scanned, options.settings, self._trial_delay, self.time)
+        self.scan = _timescales_of(context.scanned, options.settings, self.time)
         self.finding, self.row = (
             context.scanned.finding(context.lag),
             context.lags.index(context.lag),
         )
+        self.lower_bound = context.scanned.by_lag[context.lag].lower_bound
+        self._resampled = estimates["timescales"].part(CORRECTED, 0).scaled(self.time.value)
         # The choice is told from the Lag check's own finding, so that the two always agree.
-        chosen = context.lag, self.fit.settings.delay, self.finding, self.time, context.on_barrier
+        finding = LagFinding("noisy") if self.lower_bound else self.finding
+        chosen = context.lag, self.fit.settings.delay, finding, self.time, context.on_barrier
         self.lag_choice = LagChoice._of(*chosen) if options.auto_lag else None
 
-    @cached_property
-    def judged_scan(self) -> ImpliedTimescales:
-        """With `converged` right at every lag, which without a delay takes a ladder for each."""
-        context, asked = self.context, self.context.options.settings
-        if asked.auto_delay:
-            return self.scan
-        settings = replace(asked, weights=self.fit.settings.weights, check_kinetics=False)
-        with one_thread():
-            evidence = evidence_by_lag(context.frames, settings, None)
-            found = [judge_lag(lag, context.lags, evidence).status for lag in context.lags]
-        return replace(self.scan, converged=np.array(found) == "converged")
+    @property
+    def at_least(self) -> float | None:
+        """The lower bound on the slowest timescale, if the data give no more than that."""
+        if not self.lower_bound or self.context.lacks_time_order:
+            return None
+        return float(np.fmin(self.scan.low[self.row, 0], self.slowest))
 
     @property
     def slowest(self) -> float:
@@ -317,17 +329,22 @@ class Timescales(Section):
     @property
     def better_model(self) -> str:
         """The step that makes the model itself more accurate."""
-        if self.finding.status == "short delay":
-            return f" Use {option('delay', 'auto')}."
+        if self.finding.status == "short delay" and not self.fit.settings.auto_delay:
+            return f"Use {option('delay', 'auto')}."
         return self.context.advice("Try finer states, or better features.")
 
     def headlines(self) -> Iterator[Headline]:
-        slowest = self.slowest, self.scan.low[self.row, 0], self.scan.high[self.row, 0]
+        low, high = float(self._resampled.low), float(self._resampled.high)
         said = []
-        if 0 < self.slowest < np.inf:
-            time, interval = in_words(self.time.unit, *slowest)
+        if self.context.lacks_time_order:
+            said = ["The frames hold ", "no kinetics", "."]
+        elif self.at_least is not None:
+            time = in_words(self.time.unit, self.at_least)[0]
+            said = ["The slowest process takes ", f"at least {time}", " to relax."]
+        elif 0 < self.slowest < np.inf:
+            time, interval = in_words(self.time.unit, self.slowest, low, high)
             said = ["The slowest process relaxes in ", time, f"{interval}."]
-        yield Headline("slowest timescale", interval_span(*slowest[1:]), said)
+        yield Headline("slowest timescale", interval_span(low, high), said)
 
     def checks(self) -> Iterator[Check]:
         if self.context.relaxes:
@@ -346,51 +363,68 @@ class Timescales(Section):
             yield Check("Timescales", "fail", text)
 
     def _lag(self) -> Check:
-        level, text = self._convergence()
+        if self.context.lacks_time_order:
+            return Check("Lag", "fail", _NO_TIME_ORDER)
+        check = AdvisedCheck("Lag", *self._convergence())
+        if self.lower_bound and check.level != "fail":
+            return self._bound()
         if warning := self.context.warned(DelayWarning):
-            repeats = self.finding.status == "short runs" and self.scan.delay == "auto"
-            level = "fail" if level == "fail" else "caution"
-            text = warning if repeats else f"{text} {warning}"
-        return Check("Lag", level, text)
+            level = "fail" if check.level == "fail" else "caution"
+            return replace(check, level=level, text=f"{check.text} {warning}")
+        return check
 
-    def _convergence(self) -> tuple[str, str]:
-        found, other, lag = self.finding, self.time.show(self.finding.other), self.context.lag
+    def _bound(self) -> Check:
+        least = in_words(self.time.unit, self.at_least or 0)[0]
+        bound = f"so the data show only that it takes at least {least}."
+        if self.lower_bound == "few events":
+            text = f"The slowest process was seen only once, or in one direction, {bound}"
+            return AdvisedCheck("Lag", "caution", text, self.context.against_noise)
+        text = f"The slowest process still seems slower at longer lags and delays, {bound}"
+        advice = "Use longer runs, or finer states."
+        if not self.fit.settings.auto_delay:
+            advice = f"Use {option('delay', 'auto')}."
+        return AdvisedCheck("Lag", "caution", text, advice)
+
+    def _convergence(self) -> tuple[str, ...]:
+        """The level, the text, and any advice that other checks may share."""
+        found, lag = self.finding, self.context.lag
+        where = f"a {found.varied} of {self.time.show(found.other)}"
+        change = change_in_words(found.change)
         match found.status:
             case "converged":
-                noise = ", which is within its noise" * (abs(found.change) > 0.1)
-                change = f"at a lag of {other} the slowest changes by {found.change:+.1%}{noise}"
-                return "pass", f"The slow timescales have converged: {change}."
+                noise = ", which is within its noise" if abs(found.change) > TOLERANCE else ""
+                text = (
+                    f"The slow timescales have converged: at {where} the slowest changes {change}"
+                )
+                return "pass", f"{text}{noise}."
             case "short delay":
-                return level_of(found.change, _DRIFT), (
-                    f"With a delay of {other} the slowest timescale is {found.change:.0%} longer, "
-                    f"so the model is too fast: use {option('delay', 'auto')}, which chooses "
-                    f"{option('delay', found.other)}."
+                text = (
+                    f"At {where} the slowest timescale changes {change}, so the model is too fast."
                 )
+                level = (
+                    "caution" if self.fit.settings.auto_delay else level_of(found.change, _DRIFT)
+                )
+                return level, text, self.better_model
             case "drifting":
-                text = f"At a lag of {other} a slow timescale changes by {found.change:+.1%}."
+                text = f"At {where} a slow timescale changes {change}."
                 advice = self.context.advice("Try a longer lag, or finer states.")
-                return level_of(abs(found.change), _DRIFT), text + advice
+                return level_of(abs(found.change), _DRIFT), text, advice
             case "noisy":
-                return "caution", (
-                    f"At a lag of {other} the slowest timescale changes by {found.change:+.0%}. "
-                    f"That is within its noise, so the data cannot show convergence. "
-                    + self.context.against_noise
+                text = (
+                    f"At {where} the slowest timescale changes {change}. That is within its noise, "
+                    "so the data cannot show convergence."
                 )
-            case "short runs":
-                return "caution", (
-                    f"The slowest timescale still grows at a delay of {other}, the longest that "
-                    "the data allow, so it may be too short. Use longer runs, or finer states."
-                )
+                return "caution", text, self.context.against_noise
             case "unresolved":
                 advice = "Use a shorter one." if lag > 1 else "Try other states."
-                return "caution", f"Every process of the model is faster than the lag. {advice}"
+                return "caution", "Every process of the model is faster than the lag.", advice
             case "too long":
                 advice = "Use a shorter lag." if lag > 1 else "Save frames more often."
                 text = "The runs leave the barrier within about one lag, so the model may be"
-                return level_of(found.change, _DESCENT), f"{text} too slow. {advice}"
+                return level_of(found.change, _DESCENT), f"{text} too slow.", advice
         if self.context.on_barrier:
             text = "The runs end, or leave the barrier, too soon to test a longer lag."
-            return "caution", f"{text} Save frames more often, if it is the latter."
+            return "caution", text, "Save frames more often, if it is the latter."
         return "caution", "The runs are too short to test a longer lag."
 
     def values(self) -> dict[str, Any]:
@@ -399,6 +433,7 @@ class Timescales(Section):
             "timescales": self.scan.timescales[known],
             "timescales_low": self.scan.low[known],
             "timescales_high": self.scan.high[known],
+            "slowest_at_least": self.at_least,
             "error_bars": self.scan.methods[self.row],
             "delay_correction": self.corrections,
             "population_shift": record.population_shift if record else 0.0,
@@ -407,10 +442,9 @@ class Timescales(Section):
     def parts(self) -> Iterator[Part]:
         scan, text = self.scan, "The lag is long enough where the curves have converged."
         if scan.corrected and (scan.delay != "auto" or scan.delays.any()):
-            without = scan.delay != "auto" and not self.model.delay_correction
             text += (
                 " Dashed curves have the delay correction, which takes out the recrossings of "
-                f"state borders{'; this model was fitted without it' * without}."
+                "state borders."
             )
         if (method := scan.methods[self.row]) is None:
             text += f" No error bars were computed; ask for them with {option('n_samples')}."
@@ -459,6 +493,7 @@ def _picture(scan: ImpliedTimescales) -> Picture:
         if found is not None:
             names = (f"{kind} ({unit})", f"{kind}, 95% low", f"{kind}, 95% high")
             numbers |= dict(zip(names, (found.value, found.low, found.high), strict=True))
+    numbers["is a lower bound"] = scan.is_lower_bound[row] & (process == 0)
     legend = 1.9 + 0.075 * min(len(unit), LONGEST_UNIT)
     description, margins = "Implied timescales against the lag", (0.78, 0.5, legend, 0.1)
     return Picture("timescales", description, scan.plot, numbers, (4.8 + legend, 3.4), margins)

@@ -18,14 +18,14 @@ import numpy as np
 from msm_revfix.trajectories.ligand_states import Bulk
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.parts import Stretch, places_of
-from msm_revfix.trajectories.states.choice import Open, choose_states, taken
+from msm_revfix.trajectories.states.choice import Features, Open, Tried, choose_states, taken
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.ivac import SlowCoordinates, SlowSpace
-from msm_revfix.trajectories.states.kmeans import new_sample
+from msm_revfix.trajectories.states.kmeans import new_sample, require_frames
 from msm_revfix.trajectories.states.plane import Plane
 from msm_revfix.trajectories.states.sample import MAX_FRAMES, FrameSample, seed_from
 from msm_revfix.trajectories.states.state_map import StateMap
-from msm_revfix.trajectories.states.thinned import ThinnedRuns
+from msm_revfix.trajectories.states.thinned import Series, ThinnedRuns
 from msm_revfix.trajectories.states.tica import LaggedMoments, TICAFeatures
 
 # (function, items, description) -> the results, in the order of the items
@@ -35,6 +35,7 @@ Trajectories = Iterable[Iterable[np.ndarray]]  # each in chunks of (frames, feat
 CACHE_MEGABYTES = 250
 _MOMENT_BYTES = 10**9  # of the files in one wave
 _USUAL_TICA_LAG = 10
+_FRAMES_A_STATE = 30  # that the states have on average, where their number is chosen
 _REACH_FRAMES = 20_000
 _UNBOUND_FRAMES = 2_000  # sampled apart, so that they take no room from the frames to cluster
 
@@ -131,16 +132,14 @@ class Discretizer:
         if self.tica and not self.tica.lagtime:
             self.tica.lagtime = _default_tica_lag(sources[0])
         drawn, cached = self._first_pass(sources, len(names))
-        state_map, logs, (frames, origins) = self._fit(drawn), drawn.logs, drawn.all_frames()
-        columns = np.arange(len(names))
-        tried: list[tuple[str, float, bool]] = []
+        logs, (frames, origins) = drawn.logs, drawn.all_frames()
+        columns, tried = np.arange(len(names)), Tried()
         if self.open is None:
+            state_map = self._fit(drawn)
             space = drawn.space(state_map)
         else:
             series, seed = drawn.runs.series(), seed_from(self.clusterer.random_state)
-            state_map, won, tried = choose_states(
-                state_map, series, drawn.sample.frames, self.open, seed
-            )
+            state_map, won, tried = self._choose(drawn, series, self.open, seed)
             columns, space = won.columns, won.space
             if len(columns) > frames.shape[1]:  # the sample has only the first group
                 frames, origins = series.shuffled(columns, seed)
@@ -163,6 +162,7 @@ class Discretizer:
         clusterer, room, again = self.clusterer, self.cache_bytes, []
         sample = new_sample(clusterer.n_states, clusterer.max_frames, clusterer.random_state)
         drawn = _Drawn.empty(sample, self.bulk, self.tica.lagtime if self.tica else 0)
+        drawn.runs = ThinnedRuns(10 * clusterer.n_states)
         drawn.width = next(iter(self.open.groups.values()), None) if self.open else None
         most = max(_MOMENT_BYTES // (16 * width**2), 4) if self.tica else len(sources)
         # Each group of files starts from the sample so far, and so returns only the frames that
@@ -175,10 +175,23 @@ class Discretizer:
                 room -= cache.size * cache.is_whole
         return drawn, again
 
+    def _choose(
+        self, drawn: "_Drawn", series: Series, asked: Open, seed: int
+    ) -> tuple[StateMap, Features, Tried]:
+        n_clusters, sampled = self.clusterer.n_states, drawn.sample.frames
+        if asked.n_states is None:
+            n_clusters = min(n_clusters, max(len(sampled) // _FRAMES_A_STATE, min(len(sampled), 2)))
+        if self.bulk:
+            self.bulk.require_bound(len(sampled), max(n_clusters, 1))
+        require_frames(sampled, n_clusters)
+        frames = series.shuffled(np.arange(series.frames.shape[1]), seed)[0]
+        if self.bulk:  # where the ligand is seldom bound, the thinned runs have too few such frames
+            frames = frames[self.bulk.lacks(frames)]
+            frames = frames if len(frames) >= _FRAMES_A_STATE * n_clusters else sampled
+        return choose_states(series, frames, n_clusters, self.bulk, asked, seed)
+
     def _fit(self, drawn: "_Drawn") -> StateMap:
         frames, distance = drawn.sample.frames, self.bulk.distance if self.bulk else None
-        if self.open and self.open.n_states is None and len(frames) < self.clusterer.n_states:
-            self.clusterer.set_params(n_states=max(len(frames) // 10, min(len(frames), 2), 1))
         if self.bulk:
             self.bulk.require_bound(len(frames), self.clusterer.n_states)
         tica = self.tica and self.tica._fit_moments(drawn.moments)

@@ -5,6 +5,7 @@ from scipy.special import fdtri, gammaincinv
 
 from msm_revfix.chains.passage import committor
 from msm_revfix.linalg.matrices import entry_rows, restrict, row_sums, scale_rows, with_data
+from msm_revfix.msm.delay.correction import is_hidden
 from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.projection import MODE_ACCURACY, Projection
 from msm_revfix.validation.resampling import pair_step, whole_pairs
@@ -23,9 +24,8 @@ def can_project(projection: Projection) -> bool:
     mass, energy = totals = sums.sum(axis=1)
     # Among how many units, were they equal, each of the two sums is shared.
     n_units = totals**2 / np.maximum(np.sum(sums**2, axis=1), 1e-300)
-    two_lag = projection.fit.two_lag
     return bool(
-        not (two_lag and two_lag.is_hidden)
+        not (projection.fit.two_lag and is_hidden(projection.fit))
         and abs(energy - mass * (1 - values[1])) < _OFF * energy
         and n_units.min() >= min(_FEW_UNITS, len(projection.units) / 2)
         and slow_events(projection, right[:, 1]) >= FEW_EVENTS

@@ -1,9 +1,8 @@
 """Whether the slow timescales have converged at a lag: the one rule of every command and check.
 
 They have if they are the same at two and at four times the lag, and if no longer delay would
-change the slowest. Nor may it grow much at 10 and 40 times the lag. A change counts if it is over
-10% and clear of its noise. The noise is that of the difference, to first order, so the rule needs
-no bootstrap and does not depend on one.
+change the slowest. A change counts if it is over 10% and clear of its noise. The noise is that of
+the difference, to first order, so the rule needs no bootstrap and does not depend on one.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,23 +21,19 @@ from msm_revfix.msm.barrier_starts import (
     started_on_barrier,
 )
 from msm_revfix.msm.chain import relaxation_times
-from msm_revfix.msm.delay.correction import delay_ladder, estimate_at, searched_ladder
-from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TwoLagEstimate
+from msm_revfix.msm.delay.correction import delay_choice, estimate_at, is_hidden
+from msm_revfix.msm.delay.pencil import N_GROUPS, SIGNIFICANT, TOLERANCE, TwoLagEstimate
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.fit import Fit, KnownFits
 from msm_revfix.msm.settings import Settings
 from msm_revfix.validation.projection import FixedProjection
 from msm_revfix.validation.resampling import BootstrapBlocks, Resampling, frames_behind
 
-_TOLERANCE = 0.1
-_MULTIPLES = (2, 4)
-FAR_MULTIPLES = (10, 40)  # at which only growth counts, as they are noisy
-_FAR_TOLERANCE, _FAR_NOISE = 0.3, 1.5  # growth that counts there, if clear of its noise or not
-_LARGEST_NOISE = 2  # a change by this factor is no convergence, even if it is within its noise
+JUDGED_MULTIPLES = (2, 4)  # of the lag, at which the timescales must be the same
+N_TIMESCALES = 3  # the slowest, which are followed from lag to lag
+# A pass promises 30%, so a change by this factor is no convergence, even within its noise.
+_LARGEST_CHANGE = 1.3
 _MOST_DESCENT = 0.8  # of the way down a barrier, beyond which a lag is too long for the runs
-_RESTARTED_NOISE = 1.3  # for restarted runs, whose bias at a short lag is known to be large
-_N_JUDGED = 3
-_SLOW_SHARE = 1 / 3  # of the slowest timescale, from which a process is judged too
 
 Status = Literal[
     "converged",
@@ -47,7 +42,6 @@ Status = Literal[
     "untested",
     "drifting",
     "short delay",
-    "short runs",
     "too long",
 ]
 
@@ -73,7 +67,7 @@ class SlowTimes:
     @classmethod
     def of_flux(cls, fit: Fit) -> "SlowTimes":
         """The model's own, for runs in which nothing slow relaxes. Their noise is the flux's."""
-        values, right = fit.chain().slow(1 + _N_JUDGED, ACCURACY)
+        values, right = fit.chain().slow(1 + N_TIMESCALES, ACCURACY)
         groups = BootstrapBlocks(frames_behind(fit).even_cuts(None, N_GROUPS), "blocks")
         projection = FixedProjection(fit, groups, Resampling.check(0, 0.95, None, "auto", 0))
         energies = np.einsum("gkk->gk", projection.unit_forms(right[:, 1:], right[:, 1:])[1])
@@ -86,22 +80,29 @@ class SlowTimes:
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.nan_to_num(np.log(other.times[:n] / self.times[:n]), posinf=50, neginf=-50)
         errors = np.linalg.norm(other.influence[:, :n] - self.influence[:, :n], axis=0)
-        counts = (np.abs(np.expm1(logs)) > _TOLERANCE) & (np.abs(logs) > SIGNIFICANT * errors)
+        counts = (np.abs(np.expm1(logs)) > TOLERANCE) & (np.abs(logs) > SIGNIFICANT * errors)
         k = int(np.argmax(np.abs(logs) * counts)) if counts.any() else 0
         return float(np.expm1(logs[k])), bool(counts[k])
 
 
 @dataclass(frozen=True, eq=False)
 class LagEvidence:
-    """What the rule needs of one lag: the times with the model's delay, and with the chosen one."""
+    """What the rule needs of one lag.
+
+    Attributes:
+        own, delay: the timescales of the model, and its delay.
+        longer, longer_delay: the timescales at the automatic delay, if that is longer than the
+            model's. Otherwise they are those at twice the model's delay.
+        descent: the `first_lag_share` of runs that start on a barrier.
+        is_hidden: without a delay, faster processes seem slower than the slowest.
+    """
 
     own: SlowTimes
     delay: int
-    automatic: SlowTimes
-    automatic_delay: int
-    delay_has_converged: bool
-    descent: float = 0.0  # the `first_lag_share` of runs that start on a barrier
-    is_behind: bool = False  # without a delay, faster processes seem slower than the slowest
+    longer: SlowTimes
+    longer_delay: int
+    descent: float = 0.0
+    is_hidden: bool = False
     is_restarted: bool = False
 
     @property
@@ -110,29 +111,22 @@ class LagEvidence:
         return self.descent > _MOST_DESCENT and not self.is_restarted
 
     @classmethod
-    def of(cls, fit: Fit, is_judged: bool = True) -> "LagEvidence | None":
-        """None if no process relaxes. The fit need not have been corrected yet.
-
-        A lag that is only compared with needs no automatic delay, unless its model has one.
-        """
+    def of(cls, fit: Fit) -> "LagEvidence | None":
+        """None if no process relaxes. The fit need not have been corrected yet."""
         if started_on_barrier(fit):
             found = SlowTimes.of_flux(fit)
-            descent, is_restarted = first_lag_share(fit), fit.settings.is_restarted
-            return cls(found, 0, found, 0, True, descent, is_restarted=is_restarted)
-        if (own := delay_ladder(fit)) is None:
+            return cls(found, 0, found, 0, first_lag_share(fit), False, fit.settings.is_restarted)
+        if (choice := delay_choice(fit)) is None:
             return None
-        delay = own.delay if fit.settings.auto_delay else fit.settings.delay
-        times = SlowTimes.of((delay and estimate_at(fit, delay)) or own.at(0), own.at(0))
-        if not is_judged and not fit.settings.auto_delay:
-            return cls(times, delay, times, delay, True)
-        ladder, automatic = searched_ladder(fit) or own, times
-        if ladder.delay != delay or ladder is not own:
-            chosen = replace(fit.plain, settings=replace(fit.settings, auto_delay=True))
-            estimate = estimate_at(chosen, ladder.delay) if ladder.delay else None
-            automatic = SlowTimes.of(estimate or ladder.at(0), ladder.at(0))
-        grows = ladder.delay > 0 and not ladder.has_converged
-        is_behind = ladder.chosen.is_hidden or ladder.chosen.slowest > 0
-        return cls(times, delay, automatic, ladder.delay, not grows, is_behind=is_behind)
+        plain, delay = choice.at(0), choice.delay if fit.settings.auto_delay else fit.settings.delay
+        own = SlowTimes.of((delay and estimate_at(fit, delay)) or plain, plain)
+        if not delay and is_hidden(fit):
+            own = SlowTimes.of_flux(fit)
+        longer = choice.at(choice.delay) if choice.delay > delay else None
+        longer = longer or (choice.after(delay) if delay else None)
+        if longer is None:
+            return cls(own, delay, own, delay, is_hidden=is_hidden(fit))
+        return cls(own, delay, SlowTimes.of(longer, plain), longer.delay, is_hidden=is_hidden(fit))
 
 
 @dataclass(frozen=True)
@@ -142,16 +136,17 @@ class LagFinding:
     Attributes:
         status: "converged"; "unresolved" if every process is faster than the lag; "untested" if
             no longer lag could be compared; "drifting" if one differs; "noisy" if one differs by
-            much, but within its noise; "short delay" if a longer delay changes the slowest
-            timescale; "short runs" if the longest delay still does;
-            "too long" if runs that start on a barrier leave it within the lag.
+            much, but within its noise; "short delay" if a longer delay makes the slowest timescale
+            longer; "too long" if runs that start on a barrier leave it within the lag.
         change: the relative change that the status is about, or the share of the descent.
         other: the longer lag or delay, in frames, at which that change was found.
+        varied: which of the two that is.
     """
 
     status: Status
     change: float = np.nan
     other: int = 0
+    varied: Literal["lag", "delay"] = "lag"
 
 
 def evidence_by_lag(
@@ -194,38 +189,49 @@ def judge_lag(
         return LagFinding("untested")
     if here.is_too_long:
         return LagFinding("too long", here.descent)
-    change, counts = here.own.change_to(here.automatic, 1)
-    if counts and change > 0 and here.automatic_delay > here.delay:
-        return LagFinding("short delay", change, here.automatic_delay)
+    growth, is_clear = here.own.change_to(here.longer, 1)
+    if is_clear and growth > 0:
+        return LagFinding("short delay", growth, here.longer_delay, "delay")
     if (slowest := here.own.times[0]) <= lag:
         return LagFinding("unresolved")
-    n_judged = np.count_nonzero(here.own.times[:_N_JUDGED] >= _SLOW_SHARE * slowest)
-    changes: list[tuple[float, bool, int]] = []
-    for multiple in _MULTIPLES:
+    # Processes that are at least a third as slow as the slowest are judged too.
+    judged = here.own.times[:N_TIMESCALES]
+    judged = judged[3 * judged >= slowest]
+    findings: list[LagFinding] = []
+    for multiple in JUDGED_MULTIPLES:
         later = next((k for k in lags if k >= multiple * lag), None)
-        if later is not None and (later < slowest or not changes) and (there := evidence(later)):
+        if later is not None and (later < slowest or not findings) and (there := evidence(later)):
             if there.is_too_long:
                 break
-            n_resolved = max(int(np.sum(here.own.times[:n_judged] > later)), 1)
-            changes.append((*here.own.change_to(there.own, n_resolved), later))
-    if not changes:
+            change, is_clear = here.own.change_to(there.own, max(int(np.sum(judged > later)), 1))
+            findings.append(LagFinding("drifting" if is_clear else "converged", change, later))
+    if not findings:
         return LagFinding("untested")
-    change, counts, later = max(changes, key=lambda found: (found[1], abs(found[0])))
-    if counts:
-        return LagFinding("drifting", change, later)
-    most = _RESTARTED_NOISE if here.is_restarted else _LARGEST_NOISE
-    for found, _, other in changes:
-        if not 1 / most <= 1 + found <= most:
-            return LagFinding("noisy", found, other)
-    for multiple in () if here.descent else FAR_MULTIPLES:
-        far = next((k for k in lags if k >= multiple * lag), None)
-        if far is not None and multiple * lag < slowest and (there := evidence(far)):
-            growth, counts = here.own.change_to(there.own, 1)
-            if growth > (_FAR_TOLERANCE if counts else _FAR_NOISE):
-                return LagFinding("drifting" if counts else "noisy", growth, far)
-    if not here.delay_has_converged:
-        return LagFinding("short runs", other=here.automatic_delay)
-    return LagFinding("converged", change, later)
+    if growth > 0:  # recrossings only ever shorten a timescale, so a fall is noise
+        findings.append(LagFinding("converged", growth, here.longer_delay, "delay"))
+    worst = max(findings, key=lambda f: (f.status == "drifting", _factor(f.change)))
+    is_noisy = worst.status == "converged" and _factor(worst.change) > _LARGEST_CHANGE
+    return replace(worst, status="noisy") if is_noisy else worst
+
+
+def _factor(change: float) -> float:
+    """The factor between two values that differ by this relative change, whichever is larger."""
+    return max(1 + change, 1 / max(1 + change, 1e-300))
+
+
+def lacks_time_order(fit: Fit) -> bool:
+    """Whether every process loses most of its correlation from one frame to the next."""
+
+    def is_unresolved(own: Fit) -> bool:
+        return len(own.labels) > 1 and own.plain.chain().slow(2, ACCURACY)[0][1] < np.exp(-1)
+
+    if not is_unresolved(fit) or fit.settings.lagtime == 1:
+        return is_unresolved(fit)
+    settings = replace(fit.settings, lagtime=1, delay=0, auto_delay=False, check_kinetics=False)
+    try:
+        return is_unresolved(fit_counts(count_for(frames_behind(fit), settings), settings))
+    except ValueError:  # no two assigned frames are neighbours
+        return False
 
 
 def round_lags(longest: int) -> list[int]:

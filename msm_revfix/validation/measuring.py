@@ -13,7 +13,8 @@ from msm_revfix.runtime.messages import FactWarning
 from msm_revfix.runtime.parallel import one_thread, run_tasks
 from msm_revfix.validation.events import Bounds, can_project
 from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, judge_lag
-from msm_revfix.validation.projection import full_data_estimates, project, resampled_delays
+from msm_revfix.validation.lower_bound import Cause, lower_bound_cause
+from msm_revfix.validation.projection import project
 from msm_revfix.validation.quantities import Quantity
 from msm_revfix.validation.resampling import (
     BootstrapBlocks,
@@ -68,12 +69,8 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
             return Measured(estimates | intervals.estimates(samples), "projected", units)
     settings = replace(fit.settings, check_kinetics=False, auto_delay=False)
     intervals = replace(intervals, resampling=resampling.for_refits(fit.sets.counts.nnz))
-    delays = resampled_delays(fit, units, intervals.resampling.draws(units)).tolist()
-    trials = [q.trial_delay for q in quantities.values() if q.trial_delay]
-    guess = replace(
-        WarmStart.of(fit), full_data_estimates=full_data_estimates(fit, delays + trials)
-    )
-    refits = Refits(UnitCounts.of(fit, units), settings, delays, guess, quantities, intervals)
+    guess = replace(WarmStart.of(fit), full_data=fit.two_lag)
+    refits = Refits(UnitCounts.of(fit, units), settings, guess, quantities, intervals)
     return Measured(estimates, "refit", units, refits)
 
 
@@ -114,7 +111,6 @@ class Intervals:
 class Refits:
     counts: UnitCounts
     settings: Settings
-    delays: list[int]  # of each resample
     guess: WarmStart
     quantities: Quantities
     intervals: Intervals
@@ -137,7 +133,6 @@ class Refits:
         times = self.intervals.resampling.draw(self.counts.units, number)
         try:
             settings = self.intervals.resampling.settings(self.settings, number)
-            settings = replace(settings, delay=self.delays[number])
             fit = fit_counts(self.counts.counts(times), settings, self.guess)
         except ValueError:
             return found
@@ -164,7 +159,8 @@ class AtLag:
     weights: str | None = None
     warnings: list[Warning] = field(default_factory=list)
     delay: int = 0
-    evidence: LagEvidence | None = None  # where the timescales were asked for
+    evidence: LagEvidence | None = None  # this and the next only where timescales were asked for
+    lower_bound: Cause = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,7 +202,6 @@ class Scan:
     resampling: Resampling
     workers: Workers = field(default_factory=Workers)
     known: KnownFits | None = None
-    judged_lag: int | None = None  # the only one whose convergence is asked for, if not all
 
     def run(self, wanted: dict[int, Quantities]) -> Scanned:
         """If one lag needs count weights, all get them."""
@@ -257,8 +252,7 @@ class Scan:
         measured, warnings = measure(fit, quantities, self.resampling), list(fit.warnings)
         if self.resampling.n_samples and measured.method is None:
             warnings.append(UserWarning("no error bars, as there is only one block to resample."))
-        is_judged = self.judged_lag in (None, fit.settings.lagtime)
-        evidence = LagEvidence.of(fit, is_judged) if "timescales" in quantities else None
-        return AtLag(
-            measured, len(fit.labels), fit.settings.weights, warnings, fit.settings.delay, evidence
-        )
+        found = AtLag(measured, len(fit.labels), fit.settings.weights, warnings, fit.settings.delay)
+        if "timescales" not in quantities:
+            return found
+        return replace(found, evidence=LagEvidence.of(fit), lower_bound=lower_bound_cause(fit))

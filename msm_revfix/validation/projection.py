@@ -18,9 +18,8 @@ from scipy.sparse import csr_array
 from msm_revfix.chains.passage import fluxes
 from msm_revfix.linalg.laplacian import Laplacian
 from msm_revfix.linalg.matrices import entry_rows, restrict, row_sums
-from msm_revfix.msm.barrier_starts import started_on_barrier
-from msm_revfix.msm.delay.correction import corrected_populations, delay_ladder, estimate_at
-from msm_revfix.msm.delay.pencil import Pencils, TwoLagEstimate
+from msm_revfix.msm.delay.correction import corrected_populations, delay_choice
+from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.fit import Fit
 from msm_revfix.validation.resampling import (
     BootstrapBlocks,
@@ -34,8 +33,6 @@ from msm_revfix.validation.resampling import (
 SPARE_MODES = 2  # beyond those wanted, so that a resample can reorder the processes
 MODE_ACCURACY = 1e-8
 Sums = tuple[np.ndarray, np.ndarray]
-
-_RUNGS = 3
 
 
 class Projection:
@@ -71,24 +68,20 @@ class Projection:
         matrices = np.linalg.solve(mass + ridge, energy + ridge)[:, 1:, 1:]
         return np.sort(np.linalg.eigvals(matrices).real, axis=1)
 
-    def two_lag_gaps(self, trial_delay: int = 0) -> np.ndarray:
-        """The gap of each process with the model's delay or another; NaN where it corrects none."""
-        estimates, rows = self._estimates, self._times
-        if trial_delay:
-            delays = np.full(len(rows), trial_delay)
-            estimates = resampled_estimates(self.fit, self.units, rows, delays)
-        gaps = np.full((len(rows), max(len(e.rates) if e else 0 for e in estimates)), np.nan)
-        for row, estimate in zip(gaps, estimates, strict=True):
-            if estimate is not None:
-                row[: len(estimate.rates)] = estimate.gaps(self.fit.settings.lagtime)
-        return gaps
+    def two_lag_gaps(self) -> np.ndarray:
+        """The gap of each process with the model's delay; NaN where that corrects none."""
+        gaps = [estimate.gaps(self.fit.settings.lagtime) for estimate in self._estimates]
+        return np.array(gaps) if gaps else np.empty((len(self._times), 0))
 
     @cached_property
-    def _estimates(self) -> list[TwoLagEstimate | None]:
-        delays = np.r_[
-            self.fit.settings.delay, resampled_delays(self.fit, self.units, self._times[1:])
-        ]
-        return resampled_estimates(self.fit, self.units, self._times, delays)
+    def _estimates(self) -> list[TwoLagEstimate]:
+        """That of each row at the model's delay, or none at all if that corrects nothing."""
+        estimate = self.fit.two_lag
+        if estimate is None or not estimate.usable.any() or not (choice := delay_choice(self.fit)):
+            return []
+        sums = choice.pencils.sums(estimate.delay, 1, estimate.basis.shape[1], self.units.cuts)
+        masses, changes = self._resampled(sums)
+        return [estimate, *map(estimate.resampled, masses[1:], changes[1:])]
 
     @cached_property
     def corrected_modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -104,10 +97,10 @@ class Projection:
     @cached_property
     def populations(self) -> np.ndarray:
         """Those of each resample's model, so with the delay's correction if there is one."""
-        if not self.fit.settings.corrects_populations or not any(self._estimates):
+        if not self.fit.settings.corrects_populations or not self._estimates:
             return self.plain_populations
         pairs = zip(self.plain_populations[1:], self._estimates[1:], strict=True)
-        tilted = [corrected_populations(pi, found)[0] if found else pi for pi, found in pairs]
+        tilted = [corrected_populations(pi, found)[0] for pi, found in pairs]
         return np.array([self.fit.chain().pi, *tilted])
 
     @cached_property
@@ -198,61 +191,3 @@ def project(fit: Fit, units: BootstrapBlocks, resampling: Resampling) -> Project
     if fit.settings.pi_errors is not None:
         return ReweightedProjection(fit, units, resampling)
     return (Projection if fit.settings.pi is None else FixedProjection)(fit, units, resampling)
-
-
-def resampled_delays(fit: Fit, units: BootstrapBlocks, times: np.ndarray) -> np.ndarray:
-    """An automatic delay is chosen anew in each resample, from its slowest rates to first order.
-
-    The chosen delay can keep a bias that is too small to detect but as large as the noise. So a
-    third of the resamples go one rung further and a third two, where less of that bias is left.
-    """
-    ladder = delay_ladder(fit) if fit.settings.auto_delay and not started_on_barrier(fit) else None
-    if ladder is None:
-        return np.full(len(times), fit.settings.delay)
-    rates = np.array([_slowest_rates(ladder.pencils, rung, units, times) for rung in ladder.rungs])
-    return np.array([ladder.resampled_delay(row, k % _RUNGS) for k, row in enumerate(rates.T)])
-
-
-def _slowest_rates(
-    pencils: Pencils, rung: TwoLagEstimate, units: BootstrapBlocks, times: np.ndarray
-) -> np.ndarray:
-    if not rung.left.size:
-        return np.full(len(times), np.nan)
-    left, right = rung.left[:, rung.slowest], rung.right[:, rung.slowest]
-    if pencils.keeps(units.cuts):
-        sums = [
-            s @ right @ left for s in pencils.sums(rung.delay, rung.step, len(left), units.cuts)
-        ]
-    else:  # a pass of its own is quicker for one function than for the basis
-        sides = rung.basis @ left[:, None], rung.basis @ right[:, None]
-        sums = [
-            *pencils.frames.lagged_sums(pencils.states, *sides, rung.lags, units.cuts, rung.step)
-        ]
-    mass, change = (times @ part.ravel() for part in sums)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return -np.log1p(-change / mass) / rung.span
-
-
-def full_data_estimates(fit: Fit, delays: list[int]) -> dict[int, TwoLagEstimate]:
-    """What all the data estimate at each delay, which settles what a resample corrects there."""
-    found = {
-        delay: fit.two_lag if delay == fit.settings.delay else estimate_at(fit, delay)
-        for delay in set(delays) - {0}
-    }
-    return {delay: estimate for delay, estimate in found.items() if estimate is not None}
-
-
-def resampled_estimates(
-    fit: Fit, units: BootstrapBlocks, times: np.ndarray, delays: np.ndarray
-) -> list[TwoLagEstimate | None]:
-    """The estimate of each resample at its own delay; None where that corrects nothing."""
-    found: list[TwoLagEstimate | None] = [None] * len(times)
-    for delay, estimate in full_data_estimates(fit, delays.tolist()).items():
-        if not estimate.usable.any() or (ladder := delay_ladder(fit)) is None:
-            continue
-        rows = np.flatnonzero(delays == delay)
-        sums = ladder.pencils.sums(delay, 1, estimate.basis.shape[1], units.cuts)
-        masses, changes = (np.tensordot(times[rows], part, 1) for part in sums)
-        for row, mass, change in zip(rows, masses, changes, strict=True):
-            found[row] = estimate.resampled(mass, change, estimate.basis)
-    return found

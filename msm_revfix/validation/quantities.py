@@ -11,14 +11,12 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from msm_revfix.analysis.partition import Partition
 from msm_revfix.analysis.paths import TransitionPaths
-from msm_revfix.analysis.sets import MetastableSets, passage_frames
+from msm_revfix.analysis.sets import passage_frames
 from msm_revfix.chains.dtrajs import labels_to_indices
 from msm_revfix.chains.passage import fluxes
 from msm_revfix.linalg import spectra
 from msm_revfix.linalg.laplacian import Laplacian
 from msm_revfix.msm.chain import Chain, relaxation_times
-from msm_revfix.msm.delay.correction import estimate_at
-from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.estimation import assemble
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
@@ -31,14 +29,13 @@ from msm_revfix.validation.events import (
     wait_interval,
 )
 from msm_revfix.validation.projection import MODE_ACCURACY, SPARE_MODES, Projection
-from msm_revfix.validation.resampling import Estimate, frames_behind
+from msm_revfix.validation.resampling import Estimate
 
 PLAIN, CORRECTED = 0, 1
 
 
 class Quantity(ABC):
     has_error_bars = True
-    trial_delay = 0  # one that the quantity tries on a fit without a delay
 
     @abstractmethod
     def of(self, fit: Fit) -> np.ndarray:
@@ -206,13 +203,14 @@ class Transition(_OfSets):
         )
 
 
-def of_sets(sets: MetastableSets | None) -> dict[str, Quantity]:
+def of_sets(sets: Partition | None, ends: Partition | None = None) -> dict[str, Quantity]:
+    """The passage times are between the `ends`, which are by default the whole sets."""
     if sets is None:
         return {}
-    partition = (sets.labels, sets.assignment, len(sets))
+    ends = sets if ends is None else ends
     return {
-        "set_populations": SetPopulations(*partition),
-        "passage_times": PassageTimes(*partition),
+        "set_populations": SetPopulations(sets.labels, sets.assignment, len(sets)),
+        "passage_times": PassageTimes(ends.labels, ends.assignment, len(ends)),
     }
 
 
@@ -295,20 +293,15 @@ class SlowestTimes(Quantity):
 
     Attributes:
         oscillations: order the eigenvalues by size, as deeptime does, and not by sign.
-        trial_delay: for a fit without a delay, fill the second row with what this one estimates.
     """
 
     n: int
     oscillations: bool = False
-    trial_delay: int = 0
 
     def of(self, fit: Fit) -> np.ndarray:
         times, lagtime = np.full((2, self.n), np.nan), fit.settings.lagtime
         rows = [self._values(fit.plain.chain(), SPARE_MODES)[0][1:]]
-        if not self.trial_delay:
-            rows.append(self._values(fit.chain())[0][1:] if fit.settings.delay else rows[PLAIN])
-        elif trial := self._trial(fit):
-            rows.append(1 - _in_order(trial.gaps(lagtime)))
+        rows.append(self._values(fit.chain())[0][1:] if fit.settings.delay else rows[PLAIN])
         for row, values in zip(times, rows, strict=False):
             row[: len(values)] = self._times(values[: self.n], lagtime)
         return times
@@ -317,12 +310,9 @@ class SlowestTimes(Quantity):
         fit, (values, right) = projection.fit, self._values(projection.chain, SPARE_MODES)
         found = projection.gaps(right)
         gaps = [np.sort(1 - values[1:]) * _relative(found)]
-        if not self.trial_delay:
-            moved = projection.two_lag_gaps()[:, : found.shape[1]]
-            gaps.append(gaps[PLAIN].copy())
-            np.copyto(gaps[CORRECTED][:, : moved.shape[1]], moved, where=~np.isnan(moved))
-        elif self._trial(fit):
-            gaps.append(projection.two_lag_gaps(self.trial_delay))
+        moved = projection.two_lag_gaps()[:, : found.shape[1]]
+        gaps.append(gaps[PLAIN].copy())
+        np.copyto(gaps[CORRECTED][:, : moved.shape[1]], moved, where=~np.isnan(moved))
         times = np.full((len(found), 2, self.n), np.nan)
         for row, some in enumerate(gaps):
             some = self._times(1 - np.maximum(some, 0), fit.settings.lagtime)
@@ -340,12 +330,6 @@ class SlowestTimes(Quantity):
 
     def _times(self, values: np.ndarray, lagtime: int) -> np.ndarray:
         return (spectra.timescales if self.oscillations else relaxation_times)(values, lagtime)
-
-    def _trial(self, fit: Fit) -> TwoLagEstimate | None:
-        span = self.trial_delay + fit.settings.lagtime
-        return (
-            estimate_at(fit, self.trial_delay) if span < frames_behind(fit).runs.longest else None
-        )
 
 
 def _in_order(values: np.ndarray) -> np.ndarray:

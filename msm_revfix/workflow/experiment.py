@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.analysis.maximum_entropy import error_factor, tilted
+from msm_revfix.analysis.maximum_entropy import error_factor, left_out_averages, refilled, tilted
 from msm_revfix.chains.uncertain import LogErrors
-from msm_revfix.dataset.frame_values import frame_values
 from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.experiment import ExperimentFit
 from msm_revfix.validation.observables import Ensemble
 from msm_revfix.workflow.study import Study, study_of
 
-_LEAST = 1e-12  # of its population, that a state keeps so that the model stays connected
 _LARGEST_SHIFT = 5  # of a log population in one resample, as one that lacks a state has none
 
 
@@ -22,9 +20,9 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     """Tilt the populations as little as possible to meet measured averages, and fit again.
 
     The populations are those of maximum entropy, and the chain is the nearest reversible one that
-    has them. Three or more measurements are met no more closely than their noise warrants. The
-    lag, the delay and the metastable sets stay. A value that the simulation cannot reach gives an
-    `InputWarning`.
+    has them. Three or more measurements are met only as closely as helps to predict each from the
+    others. No rare state is emptied, as it would become a barrier. The lag, the delay and the
+    metastable sets stay. A value that the simulation cannot reach gives an `InputWarning`.
 
     Args:
         study: from `run_study`.
@@ -45,17 +43,21 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     if not isinstance(study, Study):
         raise InputError("Give the result of run_study.", argument="study")
     context, ensemble = study._context, study._ensemble
-    columns = frame_values(context.data, values).reshape(len(context.frames), -1)
+    columns = study._frame_values(values).reshape(len(context.frames), -1)
     measured, errors = _checked(measured, errors, columns.shape[1])
     rng = np.random.default_rng([context.options.resampling.seed, 2])
     with one_thread():
         populations, means = ensemble.populations, ensemble.state_means(columns)
         factor = error_factor(populations[0], means[0], measured, errors)
         wide = factor * errors
-        pi = _kept(tilted(populations[0], means[0], measured, wide), populations[0])
+
+        def matched(own: np.ndarray, own_means: np.ndarray, values: np.ndarray) -> np.ndarray:
+            return refilled(tilted(own, own_means, values, wide), populations[0], own_means, wide)
+
+        pi = matched(populations[0], means[0], measured)
         agreement = _agreement(study, pi, means[0], measured, errors, factor)
         drawn = [
-            _kept(tilted(own, own_means, rng.normal(measured, errors), wide), populations[0])
+            matched(own, own_means, rng.normal(measured, errors))
             for own, own_means in zip(populations[1:], means[1:], strict=True)
             if np.isfinite(own).all()
         ]
@@ -84,10 +86,6 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     return found
 
 
-def _kept(pi: np.ndarray, before: np.ndarray) -> np.ndarray:
-    return np.maximum(pi, _LEAST * before)
-
-
 def _checked(measured: Any, errors: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
     measured, errors = (np.atleast_1d(np.array(x, dtype=float)) for x in (measured, errors))
     if measured.shape != (n,) or not np.isfinite(measured).all():
@@ -110,11 +108,6 @@ def _agreement(
     factor: float,
 ) -> ExperimentFit:
     ensemble, before = study._ensemble, study._ensemble.chain.pi
-    left_out = []
-    for k, own in enumerate(~np.eye(len(measured), dtype=bool)):
-        others = before, means[:, own], measured[own]
-        wide = error_factor(*others, errors[own]) * errors[own]
-        left_out.append(tilted(*others, wide) @ means[:, k])
     squares = np.bincount(ensemble.rows + 1, ensemble.weights**2, len(pi) + 1)[1:]
     share = float(squares.sum() / (squares @ (pi / before) ** 2))
     reach = np.array([means.min(axis=0), means.max(axis=0)])
@@ -123,7 +116,7 @@ def _agreement(
         errors,
         before @ means,
         pi @ means,
-        np.array(left_out),
+        left_out_averages(before, means, measured, factor * errors),
         reach,
         min(share, 1),
         factor,

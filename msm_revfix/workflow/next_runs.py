@@ -33,8 +33,13 @@ from msm_revfix.runtime.messages import InputError, OptionError, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.lag_choice import shortest_converged_lag
 from msm_revfix.sections.pathways import ends_on, find_paths
+from msm_revfix.sections.section import PASSING_SPAN
 from msm_revfix.trajectories.states.sample import seed_from
-from msm_revfix.validation.lag_convergence import knowing_restarts
+from msm_revfix.validation.lag_convergence import N_TIMESCALES, knowing_restarts
+from msm_revfix.validation.lower_bound import bounded, lower_bound_cause
+from msm_revfix.validation.measuring import Workers, measure
+from msm_revfix.validation.quantities import CORRECTED, SlowestTimes, Transition
+from msm_revfix.validation.resampling import Resampling
 
 _UNSEEN = 0.1  # the count of a step whose reverse alone was seen
 _EXPLORING, _WHILE_APART = 0.15, 0.5  # of the runs: always, and while frames lie outside the chain
@@ -59,7 +64,8 @@ class NextRuns(Tabulated):
         aim: the figure whose error is to shrink, such as "the slowest timescale".
         value: that figure as it stands, in `time_unit`; NaN if the data do not give it yet. For a
             ligand it is the passage time from the bulk to the pocket.
-        interval: its 95% interval now, from the counts alone.
+        interval: its 95% interval now, as a study of the same data reports it. With a given
+            `lagtime`, it is from the counts alone.
         expected_interval: the same once these runs are added, if the value stays.
         notes: on how the runs were shared out.
     """
@@ -112,7 +118,7 @@ class NextRuns(Tabulated):
             )
             figure = "the time to bind" if self.aim == _BOTH_RATES else self.aim
             notes.append(
-                f"By the counts, the 95% interval of {figure} is {now}. After "
+                f"The 95% interval of {figure} is {now}. After "
                 f"{several(len(self.frames), 'run')} of {self._data._time.show(self.length)}, "
                 f"expect {then}."
             )
@@ -178,7 +184,8 @@ def next_runs(
 ) -> NextRuns:
     """Choose the frames from which further runs would most shrink the error of a timescale.
 
-    One run in seven starts from the states seen least, and all do until a slow process is known.
+    One run in seven starts from the states seen least. Until a process is known that is far slower
+    than a run, all do; or half, if the slowest that is known needs more sampling.
 
     Args:
         data: a `Dataset`, or state trajectories.
@@ -217,14 +224,23 @@ def next_runs(
             fit = fit_counts(counts, settings, None, known)
         except InputError:  # no state has been returned to
             fit = None
-    return planned(request, counts, fit, None, ends)
+    resampling = Resampling.check("auto", 0.95, "auto", "auto", 0) if is_auto else None
+    return planned(request, counts, fit, None, ends, resampling)
 
 
 @one_thread()
 def planned(
-    request: Request, counts: Counts, fit: Fit | None, sets: Partition | None, ends: GivenEnds
+    request: Request,
+    counts: Counts,
+    fit: Fit | None,
+    sets: Partition | None,
+    ends: GivenEnds,
+    resampling: Resampling | None,
 ) -> NextRuns:
-    """The plan rests on a rough chain, which also has the states that were only entered or left."""
+    """The plan rests on a rough chain, which also has the states that were only entered or left.
+
+    With `resampling`, it starts from the interval that a study with those error bars reports.
+    """
     tally, lag, time = counts.raw, counts.lagtime, request.data._time
     if request.length <= lag:
         raise OptionError(
@@ -239,14 +255,15 @@ def planned(
         if chain is None or fit is None:
             raise ValueError("No two states are connected both ways.")
         aim = _Aim.of(chain, tally.labels, fit, sets, ends_on(request.data, ends))
-        share, notes = _exploring(aim, visits, is_inside, request.length)
+        reported = aim.reported_spans(fit, resampling)
+        share, notes = _exploring(aim, reported, visits, is_inside, request.length)
     except ValueError as error:
         aim, share = None, 1.0
         notes = [f"All runs start from the states seen least, as there is no aim yet. {error}"]
     n_exploring = int(share * request.n_runs + request.rng.random())
     rows = least_seen(tally.pairs, visits, n_exploring, n_steps, request.rng)
     reasons = np.where(is_inside[rows], _LEAST_SEEN, _OUTSIDE).tolist()
-    value, spans = np.nan, np.full(2, np.nan)
+    value, spans = np.nan, np.full((2, 2), np.nan)
     if chain and aim:
 
         def with_runs(rows: np.ndarray) -> np.ndarray:
@@ -260,8 +277,8 @@ def planned(
                 [f"limits {aim.name}"] * n_aimed + reasons,
             )
         variances = [np.sum(aim.own_need / n) for n in (chain.starts, with_runs(rows))]
-        value, spans = aim.frames * time.value, np.exp(np.minimum(_NORMAL * np.sqrt(variances), 50))
-    now, then = ((float(value / span), float(value * span)) for span in spans)
+        value, spans = aim.frames * time.value, _spans(reported, *np.sqrt(variances))
+    now, then = ((float(value / down), float(value * up)) for down, up in spans)
     states, name = tally.labels[rows], aim.name if aim else "the slowest timescale"
     frames = _frames_in(request.data.dtrajs, states, request.rng)
     return NextRuns(
@@ -288,6 +305,20 @@ class _Aim:
     rough_frames: float
     need: np.ndarray
     own_need: np.ndarray
+    passage: Transition | None = None  # the figure, unless that is the slowest timescale
+
+    def reported_spans(self, fit: Fit, resampling: Resampling | None) -> np.ndarray:
+        """The factors from the figure down and up to the ends of its interval; NaN if unknown."""
+        if resampling is None or not 0 < self.frames < np.inf:
+            return np.full(2, np.nan)
+        quantity = self.passage or SlowestTimes(N_TIMESCALES)
+        found = measure(fit, {"aim": quantity}, resampling).finished(Workers()).estimates["aim"]
+        if self.passage:
+            found = found.part(0)
+        else:
+            found = bounded(found.part(CORRECTED, 0), lower_bound_cause(fit))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.array([found.value / found.low, found.high / found.value])
 
     @classmethod
     def of(
@@ -307,8 +338,7 @@ class _Aim:
         model = fit.chain() if is_whole and len(fit.labels) > 1 and fit.chain().connected else None
         # The counts include the recrossings that a delay takes out.
         recrossings = max(fit.corrections[0].factors[:1], default=1.0) if fit.corrections else 1.0
-        are_given = ends.spans or ends.conditions or ends.unbound
-        if not (are_given or ends.ligand):
+        if not (ends.are_given or ends.ligand):
             needs = timescale_needs(chain) * recrossings
             time = relaxation_times(model.slow(2)[0][1], lag) if model else np.nan
             hedged = needs @ (gaps[0] / gaps) ** 2  # a process that is nearly as slow may be slower
@@ -325,21 +355,35 @@ class _Aim:
             start, end = (model.select(end, "an end")[0] for end in (paths.source, paths.target))
             time = np.average(model.passage_frames(end)[start], weights=model.pi[start])
         name, need = (
-            ("the passage time", needs[:, 0]) if are_given else (_BOTH_RATES, needs.sum(axis=1))
+            ("the passage time", needs[:, 0])
+            if ends.are_given
+            else (_BOTH_RATES, needs.sum(axis=1))
         )
-        return cls(name, float(time), np.inf, need, needs[:, 0])
+        return cls(name, float(time), np.inf, need, needs[:, 0], Transition.between(paths))
+
+
+def _spans(reported: np.ndarray, error: float, error_afterwards: float) -> np.ndarray:
+    """The factors down and up to the ends of the interval, in a row for now and one for afterwards.
+
+    The errors are those of the logarithm, by the counts. They say by how much a reported interval
+    shrinks, and stand in for an end that is not known.
+    """
+    by_counts = np.minimum(_NORMAL * error, 50)
+    now = np.where(np.isnan(reported), by_counts, np.log(reported))
+    afterwards = np.where(np.isfinite(now), now, by_counts) * error_afterwards / max(error, 1e-300)
+    return np.exp([now, afterwards])
 
 
 def _exploring(
-    aim: _Aim, visits: np.ndarray, is_inside: np.ndarray, length: int
+    aim: _Aim, reported: np.ndarray, visits: np.ndarray, is_inside: np.ndarray, length: int
 ) -> tuple[float, list[str]]:
     """The share of the runs that start from the states seen least, and any note on that."""
-    if aim.rough_frames < _SLOW * length:
-        text = (
-            "No process is known that is far slower than a run, so all runs start from the states "
-            "seen least, in search of one."
-        )
-        return 1.0, [text]
+    if np.fmax(aim.rough_frames, aim.frames) < _SLOW * length:
+        text = "No process is known that is far slower than a run, so "
+        search = "start from the states seen least, in search of one."
+        if reported.prod() > PASSING_SPAN:  # the verdict asks for more of the one that is known
+            return _WHILE_APART, [f"{text}half of the runs {search}"]
+        return 1.0, [f"{text}all runs {search}"]
     if visits[~is_inside].sum() > _APART * visits.sum():
         return _WHILE_APART, [
             "Some runs share no state with the others, so half of the new ones explore."

@@ -32,7 +32,7 @@ class ObservableMethods:
             An array for each run. All together sum to 1, and a frame outside the model has 0. With
             a delay, so have the frames before it.
         """
-        return np.split(self._ensemble.weights.copy(), self._context.frames.run_cuts[1:-1])
+        return self._context.frames.by_run(self._ensemble.weights.copy())
 
     def average(self, values: Any, *, by_set: bool = False) -> Estimate:
         """The mean of an observable at equilibrium.
@@ -46,7 +46,7 @@ class ObservableMethods:
         Returns:
             The mean of each column, with its 95% interval.
         """
-        found = frame_values(self._context.data, values)
+        found = self._frame_values(values)
         members = np.ones((len(self._ensemble.chain.pi), 1))
         if by_set:
             members = self._sets().assignment[:, None] == np.arange(len(self._sets()))
@@ -94,6 +94,9 @@ class ObservableMethods:
             )
         return self._in_time(values, source.rows, times, by_process)
 
+    def _frame_values(self, values: Any) -> np.ndarray:
+        return self._context.frames.end_to_end(frame_values(self._context.data, values))
+
     def _sets(self) -> Any:
         if (sets := self._context[Sets].sets) is None:
             raise ValueError("The model has no metastable sets.")
@@ -106,7 +109,7 @@ class ObservableMethods:
         if given.dtype.kind not in "iuf" or not np.all((given >= 0) & (given < np.inf)):
             message = f"times must be numbers from 0 on, in {data.time_unit}; got {times!r}."
             raise InputError(message, argument="times")
-        found, frames = frame_values(data, values), np.round(given.ravel() / data.frame_time, 9)
+        found, frames = self._frame_values(values), np.round(given.ravel() / data.frame_time, 9)
         columns = found.reshape(len(found), -1)
         inside = None if start is None else np.isin(ensemble.rows, start) * 1.0
         pairs = [(y if inside is None else inside, y) for y in columns.T]

@@ -1,4 +1,4 @@
-"""Other pathways from the folder of an earlier study."""
+"""Other pathways and further runs from the folder of an earlier study."""
 
 import os
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.analysis.ends import GivenEnds
-from msm_revfix.analysis.partition import Partition
+from msm_revfix.analysis.partition import MOST_SETS, Partition
 from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.chains.checks import MAX_LABEL
 from msm_revfix.chains.frames import Frames
@@ -18,8 +18,10 @@ from msm_revfix.io.matrix_text import csv_bytes
 from msm_revfix.io.model_file import load
 from msm_revfix.io.results_folder import DATASET, read_sets, write_files
 from msm_revfix.msm.chain import Chain
+from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of
+from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
 from msm_revfix.presentation.tables import Table, Tabulated
@@ -29,6 +31,7 @@ from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.pathways import ends_on, find_paths, measured_paths, pathways_picture
 from msm_revfix.validation.lag_convergence import knowing_restarts
 from msm_revfix.validation.resampling import Resampling
+from msm_revfix.workflow.next_runs import NextRuns, Request, next_runs, planned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,19 +75,56 @@ class SavedResults(Tabulated):
         ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
         data = self._dataset
         found = find_paths(ends_on(data, ends), Chain.of(self.model), self._sets, self._time)
-        automatic: dict[str, Any] = (
-            {"delay": "auto"} if self.model.metadata.get("auto_delay") else {}
-        )
-        if (pi := data.stationary_distribution) is not None:  # with its errors
-            automatic["stationary_distribution_constraint"] = pi
-        settings, dtrajs = Settings.check(self.model.settings | automatic), data.dtrajs
-        if not dtrajs or not _was_fitted_to(self.model, frames := frames_of(dtrajs, settings)):
+        if self._refitted is None:
             note = f"There are no error bars, as {self.folder} lacks the model's trajectories."
             return replace(found, notes=[*found.notes, note])
+        return measured_paths(found, self._refitted[1], resampling, self._time)
+
+    def next_runs(
+        self,
+        n_runs: int,
+        length: int | str,
+        *,
+        source: Any = None,
+        target: Any = None,
+        random_state: Any = 0,
+    ) -> NextRuns:
+        """The frames from which further runs would most shrink the error in the folder's report.
+
+        Args:
+            n_runs, length, source, target, random_state: as for `Study.next_runs`.
+
+        Returns:
+            The frames, and the interval to expect afterwards.
+        """
+        data = Dataset.from_results(self.folder)
+        if source is None and target is None:
+            source, target = map(self.model.metadata.get, ("source", "target"))
+        request = Request.check(data, n_runs, length, random_state)
+        if self._refitted is None or request.length <= self.model.lagtime:
+            ends = {"source": source, "target": target}
+            return next_runs(data, n_runs, length, **ends, random_state=random_state)
+        resampling = Resampling.check("auto", 0.95, "auto", "auto", 0)
+        given = request.ends(source, target, len(self._sets or range(MOST_SETS)))
+        return planned(request, *self._refitted, self._sets, given, resampling)
+
+    @cached_property
+    def _refitted(self) -> tuple[Counts, Fit] | None:
+        """The model's fit again, for its resamples; None if the folder lacks its trajectories."""
+        data, params = self._dataset, dict(self.model.settings)
+        if self.model.metadata.get("auto_delay"):
+            params["delay"] = "auto"
+        if (pi := data.stationary_distribution) is not None:  # with its errors
+            params["stationary_distribution_constraint"] = pi
+        settings = Settings.check(params)
+        if not data.dtrajs:
+            return None
+        if not _was_fitted_to(self.model, frames := frames_of(data.dtrajs, settings)):
+            return None
         with one_thread():
             settings = knowing_restarts(frames, settings, None)
-            fit = fit_counts(count_for(frames, settings), settings)
-        return measured_paths(found, fit, resampling, self._time)
+            counts = count_for(frames, settings)
+            return counts, fit_counts(counts, settings)
 
     def write_paths(
         self, paths: TransitionPaths, folder: str | os.PathLike[str], *, overwrite: bool = False
@@ -141,7 +181,7 @@ def load_results(folder: str | os.PathLike[str]) -> SavedResults:
         folder: one that `Study.write` or `msm-revfix fit` wrote.
 
     Returns:
-        The model, with methods for other pathways.
+        The model, with methods for other pathways and for further runs.
 
     Example:
         >>> path = np.cumsum(np.random.default_rng(0).random(2000) < 0.05) % 2

@@ -65,7 +65,7 @@ class Study(ObservableMethods):
         self.dataset, self.lag_choice = context.data, context[Timescales].lag_choice
         self._context, self._sections, self._keywords = context, context.sections, keywords
         checks = [check for section in self._sections for check in section.checks()]
-        self._verdict = Verdict(context[Experiment].with_own_checks(checks))
+        self._verdict = Verdict._of(context[Experiment].with_own_checks(checks))
         self._notes = list(dict.fromkeys(n for section in self._sections for n in section.notes()))
         self._written: list[str] = []
 
@@ -106,7 +106,7 @@ class Study(ObservableMethods):
     @property
     def timescales(self) -> ImpliedTimescales:
         """The slowest timescales with their error bars, at the model's lag and at others."""
-        return self._context[Timescales].judged_scan
+        return self._context[Timescales].scan
 
     @property
     def ck_test(self) -> ChapmanKolmogorovResult | None:
@@ -181,7 +181,10 @@ class Study(ObservableMethods):
         )
         if source is not None or target is not None:
             ends = request.ends(source, target, len(self.sets or range(MOST_SETS)))
-        return planned(request, self._context.counts, self._context.fit, self.sets, ends)
+        context = self._context
+        return planned(
+            request, context.counts, context.fit, self.sets, ends, context.options.resampling
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """What `msm-revfix fit --json` prints. `docs/reference/results.md` lists the keys.
@@ -275,6 +278,12 @@ class Study(ObservableMethods):
             "n_sets": len(self.sets or ()),
             "auto_delay": self._context.options.settings.auto_delay,
         }
+        ends, paths = self._context.options.ends, self._context[Pathways].paths
+        if paths is not None and ends.are_given:
+            self.model.metadata |= {
+                "source": paths.source.tolist(),
+                "target": paths.target.tolist(),
+            }
         save(self.model, path)
 
 
@@ -327,7 +336,7 @@ def run_study(
         data: a `Dataset`, or state trajectories. If the dataset has biased runs, their stationary
             distribution is prescribed, and the error bars include its errors.
         lagtime: in frames, or "auto" for the shortest at which the slow timescales have converged.
-        delay: as for `RiemannianReversibleMSM`. By default it is "auto" if the lag is, and else 0.
+        delay: as for `RiemannianReversibleMSM`. By default it is "auto", at any lag.
         n_sets: the number of metastable sets; by default that at the widest gap in the timescales.
         source: where the headline pathways start, as in `Study.paths`. By default it is one end of
             the slowest process, or a ligand's unbound state.

@@ -161,7 +161,7 @@ class SystemComparison(Tabulated):
             f"{name}, {check.name}: {check.text}"
             for name, study in self.studies.items()
             for check in study.verdict
-            if check.level != "pass"
+            if check.level in ("caution", "fail")
         ]
         features = self._feature_table()
         return [
@@ -172,7 +172,11 @@ class SystemComparison(Tabulated):
                 "The features that differ most",
                 [features if features.rows else "There are no features."],
             ),
-            Part(3, "The checks that did not pass", doubts or ["Every system passed every check."]),
+            Part(
+                3,
+                "The checks that did not pass",
+                doubts or ["Every system passed every check that could be made."],
+            ),
         ]
 
     def _draw(self, ax: Any) -> None:
@@ -357,6 +361,8 @@ def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
 def _log_passage_times(study: Study, cores: Labels) -> Estimate:
     """Between the cores: where sets touch, a passage time depends on the states at their edge."""
     context, owners = study._context, np.repeat(np.arange(len(cores)), list(map(len, cores)))
+    if context.lacks_time_order:
+        return Estimate.bare(np.full((len(cores), len(cores)), np.nan))
     order = np.argsort(labels := np.concatenate(cores))
     wanted: Quantities = {"times": PassageTimes(labels[order], owners[order], len(cores))}
     with one_thread():

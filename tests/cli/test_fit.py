@@ -54,7 +54,8 @@ def test_md_files_to_structures(command, md_files, md_trajectories, top, feature
 
 
 def test_the_command_makes_the_same_states_as_the_pipeline(command, md_files, top):
-    command.json("fit --lag 5 --states 20 --seed 4 --bootstrap 0 --out o --top", top, *md_files)
+    line = "fit --lag 5 --states 20 --tica none --seed 4 --bootstrap 0 --out o --top"
+    command.json(line, top, *md_files)
     features = mr.DihedralFeatures(top=top).fit_transform(md_files)
     with np.load("o/dtrajs.npz") as archive:
         expected = mr.KMeansStates(20, random_state=4).fit_transform(features)

@@ -68,7 +68,7 @@ TEXTS = {
 @pytest.mark.parametrize("name", TEXTS)
 def test_text_gives_the_librarys_labels(name):
     Path("cv").write_text(TEXTS[name])
-    data = read("cv --states 8")
+    data = read("cv --states 8 --tica none")
     np.testing.assert_equal(data.dtrajs, LABELS)
     assert data.sources == ["cv", "cv"]
     assert {r["structure"] for r in any_study(data).to_dict()["structures"]} == {None}
@@ -87,7 +87,7 @@ def test_arrays_give_the_librarys_labels(files, monkeypatch):
     np.savez("both.npz", *RUNS)
     np.savez("named.npz", time=np.arange(300), x=RUNS[1][:, 0], y=RUNS[1][:, 1])
     Path("a.npy.gz").write_bytes(gzip.compress(Path("a.npy").read_bytes()))
-    np.testing.assert_equal(read(f"{files} --states 8").dtrajs, LABELS)
+    np.testing.assert_equal(read(f"{files} --states 8 --tica none").dtrajs, LABELS)
 
 
 def test_tica_stride_and_the_sample():
@@ -109,8 +109,8 @@ def test_columns_go_by_name_in_every_file():
     np.savetxt("a", RUNS[0], header="x y")
     np.savetxt("b", RUNS[1][:, ::-1], header="y x")
     for choice in ("", "--columns x,y", "--columns 1-2"):
-        np.testing.assert_equal(read(f"a b --states 8 {choice}").dtrajs, LABELS)
-    one = read("a b --states 4 --columns y")
+        np.testing.assert_equal(read(f"a b --states 8 --tica none {choice}").dtrajs, LABELS)
+    one = read("a b --states 4 --tica none --columns y")
     expected = mr.KMeansStates(4, random_state=0).fit_transform([run[:, 1] for run in RUNS])
     np.testing.assert_equal(one.dtrajs, expected)
     assert "free-energy" not in any_study(one).figures  # a map needs two coordinates
@@ -130,7 +130,7 @@ def test_a_run_column_parts_states_and_features():
 def test_an_evenly_turning_angle_is_no_clock():
     time = np.arange(200)
     np.savetxt("t", np.c_[time, time * 0.31 % 6.2, np.cos(time)], header="time phi x")
-    data = read("t --states 3")
+    data = read("t --states 3 --tica none")
     assert feature_names(data) == ["phi", "x"] and len(data.sources) == 1
     as_it_is = mr.KMeansStates(3, random_state=0).fit_transform(np.loadtxt("t")[:, 1:])
     np.testing.assert_equal(data.dtrajs, [as_it_is])
@@ -138,8 +138,8 @@ def test_an_evenly_turning_angle_is_no_clock():
 
 def test_time_is_a_feature_only_on_request():
     Path("cv").write_text(TEXTS["plumed"])
-    assert feature_names(read("cv --states 3")) == ["x", "y"]
-    asked = read("cv --states 3 --columns time,x")
+    assert feature_names(read("cv --states 3 --tica none")) == ["x", "y"]
+    asked = read("cv --states 3 --tica none --columns time,x")
     assert feature_names(asked) == ["time", "x"] and len(asked.sources) == 2
 
 
@@ -164,7 +164,7 @@ def test_doubts_about_features_are_said():
     angles = np.random.default_rng(0).uniform(-180, 180, 3000)
     np.savetxt("a", np.c_[np.arange(3000) * 2, angles, np.sin(angles)], header="time phi d")
     np.savetxt("b", np.c_[np.arange(3000) * 10, angles, np.sin(angles)], header="time phi d")
-    data = read("a b --states 3")
+    data = read("a b --states 3 --tica none")
     assert "may need --periodic: phi." in " ".join(data.notes)
     assert "2 in a, but 10 in b" in data.warnings[0] and "wider than d," in data.warnings[1]
     plane = read("a --states 3 --periodic phi")._clustering.plane
@@ -255,7 +255,9 @@ def test_workers_and_the_cache_change_no_label(tmp_path, monkeypatch):
         (tmp_path / folder).mkdir()
         monkeypatch.chdir(tmp_path / folder)
         Path("cv").write_text(content)
-        found = [read(f"cv --states 8 --cache {size}", n_jobs=2).dtrajs for size in (0, 9)]
+        found = [
+            read(f"cv --states 8 --tica none --cache {size}", n_jobs=2).dtrajs for size in (0, 9)
+        ]
     np.testing.assert_equal(found, [LABELS, LABELS])
 
 
@@ -276,7 +278,7 @@ def test_the_frame_time_is_checked_in_known_units(command, md_trajectories, top,
 @pytest.mark.filterwarnings("ignore:No contact")
 def test_contacts_with_another_group(md_files, top):
     groups = {"selection": "resid 0", "other": "resid 2"}
-    line = "--features contacts --select 'resid 0' --other 'resid 2' --states 4 --top"
+    line = "--features contacts --select 'resid 0' --other 'resid 2' --states 4 --tica none --top"
     features = mr.ContactFeatures(**groups, top=top).fit_transform(md_files[:1])
     expected = mr.KMeansStates(4, random_state=0).fit_transform(features)
     np.testing.assert_equal(read(line, top, md_files[0]).dtrajs, expected)

@@ -21,12 +21,11 @@ def coarse(command, hidden):
 
 
 def test_the_lag_check_names_a_delay_that_cures_the_model(command, coarse, hidden):
-    found = command.json(f"fit {coarse} --lag 2 --frame-time 2ps --out plain")
+    found = command.json(f"fit {coarse} --lag 2 --frame-time 2ps --delay 0 --out plain")
     assert found["timescales_high"][0] < 0.7 * 2 * hidden.slowest
     assert check(found, "Lag")["level"] == "fail"
-    assert not re.search(r"lag \d", " ".join(c["text"] for c in found["checks"]))
-    (flag,) = re.findall(r"--delay \d+", check(found, "Lag")["text"])
-    found = command.json(f"fit {coarse} --lag 2 --frame-time 2ps --out cured {flag}")
+    assert " ".join(c["text"] for c in found["checks"]).count("--delay auto") == 1
+    found = command.json(f"fit {coarse} --lag 2 --frame-time 2ps --out cured")
     assert found["verdict"] == "pass"
     assert found["timescales"][0] == pytest.approx(2 * hidden.slowest, rel=0.12)
     assert "before the delay correction" in check(found, "Optimum")["text"]

@@ -31,7 +31,8 @@ def test_paths_repeats_what_fit_found(command, fitted):
     assert {100, 111} <= {*found["paths"]["source"], *found["paths"]["target"]}
     between = command.json(f"paths {folder} --source set:2 --target 'Set 0'")
     assert between["source"] == found["set_labels"][2]
-    assert between["mfpt"] == pytest.approx(found["passage_times"][2][0])
+    cores = command.json(f"paths {folder} --source core:2 --target core:0")
+    assert between["mfpt"] < cores["mfpt"] == pytest.approx(found["passage_times"][2][0])
 
 
 def test_labels_give_deeptimes_rate_in_the_users_unit(command, fitted):

@@ -73,7 +73,9 @@ def test_the_matrix_has_the_pencils_eigenvalue_and_keeps_pi_and_support(hidden, 
         dense(plain.transition_matrix),
         plain.stationary_distribution,
     )
-    assert 1 - model.eigenvalues(2)[1] == pytest.approx(1 - pencil(runs, plain, 4, 1)[1], rel=1e-4)
+    # Under a pi that is not the data's, a slower function replaces the model's eigenvector.
+    rel = 0.05 if "stationary_distribution_constraint" in params else 1e-4
+    assert 1 - model.eigenvalues(2)[1] == pytest.approx(1 - pencil(runs, plain, 4, 1)[1], rel=rel)
     np.testing.assert_array_equal(model.stationary_distribution, pi)
     np.testing.assert_array_equal(P > 0, before > 0)
     assert_reversible(P, pi)
@@ -99,22 +101,19 @@ def test_two_equal_processes_are_both_corrected():
     np.testing.assert_allclose(model.timescales(2), slowest_timescales(matrix, 2), rtol=0.12)
 
 
-def test_a_complex_estimate_is_left():
+def test_a_complex_estimate_is_not_used():
     path = ring(3, drive=1.5)[1]
-    with pytest.warns(mr.DelayWarning, match="complex"):
+    with pytest.warns(mr.DelayWarning, match="lower bound"):
         model = MSM(10, delay=15).fit_fetch(path)
-    np.testing.assert_array_equal(model.transition_matrix, MSM(10).fit(path).transition_matrix_)
-    assert set(model.delay_correction.factors) == {1}
+    assert "complex" in model.delay_correction.reasons[1]
+    plain = [MSM(lag).fit_fetch(path).timescales(1)[0] for lag in (10, 20, 40, 80)]
+    assert plain[0] < model.timescales(1)[0] < 1.05 * max(plain)
 
 
 @pytest.mark.parametrize(
     "path",
-    [
-        np.random.default_rng(0).integers(4, size=5000),
-        np.repeat([0, 1, 0], 500),
-        [0, 1, 0, 0, 1] * 2,
-    ],
-    ids=["no memory", "one event", "ten frames"],
+    [np.random.default_rng(0).integers(4, size=5000), [0, 1, 0, 0, 1] * 2],
+    ids=["no memory", "ten frames"],
 )
 def test_an_estimate_that_is_noise_is_left(path):
     with pytest.warns(mr.DelayWarning, match="lost in noise"):
@@ -122,13 +121,14 @@ def test_an_estimate_that_is_noise_is_left(path):
     np.testing.assert_array_equal(model.transition_matrix, MSM(2).fit(path).transition_matrix_)
 
 
-def test_an_estimate_above_one_is_left():
+def test_an_estimate_above_one_gives_way_to_the_plain_one_at_a_longer_lag():
     # The state at the start tells more of that three frames later than of that two frames later.
     rng = np.random.default_rng(0)
     start = rng.integers(2, size=(4000, 1))
     runs = list(start ^ (rng.random((4000, 4)) < [0, 0.1, 0.3, 0.1]))
-    with pytest.warns(mr.DelayWarning, match="at or above 1"):
-        assert not MSM(1, delay=2).fit(runs).delay_correction_.corrected.any()
+    with pytest.warns(mr.DelayWarning, match="lower bound"):
+        model = MSM(1, delay=2).fit_fetch(runs)
+    assert model.timescales(1)[0] == pytest.approx(-3 / np.log(0.8), rel=0.15)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -69,18 +69,18 @@ def test_test_data_that_the_model_does_not_cover():
 
 def test_a_process_that_the_delay_cannot_correct():
     with mr.argument_names(marked):
-        model = MSM(2, delay=3).fit_fetch(np.repeat([0, 1, 0], 500))
+        model = MSM(2, delay=3).fit_fetch(np.random.default_rng(0).integers(4, size=5000))
     warning = only(mr.DelayWarning, model)
     assert (warning.cause, warning.delay) == ("uncorrected", 3)
     assert warning.reason == model.delay_correction.reasons[0] and "<delay auto>" in str(warning)
-    assert warning.timescale == pytest.approx(model.timescales(1)[0])
+    assert warning.timescale == pytest.approx(-2 / np.log(np.sort(model.eigenvalues().real)[-2]))
 
 
 def test_a_timescale_that_still_grows():
     matrix, rng = metropolis(double_well(40, 3))[0].toarray(), np.random.default_rng(0)
     runs = list(walks(matrix, rng.integers(40, size=40_000), 12, rng) // 10)
     warning = only(mr.DelayWarning, MSM(1, delay="auto").fit_fetch(runs))
-    assert warning.facts == {"cause": "still growing", "delay": 8}
+    assert warning.facts == {"cause": "still growing", "delay": 5}
 
 
 def test_populations_that_are_out_of_reach(hidden, monkeypatch):

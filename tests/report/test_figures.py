@@ -32,11 +32,11 @@ def test_every_figure_is_a_file_with_its_numbers(drawn):
     for name in figures:
         assert ElementTree.parse(folder / "figures" / f"{name}.svg").getroot().tag.endswith("svg")
         assert len(columns(folder / "figures" / f"{name}.csv")) >= 2
-    model, states = mr.load(folder / "model.npz"), columns(folder / "figures/states.csv")
     times = columns(folder / "figures/passage-times.csv")
-    ends = [np.flatnonzero(states["metastable set"] == times[k][0]) for k in ("from set", "to set")]
+    ends = [f"core:{times[k][0]}" for k in ("from set", "to set")]
+    between = mr.load_results(folder).paths(*ends, n_samples=0)
     found = [float(times[key][0]) for key in ("95% low", "passage time (ns)", "95% high")]
-    assert found[1] == pytest.approx(0.37 * model.mfpt(*ends)) and found[0] < found[2]
+    assert found[1] == pytest.approx(between.mfpt) and found[0] < found[2]
 
 
 def test_no_label_overlaps_another_or_leaves_its_figure(drawn, monkeypatch):

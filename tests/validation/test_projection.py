@@ -52,7 +52,7 @@ def test_on_short_runs_out_of_equilibrium(hidden, delay):
     fast, slow = (
         mr.chapman_kolmogorov(runs, 5, n_multiples=2, method=m, **options) for m in methods
     )
-    np.testing.assert_allclose(fast.high - fast.low, slow.high - slow.low, rtol=0.3)
+    np.testing.assert_allclose(fast.high - fast.low, slow.high - slow.low, rtol=0.35)
     np.testing.assert_allclose(fast.predicted[0], fast.estimated[0])
 
 

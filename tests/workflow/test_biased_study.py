@@ -65,7 +65,10 @@ def test_the_timescale_across_the_barrier_is_within_30_percent():
     low, value, high = slowest(study := usual())
     assert value == pytest.approx(1, abs=0.3)
     assert low < 1 < high < 1.6
-    assert {check.level for check in study.verdict.checks if check.name != "Sampling"} == {"pass"}
+    assert {check.level for check in study.verdict.checks if check.name != "Sampling"} == {
+        "pass",
+        "skipped",
+    }
     assert study.sets.populations.max() == pytest.approx(1 / (1 + np.exp(-1)), abs=0.05)
 
 

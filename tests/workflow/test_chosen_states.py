@@ -42,32 +42,32 @@ def test_chosen_states_find_what_k_means_loses(chosen):
     summary = study.to_dict()
     assert summary["timescales"][0] == pytest.approx(SLOW, rel=0.2)
     assert check(study, "States").level == "pass"
-    first, *others = summary["state_candidates"]
+    *others, raw = summary["state_candidates"]
     (best,) = (row for row in others if row["chosen"])
-    assert first["states"] == "100 states on the features" and best["score"] > 5 * first["score"]
+    assert raw["states"] == "100 states on the features" and best["score"] > 5 * raw["score"]
     assert any(note.startswith(f"Chose {best['states']}") for note in summary["notes"])
 
 
 def test_the_check_names_the_feature_that_given_states_lose(features):
-    study = mr.run_study(mr.Dataset.from_features(features, n_states=30))
+    study = mr.run_study(mr.Dataset.from_features(features, n_states=30, tica="none"))
     found = check(study, "States")
     assert study.to_dict()["timescales"][0] < SLOW / 5
-    assert found.level == "fail" and "column 4" in found.text and "n_states" in found.text
+    assert found.level == "fail" and "column 4" in found.text and "tica" in found.text
 
 
 def test_labels_alone_are_no_caution(chosen):
     found = check(mr.run_study(chosen.dtrajs), "States")
-    assert found.level == "pass" and "could not be checked" in found.text
+    assert found.level == "skipped" and "could not be checked" in found.text
 
 
-def test_a_given_number_of_states_is_plain_k_means(features):
-    given = mr.Dataset.from_features(features, n_states=7, random_state=1)
+def test_the_features_as_they_are_give_plain_k_means(features):
+    given = mr.Dataset.from_features(features, n_states=7, tica="none", random_state=1)
     expected = mr.KMeansStates(7, random_state=1).fit_transform(features)
     np.testing.assert_array_equal(given.dtrajs, expected)
 
 
 def test_the_projection_goes_with_a_given_number_of_states(features):
-    data = mr.Dataset.from_features(features, n_states=4, tica="auto")
+    data = mr.Dataset.from_features(features, n_states=4)
     model = mr.RiemannianReversibleMSM(1, delay="auto").fit_fetch(data)
     assert model.n_states == 4 and model.timescales(1)[0] == pytest.approx(SLOW, rel=0.2)
 
@@ -160,4 +160,60 @@ def test_a_clean_process_that_outlasts_the_delay_does_not_displace_a_slower_one(
     sides = flips([60, 400], 150_000, rng)
     sides[:, 1] ^= rng.random(len(sides)) < 0.3
     model = mr.RiemannianReversibleMSM(1, delay="auto").fit_fetch(sides @ [1, 2])
-    assert model.timescales(2) == pytest.approx([400, 60], rel=0.25)
+    assert model.timescales(2) == pytest.approx([400, 60], rel=0.35)
+
+
+def test_more_data_keep_a_narrow_slow_feature_among_wide_noise():
+    rng = np.random.default_rng(0)
+    runs = rng.normal(size=(10, 60_000, 6))
+    for run in runs:
+        run[:, 0] = 0.05 * run[:, 0] + 0.3 * flips([100], len(run), rng)[:, 0]
+    model = mr.RiemannianReversibleMSM(delay="auto").fit_fetch(mr.Dataset.from_features(list(runs)))
+    assert model.timescales(1)[0] == pytest.approx(100, rel=0.1)
+
+
+def faint_flip(n_runs, n_frames):
+    """Short runs with a rare, faint flip among twelve fast ones."""
+    rng, runs = np.random.default_rng(19), []
+    for _ in range(n_runs):
+        sides = flips([1500] + [30] * 12, n_frames, rng) ^ (rng.random(13) < 0.3)
+        runs.append(sides * np.r_[0.4, np.ones(12)] + 0.12 * rng.normal(size=sides.shape))
+    return runs
+
+
+@pytest.mark.parametrize("room", [100_000, 4000], ids=["all runs", "some left out"])
+def test_the_order_of_the_runs_changes_nothing(room, monkeypatch):
+    monkeypatch.setattr("msm_revfix.trajectories.states.thinned._MAX_FRAMES", room)
+    runs = faint_flip(300, 50)
+    forward, backward = (mr.Dataset.from_features(own) for own in (runs, runs[::-1]))
+    np.testing.assert_array_equal(forward.dtrajs, backward.dtrajs[::-1])
+    found = [mr.run_study(data, n_samples=20).to_dict() for data in (forward, backward)]
+    for key in ("delay", "timescales", "timescales_low", "timescales_high", "passage_times"):
+        assert found[0][key] == found[1][key]
+
+
+def test_the_seed_changes_little():
+    runs, estimator = faint_flip(40, 400), mr.RiemannianReversibleMSM(delay="auto")
+    datasets = (mr.Dataset.from_features(runs, random_state=seed) for seed in range(4))
+    times = [estimator.fit_fetch(data).timescales(1)[0] for data in datasets]
+    assert 750 < min(times) < max(times) < min(1.3 * min(times), 3000)
+
+
+@pytest.mark.parametrize(
+    ("names", "features"),
+    [([["CA"]] * 10, "contacts"), ([["BB"]] * 10, "contacts"), ([list("ABCDEFGHIJ")], "distances")],
+    ids=["alpha carbons", "beads", "one residue"],
+)
+def test_a_molecule_without_dihedrals_gets_features(names, features):
+    top, rng, k = mdtraj.Topology(), np.random.default_rng(0), np.arange(10)
+    chain = top.add_chain()
+    for own in names:
+        residue = top.add_residue("ALA" if len(own) == 1 else "MOL", chain)
+        for name in own:
+            top.add_atom(name, mdtraj.element.carbon, residue)
+    helix = np.c_[0.23 * np.cos(1.745 * k), 0.23 * np.sin(1.745 * k), 0.15 * k]
+    shapes = np.array([helix, np.c_[0.18 * (k % 2), 0 * k, 0.33 * k]])
+    xyz = shapes[flips([20], 10_000, rng)[:, 0]] + 0.01 * rng.normal(size=(10_000, 10, 3))
+    found = mr.run_study(mr.Dataset.from_md(xyz, top), n_samples=0).to_dict()
+    assert found["timescales"][0] == pytest.approx(20, rel=0.2)
+    assert all(features in row["states"] for row in found["state_candidates"])

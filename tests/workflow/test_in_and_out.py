@@ -109,7 +109,9 @@ def test_every_result_that_prints_as_a_table_gives_plain_values(data, biased, dt
     )
     assert found[mr.Estimate]["low"] == errors.timescales.low.tolist()
     assert found[mr.Verdict]["checks"] == study.to_dict()["checks"]
-    assert found[mr.MetastableSets]["populations"] == study.to_dict()["set_populations"]
+    assert found[mr.MetastableSets]["populations"] == pytest.approx(
+        study.to_dict()["set_populations"]
+    )
     entries = found[mr.Comparison]["nearest"]["transition_matrix"]
     chosen = study.model.transition_matrix[entries["rows"], entries["columns"]]
     assert entries["values"] == chosen.tolist()
@@ -133,4 +135,4 @@ def test_a_process_has_one_number_everywhere():
     first, second = found["delay_correction"][:2]
     assert [first["after"], second["after"]] == pytest.approx(found["timescales"][:2])
     assert (first["process"], second["process"]) == (1, 2) and first["before"] < second["before"]
-    assert study.model.delay_correction.to_dict()["processes"][:2] == [2, 1]
+    assert study.model.delay_correction.to_dict()["processes"][:2] == [1, 2]

@@ -99,7 +99,7 @@ def test_arguments_are_refused_before_any_file_is_read(options, argument):
 
 def test_featurizers_stand_side_by_side_and_stay_unfitted(md_files, top):
     parts = [mr.DihedralFeatures(top=top), mr.DistanceFeatures("name O", top=top)]
-    data = mr.Dataset.from_md(md_files[0], features=parts, stride=10, n_states=5)
+    data = mr.Dataset.from_md(md_files[0], features=parts, stride=10, n_states=5, tica="none")
     assert not hasattr(parts[0], "topology_") and parts[0].stride == 1
     features = np.hstack([part.fit_transform(md_files[0])[::10] for part in parts])
     np.testing.assert_equal(

@@ -158,6 +158,30 @@ def test_the_verdict_says_how_much_more_and_where():
     assert study.next_runs(2, 10).value == pytest.approx(study.to_dict()["timescales"][0])
 
 
+def test_the_plan_starts_from_the_report_and_aims_at_what_it_finds_too_rare(tmp_path):
+    rng = np.random.default_rng(1)
+    flips = np.cumsum(rng.random((30, 1500)) < 2e-4, axis=1) + rng.integers(2, size=(30, 1))
+    study = mr.run_study(list(10 * (flips % 2) + rng.geometric(0.5, flips.shape).clip(max=10)))
+    found = study.to_dict()
+    assert str(study.verdict).count("next_runs") == 1
+    study.write(tmp_path)
+    for source in (study, mr.load_results(tmp_path)):
+        plan = source.next_runs(10, 1000)
+        assert plan.interval == pytest.approx(
+            (found["timescales_low"][0], found["timescales_high"][0])
+        )
+        assert plan.interval[0] < plan.expected_interval[0] < plan.value
+        assert plan.reasons.count("limits the slowest timescale") == 5
+
+
+def test_a_saved_study_keeps_the_ends_that_it_was_given(tmp_path):
+    study = mr.run_study(EVERYWHERE, source=17, target=3)
+    study.write(tmp_path)
+    plan, paths = mr.load_results(tmp_path).next_runs(10, 20), study.paths()
+    assert plan.aim == "the passage time"
+    assert plan.interval == pytest.approx((paths.mfpt_low, paths.mfpt_high))
+
+
 def test_a_campaign_is_read_rightly_from_features_and_from_coarse_labels(campaigns):
     system, rng = campaigns.Valley.drawn(3), np.random.default_rng(3)
     sites = campaigns.campaign(system, campaigns.least_counts, 100, 12, rng)
@@ -167,15 +191,15 @@ def test_a_campaign_is_read_rightly_from_features_and_from_coarse_labels(campaig
     for given, factor in ((data, 1.5), (labels, 2)):
         study = mr.run_study(given, n_samples=20)
         assert abs(np.log(study.to_dict()["timescales"][0] / system.slowest)) < np.log(factor)
-        assert study.verdict["Barrier"].level == "pass"
+        assert study.verdict["Barrier"].level == "skipped"
     assert mr.RiemannianReversibleMSM().fit_fetch(labels).timescales(1)[0] < system.slowest / 5
 
 
 def test_runs_too_short_for_a_passage_raise_no_alarm():
     pi = mr.stationary_distribution(MATRIX)
     starts = np.random.default_rng(0).choice(21, 40_000, p=np.sqrt(pi) / np.sqrt(pi).sum())
-    check = mr.run_study(runs_from(starts, 8), 1).verdict["Passage"]
-    assert check.level == "pass" and "too short" in check.text, check.text
+    check = mr.run_study(runs_from(starts, 8, seed=1), 1).verdict["Passage"]
+    assert check.level == "skipped" and "too short" in check.text, check.text
 
 
 def test_the_loop_with_openmm_runs():

@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 import msm_revfix as mr
 from msm_revfix.analysis.maximum_entropy import error_factor, tilted
 from tests.command import run_command
-from tests.references import walks
+from tests.references import metropolis, walks
 from tests.trajectories.systems import jiggled, strand
 
 DATA = Path(__file__).parents[2] / "examples" / "data"
@@ -242,7 +242,7 @@ def test_common_states_keep_a_contact_that_is_slow_in_the_mutant_alone(in_wild_t
         run.xyz[::2, 24:, 1] -= 0.5
         systems[name] = mr.Dataset.from_md([run])
     found = mr.compare_systems(systems, lagtime=1, n_samples=0)
-    slowest = found.studies["mutant"].model.timescales(1)[0]
+    slowest = found.studies["mutant"].to_dict()["timescales"][0]
     assert slowest == pytest.approx(-1 / np.log(0.96), rel=0.25)
     assert "contacts" in found.notes[-1]
 
@@ -285,3 +285,36 @@ def test_a_process_between_the_sets_is_corrected_behind_another_and_at_one_lag()
     assert models[0].lagtime == models[1].lagtime
     assert [model.timescales(1)[0] for model in models] == pytest.approx([400, 400], rel=0.25)
     assert found.rate_ratios["b"].value[0, 1] == pytest.approx(1, abs=0.3)
+
+
+def double_well_study():
+    energy = 3 * (np.linspace(-1.3, 1.3, 30) ** 2 - 1) ** 2
+    matrix, pi = metropolis(energy)
+    runs = sampled(np.linalg.matrix_power(matrix.toarray(), 3), 30, 5000)
+    return mr.run_study(list(runs), n_samples=0), runs, pi
+
+
+@pytest.mark.filterwarnings("ignore::msm_revfix.InputWarning")
+def test_measurements_that_predict_nothing_leave_the_kinetics():
+    (study, runs, pi), rng = double_well_study(), np.random.default_rng(0)
+    couplings = 7 + 0.5 * rng.normal(size=(30, 35))
+    measured = pi @ couplings + rng.normal(size=35)
+    matched = mr.match_experiment(study, list(couplings[runs]), measured, 0.3)
+    assert matched.model.timescales(1) == pytest.approx(study.model.timescales(1), rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::msm_revfix.InputWarning")
+def test_a_rare_state_that_a_tilt_would_empty_does_not_become_a_barrier():
+    study, runs, pi = double_well_study()
+    values = 1.0 * (np.arange(30) > 15)
+    values[15] = -20  # on the barrier, and far from what was measured
+    matched = mr.match_experiment(study, list(values[runs]), pi @ values + 0.3, 0.05)
+    assert matched.experiment.after == pytest.approx(matched.experiment.measured, abs=0.06)
+    assert matched.model.timescales(1) == pytest.approx(study.model.timescales(1), rel=0.5)
+
+
+def test_measurements_that_say_nothing_of_each_other_are_all_met():
+    flips = np.stack([sampled(two_wells(0.05, 0.05), 10, 3000, k) for k in range(3)], axis=-1)
+    study = mr.run_study(list(flips @ [1, 2, 4]), n_samples=0)
+    matched = mr.match_experiment(study, list(flips), [0.7, 0.3, 0.6], 0.01)
+    assert matched.experiment.after == pytest.approx([0.7, 0.3, 0.6], abs=0.01)

@@ -54,7 +54,7 @@ def test_python_gives_what_the_command_prints_and_writes(study, md_files, top):
     assert [Path(name).name for name in written] == [Path(n).name for n in printed["written"]]
     for name in ("states.csv", "set-1.pdb", "figures/free-energy.svg"):
         assert Path("python", name).read_bytes() == Path("command", name).read_bytes()
-    assert "Chose --lag" in printed["notes"][0] and "Chose lagtime=" in study.lag_choice.text
+    assert "Chose --lag" in " ".join(printed["notes"]) and "Chose lagtime=" in study.lag_choice.text
     assert "--" not in Path("python/report.html").read_text("utf-8").split("</style>")[1]
     with pytest.raises(mr.InputError, match="Pass overwrite=True"):
         study.write("python")
@@ -79,7 +79,8 @@ def test_paths_between_other_ends_have_error_bars(study):
     back = study.paths("set:1", study.sets[0])
     rows = [study.model.indices(study.sets[k]) for k in (1, 0)]
     assert back.mfpt == pytest.approx(2 * study.model.mfpt(*rows))
-    assert back.mfpt_low == pytest.approx(study.to_dict()["passage_times_low"][1][0])
+    low = study.paths("core:1", "core:0").mfpt_low
+    assert low == pytest.approx(study.to_dict()["passage_times_low"][1][0])
     assert back.counted.low < back.mfpt < back.counted.high
     assert study.paths().description == study.to_dict()["paths"]["description"]
 
@@ -189,7 +190,7 @@ def test_arrays_of_features_give_the_states_of_the_transformers():
     runs = [np.c_[np.arange(n) / 50, rng.normal(size=n).cumsum()] for n in (300, 200)]
     for run in runs:
         run.flags.writeable = False
-    data = mr.Dataset.from_features(runs, n_states=6)
+    data = mr.Dataset.from_features(runs, n_states=6, tica="none")
     np.testing.assert_equal(data.dtrajs, mr.KMeansStates(6, random_state=0).fit_transform(runs))
     one = mr.Dataset.from_features(runs[0][:, 1].tolist(), n_states=4)
     np.testing.assert_equal(

@@ -17,11 +17,11 @@ from msm_revfix.validation.lag_convergence import LagEvidence, LagFinding, SlowT
 
 OWNERS = {"scan": Timescales, "finding": Timescales, "paths": Pathways, "by_lag": Pathways}
 OWNERS |= {"test": Prediction, "comparison": AgainstMLE, "traps": Coverage, "data": Coverage}
-OWNERS |= {"dropped_share": Coverage}
+OWNERS |= {"dropped_share": Coverage, "_resampled": Timescales}
 
 
 def study_of(dtrajs, lag, **params):
-    return mr.run_study(dtrajs, lag, n_samples=40, **params)
+    return mr.run_study(dtrajs, lag, n_samples=40, **{"delay": 0} | params)
 
 
 def check(study, name, **measured):
@@ -30,7 +30,7 @@ def check(study, name, **measured):
     with ExitStack() as stack:
         for key, value in measured.items():
             stack.enter_context(patch.object(context[OWNERS[key]], key, value))
-        return mr.Verdict([c for section in context.sections for c in section.checks()])[name]
+        return mr.Verdict._of([c for section in context.sections for c in section.checks()])[name]
 
 
 def two_wells(n_frames, rate, rng):
@@ -53,9 +53,11 @@ def slowest(study):
 )
 def test_sampling_judges_both_headline_intervals(good, factor, level):
     paths = replace(good.paths(), mfpt_high=good.paths().mfpt_low * factor)
-    scan = replace(good.timescales, low=good.timescales.high / factor)
+    times = good._context[Timescales]._resampled
     assert check(good, "Sampling", paths=paths).level == level
-    assert check(good, "Sampling", scan=scan).level == level
+    assert (
+        check(good, "Sampling", _resampled=replace(times, low=times.high / factor)).level == level
+    )
 
 
 @pytest.mark.parametrize(
@@ -77,11 +79,11 @@ def test_a_lag_that_has_not_converged(good, status, change, level):
     assert check(good, "Lag", finding=LagFinding(status, change, 8)).level == level
 
 
-def evidence(time, error=0.0, automatic=None, converged=True):
+def evidence(time, error=0.0, automatic=None):
     def times(value):
         return SlowTimes(np.array([value]), np.array([[error]]))
 
-    return LagEvidence(times(time), 0, times(automatic or time), 5 * bool(automatic), converged)
+    return LagEvidence(times(time), 0, times(automatic or time), 5 * bool(automatic))
 
 
 @pytest.mark.parametrize(
@@ -89,14 +91,13 @@ def evidence(time, error=0.0, automatic=None, converged=True):
     [
         ({1: evidence(100), 2: evidence(109), 5: evidence(91)}, "converged"),
         ({1: evidence(100), 2: evidence(105), 5: evidence(111)}, "drifting"),
-        ({1: evidence(100), 2: evidence(130, np.log(1.3) / 2.9)}, "converged"),
-        ({1: evidence(100), 2: evidence(130, np.log(1.3) / 3.1)}, "drifting"),
-        ({1: evidence(100), 2: evidence(199, 1)}, "converged"),
-        ({1: evidence(100), 2: evidence(201, 1)}, "noisy"),
-        ({1: evidence(100), 2: evidence(190, 1), 5: evidence(49, 1)}, "noisy"),
+        ({1: evidence(100), 2: evidence(120, np.log(1.2) / 2.9)}, "converged"),
+        ({1: evidence(100), 2: evidence(120, np.log(1.2) / 3.1)}, "drifting"),
+        ({1: evidence(100), 2: evidence(129, 1)}, "converged"),
+        ({1: evidence(100), 2: evidence(131, 1)}, "noisy"),
+        ({1: evidence(100), 2: evidence(129, 1), 5: evidence(76, 1)}, "noisy"),
         ({1: evidence(100, automatic=109), 2: evidence(100)}, "converged"),
         ({1: evidence(100, automatic=111), 2: evidence(100)}, "short delay"),
-        ({1: evidence(100, converged=False), 2: evidence(100)}, "short runs"),
         ({1: evidence(0.9), 2: evidence(0.9)}, "unresolved"),
         ({1: evidence(100), 2: None}, "untested"),
     ],

@@ -45,6 +45,7 @@ _CLOSE = 0.15  # in the logarithm, for gaps whose eigenvectors must be kept from
 _MARGIN = 0.3  # in the logarithm, which other gaps keep from those that have a target
 _LOST = 0.5  # the share of an eigenvector that the next ones must span
 _PATIENCE, _MAX_TRIALS, _SHORTEST = 6, 60, 0.02
+_MOST_HALVINGS = 15  # of the fluxes across a hidden process, which slow it 30,000 times
 
 
 class Terms(NamedTuple):
@@ -192,6 +193,27 @@ class Adjusted:
     @property
     def has_converged(self) -> bool:
         return self.miss <= _ACCEPTED
+
+
+def leads(chain: Chain, function: np.ndarray) -> bool:
+    """Whether the chain's slowest eigenvector explains most of the variance of `function`."""
+    centred = function - chain.pi @ function
+    overlap = (chain.pi * centred) @ chain.slow(2, FAR_ACCURACY)[1][:, 1]
+    return bool(overlap**2 >= _LOST * chain.pi @ centred**2)
+
+
+def uncovered(chain: Chain, function: np.ndarray) -> Chain:
+    """With the fluxes across `function` halved until it is the slowest process, or nearly so."""
+    only = np.zeros(1, int)
+    terms = Terms(function[None].copy(), only, only)
+    for _ in range(_MOST_HALVINGS):
+        if leads(chain, function):
+            break
+        fluxes = Fluxes.of(chain.matrix, chain.pi)
+        gap = (chain.pi * function) @ (function - chain.matrix @ function)
+        fluxes = fluxes.scaled(terms, np.log(2) * gap / fluxes.response(terms)[0])
+        chain = chain.moved(fluxes.matrix(), chain.pi)
+    return chain
 
 
 @one_thread()

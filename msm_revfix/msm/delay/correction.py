@@ -8,10 +8,10 @@ from scipy.sparse import block_diag, csr_array, diags_array
 
 from msm_revfix.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
 from msm_revfix.msm.chain import Chain, relaxation_times
-from msm_revfix.msm.delay.adjustment import FAR_ACCURACY, SPARE, Adjusted, adjust
-from msm_revfix.msm.delay.hidden import hidden_mode, uncovered
-from msm_revfix.msm.delay.ladder import DelayLadder
-from msm_revfix.msm.delay.pencil import IN_BASIS, N_GROUPS, SIGNIFICANT, Pencils, TwoLagEstimate
+from msm_revfix.msm.delay.adjustment import FAR_ACCURACY, SPARE, Adjusted, adjust, leads, uncovered
+from msm_revfix.msm.delay.basis import slow_basis
+from msm_revfix.msm.delay.choice import DelayChoice
+from msm_revfix.msm.delay.pencil import ENOUGH_STARTS, N_GROUPS, Pencils, TwoLagEstimate
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
 from msm_revfix.msm.fit import Fit, distances
 from msm_revfix.msm.fit_warnings import DelayWarning
@@ -21,9 +21,6 @@ from msm_revfix.runtime.messages import option
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work
 _REACH = 0.25  # of the lag: a process that seems slower than this may truly be slow
-_SEARCHED = -1  # in `Fit.ladders`, beside the numbers of the sets
-_SLOWER = 1.3  # times the slowest timescale found, from which a hidden process counts
-_STARTS = 200_000  # that are enough for an amplitude
 _FEW_FRAMES = 30  # in a set, below which every estimate is noise
 _SIDE_EFFECT = 3  # how much more than the corrected processes another may be slowed
 
@@ -33,16 +30,9 @@ _TOLERANCE, _MOST_STEPS = 1e-10, 50
 
 def with_chosen_delay(fit: Fit) -> Fit:
     """The same fit, with the delay in its settings that its largest set chooses."""
-    if (ladder := delay_ladder(fit)) is None:
+    if (choice := delay_choice(fit)) is None:
         return fit
-    fit = replace(fit, settings=replace(fit.settings, delay=ladder.delay))
-    if ladder.has_converged or not ladder.delay:
-        return fit
-    message = (
-        "The slowest timescale still grows at a delay of {delay:time}, the longest that "
-        "the data allow, so it may be too short. Use longer runs, or finer states."
-    )
-    return fit.warned([DelayWarning(message, cause="still growing", delay=ladder.delay)])
+    return replace(fit, settings=replace(fit.settings, delay=choice.delay))
 
 
 def correct(fit: Fit) -> Fit:
@@ -61,7 +51,7 @@ def correct(fit: Fit) -> Fit:
     for k, chain in changed.items():
         pi[sets.span(k)] = chain.pi
     return replace(
-        fit.warned(_warnings(fit, records[0])),
+        fit.warned(_warnings(fit, records[0], estimates.get(0))),
         matrix=matrix,
         pi=pi,
         diagnostics=fit.diagnostics | (distances(sets, matrix, pi) if changed else {}),
@@ -72,75 +62,62 @@ def correct(fit: Fit) -> Fit:
     )
 
 
-def delay_ladder(fit: Fit, k: int = 0) -> DelayLadder | None:
-    """The ladder of set `k` before any correction; None if no process of the set relaxes."""
-    return searched_ladder(fit) if k == 0 and fit.settings.auto_delay else _own_ladder(fit, k)
-
-
-def searched_ladder(fit: Fit) -> DelayLadder | None:
-    """That of the largest set, led by the slowest process even if faster ones hide that."""
-    if (ladder := _own_ladder(fit, 0)) is None or _SEARCHED in fit.ladders:
-        return fit.ladders.get(_SEARCHED)
-    pencils, pi = ladder.pencils, fit.plain.chain().pi
-    if ladder.delay and (mode := pencils.most_persistent(ladder.last_clear)) is not None:
-        led = DelayLadder(pencils.led_by(mode, pi))
-        ladder = ladder if led.chosen.slowest else led  # only the leading process is corrected
-    fit.ladders[_SEARCHED], found = ladder, ladder.chosen
-    rate = found.rates[found.slowest]
-    if len(pi) < 3 or not rate > 0 or not found.right.size:
-        return ladder
-    known = found.basis @ found.right[:, found.slowest]
-    if (mode := hidden_mode(pencils.frames, pencils.states, pi, known, 1 / rate)) is not None:
-        other = DelayLadder(pencils.led_by(mode, pi))
-        if other.chosen.usable[0] and _SLOWER * other.chosen.rates[0] < rate and other.delay:
-            fit.ladders[_SEARCHED] = other
-    return fit.ladders[_SEARCHED]
-
-
-def _own_ladder(fit: Fit, k: int) -> DelayLadder | None:
+def delay_choice(fit: Fit, k: int = 0) -> DelayChoice | None:
+    """The estimates of set `k` at any delay; None if no process of the set relaxes."""
     fit, frames, states = fit.plain, fit.sets.frames, fit.sets.members(k)
     assert frames is not None
-    if k not in fit.ladders and len(states) > 1 and not _falls_apart(fit, k):
+    if k not in fit.delay_choices and len(states) > 1 and not _falls_apart(fit, k):
         chain, n_slow = fit.chain(k), fit.settings.n_slow
         auto, most = isinstance(n_slow, str), _MOST_IF_LARGE if len(states) > _LARGE else _MOST
         n = most if auto else int(n_slow)
         values, modes = chain.slow(1 + n + SPARE, _BASIS_ACCURACY)
         if auto:
             n = max(int(np.sum(relaxation_times(values[1 : 1 + n], 1) > _REACH)), 1)
+        basis = slow_basis(frames, states, chain.pi, modes[:, : 1 + n])[:, : 1 + n + auto]
         # The largest set has the same groups at every lag, so that lags can be compared too.
         cuts = frames.even_cuts(states if k else None, N_GROUPS)
-        needed = IN_BASIS if auto else SIGNIFICANT
-        pencils = Pencils(frames, states, modes[:, : 1 + n], fit.settings.lagtime, cuts, needed)
-        fit.ladders[k] = DelayLadder(pencils)
-    return fit.ladders.get(k)
+        pencils = Pencils(frames, states, basis, fit.settings.lagtime, cuts)
+        fit.delay_choices[k] = DelayChoice(pencils)
+    return fit.delay_choices.get(k)
+
+
+def is_hidden(fit: Fit) -> bool:
+    """Whether the slowest process is another than the first eigenvector of the plain model."""
+    if (choice := delay_choice(fit)) is None:
+        return False
+    return not leads(fit.plain.chain(), choice.pencils.modes[:, 1])
 
 
 def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
     """The estimates of the processes of set `k` that this delay is to correct."""
     fit, lagtime = fit.plain, fit.settings.lagtime
-    if (
-        k == 0
-        and delay in fit.full_data_estimates
-        and (found := _repeated(fit, fit.full_data_estimates[delay]))
-    ):
-        return found
-    if (ladder := delay_ladder(fit, k)) is None:
+    if k == 0 and fit.full_data:
+        return _repeated(fit, fit.full_data)
+    if (choice := delay_choice(fit, k)) is None:
         return None
-    estimate = ladder.at(delay)
-    if estimate.is_hidden:
-        return estimate.first(1)
+    estimate, plain_gaps = choice.at(delay), _gaps_of(fit.chain(k), choice.pencils.modes[:, 1:])
+    if estimate.relative_error > 0.5 and estimate.gaps(lagtime)[0] > plain_gaps[0] > 0:
+        # A rate that cannot be told from zero is no reason to make the model faster.
+        rates = np.r_[-np.log1p(-plain_gaps[0]) / lagtime, estimate.rates[1:]]
+        estimate = replace(estimate, rates=rates)
     if not isinstance(fit.settings.n_slow, str):
         return estimate
     # Faster processes stay in the pencil, which keeps them out of the slow ones, but are not moved.
-    values = fit.chain(k).slow(1 + len(estimate.rates), _BASIS_ACCURACY)[0][1:]
-    eigenvalues = np.where(estimate.usable, 1 - estimate.gaps(lagtime), values)
-    slow = relaxation_times(eigenvalues, lagtime) > max(delay, lagtime / 2)
+    gaps = np.where(estimate.usable, estimate.gaps(lagtime), plain_gaps)
+    slow = relaxation_times(1 - gaps, lagtime) > max(delay, lagtime / 2)
     return estimate.first(1 + np.flatnonzero(slow).max(initial=0))
+
+
+def _gaps_of(chain: Chain, functions: np.ndarray) -> np.ndarray:
+    """The share of each column that one lag loses. For an eigenvector it is `1 - eigenvalue`."""
+    centred = functions - chain.pi @ functions
+    lost = chain.pi @ (centred * (centred - chain.matrix @ centred))
+    return lost / np.maximum(chain.pi @ centred**2, 1e-300)
 
 
 def corrected_populations(pi: np.ndarray, estimate: TwoLagEstimate) -> tuple[np.ndarray, bool]:
     """`pi` tilted to the means of the usable processes, and whether those were within reach."""
-    used = np.flatnonzero(estimate.usable)
+    used = np.flatnonzero(estimate.usable & ~np.isnan(estimate.means))
     return tilt(pi, estimate.basis[:, 1 + used], estimate.means[used])
 
 
@@ -149,15 +126,14 @@ def _falls_apart(fit: Fit, k: int) -> bool:
 
 
 def _repeated(fit: Fit, full_data: TwoLagEstimate) -> TwoLagEstimate | None:
-    """In a resample, the estimate of the processes that all the data gave; None if it lacks one."""
-    frames, states, size = fit.sets.frames, fit.sets.members(0), full_data.basis.shape[1]
+    """In a resample, the estimate of the processes that all the data gave."""
+    frames, states, basis = fit.sets.frames, fit.sets.members(0), full_data.basis
     assert frames is not None
-    if max(size, 1 + len(full_data.rates)) > len(states) or _falls_apart(fit, 0):
+    if len(states) < 2 or _falls_apart(fit, 0):
         return None
-    basis = full_data.basis if full_data.is_hidden else fit.chain().slow(size, _BASIS_ACCURACY)[1]
     whole = np.array([0, len(frames)])
     (mass,), (change,) = frames.lagged_sums(states, basis, basis, full_data.lags, whole)
-    return full_data.resampled(mass, change, basis)
+    return full_data.resampled(mass, change).first(len(states) - 1)
 
 
 def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstimate | None]:
@@ -165,22 +141,21 @@ def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstima
     if (estimate := estimate_at(fit, delay, k)) is None:
         return plain, DelayCorrection(delay, np.array([np.inf]), np.array([np.inf]), [APART]), None
     n = len(estimate.rates)
-    gaps = 1 - plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[0][1:]
-    if estimate.is_hidden:
-        mode = estimate.basis[:, 1]
-        gaps[0] = (plain.pi * mode) @ (mode - plain.matrix @ mode) / (plain.pi @ mode**2)
-    is_slow = relaxation_times(1 - gaps[:n], lagtime) > max(lagtime, delay)
+    # A process that is not in the basis is the plain chain's eigenvector of the same rank.
+    functions = plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[1][:, 1 : 1 + n]
+    functions[:, : estimate.basis.shape[1] - 1] = estimate.basis[:, 1 : 1 + n]
+    gaps = _gaps_of(plain, functions)
+    is_slow = relaxation_times(1 - gaps, lagtime) > max(lagtime, delay)
     start = _with_corrected_populations(fit, plain, estimate)
-    start = uncovered(start, estimate.basis[:, 1]) if estimate.is_hidden else start
-    order = _matching(plain, start, n)
+    if estimate.usable[0]:
+        start = uncovered(start, functions[:, 0])
+    order = _matching(functions, start)
     adjusted = _adjust_most(start, estimate.gaps(lagtime)[order], gaps[order], is_slow[order])
     chain, moved = (plain, np.empty(0)) if adjusted is None else (adjusted.chain, adjusted.gaps)
     rest = _without(1 - chain.slow(1 + n + SPARE, _ACCURACY)[0][1:], moved)
     place = np.argsort(order) if adjusted else np.arange(n)
     final = np.r_[moved, rest][place]
-    before, after = relaxation_times(
-        1 - np.array([gaps[:n] if adjusted else final, final]), lagtime
-    )
+    before, after = relaxation_times(1 - np.array([gaps if adjusted else final, final]), lagtime)
     reasons = [
         why or UNREACHED * (row >= len(moved))
         for why, row in zip(estimate.reasons, place.tolist(), strict=True)
@@ -189,7 +164,7 @@ def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstima
     record = DelayCorrection(
         delay, before, after, reasons, adjusted.n_steps if adjusted else 0, shift
     )
-    if not fit.full_data_estimates:  # a resample has no use for them
+    if not fit.full_data:  # a resample has no use for them
         record = replace(record, amplitudes=_amplitudes(fit, k, chain, record))
     return chain, record, replace(estimate, reasons=reasons)
 
@@ -201,8 +176,10 @@ def _amplitudes(fit: Fit, k: int, chain: Chain, record: DelayCorrection) -> np.n
         return shares
     values, right = chain.slow(1 + len(shares), _ACCURACY)
     weighted = right * (chain.pi / np.maximum(fit.sets.tally.visits[states], 1))[:, None]
-    whole, step = np.array([0, len(frames)]), max(len(frames) // _STARTS, 1)
+    whole, step = np.array([0, len(frames)]), max(len(frames) // ENOUGH_STARTS, 1)
     (sums,), _ = frames.lagged_sums(states, weighted, right, (record.delay,) * 2, whole, step)
+    if not sums[0, 0]:
+        return shares
     covariances = np.diag(sums) / sums[0, 0] - sums[0] * sums[:, 0] / sums[0, 0] ** 2
     found = covariances / np.maximum(values, 1e-3) ** (record.delay / chain.lagtime)
     return np.where(record.corrected, np.clip(found[record._numbers], 0, 1), shares)
@@ -213,17 +190,16 @@ def _with_corrected_populations(fit: Fit, chain: Chain, estimate: TwoLagEstimate
         return chain
     pi, reached = corrected_populations(chain.pi, estimate)
     # A resample goes as far as it can, so that an interval shows how loose the populations are.
-    return with_populations(chain, pi) if reached or fit.full_data_estimates else chain
+    return with_populations(chain, pi) if reached or fit.full_data else chain
 
 
-def _matching(plain: Chain, tilted: Chain, n: int) -> np.ndarray:
-    """For each of the `n` slowest processes of `tilted`, the one of `plain` that it came from."""
-    if tilted is plain or n == 1:
+def _matching(functions: np.ndarray, chain: Chain) -> np.ndarray:
+    """For each of the slowest processes of `chain`, the column of `functions` that it is."""
+    n = functions.shape[1]
+    if n == 1:
         return np.arange(n)
-    old = plain.slow(1 + n + SPARE, _BASIS_ACCURACY)[1][:, 1 : 1 + n]
-    new = tilted.slow(1 + n + SPARE, FAR_ACCURACY)[1][:, 1 : 1 + n]
-    overlap = (new.T * np.sqrt(plain.pi * tilted.pi)) @ old
-    return linear_sum_assignment(overlap**2, maximize=True)[1]
+    right = chain.slow(1 + n + SPARE, FAR_ACCURACY)[1][:, 1 : 1 + n]
+    return linear_sum_assignment(((right.T * chain.pi) @ functions) ** 2, maximize=True)[1]
 
 
 def _adjust_most(
@@ -271,7 +247,15 @@ def _replace_blocks(
     return parts[0] if len(parts) == 1 else csr_array(block_diag(parts, format="csr"))
 
 
-def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
+def is_rising(fit: Fit, estimate: TwoLagEstimate | None) -> bool:
+    """Whether longer lags or delays still make the slowest timescale longer than the estimate's."""
+    if estimate is None or fit.full_data:
+        return False
+    choice = delay_choice(fit)
+    return estimate.is_floor or bool(fit.settings.auto_delay and choice and choice.is_rising)
+
+
+def _warnings(fit: Fit, record: DelayCorrection, estimate: TwoLagEstimate | None) -> list[Warning]:
     if not record.reasons:
         return []
     if reason := record.reasons[0]:
@@ -285,9 +269,17 @@ def _warnings(fit: Fit, record: DelayCorrection) -> list[Warning]:
         )
         facts = {"delay": record.delay, "reason": reason, "timescale": float(record.after[0])}
         return [DelayWarning(message + advice, cause="uncorrected", **facts)]
+    if is_rising(fit, estimate):
+        message = (
+            "The slowest timescale still grows at lags and delays beyond {delay:time}, so it is "
+            "only a lower bound. "
+        )
+        advice = "Use longer runs, or finer states."
+        if not fit.settings.auto_delay:
+            advice = f"Use {option('delay', 'auto')}."
+        return [DelayWarning(message + advice, cause="still growing", delay=record.delay)]
     if record.population_shift or not fit.settings.corrects_populations:
         return []
-    estimate = estimate_at(fit, record.delay)
     if estimate is None or corrected_populations(fit.chain().pi, estimate)[1]:
         return []
     message = (

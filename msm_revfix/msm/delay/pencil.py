@@ -22,12 +22,11 @@ from scipy.optimize import linear_sum_assignment
 from msm_revfix.chains.frames import MOST_BLOCKS, Frames
 from msm_revfix.msm.delay.record import COMPLEX, NOISE, UNRELAXED
 
-N_GROUPS = 40
-SIGNIFICANT = 3  # standard errors
-IN_BASIS = 6  # standard errors of the autocorrelation that a faster mode needs at the delay
+N_GROUPS = 40  # of frames; that many give a standard error to about a tenth
+SIGNIFICANT = 3  # standard errors, beyond which a difference is not noise
+TOLERANCE = 0.1  # a relative change of a timescale that is too small to matter
+ENOUGH_STARTS = 200_000  # pairs of frames for a search or an amplitude; more add no accuracy
 _FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
-_NOISY, _VERY_NOISY = 0.5, 2  # relative standard errors of a rate
-_BEHIND = 3  # times the slowest rate, from which that of the first mode is another process's
 _SLOWER = 30  # the most by which a resample may be slower than all the data
 
 Sums = tuple[np.ndarray, np.ndarray]
@@ -44,9 +43,8 @@ class TwoLagEstimate:
         influence: on each rate, with a row for each group of frames.
         means: the equilibrium mean of each process's column of `R`.
         reasons: why the estimate of a process cannot be used, or "".
-        persistence: the autocorrelation of the first process at the delay, in standard errors.
-        left, right: the pencil's eigenvectors, as coefficients of the basis, one column a process.
-        is_hidden: the first process is not the first eigenvector of the lag, but was behind it.
+        right: the eigenvectors, as coefficients of the basis, with a column for each process.
+        is_floor: the slowest rate is not this delay's own, but the floor from the plain estimates.
     """
 
     delay: int
@@ -57,10 +55,8 @@ class TwoLagEstimate:
     influence: np.ndarray
     means: np.ndarray
     reasons: list[str]
-    persistence: float
-    left: np.ndarray
     right: np.ndarray
-    is_hidden: bool = False
+    is_floor: bool = False
 
     @property
     def lags(self) -> tuple[int, int]:
@@ -76,6 +72,16 @@ class TwoLagEstimate:
         rates = np.where(self.usable, self.rates, np.inf)
         return int(np.argmin(np.r_[np.nan_to_num(self.rates[0], nan=np.inf), rates[1:]]))
 
+    @property
+    def rate(self) -> float:
+        """That of the slowest process."""
+        return float(self.rates[self.slowest])
+
+    @property
+    def relative_error(self) -> float:
+        """The standard error of that rate, over the rate."""
+        return float(np.linalg.norm(self.influence[:, self.slowest]) / max(self.rate, 1e-300))
+
     def gaps(self, lagtime: int) -> np.ndarray:
         """`1 - eigenvalue` at that lag; NaN where the estimate cannot be used."""
         return np.where(self.usable, -np.expm1(-np.maximum(self.rates, 0) * lagtime), np.nan)
@@ -85,16 +91,18 @@ class TwoLagEstimate:
         parts = {name: getattr(self, name)[..., :n] for name in ("rates", "influence", "means")}
         return replace(self, reasons=self.reasons[:n], **parts)
 
-    def resampled(
-        self, mass: np.ndarray, change: np.ndarray, basis: np.ndarray
-    ) -> "TwoLagEstimate":
+    def resampled(self, mass: np.ndarray, change: np.ndarray) -> "TwoLagEstimate":
         """The same processes from a resample's sums. Testing them again would bias the interval."""
-        known = self.right[1:] if basis is self.basis else None
-        n, (losses, means) = len(self.rates), _solve(mass, change, known)[:2]
+        n, (losses, means) = len(self.rates), _solve(mass, change, self.right[1:])[:2]
         rates = np.maximum(_padded(_rates(losses, self.span), n), self.rates / _SLOWER)
-        lost = np.isnan(rates).tolist()
-        reasons = [why or NOISE * gone for why, gone in zip(self.reasons, lost, strict=True)]
-        return replace(self, basis=basis, rates=rates, means=_padded(means, n), reasons=reasons)
+        if self.is_floor:
+            rates[self.slowest] = np.fmin(rates[self.slowest], self.rate)
+        reasons = [
+            reason or (NOISE if np.isnan(rate) else "")
+            for reason, rate in zip(self.reasons, rates, strict=True)
+        ]
+        means = np.where(np.isnan(self.means), np.nan, _padded(means, n))
+        return replace(self, rates=rates, means=means, reasons=reasons)
 
 
 class Pencils:
@@ -102,48 +110,19 @@ class Pencils:
 
     Args:
         states: those of the set, as positions in `frames.labels`.
-        modes: the constant and the slow eigenvectors, with a row for each of `states`.
+        modes: the constant and the slow functions, with a row for each of `states`.
         cuts: where the groups of frames begin and end.
-        needed: the standard errors of autocorrelation that put a faster mode in the basis.
     """
 
     def __init__(
-        self,
-        frames: Frames,
-        states: np.ndarray,
-        modes: np.ndarray,
-        lagtime: int,
-        cuts: np.ndarray,
-        needed: float = IN_BASIS,
-        is_hidden: bool = False,
+        self, frames: Frames, states: np.ndarray, modes: np.ndarray, lagtime: int, cuts: np.ndarray
     ) -> None:
         self.frames, self.states, self.lagtime = frames, states, lagtime
-        self._modes, self._cuts, self._needed = modes, cuts, needed
-        self.is_hidden = is_hidden
+        self.modes, self._cuts = modes, cuts
         # The sums are kept for the blocks of the error bars too, which saves those their passes.
         blocks = np.clip(frames.blocks(lagtime), *cuts[[0, -1]])
         self._fine_cuts = np.union1d(cuts, blocks if len(blocks) <= MOST_BLOCKS + 1 else cuts)
         self._kept: dict[tuple[int, int], np.ndarray] = {}
-
-    def led_by(self, mode: np.ndarray, pi: np.ndarray) -> "Pencils":
-        """With a hidden mode first, in place of the eigenvector that is most like it."""
-        others = np.delete(self._modes[:, 1:], np.abs((pi * mode) @ self._modes[:, 1:]).argmax(), 1)
-        if len(pi) > self._modes.shape[1] and np.sum(((pi * mode) @ self._modes) ** 2) < 0.5:
-            others = self._modes[:, 1:]  # none is like it
-        modes = np.c_[self._modes[:, 0], mode, others - np.outer(mode, (pi * mode) @ others)]
-        return Pencils(
-            self.frames, self.states, modes, self.lagtime, self._cuts, self._needed, True
-        )
-
-    def most_persistent(self, rung: TwoLagEstimate) -> np.ndarray | None:
-        """The mixture of modes that best outlasts the rung, if the first mode is a fast process."""
-        width = rung.basis.shape[1]
-        if not rung.slowest or rung.rates[0] < _BEHIND * rung.rates[rung.slowest]:
-            return None
-        mass, change = (s.sum(axis=0) for s in self.sums(rung.delay, rung.step, width, self._cuts))
-        later = mass - change
-        later = (later - np.outer(later[:, 0], later[0]) / later[0, 0])[1:, 1:]
-        return rung.basis[:, 1:] @ np.linalg.eigh(later + later.T)[1][:, -1]
 
     def span(self, delay: int) -> int:
         """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
@@ -151,35 +130,40 @@ class Pencils:
 
     def estimate(self, delay: int, step: int = 1, width: int | None = None) -> TwoLagEstimate:
         """From the leading modes that outlast the delay, among the first `width` columns."""
-        modes, span = self._modes[:, :width], self.span(delay)
+        modes, span = self.modes[:, :width], self.span(delay)
         sums = self.sums(delay, step, modes.shape[1], self._cuts)
         persistence = _persistence(sums[0], self._undelayed[0])
-        # The noise in a matrix's eigenvalues grows with the root of its size.
-        needed = self._needed * np.sqrt(np.arange(2, len(persistence) + 1) / 2)
-        outlasts = persistence > np.r_[SIGNIFICANT, needed]
-        size, n = 1 + int(np.argmin(np.r_[outlasts, False])), self._modes.shape[1] - 1
+        # A faster mode that is mostly noise would spoil the slowest rate, so it must be twice as
+        # clear. The noise in a matrix's eigenvalues also grows with the root of its size.
+        needed = SIGNIFICANT * np.sqrt(2 * np.arange(2, len(persistence) + 1))
+        size = 2 + int(np.argmin(np.r_[persistence[1:] > needed, False]))
         while True:
-            part = np.s_[:, :size, :size]
-            pencil = _Pencil(sums[0][part], sums[1][part], span)
-            undelayed = _Pencil(self._undelayed[0][part], self._undelayed[1][part], self.lagtime)
-            reasons = pencil.faults(undelayed)
-            if size <= 2 or reasons[0] not in (NOISE, UNRELAXED):
+            pencil = _Pencil(sums[0][:, :size, :size], sums[1][:, :size, :size], span)
+            reasons = pencil.faults()
+            if size == 2 or pencil.is_well_measured[0] or reasons[0] == COMPLEX:
                 break
-            size -= 1  # a noisy fast mode may have spoilt the slowest
+            size -= 1
+        if not persistence[0] > SIGNIFICANT:
+            reasons = [NOISE] * len(reasons)
+        n = self.modes.shape[1] - 1
         return TwoLagEstimate(
             delay=delay,
             span=span,
             step=step,
             basis=modes[:, :size],
-            rates=_padded(pencil.rates, n),
+            rates=_padded(pencil.resolved_rates, n),
             influence=_padded(pencil.influence, n),
-            means=_padded(pencil.means, n),
+            means=_padded(np.where([bool(why) for why in reasons], np.nan, pencil.means), n),
             reasons=reasons + [NOISE] * (n - len(reasons)),
-            persistence=persistence[0],
-            left=pencil.left.real,
             right=pencil.right.real,
-            is_hidden=self.is_hidden,
         )
+
+    def plain_correlation(self, lag: int, step: int) -> tuple[float, float]:
+        """The autocorrelation of the first slow function at this lag, and its standard error."""
+        modes = self.modes[:, :2]
+        sums = self.frames.lagged_sums(self.states, modes, modes, (0, lag), self._cuts, step)
+        pencil = _Pencil(*sums, lag)
+        return float(1 - pencil.losses[0].real), float(np.linalg.norm(pencil.shifts))
 
     def keeps(self, cuts: np.ndarray) -> bool:
         """Whether the sums of these groups need no further pass over the frames."""
@@ -187,7 +171,7 @@ class Pencils:
 
     def sums(self, delay: int, step: int, width: int, cuts: np.ndarray) -> Sums:
         """The `lagged_sums` of the first `width` modes, for the groups between any `cuts`."""
-        modes, lags = self._modes[:, :width], (delay, delay + self.span(delay))
+        modes, lags = self.modes[:, :width], (delay, delay + self.span(delay))
         add_up = partial(self.frames.lagged_sums, self.states, modes, modes, lags, step=step)
         if not self.keeps(cuts):
             return add_up(cuts)
@@ -200,44 +184,57 @@ class Pencils:
 
     @cached_property
     def _undelayed(self) -> Sums:
-        return self.sums(0, 1, self._modes.shape[1], self._cuts)
+        return self.sums(0, 1, self.modes.shape[1], self._cuts)
 
 
 class _Pencil:
-    """The eigenproblem of sums that are given group by group, with each group's influence."""
+    """The eigenproblem of sums that are given group by group, with each group's influence.
+
+    Attributes:
+        losses: the share of each process that is lost over the span.
+        shifts: each group's influence on those.
+    """
 
     def __init__(self, mass: np.ndarray, change: np.ndarray, span: int) -> None:
         total = mass.sum(axis=0)
-        self._losses, self.means, matrix, vectors = _solve(total, change.sum(axis=0))
-        self.rates = _rates(self._losses, span)
-        self.left = self.right = np.zeros((len(total), len(vectors)))
-        self._shifts = np.full((len(mass), len(vectors)), np.nan)
-        if len(vectors) and np.isfinite(matrix).all() and np.linalg.cond(vectors) < 1e10:
-            self.left = np.linalg.solve(total.T, np.c_[0 * self.rates, np.linalg.inv(vectors)].T)
+        self.losses, self.means, matrix, vectors = _solve(total, change.sum(axis=0))
+        self.rates = _rates(self.losses, span)
+        self.right = np.zeros((len(total), len(vectors)))
+        self.shifts = np.full((len(mass), len(vectors)), np.nan)
+        if np.isfinite(matrix).all() and np.linalg.cond(vectors) < 1e10:
+            left = np.linalg.solve(total.T, np.c_[0 * self.rates, np.linalg.inv(vectors)].T)
             with np.errstate(divide="ignore", invalid="ignore"):
-                self.right = np.vstack(
-                    [np.nan_to_num(matrix[0, 1:] @ vectors / self._losses), vectors]
-                )
+                constants = np.nan_to_num(matrix[0, 1:] @ vectors / self.losses)
+            self.right = np.vstack([constants, vectors])
             residual = (change - mass @ matrix)[:, :, 1:] @ vectors
-            self._shifts = np.einsum("ak,gak->gk", self.left, residual)
+            self.shifts = np.einsum("ak,gak->gk", left, residual)
         if np.count_nonzero(mass[:, 0, 0]) < 3:
-            self._shifts = self._shifts * np.nan
-        self.influence = self._shifts.real * np.exp(self.rates * span) / span
+            self.shifts = self.shifts * np.nan
+        self.influence = self.shifts.real * np.exp(self.rates * span) / span
+        self.errors = np.linalg.norm(self.influence, axis=0)
 
-    def faults(self, undelayed: "_Pencil") -> list[str]:
-        """A rate is used if it is well measured, or if its correction is.
+    @property
+    def is_well_measured(self) -> np.ndarray:
+        """Whether the 95% interval of each rate stays clear of zero."""
+        return self.rates > 2 * self.errors
 
-        A process that was seen only twice has a wide interval with or without a delay. But its
-        recrossings are many, so the bias that they cause is well measured.
+    @property
+    def resolved_rates(self) -> np.ndarray:
+        """The data cannot tell a rate that is below its own error from zero, so it is raised."""
+        return np.where(self.rates < self.errors, self.errors, self.rates)
+
+    def faults(self) -> list[str]:
+        """Why each rate cannot be used, or "".
+
+        The first is used however wide its interval is. A process that was seen only twice has a
+        wide interval with or without a delay, but its many recrossings still bias it.
         """
-        error = np.linalg.norm(self.influence, axis=0)
-        difference = np.linalg.norm(undelayed.influence - self.influence, axis=0)
-        corrected = undelayed.rates - self.rates > SIGNIFICANT * difference
-        measured = error <= np.where(corrected, _VERY_NOISY, _NOISY) * self.rates
         # Noise splits two equal rates into a complex pair about as often as into a real one. Then
         # the real part is the estimate of both.
-        is_complex = np.abs(self._losses.imag) > 2 * np.linalg.norm(self._shifts, axis=0)
-        faults = [np.isnan(error), is_complex, self._losses.real <= 1e-14, ~measured]
+        is_complex = np.abs(self.losses.imag) > 2 * np.linalg.norm(self.shifts, axis=0)
+        grows = self.rates <= 1e-14 - 2 * self.errors
+        is_noisy = ~self.is_well_measured & (np.arange(len(self.rates)) > 0)
+        faults = [np.isnan(self.errors), is_complex, grows, is_noisy]
         return np.select(faults, [NOISE, COMPLEX, UNRELAXED, NOISE], "").tolist()
 
 
@@ -251,7 +248,7 @@ def _solve(
     slow process can be an even mixture of columns, and noise would move it from one to another.
     """
     n = len(mass) - 1
-    if not n or not np.linalg.cond(mass) < 1e13:
+    if not np.linalg.cond(mass) < 1e13:
         return np.full(n, np.nan), np.full(n, np.nan), mass * np.nan, np.eye(n)
     matrix = np.linalg.solve(mass, change)
     losses, vectors = np.linalg.eig(matrix[1:, 1:])

@@ -1,7 +1,7 @@
-"""Choosing the features, the projection and the number of states by held-out kinetics.
+"""Choosing the features and the projection on which the states resolve the slowest process best.
 
-A candidate's *score* is the integrated autocorrelation time of its slowest process, found on seven
-folds of the data and measured on the eighth. `docs/theory/states.md` has the rules.
+Each candidate clusters the frames, and is scored by how slowly the slowest function of its states
+decays. `docs/theory/states.md` has the rules.
 """
 
 from dataclasses import dataclass, field, replace
@@ -9,12 +9,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from msm_revfix.presentation.tables import several
+from msm_revfix.trajectories.ligand_states import Bulk
 from msm_revfix.trajectories.states.ivac import (
     N_FOLDS,
     Correlations,
     SlowSpace,
-    lower_end,
-    n_levels,
+    decay_times,
     stretches,
 )
 from msm_revfix.trajectories.states.kmeans import rough_centres
@@ -22,11 +22,11 @@ from msm_revfix.trajectories.states.refinement import refined
 from msm_revfix.trajectories.states.state_map import StateMap
 from msm_revfix.trajectories.states.thinned import Series
 
-USUAL_STATES, _FINE, _COARSE = 100, 300, 30
-_FRAMES_A_STATE = 100  # from which finer states are tried, and below which coarser ones are
-_GAIN, _ERRORS = 0.15, 2  # what a candidate must gain, as a share and in standard errors
-_RARE_GAIN = 0.5  # or in the sample, for a process that is too rare to be confirmed
-_FEW_DIMENSIONS, _RAW_DIMENSIONS = 2, 30
+USUAL_STATES = 100  # enough to resolve a barrier, and few enough for every state to have counts
+_FEW_DIMENSIONS = 2  # slow coordinates, on which that many states are a fine grid
+_RAW_DIMENSIONS = 30  # features, beyond which k-means on them follows only their noise
+
+Tried = list[tuple[str, float, bool]]  # each candidate's description, its score, and whether it won
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Open:
         n_states: None if that is open too.
         must_project: clustering the features themselves is no candidate.
         groups: the name and the width of each group of features, if there are some to try. The
-            first is always used.
+            first is always read.
     """
 
     n_states: int | None = None
@@ -57,71 +57,51 @@ class Features:
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    state_map: StateMap
+    """`state_map` has the projection, and gets its centres from `clustered`."""
+
     features: Features
-    correlations: Correlations
+    state_map: StateMap
+
+    def clustered(self, frames: np.ndarray, n_clusters: int, seed: int) -> "_Candidate":
+        own = taken(frames, self.features.columns)
+        centres = rough_centres(own, self.state_map.project, n_clusters, seed)
+        return replace(self, state_map=replace(self.state_map, centres=centres))
+
+    @property
+    def description(self) -> str:
+        *others, last = self.features.used or ["the features"]
+        features = f"{', '.join(others)} and {last}" if others else last
+        if (components := self.state_map.components) is not None:
+            features = f"{several(len(components), 'slow coordinate')} of {features}"
+        return f"{several(self.state_map.n_states, 'state')} on {features}"
 
 
 def choose_states(
-    plain: StateMap, series: Series, frames: np.ndarray, asked: Open, seed: int
-) -> tuple[StateMap, Features, list[tuple[str, float, bool]]]:
-    """`plain` clusters the first group of features as they are, of which `frames` are a sample.
+    series: Series, frames: np.ndarray, n_clusters: int, bulk: Bulk | None, asked: Open, seed: int
+) -> tuple[StateMap, Features, Tried]:
+    """The best candidate with so many clusters. `frames` are those to cluster, in random order."""
+    feature_sets = _feature_sets(series, asked.groups, bulk)
+    candidates = _candidates(feature_sets, bulk, asked.must_project)
+    spaces = [features.space for features in feature_sets if features.space]
+    if not spaces:  # no feature ever changes
+        return candidates[0].clustered(frames, n_clusters, seed).state_map, feature_sets[0], []
 
-    Returns the winner, and each candidate's description, score, and whether it won.
-    """
-    seen = series._replace(frames=plain.bulk.contacts(series.frames)) if plain.bulk else series
-    names, columns = list(asked.groups)[:1], np.arange(frames.shape[1])
-    own = Features(columns, names, names, SlowSpace.of(seen, columns[: seen.frames.shape[1]]))
-    joined, alone = _other_groups(seen, asked.groups, own)
-    if joined.space is None:
-        return plain, own, []
-
-    def candidate(state_map: StateMap, features: Features, level: int | None) -> _Candidate:
-        labels = state_map.assign(taken(series.frames, features.columns))[0]
-        return _Candidate(state_map, features, _of_labels(labels, series, level))
-
-    def projected(features: Features) -> StateMap:
-        space = features.space
-        assert space is not None
-        kept = features.columns[: len(features.columns) - bool(plain.bulk)]
-        components = space.components(space.correlations.top_level)[1][:, kept]
-        return replace(plain, mean=space.mean[kept], components=components)
-
-    best = first = candidate(plain, own, None)
-    level = max(joined.space.correlations.top_level, first.correlations.top_level)
-    tried, n_states = [] if asked.must_project else [first], plain.n_states
-
-    def consider(start: StateMap, features: Features, n_states: int) -> None:
-        nonlocal best
-        some = frames if features is own else series.shuffled(features.columns, seed)[0]
-        centres = rough_centres(some, start.project, n_states - bool(plain.bulk), seed)
-        tried.append(new := candidate(replace(start, centres=centres), features, level))
-        if len(tried) == 1 or _is_better(new.correlations, best.correlations, level):
-            best = new
-
-    consider(slow := projected(joined), joined, n_states)
-    if slow.components is not None and len(slow.components) > _FEW_DIMENSIONS:
-        consider(replace(slow, components=slow.components[:_FEW_DIMENSIONS]), joined, n_states)
-    for features in alone:  # a process that is not linear in them is drowned among the others
-        consider(projected(features), features, n_states)
-    if asked.n_states is None and len(frames) >= _FRAMES_A_STATE * _FINE:
-        if best is not first or len(columns) <= _RAW_DIMENSIONS:
-            consider(best.state_map, best.features, _FINE)
-    elif asked.n_states is None and n_states > _COARSE and len(frames) < _FRAMES_A_STATE * n_states:
-        consider(best.state_map, best.features, _COARSE)
-
-    won = best.features
-    if asked.n_states is None and won.space is not None:
-        taken_series = series._replace(frames=taken(series.frames, won.columns))
-        kept = won.columns[: len(won.columns) - bool(plain.bulk)]
-        if finer := refined(best.state_map, taken_series, won.space, kept, seed):
-            times = [(name or _described(best), time) for name, time in finer[1]]
-            return finer[0], won, [(*row, row is times[-1]) for row in times]
-    rows = [
-        (_described(c), float(c.correlations.held_out(level).mean() * series.stride), c is best)
-        for c in tried
+    # All are scored at the lags of the slowest process that any features hold.
+    level = max(spaces, key=lambda space: space.slowest_time).correlations.top_level
+    n_compared = min(n_clusters, USUAL_STATES)
+    candidates = [candidate.clustered(frames, n_compared, seed) for candidate in candidates]
+    scores = [_score(candidate, series, level) for candidate in candidates]
+    winner = int(np.argmax(scores))
+    if n_clusters > n_compared:
+        candidates[winner] = candidates[winner].clustered(frames, n_clusters, seed)
+    best = candidates[winner]
+    tried = [
+        (candidate.description, score, candidate is best)
+        for candidate, score in zip(candidates, scores, strict=True)
     ]
-    return best.state_map, won, rows
+    if asked.n_states is None and (finer := _refined(best, series, seed)):
+        return finer[0], best.features, finer[1]
+    return best.state_map, best.features, tried
 
 
 def taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -129,45 +109,78 @@ def taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return frames if len(columns) == frames.shape[1] else frames.take(columns, axis=1)
 
 
-def _other_groups(
-    series: Series, widths: dict[str, int], own: Features
-) -> tuple[Features, list[Features]]:
-    """`own` with each further group that holds a slower process, and each further group alone."""
-    joined, alone, bounds = own, [], np.cumsum(list(widths.values()))
-    for name, start, stop in zip(list(widths)[1:], bounds, bounds[1:], strict=False):
-        if (space := SlowSpace.of(series, np.arange(start, stop))) is None:
+def _feature_sets(series: Series, widths: dict[str, int], bulk: Bulk | None) -> list[Features]:
+    """Each group of features by itself, and then all of them together.
+
+    A process that is not linear in a few features is drowned when many others stand beside them.
+    """
+    names, everything = list(widths), np.arange(series.frames.shape[1])
+    if len(names) < 2:
+        seen = series._replace(frames=bulk.contacts(series.frames)) if bulk else series
+        return [Features(everything, names, names, SlowSpace.of(seen))]
+    first, *others = np.split(everything, np.cumsum(list(widths.values()))[:-1])
+    found = [Features(first, names[:1], names[:1], SlowSpace.of(series, first))]
+    for name, own in zip(names[1:], others, strict=True):
+        found.append(
+            Features(np.r_[first, own], [names[0], name], [name], SlowSpace.of(series, own))
+        )
+    return [*found, Features(everything, names, names, SlowSpace.of(series))]
+
+
+def _candidates(
+    feature_sets: list[Features], bulk: Bulk | None, must_project: bool
+) -> list[_Candidate]:
+    raw = StateMap(np.empty(0), unbound_distance=bulk.distance if bulk else None)
+    found = []
+    for features in feature_sets:
+        if (space := features.space) is None:
             continue
-        alone.append(Features(np.r_[own.columns, start:stop], [*own.groups, name], [name], space))
-        columns, groups = np.r_[joined.columns, start:stop], [*joined.groups, name]
-        wider, old = SlowSpace.of(series, columns) or space, joined.space
-        level = max(s.correlations.top_level for s in (old or wider, wider))
-        if old is None or _is_better(wider.correlations, old.correlations, level, confirmed=True):
-            joined = Features(columns, groups, groups, wider)
-    return joined, alone
+        columns = _projected_columns(features, bulk)
+        components = space.scaled_by_decay()[:, columns]
+        for n in sorted({len(components), min(len(components), _FEW_DIMENSIONS)}, reverse=True):
+            projection = replace(raw, mean=space.mean[columns], components=components[:n])
+            found.append(_Candidate(features, projection))
+    if not found or (not must_project and len(feature_sets[0].columns) <= _RAW_DIMENSIONS):
+        found.append(_Candidate(feature_sets[0], raw))
+    return found
 
 
-def _is_better(new: Correlations, old: Correlations, level: int, confirmed: bool = False) -> bool:
-    """Unless it must be `confirmed`, a process may count that too few folds hold for that."""
-    now, before = new.held_out(level), old.held_out(level)
-    gain = now - before
-    if gain.mean() > _GAIN * abs(before.mean()) and lower_end(gain, _ERRORS) > 0:
-        return True
-    values = [correlations.leading(level, 1)[0][0] for correlations in (new, old)]
-    return not confirmed and gain.mean() > 0 and values[0] > (1 + _RARE_GAIN) * values[1]
+def _projected_columns(features: Features, bulk: Bulk | None) -> np.ndarray:
+    """A ligand's last column is its distance, which only tells whether it is unbound."""
+    return features.columns[:-1] if bulk else features.columns
 
 
-def _of_labels(labels: np.ndarray, series: Series, top: int | None) -> Correlations:
-    """Those of the states' indicators, without the constant. Up to the level `top`, if given."""
+def _score(candidate: _Candidate, series: Series, level: int) -> float:
+    """The decay time of the slowest function of the states, in frames.
+
+    It is the geometric mean of that on held-out data and that on all the data. The first alone
+    would miss a process that only one fold holds, and the second alone would reward overfitting.
+    """
+    labels = candidate.state_map.assign(taken(series.frames, candidate.features.columns))[0]
     labels = np.unique(labels, return_inverse=True)[1]
-    shares, n, room = np.bincount(labels) / len(labels), labels.max() + 1, series.room
+    if not labels.any():
+        return 0.0
+    root, fold = np.sqrt(np.bincount(labels) / len(labels)), stretches(len(labels)) % N_FOLDS
+    correlations = _of_labels(labels, root, series, level)
+    whole = correlations.leading(level, 1)[1][:, 0]
+    vectors = np.array([correlations.leading(level, 1, k)[1][:, 0] for k in range(N_FOLDS)])
+    functions = np.stack([vectors / root, np.tile(whole / root, (N_FOLDS, 1))], axis=-1)
+
+    def values(starts: np.ndarray, lag: int) -> np.ndarray:
+        return functions[fold[starts], labels[starts + lag]]
+
+    return float(np.sqrt(decay_times(values, series, level).prod()) * series.stride)
+
+
+def _of_labels(labels: np.ndarray, root: np.ndarray, series: Series, top: int) -> Correlations:
+    """Those of the states' indicators, without the constant. `root` is that of their shares."""
+    n, room = len(root), series.room
     rows = (stretches(len(labels)) % N_FOLDS * n + labels) * n
-    levels = range(n_levels(series) if top is None else top + 1)
-    by_level = np.zeros((len(levels), N_FOLDS, n, n), np.float32)
-    for k in levels:
+    by_level = np.zeros((top + 1, N_FOLDS, n, n))
+    for k in range(top + 1):
         starts = np.flatnonzero(room >= 2**k)
         counts = np.bincount(rows[starts] + labels[starts + 2**k], minlength=N_FOLDS * n * n)
         by_level[k] = counts.reshape(N_FOLDS, n, n) / max(len(starts), 1)
-    root = np.sqrt(shares).astype(np.float32)
     by_level = (by_level + by_level.transpose(0, 1, 3, 2)) / (2 * np.outer(root, root))
     along = by_level @ root
     along -= (along @ root)[..., None] * root / 2
@@ -175,9 +188,17 @@ def _of_labels(labels: np.ndarray, series: Series, top: int | None) -> Correlati
     return Correlations(by_level)
 
 
-def _described(candidate: _Candidate) -> str:
-    state_map, groups = candidate.state_map, candidate.features.used
-    features = " and ".join(filter(None, [", ".join(groups[:-1]), *groups[-1:]])) or "the features"
-    if state_map.components is not None:
-        features = f"{several(len(state_map.components), 'slow coordinate')} of {features}"
-    return f"{several(state_map.n_states, 'state')} on {features}"
+def _refined(best: _Candidate, series: Series, seed: int) -> tuple[StateMap, Tried] | None:
+    """Finer states on the barrier, if the runs are far shorter than the slowest process."""
+    features = best.features
+    if features.space is None:
+        return None
+    own = series._replace(frames=taken(series.frames, features.columns))
+    columns = _projected_columns(features, best.state_map.bulk)
+    if (finer := refined(best.state_map, own, features.space, columns, seed)) is None:
+        return None
+    state_map, times = finer
+    last = len(times) - 1
+    return state_map, [
+        (name or best.description, time, k == last) for k, (name, time) in enumerate(times)
+    ]

@@ -5,7 +5,7 @@ et al., arXiv:2007.08027). Level `k` of the sum has blocks of `2^k` frames, and 
 how many levels to take. `docs/theory/states.md` has the method.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -73,12 +73,33 @@ class Correlations:
 
     @cached_property
     def top_level(self) -> int:
-        """That with the largest held-out value, less its standard error. Higher ones overfit."""
-        return int(np.argmax([lower_end(self.held_out(k), 1) for k in range(len(self.sums))]))
+        """The lowest whose held-out value is within a standard error of the best one's.
+
+        Higher levels add only noise, and overfit.
+        """
+        values = np.array([self.held_out(k) for k in range(len(self.sums))])
+        means, errors = values.mean(axis=1), values.std(axis=1, ddof=1) / np.sqrt(N_FOLDS)
+        return int(np.argmax(means >= (means - errors).max()))
 
 
-def lower_end(by_fold: np.ndarray, n_errors: float) -> float:
-    return float(by_fold.mean() - n_errors * by_fold.std(ddof=1) / np.sqrt(len(by_fold)))
+def decay_times(
+    values: Callable[[np.ndarray, int], np.ndarray], series: Series, level: int
+) -> np.ndarray:
+    """Each function's integrated autocorrelation time, in rows of the series.
+
+    `values(starts, lag)` has a column for each function, whose mean is 0. The correlation is summed
+    up to the lag of `level`, and is taken to go on decaying as it did until there. On short runs
+    the sum alone is near its ceiling for any slow function, and only what is lost tells them apart.
+    """
+    total, loss, room = 0.0, 1.0, series.room
+    for lag in (2**k for k in range(level + 1)):
+        starts = np.flatnonzero(room >= lag)
+        first, later = values(starts, 0), values(starts, lag)
+        squares = np.sum(first**2 + later**2, axis=0, dtype=float)
+        loss = np.sum((later - first) ** 2, axis=0, dtype=float) / np.maximum(squares, 1e-300)
+        total = total + np.log(2) * lag * (1 - loss)
+    # Nothing can be seen to decay more slowly than in the length of all the data.
+    return np.maximum(total, 0) / np.maximum(loss, 2**level / len(room))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +183,38 @@ class SlowSpace:
         values, vectors = self.correlations.leading(level, most)
         shares = values / values[0] if values[0] > 0 else np.eye(len(values))[0]
         kept = shares > _LEAST_VALUE
-        rows = (self._whitening @ vectors[:, kept] * np.sqrt(shares[kept])).T
+        return values[kept], self._rows(vectors[:, kept] * np.sqrt(shares[kept]))
+
+    @cached_property
+    def _times(self) -> tuple[np.ndarray, np.ndarray]:
+        """The decay times of the leading vectors, slowest first, and those vectors."""
+        level = self.correlations.top_level
+        vectors = self.correlations.leading(level, MOST_COMPONENTS)[1]
+        points = self._white @ vectors.astype(np.float32)
+        times = decay_times(lambda starts, lag: points[starts + lag], self.series, level)
+        order = np.argsort(-times, kind="stable")
+        return times[order], vectors[:, order]
+
+    @property
+    def slowest_time(self) -> float:
+        return float(self._times[0][0])
+
+    def scaled_by_decay(self) -> np.ndarray:
+        """A row for each slow coordinate, scaled by the root of its decay time over the first.
+
+        Squared distances are then about the times that it takes to go between two frames.
+        """
+        times, vectors = self._times
+        times = np.maximum(times, 0.5)  # the time of a feature that is pure noise
+        return self._rows(vectors * np.sqrt(times / times[0]))
+
+    def _rows(self, vectors: np.ndarray) -> np.ndarray:
+        """Whitened vectors as combinations of all features, each with its largest term positive."""
+        rows = (self._whitening @ vectors).T
         rows *= np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])[:, None]
         components = np.zeros((len(rows), len(self.mean)))
         components[:, self.columns] = rows
-        return values[kept], components
+        return components
 
     def outlasts_runs(self) -> bool:
         """Whether some direction keeps half of its correlation at the longest lag."""
