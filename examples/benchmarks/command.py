@@ -60,7 +60,7 @@ def cases(options, folder):
 
 
 def whole_command(options):
-    choices = {"the defaults": [], "`--lag 10`, so no delay": ["--lag", 10]}
+    choices = {"the defaults": [], "`--lag 10 --delay 0`": ["--lag", 10, "--delay", 0]}
     if options.quick:
         choices.popitem()
     repeats = range(1 if options.quick else 3)  # the median leaves out a run that has to compile

@@ -50,14 +50,14 @@ class Molecule:
 
     @property
     def slowest(self):
-        """From the decay of `progress` between a fifth and three fifths of that very time."""
+        """From the decay of `progress` between a third of that very time and the whole of it."""
         centred, time = self.progress - self.progress.mean(), 10.0
 
         def correlation(lag):
             return np.mean(centred[:, lag:] * centred[:, :-lag])
 
         for _ in range(10):
-            lag = round(time / 5)
+            lag = round(time / 3)
             time = 2 * lag / np.log(correlation(lag) / correlation(3 * lag))
         return time
 
