@@ -36,7 +36,7 @@ TUNING = "GB3"  # the constants were chosen on it, so no table has it
 PUBLISHED = ["BPTI", "cobrotoxin", "peptide", "villin"]
 # The length of a run and that of all runs together, in slowest timescales.
 SAMPLINGS = {"long runs": (25, 250), "a fifth": (1 / 5, 100), "a twentieth": (1 / 20, 100)}
-SEEDS = range(100, 108)
+SEEDS = range(200, 208)
 _SETTLING = 1000  # frames from the native structure, which are dropped
 
 
@@ -62,22 +62,23 @@ class Molecule:
         return time
 
     def sampled(self, sampling, rng):
-        """Pieces of the long runs. Short ones start evenly along `progress`, which favours the
-        barrier, and three times as often on one side of it as on the other. Long ones are at most
-        half of all the data."""
+        """Pieces of the long runs, which do not overlap and are at most half of all the data.
+
+        Short ones start as evenly along `progress` as that allows, which favours the barrier, and
+        three times as often on one side of it as on the other.
+        """
         length, total = (round(share * self.slowest) for share in SAMPLINGS[sampling])
-        starts = self.progress[:, :-length]
-        if length > self.slowest:
-            n_runs, n_frames = self.progress.shape
-            pieces = range(rng.integers(n_frames % length + 1), n_frames - length + 1, length)
-            places = rng.permutation(list(product(range(n_runs), pieces)))
-            places = places[: min(total // length, len(places) // 2)]
-        else:
+        n_runs, n_frames = self.progress.shape
+        pieces = range(rng.integers(n_frames % length + 1), n_frames - length + 1, length)
+        places = np.array(list(product(range(n_runs), pieces)))
+        weights = np.ones(len(places))
+        if length < self.slowest:
+            starts = self.progress[tuple(places.T)]
             low, high = np.percentile(starts, [1, 99])
-            bins = np.digitize(starts.ravel(), np.linspace(low, high, 11)[1:-1])
+            bins = np.digitize(starts, np.linspace(low, high, 11)[1:-1])
             weights = np.where(bins < 5, 3, 1) / np.bincount(bins)[bins]
-            drawn = rng.choice(len(bins), total // length, p=weights / weights.sum())
-            places = np.transpose(np.unravel_index(drawn, starts.shape))
+        n_pieces = min(total // length, len(places) // 2)
+        places = rng.choice(places, n_pieces, replace=False, p=weights / weights.sum())
         return [np.array(self.runs[run, start : start + length]) for run, start in places]
 
 

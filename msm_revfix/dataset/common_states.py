@@ -4,22 +4,23 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.dataset.alignment import Alignment, Sequence
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.dataset.frame_values import FeatureReader
+from msm_revfix.dataset.match import without_match
 from msm_revfix.presentation.tables import listed
-from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
+from msm_revfix.runtime.messages import InputError
 from msm_revfix.trajectories.ligand_states import Bulk, mean_contacts
 from msm_revfix.trajectories.md.residues import residue_names
 from msm_revfix.trajectories.md.topology import topology_from
 from msm_revfix.trajectories.states.plane import feature_plane
 from msm_revfix.trajectories.streaming import Assigner, Labelled, Source
-
-_MOST_MUTATED = 0.5  # of the residues, beyond which their numbers are likely shifted
 
 
 def on_common_states(
@@ -39,9 +40,10 @@ def on_common_states(
         data._recipe and data._recipe.details.get("chosen") for data in systems.values()
     )
     readers = {name: _reader(name, data, choose_anew) for name, data in systems.items()}
+    alignment = _alignment(systems)
     if choose_anew:
-        readers = _with_all_contacts(systems, readers)
-    columns, notes = _shared_columns(systems, readers)
+        readers = _with_all_contacts(systems, readers, alignment)
+    columns, notes = _shared_columns(systems, readers, alignment)
     first = next(iter(systems))
     names, steps = [readers[first].names[k] for k in columns[first]], options.discretizer()
     if len({data._ligand is None for data in systems.values()}) > 1:
@@ -58,6 +60,10 @@ def on_common_states(
         )
         return [Source(*pair) for pair in enumerate(reads)]
 
+    if steps.open:
+        n_runs = [len(data.dtrajs) for data in systems.values()]
+        first_runs = tuple(accumulate(n_runs[:-1], initial=0))
+        steps = replace(steps, open=replace(steps.open, must_project=True, systems=first_runs))
     if steps.open and (widths := readers[first].groups):
         groups = np.repeat(list(widths), list(widths.values()))[columns[first]]
         steps = replace(
@@ -68,16 +74,22 @@ def on_common_states(
     common = steps.label(sources(np.ones(len(names), bool), *systems), names)
     notes += [f"Chose {description}." for description, _, won in common.tried if won]
     assigner, kept = Assigner(common.state_map, steps.run), common.sample.names
-    labelled = {name: assigner.label(sources(np.isin(names, kept), name), kept) for name in systems}
-    return {
-        name: _relabelled(data, labelled[name], systems[first], readers[first].units)
-        for name, data in systems.items()
-    }, notes
+    is_kept, relabelled = np.isin(names, kept), {}
+    for name, data in systems.items():
+        own = assigner.label(sources(is_kept, name), kept)
+        # The features have the names that they have in the first system.
+        sample = replace(own.sample, units=readers[first].units, periods=readers[first].periods)
+        used = np.compress(is_kept, columns[name])
+        relabelled[name] = _relabelled(data, replace(own, sample=sample), readers[name], used)
+    return relabelled, notes
 
 
 def _reader(name: str, data: Dataset, all_tried: bool) -> FeatureReader:
     try:
-        return FeatureReader.of(data, all_tried)
+        if all_tried:
+            return FeatureReader.of_all_tried(data)
+        # An older release's features are made as today's, so that they mean the same in all.
+        return FeatureReader.of(data._with_details({"by_names": False}))
     except InputError as error:
         raise InputError(f"{name}: {error}", **vars(error)) from None
 
@@ -88,31 +100,25 @@ def _read(
     return [(chunk[:, columns] for chunk in reader.chunks(run))]
 
 
-def _residues(data: Dataset) -> dict[str, str]:
-    """For the name of each residue, its place: its chain where that is needed, and its number."""
-    if data._recipe is None or "topology" not in data._recipe.details:
-        return {}
-    topology = topology_from(data._recipe.details["topology"])
-    pairs = list(zip(residue_names(topology), topology.residues, strict=True))
-    polymers = [residue for _, residue in pairs if residue.is_protein or residue.is_nucleic]
-    copies, seen = Counter(residue.resSeq for residue in polymers), Counter[int]()
-    places = {}
-    for name, residue in pairs:
-        if residue.is_protein or residue.is_nucleic:
-            seen[residue.resSeq] += 1
-            copy = f"/{seen[residue.resSeq]}" if copies[residue.resSeq] > 1 else ""
-            places[name] = f"#{residue.resSeq}{copy}"
-    if data._ligand:  # its number follows the receptor's length, and its name may differ
-        ends = (name.rpartition(" - ")[2] for name in data._recipe.details["features"])
-        places |= {end: "#ligand" for end in ends if end not in places}
-    return places
+def _alignment(systems: dict[str, Dataset]) -> Alignment:
+    """Of the systems that were read from MD files."""
+    details = {name: data._recipe.details for name, data in systems.items() if data._recipe}
+    details = {name: own for name, own in details.items() if "topology" in own}
+    found = Alignment.of({k: Sequence.of(topology_from(v["topology"])) for k, v in details.items()})
+    for name, places in found.places.items():
+        if systems[
+            name
+        ]._ligand:  # its number follows the receptor's length, and its name may differ
+            ends = (feature.rpartition(" - ")[2] for feature in details[name]["features"])
+            places |= {end: "#ligand" for end in ends if end not in places}
+    return found
 
 
 def _with_all_contacts(
-    systems: dict[str, Dataset], readers: dict[str, FeatureReader]
+    systems: dict[str, Dataset], readers: dict[str, FeatureReader], alignment: Alignment
 ) -> dict[str, FeatureReader]:
     """Each has the contacts that form and break in any, as a mutation may loosen a firm one."""
-    places = {name: _residues(data) for name, data in systems.items()}
+    places = alignment.places
     contacts = {
         tuple(places[name].get(end, end) for end in feature.split(" - "))
         for name, reader in readers.items()
@@ -125,20 +131,20 @@ def _with_all_contacts(
         residues = residue_names(topology_from(data._recipe.details["topology"]))
         index = {places[name].get(residue, residue): k for k, residue in enumerate(residues)}
         pairs = sorted([index[end] for end in ends] for ends in contacts if {*ends} <= index.keys())
-        found[name] = FeatureReader.of(data, True, pairs)
+        found[name] = FeatureReader.of_all_tried(data, pairs)
     return found
 
 
 def _shared_columns(
-    systems: dict[str, Dataset], readers: dict[str, FeatureReader]
+    systems: dict[str, Dataset], readers: dict[str, FeatureReader], alignment: Alignment
 ) -> tuple[dict[str, list[int]], list[str]]:
-    places = {name: _residues(data) for name, data in systems.items()}
     keys = {}
     for name, reader in readers.items():
-        own = [" ".join(places[name].get(w, w) for w in full.split()) for full in reader.names]
+        places = alignment.places.get(name, {})
+        own = [" ".join(places.get(word, word) for word in full.split()) for full in reader.names]
         repeats = Counter(own)
         keys[name] = {key: k for k, key in enumerate(own) if repeats[key] == 1}
-    (first, known), (mutated, notes) = next(iter(keys.items())), _mutations(places)
+    (first, known), mutated, notes = next(iter(keys.items())), alignment.mutated, alignment.notes
     # Beyond the backbone, a mutated residue's features would tell the systems apart, and win.
     n_backbone = next(iter(readers[first].groups.values()), len(readers[first].names))
     shared = [
@@ -157,46 +163,29 @@ def _shared_columns(
     return {name: [own[key] for key in shared] for name, own in keys.items()}, [note, *notes]
 
 
-def _mutations(places: dict[str, dict[str, str]]) -> tuple[set[str], list[str]]:
-    """The places at which any system has another residue than the first, and notes on them."""
-    first, *others = places
-    names = {place: residue for residue, place in places[first].items() if place != "#ligand"}
-    mutated, notes = set[str](), []
-    for name in others:
-        pairs = {p: (names[p], residue) for residue, p in places[name].items() if p in names}
-        changes = {
-            place: f"{a} to {b}"
-            for place, (a, b) in pairs.items()
-            if a.rpartition(":")[2] != b.rpartition(":")[2]
-        }
-        mutated |= changes.keys()
-        if changes:
-            said = listed(list(changes.values()), 6)
-            notes.append(f"Residues are matched by number. {name} changes {said}.")
-        if len(changes) > max(_MOST_MUTATED * len(pairs), 2):
-            message = f"Most residues of {name} differ from those of {first} with their number."
-            warn_caller(InputWarning(f"{message} If the numbers are shifted, renumber them."))
-    return mutated, notes
-
-
-def _relabelled(data: Dataset, found: Labelled, first: Dataset, units: dict[str, str]) -> Dataset:
-    """The features have the names that they have in the `first` system."""
-    assert first._clustering is not None and first._clustering.sample is not None
+def _relabelled(
+    data: Dataset, found: Labelled, reader: FeatureReader, columns: np.ndarray
+) -> Dataset:
+    """`found` is from these `columns` of the reader's features."""
     if data._equilibrium is not None:
         raise InputError("Systems with biased runs cannot be given new states.", argument="systems")
-    sample = replace(found.sample, units=units, periods=first._clustering.sample.periods)
-    plane = feature_plane(
-        sample.values, sample.labels, sample.names, found.state_map, "slow coordinate"
+    sample, state_map = found.sample, found.state_map
+    plane = feature_plane(sample.values, sample.labels, sample.names, state_map, "slow coordinate")
+    found = replace(
+        found,
+        state_map=state_map.among(columns, len(reader.names)),
+        # The States check keeps the system's own features, of which the shared ones may lack some.
+        slow=(data._clustering and data._clustering.slow) or found.slow,
     )
-    # The States check keeps the system's own features, of which the shared ones may lack some.
-    found = replace(found, slow=(data._clustering and data._clustering.slow) or found.slow)
-    data = data._with_runs(found.dtrajs, data._runs)
-    data = replace(data, _clustering=found.kept(data._runs, plane, sample), _recipe=None)
-    data = replace(data, notes=[], _md=data._md and replace(data._md, centres=None))
-    if data._ligand and first._ligand:
-        n_states = found.state_map.n_states
+    data = replace(
+        data._with_runs(found.dtrajs, data._runs),
+        notes=[],
+        _clustering=found.kept(data._runs, plane, sample),
+        _md=data._md and replace(data._md, centres=None),
+    )._with_details(reader.details | {"shared_columns": columns.tolist()})
+    if data._ligand:
         touched = [name.rpartition(" - ")[0] for name in sample.names[:-1]]
-        residues, contacts = mean_contacts(sample, n_states, touched)
-        own = {"unbound_label": n_states - 1, "residues": residues, "contacts": contacts}
+        residues, contacts = mean_contacts(sample, state_map.n_states, touched)
+        own = {"unbound_label": state_map.n_states - 1, "residues": residues, "contacts": contacts}
         data = replace(data, _ligand=replace(data._ligand, **own))  # type: ignore[arg-type]
-    return data
+    return without_match(data)

@@ -19,6 +19,7 @@ from msm_revfix.dataset.biased_states import check_biased
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.dataset_file import read_dataset, write_dataset
 from msm_revfix.dataset.feature_input import feature_sources, read_features_input
+from msm_revfix.dataset.input_file import as_input
 from msm_revfix.dataset.input_files import (
     flattened,
     listed_paths,
@@ -28,6 +29,7 @@ from msm_revfix.dataset.input_files import (
     whole_path,
 )
 from msm_revfix.dataset.input_kinds import input_kind, keywords_for_states
+from msm_revfix.dataset.match import Match
 from msm_revfix.dataset.md_features import FeatureOptions
 from msm_revfix.dataset.md_input import md_sources, read_md
 from msm_revfix.dataset.md_sources import MDSources
@@ -39,6 +41,7 @@ from msm_revfix.dataset.state_input import (
     state_arrays,
     table_options,
 )
+from msm_revfix.dataset.subset import subset_of
 from msm_revfix.io.feature_files import column_choice
 from msm_revfix.io.model_file import load
 from msm_revfix.io.results_folder import DATASET, check_file, results_draft, write_files
@@ -49,7 +52,8 @@ from msm_revfix.runtime.messages import InputError, InputWarning
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
-from msm_revfix.trajectories.md.structure_files import insertion_codes, write_models
+from msm_revfix.trajectories.md.files import source_name
+from msm_revfix.trajectories.md.structure_files import write_models
 from msm_revfix.trajectories.md.structures import aligned
 from msm_revfix.trajectories.md.topology import is_path
 from msm_revfix.trajectories.parts import Stretch, place_of
@@ -92,7 +96,8 @@ class Dataset(HoldsDtrajs, Tabulated):
     _md: MDSources | None = None
     _ligand: LigandStates | None = None
     _equilibrium: Equilibrium | None = None
-    _arrays: dict[str, Any] = field(default_factory=dict)  # the caller's own features, by source
+    _tables: dict[str, Any] = field(default_factory=dict)  # each an `InputFile`, or an array
+    _match: Match | None = None
 
     @property
     def frame_time(self) -> float:
@@ -421,6 +426,8 @@ class Dataset(HoldsDtrajs, Tabulated):
     def subset(self, indices: Any) -> "Dataset":
         """Choose some of the runs. The states, the notes and the warnings stay those of all.
 
+        The frame that stands for each state is then one of those runs' own.
+
         Args:
             indices: the number of a run from 0, a list of those, a slice, or a mask.
 
@@ -441,12 +448,7 @@ class Dataset(HoldsDtrajs, Tabulated):
                 f"Choose at least one of the runs 0 to {len(self.dtrajs) - 1}; got {indices!r}."
             )
             raise InputError(message, argument="indices", value=indices)
-        runs = self._runs
-        data = self._with_runs([self.dtrajs[k] for k in kept], [runs[k] for k in kept])
-        used = {stretch.file for run in data._origins for stretch in run}
-        if (found := self._clustering) and found.slow:
-            data = replace(data, _clustering=replace(found, slow=found.slow.of_runs(kept)))
-        return replace(data, _files=[name for name in self._files if name in used])
+        return subset_of(self, kept)
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:
         """Save the dataset without a study, for `from_results`. Nothing is pickled.
@@ -464,7 +466,7 @@ class Dataset(HoldsDtrajs, Tabulated):
             [0, 1, 1, 0]
         """
         with results_draft(Path(folder), overwrite, self._inputs) as (draft, written):
-            write_dataset(draft / DATASET, self)
+            write_dataset(draft / DATASET, self, Path(folder))
         return written
 
     def write_structures(
@@ -502,7 +504,7 @@ class Dataset(HoldsDtrajs, Tabulated):
         assert self._md is not None
         with TemporaryDirectory() as draft:
             remarks = [f"STATE {label}" for label in labels]
-            write_models(Path(draft) / path.name, models, remarks, insertion_codes(self._md.top))
+            write_models(Path(draft) / path.name, models, remarks, self._md.insertion_codes())
             files = {file.name: file.read_bytes() for file in sorted(Path(draft).iterdir())[::-1]}
         for name in files:
             check_file(path.with_name(name), overwrite)
@@ -589,8 +591,9 @@ class Dataset(HoldsDtrajs, Tabulated):
         notes = [f"{name} is given more than once, and counted each time." for name in repeated]
         inputs = [whole_path(name) for name in (*files, top) if is_path(name)]
         data = cls([], [], notes, [], time, int(stride), files, inputs, _recipe=recipe)
-        arrays = {f"Trajectory {k}": one for k, one in enumerate(given) if not is_path(one)}
-        return replace(data, _arrays=arrays) if recipe.kind == "features" else data
+        if recipe.kind != "features":
+            return data
+        return replace(data, _tables={source_name(s, k): as_input(s) for k, s in enumerate(given)})
 
     def _with_details(self, details: dict[str, Any] | None) -> "Dataset":
         """With more in its recipe; or with none, if further runs cannot be read alike."""

@@ -5,20 +5,26 @@ format: to change one, raise `VERSION` and add a migration.
 """
 
 import json
+import os
 import zipfile
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import count, takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from msm_revfix.chains.uncertain import LogErrors
+from msm_revfix.dataset.input_file import InputFile, paths_of
+from msm_revfix.dataset.match import MATCH_NOT_KEPT, Match, was_matched
 from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.io.streams import open_input, read_npz
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
-from msm_revfix.trajectories.md.topology import described, is_path, topology_from
+from msm_revfix.trajectories.md.topology import described, topology_from
 from msm_revfix.trajectories.parts import Stretch, places_of
 from msm_revfix.trajectories.states.feature_sample import FeatureSample
 from msm_revfix.trajectories.states.ivac import SlowCoordinates
@@ -29,7 +35,7 @@ from msm_revfix.trajectories.streaming import Discretized
 if TYPE_CHECKING:
     from msm_revfix.dataset.dataset import Dataset
 
-FORMAT, VERSION = "msm-revfix-dataset", 2
+FORMAT, VERSION = "msm-revfix-dataset", 3
 
 Values = dict[str, Any]
 
@@ -40,10 +46,10 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
     StateMap: (
         "map_",
         {"centres": "centres", "mean": "mean", "components": "components", "reach": "reach"}
-        | {"unbound_distance": "unbound_nm"},
+        | {"unbound_distance": "unbound_nm", "limits": "limits"},
     ),
     SlowCoordinates: (
-        "slow_",
+        "slow_{}_",
         {"values": "values", "numbers": "runs", "lengths": "lengths", "stride": "stride"}
         | {"carriers": "features"},
     ),
@@ -67,11 +73,11 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
         | {"filled_share": "filled_share"},
     ),
     LogErrors: ("biased_", {"factor": "log_pi_errors", "dof": "degrees_of_freedom"}),
-}
-# The keys that a file with the first one may lack, and what they then stand for.
-_ADDED_LATER: dict[str, Values] = {
-    "ligand_selection": {"ligand_box_nm3": None, "ligand_file_boxes_nm3": {}},
-    "biased_pi": {"biased_filled_share": 0.0},
+    Match: (
+        "match_",
+        {"pi": "pi", "error_factor": "log_pi_errors", "degrees_of_freedom": "degrees_of_freedom"}
+        | {"agreement": "agreement"},
+    ),
 }
 
 
@@ -83,8 +89,9 @@ def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
                 np.save(file, array)
 
 
-def write_dataset(path: Path, data: "Dataset") -> None:
-    values = _values(data)
+def write_dataset(path: Path, data: "Dataset", folder: Path) -> None:
+    """`folder` is where the file is to end up, from which the way to the inputs is recorded."""
+    values = _values(data) | _of_inputs(data, folder)
     arrays = {key: values.pop(key) for key in list(values) if isinstance(values[key], np.ndarray)}
     header = {"format": FORMAT, "version": VERSION, "about": json.dumps(values).encode()}
     write_arrays(path, {name: np.array(value) for name, value in header.items()} | arrays)
@@ -99,7 +106,11 @@ def read_dataset(path: Path, cls: type["Dataset"]) -> "Dataset":
             if arrays["version"] > VERSION:
                 raise ValueError("it is from a newer release. Upgrade msm_revfix.")
             values = json.loads(arrays["about"].item()) | arrays
-            return _dataset(_from_version_1(values) if values["version"] == 1 else values, cls)
+            if values["version"] == 1:
+                values = _from_version_1(values)
+            if values["version"] <= 2:
+                values = _from_version_2(values, path.parent)
+            return _dataset(values, cls, path.parent)
         except (LookupError, TypeError, json.JSONDecodeError) as error:
             raise EOFError(f"{type(error).__name__}: {error}") from None
 
@@ -114,43 +125,57 @@ def _values(data: "Dataset") -> Values:
         "notes": data.notes,
         "warnings": data.warnings,
     } | _of_origins(data._runs)
-    records: list[Any] = [data._time, data._recipe, data._ligand, data._equilibrium]
+    records: list[Any] = [data._time, data._recipe, data._ligand, data._equilibrium, data._match]
     records.append(data._equilibrium and data._equilibrium.errors)
     if (found := data._clustering) is not None:
         values |= {"central_frames": found.central, "candidates": found.tried}
-        records += [
-            found.state_map,
-            found.slow,
-            found.plane,
-            found.sample and found.sample.thinned(),
-        ]
+        records += [found.state_map, found.plane, found.sample and found.sample.thinned()]
+        for number, slow in enumerate(found.slow):
+            values |= _of_record(slow, number)
     for record in filter(None, records):
-        start, ends = _KEYS[type(record)]
-        values |= {start + end: getattr(record, field) for field, end in ends.items()}
+        values |= _of_record(record)
     if (md := data._md) is not None:
-        values["md_files"] = {name: p if is_path(p) else None for name, p in md.sources.items()}
-        values["md_topology_file"] = md.top if is_path(md.top) else None
         values["md_solvent_atoms"] = md.solvent_used
         if md.centres is not None:
             values |= {"structures": md.centres.xyz, "topology": described(md.centres.topology)}
     return values
 
 
-def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
-    for key, later in _ADDED_LATER.items():
-        values = later | values if key in values else values
+def _of_record(record: Any, number: int = 0) -> Values:
+    start, ends = _KEYS[type(record)]
+    return {start.format(number) + end: getattr(record, field) for field, end in ends.items()}
 
-    def record(kind: type, **more: Any) -> Any:
+
+def _of_inputs(data: "Dataset", folder: Path) -> Values:
+    """What was given in memory is recorded as None."""
+
+    def recorded(source: Any) -> Any:
+        return source.recorded(folder) if isinstance(source, InputFile) else None
+
+    values = {"table_files": {name: recorded(source) for name, source in data._tables.items()}}
+    if (md := data._md) is not None:
+        values["md_files"] = {name: recorded(source) for name, source in md.sources.items()}
+        values["md_topology_file"] = recorded(md.top)
+    return values
+
+
+def _dataset(values: Values, cls: type["Dataset"], folder: Path) -> "Dataset":
+    def record(kind: type, number: int = 0, **more: Any) -> Any:
         start, ends = _KEYS[kind]
-        if not any(start + end in values for end in ends.values()):
+        keys = {field: start.format(number) + end for field, end in ends.items()}
+        if not any(key in values for key in keys.values()):
             return None
-        return kind(**{field: values[start + end] for field, end in ends.items()}, **more)
+        return kind(**{field: values[key] for field, key in keys.items()}, **more)
 
     central = [place and (place[0], place[1]) for place in values.get("central_frames", ())]
-    kept = [
-        *map(record, (Plane, FeatureSample, StateMap, SlowCoordinates)),
+    slow = list(takewhile(bool, (record(SlowCoordinates, number) for number in count())))
+    kept: list[Any] = [
+        *map(record, (Plane, FeatureSample, StateMap)),
+        slow,
         values.get("candidates", ()),
     ]
+    tables = {name: _input(own, folder) for name, own in values["table_files"].items()}
+    md = _md(values, folder) if "md_files" in values else None
     dtrajs = np.split(values["labels"].astype(np.int32), np.cumsum(values["lengths"])[:-1])
     return cls(
         [],
@@ -162,21 +187,29 @@ def _dataset(values: Values, cls: type["Dataset"]) -> "Dataset":
         _files=values["files"],
         _recipe=record(Recipe),
         _clustering=Discretized(central, *kept) if central else None,
-        _md=_md(values) if "md_files" in values else None,
+        _inputs=paths_of([*tables.values(), *([md.top, *md.sources.values()] if md else [])]),
+        _tables=tables,
+        _match=record(Match),
+        _md=md,
         _ligand=record(LigandStates),
         _equilibrium=record(Equilibrium, errors=record(LogErrors)),
     )._with_runs(dtrajs, _origins(values)[: len(dtrajs)])
 
 
-def _md(values: Values) -> MDSources:
+def _input(record: Values | None, folder: Path) -> InputFile | None:
+    return None if record is None else InputFile.from_record(record, folder)
+
+
+def _md(values: Values, folder: Path) -> MDSources:
     from mdtraj import Trajectory
 
     xyz = values.get("structures")
     centres = None if xyz is None else Trajectory(xyz, topology_from(values["topology"]))
-    files, top, solvent = (values[f"md_{k}"] for k in ("files", "topology_file", "solvent_atoms"))
+    files = {name: _input(record, folder) for name, record in values["md_files"].items()}
+    top = _input(values["md_topology_file"], folder)
     if top is None and "topology" in (details := values.get("read_details", {})):
         top = topology_from(details["topology"])
-    return MDSources(files, top, solvent, centres)
+    return MDSources(files, top, values["md_solvent_atoms"], centres)
 
 
 def _of_origins(origins: list[list[Stretch]]) -> Values:
@@ -191,15 +224,58 @@ def _of_origins(origins: list[list[Stretch]]) -> Values:
                 entries.append([stretch.file, n_uneven, n_uneven := n_uneven + len(frames), None])
                 uneven.append(frames)
         runs.append(entries)
-    return {"origins": runs, "frame_steps": np.diff(np.concatenate(uneven), prepend=0)}
+    return {
+        "origins": runs,
+        "origin_tables": [[stretch.table for stretch in run] for run in origins],
+        "frame_steps": np.diff(np.concatenate(uneven), prepend=0),
+    }
 
 
 def _origins(values: Values) -> list[list[Stretch]]:
     uneven = np.cumsum(values["frame_steps"])
     return [
-        [Stretch(file, range(a, b, step) if step else uneven[a:b]) for file, a, b, step in run]
-        for run in values["origins"]
+        [
+            Stretch(file, range(a, b, step) if step else uneven[a:b], table)
+            for (file, a, b, step), table in zip(run, tables, strict=True)
+        ]
+        for run, tables in zip(values["origins"], values["origin_tables"], strict=True)
     ]
+
+
+def _tables_in_turn(origins: list[list[Any]]) -> list[list[int]]:
+    """Before version 3, the runs of a file were taken to be its tables in their order."""
+    turns: dict[str, Iterator[int]] = defaultdict(count)
+    return [[next(turns[file]) for file, *_ in run] for run in origins]
+
+
+def _from_version_2(old: Values, folder: Path) -> Values:
+    """That version had no fingerprints and one group of slow coordinates, and told atoms apart by
+    their names alone. Its first files also lack some keys of ligands and of biased runs."""
+
+    def record(path: str | None, relative: str | None = None) -> Values | None:
+        return (
+            {"path": path, "relative": relative, "size": None, "checksum": None} if path else None
+        )
+
+    new = {"table_files": {}, "origin_tables": _tables_in_turn(old["origins"])} | old
+    for key in [key for key in old if key.startswith("slow_")]:
+        new[key.replace("slow_", "slow_0_")] = new.pop(key)
+    if "map_centres" in old:
+        new["map_limits"] = None
+    if "ligand_selection" in old:
+        new = {"ligand_box_nm3": None, "ligand_file_boxes_nm3": {}} | new
+    if "biased_pi" in old:
+        new = {"biased_filled_share": 0.0} | new
+    if "md_files" in old:
+        new["md_files"] = {name: record(path) for name, path in old["md_files"].items()}
+        new["md_topology_file"] = record(old["md_topology_file"])
+    if old.get("read_as") == "md":
+        new["read_details"] = old["read_details"] | {"by_names": True}
+    if old.get("read_as") == "features":  # a name is relative to an unknown working folder
+        new["table_files"] = {name: record(name, os.path.join("..", name)) for name in old["files"]}
+    if was_matched(folder):
+        new["notes"] = [*old["notes"], MATCH_NOT_KEPT]
+    return new
 
 
 def _from_version_1(old: Values) -> Values:
@@ -207,6 +283,7 @@ def _from_version_1(old: Values) -> Values:
     for group in ("features", "md", "ligand", "equilibrium"):
         old |= {f"{group}.{key}": value for key, value in old.get(group, {}).items()}
     if "central" in old:
+        old["origin_tables"] = _tables_in_turn(old["origins"])
         old["central_frames"] = places_of(_origins(old), old["central"])
     renamed = (pair.split(":") for pair in _RENAMED_IN_VERSION_2.split())
     return old | {new: old[key] for key, new in renamed if key in old}

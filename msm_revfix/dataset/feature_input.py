@@ -247,7 +247,9 @@ def _labelled(
         sample = replace(found.sample, periods=_periods(columns))
         plane = _plane(sample, columns, found)
     typed = typed_names(given)
-    origins = [[Stretch(typed.get(p.file.path, p.file.path), p.rows) for p in run] for run in runs]
+    origins = [
+        [Stretch(typed.get(p.file.path, p.file.path), p.rows, p.table) for p in run] for run in runs
+    ]
     clustering = found.kept(origins + (biased._origins if biased else []), plane, sample)
     data = data._with_runs(found.dtrajs[: len(runs)], origins)
     data = replace(data, _clustering=clustering)

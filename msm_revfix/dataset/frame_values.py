@@ -1,7 +1,5 @@
 """A value for every frame of a dataset: given, read again as a feature, or computed from atoms."""
 
-import os
-from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -10,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.dataset.input_file import reopened
 from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from
+from msm_revfix.dataset.md_input import recipe_details, units_of, with_distance
 from msm_revfix.io.feature_files import (
     ColumnChoice,
     FeatureTable,
@@ -20,65 +20,86 @@ from msm_revfix.io.feature_files import (
 from msm_revfix.io.tables import named_array
 from msm_revfix.runtime.messages import InputError, InputWarning, option, warn_caller
 from msm_revfix.runtime.parallel import run_tasks
+from msm_revfix.trajectories.ligand_states import DISTANCE_NAME
 from msm_revfix.trajectories.md.contacts import ContactFeatures
-from msm_revfix.trajectories.md.files import read_chunks
+from msm_revfix.trajectories.md.files import first_frames, read_chunks
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
+from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES
 from msm_revfix.trajectories.md.topology import load_topology
+from msm_revfix.trajectories.md.whole import WholeFrames
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder
 
 _AS_ARRAYS = "Give the values as an array for each run."
+_PROBES = 4  # frames that a function is given again, away from their neighbours
 
 
 @dataclass(frozen=True, eq=False)
 class FeatureReader:
-    """`chunks(k)` gives the features of run `k` again, with the columns `names`."""
+    """`chunks(k)` gives the features of run `k` again, with the columns `names`.
+
+    Attributes:
+        units, periods: as in `FeatureSample`.
+        details: those of the recipe by which these features are read.
+        groups: the width of each group of features that may be chosen.
+    """
 
     names: list[str]
     units: dict[str, str]
+    periods: dict[str, tuple[float, float]]
     chunks: Callable[[int], Iterator[np.ndarray]]
-    groups: dict[str, int] = field(default_factory=dict)  # the width of each that may be chosen
+    details: dict[str, Any]
+    groups: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Dataset, all_tried: bool = False, pairs: Any = None) -> "FeatureReader":
-        """The dataset's own features, or all that were tried when those were chosen. The contacts
-        among the latter may be given, as `pairs` of residues."""
-        found, recipe = data._clustering, data._recipe
-        if found is None or found.sample is None or recipe is None:
-            raise InputError("These states were not made from features that can be read again.")
-        names, units = found.sample.names, found.sample.units
-        if recipe.kind == "features":
-            return cls(names, units, partial(_table_chunks, data, _table_reader(data)))
+    def of(cls, data: Dataset) -> "FeatureReader":
+        """The features that the dataset's states were made from."""
+        details = _details(data)
+        if data._md is not None:
+            return cls._of_md(data, featurizer_from(details["featurizer"]), details)
+        titles, encoder = details["titles"], PeriodicEncoder(np.array(details["periods"]))
+        each = zip(titles, details["periods"], details["middles"], strict=True)
+        periods = {title: (period, middle) for title, period, middle in each if period}
+        chunks = partial(_table_chunks, data, _table_reader(data))
+        return cls(encoder.names(titles), {}, periods, chunks, details)
+
+    @classmethod
+    def of_all_tried(cls, data: Dataset, pairs: Any = None) -> "FeatureReader":
+        """All that were tried when those were chosen, with contacts for these residue `pairs`."""
         assert data._md is not None
-        data._md.require(data._md.sources)
-        featurizer: Any = featurizer_from(recipe.details["featurizer"]).set_params(top=data._md.top)
-        if all_tried:
-            backbone = getattr(featurizer, "featurizers", [featurizer])[0]
-            featurizer = FeatureOptions(selection=backbone.selection).featurizer(
-                data._md.top, 1, may_try=True
-            )
-            if pairs:
-                featurizer.featurizers[2] = ContactFeatures(pairs=pairs)
-        featurizer._sees_membrane = True
-        choices = () if all_tried else recipe.details["choices"]
-        featurizer._prepare_all(list(data._md.sources.values()), run_tasks, choices)
+        chosen: Any = featurizer_from(_details(data)["featurizer"])
+        selection = getattr(chosen, "featurizers", [chosen])[0].selection
+        tried: Any = FeatureOptions(selection=selection).featurizer(data._md.topology(), 1, True)
+        if pairs:
+            tried.featurizers[2] = ContactFeatures(pairs=pairs)
+        return cls._of_md(data, tried, _details(data) | {"choices": [], "by_names": False})
+
+    @classmethod
+    def _of_md(cls, data: Dataset, featurizer: Any, details: dict[str, Any]) -> "FeatureReader":
+        assert data._md is not None
+        featurizer.set_params(top=data._md.topology())._sees_membrane = True
+        files = dict.fromkeys(stretch.file for run in data._runs for stretch in run)
+        featurizer._prepare_all(list(map(data._md.trajectory, files)), run_tasks, details)
+        groups = getattr(featurizer, "groups", {})
+        if groups:
+            featurizer = featurizer.keep(list(groups))
 
         def features(frames: Coordinates) -> np.ndarray:
             own = featurizer._features(frames, FileLog())
-            return (
-                np.c_[own, featurizer.least_distance(own).astype(own.dtype)]
-                if data._ligand
-                else own
-            )
+            return with_distance(featurizer, own) if data._ligand else own
 
         def chunks(run: int) -> Iterator[np.ndarray]:
-            return map(features, _md_chunks(data, run))
+            return map(features, _md_chunks(data, featurizer.topology_, run))
 
-        if not all_tried:
-            return cls(names, units, chunks)
-        names = list(featurizer.feature_names_)
-        units = {name: unit for name, unit in zip(names, featurizer._units, strict=True) if unit}
-        return cls(names, units, chunks, featurizer.groups)
+        names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(data._ligand)]
+        details = details | recipe_details(featurizer)
+        return cls(names, units_of(featurizer, names), featurizer._periods, chunks, details, groups)
+
+
+def _details(data: Dataset) -> dict[str, Any]:
+    if data._clustering is None or data._clustering.sample is None or data._recipe is None:
+        raise InputError("These states were not made from features that can be read again.")
+    return data._recipe.details
 
 
 def _table_reader(data: Dataset) -> Callable[[str], list[FeatureTable]]:
@@ -89,13 +110,11 @@ def _table_reader(data: Dataset) -> Callable[[str], list[FeatureTable]]:
 
     @lru_cache(maxsize=1)
     def tables(name: str) -> list[FeatureTable]:
-        if name in data._arrays:
-            array, names = named_array(data._arrays[name])
-            return [array_features(name, array, choice, names)[0]]
-        if not os.path.isfile(name):
-            message = f"The features must be read again, and {name} is not there. Restore it"
-            raise InputError(f"{message}, or work in the folder of the first reading.", file=name)
-        return read_feature_tables(name, choice)[0]
+        source = reopened(data._tables.get(name), name)
+        if isinstance(source, str):
+            return read_feature_tables(source, choice)[0]
+        array, names = named_array(source)
+        return [array_features(name, array, choice, names)[0]]
 
     return tables
 
@@ -104,30 +123,42 @@ def _table_chunks(
     data: Dataset, tables: Callable[[str], list[FeatureTable]], number: int
 ) -> Iterator[np.ndarray]:
     assert data._recipe is not None
-    details, files = data._recipe.details, [run[0].file for run in data._runs]
+    details, row = data._recipe.details, 0
     encoder, wanted = PeriodicEncoder(np.array(details["periods"])), details["titles"]
     for stretch in data._runs[number]:
         own = tables(stretch.file)
-        if len(own) > 1 and Counter(files)[stretch.file] != len(own):
-            message = (
-                f"The runs of {stretch.file} can be read again only if the data hold all of them."
-            )
-            raise InputError(message, file=stretch.file)
-        table = own[files[:number].count(stretch.file) if len(own) > 1 else 0]
+        table = own[min(stretch.table, len(own) - 1)]
         is_named = details["named"] and set(wanted) == set(table.titles)
         order = list(map(table.titles.index, wanted) if is_named else range(len(wanted)))
-        yield from map(encoder.encode, table.chunks(stretch.frames, order))
+        for chunk in map(encoder.encode, table.chunks(stretch.frames, order)):
+            if getattr(data._tables[stretch.file], "size", 0) is None:
+                _require_labels(data, stretch.file, chunk, data.dtrajs[number][row:][: len(chunk)])
+            row += len(chunk)
+            yield chunk
 
 
-def _md_chunks(data: Dataset, number: int) -> Iterator[Coordinates]:
+def _require_labels(data: Dataset, name: str, chunk: np.ndarray, labels: np.ndarray) -> None:
+    """A file without a fingerprint is known by giving the same labels as before."""
+    state_map = data._clustering and data._clustering.state_map
+    if state_map and not data._equilibrium and np.mean(state_map.assign(chunk)[0] != labels) > 0.01:
+        path = reopened(data._tables[name], name)
+        raise InputError(
+            f"{path} is not the file that the states were made from. Work in the folder of the "
+            "first reading, or fit again.",
+            file=path,
+        )
+
+
+def _md_chunks(data: Dataset, topology: Any, number: int) -> Iterator[Coordinates]:
     assert data._md is not None
-    topology = load_topology(data._md.top)
     for stretch in data._runs[number]:
-        wanted = np.asarray(stretch.frames)
-        for frames in read_chunks(data._md.sources[stretch.file], topology, FileLog(stretch.file)):
+        wanted, source = np.asarray(stretch.frames), data._md.trajectory(stretch.file)
+        for frames in read_chunks(source, topology, FileLog(stretch.file)):
             own = wanted[slice(*np.searchsorted(wanted, frames.numbers[[0, -1]] + [0, 1]))]
             if len(own):
                 yield frames[np.searchsorted(frames.numbers, own)]
+            if not len(wanted) or frames.numbers[-1] >= wanted[-1]:
+                break
 
 
 def frame_values(data: Dataset, values: Any) -> list[np.ndarray]:
@@ -167,7 +198,11 @@ def _by_name(data: Dataset, name: str) -> list[np.ndarray]:
     feature, reader = data._feature(name), FeatureReader.of(data)
     assert data._clustering is not None and data._clustering.sample is not None
     decoded = partial(data._clustering.sample.decoded, feature.name)
-    runs = [np.concatenate(list(map(decoded, reader.chunks(k)))) for k in range(len(data.dtrajs))]
+    columns = reader.details.get("shared_columns", slice(None))
+    runs = [
+        np.concatenate([decoded(chunk[:, columns]) for chunk in reader.chunks(k)])
+        for k in range(len(data.dtrajs))
+    ]
     if feature.period and any((np.abs(np.diff(run)) > 0.75 * feature.period).any() for run in runs):
         message = (
             f"{feature.name} wraps around in these runs, so its mean and its correlation depend on "
@@ -178,23 +213,47 @@ def _by_name(data: Dataset, name: str) -> list[np.ndarray]:
 
 
 def _by_function(data: Dataset, function: Callable) -> list[np.ndarray]:
-    from mdtraj import Trajectory
-
-    if data._md is None:
+    if (md := data._md) is None:
         message = f"A function of a trajectory needs data from MD files. {_AS_ARRAYS}"
         raise InputError(message, argument="values")
-    data._md.require(data._md.sources)
-    topology = load_topology(data._md.top)
+    topology, first = load_topology(md.topology()), md.trajectory(data.sources[0])
+    whole = WholeFrames(topology, first_frames([first], topology, REFERENCE_FRAMES))
 
     def of(frames: Coordinates) -> np.ndarray:
-        trajectory = Trajectory(frames.xyz.copy(), topology, frames.times)
-        if frames.boxes is not None and frames.boxes.any():
-            trajectory.unitcell_vectors = frames.boxes
-        found = function(trajectory)
-        found = found[-1] if isinstance(found, tuple) else found  # mdtraj gives the atoms first
+        found = function(whole.trajectory(frames, "A frame"))
+        if isinstance(found, tuple):  # beside the values, mdtraj gives their atoms or residues
+            found = next((own for own in found if np.asarray(own).dtype.kind == "f"), found[-1])
         if np.shape(found)[:1] != (len(frames),):
             message = f"The function must return a row for each of the {len(frames)} frames given."
             raise InputError(message, argument="values")
-        return found
+        return np.asarray(found)
 
-    return [np.concatenate(list(map(of, _md_chunks(data, k)))) for k in range(len(data.dtrajs))]
+    runs, probes = [], list[tuple[Coordinates, np.ndarray]]()
+    for number in range(len(data.dtrajs)):
+        parts = []
+        for frames in _md_chunks(data, topology, number):
+            parts.append(of(frames))
+            if len(probes) < _PROBES:
+                probes += [(frames[np.array([-1])], parts[-1][-1:])]
+        runs.append(np.concatenate(parts))
+    _require_frame_by_frame(of, probes, np.concatenate(runs))
+    return runs
+
+
+def _require_frame_by_frame(
+    function: Callable, probes: list[tuple[Coordinates, np.ndarray]], values: np.ndarray
+) -> None:
+    """Each of the `probes` is the last frame of a chunk, and the value that it got there."""
+    if values.dtype.kind not in "biuf":
+        return
+    frames, before = zip(*probes, strict=True)
+    # Some functions of mdtraj need two frames, so each is given twice.
+    alone = [function(Coordinates.joined([frame, frame]))[:1] for frame in frames]
+    slack = 0.01 * values.std(axis=0) + 1e-4 * np.abs(values).max(axis=0)
+    if (np.abs(np.concatenate(alone, dtype=float) - np.concatenate(before)) > slack).any():
+        raise InputError(
+            "The function is given a chunk of frames at a time, and its value for a frame depends "
+            "on the rest of the chunk. Give it a fixed reference, as in rmsd(frames, reference) "
+            "and not rmsd(frames, frames, 0). Or give the values, computed for whole runs.",
+            argument="values",
+        )

@@ -3,10 +3,13 @@
 import os
 from collections.abc import Iterable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from msm_revfix.io.feature_files import holds_features
-from msm_revfix.runtime.messages import OptionError, option
+from msm_revfix.io.results_folder import DATASET
+from msm_revfix.runtime.messages import InputError, OptionError, either, option
+from msm_revfix.trajectories.md.files import is_desmond_folder
 
 _MD_ONLY = ("features", "angles", "selection", "other", "cutoff", "ligand", "unbound_distance")
 _CLUSTERING = ("tica", "tica_lag", "n_states", "cache")
@@ -20,7 +23,14 @@ def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str
         _require_features(files, options)
     options = {name: v for name, v in options.items() if name != "biased" or v is not None}
     refuse = partial(_refuse, options)
-    if any(map(os.path.isdir, files)):
+    if folders := [name for name in files if os.path.isdir(name) and not is_desmond_folder(name)]:
+        for folder in folders:
+            if not any(Path(folder, name).is_file() for name in (DATASET, "model.npz")):
+                raise InputError(
+                    f"{folder} is a folder, and holds no results of an earlier study. Give the "
+                    f"files in it, as with {either('glob', Path(folder, '*.xtc').as_posix())}.",
+                    file=os.fspath(folder),
+                )
         if len(files) > 1:
             raise OptionError("A results folder must be the only input.", argument="files")
         fixed = set(options) - {"frame_time", "random_state", "n_jobs", "progress"}

@@ -10,7 +10,9 @@ import numpy as np
 
 from msm_revfix.chains.checks import whole_number
 from msm_revfix.dataset.clustering import ClusteringOptions
-from msm_revfix.dataset.input_files import for_workers, needs, typed_names, whole_path
+from msm_revfix.dataset.input_file import as_input
+from msm_revfix.dataset.input_files import for_workers, needs, typed_names
+from msm_revfix.dataset.jumps import cut_at_jumps
 from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
 from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
@@ -89,10 +91,9 @@ def read_md(
     data, found = _labelled(data, given, layout, featurizer, steps)
     was_chosen = isinstance(featurizer, TriedFeatures)
     featurizer = featurizer.chosen if was_chosen else featurizer
-    plain = description_of(featurizer)
     spacings = (log.clock.spacing for log in found.logs if log.clock and not log.clock.only_counts)
-    details = {"featurizer": plain, "choices": featurizer._choices, "spacing": next(spacings, None)}
-    data = data._with_details(plain and details | _names_in(featurizer) | {"chosen": was_chosen})
+    details = recipe_details(featurizer) | {"spacing": next(spacings, None), "chosen": was_chosen}
+    data = data._with_details(details if details["featurizer"] else None)
     data = _with_ligand(data, featurizer, steps.bulk, found) if steps.bulk else data
     notes = left_out_notes(featurizer, has_ligand=bool(steps.bulk))
     if data._time.picoseconds is None and data.time_unit == "frames" and (ps := details["spacing"]):
@@ -114,8 +115,20 @@ def assign_md(
     if (ligand := data._ligand) is not None:
         box = _box(data, featurizer, ligand.unbound_distance, found)
         data = replace(data, _ligand=replace(ligand, **box))
-    data = data._with_details(_names_in(featurizer))
-    return data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+    return data._with_details(_names_in(featurizer))
+
+
+def recipe_details(featurizer: MDTransformer) -> dict[str, Any]:
+    """What it takes to make this fitted featurizer again."""
+    details = {"featurizer": description_of(featurizer), "choices": featurizer._choices}
+    return details | _names_in(featurizer)
+
+
+def units_of(featurizer: MDTransformer, names: list[str]) -> dict[str, str]:
+    """Those of the features that have one. A ligand's distance may follow the featurizer's own."""
+    units = zip(names, [*featurizer._units, "nm"], strict=False)
+    known = {name: unit for name, unit in units if unit}
+    return known | dict.fromkeys(featurizer._periods, "degrees")
 
 
 def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
@@ -127,13 +140,13 @@ def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
 
 def _box(data: "Dataset", featurizer: Any, distance: float, found: Labelled) -> dict[str, Any]:
     """What the boxes add to the `LigandStates`."""
-    files = (stretch.file for run in data._origins for stretch in run)
+    names = typed_names(data._files)
     return {
         "concentration": featurizer.concentration_,
         "concentration_origin": featurizer.concentration_source_,
         "bulk_volume": featurizer._bulk_volume(distance),
         "box_volume": featurizer._molecules.volume,
-        "file_volumes": {file: log.volume for file, log in zip(files, found.logs, strict=True)},
+        "file_volumes": {names.get(log.name, log.name): log.volume for log in found.logs},
     }
 
 
@@ -206,9 +219,10 @@ def _central_structures(data: "Dataset", md: MDSources, featurizer: Any) -> Any:
     if len(central) * n_atoms > _KEPT_ATOMS:
         return None
     places = sorted(filter(None, central), key=lambda place: (files[place[0]], place[1]))
-    frames = [(md.sources[name], frame) for name, frame in places]
+    sources = {name: md.trajectory(name) for name in dict.fromkeys(name for name, _ in places)}
+    frames = [(sources[name], frame) for name, frame in places]
     rows = {place: row for row, place in enumerate(places)}
-    structures = read_structures(frames, featurizer.topology_, also=md.solvent_used)
+    structures = read_structures(frames, featurizer.topology_, md.solvent_used)
     return structures[[rows[place] if place else 0 for place in central]]  # 0 is never asked for
 
 
@@ -223,13 +237,15 @@ def _labelled(
     """Fit all steps in place, and label every run. `earlier` has the details of a recipe."""
     sources, typed, top = list(map(for_workers, given)), typed_names(given), featurizer.top
     featurizer.set_params(top=for_workers(top))
+    inputs = {source_name(source, k): as_input(source) for k, source in enumerate(given)}
+    top_file = as_input(top)
     if isinstance(featurizer, LigandFeatures):
         featurizer._sees_membrane = True
     with one_thread():
         runs, joined = _runs(sources, layout, featurizer.top, steps.run)
         segments = {number: segment for run in runs for number, segment in run.items()}
         run = partial(_run_on_segments, steps.run, segments)
-        featurizer._prepare_all(sources, run, earlier["choices"] if earlier else ())
+        featurizer._prepare_all(sources, run, earlier)
         if earlier is not None:
             new = _names_in(featurizer)
             for what in ("atoms", "features"):
@@ -250,21 +266,22 @@ def _labelled(
     stretches = (Stretch(typed.get(log.name, log.name), log.used_frames()) for log in found.logs)
     origins = [[next(stretches) for _ in run] for run in runs]
     clustering = found.kept(origins, plane, sample)
-    data = replace(data._with_runs(found.dtrajs, origins), _clustering=clustering)
-    data = data._with_remarks(joined.notes if layout.groups else _running_on(found.logs))
-    picoseconds, logs = data._time.picoseconds, found.logs
+    far = far_warnings([run[0].file for run in origins], found.dtrajs, found.n_far)
+    cut, origins, cuts = cut_at_jumps(found, origins, layout.skip // layout.stride)
+    data = replace(
+        data._with_runs(cut.dtrajs, origins), _clustering=replace(clustering, slow=cut.slow)
+    )
+    data = data._with_remarks(cuts + (joined.notes if layout.groups else _running_on(found.logs)))
+    picoseconds, logs = data._time.picoseconds, [log.after_cuts() for log in found.logs]
     if earlier and not picoseconds and (spacing := earlier["spacing"]):
         logs = [
             FileLog(EARLIER, clock=Clock(spacing, False, None, None, TimeSpan(0, 0, spacing))),
             *logs,
         ]
     notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data._stride)
-    data = data._with_remarks(list(map(str, notes)), joined.warnings + warnings)
-    md = MDSources(
-        {source_name(source, k): whole_path(source) for k, source in enumerate(given)},
-        whole_path(top) if is_path(top) else featurizer.topology_,
-        solvent_in_features(featurizer),
-    )
+    data = data._with_remarks(list(map(str, notes)), joined.warnings + warnings + far)
+    own_top = top_file if is_path(top) else featurizer.topology_
+    md = MDSources(inputs, own_top, solvent_in_features(featurizer))
     return replace(data, _md=replace(md, centres=_central_structures(data, md, featurizer))), found
 
 
@@ -306,9 +323,9 @@ def _run_on_segments(
     return run(function, used, description)
 
 
-def _read(featurizer: Any, with_distance: bool, run: Run, logs: list[FileLog]) -> Trajectories:
+def _read(featurizer: Any, has_ligand: bool, run: Run, logs: list[FileLog]) -> Trajectories:
     chunks = _chunks(featurizer, run, logs)
-    return [map(partial(_with_distance, featurizer), chunks) if with_distance else chunks]
+    return [map(partial(with_distance, featurizer), chunks) if has_ligand else chunks]
 
 
 def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterator[np.ndarray]:
@@ -320,7 +337,7 @@ def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterato
             yield chunk
 
 
-def _with_distance(featurizer: LigandFeatures, contacts: np.ndarray) -> np.ndarray:
+def with_distance(featurizer: LigandFeatures, contacts: np.ndarray) -> np.ndarray:
     return np.column_stack((contacts, featurizer.least_distance(contacts).astype(contacts.dtype)))
 
 
@@ -334,12 +351,11 @@ def _plane_and_sample(
     sample = found.sample
     if isinstance(featurizer, RMSDStates):
         return structure_plane(sample.values, sample.labels), None
-    units = zip(sample.names, [*featurizer._units, "nm"], strict=False)
-    sample = replace(sample, units={name: unit for name, unit in units if unit})
+    sample = replace(sample, units=units_of(featurizer, sample.names), periods=featurizer._periods)
     if not isinstance(featurizer, DihedralFeatures) or len(featurizer.angle_names_) > 2:
         return feature_plane(
             sample.values, sample.labels, sample.names, found.state_map, found.axis
         ), sample
-    angles = np.degrees(np.arctan2(*np.hsplit(sample.values, 2)))
+    angles = np.transpose([sample.decoded(name, sample.values) for name in featurizer.angle_names_])
     names = [f"{name} (degrees)" for name in featurizer.angle_names_]
     return feature_plane(angles, sample.labels, names), sample

@@ -7,12 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 from msm_revfix.dataset.biased_states import with_merged_states
 from msm_revfix.dataset.feature_input import assign_features, feature_sources
+from msm_revfix.dataset.input_file import paths_of
 from msm_revfix.dataset.input_files import flattened, needs, on_cluster, run_layout, strided_time
+from msm_revfix.dataset.match import without_match
 from msm_revfix.dataset.md_input import assign_md, md_sources
 from msm_revfix.presentation.units import FrameTime
 from msm_revfix.runtime.messages import InputError, option
 from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.md.topology import topology_from
+from msm_revfix.trajectories.states.ivac import slow_in_pieces
 from msm_revfix.trajectories.streaming import CACHE_MEGABYTES, Assigner
 
 if TYPE_CHECKING:
@@ -53,6 +56,7 @@ def read_new_runs(
     layout = run_layout(len(given), groups, **thinning)
     # A frame time that is given anew says that the files have another spacing on purpose.
     details = recipe.details | ({} if frame_time is None else {"spacing": None})
+    details.pop("shared_columns", None)  # these runs get a sample of all their own features
     recipe = replace(recipe, join=bool(thinning["join"]), skip=layout.skip, details=details)
     data = known._to_read(given, time, stride, recipe, top)
     run = partial(run_tasks, n_jobs=n_jobs, progress=progress)
@@ -75,8 +79,12 @@ def joined(old: "Dataset", new: "Dataset") -> "Dataset":
         warnings=list(dict.fromkeys(old.warnings + new.warnings)),
         _files=old._files + [names.get(name, name) for name in new._files],
         _inputs=old._inputs + new._inputs,
-        _arrays=old._arrays | {names[k]: one for k, one in new._arrays.items() if k in names},
+        _tables=old._tables | {names[k]: one for k, one in new._tables.items() if k in names},
     )
+    if (found := old._clustering) and new._clustering:
+        whole = [(k, 0, len(run)) for k, run in enumerate(new.dtrajs)]
+        slow = [*found.slow, *slow_in_pieces(new._clustering.slow, whole, len(old.dtrajs))]
+        data = replace(data, _clustering=replace(found, slow=slow))
     again = sorted(set(old._files) & {names.get(name) for name in new._files})
     notes = [f"{name} is given more than once, and counted each time." for name in again]
     if old._md and new._md:
@@ -93,12 +101,12 @@ def joined(old: "Dataset", new: "Dataset") -> "Dataset":
         share = (shares[0] * old.n_frames + shares[1] * new.n_frames) / data.n_frames
         equilibrium = replace(old._equilibrium, merged_share=share)
         data = replace(data, _equilibrium=equilibrium)
-    return data._with_remarks(new.notes + notes)
+    return without_match(data._with_remarks(new.notes + notes))
 
 
 def _distinct_names(old: "Dataset", new: "Dataset") -> dict[str, str]:
-    """Arrays are numbered on, and an MD file from another working folder gets its whole path."""
-    taken = old._md.sources if old._md else {}
+    """Arrays are numbered on, and a file from another working folder gets its whole path."""
+    taken = old._md.sources if old._md else old._tables
     names, first = {}, len(old.dtrajs)
     used = {stretch.file for run in old._runs for stretch in run} | set(taken)
     for name in dict.fromkeys(stretch.file for run in new._origins for stretch in run):
@@ -107,7 +115,7 @@ def _distinct_names(old: "Dataset", new: "Dataset") -> dict[str, str]:
             while (numbered := f"Trajectory {first}") in used:
                 first += 1
             names[name], first = numbered, first + 1
-        elif taken.get(name, os.path.abspath(name)) != os.path.abspath(name):
+        elif name in taken and os.path.abspath(name) not in paths_of([taken[name]]):
             names[name] = os.path.abspath(name)
     return names
 

@@ -8,7 +8,7 @@ import signal
 import tempfile
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -77,27 +77,45 @@ def results_draft(
     folder: Path, overwrite: bool, inputs: Inputs
 ) -> Iterator[tuple[Path, list[str]]]:
     """A draft to write into, whose files then replace the earlier results, and a list for them."""
-    inputs, written = list(inputs), list[str]()
-    check_folder(folder, overwrite, inputs)
+    inputs = list(inputs)
+    earlier = check_folder(folder, overwrite, inputs)
+    with draft_of_files(folder, overwrite, inputs, earlier) as (draft, written):
+        yield draft, written
+        write_manifest(draft)
+
+
+def write_manifest(draft: Path) -> None:
+    (draft / MANIFEST).write_text("".join(f"{name}\n" for name in _files(draft)), "utf-8")
+
+
+@contextmanager
+def draft_of_files(
+    folder: Path, overwrite: bool, inputs: Inputs = (), earlier: Iterable[Path] = ()
+) -> Iterator[tuple[Path, list[str]]]:
+    """A draft to write into, and a list for the names of its files.
+
+    At the end all of those enter `folder` and the `earlier` files leave it, or nothing changes.
+    """
+    require_writable(folder)
+    written = list[str]()
     with _draft_in(folder) as draft:
         yield draft, written
-        (draft / MANIFEST).write_text("".join(f"{name}\n" for name in _files(draft)), "utf-8")
-        written += _publish(
-            draft, folder, overwrite, inputs, check_folder(folder, overwrite, inputs)
-        )
+        written += _publish(draft, folder, overwrite, inputs, list(earlier))
 
 
 def write_files(
     folder: Path, files: dict[str, bytes], overwrite: bool, inputs: Inputs = ()
 ) -> list[str]:
     """All of them, or none."""
-    require_writable(folder)
-    with _draft_in(folder) as draft:
-        for name, content in files.items():
-            (draft / name).parent.mkdir(exist_ok=True)
-            (draft / name).write_bytes(content)
-        _publish(draft, folder, overwrite, inputs, [])
+    with draft_of_files(folder, overwrite, inputs) as (draft, _):
+        fill(draft, files)
     return [str(folder / name) for name in files]
+
+
+def fill(draft: Path, files: dict[str, bytes]) -> None:
+    for name, content in files.items():
+        (draft / name).parent.mkdir(exist_ok=True)
+        (draft / name).write_bytes(content)
 
 
 @contextmanager
@@ -106,7 +124,9 @@ def _draft_in(folder: Path) -> Iterator[Path]:
     is_new = not folder.exists()
     folder.mkdir(parents=True, exist_ok=True)
     try:
-        with tempfile.TemporaryDirectory(prefix=".part-", dir=folder) as name:
+        with tempfile.TemporaryDirectory(
+            prefix=".part-", dir=folder, ignore_cleanup_errors=True
+        ) as name:
             yield Path(name)
     finally:
         if is_new and not any(folder.iterdir()):
@@ -117,7 +137,8 @@ def _publish(
     draft: Path, folder: Path, overwrite: bool, inputs: Inputs, earlier: list[Path]
 ) -> list[str]:
     """Move the draft's files in, and the `earlier` ones out. If a move fails, all are undone."""
-    moves = {path: folder / name for name, path in _files(draft).items()}
+    files = sorted(filter(Path.is_file, draft.rglob("*")), key=lambda path: (len(path.parts), path))
+    moves = {path: folder / path.relative_to(draft) for path in files}
     read = {Path(name).resolve() for name in inputs if name}
     for target in moves.values():
         if target.resolve() in read or target.is_dir():
@@ -127,9 +148,9 @@ def _publish(
         check_file(target, overwrite)
     with _undisturbed():
         for target in moves.values():
-            target.parent.mkdir(exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
         aside, done = Path(tempfile.mkdtemp(prefix=".old-", dir=folder)), []
-        old = dict.fromkeys([*earlier, *filter(os.path.lexists, moves.values())])
+        old = dict.fromkeys(filter(os.path.lexists, [*earlier, *moves.values()]))
         try:
             for move in [*((path, aside / str(k)) for k, path in enumerate(old)), *moves.items()]:
                 os.replace(*move)
@@ -139,7 +160,13 @@ def _publish(
                 os.replace(target, source)
             aside.rmdir()
             raise
-        shutil.rmtree(aside)
+        # On a network drive, a file that a viewer still has open cannot go yet.
+        shutil.rmtree(aside, ignore_errors=True)
+        for parent in sorted({p for path in earlier for p in path.parents if folder in p.parents})[
+            ::-1
+        ]:
+            with suppress(OSError):
+                parent.rmdir()  # only if nothing is left in it
     return list(map(str, moves.values()))
 
 

@@ -41,6 +41,15 @@ class ExperimentFit(Tabulated):
     error_factor: float
     _checks: list[Check]  # of the simulation's own model
 
+    def _fields(self) -> dict[str, Any]:
+        """The public ones, as a dataset saves them."""
+        return {name: np.array(own).tolist() for name, own in vars(self).items() if name[0] != "_"}
+
+    @classmethod
+    def _from_fields(cls, fields: dict[str, Any], checks: list[Check]) -> "ExperimentFit":
+        values = {k: np.array(own) if isinstance(own, list) else own for k, own in fields.items()}
+        return cls(**values, _checks=checks)  # type: ignore[arg-type]
+
     def _misfit(self, averages: np.ndarray) -> float:
         return float(np.sqrt(np.mean(((averages - self.measured) / self.errors) ** 2)))
 

@@ -173,17 +173,19 @@ class Context:
     def against_noise(self) -> str:
         """What helps if a figure is noisy."""
         if (n_passages := max(headline.n_passages for headline in self.headlines)) < MANY_PASSAGES:
-            more = (np.log(self.widest_interval) / np.log(PASSING_SPAN)) ** 2
-            amount = (
-                f", about {float(f'{more:.1g}'):,.0f} times as much" if 1.5 < more < np.inf else ""
-            )
-            return (
-                f"The slow transition is seen too rarely: sample it more{amount}. Less will do if "
-                f"the runs start where {either('next_runs', 'msm-revfix next')} says."
-            )
+            return self.sample_more
         return (
             f"With {n_passages:,} passages in the runs, the noise comes from states that blur the "
             "slow process: try finer states, or better features."
+        )
+
+    @property
+    def sample_more(self) -> str:
+        more = (np.log(self.widest_interval) / np.log(PASSING_SPAN)) ** 2
+        amount = f", about {float(f'{more:.1g}'):,.0f} times as much" if 1.5 < more < np.inf else ""
+        return (
+            f"The slow transition is seen too rarely: sample it more{amount}. Less will do if the "
+            f"runs start where {either('next_runs', 'msm-revfix next')} says."
         )
 
     def advice(self, otherwise: str) -> str:

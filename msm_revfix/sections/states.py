@@ -16,9 +16,8 @@ from msm_revfix.report.verdict import SKIPPED, Check
 from msm_revfix.runtime.messages import option
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.timescales import Timescales
-from msm_revfix.trajectories.states.ivac import N_STRETCHES, n_levels, stretches
+from msm_revfix.trajectories.states.ivac import N_STRETCHES, SlowCoordinates, n_levels, stretches
 from msm_revfix.trajectories.states.refinement import REFINED
-from msm_revfix.trajectories.states.thinned import Series
 
 _SEEN = 4  # standard errors of the correlation at which a decay starts
 # Standard errors by which a decay must be slower than the model's, and the factor that it must be.
@@ -33,8 +32,9 @@ class Decay(NamedTuple):
     share: float
     error: float
     span: int
-    column: int
     n_frames: int  # of the data, which can show nothing slower
+    carriers: list[str]  # the features in which the coordinate lies
+    is_resolved: bool  # whether the states tell its values apart
 
     def time(self, n_errors: float = 0) -> float:
         """The timescale of that decay, less so many standard errors."""
@@ -45,21 +45,20 @@ class Decay(NamedTuple):
 class States(Section):
     def measure(self) -> None:
         found = self.data._clustering
-        self._slow, self._tried = (found.slow, found.tried) if found else (None, ())
+        self._slow, self._tried = (found.slow, found.tried) if found else ((), ())
         self._decays: list[Decay] = []
-        if self._slow is not None:
-            series = self._slow.series
-            runs = zip(series.numbers, series.lengths, strict=True)
-            labels = [self.data.dtrajs[k][:: series.stride][:length] for k, length in runs]
-            self._rows = self.chain.rows_of(np.concatenate(labels))
-            if len(self._rows) == len(series.frames):
-                self._decays = list(_decays(series, self._rows >= 0))
+        for slow in self._slow:
+            runs = zip(slow.numbers, slow.lengths, strict=True)
+            labels = [self.data.dtrajs[k][:: slow.stride][:length] for k, length in runs]
+            rows = self.chain.rows_of(np.concatenate(labels))
+            if len(rows) == len(slow.values):
+                self._decays += _decays(slow, rows)
 
     def checks(self) -> list[Check]:
         return [Check("States", *self._judged())] if self.context.relaxes else []
 
     def _judged(self) -> tuple[str, str]:
-        if self._slow is None:
+        if not self._slow:
             return SKIPPED, "The states could not be checked, as that needs their features."
         own = self.context[Timescales].slowest / self.time.value
         for level, (n_errors, factor) in (("fail", _FAIL), ("caution", _CAUTION)):
@@ -69,18 +68,16 @@ class States(Section):
                 least = show_time(decay.time(2) * self.time.value, self.time.unit, rounded)
                 return level, (
                     f"The features hold a process of at least {least}, which the model has lost. "
-                    f"It lies in {listed(self._slow.carriers[decay.column])}. {self._advice(decay)}"
+                    f"It lies in {listed(decay.carriers)}. {self._advice(decay)}"
                 )
         return "pass", "No combination of the features relaxes more slowly than the model does."
 
     def _advice(self, decay: Decay) -> str:
-        assert self._slow is not None
-        values = self._slow.values[self._rows >= 0, decay.column].astype(float)
-        rows, values = self._rows[self._rows >= 0], values - values.mean()
-        between = np.bincount(rows, values) ** 2 @ (1 / np.maximum(np.bincount(rows), 1))
-        if between > _RESOLVED * values @ values:
+        if decay.is_resolved:
             delay = "" if self.fit.settings.auto_delay else f"{option('delay', 'auto')}, or "
             return f"The states do tell it apart, so use {delay}a longer lag."
+        if len(self._slow) > 1:
+            return "Make new states from all the runs, as some were added after these were made."
         if self._tried:
             return f"Use more states with {option('tica', 'auto')}, or only those features."
         return f"Leave out {option('tica')}, so that the coordinates are chosen from the data."
@@ -111,14 +108,19 @@ class States(Section):
             yield Part(75, "How the states were chosen", [text, table])
 
 
-def _decays(series: Series, in_model: np.ndarray) -> Iterator[Decay]:
+def _decays(slow: SlowCoordinates, rows: np.ndarray) -> Iterator[Decay]:
     """From each lag to three times that lag, which cancels the amplitude as the delay does.
 
     Both covariances have the same starts, about whose own mean they are taken. So they hold no
-    constant, even if the runs start far from equilibrium.
+    constant, even if the runs start far from equilibrium. `rows` has the model's state of each
+    frame, or -1.
     """
+    series, in_model = slow.series, rows >= 0
+    if not in_model.any():
+        return
     values, room, stretch = series.frames.astype(float), series.room, stretches(len(in_model))
     n_frames = len(values) * series.stride
+    resolved = [_is_resolved(own, rows[in_model]) for own in values[in_model].T]
     for near in (0, *2 ** np.arange(n_levels(series) - 1)):
         far = max(3 * near, 1)
         starts = np.flatnonzero((room >= far) & in_model)
@@ -133,4 +135,11 @@ def _decays(series: Series, in_model: np.ndarray) -> Iterator[Decay]:
             if is_shared and now.sum() > _SEEN * now.std() * np.sqrt(N_STRETCHES):
                 share = then.sum() / now.sum()
                 error = np.linalg.norm(then - share * now) / now.sum()
-                yield Decay(share, error, (far - near) * series.stride, column, n_frames)
+                span, carriers = (far - near) * series.stride, slow.carriers[column]
+                yield Decay(share, error, span, n_frames, carriers, resolved[column])
+
+
+def _is_resolved(values: np.ndarray, rows: np.ndarray) -> bool:
+    values = values - values.mean()
+    between = np.bincount(rows, values) ** 2 @ (1 / np.maximum(np.bincount(rows), 1))
+    return bool(between > _RESOLVED * values @ values)

@@ -20,7 +20,7 @@ from msm_revfix.presentation.units import literal
 from msm_revfix.report.blocks import Folded, Note, Part
 from msm_revfix.sections.section import Section
 from msm_revfix.sections.sets import Sets
-from msm_revfix.trajectories.md.structure_files import insertion_codes, write_models
+from msm_revfix.trajectories.md.structure_files import write_models
 from msm_revfix.trajectories.md.structures import aligned
 
 _SHOWN = 10
@@ -241,7 +241,7 @@ class Structures(Section):
             models = data._md.centres[[record["label"] for record in records]]
         else:
             models = data._md.structures([(r["file"], r["frame"]) for r in records], solvent)
-        models, codes = aligned(models), insertion_codes(data._md.top)
+        models, codes = aligned(models), data._md.insertion_codes()
         for name in {record["structure"] for record in records}:
             own = {k: r for k, r in enumerate(records) if r["structure"] == name}
             remarks = [

@@ -378,7 +378,7 @@ class Timescales(Section):
         bound = f"so the data show only that it takes at least {least}."
         if self.lower_bound == "few events":
             text = f"The slowest process was seen only once, or in one direction, {bound}"
-            return AdvisedCheck("Lag", "caution", text, self.context.against_noise)
+            return AdvisedCheck("Lag", "caution", text, self.context.sample_more)
         text = f"The slowest process still seems slower at longer lags and delays, {bound}"
         advice = "Use longer runs, or finer states."
         if not self.fit.settings.auto_delay:

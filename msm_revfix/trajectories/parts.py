@@ -80,6 +80,7 @@ class Stretch:
 
     file: str
     frames: range | np.ndarray
+    table: int = 0  # in a file that holds several, as a NumPy archive may
 
 
 def place_of(run: Sequence[Stretch], row: int) -> tuple[str, int]:

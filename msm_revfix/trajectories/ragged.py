@@ -104,6 +104,8 @@ class RaggedTransformer(PlainOutput, TransformerMixin, BaseEstimator, auto_wrap_
         arrays = feature_list(X, allow_nan=self._allows_nan)[0]
         if not any(map(len, arrays)):
             raise InputError("The trajectories hold no frames.")
+        if not arrays[0].shape[1]:
+            raise InputError("The frames have no features. Give at least one column.")
         self.n_features_in_ = arrays[0].shape[1]
         return arrays
 

@@ -48,7 +48,7 @@ class Discretized:
     plane: Plane | None
     sample: FeatureSample | None  # RMSD has no features
     state_map: StateMap | None = None  # older releases saved none
-    slow: SlowCoordinates | None = None
+    slow: Sequence[SlowCoordinates] = ()  # one for each group of runs that was read together
     tried: Sequence[Sequence[Any]] = ()  # as in `Chosen`
 
 
@@ -69,7 +69,7 @@ class Labelled:
     logs: list[FileLog]
     state_map: StateMap
     n_far: list[int]  # the frames of each trajectory that are beyond the map's reach
-    slow: SlowCoordinates | None
+    slow: Sequence[SlowCoordinates]
     tried: Sequence[Sequence[Any]] = ()
 
     @property
@@ -146,7 +146,7 @@ class Discretizer:
             sources = self.narrow(won.groups) if self.narrow else sources
             del series, won
         slow = _slow(space, names)
-        state_map = state_map.reaching(
+        reaching = state_map.reaching(
             (drawn.sample.frames if self.bulk else frames)[:_REACH_FRAMES]
         )
         del drawn, space
@@ -156,7 +156,7 @@ class Discretizer:
         ]
         found = self.run(partial(_assign, state_map), sources, "Assigning")
         names = [names[k] for k in columns]
-        return replace(_labelled(state_map, found, frames, origins, logs, names, slow), tried=tried)
+        return replace(_labelled(reaching, found, frames, origins, logs, names, slow), tried=tried)
 
     def _first_pass(self, sources: Sequence[Source], width: int) -> tuple["_Drawn", list["_Cache"]]:
         clusterer, room, again = self.clusterer, self.cache_bytes, []
@@ -201,8 +201,8 @@ class Discretizer:
         return replace(state_map, centres=centres)
 
 
-def _slow(space: SlowSpace | None, names: list[str]) -> SlowCoordinates | None:
-    return space.held_out_coordinates(names) if space else None
+def _slow(space: SlowSpace | None, names: list[str]) -> list[SlowCoordinates]:
+    return [space.held_out_coordinates(names)] if space else []
 
 
 def file_groups(files: Sequence, most: int) -> Iterator[tuple[Sequence, str]]:
@@ -347,10 +347,11 @@ def _assign(state_map: StateMap, source: Source) -> _Assigned:
     dtrajs, n_far, central = [], [], _CentralFrames(state_map.n_states)
     for number, chunks in enumerate(source.read([]), source.number):
         parts, offset, far = [np.empty(0, dtype=np.int32)], 0, 0
-        for labels, distances in map(state_map.assign, chunks):
+        for chunk in chunks:
+            labels, distances = state_map.assign(chunk)
             central.see(number, offset, labels, distances)
             parts.append(labels)
-            offset, far = offset + len(labels), far + int(np.sum(distances > state_map.reach))
+            offset, far = offset + len(labels), far + state_map.n_far(chunk, distances)
         dtrajs.append(np.concatenate(parts))
         n_far.append(far)
     return dtrajs, n_far, central
@@ -371,7 +372,7 @@ def _labelled(
     origins: np.ndarray,
     logs: list[FileLog],
     names: list[str],
-    slow: SlowCoordinates | None,
+    slow: list[SlowCoordinates],
 ) -> Labelled:
     dtrajs, n_far, central = [], [], _CentralFrames(state_map.n_states)
     for labels, far, nearest in found:

@@ -4,8 +4,11 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
 from msm_revfix.chains.frames import Frames
+from msm_revfix.msm.barrier_starts import started_on_barrier
+from msm_revfix.msm.delay.correction import delay_choice
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.fit import Fit, KnownFits, WarmStart
 from msm_revfix.msm.settings import Settings
@@ -98,6 +101,10 @@ class Intervals:
         least = {
             k: q.least_interval(fit, values[k], tail) for k, q in quantities.items() if bounded
         }
+        if fit.settings.auto_delay and not started_on_barrier(fit):
+            for name, quantity in quantities.items():
+                low, high = least.get(name, (values[name], values[name]))
+                least[name] = low, np.fmax(high, _at_most(fit, quantity, values[name], tail))
         return cls(values, resampling, units, least)
 
     def estimates(self, samples: Values) -> dict[str, Estimate]:
@@ -105,6 +112,15 @@ class Intervals:
             k: self.resampling.estimate(v, samples[k], self.units) for k, v in self.values.items()
         }
         return found | {name: found[name].stretched(*bounds) for name, bounds in self.least.items()}
+
+
+def _at_most(fit: Fit, quantity: Quantity, value: np.ndarray, tail: float) -> np.ndarray:
+    """How long the slow times may be, where the runs are too short for the delay that they need."""
+    if (choice := delay_choice(fit)) is None:
+        return value
+    # A time that the slowest process makes is about as long as its timescale, or longer.
+    is_slow = quantity.is_time & (2 * value * choice.chosen.rate > 1)
+    return np.where(is_slow, choice.possible_growth(-ndtri(tail / 2)) * value, value)
 
 
 @dataclass(frozen=True, eq=False)

@@ -36,6 +36,7 @@ PLAIN, CORRECTED = 0, 1
 
 class Quantity(ABC):
     has_error_bars = True
+    is_time: Any = False  # which of the values are times of the corrected model
 
     @abstractmethod
     def of(self, fit: Fit) -> np.ndarray:
@@ -132,6 +133,8 @@ class SetPopulations(_OfSets):
 class PassageTimes(_OfSets):
     """In frames, from each set to each other; NaN where one of the two is empty."""
 
+    is_time = True
+
     def of(self, fit: Fit) -> np.ndarray:
         members, rows = self._members(fit), _on_rows(fit, self.labels, self.assignment, -1)
         times = passage_frames(fit.chain(), Partition([""] * self.n_sets, fit.labels, rows))
@@ -161,6 +164,7 @@ class Transition(_OfSets):
     """From set 0 to set 1, in frames: the mean first-passage time, and the inverse of the rate."""
 
     has_error_bars: bool = True
+    is_time = True
 
     @classmethod
     def between(cls, paths: TransitionPaths, has_error_bars: bool = True) -> "Transition":
@@ -322,6 +326,8 @@ class SlowestTimes(Quantity):
 
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
         return wait_interval(value, equivalent_events(fit, value), tail)
+
+    is_time = np.array([[False], [True]])
 
     def _values(self, chain: Chain, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
         return (chain.leading if self.oscillations else chain.slow)(

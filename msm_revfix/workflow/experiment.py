@@ -1,17 +1,16 @@
 """A study whose populations are tilted to meet measured averages."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.analysis.maximum_entropy import error_factor, left_out_averages, refilled, tilted
 from msm_revfix.chains.uncertain import LogErrors
+from msm_revfix.dataset.match import Match
 from msm_revfix.runtime.messages import InputError, InputWarning, warn_caller
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.experiment import ExperimentFit
-from msm_revfix.validation.observables import Ensemble
-from msm_revfix.workflow.study import Study, study_of
+from msm_revfix.workflow.study import Study, with_match
 
 _LARGEST_SHIFT = 5  # of a log population in one resample, as one that lacks a state has none
 
@@ -32,7 +31,7 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
 
     Returns:
         A new study. Its `experiment` has the agreement before and after, and its error bars include
-        those of the measurements.
+        those of the measurements. Its dataset keeps the match for later studies, also when saved.
 
     Example:
         >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
@@ -63,27 +62,14 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
         ]
     for text in agreement._doubts:
         warn_caller(InputWarning(text))
-    labels, n_labels, pi_errors = context.fit.labels, context.frames.n_labels, None
+    labels, n_labels, spread, dof = context.fit.labels, context.frames.n_labels, None, 0
     if len(drawn) > 1:
         shifts = np.zeros((len(drawn), n_labels))
         shifts[:, labels] = np.clip(np.log(drawn / pi), -_LARGEST_SHIFT, _LARGEST_SHIFT)
         pi_errors = LogErrors.of((shifts - shifts.mean(axis=0)) / np.sqrt(len(drawn) - 1))
-    settings = replace(
-        context.fit.settings,
-        pi=np.bincount(labels, pi, n_labels),
-        pi_errors=pi_errors,
-        weights="counts",  # without them, a new pi distorts the rare transitions
-        auto_delay=False,
-        check_kinetics=False,
-    )
-    sets = None if study.sets is None else list(study.sets)
-    options = replace(
-        context.options, settings=settings, auto_lag=False, sets=sets, experiment=agreement
-    )
-    data = replace(context.data, _equilibrium=None)
-    found = study_of(data, options, context.workers, study._keywords)
-    found._ensemble = Ensemble(found._context.fit, options.resampling, context.workers, ensemble)
-    return found
+        spread, dof = pi_errors.factor, pi_errors.dof
+    match = Match(np.bincount(labels, pi, n_labels), spread, dof, agreement._fields())
+    return with_match(study, match)
 
 
 def _checked(measured: Any, errors: Any, n: int) -> tuple[np.ndarray, np.ndarray]:

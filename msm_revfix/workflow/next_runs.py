@@ -20,8 +20,7 @@ from msm_revfix.chains.checks import whole_number
 from msm_revfix.chains.dtrajs import with_pi_of
 from msm_revfix.chains.rough import RoughChain
 from msm_revfix.dataset.dataset import Dataset
-from msm_revfix.dataset.restart_files import restart_files
-from msm_revfix.io.results_folder import write_files
+from msm_revfix.dataset.restart_files import write_restarts
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
@@ -86,28 +85,26 @@ class NextRuns(Tabulated):
         """Write `next-runs.csv`, and for MD input a PDB file to start each run from.
 
         The table has the file, the frame of it and its time, for restarts from checkpoints. A
-        structure has all the atoms that were saved, as they were saved, and the box. If those lack
-        the solvent, you get an `InputWarning`.
+        structure has the box and all the atoms that were saved, in whole molecules and under your
+        own names. If the files name an engine, its own format lies beside each PDB file. If the
+        atoms lack the solvent, you get an `InputWarning`.
 
         Args:
             folder: it is made if need be.
-            overwrite: replace such files.
+            overwrite: replace an earlier table there, and remove its structures.
 
         Returns:
             The files that were written, with the table first.
         """
-        files = restart_files(
-            self._data, self.frames, {"state": self.states, "reason": self.reasons}
-        )
-        return write_files(Path(folder), files, overwrite, self._data._inputs)
+        columns = {"state": self.states, "reason": self.reasons}
+        return write_restarts(Path(folder), self._data, self.frames, columns, overwrite)
 
     def _table(self) -> Table:
         rows = []
         for k, (number, row) in enumerate(self.frames[:_SHOWN].tolist()):
             file, frame = self._data._place(number, row)
-            rows.append(
-                (k, file or self._data.sources[number], frame, self.states[k], self.reasons[k])
-            )
+            source = file or self._data.sources[number]
+            rows.append((k, number, source, frame, self.states[k], self.reasons[k]))
         notes = [f"The first {_SHOWN} of {len(self.frames):,} runs are shown."] * (
             len(self.frames) > _SHOWN
         )
@@ -122,7 +119,9 @@ class NextRuns(Tabulated):
                 f"{several(len(self.frames), 'run')} of {self._data._time.show(self.length)}, "
                 f"expect {then}."
             )
-        return Table(("run", "from", "frame", "state", "reason"), rows, notes + self.notes)
+        return Table(
+            ("run", "trajectory", "from", "frame", "state", "reason"), rows, notes + self.notes
+        )
 
 
 @dataclass(frozen=True, eq=False)

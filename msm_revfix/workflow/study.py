@@ -17,11 +17,13 @@ from msm_revfix.analysis.paths import TransitionPaths
 from msm_revfix.analysis.sets import MetastableSets
 from msm_revfix.chains.checks import one_of
 from msm_revfix.chains.dtrajs import frame_time_of, with_pi_of
+from msm_revfix.chains.uncertain import LogErrors
 from msm_revfix.dataset.dataset import Dataset
 from msm_revfix.dataset.dataset_file import write_arrays, write_dataset
+from msm_revfix.dataset.match import Match, without_match
 from msm_revfix.io.matrix_files import output_format
 from msm_revfix.io.model_file import save
-from msm_revfix.io.results_folder import DATASET, check_file, check_folder, results_draft
+from msm_revfix.io.results_folder import DATASET, check_file, check_folder, fill, results_draft
 from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.fit import KnownFits
 from msm_revfix.msm.fit_warnings import raise_warnings
@@ -46,6 +48,7 @@ from msm_revfix.sections.sets import Sets
 from msm_revfix.sections.timescales import ImpliedTimescales, Timescales
 from msm_revfix.validation.lag_convergence import knowing_restarts
 from msm_revfix.validation.measuring import Workers
+from msm_revfix.validation.observables import Ensemble
 from msm_revfix.workflow.next_runs import NextRuns, Request, planned
 from msm_revfix.workflow.observing import ObservableMethods
 from msm_revfix.workflow.viewer import viewer
@@ -225,22 +228,32 @@ class Study(ObservableMethods):
         Returns:
             The files that were written.
         """
-        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
-
-        data = self.dataset
-        keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
-        command = command or f"run_study(data, {keywords})"
-        with results_draft(Path(folder), overwrite, [*data._inputs, *inputs]) as (draft, written):
-            for section in self._sections:
-                section.write(draft, solvent)
-            (draft / "figures").mkdir()
-            about = title or data._title, command, options or self._keywords
-            for name, content in report_files(self._parts(), *about).items():
-                (draft / name).write_bytes(content)
-            self._write_data(draft)
-            self._write_model(draft / "model.npz", command)
+        folder, inputs = Path(folder), [*self.dataset._inputs, *inputs]
+        with results_draft(folder, overwrite, inputs) as (draft, written):
+            self._write_draft(draft, folder, solvent, title, command, options)
         self._written = written
         return list(self._written)
+
+    def _write_draft(
+        self,
+        draft: Path,
+        folder: Path,
+        solvent: bool = False,
+        title: str | None = None,
+        command: str | None = None,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write everything into the draft of `folder`."""
+        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
+
+        keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
+        command = command or f"run_study(data, {keywords})"
+        for section in self._sections:
+            section.write(draft, solvent)
+        about = title or self.dataset._title, command, options or self._keywords
+        fill(draft, report_files(self._parts(), *about))
+        self._write_data(draft, folder)
+        self._write_model(draft / "model.npz", command)
 
     def __repr__(self) -> str:
         data, model = self.dataset, self.model
@@ -262,9 +275,9 @@ class Study(ObservableMethods):
         parts.append(Part(0, "", [VerdictBox(self.verdict, lead)], in_notebook=True))
         return sorted(parts, key=lambda part: part.place)
 
-    def _write_data(self, draft: Path) -> None:
+    def _write_data(self, draft: Path, folder: Path) -> None:
         data = self.dataset
-        write_dataset(draft / DATASET, data)
+        write_dataset(draft / DATASET, data, folder)
         if data._clustering is not None:
             stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
             names = [f"{k}_{stem}" for k, stem in enumerate(stems)]
@@ -390,6 +403,13 @@ def study_of(
     data: Dataset, options: StudyOptions, workers: Workers, keywords: dict[str, str]
 ) -> Study:
     """`keywords` are those of `run_study` as code, for the record."""
+    if (match := data._match) is not None and options.experiment is None:
+        if options.settings.pi is not None:
+            data = without_match(data)
+        else:
+            return with_match(
+                study_of(replace(data, _match=None), options, workers, keywords), match
+            )
     options = replace(options, ends=ends_on(data, options.ends))
     options.require_ligand_or_ends(data._ligand is not None)
     settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
@@ -404,6 +424,34 @@ def study_of(
     context = run_sections(data, options, frames, workers, known, gaps)
     raise_warnings(context.model.fit_warnings)
     return Study(context, keywords)
+
+
+def with_match(study: Study, match: Match) -> Study:
+    """The study again with the matched populations. Its lag, its delay and its sets stay."""
+    context, labels = study._context, study._context.fit.labels
+    # At another lag, the model may have a few states that the matched one lacked.
+    pi = np.where(match.pi[labels] > 0, match.pi[labels], context.fit.chain().pi)
+    factor = match.error_factor
+    settings = replace(
+        context.fit.settings,
+        pi=np.bincount(labels, pi / pi.sum(), len(match.pi)),
+        pi_errors=None if factor is None else LogErrors(factor, match.degrees_of_freedom),
+        weights="counts",  # without them, a new pi distorts the rare transitions
+        auto_delay=False,
+        check_kinetics=False,
+    )
+    options = replace(
+        context.options,
+        settings=settings,
+        auto_lag=False,
+        sets=None if study.sets is None else list(study.sets),
+        experiment=ExperimentFit._from_fields(match.agreement, list(study.verdict)),
+    )
+    data = replace(context.data, _equilibrium=None, _match=match)
+    found = study_of(data, options, context.workers, study._keywords)
+    fit = found._context.fit
+    found._ensemble = Ensemble(fit, options.resampling, context.workers, study._ensemble)
+    return found
 
 
 def check_study_options(*, reading: Mapping[str, Any] | None = None, **options: Any) -> None:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,12 +11,18 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from msm_revfix.analysis.ends import core
 from msm_revfix.analysis.energies import thermal_energy
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.common_states import on_common_states
 from msm_revfix.dataset.dataset import Dataset
-from msm_revfix.io.results_folder import check_file, check_folder, write_files
+from msm_revfix.io.results_folder import (
+    MANIFEST,
+    check_file,
+    check_folder,
+    draft_of_files,
+    fill,
+    write_manifest,
+)
 from msm_revfix.presentation.tables import (
     Table,
     Tabulated,
@@ -25,24 +32,25 @@ from msm_revfix.presentation.tables import (
     rounded,
     with_interval,
 )
-from msm_revfix.presentation.units import literal
+from msm_revfix.presentation.units import FrameTime, literal
 from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.report.verdict import wrapped
 from msm_revfix.runtime.messages import InputError
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.sections.options import StudyOptions
+from msm_revfix.sections.section import Context
 from msm_revfix.trajectories.states.sample import seed_from
 from msm_revfix.validation.measuring import Quantities, measure
 from msm_revfix.validation.quantities import PassageTimes
 from msm_revfix.validation.resampling import Estimate
+from msm_revfix.workflow.common_sets import Labels, WithinSystems
 from msm_revfix.workflow.study import Study, checked_request, study_of
 
 _OWN_SET = 0.05  # of a system's frames, from which states apart from all others are a set
 _UNSEEN_EVENTS = 3  # the most that are expected where none is seen, with 95% confidence
 _FEATURES = 10
+_PAGE = "comparison.html"
 _CLEAR = 2  # times as fast as the last process between the sets, before any delay
-
-Labels = list[np.ndarray]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,20 +101,24 @@ class SystemComparison(Tabulated):
         folder = Path(folder)
         stems = (re.sub(r"[^\w.-]+", "-", name, flags=re.ASCII)[:60] for name in self.studies)
         inner = [folder / f"{k}-{stem}" for k, stem in enumerate(stems)]
-        if folder.is_dir():
-            check_file(folder / "comparison.html", overwrite)
-        for own in filter(Path.exists, inner):
-            check_folder(own, overwrite, ())
-        files = report_files(
-            self._parts(),
-            listed(list(self.studies), 4),
-            "compare_systems(systems)",
-            next(iter(self.studies.values()))._keywords,
-        )
-        files = {"comparison.html": files.pop("report.html")} | files
-        written = write_files(folder, files, overwrite)
-        for (name, study), own in zip(self.studies.items(), inner, strict=True):
-            written += study.write(own, overwrite=overwrite, title=name)
+        before = [own for own in inner if own.exists()]
+        if (folder / _PAGE).exists():
+            check_file(folder / _PAGE, overwrite)
+            # An earlier comparison may have had other systems, whose sets are no longer these.
+            before += [own.parent for own in folder.glob(f"[0-9]*-*/{MANIFEST}")]
+        earlier = [path for own in set(before) for path in check_folder(own, overwrite, ())]
+        first = next(iter(self.studies.values()))
+        about = listed(list(self.studies), 4), "compare_systems(systems)", first._keywords
+        files = report_files(self._parts(), *about)
+        inputs = [path for study in self.studies.values() for path in study.dataset._inputs]
+        with draft_of_files(folder, overwrite, inputs, earlier) as (draft, written):
+            fill(draft, {_PAGE: files.pop("report.html")} | files)
+            for (name, study), own in zip(self.studies.items(), inner, strict=True):
+                (draft / own.name).mkdir()
+                study._write_draft(draft / own.name, own, title=name)
+                write_manifest(draft / own.name)
+        for study, own in zip(self.studies.values(), inner, strict=True):
+            study._written = [path for path in written if Path(path).is_relative_to(own)]
         return written
 
     def _table(self) -> Table:
@@ -155,7 +167,11 @@ class SystemComparison(Tabulated):
             for end in ("value", "low", "high")
         }
         picture = Picture(
-            "free-energy-changes", "The change of each set's free energy", self._draw, numbers
+            "free-energy-changes",
+            "The change of each set's free energy",
+            self._draw,
+            numbers,
+            margins=None,
         )
         doubts = [
             f"{name}, {check.name}: {check.text}"
@@ -217,14 +233,16 @@ def compare_systems(
     """Study several systems on common states and sets, and say what differs from the first.
 
     The states are made from the features that all systems have. Those of MD files are matched by
-    the numbers of their residues, so a mutant may have other atoms. The files are read again.
+    aligning the sequences, so a mutant may have other atoms and numbers. The files are read again.
+    The systems' frame times may differ; where none is given, it is taken from the time stamps.
 
     Args:
         systems: a `Dataset` for each name, with the reference first. Or state trajectories, whose
             labels must then mean the same in all.
         n_states: of the common states, as in `Dataset.from_md`; by default they are chosen.
         tica: likewise.
-        **options: those of `run_study`, for every system. An automatic lag is the same for all.
+        **options: those of `run_study`, for every system. All get the same lag time; one that is
+            given is in frames of the first.
 
     Returns:
         Each system's study, and their differences.
@@ -245,26 +263,23 @@ def compare_systems(
         str(name): checked_request(data, options | {"random_state": seed + k})
         for k, (name, data) in enumerate(systems.items())
     }
-    datasets = {name: request[0] for name, request in asked.items()}
-    if len({data._time for data in datasets.values()}) > 1:
-        times = ", ".join(f"{data._time.show(1)} in {name}" for name, data in datasets.items())
-        message = f"The frame times differ: {times}. Give all the same, with a stride if need be."
-        raise InputError(message, argument="systems")
+    datasets = _in_one_time_unit({name: request[0] for name, request in asked.items()})
     datasets, notes = on_common_states(
         datasets, ClusteringOptions(n_states, tica, random_state=seed)
     )
-    runs = [run for data in datasets.values() for run in data.dtrajs]
     shared = {k: options[k] for k in options.keys() & {"lagtime", "delay", "n_sets"}}
-    pooled = study_of(*checked_request(runs, shared | {"n_samples": 0}))
-    sets, cores = _common_sets(datasets, pooled)
+    common = _Common.of(datasets, shared)
+    sets, cores = common.sets, common.cores
     studies = {
-        name: study_of(datasets[name], _alike(pooled, sets, datasets[name], own), workers, keywords)
+        name: study_of(datasets[name], common.options_for(datasets[name], own), workers, keywords)
         for name, (_, own, workers, keywords) in asked.items()
     }
     first = next(iter(studies.values()))
     kt, unit = thermal_energy(options.get("temperature"), "kJ/mol")
     slowest = max(
-        study._context.fit.chain().lagtime / max(1 - study.model.eigenvalues(2)[-1].real, 1e-15)
+        study.model.lagtime
+        * study.dataset.frame_time
+        / max(1 - study.model.eigenvalues(2)[-1].real, 1e-15)
         for study in studies.values()
     )
     energies = {name: _energies(study, sets, slowest) for name, study in studies.items()}
@@ -281,41 +296,102 @@ def compare_systems(
     )
 
 
-def _common_sets(datasets: dict[str, Dataset], study: Study) -> tuple[Labels, Labels]:
-    """Those of the `study` of all the runs, and their cores. Every system visits set 0 most."""
-    chain, frames = (
-        study._context.fit.chain(),
-        [np.concatenate(d.dtrajs) for d in datasets.values()],
-    )
-    found = [(chain.labels, chain.labels)]
-    if sets := study.sets:
-        found = [(own, chain.labels[core(chain, sets, k)]) for k, own in enumerate(sets)]
+def _in_one_time_unit(datasets: dict[str, Dataset]) -> dict[str, Dataset]:
+    """With the first one's unit. Time stamps stand in for a frame time that was not given."""
+    times = {name: _frame_time(data) for name, data in datasets.items()}
+    stamped = [time.value for time in times.values() if time.unit != "frames"]
+    were_given = any(data.time_unit != "frames" for data in datasets.values())
+    if not were_given and np.allclose(stamped, stamped[:1], 0.01):
+        return datasets  # nothing says that their frames differ
+    first, found = next(iter(times.values())), {}
+    for name, time in times.items():
+        if time.picoseconds and first.picoseconds:
+            time = FrameTime(
+                float(f"{time.picoseconds / first.picoseconds * first.value:.12g}"), first.unit
+            )
+        if time.unit != first.unit:
+            said = ", ".join(f"{time.show(1)} in {name}" for name, time in times.items())
+            message = f"The frame times differ: {said}. Give each system its frame time."
+            raise InputError(message, argument="systems")
+        found[name] = replace(datasets[name], _time=time)
+    return found
 
-    def shares(labels: np.ndarray) -> list[float]:
-        return [float(np.isin(own, labels).mean()) for own in frames]
 
-    apart = (model.state_symbols for model in study.model.count_models[1:10])
-    found += [(labels, labels) for labels in apart if max(shares(labels)) > _OWN_SET]
-    found.sort(key=lambda pair: -min(shares(pair[0])))
-    return [whole for whole, _ in found], [inner for _, inner in found]
+def _frame_time(data: Dataset) -> FrameTime:
+    spacing = data._recipe and data._recipe.details.get("spacing")
+    if data.time_unit != "frames" or not spacing:
+        return data._time
+    return FrameTime(spacing * data._stride, "ps" if data._md else "time units")
 
 
-def _alike(pooled: Study, sets: Labels, data: Dataset, options: StudyOptions) -> StudyOptions:
-    """With the lag of all the runs, as passage times grow with the lag.
+@dataclass(frozen=True, eq=False)
+class _Common:
+    """What the studies of all the systems share.
 
-    If the processes between the sets stand clear of the rest, a delay corrects no others. Whether a
-    faster one counts as slow depends on the noise, which would move the rates beyond their errors.
+    Attributes:
+        lag: as a time. It is the same for all, as passage times grow with the lag.
+        sets, cores: the labels of each. Every system visits set 0 most.
+        are_clear: whether the processes between the sets are clearly slower than all others.
     """
-    settings, labels = options.settings, np.unique(np.concatenate(data.dtrajs))
-    if options.auto_lag:
-        longest = max(max(map(len, data.dtrajs)) // 2, 1)
-        settings = replace(settings, lagtime=min(pooled._context.lag, longest))
-    n_sets = len(pooled.sets or ())
-    gaps = 1 - pooled._context.fit.plain.chain().slow(n_sets + 1)[0]
-    if settings.n_slow == "auto" and (len(gaps) <= n_sets or gaps[-1] > _CLEAR * gaps[n_sets - 1]):
-        n_visited = sum(bool(np.isin(own, labels).any()) for own in sets)
-        settings = replace(settings, n_slow=max(n_visited - 1, 1))
-    return replace(options, sets=sets, settings=settings, auto_lag=False)
+
+    lag: float
+    sets: Labels
+    cores: Labels
+    are_clear: bool
+
+    @classmethod
+    def of(cls, datasets: dict[str, Dataset], keywords: dict[str, Any]) -> "_Common":
+        def fitted(runs: list[np.ndarray], lag: Any) -> Context:
+            quick = keywords | {"n_samples": 0, "n_sets": None, "lagtime": lag}
+            with warnings.catch_warnings(action="ignore"):  # each study raises its own
+                return study_of(*checked_request(runs, quick))._context
+
+        frame = next(iter(datasets.values())).frame_time
+        given = keywords.get("lagtime", "auto")
+        own = [
+            (
+                fitted(data.dtrajs, given if given == "auto" else _in_frames(given * frame, data)),
+                data,
+            )
+            for data in datasets.values()
+        ]
+        lag = max(context.lag * data.frame_time for context, data in own)
+        runs = [run for data in datasets.values() for run in data.dtrajs]
+        pooled = fitted(runs, _in_frames(lag, next(iter(datasets.values()))))
+        chains = [(context.fit.chain(), data.frame_time / frame) for context, data in own]
+        sets, cores = WithinSystems(pooled.fit.chain(), chains).sets_and_cores(
+            keywords.get("n_sets")
+        )
+        plain = [(context.fit.plain.chain(), data.frame_time / frame) for context, data in own]
+        gaps = 1 - WithinSystems(pooled.fit.plain.chain(), plain).slow(len(sets) + 1)[0]
+        are_clear = len(gaps) <= len(sets) or gaps[-1] > _CLEAR * gaps[len(sets) - 1]
+        frames = [np.concatenate(data.dtrajs) for data in datasets.values()]
+
+        def shares(labels: np.ndarray) -> list[float]:
+            return [float(np.isin(own, labels).mean()) for own in frames]
+
+        apart = (model.state_symbols for model in pooled.model.count_models[1:10])
+        found = list(zip(sets, cores, strict=True))
+        found += [(labels, labels) for labels in apart if max(shares(labels)) > _OWN_SET]
+        found.sort(key=lambda pair: -min(shares(pair[0])))
+        return cls(lag, [whole for whole, _ in found], [inner for _, inner in found], are_clear)
+
+    def options_for(self, data: Dataset, options: StudyOptions) -> StudyOptions:
+        """If the sets are clear, a delay corrects no other process. Whether a faster one counts as
+        slow depends on the noise, which would move the rates beyond their errors."""
+        lag = _in_frames(self.lag, data)
+        if options.auto_lag:
+            lag = min(lag, max(max(map(len, data.dtrajs)) // 2, 1))
+        settings = replace(options.settings, lagtime=lag)
+        if settings.n_slow == "auto" and self.are_clear:
+            labels = np.unique(np.concatenate(data.dtrajs))
+            n_visited = sum(bool(np.isin(own, labels).any()) for own in self.sets)
+            settings = replace(settings, n_slow=max(n_visited - 1, 1))
+        return replace(options, sets=self.sets, settings=settings, auto_lag=False)
+
+
+def _in_frames(time: float, data: Dataset) -> int:
+    return max(round(time / data.frame_time), 1)
 
 
 def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
@@ -341,7 +417,8 @@ def _energies(study: Study, sets: list[np.ndarray], slowest: float) -> Estimate:
         )
         own = own.stretched(value - np.fmin(up, down[0]), value + np.fmin(down, up[0]))
         is_unseen = [not np.isin(labels, context.frames.labels).any() for labels in sets]
-        most = np.where(is_unseen, _UNSEEN_EVENTS * slowest / len(context.frames), np.inf)
+        duration = len(context.frames) * study.dataset.frame_time
+        most = np.where(is_unseen, _UNSEEN_EVENTS * slowest / duration, np.inf)
         limits = np.where(found.value > 0, found.value, most)
         low = np.where(np.isfinite(value), own.low, np.log(found.value[0] / limits))
         high = np.where(np.isfinite(value), own.high, np.log(limits[0] / found.value))
@@ -368,7 +445,9 @@ def _log_passage_times(study: Study, cores: Labels) -> Estimate:
     with one_thread():
         found = measure(context.fit, wanted, context.options.resampling).finished(context.workers)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = Estimate(*map(np.log, vars(found.estimates["times"]).values()))
+        logs = Estimate(
+            *map(np.log, vars(found.estimates["times"].scaled(study.dataset.frame_time)).values())
+        )
     return replace(logs, value=np.where(np.isfinite(logs.value), logs.value, np.nan))
 
 

@@ -109,5 +109,5 @@ def closest_by_trying_all(run, first, second):
 
 def write_structures(path, frames, top, *, solvent=False, align=True, remarks=None):
     """Write each (file, frame) as a model, by the steps that a study takes."""
-    models = read_structures(frames, top, solvent=solvent)
+    models = read_structures(frames, top, solvent or ())
     write_models(path, aligned(models) if align else models, remarks, insertion_codes(top))

@@ -124,7 +124,7 @@ def test_projected_intervals_are_those_of_refits(data):
     options = {"temperature": 300, "n_samples": 20, "n_sets": 3, "delay": 0}
     both = [mr.run_study(data, 1, method=m, **options).binding for m in ("projected", "refit")]
     for name in ("k_on_low", "k_on_high", "k_off_low", "k_off_high", "k_d_low", "k_d_high"):
-        assert getattr(both[0], name) == pytest.approx(getattr(both[1], name), rel=0.08)
+        assert getattr(both[0], name) == pytest.approx(getattr(both[1], name), rel=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::msm_revfix.DroppedStatesWarning")

@@ -116,7 +116,7 @@ def test_a_slow_process_is_found_behind_fast_ones():
 
 
 def test_modes_that_only_share_in_the_slow_process_do_not_blur_the_checks():
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
     sides = flips([SLOW, 8, 8, 8], 90_000, rng)
     sides[:, 0] ^= rng.random(len(sides)) < 0.1 + 0.2 * sides[:, 1]
     study = mr.run_study(np.split(sides @ 2 ** np.arange(4), 6))

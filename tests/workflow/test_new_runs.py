@@ -206,7 +206,7 @@ def test_opening_a_folder_unpickles_nothing(md_files, top, monkeypatch):
     mr.Dataset.from_md(md_files[0], top, n_states=5, tica=2).write("saved")
     with np.load("saved/msm-revfix-dataset.npz", allow_pickle=False) as file:
         arrays = dict(file)
-    assert arrays["map_centres"].shape == (5, 2) and arrays["version"] == 2
+    assert arrays["map_centres"].shape == (5, 2) and arrays["version"] == 3
     np.savez("saved/msm-revfix-dataset.npz", **arrays | {"map_centres": np.array([mr.load])})
     monkeypatch.setattr(pickle, "load", pytest.fail)
     with pytest.raises(ValueError, match="msm-revfix-dataset"):

@@ -127,7 +127,8 @@ def test_the_structures_have_every_atom_and_the_box(tmp_path):
     for row, (_, frame), name in zip(rows, plan.frames, structures, strict=True):
         assert (int(row["frame"]), float(row["time stamp (ps)"])) == (2 * frame, 7 + 4 * frame)
         found = mdtraj.load(name)
-        np.testing.assert_allclose(found.xyz[0], run.xyz[2 * frame], atol=1e-3)
+        moves = (found.xyz[0] - run.xyz[2 * frame]) @ np.linalg.inv(run.unitcell_vectors[2 * frame])
+        np.testing.assert_allclose(moves, moves.round(), atol=1e-3)  # whole box vectors
         np.testing.assert_allclose(
             found.unitcell_lengths[0], run.unitcell_lengths[2 * frame], atol=1e-3
         )
@@ -148,7 +149,7 @@ def test_the_command_says_that_solvent_is_missing(tmp_path):
     ]
     result = run_command(*words, "--json")
     found = json.loads(result.stdout)
-    assert found["length"] == 10 and len(found["written"]) == 3 and "no water" in result.stderr
+    assert found["length"] == 10 and len(found["written"]) == 5 and "no water" in result.stderr
 
 
 def test_the_verdict_says_how_much_more_and_where():

@@ -108,7 +108,7 @@ def test_another_study_reads_no_trajectory(md_files, top, study):
     for name in ("set-0.pdb", "figures/free-energy.csv", "dtrajs.npz"):
         assert Path("first", name).read_bytes() == Path("direct", name).read_bytes()
     assert not Path("first/set-2.pdb").exists()
-    with pytest.raises(mr.InputError, match=r"alanine\.pdb is gone"):
+    with pytest.raises(mr.InputError, match=r"alanine-1\.xtc .* is gone"):
         mr.run_study(mr.Dataset.from_results("first"), 3, n_samples=0, frames_per_set=2).write("x")
     assert not Path("x").exists()
 

@@ -129,6 +129,16 @@ class DelayChoice:
             for later in (chosen, last)
         )
 
+    def possible_growth(self, n_errors: float) -> float:
+        """The factor by which the slowest timescale may exceed the chosen one for want of longer
+        runs. It reaches `n_errors` standard errors above the estimate at the longest delay."""
+        chosen, last = self.chosen, self.grid[-1]
+        run = self.pencils.frames.typical_length
+        if _OF_RUN * run * chosen.rate >= _OF_TIMESCALE or not last.rate > 0:
+            return 1.0
+        growth = chosen.rate / last.rate * np.exp(n_errors * last.relative_error)
+        return float(np.fmax(growth, 1))
+
     def after(self, delay: int) -> TwoLagEstimate | None:
         """The first on the grid with at least twice this delay, or else the last longer one."""
         longer = [estimate for estimate in self.grid if estimate.delay > delay]

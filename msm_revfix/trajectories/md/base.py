@@ -86,12 +86,13 @@ class MDTransformer(
                 warn_caller(warning)
         return set(map(str, notes + warnings))
 
-    def _prepare_all(self, sources: Sequence, run: Callable, choices: Sequence = ()) -> Self:
+    def _prepare_all(self, sources: Sequence, run: Callable, earlier: Any = None) -> Self:
         """Choose the features. `run(function, items, description)` runs one task a file.
 
-        `choices` are the `_choices` of an earlier fit, which are then made again.
+        `earlier` is what a dataset recorded of an earlier fit, whose choices are then made again.
         """
-        self._earlier_choices, self._choices = list(choices), list[list[int]]()
+        earlier = earlier or {}
+        self._earlier_choices, self._choices = list(earlier.get("choices", ())), list[list[int]]()
         whole_number(self.stride, "stride")
         self._check_arguments()
         top = self._given_top()
@@ -104,7 +105,7 @@ class MDTransformer(
         self._warnings: list[str] = []
         self._warned = set()
         frames = first_frames(sources, self.topology_, REFERENCE_FRAMES)
-        self._molecules = Molecules(self.topology_, frames)
+        self._molecules = Molecules(self.topology_, frames, earlier.get("by_names", False))
         self._prepare_features(sources, run)
         return self
 
@@ -234,6 +235,11 @@ class MDTransformer(
     def _units(self) -> list[str]:
         """The unit of each feature: "nm", or "" for a pure number."""
         return [""] * self._width
+
+    @property
+    def _periods(self) -> dict[str, tuple[float, float]]:
+        """The period and the middle of each angle that repeats within a full turn, in degrees."""
+        return {}
 
     @property
     def _working_width(self) -> int:

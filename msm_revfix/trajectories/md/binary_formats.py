@@ -222,6 +222,15 @@ def read_in_chunks(request: FrameRequest) -> Iterator[Coordinates]:
         start += len(chunk)
 
 
+def read_desmond(request: FrameRequest) -> Iterator[Coordinates]:
+    """The path is a folder, whose name need not have an ending."""
+    from mdtraj.formats import DTRTrajectoryFile
+
+    with DTRTrajectoryFile(request.path) as file:
+        for start in range(0, len(file), request.size):
+            yield Coordinates.of(file.read_as_traj(request.topology, request.size), start)
+
+
 def _next_quietly(chunks: Iterator[Any]) -> Any:
     with library_warnings_ignored():
         return next(chunks, None)

@@ -1,7 +1,9 @@
 """Features of MD frames: dihedral angles and distances."""
 
+from collections import Counter, defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,9 @@ MAX_DISTANCE_ATOMS = 500
 class DihedralFeatures(MDTransformer):
     """MD trajectories to the sines of their dihedral angles, followed by the cosines.
 
-    No angle of a backbone spans two molecules or a gap in a chain.
+    No angle of a backbone spans two molecules or a gap in a chain. Phi and psi are found by the
+    bonds where the atoms have other names, as in CHARMM's caps. The angle of a symmetric group is
+    multiplied by its symmetry, so that a phenyl ring that has turned over has the same features.
 
     Args:
         angles: for proteins, any of "phi", "psi", "omega" and "chi1" to "chi5". For nucleic acids,
@@ -39,6 +43,7 @@ class DihedralFeatures(MDTransformer):
     Attributes:
         atom_indices_: the four atoms of each angle.
         angle_names_: such as "phi ALA2", or "phi B:ALA2" where several chains have an ALA2.
+        symmetries_: for each angle, how many times in a full turn the molecule looks the same.
         feature_names_: such as "sin phi ALA2", one for each column.
 
     Example:
@@ -72,6 +77,11 @@ class DihedralFeatures(MDTransformer):
     def _width(self) -> int:
         return 2 * len(self.atom_indices_)
 
+    @property
+    def _periods(self) -> dict[str, tuple[float, float]]:
+        pairs = zip(self.angle_names_, self.symmetries_.tolist(), strict=True)
+        return {name: (360 / n, 0.0) for name, n in pairs if n > 1}
+
     def _check_arguments(self) -> None:
         if self.angles is not None and not (self._kinds and set(self._kinds) <= set(ANGLES)):
             message = f"{option('angles')} must be among {', '.join(ANGLES)}; got {self.angles!r}."
@@ -94,6 +104,7 @@ class DihedralFeatures(MDTransformer):
         self.angle_names_ = [name for name, _ in found]
         self.feature_names_ = [f"{f} {name}" for f in ("sin", "cos") for name in self.angle_names_]
         indices = np.array([four for _, four in found])
+        self.symmetries_ = np.array(list(map(self._molecules.chemistry.symmetry, indices.tolist())))
         used, self._rows = np.unique(indices, return_inverse=True)
         self._place = Placement(self._molecules, used)
         self._between = np.flatnonzero(np.ptp(self._molecules.molecule[indices], axis=1))
@@ -119,7 +130,12 @@ class DihedralFeatures(MDTransformer):
                 f"{option('selection', 'not nucleic')}."
             )
         names = residue_names(self.topology_)
-        return [(f"{kind} {names[molecules.residue[four[1]]]}", four) for kind, four in found]
+        titles = [f"{kind} {names[molecules.residue[four[1]]]}" for kind, four in found]
+        copies = Counter(titles)  # a whole peptide may be one residue
+        return [
+            (title if copies[title] == 1 else f"{title} {self.topology_.atom(four[1]).name}", four)
+            for title, (_, four) in zip(titles, found, strict=True)
+        ]
 
     def _no_angles(self) -> InputError:
         if self._molecules.bead.any():
@@ -163,6 +179,7 @@ class DihedralFeatures(MDTransformer):
             molecule = self._molecules.molecule[self.atom_indices_[k]]
             four = Trajectory(side_by_side(xyz[:, self._rows[k]], molecule, cells), None)
             angles[:, k] = compute_dihedrals(four, [[0, 1, 2, 3]], periodic=False)[:, 0]
+        angles *= self.symmetries_.astype(angles.dtype)
         return np.hstack((np.sin(angles), np.cos(angles)))
 
 
@@ -170,7 +187,8 @@ class DistanceFeatures(MDTransformer):
     """MD trajectories to the distances, in nm, between all pairs of the selected atoms.
 
     Within a molecule they are those of the whole molecule. Between molecules they are to the
-    nearest periodic image.
+    nearest periodic image. Selected atoms that a turn of their group exchanges, such as CD1 and CD2
+    of a phenylalanine, are not told apart: the first name gets the shorter distance.
 
     Args:
         selection: an mdtraj selection of at most 500 atoms. By default the alpha carbons and the
@@ -238,12 +256,29 @@ class DistanceFeatures(MDTransformer):
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         pairs = self._all_pairs(atoms) if self.pairs is None else self._given_pairs()
-        used, self._rows = np.unique(pairs, return_inverse=True)
+        measured, self._alike = (pairs, []) if self.pairs is not None else self._with_twins(pairs)
+        used, self._rows = np.unique(measured, return_inverse=True)
         self._place = Placement(self._molecules, used)
-        self._between = np.flatnonzero(np.ptp(self._molecules.molecule[pairs], axis=1))
+        self._between = np.flatnonzero(np.ptp(self._molecules.molecule[measured], axis=1))
         names = atom_names(self.topology_, used)
         self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs.tolist()]
         return pairs
+
+    def _with_twins(self, pairs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """These pairs and then those of their twins; and the groups of them that are alike.
+
+        Each array of groups has a row of columns for each group of one size.
+        """
+        twins = self._molecules.chemistry.twins
+        columns = {pair: k for k, pair in enumerate(map(tuple, pairs.tolist()))}
+        groups = defaultdict(set)
+        for i, j in list(columns):
+            if len(twins(i)) * len(twins(j)) > 1:
+                alike = sorted(
+                    {(min(p), max(p)) for p in product(twins(i), twins(j)) if p[0] != p[1]}
+                )
+                groups[len(alike)].add(tuple(columns.setdefault(p, len(columns)) for p in alike))
+        return np.array(list(columns)), [np.array(sorted(own)) for own in groups.values()]
 
     def _all_pairs(self, atoms: np.ndarray) -> np.ndarray:
         if not 2 <= len(atoms) <= MAX_DISTANCE_ATOMS:
@@ -267,4 +302,6 @@ class DistanceFeatures(MDTransformer):
         distances = compute_distances(Trajectory(xyz, None), self._rows, periodic=False)
         if len(self._between) and cells[:, :3].any():
             distances[:, self._between] = nearest_distances(xyz, cells, self._rows[self._between])
-        return distances
+        for columns in self._alike:
+            distances[:, columns] = np.sort(distances[:, columns], axis=2)
+        return distances[:, : self._width]

@@ -25,10 +25,12 @@ from msm_revfix.trajectories.md.opening import (
     require_file,
 )
 from msm_revfix.trajectories.md.topology import atom_order, is_path
+from msm_revfix.trajectories.parts import fingerprints
 
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
 _CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
+_HASHED_ATOMS = 32  # whose positions tell any two frames apart
 _JUDGED_FRAMES = 10, 30  # the fewest and the most by which a box is first judged
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
 _ENDINGS: dict[Reader, str] = {
@@ -41,7 +43,8 @@ _ENDINGS: dict[Reader, str] = {
     text_formats.read_pdb: ".pdb .ent",
     amber_text.read_amber_text: ".mdcrd .crd .trj",
     text_formats.read_xyz: ".xyz",
-    binary_formats.read_in_chunks: ".h5 .hdf5 .lh5 .arc .dtr .gsd",
+    binary_formats.read_in_chunks: ".h5 .hdf5 .lh5 .arc .gsd",
+    binary_formats.read_desmond: ".dtr",
     text_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
 }
 READERS = {suffix: reader for reader, endings in _ENDINGS.items() for suffix in endings.split()}
@@ -67,15 +70,21 @@ def source_list(X: Any) -> tuple[list[Any], bool]:
     return sources, single
 
 
+def is_desmond_folder(path: Any) -> bool:
+    return Path(path, "timekeys").is_file()
+
+
 def source_name(source: Any, number: int) -> str:
     return os.fspath(source) if is_path(source) else f"Trajectory {number}"
 
 
 def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinates]:
     """Every `log.stride`-th frame with positions, in chunks of a bounded size. Fills the log."""
-    n_read, numbers, times, steps = 0, [], [], []
+    n_read, numbers, times, steps, hashes = 0, [], [], [], []
+    hashed = np.unique(np.linspace(0, topology.n_atoms - 1, _HASHED_ATOMS).astype(int))
     for frames in _chunks(log.open(source), topology, log, _chunk_size(topology)):
         numbers.append(frames.numbers)
+        hashes.append(fingerprints([frames.xyz[:, hashed]]))
         times += [] if frames.times is None else [frames.times]
         steps += [] if frames.steps is None else [frames.steps]
         # Strided here: what mdtraj's readers do with a stride and a chunk varies by format.
@@ -84,7 +93,8 @@ def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinate
         if len(kept):
             yield kept
     if n_read:
-        log.finish(*(np.concatenate(part) if part else None for part in (numbers, times, steps)))
+        parts = numbers, times, steps, hashes
+        log.finish(*(np.concatenate(part) if part else None for part in parts))
 
 
 def first_frames(sources: Sequence, topology: Any, most: int) -> Coordinates:
@@ -97,27 +107,28 @@ def first_frames(sources: Sequence, topology: Any, most: int) -> Coordinates:
     return Coordinates(np.empty(0, np.int64), np.empty((0, topology.n_atoms, 3), np.float32))
 
 
-def read_frames(
+def each_frame(
     source: Any, topology: Any, name: str, numbers: Iterable[int]
-) -> dict[int, Coordinates]:
-    """The frames with these numbers, in one pass that seeks if the format allows."""
-    wanted, found = sorted(set(numbers)), {}
+) -> Iterator[Coordinates]:
+    """The frames with these numbers in rising order, in one pass that seeks where it can."""
+    wanted = sorted(set(numbers))
+    missing = set(wanted)
     with closing(_chunks(source, topology, FileLog(name), _chunk_size(topology), wanted)) as chunks:
         for frames in chunks:
             for row in np.flatnonzero(np.isin(frames.numbers, wanted)):
-                found[int(frames.numbers[row])] = frames[[row]]
-            if len(found) == len(wanted):
-                return found
-    missing = min(set(wanted) - set(found))
+                missing.discard(int(frames.numbers[row]))
+                yield frames[[row]]
+            if not missing:
+                return
     raise InputError(
-        f"{name} has no frame {missing} with positions. If it has changed since it was read, run "
-        "again.",
+        f"{name} has no frame {min(missing)} with positions. If it has changed since it was read, "
+        "run again.",
         file=name if is_path(source) else None,
     )
 
 
 def _chunk_size(topology: Any) -> int:
-    return max(_CHUNK_ATOMS // topology.n_atoms, 1)
+    return max(_CHUNK_ATOMS // topology.n_atoms, 2)
 
 
 def _chunks(
@@ -173,6 +184,8 @@ def _stored_chunks(
 def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
     name, n_frames = request.log.name, 0
     require_file(request.path, name)
+    if Path(request.path).name == "clickme.dtr":  # an empty file that stands for Desmond's folder
+        request = replace(request, path=os.path.dirname(os.path.abspath(request.path)))
     try:
         suffix = _format(request.path)
         by_name = READERS[suffix] in (binary_formats.read_in_chunks, text_formats.read_whole)
@@ -219,6 +232,8 @@ def _count_atoms(path: str) -> int | None:
 
 def _format(path: str) -> str:
     """The format's usual ending. The first bytes come before the name, as Amber's is unreliable."""
+    if is_desmond_folder(path):
+        return ".dtr"
     head, suffix = first_bytes(path), ending(path)
     if not head and os.path.isfile(path):
         raise MDFileError(_EMPTY)

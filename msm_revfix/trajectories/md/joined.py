@@ -67,6 +67,10 @@ class JoinedFeatures(MDTransformer):
     def _units(self) -> list[str]:
         return [unit for part in self.featurizers_ for unit in part._units]
 
+    @property
+    def _periods(self) -> dict[str, tuple[float, float]]:
+        return {name: own for part in self.featurizers_ for name, own in part._periods.items()}
+
     def _check_arguments(self) -> None:
         parts = self.featurizers
         if not isinstance(parts, list | tuple) or not parts:

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from msm_revfix.trajectories.parts import TimeSpan, nothing_left
 
 _MOST_NAMED = 3
 _SAME_SPACING = 0.01
+_MOST_JUMPS = 0.34  # of the frames, so that replicas of three frames are still told apart
 _REPEAT = (
     "times repeat, as after a restart or where runs were joined. Transitions across that point are "
     "false. Drop the repeated frames, as gmx trjcat does, or split the file."
@@ -37,6 +38,8 @@ class Clock:
     repeat: Jump | None
     gap: Jump | None
     span: TimeSpan
+    jumps: Any = ()  # the frames at which the time goes back or leaps, if those are its only faults
+    stands_still: bool = False  # whether some frame has the time of the one before
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class FileLog:
     stop: int | None = None
     n_frames: int = 0  # with positions
     volume: float = 0.0  # of the box in nm^3, if that was asked for and there is one
+    jumps: Any = ()  # the frames that do not follow from the one before, beyond doubt
     objection: str = ""  # why the frames are no dynamics that a model could be made of
 
     def open(self, source: Any) -> Any:
@@ -111,8 +115,10 @@ class FileLog:
         rows = range(self.n_frames)[self.used(0)]
         return rows if self.kept is None else self.file_frames(np.arange(len(rows)))
 
-    def finish(self, numbers: Any, times: np.ndarray | None, steps: np.ndarray | None) -> None:
-        """Take in the numbers of all frames with positions, and their stamps if they have any."""
+    def finish(
+        self, numbers: Any, times: np.ndarray | None, steps: np.ndarray | None, hashes: Any
+    ) -> None:
+        """Take in the numbers and hashes of all frames with positions, and any stamps they have."""
         if self.start >= len(numbers):
             raise nothing_left(self.name, len(numbers), self.start)
         self.n_frames = len(numbers)
@@ -122,6 +128,29 @@ class FileLog:
             known = [part for part in (times, steps) if part is not None]
             only_counts = all(np.array_equal(part, np.arange(len(numbers))) for part in known)
             self.clock = _clock(numbers, np.asarray(stamps, float), times is not None, only_counts)
+        in_time = self.clock.jumps if self.clock else np.empty(0, int)
+        self.jumps = np.union1d(in_time, numbers[_returns(hashes)])
+
+    def after_cuts(self) -> "FileLog":
+        """Without the faults of its clock that cutting the file at its `jumps` has mended."""
+        if self.clock is None or not len(self.clock.jumps):
+            return self
+        repeat = self.clock.repeat if self.clock.stands_still else None
+        return replace(self, clock=replace(self.clock, repeat=repeat, gap=None))
+
+
+def _returns(hashes: np.ndarray) -> np.ndarray:
+    """Where a frame comes that the file also holds elsewhere, as when replicas share their start.
+
+    Of a stretch of such frames only the first counts, and a frame that is merely written twice in
+    a row does not count.
+    """
+    new = np.flatnonzero(np.r_[True, hashes[1:] != hashes[:-1]])
+    _, which, copies = np.unique(hashes[new], return_inverse=True, return_counts=True)
+    is_shared = copies[which] > 1
+    if is_shared.mean() > _MOST_JUMPS:  # these are made-up frames, which repeat by design
+        return np.empty(0, int)
+    return new[1:][is_shared[1:] & ~is_shared[:-1]]
 
 
 def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bool) -> Clock | None:
@@ -142,7 +171,13 @@ def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bo
 
     spacing = float(steps[regular].mean()) if in_ps else None
     span = TimeSpan(stamps[0], stamps[-1], float(typical))
-    return Clock(spacing, only_counts, first(steps <= 0), first(~regular & (steps > 0)), span)
+    leaps = ~regular & (steps != 0)
+    # Two leaps in a row, or a short step, are a change of the spacing and no join.
+    is_join = leaps.mean() <= _MOST_JUMPS and not (leaps & (steps > 0) & (steps < typical)).any()
+    is_join = is_join and not (leaps[1:] & leaps[:-1]).any()
+    faults = first(steps <= 0), first(leaps & (steps > 0))
+    jumps = numbers[1:][leaps & is_join]
+    return Clock(spacing, only_counts, *faults, span, jumps, bool((steps == 0).any()))
 
 
 def notes_and_warnings(

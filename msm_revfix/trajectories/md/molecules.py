@@ -16,10 +16,12 @@ from scipy.spatial import KDTree
 
 from msm_revfix.trajectories.md.beads import bead_residues, go_sites
 from msm_revfix.trajectories.md.box import nearest_distances, usable_cells
+from msm_revfix.trajectories.md.chemistry import Chemistry
 from msm_revfix.trajectories.md.frames import Coordinates
 from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.residues import (
     NUCLEOTIDE_CENTRES,
+    element_of,
     is_amino_acid,
     is_heavy,
     is_nucleotide,
@@ -38,6 +40,7 @@ _BETWEEN_NUCLEOTIDES = 0.85
 _LONGEST_LISTED_BOND = 0.7  # a coarse-grained bond
 _WITHIN_RESIDUE = 1.2
 _COVALENT = (0.11, 0.19)
+_TO_HYDROGEN = 0.14  # a bond to sulfur is the longest, and a hydrogen bond is 0.16 or more
 _DISULFIDE = 0.23
 _PER_RESIDUE = 0.38
 _JOINING = {"C": "N", "O3'": "P"}  # in proteins and in nucleic acids
@@ -56,11 +59,13 @@ class Molecules:
         longest: the length beyond which the bond to its parent counts as broken.
         depth_order: all atoms, each after its parent.
 
-    `volume` is that of the box in nm^3, and `boxed_frame` the positions and box vectors of the
-    first frame that has a box. Without one, both are None.
+    `chemistry` has the covalent bonds of the solute. With `by_names` it has none, which gives the
+    features that dataset files before format 3 were made with. `volume` is that of the box in nm^3,
+    and `boxed_frame` the positions and box vectors of the first frame that has a box. Without one,
+    both are None.
     """
 
-    def __init__(self, topology: Any, frames: Coordinates) -> None:
+    def __init__(self, topology: Any, frames: Coordinates, by_names: bool = False) -> None:
         atoms = list(topology.atoms)
         amino = np.array([is_amino_acid(residue) for residue in topology.residues])
         self.residue = np.array([atom.residue.index for atom in atoms])
@@ -87,6 +92,7 @@ class Molecules:
         self.solvent = solvent_residues(topology, amino | linked, self.bead.any())[self.residue]
         ends = ends[(ends[:, 0] != ends[:, 1]) & nucleotide[ends].all(axis=1)]
         self.nucleic = np.isin(self.residue, ends)
+        self.chemistry = links.chemistry(np.flatnonzero(~(self.solvent | self.bead | by_names)))
 
     def cells(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         """The cell of each frame, as in `box`, without the boxes that cannot hold the system."""
@@ -161,6 +167,22 @@ class BondFinder:
         # A toy model has longer bonds throughout.
         usual = np.median(self.lengths(inner)) if len(inner) else 0
         return self._shorter(pairs, max(_LONGEST_BACKBONE, 1.6 * float(usual)))
+
+    def chemistry(self, atoms: np.ndarray) -> Chemistry:
+        """The covalent bonds among these atoms, from their distances."""
+        elements = {k: element_of(self._atoms[k]) for k in atoms.tolist()}
+        symbols = {k: element.symbol for k, element in elements.items() if element.atomic_number}
+        atoms, bonds, directions = np.array(list(symbols), np.int64), _pairs([]), np.empty((0, 3))
+        if len(self._xyz) and len(atoms):
+            pairs = atoms[_close_pairs(self._xyz[0, atoms], self._cells[0], _COVALENT[1] + 0.02)]
+            is_light = np.zeros(len(self._atoms), int)
+            is_light[atoms] = [not is_heavy(self._atoms[k]) for k in atoms]
+            limits = np.array([_COVALENT[1], _TO_HYDROGEN, 0])[is_light[pairs].sum(axis=1)]
+            bonds = self._shorter(pairs, limits)
+            steps = (self._xyz[0, bonds[:, 1]] - self._xyz[0, bonds[:, 0]]).astype(float)
+            steps -= np.rint(steps @ self._cells[0, 3:6].T) @ self._cells[0, :3]
+            directions = steps / np.maximum(np.linalg.norm(steps, axis=1, keepdims=True), 1e-9)
+        return Chemistry(symbols, self._residue, bonds, directions)
 
     def others(self) -> np.ndarray:
         """All links but the backbone's. Most are redundant."""

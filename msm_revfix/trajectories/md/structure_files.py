@@ -162,8 +162,7 @@ def _pdb_text(
     for remark in remarks:
         yield from (f"REMARK   1 {line}\n" for line in wrap(remark, 69, break_on_hyphens=False))
     if models.unitcell_lengths is not None:
-        box = *(10 * models.unitcell_lengths[0]), *models.unitcell_angles[0]
-        yield "CRYST1{:9.3f}{:9.3f}{:9.3f}{:7.2f}{:7.2f}{:7.2f} P 1           1\n".format(*box)
+        yield cryst1_record(models.unitcell_lengths[0], models.unitcell_angles[0])
     before, after, serials = _pdb_columns(residues, letters)
     for number, xyz in enumerate(models.xyz, 1):
         yield f"MODEL {number:8}\n"
@@ -176,6 +175,12 @@ def _pdb_text(
     yield "END\n"
 
 
+def cryst1_record(lengths: np.ndarray, angles: np.ndarray) -> str:
+    """For a box in nm and degrees."""
+    form = "CRYST1{:9.3f}{:9.3f}{:9.3f}{:7.2f}{:7.2f}{:7.2f} P 1           1\n"
+    return form.format(*10 * lengths, *angles)
+
+
 def _fit_eight_columns(values: np.ndarray, decimals: int) -> bool:
     return all(len(f"{value:.{decimals}f}") <= 8 for value in (values.min(), values.max()))
 
@@ -185,7 +190,7 @@ def _pdb_columns(
 ) -> tuple[list[str], list[str], list[str]]:
     """For each atom: the text before its coordinates, the text after them, and its serial."""
     before, after, serials = [], [], []
-    numbers, ends = (_hybrid_36(n, 5) for n in count(1)), _chain_ends(residues)
+    numbers, ends = map(_serial, count(1)), _chain_ends(residues)
     for k, residue in enumerate(residues):
         number = _hybrid_36(int(residue.source.resSeq), 4)
         place = f"{residue.name[:3]:>3} {letters[residue.chain]}{number}{residue.code:1}"
@@ -199,6 +204,11 @@ def _pdb_columns(
         if k in ends:
             after[-1] += f"TER   {next(numbers)}      {place}\n"
     return before, after, serials
+
+
+def _serial(number: int) -> str:
+    """Past 99,999 in hexadecimal from A0000, as OpenMM and mdtraj need for CONECT records."""
+    return f"{number:5}" if number < 100_000 else f"{(number - 100_000) % 0x60000 + 0xA0000:5X}"
 
 
 def _hybrid_36(number: int, width: int) -> str:

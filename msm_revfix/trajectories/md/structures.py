@@ -7,15 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.trajectories.md.files import read_frames, source_name
+from msm_revfix.trajectories.md.files import each_frame, source_name
 from msm_revfix.trajectories.md.frames import Coordinates
-from msm_revfix.trajectories.md.log import FileLog
 from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES, Molecules
-from msm_revfix.trajectories.md.placement import Placement
 from msm_revfix.trajectories.md.residues import element_of, is_amino_acid, is_heavy
 from msm_revfix.trajectories.md.structure_files import INSERTION_CODES, chain_names, is_polymer
 from msm_revfix.trajectories.md.superposition import superposed
 from msm_revfix.trajectories.md.topology import is_path, load_topology
+from msm_revfix.trajectories.md.whole import WholeFrames
 
 _ATOMS_AT_ONCE = 10_000_000
 _FEWEST_RESIDUES = 5  # to superpose on one atom of each
@@ -30,32 +29,23 @@ def solvent_in_features(featurizer: Any) -> list[int]:
     return np.flatnonzero(used & molecules.solvent).tolist()
 
 
-def read_structures(
-    frames: Sequence[tuple[Any, int]],
-    topology: Any,
-    *,
-    solvent: bool = False,
-    also: Sequence[int] = (),
-) -> Any:
-    """Each (file, frame of the file) as a frame of an mdtraj trajectory.
+def read_structures(frames: Sequence[tuple[Any, int]], topology: Any, solvent: Any = ()) -> Any:
+    """Each (file, frame of the file) as a frame of an mdtraj trajectory, by `WholeFrames`.
 
-    Molecules are whole and a complex is together. Without `solvent`, only its atoms in `also` are
-    kept. The frames have no box, which would not turn with them.
+    The frames have no box, which would not turn with them when they are superposed.
     """
     from mdtraj import Trajectory
 
     if not len(frames):
         raise ValueError("Give at least one frame to write.")
-    topology, parts, placement = load_topology(topology), [], None
+    topology, parts, whole = load_topology(topology), [], None
     size = max(_ATOMS_AT_ONCE // topology.n_atoms, 1)
     for start in range(0, len(frames), size):
         found = _gather(frames[start : start + size], topology)
-        if placement is None:
-            molecules = Molecules(topology, found[:REFERENCE_FRAMES])
-            atoms = np.union1d(np.flatnonzero(~molecules.solvent | solvent), np.array(also, int))
-            placement = Placement(molecules, atoms, together=True)
-        parts.append(placement(found, FileLog("A frame to write"))[0])
-    return Trajectory(np.concatenate(parts), _in_chains(topology, molecules, atoms))
+        whole = whole or WholeFrames(topology, found[:REFERENCE_FRAMES], solvent)
+        parts.append(whole(found, "A frame to write")[0])
+    assert whole is not None
+    return Trajectory(np.concatenate(parts), in_chains(topology, whole.molecules, whole.atoms))
 
 
 def aligned(models: Any) -> Any:
@@ -102,14 +92,15 @@ def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
         sources[key] = source
         wanted[key].append(int(number))
     found = {
-        key: read_frames(source, topology, source_name(source, k), wanted[key])
+        (key, int(frame.numbers[0])): frame
         for k, (key, source) in enumerate(sources.items())
+        for frame in each_frame(source, topology, source_name(source, k), wanted[key])
     }
     pairs = zip(keys, frames, strict=True)
-    return Coordinates.joined([found[key][int(number)] for key, (_, number) in pairs])
+    return Coordinates.joined([found[key, int(number)] for key, (_, number) in pairs])
 
 
-def _in_chains(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
+def in_chains(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
     """The topology of these atoms, with a chain for each polymer, and only true bonds."""
     from mdtraj import Topology, element
 

@@ -32,7 +32,8 @@ _FROM_GROMACS = (
 )
 _NUCLEIC = re.compile(r"\b(is_)?nucleic\b")
 _PSF_INSERTION_CODE = re.compile(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )")
-_AMBER_BOX = re.compile(rb"%FLAG BOX_DIMENSIONS\s+(?:%.*\s+)+(\S+)")
+# An atom's number, a blank segment, and then a residue's number and three names before the charge.
+_PSF_NO_SEGMENT = re.compile(rb"(?m)^( *\d+) {5,}(-?\d+[A-Za-z]?(?: +\S+){3} +-?\d*\.\d)")
 _RESIDUE_KEYS: tuple[Callable[[Any], tuple], ...] = (
     lambda residue: (residue.chain.chain_id, residue.resSeq, residue.name),
     lambda residue: (residue.resSeq, residue.name),
@@ -127,7 +128,7 @@ def _read(path: Any) -> Any:
     if os.path.getsize(path) == 0:
         raise _topology_error(f"Found no atoms in {path}: it is empty.", path)
     try:
-        if (suffix := _format(path)) in _KNOWN:
+        if (suffix := topology_format(path)) in _KNOWN:
             with plain_file(path, suffix) as plain, library_warnings_ignored():
                 if suffix == ".gro":  # without reading its frames
                     with mdtraj.open(plain) as file:
@@ -135,8 +136,8 @@ def _read(path: Any) -> Any:
                 if suffix == ".psf":
                     return _read_psf(plain)
                 topology = mdtraj.load_topology(plain)
-                if suffix == ".prmtop" and (box := _AMBER_BOX.search(Path(plain).read_bytes())):
-                    topology._amber_box_angle = float(box[1])
+                if suffix == ".prmtop":
+                    topology = _completed(topology, Path(plain).read_text("ascii", "replace"))
                 return topology
     except Exception as error:  # each of mdtraj's parsers fails in its own way
         cause = f"Cannot read a topology from {path}: {reason(error)}"
@@ -144,12 +145,50 @@ def _read(path: Any) -> Any:
     raise _unusable_format(path, suffix)
 
 
+def amber_section(text: str, flag: str) -> list[str]:
+    """The entries of one section of an Amber topology, or none if it lacks that."""
+    pattern = rf"%FLAG {flag}\s+(?:%COMMENT.*\n)*%FORMAT *\(\d*[A-Za-z](\d+).*\n([^%]*)"
+    if (found := re.search(pattern, text)) is None:
+        return []
+    width, lines = int(found[1]), found[2].splitlines()
+    return [line[k : k + width].strip() for line in lines for k in range(0, len(line), width)]
+
+
+def _completed(topology: Any, text: str) -> Any:
+    """With what mdtraj leaves out of an Amber topology: the box, and the PDB's own numbering.
+
+    tleap numbers residues from 1. ParmEd's addPDB records their original numbers and chains.
+    """
+    numbers = [int(number) for number in amber_section(text, "RESIDUE_NUMBER") if number]
+    chains = amber_section(text, "RESIDUE_CHAINID")
+    if numbers:
+        parts = described(topology)
+        # The solvent that was added afterwards has no entry, or the number 0.
+        last = max((k for k, number in enumerate(numbers) if number), default=-1) + 1
+        numbers = [
+            *numbers[:last],
+            *range(max(numbers) + 1, max(numbers) + 1 + topology.n_residues),
+        ]
+        chains += [""] * (topology.n_residues - len(chains))
+        parts["chains"], residues = [], []
+        for (name, _, _, segment), number, chain in zip(
+            parts["residues"], numbers, chains, strict=False
+        ):
+            if parts["chains"][-1:] != [chain]:
+                parts["chains"].append(chain)
+            residues.append((name, len(parts["chains"]) - 1, number, segment))
+        topology = topology_from(parts | {"residues": residues})
+    topology._amber_box_angle = float(next(iter(amber_section(text, "BOX_DIMENSIONS")), 90))
+    return topology
+
+
 def _read_psf(path: str) -> Any:
-    """mdtraj refuses the insertion codes that CHARMM writes, as in 82A."""
+    """mdtraj refuses the insertion codes that CHARMM writes, as in 82A, and blank segments."""
     from mdtraj import load_psf
 
-    text, n_codes = _PSF_INSERTION_CODE.subn(rb"\1 ", Path(path).read_bytes())
-    if not n_codes:
+    given = Path(path).read_bytes()
+    text = _PSF_INSERTION_CODE.sub(rb"\1 ", _PSF_NO_SEGMENT.sub(rb"\1 SYS \2", given))
+    if text == given:
         return load_psf(path)
     with TemporaryDirectory() as folder:
         (copy := Path(folder, "copy.psf")).write_bytes(text)
@@ -194,7 +233,8 @@ def _later_starts(residue: Any) -> list[int]:
     return [atoms[k].index for k in starts[1:]] if whole else []
 
 
-def _format(path: Any) -> str:
+def topology_format(path: Any) -> str:
+    """The usual ending of the file's format."""
     head, suffix = first_bytes(path), ending(path)
     if head.startswith((b"%VERSION", b"%FLAG")):
         return ".prmtop"

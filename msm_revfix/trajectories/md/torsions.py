@@ -28,6 +28,7 @@ def torsions(
     from mdtraj.geometry import dihedral
 
     nucleotides = {r.index: named_atoms(r) for r in topology.residues if is_nucleotide(r)}
+    by_bonds = _backbone_by_bonds(molecules) if {"phi", "psi"} & set(kinds) else []
     for kind in kinds:
         if kind in PROTEIN:
             found = getattr(dihedral, f"indices_{kind}")(topology).tolist()
@@ -36,9 +37,24 @@ def torsions(
         else:
             run = _BACKBONE[NUCLEIC.index(kind) :][:4]
             found = [[nucleotides.get(k + d, {}).get(name) for d, name in run] for k in nucleotides]
-        for four in found:
-            if None not in four and molecules.follow_backbone(four):
-                yield kind, four
+        found = [four for four in found if None not in four and molecules.follow_backbone(four)]
+        named = {(four[1], four[2]) for four in found}
+        more = [four for own, four in by_bonds if own == kind and (four[1], four[2]) not in named]
+        for four in sorted(found + more, key=lambda four: four[1]) if more else found:
+            yield kind, four
+
+
+def _backbone_by_bonds(molecules: Molecules) -> list[tuple[str, list[int]]]:
+    """Phi and psi whatever the atoms are called, as in CHARMM's caps or across a ring's closure.
+
+    Beside a protein, a small molecule with such bonds is a ligand, and is left out.
+    """
+    peptides = set(molecules.molecule[molecules.amino].tolist())
+    return [
+        (kind, four)
+        for kind, four in molecules.chemistry.backbone_dihedrals()
+        if not peptides or molecules.molecule[four[1]] in peptides
+    ]
 
 
 def _glycosidic(atoms: dict[str, int], parent: np.ndarray) -> list[int | None]:

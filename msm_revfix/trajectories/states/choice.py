@@ -15,6 +15,7 @@ from msm_revfix.trajectories.states.ivac import (
     Correlations,
     SlowSpace,
     decay_times,
+    n_levels,
     stretches,
 )
 from msm_revfix.trajectories.states.kmeans import rough_centres
@@ -38,11 +39,14 @@ class Open:
         must_project: clustering the features themselves is no candidate.
         groups: the name and the width of each group of features, if there are some to try. The
             first is always read.
+        systems: the number of the first run of each system, if the runs are of several. Only what
+            is slow within a system then counts as slow.
     """
 
     n_states: int | None = None
     must_project: bool = False
     groups: dict[str, int] = field(default_factory=dict)
+    systems: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +84,9 @@ def choose_states(
     series: Series, frames: np.ndarray, n_clusters: int, bulk: Bulk | None, asked: Open, seed: int
 ) -> tuple[StateMap, Features, Tried]:
     """The best candidate with so many clusters. `frames` are those to cluster, in random order."""
-    feature_sets = _feature_sets(series, asked.groups, bulk)
-    candidates = _candidates(feature_sets, bulk, asked.must_project)
+    parts, centred, shifts = _by_system(series, asked.systems)
+    feature_sets = _feature_sets(centred, asked.groups, bulk)
+    candidates = _candidates(feature_sets, bulk, asked.must_project, shifts)
     spaces = [features.space for features in feature_sets if features.space]
     if not spaces:  # no feature ever changes
         return candidates[0].clustered(frames, n_clusters, seed).state_map, feature_sets[0], []
@@ -90,7 +95,7 @@ def choose_states(
     level = max(spaces, key=lambda space: space.slowest_time).correlations.top_level
     n_compared = min(n_clusters, USUAL_STATES)
     candidates = [candidate.clustered(frames, n_compared, seed) for candidate in candidates]
-    scores = [_score(candidate, series, level) for candidate in candidates]
+    scores = [float(np.mean([_score(one, part, level) for part in parts])) for one in candidates]
     winner = int(np.argmax(scores))
     if n_clusters > n_compared:
         candidates[winner] = candidates[winner].clustered(frames, n_clusters, seed)
@@ -107,6 +112,20 @@ def choose_states(
 def taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Without a copy, if those are all the columns."""
     return frames if len(columns) == frames.shape[1] else frames.take(columns, axis=1)
+
+
+def _by_system(
+    series: Series, first_runs: tuple[int, ...]
+) -> tuple[list[Series], Series, np.ndarray | None]:
+    """The series of each system; that of all with the systems' means made equal; and the shifts."""
+    if not first_runs:
+        return [series], series, None
+    system = np.unique(np.searchsorted(first_runs, series.numbers, "right"), return_inverse=True)[1]
+    parts = [series.of_runs(system == k) for k in range(system.max() + 1)]
+    means = np.array([part.frames.mean(axis=0, dtype=float) for part in parts])
+    shifts = means - series.frames.mean(axis=0, dtype=float)
+    offsets = shifts.astype(series.frames.dtype)[np.repeat(system, series.lengths)]
+    return parts, series._replace(frames=series.frames - offsets), shifts
 
 
 def _feature_sets(series: Series, widths: dict[str, int], bulk: Bulk | None) -> list[Features]:
@@ -128,7 +147,7 @@ def _feature_sets(series: Series, widths: dict[str, int], bulk: Bulk | None) -> 
 
 
 def _candidates(
-    feature_sets: list[Features], bulk: Bulk | None, must_project: bool
+    feature_sets: list[Features], bulk: Bulk | None, must_project: bool, shifts: np.ndarray | None
 ) -> list[_Candidate]:
     raw = StateMap(np.empty(0), unbound_distance=bulk.distance if bulk else None)
     found = []
@@ -136,7 +155,7 @@ def _candidates(
         if (space := features.space) is None:
             continue
         columns = _projected_columns(features, bulk)
-        components = space.scaled_by_decay()[:, columns]
+        components = space.scaled_by_decay(shifts)[:, columns]
         for n in sorted({len(components), min(len(components), _FEW_DIMENSIONS)}, reverse=True):
             projection = replace(raw, mean=space.mean[columns], components=components[:n])
             found.append(_Candidate(features, projection))
@@ -160,6 +179,7 @@ def _score(candidate: _Candidate, series: Series, level: int) -> float:
     labels = np.unique(labels, return_inverse=True)[1]
     if not labels.any():
         return 0.0
+    level = min(level, n_levels(series) - 1)
     root, fold = np.sqrt(np.bincount(labels) / len(labels)), stretches(len(labels)) % N_FOLDS
     correlations = _of_labels(labels, root, series, level)
     whole = correlations.leading(level, 1)[1][:, 0]

@@ -32,8 +32,8 @@ class FeatureSample:
     Attributes:
         names: one for each column of `values`. An angle has two columns, "sin x" and "cos x".
         units: of the columns that have a known one, by name.
-        periods: for each periodic column of a table, its period and the middle of its range.
-            Other angles are in degrees.
+        periods: for each periodic column of a table and each angle of a symmetric group, its period
+            and the middle of its range. Other angles have 360 degrees.
     """
 
     values: np.ndarray
@@ -64,7 +64,7 @@ class FeatureSample:
         values, labels = self.decoded(name, self.values)[kept], self.labels[kept]
         if len(self.columns[name]) == 1:
             return FeatureValues(name, self.units.get(name, ""), values, labels)
-        unit = "" if name in self.periods else "degrees"
+        unit = self.units.get(name, "") if name in self.periods else "degrees"
         return FeatureValues(name, unit, values, labels, self.periods.get(name, _DEGREES)[0])
 
     def decoded(self, name: str, frames: np.ndarray) -> np.ndarray:

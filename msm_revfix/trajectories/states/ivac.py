@@ -5,7 +5,7 @@ et al., arXiv:2007.08027). Level `k` of the sum has blocks of `2^k` frames, and 
 how many levels to take. `docs/theory/states.md` has the method.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -25,8 +25,12 @@ MOST_COMPONENTS, _LEAST_VALUE = 8, 0.05  # the second is a share of the first co
 _MOST_FEATURES, _FRAMES_PER_FEATURE = 256, 40
 _DEPENDENT = 1e-5  # a variance of standardised features that is rounding
 _LONGEST_STEP = 1.0  # squared, in standard deviations: an autocorrelation of a half
+_FAST = 0.1  # of the slowest time
+_APART = 2  # standard deviations, which two systems reach when their means differ by about three
 _CHECKED = 3  # coordinates that are kept for the States check
 _CHUNK = 1 << 14
+
+Piece = tuple[int, int, int]  # the number of a run, and the start and the stop of some of its rows
 
 
 def stretches(n_frames: int) -> np.ndarray:
@@ -121,19 +125,27 @@ class SlowCoordinates:
     def series(self) -> Series:
         return Series(self.values, self.numbers, self.lengths, self.stride)
 
-    def of_runs(self, numbers: list[int]) -> "SlowCoordinates | None":
-        """For a dataset of only these runs, in this order."""
-        runs = dict(
-            zip(self.numbers.tolist(), np.split(self.values, np.cumsum(self.lengths)), strict=False)
-        )
-        kept = {new: runs[old] for new, old in enumerate(numbers) if old in runs}
+    def of_pieces(self, pieces: Sequence[Piece], first: int = 0) -> "SlowCoordinates | None":
+        """For a dataset whose runs, numbered from `first`, are these pieces of the present ones."""
+        own = np.split(self.values, np.cumsum(self.lengths)[:-1])
+        runs, kept = dict(zip(self.numbers.tolist(), own, strict=True)), {}
+        for number, (old, start, stop) in enumerate(pieces, first):
+            # A piece that starts between two strides is off by less than one, which is harmless.
+            rows = slice(-(-start // self.stride), -(-stop // self.stride))
+            if old in runs and len(values := runs[old][rows][: -((start - stop) // self.stride)]):
+                kept[number] = values
         if not kept:
             return None
-        values, lengths = (
-            np.concatenate(list(kept.values())),
-            np.array(list(map(len, kept.values()))),
-        )
+        lengths = np.array(list(map(len, kept.values())))
+        values = np.concatenate(list(kept.values()))
         return SlowCoordinates(values, np.array(list(kept)), lengths, self.stride, self.carriers)
+
+
+def slow_in_pieces(
+    slow: Sequence[SlowCoordinates], pieces: Sequence[Piece], first: int = 0
+) -> list[SlowCoordinates]:
+    """`of_pieces` for each group of runs, without those of which nothing is left."""
+    return [kept for own in slow if (kept := own.of_pieces(pieces, first))]
 
 
 class SlowSpace:
@@ -199,13 +211,21 @@ class SlowSpace:
     def slowest_time(self) -> float:
         return float(self._times[0][0])
 
-    def scaled_by_decay(self) -> np.ndarray:
+    def scaled_by_decay(self, shifts: np.ndarray | None = None) -> np.ndarray:
         """A row for each slow coordinate, scaled by the root of its decay time over the first.
 
         Squared distances are then about the times that it takes to go between two frames.
+
+        `shifts` has the mean features of each of several systems, less those of all. A fast
+        direction in which they lie far apart is left out, or the systems would share no states.
         """
         times, vectors = self._times
         times = np.maximum(times, 0.5)  # the time of a feature that is pure noise
+        if shifts is not None and (is_fast := times < _FAST * times[0]).any():
+            fast, vectors = vectors[:, is_fast], vectors.copy()
+            _, sizes, axes = np.linalg.svd(shifts[:, self.columns] @ self._whitening @ fast, False)
+            apart = axes[sizes > _APART]
+            vectors[:, is_fast] = fast - fast @ apart.T @ apart
         return self._rows(vectors * np.sqrt(times / times[0]))
 
     def _rows(self, vectors: np.ndarray) -> np.ndarray:

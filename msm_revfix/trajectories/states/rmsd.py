@@ -21,7 +21,8 @@ class RMSDStates(MDTransformer):
     Args:
         n_states: the number of centres.
         selection: the atoms to compare; by default as for `DistanceFeatures`. Molecules are made
-            whole, and those of a complex are put together.
+            whole, and those of a complex are put together. Atoms that a turn of their group
+            exchanges, as in a phenyl ring, all count at their midpoint.
         max_frames: the centres come from a sample of frames, as for `KMeansStates`.
         random_state: seeds the sample and the first centre.
         top: a topology or its file, for formats that hold none, such as DCD and XTC.
@@ -85,11 +86,20 @@ class RMSDStates(MDTransformer):
             raise self._error(f"RMSD needs three atoms or more of {self._origin}. Select more.")
         names = atom_names(self.topology_, atoms).values()
         self.feature_names_ = [f"{axis} {name}" for name in names for axis in "xyz"]
-        self._place = Placement(self._molecules, atoms, together=True)
+        twins = [self._molecules.chemistry.twins(atom) for atom in atoms.tolist()]
+        if 2 * sum(len(own) > 1 for own in twins) > len(atoms):  # too little would be left of it
+            twins = [[atom] for atom in atoms.tolist()]
+        used, self._twins = np.unique(np.concatenate(twins), return_inverse=True)
+        self._starts = np.cumsum([0, *map(len, twins)])
+        self._place = Placement(self._molecules, used, together=True)
         return atoms
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
-        return self._place(frames, log)[0].reshape(len(frames), -1)
+        xyz = self._place(frames, log)[0]
+        if len(self._twins) > len(self.atom_indices_):
+            sums = np.add.reduceat(xyz[:, self._twins], self._starts[:-1], axis=1)
+            xyz = sums / np.diff(self._starts)[:, None].astype(np.float32)
+        return xyz.reshape(len(frames), -1)
 
     def _output(self, features: np.ndarray) -> np.ndarray:
         if not len(features):

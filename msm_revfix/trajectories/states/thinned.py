@@ -27,6 +27,10 @@ class Series(NamedTuple):
         """For each frame, how many follow it in its run."""
         return np.repeat(np.cumsum(self.lengths), self.lengths) - np.arange(len(self.frames)) - 1
 
+    def of_runs(self, is_kept: np.ndarray) -> "Series":
+        frames = self.frames[np.repeat(is_kept, self.lengths)]
+        return Series(frames, self.numbers[is_kept], self.lengths[is_kept], self.stride)
+
     def shuffled(self, columns: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Those columns of the frames in random order, and the trajectory and the row of each."""
         order = np.random.default_rng(seed).permutation(len(self.frames))

@@ -14,7 +14,7 @@ import pytest
 from scipy.io import netcdf_file
 
 import msm_revfix as mr
-from msm_revfix.trajectories.md.files import first_frames, read_frames
+from msm_revfix.trajectories.md.files import each_frame, first_frames
 from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
 from msm_revfix.trajectories.md.structure_files import write_models
 from msm_revfix.trajectories.md.structures import read_structures
@@ -63,7 +63,7 @@ def test_trr_frames_without_positions_are_skipped(tmp_path, kind):
     np.testing.assert_allclose(found, EXPECTED[::2], atol=1e-5)
     assert log.file_frames([0, 1, 2]).tolist() == [1, 5, 9]
     assert review([log], 2) == ([f"{path} (6 frames): frames without positions are skipped."], [])
-    np.testing.assert_array_equal(read_frames(path, RUN.topology, "", [9])[9].xyz[0], RUN.xyz[4])
+    np.testing.assert_array_equal(next(each_frame(path, RUN.topology, "", [9])).xyz[0], RUN.xyz[4])
     path.write_bytes(trr_frame(0, None, kind))
     with pytest.raises(ValueError, match="holds no positions"):
         distances(path)

@@ -1,0 +1,104 @@
+"""An input file that is read again: where it lies, and whether it is still the same file."""
+
+import os
+import zlib
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.runtime.messages import InputError
+
+# The checksum is of so many blocks of so many bytes, which are spread evenly over the file.
+_BLOCKS, _BLOCK = 16, 1 << 14
+_HEADER = 128  # bytes, within which DCD, NetCDF and NumPy files count their frames
+
+
+@dataclass(frozen=True)
+class InputFile:
+    """A file that was read.
+
+    Attributes:
+        places: the whole paths at which it may lie, the likeliest first.
+        size, checksum: its fingerprint. Folders of older releases have none.
+    """
+
+    places: tuple[str, ...]
+    size: int | None = None
+    checksum: int | None = None
+
+    @classmethod
+    def of(cls, path: Any) -> "InputFile":
+        """With the fingerprint that the file has now."""
+        whole = os.path.abspath(path)
+        if not os.path.isfile(whole):  # a folder, or a mistake that its reader will name
+            return cls((whole,))
+        size = os.path.getsize(whole)
+        return cls((whole,), size, _checksum(whole, size))
+
+    def locate(self, advice: str = "") -> str:
+        """The path of the file, if it is unchanged or has only grown."""
+        existing = list(filter(os.path.exists, self.places))
+        for path in existing:
+            if self.size is None or _checksum(path, self.size) == self.checksum:
+                return path
+        if existing:
+            raise InputError(
+                f"{existing[0]} has changed since it was read, so its frames are no longer those "
+                f"of the model. Restore it, or fit again{advice}.",
+                file=existing[0],
+            )
+        raise InputError(
+            f"{self.places[-1]} has to be read again, and is gone. Restore it{advice}.",
+            file=self.places[-1],
+        )
+
+    def recorded(self, folder: Path) -> dict[str, Any]:
+        """For a results folder. With the relative path, a project can move as a whole."""
+        path, relative = self.places[-1], None
+        with suppress(InputError):
+            path = self.locate()
+        with suppress(ValueError):  # it lies on another drive
+            relative = Path(os.path.relpath(os.path.realpath(path), folder.resolve())).as_posix()
+        return {"path": path, "relative": relative, "size": self.size, "checksum": self.checksum}
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any], folder: Path) -> "InputFile":
+        places = [os.path.abspath(record["path"])]
+        if record["relative"] is not None:
+            places.insert(0, os.path.normpath(folder.resolve() / record["relative"]))
+        return cls(tuple(dict.fromkeys(places)), record["size"], record["checksum"])
+
+
+def as_input(source: Any) -> Any:
+    """An `InputFile` for a file name. An array or a trajectory stays as it is."""
+    return InputFile.of(source) if isinstance(source, str | os.PathLike) else source
+
+
+def reopened(source: Any, name: str, advice: str = "") -> Any:
+    """The checked path of an `InputFile`; or the array or trajectory that the caller gave."""
+    if source is None:
+        message = f"{name} has to be read again, but was given in memory, and a folder keeps only "
+        raise InputError(f"{message}files. Make the dataset again{advice}.")
+    return source.locate(advice) if isinstance(source, InputFile) else source
+
+
+def paths_of(sources: Iterable[Any]) -> list[str]:
+    """Everywhere that any of them may lie."""
+    return [path for one in sources if isinstance(one, InputFile) for path in one.places]
+
+
+def _checksum(path: str, size: int) -> int | None:
+    """Of the first `size` bytes; None if the file is shorter now."""
+    if not os.path.isfile(path) or os.path.getsize(path) < size:
+        return None
+    first = _HEADER if size > 2 * _HEADER else 0
+    checksum = 0
+    with open(path, "rb") as file:
+        for start in np.unique(np.linspace(first, max(size - _BLOCK, first), _BLOCKS).astype(int)):
+            file.seek(start)
+            checksum = zlib.crc32(file.read(min(_BLOCK, size - start)), checksum)
+    return checksum
