@@ -36,7 +36,7 @@ TUNING = "GB3"  # the constants were chosen on it, so no table has it
 PUBLISHED = ["BPTI", "cobrotoxin", "peptide", "villin"]
 # The length of a run and that of all runs together, in slowest timescales.
 SAMPLINGS = {"long runs": (25, 250), "a fifth": (1 / 5, 100), "a twentieth": (1 / 20, 100)}
-SEEDS = range(200, 208)
+SEEDS = range(300, 308)
 _SETTLING = 1000  # frames from the native structure, which are dropped
 
 

@@ -14,7 +14,7 @@ from toy_proteins import FAMILIES
 import msm_revfix as mr
 
 # The constants were chosen on lower seeds. Whoever changes one takes new seeds here.
-SEEDS = range(6000, 6020)
+SEEDS = range(7000, 7020)
 SETTINGS = {"nothing set": {}, '`tica="none"`': {"tica": "none"}, "`tica=3`": {"tica": 3}}
 RIGHT, WRONG = 0.25, 0.3
 

@@ -53,6 +53,7 @@ from msm_revfix.runtime.parallel import run_tasks
 from msm_revfix.trajectories.equilibrium import Equilibrium
 from msm_revfix.trajectories.ligand_states import LigandStates
 from msm_revfix.trajectories.md.files import source_name
+from msm_revfix.trajectories.md.log import frame_time_doubt
 from msm_revfix.trajectories.md.structure_files import write_models
 from msm_revfix.trajectories.md.structures import aligned
 from msm_revfix.trajectories.md.topology import is_path
@@ -334,6 +335,9 @@ class Dataset(HoldsDtrajs, Tabulated):
         data = cls._open(Path(folder))
         if frame_time is not None:
             data = replace(data, _time=strided_time(frame_time, data._stride))
+            stamped = data._md and data._recipe and data._recipe.details.get("spacing")
+            if doubt := frame_time_doubt(FrameTime.parse(frame_time).picoseconds, stamped):
+                data = replace(data, warnings=[*data.warnings, doubt])
         raise_warnings(list(map(InputWarning, data.warnings)))
         return data
 

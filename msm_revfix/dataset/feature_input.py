@@ -13,6 +13,7 @@ from msm_revfix.dataset.biased_states import as_table, matching_columns, with_eq
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_files import for_workers, listed_paths, refuse_md_files, typed_names
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
+from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.io.feature_files import (
     ColumnChoice,
     FeatureTable,
@@ -129,6 +130,7 @@ def read_features_input(
     data = data._with_remarks(_notes(files), table_warnings(tables))
     data = data._with_remarks([], list(map(InputWarning, columns.warnings)))
     data, found = _labelled(data, given, files, layout, thinned, columns, steps, biased)
+    data = at_one_spacing(data, _spacings(given, tables))
     if found.state_map.components is None and not steps.open:
         data = data._with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
     if biased is not None:
@@ -160,13 +162,13 @@ def assign_features(
             )
     periods, middles = np.array(details["periods"]), np.array(details["middles"])
     earlier = replace(earlier, periods=periods, low=middles, high=middles, biases=[], wild=None)
-    earlier = replace(earlier, time_steps=[details["spacing"]] * bool(details["spacing"]))
     columns = shared_columns([earlier, *tables], by_position=False)
     _require_same_periods(columns, tables, periods)
     columns = replace(columns, orders=columns.orders[1:], middles=middles)
     data = data._with_remarks(_notes(files), table_warnings([earlier, *tables]))
     data, found = _labelled(data, given, files, layout, request, columns, steps)
-    return data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+    data = data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+    return at_one_spacing(data, _spacings(given, tables), details["spacing"])
 
 
 def _require_same_periods(
@@ -218,6 +220,11 @@ def _scanned(
     if not forced:
         _require_fractions(files)
     return files, layout, request
+
+
+def _spacings(given: list[Any], tables: list[FeatureTable]) -> list[tuple[str, float]]:
+    typed = typed_names(given)
+    return [(typed.get(t.path, t.path), step) for t in tables for step in t.time_steps]
 
 
 def _notes(files: list[_File]) -> list[str]:

@@ -15,7 +15,8 @@ from msm_revfix.dataset.input_files import for_workers, needs, typed_names
 from msm_revfix.dataset.jumps import cut_at_jumps
 from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
 from msm_revfix.dataset.md_sources import MDSources
-from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
+from msm_revfix.dataset.recipe import far_warnings, require_same
+from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, as_template, option
 from msm_revfix.runtime.parallel import one_thread
 from msm_revfix.trajectories.ligand_states import (
@@ -30,7 +31,7 @@ from msm_revfix.trajectories.md.features import DihedralFeatures
 from msm_revfix.trajectories.md.files import read_chunks, source_list, source_name
 from msm_revfix.trajectories.md.left_out import left_out_notes
 from msm_revfix.trajectories.md.ligand import LigandFeatures
-from msm_revfix.trajectories.md.log import Clock, FileLog, Segment, notes_and_warnings
+from msm_revfix.trajectories.md.log import FileLog, Segment, notes_and_warnings
 from msm_revfix.trajectories.md.residues import atom_names
 from msm_revfix.trajectories.md.structures import read_structures, solvent_in_features
 from msm_revfix.trajectories.md.topology import described, is_path, load_topology
@@ -39,7 +40,6 @@ from msm_revfix.trajectories.parts import (
     Part,
     RunLayout,
     Stretch,
-    TimeSpan,
     fingerprints,
     running_on,
     span_of,
@@ -91,13 +91,14 @@ def read_md(
     data, found = _labelled(data, given, layout, featurizer, steps)
     was_chosen = isinstance(featurizer, TriedFeatures)
     featurizer = featurizer.chosen if was_chosen else featurizer
-    spacings = (log.clock.spacing for log in found.logs if log.clock and not log.clock.only_counts)
-    details = recipe_details(featurizer) | {"spacing": next(spacings, None), "chosen": was_chosen}
+    assert data._recipe is not None
+    spacing = data._recipe.details["spacing"]
+    details = recipe_details(featurizer) | {"chosen": was_chosen}
     data = data._with_details(details if details["featurizer"] else None)
     data = _with_ligand(data, featurizer, steps.bulk, found) if steps.bulk else data
     notes = left_out_notes(featurizer, has_ligand=bool(steps.bulk))
-    if data._time.picoseconds is None and data.time_unit == "frames" and (ps := details["spacing"]):
-        given_as = option("frame_time", f"{ps:.6g}ps")
+    if data.time_unit == "frames" and spacing:
+        given_as = option("frame_time", f"{spacing:.6g}ps")
         notes.append(
             f"Times are in frames. By the files' time stamps, give {given_as} for real times."
         )
@@ -272,17 +273,26 @@ def _labelled(
         data._with_runs(cut.dtrajs, origins), _clustering=replace(clustering, slow=cut.slow)
     )
     data = data._with_remarks(cuts + (joined.notes if layout.groups else _running_on(found.logs)))
-    picoseconds, logs = data._time.picoseconds, [log.after_cuts() for log in found.logs]
-    if earlier and not picoseconds and (spacing := earlier["spacing"]):
-        logs = [
-            FileLog(EARLIER, clock=Clock(spacing, False, None, None, TimeSpan(0, 0, spacing))),
-            *logs,
-        ]
-    notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data._stride)
-    data = data._with_remarks(list(map(str, notes)), joined.warnings + warnings + far)
+    data = _with_clocks(data, [log.after_cuts() for log in found.logs], earlier is not None)
+    data = data._with_remarks([], joined.warnings + far)
     own_top = top_file if is_path(top) else featurizer.topology_
     md = MDSources(inputs, own_top, solvent_in_features(featurizer))
     return replace(data, _md=replace(md, centres=_central_structures(data, md, featurizer))), found
+
+
+def _with_clocks(data: "Dataset", logs: list[FileLog], is_new: bool) -> "Dataset":
+    """At one spacing, and with what the logs say. `is_new` is for further runs of known states."""
+    assert data._recipe is not None
+    typed, picoseconds = typed_names(data._files), data._time.picoseconds
+    spacings = [(typed.get(log.name, log.name), log.spacing) for log in logs if log.spacing]
+    earlier = data._recipe.details.get("spacing") if is_new else None
+    if not is_new:
+        data = data._with_details({"spacing": spacings[0][1] if spacings else None})
+    spaced = at_one_spacing(data, spacings, earlier)
+    if spaced is not data:  # it has said all that there is to say of the spacings
+        logs = [replace(log, clock=log.clock and replace(log.clock, spacing=None)) for log in logs]
+    notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data._stride)
+    return spaced._with_remarks(list(map(str, notes)), warnings)
 
 
 def _runs(

@@ -10,7 +10,7 @@ import numpy as np
 
 from msm_revfix.chains.dtrajs import check_dtrajs
 from msm_revfix.dataset.input_files import for_workers, needs, refuse_md_files
-from msm_revfix.io.feature_files import spacing_warnings
+from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.io.state_files import read_state_series, read_timed_states
 from msm_revfix.runtime.messages import OptionError, option
 from msm_revfix.trajectories.md.files import source_name
@@ -54,8 +54,8 @@ def read_state_files(
         (name[1], step) for name, (_, own, _) in zip(names, found, strict=True) for step in own
     ]
     notes = [note for *_, own in found for note in own]
-    data = data._with_remarks(notes, spacing_warnings(steps))
-    return _arranged(data, [file for file, *_ in found], layout)
+    data = _arranged(data._with_remarks(notes), [file for file, *_ in found], layout)
+    return at_one_spacing(data, steps)
 
 
 def _read(

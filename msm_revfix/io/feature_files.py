@@ -24,6 +24,7 @@ from msm_revfix.runtime.messages import InputError, InputWarning, as_template, e
 from msm_revfix.trajectories.states.periodic import PeriodicEncoder, fills_a_turn, full_turn
 
 ALL = "all"
+SAME_SPACING = 0.02  # a relative difference, as time stamps are printed with few digits
 _MOST_NAMED = 8
 _MOST_TURNS = 5  # from zero, that an angle is likely to make if it is not wrapped
 _RANGE = re.compile(r"(\d{1,7})-(\d{1,7})")
@@ -241,24 +242,23 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
     return turn
 
 
-def spacing_warnings(steps: list[tuple[str, float]]) -> list[InputWarning]:
-    """If the times between rows differ. Each is given with its file."""
-    for path, step in steps:
-        if not math.isclose(step, steps[0][1], rel_tol=0.02):
-            where = "another part of it" if path == steps[0][0] else path
+def spacing_warnings(spacings: list[tuple[str, float]]) -> list[InputWarning]:
+    """If the times between frames differ. Each is given with its file."""
+    for path, spacing in spacings:
+        first_path, first = spacings[0]
+        if not math.isclose(spacing, first, rel_tol=SAME_SPACING):
+            where = "another part of it" if path == first_path else path
             text = (
-                f"The time between rows is {steps[0][1]:g} in {steps[0][0]}, but {step:g} in "
+                f"The time between frames is {first:g} in {first_path}, but {spacing:g} in "
                 f"{where}. One lag then mixes different times. Thin the files to one spacing."
             )
-            files = tuple(dict.fromkeys([steps[0][0], path]))
-            return [InputWarning(as_template(text), files=files)]
+            return [InputWarning(as_template(text), files=tuple(dict.fromkeys([first_path, path])))]
     return []
 
 
 def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
-    """Warnings of time steps that differ, of biased runs, and of wild frames."""
+    """Warnings of biased runs and of wild frames."""
     found = []
-    uneven = spacing_warnings([(table.path, step) for table in tables for step in table.time_steps])
     if paths := list(dict.fromkeys(table.path for table in tables if table.biases)):
         columns = list(dict.fromkeys(name for table in tables for name in table.biases))
         text = (
@@ -276,7 +276,7 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
             f"If the simulation blew up or a molecule broke there, mend or cut the run.{others}"
         )
         found.append((text, paths))
-    return uneven + [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
+    return [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
 
 
 def _wild(table: FeatureTable, tables: Sequence[FeatureTable]) -> WildFrames | None:

@@ -11,6 +11,7 @@ from msm_revfix.io.feature_files import (
     column_text,
     read_feature_tables,
     shared_columns,
+    spacing_warnings,
     table_warnings,
 )
 from msm_revfix.io.matrix_files import LabelledMatrix, read_matrix, write_matrix
@@ -183,7 +184,8 @@ def read_features(
         for table, order in zip(tables, shared.orders, strict=True)
         for rows in table.runs
     ]
-    for warning in table_warnings(tables):
+    spacings = [(table.path, step) for table in tables for step in table.time_steps]
+    for warning in spacing_warnings(spacings) + table_warnings(tables):
         warn_caller(warning)
     sources = [table.path for table in tables for _ in table.runs]
     return Features(arrays, shared.titles, shared.encoder.periods, sources, shared.notes + notes)

@@ -247,9 +247,8 @@ def _contradicts_count(paths: TransitionPaths) -> bool:
     """Both rest on the same events, so their errors do not add: the wider interval decides."""
     time, counted = 1 / paths.rate, paths.counted
     return not (
-        counted.low <= time <= counted.high
-        or paths.rate_low <= 1 / counted.time <= paths.rate_high
-        or counted.low / _FROM_COUNTED <= time <= counted.time * _FROM_COUNTED
+        paths.rate_low <= 1 / counted.time <= paths.rate_high
+        or counted.low / _FROM_COUNTED <= time <= counted.high * _FROM_COUNTED
         or (_is_recrossed(counted) and time > counted.time)
     )
 

@@ -166,7 +166,8 @@ def test_doubts_about_features_are_said():
     np.savetxt("b", np.c_[np.arange(3000) * 10, angles, np.sin(angles)], header="time phi d")
     data = read("a b --states 3 --tica none")
     assert "may need --periodic: phi." in " ".join(data.notes)
-    assert "2 in a, but 10 in b" in data.warnings[0] and "wider than d," in data.warnings[1]
+    assert "2 in a. All runs are thinned to 10" in " ".join(data.notes)
+    assert "wider than d," in data.warnings[0]
     plane = read("a --states 3 --periodic phi")._clustering.plane
     np.testing.assert_allclose(np.sort(plane.points[:, 0]), np.sort(angles), atol=1e-9)
 

@@ -73,7 +73,7 @@ def test_a_bias_and_differing_time_steps_are_warnings(write):
     with pytest.warns(mr.InputWarning) as caught:
         assert mr.read_features(paths).names == ["x"]
     steps, bias = (warning.message for warning in caught)
-    assert "time between rows" in str(steps) and "holds a bias" in str(bias)
+    assert "time between frames" in str(steps) and "holds a bias" in str(bias)
     assert steps.files == bias.files == tuple(map(str, paths))
 
 

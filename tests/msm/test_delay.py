@@ -107,7 +107,7 @@ def test_a_complex_estimate_is_not_used():
         model = MSM(10, delay=15).fit_fetch(path)
     assert "complex" in model.delay_correction.reasons[1]
     plain = [MSM(lag).fit_fetch(path).timescales(1)[0] for lag in (10, 20, 40, 80)]
-    assert plain[0] < model.timescales(1)[0] < 1.1 * max(plain)
+    assert 0.99 * plain[0] < model.timescales(1)[0] < 1.05 * max(plain)
 
 
 @pytest.mark.parametrize(

@@ -73,9 +73,8 @@ def test_gromacs_starts_from_our_file():
 def test_amber_starts_from_our_file():
     def simulate(name, start, settings):
         Path(f"{name}.in").write_text(f"\n&cntrl ntb=1, cut=7, ntc=2, ntf=2, {settings} /\n")
-        run(
-            f"sander -O -i {name}.in -p top.prmtop -c {start} -o {name}.out -r {name}.rst -x {name}.nc"
-        )
+        written = f"-o {name}.out -r {name}.rst -x {name}.nc"
+        run(f"sander -O -i {name}.in -p top.prmtop -c {start} {written}")
         return list(map(float, re.findall(r"EPtot += +(\S+)", Path(f"{name}.out").read_text())))
 
     Path("leap.in").write_text(

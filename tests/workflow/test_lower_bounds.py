@@ -88,3 +88,20 @@ def test_a_check_that_cannot_be_made_is_no_pass(dtrajs):
     verdict = mr.run_study(dtrajs, n_samples=20).verdict
     assert verdict["States"].level == "skipped" and verdict.level == "pass"
     assert "that could be made" in verdict.headline
+
+
+def test_runs_that_end_before_the_recrossings_do_get_a_wider_interval():
+    """The second hidden flip, of 15 frames, blurs the labels for longer than a delay can reach."""
+    rng, n_runs = np.random.default_rng(0), 6000
+
+    def flips(time):
+        return (
+            rng.integers(2, size=(n_runs, 1)) + np.cumsum(rng.random((n_runs, 15)) < 0.5 / time, 1)
+        ) % 2
+
+    slow, blur = flips(100), flips(15) * (rng.random((n_runs, 1)) < 0.1)
+    runs = list(slow ^ blur ^ (rng.random(slow.shape) < 0.05))
+    chosen = mr.bootstrap(runs, 1, delay="auto", n_timescales=1, random_state=0).timescales
+    delay = mr.choose_lag(runs).delay
+    given = mr.bootstrap(runs, 1, delay=delay, n_timescales=1, random_state=0).timescales
+    assert chosen.value == given.value and chosen.high > 1.05 * given.high

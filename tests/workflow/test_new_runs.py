@@ -109,7 +109,7 @@ def test_other_solvent_can_be_assigned_but_not_added():
 def test_another_spacing_of_the_frames_is_a_warning(md_trajectories):
     slow, fast = (run.slice(range(500)) for run in md_trajectories[:2])
     slow.time, fast.time = 5.0 * np.arange(500), 2.0 * np.arange(500)
-    with pytest.warns(mr.InputWarning, match="5 ps in the files that made the states; 2 ps"):
+    with pytest.warns(mr.InputWarning, match="5 in the files that made the states, but 2"):
         assert mr.Dataset.from_md(slow, n_states=3).extend(fast).warnings
 
 

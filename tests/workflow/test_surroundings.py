@@ -133,12 +133,12 @@ def test_mmcif_has_the_names_under_auth_too(tmp_path):
         assert auth == label and auth[-1] in ("C2", "NLEU")
 
 
-def test_state_files_with_different_time_steps_are_warned_of(tmp_path):
-    for step in (1, 10):
+def test_state_files_with_time_steps_that_no_thinning_makes_equal_are_warned_of(tmp_path):
+    for step in (4, 10):
         rows = np.c_[step * np.arange(100), RNG.integers(2, size=100)]
         np.savetxt(tmp_path / f"{step}.dat", rows, "%d", header="time state")
-    with pytest.warns(mr.InputWarning, match=r"time between rows is 1 in .* but 10 in"):
-        mr.Dataset.from_states([tmp_path / "1.dat", tmp_path / "10.dat"], column="state")
+    with pytest.warns(mr.InputWarning, match=r"time between frames is 4 in .* but 10 in"):
+        mr.Dataset.from_states([tmp_path / "4.dat", tmp_path / "10.dat"], column="state")
 
 
 def test_a_data_frame_is_read_as_its_file_is(tmp_path):

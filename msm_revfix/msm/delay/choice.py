@@ -136,8 +136,8 @@ class DelayChoice:
         run = self.pencils.frames.typical_length
         if _OF_RUN * run * chosen.rate >= _OF_TIMESCALE or not last.rate > 0:
             return 1.0
-        growth = chosen.rate / last.rate * np.exp(n_errors * last.relative_error)
-        return float(np.fmax(growth, 1))
+        growth = max(chosen.rate / last.rate, 1)  # a fall is noise, and rules out nothing
+        return float(growth * np.exp(n_errors * np.nan_to_num(last.relative_error)))
 
     def after(self, delay: int) -> TwoLagEstimate | None:
         """The first on the grid with at least twice this delay, or else the last longer one."""

@@ -147,8 +147,8 @@ def _correct_set(fit: Fit, k: int) -> tuple[Chain, DelayCorrection, TwoLagEstima
     gaps = _gaps_of(plain, functions)
     is_slow = relaxation_times(1 - gaps, lagtime) > max(lagtime, delay)
     start = _with_corrected_populations(fit, plain, estimate)
-    if estimate.usable[0]:
-        start = uncovered(start, functions[:, 0])
+    if estimate.usable[estimate.slowest]:
+        start = uncovered(start, functions[:, estimate.slowest])
     order = _matching(functions, start)
     adjusted = _adjust_most(start, estimate.gaps(lagtime)[order], gaps[order], is_slow[order])
     chain, moved = (plain, np.empty(0)) if adjusted is None else (adjusted.chain, adjusted.gaps)
@@ -258,7 +258,8 @@ def is_rising(fit: Fit, estimate: TwoLagEstimate | None) -> bool:
 def _warnings(fit: Fit, record: DelayCorrection, estimate: TwoLagEstimate | None) -> list[Warning]:
     if not record.reasons:
         return []
-    if reason := record.reasons[0]:
+    slowest = estimate.slowest if estimate is not None else 0
+    if reason := record.reasons[slowest]:
         advice = "Try another lag or delay, or sample it more."
         if reason == NOISE:
             shorter = record.delay > 1 and not fit.settings.auto_delay
@@ -267,7 +268,7 @@ def _warnings(fit: Fit, record: DelayCorrection, estimate: TwoLagEstimate | None
             "The delay could not correct the slowest process: {reason}. Its timescale stays "
             "{timescale:time}, which may be too short. "
         )
-        facts = {"delay": record.delay, "reason": reason, "timescale": float(record.after[0])}
+        facts = {"delay": record.delay, "reason": reason, "timescale": float(record.after[slowest])}
         return [DelayWarning(message + advice, cause="uncorrected", **facts)]
     if is_rising(fit, estimate):
         message = (

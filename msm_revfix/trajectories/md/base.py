@@ -1,7 +1,6 @@
 """What the transformers of MD trajectories share: topology, atom selection and chunked reading."""
 
 import os
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -27,7 +26,6 @@ Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the use
 _CHUNK_VALUES = 2_000_000
 LEAST_RESIDUES = 5  # for one atom of each to describe a chain
 _MOST_CHAINS = 8
-_BY_RESIDUE_NAME = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
 
 
 class MDTransformer(
@@ -161,20 +159,20 @@ class MDTransformer(
         chains = self._chains_advice() if "chainid" in text else ""
         nucleic = np.unique(self._molecules.residue[self._molecules.nucleic])
         try:
-            atoms = select_atoms(self.topology_, text, self._origin, nucleic)
+            atoms = select_atoms(self.topology_, text, self._origin, nucleic, self._unknown_amino())
         except ValueError as error:
             raise self._error(f"{error} {chains}".strip(), argument) from None
         if chains and chains not in self._warnings:
             self._warnings.append(chains)
-        if _BY_RESIDUE_NAME.search(text):
-            amino = np.unique(self._molecules.residue[self._molecules.amino])
-            names = {r.name for r in map(self.topology_.residue, amino) if not r.is_protein}
-            if unknown := sorted(name for name in names if name not in text):
-                self._warnings.append(
-                    f"In the selection {text!r}, mdtraj does not count {', '.join(unknown)} as "
-                    "protein. Name these amino acids with 'resname', or use the default selection."
-                )
         return atoms
+
+    def _unknown_amino(self) -> list[int]:
+        """The residues of proteins that mdtraj does not know by name. One alone is a ligand."""
+        molecules = self._molecules
+        residues, first = np.unique(molecules.residue[molecules.amino], return_index=True)
+        molecule = molecules.molecule[molecules.amino][first]
+        linked = residues[np.bincount(molecule)[molecule] > 1].tolist()
+        return [k for k in linked if not self.topology_.residue(k).is_protein]
 
     def _atoms_of(self, group: Any, argument: str) -> np.ndarray:
         """The atoms of a selection, or the user's own indices, checked."""

@@ -71,6 +71,11 @@ class FileLog:
     jumps: Any = ()  # the frames that do not follow from the one before, beyond doubt
     objection: str = ""  # why the frames are no dynamics that a model could be made of
 
+    @property
+    def spacing(self) -> float | None:
+        """In ps, if the time stamps do more than count the frames."""
+        return None if self.clock is None or self.clock.only_counts else self.clock.spacing
+
     def open(self, source: Any) -> Any:
         """The file or trajectory to read. The bounds of a `Segment` are kept for `used`."""
         if not isinstance(source, Segment):
@@ -225,13 +230,19 @@ def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> lis
             f"The spacing of the frames differs: {'; '.join(spacings[:5])}. One lag in frames then "
             "mixes different times, and the timescales are wrong. Thin the files to one spacing."
         ]
-    if frame_time is None:
-        return []
-    return [
-        f"The frame time is given as {frame_time:.4g} ps, but the time stamps say {spacings[0]}. "
-        f"All times are scaled by the value given. Check {option('frame_time')}, which is before "
-        "any stride."
-    ]
+    doubt = frame_time_doubt(frame_time, next(iter(groups), None), listed(list(timed), _MOST_NAMED))
+    return [doubt] if doubt else []
+
+
+def frame_time_doubt(given: float | None, stamped: Any, files: str = "the files") -> str:
+    """A warning if the two differ, and otherwise "". Both are in ps, and before any stride."""
+    if not given or not stamped or _same(given, stamped):
+        return ""
+    return (
+        f"The frame time is given as {given:.4g} ps, but the time stamps say {stamped:.4g} ps in "
+        f"{files}. All times are scaled by the value given. Check {option('frame_time')}, which is "
+        "before any stride."
+    )
 
 
 def _jumps(clock: Clock) -> dict[str, str]:

@@ -30,6 +30,12 @@ _FROM_GROMACS = (
     "the trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 "
     "-o top.pdb' and choose that group."
 )
+_PROTEIN = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
+_PROTEIN_PARTS = {
+    "protein": "",
+    "backbone": " and name N CA C O",
+    "sidechain": " and not name N CA C O H HA",
+}
 _NUCLEIC = re.compile(r"\b(is_)?nucleic\b")
 _PSF_INSERTION_CODE = re.compile(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )")
 # An atom's number, a blank segment, and then a residue's number and three names before the charge.
@@ -90,10 +96,18 @@ def topology_from(parts: dict[str, Any]) -> Any:
     return topology
 
 
-def select_atoms(topology: Any, text: str, origin: str, nucleic: Any = ()) -> np.ndarray:
-    """mdtraj's selection. It lacks the word `nucleic`, which here means the given residues."""
+def select_atoms(topology: Any, text: str, origin: str, nucleic: Any, amino: Any) -> np.ndarray:
+    """mdtraj's selection, with the word `nucleic` for those residues.
+
+    The residues `amino` count as protein too, whose names mdtraj does not know.
+    """
+
+    def with_amino(word: re.Match) -> str:
+        return f"({word[0]} or {_residue_term(amino)}{_PROTEIN_PARTS[word[2]]})"
+
+    full = _NUCLEIC.sub(lambda _: _residue_term(nucleic), text)
     try:
-        atoms = topology.select(_NUCLEIC.sub(lambda _: _residue_term(nucleic), text))
+        atoms = topology.select(_PROTEIN.sub(with_amino, full) if len(amino) else full)
     except Exception:  # the selection is parsed and then run, and either step can fail
         raise InputError(
             f"Cannot understand the selection {text!r}. Use mdtraj's language, such as "

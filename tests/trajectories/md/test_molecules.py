@@ -119,8 +119,8 @@ def test_the_default_keeps_every_amino_acid_and_no_calcium():
         "A:ALA1 CA - NALA3 CA",
         "A:ALA1 CA - XYZ4 CA",
     ]
-    with pytest.warns(UserWarning, match="does not count .*XYZ as protein"):
-        mr.DistanceFeatures("protein and name CA").fit(WHOLE)
+    for selection in ("protein and name CA", "backbone and not name N C O"):
+        assert mr.DistanceFeatures(selection).fit(WHOLE).feature_names_ == featurizer.feature_names_
 
 
 def test_feature_names_are_unique_without_chains(tmp_path):
