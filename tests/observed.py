@@ -14,7 +14,9 @@ def any_study(data, **options):
     """With labels that go there and back in each run, so that every frame is in the model."""
     turns = [np.arange(len(run)) * 4 // len(run) % 2 for run in data.dtrajs]
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return mr.run_study(replace(data, dtrajs=turns), 1, n_samples=0, n_sets=2, **options)
+        return mr.run_study(
+            replace(data._record, dtrajs=turns), 1, n_samples=0, n_sets=2, **options
+        )
 
 
 def feature_names(data):

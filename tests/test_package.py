@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,8 @@ import msm_revfix
 
 PACKAGE = Path(msm_revfix.__file__).parent
 # Each package may import those before it.
-LAYOUT = "runtime presentation linalg chains trajectories nearest likelihood msm analysis "
-LAYOUT = (LAYOUT + "validation io report dataset sections workflow cli").split()
+LAYOUT = "core tables report nearest msm simulation md states dataset kinetics "
+LAYOUT = (LAYOUT + "biased binding observables adaptive study comparison cli").split()
 
 
 def test_importing_loads_nothing_heavy():
@@ -47,6 +48,24 @@ def test_the_layout_names_every_package():
 @pytest.mark.parametrize("package", LAYOUT)
 def test_imports_point_only_up_the_layout(package):
     assert imports_of(package) <= {*LAYOUT[: LAYOUT.index(package) + 1], "__version__"}
+
+
+@pytest.mark.parametrize("subject", ["biased", "binding", "observables", "adaptive"])
+def test_only_the_study_knows_of_a_subject(subject):
+    assert {package for package in LAYOUT if subject in imports_of(package)} <= {subject, "study"}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports within functions and those for type checking count too."""
+    graph = {}
+    for path in PACKAGE.rglob("*.py"):
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        imports = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+        names = {f"{node.module}.{alias.name}" for node in imports for alias in node.names}
+        module = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        graph[module] = names | {node.module for node in imports}
+    assert "msm_revfix.core.messages" in graph["msm_revfix.study.dataset"]
+    TopologicalSorter(graph).prepare()
 
 
 def test_the_command_uses_only_public_names():

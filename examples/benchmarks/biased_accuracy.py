@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.special import logsumexp
 
 import msm_revfix as mr
-from msm_revfix.likelihood.mbar import solve_mbar
-from msm_revfix.likelihood.tram import best_for_states, solve_tram
+from msm_revfix.biased.mbar import solve_mbar
+from msm_revfix.biased.tram_weights import best_for_states, solve_tram
 
 SHAPE = (60, 12)
 X, Y = (

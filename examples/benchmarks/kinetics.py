@@ -17,7 +17,7 @@ from measure import table
 from scipy import stats
 
 import msm_revfix as mr
-from msm_revfix.chains.dtrajs import check_dtrajs  # to check many runs once, for all lags
+from msm_revfix.core.chains.dtrajs import check_dtrajs  # to check many runs once, for all lags
 
 N_FRAMES, LAG = 50, 10
 MLE_LAGS = (LAG, 1, 2, 5, 25, 35, 45, 49)

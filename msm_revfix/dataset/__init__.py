@@ -1,1 +1,1 @@
-"""From files and arrays to a `Dataset`, and biased runs."""
+"""From input files to state trajectories, with the record of where each frame came from."""

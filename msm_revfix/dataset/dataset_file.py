@@ -6,34 +6,35 @@ format: to change one, raise `VERSION` and add a migration.
 
 import json
 import os
+import re
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count, takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.uncertain import LogErrors
+from msm_revfix.core.messages import InputError
+from msm_revfix.core.parts import Stretch, places_of
+from msm_revfix.core.results_folder import DATASET
+from msm_revfix.core.streams import open_input, read_npz
+from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.input_file import InputFile, paths_of
 from msm_revfix.dataset.match import MATCH_NOT_KEPT, Match, was_matched
 from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import Recipe
-from msm_revfix.io.streams import open_input, read_npz
-from msm_revfix.presentation.units import FrameTime
-from msm_revfix.trajectories.equilibrium import Equilibrium
-from msm_revfix.trajectories.ligand_states import LigandStates
-from msm_revfix.trajectories.md.topology import described, topology_from
-from msm_revfix.trajectories.parts import Stretch, places_of
-from msm_revfix.trajectories.states.feature_sample import FeatureSample
-from msm_revfix.trajectories.states.ivac import SlowCoordinates
-from msm_revfix.trajectories.states.plane import Plane
-from msm_revfix.trajectories.states.state_map import StateMap
-from msm_revfix.trajectories.streaming import Discretized
-
-if TYPE_CHECKING:
-    from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.dataset.record import DataRecord
+from msm_revfix.dataset.state_input import read_states
+from msm_revfix.md.topology import described, topology_from
+from msm_revfix.msm.model_file import load
+from msm_revfix.states.feature_sample import FeatureSample
+from msm_revfix.states.ivac import SlowCoordinates
+from msm_revfix.states.plane import Plane
+from msm_revfix.states.state_map import StateMap
+from msm_revfix.states.streaming import Discretized
 
 FORMAT, VERSION = "msm-revfix-dataset", 3
 
@@ -59,20 +60,6 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
         {"values": "values", "labels": "labels", "names": "features"}
         | {"units": "units", "periods": "periods"},
     ),
-    LigandStates: (
-        "ligand_",
-        {"selection": "selection", "unbound_label": "unbound_state", "residues": "residues"}
-        | {"unbound_distance": "unbound_nm", "contacts": "contacts", "concentration": "molarity"}
-        | {"concentration_origin": "molarity_from", "bulk_volume": "bulk_nm3"}
-        | {"box_volume": "box_nm3", "file_volumes": "file_boxes_nm3"},
-    ),
-    Equilibrium: (
-        "biased_",
-        {"pi": "pi", "wells": "wells", "places": "well_places", "description": "runs"}
-        | {"is_linked": "overlap", "n_merged": "merged_states", "merged_share": "merged_share"}
-        | {"filled_share": "filled_share"},
-    ),
-    LogErrors: ("biased_", {"factor": "log_pi_errors", "dof": "degrees_of_freedom"}),
     Match: (
         "match_",
         {"pi": "pi", "error_factor": "log_pi_errors", "degrees_of_freedom": "degrees_of_freedom"}
@@ -89,7 +76,7 @@ def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
                 np.save(file, array)
 
 
-def write_dataset(path: Path, data: "Dataset", folder: Path) -> None:
+def write_dataset(path: Path, data: DataRecord, folder: Path) -> None:
     """`folder` is where the file is to end up, from which the way to the inputs is recorded."""
     values = _values(data) | _of_inputs(data, folder)
     arrays = {key: values.pop(key) for key in list(values) if isinstance(values[key], np.ndarray)}
@@ -97,7 +84,35 @@ def write_dataset(path: Path, data: "Dataset", folder: Path) -> None:
     write_arrays(path, {name: np.array(value) for name, value in header.items()} | arrays)
 
 
-def read_dataset(path: Path, cls: type["Dataset"]) -> "Dataset":
+def read_folder(folder: Path, subjects: dict[str, Any]) -> DataRecord:
+    """`subjects` has the class of each further field of the record, which reads its own keys."""
+    if (folder / DATASET).is_file():
+        return _read_file(folder / DATASET, subjects)
+    return _from_labels(folder)
+
+
+def _from_labels(folder: Path) -> DataRecord:
+    """The first results folders had no dataset file."""
+    labels = folder / "dtrajs.npz"
+    if not labels.is_file() or not (folder / "model.npz").is_file():
+        raise InputError(
+            f"{folder} does not hold the trajectories of an earlier study. Give the folder "
+            "that one wrote, or the original files.",
+            file=str(folder),
+        )
+    about, data = load(folder / "model.npz").metadata, read_states(labels)
+    note = f"{folder} is from an older release, and keeps no maps, structures or warnings."
+    time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
+    given = re.search(r" --stride (\d+)", about.get("command", ""))  # its only record there
+    stride = int(given[1]) if given else 1
+    origins = [
+        [Stretch(name, range(0, stride * len(run), stride))]
+        for name, run in zip(data.sources, data.dtrajs, strict=True)
+    ]
+    return replace(data, notes=[note], time=time, stride=stride, origins=origins, recipe=None)
+
+
+def _read_file(path: Path, subjects: dict[str, Any]) -> DataRecord:
     with open_input(path) as (stream, kind):
         arrays = read_npz(stream) if kind == "npz" else {}
         if str(arrays.get("format")) != FORMAT:
@@ -110,31 +125,33 @@ def read_dataset(path: Path, cls: type["Dataset"]) -> "Dataset":
                 values = _from_version_1(values)
             if values["version"] <= 2:
                 values = _from_version_2(values, path.parent)
-            return _dataset(values, cls, path.parent)
+            more = {name: kind.from_saved(values) for name, kind in subjects.items()}
+            return replace(_dataset(values, path.parent), **more)
         except (LookupError, TypeError, json.JSONDecodeError) as error:
             raise EOFError(f"{type(error).__name__}: {error}") from None
 
 
-def _values(data: "Dataset") -> Values:
+def _values(data: DataRecord) -> Values:
     labels = np.concatenate(data.dtrajs, dtype=np.int32, casting="unsafe")
     values = {
         "labels": labels.astype(np.int16) if labels.max(initial=0) < 2**15 else labels,
         "lengths": np.array(list(map(len, data.dtrajs))),
-        "stride": data._stride,
-        "files": data._files,
+        "stride": data.stride,
+        "files": data.files,
         "notes": data.notes,
         "warnings": data.warnings,
-    } | _of_origins(data._runs)
-    records: list[Any] = [data._time, data._recipe, data._ligand, data._equilibrium, data._match]
-    records.append(data._equilibrium and data._equilibrium.errors)
-    if (found := data._clustering) is not None:
+    } | _of_origins(data.runs)
+    records: list[Any] = [data.time, data.recipe, data.match]
+    for subject in filter(None, (data.ligand, data.equilibrium)):
+        values |= subject.saved()
+    if (found := data.clustering) is not None:
         values |= {"central_frames": found.central, "candidates": found.tried}
         records += [found.state_map, found.plane, found.sample and found.sample.thinned()]
         for number, slow in enumerate(found.slow):
             values |= _of_record(slow, number)
     for record in filter(None, records):
         values |= _of_record(record)
-    if (md := data._md) is not None:
+    if (md := data.md) is not None:
         values["md_solvent_atoms"] = md.solvent_used
         if md.centres is not None:
             values |= {"structures": md.centres.xyz, "topology": described(md.centres.topology)}
@@ -146,26 +163,26 @@ def _of_record(record: Any, number: int = 0) -> Values:
     return {start.format(number) + end: getattr(record, field) for field, end in ends.items()}
 
 
-def _of_inputs(data: "Dataset", folder: Path) -> Values:
+def _of_inputs(data: DataRecord, folder: Path) -> Values:
     """What was given in memory is recorded as None."""
 
     def recorded(source: Any) -> Any:
         return source.recorded(folder) if isinstance(source, InputFile) else None
 
-    values = {"table_files": {name: recorded(source) for name, source in data._tables.items()}}
-    if (md := data._md) is not None:
+    values = {"table_files": {name: recorded(source) for name, source in data.tables.items()}}
+    if (md := data.md) is not None:
         values["md_files"] = {name: recorded(source) for name, source in md.sources.items()}
         values["md_topology_file"] = recorded(md.top)
     return values
 
 
-def _dataset(values: Values, cls: type["Dataset"], folder: Path) -> "Dataset":
-    def record(kind: type, number: int = 0, **more: Any) -> Any:
+def _dataset(values: Values, folder: Path) -> DataRecord:
+    def record(kind: type, number: int = 0) -> Any:
         start, ends = _KEYS[kind]
         keys = {field: start.format(number) + end for field, end in ends.items()}
         if not any(key in values for key in keys.values()):
             return None
-        return kind(**{field: values[key] for field, key in keys.items()}, **more)
+        return kind(**{field: values[key] for field, key in keys.items()})
 
     central = [place and (place[0], place[1]) for place in values.get("central_frames", ())]
     slow = list(takewhile(bool, (record(SlowCoordinates, number) for number in count())))
@@ -177,23 +194,21 @@ def _dataset(values: Values, cls: type["Dataset"], folder: Path) -> "Dataset":
     tables = {name: _input(own, folder) for name, own in values["table_files"].items()}
     md = _md(values, folder) if "md_files" in values else None
     dtrajs = np.split(values["labels"].astype(np.int32), np.cumsum(values["lengths"])[:-1])
-    return cls(
+    return DataRecord(
         [],
         [],
         values["notes"],
         values["warnings"],
-        _time=record(FrameTime),
-        _stride=values["stride"],
-        _files=values["files"],
-        _recipe=record(Recipe),
-        _clustering=Discretized(central, *kept) if central else None,
-        _inputs=paths_of([*tables.values(), *([md.top, *md.sources.values()] if md else [])]),
-        _tables=tables,
-        _match=record(Match),
-        _md=md,
-        _ligand=record(LigandStates),
-        _equilibrium=record(Equilibrium, errors=record(LogErrors)),
-    )._with_runs(dtrajs, _origins(values)[: len(dtrajs)])
+        time=record(FrameTime),
+        stride=values["stride"],
+        files=values["files"],
+        recipe=record(Recipe),
+        clustering=Discretized(central, *kept) if central else None,
+        inputs=paths_of([*tables.values(), *([md.top, *md.sources.values()] if md else [])]),
+        tables=tables,
+        match=record(Match),
+        md=md,
+    ).with_runs(dtrajs, _origins(values)[: len(dtrajs)])
 
 
 def _input(record: Values | None, folder: Path) -> InputFile | None:

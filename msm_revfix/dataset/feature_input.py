@@ -4,17 +4,41 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from msm_revfix.dataset.biased_runs import BiasedRuns
-from msm_revfix.dataset.biased_states import as_table, matching_columns, with_equilibrium
+from msm_revfix.core.messages import InputError, InputWarning, option
+from msm_revfix.core.parallel import one_thread
+from msm_revfix.core.parts import (
+    ArrangedRuns,
+    Part,
+    RunLayout,
+    Stretch,
+    fingerprints,
+    span_of,
+)
+from msm_revfix.core.periodic import PeriodicEncoder
+from msm_revfix.core.printing import as_json, listed, several
+from msm_revfix.core.streams import open_input
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_files import for_workers, listed_paths, refuse_md_files, typed_names
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
+from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
-from msm_revfix.io.feature_files import (
+from msm_revfix.md.log import FileLog, notes_and_warnings
+from msm_revfix.md.topology import is_path
+from msm_revfix.states.feature_sample import FeatureSample
+from msm_revfix.states.plane import Plane, feature_plane
+from msm_revfix.states.streaming import (
+    Assigner,
+    Discretizer,
+    Labelled,
+    Source,
+    Trajectories,
+    file_groups,
+)
+from msm_revfix.tables.feature_files import (
     ColumnChoice,
     FeatureTable,
     SharedColumns,
@@ -23,40 +47,26 @@ from msm_revfix.io.feature_files import (
     shared_columns,
     table_warnings,
 )
-from msm_revfix.io.feature_tables import feature_tables
-from msm_revfix.io.state_files import read_state_series
-from msm_revfix.io.streams import open_input
-from msm_revfix.io.tables import Rows, named_array
-from msm_revfix.presentation.tables import as_json, listed, several
-from msm_revfix.runtime.messages import InputError, InputWarning, option
-from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.trajectories.md.log import FileLog, notes_and_warnings
-from msm_revfix.trajectories.md.topology import is_path
-from msm_revfix.trajectories.parts import (
-    ArrangedRuns,
-    Part,
-    RunLayout,
-    Stretch,
-    fingerprints,
-    span_of,
-)
-from msm_revfix.trajectories.states.feature_sample import FeatureSample
-from msm_revfix.trajectories.states.periodic import PeriodicEncoder
-from msm_revfix.trajectories.states.plane import Plane, feature_plane
-from msm_revfix.trajectories.streaming import (
-    Assigner,
-    Discretizer,
-    Labelled,
-    Source,
-    Trajectories,
-    file_groups,
-)
-
-if TYPE_CHECKING:
-    from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.tables.feature_tables import feature_tables
+from msm_revfix.tables.state_files import read_state_series
+from msm_revfix.tables.tables import Rows, named_array
 
 _UNEVEN_SPREAD = 20
 _ROUNDED = 1.01  # printed angles overshoot their period
+
+
+class FurtherRuns(Protocol):
+    """Runs that are clustered with the others, but whose transitions do not count: biased ones."""
+
+    @property
+    def origins(self) -> list[list[Stretch]]: ...
+
+    def as_table(self, like: FeatureTable) -> FeatureTable: ...
+
+    def arrays(self, like: FeatureTable) -> list[np.ndarray]: ...
+
+    def added_to(self, data: DataRecord, dtrajs: list[np.ndarray]) -> DataRecord:
+        """The data with what these runs say, given their labels."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,45 +116,43 @@ def _frames(source: Any, number: int) -> Any:
 
 
 def read_features_input(
-    data: "Dataset",
+    data: DataRecord,
     given: list[Any],
     layout: RunLayout,
     request: ColumnChoice,
     options: ClusteringOptions,
     forced: bool = True,
-    biased: BiasedRuns | None = None,
-) -> "Dataset":
+    further: FurtherRuns | None = None,
+) -> DataRecord:
     """Label the runs of these files and arrays. The stride is the layout's, not the request's.
 
-    `forced` says that the user called them features, whatever their values. The `biased` runs are
-    clustered with the others, and give the result its `equilibrium`.
+    `forced` says that the user called them features, whatever their values.
     """
-    steps = options.discretizer(may_choose=biased is None)  # states must resolve the biased runs
+    steps = options.discretizer(may_choose=further is None)  # the states must resolve those too
     files, layout, thinned = _scanned(given, layout, request, steps, forced)
     tables = [table for file in files for table in file.tables]
-    more = [] if biased is None else [as_table(biased, tables[0])]
+    more = [] if further is None else [further.as_table(tables[0])]
     columns = shared_columns(tables + more, by_position=bool(request.columns))
     reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
-    data = data._with_remarks([f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes])
-    data = data._with_details(_details(request, tables, columns))
-    data = data._with_remarks(_notes(files), table_warnings(tables))
-    data = data._with_remarks([], list(map(InputWarning, columns.warnings)))
-    data, found = _labelled(data, given, files, layout, thinned, columns, steps, biased)
+    data = data.with_remarks([f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes])
+    data = data.with_details(_details(request, tables, columns))
+    data = data.with_remarks(_notes(files), table_warnings(tables))
+    data = data.with_remarks([], list(map(InputWarning, columns.warnings)))
+    data, found = _labelled(data, given, files, layout, thinned, columns, steps, further)
     data = at_one_spacing(data, _spacings(given, tables))
     if found.state_map.components is None and not steps.open:
-        data = data._with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
-    if biased is not None:
-        with one_thread():
-            data = with_equilibrium(data, biased, found.dtrajs[len(data.dtrajs) :])
+        data = data.with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
+    if further is not None:
+        data = further.added_to(data, found.dtrajs[len(data.dtrajs) :])
     return options.with_remarks(data, steps)
 
 
 def assign_features(
-    data: "Dataset", given: list[Any], layout: RunLayout, steps: Assigner
-) -> "Dataset":
+    data: DataRecord, given: list[Any], layout: RunLayout, steps: Assigner
+) -> DataRecord:
     """The same by the recipe of `data`, whose columns the new runs must have."""
-    assert data._recipe is not None
-    details = data._recipe.details
+    assert data.recipe is not None
+    details = data.recipe.details
     periodic = tuple((column, period or np.nan) for column, period in details["periodic"])
     request = ColumnChoice(details["columns"], periodic, details["run_column"])
     files, layout, request = _scanned(given, layout, request, steps, True)
@@ -165,9 +173,9 @@ def assign_features(
     columns = shared_columns([earlier, *tables], by_position=False)
     _require_same_periods(columns, tables, periods)
     columns = replace(columns, orders=columns.orders[1:], middles=middles)
-    data = data._with_remarks(_notes(files), table_warnings([earlier, *tables]))
+    data = data.with_remarks(_notes(files), table_warnings([earlier, *tables]))
     data, found = _labelled(data, given, files, layout, request, columns, steps)
-    data = data._with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
+    data = data.with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
     return at_one_spacing(data, _spacings(given, tables), details["spacing"])
 
 
@@ -233,22 +241,21 @@ def _notes(files: list[_File]) -> list[str]:
 
 
 def _labelled(
-    data: "Dataset",
+    data: DataRecord,
     given: list[Any],
     files: list[_File],
     layout: RunLayout,
     request: ColumnChoice,
     columns: SharedColumns,
     steps: Discretizer | Assigner,
-    biased: BiasedRuns | None = None,
-) -> tuple["Dataset", Labelled]:
+    further: FurtherRuns | None = None,
+) -> tuple[DataRecord, Labelled]:
     joined = layout.arrange([file.parts for file in files])
     runs, names = _runs(files, joined, columns), columns.encoder.names(columns.titles)
     with one_thread():
         sources = _sources(runs, request, columns.encoder)
-        if biased is not None:
-            order = matching_columns(biased, files[0].tables[0])
-            read = partial(_read_arrays, biased.coordinates, order, columns.encoder)
+        if further is not None:
+            read = partial(_read_arrays, further.arrays(files[0].tables[0]), columns.encoder)
             sources.append(Source(len(runs), read, is_unbiased=False))
         found = replace(steps, cache_bytes=0).label(sources, names)
         sample = replace(found.sample, periods=_periods(columns))
@@ -257,10 +264,10 @@ def _labelled(
     origins = [
         [Stretch(typed.get(p.file.path, p.file.path), p.rows, p.table) for p in run] for run in runs
     ]
-    clustering = found.kept(origins + (biased._origins if biased else []), plane, sample)
-    data = data._with_runs(found.dtrajs[: len(runs)], origins)
-    data = replace(data, _clustering=clustering)
-    return data._with_remarks(joined.notes, joined.warnings), found
+    clustering = found.kept(origins + (further.origins if further else []), plane, sample)
+    data = data.with_runs(found.dtrajs[: len(runs)], origins)
+    data = replace(data, clustering=clustering)
+    return data.with_remarks(joined.notes, joined.warnings), found
 
 
 def _look_at_table(path: str) -> None:
@@ -340,9 +347,9 @@ def _read(
 
 
 def _read_arrays(
-    arrays: list[np.ndarray], order: list[int], encoder: PeriodicEncoder, logs: list[FileLog]
+    arrays: list[np.ndarray], encoder: PeriodicEncoder, logs: list[FileLog]
 ) -> Trajectories:
-    return ([encoder.encode(array[:, order])] for array in arrays)
+    return ([encoder.encode(array)] for array in arrays)
 
 
 def _periods(columns: SharedColumns) -> dict[str, tuple[float, float]]:

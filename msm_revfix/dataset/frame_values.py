@@ -7,28 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.core.messages import InputError, InputWarning, option, warn_caller
+from msm_revfix.core.parallel import run_tasks
+from msm_revfix.core.periodic import PeriodicEncoder
 from msm_revfix.dataset.input_file import reopened
 from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from
 from msm_revfix.dataset.md_input import recipe_details, units_of, with_distance
-from msm_revfix.io.feature_files import (
+from msm_revfix.dataset.record import DataRecord
+from msm_revfix.md.contacts import ContactFeatures
+from msm_revfix.md.files import first_frames, read_chunks
+from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.log import FileLog
+from msm_revfix.md.molecules import REFERENCE_FRAMES
+from msm_revfix.md.topology import load_topology
+from msm_revfix.md.whole import WholeFrames
+from msm_revfix.states.bulk import DISTANCE_NAME
+from msm_revfix.tables.feature_files import (
     ColumnChoice,
     FeatureTable,
     array_features,
     read_feature_tables,
 )
-from msm_revfix.io.tables import named_array
-from msm_revfix.runtime.messages import InputError, InputWarning, option, warn_caller
-from msm_revfix.runtime.parallel import run_tasks
-from msm_revfix.trajectories.ligand_states import DISTANCE_NAME
-from msm_revfix.trajectories.md.contacts import ContactFeatures
-from msm_revfix.trajectories.md.files import first_frames, read_chunks
-from msm_revfix.trajectories.md.frames import Coordinates
-from msm_revfix.trajectories.md.log import FileLog
-from msm_revfix.trajectories.md.molecules import REFERENCE_FRAMES
-from msm_revfix.trajectories.md.topology import load_topology
-from msm_revfix.trajectories.md.whole import WholeFrames
-from msm_revfix.trajectories.states.periodic import PeriodicEncoder
+from msm_revfix.tables.tables import named_array
 
 _AS_ARRAYS = "Give the values as an array for each run."
 _PROBES = 4  # frames that a function is given again, away from their neighbours
@@ -52,10 +52,10 @@ class FeatureReader:
     groups: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: Dataset) -> "FeatureReader":
+    def of(cls, data: DataRecord) -> "FeatureReader":
         """The features that the dataset's states were made from."""
         details = _details(data)
-        if data._md is not None:
+        if data.md is not None:
             return cls._of_md(data, featurizer_from(details["featurizer"]), details)
         titles, encoder = details["titles"], PeriodicEncoder(np.array(details["periods"]))
         each = zip(titles, details["periods"], details["middles"], strict=True)
@@ -64,53 +64,53 @@ class FeatureReader:
         return cls(encoder.names(titles), {}, periods, chunks, details)
 
     @classmethod
-    def of_all_tried(cls, data: Dataset, pairs: Any = None) -> "FeatureReader":
+    def of_all_tried(cls, data: DataRecord, pairs: Any = None) -> "FeatureReader":
         """All that were tried when those were chosen, with contacts for these residue `pairs`."""
-        assert data._md is not None
+        assert data.md is not None
         chosen: Any = featurizer_from(_details(data)["featurizer"])
         selection = getattr(chosen, "featurizers", [chosen])[0].selection
-        tried: Any = FeatureOptions(selection=selection).featurizer(data._md.topology(), 1, True)
+        tried: Any = FeatureOptions(selection=selection).featurizer(data.md.topology(), 1, True)
         if pairs:
             tried.featurizers[2] = ContactFeatures(pairs=pairs)
         return cls._of_md(data, tried, _details(data) | {"choices": [], "by_names": False})
 
     @classmethod
-    def _of_md(cls, data: Dataset, featurizer: Any, details: dict[str, Any]) -> "FeatureReader":
-        assert data._md is not None
-        featurizer.set_params(top=data._md.topology())._sees_membrane = True
-        files = dict.fromkeys(stretch.file for run in data._runs for stretch in run)
-        featurizer._prepare_all(list(map(data._md.trajectory, files)), run_tasks, details)
+    def _of_md(cls, data: DataRecord, featurizer: Any, details: dict[str, Any]) -> "FeatureReader":
+        assert data.md is not None
+        featurizer.set_params(top=data.md.topology())._sees_membrane = True
+        files = dict.fromkeys(stretch.file for run in data.runs for stretch in run)
+        featurizer._prepare_all(list(map(data.md.trajectory, files)), run_tasks, details)
         groups = getattr(featurizer, "groups", {})
         if groups:
             featurizer = featurizer.keep(list(groups))
 
         def features(frames: Coordinates) -> np.ndarray:
             own = featurizer._features(frames, FileLog())
-            return with_distance(featurizer, own) if data._ligand else own
+            return with_distance(featurizer, own) if data.ligand else own
 
         def chunks(run: int) -> Iterator[np.ndarray]:
             return map(features, _md_chunks(data, featurizer.topology_, run))
 
-        names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(data._ligand)]
+        names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(data.ligand)]
         details = details | recipe_details(featurizer)
         return cls(names, units_of(featurizer, names), featurizer._periods, chunks, details, groups)
 
 
-def _details(data: Dataset) -> dict[str, Any]:
-    if data._clustering is None or data._clustering.sample is None or data._recipe is None:
+def _details(data: DataRecord) -> dict[str, Any]:
+    if data.clustering is None or data.clustering.sample is None or data.recipe is None:
         raise InputError("These states were not made from features that can be read again.")
-    return data._recipe.details
+    return data.recipe.details
 
 
-def _table_reader(data: Dataset) -> Callable[[str], list[FeatureTable]]:
-    assert data._recipe is not None
-    details = data._recipe.details
-    stride = 1 if data._recipe.skip or data._is_joined else data._stride
+def _table_reader(data: DataRecord) -> Callable[[str], list[FeatureTable]]:
+    assert data.recipe is not None
+    details = data.recipe.details
+    stride = 1 if data.recipe.skip or data.is_joined else data.stride
     choice = ColumnChoice(details["columns"], (), details["run_column"], stride)
 
     @lru_cache(maxsize=1)
     def tables(name: str) -> list[FeatureTable]:
-        source = reopened(data._tables.get(name), name)
+        source = reopened(data.tables.get(name), name)
         if isinstance(source, str):
             return read_feature_tables(source, choice)[0]
         array, names = named_array(source)
@@ -120,28 +120,28 @@ def _table_reader(data: Dataset) -> Callable[[str], list[FeatureTable]]:
 
 
 def _table_chunks(
-    data: Dataset, tables: Callable[[str], list[FeatureTable]], number: int
+    data: DataRecord, tables: Callable[[str], list[FeatureTable]], number: int
 ) -> Iterator[np.ndarray]:
-    assert data._recipe is not None
-    details, row = data._recipe.details, 0
+    assert data.recipe is not None
+    details, row = data.recipe.details, 0
     encoder, wanted = PeriodicEncoder(np.array(details["periods"])), details["titles"]
-    for stretch in data._runs[number]:
+    for stretch in data.runs[number]:
         own = tables(stretch.file)
         table = own[min(stretch.table, len(own) - 1)]
         is_named = details["named"] and set(wanted) == set(table.titles)
         order = list(map(table.titles.index, wanted) if is_named else range(len(wanted)))
         for chunk in map(encoder.encode, table.chunks(stretch.frames, order)):
-            if getattr(data._tables[stretch.file], "size", 0) is None:
+            if getattr(data.tables[stretch.file], "size", 0) is None:
                 _require_labels(data, stretch.file, chunk, data.dtrajs[number][row:][: len(chunk)])
             row += len(chunk)
             yield chunk
 
 
-def _require_labels(data: Dataset, name: str, chunk: np.ndarray, labels: np.ndarray) -> None:
+def _require_labels(data: DataRecord, name: str, chunk: np.ndarray, labels: np.ndarray) -> None:
     """A file without a fingerprint is known by giving the same labels as before."""
-    state_map = data._clustering and data._clustering.state_map
-    if state_map and not data._equilibrium and np.mean(state_map.assign(chunk)[0] != labels) > 0.01:
-        path = reopened(data._tables[name], name)
+    state_map = data.clustering and data.clustering.state_map
+    if state_map and not data.equilibrium and np.mean(state_map.assign(chunk)[0] != labels) > 0.01:
+        path = reopened(data.tables[name], name)
         raise InputError(
             f"{path} is not the file that the states were made from. Work in the folder of the "
             "first reading, or fit again.",
@@ -149,10 +149,10 @@ def _require_labels(data: Dataset, name: str, chunk: np.ndarray, labels: np.ndar
         )
 
 
-def _md_chunks(data: Dataset, topology: Any, number: int) -> Iterator[Coordinates]:
-    assert data._md is not None
-    for stretch in data._runs[number]:
-        wanted, source = np.asarray(stretch.frames), data._md.trajectory(stretch.file)
+def _md_chunks(data: DataRecord, topology: Any, number: int) -> Iterator[Coordinates]:
+    assert data.md is not None
+    for stretch in data.runs[number]:
+        wanted, source = np.asarray(stretch.frames), data.md.trajectory(stretch.file)
         for frames in read_chunks(source, topology, FileLog(stretch.file)):
             own = wanted[slice(*np.searchsorted(wanted, frames.numbers[[0, -1]] + [0, 1]))]
             if len(own):
@@ -161,7 +161,7 @@ def _md_chunks(data: Dataset, topology: Any, number: int) -> Iterator[Coordinate
                 break
 
 
-def frame_values(data: Dataset, values: Any) -> list[np.ndarray]:
+def frame_values(data: DataRecord, values: Any) -> list[np.ndarray]:
     """An array for each run: a vector, or a column for each observable."""
     if isinstance(values, str):
         runs = _by_name(data, values)
@@ -179,13 +179,13 @@ def frame_values(data: Dataset, values: Any) -> list[np.ndarray]:
     return arrays
 
 
-def _for_run(data: Dataset, number: int, array: np.ndarray) -> np.ndarray:
-    n, skip = len(data.dtrajs[number]), data._recipe.skip if data._recipe else 0
+def _for_run(data: DataRecord, number: int, array: np.ndarray) -> np.ndarray:
+    n, skip = len(data.dtrajs[number]), data.recipe.skip if data.recipe else 0
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not np.isfinite(array).all():
         message = f"The values of run {number} must be finite numbers, with a row for each frame."
         raise InputError(message, argument="values")
-    if len(array) != n and len(thinned := array[skip :: data._stride]) != n:
-        before = f", after {option('skip', skip)} and {option('stride', data._stride)}"
+    if len(array) != n and len(thinned := array[skip :: data.stride]) != n:
+        before = f", after {option('skip', skip)} and {option('stride', data.stride)}"
         raise InputError(
             f"Run {number} has {n:,} frames{before * (len(thinned) != len(array))}, but its values "
             f"have {len(array):,} rows.",
@@ -194,10 +194,10 @@ def _for_run(data: Dataset, number: int, array: np.ndarray) -> np.ndarray:
     return array if len(array) == n else thinned
 
 
-def _by_name(data: Dataset, name: str) -> list[np.ndarray]:
-    feature, reader = data._feature(name), FeatureReader.of(data)
-    assert data._clustering is not None and data._clustering.sample is not None
-    decoded = partial(data._clustering.sample.decoded, feature.name)
+def _by_name(data: DataRecord, name: str) -> list[np.ndarray]:
+    feature, reader = data.feature(name), FeatureReader.of(data)
+    assert data.clustering is not None and data.clustering.sample is not None
+    decoded = partial(data.clustering.sample.decoded, feature.name)
     columns = reader.details.get("shared_columns", slice(None))
     runs = [
         np.concatenate([decoded(chunk[:, columns]) for chunk in reader.chunks(k)])
@@ -212,8 +212,8 @@ def _by_name(data: Dataset, name: str) -> list[np.ndarray]:
     return runs
 
 
-def _by_function(data: Dataset, function: Callable) -> list[np.ndarray]:
-    if (md := data._md) is None:
+def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
+    if (md := data.md) is None:
         message = f"A function of a trajectory needs data from MD files. {_AS_ARRAYS}"
         raise InputError(message, argument="values")
     topology, first = load_topology(md.topology()), md.trajectory(data.sources[0])

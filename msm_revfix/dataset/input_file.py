@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.runtime.messages import InputError
+from msm_revfix.core.messages import InputError
 
 # The checksum is of so many blocks of so many bytes, which are spread evenly over the file.
 _BLOCKS, _BLOCK = 16, 1 << 14

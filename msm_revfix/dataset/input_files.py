@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 from joblib.parallel import get_active_backend
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.presentation.units import FrameTime
-from msm_revfix.runtime.messages import InputError, OptionError, option
-from msm_revfix.trajectories.md.files import READERS
-from msm_revfix.trajectories.md.opening import require_file
-from msm_revfix.trajectories.md.topology import is_path
-from msm_revfix.trajectories.parts import RunLayout
+from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.messages import InputError, OptionError, option
+from msm_revfix.core.parts import RunLayout
+from msm_revfix.core.units import FrameTime
+from msm_revfix.md.files import READERS
+from msm_revfix.md.opening import require_file
+from msm_revfix.md.topology import is_path
 
 _MD_SUFFIXES = {*READERS, ".tng", ".g96"}  # with a topology, the last two are told how to convert
 

@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from msm_revfix.io.feature_files import holds_features
-from msm_revfix.io.results_folder import DATASET
-from msm_revfix.runtime.messages import InputError, OptionError, either, option
-from msm_revfix.trajectories.md.files import is_desmond_folder
+from msm_revfix.core.messages import InputError, OptionError, either, option
+from msm_revfix.core.results_folder import DATASET
+from msm_revfix.md.files import is_desmond_folder
+from msm_revfix.tables.feature_files import holds_features
 
 _MD_ONLY = ("features", "angles", "selection", "other", "cutoff", "ligand", "unbound_distance")
 _CLUSTERING = ("tica", "tica_lag", "n_states", "cache")

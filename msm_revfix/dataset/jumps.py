@@ -5,11 +5,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from msm_revfix.presentation.tables import listed, several
-from msm_revfix.trajectories.md.log import FileLog
-from msm_revfix.trajectories.parts import Stretch
-from msm_revfix.trajectories.states.ivac import Piece, slow_in_pieces
-from msm_revfix.trajectories.streaming import Labelled
+from msm_revfix.core.parts import Stretch
+from msm_revfix.core.printing import listed, several
+from msm_revfix.md.log import FileLog
+from msm_revfix.states.ivac import Piece, slow_in_pieces
+from msm_revfix.states.streaming import Labelled
 
 Origins = list[list[Stretch]]
 

@@ -1,17 +1,17 @@
 """The populations that a match to experiment gave, which later studies of the data keep."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from msm_revfix.io.results_folder import MANIFEST
-
-if TYPE_CHECKING:
-    from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.core.results_folder import MANIFEST
 
 _MATCH_AGAIN = "Use match_experiment again to bring it back."
+MATCH_DROPPED = (
+    f"The match to experiment is dropped, as it was for other runs or states. {_MATCH_AGAIN}"
+)
 MATCH_NOT_KEPT = (
     "These results were matched to an experiment by an older release, which kept the match only "
     f"in the saved model. A new study of their data does not have it. {_MATCH_AGAIN}"
@@ -32,14 +32,6 @@ class Match:
     error_factor: np.ndarray | None
     degrees_of_freedom: int
     agreement: dict[str, Any]
-
-
-def without_match(data: "Dataset") -> "Dataset":
-    """For a dataset whose runs or states have changed, so that its match no longer holds."""
-    if data._match is None:
-        return data
-    note = f"The match to experiment is dropped, as it was for other runs or states. {_MATCH_AGAIN}"
-    return replace(data, _match=None)._with_remarks([note])
 
 
 def was_matched(folder: Path) -> bool:

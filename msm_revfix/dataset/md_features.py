@@ -6,26 +6,25 @@ from typing import Any
 
 from sklearn.base import clone
 
-from msm_revfix.chains.checks import one_of
+from msm_revfix.core.chains.checks import one_of
+from msm_revfix.core.messages import InputError, OptionError, option
+from msm_revfix.core.printing import as_json
 from msm_revfix.dataset.input_files import needs
-from msm_revfix.presentation.tables import as_json
-from msm_revfix.runtime.messages import InputError, OptionError, option
-from msm_revfix.trajectories.md.base import MDTransformer
-from msm_revfix.trajectories.md.centers import CenterDistanceFeatures
-from msm_revfix.trajectories.md.contacts import ContactFeatures
-from msm_revfix.trajectories.md.features import DihedralFeatures, DistanceFeatures
-from msm_revfix.trajectories.md.joined import JoinedFeatures
-from msm_revfix.trajectories.md.ligand import LigandFeatures
-from msm_revfix.trajectories.states.rmsd import RMSDStates
+from msm_revfix.md.base import MDTransformer
+from msm_revfix.md.centers import CenterDistanceFeatures
+from msm_revfix.md.contacts import ContactFeatures
+from msm_revfix.md.features import DihedralFeatures, DistanceFeatures
+from msm_revfix.md.joined import JoinedFeatures
+from msm_revfix.states.rmsd import RMSDStates
 
 _CONTACTS = {"contacts": "distance", "binary-contacts": "binary", "smooth-contacts": "smooth"}
 NAMES = ("dihedrals", "distances", *_CONTACTS, "rmsd")
-_CLASSES: dict[str, Any] = {  # the keys are part of the dataset's file
+# The featurizers by the names that they have in the dataset file. A subject may add its own.
+FEATURIZERS: dict[str, Any] = {
     "dihedrals": DihedralFeatures,
     "distances": DistanceFeatures,
     "centre distances": CenterDistanceFeatures,
     "contacts": ContactFeatures,
-    "ligand": LigandFeatures,
     "rmsd": RMSDStates,
     "joined": JoinedFeatures,
 }
@@ -41,12 +40,9 @@ class FeatureOptions:
     selection: str | None = None
     other: str | None = None
     cutoff: float | None = None
-    ligand: str | None = None
 
     def featurizer(self, top: Any, stride: int, may_try: bool = False) -> MDTransformer:
         """A featurizer of our own, not yet fitted. Without `top`, it may bring a topology."""
-        if self.ligand is not None:
-            return self._of_ligand(self.ligand).set_params(top=top, stride=stride)
         items = self._items()
         names = [item for item in items if isinstance(item, str)]
         has_contacts, contacts = bool({*names} & {*_CONTACTS}), option("features", "contacts")
@@ -95,7 +91,7 @@ class FeatureOptions:
         if name == "dihedrals" and self.angles is not None:
             angles = _words(self.angles) if isinstance(self.angles, str) else self.angles
             return DihedralFeatures(angles, selection=self.selection)
-        return _CLASSES[name](selection=self.selection)
+        return FEATURIZERS[name](selection=self.selection)
 
     def _copy(self, featurizer: MDTransformer, stride: int) -> MDTransformer:
         if featurizer.stride not in (1, stride):
@@ -104,19 +100,6 @@ class FeatureOptions:
                 "scales the frame time by it."
             )
         return clone(featurizer)
-
-    def _of_ligand(self, ligand: str) -> MDTransformer:
-        own = self.features in (None, "contacts", "smooth-contacts")
-        unused = {"features": None if own else self.features, "angles": self.angles}
-        for name, value in (unused | {"other": self.other}).items():
-            if value is not None:
-                raise OptionError(
-                    f"{option('ligand')} makes the states from the ligand's contacts. Leave out "
-                    f"{option(name)}; {option('selection')} chooses the receptor's atoms.",
-                    argument=name,
-                    value=value,
-                )
-        return LigandFeatures(ligand, self.selection, cutoff=self.cutoff)
 
     def _error(self, message: str) -> OptionError:
         return OptionError(message, argument="features", value=self.features)
@@ -168,7 +151,7 @@ class TriedFeatures(JoinedFeatures):
 
 def description_of(featurizer: MDTransformer) -> dict[str, Any] | None:
     """Its kind and its arguments as JSON holds them; None for a class that is not ours."""
-    kind = next((kind for kind, own in _CLASSES.items() if type(featurizer) is own), None)
+    kind = next((kind for kind, own in FEATURIZERS.items() if type(featurizer) is own), None)
     arguments = {k: v for k, v in featurizer.get_params(deep=False).items() if k not in _NOT_KEPT}
     if isinstance(featurizer, JoinedFeatures):
         arguments["featurizers"] = list(map(description_of, featurizer.featurizers))
@@ -181,7 +164,7 @@ def featurizer_from(description: dict[str, Any]) -> MDTransformer:
     arguments = dict(description["arguments"])
     if "featurizers" in arguments:
         arguments["featurizers"] = list(map(featurizer_from, arguments["featurizers"]))
-    return _CLASSES[description["kind"]](**arguments)
+    return FEATURIZERS[description["kind"]](**arguments)
 
 
 def _words(text: str) -> list[str]:

@@ -3,39 +3,13 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.dataset.clustering import ClusteringOptions
-from msm_revfix.dataset.input_file import as_input
-from msm_revfix.dataset.input_files import for_workers, needs, typed_names
-from msm_revfix.dataset.jumps import cut_at_jumps
-from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
-from msm_revfix.dataset.md_sources import MDSources
-from msm_revfix.dataset.recipe import far_warnings, require_same
-from msm_revfix.dataset.spacing import at_one_spacing
-from msm_revfix.runtime.messages import InputError, InputWarning, OptionError, as_template, option
-from msm_revfix.runtime.parallel import one_thread
-from msm_revfix.trajectories.ligand_states import (
-    DISTANCE_NAME,
-    UNBOUND_DISTANCE,
-    Bulk,
-    LigandStates,
-    mean_contacts,
-)
-from msm_revfix.trajectories.md.base import Job, MDTransformer
-from msm_revfix.trajectories.md.features import DihedralFeatures
-from msm_revfix.trajectories.md.files import read_chunks, source_list, source_name
-from msm_revfix.trajectories.md.left_out import left_out_notes
-from msm_revfix.trajectories.md.ligand import LigandFeatures
-from msm_revfix.trajectories.md.log import FileLog, Segment, notes_and_warnings
-from msm_revfix.trajectories.md.residues import atom_names
-from msm_revfix.trajectories.md.structures import read_structures, solvent_in_features
-from msm_revfix.trajectories.md.topology import described, is_path, load_topology
-from msm_revfix.trajectories.parts import (
+from msm_revfix.core.messages import InputError, option
+from msm_revfix.core.parallel import one_thread
+from msm_revfix.core.parts import (
     ArrangedRuns,
     Part,
     RunLayout,
@@ -44,10 +18,28 @@ from msm_revfix.trajectories.parts import (
     running_on,
     span_of,
 )
-from msm_revfix.trajectories.states.feature_sample import FeatureSample
-from msm_revfix.trajectories.states.plane import Plane, feature_plane, structure_plane
-from msm_revfix.trajectories.states.rmsd import RMSDStates
-from msm_revfix.trajectories.streaming import (
+from msm_revfix.dataset.clustering import ClusteringOptions
+from msm_revfix.dataset.input_file import as_input
+from msm_revfix.dataset.input_files import for_workers, needs, typed_names
+from msm_revfix.dataset.jumps import cut_at_jumps
+from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
+from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.dataset.recipe import far_warnings, require_same
+from msm_revfix.dataset.record import DataRecord
+from msm_revfix.dataset.spacing import at_one_spacing
+from msm_revfix.md.base import Job, MDTransformer
+from msm_revfix.md.features import DihedralFeatures
+from msm_revfix.md.files import read_chunks, source_list, source_name
+from msm_revfix.md.left_out import left_out_notes
+from msm_revfix.md.log import FileLog, Segment, notes_and_warnings
+from msm_revfix.md.residues import atom_names
+from msm_revfix.md.structures import read_structures, solvent_in_features
+from msm_revfix.md.topology import described, is_path, load_topology
+from msm_revfix.states.bulk import DISTANCE_NAME, Bulk
+from msm_revfix.states.feature_sample import FeatureSample
+from msm_revfix.states.plane import Plane, feature_plane, structure_plane
+from msm_revfix.states.rmsd import RMSDStates
+from msm_revfix.states.streaming import (
     Assigner,
     Discretizer,
     Labelled,
@@ -56,11 +48,7 @@ from msm_revfix.trajectories.streaming import (
     Trajectories,
 )
 
-if TYPE_CHECKING:
-    from msm_revfix.dataset.dataset import Dataset
-
 _KEPT_ATOMS = 20_000_000  # over the structures of all states, beyond which none is kept
-_FARTHEST = 100  # nm
 Run = dict[int, Segment]  # by the number of each file
 
 
@@ -79,44 +67,42 @@ def md_sources(files: Any, top: Any) -> list[Any]:
 
 
 def read_md(
-    data: "Dataset",
+    data: DataRecord,
     given: list[Any],
     layout: RunLayout,
     featurizer: Any,
-    unbound_distance: float | None,
     options: ClusteringOptions,
-) -> "Dataset":
-    """Fit the featurizer in place, and label the runs. `LigandFeatures` gives an unbound state."""
-    steps = _steps(featurizer, unbound_distance, options)
-    data, found = _labelled(data, given, layout, featurizer, steps)
+    bulk: Bulk | None = None,
+) -> tuple[DataRecord, dict[str, float]]:
+    """Fit the featurizer in place, and label the runs. Also returns each file's box volume."""
+    steps = _steps(featurizer, options, bulk)
+    data, volumes = _labelled(data, given, layout, featurizer, steps)
     was_chosen = isinstance(featurizer, TriedFeatures)
     featurizer = featurizer.chosen if was_chosen else featurizer
-    assert data._recipe is not None
-    spacing = data._recipe.details["spacing"]
+    assert data.recipe is not None
+    spacing = data.recipe.details["spacing"]
     details = recipe_details(featurizer) | {"chosen": was_chosen}
-    data = data._with_details(details if details["featurizer"] else None)
-    data = _with_ligand(data, featurizer, steps.bulk, found) if steps.bulk else data
+    data = data.with_details(details if details["featurizer"] else None)
     notes = left_out_notes(featurizer, has_ligand=bool(steps.bulk))
     if data.time_unit == "frames" and spacing:
         given_as = option("frame_time", f"{spacing:.6g}ps")
         notes.append(
             f"Times are in frames. By the files' time stamps, give {given_as} for real times."
         )
-    return options.with_remarks(data._with_remarks(notes), steps)
+    return options.with_remarks(data.with_remarks(notes), steps), volumes
 
 
 def assign_md(
-    data: "Dataset", given: list[Any], layout: RunLayout, top: Any, steps: Assigner
-) -> "Dataset":
+    data: DataRecord, given: list[Any], layout: RunLayout, top: Any, steps: Assigner
+) -> DataRecord:
     """The same by the recipe of `data`, whose atoms and features the new runs must have."""
-    assert data._recipe is not None
-    featurizer = featurizer_from(data._recipe.details["featurizer"])
+    assert data.recipe is not None
+    featurizer = featurizer_from(data.recipe.details["featurizer"])
     featurizer.set_params(top=top, stride=layout.stride)
-    data, found = _labelled(data, given, layout, featurizer, steps, data._recipe.details)
-    if (ligand := data._ligand) is not None:
-        box = _box(data, featurizer, ligand.unbound_distance, found)
-        data = replace(data, _ligand=replace(ligand, **box))
-    return data._with_details(_names_in(featurizer))
+    data, volumes = _labelled(data, given, layout, featurizer, steps, data.recipe.details)
+    if data.ligand is not None:
+        data = replace(data, ligand=data.ligand.with_boxes(featurizer, volumes))
+    return data.with_details(_names_in(featurizer))
 
 
 def recipe_details(featurizer: MDTransformer) -> dict[str, Any]:
@@ -139,83 +125,19 @@ def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
     return {"topology": described(featurizer.topology_), "atoms": atoms, "features": features}
 
 
-def _box(data: "Dataset", featurizer: Any, distance: float, found: Labelled) -> dict[str, Any]:
-    """What the boxes add to the `LigandStates`."""
-    names = typed_names(data._files)
-    return {
-        "concentration": featurizer.concentration_,
-        "concentration_origin": featurizer.concentration_source_,
-        "bulk_volume": featurizer._bulk_volume(distance),
-        "box_volume": featurizer._molecules.volume,
-        "file_volumes": {names.get(log.name, log.name): log.volume for log in found.logs},
-    }
+def _steps(featurizer: Any, options: ClusteringOptions, bulk: Bulk | None) -> Discretizer:
+    if not isinstance(featurizer, RMSDStates):
+        return options.discretizer(bulk=bulk)
+    condition = f"features, and {option('features', 'rmsd')} makes none"
+    needs("tica", options.tica, options.tica == "none", condition)
+    steps = options.discretizer(may_choose=False)
+    return replace(steps, clusterer=featurizer.set_params(**steps.clusterer.get_params()))
 
 
-def _steps(featurizer: Any, distance: float | None, options: ClusteringOptions) -> Discretizer:
-    is_rmsd, has_ligand = isinstance(featurizer, RMSDStates), isinstance(featurizer, LigandFeatures)
-    needs(
-        "tica",
-        options.tica,
-        not is_rmsd or options.tica == "none",
-        f"features, and {option('features', 'rmsd')} makes none",
-    )
-    needs("unbound_distance", distance, has_ligand, option("ligand"))
-    steps = options.discretizer(may_choose=not is_rmsd)
-    if is_rmsd:
-        return replace(steps, clusterer=featurizer.set_params(**steps.clusterer.get_params()))
-    if not has_ligand:
-        return steps
-    distance = UNBOUND_DISTANCE if distance is None else distance
-    if isinstance(distance, bool) or not (isinstance(distance, Real) and 0 < distance < _FARTHEST):
-        message = f"{option('unbound_distance')} must be in nm, such as 1.2; got {distance!r}."
-        raise OptionError(message, argument="unbound_distance", value=distance)
-    steps.clusterer.set_params(n_states=whole_number(steps.clusterer.n_states, "n_states", 2) - 1)
-    return replace(steps, bulk=Bulk(float(distance)))
-
-
-def _with_ligand(
-    data: "Dataset", featurizer: LigandFeatures, bulk: Bulk, found: Labelled
-) -> "Dataset":
-    assert data._clustering is not None and data._clustering.sample is not None
-    n_states, sample = len(data._clustering.central), data._clustering.sample
-    residues, contacts = mean_contacts(sample, n_states, featurizer.residue_names_)
-    known: Any = {"residues": residues, "contacts": contacts} | _box(
-        data, featurizer, bulk.distance, found
-    )
-    ligand = LigandStates(featurizer.ligand, n_states - 1, bulk.distance, **known)
-    share = np.mean(np.concatenate(data.dtrajs) == ligand.unbound_label)
-    beyond = f"over {bulk.distance:g} nm from the receptor"
-    notes, faults = [], []
-    if featurizer._membrane:
-        beyond += " and from the membrane"
-        notes.append(
-            f"The system has a membrane, of {featurizer._membrane}. The ligand has states of its "
-            "own there, and the constants of binding are those from water."
-        )
-    if share:
-        notes.append(
-            f"The ligand is {beyond} in {100 * share:.3g}% of the frames. They form the unbound "
-            f"state, {ligand.unbound_label}. {option('unbound_distance')} changes the distance."
-        )
-    else:
-        faults.append(
-            f"The ligand is never {beyond}, but at most about {sample.values[:, -1].max():.2g} nm, "
-            f"so there is no unbound state. Lower {option('unbound_distance')}, which is in nm, or "
-            "add runs in which the ligand is free."
-        )
-    if bulk.distance <= featurizer.cutoff_:
-        faults.append(
-            f"The unbound state starts at {bulk.distance:g} nm, where the ligand still touches the "
-            f"receptor. Raise {option('unbound_distance')} well over {featurizer.cutoff_:g} nm."
-        )
-    warnings = [InputWarning(as_template(text), files=()) for text in faults]
-    return replace(data, _ligand=ligand)._with_remarks(notes, warnings)
-
-
-def _central_structures(data: "Dataset", md: MDSources, featurizer: Any) -> Any:
+def _central_structures(data: DataRecord, md: MDSources, featurizer: Any) -> Any:
     """The frame at the centre of each state, without solvent; None if they are too large."""
-    assert data._clustering is not None
-    central, files = data._clustering.central, {name: k for k, name in enumerate(md.sources)}
+    assert data.clustering is not None
+    central, files = data.clustering.central, {name: k for k, name in enumerate(md.sources)}
     n_atoms = np.count_nonzero(~featurizer._molecules.solvent) + len(md.solvent_used)
     if len(central) * n_atoms > _KEPT_ATOMS:
         return None
@@ -228,20 +150,19 @@ def _central_structures(data: "Dataset", md: MDSources, featurizer: Any) -> Any:
 
 
 def _labelled(
-    data: "Dataset",
+    data: DataRecord,
     given: list[Any],
     layout: RunLayout,
     featurizer: MDTransformer,
     steps: Discretizer | Assigner,
     earlier: dict[str, Any] | None = None,
-) -> tuple["Dataset", Labelled]:
+) -> tuple[DataRecord, dict[str, float]]:
     """Fit all steps in place, and label every run. `earlier` has the details of a recipe."""
     sources, typed, top = list(map(for_workers, given)), typed_names(given), featurizer.top
     featurizer.set_params(top=for_workers(top))
     inputs = {source_name(source, k): as_input(source) for k, source in enumerate(given)}
     top_file = as_input(top)
-    if isinstance(featurizer, LigandFeatures):
-        featurizer._sees_membrane = True
+    featurizer._sees_membrane = bool(steps.bulk)  # type: ignore[attr-defined]
     with one_thread():
         runs, joined = _runs(sources, layout, featurizer.top, steps.run)
         segments = {number: segment for run in runs for number, segment in run.items()}
@@ -270,29 +191,30 @@ def _labelled(
     far = far_warnings([run[0].file for run in origins], found.dtrajs, found.n_far)
     cut, origins, cuts = cut_at_jumps(found, origins, layout.skip // layout.stride)
     data = replace(
-        data._with_runs(cut.dtrajs, origins), _clustering=replace(clustering, slow=cut.slow)
+        data.with_runs(cut.dtrajs, origins), clustering=replace(clustering, slow=cut.slow)
     )
-    data = data._with_remarks(cuts + (joined.notes if layout.groups else _running_on(found.logs)))
+    data = data.with_remarks(cuts + (joined.notes if layout.groups else _running_on(found.logs)))
     data = _with_clocks(data, [log.after_cuts() for log in found.logs], earlier is not None)
-    data = data._with_remarks([], joined.warnings + far)
+    data = data.with_remarks([], joined.warnings + far)
     own_top = top_file if is_path(top) else featurizer.topology_
     md = MDSources(inputs, own_top, solvent_in_features(featurizer))
-    return replace(data, _md=replace(md, centres=_central_structures(data, md, featurizer))), found
+    volumes = {typed.get(log.name, log.name): log.volume for log in found.logs}
+    return replace(data, md=replace(md, centres=_central_structures(data, md, featurizer))), volumes
 
 
-def _with_clocks(data: "Dataset", logs: list[FileLog], is_new: bool) -> "Dataset":
+def _with_clocks(data: DataRecord, logs: list[FileLog], is_new: bool) -> DataRecord:
     """At one spacing, and with what the logs say. `is_new` is for further runs of known states."""
-    assert data._recipe is not None
-    typed, picoseconds = typed_names(data._files), data._time.picoseconds
+    assert data.recipe is not None
+    typed, picoseconds = typed_names(data.files), data.time.picoseconds
     spacings = [(typed.get(log.name, log.name), log.spacing) for log in logs if log.spacing]
-    earlier = data._recipe.details.get("spacing") if is_new else None
+    earlier = data.recipe.details.get("spacing") if is_new else None
     if not is_new:
-        data = data._with_details({"spacing": spacings[0][1] if spacings else None})
+        data = data.with_details({"spacing": spacings[0][1] if spacings else None})
     spaced = at_one_spacing(data, spacings, earlier)
     if spaced is not data:  # it has said all that there is to say of the spacings
         logs = [replace(log, clock=log.clock and replace(log.clock, spacing=None)) for log in logs]
-    notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data._stride)
-    return spaced._with_remarks(list(map(str, notes)), warnings)
+    notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data.stride)
+    return spaced.with_remarks(list(map(str, notes)), warnings)
 
 
 def _runs(
@@ -347,7 +269,7 @@ def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterato
             yield chunk
 
 
-def with_distance(featurizer: LigandFeatures, contacts: np.ndarray) -> np.ndarray:
+def with_distance(featurizer: Any, contacts: np.ndarray) -> np.ndarray:
     return np.column_stack((contacts, featurizer.least_distance(contacts).astype(contacts.dtype)))
 
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
+from msm_revfix.core.messages import InputError, option
 from msm_revfix.dataset.input_file import reopened
-from msm_revfix.runtime.messages import InputError, option
-from msm_revfix.trajectories.md.structure_files import Codes, insertion_codes
-from msm_revfix.trajectories.md.structures import read_structures
+from msm_revfix.md.structure_files import Codes, insertion_codes
+from msm_revfix.md.structures import read_structures
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.presentation.tables import listed, percent
-from msm_revfix.runtime.messages import InputError, InputWarning, as_template
+from msm_revfix.core.messages import InputError, InputWarning, as_template
+from msm_revfix.core.printing import listed, percent
 
 EARLIER = "the files that made the states"
 _FAR_SHARE = 0.005  # of the new frames; of the runs' own kind, under 0.001 are beyond the reach

@@ -2,23 +2,20 @@
 
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from msm_revfix.core.parts import Stretch
+from msm_revfix.core.printing import listed
 from msm_revfix.dataset.recipe import EARLIER
-from msm_revfix.io.feature_files import SAME_SPACING, spacing_warnings
-from msm_revfix.presentation.tables import listed
-from msm_revfix.trajectories.parts import Stretch
-from msm_revfix.trajectories.states.ivac import slow_in_pieces
-
-if TYPE_CHECKING:
-    from msm_revfix.dataset.dataset import Dataset
+from msm_revfix.dataset.record import DataRecord
+from msm_revfix.states.ivac import slow_in_pieces
+from msm_revfix.tables.feature_files import SAME_SPACING, spacing_warnings
 
 
 def at_one_spacing(
-    data: "Dataset", spacings: list[tuple[str, float]], earlier: float | None = None
-) -> "Dataset":
+    data: DataRecord, spacings: list[tuple[str, float]], earlier: float | None = None
+) -> DataRecord:
     """Every run thinned to the widest spacing, or to that of the `earlier` runs of these states.
 
     `spacings` has each file with time stamps, once for each spacing that was found in it. If they
@@ -31,34 +28,34 @@ def at_one_spacing(
     if not finer:
         return data
     steps = {file: max(round(widest / spacing), 1) for file, spacing in spacings}
-    by_run = [{steps.get(stretch.file, 0) for stretch in run} for run in data._origins]
+    by_run = [{steps.get(stretch.file, 0) for stretch in run} for run in data.origins]
     divides = all(_same(steps[file] * spacing, widest) for file, spacing in spacings)
     if not divides or any(len(own) > 1 or 0 in own for own in by_run):
         known = [(EARLIER, earlier)] if earlier else []
-        return data._with_remarks([], spacing_warnings(known + spacings))
+        return data.with_remarks([], spacing_warnings(known + spacings))
     data = _thinned(data, [own.pop() for own in by_run])
     said = listed([f"{spacing:.4g} in {file}" for file, spacing in finer], 3)
     note = f"The time between frames is {said}. All runs are thinned to {widest:.4g}."
     if earlier is None and data.time_unit != "frames":
         # The frame time is that of the file whose stamps agree with it, or else of the first.
-        given = (data._time.picoseconds or 0) / data._stride
+        given = (data.time.picoseconds or 0) / data.stride
         file = next((file for file, spacing in spacings if _same(spacing, given)), spacings[0][0])
-        data = replace(data, _time=replace(data._time, value=data.frame_time * steps[file]))
-        note += f" The frame time is taken to be that of {file}, and becomes {data._time.show(1)}."
-    if data._recipe and "spacing" in data._recipe.details:
-        data = data._with_details({"spacing": widest})
-    return data._with_remarks([note])
+        data = replace(data, time=replace(data.time, value=data.frame_time * steps[file]))
+        note += f" The frame time is taken to be that of {file}, and becomes {data.time.show(1)}."
+    if data.recipe and "spacing" in data.recipe.details:
+        data = data.with_details({"spacing": widest})
+    return data.with_remarks([note])
 
 
-def _thinned(data: "Dataset", steps: list[int]) -> "Dataset":
+def _thinned(data: DataRecord, steps: list[int]) -> DataRecord:
     dtrajs = [run[::step].copy() for run, step in zip(data.dtrajs, steps, strict=True)]
-    origins = [_every(step, run) for run, step in zip(data._origins, steps, strict=True)]
-    data = data._with_runs(dtrajs, origins)
-    if (found := data._clustering) is None:
+    origins = [_every(step, run) for run, step in zip(data.origins, steps, strict=True)]
+    data = data.with_runs(dtrajs, origins)
+    if (found := data.clustering) is None:
         return data
     # The States check keeps the runs whose frames it has still.
     pieces = [(k, 0, len(run) if steps[k] == 1 else 0) for k, run in enumerate(dtrajs)]
-    return replace(data, _clustering=replace(found, slow=slow_in_pieces(found.slow, pieces)))
+    return replace(data, clustering=replace(found, slow=slow_in_pieces(found.slow, pieces)))
 
 
 def _every(step: int, run: list[Stretch]) -> list[Stretch]:

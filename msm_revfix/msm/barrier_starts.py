@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.linalg.matrices import entry_rows, row_sums, with_data
+from msm_revfix.core.linalg.matrices import entry_rows, row_sums, with_data
 from msm_revfix.msm.delay.correction import delay_choice
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning

@@ -10,13 +10,13 @@ from scipy.sparse import csr_array, eye_array
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from msm_revfix.chains import passage
-from msm_revfix.linalg import spectra
-from msm_revfix.linalg.laplacian import Laplacian
-from msm_revfix.linalg.matrices import as_csr, keep_entries, scale_rows
-from msm_revfix.linalg.spectra import FULL_ACCURACY, Eigenpairs, Series, timescales
+from msm_revfix.core.chains import passage
+from msm_revfix.core.linalg import spectra
+from msm_revfix.core.linalg.laplacian import Laplacian
+from msm_revfix.core.linalg.matrices import as_csr, keep_entries, scale_rows
+from msm_revfix.core.linalg.spectra import FULL_ACCURACY, Eigenpairs, Series, timescales
+from msm_revfix.core.printing import listed
 from msm_revfix.msm import pcca
-from msm_revfix.presentation.tables import listed
 
 _USUAL = 7  # on a small chain, so many exact modes cost what one does
 

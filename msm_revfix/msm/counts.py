@@ -9,18 +9,18 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel
 from deeptime.markov.tools.estimation import effective_count_matrix
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.checks import MAX_LABEL, one_of, square_matrix, whole_number
-from msm_revfix.chains.counting import SparseCounts, count_pairs
-from msm_revfix.chains.dtrajs import (
+from msm_revfix.core.chains.checks import MAX_LABEL, one_of, square_matrix, whole_number
+from msm_revfix.core.chains.counting import SparseCounts, count_pairs
+from msm_revfix.core.chains.dtrajs import (
     Dtrajs,
     check_dtrajs,
     labels_to_indices,
     largest_label,
     split_collection,
 )
-from msm_revfix.chains.frames import Frames
-from msm_revfix.linalg.matrices import Matrix, restrict, row_sums, with_data
-from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.core.linalg.matrices import Matrix, restrict, row_sums, with_data
+from msm_revfix.core.messages import InputError, option
 
 COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
 

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.classes import connected_sets
-from msm_revfix.chains.counting import SparseCounts
-from msm_revfix.linalg.matrices import entry_rows, normalise_rows, scale_rows
+from msm_revfix.core.chains.classes import connected_sets
+from msm_revfix.core.chains.counting import SparseCounts
+from msm_revfix.core.linalg.matrices import entry_rows, normalise_rows, scale_rows
+from msm_revfix.core.messages import either, option
 from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
 from msm_revfix.msm.kinetics import ROUGH
-from msm_revfix.runtime.messages import either, option
 
 _DROPPED_FRAMES = 0.05
 _DROPPED_TRAFFIC = 0.25

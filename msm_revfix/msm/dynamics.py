@@ -12,11 +12,11 @@ from deeptime.markov.msm import MarkovStateModel
 from scipy.sparse import csr_array, issparse
 from scipy.sparse.linalg import matrix_power
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.linalg import spectra
-from msm_revfix.linalg.matrices import CsrParts, Matrix, as_csr, as_dense, csr_parts
-from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.messages import InputError, option, warn_caller
+from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.compiled import compiled
+from msm_revfix.core.linalg import spectra
+from msm_revfix.core.linalg.matrices import CsrParts, Matrix, as_csr, as_dense, csr_parts
+from msm_revfix.core.messages import InputError, option, warn_caller
 
 Curve = tuple[np.ndarray, np.ndarray]
 

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.counting import SparseCounts
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs
-from msm_revfix.chains.frames import Frames
-from msm_revfix.linalg.matrices import Matrix, block, dense_block
-from msm_revfix.linalg.spectra import MAX_DENSE
+from msm_revfix.core.chains.counting import SparseCounts
+from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.core.linalg.matrices import Matrix, block, dense_block
+from msm_revfix.core.linalg.spectra import MAX_DENSE
+from msm_revfix.core.messages import InputError, option
 from msm_revfix.msm.barrier_starts import started_on_barrier, without_delay
 from msm_revfix.msm.counts import Counts, FittedCountModel, FullCounts, count
 from msm_revfix.msm.delay.correction import correct, with_chosen_delay
@@ -21,7 +22,6 @@ from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
 from msm_revfix.nearest.result import DIAGNOSTICS, NearestResult
-from msm_revfix.runtime.messages import InputError, option
 
 
 def assigned(dtrajs: Any, settings: Settings) -> Dtrajs:

@@ -8,16 +8,16 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, split_collection, with_pi_of
-from msm_revfix.chains.frames import Frames
+from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs, split_collection, with_pi_of
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.core.messages import InputError
+from msm_revfix.core.plain_output import PlainOutput
 from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model, map_labels
 from msm_revfix.msm.estimation import assigned, count_for, estimate, needs_frames
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.msm.settings import Settings
-from msm_revfix.runtime.messages import InputError
-from msm_revfix.runtime.plain_output import PlainOutput
 
 
 class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):

@@ -12,12 +12,12 @@ import numpy as np
 from scipy.sparse import csr_array
 from sklearn.exceptions import ConvergenceWarning
 
-from msm_revfix.chains.classes import connected_sets
-from msm_revfix.chains.counting import SparseCounts
-from msm_revfix.chains.frames import Frames
-from msm_revfix.chains.stationary import UNSURE, stationary_blocks
-from msm_revfix.likelihood.mle import maximise_likelihood
-from msm_revfix.linalg.matrices import (
+from msm_revfix.core.chains.classes import connected_sets
+from msm_revfix.core.chains.counting import SparseCounts
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.core.chains.stationary import UNSURE, stationary_blocks
+from msm_revfix.core.compiled import compiled
+from msm_revfix.core.linalg.matrices import (
     block,
     block_bounds,
     block_diagonal,
@@ -26,18 +26,18 @@ from msm_revfix.linalg.matrices import (
     row_sums,
     with_data,
 )
+from msm_revfix.core.messages import InputError, option
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.delay.choice import DelayChoice
-from msm_revfix.msm.delay.pencil import TwoLagEstimate
 from msm_revfix.msm.delay.record import DelayCorrection
+from msm_revfix.msm.delay.two_lags import TwoLagEstimate
+from msm_revfix.msm.mle_solver import maximise_likelihood
 from msm_revfix.msm.settings import Settings
 from msm_revfix.nearest.blocks import BlockSolution
 from msm_revfix.nearest.pairs import Pairs, PairValues
 from msm_revfix.nearest.precise import Exact, RoundedWeights, as_decimals, state_sums
 from msm_revfix.nearest.result import unconverged_message
-from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.messages import InputError, option
 
 _OF_THE_SOLVER = ("converged", "n_iter", "error_bound")
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from msm_revfix.runtime.messages import FactWarning, warn_caller
+from msm_revfix.core.messages import FactWarning, warn_caller
 
 _ABSENT: Any = None
 

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from msm_revfix.linalg.matrices import entry_rows, row_sums, scale_rows, with_data
+from msm_revfix.core.linalg.matrices import entry_rows, row_sums, scale_rows, with_data
+from msm_revfix.core.messages import either, option
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart
 from msm_revfix.msm.fit_warnings import KineticsWarning
 from msm_revfix.msm.settings import Settings
-from msm_revfix.runtime.messages import either, option
 
 ROUGH = 1e-3  # the accuracy of the eigenvalues here
 _N_CHECKED, _CHECKED_SHIFT, _CHECKED_SHARE = 3, 0.05, 0.01

@@ -12,9 +12,9 @@ from deeptime.markov import TransitionCountEstimator, TransitionCountModel, msm
 from deeptime.util.exceptions import NotConvergedWarning
 from scipy.sparse import csr_array, issparse
 
-from msm_revfix.chains.dtrajs import HoldsDtrajs, with_pi_of
-from msm_revfix.likelihood.mle import maximise_likelihood
-from msm_revfix.linalg.matrices import as_csr, as_dense
+from msm_revfix.core.chains.dtrajs import HoldsDtrajs, with_pi_of
+from msm_revfix.core.linalg.matrices import as_csr, as_dense
+from msm_revfix.msm.mle_solver import maximise_likelihood
 from msm_revfix.msm.settings import AUTO_DENSE
 
 _MOST_STEPS = 2000  # deeptime's default of a million is meant for sweeps

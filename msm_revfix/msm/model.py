@@ -11,10 +11,11 @@ from deeptime.markov.hmm.init.discrete import metastable_from_msm
 from deeptime.markov.msm import MarkovStateModelCollection
 from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
-from msm_revfix.linalg import spectra
-from msm_revfix.linalg.matrices import as_dense
+from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
+from msm_revfix.core.linalg import spectra
+from msm_revfix.core.linalg.matrices import as_dense
+from msm_revfix.core.messages import InputError, warn_caller
 from msm_revfix.msm import pcca
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import FittedCountModel, map_labels
@@ -23,7 +24,6 @@ from msm_revfix.msm.dynamics import DynamicsMethods, require_small
 from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
-from msm_revfix.runtime.messages import InputError, warn_caller
 
 _GAP = 1.5  # between the timescales kept and dropped, below which deeptime warns too
 

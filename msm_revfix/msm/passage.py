@@ -7,9 +7,9 @@ import numpy as np
 from deeptime.markov import ReactiveFlux
 from scipy.sparse import coo_matrix, csr_array, csr_matrix, issparse
 
-from msm_revfix.chains.passage import committor, committors, fluxes, passage_steps
-from msm_revfix.linalg.matrices import entry_rows, keep_entries, with_data
-from msm_revfix.runtime.messages import InputError
+from msm_revfix.core.chains.passage import committor, committors, fluxes, passage_steps
+from msm_revfix.core.linalg.matrices import entry_rows, keep_entries, with_data
+from msm_revfix.core.messages import InputError
 
 
 class PassageMethods:

@@ -11,9 +11,9 @@ from deeptime.base import Observable
 from deeptime.markov import PCCAModel
 from scipy.optimize import fmin
 
-from msm_revfix.linalg.matrices import Matrix
+from msm_revfix.core.linalg.matrices import Matrix
+from msm_revfix.core.messages import warn_caller
 from msm_revfix.msm import dynamics
-from msm_revfix.runtime.messages import warn_caller
 
 _AFFORDABLE = 2e9  # multiplications in a search over all states
 _PROBES = 200  # directions for each set, in which the outermost states are looked for

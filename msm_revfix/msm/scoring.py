@@ -7,15 +7,15 @@ import numpy as np
 from deeptime.numeric import spd_inv_sqrt
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.checks import whole_number
-from msm_revfix.chains.dtrajs import check_dtrajs
-from msm_revfix.linalg.matrices import Matrix, as_csr, as_dense, entry_rows
-from msm_revfix.linalg.spectra import eigenpairs
+from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.chains.dtrajs import check_dtrajs
+from msm_revfix.core.linalg.matrices import Matrix, as_csr, as_dense, entry_rows
+from msm_revfix.core.linalg.spectra import eigenpairs
+from msm_revfix.core.messages import InputError, warn_caller
 from msm_revfix.msm.counts import count
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning
 from msm_revfix.msm.settings import AUTO_DENSE
 from msm_revfix.nearest.result import NearestResult
-from msm_revfix.runtime.messages import InputError, warn_caller
 
 _LOW_COVERAGE = 0.75
 

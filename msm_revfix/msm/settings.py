@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.checks import one_of, positive_number, probability_vector, whole_number
-from msm_revfix.chains.uncertain import LogErrors, UncertainVector
+from msm_revfix.core.chains.checks import one_of, positive_number, probability_vector, whole_number
+from msm_revfix.core.chains.uncertain import LogErrors, UncertainVector
+from msm_revfix.core.messages import InputError
 from msm_revfix.msm.counts import COUNT_MODES
 from msm_revfix.nearest.blocks import Solver
 from msm_revfix.nearest.pairs import SUPPORTS
-from msm_revfix.runtime.messages import InputError
 
 AUTO_DENSE = 1000  # with sparse="auto", sets of up to this many states are arrays
 OBJECTIVES = ("frobenius", "likelihood")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_diag, csr_array, diags_array
 
-from msm_revfix.linalg.matrices import as_csr, embed, normalise_rows, row_sums
+from msm_revfix.core.linalg.matrices import as_csr, embed, normalise_rows, row_sums
 from msm_revfix.nearest.result import NearestResult
 
 

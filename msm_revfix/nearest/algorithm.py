@@ -8,10 +8,15 @@ import numpy as np
 from scipy.sparse import csr_array, issparse
 from sklearn.exceptions import ConvergenceWarning
 
-from msm_revfix.chains.checks import one_of, probability_vector, square_matrix, stochastic_matrix
-from msm_revfix.chains.classes import closed_classes, connected_sets
-from msm_revfix.chains.stationary import limit_distribution
-from msm_revfix.linalg.matrices import (
+from msm_revfix.core.chains.checks import (
+    one_of,
+    probability_vector,
+    square_matrix,
+    stochastic_matrix,
+)
+from msm_revfix.core.chains.classes import closed_classes, connected_sets
+from msm_revfix.core.chains.stationary import limit_distribution
+from msm_revfix.core.linalg.matrices import (
     block_bounds,
     block_diagonal,
     embed,
@@ -20,10 +25,10 @@ from msm_revfix.linalg.matrices import (
     locate,
     restrict,
 )
+from msm_revfix.core.messages import InputError, option
 from msm_revfix.nearest.blocks import BlockSolution, Solver
 from msm_revfix.nearest.pairs import SUPPORTS, Pairs, PairValues, check_mask
 from msm_revfix.nearest.result import NearestResult, unconverged_message
-from msm_revfix.runtime.messages import InputError, option
 
 
 def nearest_reversible(

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.checks import one_of, positive_number, whole_number
+from msm_revfix.core.chains.checks import one_of, positive_number, whole_number
+from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.certificate import (
     ROUNDOFF,
     enclosure_bound,
@@ -20,7 +21,6 @@ from msm_revfix.nearest.pairs import Pairs, PairValues
 from msm_revfix.nearest.precise import ACCURACY, Batch, RoundedWeights, solve_precisely
 from msm_revfix.nearest.problem import NearestProblem, PairSolution
 from msm_revfix.nearest.riemannian import solve_plain, solve_riemannian
-from msm_revfix.runtime.compiled import compiled
 
 SOLVERS = ("riemannian", "newton", "riemannian-plain")
 _BATCH = 500

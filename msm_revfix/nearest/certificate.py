@@ -14,10 +14,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.gram import Gram
 from msm_revfix.nearest.problem import Constraints, NearestProblem, Operator, PairSolution, dot
 from msm_revfix.nearest.rounding_correction import routed_squares
-from msm_revfix.runtime.compiled import compiled
 
 ROUNDOFF = 2.0**-53
 # Relative errors, counted to first order and rounded up. A scaled weight has 11 roundoffs.

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from msm_revfix.linalg.elimination import plan_elimination
-from msm_revfix.linalg.matrices import factor_positive_definite
+from msm_revfix.core.compiled import compiled
+from msm_revfix.core.linalg.elimination import plan_elimination
+from msm_revfix.core.linalg.matrices import factor_positive_definite
 from msm_revfix.nearest.problem import Constraints, Operator
-from msm_revfix.runtime.compiled import compiled
 
 SMALL_BLOCK = 64  # blocks up to this size are factored by one compiled loop
 _DENSE = 1500  # up to this size a dense factor is always affordable

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from pymanopt.manifolds.manifold import Manifold
 
-from msm_revfix.chains.checks import one_of, probability_vector
+from msm_revfix.core.chains.checks import one_of, probability_vector
+from msm_revfix.core.messages import InputError
 from msm_revfix.nearest.gram import Gram
 from msm_revfix.nearest.pairs import Pairs, check_mask
 from msm_revfix.nearest.problem import FEASIBLE, Constraints, dot
-from msm_revfix.runtime.messages import InputError
 
 FLOOR = 1e-100  # entries stay above this, so that the metric stays finite
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.gram import Gram
 from msm_revfix.nearest.problem import (
     FEASIBLE,
@@ -11,7 +12,6 @@ from msm_revfix.nearest.problem import (
     gap_root,
     has_stalled,
 )
-from msm_revfix.runtime.compiled import compiled
 
 _PATIENCE = 15  # steps in which the worst row must improve by half
 

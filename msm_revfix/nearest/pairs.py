@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.checks import square_matrix
-from msm_revfix.linalg.matrices import CsrParts, csr_parts
-from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.messages import InputError, option
+from msm_revfix.core.chains.checks import square_matrix
+from msm_revfix.core.compiled import compiled
+from msm_revfix.core.linalg.matrices import CsrParts, csr_parts
+from msm_revfix.core.messages import InputError, option
 
 SUPPORTS = ("observed", "full")
 MAX_FULL_SUPPORT = 5_000

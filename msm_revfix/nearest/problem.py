@@ -9,8 +9,8 @@ from functools import cached_property
 
 import numpy as np
 
+from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.pairs import Pairs, PairValues
-from msm_revfix.runtime.compiled import compiled
 
 FEASIBLE = 4e-15  # a row sum this close to 1 is 1 up to rounding
 _WIDEST = 1e100  # weights that span more would overflow

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from msm_revfix.chains import checks
-from msm_revfix.linalg.matrices import Matrix
-from msm_revfix.presentation.tables import Table, Tabulated, several
-from msm_revfix.runtime.messages import option
+from msm_revfix.core.chains import checks
+from msm_revfix.core.linalg.matrices import Matrix
+from msm_revfix.core.messages import option
+from msm_revfix.core.printing import Table, Tabulated, several
 
 DIAGNOSTICS = ("distance", "relative_distance", "converged", "n_iter", "error_bound", "n_pieces")
 

@@ -12,6 +12,7 @@ import numpy as np
 import pymanopt
 from pymanopt.optimizers import TrustRegions
 
+from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.gram import Gram
 from msm_revfix.nearest.manifold import FLOOR, PairManifold
 from msm_revfix.nearest.problem import (
@@ -23,7 +24,6 @@ from msm_revfix.nearest.problem import (
     gap_root,
     has_stalled,
 )
-from msm_revfix.runtime.compiled import compiled
 
 _LIFT = 1e-4  # about what a row's zeros hold at the start
 _SLACK = 0.3  # how far the rows may be off after a step, as a share of the step

@@ -7,8 +7,8 @@ state changes one pair, which passes the error to a neighbour, and so on along a
 
 import numpy as np
 
+from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.problem import Constraints
-from msm_revfix.runtime.compiled import compiled
 
 _ROOM = 1e-10  # a smaller entry of P is not asked to take a correction
 _SWEEPS = 200

@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.chains.checks import probability_vector, stationarity_residual, stochastic_matrix
-from msm_revfix.chains.classes import closed_classes
+from msm_revfix.core.chains.checks import (
+    probability_vector,
+    stationarity_residual,
+    stochastic_matrix,
+)
+from msm_revfix.core.chains.classes import closed_classes
+from msm_revfix.core.messages import InputError
 from msm_revfix.nearest.pairs import MAX_FULL_SUPPORT
-from msm_revfix.runtime.messages import InputError
 
 
 def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.inf) -> float:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.presentation.tables import rounded
-from msm_revfix.presentation.units import FrameTime, suited
+from msm_revfix.core.printing import rounded
+from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.report.verdict import Verdict
 
 Columns = dict[str, Any]

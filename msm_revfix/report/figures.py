@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 
-from msm_revfix.io.atomic import atomic_file
+from msm_revfix.core.atomic import atomic_file
 from msm_revfix.report.blocks import Picture
 
 _STYLE: Any = {

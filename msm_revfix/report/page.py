@@ -8,10 +8,10 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from msm_revfix import __version__
-from msm_revfix.io.matrix_text import csv_bytes
-from msm_revfix.presentation.tables import Table, printable
+from msm_revfix.core.printing import Table, printable
 from msm_revfix.report.blocks import Part, Picture, pictures_in
 from msm_revfix.report.figures import svg_of
+from msm_revfix.tables.matrix_text import csv_bytes
 
 _PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj", "numba")
 

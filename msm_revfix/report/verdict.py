@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import astuple, dataclass
 from typing import Any
 
-from msm_revfix.presentation.tables import Table, Tabulated
+from msm_revfix.core.printing import Table, Tabulated
 
 HEADLINES = {
     "pass": "The model passes every check.",

@@ -7,12 +7,12 @@ import pytest
 import msm_revfix as mr
 from msm_revfix.cli.app import app
 from msm_revfix.cli.options import CHOICES, as_flag
+from msm_revfix.kinetics.bootstrap.resampling import METHODS
 from msm_revfix.msm.counts import COUNT_MODES
 from msm_revfix.msm.settings import OBJECTIVES, UNASSIGNED
 from msm_revfix.nearest.blocks import SOLVERS
 from msm_revfix.nearest.pairs import SUPPORTS
-from msm_revfix.trajectories.streaming import CACHE_MEGABYTES
-from msm_revfix.validation.resampling import METHODS
+from msm_revfix.states.streaming import CACHE_MEGABYTES
 from tests.references import random_chain, slowest_timescales, solve_qp
 
 A = random_chain(6)

@@ -17,8 +17,8 @@ from scipy.spatial.transform import Rotation
 import msm_revfix as mr
 from msm_revfix.cli.inputs import input_options, read_dataset
 from msm_revfix.cli.options import as_flag
-from msm_revfix.io import tables
-from msm_revfix.trajectories.md.base import MDTransformer
+from msm_revfix.md.base import MDTransformer
+from msm_revfix.tables import tables
 from tests.observed import any_study, feature_names, places
 
 SCAN = "timescales --lags 1 --bootstrap 0"
@@ -97,7 +97,7 @@ def test_tica_stride_and_the_sample():
     slow = mr.TICAFeatures(2, 1).fit_transform(runs[:, ::3])
     states = mr.KMeansStates(5, random_state=0).fit(slow)
     np.testing.assert_equal(data.dtrajs, states.transform(slow))
-    sample, md = data._clustering.sample, data._clustering
+    sample, md = data._record.clustering.sample, data._record.clustering
     tica = mr.TICAFeatures(2, 1).fit(runs[:, ::3])
     np.testing.assert_equal(states.transform(tica.transform(sample.values)), sample.labels)
     np.testing.assert_equal(md.plane.points, sample.values)
@@ -168,7 +168,7 @@ def test_doubts_about_features_are_said():
     assert "may need --periodic: phi." in " ".join(data.notes)
     assert "2 in a. All runs are thinned to 10" in " ".join(data.notes)
     assert "wider than d," in data.warnings[0]
-    plane = read("a --states 3 --periodic phi")._clustering.plane
+    plane = read("a --states 3 --periodic phi")._record.clustering.plane
     np.testing.assert_allclose(np.sort(plane.points[:, 0]), np.sort(angles), atol=1e-9)
 
 
@@ -188,8 +188,8 @@ def test_a_known_timescale_from_features(command):
 
 def test_a_large_npy_file_is_streamed(monkeypatch):
     monkeypatch.setattr(tables, "_CHUNK_VALUES", 50_000)
-    monkeypatch.setattr("msm_revfix.trajectories.states.sample._MAX_VALUES", 50_000)
-    monkeypatch.setattr("msm_revfix.trajectories.states.thinned._MAX_VALUES", 50_000)
+    monkeypatch.setattr("msm_revfix.states.sample._MAX_VALUES", 50_000)
+    monkeypatch.setattr("msm_revfix.states.thinned._MAX_VALUES", 50_000)
     np.save("big.npy", np.random.default_rng(0).random((50_000, 100)))
     np.save("small.npy", RUNS[0])
     read("small.npy --states 3")  # loads what is still to be loaded
@@ -292,7 +292,7 @@ def test_rmsd_has_a_plane_of_superposed_structures(md_trajectories, top):
     spreads = []
     for run in (still, turned):
         run.save("a.dcd")
-        found = read("a.dcd --features rmsd --states 3 --top", top)._clustering
+        found = read("a.dcd --features rmsd --states 3 --top", top)._record.clustering
         spreads.append(found.plane.points.std(axis=0))
     assert found.sample is None
     np.testing.assert_allclose(*spreads, rtol=1e-3)
@@ -328,4 +328,4 @@ def test_the_flags_for_parts_and_contacts_are_the_librarys_keywords(md_trajector
     np.testing.assert_equal(data.dtrajs, expected.dtrajs)
     assert len(np.unique(data.dtrajs[0])) == 4
     data = read("whole.xtc --states 4 --features dihedrals,distances --top", top)
-    assert len(data._clustering.sample.names) == 4 + 45
+    assert len(data._record.clustering.sample.names) == 4 + 45

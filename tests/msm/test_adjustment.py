@@ -5,8 +5,8 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import eigsh
 
-from msm_revfix.linalg import spectra
-from msm_revfix.linalg.lobpcg import Series
+from msm_revfix.core.linalg import spectra
+from msm_revfix.core.linalg.lobpcg import Series
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.delay.adjustment import SPARE, Fluxes, Terms, adjust
 from tests.references import assert_reversible, dense, double_well, metropolis

@@ -6,7 +6,7 @@ import pytest
 import msm_revfix as mr
 from msm_revfix import RiemannianReversibleMSM as MSM
 from msm_revfix.msm.delay.correction import tilt
-from msm_revfix.msm.delay.pencil import _solve
+from msm_revfix.msm.delay.two_lags import _solve
 from tests.references import assert_reversible, double_well, metropolis, walks
 
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")

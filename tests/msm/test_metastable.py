@@ -6,7 +6,7 @@ from deeptime.markov.msm import MarkovStateModel
 from scipy import sparse
 
 from msm_revfix import RiemannianReversibleMSM as MSM
-from msm_revfix.linalg import spectra
+from msm_revfix.core.linalg import spectra
 from msm_revfix.msm import pcca
 from tests.references import dense, metropolis
 

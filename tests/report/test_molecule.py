@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import msm_revfix as mr
-from msm_revfix.report.molecules import _axes
+from msm_revfix.md.picture import _axes
 from tests.command import run_command
-from tests.trajectories.systems import solvated_complex
+from tests.md.systems import solvated_complex
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 BOUND = np.repeat([1, 0, 1, 0], [300, 100, 300, 100]).astype(bool)

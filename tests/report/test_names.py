@@ -25,10 +25,10 @@ def points(dtrajs):
 @pytest.fixture(scope="module")
 def study(points):
     data = mr.Dataset.from_features(points, n_states=8, frame_time=(1, ODD + LONG))
-    found, names = data._clustering, (ODD, LONG)
+    found, names = data._record.clustering, (ODD, LONG)
     found = replace(found, plane=replace(found.plane, names=names))
     found = replace(found, sample=replace(found.sample, names=list(names)))
-    data = replace(data, _clustering=found, notes=[ODD])
+    data = replace(data._record, clustering=found, notes=[ODD])
     return mr.run_study(data, 1, n_sets=2, n_samples=0)
 
 

@@ -14,7 +14,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import csr_array, eye_array
 
-from msm_revfix.linalg.matrices import (
+from msm_revfix.core.compiled import compiled
+from msm_revfix.core.linalg.matrices import (
     CsrParts,
     Matrix,
     as_csr,
@@ -23,10 +24,9 @@ from msm_revfix.linalg.matrices import (
     keep_entries,
     with_data,
 )
-from msm_revfix.linalg.spectra import VALUE_ACCURACY, Series
+from msm_revfix.core.linalg.spectra import VALUE_ACCURACY, Series
+from msm_revfix.core.parallel import one_thread
 from msm_revfix.msm.chain import Chain, Eigenpairs
-from msm_revfix.runtime.compiled import compiled
-from msm_revfix.runtime.parallel import one_thread
 
 _EXPONENTS = (-0.7, 1.5)  # the range of a demand's logarithm lost in one step
 _FULL = 1 + 1e-12  # a load above this is more than rounding

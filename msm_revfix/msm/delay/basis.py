@@ -8,8 +8,8 @@ process, or when mislabelled frames make it look faster than some clean processe
 import numpy as np
 from scipy.sparse import csr_array
 
-from msm_revfix.chains.frames import Frames
-from msm_revfix.msm.delay.pencil import ENOUGH_STARTS, N_GROUPS, SIGNIFICANT
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.msm.delay.two_lags import ENOUGH_STARTS, N_GROUPS, SIGNIFICANT
 
 # Steps of Lanczos's method. Few suffice, as the slowest process stands well clear at long lags.
 _LANCZOS_STEPS = 20

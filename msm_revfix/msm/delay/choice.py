@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from msm_revfix.msm.delay.pencil import (
+from msm_revfix.msm.delay.two_lags import (
     ENOUGH_STARTS,
     SIGNIFICANT,
     TOLERANCE,

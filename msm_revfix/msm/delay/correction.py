@@ -6,17 +6,17 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse import block_diag, csr_array, diags_array
 
-from msm_revfix.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
+from msm_revfix.core.linalg.matrices import block, entry_rows, keep_entries, row_sums, with_data
+from msm_revfix.core.messages import option
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.delay.adjustment import FAR_ACCURACY, SPARE, Adjusted, adjust, leads, uncovered
 from msm_revfix.msm.delay.basis import slow_basis
 from msm_revfix.msm.delay.choice import DelayChoice
-from msm_revfix.msm.delay.pencil import ENOUGH_STARTS, N_GROUPS, Pencils, TwoLagEstimate
 from msm_revfix.msm.delay.record import APART, NOISE, UNREACHED, DelayCorrection
+from msm_revfix.msm.delay.two_lags import ENOUGH_STARTS, N_GROUPS, Pencils, TwoLagEstimate
 from msm_revfix.msm.fit import Fit, distances
 from msm_revfix.msm.fit_warnings import DelayWarning
 from msm_revfix.msm.kinetics import ROUGH
-from msm_revfix.runtime.messages import option
 
 _BASIS_ACCURACY, _ACCURACY = 1e-4, 1e-8
 _MOST, _MOST_IF_LARGE, _LARGE = 10, 4, 5000  # processes; a fifth doubles the eigensolver's work

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.presentation.tables import Table, Tabulated, percent, several
+from msm_revfix.core.printing import Table, Tabulated, percent, several
 
 NOISE = "its estimate is lost in noise"
 COMPLEX = "its estimate is complex"

@@ -1,0 +1,1 @@
+"""Adaptive sampling: which frames the next runs should start from, and their files."""

@@ -1,0 +1,171 @@
+"""A frame to start a run from, in the formats of the MD engines and under the user's own names."""
+
+import re
+from collections.abc import Iterator
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.md.molecules import Molecules
+from msm_revfix.md.opening import ending, plain_file
+from msm_revfix.md.structure_files import cryst1_record, write_models
+from msm_revfix.md.structures import in_chains
+from msm_revfix.md.topology import amber_section, is_path, topology_format
+
+# The format of each engine's start, by the ending of a topology or else of a trajectory.
+_ENGINE_FORMATS = {
+    **dict.fromkeys((".gro", ".xtc", ".trr"), ".gro"),
+    **dict.fromkeys((".prmtop", ".nc", ".ncdf", ".netcdf", ".mdcrd"), ".rst7"),
+    ".psf": ".crd",
+}
+ENDINGS = (".pdb", ".cif", ".gro", ".rst7", ".crd")
+_OCTAHEDRON = np.degrees(np.arccos(-1 / 3))
+_PSF_ATOMS = re.compile(r"(?s)!NATOM[^\n]*\n(.*)")
+_ATOM = ("ATOM  ", "HETATM")
+
+
+class RestartWriter:
+    """Writes frames of one system. `top` is the path of its topology, or the topology itself.
+
+    mdtraj renames atoms and residues as it reads them, and the engines check those names. So they
+    are taken from the file again.
+    """
+
+    def __init__(self, top: Any, topology: Any, molecules: Molecules, trajectory: str) -> None:
+        self._format = topology_format(top) if is_path(top) else ""
+        self._text = ""
+        if self._format in (".pdb", ".gro", ".psf", ".prmtop"):
+            with plain_file(top) as plain:
+                self._text = Path(plain).read_text("ascii", "replace")
+        self._engine = _ENGINE_FORMATS.get(self._format) or _ENGINE_FORMATS.get(ending(trajectory))
+        self._pdb = self._pdb_lines(topology.n_atoms)
+        self._atoms = list(self._named_atoms(topology))
+        if not self._pdb:
+            self._topology = in_chains(topology, molecules, np.arange(topology.n_atoms))
+            for atom, (*_, residue, name) in zip(self._topology.atoms, self._atoms, strict=True):
+                atom.residue.name, atom.name = residue, name
+
+    def write(self, path: Path, xyz: np.ndarray, box: np.ndarray | None, title: str) -> str:
+        """Write a PDB file, and one for the engine if that is known. Returns the name to use."""
+        title, best = title.encode("ascii", "replace").decode()[:69], path
+        if self._pdb and -99.9 < xyz.min() <= xyz.max() < 999.9:
+            _write(path, self._pdb_text(xyz, box, title))
+        elif self._pdb:  # the columns cannot hold such coordinates, and a shift changes nothing
+            _write(path, self._pdb_text(xyz - xyz.mean(axis=0), box, title))
+        else:
+            best = write_models(path, _trajectory(xyz, box, self._topology), [title])
+        if self._engine:
+            text = {".gro": self._gro_text, ".rst7": _rst7_text, ".crd": self._crd_text}
+            best = path.with_suffix(self._engine)
+            _write(best, text[self._engine](xyz.astype(float), box, title))
+        return best.name
+
+    def _pdb_lines(self, n_atoms: int) -> list[str]:
+        """Those of a PDB topology that name its atoms, chains and bonds, if they are just those."""
+        lines = self._text.splitlines() if self._format == ".pdb" else []
+        first_model = takewhile(lambda line: not line.startswith("ENDMDL"), lines)
+        kept = [line for line in first_model if line.startswith((*_ATOM, "TER", "SSBOND"))]
+        if sum(line.startswith(_ATOM) for line in kept) != n_atoms:  # it has alternate locations
+            return []
+        return kept + [line for line in lines if line.startswith("CONECT")]
+
+    def _named_atoms(self, topology: Any) -> Iterator[tuple[str, str, str, str]]:
+        """For each atom: its segment, its residue's number and name, and its own name."""
+        n_atoms = topology.n_atoms
+        if self._pdb:
+            for line in (line for line in self._pdb if line.startswith(_ATOM)):
+                yield (
+                    line[72:76].strip(),
+                    line[22:26].strip(),
+                    line[17:21].strip(),
+                    line[12:16].strip(),
+                )
+        elif self._format == ".gro":
+            for line in self._text.splitlines()[2 : 2 + n_atoms]:
+                yield "", line[:5].strip(), line[5:10].strip(), line[10:15].strip()
+        elif self._format == ".psf":
+            rows = _PSF_ATOMS.search(self._text)[1].splitlines()[:n_atoms]  # type: ignore[index]
+            for words in map(str.split, rows):
+                yield tuple(words[1:5] if len(words) > 8 else ["", *words[1:4]])  # type: ignore[misc]
+        elif self._format == ".prmtop":
+            names, labels = (amber_section(self._text, k) for k in ("ATOM_NAME", "RESIDUE_LABEL"))
+            for atom, name in zip(topology.atoms, names, strict=False):
+                yield "", str(atom.residue.resSeq), labels[atom.residue.index], name
+        else:
+            for atom in topology.atoms:
+                yield (
+                    atom.residue.segment_id,
+                    str(atom.residue.resSeq),
+                    atom.residue.name,
+                    atom.name,
+                )
+
+    def _pdb_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
+        yield f"REMARK   1 {title}"
+        if box is not None:
+            yield cryst1_record(*_lengths_and_angles(box)).rstrip()
+        positions = iter((10 * xyz.astype(float)).tolist())
+        for line in self._pdb:
+            if line.startswith(_ATOM):
+                x, y, z = next(positions)
+                line = f"{line[:30]}{x:8.3f}{y:8.3f}{z:8.3f}{line[54:]}"
+            yield line
+        yield "END"
+
+    def _gro_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
+        yield from (title, str(len(xyz)))
+        for k, ((_, number, residue, name), (x, y, z)) in enumerate(
+            zip(self._atoms, xyz.tolist(), strict=True), 1
+        ):
+            number = number[-5:] if number.lstrip("-").isdecimal() else "0"
+            yield f"{number:>5}{residue:<5.5}{name:>5.5}{k % 100_000:5}{x:11.6f}{y:11.6f}{z:11.6f}"
+        box = np.zeros((3, 3)) if box is None else box
+        sides = [*np.diag(box), *box[~np.eye(3, dtype=bool)]]
+        yield "".join(f" {value:11.6f}" for value in (sides if any(sides[3:]) else sides[:3]))
+
+    def _crd_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
+        """CHARMM's extended format, which has no box."""
+        yield from (f"* {title}", "*", f"{len(xyz):10}  EXT")
+        n_residues, last = 0, None
+        for k, ((segment, number, residue, name), (x, y, z)) in enumerate(
+            zip(self._atoms, (10 * xyz).tolist(), strict=True), 1
+        ):
+            n_residues, last = n_residues + ((segment, number) != last), (segment, number)
+            yield (
+                f"{k:10}{n_residues:10}  {residue:<8}  {name:<8}{x:20.10f}{y:20.10f}{z:20.10f}  "
+                f"{segment or 'SYS':<8}  {number:<8}{0:20.10f}"
+            )
+
+
+def _rst7_text(xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
+    yield from (title, f"{len(xyz):6}")
+    values = (10 * xyz).ravel().tolist()
+    if box is not None:
+        lengths, angles = _lengths_and_angles(box)
+        # Amber compares the angles with those of its topology to more digits than its files keep.
+        angles = np.where(np.abs(angles - _OCTAHEDRON) < 1e-3, _OCTAHEDRON, angles)
+        values += [None] * (-len(values) % 6) + [*10 * lengths, *angles]
+    for k in range(0, len(values), 6):
+        yield "".join(f"{value:12.7f}" for value in values[k : k + 6] if value is not None)
+
+
+def _lengths_and_angles(box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    lengths = np.linalg.norm(box, axis=1)
+    cosines = (box @ box.T / np.outer(lengths, lengths))[[1, 0, 0], [2, 2, 1]]
+    return lengths, np.degrees(np.arccos(cosines))
+
+
+def _trajectory(xyz: np.ndarray, box: np.ndarray | None, topology: Any) -> Any:
+    from mdtraj import Trajectory
+
+    trajectory = Trajectory(xyz[None], topology)
+    if box is not None:
+        trajectory.unitcell_vectors = box[None]
+    return trajectory
+
+
+def _write(path: Path, lines: Iterator[str]) -> None:
+    with open(path, "w", encoding="ascii", errors="replace", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)

@@ -1,1 +1,0 @@
-"""What a model says: metastable sets, free energies, pathways and sampled frames."""

@@ -1,0 +1,1 @@
+"""Umbrella sampling and metadynamics: reading, reweighting, checks and free-energy profiles."""

@@ -1,0 +1,170 @@
+"""What each program's columns say of the biases of a run, and which add up to its weights.
+
+The names follow the components that PLUMED's actions register and the labels of Colvars'
+`write_traj_label`. They are hints: `validation/bias_checks.py` tests them against the numbers.
+"""
+
+import re
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from msm_revfix.core.messages import InputError, option
+from msm_revfix.core.printing import listed
+from msm_revfix.tables.dialects import COLVARS
+from msm_revfix.tables.tables import FrameTable
+
+
+class Kind(Enum):
+    """Those with words for a value cannot be reweighted, for that reason."""
+
+    FIXED = 0  # or so it is taken to be, as nothing says otherwise
+    METADYNAMICS = 1  # reweighted by its bias less c(t) (Tiwary and Parrinello 2015)
+    OPES = 2  # by its bias alone: its `rct` only shows convergence
+    SPRING = 3  # to a fictitious particle, which leaves the real distribution as it is
+    RATCHET = "a ratchet (ABMD), whose bias depends on the run's past"
+    FORCE = "an adaptive biasing force, whose energy is not printed"
+    COUPLING = "a bias that adapts itself to a target (MAXENT, EDS or ALB)"
+
+
+# The first entry that matches any component of a PLUMED action gives its kind.
+_PLUMED = {
+    r".+_min": Kind.RATCHET,
+    r".+_(biasforce|springforce)": Kind.FORCE,
+    r".+_coupling": Kind.COUPLING,
+    r".+_v?fict": Kind.SPRING,
+    r"rbias": Kind.METADYNAMICS,
+    r"zed|neff|nker": Kind.OPES,
+}
+_COLVARS = {r"ref_.+": Kind.RATCHET, r"(ForceConst|Grad)_.+": Kind.COUPLING}
+_SETTING = re.compile(r".+\..+_(cntr|kappa)|x0_.+|\d+ ref")  # of PLUMED, Colvars and GROMACS
+
+
+@dataclass(frozen=True)
+class Term:
+    """One bias. `signs` has +1 or -1 for each column that its weight is made of."""
+
+    label: str
+    kind: Kind
+    signs: dict[int, int]
+
+    def formula(self, table: FrameTable) -> str:
+        parts = (f"{'+' if sign > 0 else '-'} {table.title(k)}" for k, sign in self.signs.items())
+        return " ".join(parts).removeprefix("+ ")
+
+
+def is_colvars(table: FrameTable) -> bool:
+    return table.dialect is not None and table.dialect.program == COLVARS
+
+
+def bias_terms(table: FrameTable) -> list[Term]:
+    """Every bias that the columns show."""
+    if table.dialect and is_colvars(table):
+        own = {table.names[k]: k for k in table.dialect.biases}
+        terms = [Term(name, Kind.FIXED, {k: 1}) for name, k in own.items() if name.startswith("E_")]
+        return terms + [Term(name, kind, {}) for name in own if (kind := _kind(_COLVARS, [name]))]
+    actions: dict[str, dict[str, int]] = {}
+    for k, name in enumerate(table.names):
+        label, _, component = name.rpartition(".")
+        actions.setdefault(label, {})[component] = k
+    return [
+        _plumed_term(table, label, columns)
+        for label, columns in actions.items()
+        if columns.keys() & {"bias", "rbias"}
+    ]
+
+
+def restraint_settings(table: FrameTable) -> list[int]:
+    """The columns that hold the centre or the force constant of a restraint."""
+    is_meant = table.dialect.biases if table.dialect else range(len(table.names))
+    return [k for k in is_meant if _SETTING.fullmatch(table.names[k])]
+
+
+def _kind(meanings: dict[str, Kind], names: list[str]) -> Kind | None:
+    found = (k for p, k in meanings.items() if any(re.fullmatch(p, name) for name in names))
+    return next(found, None)
+
+
+def _plumed_term(table: FrameTable, label: str, columns: dict[str, int]) -> Term:
+    energy = columns.get("rbias", columns.get("bias", 0))
+    kind = _kind(_PLUMED, list(columns) if label else list(columns.keys() & {"rbias", "zed"}))
+    if kind is None:  # the bias of OPES is mostly negative, which that of metadynamics never is
+        is_negative = "rct" in columns and np.mean(table.head[:, energy] < 0) > 0.5
+        kind = Kind.OPES if is_negative or "opes" in label.lower() else Kind.FIXED
+    if kind is Kind.FIXED and "rct" in columns:
+        return Term(label, Kind.METADYNAMICS, {energy: 1, columns["rct"]: -1})
+    return Term(label or table.title(energy), kind, {energy: 1})
+
+
+def choose_bias(table: FrameTable, asked: list[str] | None) -> tuple[list[Term], list[str]]:
+    """The terms that the frames are weighted by, and warnings. By default all but springs."""
+    found = bias_terms(table)
+    objections = [
+        f"{term.label} is {term.kind.value}. Such a run is not in equilibrium, and no weights "
+        "give its free energy. Start umbrella windows from its frames."
+        for term in found
+        if isinstance(term.kind.value, str)
+    ]
+    usual = [term for term in found if term.signs and term.kind is not Kind.SPRING]
+    if asked is not None:
+        terms = _asked_terms(table, asked, found)
+        return terms, objections + _doubts(table, terms, usual, found)
+    if objections:
+        raise InputError(objections[0], argument="bias")
+    if not usual:
+        raise InputError(
+            f"no column is named like metad.rbias or opes.bias. Name the bias with "
+            f"{option('bias')}, or print it with PLUMED.",
+            argument="bias",
+        )
+    return usual, []
+
+
+def _asked_terms(table: FrameTable, asked: list[str], found: list[Term]) -> list[Term]:
+    """One for each action. The raw bias of metadynamics is taken as fixed, which it is not."""
+    groups: dict[str, dict[str, int]] = {}
+    for k in (table.find(column, "bias") for column in asked):
+        label, _, component = table.names[k].rpartition(".")
+        is_part = component in ("bias", "rbias", "rct")
+        groups.setdefault((label or "bias") if is_part else table.title(k), {})[component] = k
+    kinds, terms = {term.label: term.kind for term in found}, []
+    for label, columns in groups.items():
+        kind = kinds.get(label, kinds.get("rbias", Kind.FIXED) if label == "bias" else Kind.FIXED)
+        if "rbias" in columns and "bias" in columns:
+            fault = f"{table.names[columns['rbias']]} already holds the bias. Name only that."
+        elif "rct" in columns and (kind is Kind.OPES or "bias" not in columns):
+            fault = f"{table.names[columns['rct']]} is not a bias to reweight by. Leave it out."
+        else:
+            is_raw = kind is Kind.METADYNAMICS and list(columns) == ["bias"]
+            signs = {k: -1 if component == "rct" else 1 for component, k in columns.items()}
+            terms.append(Term(label, Kind.FIXED if is_raw else kind, signs))
+            continue
+        raise InputError(fault, argument="bias", value=asked)
+    return terms
+
+
+def _doubts(
+    table: FrameTable, terms: list[Term], usual: list[Term], found: list[Term]
+) -> list[str]:
+    """A column that belongs to no action may be the user's own sum of all of them."""
+    kinds, flag = {term.label: term.kind for term in terms}, option("bias")
+    warnings = [
+        f"The raw bias of {term.label} grows with time, and gives wrong weights. Without {flag}, "
+        f"the right one is taken: {term.formula(table)}."
+        for term in usual
+        if term.kind is Kind.METADYNAMICS and kinds.get(term.label) is Kind.FIXED
+    ]
+    warnings += [
+        f"{label} is the spring to a fictitious particle, which is no bias on the real "
+        f"coordinates. Leave it out of {flag}."
+        for label, kind in kinds.items()
+        if kind is Kind.SPRING
+    ]
+    left = [term.formula(table) for term in usual if term.label not in kinds]
+    if left and kinds.keys() <= {term.label for term in found}:
+        warnings.append(
+            f"{flag} leaves out {listed(left)}, so the result includes that bias. Without {flag}, "
+            "all are removed."
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""A ligand's contacts, its unbound state, and its rate constants."""

@@ -1,1 +1,0 @@
-"""Counts, connected classes, stationary vectors and passage times, on plain arrays."""

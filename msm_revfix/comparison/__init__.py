@@ -1,0 +1,1 @@
+"""Several systems on common states, such as a protein and its mutants."""

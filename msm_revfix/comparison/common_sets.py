@@ -1,0 +1,54 @@
+"""The metastable sets of several systems: the wells within them, not what tells them apart."""
+
+import numpy as np
+from scipy.linalg import eigh
+
+from msm_revfix.core.linalg.spectra import Eigenpairs
+from msm_revfix.kinetics.partition import by_pcca, core
+from msm_revfix.msm.chain import Chain
+
+Labels = list[np.ndarray]
+
+_BASIS = 16  # slow processes of all the runs, among which those within the systems are sought
+_CONSTANT = 1e-6  # a variance within the systems, as a share of the whole, that counts as none
+
+
+class WithinSystems(Chain):
+    """The chain of all the runs, whose slow processes are those that are slow within the systems.
+
+    No run goes from one system to another. So in all the runs together, anything that differs
+    between the systems looks slow, even a vibration.
+
+    Args:
+        own: the chain of each system, and the length of its frames in those of `pooled`.
+    """
+
+    def __init__(self, pooled: Chain, own: list[tuple[Chain, float]]) -> None:
+        super().__init__(pooled.matrix, pooled.pi, pooled.labels, pooled.lagtime)
+        basis = pooled.slow(_BASIS + 1)[1][:, 1:]
+        variance, loss = np.zeros((2, basis.shape[1], basis.shape[1]))
+        for chain, frame_length in own:
+            if ((rows := pooled.rows_of(chain.labels)) < 0).all():
+                continue
+            values = np.where(rows[:, None] >= 0, basis[rows], 0)
+            values -= chain.pi @ values
+            weighted = values.T * chain.pi
+            variance += weighted @ values
+            loss += weighted @ (values - chain.matrix @ values) / (chain.lagtime * frame_length)
+        sizes, axes = eigh(variance) if len(variance) else (np.empty(0), variance)
+        whitening = axes[:, sizes > _CONSTANT] / np.sqrt(sizes[sizes > _CONSTANT])
+        rates, vectors = np.linalg.eigh(whitening.T @ loss @ whitening)
+        self._values = np.r_[1, 1 - pooled.lagtime * rates]
+        self.vectors = np.c_[np.ones(len(basis)), basis @ np.linalg.qr(whitening @ vectors)[0]]
+
+    def slow(self, k: int, *_: object, **__: object) -> Eigenpairs:  # type: ignore[override]
+        assert self.vectors is not None
+        return self._values[:k].copy(), self.vectors[:, :k].copy()
+
+    def sets_and_cores(self, n_sets: int | None) -> tuple[Labels, Labels]:
+        """The labels of each set that has any, and those of its core."""
+        if len(self._values) < 2:
+            return [self.labels], [self.labels]
+        sets = by_pcca(self, n_sets and min(n_sets, len(self._values)))[0]
+        held = [k for k in range(len(sets)) if len(sets[k])]
+        return [sets[k] for k in held], [self.labels[core(self, sets, k)] for k in held]

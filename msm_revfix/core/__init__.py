@@ -1,0 +1,1 @@
+"""What every subject needs: errors, workers, compiled loops, units, printed tables and files."""

@@ -1,0 +1,1 @@
+"""Markov chains as plain arrays: counts, connected sets, stationary vectors and passage times."""

@@ -1,0 +1,1 @@
+"""Eigenvectors and linear solves that stay accurate across high barriers."""

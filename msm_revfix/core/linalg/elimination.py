@@ -1,0 +1,180 @@
+"""GTH elimination (Grassmann, Taksar and Heyman, 1985), for stationary vectors and linear systems.
+
+Nothing is subtracted, so each entry keeps its relative accuracy however small it is. States
+leave in panels, which turns the work into matrix products. Diagonals are never read.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from msm_revfix.core.compiled import compiled
+from msm_revfix.core.linalg.matrices import entry_rows, restrict, with_data
+
+_PANEL = 64
+_MAX_WORK = 3e12
+_MAX_STORAGE = 1.5e8
+
+
+class Panel(NamedTuple):
+    """States that leave together, and how they are tied to those that remain."""
+
+    removed: slice | np.ndarray
+    kept: slice | np.ndarray
+    stays: np.ndarray  # the inverse of the panel's own block of the Laplacian
+    visits: np.ndarray  # to the removed states, per visit to each kept one
+    exits: np.ndarray  # the rates from the removed states to the kept ones; a view of the front
+
+
+def dense_panels(matrix: np.ndarray) -> Iterator[Panel]:
+    """Eliminate all states but the last. Overwrites `matrix`."""
+    n = len(matrix)
+    width = _PANEL if n < 1000 else 2 * _PANEL
+    for start in range(0, n - 1, width):
+        stop = min(start + width, n - 1)
+        parts = _eliminate_panel(matrix[start:, start:], stop - start)
+        yield Panel(slice(start, stop), slice(stop, n), *parts)
+
+
+def eliminate_dense(matrix: np.ndarray) -> np.ndarray:
+    """The stationary vector of an irreducible chain. Overwrites `matrix`."""
+    return _substitute(dense_panels(matrix), len(matrix), -1)
+
+
+@dataclass(frozen=True)
+class EliminationPlan:
+    """An order of the states that keeps few of them, the front, in play at a time."""
+
+    order: np.ndarray
+    joins: np.ndarray  # the step at which each reordered state joins the front
+    work: float  # multiplications
+    storage: float  # numbers held
+
+    @property
+    def affordable(self) -> bool:
+        """Whether it is worth running where iteration has failed."""
+        return self.work <= _MAX_WORK and self.storage <= _MAX_STORAGE
+
+    def beats_iteration(self, matrix: csr_array) -> bool:
+        """True of low-dimensional chains, which are also those on which iteration stalls."""
+        return self.work <= 4000 * matrix.nnz
+
+
+def plan_elimination(matrix: csr_array) -> EliminationPlan:
+    """Order by reverse Cuthill-McKee, with hubs last so that they do not widen the front."""
+    n = matrix.shape[0]
+    graph = with_data(matrix, np.ones(matrix.nnz, dtype=np.int8))
+    graph = graph + graph.T
+    degree = np.diff(graph.indptr)
+    hub = degree > 20 * degree.mean()
+    others = np.flatnonzero(~hub)
+    banded = reverse_cuthill_mckee(restrict(graph, others), symmetric_mode=True)
+    order = np.concatenate((others[banded], np.flatnonzero(hub)))
+    position = np.argsort(order).astype(np.int32)
+    first = position.copy()
+    linked = degree > 0
+    first[linked] = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1][linked])
+    joins = np.minimum(first, position)[order]
+    front = np.cumsum(np.bincount(joins, minlength=n)) - np.arange(n, dtype=np.float64)
+    return EliminationPlan(
+        order, joins, float(np.sum(front**2)), front.sum() + 3 * front.max() ** 2
+    )
+
+
+def eliminate_sparse(matrix: csr_array, plan: EliminationPlan) -> np.ndarray:
+    """The stationary vector of an irreducible chain."""
+    return _substitute(sparse_panels(matrix, plan), matrix.shape[0], plan.order[-1])
+
+
+def sparse_panels(matrix: csr_array, plan: EliminationPlan) -> Iterator[Panel]:
+    """Eliminate all states but the plan's last, holding only the front as a dense array."""
+    n = matrix.shape[0]
+    ordered = restrict(matrix, plan.order)
+    rows, columns = entry_rows(ordered), ordered.indices
+    starts = np.arange(0, n - 1, _PANEL)
+    entries = _by_panel(np.minimum(rows, columns), len(starts))
+    arrivals = _by_panel(plan.joins, len(starts))
+    place = np.empty(n, dtype=np.intp)
+    kept, remainder = np.empty(0, dtype=np.intp), np.empty((0, 0))
+    for start, new, arriving in zip(starts, entries, arrivals, strict=True):
+        width = min(_PANEL, n - 1 - start)
+        states = np.sort(np.concatenate((kept, arriving)))
+        place[states] = np.arange(len(states))
+        front = np.zeros((len(states), len(states)))
+        front[place[rows[new]], place[columns[new]]] = ordered.data[new]
+        _add_into(front, place[kept], remainder)
+        kept = states[width:]
+        yield Panel(plan.order[states[:width]], plan.order[kept], *_eliminate_panel(front, width))
+        remainder = front[width:, width:]
+
+
+def _by_panel(steps: np.ndarray, n_panels: int) -> list[np.ndarray]:
+    panel = steps // _PANEL
+    ends = np.cumsum(np.bincount(panel, minlength=n_panels))
+    return np.split(np.argsort(panel, kind="stable"), ends)[:n_panels]
+
+
+@compiled()
+def _add_into(front: np.ndarray, places: np.ndarray, remainder: np.ndarray) -> None:
+    for i in range(len(places)):
+        for j in range(len(places)):
+            front[places[i], places[j]] += remainder[i, j]
+
+
+def _eliminate_panel(front: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Remove the first `width` states."""
+    exits = front[:width, width:]
+    stays = _expected_visits(front[:width, :width].copy(), exits.sum(axis=1))
+    visits = front[width:, :width] @ stays
+    for row in range(0, len(visits), 256):
+        front[width + row : width + row + 256, width:] += visits[row : row + 256] @ exits
+    return stays, visits, exits
+
+
+@compiled(error_model="numpy")
+def _expected_visits(inner: np.ndarray, leaving: np.ndarray) -> np.ndarray:
+    """The inverse of `I - inner`, each pivot taken as the sum of the ways out of its state."""
+    n = len(inner)
+    result = np.zeros((n, n))
+    for k in range(n):
+        pivot = leaving[k]
+        for j in range(k + 1, n):
+            pivot += inner[k, j]
+        result[k, k] = 1.0
+        tail, head = inner[k, k + 1 :], result[k, : k + 1]
+        for j in range(len(tail)):
+            tail[j] /= pivot
+        for j in range(len(head)):
+            head[j] /= pivot
+        leaving[k] /= pivot
+        for i in range(k + 1, n):
+            if inner[i, k] != 0.0:
+                leaving[i] += inner[i, k] * leaving[k]
+                _add_multiple(inner[i, k + 1 :], inner[i, k], tail)
+                _add_multiple(result[i, : k + 1], inner[i, k], head)
+    for k in range(n - 2, -1, -1):
+        for j in range(k + 1, n):
+            if inner[k, j] != 0.0:
+                _add_multiple(result[k], inner[k, j], result[j])
+    return result
+
+
+@compiled()
+def _add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    for j in range(len(target)):
+        target[j] += factor * source[j]
+
+
+def _substitute(panels: Iterable[Panel], n: int, last: int) -> np.ndarray:
+    pi = np.zeros(n)
+    pi[last] = 1.0
+    for removed, kept, visits in reversed([(p.removed, p.kept, p.visits) for p in panels]):
+        pi[removed] = pi[kept] @ visits
+        largest = pi[removed].max()
+        if largest > 1e50:
+            pi /= largest
+    return pi / pi.sum()

@@ -1,0 +1,363 @@
+"""One run in several files: the order of its parts, the frames that a restart repeats, and gaps.
+
+Time stamps decide where the parts have them. Without, the order is the one given, a repeat is told
+by its values, and only the numbers in the files' names can show a mistake.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from msm_revfix.core.messages import InputError, InputWarning, as_template, either, option
+from msm_revfix.core.printing import listed
+
+_MOST_NAMED = 3
+_STEPS = 10_000  # that the usual one is taken from
+_WIDEST_STEP = 1.5  # spacings, from one part to the next: a checkpoint may fall between two frames
+
+
+class TimeSpan(NamedTuple):
+    """The first and last time stamps of a file, and the usual step between its frames."""
+
+    first: float
+    last: float
+    step: float
+
+
+def span_of(stamps: np.ndarray | None) -> TimeSpan | None:
+    """None without a clock that advances. A single frame has the step 0."""
+    if stamps is None or not len(stamps) or not (np.abs(stamps) < 1e30).all():
+        return None
+    steps = np.diff(stamps)
+    forward = steps[steps > 0][:_STEPS]
+    if len(steps) and not len(forward):
+        return None
+    step = np.median(forward) if len(steps) else 0
+    return TimeSpan(float(stamps[0]), float(stamps[-1]), float(step))
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The frames of a file, or of one of several runs in it.
+
+    Attributes:
+        stamps: the time or the step of each frame. Only joining needs them.
+        fingerprints: of each frame's values, where equal values mean that a frame is repeated.
+        is_md: the values are coordinates, which are never equal by chance.
+    """
+
+    name: str
+    n_frames: int
+    span: TimeSpan | None = None
+    stamps: np.ndarray | None = None
+    fingerprints: np.ndarray | None = None
+    is_md: bool = False
+
+    @property
+    def has_clock(self) -> bool:
+        """Whether the stamps do more than count the frames of this file."""
+        return self.span is not None and not (self.span.first <= 1 and self.span.step in (0, 1))
+
+    @cached_property
+    def is_precise(self) -> bool:
+        """Whether the stamps have enough digits to tell each frame from the next."""
+        assert self.stamps is not None
+        return 10 * int(np.sum(np.diff(self.stamps) == 0)) <= self.n_frames
+
+
+Piece = tuple[Part, range]  # and the frames of it that are used
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive frames of a trajectory: their file, and the number of each in it, from 0."""
+
+    file: str
+    frames: range | np.ndarray
+    table: int = 0  # in a file that holds several, as a NumPy archive may
+
+
+def place_of(run: Sequence[Stretch], row: int) -> tuple[str, int]:
+    """The file, and the frame of it, that a row of this trajectory stands for."""
+    for stretch in run:
+        if row < len(stretch.frames):
+            return stretch.file, int(stretch.frames[row])
+        row -= len(stretch.frames)
+    raise IndexError("The row is beyond the end of the trajectory.")
+
+
+def places_of(runs: Sequence[Sequence[Stretch]], rows: np.ndarray) -> list[tuple[str, int] | None]:
+    """The same for pairs of a trajectory and a row; None where the trajectory is -1."""
+    return [None if number < 0 else place_of(runs[number], row) for number, row in rows.tolist()]
+
+
+def fingerprints(chunks: Iterable[np.ndarray]) -> np.ndarray:
+    """A hash of each frame's values."""
+    found = [np.empty(0, np.uint64)]
+    for chunk in chunks:
+        bits = np.ascontiguousarray(chunk.reshape(len(chunk), -1), np.float64).view(np.uint64)
+        factors = np.random.default_rng(0).integers(2**64, size=bits.shape[1], dtype=np.uint64) | 1
+        found.append((bits ^ (bits >> 29)) @ factors)
+    return np.concatenate(found)
+
+
+@dataclass(frozen=True)
+class RunLayout:
+    """Which files make a run, and which of its frames are used.
+
+    Attributes:
+        groups: the numbers of the files of each run; None if every file stands alone.
+        may_split: the only group is all the files, and may hold several runs one after another.
+        skip: the frames to leave out at the start of each run, before the stride.
+    """
+
+    groups: list[list[int]] | None = None
+    may_split: bool = False
+    skip: int = 0
+    stride: int = 1
+
+    def arrange(self, files: Sequence[Sequence[Part]]) -> "ArrangedRuns":
+        """The runs that these files make. Each file is given as its parts, usually one."""
+        runs = ArrangedRuns()
+        if self.groups is None:
+            runs.pieces += [[(part, range(part.n_frames))] for file in files for part in file]
+            runs.notes += running_on([(p.name, p.span) for file in files for p in file])
+        for group in self.groups or ():
+            runs.join([files[k] for k in group], self.may_split)
+        runs.pieces = list(map(self._thinned, runs.pieces))
+        return runs
+
+    def _thinned(self, run: list[Piece]) -> list[Piece]:
+        """With the stride running on evenly from part to part."""
+        kept, first = [], self.skip
+        for part, rows in run:
+            if used := rows[max(first, first % self.stride) :: self.stride]:
+                kept.append((part, used))
+            first -= len(rows)
+        if not kept and self.skip:
+            raise nothing_left(run[0][0].name, self.skip - first, self.skip)
+        return kept or run[:1]
+
+
+def nothing_left(name: str, n_frames: int, skip: int) -> InputError:
+    return InputError(
+        f"The run in {name} has {n_frames:,} frames, so {option('skip', skip)} leaves none. Skip "
+        f"fewer, leave it out, or add {option('join', True)} if it is only a part of a run.",
+        argument="skip",
+        value=skip,
+        file=name,
+    )
+
+
+def running_on(spans: Sequence[tuple[str, TimeSpan | None]]) -> list[str]:
+    """A note if the time stamps of files that are not joined go on from one to another."""
+    timed = [(name, span) for name, span in spans if span is not None and span.step]
+    for order in (timed, sorted(timed, key=lambda item: item[1].first)):
+        for (name, one), (following, two) in pairwise(order):
+            if (one.first + one.last) / 2 < two.first <= one.last + _WIDEST_STEP * one.step:
+                where = f"within {name}" if name == following else f"from {name} to {following}"
+                return [
+                    f"The time stamps run on {where}, as in the parts of one run. They are counted "
+                    "as separate runs, which loses the transitions between them. "
+                    f"{option('join', True)} joins them."
+                ]
+    return []
+
+
+@dataclass
+class ArrangedRuns:
+    """The pieces of each run, and what there is to say about how they were joined."""
+
+    pieces: list[list[Piece]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[InputWarning] = field(default_factory=list)
+
+    def join(self, files: Sequence[Sequence[Part]], may_split: bool) -> None:
+        """Add the run that these files make, or with `may_split` the runs."""
+        parts = [part for file in files for part in file if part.n_frames] or [files[0][0]]
+        starts = _starts_again(parts)
+        for file in files:
+            if len(file) > 1 and sum(_starts_again(file)) > 1:
+                raise InputError(
+                    f"{file[0].name} holds {len(file)} runs whose times do not follow each other, "
+                    "so it is no part of one run. Do not join it, or save each run in a file.",
+                    argument="join",
+                    file=file[0].name,
+                )
+        if len(parts) == 1:
+            self.pieces.append([(parts[0], range(parts[0].n_frames))])
+        elif all(starts):
+            self._add(parts, self._ends_by_values(parts), "in the order given")
+        else:
+            for run in _split(parts, starts, may_split):
+                ordered = sorted(run, key=lambda part: _span(part).first)
+                how = "" if ordered == run else "in the order of their time stamps"
+                self._add(ordered, self._ends_by_time(ordered), how)
+
+    def _add(self, parts: list[Part], ends: list[int], how: str) -> None:
+        """`ends` has the number of frames that stay of each part but the last."""
+        rows = list(map(range, [*ends, parts[-1].n_frames]))
+        self.pieces.append(list(zip(parts, rows, strict=True)))
+        n_dropped = sum(part.n_frames for part in parts) - sum(map(len, rows))
+        text = f"{listed([part.name for part in parts], _MOST_NAMED)}: joined into one run {how}"
+        dropped = f" Frames that a restart repeats are dropped: {n_dropped:,}." * bool(n_dropped)
+        self.notes += [f"{text.strip()}.{dropped}"] * (len(parts) > 1)
+        for (part, following), end in zip(pairwise(parts), ends, strict=True):
+            if 2 * end < part.n_frames - 1:
+                self._warn(
+                    f"{following.name} starts again from frame {end} of {part.name}, whose last "
+                    f"{part.n_frames - end:,} frames are dropped. If they are separate runs, do "
+                    "not join them.",
+                    [part, following],
+                )
+
+    def _ends_by_time(self, parts: list[Part]) -> list[int]:
+        """The later part stays whole, as the run went on from it."""
+        steps = [_span(part).step for part in parts if _span(part).step]
+        steps = steps or [_span(b).first - _span(a).first for a, b in pairwise(parts)]
+        usual = float(np.median(steps or [0]))
+        ends = []
+        for part, following in pairwise(parts):
+            one, two = _span(part), _span(following)
+            step = max(one.step, two.step) or usual
+            _require_sequel(part, following, step)
+            assert part.stamps is not None
+            if part.is_precise:
+                repeated = part.stamps > two.first - (one.step or step) / 2
+            else:
+                repeated = part.stamps > two.first
+            end = int(repeated.argmax()) if repeated.any() else part.n_frames
+            ends.append(end if part.is_precise else min(end, _end_by_values(part, following)))
+        if coarse := [part for part in parts if not part.is_precise]:
+            self._warn(
+                f"{listed([part.name for part in coarse], _MOST_NAMED)}: the time stamps have too "
+                "few digits to show a short gap or overlap between the parts. Check the joins.",
+                coarse,
+            )
+        return ends
+
+    def _ends_by_values(self, parts: list[Part]) -> list[int]:
+        names = [part.name for part in parts]
+        ends = [_end_by_values(part, following) for part, following in pairwise(parts)]
+        if all(end < part.n_frames for part, end in zip(parts, ends, strict=False)):
+            return ends  # each part starts from a frame of the one before
+        shown = listed(names, _MOST_NAMED)
+        if doubt := _doubt_of_names(names):
+            self._warn(f"{doubt} No time stamps confirm that they make one run. Check it.", parts)
+        elif all(part.has_clock for part in parts):
+            self._warn(
+                f"{shown}: the time starts again in each, as in separate runs. If they are, do not "
+                "join them: the transitions from one to the next would be false.",
+                parts,
+            )
+        else:
+            self.notes.append(f"{shown}: no time stamps show whether these follow without a gap.")
+        return ends
+
+    def _warn(self, text: str, parts: Sequence[Part]) -> None:
+        self.warnings.append(InputWarning(as_template(text), files=tuple(p.name for p in parts)))
+
+
+def _span(part: Part) -> TimeSpan:
+    assert part.span is not None
+    return part.span
+
+
+def _starts_again(parts: Sequence[Part]) -> list[bool]:
+    """Whether each part starts at the earliest time, or a frame later. All do without stamps."""
+    if any(part.span is None for part in parts):
+        return [True] * len(parts)
+    earliest = min(map(_span, parts))
+    slack = 1.01 * earliest.step * (earliest.last - earliest.first > 2 * earliest.step)
+    return [_span(part).first <= earliest.first + slack for part in parts]
+
+
+def _split(parts: list[Part], starts: list[bool], may_split: bool) -> list[list[Part]]:
+    """The runs among the parts: a new one begins where the time starts again."""
+    firsts = np.flatnonzero(starts).tolist()
+    if len(firsts) == 1:
+        return [parts]
+    if may_split and firsts[0] == 0:
+        runs = [parts[a:b] for a, b in pairwise([*firsts, len(parts)])]
+        _require_own_folders(runs)
+        return runs
+    one, two = (parts[k].name for k in firsts[:2])
+    advice = either(
+        "Give each run a list of its own.",
+        "Give the files run by run, each with its first part first.",
+    )
+    message = f"{one} and {two} start at the same time, so they are not parts of one run. {advice}"
+    raise InputError(message, argument="join", file=two)
+
+
+def _require_own_folders(runs: list[list[Part]]) -> None:
+    """By the alphabet, md.part0002.xtc comes before md.xtc, and so falls to the previous run."""
+    for run, (following, *_) in pairwise(runs):
+        first, last, other = (os.path.dirname(p.name) for p in (run[0], run[-1], following))
+        if first != last == other:
+            raise InputError(
+                f"{run[-1].name} would be joined to {run[0].name}, but lies beside "
+                f"{following.name}, which starts another run. Give the files run by run, each with "
+                "its first part first.",
+                argument="join",
+                file=run[-1].name,
+            )
+
+
+def _require_sequel(part: Part, following: Part, step: float) -> None:
+    one, two = _span(part), _span(following)
+    if two.first == one.first and part.n_frames > 1:
+        fault = (
+            f"{part.name} and {following.name} both start at the time {two.first:.10g}. Leave out "
+            "the one that the run did not go on from."
+        )
+    elif two.first > one.last + _WIDEST_STEP * step:
+        fault = (
+            f"{part.name} ends at the time {one.last:.10g} and {following.name} starts at "
+            f"{two.first:.10g}, but frames are {step:.6g} apart. Add the part that is missing, or "
+            f"{either('give them as separate runs', 'leave out ' + option('join'))}."
+        )
+    else:
+        return
+    raise InputError(fault, argument="join", file=following.name)
+
+
+def _end_by_values(part: Part, following: Part) -> int:
+    """The frame of `part` that `following` starts by repeating, or else its number of frames."""
+    one, two = part.fingerprints, following.fingerprints
+    if one is None or two is None or 2 * len(np.unique(one)) <= len(one):
+        return part.n_frames
+    same = np.flatnonzero(one == two[0]).tolist()
+    for k in same:
+        if (part.is_md and len(same) == 1) or np.array_equal(one[k:], two[: len(one) - k]):
+            return k
+    return part.n_frames
+
+
+def _doubt_of_names(names: list[str]) -> str | None:
+    """What the numbers in names that are otherwise alike say against this order."""
+    if len({re.sub(r"[0-9]+", "0", name) for name in names}) > 1:
+        return None
+    numbers = [list(map(int, re.findall(r"[0-9]+", name))) for name in names]
+    steps = [[b - a for a, b in zip(*pair, strict=True)] for pair in pairwise(numbers)]
+    for k, (one, two) in enumerate(pairwise(names)):
+        if numbers[k] > numbers[k + 1] and names == sorted(names):
+            fix = either(
+                "Sort them by their numbers.", "Give them in order, as `ls -v` lists them."
+            )
+            raise InputError(
+                f"{one} is given before {two}, as by the alphabet, and no time stamps tell the "
+                f"order of the parts. {fix}",
+                argument="join",
+                file=one,
+            )
+    for step, (one, two) in zip(steps, pairwise(names), strict=True):
+        if min(step, default=0) < 0 or step != min(steps):
+            return f"By their numbers, {two} is not the part after {one}."
+    return None

@@ -1,0 +1,1 @@
+"""Error bars, from resampling blocks of frames."""

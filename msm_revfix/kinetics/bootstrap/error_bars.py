@@ -1,0 +1,264 @@
+"""Bootstrap error bars for timescales, populations and any function of the model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.chains.dtrajs import frame_time_of, with_pi_of
+from msm_revfix.core.messages import warn_caller
+from msm_revfix.core.parallel import one_thread
+from msm_revfix.core.printing import Table, Tabulated
+from msm_revfix.core.units import suited
+from msm_revfix.kinetics.bootstrap.measuring import Quantities, Workers, measure
+from msm_revfix.kinetics.bootstrap.quantities import (
+    CORRECTED,
+    Populations,
+    SlowestTimes,
+    Statistic,
+    Transition,
+    of_sets,
+)
+from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling
+from msm_revfix.kinetics.macrostates import MetastableSets, metastable_sets
+from msm_revfix.kinetics.paths import TransitionPaths, transition_paths
+from msm_revfix.msm.estimation import assemble, count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
+from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
+from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.report.axes import axes_or_new, draw_log_intervals, finish_process_axes
+
+_LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics
+_SHOWN = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapResult(Tabulated):
+    """What `bootstrap` returns.
+
+    Attributes:
+        model: the model of all the data.
+        labels: the label of each of its states.
+        timescales: an `Estimate` with `value`, `low`, `high` and `samples`, in `time_unit`.
+        populations: the same for each of `labels`. A state that a resample lost counts as 0.
+        statistic: the same for your function, or None.
+        confidence: that of the intervals, such as 0.95.
+        n_units: how many trajectories or blocks were resampled.
+        resampled: which of the two they were: "trajectories" or "blocks".
+        n_incomplete: the resamples that lost states.
+        n_failed: the resamples that gave no model, or in which `statistic` failed. They are NaN in
+            `samples`, and left out of the intervals.
+        time_unit: the unit of the times.
+        method: "projected" or "refit".
+        sets: with `sets`, what `metastable_sets` gives for the model; else None.
+        set_populations: with `sets`, an `Estimate` for each set.
+        passage_times: with `sets`, an `Estimate` of the time from set `i` to set `j`.
+        paths: with a `source` or a `target`, what `transition_paths` gives for the model, with the
+            intervals of its passage time and its rate.
+    """
+
+    model: ReversibleMSM
+    labels: np.ndarray
+    timescales: Estimate
+    populations: Estimate
+    statistic: Estimate | None
+    confidence: float
+    n_units: int
+    resampled: str
+    n_incomplete: int
+    n_failed: int
+    time_unit: str
+    method: str = "refit"
+    sets: MetastableSets | None = None
+    set_populations: Estimate | None = None
+    passage_times: Estimate | None = None
+    paths: TransitionPaths | None = None
+
+    def _attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    def _table(self) -> Table:
+        factor, unit = suited(self.time_unit, self.timescales.value)
+        shown = np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN])
+        named: list[tuple[str, Estimate, Any]] = [
+            (f"timescale {k + 1} ({unit})", self.timescales.scaled(factor), k)
+            for k in np.flatnonzero(~np.isnan(self.timescales.value))
+        ]
+        named += [(f"population of {self.labels[k]}", self.populations, k) for k in shown]
+        if self.sets is not None and self.set_populations and (times := self.passage_times):
+            names = self.sets.names
+            named += [(f"population of {n}", self.set_populations, k) for k, n in enumerate(names)]
+            named += [
+                (f"{names[i]} to {names[j]} ({unit})", times.scaled(factor), (i, j))
+                for i, j in np.argwhere(~np.isnan(times.value))
+            ]
+        if self.statistic is not None:
+            places = list(np.ndindex(self.statistic.value.shape))[:_SHOWN]
+            named += [(f"statistic{list(k) or ''}", self.statistic, k) for k in places]
+        rows: list[Any] = [(name, e.value[k], e.low[k], e.high[k]) for name, e, k in named]
+        if (paths := self.paths) is not None:
+            passage = factor * np.array([paths.mfpt, paths.mfpt_low, paths.mfpt_high])
+            rows.append((f"{paths.description} ({unit})", *passage))
+        notes = [
+            f"{self.confidence:.0%} intervals from {len(self.timescales.samples)} resamples of "
+            f"{self.n_units} {self.resampled} ({self.method}); {self.n_incomplete} lost states and "
+            f"{self.n_failed} failed."
+        ]
+        if len(self.labels) > _SHOWN:
+            notes.append(f"The {_SHOWN} most populated of {len(self.labels)} states are shown.")
+        return Table(("quantity", "estimate", "low", "high"), rows, notes)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the timescales with their intervals.
+
+        Args:
+            ax: the matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The axes.
+        """
+        ax, times = axes_or_new(ax), self.timescales
+        numbers = np.arange(1, len(times.value) + 1)
+        label = f"{self.confidence:.0%} interval"
+        draw_log_intervals(ax, numbers, times.value, times.low, times.high, label=label)
+        ax.plot(numbers, times.value, "o", label="estimate")
+        return finish_process_axes(ax, times.value, self.time_unit)
+
+
+def bootstrap(
+    dtrajs: Any,
+    lagtime: int,
+    *,
+    statistic: Callable[[ReversibleMSM], Any] | None = None,
+    sets: Any = None,
+    source: Any = None,
+    target: Any = None,
+    method: str = "auto",
+    n_samples: int = 200,
+    n_timescales: int = 3,
+    confidence: float = 0.95,
+    block_length: int | str | None = "auto",
+    frame_time: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    random_state: Any = None,
+    **params: Any,
+) -> BootstrapResult:
+    """Error bars from resampling the trajectories, or blocks of them.
+
+    Args:
+        dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
+        lagtime: the lag in frames.
+        statistic: a function from a model to a number or an array of fixed shape. A resample
+            can lose states, so look them up by label: `model.indices([3, 7])`.
+        sets: adds the populations of sets, and the passage times between them: a number of
+            PCCA+ sets, or sets of labels as `metastable_sets` takes or returns them.
+        source: adds the passage time and the rate from here, given as to `transition_paths`.
+        target: the other end of that passage.
+        method: "refit" fits a model to each resample. "projected" resamples a few sums over the
+            frames, which is the same to first order, and far faster. "auto" projects, unless
+            there is a `statistic`, or the slowest process was seen too rarely.
+        n_samples: the number of resamples.
+        n_timescales: how many of the slowest timescales to follow.
+        confidence: the probability that an interval should hold the true value.
+        block_length: frames a block, or None for whole trajectories. "auto" takes whole ones if
+            they weigh as much as ten of equal length, and else cuts the data into 40 blocks. Over
+            2,000 trajectories make 200 blocks of whole ones.
+        frame_time: the time between frames, such as "2 ps".
+        n_jobs: joblib workers. The result does not depend on it.
+        progress: show a progress bar.
+        random_state: seeds the resampling.
+        **params: any other parameter of `RiemannianReversibleMSM`.
+
+    Returns:
+        The model of all the data, and an interval for each quantity.
+
+    Example:
+        >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
+        >>> slowest = mr.bootstrap(path, 1, random_state=0).timescales
+        >>> bool(slowest.low[0] < -1 / np.log(0.98) < slowest.high[0])
+        True
+    """
+    settings, time = (
+        settings_from(lagtime, with_pi_of(dtrajs, params)),
+        frame_time_of(dtrajs, frame_time),
+    )
+    n_samples = whole_number(n_samples, "n_samples", 2)
+    resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
+    if isinstance(resampling.block_length, int):
+        whole_number(block_length, "block_length", settings.lagtime, unless="'auto' or None")
+    times = SlowestTimes(whole_number(n_timescales, "n_timescales"), oscillations=True)
+    quantities: Quantities = {"timescales": times}
+    if statistic is not None:
+        quantities["statistic"], resampling = Statistic(statistic), _refitting(resampling)
+    counts = count_for(frames_of(dtrajs, settings), settings)
+    with one_thread():
+        fit = fit_counts(counts, settings)
+        model = assemble(fit, counts.full, counts.mode)
+        found = None if sets is None else metastable_sets(model, sets, frame_time=time)
+        quantities |= {"populations": Populations(fit.labels)} | of_sets(found)
+        paths = None
+        if source is not None or target is not None:
+            paths = transition_paths(model, source, target, sets=found, frame_time=time)
+            quantities["transition"] = Transition.between(paths)
+        measured = measure(fit, quantities, resampling)
+    if measured.units is None or measured.method is None:
+        raise ValueError(
+            "There is only one trajectory or block to resample. Use a shorter block_length or "
+            "lagtime, or more data."
+        )
+    raise_warnings(model.fit_warnings)
+    estimates = measured.finished(Workers(n_jobs, progress)).estimates
+    populations, passage = estimates["populations"], estimates.get("passage_times")
+    lost, n_failed = populations.samples == 0, _n_failed(estimates)
+    _warn(int(np.sum(lost @ populations.value > _LOST)), n_failed, n_samples, confidence)
+    return BootstrapResult(
+        model=model,
+        labels=model.state_symbols(),
+        timescales=estimates["timescales"].part(CORRECTED).scaled(time.value),
+        populations=populations,
+        statistic=estimates.get("statistic"),
+        confidence=resampling.confidence,
+        n_units=len(measured.units),
+        resampled=measured.units.kind,
+        n_incomplete=int(lost.any(axis=1).sum()),
+        n_failed=n_failed,
+        time_unit=time.unit,
+        method=measured.method,
+        sets=found,
+        set_populations=estimates.get("set_populations"),
+        passage_times=passage and passage.scaled(time.value),
+        paths=paths and Transition.with_intervals(paths, estimates["transition"]),
+    )
+
+
+def _refitting(resampling: Resampling) -> Resampling:
+    if resampling.method == "projected":
+        raise ValueError(
+            "A statistic needs a model of each resample, and method='projected' makes none. Use "
+            "method='auto'; or for passage times, sets."
+        )
+    return replace(resampling, method="refit")
+
+
+def _n_failed(estimates: dict[str, Estimate]) -> int:
+    failed = np.isnan(estimates["populations"].samples[:, 0])
+    if (statistic := estimates.get("statistic")) and not np.isnan(statistic.value).all():
+        failed |= np.isnan(statistic.samples).reshape(len(failed), -1).all(axis=1)
+    return int(failed.sum())
+
+
+def _warn(n_broken: int, n_failed: int, n_samples: int, confidence: float) -> None:
+    """Warn when there are enough of either to move an end of the interval."""
+    tail = n_samples * (1 - confidence) / 2
+    causes = [f"{n_broken} lost more than {_LOST:.0%} of the population"] * (n_broken > tail)
+    causes += [f"{n_failed} failed and are left out"] * (n_failed > tail)
+    if causes:
+        message = (
+            f"Of {n_samples} resamples, {' and '.join(causes)}. Some states or transitions occur "
+            "in very few trajectories or blocks, so the intervals are rough. Sample them more."
+        )
+        facts = {"n_incomplete": n_broken, "n_failed": n_failed}
+        warn_caller(DroppedStatesWarning(message, cause="resamples", **facts))

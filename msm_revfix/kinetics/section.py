@@ -1,0 +1,206 @@
+"""What an analysis of a study has to say, and what it is given."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.core.messages import FactWarning, either
+from msm_revfix.dataset.record import DataRecord
+from msm_revfix.kinetics.bootstrap.measuring import Quantities, Scanned, Workers
+from msm_revfix.kinetics.bootstrap.resampling import Estimate
+from msm_revfix.kinetics.lag_convergence import (
+    JUDGED_MULTIPLES,
+    lacks_time_order,
+    longest_lag,
+    round_lags,
+)
+from msm_revfix.kinetics.options import StudyOptions
+from msm_revfix.msm.barrier_starts import started_on_barrier
+from msm_revfix.msm.chain import relaxation_times
+from msm_revfix.msm.counts import Counts
+from msm_revfix.msm.fit import Fit
+from msm_revfix.msm.model import ReversibleMSM
+from msm_revfix.report.blocks import Part
+from msm_revfix.report.verdict import Check
+
+PASSING_SPAN = 2.1  # between the ends of an interval, as from about 30 events
+MANY_PASSAGES = 50  # counted one way, with which a timescale is known to 10%
+# Multiples of the model's lag: those that the checks compare, and further ones for the figure.
+_JUDGED_LAGS, _DRAWN_LAGS = (0.2, 0.5, 1, *JUDGED_MULTIPLES), (10, 40)
+
+S = TypeVar("S", bound="Section")
+
+
+class Headline(NamedTuple):
+    """A figure that opens the verdict, and whose interval the Sampling check judges."""
+
+    name: str
+    span: float  # its `interval_span`
+    sentence: list[str]  # the pieces of a `Sentence`
+    n_passages: int = 0  # that the runs are known to hold
+
+
+class Section:
+    """One analysis. Every hook may be left out.
+
+    The runner calls `measure`, resamples the `quantities` of all sections at once, and calls
+    `finish`. The other hooks only say what was found.
+    """
+
+    def __init__(self, context: "Context") -> None:
+        self.context, self.data, self.time = context, context.data, context.data.time
+        self.fit, self.model, self.chain = context.fit, context.model, context.fit.chain()
+
+    def applies(self) -> bool:
+        return True
+
+    def measure(self) -> None:
+        """Find what needs no error bars."""
+
+    def quantities(self, lag: int) -> Quantities:
+        """What to measure with error bars at this one of `context.lags`, each by its own name."""
+        return {}
+
+    def finish(self, estimates: dict[str, Estimate]) -> None:
+        """Take the estimates at the model's lag. Those of all lags are in `context.scanned`."""
+
+    def headlines(self) -> Iterable[Headline]:
+        return ()
+
+    def checks(self) -> Iterable[Check]:
+        return ()
+
+    def values(self) -> dict[str, Any]:
+        """For the JSON."""
+        return {}
+
+    def notes(self) -> Iterable[str]:
+        """For the JSON and the printed text."""
+        return ()
+
+    def printed(self) -> Iterable[Any]:
+        """The paragraphs and tables that a study prints."""
+        return ()
+
+    def parts(self) -> Iterable[Part]:
+        """For the page. Each picture also becomes two files, and one of `Study.figures`."""
+        return ()
+
+    def write(self, folder: Path, solvent: bool) -> None:
+        """Write further files into the draft of the results folder."""
+
+
+@dataclass(eq=False)
+class Context:
+    """The data and their fit. `context[SomeSection]` is that section, once it has measured."""
+
+    data: DataRecord
+    options: StudyOptions
+    workers: Workers
+    frames: Frames
+    counts: Counts
+    fit: Fit
+    model: ReversibleMSM
+    seconds: float  # that the fit took
+    warnings: list[str]  # on the data, beside the dataset's own
+    scanned: Scanned = field(init=False)
+    sections: list[Section] = field(default_factory=list)  # those that apply
+    _known: dict[type, Any] = field(default_factory=dict)
+
+    def __getitem__(self, kind: type[S]) -> S:
+        if kind not in self._known:
+            section = self._known[kind] = kind(self)
+            if section.applies():
+                section.measure()
+        return self._known[kind]
+
+    @property
+    def lag(self) -> int:
+        return self.fit.settings.lagtime
+
+    @cached_property
+    def lags(self) -> list[int]:
+        """The model's, and those around it. A round lag gets round ones, as in `choose_lag`."""
+        lag, settings = self.lag, self.fit.settings
+        most = max(longest_lag(self.frames, 0 if settings.auto_delay else settings.delay), lag)
+        slowest = relaxation_times(self.fit.chain().slow(2)[0][-1], lag)
+        drawn = () if self.on_barrier else _DRAWN_LAGS
+        multiples = [*_JUDGED_LAGS, *(k for k in drawn if k * lag < slowest)]
+        lags = np.maximum(np.round(lag * np.array(multiples)), 1).astype(int)
+        if lag in (ladder := round_lags(3 * lags.max())):
+            lags = np.take(ladder, np.searchsorted(ladder, lags))
+        return np.unique(lags[lags <= most]).tolist()
+
+    @cached_property
+    def on_barrier(self) -> bool:
+        """Whether the runs were started on one, and so need not cross it."""
+        return started_on_barrier(self.fit)
+
+    @cached_property
+    def relaxes(self) -> bool:
+        """Whether the model has a slowest process, and that dies out."""
+        return self.model.n_states > 1 and abs(self.model.eigenvalues(2)[1]) <= 1 - 1e-14
+
+    @cached_property
+    def lacks_time_order(self) -> bool:
+        return lacks_time_order(self.fit)
+
+    @property
+    def is_about_binding(self) -> bool:
+        return self.data.ligand is not None or self.options.concentration is not None
+
+    @property
+    def n_samples(self) -> int:
+        """The resamples behind the error bars at the model's lag; 0 if there are none."""
+        return max(
+            len(e.samples) for e in self.scanned.by_lag[self.lag].measured.estimates.values()
+        )
+
+    @property
+    def headlines(self) -> list[Headline]:
+        return [headline for section in self.sections for headline in section.headlines()]
+
+    @property
+    def widest_interval(self) -> float:
+        return float(np.fmax.reduce([headline.span for headline in self.headlines]))
+
+    @property
+    def against_noise(self) -> str:
+        """What helps if a figure is noisy."""
+        if (n_passages := max(headline.n_passages for headline in self.headlines)) < MANY_PASSAGES:
+            return self.sample_more
+        return (
+            f"With {n_passages:,} passages in the runs, the noise comes from states that blur the "
+            "slow process: try finer states, or better features."
+        )
+
+    @property
+    def sample_more(self) -> str:
+        more = (np.log(self.widest_interval) / np.log(PASSING_SPAN)) ** 2
+        amount = f", about {float(f'{more:.1g}'):,.0f} times as much" if 1.5 < more < np.inf else ""
+        return (
+            f"The slow transition is seen too rarely: sample it more{amount}. Less will do if the "
+            f"runs start where {either('next_runs', 'msm-revfix next')} says."
+        )
+
+    def advice(self, otherwise: str) -> str:
+        """With wide intervals, no other lag would settle anything."""
+        return self.against_noise if self.widest_interval > 4 else otherwise
+
+    def warned(self, category: type[Warning]) -> str:
+        """The fit's warnings of exactly this kind, with their times in the dataset's unit."""
+        return " ".join(
+            w.describe(self.data.time.show) if isinstance(w, FactWarning) else str(w)
+            for w in self.model.fit_warnings
+            if type(w) is category
+        )
+
+
+def interval_span(low: float, high: float) -> float:
+    """The factor between the ends of an interval; NaN if there is none."""
+    return np.inf if low <= 0 else float(high / low)

@@ -1,0 +1,1 @@
+"""The analyses that every study makes, one to a file."""

@@ -1,0 +1,145 @@
+"""Whether the features hold a slower process than the model does, and how the states were chosen.
+
+No function of the frames decays more slowly than the slowest process. So the decay of the slowest
+combinations of the features, on held-out data, is a lower bound on the true timescale.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from msm_revfix.core.messages import option
+from msm_revfix.core.printing import Table, listed, rounded
+from msm_revfix.core.units import show_time, suited
+from msm_revfix.kinetics.section import Section
+from msm_revfix.kinetics.sections.timescales import Timescales
+from msm_revfix.report.blocks import Part
+from msm_revfix.report.verdict import SKIPPED, Check
+from msm_revfix.states.ivac import N_STRETCHES, SlowCoordinates, n_levels, stretches
+from msm_revfix.states.refinement import REFINED
+
+_SEEN = 4  # standard errors of the correlation at which a decay starts
+# Standard errors by which a decay must be slower than the model's, and the factor that it must be.
+_CAUTION, _FAIL = (3, 1.3), (4, 1.5)
+_FEWEST_STRETCHES = 4  # that must share a correlation, for its standard error to mean anything
+_RESOLVED = 0.7  # of a coordinate's variance, between the states
+
+
+class Decay(NamedTuple):
+    """The share of a coordinate's correlation that is left after a further `span`, in frames."""
+
+    share: float
+    error: float
+    span: int
+    n_frames: int  # of the data, which can show nothing slower
+    carriers: list[str]  # the features in which the coordinate lies
+    is_resolved: bool  # whether the states tell its values apart
+
+    def time(self, n_errors: float = 0) -> float:
+        """The timescale of that decay, less so many standard errors."""
+        share = self.share - n_errors * self.error
+        return 1 / max(-np.log(share) / self.span, 1 / self.n_frames) if share > 0 else 0.0
+
+
+class States(Section):
+    def measure(self) -> None:
+        found = self.data.clustering
+        self._slow, self._tried = (found.slow, found.tried) if found else ((), ())
+        self._decays: list[Decay] = []
+        for slow in self._slow:
+            runs = zip(slow.numbers, slow.lengths, strict=True)
+            labels = [self.data.dtrajs[k][:: slow.stride][:length] for k, length in runs]
+            rows = self.chain.rows_of(np.concatenate(labels))
+            if len(rows) == len(slow.values):
+                self._decays += _decays(slow, rows)
+
+    def checks(self) -> list[Check]:
+        return [Check("States", *self._judged())] if self.context.relaxes else []
+
+    def _judged(self) -> tuple[str, str]:
+        if not self._slow:
+            return SKIPPED, "The states could not be checked, as that needs their features."
+        own = self.context[Timescales].slowest / self.time.value
+        for level, (n_errors, factor) in (("fail", _FAIL), ("caution", _CAUTION)):
+            slower = [d for d in self._decays if d.time(n_errors) > own and d.time() > factor * own]
+            if slower:
+                decay = max(slower, key=lambda d: d.time(n_errors))
+                least = show_time(decay.time(2) * self.time.value, self.time.unit, rounded)
+                return level, (
+                    f"The features hold a process of at least {least}, which the model has lost. "
+                    f"It lies in {listed(decay.carriers)}. {self._advice(decay)}"
+                )
+        return "pass", "No combination of the features relaxes more slowly than the model does."
+
+    def _advice(self, decay: Decay) -> str:
+        if decay.is_resolved:
+            delay = "" if self.fit.settings.auto_delay else f"{option('delay', 'auto')}, or "
+            return f"The states do tell it apart, so use {delay}a longer lag."
+        if len(self._slow) > 1:
+            return "Make new states from all the runs, as some were added after these were made."
+        if self._tried:
+            return f"Use more states with {option('tica', 'auto')}, or only those features."
+        return f"Leave out {option('tica')}, so that the coordinates are chosen from the data."
+
+    def values(self) -> dict[str, Any]:
+        keys = ("states", "score", "chosen")
+        rows = ((name, score * self.time.value, won) for name, score, won in self._tried)
+        return {"state_candidates": [dict(zip(keys, row, strict=True)) for row in rows]}
+
+    def parts(self) -> Iterator[Part]:
+        if len(self._tried) > 1:
+            scores = np.array([row[1] for row in self._tried]) * self.time.value
+            factor, unit = suited(self.time.unit, scores)
+            rows = [
+                (r[0], rounded(s * factor), r[2]) for r, s in zip(self._tried, scores, strict=True)
+            ]
+            text = (
+                "A candidate's score is how long the slowest function of its states stays "
+                "correlated: its timescale, times the share of it that the states resolve. It is "
+                "the geometric mean of that on all the data and that on held-out data."
+            )
+            if self._tried[-1][0].endswith(REFINED):
+                text = (
+                    "The runs are far shorter than the slowest process, so the states were refined "
+                    "until those on its barrier are left within a frame. A score is its timescale."
+                )
+            table = Table(("candidate", f"score ({unit})", "chosen"), rows)
+            yield Part(75, "How the states were chosen", [text, table])
+
+
+def _decays(slow: SlowCoordinates, rows: np.ndarray) -> Iterator[Decay]:
+    """From each lag to three times that lag, which cancels the amplitude as the delay does.
+
+    Both covariances have the same starts, about whose own mean they are taken. So they hold no
+    constant, even if the runs start far from equilibrium. `rows` has the model's state of each
+    frame, or -1.
+    """
+    series, in_model = slow.series, rows >= 0
+    if not in_model.any():
+        return
+    values, room, stretch = series.frames.astype(float), series.room, stretches(len(in_model))
+    n_frames = len(values) * series.stride
+    resolved = [_is_resolved(own, rows[in_model]) for own in values[in_model].T]
+    for near in (0, *2 ** np.arange(n_levels(series) - 1)):
+        far = max(3 * near, 1)
+        starts = np.flatnonzero((room >= far) & in_model)
+        starts = starts[in_model[starts + near] & in_model[starts + far]]
+        if not len(starts):
+            return
+        first, *later = (x - x.mean(axis=0) for x in (values[starts + k] for k in (0, near, far)))
+        for column in range(values.shape[1]):
+            products = (first[:, column] * x[:, column] for x in later)
+            now, then = (np.bincount(stretch[starts], p, N_STRETCHES) for p in products)
+            is_shared = now.sum() ** 2 >= _FEWEST_STRETCHES * now @ now
+            if is_shared and now.sum() > _SEEN * now.std() * np.sqrt(N_STRETCHES):
+                share = then.sum() / now.sum()
+                error = np.linalg.norm(then - share * now) / now.sum()
+                span, carriers = (far - near) * series.stride, slow.carriers[column]
+                yield Decay(share, error, span, n_frames, carriers, resolved[column])
+
+
+def _is_resolved(values: np.ndarray, rows: np.ndarray) -> bool:
+    values = values - values.mean()
+    between = np.bincount(rows, values) ** 2 @ (1 / np.maximum(np.bincount(rows), 1))
+    return bool(between > _RESOLVED * values @ values)

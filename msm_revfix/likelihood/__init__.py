@@ -1,1 +1,0 @@
-"""Maximum likelihood by Newton's method: the reversible MLE, MBAR and TRAM."""

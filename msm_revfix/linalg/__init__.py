@@ -1,1 +1,0 @@
-"""Sparse linear algebra for reversible chains: eigenvectors, Laplacian solves and multigrid."""

@@ -1,0 +1,1 @@
+"""MD files: trajectories, topologies, whole molecules, features and structures."""

@@ -1,0 +1,174 @@
+"""Whether a file's box is the lattice of its atoms.
+
+It is not after a superposition, as programs turn the atoms and leave the box. Images of a distant
+ligand then land on the protein. Two things show it: the mark that a least-squares fit leaves on the
+protein, and images that fall on other atoms.
+"""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.residues import is_amino_acid
+
+_APART = 40  # atoms this far apart in the file are not bonded, or only by a long bond
+_LONGEST_OVERLAP = 0.2  # nm, for beads
+_IMAGES_A_FRAME, _ENOUGH_OVERLAPS = 48, 2
+_FEWEST_FRAMES = 5
+# The most that a fit leaves of a rigid motion, against an internal one. A fit on a crystal
+# structure left 0.1 to 0.4 of the turn about the mean structure in trypsin, and none of the shift.
+_MOST_SHIFT, _MOST_TURN = 0.02, 2.0
+_IN_PLACE = 0.4  # nm
+_WANDERING = 6  # the growth of the mean squared displacement beyond which a solute diffuses
+_SEARCHED_ATOMS, _SEARCHED_FRAMES = 30_000_000, 3000
+
+
+def likeliest_box(xyz: np.ndarray, boxes: Sequence[np.ndarray]) -> int | None:
+    """Which of these readings of a frame's box the atoms bear out; None if they cannot tell."""
+    overlaps = _Overlaps(xyz)
+    counts = [overlaps.count(xyz, box, 8 * _IMAGES_A_FRAME) for box in boxes]
+    best = int(np.argmin(counts))
+    return best if max(counts) >= 4 * counts[best] + _ENOUGH_OVERLAPS else None
+
+
+def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
+    """Whether the box of this trajectory does not belong to its atoms.
+
+    The first chunk decides, unless the solute stays in place for no clear reason and there is no
+    water to tell by. Then more are searched for overlaps.
+    """
+    head = next(chunks := filter(len, chunks), None)
+    if head is None or head.boxes is None or not np.isfinite(head.xyz).all():
+        return False
+    solute = [residue for residue in topology.residues if not residue.is_water]
+    core = _core(solute)
+    has_turning_box = np.ptp(head.boxes[:, 0, 1:], axis=0).max() > 0.05
+    if has_turning_box or not core or len(head) < 2:
+        return False
+    atoms = np.array([atom.index for atom in core])
+    xyz = head.xyz.take(atoms, axis=1)
+    if len(head) >= _FEWEST_FRAMES and _is_fitted(xyz, _usual_weights(core)):
+        return True
+    if len(solute) < topology.n_residues and _overlap([head[[len(head) // 2, -1]]], atoms, np.inf):
+        return True
+    is_solvated = topology.n_residues > 2 * len(solute)
+    if is_solvated or not _stays_in_place(xyz[:, :: max(len(atoms) // 200, 1)]):
+        return False
+    return _overlap(chain([head], chunks), atoms, _IN_PLACE)
+
+
+def _core(solute: list[Any]) -> list[Any]:
+    """The atoms that are likely to be fitted: a protein's, or else those of the largest residue."""
+    residues = list(filter(is_amino_acid, solute))
+    residues = residues or [r for r in solute if any(atom.name == "C4'" for atom in r.atoms)]
+    residues = residues or sorted(solute, key=lambda residue: -residue.n_atoms)[:1]
+    return [atom for residue in residues for atom in residue.atoms]
+
+
+def _usual_weights(core: list[Any]) -> np.ndarray:
+    """A row for each usual choice of the atoms to fit, with equal weights and with masses."""
+    names = np.array([atom.name for atom in core])
+    masses = np.array([atom.element.mass if atom.element else 0.0 for atom in core])
+    backbones = (["CA", "BB", "P"], ["N", "CA", "C"], ["N", "CA", "C", "O"])
+    choices = np.array([*(np.isin(names, each) for each in backbones), masses > 5, masses >= 0])
+    weights = np.vstack((choices, choices * masses))
+    weights = weights[np.count_nonzero(weights, axis=1) >= 4]
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _is_fitted(xyz: np.ndarray, choices: np.ndarray) -> bool:
+    """Whether, by some weights, the atoms' centre is fixed and they do not turn as a body.
+
+    Each motion is measured by its mean squared amplitude for one degree of freedom. A free molecule
+    moves far more as a body than within itself, and a restrained one as much.
+    """
+    mean = xyz.mean(axis=0, dtype=np.float64)
+    moves = xyz - mean
+    squares = choices @ np.einsum("fax,fax->a", moves, moves)
+    internal = squares / (np.count_nonzero(choices, axis=1) - 2)
+    is_centred = ((choices @ moves) ** 2).sum(axis=(0, 2)) < _MOST_SHIFT * internal
+    for weights, square in zip(choices[is_centred], internal[is_centred], strict=True):
+        arms = mean - weights @ mean
+        spread = (arms.T * weights) @ arms
+        inertia = np.trace(spread) * np.eye(3) - spread
+        turns = weights @ np.cross(arms, moves)
+        if np.sum(turns @ np.linalg.pinv(inertia) * turns) < _MOST_TURN * square:
+            return True
+    return False
+
+
+def _stays_in_place(xyz: np.ndarray) -> bool:
+    """Whether most of these atoms only tremble, as after a fit on some of them, or restrained."""
+    near, far = (
+        np.median(((xyz[lag:] - xyz[:-lag]) ** 2).sum(axis=2).mean(axis=0))
+        for lag in (1, len(xyz) // 2)
+    )
+    return bool(far < _IN_PLACE**2 and far <= _WANDERING * near)
+
+
+def _overlap(chunks: Iterable[Coordinates], core: np.ndarray, most_drift: float) -> bool:
+    """Whether images fall on other atoms, in the frames before the core has drifted away."""
+    overlaps, n_found, n_atoms, n_searched = None, 0, 0, 0
+    for frames in chunks:
+        if overlaps is None:
+            overlaps, start = _Overlaps(frames.xyz[0]), frames.xyz[0, core]
+        drift = np.median(np.linalg.norm(frames.xyz[-1, core] - start, axis=1))
+        if frames.boxes is None or not drift <= 2 * most_drift:
+            break
+        centres = frames.xyz[:, core].mean(axis=1, keepdims=True)
+        solid = np.flatnonzero(_is_solid(frames.boxes))
+        cells = (frames.xyz - centres)[solid] @ np.linalg.inv(frames.boxes[solid])
+        for k in solid[np.abs(cells).max(axis=(1, 2), initial=0) > 0.5]:
+            n_found += overlaps.count(frames.xyz[k], frames.boxes[k], _IMAGES_A_FRAME, centres[k])
+            n_searched += 1
+            if n_found >= _ENOUGH_OVERLAPS or n_searched > _SEARCHED_FRAMES:
+                return n_found >= _ENOUGH_OVERLAPS
+        if (n_atoms := n_atoms + frames.xyz[..., 0].size) > _SEARCHED_ATOMS:
+            break
+    return False
+
+
+def _is_solid(boxes: np.ndarray) -> np.ndarray:
+    """Placeholders, which are cubes of 1 nm or less, are dealt with in `box`."""
+    return np.abs(np.linalg.det(np.nan_to_num(boxes, posinf=0, neginf=0))) > 1.01
+
+
+class _Overlaps:
+    """Counts images that come nearer to an atom than any two atoms of the system can be."""
+
+    def __init__(self, xyz: np.ndarray) -> None:
+        self._limit = 0.0
+        if len(xyz) <= _APART or not np.isfinite(xyz).all():
+            return
+        sample = xyz[:: max(len(xyz) // 2000, 1)]
+        gaps, nearest = KDTree(xyz, balanced_tree=False).query(sample, [2, 3])
+        own = np.arange(len(xyz))[:: max(len(xyz) // 2000, 1), None]
+        if len(bonds := gaps[gaps > 0.05]):  # nearer ones are virtual sites
+            limit = min(0.85 * np.quantile(bonds, 0.05), _LONGEST_OVERLAP)
+            # In a model whose atoms pass through each other, overlaps prove nothing.
+            if not ((gaps > 0.02) & (gaps < limit) & (np.abs(nearest - own) > _APART)).any():
+                self._limit = limit
+
+    def count(self, xyz: np.ndarray, box: np.ndarray, most: int, centre: Any = None) -> int:
+        """Of the atoms outside the cell around `centre`, the `most` that land deepest are tried."""
+        if not self._limit or not _is_solid(box):
+            return 0
+        xyz = xyz - (xyz.mean(axis=0) if centre is None else centre)
+        cells = np.rint(xyz @ np.linalg.inv(box))
+        outside, inside = np.flatnonzero(cells.any(axis=1)), np.flatnonzero(~cells.any(axis=1))
+        images = xyz[outside] - cells[outside] @ box
+        tried = np.argsort(np.linalg.norm(images, axis=1))[:most]
+        if not len(tried) or not len(inside):
+            return 0
+        if len(tried) * len(inside) < 10**6:
+            distances = cdist(images[tried], xyz[inside])
+            gaps, nearest = distances.min(axis=1), distances.argmin(axis=1)
+        else:
+            gaps, nearest = KDTree(xyz[inside], balanced_tree=False).query(images[tried])
+        is_apart = np.abs(inside[nearest] - outside[tried]) > _APART
+        return int(np.count_nonzero(is_apart & (gaps > 0.005) & (gaps < self._limit)))

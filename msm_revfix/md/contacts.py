@@ -1,0 +1,270 @@
+"""Features of MD frames: how close residues come to each other."""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.messages import InputError, option
+from msm_revfix.md.base import Job, MDTransformer, index_pairs, jobs
+from msm_revfix.md.closest import closest_distances
+from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.log import FileLog
+from msm_revfix.md.placement import Placement
+from msm_revfix.md.residues import residue_names
+
+MAX_CANDIDATES = 5_000_000
+KINDS = ("distance", "binary", "smooth")
+_CUTOFF = 0.45  # nm
+_CUTOFF_FOR_BEADS = 0.6  # two Martini beads attract each other most at 0.53 nm
+_CUTOFF_FOR_RESIDUES = 0.8  # where one atom or bead stands for each
+_BROKEN = 1.25  # times the cutoff, so that fluctuations about the cutoff do not count as breaking
+_LEAST_SEPARATION = 3  # along a chain
+
+
+class ResidueContacts(MDTransformer):
+    """What the featurizers of contacts share: pairs of residues, their distances, and a cutoff."""
+
+    cutoff: float | None
+    max_pairs: int
+
+    def _check_arguments(self) -> None:
+        whole_number(self.max_pairs, "max_pairs")
+        if self.cutoff is not None and not (isinstance(self.cutoff, Real) and 0 < self.cutoff < 10):
+            message = f"{option('cutoff')} must be a distance in nm, such as 0.45"
+            raise InputError(
+                f"{message}; got {self.cutoff!r}.", argument="cutoff", value=self.cutoff
+            )
+
+    def _choose_cutoff(self, groups: list[np.ndarray], *, is_used: bool = True) -> float:
+        """The user's cutoff, or one that suits what these residues are made of."""
+        if self.cutoff is not None:
+            return float(self.cutoff)
+        atoms = np.concatenate(groups)
+        if len(atoms) < 1.5 * len(groups):
+            return _CUTOFF_FOR_RESIDUES
+        if not self._molecules.bead[atoms].any():
+            return _CUTOFF
+        if is_used:
+            self._notes.append(
+                "The system is coarse-grained, so two beads are in contact below "
+                f"{_CUTOFF_FOR_BEADS} nm. Set another distance with {option('cutoff')}."
+            )
+        return _CUTOFF_FOR_BEADS
+
+    def _by_residue(self, atoms: np.ndarray, argument: str = "selection") -> list[np.ndarray]:
+        atoms = atoms[self._molecules.heavy[atoms]]
+        if not len(atoms):
+            what = "other selection" if argument == "other" else argument
+            message = f"The {what} has no heavy atom of its own in {self._origin}. Change it."
+            raise self._error(message, argument)
+        atoms = atoms[np.argsort(self._molecules.residue[atoms], kind="stable")]
+        return np.split(atoms, np.flatnonzero(np.diff(self._molecules.residue[atoms])) + 1)
+
+    def _use(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
+        """Make these pairs of groups the features. Returns their atoms."""
+        used, self._pairs = np.unique(pairs, return_inverse=True)
+        self._groups, self._limit = [groups[k] for k in used], np.inf
+        self._bounds = np.cumsum([0, *map(len, self._groups)])
+        atoms = np.concatenate(self._groups)
+        self._place = Placement(self._molecules, atoms)
+        self._molecule = self._molecules.molecule[atoms[self._bounds[:-1]]]
+        return atoms
+
+    def _distances(self, frames: Coordinates, log: FileLog) -> np.ndarray:
+        xyz, cells = self._place(frames, log)
+        return closest_distances(xyz, cells, self._bounds, self._molecule, self._pairs, self._limit)
+
+
+def smooth_contacts(distances: np.ndarray, cutoff: float) -> np.ndarray:
+    """PLUMED's rational switching function with its usual powers: 1 at 0, and 1/2 at the cutoff."""
+    squares = np.square(distances / np.float32(cutoff))
+    return 1 / (1 + squares * squares * squares)
+
+
+def contact_distances(contacts: np.ndarray, cutoff: float) -> np.ndarray:
+    """The inverse of `smooth_contacts`."""
+    with np.errstate(divide="ignore"):
+        return cutoff * (1 / np.asarray(contacts, np.float64) - 1) ** (1 / 6)
+
+
+class ContactFeatures(ResidueContacts):
+    """MD trajectories to contacts, from the closest distance of two residues' heavy atoms.
+
+    `fit` reads the trajectories, and keeps the pairs of residues whose contact forms and breaks in
+    them. The periodic box is treated as in `DistanceFeatures`.
+
+    Args:
+        selection: an mdtraj selection; only its heavy atoms count. By default all proteins and
+            nucleic acids, or without a protein, all but the solvent. Pairs within it are at least
+            three residues apart, or in two molecules.
+        other: a second selection, such as a ligand. Each pair then has one residue from each
+            selection. An atom that is in both belongs to `other`.
+        pairs: "all" keeps every pair. Or give the pairs, as residue indices from 0.
+        kind: "distance" gives that distance d in nm. "binary" gives 1 where d is below the cutoff
+            and 0 elsewhere. "smooth" gives 1 / (1 + (d / cutoff)^6).
+        cutoff: a contact is formed below this distance, and broken beyond 1.25 times it. By default
+            0.45 nm; 0.6 nm between coarse-grained beads; and 0.8 nm if each residue is a single
+            bead, such as an alpha carbon.
+        max_pairs: the most pairs to keep. If more form and break, those are kept that spend the
+            most frames in the rarer of these two states.
+        top: a topology or its file, for formats that hold none, such as DCD and XTC.
+        stride: use every `stride`-th frame.
+        n_jobs: the number of trajectories to work on at a time, through joblib.
+
+    Attributes:
+        residue_pairs_: the indices of the two residues of each column.
+        feature_names_: such as "ALA2 - GLY7", one for each column.
+        atom_indices_: the heavy atoms of those residues.
+        cutoff_: the cutoff in use, in nm.
+
+    Example:
+        >>> contacts = mr.ContactFeatures(pairs=[(0, 2)], top="examples/data/alanine.pdb")
+        >>> features = contacts.fit_transform("examples/data/alanine-1.xtc")
+        >>> contacts.feature_names_
+        ['ACE1 - NME3']
+    """
+
+    def __init__(
+        self,
+        selection: str | None = None,
+        other: str | None = None,
+        *,
+        pairs: Any = None,
+        kind: str = "distance",
+        cutoff: float | None = None,
+        max_pairs: int = 1000,
+        top: Any = None,
+        stride: int = 1,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.selection = selection
+        self.other = other
+        self.pairs = pairs
+        self.kind = kind
+        self.cutoff = cutoff
+        self.max_pairs = max_pairs
+        self.top = top
+        self.stride = stride
+        self.n_jobs = n_jobs
+
+    @property
+    def _width(self) -> int:
+        return len(self._pairs)
+
+    @property
+    def _units(self) -> list[str]:
+        return ["nm" if self.kind == "distance" else ""] * self._width
+
+    @property
+    def _has_given_pairs(self) -> bool:
+        return not (self.pairs is None or (isinstance(self.pairs, str) and self.pairs == "all"))
+
+    def _check_arguments(self) -> None:
+        super()._check_arguments()
+        if not isinstance(self.kind, str) or self.kind not in KINDS:
+            message = f"{option('kind')} must be one of {', '.join(KINDS)}; got {self.kind!r}."
+            raise InputError(message, argument="kind", value=self.kind)
+
+    def _prepare_features(self, sources: Sequence, run: Callable) -> None:
+        super()._prepare_features(sources, run)
+        self.cutoff_ = self._choose_cutoff(
+            self._groups, is_used=self.pairs is None or self.kind != "distance"
+        )
+        if self.pairs is None:
+            self._limit = _BROKEN * self.cutoff_
+            counts = partial(run, self._count, jobs(sources), "Finding contacts")
+            kept = self._chosen(len(self._pairs), lambda: self._keep(*reduce(np.add, counts())))
+            self.atom_indices_ = self._use(self._groups, self._pairs[kept])
+        if self.kind == "binary":
+            self._limit = self.cutoff_
+        residues = self._molecules.residue[[group[0] for group in self._groups]]
+        self.residue_pairs_, names = residues[self._pairs], residue_names(self.topology_)
+        self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in self.residue_pairs_.tolist()]
+
+    def _default_atoms(self) -> np.ndarray:
+        amino, solute = self._molecules.amino, ~self._molecules.solvent
+        if self._has_given_pairs:
+            return np.arange(len(amino))
+        if self.other is not None:  # a peptide may be the ligand of a nucleic acid
+            amino = amino.copy()
+            amino[self._select(self.other, "other")] = False
+        return np.flatnonzero(amino | self._molecules.nucleic if amino.any() else solute)
+
+    def _choose(self, atoms: np.ndarray) -> np.ndarray:
+        if self._has_given_pairs:
+            return self._use(*self._given_pairs(atoms))
+        other = None if self.other is None else self._select(self.other, "other")
+        groups = self._by_residue(atoms if other is None else np.setdiff1d(atoms, other))
+        partners = groups if other is None else self._by_residue(other, "other")
+        if len(groups) * len(partners) > MAX_CANDIDATES * (2 if other is None else 1):
+            raise self._error(
+                f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
+            )
+        if other is None:
+            pairs, least = np.column_stack(np.triu_indices(len(groups), 1)), _LEAST_SEPARATION
+        else:
+            pairs = np.argwhere(np.ones((len(groups), len(partners)), bool))
+            pairs[:, 1] += len(groups)
+            groups, least = groups + partners, 1
+        ends = np.array([group[0] for group in groups])[pairs]
+        apart = np.ptp(self._molecules.residue[ends], axis=1) >= least
+        pairs = pairs[apart | (np.ptp(self._molecules.molecule[ends], axis=1) > 0)]
+        if not len(pairs):
+            raise self._error(
+                f"The selection has no two residues of {self._origin} that are {least} or more "
+                "apart. Select more, or use dihedrals or distances."
+            )
+        return self._use(groups, pairs)
+
+    def _given_pairs(self, atoms: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        if self.other is not None:
+            raise self._error(
+                f"Give either {option('other')} or a list of pairs, not both.", "other"
+            )
+        pairs = index_pairs(self.pairs, self.topology_.n_residues, "residue")
+        groups = self._by_residue(atoms)
+        residues = self._molecules.residue[[group[0] for group in groups]]
+        if len(missing := np.setdiff1d(pairs, residues)):
+            raise self._error(
+                f"Residue {missing[0]} of the pairs has no selected heavy atom. Leave it out.",
+                "pairs",
+            )
+        return groups, np.searchsorted(residues, pairs)
+
+    def _count(self, job: Job) -> np.ndarray:
+        """For each pair, the frames in which it is formed, and those in which it is broken."""
+        source, number, name = job
+        counts = np.zeros((2, self._width), np.int64)
+        log = FileLog(name)
+        for frames in self._frame_chunks(source, number, log):
+            distances = self._distances(frames, log)
+            counts[0] += (distances < self.cutoff_).sum(axis=0, dtype=np.int32)
+            counts[1] += (distances > self._limit).sum(axis=0, dtype=np.int32)
+        return counts
+
+    def _keep(self, formed: np.ndarray, broken: np.ndarray) -> np.ndarray:
+        """The pairs to keep, in their order."""
+        most, score = int(self.max_pairs), np.minimum(formed, broken)
+        if n_changing := np.count_nonzero(score):
+            self._notes.append(
+                f"Of {len(score):,} pairs of residues, {n_changing:,} form and break a contact"
+                + (f"; the {most:,} that change most are kept." if n_changing > most else ".")
+            )
+        else:
+            cause = f"No contact both forms (below {self.cutoff_:g} nm) and breaks in the data"
+            score = formed + (len(score) <= most)
+            if not score.any():
+                raise self._error(f"{cause}. Check the selection, or use distances.")
+            kept = "all pairs" if score.all() else "pairs in contact"
+            self._warnings.append(f"{cause}, so {kept} are kept. They may show no slow process.")
+        return np.sort(np.argsort(-score, kind="stable")[: min(most, np.count_nonzero(score))])
+
+    def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
+        distances = self._distances(frames, log)
+        if self.kind == "binary":
+            return (distances < self.cutoff_).astype(np.float32)
+        return smooth_contacts(distances, self.cutoff_) if self.kind == "smooth" else distances

@@ -1,0 +1,178 @@
+"""The positions of chosen atoms, with molecules whole and, if asked, a complex together."""
+
+import numpy as np
+
+from msm_revfix.core.chains.checks import require_finite
+from msm_revfix.core.compiled import compiled
+from msm_revfix.md.box import nearest_image, offset
+from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.log import FileLog
+from msm_revfix.md.molecules import Molecules
+
+_PROBES, _ALL_PROBES = 64, 2000  # atoms that stand for a molecule, and for all large ones
+_DIAGONALS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
+_MARGIN = 0.5  # nm, as the box may have been centred on other atoms
+
+
+class Placement:
+    """Makes molecules whole. Atoms move by lattice vectors, so a whole molecule does not move.
+
+    With `together`, each molecule goes to the image in which it comes closest to the large
+    molecules already placed. Closeness is that of the atoms, because the centres of a long dimer
+    can be over half a box apart.
+    """
+
+    def __init__(self, molecules: Molecules, atoms: np.ndarray, *, together: bool = False) -> None:
+        self._molecules = molecules
+        self._labels = np.unique(molecules.molecule[atoms], return_inverse=True)[1]
+        self._together = together and self._labels.any()
+        groups, self._n_large = _probe_atoms(molecules, atoms) if self._together else ([], 0)
+        self._tree = _with_ancestors(molecules, np.concatenate([atoms, *groups]))
+        row = np.zeros(len(molecules.parent), np.int64)
+        row[self._tree] = np.arange(len(self._tree))
+        self._rows, self._parents = row[atoms], row[molecules.parent[self._tree]]
+        self._longest = molecules.longest[self._tree].astype(np.float64) ** 2
+        if self._together:
+            self._probes = row[np.concatenate(groups)]
+            self._bounds = np.cumsum([0, *map(len, groups)])
+            group = np.zeros(molecules.molecule.max() + 1, np.int64)
+            group[molecules.molecule[[probes[0] for probes in groups]]] = np.arange(len(groups))
+            self._groups = group[molecules.molecule[atoms]]
+
+    def __call__(self, frames: Coordinates, log: FileLog) -> tuple[np.ndarray, np.ndarray]:
+        """The positions of the atoms in each frame, and the frames' cells."""
+        xyz = np.ascontiguousarray(frames.xyz.take(self._tree, axis=1), np.float32)
+        if not np.isfinite(xyz).all():
+            for number, positions in zip(frames.numbers, xyz, strict=True):
+                require_finite(positions.reshape(1, -1), log.name, int(number), log.file)
+        cells = self._molecules.cells(frames, log)
+        broken = _make_whole(xyz, cells, self._parents, self._longest)
+        if broken >= 0:
+            log.warn(
+                "bonded atoms are far apart, and no box in the file brings them together. The "
+                "molecule is split by a box that was not saved, or was superposed while split, or "
+                "the topology is of other atoms. Check the topology, or make the molecules whole "
+                "where the box is known.",
+                f"frame {frames.numbers[broken]}",
+            )
+        placed = xyz.take(self._rows, axis=1)
+        if frames.stale_box is not None and self._labels.any():
+            self._report_stale_box(placed, frames, log)
+        if self._together and np.isfinite(cells[:, 6, 0]).any():
+            probes = xyz.take(self._probes, axis=1)
+            placed -= _gathering_shifts(probes, cells, self._bounds, self._n_large)[:, self._groups]
+        return placed, cells
+
+    def _report_stale_box(self, placed: np.ndarray, frames: Coordinates, log: FileLog) -> None:
+        """No turn takes a molecule further from the largest than the corners of the box were."""
+        log.note(
+            "the box does not fit the atoms, as when frames were superposed and it was not turned "
+            "with them. It is ignored, so distances between molecules are right only if the "
+            "molecules were gathered around the protein first."
+        )
+        label = self._molecules.molecule
+        protein = np.flatnonzero(label == np.bincount(label).argmax())
+        centres = frames.xyz.take(protein, axis=1).mean(axis=1, keepdims=True)
+        order = np.argsort(self._labels, kind="stable")
+        distances = np.linalg.norm(placed[:, order] - centres, axis=2)
+        starts = np.unique(self._labels[order], return_index=True)[1]
+        corner = np.linalg.norm(_DIAGONALS @ frames.stale_box, axis=1).max() / 2
+        if np.minimum.reduceat(distances, starts, axis=1).max() > corner + _MARGIN:
+            log.warn(
+                "the frames were superposed before the molecules were gathered, so a molecule that "
+                "touches another across the box's edge looks far from it. Give the trajectory as "
+                "it was before the superposition; none is needed."
+            )
+
+
+def _with_ancestors(molecules: Molecules, atoms: np.ndarray) -> np.ndarray:
+    needed, parent = np.zeros(len(molecules.parent), bool), molecules.parent.tolist()
+    for atom in atoms.tolist():
+        while not needed[atom]:
+            needed[atom], atom = True, parent[atom]
+    return molecules.depth_order[needed[molecules.depth_order]]
+
+
+def _probe_atoms(molecules: Molecules, atoms: np.ndarray) -> tuple[list[np.ndarray], int]:
+    """Some atoms of each molecule to place, the large molecules first, and how many are large.
+
+    A large molecule is placed even if none of its atoms is wanted, as it may join two that are.
+    """
+    label = molecules.molecule
+    members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+    sizes = np.bincount(label, ~molecules.solvent)
+    is_polymer = np.bincount(label, molecules.amino | molecules.nucleic) > 0
+    large = (sizes >= sizes.max() / 4) | is_polymer
+    first = np.flatnonzero(large)[np.argsort(-sizes[large], kind="stable")]
+    most = int(np.clip(_ALL_PROBES // len(first), 3, _PROBES))
+
+    def spread(k: int) -> np.ndarray:
+        heavy = members[k][molecules.heavy[members[k]]]
+        pool = heavy if len(heavy) else members[k]
+        return pool[np.linspace(0, len(pool) - 1, min(len(pool), most)).astype(int)]
+
+    return [spread(k) for k in (*first, *np.setdiff1d(label[atoms], first))], len(first)
+
+
+@compiled()
+def _make_whole(xyz: np.ndarray, cells: np.ndarray, parents: np.ndarray, most: np.ndarray) -> int:
+    """Move each atom next to its parent. Returns the first frame with a broken link, or -1."""
+    broken = -1
+    for frame in range(len(xyz)):
+        at, cell = xyz[frame], cells[frame]
+        for atom in range(len(parents)):
+            x, y, z = offset(at, parents[atom], atom)
+            square = x * x + y * y + z * z
+            if square > cell[6, 0]:
+                u, v, w, square = nearest_image(cell, x, y, z, np.inf)
+                at[atom, 0] -= u
+                at[atom, 1] -= v
+                at[atom, 2] -= w
+            if broken < 0 and square > most[atom]:
+                broken = frame
+    return broken
+
+
+@compiled()
+def _gathering_shifts(
+    probes: np.ndarray, cells: np.ndarray, bounds: np.ndarray, n_large: int
+) -> np.ndarray:
+    """What to subtract from each molecule: Prim's algorithm on their closest approaches."""
+    n = len(bounds) - 1
+    shifts = np.zeros((len(probes), n, 3))
+    gaps = np.empty(n)  # squared, to the molecules placed; -1 once placed
+    for frame in range(len(probes)):
+        gaps[:] = np.inf
+        last = 0
+        while last >= 0:
+            gaps[last] = -1
+            for other in range(n):
+                if gaps[other] >= 0:
+                    _approach(probes[frame], cells[frame], bounds, last, other, gaps, shifts[frame])
+            last = -1
+            for other in range(n_large):
+                if gaps[other] >= 0 and (last < 0 or gaps[other] < gaps[last]):
+                    last = other
+    return shifts
+
+
+@compiled()
+def _approach(
+    at: np.ndarray,
+    cell: np.ndarray,
+    bounds: np.ndarray,
+    placed: int,
+    other: int,
+    gaps: np.ndarray,
+    shifts: np.ndarray,
+) -> None:
+    """Update the gap and the shift of `other`, if an image of it comes closer to `placed`."""
+    for i in range(bounds[placed], bounds[placed + 1]):
+        for j in range(bounds[other], bounds[other + 1]):
+            x, y, z = offset(at, i, j)
+            u, v, w, square = nearest_image(cell, x, y, z, gaps[other])
+            if square < gaps[other]:
+                gaps[other] = square
+                shifts[other, 0] = shifts[placed, 0] + u
+                shifts[other, 1] = shifts[placed, 1] + v
+                shifts[other, 2] = shifts[placed, 2] + w

@@ -1,0 +1,172 @@
+"""Readers of PDB, GRO, XYZ and LAMMPS dumps, and the formats that are read whole."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from msm_revfix.md.box import WALL_STRETCH, box_vectors
+from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.opening import (
+    NM_PER_ANGSTROM,
+    FrameRequest,
+    MDFileError,
+    ends_within_a_number,
+    library_warnings_ignored,
+    truncated,
+)
+from msm_revfix.md.units import LAMMPS_STYLES, nm_per, ps_per
+
+_CRYST1_FIELDS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
+_POSITION_STYLES = ("", "u", "s", "su")  # after x, y and z: u is unwrapped, s is scaled
+
+
+def read_pdb(request: FrameRequest) -> Iterator[Coordinates]:
+    from mdtraj.formats import PDBTrajectoryFile
+
+    with library_warnings_ignored(), PDBTrajectoryFile(request.path) as file:
+        xyz, topology = (file.positions * NM_PER_ANGSTROM).astype(np.float32), file.topology
+    with open(request.path, "rb") as raw:
+        lines = [line for line in raw if line.startswith(b"CRYST1")]
+    boxes = None
+    if lines:  # mdtraj gives every model the same box, though each may have its own
+        lines = lines if len(lines) == len(xyz) else lines[-1:] * len(xyz)
+        values = np.array([[float(line[a:b]) for a, b in _CRYST1_FIELDS] for line in lines])
+        boxes = box_vectors(values[:, :3] * NM_PER_ANGSTROM, values[:, 3:])
+    yield Coordinates(np.arange(len(xyz)), xyz, boxes, None, None, topology)
+
+
+def read_xyz(request: FrameRequest) -> Iterator[Coordinates]:
+    from mdtraj.formats import XYZTrajectoryFile
+
+    n_frames = 0
+    with XYZTrajectoryFile(request.path) as file:
+        while len(xyz := file.read(request.size)):
+            xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
+            yield Coordinates(n_frames + np.arange(len(xyz)), xyz)
+            n_frames += len(xyz)
+    _require_whole_frames(request.path, n_frames, request.topology.n_atoms + 2)
+
+
+def read_whole(request: FrameRequest) -> Iterator[Coordinates]:
+    import mdtraj
+
+    has_topology = Path(request.path).suffix in (".cif", ".mmcif", ".pdbx", ".mol2", ".hoomdxml")
+    with library_warnings_ignored():
+        trajectory = mdtraj.load(
+            request.path, **({} if has_topology else {"top": request.topology})
+        )
+    yield Coordinates.of(trajectory)
+
+
+def _require_whole_frames(path: str, n_frames: int, lines_a_frame: int) -> None:
+    """mdtraj drops a partial frame silently."""
+    with open(path, "rb") as file:
+        if sum(1 for _ in file) != n_frames * lines_a_frame:
+            raise truncated(n_frames)
+    if ends_within_a_number(path):
+        raise truncated(n_frames - 1)
+
+
+def read_gro(request: FrameRequest) -> Iterator[Coordinates]:
+    from mdtraj.formats import GroTrajectoryFile
+
+    with library_warnings_ignored():
+        file = GroTrajectoryFile(request.path)
+    with file:
+        start = 0
+        while len((part := file.read(request.size))[0]):
+            xyz, times, boxes = part
+            yield Coordinates(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
+            start += len(xyz)
+    if ends_within_a_number(request.path):
+        raise truncated(start - 1)
+
+
+def read_lammps(request: FrameRequest) -> Iterator[Coordinates]:
+    """Text dumps. mdtraj would ignore their units, and take scaled coordinates for lengths."""
+    with open(request.path, encoding="ascii", errors="replace") as file:
+        frames = _lammps_frames(file, request)
+        while batch := list(islice(frames, request.size)):
+            numbers, xyz, boxes, times, steps = map(np.array, zip(*batch, strict=True))
+            known = None if np.isnan(times).any() else times
+            yield Coordinates(numbers, xyz.astype(np.float32), boxes, known, steps)
+    if ends_within_a_number(request.path):  # no proof, as LAMMPS drops trailing zeros
+        request.log.warn("the last line has no end, so its last number may be truncated.")
+
+
+def _lammps_frames(file: TextIO, request: FrameRequest) -> Iterator[tuple[Any, ...]]:
+    number = n_skipped = 0
+    nm, ps = NM_PER_ANGSTROM, None
+    while items := _lammps_header(file, number):
+        if "UNITS" in items:  # only the first frame has it
+            style = items["UNITS"][1][0].strip()
+            length, time = LAMMPS_STYLES.get(style, (style, style))
+            nm, ps = nm_per(length, request.log), ps_per(time)
+        n_atoms = int(items["NUMBER"][1][0])
+        lines = list(islice(file, n_atoms))
+        if len(lines) < n_atoms:
+            raise truncated(number)
+        box, origin, periodic = _lammps_box(*items["BOX"])
+        xyz = _lammps_positions(lines, items["ATOMS"][0], box, origin) if lines else None
+        if xyz is None:
+            n_skipped += 1
+        else:
+            request.require_atoms(n_atoms)
+            box = box * np.where(periodic, 1, WALL_STRETCH)[:, None]
+            stamp = ps * float(items["TIME"][1][0]) if ps and "TIME" in items else np.nan
+            yield number, nm * xyz, nm * box, stamp, int(items["TIMESTEP"][1][0].split()[0])
+        number += 1
+    if number and n_skipped == number:
+        raise MDFileError("holds no positions. Dump the columns id, x, y and z.")
+    request.note_skipped(n_skipped)
+
+
+def _lammps_header(file: TextIO, number: int) -> dict[str, tuple[list[str], list[str]]]:
+    """For each item up to the atoms, by its first word: its other words, and its lines."""
+    items: dict[str, tuple[list[str], list[str]]] = {}
+    lines: list[str] = []
+    for line in file:
+        if line.startswith("ITEM:") and line.endswith("\n"):
+            _, name, *words = line.split()
+            items[name] = words, (lines := [])
+            if name == "ATOMS":
+                return items
+        elif line.strip():
+            lines.append(line)
+    if items or lines:
+        raise truncated(number)
+    return items
+
+
+def _lammps_box(words: list[str], lines: list[str]) -> tuple[np.ndarray, np.ndarray, list[bool]]:
+    """The box's vectors, its corner, and which of its directions are periodic."""
+    values = np.array([line.split() for line in lines], float)
+    periodic = [word == "pp" for word in words if len(word) == 2 and word[0] in "pfsm"]
+    periodic = periodic or [True] * 3
+    if "abc" in words:
+        return values[:, :3], values[:, 3], periodic
+    xy, xz, yz = values[:, 2] if "xy" in words else (0, 0, 0)
+    # The file has the bounds of the upright box around the tilted one.
+    low = values[:, 0] - [min(0, xy, xz, xy + xz), min(0, yz), 0]
+    x, y, z = values[:, 1] - [max(0, xy, xz, xy + xz), max(0, yz), 0] - low
+    return np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]), low, periodic
+
+
+def _lammps_positions(
+    lines: list[str], columns: list[str], box: np.ndarray, origin: np.ndarray
+) -> np.ndarray | None:
+    """In the order of the atoms' ids."""
+    style = next((s for s in _POSITION_STYLES if {f"x{s}", f"y{s}", f"z{s}"} <= set(columns)), None)
+    if style is None:
+        return None
+    if "id" not in columns:
+        raise MDFileError(
+            "has no column id, so its atoms may be in any order. Dump that column too."
+        )
+    used = [columns.index(name) for name in ("id", f"x{style}", f"y{style}", f"z{style}")]
+    table = np.loadtxt(lines, usecols=used, ndmin=2)
+    xyz = table[np.argsort(table[:, 0]), 1:]
+    return origin + xyz @ box if "s" in style else xyz

@@ -1,0 +1,81 @@
+"""The four atoms of each named dihedral of proteins and nucleic acids.
+
+Those of nucleic acids follow the IUPAC-IUB nomenclature for polynucleotide chains.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.md.box import NEIGHBOUR_CELLS
+from msm_revfix.md.molecules import Molecules
+from msm_revfix.md.residues import is_nucleotide, named_atoms
+
+PROTEIN = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
+NUCLEIC = ("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "chi")
+# Alpha to zeta are the runs of four along these atoms, each with the offset of its residue.
+_BACKBONE = (
+    *((-1, "O3'"), (0, "P"), (0, "O5'"), (0, "C5'"), (0, "C4'")),
+    *((0, "C3'"), (0, "O3'"), (1, "P"), (1, "O5'")),
+)
+
+
+def torsions(
+    topology: Any, molecules: Molecules, kinds: Sequence[str]
+) -> Iterator[tuple[str, list[int]]]:
+    """Each dihedral of these kinds, kind by kind, except those that span a break in a chain."""
+    from mdtraj.geometry import dihedral
+
+    nucleotides = {r.index: named_atoms(r) for r in topology.residues if is_nucleotide(r)}
+    by_bonds = _backbone_by_bonds(molecules) if {"phi", "psi"} & set(kinds) else []
+    for kind in kinds:
+        if kind in PROTEIN:
+            found = getattr(dihedral, f"indices_{kind}")(topology).tolist()
+        elif kind == "chi":
+            found = [_glycosidic(atoms, molecules.parent) for atoms in nucleotides.values()]
+        else:
+            run = _BACKBONE[NUCLEIC.index(kind) :][:4]
+            found = [[nucleotides.get(k + d, {}).get(name) for d, name in run] for k in nucleotides]
+        found = [four for four in found if None not in four and molecules.follow_backbone(four)]
+        named = {(four[1], four[2]) for four in found}
+        more = [four for own, four in by_bonds if own == kind and (four[1], four[2]) not in named]
+        for four in sorted(found + more, key=lambda four: four[1]) if more else found:
+            yield kind, four
+
+
+def _backbone_by_bonds(molecules: Molecules) -> list[tuple[str, list[int]]]:
+    """Phi and psi whatever the atoms are called, as in CHARMM's caps or across a ring's closure.
+
+    Beside a protein, a small molecule with such bonds is a ligand, and is left out.
+    """
+    peptides = set(molecules.molecule[molecules.amino].tolist())
+    return [
+        (kind, four)
+        for kind, four in molecules.chemistry.backbone_dihedrals()
+        if not peptides or molecules.molecule[four[1]] in peptides
+    ]
+
+
+def _glycosidic(atoms: dict[str, int], parent: np.ndarray) -> list[int | None]:
+    sugar, carbon = atoms.get("C1'"), atoms.get("C5")
+    if sugar is None:
+        return [None]
+    if carbon is not None and (parent[carbon] == sugar or parent[sugar] == carbon):
+        base = "C5", "C4"  # pseudouridine
+    else:
+        base = ("N9", "C4") if "N9" in atoms else ("N1", "C2")
+    return [atoms.get(name) for name in ("O4'", "C1'", *base)]
+
+
+def side_by_side(four: np.ndarray, molecule: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The four atoms in each frame, with each new molecule in its image nearest the atom before."""
+    four, frames = four.astype(np.float64), np.arange(len(four))
+    for k in range(1, 4):
+        if molecule[k] not in molecule[:k]:
+            step = four[:, k] - four[:, k - 1]
+            rounded = np.rint(np.einsum("fij,fj->fi", cells[:, 3:6], step))
+            shifts = (rounded[:, None] + NEIGHBOUR_CELLS) @ cells[:, :3]
+            nearest = np.square(step[:, None] - shifts).sum(axis=2).argmin(axis=1)
+            four[:, molecule == molecule[k]] -= shifts[frames, nearest, None]
+    return four

@@ -1,0 +1,53 @@
+"""Frames with all their atoms, as a person or an MD engine expects them."""
+
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.log import FileLog
+from msm_revfix.md.molecules import Molecules
+from msm_revfix.md.placement import Placement
+
+
+class WholeFrames:
+    """Makes molecules whole, and puts each in its image nearest to the solute.
+
+    Args:
+        reference: a few frames, from which the molecules are found.
+        solvent: keep all of the solvent; or else only these atoms of it.
+    """
+
+    def __init__(self, topology: Any, reference: Coordinates, solvent: Any = True) -> None:
+        self.molecules = molecules = Molecules(topology, reference)
+        kept = np.flatnonzero(~molecules.solvent | (solvent is True))
+        self.atoms = kept if solvent is True else np.union1d(kept, np.array(solvent, int))
+        self._topology = topology
+        self._place = Placement(molecules, self.atoms, together=True)
+
+    def __call__(self, frames: Coordinates, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """The positions, and the box vectors unless some frame has no usable box.
+
+        Most formats keep only a box's lengths and angles, and take its first side to lie along x
+        and its second in the xy plane. So each frame is turned with its box until that holds.
+        """
+        xyz, cells = self._place(frames, FileLog(name))
+        boxes = cells[:, :3]
+        if frames.boxes is None or not np.linalg.det(boxes).all():
+            return xyz, None
+        boxes = np.array(frames.boxes, float)
+        if not np.triu(boxes, 1).any():
+            return xyz, boxes
+        boxes[np.linalg.det(boxes) < 0] *= -1  # the same lattice, and no mirror image of the atoms
+        turned = np.linalg.cholesky(boxes @ boxes.transpose(0, 2, 1))
+        return (xyz @ np.linalg.solve(boxes, turned)).astype(np.float32), turned
+
+    def trajectory(self, frames: Coordinates, name: str) -> Any:
+        """The same as an mdtraj trajectory, if all the atoms are kept."""
+        from mdtraj import Trajectory
+
+        xyz, boxes = self(frames, name)
+        trajectory = Trajectory(xyz, self._topology, frames.times)
+        if boxes is not None:
+            trajectory.unitcell_vectors = boxes
+        return trajectory

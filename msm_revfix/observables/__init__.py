@@ -1,0 +1,1 @@
+"""Equilibrium averages and correlations of values of frames, and matching an experiment."""

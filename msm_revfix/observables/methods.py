@@ -1,0 +1,125 @@
+"""The methods of a study that predict measurements."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.core.messages import InputError
+from msm_revfix.core.parallel import one_thread
+from msm_revfix.dataset.frame_values import frame_values
+from msm_revfix.kinetics.bootstrap.resampling import Estimate
+from msm_revfix.kinetics.section import Context
+from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.pathways import ends_on
+from msm_revfix.kinetics.source_and_target import GivenEnds
+from msm_revfix.observables.ensemble import Ensemble
+
+
+class ObservableMethods:
+    """A mixin for `Study`."""
+
+    _context: Context
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:
+        return Ensemble(self._context.fit, self._context.options.resampling, self._context.workers)
+
+    def frame_weights(self) -> list[np.ndarray]:
+        """The weight of each frame at equilibrium.
+
+        Returns:
+            An array for each run. All together sum to 1, and a frame outside the model has 0. With
+            a delay, so have the frames before it.
+        """
+        return self._context.frames.by_run(self._ensemble.weights.copy())
+
+    def average(self, values: Any, *, by_set: bool = False) -> Estimate:
+        """The mean of an observable at equilibrium.
+
+        Args:
+            values: an array for each run, with a row for each frame and one or several columns.
+                The rows may also be those of the files, before any stride. Or the name of a
+                feature; or for MD input, a function of an mdtraj trajectory, which gets chunks.
+            by_set: give the mean within each metastable set, along a first axis.
+
+        Returns:
+            The mean of each column, with its 95% interval.
+        """
+        found = self._frame_values(values)
+        members = np.ones((len(self._ensemble.chain.pi), 1))
+        if by_set:
+            members = self._sets().assignment[:, None] == np.arange(len(self._sets()))
+        with one_thread():
+            rows = self._ensemble.averages(found.reshape(len(found), -1), members)
+        return self._ensemble.estimate(
+            rows.reshape(len(rows), *members.shape[1:] * by_set, *found.shape[1:])
+        )
+
+    def correlation(self, values: Any, times: Any, *, by_process: bool = False) -> Estimate:
+        """The autocorrelation of an observable at equilibrium, less its mean and not normalised.
+
+        Args:
+            values: as for `average`.
+            times: in the dataset's unit of time.
+            by_process: give each slow process's part, along a last axis and slowest first. At time
+                0 that is its amplitude. What they leave of the whole is faster.
+
+        Returns:
+            An entry for each time and column, with its 95% interval.
+        """
+        return self._in_time(values, None, times, by_process)
+
+    def relaxation(
+        self, values: Any, start: Any, times: Any, *, by_process: bool = False
+    ) -> Estimate:
+        """The mean of an observable after a start from equilibrium within a set.
+
+        Args:
+            values: as for `average`.
+            start: the number of a metastable set. Or text as for a source of `paths`, such as
+                "phi > 0" or "3,7-9"; or a list of state labels.
+            times: in the dataset's unit of time.
+            by_process: give each slow process's part of the distance from the equilibrium mean.
+
+        Returns:
+            An entry for each time and column, with its 95% interval.
+        """
+        sets, chain = self._sets(), self._ensemble.chain
+        given = f"set:{start}" if isinstance(start, int | np.integer) else start
+        ends = ends_on(self._context.data, GivenEnds.parse(given, None, len(sets)))
+        if (source := ends.in_model(chain, sets)[0]) is None or not len(source.rows):
+            raise InputError(
+                f"No state of the model lies in the start {start!r}.", argument="start"
+            )
+        return self._in_time(values, source.rows, times, by_process)
+
+    def _frame_values(self, values: Any) -> np.ndarray:
+        return self._context.frames.end_to_end(frame_values(self._context.data, values))
+
+    def _sets(self) -> Any:
+        if (sets := self._context[Sets].sets) is None:
+            raise ValueError("The model has no metastable sets.")
+        return sets
+
+    def _in_time(
+        self, values: Any, start: np.ndarray | None, times: Any, by_process: bool
+    ) -> Estimate:
+        data, ensemble, given = self._context.data, self._ensemble, np.asarray(times)
+        if given.dtype.kind not in "iuf" or not np.all((given >= 0) & (given < np.inf)):
+            message = f"times must be numbers from 0 on, in {data.time_unit}; got {times!r}."
+            raise InputError(message, argument="times")
+        found, frames = self._frame_values(values), np.round(given.ravel() / data.frame_time, 9)
+        columns = found.reshape(len(found), -1)
+        inside = None if start is None else np.isin(ensemble.rows, start) * 1.0
+        pairs = [(y if inside is None else inside, y) for y in columns.T]
+        with one_thread():
+            rows = (ensemble.by_process if by_process else ensemble.covariances)(pairs, frames)
+            if start is not None:
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    rows = (rows.T / ensemble.populations[:, start].sum(axis=1)).T
+                if not by_process:
+                    rows += ensemble.averages(columns, np.ones((len(ensemble.chain.pi), 1)))
+        return ensemble.estimate(
+            rows.reshape(len(rows), *given.shape, *found.shape[1:], *rows.shape[3:])
+        )

@@ -1,1 +1,0 @@
-"""How the code runs: compiled loops, and tasks on workers."""

@@ -1,0 +1,1 @@
+"""Small model systems with known kinetics, for the demo and the examples."""

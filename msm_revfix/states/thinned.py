@@ -1,0 +1,114 @@
+"""The runs, thinned in time to a bounded size, which can be done file by file and merged."""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from msm_revfix.core.chains.frames import shuffled_by_content
+
+_MAX_FRAMES, _MAX_VALUES, _FEWEST = 100_000, 25_000_000, 2000
+_SHORT = 64  # frames of a run, below which runs are left out rather than thinned further
+_FEW_RUNS = 16  # that must be left when half of the runs go
+_HASHED = 8  # features
+
+
+class Series(NamedTuple):
+    """Every `stride`-th frame of the runs with these `numbers`, laid end to end."""
+
+    frames: np.ndarray
+    numbers: np.ndarray
+    lengths: np.ndarray
+    stride: int
+
+    @property
+    def room(self) -> np.ndarray:
+        """For each frame, how many follow it in its run."""
+        return np.repeat(np.cumsum(self.lengths), self.lengths) - np.arange(len(self.frames)) - 1
+
+    def of_runs(self, is_kept: np.ndarray) -> "Series":
+        frames = self.frames[np.repeat(is_kept, self.lengths)]
+        return Series(frames, self.numbers[is_kept], self.lengths[is_kept], self.stride)
+
+    def shuffled(self, columns: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those columns of the frames in random order, and the trajectory and the row of each."""
+        order = np.random.default_rng(seed).permutation(len(self.frames))
+        rows = np.repeat(self.lengths, self.lengths) - 1 - self.room
+        origins = np.c_[np.repeat(self.numbers, self.lengths), self.stride * rows]
+        return self.frames[np.ix_(order, columns)], origins[order]
+
+
+class ThinnedRuns:
+    """Whenever it is full, the stride doubles; or if the runs are short, half of them go.
+
+    Which runs stay, and the order in which they are laid out, depend on their content and not on
+    their numbers.
+
+    Args:
+        least: the frames for which there is room, however many features they have.
+    """
+
+    def __init__(self, least: int = 0, stride: int = 1, one_run_in: int = 1) -> None:
+        self._least, self._stride, self._one_run_in = max(least, _FEWEST), stride, one_run_in
+        self._runs: dict[int, list[np.ndarray]] = {}
+        self._checksums: dict[int, int] = {}  # of the runs that were read to their end
+        self._held = 0
+
+    def empty_copy(self) -> "ThinnedRuns":
+        return ThinnedRuns(self._least, self._stride, self._one_run_in)
+
+    def watch(self, number: int, chunks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+        """Pass on the chunks of the trajectory with this number."""
+        offset = checksum = 0
+        for chunk in chunks:
+            self._add(number, chunk[-offset % self._stride :: self._stride].copy())
+            offset += len(chunk)
+            # A few features tell the runs apart as well as all do.
+            checksum = zlib.crc32(np.ascontiguousarray(chunk[:, :_HASHED]).data, checksum)
+            yield chunk
+        self._checksums[number] = checksum
+        if not self._keeps(number) and number in self._runs:
+            self._held -= sum(map(len, self._runs.pop(number)))
+
+    def merge(self, other: "ThinnedRuns") -> None:
+        self._thin(max(self._stride, other._stride), max(self._one_run_in, other._one_run_in))
+        self._checksums |= other._checksums
+        for number, parts in other._runs.items():
+            if self._keeps(number):
+                self._add(number, np.concatenate(parts)[:: self._stride // other._stride])
+
+    def series(self) -> Series:
+        runs = [np.concatenate(parts) for parts in self._runs.values()]
+        # Unlike a checksum, this key keeps its rank when a file format rounds the numbers.
+        order = shuffled_by_content([run.sum(dtype=float) for run in runs])
+        numbers, runs = np.array(list(self._runs))[order], [runs[k] for k in order]
+        return Series(np.concatenate(runs), numbers, np.array(list(map(len, runs))), self._stride)
+
+    def _keeps(self, number: int) -> bool:
+        return self._checksums.get(number, 0) % self._one_run_in == 0
+
+    def _add(self, number: int, frames: np.ndarray) -> None:
+        self._runs.setdefault(number, []).append(frames)
+        self._held += len(frames)
+        while self._held > max(min(_MAX_FRAMES, _MAX_VALUES // frames.shape[1]), self._least):
+            n_runs, halved = len(self._runs), 2 * self._one_run_in
+            n_left = sum(self._checksums.get(k, 0) % halved == 0 for k in self._runs)
+            are_short = self._held < _SHORT * n_runs
+            if are_short and _FEW_RUNS < n_left < n_runs:
+                self._thin(self._stride, halved)
+            elif self._held > n_runs:
+                self._thin(2 * self._stride, self._one_run_in)
+            else:  # the runs are single frames, and all alike
+                break
+
+    def _thin(self, stride: int, one_run_in: int) -> None:
+        if (stride, one_run_in) == (self._stride, self._one_run_in):
+            return
+        step, self._stride, self._one_run_in = stride // self._stride, stride, one_run_in
+        self._runs = {
+            number: [np.concatenate(parts)[::step].copy()]
+            for number, parts in self._runs.items()
+            if self._keeps(number)
+        }
+        self._held = sum(len(parts[0]) for parts in self._runs.values())

@@ -1,0 +1,1 @@
+"""`Dataset` and `Study`, which put the subjects together."""

@@ -1,0 +1,86 @@
+"""The list of sections, and the one fit and one resampling that they share."""
+
+from dataclasses import replace
+from functools import partial
+
+from msm_revfix.biased import section as reweighting
+from msm_revfix.binding import kinetics as binding
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.core.compiled import timed
+from msm_revfix.core.parallel import one_thread
+from msm_revfix.dataset.record import DataRecord
+from msm_revfix.kinetics.bootstrap.measuring import Scan, Workers
+from msm_revfix.kinetics.options import StudyOptions
+from msm_revfix.kinetics.section import Context, Section
+from msm_revfix.kinetics.sections import against_mle as comparison
+from msm_revfix.kinetics.sections import chapman_kolmogorov as prediction
+from msm_revfix.kinetics.sections import (
+    coverage,
+    features,
+    free_energy,
+    method,
+    molecule,
+    pathways,
+    sampling,
+    states,
+    structures,
+    timeline,
+    timescales,
+)
+from msm_revfix.kinetics.sections import macrostates as sets
+from msm_revfix.msm.estimation import assemble, count_for, fit_counts
+from msm_revfix.msm.fit import KnownFits
+from msm_revfix.observables import experiment
+
+# In the order of the verdict and of the printed text.
+SECTIONS: list[type[Section]] = [
+    binding.Binding,
+    experiment.Experiment,
+    method.Certificate,
+    reweighting.Reweighting,
+    comparison.AgainstMLE,
+    states.States,
+    timescales.Timescales,
+    prediction.Prediction,
+    sampling.Sampling,
+    sets.Sets,
+    pathways.Pathways,
+    free_energy.FreeEnergy,
+    features.TellingFeatures,
+    structures.Structures,
+    molecule.Molecule,
+    timeline.Timeline,
+    coverage.Coverage,
+    method.Method,
+]
+
+
+def run_sections(
+    data: DataRecord,
+    options: StudyOptions,
+    frames: Frames,
+    workers: Workers,
+    known: KnownFits,
+    warnings: list[str],
+) -> Context:
+    """Fit and analyse. The result is the same for any `n_jobs`, but for the run times."""
+    settings, resampling = options.settings, options.resampling
+    with one_thread():
+        counts = count_for(frames, settings)
+        fit, seconds = timed(partial(fit_counts, counts, settings, None, known))
+        fit.chain()  # so that the model shares it
+        model = assemble(fit, counts.full, counts.mode)
+        context = Context(data, options, workers, frames, counts, fit, model, seconds, warnings)
+        sections = context.sections = [context[k] for k in SECTIONS if context[k].applies()]
+        wanted = {
+            lag: {name: q for section in sections for name, q in section.quantities(lag).items()}
+            for lag in context.lags
+        }
+    unchecked = replace(settings, check_kinetics=False)
+    scan = Scan(frames, unchecked, resampling, workers, known)
+    # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
+    elsewhere = "projected" * (resampling.method == "auto")
+    context.scanned = scan.around(replace(fit, warnings=[]), wanted, elsewhere)
+    for section in sections:
+        section.finish(context.scanned.by_lag[context.lag].measured.estimates)
+    return context

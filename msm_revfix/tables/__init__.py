@@ -1,0 +1,1 @@
+"""Reading state labels, features and matrices from text and NumPy files."""

@@ -1,1 +1,0 @@
-"""From coordinates to state labels: simulation, features and discretizers."""

@@ -1,1 +1,0 @@
-"""MD files, their molecules and their features."""

@@ -1,1 +1,0 @@
-"""Small simulations for demos and tests."""
