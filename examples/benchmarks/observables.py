@@ -92,7 +92,7 @@ def match_trial(seed, n_bins, n_frames):
 
 
 def against_amm(options):
-    rows, names = [], ["no tilt", "`match_experiment`", "`AugmentedMSMEstimator`"]
+    rows, names = [], ["unmatched", "`match_experiment`", "`AugmentedMSMEstimator`"]
     names.append("the same, best of five weights")
     for n_bins, n_seeds in [(5, 1)] if options.quick else [(10, 20), (15, 5)]:
         size = n_bins, 1000 if options.quick else 20_000
