@@ -5,45 +5,73 @@ The rules follow each program's writer: PLUMED's `Print`, `MetaD` and `OPESmetad
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from msm_revfix.tables.headers import bias_columns, grace_axes, has_time_axis, plumed_fields
 
-COLVARS, GRACE = "Colvars", "Grace"
-UNBRACKET = str.maketrans("(),", "   ")  # Colvars writes a vector as "( 1.0 , 2.0 , 3.0 )"
+# The programs whose tables other modules treat in a way of their own.
+COLVARS = "Colvars"
+GRACE = "Grace"
+# Colvars writes a vector as "( 1.0 , 2.0 , 3.0 )". This translation leaves only its numbers.
+UNBRACKET = str.maketrans("(),", "   ")
 
+# A column that only a biasing action of PLUMED has. The group is the action's prefix.
 _PLUMED_BIAS_PART = re.compile(r"(.+\.)(?:rct|force2|work|maxbias|transbias|zed|nker)")
+# Colvars' line of column names.
 _COLVARS_HEADER = re.compile(r"#\s*(step\s.*)")
+# One value in a row from Colvars: a vector or a number.
 _COLVARS_VALUE = re.compile(r"\([^()]*\)|[^\s()]+")
+# A row of a step and numbers with the 14 decimals that Colvars prints.
 _COLVARS_ROW = re.compile(r"\s*\d+(?:\s+-?\d\.\d{14}e[-+]\d+)+\s*")
+# The columns of a Colvars bias, such as its energy, its work and its centre.
 _COLVARS_BIAS = re.compile(r"(?:E|W|x0|ref|ForceConst|Grad)_.+")
+# The energies, forces and extended velocity that Colvars may write after a variable.
 _COLVARS_DERIVED = re.compile(r"(?:Ep|Ek|ft|fs|fa|vr)_.+")
+# The Grace command for data sets with error bars.
 _ERROR_BARS = re.compile(r"@\s*type\s+xyd", re.I)
+# The Grace command that gives a graph its title.
 _TITLE = re.compile(r'@\s*title\s+"(.*)"', re.I)
+# The legend of the centre of a GROMACS pull coordinate.
 _PULL_CENTRE = re.compile(r"\d+ ref")
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """What a program's rules say of one table. Its first column is its only clock."""
+    """What a program's rules say of one table. Its first column is its only time.
+
+    Attributes:
+        program: the program's name.
+        names: the name of each column.
+        from_engine: whether it was written during the run, so that its times are exact and no
+            column names a run.
+        biases: the columns that only a biased run has.
+        applied_forces: the columns that are zero without a bias.
+        derived: other columns that are no coordinates.
+        only_energies: whether all columns are energies, whatever they are called.
+        vectors: the columns of each vector.
+        objection: why no columns can be taken unless the user names them.
+        header: the words of Colvars' header, which has one for a whole vector.
+        title: the title of a Grace file.
+    """
 
     program: str
     names: list[str]
-    from_engine: bool = False  # written during the run: the clock is exact, and no column is a run
-    biases: list[int] = field(default_factory=list)  # columns that only a biased run has
-    applied_forces: list[int] = field(default_factory=list)  # which are zero without a bias
-    derived: list[int] = field(default_factory=list)  # other columns that are no coordinates
-    only_energies: bool = False  # whatever the columns are called
-    vectors: dict[str, list[int]] = field(default_factory=dict)  # the columns of each
-    objection: str = ""  # why no columns can be taken unless the user names them
-    header: list[str] = field(default_factory=list)  # Colvars' words, one for a whole vector
-    title: str = ""  # of a Grace file
+    from_engine: bool = False
+    biases: Sequence[int] = ()
+    applied_forces: Sequence[int] = ()
+    derived: Sequence[int] = ()
+    only_energies: bool = False
+    vectors: dict[str, list[int]] = field(default_factory=dict)
+    objection: str = ""
+    header: list[str] = field(default_factory=list)
+    title: str = ""
 
 
 def colvars_dialect(comments: list[str], first_line: str) -> Dialect | None:
-    """The dialect of a `.colvars.traj` file. Its columns are numbers, not whole vectors."""
+    """Recognise a `.colvars.traj` file. Each component of a vector becomes a column."""
     words = colvars_header(comments[-1]) if comments else None
-    has_vectors = bool(re.match(r"\s*\d+\s.*\(\s*-?\d", first_line))
+    has_vectors = re.match(r"\s*\d+\s.*\(\s*-?\d", first_line)
     if not words or not (
         has_vectors or _COLVARS_ROW.fullmatch(first_line) or _has_colvars_widths(comments[-1])
     ):
@@ -52,7 +80,7 @@ def colvars_dialect(comments: list[str], first_line: str) -> Dialect | None:
     if len(sizes) != len(words):
         objection = f"its header has {len(words)} names for {len(sizes)} variables."
         unnamed = ["step", *[""] * (sum(sizes) - 1)]
-        return Dialect(COLVARS, unnamed, True, objection=objection, header=words)
+        return Dialect(COLVARS, unnamed, from_engine=True, objection=objection, header=words)
     names: list[str] = []
     columns = []
     for word, size in zip(words, sizes, strict=True):
@@ -76,18 +104,19 @@ def colvars_dialect(comments: list[str], first_line: str) -> Dialect | None:
 
 
 def colvars_header(comment: str) -> list[str] | None:
+    """Return the names in Colvars' header, or None for any other comment."""
     match = _COLVARS_HEADER.fullmatch(comment)
     return match[1].split() if match else None
 
 
 def _has_colvars_widths(header: str) -> bool:
-    """Whether the names stand where Colvars pads them to, 22 characters or more apart."""
+    """Tell whether the names stand where Colvars pads them to, 22 characters or more apart."""
     starts = [match.start() for match in re.finditer(r"\S+", header)]
     return starts[:3] == [0, 2, 15] and all(start >= 37 for start in starts[3:])
 
 
 def _is_derived(name: str, before: list[str]) -> bool:
-    """True of a variable's velocity, forces, energies and extended coordinate.
+    """Tell whether this is a variable's velocity, force, energy or extended coordinate.
 
     A variable may itself be called r_OH, so r_ and v_ count only after the variable that they are
     of. Colvars cuts each name to 21 characters, with its prefix.
@@ -98,17 +127,18 @@ def _is_derived(name: str, before: list[str]) -> bool:
 
 
 def other_dialect(comments: list[str], names: list[str]) -> Dialect | None:
-    """The dialect of a table of plain columns, with the `names` that its comments give."""
+    """Recognise a table from PLUMED, Grace or cpptraj, with the `names` that its comments give."""
     if len(names) < 2 or not comments:
         return None
     if names in map(plumed_fields, comments):
         return _plumed(comments, names)
-    if (fields := next(filter(None, map(plumed_fields, comments)), None)) and fields[0] == "time":
+    fields = next(filter(None, map(plumed_fields, comments)), None)
+    if fields and fields[0] == "time":
         objection = f"its FIELDS line has {len(fields)} names for {len(names)} columns."
-        return Dialect("PLUMED", ["time", *names[1:]], True, objection=objection)
+        return Dialect("PLUMED", ["time", *names[1:]], from_engine=True, objection=objection)
     if any(comment.startswith("@") for comment in comments):
         return _grace(comments, names)
-    if re.match(r"#Frame {2,}\S", comments[-1]):  # a vector has one name for its columns
+    if re.match(r"#Frame {2,}\S", comments[-1]):  # A vector has one name for all its columns.
         return Dialect("cpptraj", ["Frame", *names[1:]])
     return None
 
@@ -128,8 +158,9 @@ def _plumed(comments: list[str], names: list[str]) -> Dialect | None:
             "it lists the Gaussians of a bias, as PLUMED's HILLS and KERNELS do, and is no "
             "trajectory. Give the COLVAR file that PRINT writes."
         )
-        return Dialect("PLUMED", names, True, [names.index("height")], objection=objection)
-    return Dialect("PLUMED", names, True, sorted(biases))
+        height = [names.index("height")]
+        return Dialect("PLUMED", names, from_engine=True, biases=height, objection=objection)
+    return Dialect("PLUMED", names, from_engine=True, biases=sorted(biases))
 
 
 def _grace(comments: list[str], names: list[str]) -> Dialect | None:
@@ -141,9 +172,9 @@ def _grace(comments: list[str], names: list[str]) -> Dialect | None:
         return None
     has_errors = any(map(_ERROR_BARS.match, comments))
     centres = [k for k, name in enumerate(names) if _PULL_CENTRE.fullmatch(name)]
-    errors = list(range(2, len(names))) * has_errors
+    errors = range(2, len(names)) if has_errors else ()
     title = next((match[1] for match in map(_TITLE.match, comments) if match), "")
     is_energy = title.lower() == "gromacs energies"
     return Dialect(
-        GRACE, names, False, centres, derived=errors, only_energies=is_energy, title=title
+        GRACE, names, biases=centres, derived=errors, only_energies=is_energy, title=title
     )

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import islice
 from numbers import Integral
 from typing import Any
@@ -19,14 +19,19 @@ from msm_revfix.core.printing import listed
 from msm_revfix.core.streams import open_input
 from msm_revfix.tables.feature_tables import feature_tables
 from msm_revfix.tables.headers import bias_columns, names_an_energy, names_the_progress, parse_bound
-from msm_revfix.tables.outliers import WildFrames, find_wild_frames
+from msm_revfix.tables.outliers import Outliers, find_outliers
 from msm_revfix.tables.runs import NO_RUN_COLUMN, load_runs, run_columns, time_columns
 from msm_revfix.tables.tables import ArrayTable, Columns, FrameTable, LoadedColumns, Rows
 
+# Among the periodic columns, this word stands for every feature.
 ALL = "all"
-SAME_SPACING = 0.02  # a relative difference, as time stamps are printed with few digits
+# Time steps within this relative difference count as equal, as times are printed with few digits.
+SAME_SPACING = 0.02
+# The most features that a message lists, so that it stays short.
 _MOST_NAMED = 8
-_MOST_TURNS = 5  # from zero, that an angle is likely to make if it is not wrapped
+# An angle that is not wrapped is unlikely to be more turns than this from zero.
+_MOST_TURNS = 5
+# A range of columns, such as 2-5.
 _RANGE = re.compile(r"(\d{1,7})-(\d{1,7})")
 
 
@@ -35,7 +40,7 @@ class ColumnChoice:
     """What the user asks of every file. Columns go by number from 1, by range or by name."""
 
     columns: list[str] | None = None
-    periodic: tuple[tuple[str, float], ...] = ()  # columns and their period, or NaN if not given
+    periodic: tuple[tuple[str, float], ...] = ()  # Each column with its period, or with NaN.
     run_column: str | None = None
     stride: int = 1
 
@@ -57,7 +62,7 @@ def column_choice(columns: Any, periodic: Any, run_column: Any, stride: Any) -> 
 
 
 def column_text(column: Any, argument: str) -> str:
-    """One column's name or number, as text."""
+    """Check one column's name or number, and return it as text."""
     if isinstance(column, bool) or not isinstance(column, str | Integral):
         message = f"{option(argument)} takes a column's name or its number from 1, got {column!r}."
         raise InputError(message, argument=argument, value=column)
@@ -65,6 +70,7 @@ def column_text(column: Any, argument: str) -> str:
 
 
 def column_list(given: Any, argument: str) -> list[str]:
+    """Check one column, a list of them or text with commas, and return a list of texts."""
     if isinstance(given, str):
         items = [item.strip() for item in given.split(",") if item.strip()]
     else:
@@ -81,11 +87,12 @@ def _column_and_period(item: str) -> tuple[str, float]:
 
 
 def _given_period(column: Any, given: Any) -> float:
-    """NaN for None or True, which leave the period to be told from the column's range."""
+    """Check a period. None and True give NaN, which leaves it to be told from the range."""
     if given is None or given is True:
         return math.nan
     with suppress(ValueError):
-        if 0 < (period := parse_bound(str(given).strip())) < math.inf:
+        period = parse_bound(str(given).strip())
+        if 0 < period < math.inf:
             return period
     item = f"{column}={given}"
     message = f"{option('periodic', item)}: write a positive period, such as 360 or 2pi."
@@ -94,55 +101,79 @@ def _given_period(column: Any, given: Any) -> float:
 
 @dataclass(frozen=True)
 class FeatureTable:
-    """The checked features of one table. Each array has one entry for each feature."""
+    """The checked features of one table.
+
+    Attributes:
+        path: the file, or what to call the array.
+        values: the features, or None if they are not kept in memory.
+        runs: the rows of each run.
+        titles: what a message calls each feature.
+        named: whether the file names every feature.
+        periods: that of each feature, 0 if it has none, and NaN if it is still to be found.
+        low, high: the range of each feature.
+        whole: whether no value has a fraction.
+        time_steps: the times between rows, if a column gives them.
+        biases: the columns that show that the run was biased.
+        times: the time stamps of each run, or None.
+        wild: the outliers, if there are any.
+    """
 
     path: str
-    values: Columns | None  # None if they are not kept in memory
+    values: Columns | None
     runs: list[Rows]
     titles: list[str]
     named: bool
-    periods: np.ndarray  # 0 where there is none, and NaN where it is still to be found
+    periods: np.ndarray
     low: np.ndarray
     high: np.ndarray
-    whole: bool  # no value has a fraction
+    whole: bool
     time_steps: list[float]
-    biases: list[str]  # the columns that show that the run was biased
-    times: list[np.ndarray | None] = field(default_factory=list)  # of the rows of each run
-    wild: WildFrames | None = None
+    biases: list[str]
+    times: list[np.ndarray | None]
+    wild: Outliers | None
 
     def chunks(self, rows: Rows, order: list[int]) -> Iterator[np.ndarray]:
-        """These rows as floats, with the features in this order."""
+        """Yield these rows as floats, with the features in this order."""
         assert self.values is not None
-        for chunk in self.values.choose(order).chunks(rows):
+        for _, chunk in self.values.choose(order).chunks(rows):
             yield chunk if chunk.dtype == np.float32 else chunk.astype(np.float64, copy=False)
 
 
 def holds_features(path: str) -> bool:
-    """Whether a file seems to hold features: its first rows have fractions, other than times."""
-    if os.path.isfile(path):  # a pipe can be read only once
+    """Tell whether a file seems to hold features: its first rows have fractions besides times."""
+    if os.path.isfile(path):  # A pipe can be read only once.
         with suppress(ValueError), open_input(path) as (stream, kind):
-            return any(map(_has_fractions, islice(feature_tables(path, stream, kind, None)[0], 10)))
+            tables, _ = feature_tables(path, stream, kind, None)
+            return any(map(_has_fractions, islice(tables, 10)))
     return False
 
 
 def read_feature_tables(path: str, choice: ColumnChoice) -> tuple[list[FeatureTable], list[str]]:
-    """The tables of a file, and notes on what was left out."""
+    """Read the tables of a file, with notes on what was left out."""
     if os.path.exists(path) and not os.path.isfile(path):
         message = f"{path} is a pipe, and features may be read twice. Save it as a file."
         raise InputError(message, file=path)
     with open_input(path) as (stream, kind):
         tables, notes = feature_tables(path, stream, kind, choice.columns, choice.run_column)
-        read = [_read_table(path, table, choice) for table in tables if len(table.head)]
-        if not read:
+        found = []
+        for table in tables:
+            if len(table.head):
+                features, more = _read_table(path, table, choice)
+                found.append(features)
+                notes += more
+        if not found:
             raise ValueError("it holds no frames. Leave it out.")
-    return [table for table, _ in read], [*notes, *(note for _, more in read for note in more)]
+    return found, notes
 
 
 def array_features(
     name: str, array: np.ndarray, choice: ColumnChoice, names: list[str] | None = None
 ) -> tuple[FeatureTable, list[str]]:
-    """An array with a row a frame, and notes. With `names` it is read as a file with that header
-    is. Without, it is one run, and by default every column is a feature."""
+    """Check an array with a row for each frame, and return its features and notes.
+
+    With `names` it is read as a file with that header is. Without, it is one run, and by default
+    every column is a feature.
+    """
     if names is None:
         columns = choice.columns or [f"1-{array.shape[1]}"]
         choice = replace(choice, columns=columns, run_column=choice.run_column or NO_RUN_COLUMN)
@@ -156,18 +187,18 @@ def array_features(
 
 @dataclass(frozen=True)
 class SharedColumns:
-    """One set of features for the tables of all files."""
+    """The features that the tables of all files have in common."""
 
     titles: list[str]
-    orders: list[list[int]]  # for each table, where the features stand in it
+    orders: list[list[int]]  # For each table, where the features stand in it.
     encoder: PeriodicEncoder
-    middles: np.ndarray  # of each feature's range
+    middles: np.ndarray  # The middle of each feature's range.
     notes: list[str]
     warnings: list[str]
 
 
 def shared_columns(tables: Sequence[FeatureTable], by_position: bool) -> SharedColumns:
-    """The features of the first table. With `by_position`, others may name them differently."""
+    """Match the features to the first table's. With `by_position`, their names may differ."""
     titles = tables[0].titles
     orders = [_feature_order(table, tables[0], by_position) for table in tables]
     ordered = list(zip(tables, orders, strict=True))
@@ -179,38 +210,44 @@ def shared_columns(tables: Sequence[FeatureTable], by_position: bool) -> SharedC
     if periods.any():
         found = [f"{titles[k]} (period {periods[k]:.6g})" for k in np.flatnonzero(periods)]
         notes.append(f"Periodic: {listed(found, _MOST_NAMED)}.")
-    if angles := [titles[k] for k in np.flatnonzero(periods == 0) if fills_a_turn(low[k], high[k])]:
+    angles = [titles[k] for k in np.flatnonzero(periods == 0) if fills_a_turn(low[k], high[k])]
+    if angles:
         notes.append(
             f"By their range, these may need {option('periodic')}: {listed(angles, _MOST_NAMED)}."
         )
-    warnings = [
-        text for each in zip(titles, periods, low, high, strict=True) for text in _odd_unit(*each)
-    ]
+    warnings = list(filter(None, map(_doubt_about_unit, titles, periods, low, high)))
     encoder = PeriodicEncoder(periods)
     return SharedColumns(titles, orders, encoder, (low + high) / 2, notes, warnings[:1])
 
 
-def _odd_unit(title: str, period: float, low: float, high: float) -> list[str]:
-    """An angle whose period is in one unit, and whose values seem to be in the other."""
-    turn, is_radian = full_turn(low, high), math.isclose(period, math.tau, rel_tol=1e-2)
+def _doubt_about_unit(title: str, period: float, low: float, high: float) -> str | None:
+    """Warn of an angle whose period is in one unit, and whose values seem to be in the other.
+
+    If the values fill a whole turn in the other unit, there is no doubt, and it is an error.
+    """
+    turn = full_turn(low, high)
+    is_radian = math.isclose(period, math.tau, rel_tol=1e-2)
     if is_radian and turn == 360 and max(-low, high) > _MOST_TURNS * period:
         unit, right = "degrees", "360"
     elif period == 360 and turn == math.tau and high > low:
         unit, right = "radians", "2pi"
     else:
-        return []
+        return None
     text = (
         f"{title} has the period {period:.4g}, but runs from {low:.4g} to {high:.4g}, as an angle "
         f"in {unit} does. If it is one, give {option('periodic', f'{title}={right}')}."
     )
     if fills_a_turn(low, high):
         raise InputError(text, argument="periodic")
-    return [text]
+    return text
 
 
 def _feature_order(table: FeatureTable, first: FeatureTable, by_position: bool) -> list[int]:
-    names, wanted = ([title.casefold() for title in t.titles] for t in (table, first))
-    named, place = table.named and first.named, {name: k for k, name in enumerate(names)}
+    """Find where each feature of the `first` table stands in this one."""
+    names = list(map(str.casefold, table.titles))
+    wanted = list(map(str.casefold, first.titles))
+    named = table.named and first.named
+    place = {name: k for k, name in enumerate(names)}
     if named and sorted(names) == sorted(wanted) and len(place) == len(names):
         return [place[name] for name in wanted]
     if len(names) == len(wanted) and (names == wanted or by_position or not named):
@@ -225,7 +262,7 @@ def _feature_order(table: FeatureTable, first: FeatureTable, by_position: bool) 
 
 
 def _shared_period(title: str, declared: np.ndarray, low: float, high: float) -> float:
-    """Each table declares a period, or 0 for none, or NaN for an angle in an unknown unit."""
+    """Settle a period. Each table declares one, or 0 for none, or NaN for an unknown unit."""
     known = declared[declared > 0]
     if len(known):
         if not np.allclose(known, known[0], rtol=1e-3):
@@ -233,7 +270,8 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
         return known[0]
     if not np.isnan(declared).any():
         return 0.0
-    if (turn := full_turn(low, high)) is None:
+    turn = full_turn(low, high)
+    if turn is None:
         raise InputError(
             f"{title} runs from {low:g} to {high:g}, which no angle does. Give its period, as in "
             f"{option('periodic', 'NAME=400')}.",
@@ -243,7 +281,7 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
 
 
 def spacing_warnings(spacings: list[tuple[str, float]]) -> list[InputWarning]:
-    """If the times between frames differ. Each is given with its file."""
+    """Warn if the times between frames differ. Each is given after its file."""
     for path, spacing in spacings:
         first_path, first = spacings[0]
         if not math.isclose(spacing, first, rel_tol=SAME_SPACING):
@@ -257,8 +295,8 @@ def spacing_warnings(spacings: list[tuple[str, float]]) -> list[InputWarning]:
 
 
 def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
-    """Warnings of biased runs and of wild frames."""
-    found = []
+    """Warn of biased runs and of outliers."""
+    warnings = []
     if paths := list(dict.fromkeys(table.path for table in tables if table.biases)):
         columns = list(dict.fromkeys(name for table in tables for name in table.biases))
         text = (
@@ -267,30 +305,35 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
             "true kinetics, use unbiased runs. For reweighted free energies, use "
             f"{either('free_energy_profile', 'msm-revfix profile')}."
         )
-        found.append((text, paths))
-    if wild := [(table.path, frames) for table in tables if (frames := _wild(table, tables))]:
-        paths = list(dict.fromkeys(path for path, _ in wild))
-        others = f" There are wild frames in {listed(paths[1:], 3)} too." * (len(paths) > 1)
+        warnings.append(InputWarning(as_template(text), files=tuple(paths)))
+    outliers: dict[str, Outliers] = {}
+    for table in tables:
+        if table.wild and not _is_reached(table.wild, tables):
+            outliers.setdefault(table.path, table.wild)
+    if outliers:
+        first, *others = outliers
         text = (
-            f"{paths[0]}: {wild[0][1].describe()}. One such frame spoils TICA and the clustering. "
-            f"If the simulation blew up or a molecule broke there, mend or cut the run.{others}"
+            f"{first}: {outliers[first].describe()}. One such frame spoils TICA and the "
+            "clustering. If the simulation blew up or a molecule broke there, mend or cut the run."
         )
-        found.append((text, paths))
-    return [InputWarning(as_template(text), files=tuple(files)) for text, files in found]
+        if others:
+            text += f" There are outliers in {listed(others, 3)} too."
+        warnings.append(InputWarning(as_template(text), files=tuple(outliers)))
+    return warnings
 
 
-def _wild(table: FeatureTable, tables: Sequence[FeatureTable]) -> WildFrames | None:
-    """The wild frames of a table, unless a sound table reaches such values too."""
-    if (wild := table.wild) is not None:
-        for other in tables:
-            if other.wild is None and wild.title in other.titles:
-                k = other.titles.index(wild.title)
-                if wild.is_ordinary_in(other.low[k], other.high[k]):
-                    return None
-    return wild
+def _is_reached(outliers: Outliers, tables: Sequence[FeatureTable]) -> bool:
+    """Tell whether a table without outliers reaches such values too."""
+    for table in tables:
+        if table.wild is None and outliers.title in table.titles:
+            k = table.titles.index(outliers.title)
+            if outliers.is_ordinary_in(table.low[k], table.high[k]):
+                return True
+    return False
 
 
 def _has_fractions(table: FrameTable) -> bool:
+    """Tell whether a column other than a time has a fraction in over a tenth of the first rows."""
     head = np.nan_to_num(table.head, posinf=0, neginf=0)
     often = 10 * np.count_nonzero(head % 1, axis=0) > len(head)
     return bool(often.any() and np.delete(often, time_columns(table)).any())
@@ -299,52 +342,69 @@ def _has_fractions(table: FrameTable) -> bool:
 def _read_table(
     path: str, table: FrameTable, choice: ColumnChoice
 ) -> tuple[FeatureTable, list[str]]:
-    chosen = expand_columns(table, choice.columns or [], "columns") or _default_columns(
-        table, choice
-    )
+    """Choose, load and check the features of one table, and return them with notes."""
+    if choice.columns:
+        chosen = expand_columns(table, choice.columns, "columns")
+    else:
+        chosen = _default_columns(table, choice)
     runs = load_runs(table, chosen, choice.run_column, chosen=bool(choice.columns))
+    # A column may prove to name the runs only once it is loaded.
     places = [j for j, k in enumerate(chosen) if k not in runs.keys]
-    chosen, values = [chosen[j] for j in places], runs.loaded.values.choose(places)
-    titles, rows = list(map(table.title, chosen)), [run[:: choice.stride] for run in runs.rows]
-    loaded = replace(runs.loaded, values=values)
+    chosen = [chosen[j] for j in places]
+    loaded = replace(runs.loaded, values=runs.loaded.values.choose(places))
+    titles = list(map(table.title, chosen))
+    rows = [run[:: choice.stride] for run in runs.rows]
     low, high, whole = _checked_range(loaded, rows, titles)
-    periods, notes = _periods(table, chosen, choice), runs.notes
-    if not choice.columns and (left := sorted(set(range(len(table.names))) - set(chosen))):
-        notes.append(f"not taken as features: {listed(list(map(table.title, left)))}.")
-    if len(runs.loaded) < len(chosen):
+
+    notes = runs.notes
+    left_out = sorted(set(range(len(table.names))) - set(chosen))
+    if left_out and not choice.columns:
+        notes.append(f"not taken as features: {listed(list(map(table.title, left_out)))}.")
+    if len(loaded) < len(chosen):
         notes.append("it has more features than frames. Each row must be a frame.")
-    named = all(table.names[k] for k in chosen)
-    biases = [table.names[k] for k in biased_columns(table)]
-    found = FeatureTable(
-        path, values, rows, titles, named, periods, low, high, whole, runs.steps, biases
+    features = FeatureTable(
+        path=path,
+        values=loaded.values,
+        runs=rows,
+        titles=titles,
+        named=all(table.names[k] for k in chosen),
+        periods=_periods(table, chosen, choice),
+        low=low,
+        high=high,
+        whole=whole,
+        time_steps=runs.steps,
+        biases=[table.names[k] for k in biased_columns(table)],
+        times=list(map(runs.times, rows)),
+        wild=find_outliers(loaded, rows, titles, low, high),
     )
-    wild = find_wild_frames(loaded, rows, titles, low, high)
-    return replace(found, times=list(map(runs.times, rows)), wild=wild), notes
+    return features, notes
 
 
 def biased_columns(table: FrameTable) -> list[int]:
-    """Those that only a biased run has."""
-    if (dialect := table.dialect) is None:
+    """Find the columns that only a biased run has."""
+    dialect = table.dialect
+    if dialect is None:
         return bias_columns(table.names)
     pushed = [k for k in dialect.applied_forces if np.nan_to_num(table.head[:, k]).any()]
     return sorted({*bias_columns(table.names), *dialect.biases}) or pushed
 
 
 def expand_columns(table: FrameTable, columns: list[str], argument: str) -> list[int]:
+    """Find the indices of columns that `argument` gives by number, range, name or vector."""
     found: list[int] = []
     for column in columns:
-        ends = None if column in table.names else _RANGE.fullmatch(column)
+        span = None if column in table.names else _RANGE.fullmatch(column)
         if table.dialect and column in table.dialect.vectors:
             found += table.dialect.vectors[column]
-        elif ends and int(ends[1]) <= int(ends[2]):
-            found += range(table.find(ends[1], argument), table.find(ends[2], argument) + 1)
+        elif span and int(span[1]) <= int(span[2]):
+            found += range(table.find(span[1], argument), table.find(span[2], argument) + 1)
         else:
             found.append(table.find(column, argument))
     return list(dict.fromkeys(found))
 
 
 def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
-    """Every column that may be a coordinate. Energies are taken only if there is no such column."""
+    """Take every column that may be a coordinate, and energies only if there is no other."""
     if table.dialect and table.dialect.objection:
         raise InputError(
             f"{table.dialect.objection} To read it as it is, choose features with "
@@ -367,6 +427,7 @@ def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
 
 
 def _periods(table: FrameTable, chosen: list[int], choice: ColumnChoice) -> np.ndarray:
+    """Return the period of each feature. One that the user gives overrides that of the file."""
     periods = table.periods()
     for column, period in choice.periodic:
         for k in chosen if column == ALL else expand_columns(table, [column], "periodic"):
@@ -380,20 +441,19 @@ def _periods(table: FrameTable, chosen: list[int], choice: ColumnChoice) -> np.n
 def _checked_range(
     loaded: LoadedColumns, runs: list[Rows], titles: list[str]
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """Each feature's minimum and maximum, which must be finite, and whether all are integers."""
-    low, high, whole = np.full(len(titles), np.inf), np.full(len(titles), -np.inf), True
-    for rows in runs:
-        done = 0
-        for chunk in loaded.values.chunks(rows):
-            if not np.isfinite(chunk).all():
-                row, column = np.argwhere(~np.isfinite(chunk))[0]
-                fault = "NaN" if np.isnan(chunk[row, column]) else "infinity"
-                raise ValueError(
-                    f"{loaded.place(rows[done + row])} has {fault} in {titles[column]}. If the "
-                    f"simulation blew up there, cut the file; or choose others with "
-                    f"{option('columns')}."
-                )
-            low, high = np.minimum(low, chunk.min(axis=0)), np.maximum(high, chunk.max(axis=0))
-            whole = whole and not np.any(chunk % 1)
-            done += len(chunk)
+    """Return the range of each feature, which must be finite, and whether all are integers."""
+    low = np.full(len(titles), np.inf)
+    high = -low
+    whole = True
+    for rows, chunk in loaded.values.chunks(*runs):
+        if not np.isfinite(chunk).all():
+            row, column = np.argwhere(~np.isfinite(chunk))[0]
+            fault = "NaN" if np.isnan(chunk[row, column]) else "infinity"
+            raise ValueError(
+                f"{loaded.place(rows[row])} has {fault} in {titles[column]}. If the simulation "
+                f"blew up there, cut the file; or choose others with {option('columns')}."
+            )
+        low = np.minimum(low, chunk.min(axis=0))
+        high = np.maximum(high, chunk.max(axis=0))
+        whole = whole and np.array_equal(chunk, np.trunc(chunk))
     return low, high, whole

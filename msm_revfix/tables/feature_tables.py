@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from msm_revfix.core.streams import as_text, read_arrays, read_npy_header
 from msm_revfix.tables.grace_sets import text_table
 from msm_revfix.tables.headers import names_a_time
 from msm_revfix.tables.tables import ArrayTable, FrameTable
-from msm_revfix.tables.text_tables import read_layout, row_numbers
+from msm_revfix.tables.text_layout import read_layout
+from msm_revfix.tables.text_tables import read_rows
 
 # Tables and notes. The tables are made one at a time, as each keeps its first rows in memory.
 Tables = tuple[Iterable[FrameTable], list[str]]
@@ -22,23 +23,25 @@ Tables = tuple[Iterable[FrameTable], list[str]]
 
 @dataclass(frozen=True)
 class DiskArray:
-    """The (frames, features) of a `.npy` file. Each read maps it anew, to keep memory low."""
+    """An array of shape (frames, features) in a `.npy` file. To keep memory low, each read maps
+    the file anew."""
 
     path: str
-    run: int | None  # along the first of three axes
-    shape: tuple[int, int]
-    nbytes = 0  # in memory
+    run: int | None  # The index along the first axis, if the file has three.
+    shape: tuple[int, ...]
+    nbytes = 0  # It takes no memory.
 
     def __getitem__(self, rows: Any) -> np.ndarray:
         array = np.load(self.path, mmap_mode="r")
-        array = array if self.run is None else array[self.run]
-        return np.array((array if array.ndim == 2 else array[:, None])[rows], order="C")
+        if self.run is not None:
+            array = array[self.run]
+        return np.array(array.reshape(self.shape)[rows], order="C")
 
 
 def feature_tables(
     path: str, stream: Any, kind: str, columns: list[str] | None, run_column: str | None = None
 ) -> Tables:
-    """The tables of an open file, and notes on how they were found."""
+    """Return the tables of an open file, and notes on how they were found."""
     if kind == "text":
         return _from_text(as_text(stream), columns, run_column)
     if kind == "npy" and isinstance(stream, io.BufferedReader):
@@ -47,22 +50,25 @@ def feature_tables(
     if _are_columns(arrays, columns):
         _require_features((len(arrays),), np.result_type(*arrays.values()))
         return [ArrayTable(np.column_stack(list(arrays.values())), list(arrays))], []
-    runs = []
+    runs: list[np.ndarray] = []
     for array in arrays.values():
         _require_features(array.shape, array.dtype)
-        runs += list(array) if array.ndim == 3 else [array if array.ndim == 2 else array[:, None]]
+        if array.ndim == 3:
+            runs.extend(array)
+        else:
+            runs.append(array if array.ndim == 2 else array[:, None])
     notes = _runs_note(len(runs))
     if len(arrays) > 1 and _have_one_length(arrays):
         notes[0] += f" If its arrays are features of one run, name them with {option('columns')}."
     return map(ArrayTable, runs), notes
 
 
-def _from_text(text: io.TextIOWrapper, columns: list[str] | None, run_column: str | None) -> Tables:
-    layout, taken = read_layout(text)
-    if not layout.one_line or any(layout.names):
-        table, notes = text_table(text, layout, taken, columns, run_column)
-        return [table], layout.notes + notes
-    return [ArrayTable(row_numbers(layout.first, layout.delimiter)[:, None])], layout.notes
+def _from_text(text: TextIO, columns: list[str] | None, run_column: str | None) -> Tables:
+    layout = read_layout(text)
+    if layout.one_line and not any(layout.names):  # The line is a series of one feature.
+        return [ArrayTable(read_rows(text, layout)[0][:, None])], layout.notes()
+    table, notes = text_table(text, layout, columns, run_column)
+    return [table], layout.notes() + notes
 
 
 def _from_disk(path: str, stream: Any) -> Tables:
@@ -72,12 +78,12 @@ def _from_disk(path: str, stream: Any) -> Tables:
         raise EOFError("the array ends early")
     if len(shape) < 3:
         return [ArrayTable(DiskArray(path, None, (shape[0], math.prod(shape[1:]))))], []
-    runs = [DiskArray(path, k, (shape[1], shape[2])) for k in range(shape[0])]
+    runs = [DiskArray(path, k, shape[1:]) for k in range(shape[0])]
     return map(ArrayTable, runs), _runs_note(len(runs))
 
 
 def _runs_note(n_runs: int) -> list[str]:
-    return [f"it is read as {n_runs:,} runs."] * (n_runs > 1)
+    return [f"it is read as {n_runs:,} runs."] if n_runs > 1 else []
 
 
 def _have_one_length(arrays: dict[str, np.ndarray]) -> bool:
@@ -86,12 +92,13 @@ def _have_one_length(arrays: dict[str, np.ndarray]) -> bool:
 
 
 def _are_columns(arrays: dict[str, np.ndarray], columns: list[str] | None) -> bool:
-    """Whether an archive's arrays are the columns of one table, and not one run each."""
+    """Tell whether an archive's arrays are the columns of one table, and not one run each."""
     named = any(name in (columns or ()) or names_a_time(name) for name in arrays)
     return named and _have_one_length(arrays)
 
 
 def _require_features(shape: tuple[int, ...], dtype: np.dtype) -> None:
+    """Refuse an array that holds no numbers, or whose shape does not say what a frame is."""
     if dtype.kind not in "biuf" or len(shape) not in (1, 2, 3) or 0 in shape[1:]:
         raise ValueError(
             f"it holds a {dtype} array of shape {shape}. Save numbers of shape (frames, features)."

@@ -1,57 +1,73 @@
 """Single frames that lie far from all others, as after a blow-up or with a molecule cut in two.
 
-Such a frame outweighs all the rest in TICA's covariances, and takes a cluster for itself.
+Such an outlier outweighs all the rest in TICA's covariances, and takes a cluster for itself.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from msm_revfix.tables.tables import Columns, LoadedColumns, Rows
+from msm_revfix.tables.tables import LoadedColumns, Rows
 
-_FAR = 20  # times as far from the median as any ordinary frame
-_MOST_WILD = 10
-_LEAST_FRAMES = 20  # for each that may be called wild
+# An outlier is this many times farther from the median than any ordinary frame. The gap is wide,
+# so that the tail of a skewed feature is not taken for one.
+_FAR = 20
+# More distant frames than this are taken for visits to a rare state.
+_MOST_OUTLIERS = 10
+# At most one frame in this many is called an outlier, so that short runs raise no false alarm.
+_FRAMES_PER_OUTLIER = 20
+# The frames from which a feature's median and usual spread are taken. Both need only be rough.
 _SAMPLE = 200
 
 
 @dataclass(frozen=True)
-class WildFrames:
-    """The first wild frame of a table, in its wildest feature."""
+class Outliers:
+    """The outliers of a table, in the feature where they stand out most.
+
+    Attributes:
+        place: where the first outlier is.
+        title: the feature.
+        value: the first outlier's value of it.
+        middle: the feature's median.
+        reach: how far the ordinary frames go from the median.
+        count: the number of outliers.
+    """
 
     place: str
     title: str
     value: float
-    middle: float  # of that feature
-    reach: float  # of the ordinary frames, from the middle
+    middle: float
+    reach: float
     count: int
 
     def is_ordinary_in(self, low: float, high: float) -> bool:
-        """Whether other data with this range go as far, so that it is a visit to a rare state."""
+        """Tell whether other data with this range go about as far, as they do for a rare state."""
         return abs(self.value - self.middle) < 2 * max(high - self.middle, self.middle - low)
 
     def describe(self) -> str:
-        more = f", and {self.count - 1} more frames are as wild" if self.count > 1 else ""
+        """Say where they are, without a full stop."""
+        more = f", and {self.count - 1} more frames are as far out" if self.count > 1 else ""
         return (
             f"{self.place} has {self.value:.6g} in {self.title}{more}. All others lie within "
             f"{self.reach:.3g} of {self.middle:.3g}"
         )
 
 
-def find_wild_frames(
+def find_outliers(
     loaded: LoadedColumns, runs: list[Rows], titles: list[str], low: np.ndarray, high: np.ndarray
-) -> WildFrames | None:
+) -> Outliers | None:
     """Look for a few frames that are far beyond all others. `low` and `high` bound each feature."""
     n_frames = sum(map(len, runs))
-    most = min(n_frames // _LEAST_FRAMES, _MOST_WILD)
-    # Sines, and contacts that are seldom made, cannot have blown up.
+    most = min(n_frames // _FRAMES_PER_OUTLIER, _MOST_OUTLIERS)
+    # Features within -1 and 1, such as sines and contacts, cannot have blown up.
     unbounded = np.maximum(-low, high) > 1
     if not most or not unbounded.any():
         return None
+
+    # A sample of frames rules out most features, without another pass over the data.
     spacing = max(n_frames // _SAMPLE, 1)
-    some = np.concatenate([np.asarray(rows[::spacing], dtype=int) for rows in runs])
-    sample = np.concatenate(list(loaded.values.chunks(some)), dtype=np.float64)
+    some = np.concatenate([np.asarray(rows[::spacing], int) for rows in runs])
+    sample = np.concatenate([chunk for _, chunk in loaded.values.chunks(some)], dtype=float)
     middle = np.median(sample, axis=0)
     farthest = np.maximum(high - middle, middle - low)
     usual = np.quantile(np.abs(sample - middle), 0.8, axis=0)
@@ -59,29 +75,26 @@ def find_wild_frames(
     if not len(suspects):
         return None
 
-    values, middle = loaded.values.choose(suspects.tolist()), middle[suspects]
-    top = np.zeros((most + 1, len(suspects)))
-    for _, chunk in _chunks(values, runs):
-        top = np.partition(np.vstack([top, np.abs(chunk - middle)]), -most - 1, axis=0)[-most - 1 :]
+    # Outliers show as a gap among a feature's largest distances from its median.
+    values = loaded.values.choose(suspects.tolist())
+    middle = middle[suspects]
+    n_kept = most + 1
+    top = np.zeros((n_kept, len(suspects)))
+    for _, chunk in values.chunks(*runs):
+        top = np.partition(np.vstack([top, np.abs(chunk - middle)]), -n_kept, axis=0)[-n_kept:]
     top.sort(axis=0)
-    gaps = (top[1:] / _FAR > top[:-1]) & (top[:-1] > 0)
-    if not gaps.any():
+    below = top[:-1]
+    is_gap = (top[1:] / _FAR > below) & (below > 0)
+    if not is_gap.any():
         return None
-    reach = np.where(gaps.any(axis=0), top[gaps.argmax(axis=0), range(len(suspects))], np.inf)
+    reach = np.where(is_gap, below, np.inf).min(axis=0)
+
     k = int(np.argmin(reach / top[-1]))
-    wild = [
-        (rows[j], chunk[j, 0])
-        for rows, chunk in _chunks(values.choose([k]), runs)
-        for j in np.flatnonzero(np.abs(chunk[:, 0] - middle[k]) > reach[k])
+    found = [
+        (rows[j], chunk[j, k])
+        for rows, chunk in values.chunks(*runs)
+        for j in np.flatnonzero(np.abs(chunk[:, k] - middle[k]) > reach[k])
     ]
-    row, value = min(wild)
-    place = f"frame {row} ({loaded.place(row)})" if loaded.lines else f"frame {row} (from 0)"
-    return WildFrames(place, titles[suspects[k]], float(value), middle[k], reach[k], len(wild))
-
-
-def _chunks(values: Columns, runs: list[Rows]) -> Iterator[tuple[Rows, np.ndarray]]:
-    for rows in runs:
-        done = 0
-        for chunk in values.chunks(rows):
-            yield rows[done : done + len(chunk)], chunk
-            done += len(chunk)
+    row, value = min(found)
+    place = f"frame {row} ({loaded.place(row) if loaded.lines else 'from 0'})"
+    return Outliers(place, titles[suspects[k]], float(value), middle[k], reach[k], len(found))

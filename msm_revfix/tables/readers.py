@@ -17,7 +17,8 @@ from msm_revfix.tables.feature_files import (
     spacing_warnings,
     table_warnings,
 )
-from msm_revfix.tables.matrix_files import LabelledMatrix, read_matrix, write_matrix
+from msm_revfix.tables.matrix_files import read_matrix, write_matrix
+from msm_revfix.tables.matrix_labels import LabelledMatrix
 from msm_revfix.tables.state_files import read_state_series
 
 __all__ = [
@@ -30,6 +31,8 @@ __all__ = [
 ]
 
 Files = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+# The features that a printed result lists, so that it fits on a screen.
 _SHOWN_FEATURES = 10
 
 
@@ -103,7 +106,10 @@ class Features(Tabulated, list[np.ndarray]):
         notes: list[str],
     ) -> None:
         super().__init__(arrays)
-        self.names, self.periods, self.sources, self.notes = names, periods, sources, notes
+        self.names = names
+        self.periods = periods
+        self.sources = sources
+        self.notes = notes
 
     def encoded(self) -> "Features":
         """Replace each periodic feature by its sine and cosine, which k-means and TICA need.
@@ -120,16 +126,12 @@ class Features(Tabulated, list[np.ndarray]):
         return super()._attributes() | {"trajectories": list(self)}
 
     def _table(self) -> Table:
-        rows = [
-            (
-                name,
-                min(a[:, k].min() for a in self),
-                max(a[:, k].max() for a in self),
-                period or "-",
-            )
-            for k, (name, period) in enumerate(zip(self.names, self.periods, strict=True))
-            if k < _SHOWN_FEATURES and self
-        ]
+        rows = []
+        if self:
+            for k, name in enumerate(self.names[:_SHOWN_FEATURES]):
+                low = min(run[:, k].min() for run in self)
+                high = max(run[:, k].max() for run in self)
+                rows.append((name, low, high, self.periods[k] or "-"))
         size = (
             f"{several(len(self.names), 'feature')}, {several(sum(map(len, self)), 'frame')} in "
             f"{several(len(self), 'run')}."
@@ -148,7 +150,7 @@ def read_features(
     """Read tables with one row a frame: from PLUMED, Colvars, GROMACS or cpptraj, CSV or NumPy.
 
     Files whose columns have names may have them in different orders. A bias column, a time step
-    that differs between files, or a frame far from all others raises an `InputWarning`.
+    that differs between files, or an outlier raises an `InputWarning`.
 
     Args:
         files: one file or several.
@@ -173,7 +175,8 @@ def read_features(
         [[1.5, 0.5], [1.1, 0.7]]
     """
     choice = column_choice(columns, periodic, run_column, stride)
-    tables, notes = [], []
+    tables = []
+    notes = []
     for path in _paths(files):
         found, remarks = read_feature_tables(path, choice)
         tables += found
@@ -192,6 +195,7 @@ def read_features(
 
 
 def _paths(files: Any) -> list[str]:
+    """Check the argument `files`, and return a list of names."""
     single = isinstance(files, str | os.PathLike) or not isinstance(files, Iterable)
     paths = [files] if single else list(files)
     if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):

@@ -5,6 +5,7 @@ values tell the three apart. A row written twice equals the row before it; a wal
 like its own last row than like the one before it; and rounded times step by their last digit.
 """
 
+import math
 from collections.abc import Iterator
 from typing import Literal
 
@@ -14,9 +15,15 @@ from msm_revfix.tables.tables import Columns
 
 Cause = Literal["written twice", "walkers", "rounded", "unknown"]
 
-_MOST_COLUMNS = 10  # that are looked at
-_SAME = 1e-3  # of a usual change: an engine that computes a step again changes the last digits
-_LEAST_CHANGES = 7  # that would have been seen among the repeats, were they different frames
+# The most columns whose values are compared, which bounds the work for a wide table.
+_MOST_COLUMNS = 10
+# A change below this share of the usual one counts as none: an engine that computes a step again
+# changes the last digits.
+_SAME = 1e-3
+# Repeats count as copies only if different frames would have shown this many changes. Seeing none
+# then has a chance of about exp(-7), or one in a thousand.
+_LEAST_CHANGES = 7
+# How many standard errors a difference needs before it is believed.
 _STANDARD_ERRORS = 3
 
 
@@ -33,10 +40,14 @@ class RepeatedTimes:
     def __init__(
         self, values: Columns, order: np.ndarray, times: np.ndarray, within: np.ndarray
     ) -> None:
-        self._values, self._order, self._times = values, order, times
+        self._values = values
+        self._order = order
+        self._times = times
         self._steps = np.diff(times)
-        self.repeats, self._advances = within & (self._steps == 0), within & (self._steps > 0)
+        self.repeats = within & (self._steps == 0)
+        self._advances = within & (self._steps > 0)
         self._places = np.flatnonzero(self.repeats)
+        # Restarts may explain repeats in up to a tenth of the rows.
         self._few = max(int(np.count_nonzero(within)) // 10, 1)
         self.are_many = len(self._places) > self._few
 
@@ -53,7 +64,7 @@ class RepeatedTimes:
         return int(np.median(np.diff(ends))) + 1
 
     def unchanged(self) -> np.ndarray:
-        """Whether a row has the values of the one before it."""
+        """Tell for each row whether the next has the same values."""
         same = np.ones(len(self._steps), dtype=bool)
         for series in self._series():
             change = np.abs(np.diff(series))
@@ -61,7 +72,7 @@ class RepeatedTimes:
         return same
 
     def cause(self, unchanged: np.ndarray, is_exact: bool) -> Cause:
-        """`is_exact` says that the program prints its times in full."""
+        """Tell why the times repeat. `is_exact` says that the program prints them in full."""
         changed = np.count_nonzero(self.repeats & ~unchanged)
         expected = len(self._places) * np.mean(~unchanged[self._advances])
         # A few repeats may be restarts, with other values.
@@ -70,12 +81,14 @@ class RepeatedTimes:
             return "written twice"
         if self._take_turns():
             return "walkers"
+        # The steps that follow repeats show whether the time moves by its last digit.
         after = self._places[self._places + 1 < len(self._steps)] + 1
         after = after[self._advances[after]]
         some_are_copies = changed < 0.8 * expected - _STANDARD_ERRORS * np.sqrt(expected)
         if is_exact or some_are_copies or not len(after):
             return "unknown"
-        step, time = np.median(self._steps[after]), np.median(np.abs(self._times[after]))
+        step = np.median(self._steps[after])
+        time = np.median(np.abs(self._times[after]))
         # The last digit is a power of ten, or of two for a time that was kept in single precision.
         is_digit = any(abs(p - round(p)) < 0.03 for p in (np.log10(step), np.log2(step)))
         digits_run_out = step <= 1e-4 * time
@@ -84,7 +97,7 @@ class RepeatedTimes:
         return "unknown"
 
     def _take_turns(self) -> bool:
-        """Whether a row is clearly nearer to the row one round earlier than to the last row."""
+        """Tell whether rows are clearly more like the row one round earlier than the last one."""
         k = self.rows_per_time
         rows = self._places[self._places + 1 >= k] + 1
         gain = np.zeros(len(rows))
@@ -95,7 +108,8 @@ class RepeatedTimes:
         return len(rows) > 1 and gain.mean() > _STANDARD_ERRORS * gain.std() / np.sqrt(len(rows))
 
     def _series(self) -> Iterator[np.ndarray]:
-        width, rows = len(self._values.indices), range(self._values.array.shape[0])
-        for column in range(0, width, -(-width // _MOST_COLUMNS)):
-            series = self._values.choose([column]).vector(rows)[self._order].astype(np.float64)
+        """Yield some evenly spread columns of the data, group by group."""
+        width = len(self._values.indices)
+        for column in range(0, width, math.ceil(width / _MOST_COLUMNS)):
+            series = self._values.choose([column]).vector()[self._order].astype(float)
             yield np.nan_to_num(series, posinf=0, neginf=0)

@@ -2,51 +2,51 @@
 
 import os
 from itertools import chain
-from typing import Any, TextIO
+from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
 from msm_revfix.core.chains.dtrajs import largest_label, may_be_contacts
 from msm_revfix.core.messages import InputError, either, option
-from msm_revfix.core.streams import (
-    MAX_TEXT_FRAMES,
-    as_text,
-    bounded_lines,
-    open_input,
-    read_arrays,
-    text_limit_error,
-)
+from msm_revfix.core.streams import as_text, open_input, read_arrays
 from msm_revfix.tables.grace_sets import text_table
 from msm_revfix.tables.runs import NO_RUN_COLUMN, load_runs
 from msm_revfix.tables.tables import ArrayTable, FrameTable
-from msm_revfix.tables.text_tables import TextLayout, data_lines, read_layout, row_numbers
+from msm_revfix.tables.text_layout import read_layout
+from msm_revfix.tables.text_tables import read_rows
 
-# The series, the time stamps of each if it has any, the times between rows, and notes.
-Series = tuple[list[np.ndarray], list[np.ndarray | None], list[float], list[str]]
+
+class Series(NamedTuple):
+    """The series of a file, the time stamps of each or None, the times between rows, and notes."""
+
+    values: list[np.ndarray]
+    times: list[np.ndarray | None]
+    steps: list[float]
+    notes: list[str]
 
 
 def read_state_series(
     path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
 ) -> tuple[list[np.ndarray], list[str]]:
-    """The state trajectories of a file, and notes on what was skipped.
+    """Read the state trajectories of a file, with notes on what was skipped.
 
     `column` and `run_column` are numbers from 1 or names in the header. With `rows`, each row is
     a trajectory.
     """
-    series, *_, notes = read_timed_states(path, column, rows, run_column)
-    return series, notes
+    found = read_timed_states(path, column, rows, run_column)
+    return found.values, found.notes
 
 
 def read_timed_states(
     path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
 ) -> Series:
-    """As `read_state_series`, with the time stamps of each trajectory and their steps."""
+    """Read as `read_state_series` does, and keep the time stamps and their steps."""
     with open_input(path) as (stream, kind):
         series, times, steps, notes = _series(stream, kind, column, rows, run_column)
         for k, labels in enumerate(series):
             _require_labels(labels, "the trajectory" if len(series) == 1 else f"trajectory {k}")
     dtrajs = [np.require(labels, np.int32, ["C", "W"]) for labels in series]
-    return dtrajs, times, steps, [f"{path}: {note}" for note in notes]
+    return Series(dtrajs, times, steps, [f"{path}: {note}" for note in notes])
 
 
 def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
@@ -65,7 +65,7 @@ def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
     """
     with open_input(path) as (stream, kind):
         try:
-            series = _series(stream, kind, None, False, NO_RUN_COLUMN)[0]
+            series = _series(stream, kind, None, False, NO_RUN_COLUMN).values
         except _AmbiguousError:
             series = []
         if len(series) != 1:
@@ -74,6 +74,8 @@ def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
 
 
 class _AmbiguousError(InputError):
+    """A table has several columns, and none was chosen."""
+
     def __init__(self, width: int, example: str) -> None:
         features = either("use read_features", option("features", "columns"))
         super().__init__(
@@ -86,6 +88,7 @@ class _AmbiguousError(InputError):
 
 
 def _require_labels(labels: np.ndarray, name: str) -> None:
+    """Refuse numbers that are no state labels, such as features or times."""
     try:
         largest_label(labels, name)
     except ValueError as error:
@@ -94,7 +97,7 @@ def _require_labels(labels: np.ndarray, name: str) -> None:
             fix = either("read_features or Dataset.from_features", flags)
             raise InputError(f"{error} For features, use {fix}.") from None
         raise
-    if len(labels) > 10 and all(np.all(part[1:] > part[:-1]) for part in (labels[:11], labels)):
+    if len(labels) > 10 and np.all(labels[1:] > labels[:-1]):
         raise InputError(
             "these numbers only rise, as times do. Choose the column of the states with "
             f"{option('column')}; the first is 1.",
@@ -107,42 +110,44 @@ def _series(
 ) -> Series:
     if kind == "text":
         return _from_text(as_text(stream), column, rows, run_column)
-    arrays = read_arrays(stream, kind, item_bytes=4).values()  # as labels, they are int32
-    found = [_from_array(array, column, rows, run_column) for array in arrays]
-    series, times, steps, notes = (
-        list(chain.from_iterable(part)) for part in zip(*found, strict=True)
-    )
-    return series, times, steps, list(dict.fromkeys(notes))
+    arrays = read_arrays(stream, kind, item_bytes=4)  # Labels become int32.
+    found = [_from_array(array, column, rows, run_column) for array in arrays.values()]
+    series, times, steps, notes = (list(chain(*parts)) for parts in zip(*found, strict=True))
+    return Series(series, times, steps, list(dict.fromkeys(notes)))
 
 
 def _untimed(series: list[np.ndarray], notes: list[str]) -> Series:
-    return series, [None] * len(series), [], notes
+    return Series(series, [None] * len(series), [], notes)
 
 
 def _from_array(
     array: np.ndarray, column: str | None, rows: bool, run_column: str | None
 ) -> Series:
-    if array.ndim == 3 and array.shape[2] == 1:
-        array, rows = array[:, :, 0], True
+    if array.shape[2:] == (1,):  # The shape (runs, frames, 1) has a run in each row.
+        array = array[:, :, 0]
+        rows = True
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
         raise ValueError(
             f"it holds a {array.dtype} array of shape {array.shape}. Save numbers, one a frame."
         )
-    array = array if array.ndim == 2 else array[:, None]
+    if array.ndim == 1:
+        array = array[:, None]
     length, width = array.shape
-    if width == 1 and column is None and run_column in (None, NO_RUN_COLUMN):
-        return _untimed([array[:, 0]], [])
-    if column is not None or width == 1:
-        table = ArrayTable(array)
-        return _from_table(table, table.find(column or "1", "column"), run_column)
-    if (rows or length < width) and run_column in (None, NO_RUN_COLUMN):
-        return _untimed(list(array), [] if rows else _doubts_about_rows(array))
-    raise _AmbiguousError(width, f"shape {array.shape}")
+    if column is None and run_column in (None, NO_RUN_COLUMN):
+        if width == 1:
+            return _untimed([array[:, 0]], [])
+        if rows or length < width:
+            return _untimed(list(array), [] if rows else _doubts_about_rows(array))
+    if column is None and width != 1:
+        raise _AmbiguousError(width, f"shape {array.shape}")
+    table = ArrayTable(array)
+    return _from_table(table, table.find(column or "1", "column"), run_column, [])
 
 
 def _doubts_about_rows(array: np.ndarray) -> list[str]:
-    """A wide array of 0 and 1 may hold runs of two states, or the contacts of a short run."""
-    if (is_likely := may_be_contacts(array)) is None:
+    """Note or refuse a wide array of 0 and 1, which may hold contacts and not two states."""
+    is_likely = may_be_contacts(array)
+    if is_likely is None:
         return []
     features = either("use read_features", f"give {option('features', 'columns')}")
     rows = either("rows=True", option("rows"))
@@ -159,36 +164,23 @@ def _doubts_about_rows(array: np.ndarray) -> list[str]:
     ]
 
 
-def _each_line(text: TextIO, layout: TextLayout, taken: list[str]) -> list[np.ndarray]:
-    series, n_frames = [], 0
-    for line in data_lines(chain(taken, bounded_lines(text)), layout.first[0]):
-        series.append(row_numbers(line, layout.delimiter))
-        if (n_frames := n_frames + len(series[-1])) > MAX_TEXT_FRAMES:
-            raise text_limit_error()
-    return series
-
-
 def _from_text(text: TextIO, column: str | None, rows: bool, run_column: str | None) -> Series:
-    layout, taken = read_layout(text)
-    number, first = layout.first
+    layout = read_layout(text)
     if rows or (column is None and layout.one_line):
-        return _untimed(_each_line(text, layout, taken), layout.notes)
+        return _untimed(read_rows(text, layout), layout.notes())
     if column is None and len(layout.filled) > 1:
-        raise _AmbiguousError(len(layout.names), f"line {number} is {first[:40]!r}")
-    table, set_notes = text_table(text, layout, taken, [column] if column else None, run_column)
+        number, line = layout.first
+        raise _AmbiguousError(len(layout.names), f"line {number} is {line[:40]!r}")
+    table, set_notes = text_table(text, layout, [column] if column else None, run_column)
     index = layout.filled[0] if column is None else table.find(column, "column")
-    series, times, steps, notes = _from_table(table, index, run_column)
-    # A header in which the user chose a column by its name was read, and not skipped.
-    by_name = column is not None and not column.isdecimal()
-    return (
-        series,
-        times,
-        steps,
-        (layout.title_notes if by_name else layout.notes + set_notes) + notes,
-    )
+    if column is None or column.isdecimal():
+        notes = layout.notes() + set_notes
+    else:  # A header in which the user chose a column by its name was read, and not skipped.
+        notes = layout.notes(with_header=False)
+    return _from_table(table, index, run_column, notes)
 
 
-def _from_table(table: FrameTable, index: int, run_column: str | None) -> Series:
+def _from_table(table: FrameTable, index: int, run_column: str | None, notes: list[str]) -> Series:
     runs = load_runs(table, [index], run_column, chosen=True)
-    series = [runs.loaded.values.vector(rows) for rows in runs.rows]
-    return series, list(map(runs.times, runs.rows)), runs.steps, runs.notes
+    series = list(map(runs.loaded.values.vector, runs.rows))
+    return Series(series, list(map(runs.times, runs.rows)), runs.steps, notes + runs.notes)

@@ -1,11 +1,11 @@
-"""Repeated times, wild frames, contacts that look like states, and files past the limits."""
+"""Repeated times, outliers, contacts that look like states, and files past the limits."""
 
 import numpy as np
 import pytest
 
 import msm_revfix as mr
 from msm_revfix.core import streams
-from msm_revfix.tables import state_files, text_tables
+from msm_revfix.tables import text_layout, text_tables
 from msm_revfix.tables.state_files import read_timed_states
 
 _rng = np.random.default_rng(0)
@@ -87,21 +87,21 @@ def test_repeats_without_one_explanation_are_refused(times, rows):
         mr.read_features(write(times, VALUES[0, rows]))
 
 
-@pytest.mark.parametrize("wild", [[1e4], [-300], [1e2, 1e5, 1e30]])
-def test_a_wild_frame_is_named(wild):
+@pytest.mark.parametrize("far", [[1e4], [-300], [1e2, 1e5, 1e30]])
+def test_an_outlier_is_named(far):
     values = VALUES.T.copy()
     np.save("sound.npy", values)
-    values[700 : 700 + len(wild), 1] = wild
+    values[700 : 700 + len(far), 1] = far
     np.save("bad.npy", values.astype(np.float32))
     np.savetxt("bad.txt", values, header="a b c")
     with pytest.warns(mr.InputWarning, match=r"bad.npy: frame 700 .* in column 2") as caught:
         mr.read_features(["sound.npy", "bad.npy"])
     assert caught[0].message.files == ("bad.npy",)
-    with pytest.warns(mr.InputWarning, match=rf"frame 700 \(line 702\) has {wild[0]:g} in b"):
+    with pytest.warns(mr.InputWarning, match=rf"frame 700 \(line 702\) has {far[0]:g} in b"):
         mr.read_features("bad.txt", stride=2)
 
 
-def test_rare_states_and_heavy_tails_are_not_wild():
+def test_rare_states_and_heavy_tails_are_no_outliers():
     rng = np.random.default_rng(0)
     bound = rng.normal(3, 0.01, 1000)
     np.save("brief.npy", np.r_[bound, 9, 9.1])
@@ -132,7 +132,7 @@ def test_runs_of_two_states_are_read_with_a_note():
 
 @pytest.mark.parametrize("mark", [" ", ",", ", ", "\t", ";"])
 def test_long_lines_are_read_in_pieces_and_held_to_the_limit(monkeypatch, tmp_path, mark):
-    for module in (streams, text_tables):
+    for module in (streams, text_layout, text_tables):
         monkeypatch.setattr(module, "LONG_LINE", 1200)
     monkeypatch.setattr(text_tables, "_PIECE_CHARACTERS", 100)
     runs = list(STATES * 10 + 3)
@@ -143,7 +143,7 @@ def test_long_lines_are_read_in_pieces_and_held_to_the_limit(monkeypatch, tmp_pa
     np.testing.assert_equal(mr.read_dtrajs("three", rows=True), runs)
     with pytest.raises(mr.InputError, match="limit of 5,000 columns"):
         mr.read_matrix("one")
-    monkeypatch.setattr(state_files, "MAX_TEXT_FRAMES", 2999)
+    monkeypatch.setattr(streams, "MAX_TEXT_FRAMES", 2999)
     with pytest.raises(mr.InputError, match="limited to"):
         mr.read_dtrajs("three", rows=True)
     monkeypatch.setattr(streams, "MAX_TEXT_FRAMES", 300)

@@ -18,7 +18,7 @@ JOINED = [[state for run in RUNS for state in run]]
 def read(tmp_path, monkeypatch, request):
     monkeypatch.setattr(text_tables, "_BLOCK_CHARACTERS", request.param)
     monkeypatch.setattr(
-        "msm_revfix.tables.text_tables._HEAD_LINES", 6 if request.param == 1 else 50
+        "msm_revfix.tables.text_layout._HEAD_LINES", 6 if request.param == 1 else 50
     )
 
     def read(text, column, run_column=None):
