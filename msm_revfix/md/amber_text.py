@@ -17,8 +17,12 @@ from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.opening import NM_PER_ANGSTROM, FrameRequest, MDFileError, truncated
 from msm_revfix.md.topology import box_angle
 
-_WIDTH, _A_LINE = 8, 10
+# The format is Fortran's 10F8.3: ten numbers a line, of eight columns each.
+_NUMBERS_PER_LINE = 10
+_WIDTH = 8
+# In a run with replica exchange, a line that starts with one of these comes before each frame.
 _REPLICA_HEADERS = (b"REMD", b"HREMD", b"RXSGLD")
+# All three angles of a truncated octahedron, arccos(-1/3), in degrees.
 _OCTAHEDRAL = 109.4712206
 
 
@@ -29,21 +33,25 @@ def is_restart(head: bytes) -> bool:
 
 
 def read_amber_text(request: FrameRequest) -> Iterator[Coordinates]:
-    n_atoms, n_frames, angles = request.topology.n_atoms, 0, None
-    n_lines = math.ceil(3 * n_atoms / _A_LINE)
+    n_atoms = request.topology.n_atoms
+    n_lines = math.ceil(3 * n_atoms / _NUMBERS_PER_LINE)
+    n_frames = 0
+    angles = None
     with open(request.path, "rb") as file:
-        lines = _number_lines(islice(file, 1, None), request)
+        file.readline()  # the title
+        lines = _number_lines(file, request)
         head = list(islice(lines, n_lines + 1))
         _require_atoms(head[:n_lines], request)
         has_box = len(head) > n_lines and _is_box(head[-1], n_atoms)
-        lines, length = chain(head, lines), n_lines + has_box
+        lines = chain(head, lines)
+        length = n_lines + has_box
         while batch := list(islice(lines, request.size * length)):
             frames = [batch[k : k + length] for k in range(0, len(batch), length)]
-            if any(len(line) < _WIDTH * _A_LINE for line in frames[-1][:n_lines][:-1]):
+            last = frames[-1]
+            if any(len(line) < _WIDTH * _NUMBERS_PER_LINE for line in last[:n_lines][:-1]):
                 raise request.other_atoms()
-            if len(frames[-1]) < length or _is_cut(frames[-1], n_atoms, has_box):
+            if len(last) < length or _is_cut(last, n_atoms, has_box):
                 raise truncated(n_frames + len(frames) - 1)
-            numbers = n_frames + np.arange(len(frames))
             xyz = np.array(
                 [_positions(f[:n_lines], n_atoms, k) for k, f in enumerate(frames, n_frames)]
             )
@@ -53,28 +61,31 @@ def read_amber_text(request: FrameRequest) -> Iterator[Coordinates]:
                 lengths = values[:, :3] * NM_PER_ANGSTROM
                 if values.shape[1] == 3:
                     angles = angles or _angles(request, xyz[0], lengths[0])
-                    values = np.tile(angles, (len(frames), 1))
-                boxes = box_vectors(lengths, values[:, -3:])
-            yield Coordinates(numbers, xyz, boxes)
+                    boxes = box_vectors(lengths, angles)
+                else:
+                    boxes = box_vectors(lengths, values[:, -3:])
+            yield Coordinates.starting_at(n_frames, xyz, boxes)
             n_frames += len(frames)
 
 
 def _number_lines(lines: Iterator[bytes], request: FrameRequest) -> Iterator[bytes]:
+    """The lines that hold numbers. Headers of replica exchange are reported to the log."""
     temperatures: set[float] = set()
     for line in map(bytes.rstrip, lines):
         if line.startswith(_REPLICA_HEADERS):
-            if line.startswith(b"REMD") and b"." in (last := line.split()[-1]):
-                temperatures.add(float(last))
+            last_word = line.split()[-1]
+            if line.startswith(b"REMD") and b"." in last_word:
+                temperatures.add(float(last_word))
             request.log.see_replicas(np.array(list(temperatures)))
         elif line:
             yield line
 
 
 def _require_atoms(lines: list[bytes], request: FrameRequest) -> None:
-    """The first line that is not full ends a frame, and so tells the number of atoms."""
+    """Refuse a first frame of other atoms. It ends at the first line that is not full."""
     counts = [len(line) // _WIDTH for line in lines]
     expected = 3 * request.topology.n_atoms
-    if any(count < _A_LINE for count in counts[:-1]) or sum(counts) > expected:
+    if any(count < _NUMBERS_PER_LINE for count in counts[:-1]) or sum(counts) > expected:
         raise request.other_atoms()
     if sum(counts) < expected and lines and len(lines[-1]) % _WIDTH == 0 and sum(counts) % 3 == 0:
         raise request.other_atoms()
@@ -86,6 +97,7 @@ def _is_box(line: bytes, n_atoms: int) -> bool:
 
 
 def _is_cut(frame: list[bytes], n_atoms: int, has_box: bool) -> bool:
+    """Whether the last line of a frame stops early."""
     if has_box:
         return frame[-1].count(b".") not in (3, 6) or len(frame[-1].rpartition(b".")[2]) < 3
     return sum(map(len, frame)) < 3 * n_atoms * _WIDTH
@@ -108,7 +120,7 @@ def _positions(lines: list[bytes], n_atoms: int, number: int) -> np.ndarray:
 
 
 def _box_line(line: bytes) -> list[float]:
-    """VMD and mdtraj put spaces between these numbers, and Amber does not."""
+    """The numbers of a box. VMD and mdtraj put spaces between them, and Amber does not."""
     words = line.split()
     if len(words) != line.count(b"."):
         words = [line[k : k + _WIDTH] for k in range(0, len(line), _WIDTH)]
@@ -116,15 +128,17 @@ def _box_line(line: bytes) -> list[float]:
 
 
 def _angles(request: FrameRequest, xyz: np.ndarray, lengths: np.ndarray) -> list[float]:
-    """An Amber topology has one angle: of a truncated octahedron, or beta of a monoclinic box.
+    """The angles of a box whose line has only its lengths.
 
+    An Amber topology has one angle: that of a truncated octahedron, or beta of a monoclinic box.
     Other topologies have none, and then the solvent may tell an octahedron from a cube.
     """
     angle = box_angle(request.topology)
     if angle == 90 and np.ptp(lengths) < 1e-3:
-        boxes = box_vectors(np.tile(lengths, (2, 1)), np.repeat([[90], [_OCTAHEDRAL]], 3, axis=1))
-        best = None if boxes is None else likeliest_box(xyz, list(boxes))
-        angle = _OCTAHEDRAL if best else angle
+        cube_and_octahedron = [box_vectors(lengths[None], [a] * 3)[0] for a in (90, _OCTAHEDRAL)]
+        best = likeliest_box(xyz, cube_and_octahedron)
+        if best == 1:
+            angle = _OCTAHEDRAL
         if best is None and not hasattr(request.topology, "_amber_box_angle"):
             request.log.note(
                 "Amber's text format has no box angles, and the box is taken to be a cube. If it "

@@ -19,12 +19,15 @@ from msm_revfix.md.files import first_frames, read_chunks, source_list, source_n
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog, notes_and_warnings
 from msm_revfix.md.molecules import REFERENCE_FRAMES, Molecules
-from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, named_atoms
+from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, first_named, named_atoms
 from msm_revfix.md.topology import is_path, load_topology, select_atoms
 
 Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
+# The values that are computed at a time: 8 MB, which bounds the memory of a wide featurizer.
 _CHUNK_VALUES = 2_000_000
-LEAST_RESIDUES = 5  # for one atom of each to describe a chain
+# From this many residues on, one atom of each describes a chain. Fewer give too few distances.
+LEAST_RESIDUES = 5
+# The most chains that a message lists, to keep it readable.
 _MOST_CHAINS = 8
 
 
@@ -39,6 +42,7 @@ class MDTransformer(
     n_jobs: int | None
     atom_indices_: np.ndarray
     feature_names_: list[str]
+    _unit = ""  # of all the features: "nm", or "" for a pure number
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the molecules, and choose the features.
@@ -90,14 +94,14 @@ class MDTransformer(
         `earlier` is what a dataset recorded of an earlier fit, whose choices are then made again.
         """
         earlier = earlier or {}
-        self._earlier_choices, self._choices = list(earlier.get("choices", ())), list[list[int]]()
+        self._earlier_choices = list(earlier.get("choices", ()))
+        self._choices: list[list[int]] = []
         whole_number(self.stride, "stride")
         self._check_arguments()
         top = self._given_top()
         given = sources[0] if top is None else top
         self.topology_ = load_topology(given)
-        origin = source_name(given, 0) if top is None else given
-        self._origin = str(origin) if is_path(origin) else "the topology"
+        self._origin = source_name(given, 0) if top is None or is_path(top) else "the topology"
         self._file = os.fspath(given) if is_path(given) else None
         self._notes: list[str] = []
         self._warnings: list[str] = []
@@ -121,10 +125,15 @@ class MDTransformer(
 
     def _share_system(self, other: "MDTransformer") -> None:
         """Take the topology and the molecules of another, and add to its notes and warnings."""
-        self.topology_, self._molecules = other.topology_, other._molecules
-        self._origin, self._file = other._origin, other._file
-        self._earlier_choices, self._choices = other._earlier_choices, other._choices
-        self._notes, self._warnings, self._warned = other._notes, other._warnings, set()
+        self.topology_ = other.topology_
+        self._molecules = other._molecules
+        self._origin = other._origin
+        self._file = other._file
+        self._earlier_choices = other._earlier_choices
+        self._choices = other._choices
+        self._notes = other._notes
+        self._warnings = other._warnings
+        self._warned = set()
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         """Choose the features, once the topology and the molecules are known."""
@@ -134,7 +143,8 @@ class MDTransformer(
     def _default_atoms(self) -> np.ndarray:
         """With a protein, one atom of each residue; else the heavy atoms, but not the solvent."""
         molecules = self._molecules
-        if len(alpha := self._one_a_residue(molecules.amino, ["CA"])) >= LEAST_RESIDUES:
+        alpha = self._one_a_residue(molecules.amino, ["CA"])
+        if len(alpha) >= LEAST_RESIDUES:
             return np.union1d(alpha, self._one_a_residue(molecules.nucleic, NUCLEOTIDE_CENTRES))
         heavy = np.flatnonzero(molecules.heavy & ~molecules.solvent)
         return heavy if len(heavy) else np.flatnonzero(~molecules.solvent)
@@ -148,11 +158,13 @@ class MDTransformer(
         found = []
         for atoms in map(named_atoms, residues):
             first = min(atoms.values())
-            spare = [first] if self._molecules.nucleic[first] else []
-            found += ([atoms[name] for name in names if name in atoms] + spare)[:1]
+            atom = first_named(atoms, names, first if self._molecules.nucleic[first] else None)
+            if atom is not None:
+                found.append(atom)
         return np.array(found, np.int64)
 
     def _select(self, text: str, argument: str = "selection") -> np.ndarray:
+        """The atoms of a selection that the user gave as this argument."""
         if not isinstance(text, str):
             message = f"{option(argument)} must be a selection, such as 'resname LIG'"
             raise self._error(f"{message}; got {text!r}.", argument)
@@ -198,8 +210,10 @@ class MDTransformer(
     def _chains_advice(self) -> str:
         """Advice for a topology that puts several proteins in one chain, as GRO files do."""
         amino = self._molecules.amino
-        molecule, residue = self._molecules.molecule[amino], self._molecules.residue[amino]
-        if len(found := np.unique(molecule)) < 2 or self.topology_.n_chains > 1:
+        molecule = self._molecules.molecule[amino]
+        residue = self._molecules.residue[amino]
+        found = np.unique(molecule)
+        if len(found) < 2 or self.topology_.n_chains > 1:
             return ""
         spans = (residue[molecule == k] for k in found[:_MOST_CHAINS])
         ranges = ", ".join(f"'resid {span.min()} to {span.max()}'" for span in spans)
@@ -217,8 +231,10 @@ class MDTransformer(
 
     def _frame_chunks(self, source: Any, number: int, log: FileLog) -> Iterator[Coordinates]:
         """The frames of one trajectory, so few at a time that their features take little memory."""
-        log.name, log.stride = log.name or source_name(source, number), int(self.stride)
-        log.shared_notes, log.shared_warnings = self._notes, self._warnings
+        log.name = log.name or source_name(source, number)
+        log.stride = int(self.stride)
+        log.shared_notes = self._notes
+        log.shared_warnings = self._warnings
         size = max(_CHUNK_VALUES // self._working_width, 1)
         for chunk in read_chunks(source, self.topology_, log):
             for start in range(0, len(chunk), size):
@@ -227,12 +243,12 @@ class MDTransformer(
     @property
     def _width(self) -> int:
         """The number of features."""
-        raise NotImplementedError
+        return len(self.feature_names_)
 
     @property
     def _units(self) -> list[str]:
         """The unit of each feature: "nm", or "" for a pure number."""
-        return [""] * self._width
+        return [self._unit] * self._width
 
     @property
     def _periods(self) -> dict[str, tuple[float, float]]:
@@ -245,13 +261,15 @@ class MDTransformer(
         return self._width
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
-        """`atom_indices_`, from the selected atoms."""
+        """Set up the features of the selected atoms, and return what becomes `atom_indices_`."""
         raise NotImplementedError
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
+        """The features of these frames, with one row for each."""
         raise NotImplementedError
 
     def _output(self, features: np.ndarray) -> np.ndarray:
+        """What `transform` returns for these features."""
         return features
 
 

@@ -7,16 +7,23 @@ apart the particles of its residues are.
 
 from collections import Counter
 from collections.abc import Callable
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from msm_revfix.md.residues import is_amino_acid, is_nucleotide, waters_in
 
-_LEAST_SPACING = 0.2  # nm: heavy atoms are bonded at about 0.15, and the smallest beads at 0.25
+# Particles further apart than this, in nm, are beads. Heavy atoms are bonded at about 0.15 nm, and
+# the smallest beads at 0.25 nm.
+_LEAST_SPACING = 0.2
+# A particle named H with a neighbour within this many nm is a hydrogen, whose bond is about 0.1 nm.
 _LONGEST_TO_HYDROGEN = 0.125
-_SAME_PLACE = 0.02  # a Go model puts a site on top of each backbone bead
-_MOST_MEASURED = 40  # particles of one residue
+# Particles closer than this, in nm, count as one. A Go model puts a site on each backbone bead.
+_SAME_PLACE = 0.02
+# The particles of a residue that are measured. The cost grows as the square of their number.
+_MOST_MEASURED = 40
+# The names of the backbone bead in the versions of Martini.
 _BACKBONE_BEADS = {"BB", "BAS"}
 
 
@@ -26,20 +33,25 @@ def bead_residues(topology: Any, lengths: Callable[[np.ndarray], np.ndarray]) ->
     In a coarse-grained system these are all but the residues that show real atoms.
     """
     kinds = [(r.name, r.n_atoms) for r in topology.residues]
-    copies, samples = Counter(kinds), dict(zip(kinds, topology.residues, strict=True))
-    spacings = {kind: _spacings(residue, lengths) for kind, residue in samples.items()}
-    atomic = {kind: _shows_atoms(residue, spacings[kind]) for kind, residue in samples.items()}
-    votes = {True: 0, False: 0}  # particles, by whether they are as far apart as beads
+    copies = Counter(kinds)
+    samples = dict(zip(kinds, topology.residues, strict=True))
+    atomic = {}
     has_backbone = False
+    majority = 0  # the particles that are spaced like beads, less those that are not
     for kind, residue in samples.items():
-        measured = len(spacings[kind]) > 0
-        wide = not atomic[kind] and (not measured or np.median(spacings[kind]) > _LEAST_SPACING)
+        spacings = _spacings(residue, lengths)
+        atomic[kind] = _shows_atoms(residue, spacings)
+        measured = len(spacings) > 0
+        wide = not atomic[kind] and (not measured or np.median(spacings) > _LEAST_SPACING)
         named = any(atom.name in _BACKBONE_BEADS for atom in residue.atoms)
-        has_backbone |= named and bool(wide or residue.is_protein)
-        has_backbone |= measured and bool(wide) and is_nucleotide(residue)
+        if named and (wide or residue.is_protein):
+            has_backbone = True
+        if measured and wide and is_nucleotide(residue):
+            has_backbone = True
         if measured and not waters_in(residue, coarse=True):
-            votes[bool(wide)] += copies[kind] * residue.n_atoms
-    coarse = has_backbone or votes[True] > votes[False]
+            n_particles = copies[kind] * residue.n_atoms
+            majority += n_particles if wide else -n_particles
+    coarse = has_backbone or majority > 0
     return np.array([coarse and not atomic[kind] for kind in kinds], bool)
 
 
@@ -58,11 +70,10 @@ def go_sites(topology: Any) -> np.ndarray:
 
 def _spacings(residue: Any, lengths: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """How far each of the first particles is from its nearest; empty if that cannot be told."""
-    atoms = np.array([atom.index for atom in residue.atoms][:_MOST_MEASURED], np.int64)
+    atoms = [atom.index for atom in residue.atoms][:_MOST_MEASURED]
     if len(atoms) < 2:
         return np.empty(0)
-    pairs = np.column_stack((np.repeat(atoms, len(atoms)), np.tile(atoms, len(atoms))))
-    apart = lengths(pairs).reshape(len(atoms), -1)
+    apart = lengths(np.array(list(product(atoms, atoms)))).reshape(len(atoms), -1)
     nearest = np.where(apart < _SAME_PLACE, np.inf, apart).min(axis=1)
     return nearest if np.isfinite(nearest).all() else np.empty(0)
 

@@ -18,23 +18,29 @@ from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.opening import (
     FrameRequest,
     MDFileError,
+    last_bytes,
     library_warnings_ignored,
     truncated,
 )
 from msm_revfix.md.units import degrees_per, nm_per, ps_per
 
-XTC_MAGIC, TRR_MAGIC = struct.pack(">i", 1995), struct.pack(">i", 1993)
-# After the magic number and a title: the bytes of the box, virial, pressure, positions, velocities
-# and forces, among four unused sizes; the atoms and the step.
+# Every frame of these GROMACS formats begins with its magic number.
+XTC_MAGIC = struct.pack(">i", 1995)
+TRR_MAGIC = struct.pack(">i", 1993)
+# The header of a TRR frame: the magic number, a title, the sizes in bytes of the box, virial,
+# pressure, positions, velocities and forces (among four unused sizes), the atoms, and the step.
 _TRR_HEADER = struct.Struct(">4s20x8x3i8x3i2i4x")
-_OF_REPLICAS = {"temp0", "remd_indices", "remd_values", "remd_repidx", "remd_crdidx"}
-_NEVER_WRITTEN = 1e30  # NetCDF fills with 9.97e36, which may have been scaled
+# Amber writes these NetCDF variables only in a run with replica exchange.
+_REPLICA_VARIABLES = {"remd_indices", "remd_values", "remd_repidx", "remd_crdidx"}
+# A value above this was never written. NetCDF fills with 9.97e36, which may have been scaled.
+_NEVER_WRITTEN = 1e30
 
 
 def read_xtc(request: FrameRequest) -> Iterator[Coordinates]:
     from mdtraj.formats import XTCTrajectoryFile
 
-    n_frames, last_step = 0, b""
+    n_frames = 0
+    last_step = b""
     with XTCTrajectoryFile(request.path) as file:
         for start, size in request.spans(None if request.wanted is None else len(file)):
             if request.wanted is not None:
@@ -44,7 +50,7 @@ def read_xtc(request: FrameRequest) -> Iterator[Coordinates]:
                 break
             n_frames = start + len(xyz)
             last_step = struct.pack(">2if", xyz.shape[1], steps[-1], times[-1])
-            yield Coordinates(np.arange(start, n_frames), xyz, boxes, times, steps)
+            yield Coordinates.starting_at(start, xyz, boxes, times, steps)
     if n_frames and request.wanted is None and not _xtc_ends_with(request, XTC_MAGIC + last_step):
         raise truncated(n_frames)
 
@@ -52,19 +58,20 @@ def read_xtc(request: FrameRequest) -> Iterator[Coordinates]:
 def _xtc_ends_with(request: FrameRequest, header: bytes) -> bool:
     """Whether the frame with this header ends the file. mdtraj passes over some partial frames."""
     n_atoms = request.topology.n_atoms
-    with open(request.path, "rb") as file:
-        file.seek(max(file.seek(0, os.SEEK_END) - 16 * n_atoms - 200, 0))
-        tail = file.read()
-    if (start := tail.rfind(header)) < 0:
+    tail = last_bytes(request.path, 16 * n_atoms + 200)  # more than any frame takes
+    _, found, rest = tail.rpartition(header)
+    frame = found + rest
+    if not found:
         return False
-    if n_atoms <= 9:  # these are not compressed
-        return len(tail) - start == 56 + 12 * n_atoms
-    n_bytes = int.from_bytes(tail[start + 88 : start + 92], "big")
-    return len(tail) - start == 92 + n_bytes + -n_bytes % 4
+    if n_atoms <= 9:  # so few are stored as plain floats, after a header of 56 bytes
+        return len(frame) == 56 + 12 * n_atoms
+    # The header of 92 bytes ends with the size of the compressed data, which are padded to four.
+    n_bytes = int.from_bytes(frame[88:92], "big")
+    return len(frame) == 92 + n_bytes + -n_bytes % 4
 
 
 def read_trr(request: FrameRequest) -> Iterator[Coordinates]:
-    """mdtraj returns uninitialised memory for a frame that has only velocities or forces."""
+    """Not through mdtraj, which returns uninitialised memory for a frame without positions."""
     with open(request.path, "rb") as file:
         for (width, has_box, _), frames in groupby(_trr_frames(file, request), itemgetter(0)):
             while batch := list(islice(frames, request.size)):
@@ -77,12 +84,14 @@ def read_trr(request: FrameRequest) -> Iterator[Coordinates]:
 
 
 def _trr_frames(file: BinaryIO, request: FrameRequest) -> Iterator[tuple[Any, ...]]:
-    """For each frame with positions: its layout, number and step, and its bytes up to them."""
+    """For each frame with positions: its layout, number and step, and its data up to their end."""
     wanted = None if request.wanted is None else set(request.wanted)
-    length, end, number, n_skipped = os.fstat(file.fileno()).st_size, 0, 0, 0
+    length = os.fstat(file.fileno()).st_size
+    end = number = n_skipped = 0
     while end < length:
         file.seek(end)
-        if len(header := file.read(_TRR_HEADER.size)) < _TRR_HEADER.size:
+        header = file.read(_TRR_HEADER.size)
+        if len(header) < _TRR_HEADER.size:
             raise truncated(number)
         magic, box, virial, pressure, x, v, f, n_atoms, step = _TRR_HEADER.unpack(header)
         width = box // 9 or (x or v or f) // max(3 * n_atoms, 1)
@@ -106,38 +115,42 @@ def _trr_frames(file: BinaryIO, request: FrameRequest) -> Iterator[tuple[Any, ..
 def read_netcdf(request: FrameRequest) -> Iterator[Coordinates]:
     """Amber's format, through netCDF4 if it is installed, and else through SciPy."""
     with _open_netcdf(request.path, check=True) as file:
-        shape = file.variables["coordinates"].shape if "coordinates" in file.variables else None
-        if shape and len(shape) == 3 and file.variables.keys() & _OF_REPLICAS:
-            targets = _netcdf_values(file, "temp0", slice(None), 1.0)
-            targets = np.empty(0) if targets is None else targets[targets < _NEVER_WRITTEN]
-            if len(np.unique(targets)) > 1 or file.variables.keys() & _OF_REPLICAS - {"temp0"}:
-                request.log.see_replicas(targets)
-    if shape is None:
-        raise MDFileError(
-            "holds no positions. Use the file to which the run wrote its coordinates."
-        )
+        if "coordinates" not in file.variables:
+            raise MDFileError(
+                "holds no positions. Use the file to which the run wrote its coordinates."
+            )
+        shape = file.variables["coordinates"].shape
+        is_restart = len(shape) == 2
+        if not is_restart:
+            _report_replicas(file, request)
     request.require_atoms(shape[-2])
-    is_restart, n_skipped = len(shape) == 2, 0
+    n_skipped = 0
     for start, size in request.spans(1 if is_restart else shape[0]):
         rows = None if is_restart else slice(start, start + size)
-        with _open_netcdf(
-            request.path
-        ) as file:  # anew, so that the pages read do not stay in memory
+        # The file is opened for each chunk, so that the pages read do not stay in memory.
+        with _open_netcdf(request.path) as file:
             xyz, lengths, angles, times = (
                 _netcdf_values(file, name, rows, factor)
                 for name, factor in _netcdf_factors(file, request).items()
             )
-        numbers, written = start + np.arange(len(xyz)), ~(xyz[:, -1, -1] > _NEVER_WRITTEN)
-        frames = Coordinates(
-            numbers, xyz, _netcdf_boxes(lengths, angles), None if is_restart else times
-        )
-        n_skipped += int(np.count_nonzero(~written))
-        yield frames if written.all() else frames[written]
+        boxes = _netcdf_boxes(lengths, angles)
+        frames = Coordinates.starting_at(start, xyz, boxes, None if is_restart else times)
+        is_blank = xyz[:, -1, -1] > _NEVER_WRITTEN
+        n_skipped += int(is_blank.sum())
+        yield frames[~is_blank] if is_blank.any() else frames
     request.note_skipped(n_skipped)
 
 
+def _report_replicas(file: Any, request: FrameRequest) -> None:
+    """Tell the log of replica exchange. A plain run may record its one target temperature too."""
+    targets = _netcdf_values(file, "temp0", slice(None), 1.0)
+    targets = np.empty(0) if targets is None else targets[targets < _NEVER_WRITTEN]
+    if len(np.unique(targets)) > 1 or file.variables.keys() & _REPLICA_VARIABLES:
+        request.log.see_replicas(targets)
+
+
 def _netcdf_factors(file: Any, request: FrameRequest) -> dict[str, float | None]:
-    """What takes each variable to our units. Amber's are usual, but LAMMPS writes its own."""
+    """The factor that takes each variable to our units. LAMMPS writes other units than Amber."""
 
     def unit(name: str) -> str:
         text = getattr(file.variables.get(name), "units", "")
@@ -164,7 +177,7 @@ def _netcdf_values(file: Any, name: str, rows: slice | None, factor: float | Non
 
 
 def _netcdf_boxes(lengths: Any, angles: Any) -> np.ndarray | None:
-    """A side that is not periodic has the length 0, and its angles may be 0 too."""
+    """The box vectors. A side that is not periodic has the length 0, and its angles may be 0."""
     if lengths is None or angles is None:
         return None
     far = WALL_STRETCH * np.minimum(lengths.max(axis=1, keepdims=True), _NEVER_WRITTEN)
@@ -176,7 +189,7 @@ def _netcdf_boxes(lengths: Any, angles: Any) -> np.ndarray | None:
 
 @contextmanager
 def _open_netcdf(path: str, check: bool = False) -> Iterator[Any]:
-    """With `check`, the file's length is checked: netCDF4 pads a truncated file with zeros."""
+    """Open the file. `check` refuses a truncated one, which netCDF4 would pad with zeros."""
     # The lock that comes with this also serves netCDF4, which is not safe in threads.
     with library_warnings_ignored(), open(path, "rb") as raw:
         magic = raw.read(4)
@@ -200,7 +213,10 @@ def _through_scipy(raw: Any) -> Any:
 
 
 def _require_last_frame(raw: Any) -> None:
-    """For the form that SciPy cannot read. From memory, netCDF4 fails at the end of the data."""
+    """Refuse a truncated CDF-5 file, a form that SciPy cannot read.
+
+    netCDF4 notices the end of the data only when it reads from memory, so the file is mapped.
+    """
     from netCDF4 import Dataset
 
     memory = mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
@@ -213,24 +229,24 @@ def _require_last_frame(raw: Any) -> None:
 
 
 def read_in_chunks(request: FrameRequest) -> Iterator[Coordinates]:
+    """Any format that mdtraj reads a chunk at a time, and that needs no check of ours."""
     import mdtraj
 
-    start = 0
     chunks = mdtraj.iterload(request.path, chunk=request.size, top=request.topology)
-    while (chunk := _next_quietly(chunks)) is not None:
+    start = 0
+    while True:
+        with library_warnings_ignored():
+            chunk = next(chunks, None)
+        if chunk is None:
+            return
         yield Coordinates.of(chunk, start)
         start += len(chunk)
 
 
 def read_desmond(request: FrameRequest) -> Iterator[Coordinates]:
-    """The path is a folder, whose name need not have an ending."""
+    """Desmond's trajectory is a folder, whose name need not have an ending."""
     from mdtraj.formats import DTRTrajectoryFile
 
     with DTRTrajectoryFile(request.path) as file:
         for start in range(0, len(file), request.size):
             yield Coordinates.of(file.read_as_traj(request.topology, request.size), start)
-
-
-def _next_quietly(chunks: Iterator[Any]) -> Any:
-    with library_warnings_ignored():
-        return next(chunks, None)

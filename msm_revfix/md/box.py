@@ -6,28 +6,38 @@ every image nearer than that half height. A frame without a box has zeros, and a
 """
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 
 from msm_revfix.core.compiled import compiled
 
-NEIGHBOUR_CELLS = np.array(list(product((-1, 0, 1), repeat=3)))  # and the cell itself
-WALL_STRETCH = 1000  # for a side that is not periodic, to put the images across it out of reach
+# The steps from a cell to itself and to its 26 neighbours, in lattice vectors.
+NEIGHBOUR_CELLS = np.array(list(product((-1, 0, 1), repeat=3)))
+# A side that is not periodic is made this many times as long, to put its images out of reach.
+WALL_STRETCH = 1000
 
 Vector = tuple[float, float, float]
 
 
-def box_vectors(lengths: np.ndarray | None, angles: np.ndarray | None) -> np.ndarray | None:
-    """The rows a, b and c of each box, a along x and b in the xy plane; NaN if there are none."""
+def box_vectors(lengths: Any, angles: Any) -> Any:
+    """The rows a, b and c of each box, with a along x and b in the xy plane.
+
+    `angles` are in degrees, for each box or once for all. An impossible box has NaN. Without
+    lengths or angles the result is None.
+    """
     if lengths is None or angles is None:
         return None
-    lengths, angles = np.asarray(lengths, np.float64), np.asarray(angles, np.float64)
+    lengths = np.asarray(lengths, np.float64)
+    angles = np.asarray(angles, np.float64)
     units = np.zeros((len(lengths), 3, 3))
     with np.errstate(all="ignore"):
         alpha, beta, gamma = np.where(angles == 90, 0, np.cos(np.radians(angles))).T
         sine = np.sqrt(1 - gamma**2)
         lean = (alpha - beta * gamma) / sine
-        units[:, 0, 0], units[:, 1, 0], units[:, 1, 1] = 1, gamma, sine
+        units[:, 0, 0] = 1
+        units[:, 1, 0] = gamma
+        units[:, 1, 1] = sine
         units[:, 2] = np.column_stack((beta, lean, np.sqrt(1 - beta**2 - lean**2)))
         boxes = units * np.where(lengths < 0, np.nan, lengths)[:, :, None]
     boxes[~lengths.any(axis=1)] = 0
@@ -53,13 +63,15 @@ def usable_cells(
 
 @compiled()
 def _fill_cells(boxes: np.ndarray, height: float, volume: float, cells: np.ndarray) -> None:
+    """Fill in the cell of each box that has at least this height and volume. Changes `boxes`."""
     for frame in range(len(boxes)):
         box, cell = boxes[frame], cells[frame]
         if not volume < abs(_volume(box)) < np.inf:
             continue
         while _shorten(box, 0) or _shorten(box, 1) or _shorten(box, 2):
             pass
-        size, least = _volume(box), np.inf
+        size = _volume(box)
+        least = np.inf  # the square of the least height
         for k in range(3):
             x, y, z = _normal(box, k)
             least = min(least, size * size / (x * x + y * y + z * z))
@@ -99,7 +111,7 @@ def _shorten(box: np.ndarray, k: int) -> bool:
             step = p * box[i, axis] + q * box[j, axis]
             along += step * box[k, axis]
             square += step * step
-        if abs(along) > 0.5001 * square:
+        if abs(along) > 0.5001 * square:  # just over a half, so that a tie cannot loop for ever
             for axis in range(3):
                 box[k, axis] -= np.rint(along / square) * (p * box[i, axis] + q * box[j, axis])
             return True
@@ -113,6 +125,12 @@ def lattice_vector(cell: np.ndarray, i: float, j: float, k: float) -> Vector:
         i * cell[0, 1] + j * cell[1, 1] + k * cell[2, 1],
         i * cell[0, 2] + j * cell[1, 2] + k * cell[2, 2],
     )
+
+
+@compiled()
+def neighbour_vector(cell: np.ndarray, n: int) -> Vector:
+    """The lattice vector of row `n` of `NEIGHBOUR_CELLS`. Row 13 is the cell itself."""
+    return lattice_vector(cell, n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0)
 
 
 @compiled()
@@ -134,10 +152,12 @@ def nearest_image(
     while searching:  # in a reduced lattice, an image that no neighbour beats is the nearest
         searching = False
         for n in range(27):
-            a, b, c = lattice_vector(cell, n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0)
+            a, b, c = neighbour_vector(cell, n)
             square = (x - (u + a)) ** 2 + (y - (v + b)) ** 2 + (z - (w + c)) ** 2
             if square < best * (1 - 1e-12):
-                u, v, w, best, searching = u + a, v + b, w + c, square, True
+                u, v, w = u + a, v + b, w + c
+                best = square
+                searching = True
     return u, v, w, best
 
 
@@ -155,6 +175,7 @@ def nearest_distances(xyz: np.ndarray, cells: np.ndarray, pairs: np.ndarray) -> 
 
 @compiled()
 def offset(at: np.ndarray, start: int, end: int) -> Vector:
+    """The vector from one atom to another, in double precision."""
     return (
         np.float64(at[end, 0]) - at[start, 0],
         np.float64(at[end, 1]) - at[start, 1],

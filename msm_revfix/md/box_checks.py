@@ -16,16 +16,28 @@ from scipy.spatial.distance import cdist
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.residues import is_amino_acid
 
-_APART = 40  # atoms this far apart in the file are not bonded, or only by a long bond
-_LONGEST_OVERLAP = 0.2  # nm, for beads
-_IMAGES_A_FRAME, _ENOUGH_OVERLAPS = 48, 2
+# Atoms this far apart in the file are not bonded, or only by a long bond.
+_APART = 40
+# Particles further apart than this, in nm, never count as overlapping. It matters only for beads.
+_LONGEST_OVERLAP = 0.2
+# The images that are tried in one frame. More would find an overlap sooner, at more cost a frame.
+_IMAGES_A_FRAME = 48
+# The overlaps that prove a box wrong. A single one could be an accident.
+_ENOUGH_OVERLAPS = 2
+# With fewer frames than this, the motion of the solute says too little about a fit.
 _FEWEST_FRAMES = 5
-# The most that a fit leaves of a rigid motion, against an internal one. A fit on a crystal
+# The most that a fit leaves of a rigid motion, relative to an internal one. A fit on a crystal
 # structure left 0.1 to 0.4 of the turn about the mean structure in trypsin, and none of the shift.
-_MOST_SHIFT, _MOST_TURN = 0.02, 2.0
-_IN_PLACE = 0.4  # nm
-_WANDERING = 6  # the growth of the mean squared displacement beyond which a solute diffuses
-_SEARCHED_ATOMS, _SEARCHED_FRAMES = 30_000_000, 3000
+_MOST_SHIFT = 0.02
+_MOST_TURN = 2.0
+# A solute stays in place if its atoms move by less than this many nm, about one atom's width.
+_IN_PLACE = 0.4
+# It diffuses if its mean squared displacement grows by more than this factor from a lag of one
+# frame to one of half the chunk.
+_WANDERING = 6
+# The search for overlaps gives up after this many atom positions or frames, to bound its time.
+_SEARCHED_ATOMS = 30_000_000
+_SEARCHED_FRAMES = 3000
 
 
 def likeliest_box(xyz: np.ndarray, boxes: Sequence[np.ndarray]) -> int | None:
@@ -42,7 +54,8 @@ def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
     The first chunk decides, unless the solute stays in place for no clear reason and there is no
     water to tell by. Then more are searched for overlaps.
     """
-    head = next(chunks := filter(len, chunks), None)
+    chunks = filter(len, chunks)
+    head = next(chunks, None)
     if head is None or head.boxes is None or not np.isfinite(head.xyz).all():
         return False
     solute = [residue for residue in topology.residues if not residue.is_water]
@@ -54,7 +67,8 @@ def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
     xyz = head.xyz.take(atoms, axis=1)
     if len(head) >= _FEWEST_FRAMES and _is_fitted(xyz, _usual_weights(core)):
         return True
-    if len(solute) < topology.n_residues and _overlap([head[[len(head) // 2, -1]]], atoms, np.inf):
+    has_water = len(solute) < topology.n_residues
+    if has_water and _overlap([head[[len(head) // 2, -1]]], atoms, np.inf):
         return True
     is_solvated = topology.n_residues > 2 * len(solute)
     if is_solvated or not _stays_in_place(xyz[:, :: max(len(atoms) // 200, 1)]):
@@ -113,28 +127,32 @@ def _stays_in_place(xyz: np.ndarray) -> bool:
 
 def _overlap(chunks: Iterable[Coordinates], core: np.ndarray, most_drift: float) -> bool:
     """Whether images fall on other atoms, in the frames before the core has drifted away."""
-    overlaps, n_found, n_atoms, n_searched = None, 0, 0, 0
+    overlaps = None
+    n_found = n_atoms = n_searched = 0
     for frames in chunks:
         if overlaps is None:
-            overlaps, start = _Overlaps(frames.xyz[0]), frames.xyz[0, core]
+            overlaps = _Overlaps(frames.xyz[0])
+            start = frames.xyz[0, core]
         drift = np.median(np.linalg.norm(frames.xyz[-1, core] - start, axis=1))
         if frames.boxes is None or not drift <= 2 * most_drift:
             break
         centres = frames.xyz[:, core].mean(axis=1, keepdims=True)
         solid = np.flatnonzero(_is_solid(frames.boxes))
         cells = (frames.xyz - centres)[solid] @ np.linalg.inv(frames.boxes[solid])
+        # Only a frame with an atom outside the cell around the core can show an overlap.
         for k in solid[np.abs(cells).max(axis=(1, 2), initial=0) > 0.5]:
             n_found += overlaps.count(frames.xyz[k], frames.boxes[k], _IMAGES_A_FRAME, centres[k])
             n_searched += 1
             if n_found >= _ENOUGH_OVERLAPS or n_searched > _SEARCHED_FRAMES:
                 return n_found >= _ENOUGH_OVERLAPS
-        if (n_atoms := n_atoms + frames.xyz[..., 0].size) > _SEARCHED_ATOMS:
+        n_atoms += frames.xyz[..., 0].size
+        if n_atoms > _SEARCHED_ATOMS:
             break
     return False
 
 
 def _is_solid(boxes: np.ndarray) -> np.ndarray:
-    """Placeholders, which are cubes of 1 nm or less, are dealt with in `box`."""
+    """Whether each box is larger than a placeholder, which is a cube of 1 nm or less."""
     return np.abs(np.linalg.det(np.nan_to_num(boxes, posinf=0, neginf=0))) > 1.01
 
 
@@ -145,13 +163,14 @@ class _Overlaps:
         self._limit = 0.0
         if len(xyz) <= _APART or not np.isfinite(xyz).all():
             return
-        sample = xyz[:: max(len(xyz) // 2000, 1)]
-        gaps, nearest = KDTree(xyz, balanced_tree=False).query(sample, [2, 3])
-        own = np.arange(len(xyz))[:: max(len(xyz) // 2000, 1), None]
-        if len(bonds := gaps[gaps > 0.05]):  # nearer ones are virtual sites
+        sample = np.arange(0, len(xyz), max(len(xyz) // 2000, 1))
+        gaps, nearest = KDTree(xyz, balanced_tree=False).query(xyz[sample], [2, 3])
+        is_apart = np.abs(nearest - sample[:, None]) > _APART
+        bonds = gaps[gaps > 0.05]  # nearer ones are virtual sites
+        if len(bonds):
             limit = min(0.85 * np.quantile(bonds, 0.05), _LONGEST_OVERLAP)
             # In a model whose atoms pass through each other, overlaps prove nothing.
-            if not ((gaps > 0.02) & (gaps < limit) & (np.abs(nearest - own) > _APART)).any():
+            if not ((gaps > 0.02) & (gaps < limit) & is_apart).any():
                 self._limit = limit
 
     def count(self, xyz: np.ndarray, box: np.ndarray, most: int, centre: Any = None) -> int:
@@ -160,12 +179,13 @@ class _Overlaps:
             return 0
         xyz = xyz - (xyz.mean(axis=0) if centre is None else centre)
         cells = np.rint(xyz @ np.linalg.inv(box))
-        outside, inside = np.flatnonzero(cells.any(axis=1)), np.flatnonzero(~cells.any(axis=1))
+        outside = np.flatnonzero(cells.any(axis=1))
+        inside = np.flatnonzero(~cells.any(axis=1))
         images = xyz[outside] - cells[outside] @ box
         tried = np.argsort(np.linalg.norm(images, axis=1))[:most]
         if not len(tried) or not len(inside):
             return 0
-        if len(tried) * len(inside) < 10**6:
+        if len(tried) * len(inside) < 10**6:  # for so few pairs, building a tree does not pay
             distances = cdist(images[tried], xyz[inside])
             gaps, nearest = distances.min(axis=1), distances.argmin(axis=1)
         else:

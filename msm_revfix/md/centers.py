@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.core.messages import InputError, option
+from msm_revfix.core.chains.checks import one_of
 from msm_revfix.md.base import MDTransformer, index_pairs, named_items
 from msm_revfix.md.box import nearest_distances
 from msm_revfix.md.frames import Coordinates
@@ -13,7 +13,8 @@ from msm_revfix.md.log import FileLog
 from msm_revfix.md.placement import Placement
 from msm_revfix.md.residues import element_of
 
-_BEAD_MASS = 72.0  # of a Martini bead; it matters only beside real atoms
+# The mass of a regular Martini bead in daltons. It matters only in a group that also has atoms.
+_BEAD_MASS = 72.0
 
 
 class CenterDistanceFeatures(MDTransformer):
@@ -44,6 +45,8 @@ class CenterDistanceFeatures(MDTransformer):
         ['start - end']
     """
 
+    _unit = "nm"
+
     def __init__(
         self,
         groups: Any,
@@ -62,21 +65,11 @@ class CenterDistanceFeatures(MDTransformer):
         self.n_jobs = n_jobs
 
     @property
-    def _width(self) -> int:
-        return len(self._pairs)
-
-    @property
     def _working_width(self) -> int:
         return max(self._width, 3 * len(self.atom_indices_))
 
-    @property
-    def _units(self) -> list[str]:
-        return ["nm"] * self._width
-
     def _check_arguments(self) -> None:
-        if not isinstance(self.center, str) or self.center not in ("mass", "geometry"):
-            message = f"{option('center')} must be 'mass' or 'geometry'; got {self.center!r}."
-            raise InputError(message, argument="center", value=self.center)
+        one_of(self.center, "center", ("mass", "geometry"))
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         given = named_items(self.groups, "groups", "['chainid 0', 'resname LIG']")
@@ -114,6 +107,7 @@ class CenterDistanceFeatures(MDTransformer):
         centers = np.add.reduceat(weighted, self._starts, axis=1).astype(np.float32)
         first, second = self._pairs.T
         distances = np.linalg.norm(centers[:, first] - centers[:, second], axis=2)
-        if len(between := self._between) and cells[:, :3].any():
-            distances[:, between] = nearest_distances(centers, cells, self._pairs[between])
+        if len(self._between) and cells[:, :3].any():
+            pairs = self._pairs[self._between]
+            distances[:, self._between] = nearest_distances(centers, cells, pairs)
         return distances

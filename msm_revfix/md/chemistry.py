@@ -4,14 +4,15 @@ Force fields name atoms in their own ways, and give different names to atoms tha
 apart, such as the two sides of a phenyl ring. The bonds are the same in all of them.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
 
-# The volume of the unit vectors along an atom's three bonds is 0 if it is planar, and 0.77 if it is
-# tetrahedral.
+# An atom is planar if the unit vectors along its three bonds span less than this volume. It lies
+# midway between the 0 of a planar atom and the 0.77 of a tetrahedral one.
 _PLANAR = 0.4
 
 
@@ -46,29 +47,31 @@ class Chemistry:
     def symmetry(self, dihedral: list[int]) -> int:
         """How many times in a full turn of the dihedral the molecule looks the same."""
         first, near, far, last = dihedral
-        ends = (self._turning(near, first, far), self._turning(far, last, near))
-        return int(np.lcm(len(ends[0]), len(ends[1])))
+        return math.lcm(len(self._turning(near, first, far)), len(self._turning(far, last, near)))
 
     def backbone_dihedrals(self) -> Iterator[tuple[str, list[int]]]:
         """Each phi and psi: around a carbon between a nitrogen and a carbonyl group."""
         for alpha in sorted(self._bonded):
             if self._elements[alpha] != "C" or self._is_carbonyl(alpha):
                 continue
-            for nitrogen, carbonyl in product(self._next(alpha, "N"), self._carbonyls(alpha)):
+            for nitrogen, carbonyl in product(self._neighbours(alpha, "N"), self._carbonyls(alpha)):
                 for before in self._carbonyls(nitrogen)[:1]:
                     yield "phi", [before, nitrogen, alpha, carbonyl]
-                for after in self._next(carbonyl, "N")[:1]:
+                for after in self._neighbours(carbonyl, "N")[:1]:
                     yield "psi", [nitrogen, alpha, carbonyl, after]
 
-    def _next(self, atom: int, element: str) -> list[int]:
+    def _neighbours(self, atom: int, element: str) -> list[int]:
         return sorted(k for k in self._bonded.get(atom, ()) if self._elements[k] == element)
 
     def _carbonyls(self, atom: int) -> list[int]:
-        return list(filter(self._is_carbonyl, self._next(atom, "C")))
+        return list(filter(self._is_carbonyl, self._neighbours(atom, "C")))
 
     def _is_carbonyl(self, carbon: int) -> bool:
-        """Without hydrogens an alcohol's oxygen is terminal too, but its carbon is not planar."""
-        has_oxygen = any(len(self._bonded[k]) == 1 for k in self._next(carbon, "O"))
+        """Whether the carbon is planar and has a terminal oxygen.
+
+        Without hydrogens an alcohol's oxygen is terminal too, but its carbon is not planar.
+        """
+        has_oxygen = any(len(self._bonded[k]) == 1 for k in self._neighbours(carbon, "O"))
         return has_oxygen and self._is_planar(carbon)
 
     def _is_planar(self, atom: int) -> bool:
@@ -88,7 +91,10 @@ class Chemistry:
             if len(numbers) == n_kinds:
                 return kinds
             n_kinds = len(numbers)
-            keys = {k: (kinds[k], *sorted(map(kinds.get, own))) for k, own in self._bonded.items()}  # type: ignore[type-var]
+            keys = {
+                atom: (kinds[atom], *sorted(kinds[k] for k in bonded))
+                for atom, bonded in self._bonded.items()
+            }
 
     def _turning(self, centre: int, atom: int, axis: int) -> list[int]:
         """The atoms on `centre` that take the place of `atom` as it turns about its bond to `axis`.
@@ -101,6 +107,7 @@ class Chemistry:
         return others if are_alike and is_symmetric and axis in self._bonded[centre] else [atom]
 
     def _find_twins(self) -> dict[int, list[int]]:
+        """For each atom that a turn of a symmetric group exchanges, all the atoms of its kind."""
         members = defaultdict(list)
         for atom in sorted(self._kinds):
             members[self._kinds[atom]].append(atom)

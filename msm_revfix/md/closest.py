@@ -3,9 +3,11 @@
 import numpy as np
 
 from msm_revfix.core.compiled import compiled
-from msm_revfix.md.box import lattice_vector, nearest_image
+from msm_revfix.md.box import nearest_image, neighbour_vector
 
-_FAR = 1e15  # fast math knows no infinity
+# A distance in nm that stands for infinity, which fast math does not allow. Its square still fits
+# single precision.
+_FAR = 1e15
 
 
 def closest_distances(
@@ -36,14 +38,16 @@ def closest_distances(
 def _bounding_spheres(at: np.ndarray, bounds: np.ndarray, spheres: np.ndarray) -> None:
     """For each group, the three coordinates of its centre, and its radius."""
     for k in range(len(spheres)):
-        sphere, share = spheres[k], np.float32(1 / (bounds[k + 1] - bounds[k]))
+        sphere = spheres[k]
+        share = np.float32(1 / (bounds[k + 1] - bounds[k]))
         for atom in range(bounds[k], bounds[k + 1]):
             for axis in range(3):
                 for f in range(at.shape[2]):
                     sphere[axis, f] += share * at[atom, axis, f]
         for atom in range(bounds[k], bounds[k + 1]):
             for f in range(at.shape[2]):
-                x, y = at[atom, 0, f] - sphere[0, f], at[atom, 1, f] - sphere[1, f]
+                x = at[atom, 0, f] - sphere[0, f]
+                y = at[atom, 1, f] - sphere[1, f]
                 z = at[atom, 2, f] - sphere[2, f]
                 sphere[3, f] = max(sphere[3, f], np.sqrt(x * x + y * y + z * z))
 
@@ -59,19 +63,33 @@ def _fill_squares(
     periodic: np.ndarray,
     limit: float,
 ) -> None:
-    n_frames = at.shape[2]
-    shifts, unmoved = np.zeros((3, n_frames), np.float32), np.zeros((3, n_frames), np.float32)
+    """Lower `squares` to the squared distance of each pair that may come within the limit."""
+    shifts = np.zeros((3, len(cells)), np.float32)
+    unmoved = shifts.copy()
     for k in range(len(pairs)):
         i, j = pairs[k, 0], pairs[k, 1]
-        one, two, moved = spheres[i], spheres[j], shifts if periodic[k] else unmoved
+        moved = unmoved
         if periodic[k]:
-            _nearest_shifts(one, two, cells, limit, shifts)
-        if not _may_come_within(limit, one, two, moved):
+            _nearest_shifts(spheres[i], spheres[j], cells, limit, shifts)
+            moved = shifts
+        if not _may_come_within(limit, spheres, i, j, moved):
             continue
-        first, second = at[bounds[i] : bounds[i + 1]], at[bounds[j] : bounds[j + 1]]
+        first = at[bounds[i] : bounds[i + 1]]
+        second = at[bounds[j] : bounds[j + 1]]
         _lower_minimum(squares[k], first, second, moved)
         if periodic[k]:
-            _try_other_images(squares[k], first, second, one, two, cells, limit, shifts)
+            _try_other_images(squares[k], first, second, spheres, i, j, cells, limit, shifts)
+
+
+@compiled(inline="always")
+def _squared_gap(
+    first: np.ndarray, i: int, second: np.ndarray, j: int, f: int, u: float, v: float, w: float
+) -> float:
+    """The squared distance in frame `f` from `first[i]` to `second[j]` less the shift (u, v, w)."""
+    x = second[j, 0, f] - u - first[i, 0, f]
+    y = second[j, 1, f] - v - first[i, 1, f]
+    z = second[j, 2, f] - w - first[i, 2, f]
+    return x * x + y * y + z * z
 
 
 @compiled()
@@ -80,19 +98,21 @@ def _nearest_shifts(
 ) -> None:
     """What to subtract from the second sphere to bring its centre nearest to the first's."""
     for f in range(len(cells)):
-        x, y = float(two[0, f] - one[0, f]), float(two[1, f] - one[1, f])
+        x = float(two[0, f] - one[0, f])
+        y = float(two[1, f] - one[1, f])
         z = float(two[2, f] - one[2, f])
         reach = (limit + one[3, f] + two[3, f]) ** 2
         shifts[0, f], shifts[1, f], shifts[2, f], _ = nearest_image(cells[f], x, y, z, reach)
 
 
 @compiled(fastmath=True)
-def _may_come_within(limit: float, one: np.ndarray, two: np.ndarray, shifts: np.ndarray) -> bool:
+def _may_come_within(limit: float, spheres: np.ndarray, i: int, j: int, shifts: np.ndarray) -> bool:
+    """Whether the spheres `i` and `j` are within the limit of each other in some frame."""
     near = 0
-    for f in range(one.shape[1]):
-        x, y = two[0, f] - shifts[0, f] - one[0, f], two[1, f] - shifts[1, f] - one[1, f]
-        z, reach = two[2, f] - shifts[2, f] - one[2, f], np.float32(limit) + one[3, f] + two[3, f]
-        near += x * x + y * y + z * z <= reach * reach
+    for f in range(shifts.shape[1]):
+        square = _squared_gap(spheres, i, spheres, j, f, shifts[0, f], shifts[1, f], shifts[2, f])
+        reach = np.float32(limit) + spheres[i, 3, f] + spheres[j, 3, f]
+        near += square <= reach * reach
     return near > 0
 
 
@@ -104,10 +124,10 @@ def _lower_minimum(
     for i in range(len(first)):
         for j in range(len(second)):
             for f in range(len(best)):
-                x = second[j, 0, f] - shifts[0, f] - first[i, 0, f]
-                y = second[j, 1, f] - shifts[1, f] - first[i, 1, f]
-                z = second[j, 2, f] - shifts[2, f] - first[i, 2, f]
-                best[f] = min(best[f], x * x + y * y + z * z)
+                square = _squared_gap(
+                    first, i, second, j, f, shifts[0, f], shifts[1, f], shifts[2, f]
+                )
+                best[f] = min(best[f], square)
 
 
 @compiled()
@@ -115,28 +135,28 @@ def _try_other_images(
     best: np.ndarray,
     first: np.ndarray,
     second: np.ndarray,
-    one: np.ndarray,
-    two: np.ndarray,
+    spheres: np.ndarray,
+    one: int,
+    two: int,
     cells: np.ndarray,
     limit: float,
     shifts: np.ndarray,
 ) -> None:
-    """Near half a box apart, the image with the nearest centre may not have the nearest atom."""
+    """Lower `best` by the neighbouring images of the second group, whose sphere is `two`.
+
+    Near half a box apart, the image with the nearest centre may not have the nearest atom.
+    """
     for f in range(len(best)):
-        reach = (min(np.sqrt(best[f]), limit) + one[3, f] + two[3, f]) ** 2
+        reach = (min(np.sqrt(best[f]), limit) + spheres[one, 3, f] + spheres[two, 3, f]) ** 2
         if reach < cells[f, 6, 0]:
             continue
         cell = cells[f]
         for n in range(27):
-            u, v, w = lattice_vector(cell, n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0)
+            u, v, w = neighbour_vector(cell, n)
             u, v, w = u + shifts[0, f], v + shifts[1, f], w + shifts[2, f]
-            x, y = two[0, f] - u - one[0, f], two[1, f] - v - one[1, f]
-            z = two[2, f] - w - one[2, f]
-            if n == 13 or x * x + y * y + z * z > reach:  # 13 is the image already tried
+            is_tried = n == 13
+            if is_tried or _squared_gap(spheres, one, spheres, two, f, u, v, w) > reach:
                 continue
             for i in range(len(first)):
                 for j in range(len(second)):
-                    x = second[j, 0, f] - u - first[i, 0, f]
-                    y = second[j, 1, f] - v - first[i, 1, f]
-                    z = second[j, 2, f] - w - first[i, 2, f]
-                    best[f] = min(best[f], x * x + y * y + z * z)
+                    best[f] = min(best[f], _squared_gap(first, i, second, j, f, u, v, w))

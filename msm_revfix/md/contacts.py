@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.chains.checks import one_of, whole_number
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.md.base import Job, MDTransformer, index_pairs, jobs
 from msm_revfix.md.closest import closest_distances
@@ -16,13 +16,18 @@ from msm_revfix.md.log import FileLog
 from msm_revfix.md.placement import Placement
 from msm_revfix.md.residues import residue_names
 
+# The most pairs of residues that are examined, which bounds memory. It is all pairs of about 3,000.
 MAX_CANDIDATES = 5_000_000
 KINDS = ("distance", "binary", "smooth")
-_CUTOFF = 0.45  # nm
-_CUTOFF_FOR_BEADS = 0.6  # two Martini beads attract each other most at 0.53 nm
-_CUTOFF_FOR_RESIDUES = 0.8  # where one atom or bead stands for each
-_BROKEN = 1.25  # times the cutoff, so that fluctuations about the cutoff do not count as breaking
-_LEAST_SEPARATION = 3  # along a chain
+# The default cutoffs in nm. That for heavy atoms is the customary one. Two Martini beads attract
+# each other most at 0.53 nm. The last is customary where one atom or bead stands for a residue.
+_CUTOFF = 0.45
+_CUTOFF_FOR_BEADS = 0.6
+_CUTOFF_FOR_RESIDUES = 0.8
+# A contact is broken beyond this many times the cutoff, so that trembling about it does not count.
+_BROKEN = 1.25
+# The least separation of two residues along a chain. Nearer ones touch in nearly every frame.
+_LEAST_SEPARATION = 3
 
 
 class ResidueContacts(MDTransformer):
@@ -56,6 +61,7 @@ class ResidueContacts(MDTransformer):
         return _CUTOFF_FOR_BEADS
 
     def _by_residue(self, atoms: np.ndarray, argument: str = "selection") -> list[np.ndarray]:
+        """The heavy ones among these atoms, as one group for each residue."""
         atoms = atoms[self._molecules.heavy[atoms]]
         if not len(atoms):
             what = "other selection" if argument == "other" else argument
@@ -67,7 +73,8 @@ class ResidueContacts(MDTransformer):
     def _use(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
         """Make these pairs of groups the features. Returns their atoms."""
         used, self._pairs = np.unique(pairs, return_inverse=True)
-        self._groups, self._limit = [groups[k] for k in used], np.inf
+        self._groups = [groups[k] for k in used]
+        self._limit = np.inf  # distances beyond this need not be exact
         self._bounds = np.cumsum([0, *map(len, self._groups)])
         atoms = np.concatenate(self._groups)
         self._place = Placement(self._molecules, atoms)
@@ -153,7 +160,7 @@ class ContactFeatures(ResidueContacts):
 
     @property
     def _width(self) -> int:
-        return len(self._pairs)
+        return len(self._pairs)  # which is known before the features have names
 
     @property
     def _units(self) -> list[str]:
@@ -165,9 +172,7 @@ class ContactFeatures(ResidueContacts):
 
     def _check_arguments(self) -> None:
         super()._check_arguments()
-        if not isinstance(self.kind, str) or self.kind not in KINDS:
-            message = f"{option('kind')} must be one of {', '.join(KINDS)}; got {self.kind!r}."
-            raise InputError(message, argument="kind", value=self.kind)
+        one_of(self.kind, "kind", KINDS)
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         super()._prepare_features(sources, run)
@@ -182,17 +187,20 @@ class ContactFeatures(ResidueContacts):
         if self.kind == "binary":
             self._limit = self.cutoff_
         residues = self._molecules.residue[[group[0] for group in self._groups]]
-        self.residue_pairs_, names = residues[self._pairs], residue_names(self.topology_)
+        self.residue_pairs_ = residues[self._pairs]
+        names = residue_names(self.topology_)
         self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in self.residue_pairs_.tolist()]
 
     def _default_atoms(self) -> np.ndarray:
-        amino, solute = self._molecules.amino, ~self._molecules.solvent
+        amino = self._molecules.amino
         if self._has_given_pairs:
             return np.arange(len(amino))
         if self.other is not None:  # a peptide may be the ligand of a nucleic acid
             amino = amino.copy()
             amino[self._select(self.other, "other")] = False
-        return np.flatnonzero(amino | self._molecules.nucleic if amino.any() else solute)
+        if amino.any():
+            return np.flatnonzero(amino | self._molecules.nucleic)
+        return np.flatnonzero(~self._molecules.solvent)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if self._has_given_pairs:
@@ -205,14 +213,16 @@ class ContactFeatures(ResidueContacts):
                 f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
             )
         if other is None:
-            pairs, least = np.column_stack(np.triu_indices(len(groups), 1)), _LEAST_SEPARATION
+            pairs = np.column_stack(np.triu_indices(len(groups), 1))
+            least = _LEAST_SEPARATION
         else:
             pairs = np.argwhere(np.ones((len(groups), len(partners)), bool))
             pairs[:, 1] += len(groups)
-            groups, least = groups + partners, 1
-        ends = np.array([group[0] for group in groups])[pairs]
-        apart = np.ptp(self._molecules.residue[ends], axis=1) >= least
-        pairs = pairs[apart | (np.ptp(self._molecules.molecule[ends], axis=1) > 0)]
+            groups = groups + partners
+            least = 1
+        first_atoms = np.array([group[0] for group in groups])[pairs]
+        apart = np.ptp(self._molecules.residue[first_atoms], axis=1) >= least
+        pairs = pairs[apart | (np.ptp(self._molecules.molecule[first_atoms], axis=1) > 0)]
         if not len(pairs):
             raise self._error(
                 f"The selection has no two residues of {self._origin} that are {least} or more "
@@ -247,16 +257,18 @@ class ContactFeatures(ResidueContacts):
         return counts
 
     def _keep(self, formed: np.ndarray, broken: np.ndarray) -> np.ndarray:
-        """The pairs to keep, in their order."""
-        most, score = int(self.max_pairs), np.minimum(formed, broken)
-        if n_changing := np.count_nonzero(score):
-            self._notes.append(
-                f"Of {len(score):,} pairs of residues, {n_changing:,} form and break a contact"
-                + (f"; the {most:,} that change most are kept." if n_changing > most else ".")
-            )
+        """The pairs to keep, in their order: those with most frames in their rarer state."""
+        most = int(self.max_pairs)
+        score = np.minimum(formed, broken)
+        n_changing = np.count_nonzero(score)
+        if n_changing:
+            note = f"Of {len(score):,} pairs of residues, {n_changing:,} form and break a contact"
+            if n_changing > most:
+                note += f"; the {most:,} that change most are kept"
+            self._notes.append(f"{note}.")
         else:
             cause = f"No contact both forms (below {self.cutoff_:g} nm) and breaks in the data"
-            score = formed + (len(score) <= most)
+            score = formed + 1 if len(score) <= most else formed  # all are kept if there is room
             if not score.any():
                 raise self._error(f"{cause}. Check the selection, or use distances.")
             kept = "all pairs" if score.all() else "pairs in contact"

@@ -21,11 +21,16 @@ from msm_revfix.md.box_checks import likeliest_box
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.opening import NM_PER_ANGSTROM, FrameRequest, truncated
 
+# All threads share one standard output, so only one at a time may redirect it.
 _STDOUT_LOCK = threading.Lock()
-_FIRST_VERSION_WITH_MATRIX, _USUAL_VERSION = 22, 24  # all but CHARMM and cpptraj claim to be 24
+# The header names a version of CHARMM, which hints at the program that wrote the file.
+_FIRST_VERSION_WITH_MATRIX = 22
+_USUAL_VERSION = 24  # claimed by all programs but CHARMM and cpptraj
 _CPPTRAJ_VERSION = 35
+# The record of a box is six numbers in double precision.
+_BOX_BYTES = 48
 
-BoxReading = Callable[[np.ndarray], np.ndarray]
+BoxReading = Callable[[np.ndarray], np.ndarray]  # from the six numbers of each frame to its vectors
 
 
 def read_dcd(request: FrameRequest) -> Iterator[Coordinates]:
@@ -50,9 +55,10 @@ def read_dcd(request: FrameRequest) -> Iterator[Coordinates]:
             xyz, lengths, angles = file.read(size)
             xyz *= NM_PER_ANGSTROM
             numbers = start + np.arange(len(xyz))
-            boxes = (
-                reading(layout.box_records(numbers)) if reading else box_vectors(lengths, angles)
-            )
+            if reading:
+                boxes = reading(layout.box_records(numbers))
+            else:
+                boxes = box_vectors(lengths, angles)
             yield Coordinates(numbers, xyz, None if boxes is None else boxes * NM_PER_ANGSTROM)
 
 
@@ -62,8 +68,9 @@ class _Layout:
     def __init__(self, path: str) -> None:
         self._path = path
         with open(path, "rb") as file:
-            head, length = file.read(12), os.fstat(file.fileno()).st_size
-            self._mark = 4 if head[4:8] == b"CORD" else 8
+            head = file.read(12)
+            length = os.fstat(file.fileno()).st_size
+            self._mark = 4 if head[4:8] == b"CORD" else 8  # the bytes of a record's size
             self._order = "<" if head[:1] == b"T" else ">"  # the first record has 84 bytes
             if head[self._mark : self._mark + 4] != b"CORD":
                 raise OSError("it does not begin as a DCD file does")
@@ -75,19 +82,26 @@ class _Layout:
                     raise truncated(0)
                 return np.frombuffer(file.read(size + self._mark), f"{self._order}i4", size // 4)
 
-            control, title, atoms = record()[1:].tolist(), record(), record()
-            self.title = title[1:].tobytes()
-            self.n_promised, n_fixed, self.version = control[0], control[8], control[19]
+            control = record()[1:].tolist()
+            self.title = record()[1:].tobytes()
+            self.n_atoms = int(record()[0])
+            self.n_promised = control[0]
+            n_fixed = control[8]
+            self.version = control[19]  # 0 for X-PLOR, which has neither of the flags below
             if n_fixed:
-                record()
-            self._start, self.n_atoms = file.tell(), int(atoms[0])
+                record()  # the indices of the atoms that move
+            self._start = file.tell()
         self.has_box = bool(self.version and control[10])
         n_axes = 4 if self.version and control[11] == 1 else 3
         marks = 2 * self._mark
-        self._first = self.has_box * (48 + marks) + n_axes * (4 * self.n_atoms + marks)
-        self._later = self._first - n_axes * 4 * n_fixed  # only the first frame has fixed atoms
+        # These are the bytes of a frame. Only the first one holds the fixed atoms.
+        self._first = n_axes * (4 * self.n_atoms + marks)
+        if self.has_box:
+            self._first += _BOX_BYTES + marks
+        self._later = self._first - n_axes * 4 * n_fixed
         n_later, rest = divmod(length - self._start - self._first, self._later)
-        self.n_frames, self.is_truncated = max(n_later + 1, 0), rest != 0
+        self.n_frames = max(n_later + 1, 0)
+        self.is_truncated = rest != 0
 
     def box_records(self, frames: np.ndarray) -> np.ndarray:
         """The six numbers that stand for the box in each of these frames."""
@@ -96,7 +110,7 @@ class _Layout:
         with open(self._path, "rb", buffering=0) as file:
             for place in offsets.tolist():
                 file.seek(place + self._mark)
-                records.append(file.read(48))
+                records.append(file.read(_BOX_BYTES))
         return np.frombuffer(b"".join(records), f"{self._order}f8").reshape(-1, 6).astype(float)
 
 
@@ -104,8 +118,9 @@ def _box_reading(layout: _Layout, request: FrameRequest) -> BoxReading | None:
     """How to read the six numbers, judged by the first frame. None leaves it to mdtraj."""
     if not layout.has_box:
         return None
-    (first,) = record = layout.box_records(np.zeros(1, int))
-    tilts = first[[1, 3, 4]]
+    record = layout.box_records(np.zeros(1, int))
+    first = record[0]
+    tilts = first[[1, 3, 4]]  # cosines, angles, or the matrix's entries off its diagonal
     if layout.version < _FIRST_VERSION_WITH_MATRIX and (tilts > 1).all():
         is_interleaved = first[1] == first[3] == first[4] == 90 != first[5]
         return None if is_interleaved else _lengths_then_angles
@@ -153,7 +168,7 @@ def _opened(path: str) -> Any:
 
 @contextmanager
 def _c_stdout_discarded() -> Iterator[None]:
-    """mdtraj's C code prints a banner whenever it opens a DCD file."""
+    """Silence standard output, where mdtraj's C code prints whenever it opens a DCD file."""
     with _STDOUT_LOCK, open(os.devnull, "wb") as nowhere:
         _flush_c_streams()
         saved = os.dup(1)

@@ -17,8 +17,10 @@ from msm_revfix.md.placement import Placement
 from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, atom_names, residue_names
 from msm_revfix.md.torsions import NUCLEIC, PROTEIN, side_by_side, torsions
 
+# The dihedrals that can be asked for by name, and the default ones.
 ANGLES = (*PROTEIN, *NUCLEIC)
 USUAL_ANGLES = ("phi", "psi", *NUCLEIC)
+# The most atoms whose distances are all taken. They give 124,750 features, or 0.5 MB a frame.
 MAX_DISTANCE_ATOMS = 500
 
 
@@ -74,10 +76,6 @@ class DihedralFeatures(MDTransformer):
         self.n_jobs = n_jobs
 
     @property
-    def _width(self) -> int:
-        return 2 * len(self.atom_indices_)
-
-    @property
     def _periods(self) -> dict[str, tuple[float, float]]:
         pairs = zip(self.angle_names_, self.symmetries_.tolist(), strict=True)
         return {name: (360 / n, 0.0) for name, n in pairs if n > 1}
@@ -100,7 +98,8 @@ class DihedralFeatures(MDTransformer):
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         found = self._named_angles(atoms) if self._kinds else []
-        found += [] if self.atoms is None else self._own_angles()
+        if self.atoms is not None:
+            found += self._own_angles()
         self.angle_names_ = [name for name, _ in found]
         self.feature_names_ = [f"{f} {name}" for f in ("sin", "cos") for name in self.angle_names_]
         indices = np.array([four for _, four in found])
@@ -111,7 +110,9 @@ class DihedralFeatures(MDTransformer):
         return indices
 
     def _named_angles(self, atoms: np.ndarray) -> list[tuple[str, list[int]]]:
-        molecules, selected = self._molecules, set(atoms.tolist())
+        """The name and the atoms of each standard dihedral that lies within these atoms."""
+        molecules = self._molecules
+        selected = set(atoms.tolist())
         found = [
             (kind, four)
             for kind, four in torsions(self.topology_, molecules, self._kinds)
@@ -144,13 +145,16 @@ class DihedralFeatures(MDTransformer):
                 "dihedrals. Use contacts or distances."
             )
         kinds = ["phi", "psi"] if self.angles is None else self._kinds
-        strands = f" Those of nucleic acids are {', '.join(NUCLEIC)}."
-        return self._error(
+        message = (
             f"The selected atoms of {self._origin} hold no whole {' or '.join(kinds)} angle. "
-            "Select more atoms, or use distances." + strands * bool(self._molecules.nucleic.any())
+            "Select more atoms, or use distances."
         )
+        if self._molecules.nucleic.any():
+            message += f" Those of nucleic acids are {', '.join(NUCLEIC)}."
+        return self._error(message)
 
     def _own_angles(self) -> list[tuple[str, list[int]]]:
+        """The name and the atoms of each dihedral that the user gave as `atoms`."""
         found = []
         for name, four in named_items(self.atoms, "atoms", "[(4, 6, 8, 14)]"):
             if isinstance(four, str) or not isinstance(four, Collection) or len(four) != 4:
@@ -175,10 +179,11 @@ class DihedralFeatures(MDTransformer):
 
         xyz, cells = self._place(frames, log)
         angles = compute_dihedrals(Trajectory(xyz, None), self._rows, periodic=False)
-        for k in self._between if cells[:, :3].any() else ():
-            molecule = self._molecules.molecule[self.atom_indices_[k]]
-            four = Trajectory(side_by_side(xyz[:, self._rows[k]], molecule, cells), None)
-            angles[:, k] = compute_dihedrals(four, [[0, 1, 2, 3]], periodic=False)[:, 0]
+        if cells[:, :3].any():
+            for k in self._between:  # the dihedrals that span molecules
+                molecule = self._molecules.molecule[self.atom_indices_[k]]
+                four = Trajectory(side_by_side(xyz[:, self._rows[k]], molecule, cells), None)
+                angles[:, k] = compute_dihedrals(four, [[0, 1, 2, 3]], periodic=False)[:, 0]
         angles *= self.symmetries_.astype(angles.dtype)
         return np.hstack((np.sin(angles), np.cos(angles)))
 
@@ -211,6 +216,8 @@ class DistanceFeatures(MDTransformer):
         ['ACE1 O - ALA2 O']
     """
 
+    _unit = "nm"
+
     def __init__(
         self,
         selection: str | None = None,
@@ -228,16 +235,9 @@ class DistanceFeatures(MDTransformer):
         self.stride = stride
         self.n_jobs = n_jobs
 
-    @property
-    def _width(self) -> int:
-        return len(self.atom_indices_)
-
-    @property
-    def _units(self) -> list[str]:
-        return ["nm"] * self._width
-
     def _default_atoms(self) -> np.ndarray:
-        atoms, molecules = super()._default_atoms(), self._molecules
+        atoms = super()._default_atoms()
+        molecules = self._molecules
         if self.pairs is not None or len(atoms) <= MAX_DISTANCE_ATOMS:
             return atoms
         protein = self._one_a_residue(molecules.amino, ["CA", "BB", "BAS"])
@@ -255,8 +255,12 @@ class DistanceFeatures(MDTransformer):
         return atoms
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
-        pairs = self._all_pairs(atoms) if self.pairs is None else self._given_pairs()
-        measured, self._alike = (pairs, []) if self.pairs is not None else self._with_twins(pairs)
+        if self.pairs is None:
+            pairs = self._all_pairs(atoms)
+            measured, self._alike = self._with_twins(pairs)
+        else:
+            pairs = measured = self._given_pairs()
+            self._alike = []
         used, self._rows = np.unique(measured, return_inverse=True)
         self._place = Placement(self._molecules, used)
         self._between = np.flatnonzero(np.ptp(self._molecules.molecule[measured], axis=1))
@@ -265,9 +269,10 @@ class DistanceFeatures(MDTransformer):
         return pairs
 
     def _with_twins(self, pairs: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
-        """These pairs and then those of their twins; and the groups of them that are alike.
+        """The pairs to measure, and the groups of their columns that symmetry makes alike.
 
-        Each array of groups has a row of columns for each group of one size.
+        The given pairs come first, and then those of the atoms that can take their places. Groups
+        of one size share an array, with a row of columns for each.
         """
         twins = self._molecules.chemistry.twins
         columns = {pair: k for k, pair in enumerate(map(tuple, pairs.tolist()))}
@@ -297,7 +302,8 @@ class DistanceFeatures(MDTransformer):
         from mdtraj import Trajectory, compute_distances
 
         if not self.periodic:  # so a split molecule is no cause for a warning
-            frames, log = replace(frames, boxes=None), FileLog(log.name)
+            frames = replace(frames, boxes=None)
+            log = FileLog(log.name)
         xyz, cells = self._place(frames, log)
         distances = compute_distances(Trajectory(xyz, None), self._rows, periodic=False)
         if len(self._between) and cells[:, :3].any():

@@ -29,10 +29,14 @@ from msm_revfix.md.topology import atom_order, is_path
 
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
-_CHUNK_ATOMS = 1_000_000  # atoms times frames: 12 MB of coordinates
-_HASHED_ATOMS = 32  # whose positions tell any two frames apart
-_JUDGED_FRAMES = 10, 30  # the fewest and the most by which a box is first judged
+# Atoms times frames in a chunk. That is 12 MB of coordinates, which bounds a worker's memory.
+_CHUNK_ATOMS = 1_000_000
+# The atoms whose positions are hashed to find repeated frames. A few tell any two frames apart.
+_HASHED_ATOMS = 32
+# The fewest and the most frames by which a box is first judged. More take longer to read.
+_JUDGED_FRAMES = 10, 30
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
+# The file endings that each reader takes.
 _ENDINGS: dict[Reader, str] = {
     binary_formats.read_xtc: ".xtc",
     binary_formats.read_trr: ".trr",
@@ -48,6 +52,7 @@ _ENDINGS: dict[Reader, str] = {
     text_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
 }
 READERS = {suffix: reader for reader, endings in _ENDINGS.items() for suffix in endings.split()}
+# The first bytes by which a format is known, and its usual ending.
 _SIGNATURES = {
     binary_formats.XTC_MAGIC: ".xtc",
     binary_formats.TRR_MAGIC: ".trr",
@@ -58,7 +63,8 @@ _SIGNATURES = {
     b"CDF\x05": ".nc",
     b"ITEM: ": ".lammpstrj",
 }
-_stale_boxes: dict[Any, bool] = {}  # by file, as each is read several times
+# The verdict of `has_stale_box` on each file. It is kept because a file is read several times.
+_stale_boxes: dict[Any, bool] = {}
 
 
 def source_list(X: Any) -> tuple[list[Any], bool]:
@@ -80,13 +86,16 @@ def source_name(source: Any, number: int) -> str:
 
 def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinates]:
     """Every `log.stride`-th frame with positions, in chunks of a bounded size. Fills the log."""
-    n_read, numbers, times, steps, hashes = 0, [], [], [], []
+    n_read = 0
+    numbers, times, steps, hashes = [], [], [], []
     hashed = np.unique(np.linspace(0, topology.n_atoms - 1, _HASHED_ATOMS).astype(int))
     for frames in _chunks(log.open(source), topology, log, _chunk_size(topology)):
         numbers.append(frames.numbers)
         hashes.append(fingerprints([frames.xyz[:, hashed]]))
-        times += [] if frames.times is None else [frames.times]
-        steps += [] if frames.steps is None else [frames.steps]
+        if frames.times is not None:
+            times.append(frames.times)
+        if frames.steps is not None:
+            steps.append(frames.steps)
         # Strided here: what mdtraj's readers do with a stride and a chunk varies by format.
         kept = frames[log.used(n_read)]
         n_read += len(frames)
@@ -139,19 +148,24 @@ def _chunks(
     with closing(_stored_chunks(source, topology, log, size, wanted)) as chunks:
         for frames in chunks:
             if frames.boxes is not None and frames.boxes.any():
-                is_stale = _has_stale_box(source, topology, log) if is_stale is None else is_stale
+                if is_stale is None:
+                    is_stale = _has_stale_box(source, topology, log)
                 if is_stale:
                     frames = replace(frames, boxes=None, stale_box=frames.boxes[0])
             yield frames
 
 
 def _has_stale_box(source: Any, topology: Any, log: FileLog) -> bool:
-    """Judged from the start of the trajectory, so that it holds whichever frames are read."""
+    """Whether the atoms were superposed without their box.
+
+    This is judged from the start of the trajectory, so that it holds whichever frames are read.
+    """
     key = None
     if is_path(source):
         about = os.stat(source)
         key = os.path.abspath(source), about.st_size, about.st_mtime_ns, topology.n_residues
-    if (is_stale := _stale_boxes.get(key)) is None:
+    is_stale = _stale_boxes.get(key)
+    if is_stale is None:
         size = int(np.clip(3 * _chunk_size(topology), *_JUDGED_FRAMES))
         with closing(_stored_chunks(source, topology, FileLog(log.name), size)) as chunks:
             is_stale = has_stale_box(chunks, topology)
@@ -164,16 +178,18 @@ def _stored_chunks(
     source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
 ) -> Generator[Coordinates, None, None]:
     """Up to `size` frames at a time, with the atoms in the order of `topology`."""
-    request = FrameRequest(
-        os.fspath(source) if is_path(source) else "", topology, size, log, wanted
-    )
-    order, is_first = None, True
-    log.file = log.name if is_path(source) else None
+    request = FrameRequest("", topology, size, log, wanted)
+    chunks: Iterable[Coordinates]
+    if is_path(source):
+        log.file = log.name
+        chunks = _file_chunks(replace(request, path=os.fspath(source)))
+    else:
+        chunks = [Coordinates.of(source)]
     try:
-        for frames in _file_chunks(request) if is_path(source) else [Coordinates.of(source)]:
+        for k, frames in enumerate(chunks):
             request.require_atoms(frames.xyz.shape[1])
-            if is_first:
-                order, is_first = atom_order(frames.topology, topology), False
+            if k == 0:
+                order = atom_order(frames.topology, topology)
             for start in range(0, len(frames), size):
                 part = frames[start : start + size]
                 yield part if order is None else replace(part, xyz=part.xyz[:, order])
@@ -182,16 +198,19 @@ def _stored_chunks(
 
 
 def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
-    name, n_frames = request.log.name, 0
+    """The file's frames from the reader of its format, with any failure put in the user's terms."""
+    name = request.log.name
+    n_frames = 0
     require_file(request.path, name)
     if Path(request.path).name == "clickme.dtr":  # an empty file that stands for Desmond's folder
         request = replace(request, path=os.path.dirname(os.path.abspath(request.path)))
     try:
         suffix = _format(request.path)
-        by_name = READERS[suffix] in (binary_formats.read_in_chunks, text_formats.read_whole)
-        with plain_file(request.path, suffix if by_name else None) as path:
+        reader = READERS[suffix]
+        needs_ending = reader in (binary_formats.read_in_chunks, text_formats.read_whole)
+        with plain_file(request.path, suffix if needs_ending else None) as path:
             try:
-                for frames in READERS[suffix](replace(request, path=path)):
+                for frames in reader(replace(request, path=path)):
                     n_frames += len(frames)
                     yield frames
             except ValueError:  # mdtraj has no class of its own for a wrong number of atoms
@@ -199,6 +218,10 @@ def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
                 raise
     except (MemoryError, MDFileError):
         raise
+    except InputError as error:  # from `open_input`, which does not know the user's name for it
+        raise MDFileError(
+            "cannot be unpacked, as it is truncated or damaged. Copy it again."
+        ) from error
     except ImportError as error:
         raise MDFileError(
             "needs another package to be read: 'tables' for HDF5, 'netCDF4' for newer NetCDF, or "
@@ -231,13 +254,13 @@ def _count_atoms(path: str) -> int | None:
 
 
 def _format(path: str) -> str:
-    """The format's usual ending. The first bytes come before the name, as Amber's is unreliable."""
+    """The format's usual ending. The first bytes decide first, as Amber's endings vary."""
     if is_desmond_folder(path):
         return ".dtr"
-    head, suffix = first_bytes(path), ending(path)
+    head = first_bytes(path)
     if not head and os.path.isfile(path):
         raise MDFileError(_EMPTY)
-    suffix = next((s for magic, s in _SIGNATURES.items() if head.startswith(magic)), suffix)
+    suffix = next((s for magic, s in _SIGNATURES.items() if head.startswith(magic)), ending(path))
     if suffix == ".crd" and head.startswith(b"*"):
         suffix = ".crd of CHARMM"
     elif suffix in (".crd", ".rst") and amber_text.is_restart(head):

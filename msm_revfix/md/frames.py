@@ -18,16 +18,21 @@ class Coordinates:
     times: np.ndarray | None = None
     steps: np.ndarray | None = None  # of the integrator
     topology: Any = None  # the file's own
-    stale_box: np.ndarray | None = (
-        None  # in place of `boxes`, one that the atoms were turned out of
-    )
+    # If the atoms were superposed without their box, `boxes` is None, and this is one of them.
+    stale_box: np.ndarray | None = None
+
+    @classmethod
+    def starting_at(cls, start: int, xyz: np.ndarray, *fields: Any, **named: Any) -> "Coordinates":
+        """Consecutive frames, of which the first has the number `start`."""
+        return cls(start + np.arange(len(xyz)), xyz, *fields, **named)
 
     @classmethod
     def of(cls, trajectory: Any, start: int = 0) -> "Coordinates":
         """An mdtraj trajectory whose first frame has the number `start`."""
         boxes = box_vectors(trajectory.unitcell_lengths, trajectory.unitcell_angles)
-        numbers = start + np.arange(len(trajectory))
-        return cls(numbers, trajectory.xyz, boxes, trajectory.time, None, trajectory.topology)
+        return cls.starting_at(
+            start, trajectory.xyz, boxes, trajectory.time, topology=trajectory.topology
+        )
 
     @classmethod
     def joined(cls, parts: list["Coordinates"]) -> "Coordinates":

@@ -3,7 +3,6 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -56,10 +55,6 @@ class JoinedFeatures(MDTransformer):
         self.n_jobs = n_jobs
 
     @property
-    def _width(self) -> int:
-        return len(self.feature_names_)
-
-    @property
     def _working_width(self) -> int:
         return sum(part._working_width for part in self.featurizers_)
 
@@ -94,7 +89,8 @@ class JoinedFeatures(MDTransformer):
     def _given_top(self) -> Any:
         if self.top is not None:
             return self.top
-        tops = [top for part in self.featurizers if (top := part._given_top()) is not None]
+        tops = [part._given_top() for part in self.featurizers]
+        tops = [top for top in tops if top is not None]
         keys = [os.path.abspath(t) if is_path(t) else getattr(t, "topology", t) for t in tops]
         if any(key != keys[0] for key in keys[1:]):
             raise self._refusal(
@@ -105,21 +101,24 @@ class JoinedFeatures(MDTransformer):
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         parts = [clone(part) for part in self.featurizers]
         for part in parts:
-            part.top, part.stride = self._given_top(), self.stride
+            part.top = self._given_top()
+            part.stride = self.stride
             part._share_system(self)
             part._prepare_features(sources, run)
         self._join(parts)
 
     def _join(self, fitted: list[MDTransformer]) -> None:
+        """Put the columns of these fitted featurizers side by side."""
         self.featurizers_ = fitted
-        bounds = np.cumsum([0, *(part._width for part in self.featurizers_)]).tolist()
-        self.columns_ = [slice(start, stop) for start, stop in pairwise(bounds)]
-        self.feature_names_, seen = [], Counter[str]()
-        for name in (name for part in self.featurizers_ for name in part.feature_names_):
-            seen[name] += 1
-            self.feature_names_.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
-        atoms = [part.atom_indices_.ravel() for part in self.featurizers_]
-        self.atom_indices_ = np.unique(np.concatenate(atoms))
+        self.columns_ = []
+        self.feature_names_ = []
+        seen: Counter[str] = Counter()
+        for part in fitted:
+            self.columns_.append(slice(self._width, self._width + part._width))
+            for name in part.feature_names_:
+                seen[name] += 1
+                self.feature_names_.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+        self.atom_indices_ = np.unique(np.concatenate([p.atom_indices_.ravel() for p in fitted]))
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         return np.hstack([part._features(frames, log) for part in self.featurizers_])

@@ -13,9 +13,13 @@ from msm_revfix.core.parts import TimeSpan, nothing_left
 from msm_revfix.core.printing import listed
 from msm_revfix.md.frames import Coordinates
 
+# The most files that a message names, to keep it readable.
 _MOST_NAMED = 3
+# Spacings within this relative difference are the same. It allows for rounded time stamps.
 _SAME_SPACING = 0.01
-_MOST_JUMPS = 0.34  # of the frames, so that replicas of three frames are still told apart
+# The largest share of frames at which runs may have been joined. It is just over a third, so that
+# replicas of three frames are still told apart.
+_MOST_JUMPS = 0.34
 _REPEAT = (
     "times repeat, as after a restart or where runs were joined. Transitions across that point are "
     "false. Drop the repeated frames, as gmx trjcat does, or split the file."
@@ -90,12 +94,13 @@ class FileLog:
         return slice(max(first, first % self.stride), stop, self.stride)
 
     def see_box(self, frames: Coordinates) -> None:
+        """Record the volume of the box, from the first frames that have one."""
         boxes = frames.boxes if frames.stale_box is None else frames.stale_box
         if not self.volume and boxes is not None:
             self.volume = float(np.median(np.abs(np.linalg.det(boxes))))
 
     def see_replicas(self, temperatures: np.ndarray) -> None:
-        """For a file from replica exchange, with whatever target temperatures it records."""
+        """Warn of replica exchange, and object to the file if its target temperature changes."""
         text = "the frames are from replica exchange, whose swaps are not dynamics."
         self.warn(f"{text} Timescales and rates from them are not physical.")
         if len(temperatures) and np.ptp(temperatures) > 0:
@@ -110,15 +115,10 @@ class FileLog:
     def warn(self, text: str, detail: str = "") -> None:
         self.warnings.setdefault(text, detail)
 
-    def file_frames(self, indices: Any) -> np.ndarray:
-        """The frame of the file, counted from 0, that each row of features came from."""
-        frames = self.start + np.asarray(indices, dtype=np.int64) * self.stride
-        return frames if self.kept is None else self.kept[frames]
-
     def used_frames(self) -> range | np.ndarray:
         """The frame of the file that each row of features came from, once it has been read."""
-        rows = range(self.n_frames)[self.used(0)]
-        return rows if self.kept is None else self.file_frames(np.arange(len(rows)))
+        frames = range(self.n_frames) if self.kept is None else self.kept
+        return frames[self.used(0)]
 
     def finish(
         self, numbers: Any, times: np.ndarray | None, steps: np.ndarray | None, hashes: Any
@@ -134,17 +134,17 @@ class FileLog:
             only_counts = all(np.array_equal(part, np.arange(len(numbers))) for part in known)
             self.clock = _clock(numbers, np.asarray(stamps, float), times is not None, only_counts)
         in_time = self.clock.jumps if self.clock else np.empty(0, int)
-        self.jumps = np.union1d(in_time, numbers[_returns(hashes)])
+        self.jumps = np.union1d(in_time, numbers[_repeated_frames(hashes)])
 
     def after_cuts(self) -> "FileLog":
-        """Without the faults of its clock that cutting the file at its `jumps` has mended."""
+        """A log without the faults of its clock that cutting the file at its `jumps` has mended."""
         if self.clock is None or not len(self.clock.jumps):
             return self
         repeat = self.clock.repeat if self.clock.stands_still else None
         return replace(self, clock=replace(self.clock, repeat=repeat, gap=None))
 
 
-def _returns(hashes: np.ndarray) -> np.ndarray:
+def _repeated_frames(hashes: np.ndarray) -> np.ndarray:
     """Where a frame comes that the file also holds elsewhere, as when replicas share their start.
 
     Of a stretch of such frames only the first counts, and a frame that is merely written twice in
@@ -159,30 +159,44 @@ def _returns(hashes: np.ndarray) -> np.ndarray:
 
 
 def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bool) -> Clock | None:
-    """None if the time stamps never advance, or are too coarse to tell one frame from the next."""
-    if not (np.abs(stamps) < 1e30).all() or not ((steps := np.diff(stamps)) > 0).any():
+    """A summary of the stamps, which are times in ps or else the integrator's steps.
+
+    It is None if they never advance, or are too coarse to tell one frame from the next.
+    """
+    if not (np.abs(stamps) < 1e30).all():  # some are not finite, or were never written
         return None
-    typical = np.quantile(steps[steps > 0], 0.5, method="lower")
-    rounding = in_ps * 1.5 * float(np.spacing(np.float32(np.abs(stamps).max())))
+    steps = np.diff(stamps)
+    forward = steps > 0
+    if not forward.any():
+        return None
+    typical = np.quantile(steps[forward], 0.5, method="lower")
+    # Files hold times in single precision, and steps as exact integers.
+    rounding = 1.5 * float(np.spacing(np.float32(np.abs(stamps).max()))) if in_ps else 0
     if rounding >= typical / 2:
         return None
     regular = np.abs(steps - typical) <= max(rounding, _SAME_SPACING * typical)
-    show = "{:.8g} ps" if in_ps else "step {:.0f}"
+    leaps = ~regular & (steps != 0)
+    gaps = leaps & forward
+    # Two leaps in a row, or a short step, are a change of the spacing and no join.
+    changes_spacing = (leaps[1:] & leaps[:-1]).any() or (steps[gaps] < typical).any()
+    is_join = leaps.mean() <= _MOST_JUMPS and not changes_spacing
+    show = "{:.8g} ps".format if in_ps else "step {:.0f}".format
 
     def first(found: np.ndarray) -> Jump | None:
-        k = int(found.argmax()) + 1
-        text = f"{show.format(stamps[k])} after {show.format(stamps[k - 1])}"
-        return (int(numbers[k]), text) if found.any() else None
+        if not found.any():
+            return None
+        k = found.argmax() + 1
+        return int(numbers[k]), f"{show(stamps[k])} after {show(stamps[k - 1])}"
 
-    spacing = float(steps[regular].mean()) if in_ps else None
-    span = TimeSpan(stamps[0], stamps[-1], float(typical))
-    leaps = ~regular & (steps != 0)
-    # Two leaps in a row, or a short step, are a change of the spacing and no join.
-    is_join = leaps.mean() <= _MOST_JUMPS and not (leaps & (steps > 0) & (steps < typical)).any()
-    is_join = is_join and not (leaps[1:] & leaps[:-1]).any()
-    faults = first(steps <= 0), first(leaps & (steps > 0))
-    jumps = numbers[1:][leaps & is_join]
-    return Clock(spacing, only_counts, *faults, span, jumps, bool((steps == 0).any()))
+    return Clock(
+        spacing=float(steps[regular].mean()) if in_ps else None,
+        only_counts=only_counts,
+        repeat=first(~forward),
+        gap=first(gaps),
+        span=TimeSpan(stamps[0], stamps[-1], float(typical)),
+        jumps=numbers[1:][leaps & is_join],
+        stands_still=not steps.all(),
+    )
 
 
 def notes_and_warnings(
@@ -196,7 +210,7 @@ def notes_and_warnings(
     warnings: Remarks = {text: [] for log in logs for text in log.shared_warnings}
     warnings |= _grouped((log.name, log.warnings) for log in logs)
     warnings |= {text: list(clocks) for text in _spacing_warnings(clocks, frame_time_ps)}
-    warnings |= _grouped((name, _jumps(clock)) for name, clock in clocks.items())
+    warnings |= _grouped((name, _clock_faults(clock)) for name, clock in clocks.items())
     return _with_files(notes), _with_files(warnings)
 
 
@@ -217,6 +231,7 @@ def _grouped(by_file: Iterable[tuple[str, dict[str, str]]]) -> Remarks:
 
 
 def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> list[str]:
+    """A warning if the files differ in their spacing, or contradict the given frame time."""
     timed = {name: clock.spacing for name, clock in clocks.items() if clock.spacing is not None}
     trusted = [spacing for name, spacing in timed.items() if not clocks[name].only_counts]
     if frame_time is not None and all(_same(spacing, frame_time) for spacing in trusted):
@@ -245,7 +260,8 @@ def frame_time_doubt(given: float | None, stamped: Any, files: str = "the files"
     )
 
 
-def _jumps(clock: Clock) -> dict[str, str]:
+def _clock_faults(clock: Clock) -> dict[str, str]:
+    """The text of each fault of the time stamps, and where it first occurs."""
     jumps = {_REPEAT: clock.repeat, _GAP: clock.gap}
     return {text: f"frame {jump[0]}: {jump[1]}" for text, jump in jumps.items() if jump}
 

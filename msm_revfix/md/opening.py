@@ -1,10 +1,7 @@
 """What the readers of MD files share: the request, its errors, and a file that mdtraj can open."""
 
-import bz2
-import codecs
-import gzip
 import io
-import lzma
+import json
 import os
 import shutil
 import tempfile
@@ -18,18 +15,16 @@ from pathlib import Path
 from typing import Any
 
 from msm_revfix.core.messages import InputError
+from msm_revfix.core.streams import open_input
 from msm_revfix.md.log import FileLog
 
 NM_PER_ANGSTROM = 0.1
-_COMPRESSION: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _PACKED_ENDINGS = (".gz", ".bz2", ".xz")
-_MARKS = {
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_HEAD = 1 << 16
-_NO_BLANK_END = (".gro", ".xyz", ".mdcrd", ".crd", ".trj")  # mdtraj would expect another frame
+# The bytes by which a file is judged. They must reach past the header of any format.
+_HEAD_BYTES = 1 << 16
+# In these formats, mdtraj takes a blank line at the end for the start of another frame.
+_NO_BLANK_END = (".gro", ".xyz", ".mdcrd", ".crd", ".trj")
+# Python's warning filters are global, so only one thread at a time may change them.
 _WARNINGS_LOCK = threading.RLock()
 
 
@@ -60,7 +55,7 @@ class FrameRequest:
             )
 
     def other_atoms(self) -> "MDFileError":
-        """For a file that does not say how many atoms it has."""
+        """The error for a wrong number of atoms in a file that does not state that number."""
         return MDFileError(
             f"does not match the topology, which has {self.topology.n_atoms} atoms. Use a "
             "topology with exactly the atoms that were saved."
@@ -85,17 +80,15 @@ def truncated(n_frames: int | None = None) -> MDFileError:
 
 def ends_within_a_number(path: str) -> bool:
     """Whether text stops without a line end, in a number with fewer decimals than those before."""
-    with open(path, "rb") as file:
-        file.seek(max(file.seek(0, os.SEEK_END) - 100, 0))
-        tail = file.read()
+    tail = last_bytes(path, 100)
     decimals = [len(word.partition(b".")[2]) for word in tail.split()[-3:]]
-    return (
-        not tail[-1:].isspace() and len(decimals) == 3 and decimals[0] == decimals[1] > decimals[2]
-    )
+    if tail[-1:].isspace() or len(decimals) < 3:
+        return False
+    return decimals[0] == decimals[1] > decimals[2]
 
 
 def require_file(path: Any, name: Any) -> None:
-    """One that exists, and is not of a kind that only has the ending of an MD file."""
+    """Refuse a file that is missing, or is WESTPA's, which only has the ending of an MD file."""
     if not Path(path).exists():
         raise FileNotFoundError(f"There is no file {name}.")
     head = first_bytes(path) if ending(path) in (".h5", ".hdf5") else b""
@@ -109,75 +102,89 @@ def require_file(path: Any, name: Any) -> None:
 
 
 def ending(path: Any) -> str:
-    """Such as ".pdb", also for "A.PDB.gz"."""
+    """The ending that names the format, such as ".pdb", also for "A.PDB.gz"."""
     name = Path(Path(path).name.lower())
     return (Path(name.stem) if name.suffix in _PACKED_ENDINGS else name).suffix
 
 
 def first_bytes(path: Any) -> bytes:
-    """How the file begins once it is unpacked; text with a byte-order mark comes as UTF-8."""
+    """How the file begins once it is unpacked. Text with a byte-order mark comes as UTF-8."""
     if Path(path).is_dir():
         return b""
-    with _opener(path)(path, "rb") as file:
-        head = file.read(_HEAD)
+    with open_input(path) as (stream, _):
+        head = stream.read(_HEAD_BYTES)
     encoding = _marked_encoding(head)
     return head.decode(encoding, "replace").encode() if encoding else head
 
 
+def last_bytes(path: Any, n_bytes: int) -> bytes:
+    with open(path, "rb") as file:
+        file.seek(max(os.path.getsize(path) - n_bytes, 0))
+        return file.read()
+
+
 @contextmanager
 def plain_file(path: Any, suffix: str | None = None) -> Iterator[str]:
-    """The file, or a copy that is unpacked, ends in `suffix`, and if it is text, is tidy ASCII.
+    """A name under which mdtraj reads the file correctly: its own, a link's, or a copy's.
 
-    mdtraj takes a byte-order mark for part of the first line, and silently drops that atom.
+    The name is ASCII, as mdtraj opens XTC and DCD files by no other, and it ends in `suffix`. The
+    content is unpacked, and text is ASCII: mdtraj takes a byte-order mark for part of the first
+    line, and silently drops that atom.
     """
-    if Path(path).is_dir():
-        with _plain_name(path, Path(path).suffix) as name:
-            yield name
-        return
-    opener, trim = _opener(path), ending(path) in _NO_BLANK_END
-    with opener(path, "rb") as file:
-        head = file.read(_HEAD)
-        encoding = _marked_encoding(head)
-        is_text = encoding is not None or b"\0" not in head
-        is_tidy = opener is open and (not is_text or _is_tidy(head, file, trim))
-        if suffix is None:  # any will do, but mdtraj would unpack a file that ends in .gz
-            own = Path(path).suffix
-            suffix = own if own.isascii() and own.lower() not in _PACKED_ENDINGS else ""
-        if is_tidy:
-            with _plain_name(path, suffix) as name:
-                yield name
-            return
-        file.seek(0)
-        with _ascii_folder() as folder:
-            copy = os.path.join(folder, "copy" + suffix)
-            with open(copy, "wb") as target:
-                if is_text:
-                    target.writelines(_tidy_lines(file, encoding or "utf-8", trim))
-                else:
-                    shutil.copyfileobj(file, target)
-            yield copy
-
-
-@contextmanager
-def _plain_name(path: Any, suffix: str) -> Iterator[str]:
-    """A name of the file that is ASCII and ends in `suffix`: its own, or else that of a link.
-
-    mdtraj opens XTC and DCD files by an ASCII name only, and takes "ftp:a.pdb" for an address.
-    """
-    name, whole = os.fspath(path), os.fspath(Path(path).absolute())
-    name = whole if ":" in name else name
-    if name.isascii() and Path(name).suffix == suffix:
+    name = os.fspath(path)
+    absolute = os.fspath(Path(path).absolute())
+    if ":" in name:  # mdtraj takes "ftp:a.pdb" for an address
+        name = absolute
+    own = Path(name).suffix
+    if suffix is None:  # any will do, but mdtraj would unpack a file that ends in .gz
+        suffix = own if own.isascii() and own.lower() not in _PACKED_ENDINGS else ""
+    is_plain = os.path.isdir(path) or _is_plain(path)
+    if is_plain and name.isascii() and own == suffix:
         yield name
         return
     with _ascii_folder() as folder:
-        link = os.path.join(folder, "link" + suffix)
-        for make in (os.symlink, os.link):  # Windows may allow neither
-            with suppress(OSError):
-                make(whole, link)
-                break
+        substitute = os.path.join(folder, "copy" + suffix)
+        if is_plain:
+            _link(absolute, substitute)
         else:
-            (shutil.copytree if os.path.isdir(whole) else shutil.copyfile)(whole, link)
-        yield link
+            _write_plain_copy(path, substitute)
+        yield substitute
+
+
+def _is_plain(path: Any) -> bool:
+    """Whether mdtraj can read the file's bytes as they are."""
+    head = first_bytes(path)
+    with open(path, "rb") as file:
+        if file.read(_HEAD_BYTES) != head:  # it is compressed, or has a byte-order mark
+            return False
+    if b"\0" in head:  # it is binary
+        return True
+    if ending(path) in _NO_BLANK_END:
+        tail = last_bytes(path, 256)
+        if tail[len(tail.rstrip()) :].lstrip(b" ") not in (b"", b"\n", b"\r\n"):
+            return False
+    return head.isascii() and b"\n" in head
+
+
+def _link(source: str, link: str) -> None:
+    """Make a link, or a copy where links are not allowed, as they may not be on Windows."""
+    for make_link in (os.symlink, os.link):
+        with suppress(OSError):
+            return make_link(source, link)
+    copy = shutil.copytree if os.path.isdir(source) else shutil.copyfile
+    copy(source, link)
+
+
+def _write_plain_copy(path: Any, copy: str) -> None:
+    with open_input(path) as (stream, _), open(copy, "wb") as target:
+        head = stream.read(_HEAD_BYTES)
+        stream.seek(0)
+        encoding = _marked_encoding(head)
+        if encoding is None and b"\0" in head:
+            shutil.copyfileobj(stream, target)
+        else:
+            trim = ending(path) in _NO_BLANK_END
+            target.writelines(_ascii_lines(stream, encoding or "utf-8", trim))
 
 
 def _ascii_folder() -> tempfile.TemporaryDirectory[str]:
@@ -202,25 +209,20 @@ def reason(error: Exception) -> str:
     return text.rstrip(".") + "."
 
 
-def _opener(path: Any) -> Any:
-    with open(path, "rb") as file:
-        head = file.read(6)
-    return next((opener for magic, opener in _COMPRESSION.items() if head.startswith(magic)), open)
-
-
 def _marked_encoding(head: bytes) -> str | None:
-    return next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
+    """The encoding that a byte-order mark names, as Windows programs put before a text.
+
+    The library's guesses for text without a mark are not taken, as they also fit binary files.
+    """
+    encoding = json.detect_encoding(head)
+    return encoding if encoding in ("utf-8-sig", "utf-16") else None
 
 
-def _is_tidy(head: bytes, file: Any, trim: bool) -> bool:
-    file.seek(max(file.seek(0, os.SEEK_END) - 256, 0))
-    tail = file.read()
-    ends_plainly = tail[len(tail.rstrip()) :].lstrip(b" ") in (b"", b"\n", b"\r\n")
-    return head.isascii() and b"\n" in head and (ends_plainly or not trim)
+def _ascii_lines(file: Any, encoding: str, trim: bool) -> Iterator[bytes]:
+    """The lines with one byte for each character, so that fixed columns stay in place.
 
-
-def _tidy_lines(file: Any, encoding: str, trim: bool) -> Iterator[bytes]:
-    """With each character one byte, so that columns stay. `trim` drops blank lines at the end."""
+    With `trim`, blank lines at the end are dropped.
+    """
     blank = b""
     with io.TextIOWrapper(file, encoding, "replace") as text:
         for line in text:

@@ -9,9 +9,15 @@ from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.molecules import Molecules
 
-_PROBES, _ALL_PROBES = 64, 2000  # atoms that stand for a molecule, and for all large ones
+# Molecules are gathered by the closest approach of a few probe atoms, as the cost grows with the
+# square of their number. These are the most for one molecule, and for all large ones together.
+_PROBES = 64
+_ALL_PROBES = 2000
+# The four diagonals of a box, in its own vectors.
 _DIAGONALS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
-_MARGIN = 0.5  # nm, as the box may have been centred on other atoms
+# How far beyond a corner of the box a gathered molecule may lie, in nm. The box may have been
+# centred on other atoms than ours.
+_MARGIN = 0.5
 
 
 class Placement:
@@ -30,8 +36,9 @@ class Placement:
         self._tree = _with_ancestors(molecules, np.concatenate([atoms, *groups]))
         row = np.zeros(len(molecules.parent), np.int64)
         row[self._tree] = np.arange(len(self._tree))
-        self._rows, self._parents = row[atoms], row[molecules.parent[self._tree]]
-        self._longest = molecules.longest[self._tree].astype(np.float64) ** 2
+        self._rows = row[atoms]
+        self._parents = row[molecules.parent[self._tree]]
+        self._longest = molecules.longest[self._tree].astype(np.float64) ** 2  # squared
         if self._together:
             self._probes = row[np.concatenate(groups)]
             self._bounds = np.cumsum([0, *map(len, groups)])
@@ -60,11 +67,15 @@ class Placement:
             self._report_stale_box(placed, frames, log)
         if self._together and np.isfinite(cells[:, 6, 0]).any():
             probes = xyz.take(self._probes, axis=1)
-            placed -= _gathering_shifts(probes, cells, self._bounds, self._n_large)[:, self._groups]
+            placed -= gathering_shifts(probes, cells, self._bounds, self._n_large)[:, self._groups]
         return placed, cells
 
     def _report_stale_box(self, placed: np.ndarray, frames: Coordinates, log: FileLog) -> None:
-        """No turn takes a molecule further from the largest than the corners of the box were."""
+        """Note that the box is ignored, and warn if the molecules were not gathered before the fit.
+
+        A gathered molecule is no further from the largest one than the corners of the box are,
+        however the frame was turned.
+        """
         log.note(
             "the box does not fit the atoms, as when frames were superposed and it was not turned "
             "with them. It is ignored, so distances between molecules are right only if the "
@@ -86,10 +97,13 @@ class Placement:
 
 
 def _with_ancestors(molecules: Molecules, atoms: np.ndarray) -> np.ndarray:
-    needed, parent = np.zeros(len(molecules.parent), bool), molecules.parent.tolist()
+    """These atoms and all between them and the roots of their trees, each after its parent."""
+    parent = molecules.parent.tolist()
+    needed = np.zeros(len(parent), bool)
     for atom in atoms.tolist():
         while not needed[atom]:
-            needed[atom], atom = True, parent[atom]
+            needed[atom] = True
+            atom = parent[atom]
     return molecules.depth_order[needed[molecules.depth_order]]
 
 
@@ -134,7 +148,7 @@ def _make_whole(xyz: np.ndarray, cells: np.ndarray, parents: np.ndarray, most: n
 
 
 @compiled()
-def _gathering_shifts(
+def gathering_shifts(
     probes: np.ndarray, cells: np.ndarray, bounds: np.ndarray, n_large: int
 ) -> np.ndarray:
     """What to subtract from each molecule: Prim's algorithm on their closest approaches."""

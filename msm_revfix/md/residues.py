@@ -9,17 +9,27 @@ import numpy as np
 
 from msm_revfix.core.printing import listed
 
+# The residue names of a calcium ion, whose one atom CA is no alpha carbon.
 _CALCIUM = {"CA", "CAL", "CA2", "CA2+", "CA+2", "CA+", "C0", "ION"}
+# These count as solvent however few there are.
 _IONS_OF_SEVERAL_ATOMS = {"SO4", "PO4", "NO3", "CO3", "NH4", "CLO4"}
+# The atom names of metals whose element mdtraj may miss.
 _METAL = re.compile(r"(ZN|MG|MN|LI|RB|AG|AU)[\d+]*")
-_DUMMY_MASS = re.compile(r"M[CN][A-Z]?\d")  # GROMACS's virtual sites for CH3 and NH3
+# The atom names of GROMACS's virtual sites for CH3 and NH3.
+_DUMMY_MASS = re.compile(r"M[CN][A-Z]?\d")
+# The residue names that a nucleotide may have, and those that nothing else has.
 _NUCLEOTIDE = re.compile(r"[DR]?[ACGTUI][35N]?|ADE|CYT|GUA|THY|URA")
-_ONLY_NUCLEOTIDE = re.compile(r"(D[ACGT]|R[ACGU])[35NX]?")  # whatever its atoms are called
+_ONLY_NUCLEOTIDE = re.compile(r"(D[ACGT]|R[ACGU])[35NX]?")
+# A residue with these atoms is a nucleotide whatever its name.
 _SUGAR = {"C1'", "C3'", "C4'", "O3'"}
+# Residue names of water, in addition to those that mdtraj knows.
 _WATER_MODELS = {"T3P", "T4P", "T5P", "TP3", "TP4", "TIP5", "SPC", "SPCE", "OPC", "OPC3", "SWM4"}
+# The water molecules in each solvent residue of Martini and SIRAH.
 _WATERS_IN_A_BEAD = {"W": 4, "WF": 4, "WN": 4, "PW": 4, "SW": 3, "TW": 2, "WT4": 11}
 # The first of these that is there stands for a nucleotide: in atoms, Martini, 3SPN, SIRAH, a trace.
 NUCLEOTIDE_CENTRES = ("C1'", "C4'", "BB2", "DS", "S", "C1X", "P")
+# A molecule is a cosolvent if it has at least this many copies, and at most this many heavy atoms.
+# The first limit keeps a few copies of a ligand in the solute, and the second keeps lipids there.
 _SOLVENT_COPIES = 20
 _SOLVENT_HEAVY_ATOMS = 12
 
@@ -29,7 +39,8 @@ def element_of(atom: Any) -> Any:
 
     It takes HG for mercury in a PDB file without elements, and ZN for no element in a GRO file.
     """
-    name, guess = atom.name.lstrip("0123456789").upper(), atom.element
+    name = atom.name.lstrip("0123456789").upper()
+    guess = atom.element
     if guess is not None and guess.symbol == name[:1]:
         return guess
     from mdtraj import element
@@ -47,12 +58,15 @@ def element_of(atom: Any) -> Any:
 
 
 def is_heavy(atom: Any) -> bool:
-    """Not hydrogen, a virtual site, or helium, which mdtraj guesses for a heavy hydrogen."""
+    """Whether the atom is not hydrogen, a virtual site, or helium.
+
+    Helium is what mdtraj guesses for a hydrogen with a repartitioned mass.
+    """
     return element_of(atom).atomic_number > 2
 
 
 def is_amino_acid(residue: Any) -> bool:
-    """By its backbone: N, CA and C, or the bead that stands for them in a reduced model."""
+    """Whether the residue has N, CA and C, or the bead that stands for them in a reduced model."""
     names = {atom.name for atom in residue.atoms}
     if names <= {"CA", "CB"}:
         return "CA" in names and residue.name.upper() not in _CALCIUM
@@ -64,8 +78,13 @@ def named_atoms(residue: Any) -> dict[str, int]:
     return {atom.name.replace("*", "'"): atom.index for atom in residue.atoms}
 
 
+def first_named(atoms: dict[str, int], names: Iterable[str], default: Any = None) -> Any:
+    """The index of the first of these names that is among a residue's `named_atoms`."""
+    return next((atoms[name] for name in names if name in atoms), default)
+
+
 def is_nucleotide(residue: Any) -> bool:
-    """By its sugar, or in a reduced model by its name. It may be a free one, such as ATP."""
+    """Whether the residue has a nucleotide's sugar or name. It may be a free one, such as ATP."""
     names = named_atoms(residue).keys()
     if names >= _SUGAR or _ONLY_NUCLEOTIDE.fullmatch(residue.name):
         return True
@@ -80,7 +99,7 @@ def waters_in(residue: Any, coarse: bool) -> int:
 
 
 def solvent_residues(topology: Any, polymer: np.ndarray, coarse: bool) -> np.ndarray:
-    """Water, ions, and molecules in many copies that are small or coarse-grained."""
+    """For each residue, whether it is water, an ion, or one of many small or coarse molecules."""
     residues = list(topology.residues)
     copies = Counter(residue.name for residue in residues)
 
@@ -107,10 +126,13 @@ def solvent_residues(topology: Any, polymer: np.ndarray, coarse: bool) -> np.nda
 
 def atom_names(topology: Any, atoms: Iterable[int]) -> dict[int, str]:
     """Such as "ALA2 CA", with the atom's index after # where its residue has two of that name."""
-    residues, names = residue_names(topology), {}
+    residues = residue_names(topology)
+    names = {}
     for atom in map(topology.atom, atoms):
-        twins = sum(other.name == atom.name for other in atom.residue.atoms) > 1
-        names[atom.index] = f"{residues[atom.residue.index]} {atom.name}" + twins * f"#{atom.index}"
+        name = f"{residues[atom.residue.index]} {atom.name}"
+        if sum(other.name == atom.name for other in atom.residue.atoms) > 1:
+            name += f"#{atom.index}"
+        names[atom.index] = name
     return names
 
 
@@ -121,7 +143,7 @@ def residue_names(topology: Any) -> list[str]:
     A name that ends in a digit is set off from the number, as in "XK2_263".
     """
     residues = list(topology.residues)
-    plain = [f"{r.name}{'_' * r.name[-1:].isdigit()}{r.resSeq}" for r in residues]
+    plain = [f"{r.name}{'_' if r.name[-1:].isdigit() else ''}{r.resSeq}" for r in residues]
     count = Counter(plain)
     chained = [
         name if count[name] == 1 or topology.n_chains == 1 else f"{_chain(residue.chain)}:{name}"

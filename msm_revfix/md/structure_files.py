@@ -1,6 +1,7 @@
 """Writing structures as PDB files, and as mmCIF where PDB's fixed columns cannot hold them.
 
 mdtraj's writers are not used: they cut chain names, wrap residue numbers, and drop insertion codes.
+gemmi's hold all models in memory at once, which for mmCIF takes ten times as much as streaming.
 """
 
 import re
@@ -19,20 +20,27 @@ from msm_revfix.md.opening import ending, plain_file
 from msm_revfix.md.residues import is_amino_acid
 from msm_revfix.md.topology import is_path
 
+# The codes that tell apart neighbouring residues of one number, in the order of their use.
 INSERTION_CODES = ("", *ascii_uppercase)
+# The chain names that fit PDB's one column.
 _CHAIN_LETTERS = ascii_letters.swapcase() + digits
-_STANDARD = re.compile(  # the residues whose bonds every reader knows
+# The residues whose bonds every reader knows, and which so need no CONECT records.
+_STANDARD = re.compile(
     "ALA|ARG|ASN|ASP|CYS|GLN|GLU|GLY|HIS|ILE|LEU|LYS|MET|PHE|PRO|SER|THR|TRP|TYR|VAL|D?[ACGTU]|HOH"
 )
+# The fields of an atom and of the box in an mmCIF file, in the order in which they are written.
 _ATOM_SITE = (
     "group_PDB type_symbol label_atom_id label_alt_id label_comp_id label_asym_id label_entity_id "
     "label_seq_id pdbx_PDB_ins_code auth_seq_id auth_comp_id auth_asym_id auth_atom_id occupancy "
     "B_iso_or_equiv id Cartn_x Cartn_y Cartn_z pdbx_PDB_model_num"
 )
 _CELL = "length_a length_b length_c angle_alpha angle_beta angle_gamma"
-_LEAST_COORDINATE, _MOST_COORDINATE = -999.999, 9999.999  # ångström, in eight columns
+# The range in ångström that PDB's eight columns hold with three decimals.
+_LEAST_COORDINATE = -999.999
+_MOST_COORDINATE = 9999.999
 
-Codes = dict[tuple[str, str], list[str]]  # by chain and number, those of the residues in a row
+# For a chain's name and a residue number, the insertion codes of the residues that have them.
+Codes = dict[tuple[str, str], list[str]]
 
 
 def chain_names() -> Iterator[str]:
@@ -51,19 +59,18 @@ def is_polymer(chain: Any) -> bool:
 
 
 def insertion_codes(top: Any) -> Codes:
-    """Those of a topology that is a PDB file, as mdtraj drops them."""
+    """The insertion codes of a topology that is a PDB file, as mdtraj drops them."""
     if not is_path(top) or ending(top) not in (".pdb", ".ent") or not Path(top).is_file():
         return {}
+    found = {}
     with plain_file(top) as plain, open(plain, encoding="ascii", errors="replace") as file:
-        lines = takewhile(lambda line: not line.startswith("ENDMDL"), file)
-        places = (line[21:27] for line in lines if line.startswith(("ATOM  ", "HETATM")))
-        runs = groupby((place for place, _ in groupby(places)), lambda place: place[:5])
-        found = ((place, [each[5:].strip() for each in run]) for place, run in runs)
-        return {
-            (place[0].strip(), place[1:].strip()): codes
-            for place, codes in found
-            if "".join(codes).isalpha()
-        }
+        first_model = takewhile(lambda line: not line.startswith("ENDMDL"), file)
+        atoms = (line for line in first_model if line.startswith(("ATOM  ", "HETATM")))
+        for place, lines in groupby(atoms, lambda line: line[21:26]):  # the chain and the number
+            codes = [code for code, _ in groupby(line[26:27].strip() for line in lines)]
+            if "".join(codes).isalpha():
+                found[place[0].strip(), place[1:].strip()] = codes
+    return found
 
 
 def write_models(
@@ -74,11 +81,13 @@ def write_models(
     If that loses a name, a number or a digit, an mmCIF file beside it holds them all. Returns the
     file that loses nothing.
     """
-    path, residues = Path(path), _residues(models.topology, codes or {})
+    path = Path(path)
+    residues = _residues(models.topology, codes or {})
     lines = [_ascii(line) for remark in remarks or () for line in remark.splitlines()]
     letters = _chain_letters([residue.chain for residue in residues])
     whole = path
-    if exceeded := _beyond_pdb(models, residues):
+    exceeded = _beyond_pdb(models, residues)
+    if exceeded:
         whole = path.with_suffix(".cif")
         _write(whole, _cif_text(whole.stem, models, residues, lines))
         lines.append(f"PDB CANNOT HOLD THE {', '.join(exceeded)}. SEE {_ascii(whole.name)}")
@@ -104,12 +113,14 @@ class _Residue:
 
 
 def _residues(topology: Any, known: Codes) -> list[_Residue]:
-    """Unless their codes are known, neighbours of one number become 82, 82A and 82B."""
+    """The residues to write. Without known codes, neighbours of one number become 82, 82A, 82B."""
     found = []
     for chain in topology.chains:
-        name, in_polymer = _ascii(chain.chain_id), is_polymer(chain)
+        name = _ascii(chain.chain_id)
+        in_polymer = is_polymer(chain)
         for number, run in groupby(chain.residues, lambda residue: str(residue.resSeq)):
-            alike, given = list(run), known.get((name, number)) or known.get(("", number), [])
+            alike = list(run)
+            given = known.get((name, number)) or known.get(("", number), [])
             codes = given if len(given) == len(alike) else INSERTION_CODES
             for residue, code in zip(alike, cycle(codes)):
                 found.append(_Residue(residue, _ascii(residue.name), name, code, in_polymer))
@@ -131,7 +142,9 @@ def _write(path: Path, text: Iterator[str]) -> None:
 
 
 def _beyond_pdb(models: Any, residues: list[_Residue]) -> list[str]:
-    topology, xyz = models.topology, models.xyz
+    """The kinds of things in these models that do not fit PDB's columns."""
+    topology = models.topology
+    xyz = models.xyz
     fits = {
         "CHAIN NAMES": all(len(r.chain) == 1 for r in residues),
         "RESIDUE NAMES": all(len(r.name) <= 3 for r in residues),
@@ -176,7 +189,7 @@ def _pdb_text(
 
 
 def cryst1_record(lengths: np.ndarray, angles: np.ndarray) -> str:
-    """For a box in nm and degrees."""
+    """The PDB record of a box that is given in nm and degrees."""
     form = "CRYST1{:9.3f}{:9.3f}{:9.3f}{:7.2f}{:7.2f}{:7.2f} P 1           1\n"
     return form.format(*10 * lengths, *angles)
 
@@ -190,14 +203,17 @@ def _pdb_columns(
 ) -> tuple[list[str], list[str], list[str]]:
     """For each atom: the text before its coordinates, the text after them, and its serial."""
     before, after, serials = [], [], []
-    numbers, ends = map(_serial, count(1)), _chain_ends(residues)
+    numbers = map(_serial, count(1))
+    ends = _chain_ends(residues)
     for k, residue in enumerate(residues):
         number = _hybrid_36(int(residue.source.resSeq), 4)
         place = f"{residue.name[:3]:>3} {letters[residue.chain]}{number}{residue.code:1}"
         segment = _ascii(residue.source.segment_id or "")[:4]
         for atom in residue.source.atoms:
-            name, symbol = _ascii(atom.name)[:4], _symbol(atom)
-            name = " " + name if len(name) < 4 and len(symbol) == 1 else name
+            name = _ascii(atom.name)[:4]
+            symbol = _symbol(atom)
+            if len(name) < 4 and len(symbol) == 1:  # the element's symbol ends in the second column
+                name = " " + name
             serials.append(next(numbers))
             before.append(f"{residue.record:6}{serials[-1]} {name:4} {place}   ")
             after.append(f"  1.00  0.00      {segment:4}{symbol:>2}  \n")
@@ -207,7 +223,7 @@ def _pdb_columns(
 
 
 def _serial(number: int) -> str:
-    """Past 99,999 in hexadecimal from A0000, as OpenMM and mdtraj need for CONECT records."""
+    """An atom's number. Past 99,999 it is hexadecimal from A0000, as OpenMM and mdtraj read it."""
     return f"{number:5}" if number < 100_000 else f"{(number - 100_000) % 0x60000 + 0xA0000:5X}"
 
 
@@ -253,7 +269,9 @@ def _cif_text(
 def _cif_columns(residues: list[_Residue]) -> Iterator[str]:
     """For each atom, the fields that all models share. The user's are those that begin auth_."""
     chains = groupby(residues, lambda residue: (residue.chain, residue.in_polymer))
-    for entity, (label, (_, chain)) in enumerate(zip(chain_names(), chains, strict=False), 1):
+    labels = chain_names()
+    for entity, (_, chain) in enumerate(chains, 1):
+        label = next(labels)
         for position, r in enumerate(chain, 1):
             place = (
                 f"{_quoted(r.name)} {label} {entity} {position if r.in_polymer else '.'} "

@@ -16,16 +16,21 @@ from msm_revfix.md.superposition import superposed
 from msm_revfix.md.topology import is_path, load_topology
 from msm_revfix.md.whole import WholeFrames
 
+# Atoms times frames that are read at a time, solvent included. That is 120 MB of coordinates.
 _ATOMS_AT_ONCE = 10_000_000
-_FEWEST_RESIDUES = 5  # to superpose on one atom of each
-_LOOSE = 0.5  # nm: the shift beyond which a chain does not move with the others
+# The fewest residues that are superposed on one atom of each. Fewer fix the orientation poorly.
+_FEWEST_RESIDUES = 5
+# A chain whose centre still shifts by more nm than this after a fit does not move with the others.
+# The limit is well above the trembling of a bound chain.
+_LOOSE = 0.5
+# The names of the oxygen that only the last residue of a protein has.
 _CHAIN_END = {"OXT", "OT2", "OC2"}
 
 
 def solvent_in_features(featurizer: Any) -> list[int]:
     """The atoms of the ions and solvent molecules that a fitted featurizer uses."""
     molecules = featurizer._molecules
-    used = np.isin(molecules.residue, molecules.residue[np.ravel(featurizer.atom_indices_)])
+    used = np.isin(molecules.residue, molecules.residue[featurizer.atom_indices_])
     return np.flatnonzero(used & molecules.solvent).tolist()
 
 
@@ -38,7 +43,9 @@ def read_structures(frames: Sequence[tuple[Any, int]], topology: Any, solvent: A
 
     if not len(frames):
         raise ValueError("Give at least one frame to write.")
-    topology, parts, whole = load_topology(topology), [], None
+    topology = load_topology(topology)
+    parts = []
+    whole = None
     size = max(_ATOMS_AT_ONCE // topology.n_atoms, 1)
     for start in range(0, len(frames), size):
         found = _gather(frames[start : start + size], topology)
@@ -60,9 +67,8 @@ def aligned(models: Any) -> Any:
     xyz = superposed(models.xyz, np.concatenate(chains))
     shifts = (xyz[:, chain].mean(axis=1) - xyz[0, chain].mean(axis=0) for chain in chains)
     longest = max(chains, key=len)
-    if len(longest) >= _FEWEST_RESIDUES and any(
-        np.linalg.norm(shift, axis=1).max() > _LOOSE for shift in shifts
-    ):
+    is_loose = any(np.linalg.norm(shift, axis=1).max() > _LOOSE for shift in shifts)
+    if is_loose and len(longest) >= _FEWEST_RESIDUES:
         xyz = superposed(models.xyz, longest)
     return Trajectory(xyz, models.topology)
 
@@ -70,41 +76,42 @@ def aligned(models: Any) -> Any:
 def _anchors(topology: Any) -> list[list[int]]:
     """For each chain, the atoms to superpose: of the protein, a nucleic acid, or a small solute."""
     residues = list(topology.residues)
-    for names, pool in (
-        (("CA", "BB"), filter(is_amino_acid, residues)),
-        (("C4'", "BB1"), (r for c in filter(is_polymer, topology.chains) for r in c.residues)),
-    ):
+    polymers = list(filter(is_polymer, topology.chains))
+    protein = ("CA", "BB"), filter(is_amino_acid, residues)
+    nucleic = ("C4'", "BB1"), (residue for chain in polymers for residue in chain.residues)
+    for names, pool in (protein, nucleic):
         atoms = [atom for residue in pool for atom in residue.atoms if atom.name in names]
         if len(atoms) >= _FEWEST_RESIDUES:
             by_chain = groupby(atoms, lambda atom: atom.residue.chain.index)
             return [[atom.index for atom in chain] for _, chain in by_chain]
-    solutes = [list(chain.atoms) for chain in filter(is_polymer, topology.chains)]
-    solutes = solutes or [list(residue.atoms) for residue in residues]
-    heavy = max(([atom.index for atom in atoms if is_heavy(atom)] for atoms in solutes), key=len)
+    solutes = polymers or residues
+    heavy = max(([a.index for a in solute.atoms if is_heavy(a)] for solute in solutes), key=len)
     return [heavy if len(heavy) >= 3 else list(range(topology.n_atoms))]
 
 
 def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
-    # Trajectories in memory go by their identity, as hashing one reads all of it.
-    keys = [source if is_path(source) else id(source) for source, _ in frames]
-    sources, wanted = {}, defaultdict(list)
-    for key, (source, number) in zip(keys, frames, strict=True):
+    """These frames in their order, from one pass over each trajectory."""
+    sources, wanted, order = {}, defaultdict(list), []
+    for source, number in frames:
+        # A trajectory in memory goes by its identity, as hashing one reads all of it.
+        key = source if is_path(source) else id(source)
         sources[key] = source
         wanted[key].append(int(number))
-    found = {
-        (key, int(frame.numbers[0])): frame
-        for k, (key, source) in enumerate(sources.items())
-        for frame in each_frame(source, topology, source_name(source, k), wanted[key])
-    }
-    pairs = zip(keys, frames, strict=True)
-    return Coordinates.joined([found[key, int(number)] for key, (_, number) in pairs])
+        order.append((key, int(number)))
+    found = {}
+    for k, (key, source) in enumerate(sources.items()):
+        for frame in each_frame(source, topology, source_name(source, k), wanted[key]):
+            found[key, frame.numbers[0]] = frame
+    return Coordinates.joined([found[place] for place in order])
 
 
 def in_chains(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Any:
     """The topology of these atoms, with a chain for each polymer, and only true bonds."""
     from mdtraj import Topology, element
 
-    result, copies, is_kept = Topology(), {}, set(atoms.tolist())
+    result = Topology()
+    copies = {}
+    is_kept = set(atoms.tolist())
     pieces = list(_pieces(topology, molecules, atoms))
     for (residues, _), name in zip(pieces, _names(topology, pieces), strict=True):
         chain = result.add_chain(name)
@@ -129,8 +136,8 @@ def _pieces(topology: Any, molecules: Molecules, atoms: np.ndarray) -> Iterator[
     indices, first = np.unique(molecules.residue[atoms], return_index=True)
     labels = molecules.molecule[atoms[first]]
     is_linked = (np.bincount(labels)[labels] > 1) | molecules.amino[atoms[first]]
-    residues, labels = map(topology.residue, indices), np.where(is_linked, labels, -1)
-    pairs = zip(residues, labels.tolist(), strict=True)
+    labels = np.where(is_linked, labels, -1)  # ligands and solvent in a row share a piece
+    pairs = zip(map(topology.residue, indices), labels.tolist(), strict=True)
     for (_, label), group in groupby(pairs, lambda pair: (pair[0].chain.index, pair[1])):
         piece: list[Any] = []
         seen: Counter[int] = Counter()
@@ -150,15 +157,20 @@ def _names(topology: Any, pieces: list[Piece]) -> Iterator[str]:
     taken = set(given)
     spare = (name for name in chain_names() if name not in taken)
     numbers: dict[str, set[int]] = defaultdict(set)
-    ends: dict[str, Any] = {}  # the last residue of the polymer that has each name
+    last_residues: dict[str, Any] = {}  # of the polymer that has each name
     for residues, is_molecule in pieces:
-        name, own = given[residues[0].chain.index], {residue.resSeq for residue in residues}
-        is_second = is_molecule and name in ends and not _follows_gap(ends[name], residues[0])
+        name = given[residues[0].chain.index]
+        own = {residue.resSeq for residue in residues}
+        is_second = (
+            is_molecule
+            and name in last_residues
+            and not _follows_gap(last_residues[name], residues[0])
+        )
         if not name or is_second or own & numbers[name]:
             name = next(spare)
         numbers[name] |= own
         if is_molecule:
-            ends[name] = residues[-1]
+            last_residues[name] = residues[-1]
         yield name
 
 

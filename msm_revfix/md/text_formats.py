@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import islice
-from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
@@ -19,15 +18,18 @@ from msm_revfix.md.opening import (
 )
 from msm_revfix.md.units import LAMMPS_STYLES, nm_per, ps_per
 
+# The columns of a box's three lengths and three angles in a PDB file's CRYST1 record.
 _CRYST1_FIELDS = ((6, 15), (15, 24), (24, 33), (33, 40), (40, 47), (47, 54))
-_POSITION_STYLES = ("", "u", "s", "su")  # after x, y and z: u is unwrapped, s is scaled
+# What may follow x, y and z in the names of a dump's columns: u is unwrapped, and s is scaled.
+_POSITION_STYLES = ("", "u", "s", "su")
 
 
 def read_pdb(request: FrameRequest) -> Iterator[Coordinates]:
     from mdtraj.formats import PDBTrajectoryFile
 
     with library_warnings_ignored(), PDBTrajectoryFile(request.path) as file:
-        xyz, topology = (file.positions * NM_PER_ANGSTROM).astype(np.float32), file.topology
+        xyz = (file.positions * NM_PER_ANGSTROM).astype(np.float32)
+        topology = file.topology
     with open(request.path, "rb") as raw:
         lines = [line for line in raw if line.startswith(b"CRYST1")]
     boxes = None
@@ -35,7 +37,7 @@ def read_pdb(request: FrameRequest) -> Iterator[Coordinates]:
         lines = lines if len(lines) == len(xyz) else lines[-1:] * len(xyz)
         values = np.array([[float(line[a:b]) for a, b in _CRYST1_FIELDS] for line in lines])
         boxes = box_vectors(values[:, :3] * NM_PER_ANGSTROM, values[:, 3:])
-    yield Coordinates(np.arange(len(xyz)), xyz, boxes, None, None, topology)
+    yield Coordinates.starting_at(0, xyz, boxes, topology=topology)
 
 
 def read_xyz(request: FrameRequest) -> Iterator[Coordinates]:
@@ -45,29 +47,25 @@ def read_xyz(request: FrameRequest) -> Iterator[Coordinates]:
     with XYZTrajectoryFile(request.path) as file:
         while len(xyz := file.read(request.size)):
             xyz = (xyz * NM_PER_ANGSTROM).astype(np.float32)
-            yield Coordinates(n_frames + np.arange(len(xyz)), xyz)
+            yield Coordinates.starting_at(n_frames, xyz)
             n_frames += len(xyz)
-    _require_whole_frames(request.path, n_frames, request.topology.n_atoms + 2)
+    with open(request.path, "rb") as raw:  # mdtraj drops a partial frame silently
+        if sum(1 for _ in raw) != n_frames * (request.topology.n_atoms + 2):
+            raise truncated(n_frames)
+    if ends_within_a_number(request.path):
+        raise truncated(n_frames - 1)
 
 
 def read_whole(request: FrameRequest) -> Iterator[Coordinates]:
+    """Any format that mdtraj reads only all at once."""
     import mdtraj
 
-    has_topology = Path(request.path).suffix in (".cif", ".mmcif", ".pdbx", ".mol2", ".hoomdxml")
     with library_warnings_ignored():
-        trajectory = mdtraj.load(
-            request.path, **({} if has_topology else {"top": request.topology})
-        )
+        if request.path.endswith((".cif", ".mmcif", ".pdbx", ".mol2", ".hoomdxml")):
+            trajectory = mdtraj.load(request.path)  # these hold their own topology
+        else:
+            trajectory = mdtraj.load(request.path, top=request.topology)
     yield Coordinates.of(trajectory)
-
-
-def _require_whole_frames(path: str, n_frames: int, lines_a_frame: int) -> None:
-    """mdtraj drops a partial frame silently."""
-    with open(path, "rb") as file:
-        if sum(1 for _ in file) != n_frames * lines_a_frame:
-            raise truncated(n_frames)
-    if ends_within_a_number(path):
-        raise truncated(n_frames - 1)
 
 
 def read_gro(request: FrameRequest) -> Iterator[Coordinates]:
@@ -77,9 +75,11 @@ def read_gro(request: FrameRequest) -> Iterator[Coordinates]:
         file = GroTrajectoryFile(request.path)
     with file:
         start = 0
-        while len((part := file.read(request.size))[0]):
-            xyz, times, boxes = part
-            yield Coordinates(start + np.arange(len(xyz)), xyz, boxes, times, None, file.topology)
+        while True:
+            xyz, times, boxes = file.read(request.size)
+            if not len(xyz):
+                break
+            yield Coordinates.starting_at(start, xyz, boxes, times, topology=file.topology)
             start += len(xyz)
     if ends_within_a_number(request.path):
         raise truncated(start - 1)
@@ -98,13 +98,16 @@ def read_lammps(request: FrameRequest) -> Iterator[Coordinates]:
 
 
 def _lammps_frames(file: TextIO, request: FrameRequest) -> Iterator[tuple[Any, ...]]:
+    """For each frame with positions: its number, positions, box, time (or NaN) and step."""
     number = n_skipped = 0
-    nm, ps = NM_PER_ANGSTROM, None
+    nm = NM_PER_ANGSTROM
+    ps = None
     while items := _lammps_header(file, number):
         if "UNITS" in items:  # only the first frame has it
             style = items["UNITS"][1][0].strip()
             length, time = LAMMPS_STYLES.get(style, (style, style))
-            nm, ps = nm_per(length, request.log), ps_per(time)
+            nm = nm_per(length, request.log)
+            ps = ps_per(time)
         n_atoms = int(items["NUMBER"][1][0])
         lines = list(islice(file, n_atoms))
         if len(lines) < n_atoms:
@@ -131,7 +134,8 @@ def _lammps_header(file: TextIO, number: int) -> dict[str, tuple[list[str], list
     for line in file:
         if line.startswith("ITEM:") and line.endswith("\n"):
             _, name, *words = line.split()
-            items[name] = words, (lines := [])
+            lines = []
+            items[name] = words, lines
             if name == "ATOMS":
                 return items
         elif line.strip():
@@ -158,7 +162,7 @@ def _lammps_box(words: list[str], lines: list[str]) -> tuple[np.ndarray, np.ndar
 def _lammps_positions(
     lines: list[str], columns: list[str], box: np.ndarray, origin: np.ndarray
 ) -> np.ndarray | None:
-    """In the order of the atoms' ids."""
+    """The positions in the order of the atoms' ids, or None if the frame has none."""
     style = next((s for s in _POSITION_STYLES if {f"x{s}", f"y{s}", f"z{s}"} <= set(columns)), None)
     if style is None:
         return None

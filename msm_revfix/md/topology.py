@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import chain, count, pairwise, repeat
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -22,14 +22,17 @@ from msm_revfix.md.opening import (
 )
 from msm_revfix.md.residues import is_heavy
 
+# The formats from which mdtraj reads a topology, and other endings that they go by.
 _KNOWN = ".pdb .gro .psf .prmtop .cif .mmcif .pdbx .mol2 .h5 .lh5 .arc .hoomdxml .gsd".split()  # noqa: SIM905
 _ALIASES = {".ent": ".pdb", ".parm7": ".prmtop", ".prm7": ".prmtop", ".hdf5": ".h5"}
+# The advice that ends an error about a topology.
 _USUAL_FORMATS = "Give a PDB, GRO, PSF or PRMTOP file as {top}."
 _FROM_GROMACS = (
     "Make a usable topology with 'gmx editconf -f {tpr} -o top.pdb', and give that as {top}. If "
     "the trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 "
     "-o top.pdb' and choose that group."
 )
+# The words of a selection that mean a protein, and what each keeps of an amino acid.
 _PROTEIN = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
 _PROTEIN_PARTS = {
     "protein": "",
@@ -37,9 +40,11 @@ _PROTEIN_PARTS = {
     "sidechain": " and not name N CA C O H HA",
 }
 _NUCLEIC = re.compile(r"\b(is_)?nucleic\b")
+# An atom's number, its segment and its residue's number, and then a letter.
 _PSF_INSERTION_CODE = re.compile(rb"(?m)^( *\d+ +\S+ +-?\d+)[A-Za-z](?= )")
 # An atom's number, a blank segment, and then a residue's number and three names before the charge.
 _PSF_NO_SEGMENT = re.compile(rb"(?m)^( *\d+) {5,}(-?\d+[A-Za-z]?(?: +\S+){3} +-?\d*\.\d)")
+# What identifies a residue in two topologies, the stricter way first.
 _RESIDUE_KEYS: tuple[Callable[[Any], tuple], ...] = (
     lambda residue: (residue.chain.chain_id, residue.resSeq, residue.name),
     lambda residue: (residue.resSeq, residue.name),
@@ -54,11 +59,10 @@ def load_topology(given: Any) -> Any:
     """The mdtraj topology of a file or an mdtraj trajectory. A topology is returned as it is."""
     import mdtraj
 
-    topology = (
-        _split_merged_residues(_read(given))
-        if is_path(given)
-        else getattr(given, "topology", given)
-    )
+    if is_path(given):
+        topology = _split_merged_residues(_read(given))
+    else:
+        topology = getattr(given, "topology", given)
     if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:
         raise _topology_error(f"Found no atoms in {given}.", given)
     return topology
@@ -97,9 +101,10 @@ def topology_from(parts: dict[str, Any]) -> Any:
 
 
 def select_atoms(topology: Any, text: str, origin: str, nucleic: Any, amino: Any) -> np.ndarray:
-    """mdtraj's selection, with the word `nucleic` for those residues.
+    """The atoms of an mdtraj selection. `origin` names the topology in errors.
 
-    The residues `amino` count as protein too, whose names mdtraj does not know.
+    The word `nucleic` selects the residues with the indices `nucleic`. The residues `amino` count
+    as protein, although mdtraj does not know their names.
     """
 
     def with_amino(word: re.Match) -> str:
@@ -122,7 +127,7 @@ def select_atoms(topology: Any, text: str, origin: str, nucleic: Any, amino: Any
 
 
 def _residue_term(residues: Any) -> str:
-    """A selection without brackets, each of which takes mdtraj's parser deep into the stack."""
+    """A selection of these residues. It has no brackets, which take mdtraj's parser much stack."""
     if not len(residues):
         return "none"
     if residues[-1] - residues[0] == len(residues) - 1:
@@ -136,68 +141,68 @@ def box_angle(topology: Any) -> float:
 
 
 def _read(path: Any) -> Any:
-    import mdtraj
-
     require_file(path, path)
     if os.path.getsize(path) == 0:
         raise _topology_error(f"Found no atoms in {path}: it is empty.", path)
     try:
-        if (suffix := topology_format(path)) in _KNOWN:
+        suffix = topology_format(path)
+        if suffix in _KNOWN:
             with plain_file(path, suffix) as plain, library_warnings_ignored():
-                if suffix == ".gro":  # without reading its frames
-                    with mdtraj.open(plain) as file:
-                        return file.topology
-                if suffix == ".psf":
-                    return _read_psf(plain)
-                topology = mdtraj.load_topology(plain)
-                if suffix == ".prmtop":
-                    topology = _completed(topology, Path(plain).read_text("ascii", "replace"))
-                return topology
+                return _read_plain(plain, suffix)
     except Exception as error:  # each of mdtraj's parsers fails in its own way
         cause = f"Cannot read a topology from {path}: {reason(error)}"
         raise _topology_error(cause, path) from error
     raise _unusable_format(path, suffix)
 
 
+def _read_plain(path: str, suffix: str) -> Any:
+    import mdtraj
+
+    if suffix == ".gro":  # without reading its frames
+        with mdtraj.open(path) as file:
+            return file.topology
+    if suffix == ".psf":
+        return _read_psf(path)
+    topology = mdtraj.load_topology(path)
+    if suffix == ".prmtop":
+        return _completed(topology, Path(path).read_text("ascii", "replace"))
+    return topology
+
+
 def amber_section(text: str, flag: str) -> list[str]:
     """The entries of one section of an Amber topology, or none if it lacks that."""
     pattern = rf"%FLAG {flag}\s+(?:%COMMENT.*\n)*%FORMAT *\(\d*[A-Za-z](\d+).*\n([^%]*)"
-    if (found := re.search(pattern, text)) is None:
+    found = re.search(pattern, text)
+    if found is None:
         return []
-    width, lines = int(found[1]), found[2].splitlines()
+    width = int(found[1])
+    lines = found[2].splitlines()
     return [line[k : k + width].strip() for line in lines for k in range(0, len(line), width)]
 
 
 def _completed(topology: Any, text: str) -> Any:
-    """With what mdtraj leaves out of an Amber topology: the box, and the PDB's own numbering.
+    """An Amber topology with what mdtraj leaves out: the box, and the PDB's own numbering.
 
     tleap numbers residues from 1. ParmEd's addPDB records their original numbers and chains.
     """
     numbers = [int(number) for number in amber_section(text, "RESIDUE_NUMBER") if number]
-    chains = amber_section(text, "RESIDUE_CHAINID")
     if numbers:
-        parts = described(topology)
         # The solvent that was added afterwards has no entry, or the number 0.
-        last = max((k for k, number in enumerate(numbers) if number), default=-1) + 1
-        numbers = [
-            *numbers[:last],
-            *range(max(numbers) + 1, max(numbers) + 1 + topology.n_residues),
-        ]
-        chains += [""] * (topology.n_residues - len(chains))
-        parts["chains"], residues = [], []
-        for (name, _, _, segment), number, chain in zip(
-            parts["residues"], numbers, chains, strict=False
-        ):
-            if parts["chains"][-1:] != [chain]:
-                parts["chains"].append(chain)
-            residues.append((name, len(parts["chains"]) - 1, number, segment))
-        topology = topology_from(parts | {"residues": residues})
+        all_numbers = chain(np.trim_zeros(numbers, "b"), count(max(numbers) + 1))
+        all_chains = chain(amber_section(text, "RESIDUE_CHAINID"), repeat(""))
+        chains: list[str] = []
+        residues = []
+        for residue, number, name in zip(topology.residues, all_numbers, all_chains, strict=False):
+            if chains[-1:] != [name]:
+                chains.append(name)
+            residues.append((residue.name, len(chains) - 1, number, residue.segment_id))
+        topology = topology_from(described(topology) | {"chains": chains, "residues": residues})
     topology._amber_box_angle = float(next(iter(amber_section(text, "BOX_DIMENSIONS")), 90))
     return topology
 
 
 def _read_psf(path: str) -> Any:
-    """mdtraj refuses the insertion codes that CHARMM writes, as in 82A, and blank segments."""
+    """Read a PSF file, mended if it has insertion codes or blank segments, which mdtraj refuses."""
     from mdtraj import load_psf
 
     given = Path(path).read_bytes()
@@ -205,7 +210,8 @@ def _read_psf(path: str) -> Any:
     if text == given:
         return load_psf(path)
     with TemporaryDirectory() as folder:
-        (copy := Path(folder, "copy.psf")).write_bytes(text)
+        copy = Path(folder, "copy.psf")
+        copy.write_bytes(text)
         return load_psf(str(copy))
 
 
@@ -219,13 +225,14 @@ def _split_merged_residues(topology: Any) -> Any:
     starts = {index for residue in topology.residues for index in _later_starts(residue)}
     if not starts:
         return topology
-    split, copies = Topology(), {}
+    split = Topology()
+    copies = {}
     for source in topology.chains:
-        chain = split.add_chain(source.chain_id)
+        new_chain = split.add_chain(source.chain_id)
         for old in source.residues:
             for k, atom in enumerate(old.atoms):
                 if k == 0 or atom.index in starts:
-                    residue = split.add_residue(old.name, chain, old.resSeq, old.segment_id)
+                    residue = split.add_residue(old.name, new_chain, old.resSeq, old.segment_id)
                 copies[atom.index] = split.add_atom(atom.name, atom.element, residue, atom.serial)
     for first, second in topology.bonds:
         split.add_bond(copies[first.index], copies[second.index])
@@ -249,24 +256,23 @@ def _later_starts(residue: Any) -> list[int]:
 
 def topology_format(path: Any) -> str:
     """The usual ending of the file's format."""
-    head, suffix = first_bytes(path), ending(path)
-    if head.startswith((b"%VERSION", b"%FLAG")):
+    if first_bytes(path).startswith((b"%VERSION", b"%FLAG")):
         return ".prmtop"
+    suffix = ending(path)
     return _ALIASES.get(suffix, suffix)
 
 
 def _unusable_format(path: Any, suffix: str) -> InputError:
-    start = f"Cannot read a topology from {path}:"
+    fix = _FROM_GROMACS
     if suffix == ".tpr":
-        cause, tpr = "mdtraj cannot read GROMACS's run input.", path
+        cause = "mdtraj cannot read GROMACS's run input."
     elif suffix in (".top", ".itp"):
         cause = "it is not Amber's current format, and mdtraj cannot read a GROMACS topology."
-        tpr = "topol.tpr"
     else:
         cause = f"the format {suffix or 'without an ending'} is unknown, or holds none."
         fix = _USUAL_FORMATS + " VMD, ParmEd or MDAnalysis can convert it."
-        return _topology_error(f"{start} {cause}", path, fix)
-    return _topology_error(f"{start} {cause}", path, _FROM_GROMACS, tpr)
+    tpr = path if suffix == ".tpr" else "topol.tpr"
+    return _topology_error(f"Cannot read a topology from {path}: {cause}", path, fix, tpr)
 
 
 def _topology_error(cause: str, given: Any, fix: str = _USUAL_FORMATS, tpr: Any = "") -> InputError:
@@ -293,7 +299,10 @@ def atom_order(own: Any, topology: Any) -> np.ndarray | None:
 
 
 def _residues_in_order(own: Any, topology: Any) -> list[Any]:
-    """By chain, number and name where these tell all residues apart, and else as they come."""
+    """The residues of `own` in the order of those of `topology`.
+
+    They are matched by chain, number and name where these tell all apart, and else as they come.
+    """
     for key in _RESIDUE_KEYS:
         found = {key(residue): residue for residue in own.residues}
         wanted = [key(residue) for residue in topology.residues]
@@ -304,7 +313,8 @@ def _residues_in_order(own: Any, topology: Any) -> list[Any]:
 
 def _matched_atoms(found: Any, wanted: Any) -> list[Any] | None:
     """The atoms of the residue `found` in the order of those of `wanted`."""
-    atoms, targets = list(found.atoms), list(wanted.atoms)
+    atoms = list(found.atoms)
+    targets = list(wanted.atoms)
     if len(atoms) != len(targets) or _are_different_amino_acids(found, wanted):
         return None
     if len(atoms) == 1 or [atom.name for atom in atoms] == [atom.name for atom in targets]:

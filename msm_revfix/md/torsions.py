@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.md.box import NEIGHBOUR_CELLS
 from msm_revfix.md.molecules import Molecules
+from msm_revfix.md.placement import gathering_shifts
 from msm_revfix.md.residues import is_nucleotide, named_atoms
 
+# The names of the dihedrals of each kind of polymer.
 PROTEIN = ("phi", "psi", "omega", "chi1", "chi2", "chi3", "chi4", "chi5")
 NUCLEIC = ("alpha", "beta", "gamma", "delta", "epsilon", "zeta", "chi")
 # Alpha to zeta are the runs of four along these atoms, each with the offset of its residue.
@@ -40,7 +41,9 @@ def torsions(
         found = [four for four in found if None not in four and molecules.follow_backbone(four)]
         named = {(four[1], four[2]) for four in found}
         more = [four for own, four in by_bonds if own == kind and (four[1], four[2]) not in named]
-        for four in sorted(found + more, key=lambda four: four[1]) if more else found:
+        if more:
+            found = sorted(found + more, key=lambda four: four[1])
+        for four in found:
             yield kind, four
 
 
@@ -58,7 +61,9 @@ def _backbone_by_bonds(molecules: Molecules) -> list[tuple[str, list[int]]]:
 
 
 def _glycosidic(atoms: dict[str, int], parent: np.ndarray) -> list[int | None]:
-    sugar, carbon = atoms.get("C1'"), atoms.get("C5")
+    """The atoms of a nucleotide's chi, with None for any that it lacks."""
+    sugar = atoms.get("C1'")
+    carbon = atoms.get("C5")
     if sugar is None:
         return [None]
     if carbon is not None and (parent[carbon] == sugar or parent[sugar] == carbon):
@@ -70,12 +75,10 @@ def _glycosidic(atoms: dict[str, int], parent: np.ndarray) -> list[int | None]:
 
 def side_by_side(four: np.ndarray, molecule: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """The four atoms in each frame, with each new molecule in its image nearest the atom before."""
-    four, frames = four.astype(np.float64), np.arange(len(four))
+    four = four.astype(np.float64)
+    bounds = np.arange(3)  # two groups of one atom each
     for k in range(1, 4):
         if molecule[k] not in molecule[:k]:
-            step = four[:, k] - four[:, k - 1]
-            rounded = np.rint(np.einsum("fij,fj->fi", cells[:, 3:6], step))
-            shifts = (rounded[:, None] + NEIGHBOUR_CELLS) @ cells[:, :3]
-            nearest = np.square(step[:, None] - shifts).sum(axis=2).argmin(axis=1)
-            four[:, molecule == molecule[k]] -= shifts[frames, nearest, None]
+            pair = np.ascontiguousarray(four[:, k - 1 : k + 1], np.float32)
+            four[:, molecule == molecule[k]] -= gathering_shifts(pair, cells, bounds, 1)[:, 1:]
     return four

@@ -5,7 +5,8 @@ import math
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.opening import NM_PER_ANGSTROM, MDFileError
 
-LAMMPS_STYLES = {  # the units of length and of time
+# The units of length and of time in each of LAMMPS's styles.
+LAMMPS_STYLES = {
     "real": ("angstrom", "femtosecond"),
     "metal": ("angstrom", "picosecond"),
     "si": ("meter", "second"),
@@ -14,6 +15,8 @@ LAMMPS_STYLES = {  # the units of length and of time
     "micro": ("micrometer", "microsecond"),
     "nano": ("nanometer", "nanosecond"),
 }
+# The power of ten of each prefix, and from them the nm and the ps in each unit. A file that names
+# no unit has Amber's: ångström and ps.
 _PREFIXES = {"femto": -15, "pico": -12, "nano": -9, "micro": -6, "milli": -3, "centi": -2, "": 0}
 _NM = {f"{prefix}meter": 10.0 ** (power + 9) for prefix, power in _PREFIXES.items()}
 _NM |= {"nm": 1.0, "bohr": 0.0529177210903}
@@ -23,7 +26,7 @@ _PS |= {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "": 1.0}
 
 
 def nm_per(unit: str, log: FileLog) -> float:
-    """A file that names no unit is in ångström."""
+    """The nm in one of these units. An unknown unit is refused."""
     if (name := _spelling(unit)) == "lj":
         log.warn(
             "lengths are in reduced Lennard-Jones units, and 1 is read as 1 ångström. Distances "
@@ -36,7 +39,7 @@ def nm_per(unit: str, log: FileLog) -> float:
 
 
 def ps_per(unit: str) -> float | None:
-    """None for a unit that is not known. Time stamps serve only as a check, so that is no error."""
+    """The ps in one of these units, or None if it is unknown, as time stamps are only a check."""
     name = _spelling(unit)
     return _PS.get(name, _PS.get(name + "s"))
 
@@ -46,4 +49,5 @@ def degrees_per(unit: str) -> float:
 
 
 def _spelling(unit: str) -> str:
+    """The unit's name in lower case, in the singular and in American spelling."""
     return unit.strip(" \0\r\n").lower().replace("metre", "meter").removesuffix("s")

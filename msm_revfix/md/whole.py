@@ -20,8 +20,10 @@ class WholeFrames:
 
     def __init__(self, topology: Any, reference: Coordinates, solvent: Any = True) -> None:
         self.molecules = molecules = Molecules(topology, reference)
-        kept = np.flatnonzero(~molecules.solvent | (solvent is True))
-        self.atoms = kept if solvent is True else np.union1d(kept, np.array(solvent, int))
+        if solvent is True:
+            self.atoms = np.arange(topology.n_atoms)
+        else:
+            self.atoms = np.union1d(np.flatnonzero(~molecules.solvent), np.array(solvent, int))
         self._topology = topology
         self._place = Placement(molecules, self.atoms, together=True)
 
@@ -32,8 +34,7 @@ class WholeFrames:
         and its second in the xy plane. So each frame is turned with its box until that holds.
         """
         xyz, cells = self._place(frames, FileLog(name))
-        boxes = cells[:, :3]
-        if frames.boxes is None or not np.linalg.det(boxes).all():
+        if frames.boxes is None or not np.linalg.det(cells[:, :3]).all():
             return xyz, None
         boxes = np.array(frames.boxes, float)
         if not np.triu(boxes, 1).any():

@@ -47,7 +47,7 @@ def test_groups_may_be_indices_and_centres_plain_means():
         (["resid 0", []], {}, "neither a selection nor"),
         ([0, 1], {}, "neither a selection nor"),
         ([[0], [1]], {"pairs": [(0, 2)]}, "indices from 0 to 1"),
-        ([[0], [1]], {"center": "charge"}, "'mass' or 'geometry'"),
+        ([[0], [1]], {"center": "charge"}, "one of 'mass', 'geometry'"),
     ],
 )
 def test_bad_groups_are_named(groups, arguments, message):

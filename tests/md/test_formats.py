@@ -61,7 +61,7 @@ def test_trr_frames_without_positions_are_skipped(tmp_path, kind):
     path.write_bytes(b"".join(trr_frame(k, k // 2 if k % 2 else None, kind) for k in range(12)))
     found, log = logged(path, stride=2)
     np.testing.assert_allclose(found, EXPECTED[::2], atol=1e-5)
-    assert log.file_frames([0, 1, 2]).tolist() == [1, 5, 9]
+    assert log.used_frames().tolist() == [1, 5, 9]
     assert review([log], 2) == ([f"{path} (6 frames): frames without positions are skipped."], [])
     np.testing.assert_array_equal(next(each_frame(path, RUN.topology, "", [9])).xyz[0], RUN.xyz[4])
     path.write_bytes(trr_frame(0, None, kind))
@@ -367,3 +367,20 @@ def test_other_atoms_are_called_that(tmp_path, suffix, n_atoms):
 def test_an_amber_restart_file_may_end_in_crd(tmp_path):
     path = saved(RUN[0], tmp_path, "start.rst7").rename(tmp_path / "start.crd")
     np.testing.assert_allclose(distances(path), EXPECTED[:1], atol=1e-4)
+
+
+def test_a_compressed_file_that_is_cut_is_refused(tmp_path):
+    path = tmp_path / "run.xtc.gz"
+    path.write_bytes(gzip.compress(saved(RUN, tmp_path, "run.xtc").read_bytes())[:-99])
+    with pytest.raises(mr.InputError, match=r"run\.xtc\.gz cannot be unpacked") as error:
+        distances(path)
+    assert error.value.file == str(path)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_text_with_a_byte_order_mark_and_a_blank_end(tmp_path, encoding, pack):
+    path = saved(RUN, tmp_path, "run.gro")
+    expected = distances(path)
+    path.write_bytes(pack((path.read_text() + "\n\n").encode(encoding)))
+    np.testing.assert_array_equal(distances(path, path), expected)
