@@ -1,4 +1,7 @@
-"""Algorithm 1 of the paper: set transient states aside, solve each class, put it together."""
+"""`nearest_reversible`, which is Algorithm 1 of Durastante, Gnazzo and Meini (arXiv:2505.16762).
+
+It sets the transient states aside, solves each closed class, and puts the matrix together again.
+"""
 
 import warnings
 from functools import partial
@@ -83,7 +86,8 @@ def nearest_reversible(
         pi = probability_vector(pi, "pi")
         classes, transient = _classes_under(pi, matrix, classes, transient)
     groups = classes if split_classes else [np.sort(np.concatenate(classes))]
-    bounds, inner = block_bounds(groups), block_diagonal(matrix, groups)
+    bounds = block_bounds(groups)
+    inner = block_diagonal(matrix, groups)
     pairs = _support_pairs(support, inner, groups, n)
     pair_weights = None if weights is None else _pair_weights(weights, pairs, groups, n)
     if pi is None:
@@ -129,11 +133,13 @@ def _classes_under(
     pi: np.ndarray, matrix: csr_array, classes: list[np.ndarray], transient: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The classes and transient states when `pi` is imposed."""
-    fault, name = partial(InputError, argument="pi", value=pi), option("pi")
+    fault = partial(InputError, argument="pi", value=pi)
+    name = option("pi")
     if len(pi) != matrix.shape[0]:
         raise fault(f"{name} has {len(pi)} entries, but A has {matrix.shape[0]} states.")
     empty = np.flatnonzero(pi == 0)
-    if len(wrong := np.setdiff1d(empty, transient)):
+    wrong = np.setdiff1d(empty, transient)
+    if len(wrong):
         raise fault(
             f"{name} is zero on state {wrong[0]}, which is recurrent in A. Give it a positive "
             "probability, or remove it from A."
@@ -145,12 +151,14 @@ def _classes_under(
 
 
 def _support_pairs(support: Any, inner: csr_array, groups: list[np.ndarray], n: int) -> Pairs:
+    """Check a user's support, and return its pairs within the `groups` of states."""
     if isinstance(support, str):
         return Pairs.named(one_of(support, "support", SUPPORTS), inner, block_bounds(groups))
     return Pairs.observed(block_diagonal(check_mask(support, n), groups))
 
 
 def _pair_weights(weights: Any, pairs: Pairs, groups: list[np.ndarray], n: int) -> PairValues:
+    """Check a user's matrix of weights, and return its values on the `pairs`."""
     fault = partial(InputError, argument="weights", value=weights)
     if isinstance(weights, str):
         raise fault(

@@ -17,18 +17,21 @@ from msm_revfix.nearest.certificate import (
 )
 from msm_revfix.nearest.gram import SMALL_BLOCK
 from msm_revfix.nearest.newton import solve_newton
-from msm_revfix.nearest.pairs import Pairs, PairValues
+from msm_revfix.nearest.pairs import Pairs, PairValues, off_diagonal_range, row_range
 from msm_revfix.nearest.precise import ACCURACY, Batch, RoundedWeights, solve_precisely
 from msm_revfix.nearest.problem import NearestProblem, PairSolution
 from msm_revfix.nearest.riemannian import solve_plain, solve_riemannian
 
+# The values of the `solver` option, which `docs/theory/method.md` compares.
 SOLVERS = ("riemannian", "newton", "riemannian-plain")
-_BATCH = 500
+# The small blocks that are solved together. A larger batch saves calls, but all of its blocks take
+# as many steps as its hardest one.
+_BATCH_SIZE = 500
 
 
 @dataclass(frozen=True)
 class Solver:
-    """A checked choice of solver and stop."""
+    """A solver and its rule for stopping, as checked by `choose`."""
 
     name: str
     tol: float
@@ -40,11 +43,13 @@ class Solver:
         name = one_of(name, "solver", SOLVERS)
         if tol is None:
             tol = 1e-6 if name == "riemannian-plain" else 1e-9
-        tol, max_iter = positive_number(tol, "tol"), whole_number(max_iter, "max_iter")
-        return cls(name, tol, max_iter, random_state)
+        return cls(
+            name, positive_number(tol, "tol"), whole_number(max_iter, "max_iter"), random_state
+        )
 
     @property
     def certified(self) -> bool:
+        """Whether the solver stops on the proven error bound, and not on the gradient's norm."""
         return self.name != "riemannian-plain"
 
     def run(self, problem: NearestProblem, pi: np.ndarray, tol: float) -> PairSolution:
@@ -52,16 +57,17 @@ class Solver:
         if not self.certified:
             rng = np.random.default_rng(self.random_state)
             return solve_plain(problem, pi, self.tol, self.max_iter, rng)
-        steps, newton = self.max_iter, self.name == "newton"
-        if newton:
+        steps = self.max_iter  # those that are left
+        wants_newton = self.name == "newton"
+        if wants_newton:
             found = solve_newton(problem, tol, steps)
             steps -= found.n_iter
             if found.converged or steps < 2:
                 return found
-        # One step is kept for Newton's exact zeros.
-        found = solve_riemannian(problem, tol, steps - newton)
+        # If Newton's method was asked for, one step is kept for it, to make the zeros exact.
+        found = solve_riemannian(problem, tol, steps - 1 if wants_newton else steps)
         steps -= found.n_iter
-        if newton or (steps and not found.converged):
+        if wants_newton or (steps and not found.converged):
             found = solve_newton(problem, tol, steps, found.multipliers)
             steps -= found.n_iter
         return replace(found, n_iter=self.max_iter - steps)
@@ -87,7 +93,8 @@ class BlockSolution:
     ) -> None:
         source = weights.exact if isinstance(weights, RoundedWeights) else None
         self._whole = Batch(pairs, values, pi, bounds, weights, source, slice(None))
-        self._solver, self._normalised = solver, normalised
+        self._solver = solver
+        self._normalised = normalised
         self._sizes = sizes = np.diff(bounds)
         self._solved = (np.empty(len(pairs)), np.empty(len(pairs)))
         self._positive = np.empty(len(pairs), dtype=bool)
@@ -108,11 +115,17 @@ class BlockSolution:
         alone = np.count_nonzero(sizes > SMALL_BLOCK) if self._solver.certified else len(sizes)
         for k in range(alone):
             yield k, k + 1
-        for k in range(alone, len(sizes), _BATCH):
-            yield k, min(k + _BATCH, len(sizes))
+        for k in range(alone, len(sizes), _BATCH_SIZE):
+            yield k, min(k + _BATCH_SIZE, len(sizes))
 
     def _solve(self, first: int, last: int) -> None:
-        batch, shares = self._whole.part(first, last), self._shares[first:last]
+        """Solve and certify the blocks from `first` up to `last`, and store their results.
+
+        A single block that the duality gap cannot certify gets the enclosure bound, and if that
+        fails too, decimal arithmetic.
+        """
+        batch = self._whole.part(first, last)
+        shares = self._shares[first:last]
         problem = NearestProblem.build(
             batch.pairs, batch.values, batch.pi, batch.bounds, batch.weights
         )
@@ -122,15 +135,17 @@ class BlockSolution:
         np.multiply(problem.constraints.forward, solution.x, out=self._solved[0][batch.where])
         np.multiply(problem.constraints.backward, solution.x, out=self._solved[1][batch.where])
         np.greater(z, 0, out=self._positive[batch.where])
-        bounds = self.error_bound[first:last]
-        bounds[:] = error_bounds(problem, solution, z, input_error)
+        errors = self.error_bound[first:last]  # a view, so it shows what `_refine` stores too
+        errors[:] = error_bounds(problem, solution, z, input_error)
         self.n_iter[first:last] = solution.n_iter
-        certified = self._solver.certified
-        if certified and last - first == 1 and bounds[0] > shares[0]:
-            bounds[0] = min(bounds[0], enclosure_bound(problem, solution, z, input_error[0]))
-            if bounds[0] > shares[0]:
+        if not self._solver.certified:
+            self.converged[first:last] = solution.converged
+            return
+        if last - first == 1 and errors[0] > shares[0]:
+            errors[0] = min(errors[0], enclosure_bound(problem, solution, z, input_error[0]))
+            if errors[0] > shares[0]:
                 self._refine(first, batch, problem, solution, input_error[0])
-        self.converged[first:last] = bounds <= shares if certified else solution.converged
+        self.converged[first:last] = errors <= shares
 
     def _refine(
         self,
@@ -161,10 +176,13 @@ class BlockSolution:
         return _norms(whole.pairs.indptr[whole.bounds], *self._solved, *whole.values)
 
     def pieces(self) -> np.ndarray:
-        """The connected pieces of each block's exact optimum, whose zeros the multipliers mark."""
+        """The number of connected pieces in each block's exact optimum.
+
+        Its zeros are read from the multipliers, since the Riemannian solver leaves them positive.
+        """
         pairs = self._whole.pairs
         lower = np.arange(pairs.n)
-        _join(pairs.indptr, pairs.j, self._positive, lower)
+        _join_pieces(pairs.indptr, pairs.j, self._positive, lower)
         return np.add.reduceat(lower == np.arange(pairs.n), self._whole.bounds[:-1], dtype=int)
 
 
@@ -172,19 +190,24 @@ class BlockSolution:
 def _norms(
     starts: np.ndarray, p_ij: np.ndarray, p_ji: np.ndarray, a_ij: np.ndarray, a_ji: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    distances, sizes = np.empty(len(starts) - 1), np.empty(len(starts) - 1)
+    distances = np.empty(len(starts) - 1)
+    sizes = np.empty(len(distances))
     for k in range(len(sizes)):
         distance = size = 0.0
-        for pair in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+        for pair in row_range(starts, k):
             distance += (p_ij[pair] - a_ij[pair]) ** 2 + (p_ji[pair] - a_ji[pair]) ** 2
             size += a_ij[pair] ** 2 + a_ji[pair] ** 2
-        distances[k], sizes[k] = np.sqrt(distance), np.sqrt(size)
-    return distances, sizes
+        distances[k] = distance
+        sizes[k] = size
+    return np.sqrt(distances), np.sqrt(sizes)
 
 
 @compiled()
-def _join(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray, lower: np.ndarray) -> None:
-    """Union and find: only the lowest state of each connected piece stays its own `lower`."""
+def _join_pieces(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray, lower: np.ndarray) -> None:
+    """Union-find over the `linked` pairs, after which `lower[i] == i` for one state in each piece.
+
+    SciPy's `connected_components` needs a matrix and its transpose, and takes five times as long.
+    """
 
     def lowest(state: int) -> int:
         while lower[state] != state:
@@ -194,7 +217,7 @@ def _join(indptr: np.ndarray, j: np.ndarray, linked: np.ndarray, lower: np.ndarr
 
     for i in range(len(lower)):
         own = lowest(i)
-        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+        for pair in off_diagonal_range(indptr, i):
             if linked[pair] and lower[np.uint32(j[pair])] != own:
                 other = lowest(int(j[pair]))
                 lower[max(own, other)] = min(own, other)

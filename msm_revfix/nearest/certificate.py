@@ -16,18 +16,25 @@ import numpy as np
 
 from msm_revfix.core.compiled import compiled
 from msm_revfix.nearest.gram import Gram
+from msm_revfix.nearest.pairs import row_range
 from msm_revfix.nearest.problem import Constraints, NearestProblem, Operator, PairSolution, dot
 from msm_revfix.nearest.rounding_correction import routed_squares
 
+# The largest relative error of one operation in float64.
 ROUNDOFF = 2.0**-53
-# Relative errors, counted to first order and rounded up. A scaled weight has 11 roundoffs.
-ENTRY_ERROR = 16 * ROUNDOFF  # of an entry of P, or a row sum
-SHIFT_ERROR = 32 * ROUNDOFF  # of each term of z
+# Bounds on relative errors, from counting roundoffs to first order and rounding the count up. A
+# scaled weight has 11. The first is for an entry of `P` or a row sum, and the second for each term
+# of `z = a + B^T multipliers`.
+ENTRY_ERROR = 16 * ROUNDOFF
+SHIFT_ERROR = 32 * ROUNDOFF
+# Each bound is multiplied by this, which covers the rounding in computing the bound itself.
+_SAFETY = 1.000001
 
 
 def normalising_error(problem: NearestProblem) -> np.ndarray:
     """For each block, the relative error of an `A` made by dividing counts by rounded sums."""
-    pairs, bounds = problem.constraints.pairs, problem.constraints.bounds
+    pairs = problem.constraints.pairs
+    bounds = problem.constraints.bounds
     sums = Constraints(pairs, *problem.values, bounds).row_sums(np.ones(len(pairs)))
     of_sums = np.minimum(np.maximum.reduceat(np.abs(sums - 1), bounds[:-1]), pairs.n * ROUNDOFF)
     return 3 * of_sums + 16 * ROUNDOFF  # the row of a state never left meets three such sums
@@ -37,14 +44,12 @@ def error_bounds(
     problem: NearestProblem, solution: PairSolution, z: np.ndarray, input_error: np.ndarray
 ) -> np.ndarray:
     """A bound on the Frobenius error of each block. `input_error` is the relative one of `A`."""
-    constraints, x, bounds = problem.constraints, solution.x, problem.constraints.bounds
-    residuals = np.abs(1 - constraints.row_sums(x)) + ENTRY_ERROR
-    routed = routed_squares(constraints, x, z, residuals)
-    point, errors = (
-        (x, z, solution.multipliers, problem.magnitude),
-        (residuals, routed, input_error),
-    )
-    found = _block_bounds(constraints.arrays, bounds, point, errors)
+    constraints = problem.constraints
+    bounds = constraints.bounds
+    residuals = np.abs(1 - constraints.row_sums(solution.x)) + ENTRY_ERROR
+    routed = routed_squares(constraints, solution.x, z, residuals)
+    point = (solution.x, z, solution.multipliers, problem.magnitude)
+    found = _block_bounds(constraints.arrays, bounds, point, (residuals, routed, input_error))
     # No two stochastic matrices are further apart than this.
     return np.fmin(np.where(problem.faithful, found, np.inf), np.sqrt(2.001 * np.diff(bounds)))
 
@@ -53,19 +58,30 @@ def error_bounds(
 def _block_bounds(
     operator: Operator, bounds: np.ndarray, point: tuple, errors: tuple
 ) -> np.ndarray:
-    """Uses the smaller correction: along the routes, or shrinking rows and filling the diagonal."""
+    """For each block, the root of the duality gap plus the three terms for rounding.
+
+    The rounded row sums can be corrected in two ways, and the smaller counts. One is along the
+    routes of `routed_squares`. The other shrinks `x`, and lets the diagonal take the rest.
+    """
     indptr, j, forward, backward = operator
-    (x, z, multipliers, magnitude), (residuals, routed, input_error) = point, errors
+    x, z, multipliers, magnitude = point
+    residuals, routed, input_error = errors
     result = np.empty(len(bounds) - 1)
     for k in range(len(result)):
-        gap = moved = length = along_routes = worst = stiffness = pull = softest = 0.0
+        gap = 0.0  # twice the duality gap
+        moved = 0.0  # the squared change of `a` that the rounding of `z` amounts to
+        length = 0.0  # the squared length of `x`
+        along_routes = 0.0  # the squared length of the correction along the routes
+        worst = 0.0  # the largest error of a row sum
+        stiffness = 0.0  # the squared change of `x` that adds 1 to each diagonal entry of `P`
+        pull = 0.0  # what that change adds to `gap`, where `z` is negative
+        softest = 0.0  # the largest coefficient of a diagonal entry
         relative = SHIFT_ERROR + input_error[k]
         for i in range(bounds[k], bounds[k + 1]):
-            for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            for pair in row_range(indptr, i):
                 z_error = magnitude[pair] + forward[pair] * abs(multipliers[i])
-                z_error = relative * (
-                    z_error + backward[pair] * abs(multipliers[np.uint32(j[pair])])
-                )
+                z_error += backward[pair] * abs(multipliers[np.uint32(j[pair])])
+                z_error *= relative
                 below = max(-z[pair], 0.0)
                 gap += (x[pair] - max(z[pair], 0.0)) ** 2 + 2 * x[pair] * below
                 # Where z is surely negative, its error only widens the gap.
@@ -74,7 +90,8 @@ def _block_bounds(
                 length += x[pair] ** 2
             own = forward[indptr[i]]
             along_routes += routed[i]
-            worst, softest = max(worst, residuals[i]), max(softest, own)
+            worst = max(worst, residuals[i])
+            softest = max(softest, own)
             stiffness += 1 / own**2
             pull += 2 * max(-z[indptr[i]], 0.0) / own
         root = np.sqrt(bounds[k + 1] - bounds[k])
@@ -83,7 +100,7 @@ def _block_bounds(
         correction = min(2 * by_diagonal + np.sqrt(2 * top_up * pull), 2 * np.sqrt(along_routes))
         # The diagonal of a state that is never left is 1 minus a sum, so its error is absolute.
         target = np.sqrt(moved) + input_error[k] * root / softest
-        result[k] = 1.000001 * (np.sqrt(gap) + correction + target + ENTRY_ERROR * root)
+        result[k] = _SAFETY * (np.sqrt(gap) + correction + target + ENTRY_ERROR * root)
     return result
 
 
@@ -92,7 +109,8 @@ def enclosure_bound(
     problem: NearestProblem, solution: PairSolution, z: np.ndarray, input_error: float
 ) -> float:
     """A bound on the Frobenius error of a single block, or infinity if no box is found."""
-    constraints, diagonal = problem.constraints, problem.constraints.pairs.diagonal
+    constraints = problem.constraints
+    diagonal = constraints.pairs.diagonal
     z_error = constraints.spread(np.abs(solution.multipliers), onto=problem.magnitude.copy())
     z_error *= SHIFT_ERROR + input_error
     z_error[diagonal] += input_error / constraints.forward[diagonal]  # for states never left
@@ -101,20 +119,23 @@ def enclosure_bound(
     if not (problem.faithful[0] and residuals.max() < 1):
         return np.inf
 
+    # The half-widths of the box, and how far each `z` can move within it.
     opposed = replace(constraints, backward=-constraints.backward)
     widths = np.abs(
         Gram(opposed, (z > z_error).astype(np.float64)).solve(4 * residuals, residuals.min())
     )
     reach = constraints.spread(widths)
-    free, at_zero = z > z_error + 2 * reach, z < -z_error - 2 * reach
+    free = z > z_error + 2 * reach
+    at_zero = z < -z_error - 2 * reach
     reach[at_zero] = z_error[at_zero] = 0
+    # The box holds the exact multipliers if each row sum passes 1 on the way to its own faces.
     push = _least_push(constraints, opposed.spread(widths) * ~at_zero, reach, free)
     if not np.all(push > 1.01 * residuals):
         return np.inf
 
     errors = np.abs(solution.x - np.maximum(z, 0)) + reach + z_error
     errors *= np.hypot(constraints.forward, constraints.backward)
-    return 1.000001 * (np.sqrt(dot(errors, errors)) + ENTRY_ERROR * np.sqrt(len(diagonal)))
+    return _SAFETY * (np.sqrt(dot(errors, errors)) + ENTRY_ERROR * np.sqrt(len(diagonal)))
 
 
 def _least_push(

@@ -16,7 +16,8 @@ from msm_revfix.nearest.gram import Gram
 from msm_revfix.nearest.pairs import Pairs, check_mask
 from msm_revfix.nearest.problem import FEASIBLE, Constraints, dot
 
-FLOOR = 1e-100  # entries stay above this, so that the metric stays finite
+# Entries stay above this, which is far below any that matter, so that the metric stays finite.
+FLOOR = 1e-100
 
 
 class PairManifold(Manifold):
@@ -64,8 +65,7 @@ class PairManifold(Manifold):
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         return vector - point / self.g * self.constraints.spread(self.multipliers(point, vector))
 
-    def to_tangent_space(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        return self.projection(point, vector)
+    to_tangent_space = projection
 
     def euclidean_to_riemannian_gradient(
         self, point: np.ndarray, gradient: np.ndarray
@@ -85,7 +85,8 @@ class PairManifold(Manifold):
 
     def sinkhorn(self, x: np.ndarray) -> np.ndarray:
         """Scale `S` to `D S D` on the manifold, by damped Newton steps on the logarithm of `D`."""
-        constraints, pairs = self.constraints, self.constraints.pairs
+        constraints = self.constraints
+        pairs = constraints.pairs
         # With this kappa, kappa B^T (pi t) is t_i + t_j.
         kappa = 1 / (constraints.forward * pairs.at_rows(self._pi))
         kappa[pairs.diagonal] *= 2
@@ -227,7 +228,8 @@ class ReversibleManifold(Manifold):
         Returns:
             The Riemannian gradient.
         """
-        x, gradient = self._vector(point), self._covector(euclidean_gradient)
+        x = self._vector(point)
+        gradient = self._covector(euclidean_gradient)
         return self._matrix(self._inner.euclidean_to_riemannian_gradient(x, gradient))
 
     def euclidean_to_riemannian_hessian(
@@ -248,7 +250,8 @@ class ReversibleManifold(Manifold):
         Returns:
             The Riemannian Hessian applied to `tangent_vector`.
         """
-        x, u = self._vector(point), self._vector(tangent_vector)
+        x = self._vector(point)
+        u = self._vector(tangent_vector)
         slope = self._inner.euclidean_to_riemannian_gradient(x, self._covector(euclidean_gradient))
         return self._matrix(self._inner.hessian(x, slope, self._covector(euclidean_hessian), u))
 
@@ -262,7 +265,8 @@ class ReversibleManifold(Manifold):
         Returns:
             `S exp(U / S)`, entry by entry, brought back to the manifold by Sinkhorn scaling.
         """
-        x, u = self._vector(point), self._vector(tangent_vector)
+        x = self._vector(point)
+        u = self._vector(tangent_vector)
         return self._matrix(self._inner.retraction(x, u))
 
     def transport(
@@ -311,10 +315,12 @@ class ReversibleManifold(Manifold):
         return np.zeros_like(point)
 
     def _symmetric_part(self, matrix: np.ndarray) -> np.ndarray:
-        n, i, j = self._pairs.n, self._pairs.i, self._pairs.j
-        if np.shape(matrix) != (n, n):
-            raise ValueError(f"Expected a {n} x {n} array, got shape {np.shape(matrix)}.")
-        return (matrix[i, j] + matrix[j, i]) / 2
+        pairs = self._pairs
+        if np.shape(matrix) != (pairs.n, pairs.n):
+            raise ValueError(
+                f"Expected a {pairs.n} x {pairs.n} array, got shape {np.shape(matrix)}."
+            )
+        return (matrix[pairs.i, pairs.j] + matrix[pairs.j, pairs.i]) / 2
 
     def _vector(self, matrix: np.ndarray) -> np.ndarray:
         return self._symmetric_part(matrix) / self._inner.to_symmetric
@@ -323,7 +329,7 @@ class ReversibleManifold(Manifold):
         return self._symmetric_part(matrix) * self._inner.g
 
     def _matrix(self, vector: np.ndarray) -> np.ndarray:
-        n, i, j = self._pairs.n, self._pairs.i, self._pairs.j
-        result = np.zeros((n, n))
-        result[i, j] = result[j, i] = vector * self._inner.to_symmetric
+        pairs = self._pairs
+        result = np.zeros((pairs.n, pairs.n))
+        result[pairs.i, pairs.j] = result[pairs.j, pairs.i] = vector * self._inner.to_symmetric
         return result

@@ -1,4 +1,8 @@
-"""The exact solver: semismooth Newton on the dual, `B max(a + B^T l, 0) = 1`."""
+"""The solver with exact zeros: semismooth Newton on the dual equation `B max(a + B^T l, 0) = 1`.
+
+`l` holds the multipliers of the row sums, and `z = a + B^T l`. A pair is *free* if its `z` is
+positive. The other pairs are zero.
+"""
 
 import numpy as np
 
@@ -13,7 +17,9 @@ from msm_revfix.nearest.problem import (
     has_stalled,
 )
 
-_PATIENCE = 15  # steps in which the worst row must improve by half
+# The solver has stalled if the worst row does not improve by half within this many steps. A step
+# that only changes which pairs are free may improve nothing, so the number is generous.
+_PATIENCE = 15
 
 
 def solve_newton(
@@ -28,7 +34,8 @@ def solve_newton(
     residuals = []
     for n_iter in range(max_iter + 1):
         missing = 1 - constraints.row_sums(z, floor=0.0)
-        residuals.append(worst := np.abs(missing).max())
+        worst = np.abs(missing).max()
+        residuals.append(worst)
         if worst <= FEASIBLE or n_iter == max_iter or has_stalled(residuals, _PATIENCE):
             break
         # The ridge acts as a slightly free diagonal, for rows that have no positive entry.
@@ -49,16 +56,25 @@ def solve_newton(
 
 
 def _step_length(z: np.ndarray, change: np.ndarray, ascent: float) -> float:
-    """Where the dual's directional derivative, piecewise linear and falling, is nearly zero."""
+    """A step length at which the dual's slope, which starts at `ascent`, is nearly zero.
+
+    The slope is piecewise linear and falling. Newton's method finds its root, and bisection takes
+    over where that leaves the bracket from `low` to `high`.
+    """
     if not 0 < ascent < np.inf:
         return 0.0
-    low, high, length = 0.0, np.inf, 1.0
+    low = 0.0
+    high = np.inf
+    length = 1.0
     for _ in range(100):
         loss, curvature = _loss_of_slope(z, change, length)
         slope = ascent - loss
         if abs(slope) <= 0.1 * ascent:
             return length
-        low, high = (length, high) if slope > 0 else (low, length)
+        if slope > 0:
+            low = length
+        else:
+            high = length
         length += slope / curvature if curvature > 0 else np.inf
         if not low < length < high:
             length = 10 * low if high == np.inf else (low + high) / 2
@@ -67,7 +83,8 @@ def _step_length(z: np.ndarray, change: np.ndarray, ascent: float) -> float:
 
 @compiled(fastmath={"reassoc"})
 def _loss_of_slope(z: np.ndarray, change: np.ndarray, length: float) -> tuple[float, float]:
-    loss, curvature = 0.0, 0.0
+    """How far the dual's slope has fallen after a step of this length, and how fast it falls."""
+    loss = curvature = 0.0
     for pair in range(len(z)):
         move = length * change[pair]
         free = z[pair] + move > 0

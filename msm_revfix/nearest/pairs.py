@@ -1,4 +1,8 @@
-"""A symmetric support, stored as its unordered pairs of states."""
+"""The *support*, or the entries that may be positive, stored as its unordered pairs of states.
+
+The loops over pairs in this package index with unsigned integers. That spares numba's check for
+negative indices, which can halve their time.
+"""
 
 from functools import cached_property, partial
 from typing import Any
@@ -11,10 +15,24 @@ from msm_revfix.core.compiled import compiled
 from msm_revfix.core.linalg.matrices import CsrParts, csr_parts
 from msm_revfix.core.messages import InputError, option
 
+# The supports that have a name: the pairs seen in either direction, or all pairs.
 SUPPORTS = ("observed", "full")
+# Full support on this many states has 12.5 million pairs, so each vector over them takes 100 MB.
 MAX_FULL_SUPPORT = 5_000
 
-PairValues = tuple[np.ndarray, np.ndarray]
+PairValues = tuple[np.ndarray, np.ndarray]  # `forward` and `backward`; see `Pairs`
+
+
+@compiled(inline="always")
+def row_range(indptr: np.ndarray, i: int) -> range:
+    """In a compiled loop, the positions of the entries or pairs of row `i`."""
+    return range(np.uint64(indptr[i]), np.uint64(indptr[i + 1]))
+
+
+@compiled(inline="always")
+def off_diagonal_range(indptr: np.ndarray, i: int) -> range:
+    """In a compiled loop, the positions of the pairs of row `i` that come after `(i, i)`."""
+    return range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1]))
 
 
 def check_mask(mask: Any, n: int) -> csr_array:
@@ -101,8 +119,9 @@ class Pairs:
         return _gather(self.indptr, self.j, *_sorted(matrix))
 
     def matrix(self, forward: np.ndarray, backward: np.ndarray) -> csr_array:
-        """The inverse of `values`, without stored zeros."""
-        pattern, shape = (self.j, self.indptr.astype(np.int32)), (self.n, self.n)
+        """The matrix that has these `values`, without stored zeros."""
+        pattern = (self.j, self.indptr.astype(np.int32))
+        shape = (self.n, self.n)
         return csr_array((forward, *pattern), shape) + csr_array((backward, *pattern), shape).T
 
 
@@ -112,17 +131,17 @@ def _sorted(matrix: csr_array) -> CsrParts:
 
 @compiled()
 def _transpose_lower(ptr: np.ndarray, col: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pattern below the diagonal, transposed."""
+    """The pattern below the diagonal, transposed by a counting sort."""
     n = len(ptr) - 1
     ends = np.zeros(n + 2, dtype=np.int64)
     for i in range(n):
-        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+        for entry in row_range(ptr, i):
             ends[np.uint32(col[entry] + 2)] += col[entry] < i
     for i in range(n):
         ends[i + 2] += ends[i + 1]
     rows = np.empty(ends[-1], dtype=np.int32)
     for i in range(n):
-        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+        for entry in row_range(ptr, i):
             if col[entry] >= i:
                 break
             slot = np.uint32(col[entry] + 1)
@@ -141,7 +160,8 @@ def _merge(
     columns = np.empty(n + len(col_a), dtype=np.int32)
     count = 0
     for i in range(n):
-        a, b = ptr_a[i], ptr_b[i]
+        a = ptr_a[i]
+        b = ptr_b[i]
         j = i
         while j < n:
             columns[count] = j
@@ -159,24 +179,27 @@ def _merge(
 def _gather(
     indptr: np.ndarray, j: np.ndarray, ptr: np.ndarray, col: np.ndarray, data: np.ndarray
 ) -> PairValues:
-    forward, backward = np.zeros(len(j)), np.zeros(len(j))
+    """Read a CSR matrix with sorted rows into `forward` and `backward`, in one pass."""
+    forward = np.zeros(len(j))
+    backward = np.zeros(len(j))
     reached = indptr[:-1].copy()  # how far each row of pairs has been filled from below
-    row = np.zeros(len(reached))
+    row = np.zeros(len(reached))  # the present row from its diagonal on, as a dense vector
     for i in range(len(row)):
-        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+        for entry in row_range(ptr, i):
             other = np.uint32(col[entry])
             if other >= i:
                 row[other] = data[entry]
                 continue
-            pair, last = reached[other], indptr[other + 1] - 1
+            pair = reached[other]
+            last = indptr[other + 1] - 1
             while pair < last and j[np.uint64(pair)] < i:
                 pair += 1
             found = j[np.uint64(pair)] == i
             if found:
                 backward[np.uint64(pair)] = data[entry]
             reached[other] = min(pair + found, last)
-        for place in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        for place in row_range(indptr, i):
             forward[place] = row[np.uint32(j[place])]
-        for entry in range(np.uint64(ptr[i]), np.uint64(ptr[i + 1])):
+        for entry in row_range(ptr, i):
             row[np.uint32(col[entry])] = 0.0
     return forward, backward

@@ -23,13 +23,21 @@ from msm_revfix.nearest.gram import SMALL_BLOCK, Gram
 from msm_revfix.nearest.pairs import Pairs, PairValues
 from msm_revfix.nearest.problem import Constraints, NearestProblem
 
-ZERO: Any = Decimal(0)  # NumPy's annotations know no decimals
-_WORK = 100_000_000  # multiplications
-Exact = tuple[PairValues, PairValues]
-ACCURACY = 1e-18  # of the result, before it is rounded to floats
-_MAX_PAIRS = 2_000_000  # a pair takes about 1 kB
+# It has the type `Any` because NumPy's annotations know no decimals.
+ZERO: Any = Decimal(0)
+# The Frobenius error of the result before it is rounded to floats. That rounding is far larger.
+ACCURACY = 1e-18
+# Decimal steps are hundreds of times slower than the others, so each block has a budget: for the
+# multiplications in its eliminations, for its pairs, which take about 1 kB each, and for its pairs
+# times its steps.
+_WORK = 100_000_000
+_MAX_PAIRS = 2_000_000
 _MAX_PAIR_STEPS = 20_000_000
-_PATIENCE = 8  # Newton steps that may fail to reduce the residuals or the changes of sign
+# Newton's method is taken to cycle after this many steps that reduce neither the residuals nor the
+# changes of sign. The interior-point method that follows is surer, but takes more steps.
+_PATIENCE = 8
+
+Exact = tuple[PairValues, PairValues]  # `A` and the weights, as decimals
 
 
 def as_decimals(values: np.ndarray) -> np.ndarray:
@@ -53,15 +61,18 @@ class Eliminator:
     """Gaussian elimination in order of fewest links, with one budget of work for all its solves."""
 
     def __init__(self, pairs: Pairs) -> None:
-        self._pairs, self._budget = pairs, _WORK
+        self._pairs = pairs
+        self._budget = _WORK
 
     def solve(self, curvature: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         """The `m` with `sum_j curvature_ij (m_i + m_j) = rhs_i`.
 
         The diagonal's term is `curvature_ii m_i`.
         """
-        pivots, x = state_sums(self._pairs, curvature, curvature).tolist(), rhs.tolist()
-        rows, order = self._links(curvature), []
+        pivots = state_sums(self._pairs, curvature, curvature).tolist()
+        x = rhs.tolist()
+        rows = self._links(curvature)
+        order = []
         for k in _fewest_links_first(rows):
             links = list(rows[k].items())
             if len(links) ** 3 / 6 > self._budget:  # at least this much is still to come
@@ -69,7 +80,8 @@ class Eliminator:
             self._budget -= len(links) ** 2 // 2
             order.append(k)
             for place, (i, value) in enumerate(links):
-                row, factor = rows[i], value / pivots[k]
+                row = rows[i]
+                factor = value / pivots[k]
                 del row[k]
                 pivots[i] -= factor * value
                 x[i] -= factor * x[k]
@@ -80,17 +92,22 @@ class Eliminator:
         return np.array(x, dtype=object)
 
     def _links(self, curvature: np.ndarray) -> list[dict[int, Decimal]]:
-        i, j = self._pairs.i, self._pairs.j
+        """For each state, its nonzero entries off the diagonal, by the other state."""
+        i = self._pairs.i
+        j = self._pairs.j
         rows: list[dict[int, Decimal]] = [{} for _ in range(self._pairs.n)]
         linked = (curvature != ZERO) & (i != j)
-        for a, b, value in zip(*(v[linked].tolist() for v in (i, j, curvature)), strict=True):
+        for a, b, value in zip(
+            i[linked].tolist(), j[linked].tolist(), curvature[linked], strict=True
+        ):
             rows[a][b] = rows[b][a] = value
         return rows
 
 
 def _fewest_links_first(rows: list[dict[int, Decimal]]) -> Iterator[int]:
     """Each state once. The caller changes its neighbours' rows before it asks for the next."""
-    queue, done = sorted((len(row), i) for i, row in enumerate(rows)), set()
+    queue = sorted((len(row), i) for i, row in enumerate(rows))
+    done = set()
     while queue:
         degree, k = heappop(queue)
         if k not in done and degree == len(rows[k]):
@@ -128,7 +145,8 @@ class Batch:
 
     def part(self, first: int, last: int) -> "Batch":
         """The blocks from `first` up to `last` of a whole chain."""
-        start, stop = int(self.bounds[first]), int(self.bounds[last])
+        start = int(self.bounds[first])
+        stop = int(self.bounds[last])
         pairs, where = self.pairs.block(start, stop)
         values = self.values[0][where], self.values[1][where]
         weights = self.weights and (self.weights[0][where], self.weights[1][where])
@@ -144,31 +162,35 @@ class Batch:
 
 
 def digits_needed(block: Batch) -> int:
-    """Enough for the range of `g`, which is `pi^2 / w`, and for a miss far below every `pi`."""
+    """Enough digits for the range of `g = pi^2 / w`, and for a miss far below every `pi`."""
 
     def orders(values: np.ndarray) -> float:
         return float(np.ptp(np.log10(values.clip(1e-308, 1e308))))
 
-    if block.weights is None:
-        return int(80 + 3 * orders(block.pi))
-    forward, backward = block.weights
-    weights = np.concatenate((forward, np.delete(backward, block.pairs.diagonal)))
-    return int(80 + 3 * orders(block.pi) + orders(weights))
+    digits = 80 + 3 * orders(block.pi)
+    if block.weights is not None:
+        forward, backward = block.weights
+        digits += orders(np.concatenate((forward, np.delete(backward, block.pairs.diagonal))))
+    return int(digits)
 
 
 class Dual:
-    """The cost is the sum of `(f - t)^2 / 2g`, with `g` as `compliance`, and weights over `unit`.
+    """The dual problem of one block, at its present potentials `m`.
 
-    `z` is `t + g (m_i + m_j)` for the present potentials. A diagonal has `m_i` once.
+    The cost is the sum of `(f - t)^2 / 2g` over the pairs, with the weights divided by `unit`. `t`
+    is the flux that each pair would have without constraints, and `g` is its `compliance`. `z` is
+    `t + g (m_i + m_j)`, where a diagonal entry has `m_i` only once.
     """
 
     def __init__(self, block: Batch, unit: float) -> None:
         pairs = self.pairs = block.pairs
         self.pi = as_decimals(block.pi)
         (a_ij, a_ji), (w_ij, w_ji) = block.exact()
-        per_i, per_j = pairs.at_rows(1 / self.pi), pairs.at_columns(1 / self.pi)
+        per_i = pairs.at_rows(1 / self.pi)
+        per_j = pairs.at_columns(1 / self.pi)
         per_j[pairs.diagonal] = ZERO
-        w_ij, w_ji = w_ij * per_i, w_ji * per_j
+        w_ij = w_ij * per_i
+        w_ji = w_ji * per_j
         stiffness = w_ij * per_i + w_ji * per_j
         self.compliance = Decimal(unit) / stiffness
         self.z = self._target = (w_ij * a_ij + w_ji * a_ji) / stiffness
@@ -183,14 +205,15 @@ class Dual:
         return self.compliance * both
 
     def move_to(self, potentials: np.ndarray) -> None:
-        self.potentials, self.z = potentials, self._target + self.spread(potentials)
+        self.potentials = potentials
+        self.z = self._target + self.spread(potentials)
 
     def missing(self, flux: np.ndarray) -> np.ndarray:
-        """What each row lacks."""
+        """How far each row of these fluxes falls short of its `pi`."""
         return self.pi - state_sums(self.pairs, flux, flux)
 
     def error_bound(self) -> Decimal:
-        """On the Frobenius distance of `entries` from the optimum, before they become floats."""
+        """A bound on the Frobenius error of `entries`, before they are rounded to floats."""
         terms = self._size + self._reach @ np.abs(self.potentials)
         rounding = terms.scaleb(10 - getcontext().prec)
         miss = np.abs(self.missing(self.z.clip(ZERO))).sum() + rounding
@@ -211,9 +234,11 @@ def solve_precisely(
     """The optimum of one block, or None if the steps or the work run out, and the steps taken."""
     if max_iter == 0 or len(block.pairs) > _MAX_PAIRS:
         return None, 0
-    max_iter, n_iter = min(max_iter, _MAX_PAIR_STEPS // len(block.pairs)), 0
+    max_iter = min(max_iter, _MAX_PAIR_STEPS // len(block.pairs))
+    n_iter = 0
     with localcontext(Context(prec=digits_needed(block))):
-        dual, eliminator = Dual(block, problem.unit[0]), Eliminator(block.pairs)
+        dual = Dual(block, problem.unit[0])
+        eliminator = Eliminator(block.pairs)
         dual.move_to(as_decimals(np.nan_to_num(multipliers, posinf=0, neginf=0)) / dual.pi)
         steps = chain(_newton(dual, eliminator, problem), _central_path(dual, eliminator))
         while dual.error_bound() > ACCURACY:
@@ -228,10 +253,15 @@ def solve_precisely(
 
 
 def _newton(dual: Dual, eliminator: Eliminator, problem: NearestProblem) -> Iterator[None]:
-    """There is no line search: across wide scales it would free one pair at a time."""
+    """Take full Newton steps, and end if they cycle.
+
+    There is no line search, because across wide scales it would free only one pair at a time.
+    """
     in_floats = dual.pairs.n > SMALL_BLOCK and problem.faithful[0]
     ridge = dual.compliance.min().scaleb(-25)  # for rows that the free pairs cannot balance
-    free, fewest, failures = dual.z > ZERO, len(dual.z) + 1, 0
+    free = dual.z > ZERO
+    fewest = len(dual.z) + 1  # the fewest changes of sign in any step so far
+    failures = 0
     missing = dual.missing(dual.z.clip(ZERO))
     while failures < _PATIENCE:
         in_floats = in_floats and _step_in_floats(dual, problem.constraints, free, missing)
@@ -242,9 +272,11 @@ def _newton(dual: Dual, eliminator: Eliminator, problem: NearestProblem) -> Iter
         yield
         changed = int(np.count_nonzero(free != (dual.z > ZERO)))
         before = np.abs(missing / dual.pi).max()
-        free, missing = dual.z > ZERO, dual.missing(dual.z.clip(ZERO))
+        free = dual.z > ZERO
+        missing = dual.missing(dual.z.clip(ZERO))
         if 0 < changed < fewest:
-            fewest, failures = changed, 0
+            fewest = changed
+            failures = 0
         elif changed or np.abs(missing / dual.pi).max() > before / 100:
             failures += 1
 
@@ -252,9 +284,10 @@ def _newton(dual: Dual, eliminator: Eliminator, problem: NearestProblem) -> Iter
 def _step_in_floats(
     dual: Dual, constraints: Constraints, free: np.ndarray, missing: np.ndarray
 ) -> bool:
-    """Take a step of iterative refinement, unless it gains too little."""
+    """Take a step that is solved in floats, unless it gains too little. Return if it was taken."""
     shares = missing / dual.pi
-    worst, before = np.abs(shares).max() or Decimal(1), dual.potentials
+    worst = np.abs(shares).max() or Decimal(1)
+    before = dual.potentials
     system = Gram(constraints, free.astype(np.float64))
     step = system.solve((shares / worst).astype(np.float64), 1e-14)
     if not np.isfinite(step).all():
@@ -269,7 +302,8 @@ def _step_in_floats(
 def _central_path(dual: Dual, eliminator: Eliminator) -> Iterator[None]:
     """A primal-dual interior-point method: `z = flux - slack`, and `flux slack / g` falls to 0."""
     flux = _start_inside(dual)
-    slack, centring = flux - dual.z, Decimal("0.1")
+    slack = flux - dual.z
+    centring = Decimal("0.1")
     while True:
         aim = centring * (flux * slack / dual.compliance).sum() / len(flux)
         share = flux / (flux + slack)
@@ -279,15 +313,21 @@ def _central_path(dual: Dual, eliminator: Eliminator) -> Iterator[None]:
         change = centre + share * shift
         fastest_fall = max((-change / flux).max(), ((shift - change) / slack).max())
         length = 1 / max(fastest_fall / Decimal("0.99"), Decimal(1))
-        flux, slack = flux + length * change, slack + length * (change - shift)
+        flux += length * change
+        slack += length * (change - shift)
         dual.move_to(dual.potentials + length * step)
         centring = max((1 - length) ** 2 / 2, Decimal("0.01"))
         yield
 
 
 def _start_inside(dual: Dual) -> np.ndarray:
-    """Even fluxes, and potentials so low that every `flux slack / g` is about the same."""
-    pairs, ones = dual.pairs, np.ones(len(dual.pairs))
+    """Move to a start for the interior-point method, and return its fluxes.
+
+    They are even within each row. The potentials are so low that every `flux slack / g` is about
+    the same.
+    """
+    pairs = dual.pairs
+    ones = np.ones(len(pairs))
     even = dual.pi / as_decimals(state_sums(pairs, ones, ones))
     flux = np.minimum(pairs.at_rows(even), pairs.at_columns(even))
     dual.move_to(ZERO * even)

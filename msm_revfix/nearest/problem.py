@@ -10,33 +10,41 @@ from functools import cached_property
 import numpy as np
 
 from msm_revfix.core.compiled import compiled
-from msm_revfix.nearest.pairs import Pairs, PairValues
+from msm_revfix.nearest.pairs import Pairs, PairValues, row_range
 
-FEASIBLE = 4e-15  # a row sum this close to 1 is 1 up to rounding
-_WIDEST = 1e100  # weights that span more would overflow
+# A row sum this close to 1 is 1 up to rounding.
+FEASIBLE = 4e-15
+# The largest ratio of two weights in a block. With more, their products would overflow.
+_MAX_WEIGHT_RANGE = 1e100
+# Floats near this number, 1.5 * 2^12, are 2^-40 apart. So adding it to a term and taking it away
+# again rounds the term to a multiple of 2^-40.
+_SPLITTER = 6144.0
 
 Operator = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # `B`, as compiled loops take it
 
 
 @dataclass
 class Constraints:
-    """`P[i, j] = forward * x` and `P[j, i] = backward * x`: detailed balance holds for any `x`.
+    """The operator `B`, which takes `x` to the row sums of `P`.
 
-    `bounds` marks blocks of states that share no pair.
+    `P[i, j] = forward * x` and `P[j, i] = backward * x`, so detailed balance holds for any `x`.
+    `bounds` marks blocks of states that share no pair. `needs_factor` says whether `Gram` must
+    factor its systems, and is None until conjugate gradients first stall.
     """
 
     pairs: Pairs
     forward: np.ndarray
     backward: np.ndarray
     bounds: np.ndarray
-    needs_factor: bool | None = None  # unknown until conjugate gradients first stall
+    needs_factor: bool | None = None
 
     @classmethod
     def build(
         cls, pairs: Pairs, pi: np.ndarray, bounds: np.ndarray, weights: PairValues | None = None
     ) -> "Constraints":
         """Scale the coordinates so that the Euclidean norm of `x` is the weighted norm of `P`."""
-        forward, backward = pairs.at_columns(pi), pairs.at_rows(pi)
+        forward = pairs.at_columns(pi)
+        backward = pairs.at_rows(pi)
         backward[pairs.diagonal] = 0
         _normalise(forward, backward, *(weights or np.empty((2, 0))))
         return cls(pairs, forward, backward, bounds)
@@ -47,7 +55,7 @@ class Constraints:
 
     @cached_property
     def largest_block(self) -> int:
-        return int((self.bounds[1:] - self.bounds[:-1]).max())
+        return int(np.diff(self.bounds).max())
 
     def row_sums(self, x: np.ndarray, floor: float = -np.inf, *, rough: bool = False) -> np.ndarray:
         """`B max(x, floor)`. `rough` is faster, and lets rounding grow with the length of a row."""
@@ -56,7 +64,8 @@ class Constraints:
 
     def spread(self, multipliers: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
         """`B^T multipliers`, added in place to `onto` if that is given."""
-        onto = np.zeros(len(self.pairs)) if onto is None else onto
+        if onto is None:
+            onto = np.zeros(len(self.pairs))
         _spread(self.arrays, multipliers, onto)
         return onto
 
@@ -78,35 +87,43 @@ def _normalise(c_ij: np.ndarray, c_ji: np.ndarray, w_ij: np.ndarray, w_ji: np.nd
     """Give each pair of coefficients a weighted norm of 1. Empty weights stand for ones."""
     for pair in range(len(c_ij)):
         larger = max(c_ij[pair], c_ji[pair])
-        ahead, back = c_ij[pair] / larger, c_ji[pair] / larger
+        ahead = c_ij[pair] / larger
+        back = c_ji[pair] / larger
         square = ahead * ahead * (w_ij[pair] if len(w_ij) else 1.0)
         square += back * back * (w_ji[pair] if len(w_ji) else 1.0)
-        c_ij[pair], c_ji[pair] = ahead / np.sqrt(square), back / np.sqrt(square)
+        norm = np.sqrt(square)
+        c_ij[pair] = ahead / norm
+        c_ji[pair] = back / norm
 
 
 @compiled()
 def _shrink(indptr: np.ndarray, j: np.ndarray, factors: np.ndarray, x: np.ndarray) -> None:
+    """Multiply each pair of `x` by the smaller of its two states' `factors`."""
     for i in range(len(factors)):
-        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        for pair in row_range(indptr, i):
             x[pair] *= min(factors[i], factors[np.uint32(j[pair])])
 
 
 @compiled()
 def _row_sums(operator: Operator, x: np.ndarray, floor: float) -> np.ndarray:
+    """`B max(x, floor)`, with a rounding error that does not grow with the length of a row."""
     indptr, j, forward, backward = operator
     # Each term is split into a multiple of 2^-40, which adds exactly, and a small rest. So a
     # sum below 4096 is as good as its terms, however many they are.
-    coarse, fine = np.zeros(len(indptr) - 1), np.zeros(len(indptr) - 1)
+    coarse = np.zeros(len(indptr) - 1)
+    fine = np.zeros(len(coarse))
     for i in range(len(coarse)):
-        total, rest = coarse[i], fine[i]
-        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-            value, other = max(x[pair], floor), np.uint32(j[pair])
+        total = coarse[i]
+        rest = fine[i]
+        for pair in row_range(indptr, i):
+            value = max(x[pair], floor)
+            other = np.uint32(j[pair])
             term = forward[pair] * value
-            part = (term + 6144.0) - 6144.0
+            part = (term + _SPLITTER) - _SPLITTER
             total += part
             rest += term - part
             term = backward[pair] * value
-            part = (term + 6144.0) - 6144.0
+            part = (term + _SPLITTER) - _SPLITTER
             coarse[other] += part
             fine[other] += term - part
         coarse[i] = total + rest
@@ -119,7 +136,7 @@ def _rough_row_sums(operator: Operator, x: np.ndarray, floor: float) -> np.ndarr
     sums = np.zeros(len(indptr) - 1)
     for i in range(len(sums)):
         total = 0.0
-        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        for pair in row_range(indptr, i):
             value = max(x[pair], floor)
             total += forward[pair] * value
             sums[np.uint32(j[pair])] += backward[pair] * value
@@ -132,7 +149,7 @@ def _spread(operator: Operator, y: np.ndarray, onto: np.ndarray) -> None:
     indptr, j, forward, backward = operator
     for i in range(len(y)):
         own = y[i]
-        for pair in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        for pair in row_range(indptr, i):
             onto[pair] += forward[pair] * own + backward[pair] * y[np.uint32(j[pair])]
 
 
@@ -148,10 +165,14 @@ class PairSolution:
 
 @dataclass(frozen=True)
 class NearestProblem:
-    """The weights of each block are divided by its `unit`, so that the smallest is 1.
+    """The problem `min |x - a|^2 / 2` under the `constraints`, for one or more blocks.
 
-    `magnitude` is what `a` would be if no entry of `A` were negative: the scale of its rounding.
-    `faithful` is false for a block whose weights had to be cut to the range of floats.
+    Attributes:
+        magnitude: what `a` would be if no entry of `A` were negative, which is the scale of its
+            rounding error.
+        values: the entries of `A`.
+        unit: by block, what the weights were divided by, so that the smallest is 1.
+        faithful: by block, false if the weights had to be cut to the range of floats.
     """
 
     constraints: Constraints
@@ -171,13 +192,16 @@ class NearestProblem:
         weights: PairValues | None = None,
     ) -> "NearestProblem":
         """From `A` and its weights, each as `(forward, backward)` on `pairs`."""
-        unit, faithful = np.ones(len(bounds) - 1), np.ones(len(bounds) - 1, dtype=bool)
+        unit = np.ones(len(bounds) - 1)
+        faithful = np.ones(len(unit), dtype=bool)
         if weights is not None:
             weights, unit, faithful = _scale_weights(pairs, bounds, weights)
         constraints = Constraints.build(pairs, pi, bounds, weights)
-        a = magnitude = _project(values, constraints, weights)
+        a = magnitude = _unconstrained_optimum(values, constraints, weights)
         if min(values[0].min(), values[1].min()) < 0:
-            magnitude = _project((np.abs(values[0]), np.abs(values[1])), constraints, weights)
+            magnitude = _unconstrained_optimum(
+                (np.abs(values[0]), np.abs(values[1])), constraints, weights
+            )
         return cls(constraints, a, magnitude, values, unit, faithful)
 
     def shifted(self, multipliers: np.ndarray) -> np.ndarray:
@@ -189,7 +213,10 @@ class NearestProblem:
 def _scale_weights(
     pairs: Pairs, bounds: np.ndarray, weights: PairValues
 ) -> tuple[PairValues, np.ndarray, np.ndarray]:
-    forward, backward, starts = weights[0].copy(), weights[1].copy(), pairs.indptr[bounds]
+    """The weights divided by the smallest in their block, then `unit` and `faithful`."""
+    forward = weights[0].copy()
+    backward = weights[1].copy()
+    starts = pairs.indptr[bounds]
     backward[pairs.diagonal] = forward[pairs.diagonal]
     least, most = (
         pick(pick.reduceat(forward, starts[:-1]), pick.reduceat(backward, starts[:-1]))
@@ -198,17 +225,19 @@ def _scale_weights(
     unit = least.clip(1e-300, 1e300)
     divisor = unit if len(unit) == 1 else np.repeat(unit, np.diff(starts))
     for side in (forward, backward):
-        np.divide(side, divisor, out=side).clip(1.0, _WIDEST, out=side)
-    return (forward, backward), unit, (unit == least) & (most / least <= _WIDEST)
+        np.divide(side, divisor, out=side).clip(1.0, _MAX_WEIGHT_RANGE, out=side)
+    return (forward, backward), unit, (unit == least) & (most / least <= _MAX_WEIGHT_RANGE)
 
 
-def _project(
+def _unconstrained_optimum(
     values: PairValues, constraints: Constraints, weights: PairValues | None
 ) -> np.ndarray:
     """The `x` nearest to `A` if neither the row sums nor the signs are constrained."""
-    ahead, back = constraints.forward, constraints.backward
+    ahead = constraints.forward
+    back = constraints.backward
     if weights is not None:
-        ahead, back = ahead * weights[0], back * weights[1]
+        ahead = ahead * weights[0]
+        back = back * weights[1]
     return ahead * values[0] + back * values[1]
 
 

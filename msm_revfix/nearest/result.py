@@ -9,6 +9,7 @@ from msm_revfix.core.linalg.matrices import Matrix
 from msm_revfix.core.messages import option
 from msm_revfix.core.printing import Table, Tabulated, several
 
+# The fields of `NearestResult` that hold one number. A fit and its file have them by connected set.
 DIAGNOSTICS = ("distance", "relative_distance", "converged", "n_iter", "error_bound", "n_pieces")
 
 

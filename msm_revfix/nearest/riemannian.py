@@ -25,9 +25,15 @@ from msm_revfix.nearest.problem import (
     has_stalled,
 )
 
-_LIFT = 1e-4  # about what a row's zeros hold at the start
-_SLACK = 0.3  # how far the rows may be off after a step, as a share of the step
-_PATIENCE = 8  # steps in which the gap must halve
+# The manifold holds only positive matrices, so a row's zeros start with about this much in all.
+# That is little enough to keep the start near the answer.
+_LIFT = 1e-4
+# After a step, the row sums may be off by this share of its length. Restoring them exactly would
+# take more linear solves, and the next step corrects them anyway.
+_SLACK = 0.3
+# The solver has stalled if the gap does not halve within this many steps. It usually falls faster
+# than linearly, and Newton's method takes over after a stall.
+_PATIENCE = 8
 
 
 def solve_riemannian(problem: NearestProblem, tol: float, max_iter: int) -> PairSolution:
@@ -57,24 +63,28 @@ def solve_riemannian(problem: NearestProblem, tol: float, max_iter: int) -> Pair
 
 
 class _TrustRegion:
-    """A point, its multipliers and a radius."""
+    """The state of the iteration: a point `x`, its multipliers, `z = a + B^T l`, and the radius."""
 
     def __init__(self, problem: NearestProblem, start: np.ndarray) -> None:
         self._constraints = problem.constraints
-        self.x, self._spare = start, np.empty_like(start)
+        self.x = start
+        self._spare = np.empty_like(start)  # is reused, so that a step allocates little
         self.multipliers = np.zeros(problem.constraints.pairs.n)
         self.z = problem.a.copy()
         self._radius = np.inf
         self._accuracy = 0.0  # that of the last linear solve
 
     def step(self) -> None:
-        x, trial = self.x, self._spare  # which holds the inverse Hessian, then the step
+        """Try one step towards the model's minimiser, within the radius."""
+        x = self.x
+        trial = self._spare  # holds the inverse Hessian, then the step, and then the trial point
         _inverse_hessian(x, self.z, trial)
         worst = self._update_multipliers(trial)
         length, euclidean = _minimiser(x, self.z, trial)
         share = min(self._radius / length, 1.0) if length > 0 else 1.0
         # Short steps are trusted to cut deeper, so that entries vanish faster than linearly.
-        _advance(x, trial, share, min(max(min(share * euclidean, worst), 1e-8), 0.01), trial)
+        keep = max(min(share * euclidean, worst, 0.01), 1e-8)
+        _advance(x, trial, share, keep, trial)
         slack = _SLACK * share * min(max(worst, euclidean), 1.0)
         _restore(self._constraints, trial, max(slack, FEASIBLE))
         if self._accepts(trial, share, length):
@@ -125,7 +135,7 @@ def _inverse_hessian(x: np.ndarray, z: np.ndarray, out: np.ndarray) -> None:
 @compiled(fastmath={"reassoc"})
 def _minimiser(x: np.ndarray, z: np.ndarray, d: np.ndarray) -> tuple[float, float]:
     """Overwrite the inverse Hessian with the step. Return its model and Euclidean lengths."""
-    model, plain = 0.0, 0.0
+    model = plain = 0.0
     for pair in range(len(x)):
         descent = z[pair] - x[pair]
         d[pair] *= descent
@@ -136,18 +146,22 @@ def _minimiser(x: np.ndarray, z: np.ndarray, d: np.ndarray) -> tuple[float, floa
 
 @compiled(error_model="numpy")
 def _advance(x: np.ndarray, u: np.ndarray, share: float, keep: float, out: np.ndarray) -> None:
-    """`x + share u` where that keeps the part `keep` of `x`, and a smooth positive tail below."""
+    """Write `x + share * u` to `out`, while keeping it positive.
+
+    An entry that would fall below `keep` times its value follows a smooth tail from there instead.
+    """
     for pair in range(len(x)):
-        straight, kink = x[pair] + share * u[pair], keep * x[pair]
-        out[pair] = max(
-            straight if straight >= kink else kink * kink / (2 * kink - straight), FLOOR
-        )
+        moved = x[pair] + share * u[pair]
+        kink = keep * x[pair]
+        if not moved >= kink:
+            moved = kink * kink / (2 * kink - moved)
+        out[pair] = max(moved, FLOOR)
 
 
 @compiled(fastmath={"reassoc"})
 def _decrease(x: np.ndarray, trial: np.ndarray, z: np.ndarray) -> tuple[float, float]:
     """The fall of the Lagrangian, which on the manifold is that of the cost, and its rounding."""
-    fall, size = 0.0, 0.0
+    fall = size = 0.0
     for pair in range(len(x)):
         fall += (x[pair] - trial[pair]) * ((x[pair] + trial[pair]) / 2 - z[pair])
         size += x[pair] * x[pair]
@@ -186,6 +200,7 @@ def solve_plain(
             manifold, cost, riemannian_gradient=gradient, riemannian_hessian=hessian
         )
         run = optimizer.run(task, initial_point=x)
-        x, n_iter = run.point, run.iterations
+        x = run.point
+        n_iter = run.iterations
     multipliers = manifold.multipliers(x, x / manifold.g * (x - problem.a))
     return PairSolution(x, multipliers, n_iter, manifold.norm(x, latest) < tol)

@@ -3,16 +3,24 @@
 The error bound needs an exactly feasible point near the computed one. A state can absorb the error
 of its row in its diagonal, or in a triangle of positive entries of which it is a corner. Any other
 state changes one pair, which passes the error to a neighbour, and so on along a *route*.
+
+Three arrays describe the routes, each with an entry for every state. `via` is the pair that the
+state changes, or -1 if it has no route. `onward` is the state that then gets the error, or the
+state itself if it absorbs it. `cost` is the squared change of `x` for an error of 1.
 """
 
 import numpy as np
 
 from msm_revfix.core.compiled import compiled
+from msm_revfix.nearest.pairs import off_diagonal_range
 from msm_revfix.nearest.problem import Constraints
 
-_ROOM = 1e-10  # a smaller entry of P is not asked to take a correction
-_SWEEPS = 200
-_TRIES = 4  # first sides that the search for a state's triangle tries
+# A smaller entry of `P` is not asked to take a correction, which might make it negative.
+_MIN_ENTRY = 1e-10
+# The most sweeps in the search for routes, and the first sides tried for each state's triangle.
+# They limit only the time: if a state gets no route, the certificate uses its other correction.
+_MAX_SWEEPS = 200
+_TRIANGLE_TRIES = 4
 
 # The fields of `Constraints`, and which pairs are positive and large enough to be changed.
 _Graph = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -26,25 +34,33 @@ def routed_squares(
 
     It is infinite where there is no route, or where the change could make an entry negative.
     """
-    pairs, forward, backward = constraints.pairs, constraints.forward, constraints.backward
-    graph = (*constraints.arrays, (z > 0) & (np.maximum(forward, backward) * x > _ROOM))
-    ends = graph[-1][pairs.diagonal]
-    cost = np.where(ends, forward[pairs.diagonal] ** -2, np.inf)
-    via, onward = np.where(ends, pairs.diagonal, -1), np.arange(pairs.n)
+    pairs = constraints.pairs
+    usable = (z > 0) & (np.maximum(constraints.forward, constraints.backward) * x > _MIN_ENTRY)
+    graph = (*constraints.arrays, usable)
+    absorbs = usable[pairs.diagonal]
+    cost = np.where(absorbs, constraints.forward[pairs.diagonal] ** -2, np.inf)
+    via = np.where(absorbs, pairs.diagonal, -1)
+    onward = np.arange(pairs.n)
     _extend_routes(graph, cost, via, onward)
     if via.min() < 0:
-        return _with_triangles(graph, (cost, via, onward), x, residuals)
+        return _with_triangles(graph, cost, via, onward, x, residuals)
     return _squares(_pass_on(graph, via, onward, residuals), x[via])
 
 
 def _with_triangles(
-    graph: _Graph, routes: tuple[np.ndarray, ...], x: np.ndarray, residuals: np.ndarray
+    graph: _Graph,
+    cost: np.ndarray,
+    via: np.ndarray,
+    onward: np.ndarray,
+    x: np.ndarray,
+    residuals: np.ndarray,
 ) -> np.ndarray:
-    """The same, when some states can reach no diagonal."""
-    (indptr, _, forward, backward, _), (cost, via, onward) = graph, routes
+    """Finish `routed_squares` when some states can reach no diagonal, and so need triangles."""
+    indptr, _, forward, backward, _ = graph
     sides = _triangles(graph, via)
     corners = np.flatnonzero(sides[0] >= 0)
-    cost[corners], via[corners] = forward[sides[0, corners]] ** -2, sides[0, corners]
+    via[corners] = sides[0, corners]
+    cost[corners] = forward[via[corners]] ** -2
     _extend_routes(graph, cost, via, onward)
     changes = _pass_on(graph, via, onward, residuals)
     # Half of a corner's flux goes on each of its two sides, and comes off the side opposite.
@@ -58,12 +74,13 @@ def _with_triangles(
 
 
 def _squares(changes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The squared changes, or infinity where a change is over half of its entry."""
     return np.where(2 * changes <= x, changes**2, np.inf)
 
 
 def _extend_routes(graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray) -> None:
     """Give states a cheap pair `via` to a state `onward` that has a route, by Bellman and Ford."""
-    for sweep in range(_SWEEPS):
+    for sweep in range(_MAX_SWEEPS):
         if via.min() >= 0 or not _sweep(graph, cost, via, onward, sweep % 2 == 1):
             return
 
@@ -72,18 +89,27 @@ def _extend_routes(graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.
 def _sweep(
     graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray, backwards: bool
 ) -> bool:
+    """Move each state to any route that costs under a quarter of its own. Return if any moved."""
     indptr, j, forward, backward, usable = graph
     changed = False
     for step in range(len(via)):
         i = len(via) - 1 - step if backwards else step
-        for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
+        for pair in off_diagonal_range(indptr, i):
             other = np.uint32(j[pair])
-            ahead, back = forward[pair] * forward[pair], backward[pair] * backward[pair]
-            outward, inward = 1 + cost[other] * back, 1 + cost[i] * ahead
+            ahead = forward[pair] * forward[pair]
+            back = backward[pair] * backward[pair]
+            outward = 1 + cost[other] * back
+            inward = 1 + cost[i] * ahead
             if 4 * outward < cost[i] * ahead and usable[pair]:
-                cost[i], via[i], onward[i], changed = outward / ahead, pair, other, True
+                cost[i] = outward / ahead
+                via[i] = pair
+                onward[i] = other
+                changed = True
             elif 4 * inward < cost[other] * back and usable[pair]:
-                cost[other], via[other], onward[other], changed = inward / back, pair, i, True
+                cost[other] = inward / back
+                via[other] = pair
+                onward[other] = i
+                changed = True
     return changed
 
 
@@ -93,14 +119,22 @@ def _triangles(graph: _Graph, via: np.ndarray) -> np.ndarray:
     indptr, j, _, _, usable = graph
     sides = np.full((3, len(via)), -1)
     for i in range(len(via)):
-        for first in range(indptr[i] + 1, min(indptr[i] + 1 + _TRIES, indptr[i + 1])):
-            second, third = first + 1, indptr[j[first]] + 1
-            wanted = via[i] < 0 and sides[0, i] < 0 and usable[first]
-            while wanted and second < indptr[i + 1] and third < indptr[j[first] + 1]:
+        for first in range(indptr[i] + 1, min(indptr[i] + 1 + _TRIANGLE_TRIES, indptr[i + 1])):
+            if via[i] >= 0 or sides[0, i] >= 0 or not usable[first]:
+                continue
+            # Walk along the two sorted rows together, in search of a state `k` that both have.
+            second = first + 1
+            third = indptr[j[first]] + 1
+            while second < indptr[i + 1] and third < indptr[j[first] + 1]:
                 if j[second] == j[third] and usable[second] and usable[third]:
-                    sides[0, i], sides[1, i], sides[2, i] = first, second, third
+                    sides[0, i] = first
+                    sides[1, i] = second
+                    sides[2, i] = third
                     break
-                second, third = second + (j[second] <= j[third]), third + (j[third] < j[second])
+                if j[second] <= j[third]:
+                    second += 1
+                else:
+                    third += 1
     return sides
 
 
@@ -116,10 +150,13 @@ def _pass_on(
 
 @compiled(error_model="numpy")
 def _from_the_leaves(graph: _Graph, tree: tuple, load: np.ndarray, changes: np.ndarray) -> None:
-    (_, _, forward, backward, _), (via, onward, waiting) = graph, tree
+    """Pass each `load` on along its route, once no other state is `waiting` to add to it."""
+    _, _, forward, backward, _ = graph
+    via, onward, waiting = tree
     for i in range(len(via)):
         while waiting[i] == 0 and via[i] >= 0:
-            pair, other = via[i], onward[i]
+            pair = via[i]
+            other = onward[i]
             changes[i] = load[i] / (forward[pair] if i <= other else backward[pair])
             load[other] += changes[i] * (backward[pair] if i <= other else forward[pair])
             waiting[i] = -1

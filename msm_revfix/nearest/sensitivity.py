@@ -39,7 +39,8 @@ def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.i
             f"norm must be 1, 2 or numpy.inf, got {norm!r}.", argument="norm", value=norm
         )
     matrix = stochastic_matrix(P, "P")
-    pi, new_pi = probability_vector(pi, "pi"), probability_vector(new_pi, "new_pi")
+    pi = probability_vector(pi, "pi")
+    new_pi = probability_vector(new_pi, "new_pi")
     n = matrix.shape[0]
     if len(pi) != n or len(new_pi) != n:
         raise ValueError(f"pi and new_pi need {n} entries each, one for each state of P.")
@@ -52,7 +53,5 @@ def perturbation_lower_bound(P: Any, pi: Any, new_pi: Any, *, norm: float = np.i
             "pi is not stationary for P. Use stationary_distribution(P).", argument="pi"
         )
     fundamental = np.linalg.inv(np.eye(n) - matrix.toarray() + pi)
-    change, size, gain = (
-        np.linalg.norm(np.atleast_2d(m), norm) for m in (new_pi - pi, new_pi, fundamental)
-    )
-    return float(change / (gain * size))
+    change = np.linalg.norm([new_pi - pi], norm)
+    return float(change / (np.linalg.norm(fundamental, norm) * np.linalg.norm([new_pi], norm)))
