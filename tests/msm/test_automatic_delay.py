@@ -72,13 +72,13 @@ def test_runs_that_are_too_short_for_any_delay_get_a_warning():
         assert MSM(1, delay="auto").fit(runs).delay_ >= 5
 
 
-def test_the_tilt_of_two_wells_is_their_closed_form():
+def test_the_reweighting_of_two_wells_is_their_closed_form():
     pi, side = np.array([0.1, 0.3, 0.45, 0.15]), np.array([[0.0], [0], [1], [1]])
-    tilted, reached = tilt(pi, side, np.array([0.2]))
-    np.testing.assert_allclose(tilted, [0.2, 0.6, 0.15, 0.05])
+    reweighted, reached = tilt(pi, side, np.array([0.2]))
+    np.testing.assert_allclose(reweighted, [0.2, 0.6, 0.15, 0.05])
     assert reached
-    tilted, reached = tilt(pi, side, np.array([-0.2]))
-    assert not reached and 0 < tilted[2:].sum() < 0.01
+    reweighted, reached = tilt(pi, side, np.array([-0.2]))
+    assert not reached and 0 < reweighted[2:].sum() < 0.01
 
 
 def test_counts_alone_cannot_choose_a_delay():
@@ -86,7 +86,7 @@ def test_counts_alone_cannot_choose_a_delay():
         MSM(delay="auto").fit_from_counts(np.ones((2, 2)))
 
 
-def test_projected_error_bars_follow_refits_through_the_choice_and_the_tilt(hidden):
+def test_projected_error_bars_follow_refits_through_the_choice_and_the_reweighting(hidden):
     options = {"delay": "auto", "n_samples": 30, "random_state": 0, "source": 0, "target": 3}
     fast, slow = (
         mr.bootstrap(hidden.runs[:1000], 2, sets=[[0], [3]], method=method, **options)

@@ -24,7 +24,7 @@ from tests.references import (
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.KineticsWarning")
 
 
-def pencil(runs, model, delay, n_slow):
+def two_lag_eigenvalues(runs, model, delay, n_slow):
     """The two-lag eigenvalues at the model's lag, straight from their definition."""
     right, lag = model.eigenvectors_right(n_slow + 1), 2 * delay
     rows = model.transform(list(runs))
@@ -64,7 +64,7 @@ def test_passage_times_get_the_correction(hidden):
         {"count_mode": "sample"},
     ],
 )
-def test_the_matrix_has_the_pencils_eigenvalue_and_keeps_pi_and_support(hidden, params):
+def test_the_matrix_has_the_two_lag_eigenvalue_and_keeps_pi_and_support(hidden, params):
     runs = [np.where(np.arange(len(run)) % 17 == 3, -1, run) for run in hidden.runs]
     plain = MSM(3, **params).fit_fetch(runs)
     model = MSM(3, delay=4, n_slow=1, correct_populations=False, **params).fit_fetch(runs)
@@ -75,7 +75,9 @@ def test_the_matrix_has_the_pencils_eigenvalue_and_keeps_pi_and_support(hidden, 
     )
     # Under a pi that is not the data's, a slower function replaces the model's eigenvector.
     rel = 0.05 if "stationary_distribution_constraint" in params else 1e-4
-    assert 1 - model.eigenvalues(2)[1] == pytest.approx(1 - pencil(runs, plain, 4, 1)[1], rel=rel)
+    assert 1 - model.eigenvalues(2)[1] == pytest.approx(
+        1 - two_lag_eigenvalues(runs, plain, 4, 1)[1], rel=rel
+    )
     np.testing.assert_array_equal(model.stationary_distribution, pi)
     np.testing.assert_array_equal(P > 0, before > 0)
     assert_reversible(P, pi)

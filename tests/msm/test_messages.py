@@ -84,7 +84,7 @@ def test_a_timescale_that_still_grows():
 
 
 def test_populations_that_are_out_of_reach(hidden, monkeypatch):
-    monkeypatch.setattr("msm_revfix.msm.delay.correction._LARGEST_TILT", 0)
+    monkeypatch.setattr("msm_revfix.msm.delay.correction._MAX_LOG_RATIO", 0)
     warning = only(mr.DelayWarning, MSM(2, delay=5).fit_fetch(hidden.runs))
     assert warning.facts == {"cause": "populations", "delay": 5}
 

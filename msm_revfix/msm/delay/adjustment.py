@@ -1,9 +1,12 @@
 """Scaling the fluxes of a chain until its slow processes have given gaps, `1 - eigenvalue`.
 
-A flux is scaled where the eigenvectors change: by `exp(-sum_k mu_k (r_k[i] - r_k[j])^2)`. To first
-order that is the least change in relative entropy. `pi` and the support stay, and the diagonal
-takes what the fluxes lose. Newton's method finds `mu`, with new eigenvectors at every step. A gap
-is stationary in its eigenvector, so the response of the fluxes is its whole derivative.
+The flux `pi_i P_ij` is scaled where the eigenvectors `r_k` change, by the factor `exp(-sum_k mu_k
+(r_k[i] - r_k[j])^2)`. To first order that is the least change in relative entropy. `pi` and the
+support stay, and the diagonal takes what the fluxes lose.
+
+Newton's method finds the multipliers `mu`, with new eigenvectors at every step. A small change of
+an eigenvector does not move its gap, so the derivative of a gap comes from the fluxes alone. The
+*miss* is the largest `|log(gap / target)|`. `docs/theory/delay.md` has the formulas.
 """
 
 from collections.abc import Iterator
@@ -28,28 +31,62 @@ from msm_revfix.core.linalg.spectra import VALUE_ACCURACY, Series
 from msm_revfix.core.parallel import one_thread
 from msm_revfix.msm.chain import Chain, Eigenpairs
 
-_EXPONENTS = (-0.7, 1.5)  # the range of a demand's logarithm lost in one step
-_FULL = 1 + 1e-12  # a load above this is more than rounding
-_CHUNK = 5000  # pairs whose terms stay in the cache
+# One step multiplies a demand by `exp(-x)` with `x` in this range. That is at most a doubling, or a
+# fall to about a fifth, so that the linear model of the step stays useful.
+_EXPONENT_RANGE = (-0.7, 1.5)
+# A row is full if its load is above 1 by more than rounding.
+_FULL_LOAD = 1 + 1e-12
+# The pairs that are handled at a time, so that their terms stay in the processor's cache.
+_CHUNK = 5000
 
-SPARE = 1  # untracked modes, into which a tracked one may move
-_WATCHED = 3  # untracked modes that are followed, if they are cheap or a step has failed
-_CHEAP = 5000  # states
-_USUAL = 4  # modes that `timescales(3)` reads from the result
-_TOLERANCE, _ACCEPTED = 1e-7, 1e-3  # of a gap, relative: to stop at, and to take after a stall
-_ROUNDING = 1e-15  # of a gap, absolute
-FAR_ACCURACY, _NEAR_ACCURACY = 1e-2, 1e-8  # of the gaps, far from the targets and at a near start
-_NEAR, _DRIFT = 0.02, 2  # within this miss, fluxes changed by this factor need new guards
-_LONGEST = 1.0  # change of a gap's logarithm in one step
-_CLOSE = 0.15  # in the logarithm, for gaps whose eigenvectors must be kept from mixing
-_MARGIN = 0.3  # in the logarithm, which other gaps keep from those that have a target
-_LOST = 0.5  # the share of an eigenvector that the next ones must span
-_PATIENCE, _MAX_TRIALS, _SHORTEST = 6, 60, 0.02
-_MOST_HALVINGS = 15  # of the fluxes across a hidden process, which slow it 30,000 times
+# Modes computed beyond those with a target, so that a process is found again if it changes rank.
+SPARE = 1
+# More such modes show whether a step traps a state. This many are computed on chains of up to
+# `_FEW_STATES`, where they are cheap, and on larger ones after a step has failed.
+_WATCHED = 3
+_FEW_STATES = 5000
+# At least this many modes are computed, so that `timescales(3)` of the result needs no new solve.
+_USUAL_MODES = 4
+
+# The iteration stops at this miss, which is far below any sampling error.
+_TOLERANCE = 1e-7
+# If it stalls first, this miss still counts as converged.
+_ACCEPTED = 1e-3
+# The absolute rounding error of a gap, below which no tolerance can be met.
+_ROUNDING = 1e-15
+# The accuracy asked of the eigensolver. Far from the targets rough gaps suffice, and save time.
+FAR_ACCURACY = 1e-2
+_NEAR_ACCURACY = 1e-8
+# Once the miss is below `_NEAR_MISS`, the eigensolver starts afresh if some flux has changed by the
+# factor `_MAX_DRIFT`. It could otherwise overlook a state that has been trapped meanwhile.
+_NEAR_MISS = 0.02
+_MAX_DRIFT = 2
+
+# The most by which one step changes the logarithm of a gap. Longer steps tend to overshoot.
+_LONGEST_STEP = 1.0
+# Two gaps whose logarithms are this close would mix their eigenvectors, unless that is prevented.
+_CLOSE_GAPS = 0.15
+# The other gaps stay this far above those with a target, in the logarithm: twice `_CLOSE_GAPS`.
+_MARGIN = 0.3
+# A function is among some eigenvectors if they explain this share of its variance: most of it.
+_MIN_OVERLAP = 0.5
+
+# The iteration gives up after `_PATIENCE` trials with little progress, after `_MAX_TRIALS` in all,
+# or when failures have cut the step to `_SHORTEST_STEP` of its full length. Each trial costs an
+# eigensolve, and even a factor of 1,000 needs only about ten.
+_PATIENCE = 6
+_MAX_TRIALS = 60
+_SHORTEST_STEP = 0.02
+# The most halvings of the fluxes across a hidden process. They slow it 30,000 times.
+_MOST_HALVINGS = 15
 
 
 class Terms(NamedTuple):
-    """Term `a` of a pair is `(r[i] - r[j]) (s[i] - s[j])`, for two rows `r` and `s` of `modes`."""
+    """The terms `Phi` in the exponent that scales a flux, each of which has its own multiplier.
+
+    For the pair of states `(i, j)`, term `a` is `(r[i] - r[j]) (s[i] - s[j])`, where `r` and `s`
+    are the rows `first[a]` and `second[a]` of `modes`.
+    """
 
     modes: np.ndarray
     first: np.ndarray
@@ -57,40 +94,50 @@ class Terms(NamedTuple):
 
 
 class Fluxes:
-    """`ends` holds the states `i < j` of each pair, as two rows.
+    """The fluxes of a reversible chain, with one for each pair of states `i < j`.
 
-    `places` has the pattern of the matrix, with -1 on the diagonal. Its other entries are the
-    numbers of their pairs, counted from 1. A *demand* is the flux asked for, and a state's *load*
-    is the sum of its demands over its `pi`. Where a load exceeds 1, the fluxes are scaled down.
+    A *demand* is the flux asked for, and a state's *load* is the sum of its demands over its `pi`.
+    A load above 1 would make the diagonal negative, so the fluxes of such a *full* row are scaled
+    down.
+
+    Args:
+        states: two rows, which hold `i` and `j` of each pair.
+        places: the pattern of the matrix. It holds -1 on the diagonal, and elsewhere the number of
+            the entry's pair, counted from 1.
     """
 
     def __init__(
-        self, pi: np.ndarray, ends: np.ndarray, places: csr_array, demands: np.ndarray
+        self, pi: np.ndarray, states: np.ndarray, places: csr_array, demands: np.ndarray
     ) -> None:
-        self._pi, self._ends, self._places, self._demands = pi, ends, places, demands
-        self._fluxes, self._loads = np.empty(len(demands)), np.zeros(len(pi))
-        _share_out(ends, demands, pi, self._fluxes, self._loads)
+        self._pi = pi
+        self._states = states
+        self._places = places
+        self._demands = demands
+        self._fluxes = np.empty(len(demands))
+        self._loads = np.zeros(len(pi))
+        _grant_demands(states, demands, pi, self._fluxes, self._loads)
 
     @classmethod
     def of(cls, matrix: Matrix, pi: np.ndarray) -> "Fluxes":
         matrix = as_csr(matrix)
         upper = keep_entries(matrix, (entry_rows(matrix) < matrix.indices) & (matrix.data > 0))
-        ends = np.array([entry_rows(upper), upper.indices], dtype=np.uint32)
+        states = np.array([entry_rows(upper), upper.indices], dtype=np.uint32)
         numbers = with_data(upper, np.arange(1, 1 + upper.nnz, dtype=upper.indptr.dtype))
         places = numbers - eye_array(len(pi), dtype=numbers.dtype, format="csr") + numbers.T
-        return cls(pi, ends, places.sorted_indices(), pi[ends[0]] * upper.data)
+        return cls(pi, states, places.sorted_indices(), pi[states[0]] * upper.data)
 
     def matrix(self) -> csr_array:
         """The transition matrix. Its diagonal takes the rest, and is stored even if that is 0."""
-        places, probabilities = self._places, np.empty(self._places.nnz)
-        _fill_rows(csr_parts(places), self._fluxes, self._pi, probabilities)
-        return with_data(places, probabilities)
+        probabilities = np.empty(self._places.nnz)
+        _fill_rows(csr_parts(self._places), self._fluxes, self._pi, probabilities)
+        return with_data(self._places, probabilities)
 
     def scaled(self, terms: Terms, mu: np.ndarray) -> "Fluxes":
+        """The fluxes after each demand is multiplied by `exp(-mu @ Phi)`."""
         demands = np.empty(len(self._demands))
-        for pairs, phi in self._phi(terms):
-            demands[pairs] = self._demands[pairs] * np.exp(-np.clip(mu @ phi, *_EXPONENTS))
-        return Fluxes(self._pi, self._ends, self._places, demands)
+        for pairs, phi in self._term_values(terms):
+            demands[pairs] = self._demands[pairs] * np.exp(-np.clip(mu @ phi, *_EXPONENT_RANGE))
+        return Fluxes(self._pi, self._states, self._places, demands)
 
     def distance(self, other: "Fluxes") -> float:
         """The largest factor between the two fluxes of a pair."""
@@ -98,22 +145,24 @@ class Fluxes:
         return max(ratios.max(), 1 / ratios.min())
 
     def response(self, terms: Terms) -> np.ndarray:
-        """How fast `sum_e F_e Phi_ea` falls as `mu_b` grows from zero."""
+        """The Jacobian. Entry `(a, b)` is how fast `sum(flux * Phi_a)` falls as `mu_b` grows from
+        0.
+        """
         size = len(terms.first)
         response = np.zeros((size, size))
         totals, limited = np.zeros((2, len(self._pi), size))
-        for pairs, phi in self._phi(terms):
+        for pairs, phi in self._term_values(terms):
             response += (phi * self._fluxes[pairs]) @ phi.T
-            i, j = self._ends[:, pairs]
-            _sum_full_rows((i, j, self._demands[pairs]), phi, self._loads, (totals, limited))
+            i, j = self._states[:, pairs]
+            _sum_full_rows(i, j, self._demands[pairs], phi, self._loads, totals, limited)
         # What the demands of a full row lose on average comes back to the fluxes that it limits.
         return response - limited.T @ (totals / self._pi[:, None])
 
-    def _phi(self, terms: Terms) -> Iterator[tuple[slice, np.ndarray]]:
-        """A few pairs at a time, with a row for each term."""
+    def _term_values(self, terms: Terms) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each chunk of pairs with its `Phi`, which has a row for each term."""
         for start in range(0, len(self._demands), _CHUNK):
             pairs = slice(start, start + _CHUNK)
-            i, j = self._ends[:, pairs]
+            i, j = self._states[:, pairs]
             phi = np.empty((len(terms.first), len(i)))
             _multiply_differences(i, j, tuple(terms), phi)
             yield pairs, phi
@@ -123,36 +172,50 @@ class Fluxes:
 def _multiply_differences(i: np.ndarray, j: np.ndarray, terms: tuple, phi: np.ndarray) -> None:
     modes, first, second = terms
     for a in range(len(first)):
-        r, s = modes[first[a]], modes[second[a]]
+        r = modes[first[a]]
+        s = modes[second[a]]
         for e in range(len(i)):
             phi[a, e] = (r[i[e]] - r[j[e]]) * (s[i[e]] - s[j[e]])
 
 
 @compiled(error_model="numpy")
-def _share_out(
-    ends: np.ndarray, demands: np.ndarray, pi: np.ndarray, fluxes: np.ndarray, loads: np.ndarray
+def _grant_demands(
+    states: np.ndarray, demands: np.ndarray, pi: np.ndarray, fluxes: np.ndarray, loads: np.ndarray
 ) -> None:
+    """Fill in each state's load, raised to at least 1, and the flux that each pair is granted."""
     for e in range(len(demands)):
-        loads[ends[0, e]] += demands[e]
-        loads[ends[1, e]] += demands[e]
+        loads[states[0, e]] += demands[e]
+        loads[states[1, e]] += demands[e]
     for row in range(len(pi)):
         loads[row] = max(loads[row] / pi[row], 1.0)
     for e in range(len(demands)):
-        fluxes[e] = demands[e] / max(loads[ends[0, e]], loads[ends[1, e]])
+        fluxes[e] = demands[e] / max(loads[states[0, e]], loads[states[1, e]])
 
 
 @compiled(error_model="numpy")
-def _sum_full_rows(pairs: tuple, phi: np.ndarray, loads: np.ndarray, sums: tuple) -> None:
-    """Add `demand Phi / load` in each full row: over all its pairs, and over those it limits."""
-    (i, j, demands), (totals, limited) = pairs, sums
+def _sum_full_rows(
+    i: np.ndarray,
+    j: np.ndarray,
+    demands: np.ndarray,
+    phi: np.ndarray,
+    loads: np.ndarray,
+    totals: np.ndarray,
+    limited: np.ndarray,
+) -> None:
+    """Add `demand * Phi / load` of each pair to the `totals` of its full rows.
+
+    It is also added to `limited` for the fuller of the two rows, which is what limits the flux.
+    """
     for e in range(len(i)):
         limiting = i[e] if loads[i[e]] >= loads[j[e]] else j[e]
         for row in (i[e], j[e]):
-            if loads[row] > _FULL:
+            if loads[row] > _FULL_LOAD:
                 share = demands[e] / loads[row]
                 for a in range(len(phi)):
-                    totals[row, a] += share * phi[a, e]
-                    limited[row, a] += share * phi[a, e] * (row == limiting)
+                    term = share * phi[a, e]
+                    totals[row, a] += term
+                    if row == limiting:
+                        limited[row, a] += term
 
 
 @compiled(error_model="numpy")
@@ -161,7 +224,8 @@ def _fill_rows(
 ) -> None:
     indptr, _, places = pattern
     for row in range(len(pi)):
-        total, diagonal = 0.0, 0
+        total = 0.0
+        diagonal = 0
         for entry in range(indptr[row], indptr[row + 1]):
             if places[entry] < 0:
                 diagonal = entry
@@ -173,10 +237,13 @@ def _fill_rows(
 
 @dataclass(frozen=True, eq=False)
 class Adjusted:
-    """A step of the adjustment. `others` are the gaps of the slowest modes that have no target.
+    """The chain after some steps of the adjustment.
 
-    `gaps` and `excess`, which is `log(gap / target)`, have an entry for each target. `modes` has a
-    column for each of the `gaps`, and then for each of the `others`.
+    Attributes:
+        modes: an eigenvector for each of the `gaps`, and then for each of the `others`, as columns.
+        gaps: the gap of each process that has a target.
+        excess: `log(gap / target)` for each of those.
+        others: the gaps of the slowest processes that have no target.
     """
 
     chain: Chain
@@ -199,13 +266,13 @@ def leads(chain: Chain, function: np.ndarray) -> bool:
     """Whether the chain's slowest eigenvector explains most of the variance of `function`."""
     centred = function - chain.pi @ function
     overlap = (chain.pi * centred) @ chain.slow(2, FAR_ACCURACY)[1][:, 1]
-    return bool(overlap**2 >= _LOST * chain.pi @ centred**2)
+    return bool(overlap**2 >= _MIN_OVERLAP * chain.pi @ centred**2)
 
 
 def uncovered(chain: Chain, function: np.ndarray) -> Chain:
-    """With the fluxes across `function` halved until it is the slowest process, or nearly so."""
-    only = np.zeros(1, int)
-    terms = Terms(function[None].copy(), only, only)
+    """Halve the fluxes across `function` until it is the chain's slowest process, or nearly so."""
+    row = np.zeros(1, int)
+    terms = Terms(function[None].copy(), row, row)
     for _ in range(_MOST_HALVINGS):
         if leads(chain, function):
             break
@@ -219,90 +286,109 @@ def uncovered(chain: Chain, function: np.ndarray) -> Chain:
 @one_thread()
 def adjust(chain: Chain, targets: np.ndarray) -> Adjusted:
     """Move the slowest processes of `chain`, one for each target, as far towards it as possible."""
-    widest = 1 + len(targets) + _WATCHED
-    k = widest if len(chain.pi) <= _CHEAP else 1 + len(targets) + SPARE
+    most_modes = 1 + len(targets) + _WATCHED
+    n_modes = most_modes if len(chain.pi) <= _FEW_STATES else 1 + len(targets) + SPARE
     for accuracy in (FAR_ACCURACY, _NEAR_ACCURACY):
-        slow = chain.slow(k, accuracy)
-        best = _follow(chain, slow, slow[1][:, 1 : len(targets) + 1], targets)
-        if best.miss**3 > FAR_ACCURACY:
+        slow = chain.slow(n_modes, accuracy)
+        best = _match_modes(chain, slow, slow[1][:, 1 : len(targets) + 1], targets)
+        if best.miss**3 > FAR_ACCURACY:  # the rough gaps suffice, as `_evaluate` explains
             break
-    fluxes = guarded = Fluxes.of(chain.matrix, chain.pi)
-    series = Series()
-    tolerances, reach, misses = np.maximum(_TOLERANCE, _ROUNDING / targets), _LONGEST, [best.miss]
+    fluxes = at_fresh_start = Fluxes.of(chain.matrix, chain.pi)
+    series = Series()  # what the eigensolver carries over from one chain to the next
+    tolerances = np.maximum(_TOLERANCE, _ROUNDING / targets)
+    reach = _LONGEST_STEP
+    misses = [best.miss]
     while np.any(np.abs(best.excess) > tolerances) and not _has_stalled(misses, reach):
         length = min(reach, best.miss)
-        scaled = _step(fluxes, best, length)
-        if best.miss < _NEAR and scaled.distance(guarded) > _DRIFT:  # a state may be trapped now
-            series, guarded = Series(), scaled
+        scaled = _newton_step(fluxes, best, length)
+        if best.miss < _NEAR_MISS and scaled.distance(at_fresh_start) > _MAX_DRIFT:
+            series = Series()
+            at_fresh_start = scaled
         moved = best.chain.moved(scaled.matrix(), chain.pi)
-        trial = _solve(moved, k, series, best, targets)
+        trial = _evaluate(moved, n_modes, series, best, targets)
         if np.linalg.norm(trial.excess) < np.linalg.norm(best.excess):
-            best, fluxes = replace(trial, n_steps=best.n_steps + 1), scaled
-            reach = min(2 * reach, _LONGEST)
+            best = replace(trial, n_steps=best.n_steps + 1)
+            fluxes = scaled
+            reach = min(2 * reach, _LONGEST_STEP)
         else:  # the step has overshot, or has lost a process
             reach = length / 4
-            if k < widest:
-                k, series = widest, Series()
+            if n_modes < most_modes:
+                n_modes = most_modes
+                series = Series()
         misses.append(best.miss)
     return best
 
 
 def _has_stalled(misses: list[float], reach: float) -> bool:
+    """Whether to give up, given the best miss after each trial and the longest step now allowed."""
     miss = misses[-1]
     earlier = misses[-1 - _PATIENCE] if len(misses) > _PATIENCE else np.inf
-    is_slow = miss > max(0.9 * earlier, earlier - _LONGEST / 2)
-    return is_slow or reach < _SHORTEST * min(miss, _LONGEST) or len(misses) > _MAX_TRIALS
+    is_slow = miss > max(0.9 * earlier, earlier - _LONGEST_STEP / 2)
+    return is_slow or reach < _SHORTEST_STEP * min(miss, _LONGEST_STEP) or len(misses) > _MAX_TRIALS
 
 
-def _solve(chain: Chain, k: int, series: Series, last: Adjusted, targets: np.ndarray) -> Adjusted:
-    """A step leaves about the square of the `last` miss, so its cube is accurate enough.
+def _evaluate(
+    chain: Chain, k: int, series: Series, last: Adjusted, targets: np.ndarray
+) -> Adjusted:
+    """Find the `k` slowest modes of a trial chain, and how far their gaps are from the targets.
 
-    A chain that may be the result gets the accuracy and the modes that its users will ask for.
+    A Newton step leaves about the square of the `last` miss, so its cube is accurate enough. A
+    chain that may be the result is solved again, to the accuracy that its users will ask for.
     """
     for accuracy in (min(max(last.miss**3, VALUE_ACCURACY), FAR_ACCURACY), VALUE_ACCURACY):
-        slow = chain.slow(max(k, _USUAL), accuracy, series)
-        state = _follow(chain, slow, last.modes[:, : len(targets)], targets)
+        slow = chain.slow(max(k, _USUAL_MODES), accuracy, series)
+        state = _match_modes(chain, slow, last.modes[:, : len(targets)], targets)
         if state.miss > _TOLERANCE:
             break
     return state
 
 
-def _follow(chain: Chain, slow: Eigenpairs, previous: np.ndarray, targets: np.ndarray) -> Adjusted:
-    """Each target goes to the `slow` eigenvector that is most like its `previous` one.
+def _match_modes(
+    chain: Chain, slow: Eigenpairs, previous: np.ndarray, targets: np.ndarray
+) -> Adjusted:
+    """Give each target to the `slow` eigenvector that is most like its `previous` one.
 
-    A process that is no longer among them has an infinite excess.
+    A process that is no longer among them gets an infinite excess.
     """
-    gaps, right = np.maximum(1 - slow[0][1:], 1e-16), slow[1][:, 1:]
+    gaps = np.maximum(1 - slow[0][1:], 1e-16)
+    right = slow[1][:, 1:]
     shares = ((previous.T * chain.pi) @ right) ** 2
     tracked = linear_sum_assignment(shares, maximize=True)[1]
     others = np.delete(np.arange(len(gaps)), tracked)
-    excess = np.where(shares.sum(axis=1) > _LOST, np.log(gaps[tracked] / targets), np.inf)
+    excess = np.where(shares.sum(axis=1) > _MIN_OVERLAP, np.log(gaps[tracked] / targets), np.inf)
     modes = right[:, np.concatenate([tracked, others])]
     return Adjusted(chain, modes, gaps[tracked], excess, gaps[others])
 
 
-def _step(fluxes: Fluxes, state: Adjusted, length: float) -> Fluxes:
+def _newton_step(fluxes: Fluxes, state: Adjusted, length: float) -> Fluxes:
     """A Newton step that changes the logarithm of no target's gap by more than `length`.
 
     It holds at zero the coupling of two gaps that it brings close enough to mix their modes. It
     also limits the fall of the other gaps, which would overtake the targets as states get trapped.
     """
-    gaps, wanted = np.concatenate([state.gaps, state.others]), state.excess * length / state.miss
-    aims, each = np.log(state.gaps) - wanted, np.arange(len(gaps))
+    gaps = np.concatenate([state.gaps, state.others])
+    wanted = state.excess * length / state.miss  # the fall in the logarithm of each target's gap
+    aims = np.log(state.gaps) - wanted
     limits = np.maximum(np.log(state.others) - aims.max() - _MARGIN, length / 2)
-    close = np.nonzero(np.triu(np.abs(aims[:, None] - aims) < min(_CLOSE, length), 1))
+    close = np.nonzero(np.triu(np.abs(aims[:, None] - aims) < min(_CLOSE_GAPS, length), 1))
+    # There is a term for each mode with itself, and one for each two modes that come close.
     modes = np.ascontiguousarray((state.modes / np.sqrt(gaps)).T)
-    terms = Terms(modes, *(np.concatenate([each, side]) for side in close))
+    each = np.arange(len(gaps))
+    terms = Terms(modes, np.r_[each, close[0]], np.r_[each, close[1]])
     falls = np.concatenate([wanted, limits, np.zeros(len(close[0]))])
     mu = _multipliers(fluxes.response(terms), falls, each[len(wanted) :])
     return fluxes.scaled(terms, mu)
 
 
 def _multipliers(response: np.ndarray, falls: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Solve `response @ mu = falls`. The rows `limits` are upper bounds, and join when exceeded."""
+    """Solve `response @ mu = falls` by least squares.
+
+    The rows `limits` are only upper bounds. Each becomes an equation once the solution exceeds it.
+    """
     sizes = np.abs(response.diagonal())
     scale = 1 / np.sqrt(np.maximum(sizes, 1e-12 * sizes.max() or 1))
-    scaled, mu = response * np.outer(scale, scale), np.zeros(len(falls))
+    scaled = response * np.outer(scale, scale)
+    mu = np.zeros(len(falls))
     active = np.ones(len(falls), dtype=bool)
     active[limits] = False
     while True:

@@ -7,6 +7,7 @@ import numpy as np
 
 from msm_revfix.core.printing import Table, Tabulated, percent, several
 
+# The reasons why a process was not corrected. Users see them, and model files hold them.
 NOISE = "its estimate is lost in noise"
 COMPLEX = "its estimate is complex"
 UNRELAXED = "its estimate is at or above 1"
@@ -56,7 +57,7 @@ class DelayCorrection(Tabulated):
 
     @property
     def _numbers(self) -> list[int]:
-        """Of each process in the model that was returned, where 1 is the slowest."""
+        """The rank of each process in the model that was returned, where 1 is the slowest."""
         return (1 + np.argsort(np.argsort(-self.after, kind="stable"))).tolist()
 
     def _attributes(self) -> dict[str, Any]:

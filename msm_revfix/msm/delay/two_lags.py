@@ -1,12 +1,14 @@
 """Slow rates and equilibrium means from two lags, which cancel the amplitude lost to recrossings.
 
-`R` holds the constant and the slow right eigenvectors. `C0` counts pairs of frames a delay apart,
-and `C1` pairs from the same starts that end one *span* later. Then
+The columns of the *basis* `R` are the constant and the slow functions of the state. `C0` counts
+pairs of frames a delay apart, and `C1` pairs from the same starts that end one *span* later. With
 
-    M = (R^T C0 R)^-1 R^T (C0 - C1) R
+    mass = R^T C0 R    and    change = R^T (C0 - C1) R,
 
-is what the slow functions lose over a span, and its eigenvalues are `1 - exp(-rate * span)`.
-Observable operator models rest on the same idea (Nüske et al. 2017, arXiv:1701.01665).
+the generalized eigenproblem `change v = loss mass v` gives the share of each slow process that
+decays over a span, `loss = 1 - exp(-rate * span)`. It is solved as the ordinary eigenproblem of `M
+= mass^-1 change`. Observable operator models rest on the same idea (Nüske et al. 2017,
+arXiv:1701.01665).
 
 Errors are found to first order. The frames are cut into groups, and a group's *influence* is what
 it adds to the error of an estimate. A standard error is the norm of the influences. Estimates from
@@ -22,25 +24,35 @@ from scipy.optimize import linear_sum_assignment
 from msm_revfix.core.chains.frames import MOST_BLOCKS, Frames
 from msm_revfix.msm.delay.record import COMPLEX, NOISE, UNRELAXED
 
-N_GROUPS = 40  # of frames; that many give a standard error to about a tenth
-SIGNIFICANT = 3  # standard errors, beyond which a difference is not noise
-TOLERANCE = 0.1  # a relative change of a timescale that is too small to matter
-ENOUGH_STARTS = 200_000  # pairs of frames for a search or an amplitude; more add no accuracy
-_FADED = 0.01  # an autocorrelation that counts as none, however small its error seems
-_SLOWER = 30  # the most by which a resample may be slower than all the data
+# The frames are cut into this many groups, which gives a standard error to about a tenth.
+N_GROUPS = 40
+# A difference of this many standard errors is not noise. Two would too often be reached by chance,
+# since many delays and processes are tested.
+SIGNIFICANT = 3
+# A relative change of a timescale below this is too small to matter.
+TOLERANCE = 0.1
+# Pairs of frames used to search for a delay or to estimate an amplitude. More add no accuracy.
+ENOUGH_STARTS = 200_000
+# An autocorrelation below this counts as none, however small its error seems.
+_MIN_CORRELATION = 0.01
+# A resample may be at most this many times slower than all the data. One without any slow
+# transition would otherwise have an infinite timescale.
+_MAX_SLOWDOWN = 30
+# A standard error needs at least this many groups that hold a pair of frames.
+_MIN_GROUPS = 3
 
-Sums = tuple[np.ndarray, np.ndarray]
+Sums = tuple[np.ndarray, np.ndarray]  # `mass` and `change`, each with a matrix for every group
 
 
 @dataclass(frozen=True, eq=False)
 class TwoLagEstimate:
-    """What one delay says of each process. Those that are not in the basis have NaN.
+    """The estimate of each slow process at one delay. Processes outside the basis have NaN.
 
     Attributes:
         delay, span, step: in frames. One start in every `step` is used.
         basis: the columns of `R`, with a row for each state.
         rates: the inverse timescales, per frame.
-        influence: on each rate, with a row for each group of frames.
+        influence: each group's influence on each rate, with a row for each group of frames.
         means: the equilibrium mean of each process's column of `R`.
         reasons: why the estimate of a process cannot be used, or "".
         right: the eigenvectors, as coefficients of the basis, with a column for each process.
@@ -68,18 +80,19 @@ class TwoLagEstimate:
 
     @cached_property
     def slowest(self) -> int:
-        """The process with the lowest rate, which need not be the first without a delay."""
+        """The process with the lowest rate, which need not be the plain model's first."""
         rates = np.where(self.usable, self.rates, np.inf)
-        return int(np.argmin(np.r_[np.nan_to_num(self.rates[0], nan=np.inf), rates[1:]]))
+        rates[0] = np.nan_to_num(self.rates[0], nan=np.inf)  # the first counts even if unusable
+        return int(np.argmin(rates))
 
     @property
     def rate(self) -> float:
-        """That of the slowest process."""
+        """The rate of the slowest process."""
         return float(self.rates[self.slowest])
 
     @property
     def relative_error(self) -> float:
-        """The standard error of that rate, over the rate."""
+        """The standard error of the slowest rate, divided by that rate."""
         return float(np.linalg.norm(self.influence[:, self.slowest]) / max(self.rate, 1e-300))
 
     def gaps(self, lagtime: int) -> np.ndarray:
@@ -88,13 +101,22 @@ class TwoLagEstimate:
 
     def first(self, n: int) -> "TwoLagEstimate":
         """The same estimate, of the first `n` processes only."""
-        parts = {name: getattr(self, name)[..., :n] for name in ("rates", "influence", "means")}
-        return replace(self, reasons=self.reasons[:n], **parts)
+        return replace(
+            self,
+            rates=self.rates[:n],
+            influence=self.influence[:, :n],
+            means=self.means[:n],
+            reasons=self.reasons[:n],
+        )
 
     def resampled(self, mass: np.ndarray, change: np.ndarray) -> "TwoLagEstimate":
-        """The same processes from a resample's sums. Testing them again would bias the interval."""
-        n, (losses, means) = len(self.rates), _solve(mass, change, self.right[1:])[:2]
-        rates = np.maximum(_padded(_rates(losses, self.span), n), self.rates / _SLOWER)
+        """Estimate the same processes from the sums of a bootstrap resample.
+
+        They are not tested for significance again, because that would bias the interval.
+        """
+        n = len(self.rates)
+        losses, means, _, _ = _solve(mass, change, self.right[1:])
+        rates = np.maximum(_padded(_rates(losses, self.span), n), self.rates / _MAX_SLOWDOWN)
         if self.is_floor:
             rates[self.slowest] = np.fmin(rates[self.slowest], self.rate)
         reasons = [
@@ -105,11 +127,11 @@ class TwoLagEstimate:
         return replace(self, rates=rates, means=means, reasons=reasons)
 
 
-class Pencils:
+class TwoLagEstimator:
     """The two-lag estimates of one connected set, at any delay.
 
     Args:
-        states: those of the set, as positions in `frames.labels`.
+        states: the states of the connected set, as positions in `frames.labels`.
         modes: the constant and the slow functions, with a row for each of `states`.
         cuts: where the groups of frames begin and end.
     """
@@ -117,33 +139,42 @@ class Pencils:
     def __init__(
         self, frames: Frames, states: np.ndarray, modes: np.ndarray, lagtime: int, cuts: np.ndarray
     ) -> None:
-        self.frames, self.states, self.lagtime = frames, states, lagtime
-        self.modes, self._cuts = modes, cuts
-        # The sums are kept for the blocks of the error bars too, which saves those their passes.
-        blocks = np.clip(frames.blocks(lagtime), *cuts[[0, -1]])
+        self.frames = frames
+        self.states = states
+        self.lagtime = lagtime
+        self.modes = modes
+        self._cuts = cuts
+        # The sums are stored in pieces that also add up to the bootstrap blocks, so that the
+        # bootstrap needs no further pass over the frames.
+        blocks = np.clip(frames.blocks(lagtime), cuts[0], cuts[-1])
         self._fine_cuts = np.union1d(cuts, blocks if len(blocks) <= MOST_BLOCKS + 1 else cuts)
-        self._kept: dict[tuple[int, int], np.ndarray] = {}
+        self._stored: dict[tuple[int, int], np.ndarray] = {}  # by delay and step
 
     def span(self, delay: int) -> int:
-        """Twice the delay where the runs allow it, as a short span makes a noisy difference."""
+        """The frames between the two lags.
+
+        A short span makes a noisy difference, so it is twice the delay where the runs allow that.
+        """
         return max(self.lagtime, min(2 * delay, (self.frames.typical_length - delay) // 2))
 
     def estimate(self, delay: int, step: int = 1, width: int | None = None) -> TwoLagEstimate:
-        """From the leading modes that outlast the delay, among the first `width` columns."""
-        modes, span = self.modes[:, :width], self.span(delay)
-        sums = self.sums(delay, step, modes.shape[1], self._cuts)
-        persistence = _persistence(sums[0], self._undelayed[0])
+        """Estimate the processes whose modes outlast the delay, among the first `width` modes."""
+        modes = self.modes[:, :width]
+        span = self.span(delay)
+        mass, change = self.sums(delay, step, modes.shape[1], self._cuts)
+        significance = _significance(mass, self._undelayed_mass)
         # A faster mode that is mostly noise would spoil the slowest rate, so it must be twice as
         # clear. The noise in a matrix's eigenvalues also grows with the root of its size.
-        needed = SIGNIFICANT * np.sqrt(2 * np.arange(2, len(persistence) + 1))
-        size = 2 + int(np.argmin(np.r_[persistence[1:] > needed, False]))
-        while True:
-            pencil = _Pencil(sums[0][:, :size, :size], sums[1][:, :size, :size], span)
-            reasons = pencil.faults()
-            if size == 2 or pencil.is_well_measured[0] or reasons[0] == COMPLEX:
+        needed = SIGNIFICANT * np.sqrt(2 * np.arange(2, len(significance) + 1))
+        n_clear = int(np.argmin(np.r_[significance[1:] > needed, False]))
+        # The basis is the constant, the slowest mode and the clear ones after it. The fastest are
+        # dropped until the slowest rate is well measured.
+        for size in range(2 + n_clear, 1, -1):
+            solved = _Eigenproblem(mass[:, :size, :size], change[:, :size, :size], span)
+            reasons = solved.faults()
+            if solved.is_well_measured[0] or reasons[0] == COMPLEX:
                 break
-            size -= 1
-        if not persistence[0] > SIGNIFICANT:
+        if not significance[0] > SIGNIFICANT:
             reasons = [NOISE] * len(reasons)
         n = self.modes.shape[1] - 1
         return TwoLagEstimate(
@@ -151,48 +182,48 @@ class Pencils:
             span=span,
             step=step,
             basis=modes[:, :size],
-            rates=_padded(pencil.resolved_rates, n),
-            influence=_padded(pencil.influence, n),
-            means=_padded(np.where([bool(why) for why in reasons], np.nan, pencil.means), n),
+            rates=_padded(solved.resolved_rates, n),
+            influence=_padded(solved.influence, n),
+            means=_padded(np.where(np.array(reasons) == "", solved.means, np.nan), n),
             reasons=reasons + [NOISE] * (n - len(reasons)),
-            right=pencil.right.real,
+            right=solved.right.real,
         )
 
     def plain_correlation(self, lag: int, step: int) -> tuple[float, float]:
         """The autocorrelation of the first slow function at this lag, and its standard error."""
         modes = self.modes[:, :2]
         sums = self.frames.lagged_sums(self.states, modes, modes, (0, lag), self._cuts, step)
-        pencil = _Pencil(*sums, lag)
-        return float(1 - pencil.losses[0].real), float(np.linalg.norm(pencil.shifts))
-
-    def keeps(self, cuts: np.ndarray) -> bool:
-        """Whether the sums of these groups need no further pass over the frames."""
-        return bool(np.isin(cuts, self._fine_cuts).all())
+        solved = _Eigenproblem(*sums, lag)
+        return float(1 - solved.losses[0].real), float(np.linalg.norm(solved.loss_influence))
 
     def sums(self, delay: int, step: int, width: int, cuts: np.ndarray) -> Sums:
-        """The `lagged_sums` of the first `width` modes, for the groups between any `cuts`."""
-        modes, lags = self.modes[:, :width], (delay, delay + self.span(delay))
+        """The `mass` and `change` of the first `width` modes, for the groups between any `cuts`."""
+        modes = self.modes[:, :width]
+        lags = (delay, delay + self.span(delay))
         add_up = partial(self.frames.lagged_sums, self.states, modes, modes, lags, step=step)
-        if not self.keeps(cuts):
+        if not np.isin(cuts, self._fine_cuts).all():  # the stored pieces do not make these groups
             return add_up(cuts)
-        if (kept := self._kept.get((delay, step))) is None or kept.shape[2] < width:
-            kept = self._kept[delay, step] = np.array(add_up(self._fine_cuts))
+        pieces = self._stored.get((delay, step))
+        if pieces is None or pieces.shape[2] < width:
+            pieces = self._stored[delay, step] = np.array(add_up(self._fine_cuts))
         group = np.searchsorted(cuts, self._fine_cuts[:-1], side="right") - 1
-        is_in = np.arange(len(cuts) - 1)[:, None] == group
-        mass, change = (np.tensordot(is_in, part[:, :width, :width], 1) for part in kept)
+        is_in_group = np.arange(len(cuts) - 1)[:, None] == group
+        mass, change = (np.tensordot(is_in_group, part[:, :width, :width], 1) for part in pieces)
         return mass, change
 
     @cached_property
-    def _undelayed(self) -> Sums:
-        return self.sums(0, 1, self.modes.shape[1], self._cuts)
+    def _undelayed_mass(self) -> np.ndarray:
+        return self.sums(0, 1, self.modes.shape[1], self._cuts)[0]
 
 
-class _Pencil:
-    """The eigenproblem of sums that are given group by group, with each group's influence.
+class _Eigenproblem:
+    """The solved generalized eigenproblem of `Sums`, with the errors of its eigenvalues.
 
     Attributes:
-        losses: the share of each process that is lost over the span.
-        shifts: each group's influence on those.
+        losses: the eigenvalues, which are the share of each process that decays over the span.
+        loss_influence: each group's influence on the losses; NaN if that cannot be found.
+        rates, influence, means, right: as in `TwoLagEstimate`.
+        errors: the standard error of each rate.
     """
 
     def __init__(self, mass: np.ndarray, change: np.ndarray, span: int) -> None:
@@ -200,17 +231,20 @@ class _Pencil:
         self.losses, self.means, matrix, vectors = _solve(total, change.sum(axis=0))
         self.rates = _rates(self.losses, span)
         self.right = np.zeros((len(total), len(vectors)))
-        self.shifts = np.full((len(mass), len(vectors)), np.nan)
+        self.loss_influence = np.full((len(mass), len(vectors)), np.nan)
         if np.isfinite(matrix).all() and np.linalg.cond(vectors) < 1e10:
-            left = np.linalg.solve(total.T, np.c_[0 * self.rates, np.linalg.inv(vectors)].T)
+            # `_solve` leaves out each eigenvector's coefficient of the constant.
             with np.errstate(divide="ignore", invalid="ignore"):
                 constants = np.nan_to_num(matrix[0, 1:] @ vectors / self.losses)
             self.right = np.vstack([constants, vectors])
+            # To first order, a group moves an eigenvalue by its residual between the left and the
+            # right eigenvector.
+            left = np.linalg.solve(total.T, np.c_[0 * self.rates, np.linalg.inv(vectors)].T)
             residual = (change - mass @ matrix)[:, :, 1:] @ vectors
-            self.shifts = np.einsum("ak,gak->gk", left, residual)
-        if np.count_nonzero(mass[:, 0, 0]) < 3:
-            self.shifts = self.shifts * np.nan
-        self.influence = self.shifts.real * np.exp(self.rates * span) / span
+            self.loss_influence = np.einsum("ak,gak->gk", left, residual)
+        if np.count_nonzero(mass[:, 0, 0]) < _MIN_GROUPS:
+            self.loss_influence *= np.nan
+        self.influence = self.loss_influence.real * np.exp(self.rates * span) / span
         self.errors = np.linalg.norm(self.influence, axis=0)
 
     @property
@@ -220,7 +254,7 @@ class _Pencil:
 
     @property
     def resolved_rates(self) -> np.ndarray:
-        """The data cannot tell a rate that is below its own error from zero, so it is raised."""
+        """Each rate, raised to its standard error: the data cannot tell a lower one from zero."""
         return np.where(self.rates < self.errors, self.errors, self.rates)
 
     def faults(self) -> list[str]:
@@ -231,9 +265,10 @@ class _Pencil:
         """
         # Noise splits two equal rates into a complex pair about as often as into a real one. Then
         # the real part is the estimate of both.
-        is_complex = np.abs(self.losses.imag) > 2 * np.linalg.norm(self.shifts, axis=0)
+        is_complex = np.abs(self.losses.imag) > 2 * np.linalg.norm(self.loss_influence, axis=0)
         grows = self.rates <= 1e-14 - 2 * self.errors
-        is_noisy = ~self.is_well_measured & (np.arange(len(self.rates)) > 0)
+        is_noisy = ~self.is_well_measured
+        is_noisy[0] = False
         faults = [np.isnan(self.errors), is_complex, grows, is_noisy]
         return np.select(faults, [NOISE, COMPLEX, UNRELAXED, NOISE], "").tolist()
 
@@ -241,11 +276,14 @@ class _Pencil:
 def _solve(
     mass: np.ndarray, change: np.ndarray, known: np.ndarray | None = None
 ) -> tuple[np.ndarray, ...]:
-    """The eigenvalues of `M` and the equilibrium means by column, `M`, and its eigenvectors.
+    """Return the eigenvalues of `M`, the equilibrium means of the basis, `M`, and its eigenvectors.
 
-    The constant loses nothing, and drops out. All is NaN if the sums are singular. Each process is
-    matched to a column of the basis, or else to one of the `known` eigenvectors of similar sums: a
-    slow process can be an even mixture of columns, and noise would move it from one to another.
+    The constant does not decay, so it is left out of the eigenproblem. The results are NaN if the
+    sums are singular.
+
+    Each process is matched to the column of the basis that it is most like. If the eigenvectors of
+    similar sums are `known`, it is matched to one of those instead: a slow process can be an even
+    mixture of two columns, and noise would then move it from one to the other.
     """
     n = len(mass) - 1
     if not np.linalg.cond(mass) < 1e13:
@@ -255,7 +293,8 @@ def _solve(
     likeness = np.abs(vectors) ** 2
     if known is not None and known.any():
         mixed = np.linalg.pinv(known) @ vectors
-        likeness = np.abs(mixed * np.linalg.pinv(mixed).T)  # whatever the vectors' lengths
+        # This product does not depend on the lengths of the vectors.
+        likeness = np.abs(mixed * np.linalg.pinv(mixed).T)
     order = linear_sum_assignment(likeness, maximize=True)[1]
     # In equilibrium no mean drifts: (1, means) is a left null vector of M.
     means = np.linalg.lstsq(matrix[1:, 1:].T, -matrix[0, 1:], rcond=1e-14)[0]
@@ -263,29 +302,35 @@ def _solve(
 
 
 def _rates(losses: np.ndarray, span: int) -> np.ndarray:
+    """The rates per frame at which these shares decay over a span; NaN for a share of 1 or more."""
     return -np.log1p(-np.where(losses.real < 1, losses.real, np.nan)) / span
 
 
-def _persistence(delayed: np.ndarray, undelayed: np.ndarray) -> np.ndarray:
-    """The autocorrelation at the delay of each mode but the constant, over its standard error.
+def _significance(delayed: np.ndarray, undelayed: np.ndarray) -> np.ndarray:
+    """The autocorrelation at the delay of each mode but the constant, in standard errors.
 
-    Only the part counts that the slower modes do not explain. A mode that merely shares in a slower
-    process would make the pencil singular.
+    The arguments are the `mass` at the delay and at no delay. Only the part of a mode counts that
+    the slower ones do not explain, since a mode that merely shares in a slower process would make
+    the eigenproblem singular.
     """
     size = delayed.shape[1]
-    n_later, n_now = delayed[:, :1, 0], undelayed[:, :1, 0]
-    if np.count_nonzero(n_later) < 3:
+    n_delayed = delayed[:, :1, 0]  # the pairs of frames in each group
+    if np.count_nonzero(n_delayed) < _MIN_GROUPS:
         return np.zeros(size - 1)
-    later = _pivots(delayed)
-    now = _pivots(undelayed[:, :size, :size]) * n_later / np.maximum(n_now, 1)
-    variance = np.maximum(now.sum(axis=0), 1e-300)
-    correlation = later.sum(axis=0) / variance
-    error = np.linalg.norm(later - correlation * now, axis=0) / variance
-    return np.where(correlation > _FADED, correlation / np.maximum(error, 1e-9), 0)
+    covariances = _pivots(delayed)
+    variances = _pivots(undelayed[:, :size, :size]) * n_delayed / np.maximum(undelayed[:, :1, 0], 1)
+    variance = np.maximum(variances.sum(axis=0), 1e-300)
+    correlation = covariances.sum(axis=0) / variance
+    error = np.linalg.norm(covariances - correlation * variances, axis=0) / variance
+    return np.where(correlation > _MIN_CORRELATION, correlation / np.maximum(error, 1e-9), 0)
 
 
 def _pivots(mass: np.ndarray) -> np.ndarray:
-    """Each group's share in the pivots of Gaussian elimination on their sum, but for the first."""
+    """For each group, the covariance of each mode with itself once the slower modes are taken out.
+
+    These are the groups' shares in the pivots of Gaussian elimination on their sum. The pivot of
+    the constant is left out.
+    """
     mass = mass.copy()
     for k in range(mass.shape[1] - 1):
         total = mass.sum(axis=0)
