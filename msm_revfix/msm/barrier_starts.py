@@ -14,10 +14,17 @@ from msm_revfix.msm.delay.correction import delay_choice
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import DelayWarning
 
+# The accuracy asked of the eigensolver for the slowest process, whose gap can be tiny.
 ACCURACY = 1e-8
-_ENRICHED = 5  # times as many steps along the slowest process as runs in the wells would make
-_LOST = 0.4  # the relative standard error from which a delayed rate is lost in noise
-_ENRICHED_BY_RESTARTS, _SHORT_RUNS = 3, 0.1  # the second is of the slowest timescale
+# Under a prescribed `pi`, runs count as started on a barrier above this `_enrichment`. Runs from
+# equilibrium have about 1, and the margin allows for noise and for uneven starts.
+_ENRICHED = 5
+# Without one, a lower enrichment suffices, because two more conditions must hold. The runs are
+# shorter than `_SHORT_RUNS` times the slowest timescale, and the rate from a delay is unconfirmed
+# or has a relative standard error of at least `_MAX_RELATIVE_ERROR`.
+_ENRICHED_BY_RESTARTS = 3
+_SHORT_RUNS = 0.1
+_MAX_RELATIVE_ERROR = 0.4
 
 
 def started_on_barrier(fit: Fit) -> bool:
@@ -27,32 +34,48 @@ def started_on_barrier(fit: Fit) -> bool:
 
 
 def restarted_on_barrier(fit: Fit) -> bool:
-    """Whether they are so without a prescribed `pi`, and too short for a delay to be measured.
+    """Whether adaptive sampling has restarted the runs on a barrier, without a prescribed `pi`.
 
-    That is adaptive sampling. The fit has lag 1, and the answer holds for every other.
+    The runs must also be too short for a delay to be measured. The fit has lag 1, and the answer
+    holds for every other lag.
     """
     if fit.settings.pi is not None or _enrichment(fit) < _ENRICHED_BY_RESTARTS:
         return False
-    length, gap = fit.sets.frames.typical_length, 1 - fit.chain().slow(2, ACCURACY)[0][1]  # type: ignore[union-attr]
-    if gap * length > _SHORT_RUNS or (choice := delay_choice(fit)) is None:
+    frames = fit.sets.frames
+    assert frames is not None
+    gap, _ = _slowest_process(fit)
+    if gap * frames.typical_length > _SHORT_RUNS:
+        return False
+    choice = delay_choice(fit)
+    if choice is None:
         return False
     chosen = choice.chosen
     is_confirmed = chosen.delay == choice.delay and chosen is not choice.grid[-1]
-    return not (is_confirmed and not chosen.is_floor and chosen.relative_error < _LOST)
+    return not (
+        is_confirmed and not chosen.is_floor and chosen.relative_error < _MAX_RELATIVE_ERROR
+    )
+
+
+def _slowest_process(fit: Fit) -> tuple[float, np.ndarray]:
+    """`1 - eigenvalue` and the eigenvector of the slowest process, before any delay correction."""
+    values, right = fit.plain.chain().slow(2, ACCURACY)
+    return max(1 - values[1], 0), right[:, 1]
 
 
 def _enrichment(fit: Fit) -> float:
+    """The squared steps counted along the slowest process, over those that its rate explains."""
     if len(fit.labels) < 2 or fit.diagnostics["n_pieces"][0] > 1:
         return 0.0
-    values, right = fit.chain().slow(2, ACCURACY)
-    counts, gap = fit.sets.block(fit.sets.counts, 0), max(1 - values[1], 0)
-    expected = 2 * gap * row_sums(counts) @ right[:, 1] ** 2
-    return float(squared_steps(counts, right[:, 1]).sum() / max(expected, 1e-300))
+    gap, slowest = _slowest_process(fit)
+    counts = fit.sets.block(fit.sets.counts, 0)
+    expected = 2 * gap * row_sums(counts) @ slowest**2
+    return float(squared_steps(counts, slowest).sum() / max(expected, 1e-300))
 
 
 def without_delay(fit: Fit) -> Fit:
-    """The same fit, with a warning if a delay was asked for by its length."""
-    delay, fit = fit.settings.delay, replace(fit, settings=replace(fit.settings, delay=0))
+    """The same fit with a delay of 0, and with a warning if the user gave the delay as a number."""
+    delay = fit.settings.delay
+    fit = replace(fit, settings=replace(fit.settings, delay=0))
     if fit.settings.auto_delay:
         return fit
     message = (
@@ -69,14 +92,18 @@ def first_lag_share(fit: Fit) -> float:
     top and cross it. The runs hardly ever make those, so the model comes out too slow.
     """
     counts = fit.sets.block(fit.sets.counts, 0)
-    steps = squared_steps(counts, fit.plain.chain().slow(2, ACCURACY)[1][:, 1])
+    steps = squared_steps(counts, _slowest_process(fit)[1])
     each = steps / np.maximum(row_sums(counts), 1e-300)
     return float(1 - counts.sum(axis=0) @ each / steps.sum())
 
 
 def descents(fit: Fit) -> float:
-    """How many runs from the top the data are worth: each adds 1/4 to the committor's variance."""
-    slowest = fit.plain.chain().slow(2, ACCURACY)[1][:, 1]
+    """The number of runs from the top of the barrier that the data are worth.
+
+    Each such run adds 1/4 to the summed squared steps of the committor, for which the slowest
+    eigenvector stands in.
+    """
+    slowest = _slowest_process(fit)[1]
     steps = squared_steps(fit.sets.block(fit.sets.counts, 0), slowest / np.ptp(slowest))
     overlap = fit.settings.lagtime if fit.settings.count_mode == "sliding" else 1
     return float(4 * steps.sum() / overlap)

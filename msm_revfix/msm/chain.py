@@ -1,4 +1,8 @@
-"""One chain with the user's labels. Its eigenvectors and sets are found once and kept."""
+"""A Markov chain with the user's labels, which is what the analyses work on.
+
+It gives the slow eigenvectors and the macrostates, which are found once and kept, and the mean
+first-passage times, committors and fluxes between groups of states.
+"""
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
@@ -18,16 +22,18 @@ from msm_revfix.core.linalg.spectra import FULL_ACCURACY, Eigenpairs, Series, ti
 from msm_revfix.core.printing import listed
 from msm_revfix.msm import pcca
 
-_USUAL = 7  # on a small chain, so many exact modes cost what one does
+# On a small chain at least this many modes are computed, as they cost no more than one does.
+_USUAL_MODES = 7
 
 
 class Chain:
-    """One connected set of a fit or of a model. Right eigenvectors are columns, orthonormal under
-    `pi`, and every result is a copy.
+    """One connected set of a fit or of a model.
+
+    Right eigenvectors are columns, and are orthonormal under `pi`. Every result is a copy.
 
     Attributes:
         labels: the user's label of each row.
-        vectors: the slow eigenvectors found so far; or `start`, columns that nearly span them.
+        vectors: the slow eigenvectors found so far. At first it is `start`, a guess at them.
     """
 
     def __init__(
@@ -40,33 +46,44 @@ class Chain:
         start: np.ndarray | None = None,
         reversible: bool = True,
     ) -> None:
-        matrix, self.pi, self.vectors = as_csr(matrix), pi, start
+        matrix = as_csr(matrix)
         self.matrix = matrix if matrix.data.all() else keep_entries(matrix, matrix.data > 0)
+        self.pi = pi
         self.labels = np.arange(len(pi)) if labels is None else labels
-        self.lagtime, self.reversible = lagtime, reversible
-        self._values, self._accuracy = np.empty(0), np.inf
-        self._sets: dict[int, PCCAModel] = {}
+        self.lagtime = lagtime
+        self.reversible = reversible
+        self.vectors = start
+        self._values = np.empty(0)
+        self._accuracy = np.inf
+        self._macrostates: dict[int, PCCAModel] = {}
 
     @classmethod
     def of(cls, model: Any) -> "Chain":
-        """The selected set of a model of ours or of deeptime, or of a fitted estimator."""
+        """The selected connected set of our model or deeptime's, or of a fitted estimator."""
         model = model.fetch_model() if hasattr(model, "fetch_model") else model
         if not hasattr(model, "stationary_distribution"):
             raise ValueError("Pass a model or a fitted RiemannianReversibleMSM.")
         if hasattr(model, "_chain"):
             return model._chain
-        labels = model.count_model and model.count_model.state_symbols
-        parts = model.transition_matrix, model.stationary_distribution, labels, model.lagtime
-        return cls(*parts, reversible=model.reversible)
+        return cls(
+            model.transition_matrix,
+            model.stationary_distribution,
+            model.count_model and model.count_model.state_symbols,
+            model.lagtime,
+            reversible=model.reversible,
+        )
 
     def moved(self, matrix: csr_array, pi: np.ndarray) -> "Chain":
-        """A similar chain on the same states."""
+        """A similar chain on the same states, whose eigensolver starts from this one's vectors."""
         return Chain(matrix, pi, self.labels, self.lagtime, start=self.vectors)
 
     def slow(
         self, k: int, accuracy: float = FULL_ACCURACY, series: Series | None = None
     ) -> Eigenpairs:
-        """The `k` largest by sign, 1 first. The options are those of `spectra.slow_modes`."""
+        """The `k` largest eigenvalues by sign, starting with 1, and their right eigenvectors.
+
+        The options are those of `spectra.slow_modes`.
+        """
         if not self.reversible:
             raise ValueError(
                 "Slow processes are found only in a reversible model. Name your own sets with "
@@ -75,7 +92,8 @@ class Chain:
         k = wanted = min(k, len(self.pi))
         if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
             if len(self.pi) <= spectra.SMALL:
-                wanted, accuracy = max(k, _USUAL), FULL_ACCURACY
+                wanted = max(k, _USUAL_MODES)
+                accuracy = FULL_ACCURACY
             self._values, self.vectors = spectra.slow_modes(
                 self.matrix, self.pi, wanted, start=self.vectors, accuracy=accuracy, series=series
             )
@@ -83,17 +101,18 @@ class Chain:
         return self._values[:k].copy(), self.vectors[:, :k].copy()
 
     def leading(self, k: int, accuracy: float = FULL_ACCURACY) -> Eigenpairs:
-        """The `k` largest by magnitude, which is deeptime's order."""
-        if k <= max(len(self.pi) // 5, _USUAL):
+        """The `k` eigenpairs that are largest by magnitude, which is deeptime's order."""
+        if k <= max(len(self.pi) // 5, _USUAL_MODES):
             values, right = self.slow(k, accuracy)
             if len(values) == 1 or not spectra.negative_intrudes(self.matrix, self.pi, values[-1]):
                 return values, right
         return spectra.eigenpairs(self.matrix, self.pi, k, start=self.vectors)
 
     def pcca(self, n_sets: int) -> PCCAModel:
-        if n_sets not in self._sets:
-            self._sets[n_sets] = pcca.pcca(self.matrix, self.pi, self.slow(n_sets)[1])
-        return self._sets[n_sets].copy()
+        """The split into `n_sets` macrostates by PCCA+."""
+        if n_sets not in self._macrostates:
+            self._macrostates[n_sets] = pcca.pcca(self.matrix, self.pi, self.slow(n_sets)[1])
+        return self._macrostates[n_sets].copy()
 
     @cached_property
     def connected(self) -> bool:
@@ -114,16 +133,18 @@ class Chain:
         wanted = as_labels(labels, name)
         rows = self.rows_of(wanted)
         missing = wanted[rows < 0]
-        if len(missing) and len(missing) == len(wanted):
+        if not len(missing):
+            return rows, []
+        if len(missing) == len(wanted):
             raise ValueError(
                 f"The model has none of the labels of {name}: {listed(missing)}. "
                 f"Its labels are {listed(np.sort(self.labels))}."
             )
         note = f"Left out of {name}, as the model lacks them: labels {listed(missing)}."
-        return rows[rows >= 0], [note] * bool(len(missing))
+        return rows[rows >= 0], [note]
 
     def passage_frames(self, target: np.ndarray) -> np.ndarray:
-        """From each row, the mean time to first reach one of the rows `target`."""
+        """From each row, the mean first-passage time in frames to the rows `target`."""
         free = np.ones(len(self.pi), dtype=bool)
         free[target] = False
         return self.lagtime * self._solve(free, np.ones((len(free), 1)))[:, 0]
@@ -132,55 +153,63 @@ class Chain:
         """Two rows: the probabilities to have come from `source`, and to go on to `target`."""
         if self.reversible:
             return passage.committors(self.matrix, self.pi, [source, target]).T.copy()
-        reverse = scale_rows(as_csr(scale_rows(self.matrix, self.pi).T), 1 / self.pi)
-        ends = [np.isin(np.arange(len(self.pi)), end) for end in (source, target)]
-        chains = Chain(reverse, self.pi, reversible=False), self
-        found = [
-            end + chain._solve(~(ends[0] | ends[1]), chain.matrix @ (1.0 * end))
-            for chain, end in zip(chains, ends, strict=True)
-        ]
-        return np.clip(found, 0, 1)
+        time_reversed = scale_rows(as_csr(scale_rows(self.matrix, self.pi).T), 1 / self.pi)
+        backward = Chain(time_reversed, self.pi, reversible=False)._committor(target, source)
+        return np.clip([backward, self._committor(source, target)], 0, 1)
+
+    def _committor(self, source: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """The forward committor of a chain that is not reversible."""
+        in_target = np.zeros(len(self.pi))
+        in_target[target] = 1
+        free = in_target == 0
+        free[source] = False
+        return in_target + self._solve(free, self.matrix @ in_target)
 
     def set_fluxes(
         self, assignment: np.ndarray, n_sets: int, leaving: np.ndarray, arriving: np.ndarray
     ) -> np.ndarray:
-        """The probability per lag to leave set `i` and next enter set `j`, through rows of no set.
+        """The probability per lag to leave macrostate `i` and next enter macrostate `j`.
 
+        `assignment` gives each row's macrostate, or -1 for a row that a passage may go through.
         Each passage is weighted by `leaving` at its first row and by `arriving` at its last.
         """
         inside = assignment[:, None] == np.arange(n_sets)
-        ends = inside * arriving[:, None]
-        ends += self._solve(assignment < 0, self.matrix @ ends)
-        fluxes = inside.T @ (scale_rows(self.matrix, self.pi * leaving) @ ends)
+        arrivals = inside * arriving[:, None]
+        arrivals += self._solve(assignment < 0, self.matrix @ arrivals)
+        fluxes = inside.T @ (scale_rows(self.matrix, self.pi * leaving) @ arrivals)
         np.fill_diagonal(fluxes, 0)
         return fluxes
 
     def _solve(self, free: np.ndarray, right: np.ndarray) -> np.ndarray:
         """The columns that satisfy `x = P x + right` on the `free` rows, and are 0 elsewhere."""
         result = np.zeros(right.shape)
-        if free.any() and self.reversible:
+        if not free.any():
+            return result
+        if self.reversible:
             laplacian = Laplacian(passage.fluxes(self.matrix, self.pi), ~free)
             return laplacian.solve(self.pi[:, None] * right)
-        if free.any():
-            system = eye_array(np.count_nonzero(free)) - self.matrix[free][:, free]
-            result[free] = splu(system.tocsc()).solve(right[free])
+        system = eye_array(np.count_nonzero(free)) - self.matrix[free][:, free]
+        result[free] = splu(system.tocsc()).solve(right[free])
         return result
 
 
 def as_labels(labels: Any, name: str) -> np.ndarray:
+    """Check a user's label or labels, and return them sorted. Errors call them `name`."""
     several = isinstance(labels, Iterable) and not isinstance(labels, str | Mapping | np.ndarray)
     try:
         array = np.atleast_1d(list(labels) if several else labels)
     except ValueError:
         array = np.empty(0, dtype=object)
     if array.dtype.kind not in "iuf" or array.ndim != 1 or not np.all(np.abs(array) < 2**62):
-        hint = " For a mask, pass the labels that it selects." * (array.dtype.kind == "b")
-        raise ValueError(f"Give {name} as a state label or a list of labels.{hint}")
+        message = f"Give {name} as a state label or a list of labels."
+        if array.dtype.kind == "b":
+            message += " For a mask, pass the labels that it selects."
+        raise ValueError(message)
     if np.any(array % 1):
         raise ValueError(f"Labels are whole numbers, but {name} holds {listed(array)}.")
     return np.unique(array.astype(np.int64))
 
 
 def relaxation_times(values: np.ndarray, lagtime: float) -> np.ndarray:
-    """0 for a negative eigenvalue: that is an oscillation, and not a slow process."""
+    """The implied timescales, with 0 for a negative eigenvalue, which is only an oscillation."""
     return timescales(np.maximum(values, 0), lagtime)

@@ -22,19 +22,28 @@ from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.linalg.matrices import Matrix, restrict, row_sums, with_data
 from msm_revfix.core.messages import InputError, option
 
+# The ways of counting pairs of frames, with deeptime's names and meanings.
 COUNT_MODES = ("sliding", "sample", "sliding-effective", "effective")
 
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """What a fit starts from. `mode` is None where it is unknown."""
+    """The transition counts that a fit starts from.
 
-    raw: SparseCounts  # before "sliding-effective" divides by the lag, so that sums stay exact
+    Attributes:
+        raw: the counts before "sliding-effective" divides them by the lag, so that sums stay exact.
+        mode: one of `COUNT_MODES`, or None where it is unknown.
+        frames: the trajectories, if they are kept for a delay or for error bars.
+        bridged: the counts if each unassigned frame is given the last state visited.
+        outer: the full counts, where `raw` comes from a submodel of deeptime's.
+    """
+
+    raw: SparseCounts
     lagtime: int
     mode: str | None
-    frames: Frames | None = None  # the data, for a delay and for error bars
-    bridged: SparseCounts | None = None  # had unassigned frames been given the last state visited
-    outer: SparseCounts | None = None  # the full counts, where `raw` is a submodel of deeptime's
+    frames: Frames | None = None
+    bridged: SparseCounts | None = None
+    outer: SparseCounts | None = None
 
     @cached_property
     def tally(self) -> SparseCounts:
@@ -93,10 +102,14 @@ def count_transitions(
 
 
 def count(data: Dtrajs | Frames, lagtime: int, mode: str, *, bridge: bool = False) -> Counts:
-    """With `bridge`, count a second time with the unassigned frames filled in, if there are any."""
-    if isinstance(data, Dtrajs) and data.is_spread:
+    """Count the transitions of checked trajectories.
+
+    With `bridge`, count a second time with the unassigned frames filled in, if there are any.
+    """
+    if isinstance(data, Dtrajs) and data.is_spread:  # `Frames` closes the gaps between the labels
         return replace(count(Frames.of(data), lagtime, mode, bridge=bridge), frames=None)
-    frames, runs = (data, data.runs) if isinstance(data, Frames) else (None, data)
+    frames = data if isinstance(data, Frames) else None
+    runs = data.runs if isinstance(data, Frames) else data
 
     def tally(runs: Dtrajs, mode: str) -> SparseCounts:
         found = SparseCounts.compact(*count_pairs(runs, lagtime, sliding=mode != "sample"))
@@ -106,13 +119,15 @@ def count(data: Dtrajs | Frames, lagtime: int, mode: str, *, bridge: bool = Fals
             return found
         return replace(found, labels=frames.labels, n_labels=max(frames.n_labels, 1))
 
-    plain = "sample" if mode == "sample" else "sliding"
-    bridged = tally(runs.bridged(), plain) if bridge and runs.has_gaps else None
+    bridged = None
+    if bridge and runs.has_gaps:
+        bridged = tally(runs.bridged(), "sample" if mode == "sample" else "sliding")
     counted = frames.kept_apart(lagtime) if frames and mode.startswith("sliding") else runs
     return Counts(tally(counted, mode), lagtime, mode, frames, bridged)
 
 
 def _effective(dtrajs: Dtrajs, lagtime: int, symbols: np.ndarray) -> csr_array:
+    """deeptime's statistically uncorrelated counts, with a row for each of `symbols`."""
     # deeptime wants labels without gaps or -1. Unassigned frames become one more state, which
     # is then cut away: splitting the trajectory there would lose the pairs that step over it.
     n = len(symbols)
@@ -155,8 +170,9 @@ def _tally_of(matrix: Any, histogram: Any) -> SparseCounts:
 
 
 def _labelled(model: TransitionCountModel) -> SparseCounts:
-    tally, symbols = _tally_of(model.count_matrix, model.state_histogram), model.state_symbols
-    symbols = np.asarray(symbols)
+    """The counts of deeptime's model, in ascending order of its state symbols."""
+    tally = _tally_of(model.count_matrix, model.state_histogram)
+    symbols = np.asarray(model.state_symbols)
     size = max(model.n_states_full, largest_label(symbols, "state_symbols") + 1)
     labels = symbols[tally.labels].astype(np.intp)
     order = np.argsort(labels)
@@ -168,19 +184,29 @@ def _outer(model: TransitionCountModel, inner: SparseCounts) -> SparseCounts | N
     if model.n_states >= model.n_states_full or model.n_states_full != inner.n_labels:
         return None
     outer = _tally_of(model.count_matrix_full, model.state_histogram_full)
-    whole = np.isin(inner.labels, outer.labels).all()
-    return outer if whole and not (outer.on(inner.labels) != inner.pairs).nnz else None
+    if not np.isin(inner.labels, outer.labels).all() or (outer.on(inner.labels) != inner.pairs).nnz:
+        return None
+    return outer
 
 
-def map_labels(dtrajs: Any, symbols: np.ndarray) -> np.ndarray | list[np.ndarray]:
-    """Indices into `symbols`, or -1: an array for one trajectory, a list for a collection."""
+def map_labels(
+    dtrajs: Any, symbols: np.ndarray, *, bridge: bool = False
+) -> np.ndarray | list[np.ndarray]:
+    """Indices into `symbols`, or -1: an array for one trajectory, a list for a collection.
+
+    With `bridge`, each unassigned frame is first given the last state visited.
+    """
     items, single = split_collection(dtrajs)
-    arrays = check_dtrajs(items[0] if single else items).arrays
-    indices = labels_to_indices(arrays, symbols)
+    checked = check_dtrajs(items[0] if single else items)
+    if bridge:
+        checked = checked.bridged()
+    indices = labels_to_indices(checked.arrays, symbols)
     return indices[0] if single else indices
 
 
 class SetCountModel(TransitionCountModel):
+    """deeptime's count model, which also maps trajectories with unassigned or unknown labels."""
+
     def transform_discrete_trajectories_to_submodel(self, dtrajs: Any) -> Any:
         # deeptime's own mapping reads -1 as the last label, and fails on unknown labels.
         return map_labels(dtrajs, self.state_symbols)
@@ -195,7 +221,9 @@ class FullCounts:
     """deeptime's full counts span every label, so they are made only when asked for."""
 
     def __init__(self, tally: SparseCounts, dense: bool, ready: Matrix | None) -> None:
-        self.tally, self._dense, self._ready = tally, dense, ready
+        self.tally = tally
+        self._dense = dense
+        self._ready = ready  # the matrix, if one connected set holds every label
 
     @cached_property
     def matrix(self) -> Matrix:
@@ -205,7 +233,7 @@ class FullCounts:
 
 
 class FittedCountModel(SetCountModel):
-    """One of a fit's sets. They share their full counts."""
+    """The count model of one connected set. All those of a fit share their full counts."""
 
     def __init__(
         self,

@@ -11,13 +11,18 @@ from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
 from msm_revfix.msm.kinetics import ROUGH
 
+# The shares of the frames, and of the transitions between states, that may be lost without a
+# warning. Lower values would catch smaller biases, but warn of harmless losses too.
 _DROPPED_FRAMES = 0.05
 _DROPPED_TRAFFIC = 0.25
+# A loss of fewer transitions than this is too noisy to be put as a share.
 _FEW_TRANSITIONS = 10
 
 
 def dropped_states(sets: ConnectedSets) -> list[Warning]:
-    if (share := 1 - sets.shares[0]) <= _DROPPED_FRAMES + 1e-15:
+    """Warn if many frames lie outside the largest connected set."""
+    share = float(1 - sets.shares[0])
+    if share <= _DROPPED_FRAMES + 1e-15:
         return []
     message = (
         "The largest connected set leaves out {dropped_share:.1%} of the assigned frames: it has "
@@ -25,10 +30,14 @@ def dropped_states(sets: ConnectedSets) -> list[Warning]:
         + either("Matrix indices are not labels; use populations() and transform(). ")
         + "Fewer states or more sampling may connect the rest."
     )
-    sizes = {"n_states": int(sets.bounds[1]), "n_visited": int(np.count_nonzero(sets.tally.visits))}
-    return [
-        DroppedStatesWarning(message, cause="disconnected", dropped_share=float(share), **sizes)
-    ]
+    warning = DroppedStatesWarning(
+        message,
+        cause="disconnected",
+        dropped_share=share,
+        n_states=int(sets.bounds[1]),
+        n_visited=int(np.count_nonzero(sets.tally.visits)),
+    )
+    return [warning]
 
 
 def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
@@ -44,19 +53,20 @@ def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
         return _too_slow("all the traffic between some states, so the model falls apart", 1.0)
     if _n_transitions(bridged.pairs) < _n_transitions(kept.pairs) + _FEW_TRANSITIONS:
         return []
-    rates = [
-        _n_transitions(scale_rows(normalise_rows(t.pairs), kept.visits)) for t in (kept, bridged)
-    ]
-    share = 1 - rates[0] / rates[1]
-    if len(fit.labels) > 2:
+
+    def traffic(tally: SparseCounts) -> float:
+        """The transitions between states that these counts predict for the frames kept."""
+        return _n_transitions(scale_rows(normalise_rows(tally.pairs), kept.visits))
+
+    def slow_traffic(tally: SparseCounts) -> float:
+        """The mean squared step along the slowest process that these counts predict."""
         slowest = fit.chain().slow(2, ROUGH)[1][:, 1]
-        chains = (
-            scale_rows(normalise_rows(t.on(fit.labels)), fit.chain().pi) for t in (kept, bridged)
-        )
-        speeds = [
-            flux.data @ (slowest[entry_rows(flux)] - slowest[flux.indices]) ** 2 for flux in chains
-        ]
-        share = max(share, 1 - speeds[0] / speeds[1])
+        flux = scale_rows(normalise_rows(tally.on(fit.labels)), fit.chain().pi)
+        return flux.data @ (slowest[entry_rows(flux)] - slowest[flux.indices]) ** 2
+
+    share = 1 - traffic(kept) / traffic(bridged)
+    if len(fit.labels) > 2:
+        share = max(share, 1 - slow_traffic(kept) / slow_traffic(bridged))
     if share <= _DROPPED_TRAFFIC:
         return []
     loss = "{dropped_share:.0%} of the traffic between states, so the model is too slow"
@@ -70,4 +80,5 @@ def _too_slow(loss: str, share: float) -> list[Warning]:
 
 
 def _n_transitions(pairs: csr_array) -> float:
+    """The sum of the counts between different states."""
     return float(pairs.data[entry_rows(pairs) != pairs.indices].sum())

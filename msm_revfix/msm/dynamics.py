@@ -20,11 +20,13 @@ from msm_revfix.core.messages import InputError, option, warn_caller
 
 Curve = tuple[np.ndarray, np.ndarray]
 
-DENSE_IF_NEEDED = 5000  # states up to which a sparse model is made dense without being asked
+# A sparse model of up to this many states is made dense where a method needs that. The matrix then
+# takes at most 200 MB.
+DENSE_IF_NEEDED = 5000
 
 
 class DynamicsMethods(MarkovStateModel):
-    """A mixin for a reversible model."""
+    """A mixin that gives a reversible model deeptime's methods for evolving it in time."""
 
     def propagate(self, p0: Any, k: float) -> np.ndarray:
         """Evolve a distribution in time.
@@ -128,21 +130,28 @@ class DynamicsMethods(MarkovStateModel):
         Returns:
             The matrix index at each step.
         """
-        n_steps, dt = whole_number(n_steps, "n_steps"), whole_number(dt, "dt")
+        n_steps = whole_number(n_steps, "n_steps")
+        dt = whole_number(dt, "dt")
         rng = np.random.default_rng(None if seed is None or seed < 0 else seed)
         if start is None:
             start = int(rng.choice(self.n_states, p=self.stationary_distribution))
         if whole_number(start, "start", 0) >= self.n_states:
             message = f"start must be a matrix index below {self.n_states}, got {start}."
             raise InputError(message, argument="start", value=start)
-        matrix, path = as_csr(self.transition_matrix), [np.array([start], dtype=np.int32)]
-        left, stops = n_steps - 1, [] if stop is None else stop
-        while left and not np.isin(path[-1], stops).any():
-            length = min(left, 1 + (1 << 16) // dt)
-            path.append(sample_path(matrix, path[-1][-1], length * dt + 1, rng)[dt::dt])
+        matrix = as_csr(self.transition_matrix)
+        stops = [] if stop is None else stop
+        # The path is sampled in pieces, so that little is wasted if it stops early.
+        pieces = [np.array([start], dtype=np.int32)]
+        left = n_steps - 1
+        while left and not np.isin(pieces[-1], stops).any():
+            length = min(left, 1 + 2**16 // dt)
+            draws = rng.random(length * dt)
+            pieces.append(_walk(csr_parts(matrix), int(pieces[-1][-1]), draws)[dt::dt])
             left -= length
-        hits = np.flatnonzero(np.isin(path[-1], stops))
-        return np.concatenate([*path[:-1], path[-1][: hits[0] + 1 if len(hits) else None]])
+        hits = np.flatnonzero(np.isin(pieces[-1], stops))
+        if len(hits):
+            pieces[-1] = pieces[-1][: hits[0] + 1]
+        return np.concatenate(pieces)
 
     def to_koopman_model(self, empirical: bool = True, epsilon: float = 1e-10) -> Any:
         """Convert to deeptime's Koopman model, whose covariances are dense.
@@ -163,10 +172,13 @@ class DynamicsMethods(MarkovStateModel):
         return chain_power(self.transition_matrix, self.stationary_distribution, power)
 
     def _by_state(self, values: Any, name: str) -> np.ndarray:
+        """Check that the argument `name` has one value for each state."""
         vector = np.asarray(values, dtype=float)
         if vector.shape != (self.n_states,):
-            message = f"{name} needs one value for each of the {self.n_states} states, in the order"
-            message += f" of state_symbols(); got shape {vector.shape}."
+            message = (
+                f"{name} needs one value for each of the {self.n_states} states, in the order of "
+                f"state_symbols(); got shape {vector.shape}."
+            )
             raise InputError(message, argument=name, value=values)
         return vector
 
@@ -176,7 +188,9 @@ class DynamicsMethods(MarkovStateModel):
         return self.stationary_distribution * a, a if b is None else self._by_state(b, "b")
 
     def _amplitudes(self, start: np.ndarray, a: np.ndarray, k: int | None) -> Curve:
-        matrix, pi = self.transition_matrix, self.stationary_distribution
+        """The `k` leading eigenvalues, and the amplitude of each in the relaxation of `a`."""
+        matrix = self.transition_matrix
+        pi = self.stationary_distribution
         if k is None:
             require_small(matrix, "The whole spectrum", "Pass k, the number of modes")
             values, right = spectra.eigenpairs(matrix, pi, self.n_states)
@@ -186,7 +200,7 @@ class DynamicsMethods(MarkovStateModel):
         return values, (start @ right) * ((pi * a) @ right)
 
     def _recrossed(self, start: np.ndarray, a: np.ndarray) -> Curve:
-        """The eigenvalues that a delay corrected, and the amplitude that is soon lost."""
+        """The eigenvalues that a delay corrected, and the amplitude each loses to recrossings."""
         record = getattr(self, "delay_correction", None)
         if record is None or not record.corrected.any():
             return np.empty(0), np.empty(0)
@@ -201,20 +215,26 @@ class DynamicsMethods(MarkovStateModel):
         return values[record._numbers], whole[record._numbers] * (1 - record.amplitudes)
 
     def _fingerprint(self, start: np.ndarray, a: np.ndarray, k: int | None) -> Curve:
+        """The timescales, and the amplitudes that outlast the recrossings."""
         values, amplitudes = self._amplitudes(start, a, k)
         for value, lost in zip(*self._recrossed(start, a), strict=True):
             nearest = np.abs(values - value).argmin()
-            amplitudes[nearest] -= lost * np.isclose(1 - values[nearest], 1 - value, rtol=1e-3)
+            if np.isclose(1 - values[nearest], 1 - value, rtol=1e-3):  # it is among the first `k`
+                amplitudes[nearest] -= lost
         return spectra.timescales(values, self.lagtime), amplitudes
 
     def _series(self, start: np.ndarray, a: np.ndarray, maxtime: Any, k: int | None) -> Curve:
+        """The times up to `maxtime`, and the mean of `a` at each after starting from `start`."""
         if maxtime is None:
             maxtime = 5 * self.timescales(1).sum()
         if not 0 < maxtime < np.inf:
-            message = f"Pass a positive and finite maxtime, in frames. It is {maxtime}; the default"
-            message += " is five times the slowest timescale."
+            message = (
+                f"Pass a positive and finite maxtime, in frames. It is {maxtime}; the default is "
+                "five times the slowest timescale."
+            )
             raise InputError(message, argument="maxtime", value=maxtime)
-        n_steps, matrix = ceil(float(maxtime) / self.lagtime), self.transition_matrix
+        n_steps = ceil(float(maxtime) / self.lagtime)
+        matrix = self.transition_matrix
         # As in deeptime, k applies only to a series with more steps than there are states.
         k = k if n_steps > self.n_states else None
         if k is not None or dense_is_cheaper(matrix, n_steps):
@@ -236,7 +256,10 @@ def require_small(matrix: Matrix, what: str, remedy: str) -> None:
 
 
 def dense_is_cheaper(matrix: Matrix, n_steps: float) -> bool:
-    """Whether so many products with a vector cost more than the whole spectrum."""
+    """Whether so many products with a vector cost more than the whole spectrum.
+
+    The costs are rough counts of operations. Each has a fixed part for the call itself.
+    """
     step = 5000 + (matrix.size if issparse(matrix) else matrix.size / 3)
     return _can_be_dense(matrix) and n_steps * step > 1e5 + matrix.shape[0] ** 3 / 2
 
@@ -263,14 +286,15 @@ def propagate(matrix: Matrix, pi: np.ndarray, starts: np.ndarray, k: float) -> n
         return _fractional(matrix, pi, starts, k)
     if dense_is_cheaper(matrix, k):
         return starts @ np.linalg.matrix_power(as_dense(matrix), int(k))
-    backward, columns = matrix.T, starts.T
+    backward = matrix.T
+    columns = starts.T
     for _ in range(int(k)):
         columns = backward @ columns
     return columns.T
 
 
 def _fractional(matrix: Matrix, pi: np.ndarray, starts: np.ndarray, k: float) -> np.ndarray:
-    """A fractional step exists only through the spectrum."""
+    """`starts @ matrix**k` for a fractional `k`, which is defined only through the spectrum."""
     if len(pi) > spectra.MAX_DENSE:
         raise ValueError(
             f"A fractional number of lags is limited to {spectra.MAX_DENSE:,} states. Pass a whole "
@@ -284,32 +308,30 @@ def series_by_steps(matrix: Matrix, start: np.ndarray, a: np.ndarray, n_steps: i
     """`start @ matrix**t @ a` for `t` below `n_steps`."""
     series = np.empty(n_steps)
     for step in range(n_steps):
-        series[step], a = start @ a, matrix @ a
+        series[step] = start @ a
+        a = matrix @ a
     return series
 
 
 def series_by_modes(values: np.ndarray, amplitudes: np.ndarray, n_steps: int) -> np.ndarray:
     """`sum(amplitudes * values**t)` for `t` below `n_steps`."""
+    # With `t = width * q + r`, two small tables of powers replace one with a row for every `t`.
     width = int(np.sqrt(n_steps)) + 1
-    within, between = (values ** (np.arange(width)[:, None] * stride) for stride in (1, width))
+    exponents = np.arange(width)[:, None]
+    within = values**exponents
+    between = values ** (width * exponents)
     return ((between * amplitudes) @ within.T).ravel()[:n_steps]
-
-
-def sample_path(
-    matrix: csr_array, start: int, n_frames: int, rng: np.random.Generator
-) -> np.ndarray:
-    """`n_frames` states, of which the first is `start`."""
-    draws = rng.random(n_frames - 1)
-    return _walk(csr_parts(matrix), int(start), draws)
 
 
 @compiled()
 def _walk(matrix: CsrParts, state: int, draws: np.ndarray) -> np.ndarray:
+    """A path from `state`, with a step for each of the uniform random numbers `draws`."""
     indptr, targets, probabilities = matrix
     path = np.empty(len(draws) + 1, dtype=np.int32)
     path[0] = state
     for step in range(len(draws)):
-        entry, left = indptr[state], draws[step]
+        entry = indptr[state]
+        left = draws[step]
         while left >= probabilities[entry] and entry < indptr[state + 1] - 1:
             left -= probabilities[entry]
             entry += 1

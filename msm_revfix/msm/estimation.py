@@ -25,6 +25,7 @@ from msm_revfix.nearest.result import DIAGNOSTICS, NearestResult
 
 
 def assigned(dtrajs: Any, settings: Settings) -> Dtrajs:
+    """Check a user's trajectories, and fill in unassigned frames if the settings ask for it."""
     checked = check_dtrajs(dtrajs)
     return checked.bridged() if settings.unassigned == "last" else checked
 
@@ -36,9 +37,8 @@ def needs_frames(settings: Settings) -> bool:
 
 def count_for(data: Dtrajs | Frames, settings: Settings) -> Counts:
     """The counts of assigned data."""
-    (data.runs if isinstance(data, Frames) else data).require_pairs(
-        settings.lagtime, settings.delay
-    )
+    runs = data.runs if isinstance(data, Frames) else data
+    runs.require_pairs(settings.lagtime, settings.delay)
     if isinstance(data, Dtrajs) and needs_frames(settings):
         data = Frames.of(data)
     counts = count(data, settings.lagtime, settings.count_mode, bridge=settings.check_kinetics)
@@ -46,7 +46,10 @@ def count_for(data: Dtrajs | Frames, settings: Settings) -> Counts:
 
 
 def _spanning_pi(counts: Counts, settings: Settings) -> Counts:
-    """A prescribed `pi` may go on to labels that no trajectory reaches. A matrix has its size."""
+    """Extend counts from trajectories to every label of a prescribed `pi`, visited or not.
+
+    A count matrix keeps its own size, which `pi` must match.
+    """
     if settings.pi is None or counts.mode is None:
         return counts
     return counts.padded(len(settings.pi))
@@ -64,9 +67,10 @@ def fit_counts(
 ) -> Fit:
     """All of a fit but the deeptime model, which validation has no use for.
 
-    It takes over the eigenvectors and the choice of the delay of the same fit among the `known`.
+    If the same fit is among the `known`, its eigenvectors and its choice of delay are reused.
     """
-    settings, counts = _for_counts(settings, counts), _spanning_pi(counts, settings)
+    counts = _spanning_pi(counts, settings)
+    settings = _for_counts(settings, counts)
     sets = connect(counts, settings)
     _check_size(sets, settings)
     fit = solve(sets, settings)
@@ -87,6 +91,7 @@ def fit_counts(
 
 
 def _for_counts(settings: Settings, counts: Counts) -> Settings:
+    """The settings with the lag and the count mode that the counts were made with."""
     if settings.wants_delay and counts.frames is None:
         raise InputError(
             "A delay needs the trajectories, as it compares two lags, and counts hold only one. "
@@ -98,10 +103,11 @@ def _for_counts(settings: Settings, counts: Counts) -> Settings:
 
 
 def _check_size(sets: ConnectedSets, settings: Settings) -> None:
-    if settings.is_dense(size := sets.bounds[1]) and size > MAX_DENSE:
+    size = sets.bounds[1]
+    if settings.is_dense(size) and size > MAX_DENSE:
         raise InputError(
-            f"{option('sparse', False)} is limited to {MAX_DENSE:,} states, and the largest set "
-            f"has {size:,}. Use {option('sparse', 'auto')}.",
+            f"{option('sparse', False)} is limited to {MAX_DENSE:,} states, and the largest "
+            f"connected set has {size:,}. Use {option('sparse', 'auto')}.",
             argument="sparse",
             value=False,
         )
@@ -123,7 +129,7 @@ def _warn_of_dropped_data(fit: Fit, counts: Counts) -> Fit:
 
 
 def assemble(fit: Fit, full: SparseCounts, mode: str | None) -> ReversibleMSM:
-    """`full` is all the counts, and `mode` how they were counted, if that is known."""
+    """Make the model of a fit. `full` is all the counts, and `mode` their count mode if known."""
     return ReversibleMSM(
         _results(fit),
         _count_models(fit, full, mode),
@@ -135,9 +141,10 @@ def assemble(fit: Fit, full: SparseCounts, mode: str | None) -> ReversibleMSM:
 
 
 def _split(fit: Fit, matrix: csr_array) -> list[Matrix]:
+    """The block of each connected set, dense or sparse as the settings ask."""
     return [
-        (dense_block if fit.settings.is_dense(b - a) else block)(matrix, a, b)
-        for a, b in pairwise(fit.sets.bounds.tolist())
+        (dense_block if fit.settings.is_dense(stop - start) else block)(matrix, start, stop)
+        for start, stop in pairwise(fit.sets.bounds.tolist())
     ]
 
 
@@ -156,7 +163,9 @@ def _results(fit: Fit) -> list[NearestResult]:
 
 
 def _count_models(fit: Fit, tally: SparseCounts, mode: str | None) -> list[FittedCountModel]:
-    sets, matrices, n_labels = fit.sets, _split(fit, fit.sets.counts), tally.n_labels
+    sets = fit.sets
+    matrices = _split(fit, sets.counts)
+    n_labels = tally.n_labels
     # Gaps between labels can make the full counts huge, so sparse=False does not reach them.
     dense = n_labels <= AUTO_DENSE and fit.settings.is_dense(n_labels)
     full = FullCounts(tally, dense, matrices[0] if sets.bounds[1] == n_labels else None)

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs, split_collection, with_pi_of
+from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs, with_pi_of
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.plain_output import PlainOutput
@@ -30,17 +30,17 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
             "full" is the paper's, and can invent jumps across barriers.
         weights: None for the paper's Frobenius norm, or "counts" for inverse-variance weights,
             which protect rare transitions. "auto" takes the first unless it moves one of the
-            three slowest timescales by over 5%, or disconnects a set.
+            three slowest timescales by over 5%, or splits a connected set.
         solver: "riemannian", "newton" (with exact zeros) or "riemannian-plain".
         stationary_distribution_constraint: a `pi` to impose, one entry for each label up to the
             largest. As in deeptime it is normalised, and sets need only be weakly connected.
         connectivity_threshold: counts below this, a number or "1/n", do not connect states.
         sparse: whether the model's matrices are sparse; "auto" means above 1,000 states.
         check_kinetics: raise a `KineticsWarning` if the fit has moved the slowest timescale of
-            the largest set by more than 20%, or has disconnected it; or if skipping unassigned
-            frames drops much of the traffic. Without it, `weights="auto"` means None.
+            the largest connected set by more than 20%, or has disconnected it; or if skipping
+            unassigned frames drops much of the traffic. Without it, `weights="auto"` means None.
         tol: the certified distance to the optimum to reach; by default 1e-9.
-        max_iter: the most solver steps for a set.
+        max_iter: the most solver steps for a connected set.
         random_state: seeds the random start of "riemannian-plain". The others use none.
         delay: in frames, or "auto" to choose it from the data, which may choose 0. With a delay,
             the slow timescales and the populations are estimated from that lag and a longer one,
@@ -65,9 +65,9 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         n_iter_: the steps that the solver took on it.
         weights_: the norm that was used: None or "counts".
         delay_: the delay that was used, in frames.
-        delay_correction_: which processes of the largest set were corrected, by what factor, and
-            how far the populations moved; None if `delay_` is 0.
-        solver_results_: the `NearestResult` of each set, largest first.
+        delay_correction_: which processes of the largest connected set were corrected, by what
+            factor, and how far the populations moved; None if `delay_` is 0.
+        solver_results_: the `NearestResult` of each connected set, largest first.
 
     Example:
         >>> msm = mr.RiemannianReversibleMSM(lagtime=1).fit([0, 0, 0, 0, 1, 1, 0])
@@ -133,7 +133,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         if is_count_model(dtrajs):
             return self.fit_from_counts(dtrajs)
         settings = Settings.check(with_pi_of(dtrajs, self.get_params()))
-        return self._estimate(count_for(assigned(dtrajs, settings), settings), settings)
+        return self._estimate(counts_at(dtrajs, settings), settings)
 
     def fit_from_counts(self, counts: Any) -> Self:
         """Estimate the model from transition counts.
@@ -165,8 +165,9 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
         return self._estimate(counts, settings)
 
     def _add(self, batch: Dtrajs, settings: Settings) -> Counts:
-        earlier, unassigned = self._counts, self._model.settings["unassigned"]
-        so_far = (earlier.lagtime, earlier.mode or "sliding", unassigned)
+        """The counts of the earlier data together with those of `batch`."""
+        earlier = self._counts
+        so_far = (earlier.lagtime, earlier.mode or "sliding", self._model.settings["unassigned"])
         if so_far != (settings.lagtime, settings.count_mode, settings.unassigned):
             raise ValueError(
                 "The counts so far have lagtime {}, count_mode {!r} and unassigned {!r}. Keep "
@@ -186,7 +187,8 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
 
     def _estimate(self, counts: Counts, settings: Settings) -> Self:
         model = estimate(counts, settings)
-        self._model, self._counts = model, counts
+        self._model = model
+        self._counts = counts
         self.weights_ = model.settings["weights"]
         self.delay_ = model.settings["delay"]
         self.delay_correction_ = model.delay_correction
@@ -235,11 +237,8 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
             an unassigned frame has the row of the last state visited, as in the fit.
         """
         check_is_fitted(self)
-        if self._model.settings["unassigned"] == "last":
-            items, single = split_collection(dtrajs)
-            arrays = check_dtrajs(items[0] if single else items).bridged().arrays
-            dtrajs = arrays[0] if single else arrays
-        return map_labels(dtrajs, self.state_symbols_)
+        bridge = self._model.settings["unassigned"] == "last"
+        return map_labels(dtrajs, self.state_symbols_, bridge=bridge)
 
     def fit_transform(self, dtrajs: Any, y: Any = None) -> np.ndarray | list[np.ndarray]:
         """`fit`, then `transform`.
@@ -262,7 +261,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
             dim: how many of the slowest processes count, the stationary one included; None for all.
 
         Returns:
-            The VAMP-2 score, times the share of test transitions within the largest set.
+            The VAMP-2 score, times the share of test transitions within the largest connected set.
         """
         check_is_fitted(self)
         if self._model.settings["unassigned"] == "last":
@@ -285,8 +284,10 @@ def settings_from(lagtime: Any, params: dict[str, Any]) -> Settings:
 
 
 def frames_of(dtrajs: Any, settings: Settings) -> Frames:
+    """Check a user's trajectories, and keep their frames for counting at several lags."""
     return Frames.of(assigned(dtrajs, settings))
 
 
 def counts_at(dtrajs: Any, settings: Settings) -> Counts:
+    """Check a user's trajectories, and count their transitions as the settings ask."""
     return count_for(assigned(dtrajs, settings), settings)

@@ -35,23 +35,32 @@ from msm_revfix.msm.delay.two_lags import TwoLagEstimate
 from msm_revfix.msm.mle_solver import maximise_likelihood
 from msm_revfix.msm.settings import Settings
 from msm_revfix.nearest.blocks import BlockSolution
-from msm_revfix.nearest.pairs import Pairs, PairValues
+from msm_revfix.nearest.pairs import Pairs, PairValues, row_range
 from msm_revfix.nearest.precise import Exact, RoundedWeights, as_decimals, state_sums
 from msm_revfix.nearest.result import unconverged_message
 
-_OF_THE_SOLVER = ("converged", "n_iter", "error_bound")
+# What the solver of either objective reports, with one entry for each connected set.
+_SOLVER_DIAGNOSTICS = ("converged", "n_iter", "error_bound")
 
 
 @dataclass(frozen=True, eq=False)
 class ConnectedSets:
-    """Largest first. Set `k` runs from `bounds[k]` to `bounds[k + 1]` in `states` and `counts`."""
+    """The connected sets of some counts, laid end to end with the largest first.
+
+    Attributes:
+        tally: the counts of all the visited labels.
+        states: the rows of `tally` that are in a connected set, one set after another.
+        bounds: set `k` runs from `bounds[k]` to `bounds[k + 1]` in `states` and in `counts`.
+        counts: the counts within each set, as a block-diagonal matrix.
+        prescribed: a prescribed `pi`, scaled to sum to 1 within each set.
+    """
 
     tally: SparseCounts
-    states: np.ndarray  # rows of `tally`, the counts of all the visited labels
+    states: np.ndarray
     bounds: np.ndarray
-    counts: csr_array  # block-diagonal
+    counts: csr_array
     support: str
-    prescribed: np.ndarray | None  # pi, summing to 1 within each set
+    prescribed: np.ndarray | None
     frames: Frames | None = None
 
     def __len__(self) -> int:
@@ -90,7 +99,8 @@ class ConnectedSets:
 
 def connect(counts: Counts, settings: Settings) -> ConnectedSets:
     """Every connected set that holds a count."""
-    tally, pi = counts.tally, settings.pi
+    tally = counts.tally
+    pi = settings.pi
     if tally.pairs.nnz == 0:
         raise InputError(
             f"There are no counts: no two assigned frames lie {counts.lagtime} apart. Use a "
@@ -99,7 +109,8 @@ def connect(counts: Counts, settings: Settings) -> ConnectedSets:
     if pi is not None:
         _check_constraint(pi, tally)
     sets = _components(tally, settings)
-    states, bounds = np.concatenate(sets), block_bounds(sets)
+    states = np.concatenate(sets)
+    bounds = block_bounds(sets)
     if pi is not None:
         pi = pi[tally.labels[states]]
         pi /= np.repeat(np.add.reduceat(pi, bounds[:-1]), np.diff(bounds))
@@ -108,8 +119,11 @@ def connect(counts: Counts, settings: Settings) -> ConnectedSets:
 
 
 def _components(tally: SparseCounts, settings: Settings) -> list[np.ndarray]:
-    pairs, threshold = tally.pairs, settings.connectivity_threshold
-    threshold = 1 / tally.n_labels if threshold == "1/n" else threshold
+    """The states of each connected set, leaving out lone states that are never returned to."""
+    pairs = tally.pairs
+    threshold = settings.connectivity_threshold
+    if threshold == "1/n":
+        threshold = 1 / tally.n_labels
     graph = keep_entries(pairs, pairs.data >= threshold) if threshold else pairs
     # As in deeptime, a prescribed pi makes a link in one direction enough.
     sets = connected_sets(graph, directed=settings.pi is None, mass=row_sums(pairs))
@@ -125,6 +139,7 @@ def _components(tally: SparseCounts, settings: Settings) -> list[np.ndarray]:
 
 
 def _check_constraint(pi: np.ndarray, tally: SparseCounts) -> None:
+    """A prescribed `pi` needs an entry for each label, and a positive one for each with a count."""
     name = "stationary_distribution_constraint"
     fault = partial(InputError, argument=name, value=pi)
     if len(pi) != tally.n_labels:
@@ -148,7 +163,8 @@ def observed_chain(counts: csr_array, pi: np.ndarray) -> csr_array:
     Under a prescribed `pi` a state may have been entered and never left. Its row is then what
     detailed balance implies from the way in.
     """
-    chain, never_left = normalise_rows(counts), np.diff(counts.indptr) == 0
+    chain = normalise_rows(counts)
+    never_left = np.diff(counts.indptr) == 0
     if not never_left.any():
         return chain
     pairs = Pairs.observed(chain)
@@ -157,9 +173,16 @@ def observed_chain(counts: csr_array, pi: np.ndarray) -> csr_array:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A block-diagonal matrix over `sets`, with one entry a set in each diagnostic.
+    """A reversible chain on each of the connected `sets`, as one block-diagonal matrix.
 
-    `settings.weights` is the norm that was used, and `settings.delay` the delay.
+    Attributes:
+        settings: those that were used, with "auto" weights and an "auto" delay resolved.
+        diagnostics: the fields of `NearestResult`, each with one entry for each connected set.
+        corrections: with a delay, the record of each connected set.
+        two_lag: the delay's estimate for the largest connected set, as far as it was applied.
+        uncorrected: with a delay, the fit before the correction.
+        chains, delay_choices: those that have been computed so far, by connected set.
+        full_data: in a bootstrap resample, the estimate from all the data; see `WarmStart`.
     """
 
     sets: ConnectedSets
@@ -169,15 +192,15 @@ class Fit:
     diagnostics: dict[str, np.ndarray]
     warnings: list[Warning] = field(default_factory=list)
     corrections: list[DelayCorrection] = field(default_factory=list)
-    two_lag: TwoLagEstimate | None = None  # of the largest set, as far as it was applied
+    two_lag: TwoLagEstimate | None = None
     uncorrected: "Fit | None" = None
     chains: dict[int, Chain] = field(default_factory=dict)
-    delay_choices: dict[int, DelayChoice] = field(default_factory=dict)  # by set, measured once
-    full_data: TwoLagEstimate | None = None  # in a resample; see `WarmStart`
+    delay_choices: dict[int, DelayChoice] = field(default_factory=dict)
+    full_data: TwoLagEstimate | None = None
 
     @property
     def labels(self) -> np.ndarray:
-        """The labels of the largest set."""
+        """The labels of the largest connected set."""
         return self.sets.labels(0)
 
     @property
@@ -186,11 +209,15 @@ class Fit:
         return self.uncorrected or self
 
     def chain(self, k: int = 0, start: np.ndarray | None = None) -> Chain:
-        """The chain of set `k`. `start` serves only the first call."""
+        """The chain of connected set `k`. The first call may give a guess at its eigenvectors."""
         if k not in self.chains:
-            matrix, pi = self.sets.block(self.matrix, k), self.pi[self.sets.span(k)]
-            labels, lagtime = self.sets.labels(k), self.settings.lagtime
-            self.chains[k] = Chain(matrix, pi, labels, lagtime, start=start)
+            self.chains[k] = Chain(
+                self.sets.block(self.matrix, k),
+                self.pi[self.sets.span(k)],
+                self.sets.labels(k),
+                self.settings.lagtime,
+                start=start,
+            )
         return self.chains[k]
 
     def warned(self, warnings: list[Warning]) -> Self:
@@ -217,14 +244,19 @@ class WarmStart:
     def of(cls, fit: Fit) -> "WarmStart":
         return cls(fit.labels, fit.plain.chain().vectors)
 
+    def _rows(self, labels: np.ndarray) -> np.ndarray:
+        """The row of each label, or that of a neighbouring label where this chain lacks it."""
+        return np.minimum(self.labels.searchsorted(labels), len(self.labels) - 1)
+
     def estimate_on(self, labels: np.ndarray) -> TwoLagEstimate | None:
-        """`full_data`, with its basis on another set's `labels`."""
-        rows = np.minimum(self.labels.searchsorted(labels), len(self.labels) - 1)
-        return self.full_data and replace(self.full_data, basis=self.full_data.basis[rows])
+        """`full_data`, with its basis on the `labels` of another chain."""
+        if self.full_data is None:
+            return None
+        return replace(self.full_data, basis=self.full_data.basis[self._rows(labels)])
 
     def on(self, labels: np.ndarray) -> np.ndarray | None:
-        """The vectors on another set's `labels`, unless the two have little in common."""
-        rows = np.minimum(self.labels.searchsorted(labels), len(self.labels) - 1)
+        """The vectors on the `labels` of another chain, unless the two have little in common."""
+        rows = self._rows(labels)
         shared = self.labels[rows] == labels
         if self.vectors is None or shared.mean() < 0.5 or self.vectors.shape[1] > shared.sum():
             return None
@@ -234,31 +266,40 @@ class WarmStart:
 
 
 def solve(sets: ConnectedSets, settings: Settings) -> Fit:
-    """With `weights="auto"` this is the unweighted optimum, whose kinetics are checked later."""
-    if settings.weights == "auto" or settings.objective == "likelihood":
-        settings = replace(settings, weights=None)
-    fit = (_maximum_likelihood if settings.objective == "likelihood" else _nearest)(sets, settings)
-    converged, n_iter, error_bound = (fit.diagnostics[name] for name in _OF_THE_SOLVER)
+    """Fit each connected set.
+
+    With `weights="auto"` this gives the unweighted optimum, whose kinetics are checked later.
+    """
+    if settings.objective == "likelihood":
+        fit = _maximum_likelihood(sets, replace(settings, weights=None))
+    elif settings.weights == "auto":
+        fit = _nearest(sets, replace(settings, weights=None))
+    else:
+        fit = _nearest(sets, settings)
+    converged, n_iter, error_bound = (fit.diagnostics[name] for name in _SOLVER_DIAGNOSTICS)
     if converged.all():
         return fit
     return fit.warned([ConvergenceWarning(unconverged_message(n_iter.max(), error_bound.max()))])
 
 
 def _nearest(sets: ConnectedSets, settings: Settings) -> Fit:
-    pairs, (pi, verified) = sets.pairs, sets.stationary
+    pairs = sets.pairs
+    pi, verified = sets.stationary
     weights = count_weights(pairs, sets.counts, pi, sets.bounds) if settings.weights else None
     values = pairs.values(observed_chain(sets.counts, pi))
     solution = BlockSolution(pairs, values, pi, sets.bounds, weights, settings.solver)
-    diagnostics = {name: getattr(solution, name) for name in _OF_THE_SOLVER}
+    diagnostics = {name: getattr(solution, name) for name in _SOLVER_DIAGNOSTICS}
     diagnostics |= _distances(*solution.norms()) | {"n_pieces": solution.pieces()}
     warnings: list[Warning] = [] if verified else [ConvergenceWarning(UNSURE)]
     return Fit(sets, settings, solution.matrix(), pi, diagnostics, warnings)
 
 
 def _maximum_likelihood(sets: ConnectedSets, settings: Settings) -> Fit:
-    stop = (settings.solver.tol, settings.solver.max_iter)
-    solution = maximise_likelihood(sets.counts, sets.bounds, sets.prescribed, *stop)
-    diagnostics = {name: getattr(solution, name) for name in _OF_THE_SOLVER}
+    solver = settings.solver
+    solution = maximise_likelihood(
+        sets.counts, sets.bounds, sets.prescribed, solver.tol, solver.max_iter
+    )
+    diagnostics = {name: getattr(solution, name) for name in _SOLVER_DIAGNOSTICS}
     diagnostics |= distances(sets, solution.matrix, solution.pi)
     diagnostics["n_pieces"] = np.ones(len(sets), dtype=int)  # no counted transition is zeroed
     return Fit(sets, settings, solution.matrix, solution.pi, diagnostics)
@@ -281,30 +322,43 @@ def _distances(distance: np.ndarray, size: np.ndarray) -> dict[str, np.ndarray]:
 def count_weights(
     pairs: Pairs, counts: csr_array, pi: np.ndarray, bounds: np.ndarray
 ) -> PairValues:
-    """`w_ij = c_i pi_i / F_ij`: one over the variance of `A_ij`, had it the pooled flux `F_ij`.
+    """The inverse-variance weights `w_ij = c_i pi_i / F_ij`, where `c` is the row sums of `counts`.
 
-    `F_ij = (C_ij + C_ji) / (c_i / pi_i + c_j / pi_j)`. A pair or a row that was never counted
-    is given the smallest positive count of its block.
+    The variance of `A_ij` is taken from the pooled flux `F_ij = (C_ij + C_ji) / (c_i / pi_i + c_j /
+    pi_j)`. A pair or a row that was never counted is given the smallest positive count of its
+    block.
 
-    The result remembers the counts, so give it to `BlockSolution` as it is.
+    The result can compute itself again in decimals, so give it to `BlockSolution` as it is.
     """
     smallest = np.minimum.reduceat(counts.data, counts.indptr[bounds[:-1]])
     smallest = np.repeat(smallest.astype(np.float64), np.diff(bounds))
     totals = np.maximum(_totals(counts.indptr, counts.data), smallest)
     weights = RoundedWeights(pairs.values(counts))
-    _weigh((pairs.indptr, pairs.j), (pi, totals, smallest), *weights)
+    _weigh(pairs.indptr, pairs.j, pi, totals, smallest, *weights)
     weights.exact = partial(_exact, pairs, counts, pi)
     return weights
 
 
-def _weigh_counts(pairs: tuple, by_state: tuple, forward: np.ndarray, backward: np.ndarray) -> None:
-    """Overwrite the counts in `forward` and `backward` with their weights."""
-    (indptr, j), (pi, totals, smallest) = pairs, by_state
+def _weigh_counts(
+    indptr: np.ndarray,
+    j: np.ndarray,
+    pi: np.ndarray,
+    totals: np.ndarray,
+    smallest: np.ndarray,
+    forward: np.ndarray,
+    backward: np.ndarray,
+) -> None:
+    """Overwrite the counts in `forward` and `backward` with their weights.
+
+    It runs as it is on decimals, and compiled as `_weigh` on floats.
+    """
     for i in range(len(pi)):
         c_i = totals[i]
         forward[indptr[i]] = c_i * (c_i / max(forward[indptr[i]], smallest[i]))
         for pair in range(np.uint64(indptr[i] + 1), np.uint64(indptr[i + 1])):
-            c_j, ratio = totals[np.uint32(j[pair])], pi[i] / pi[np.uint32(j[pair])]
+            other = np.uint32(j[pair])
+            c_j = totals[other]
+            ratio = pi[i] / pi[other]
             pooled = max(forward[pair] + backward[pair], smallest[i])
             forward[pair] = c_i * ((c_i + c_j * ratio) / pooled)
             backward[pair] = c_j * ((c_j + c_i / ratio) / pooled)
@@ -319,7 +373,7 @@ def _totals(indptr: np.ndarray, data: np.ndarray) -> np.ndarray:
     totals = np.empty(len(indptr) - 1)
     for i in range(len(totals)):
         total = lost = 0.0
-        for entry in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+        for entry in row_range(indptr, i):
             new = total + data[entry]
             added = new - total
             lost += (total - (new - added)) + (data[entry] - added)
@@ -330,20 +384,24 @@ def _totals(indptr: np.ndarray, data: np.ndarray) -> np.ndarray:
 
 def _exact(pairs: Pairs, counts: csr_array, pi: np.ndarray, start: int, stop: int) -> Exact:
     """The observed chain and the weights of one block, as decimals."""
-    pairs, counts = pairs.block(start, stop)[0], block(counts, start, stop)
-    pi, smallest = as_decimals(pi[start:stop]), as_decimals(counts.data.astype(np.float64)).min()
+    pairs, _ = pairs.block(start, stop)
+    counts = block(counts, start, stop)
+    pi = as_decimals(pi[start:stop])
+    smallest = as_decimals(counts.data.astype(np.float64)).min()
     forward, backward = map(as_decimals, pairs.values(counts))
     totals = state_sums(pairs, forward, backward).clip(smallest)
     chain = forward / pairs.at_rows(totals), backward / pairs.at_columns(totals)
-    by_state = pi, totals, np.full(pairs.n, smallest)
-    _weigh_counts((pairs.indptr, pairs.j), by_state, forward, backward)
+    _weigh_counts(pairs.indptr, pairs.j, pi, totals, np.full(pairs.n, smallest), forward, backward)
     return _with_implied_rows(pairs, chain, pi, np.diff(counts.indptr) == 0), (forward, backward)
 
 
 def _with_implied_rows(
     pairs: Pairs, chain: PairValues, pi: np.ndarray, never_left: np.ndarray
 ) -> PairValues:
-    """Fill the rows of the states that are never left, in floats or in decimals."""
+    """Fill the rows of states that are never left from detailed balance, in floats or decimals.
+
+    Such a row is scaled down if it sums to more than 1, and otherwise the diagonal takes the rest.
+    """
     if not never_left.any():
         return chain
     ratio = pairs.at_rows(pi) / pairs.at_columns(pi)

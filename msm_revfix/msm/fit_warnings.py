@@ -6,6 +6,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.core.messages import FactWarning, warn_caller
 
+# The value of each field that a warning was not given.
 _ABSENT: Any = None
 
 
@@ -17,7 +18,7 @@ class KineticsWarning(FactWarning):
     Attributes:
         cause: "timescale" if the fit has moved the slowest timescale or disconnected a set, or
             "unassigned frames" if skipping those drops many transitions.
-        connected_set: the number of the set, where 0 is the largest.
+        connected_set: the number of the connected set, where 0 is the largest.
         timescale: the model's slowest timescale in frames; infinite if it is disconnected.
         expected: the slowest timescale of the counts, in frames.
         n_pieces: the number of disconnected pieces that the fit has made of the set.
@@ -74,6 +75,7 @@ class DroppedStatesWarning(FactWarning):
     cause = dropped_share = n_states = n_visited = coverage = n_incomplete = n_failed = _ABSENT
 
 
+# The classes by name, for reading the warnings in a model file.
 CATEGORIES: dict[str, type[Warning]] = {
     category.__name__: category
     for category in (ConvergenceWarning, DelayWarning, DroppedStatesWarning, KineticsWarning)
@@ -81,5 +83,6 @@ CATEGORIES: dict[str, type[Warning]] = {
 
 
 def raise_warnings(recorded: list[Warning]) -> None:
+    """Issue the warnings that a fit has recorded, so that they point at the user's own line."""
     for warning in recorded:
         warn_caller(warning)

@@ -10,22 +10,31 @@ from msm_revfix.msm.fit import ConnectedSets, Fit, WarmStart
 from msm_revfix.msm.fit_warnings import KineticsWarning
 from msm_revfix.msm.settings import Settings
 
-ROUGH = 1e-3  # the accuracy of the eigenvalues here
-_N_CHECKED, _CHECKED_SHIFT, _CHECKED_SHARE = 3, 0.05, 0.01
+# The accuracy asked of the eigensolver, which suffices to compare timescales to a few percent.
+ROUGH = 1e-3
+# `weights="auto"` turns to count weights if one of the `_N_CHECKED` slowest timescales moves by the
+# share `_CHECKED_SHIFT`. It looks at each connected set with `_CHECKED_SHARE` of the frames. The
+# test is strict, because failing it costs only a second fit.
+_N_CHECKED = 3
+_CHECKED_SHIFT = 0.05
+_CHECKED_SHARE = 0.01
+# A warning needs a larger shift of the slowest timescale, since the reference is noisy too.
 _WARNED_SHIFT = 0.2
 
 
 class KineticsCheck:
     """Compares fits with a reference chain that has the kinetics of the counts.
 
-    For `weights="auto"` it follows three timescales of each set with 1% of the frames. Otherwise
-    it follows the slowest of the largest set.
+    For `weights="auto"` it follows several timescales of every sizeable connected set. Otherwise it
+    follows only the slowest timescale of the largest.
     """
 
     def __init__(
         self, sets: ConnectedSets, settings: Settings, warm_start: WarmStart | None
     ) -> None:
-        self._sets, self._lagtime, self._warm_start = sets, settings.lagtime, warm_start
+        self._sets = sets
+        self._lagtime = settings.lagtime
+        self._warm_start = warm_start
         auto = settings.weights == "auto"
         self._n_modes = 1 + (_N_CHECKED if auto else 1)
         checked = (sets.shares >= _CHECKED_SHARE) & auto
@@ -34,17 +43,18 @@ class KineticsCheck:
         self._references: dict[int, Chain] = {}
 
     def is_moved(self, fit: Fit) -> bool:
-        """Whether a set has fallen apart, or a slow timescale has moved by over 5%."""
+        """Whether a connected set has fallen apart, or one of its slow timescales has moved."""
         return any(self._differs(fit, k, _CHECKED_SHIFT).any() for k in self._checked)
 
     def warnings(self, fit: Fit) -> list[Warning]:
-        """For the first set that has fallen apart, or whose slowest timescale is off by 20%."""
+        """Warn of the first connected set that falls apart, or whose slowest timescale is off."""
         for k in self._checked:
             if self._differs(fit, k, _WARNED_SHIFT)[0]:
                 return [self._warning(fit, k)]
         return []
 
     def _differs(self, fit: Fit, k: int, shift: float) -> np.ndarray:
+        """For each timescale of connected set `k`, whether it is off by more than `shift`."""
         if fit.diagnostics["n_pieces"][k] > 1:
             return np.array([True])
         found, expected = self._timescales(fit, k)
@@ -53,38 +63,48 @@ class KineticsCheck:
         return resolved & ~np.isclose(found, expected, rtol=shift, atol=0)
 
     def _timescales(self, fit: Fit, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Those of the fit, and of the reference."""
+        """The slow timescales of the fit, and those of the reference."""
         expected, vectors = self._reference(k).slow(self._n_modes, ROUGH)
         found = np.ones(len(expected))
         if fit.diagnostics["n_pieces"][k] == 1:
             found = fit.chain(k, vectors).slow(self._n_modes, ROUGH)[0]
-        return tuple(relaxation_times(np.array([found[1:], expected[1:]]), self._lagtime))
+        return relaxation_times(found[1:], self._lagtime), relaxation_times(
+            expected[1:], self._lagtime
+        )
 
     def _reference(self, k: int) -> Chain:
         if k not in self._references:
             sets = self._sets
-            counts, pi = sets.block(sets.counts, k), sets.stationary[0][sets.span(k)]
-            matrix = (_symmetrised if sets.prescribed is None else _pooled)(counts, pi)
+            counts = sets.block(sets.counts, k)
+            pi = sets.stationary[0][sets.span(k)]
+            matrix = _symmetrised(counts, pi) if sets.prescribed is None else _pooled(counts, pi)
             start = self._warm_start.on(sets.labels(k)) if self._warm_start else None
             self._references[k] = Chain(matrix, pi, start=start)
         return self._references[k]
 
     def _warning(self, fit: Fit, k: int) -> Warning:
-        (found, *_), (expected, *_) = self._timescales(fit, k)
-        n_pieces, free = fit.diagnostics["n_pieces"][k], self._sets.prescribed is None
-        name = "(A + A*)/2" if free else "the counts pooled under the prescribed pi"
-        template = (
-            f"In connected set {k}: " * (k > 0)
-            + f"The optimum falls apart into {n_pieces} disconnected pieces. " * int(n_pieces > 1)
-            + "The slowest timescale is {timescale:time}, against {expected:time} for "
-            + f"{name}. "
-            + _advice(fit.settings)
+        found, expected = self._timescales(fit, k)
+        n_pieces = int(fit.diagnostics["n_pieces"][k])
+        template = f"In connected set {k}: " if k else ""
+        if n_pieces > 1:
+            template += f"The optimum falls apart into {n_pieces} disconnected pieces. "
+        template += "The slowest timescale is {timescale:time}, against {expected:time} for "
+        if self._sets.prescribed is None:
+            template += "(A + A*)/2. "
+        else:
+            template += "the counts pooled under the prescribed pi. "
+        return KineticsWarning(
+            template + _advice(fit.settings),
+            cause="timescale",
+            connected_set=k,
+            timescale=float(found[0]),
+            expected=float(expected[0]),
+            n_pieces=n_pieces,
         )
-        facts = {"timescale": float(found), "expected": float(expected), "n_pieces": int(n_pieces)}
-        return KineticsWarning(template, cause="timescale", connected_set=k, **facts)
 
 
 def _symmetrised(counts: csr_array, pi: np.ndarray) -> csr_array:
+    """`(A + A*)/2`: the mean of the row-normalised counts and their time reversal."""
     flux = scale_rows(counts, pi / row_sums(counts))
     return scale_rows(flux + flux.T, 0.5 / pi)
 
@@ -95,17 +115,20 @@ def _pooled(counts: csr_array, pi: np.ndarray) -> csr_array:
     `(A + A*)/2` is not stochastic unless `pi` is stationary for `A`. This flux is reversible for
     any `pi`, and tends to the true one wherever the trajectories were started.
     """
-    both, exposure = counts + counts.T, row_sums(counts) / pi
+    both = counts + counts.T
+    exposure = row_sums(counts) / pi
     flux = with_data(both, both.data / (exposure[entry_rows(both)] + exposure[both.indices]))
     rates = scale_rows(flux, 1 / pi)
     return csr_array(rates + diags_array(1 - row_sums(rates)))
 
 
 def _advice(settings: Settings) -> str:
-    observed, weighted = option("support", "observed"), option("weights", "counts")
+    weighted = option("weights", "counts")
     if settings.support == "full":
-        further = f", and {weighted} if the difference stays" * (settings.weights is None)
-        return f"Full support invents jumps that were never seen: use {observed}{further}."
+        remedy = option("support", "observed")
+        if settings.weights is None:
+            remedy += f", and {weighted} if the difference stays"
+        return f"Full support invents jumps that were never seen: use {remedy}."
     if settings.weights is None:
         return f"The unweighted norm shifts rare transitions: use {weighted}."
     comparison = either("compare_with_mle", "the comparison with the MLE")

@@ -17,10 +17,13 @@ from msm_revfix.core.linalg.matrices import as_csr, as_dense
 from msm_revfix.msm.mle_solver import maximise_likelihood
 from msm_revfix.msm.settings import AUTO_DENSE
 
-_MOST_STEPS = 2000  # deeptime's default of a million is meant for sweeps
-_LARGE = 500  # states from which deeptime's passes over dense arrays cost more than the solver
-
-_BRIEF = 1e8  # counts times iterations: about half a second, and the same on every machine
+# The most Newton steps. deeptime's default of a million is meant for its far cheaper iterations.
+_MOST_STEPS = 2000
+# From this many states, deeptime's passes over dense arrays cost more than our solver does.
+_LARGE = 500
+# The counts times the iterations that deeptime gets in a comparison, which take about half a
+# second. A limit on the work, unlike one on the time, gives the same result on every machine.
+_BRIEF_WORK = 1e8
 
 
 class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
@@ -49,7 +52,9 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
         """
         if not isinstance(data, HoldsDtrajs):
             return super().fit(data, *args, **kw)
-        twin, name = copy(self), "stationary_distribution_constraint"
+        # A copy is fitted, so that the data set's `pi` does not become this estimator's parameter.
+        twin = copy(self)
+        name = "stationary_distribution_constraint"
         pi = with_pi_of(data, {name: self.stationary_distribution_constraint})[name]
         twin.stationary_distribution_constraint = None if pi is None else np.array(pi)
         size = None if pi is None else len(pi)
@@ -73,8 +78,10 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
         if plain or (self.sparse and issparse(given)):
             return super().fit_from_counts(counts)
         # The model is to be dense, but is put together from sparse parts.
-        twin, lean = copy(self), copy(counts)
-        twin.sparse, lean._count_matrix = True, as_csr(given).astype(given.dtype, copy=False)
+        twin = copy(self)
+        twin.sparse = True
+        lean = copy(counts)
+        lean._count_matrix = as_csr(given).astype(given.dtype, copy=False)
         self._model = twin.fit_from_counts(lean).fetch_model()
         _make_dense(self._model, with_counts=not issparse(given))
         return self
@@ -82,13 +89,14 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
     def _fit_connected(self, counts: Any) -> tuple[Any, np.ndarray, Any]:
         if not self._suits_newton(counts):
             return super()._fit_connected(counts)
-        given, pi = counts.count_matrix, self.stationary_distribution_constraint
+        given = counts.count_matrix
+        pi = self.stationary_distribution_constraint
         if pi is not None:
             pi = pi[counts.state_symbols].astype(float)
             pi /= pi.sum()
         matrix = as_csr(given).astype(float, copy=False)
-        bounds, steps = np.array([0, counts.n_states]), min(self.maxiter, _MOST_STEPS)
-        found = maximise_likelihood(matrix, bounds, pi, self.maxerr, steps)
+        bounds = np.array([0, counts.n_states])
+        found = maximise_likelihood(matrix, bounds, pi, self.maxerr, min(self.maxiter, _MOST_STEPS))
         if not (found.converged[0] or self.allow_disconnected):
             warnings.warn(
                 f"The reversible MLE did not converge in {found.n_iter[0]} Newton steps; its "
@@ -114,14 +122,18 @@ class MaximumLikelihoodMSM(msm.MaximumLikelihoodMSM):
 
 
 def _make_dense(model: msm.MarkovStateModelCollection, *, with_counts: bool) -> None:
+    """Make a sparse model the dense one that deeptime would have returned, in place."""
     model._transition_matrices = [as_dense(matrix) for matrix in model._transition_matrices]
-    model._transition_matrix, model._n_eigenvalues = model._transition_matrices[0], model.n_states
+    model._transition_matrix = model._transition_matrices[0]
+    model._n_eigenvalues = model.n_states
     if with_counts:
         for counts in model._count_models:
             counts._count_matrix = as_dense(counts.count_matrix)
 
 
 class Mle(NamedTuple):
+    """The reversible maximum-likelihood estimate (MLE) of one connected set."""
+
     matrix: csr_array
     pi: np.ndarray
     converged: bool
@@ -129,17 +141,20 @@ class Mle(NamedTuple):
 
 
 def fit_mle(counts: csr_array, pi: np.ndarray | None, max_iter: int | None) -> Mle:
-    """The MLE of one connected set. Without `max_iter`, deeptime's runs only briefly."""
+    """The MLE of one connected set, by deeptime's iteration and then if need be by our solver.
+
+    Without `max_iter`, deeptime's iteration runs only briefly.
+    """
     n = counts.shape[0]
-    max_iter = max_iter or int(np.clip(_BRIEF / (counts.nnz + 2 * n), 1, 1_000_000))
-    matrix, reached, converged = _deeptimes(counts, pi, max_iter)
+    max_iter = max_iter or int(np.clip(_BRIEF_WORK / (counts.nnz + 2 * n), 1, 1_000_000))
+    matrix, reached, converged = _fit_with_deeptime(counts, pi, max_iter)
     if converged:
         return Mle(matrix, reached, True, None)
     found = maximise_likelihood(counts, np.array([0, n]), pi, 1e-8, 500, start_pi=reached)
     return Mle(found.matrix, found.pi, bool(found.converged[0]), max_iter)
 
 
-def _deeptimes(
+def _fit_with_deeptime(
     counts: csr_array, pi: np.ndarray | None, max_iter: int
 ) -> tuple[csr_array, np.ndarray, bool]:
     """The matrix, its stationary vector and whether it converged, for one connected set."""

@@ -35,21 +35,37 @@ from msm_revfix.core.linalg.matrices import (
 )
 from msm_revfix.core.linalg.network import net_outflow
 
-SMALL_BLOCK = 200  # blocks up to this size are always factored
-_ACCURACY = 1e-6  # of a Newton step, whose error the next step corrects
-_VISIBLE = 1e11  # all weights over the least, up to which a residual shows every link
-_CG_STEPS = 400  # conjugate-gradient steps before factoring is considered
-_AFFORDABLE = 2e10  # multiplications in a factorization
+# Blocks of up to this many states are solved together and by factoring, which is cheap for them.
+SMALL_BLOCK = 200
+# The relative accuracy of a Newton step. It can be modest, as the next step corrects its error.
+_ACCURACY = 1e-6
+# If the sum of the weights is over this many times the least, a residual cannot show the weakest
+# link, and conjugate gradients are not used.
+_MAX_WEIGHT_RANGE = 1e11
+# Factoring is considered after this many conjugate-gradient steps, since few chains need more. It
+# is chosen if it takes under `_AFFORDABLE` multiplications, which is a matter of seconds.
+_CG_STEPS = 400
+_AFFORDABLE = 2e10
 
-_NEAR = 0.1  # a relative change below which Newton's step is the error, to first order
-_PATIENCE = 8  # steps near the optimum without progress, after which only rounding is left
+# Below this relative change, Newton's step is the error to first order.
+_NEAR_CHANGE = 0.1
+# After this many steps near the optimum without progress, only rounding is left.
+_PATIENCE = 8
+# A floor that keeps logarithms and quotients finite.
 _TINY = 1e-300
-# The gradient's own rounding would otherwise swamp links 1e16 times weaker than the rest.
+# The gradient's own rounding would swamp links 1e16 times weaker than the rest. So this multiple of
+# the gradient is added to the Hessian's diagonal.
 _FREE_RIDGE = 1e-15
 
-_SWEEPS = 8  # of the fixed-point iteration, which finds each multiplier's order of magnitude
-_FIRST_PSEUDOCOUNT = 0.02  # as a share of a state's counts
-_RIDGE = 1e-14  # the multipliers of a bipartite chain without a diagonal are not unique
+# The rest are for a prescribed `pi`. A few sweeps of the fixed-point iteration come first, which
+# need only find each multiplier's order of magnitude.
+_SWEEPS = 8
+# The first pseudocount, as a share of a state's counts. A larger one is safer and takes more steps.
+_FIRST_PSEUDOCOUNT = 0.02
+# The multipliers of a bipartite chain without a diagonal are not unique. A ridge just above
+# rounding keeps the system regular.
+_PRESCRIBED_RIDGE = 1e-14
+# A row sum that misses 1 by less than this is off only by rounding, and gets no diagonal entry.
 _ROUNDING = 2e-15
 
 
@@ -105,9 +121,11 @@ def maximise_likelihood(
         start_pi: a guess at a free `pi`. The default is the counts' row sums.
     """
     bounds = np.asarray(bounds, dtype=np.int64)
-    share, parts = tol / np.sqrt(len(bounds) - 1), []
+    share = tol / np.sqrt(len(bounds) - 1)  # of each block, so that the whole matrix meets `tol`
+    parts = []
     for first, last in pairwise(_group_bounds(np.diff(bounds))):
-        start, stop = bounds[first], bounds[last]
+        start = bounds[first]
+        stop = bounds[last]
         links = CountedPairs(block(counts, start, stop), bounds[first : last + 1] - start)
         problem: FreeProblem | PrescribedProblem
         if pi is None:
@@ -119,6 +137,7 @@ def maximise_likelihood(
 
 
 def _group_bounds(sizes: np.ndarray) -> list[int]:
+    """The bounds of the groups of blocks that are solved together. A large block is alone."""
     large = np.flatnonzero(sizes > SMALL_BLOCK)
     return np.unique(np.r_[0, large, large + 1, len(sizes)]).tolist()
 
@@ -138,15 +157,18 @@ def _iterate(
     method squares the error, so that step leaves them a relative error of about `tol`.
     """
     sizes = problem.links.sizes
-    rounding, widest = 4e-15 * np.sqrt(sizes), np.sqrt(2.0 * sizes)
+    rounding = 4e-15 * np.sqrt(sizes)
+    widest = np.sqrt(2.0 * sizes)  # no two stochastic matrices are further apart
     goal = np.maximum(tol, 2 * rounding)
-    error, best = np.where(sizes > 1, widest, 0.0), widest
-    converged, active = sizes == 1, sizes > 1
+    active = sizes > 1
+    converged = ~active
+    error = np.where(active, widest, 0.0)
+    best = widest
     n_iter, idle = np.zeros((2, len(sizes)), dtype=int)
     while active.any() and n_iter.max() < max_iter:
         step = problem.advance(active)
         n_iter += active
-        near = step.relative <= _NEAR
+        near = step.relative <= _NEAR_CHANGE
         error = np.where(active, np.where(near, 2 * step.size + rounding, widest), error)
         converged |= active & near & (error <= goal) & (step.relative <= np.sqrt(goal))
         progress = np.maximum(error, step.relative**2)
@@ -166,15 +188,20 @@ class CountedPairs:
     """
 
     def __init__(self, counts: csr_array, bounds: np.ndarray) -> None:
-        self.n, self.bounds, self.sizes = counts.shape[0], bounds, np.diff(bounds)
+        self.n = counts.shape[0]
+        self.bounds = bounds
+        self.sizes = np.diff(bounds)
         self.stays = counts.diagonal().astype(float)
-        rows, counted = entry_rows(counts), counts.data > 0
+        rows = entry_rows(counts)
+        counted = counts.data > 0
         above = keep_entries(counts, counted & (rows < counts.indices))
         below = keep_entries(counts, counted & (rows > counts.indices))
         pairs = csr_array(above + 1j * below.T)  # one sum puts both on the same pattern
-        self._indptr, self.i = pairs.indptr.astype(np.int32), entry_rows(pairs)
+        self._indptr = pairs.indptr.astype(np.int32)
+        self.i = entry_rows(pairs)
         self.j = pairs.indices.astype(np.int32, copy=False)
-        self.forward, self.backward = pairs.data.real.copy(), pairs.data.imag.copy()
+        self.forward = pairs.data.real.copy()
+        self.backward = pairs.data.imag.copy()
         self.both = self.forward + self.backward
         self.owner = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
         self.link_owner = self.owner[self.i]
@@ -189,7 +216,8 @@ class CountedPairs:
 
     def over_links(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         """One value for each block, from one for each link; 0 for a block of one state."""
-        result, linked = np.zeros(len(self.sizes)), self.sizes > 1
+        result = np.zeros(len(self.sizes))
+        linked = self.sizes > 1
         result[linked] = reduce.reduceat(values, self._indptr[self.bounds[:-1][linked]])
         return result
 
@@ -223,10 +251,12 @@ class LaplacianHessian:
         self._iterative = True
 
     def solve(self, weights: np.ndarray, ridge: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        links, ground = self._links, ridge + self._anchor
+        """Solve with these `weights` on the links, and with `ridge` added to the diagonal."""
+        links = self._links
+        ground = ridge + self._anchor
         if links.sizes.max() <= SMALL_BLOCK:
-            return _eliminate(links.bounds, (links.i, links.j, weights), ground, rhs.copy())
-        visible = weights.sum() < _VISIBLE * weights.min()
+            return _eliminate(links.bounds, links.i, links.j, weights, ground, rhs.copy())
+        visible = weights.sum() < _MAX_WEIGHT_RANGE * weights.min()
         if self._iterative and visible:
             scale = links.state_sums(weights, weights) ** -0.5
             coupling = -weights * scale[links.i] * scale[links.j]
@@ -244,24 +274,27 @@ class LaplacianHessian:
 
 
 class SignlessHessian:
-    """The form `sum weights (at_i x_i + at_j x_j)^2 + sum diagonal x^2`.
+    """The Hessian under a prescribed `pi`, whose couplings are positive unlike a Laplacian's.
 
-    It is well conditioned after scaling unless the chain is nearly bipartite, so conjugate
-    gradients come first.
+    Its quadratic form is `sum weights (at_i x_i + at_j x_j)^2 + sum diagonal x^2`. It is well
+    conditioned after scaling unless the chain is nearly bipartite, so conjugate gradients come
+    first.
     """
 
     def __init__(self, links: CountedPairs) -> None:
         self._links = links
+        # Whether to factor. For a large block that is unknown until conjugate gradients stall.
         self._direct: bool | None = True if links.sizes.max() <= SMALL_BLOCK else None
 
     def solve(
         self,
         weights: np.ndarray,
-        shares: tuple[np.ndarray, ...],
+        at_i: np.ndarray,
+        at_j: np.ndarray,
         diagonal: np.ndarray,
         rhs: np.ndarray,
     ) -> np.ndarray:
-        links, (at_i, at_j) = self._links, shares
+        links = self._links
         scale = (links.state_sums(weights * at_i**2, weights * at_j**2) + diagonal) ** -0.5
         coupling = weights * (at_i * scale[links.i]) * (at_j * scale[links.j])
         return scale * self._solve(links.matrix(coupling, coupling, np.ones(links.n)), scale * rhs)
@@ -278,11 +311,23 @@ class SignlessHessian:
 
 
 @compiled(error_model="numpy")
-def _eliminate(bounds: np.ndarray, links: tuple, ground: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Gaussian elimination in which each pivot is a sum of weights, so that nothing cancels."""
-    (i, j, weights), link = links, 0
+def _eliminate(
+    bounds: np.ndarray,
+    i: np.ndarray,
+    j: np.ndarray,
+    weights: np.ndarray,
+    ground: np.ndarray,
+    x: np.ndarray,
+) -> np.ndarray:
+    """Solve each block's Laplacian, plus the diagonal `ground`, for the right-hand side `x`.
+
+    This is Gaussian elimination in which each pivot is a sum of weights, so that nothing cancels.
+    It overwrites `ground` and `x`.
+    """
+    link = 0
     for b in range(len(bounds) - 1):
-        start, size = bounds[b], bounds[b + 1] - bounds[b]
+        start = bounds[b]
+        size = bounds[b + 1] - start
         upper = np.zeros((size, size))
         while link < len(i) and i[link] < start + size:
             upper[i[link] - start, j[link] - start] = weights[link]
@@ -334,6 +379,7 @@ class FreeProblem:
         )
 
     def chain(self) -> tuple[csr_array, np.ndarray]:
+        """The transition matrix and its `pi` at the present step."""
         links = self.links
         at_i, at_j = (links.both * share for share in self._shares())
         rows = links.state_sums(at_i, at_j) + links.stays
@@ -345,6 +391,7 @@ class FreeProblem:
         return matrix, pi.clip(_TINY)
 
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each link, the shares of its counts that go to state `i` and to state `j`."""
         difference = self._y[self.links.i] - self._y[self.links.j]
         return expit(difference), expit(-difference)
 
@@ -360,10 +407,15 @@ def _damping(reach: np.ndarray) -> np.ndarray:
 
 
 class PrescribedProblem:
-    """The same for a prescribed `pi`. `chain` gives a valid matrix and its `pi` at any step."""
+    """The MLE with a prescribed `pi`. `chain` gives a valid matrix and that `pi` at any step.
+
+    The unknowns are the multipliers `_mu`, the flux `_flux` on each link, and the flux `_stay` on
+    each diagonal entry.
+    """
 
     def __init__(self, links: CountedPairs, pi: np.ndarray) -> None:
-        self.links, self._pi = links, pi
+        self.links = links
+        self._pi = pi
         self._hessian = SignlessHessian(links)
         visits = links.state_sums(links.both, links.both) / 2 + links.stays
         visits[visits == 0] = 1.0
@@ -375,15 +427,19 @@ class PrescribedProblem:
         self._took_full_step = np.zeros(len(links.sizes), dtype=bool)
 
     def advance(self, active: np.ndarray) -> NewtonStep:
-        links, mu, pi = self.links, self._mu, self._pi
+        links = self.links
+        mu = self._mu
         flux, stay = self._implied()
-        at_i, at_j = (mu[end] / (mu[links.i] + mu[links.j]) for end in (links.i, links.j))
+        mu_sums = mu[links.i] + mu[links.j]
+        at_i = mu[links.i] / mu_sums
+        at_j = mu[links.j] / mu_sums
         # Every unknown is a relative change, so that no product leaves the range of a float.
         growth = self._hessian.solve(
-            self._flux * (mu[links.i] + mu[links.j]),
-            (at_i, at_j),
-            (self._stay + _RIDGE * pi) * mu,
-            (self._row_sums(flux, stay) - pi) * mu * active[links.owner],
+            self._flux * mu_sums,
+            at_i,
+            at_j,
+            (self._stay + _PRESCRIBED_RIDGE * self._pi) * mu,
+            (self._row_sums(flux, stay) - self._pi) * mu * active[links.owner],
         )
         flux_growth = flux / self._flux - 1 - at_i * growth[links.i] - at_j * growth[links.j]
         stay_growth = stay / self._stay - 1 - growth
@@ -392,26 +448,31 @@ class PrescribedProblem:
         return step
 
     def chain(self) -> tuple[csr_array, np.ndarray]:
-        links, pi = self.links, self._pi
+        links = self.links
+        pi = self._pi
         counted = np.where(links.stays > 0, self._stay, 0)
         excess = np.maximum(self._row_sums(self._flux, counted) / pi, 1)
-        flux, counted = self._flux / np.maximum(excess[links.i], excess[links.j]), counted / excess
+        flux = self._flux / np.maximum(excess[links.i], excess[links.j])
+        counted /= excess
         slack = 1 - self._row_sums(flux, counted) / pi
         diagonal = counted / pi + np.where(slack > _ROUNDING, slack, 0)
         return links.matrix(flux / pi[links.i], flux / pi[links.j], diagonal), pi
 
     def _implied(self) -> tuple[np.ndarray, np.ndarray]:
         """The fluxes, off and on the diagonal, that the multipliers call for."""
-        links, mu = self.links, self._mu
+        links = self.links
         stays = np.maximum(links.stays, self._pseudocounts)
-        return links.both / (mu[links.i] + mu[links.j]), stays / mu
+        return links.both / (self._mu[links.i] + self._mu[links.j]), stays / self._mu
 
     def _row_sums(self, flux: np.ndarray, stay: np.ndarray) -> np.ndarray:
         return self.links.state_sums(flux, flux) + stay
 
     def _measure(self, flux_growth: np.ndarray, stay_growth: np.ndarray) -> NewtonStep:
-        links, pi = self.links, self._pi
-        change, stay_change = self._flux * flux_growth, self._stay * stay_growth
+        """The size of the step that makes these relative changes to the fluxes."""
+        links = self.links
+        pi = self._pi
+        change = self._flux * flux_growth
+        stay_change = self._stay * stay_growth
         # What an inexact solve leaves in the row sums is an error too.
         missing = pi - self._row_sums(self._flux + change, self._stay + stay_change)
         diagonal = (np.abs(stay_change) + np.abs(missing)) / pi
@@ -427,6 +488,7 @@ class PrescribedProblem:
         flux_growth: np.ndarray,
         stay_growth: np.ndarray,
     ) -> None:
+        """Take as much of the step as keeps every unknown positive, and lower the pseudocounts."""
         links = self.links
         fall = np.maximum(
             links.over_links(np.maximum, -flux_growth),

@@ -25,7 +25,9 @@ from msm_revfix.msm.passage import PassageMethods
 from msm_revfix.msm.scoring import vamp_score
 from msm_revfix.nearest.result import NearestResult
 
-_GAP = 1.5  # between the timescales kept and dropped, below which deeptime warns too
+# A hidden Markov model gets a warning if the last timescale that it keeps is not this many times
+# the first that it drops. deeptime warns at the same ratio.
+_MIN_SEPARATION = 1.5
 
 
 class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection):
@@ -36,10 +38,10 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
     those to your labels.
 
     Attributes:
-        solver_results: the `NearestResult` of each set.
+        solver_results: the `NearestResult` of each connected set.
         settings: the estimator's parameters, as a dict.
         fit_warnings: the warnings that the fit raised.
-        delay_corrections: with a delay, the `DelayCorrection` of each set; else empty.
+        delay_corrections: with a delay, the `DelayCorrection` of each connected set; else empty.
         metadata: a dict of your own notes, saved with the model as JSON.
 
     Example:
@@ -76,7 +78,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     @property
     def count_models(self) -> list[FittedCountModel]:
-        """The count model of each set."""
+        """The count model of each connected set."""
         return self._count_models
 
     @property
@@ -146,17 +148,17 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
             return super().timescales(k)
 
     def pcca(self, n_metastable_sets: int) -> PCCAModel:
-        """PCCA+ on the largest eigenvalues by sign. It warns if a set gets no state.
+        """PCCA+ on the largest eigenvalues by sign. It warns if a macrostate gets no state.
 
         Args:
-            n_metastable_sets: the number of sets.
+            n_metastable_sets: the number of macrostates.
 
         Returns:
             deeptime's model of the memberships and the coarse-grained chain.
         """
-        n_sets = whole_number(n_metastable_sets, "The number of metastable sets")
+        n_sets = whole_number(n_metastable_sets, "The number of macrostates")
         if n_sets > self.n_states:
-            message = f"Cannot split {self.n_states} states into {n_sets} metastable sets."
+            message = f"Cannot split {self.n_states} states into {n_sets} macrostates."
             raise InputError(message, argument="n_metastable_sets", value=n_sets)
         return pcca.with_warning(self._chain.pcca(n_sets))
 
@@ -186,13 +188,13 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
         Args:
             models: models estimated at multiples of this one's lag time.
-            n_metastable_sets: the number of PCCA+ sets whose transitions are compared.
+            n_metastable_sets: the number of macrostates whose transitions are compared.
             include_lag0: whether the curves start at lag 0.
             err_est: whether to give errors of the estimates, for Bayesian `models`.
             progress: a progress bar class such as `tqdm`, or None.
 
         Returns:
-            The predicted and the estimated transition probabilities between the sets.
+            The predicted and the estimated transition probabilities between the macrostates.
         """
         observable = pcca.SetTransitions(self.state_symbols(), self.pcca(n_metastable_sets))
         return ck_test(models, observable, self, include_lag0, err_est, progress)
@@ -258,8 +260,10 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         if self.sparse and neig <= self.n_states // 5:
             self._eigenvalues = self._chain.leading(neig, spectra.VALUE_ACCURACY)[0]
         else:
-            pi, wanted = self.stationary_distribution, neig if self.sparse else self.n_states
-            self._eigenvalues = spectra.eigenvalues(self.transition_matrix, pi, wanted)
+            wanted = neig if self.sparse else self.n_states
+            self._eigenvalues = spectra.eigenvalues(
+                self.transition_matrix, self.stationary_distribution, wanted
+            )
 
     def _compute_eigendecomposition(
         self, n_eigenvalues: int
@@ -269,7 +273,9 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     @cached_property
     def _chain(self) -> Chain:
-        number, matrix = self.current_model, self.transition_matrix
+        """The selected connected set. Its eigenvectors are kept when another is selected."""
+        number = self.current_model
+        matrix = self.transition_matrix
         if matrix is not self._transition_matrices[number]:  # the user has replaced it
             return Chain(matrix, self.stationary_distribution, self.state_symbols(), self.lagtime)
         if number not in self._chains:
@@ -280,7 +286,8 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
 def _fit_hidden(model: Any, runs: list[np.ndarray], n_hidden: int) -> MaximumLikelihoodHMM:
     """deeptime's fitted HMM estimator, for sparse models and unassigned frames too."""
-    n_hidden, lag = whole_number(n_hidden, "nhidden"), model.lagtime
+    n_hidden = whole_number(n_hidden, "nhidden")
+    lag = model.lagtime
     require_small(model.transition_matrix, "A hidden Markov model", "Use fewer states")
     pieces = _assigned_pieces(runs, lag, model.count_model.n_states_full)
     _warn_without_gap(model, n_hidden)
@@ -316,11 +323,13 @@ def _assigned_pieces(runs: list[np.ndarray], lag: int, n_labels: int) -> list[np
 
 
 def _warn_without_gap(model: Any, n_hidden: int) -> None:
+    """Warn if no gap in the timescales sets `n_hidden` macrostates apart."""
     if not 1 < n_hidden < model.n_states:
         return
     kept, dropped = spectra.timescales(model._chain.slow(n_hidden + 1)[0][-2:].clip(0), 1)
-    if kept < _GAP * dropped:
+    if kept < _MIN_SEPARATION * dropped:
         warn_caller(
             f"Timescale {n_hidden - 1} is only {kept / dropped:.2f} times the next, so "
-            f"{n_hidden} hidden states may not suit this model. A ratio of {_GAP} is advised."
+            f"{n_hidden} hidden states may not suit this model. A ratio of {_MIN_SEPARATION} is "
+            "advised."
         )

@@ -15,16 +15,21 @@ from msm_revfix.core.linalg.matrices import as_csr, block_bounds, block_diagonal
 from msm_revfix.core.messages import FactWarning
 from msm_revfix.core.streams import MAX_BYTES, open_input, read_npz
 from msm_revfix.msm.delay.record import DelayCorrection
-from msm_revfix.msm.estimation import DIAGNOSTICS, assemble
+from msm_revfix.msm.estimation import assemble
 from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import CATEGORIES
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import Settings
+from msm_revfix.nearest.result import DIAGNOSTICS
 
+# The file's first two keys say what it is. `load` reads every version up to this one.
 FORMAT = "msm-revfix-model"
 VERSION = 4
+# A sparse matrix is stored as these three arrays.
 _CSR = ("data", "indices", "indptr")
+# This one setting is an array, so it is stored beside the JSON that holds the others.
 _CONSTRAINT = "stationary_distribution_constraint"
+# The settings that version 1 lacked, with the values that give its behaviour.
 _SINCE_VERSION_2 = {
     "delay": 0,
     "n_slow": "auto",
@@ -54,9 +59,11 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
 
 def model_arrays(model: Any) -> dict[str, Any]:
+    """The contents of a model's file, by key."""
     if not isinstance(model, ReversibleMSM):
         raise ValueError("save takes a fitted RiemannianReversibleMSM, or the model of one.")
-    results, counts = model.solver_results, model.count_models[0]
+    results = model.solver_results
+    counts = model.count_models[0]
     tally = counts.full.tally
     if model.transition_matrix is not results[model.current_model].transition_matrix:
         raise ValueError("The model's matrix was replaced after the fit. Save that with NumPy.")
@@ -101,6 +108,7 @@ def model_arrays(model: Any) -> dict[str, Any]:
 
 
 def _warning_record(warning: Warning) -> list[Any]:
+    """A warning as plain values: the name of its class, its text, and its facts if it has any."""
     if isinstance(warning, FactWarning) and warning.facts:
         return [type(warning).__name__, warning.template, warning.facts]
     return [type(warning).__name__, str(warning)]
@@ -154,21 +162,13 @@ def _from_version_1(arrays: Arrays, about: dict[str, Any]) -> tuple[Arrays, dict
 
 
 def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
+    """Check the contents of a file of the present version, and make their model."""
     constraint = arrays["constraint"] if len(arrays["constraint"]) else None
     settings = Settings.check(about["settings"] | {_CONSTRAINT: constraint})
     sets = _sets(arrays, whole_number(about["n_labels"], "n_labels"), settings)
-    pi, diagnostics = arrays["stationary_distribution"], {k: arrays[k] for k in DIAGNOSTICS}
-    corrections = [
-        DelayCorrection(
-            **record
-            | {
-                key: np.array(record[key], float)
-                for key in ("before", "after", "amplitudes")
-                if record.get(key) is not None
-            }
-        )
-        for record in about["delay_corrections"]
-    ]
+    pi = arrays["stationary_distribution"]
+    diagnostics = {name: arrays[name] for name in DIAGNOSTICS}
+    corrections = [_correction(record) for record in about["delay_corrections"]]
     consistent = (
         pi.shape == sets.states.shape
         and pi.min() > 0
@@ -189,8 +189,17 @@ def _model(arrays: Arrays, about: dict[str, Any]) -> ReversibleMSM:
     return model
 
 
+def _correction(record: dict[str, Any]) -> DelayCorrection:
+    for key in ("before", "after", "amplitudes"):
+        if record.get(key) is not None:
+            record[key] = np.array(record[key], float)
+    return DelayCorrection(**record)
+
+
 def _sets(arrays: Arrays, n_labels: int, settings: Settings) -> ConnectedSets:
-    visited, labels, bounds = arrays["visited"], arrays["labels"], arrays["set_bounds"]
+    visited = arrays["visited"]
+    labels = arrays["labels"]
+    bounds = arrays["set_bounds"]
     states = np.searchsorted(visited, labels)
     consistent = (
         np.all(np.diff(np.r_[-1, visited, n_labels]) > 0)

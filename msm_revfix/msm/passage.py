@@ -1,4 +1,4 @@
-"""deeptime's passage times, committors and reactive flux, on solves that suit large models."""
+"""deeptime's mean first-passage times, committors and reactive flux, for large models too."""
 
 from functools import partial
 from typing import Any
@@ -32,8 +32,8 @@ class PassageMethods:
         Returns:
             The time in frames; infinite if a state of `A` cannot reach `B`.
         """
+        source, target = self._source_and_target(A, B)
         pi = self.stationary_distribution
-        source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
         steps = passage_steps(self.transition_matrix, pi, target)
         return self.lagtime * np.average(steps[source], weights=pi[source])
 
@@ -47,9 +47,8 @@ class PassageMethods:
         Returns:
             For each state, the probability of reaching `B` before `A`.
         """
-        pi = self.stationary_distribution
-        source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
-        return committor(self.transition_matrix, pi, source, target)
+        source, target = self._source_and_target(A, B)
+        return committor(self.transition_matrix, self.stationary_distribution, source, target)
 
     def committor_backward(self, A: Any, B: Any) -> np.ndarray:
         """The backward committor.
@@ -61,9 +60,8 @@ class PassageMethods:
         Returns:
             For each state, the probability of having come from `A` rather than from `B`.
         """
-        pi = self.stationary_distribution
-        source, target = _states(A, "A", len(pi)), _states(B, "B", len(pi))
-        return committor(self.transition_matrix, pi, target, source)
+        source, target = self._source_and_target(A, B)
+        return committor(self.transition_matrix, self.stationary_distribution, target, source)
 
     def reactive_flux(self, source_states: Any, target_states: Any) -> ReactiveFlux:
         """The flux of transition path theory.
@@ -75,30 +73,43 @@ class PassageMethods:
         Returns:
             deeptime's `ReactiveFlux`. Its `rate` and `mfpt` count steps of the lag, not frames.
         """
-        matrix, pi = self.transition_matrix, self.stationary_distribution
+        matrix = self.transition_matrix
+        pi = self.stationary_distribution
         source = _states(source_states, "source_states", len(pi))
         target = _states(target_states, "target_states", len(pi))
         backward, forward = committors(matrix, pi, [source, target]).T.copy()
         gross, net = _reactive(fluxes(matrix, pi), backward, forward)
         if issparse(matrix):
-            gross, net = csr_matrix(gross), coo_matrix(net)
+            gross = csr_matrix(gross)
+            net = coo_matrix(net)
         else:
-            gross, net = gross.toarray(), net.toarray()
+            gross = gross.toarray()
+            net = net.toarray()
         return ReactiveFlux(source, target, net, pi, backward, forward, gross)
+
+    def _source_and_target(self, A: Any, B: Any) -> tuple[np.ndarray, np.ndarray]:
+        n_states = len(self.stationary_distribution)
+        return _states(A, "A", n_states), _states(B, "B", n_states)
 
 
 def _reactive(
     flux: csr_array, backward: np.ndarray, forward: np.ndarray
 ) -> tuple[csr_array, csr_array]:
     """The gross and the net flux (Metzner, Schütte and Vanden-Eijnden, 2009)."""
-    i, j = entry_rows(flux), flux.indices
-    there, back = backward[i] * forward[j], backward[j] * forward[i]
-    gross, net = with_data(flux, flux.data * there), with_data(flux, flux.data * (there - back))
+    i = entry_rows(flux)
+    j = flux.indices
+    there = backward[i] * forward[j]
+    back = backward[j] * forward[i]
+    gross = with_data(flux, flux.data * there)
+    net = with_data(flux, flux.data * (there - back))
     return keep_entries(gross, (i != j) & (gross.data > 0)), keep_entries(net, net.data > 0)
 
 
 def _states(given: Any, name: str, n_states: int) -> np.ndarray:
-    """A set as an array of matrix indices. Negative ones count from the end, as in deeptime."""
+    """Check a source or target, and return it as an array of matrix indices.
+
+    Negative indices count from the end, as in deeptime.
+    """
     fault = partial(InputError, argument=name, value=given)
     states = np.atleast_1d(sorted(given) if isinstance(given, set | frozenset) else given)
     if states.size == 0:

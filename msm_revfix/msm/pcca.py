@@ -1,7 +1,12 @@
-"""PCCA+ (Röblitz and Weber, 2013) for sparse models, and transitions between the sets it finds.
+"""Macrostates by PCCA+ (Röblitz and Weber, 2013), for sparse models too.
 
-The memberships are `right @ A`, for the slow eigenvectors `right`. The search for the crispest `A`
-is Nelder-Mead from the inner simplex, as in deeptime, so that both give the same sets.
+The memberships are `right @ A`, for the slow eigenvectors `right`. Geometrically, the states are
+*points* in the space of those eigenvectors, enclosed by a simplex with a *face* for each
+macrostate. A membership is the distance from that face. The *free* part of `A` holds the normals of
+all the faces but the first.
+
+The search for the crispest `A` is Nelder-Mead from the inner simplex, as in deeptime, so that both
+give the same macrostates.
 """
 
 from typing import Any
@@ -15,16 +20,21 @@ from msm_revfix.core.linalg.matrices import Matrix
 from msm_revfix.core.messages import warn_caller
 from msm_revfix.msm import dynamics
 
-_AFFORDABLE = 2e9  # multiplications in a search over all states
-_PROBES = 200  # directions for each set, in which the outermost states are looked for
+# If a search over all the states would take more multiplications than this, which is a matter of
+# seconds, it looks only at the outermost states.
+_AFFORDABLE = 2e9
+# Those are looked for in this many directions for each macrostate. More find more, and take longer.
+_PROBES = 200
 
 
 def with_warning(sets: PCCAModel) -> PCCAModel:
-    """The same sets, after a warning if one of them has no state."""
-    if empty := sets.n_metastable - len(np.unique(sets.assignments)):
+    """Return the macrostates, after a warning if one of them has no state."""
+    empty = sets.n_metastable - len(np.unique(sets.assignments))
+    if empty:
+        verb = "is" if empty == 1 else "are"
         warn_caller(
-            f"{empty} of the {sets.n_metastable} metastable sets {'is' if empty == 1 else 'are'} "
-            "empty: every state is more a member of another. Ask for fewer sets."
+            f"{empty} of the {sets.n_metastable} macrostates {verb} empty: every state is more a "
+            "member of another. Ask for fewer macrostates."
         )
     return sets
 
@@ -40,7 +50,7 @@ def pcca(matrix: Matrix, pi: np.ndarray, right: np.ndarray) -> PCCAModel:
 
 
 class SetTransitions(Observable):
-    """The probability to be in set `j` some lags after starting in set `i`.
+    """The probability to be in macrostate `j` some lags after starting in macrostate `i`.
 
     deeptime's observable reads a state that the tested model lacks as its state 0. Here states
     are matched by label, and the probability is conditional on the states that both models have.
@@ -61,7 +71,7 @@ class SetTransitions(Observable):
         )
         starts = np.zeros((n_sets, model.n_states))
         starts[:, theirs] = self._starts[:, mine]
-        starts[starts.sum(axis=1) <= 0.5] = np.nan  # that model has lost the set
+        starts[starts.sum(axis=1) <= 0.5] = np.nan  # that model has lost the macrostate
         arrived = np.real(_propagate(model, starts, mlag))[:, theirs]
         shared = arrived.sum(axis=1, keepdims=True)
         return arrived @ self._memberships[mine] / np.where(shared > 0, shared, np.nan)
@@ -74,13 +84,16 @@ def _propagate(model: Any, starts: np.ndarray, k: float) -> np.ndarray:
 
 
 def crispest_memberships(right: np.ndarray) -> np.ndarray:
-    """One column a set. `right` is orthonormal under `pi`, with the constant first."""
+    """The memberships, with a column for each macrostate.
+
+    The columns of `right` are orthonormal under `pi`, and the first is the constant.
+    """
     n_states, n_sets = right.shape
     if n_sets == 1:
         return np.ones((n_states, 1))
     points = np.ascontiguousarray(right[:, 1:].T)
     free = np.linalg.inv(right[_corners(points)])[1:, 1:]
-    if n_sets > 2:  # two sets leave nothing to choose
+    if n_sets > 2:  # two macrostates leave nothing to choose
         affordable = 200 * n_sets**2 * (n_sets - 1) ** 2 * n_states <= _AFFORDABLE
         searched = points if affordable else _outermost(points, free)
         found = fmin(_fuzziness, free.ravel(), args=(searched,), disp=False)
@@ -91,7 +104,11 @@ def crispest_memberships(right: np.ndarray) -> np.ndarray:
 
 
 def _corners(points: np.ndarray) -> list[int]:
-    """The state farthest out, then each time the one farthest from the span of those so far."""
+    """The corners of the inner simplex.
+
+    The first is the state farthest out. Each next one is the farthest from the span of those so
+    far.
+    """
     corners = [int(np.argmax(np.sum(points**2, axis=0)))]
     rest = points - points[:, corners]
     for _ in range(len(points)):
@@ -102,7 +119,7 @@ def _corners(points: np.ndarray) -> list[int]:
 
 
 def _faces(free: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A normal for each set, summing to zero, and the least offsets that enclose the points."""
+    """The faces' normals, which sum to zero, and the least offsets that enclose the points."""
     faces = np.empty((len(points) + 1, len(points)))
     faces[1:] = free.reshape(len(points), -1).T
     faces[0] = -faces[1:].sum(axis=0)
@@ -110,7 +127,7 @@ def _faces(free: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def _fuzziness(free: np.ndarray, points: np.ndarray) -> float:
-    """Minus the sum over sets of the mean squared membership over the mean membership."""
+    """The cost: minus the sum over macrostates of the mean squared membership over its mean."""
     faces, offsets = _faces(free, points)
     return -1 - ((faces * faces).sum(axis=1) / offsets).sum() / offsets.sum()
 
@@ -119,8 +136,10 @@ def _outermost(points: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The points that a face is likely to touch as it tilts. Only those steer the search."""
     faces = _faces(free, points)[0]
     faces /= np.linalg.norm(faces, axis=1, keepdims=True)
-    coarse, touched = points.astype(np.float32), []
+    coarse = points.astype(np.float32)
+    touched = []
     shape = (_PROBES, len(faces), len(faces))
+    # These numbers have no structure, and are the same in every call.
     scatter = np.cos(np.arange(1.0, np.prod(shape) + 1) ** 2).reshape(shape)
     for number, tilt in enumerate(np.geomspace(1e-3, 1, _PROBES)):
         tilted = faces + tilt * scatter[number] @ faces

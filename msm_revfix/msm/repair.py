@@ -16,7 +16,8 @@ from msm_revfix.nearest.algorithm import nearest_reversible
 from msm_revfix.nearest.result import NearestResult
 from msm_revfix.tables.readers import LabelledMatrix
 
-_FIGURES = (
+# The attributes of the `NearestResult` that the table and the JSON show, in their order.
+_REPORTED = (
     "distance",
     "relative_distance",
     "converged",
@@ -51,20 +52,23 @@ class RepairedMatrix(Tabulated):
             Plain values, with None for what is missing or infinite.
         """
         more = {
-            name: getattr(self.result, name)
-            for name in ("stationary_distribution", "transient_states")
+            "stationary_distribution": self.result.stationary_distribution,
+            "transient_states": self.result.transient_states,
+            "labels": self.matrix.rows or self.matrix.columns,
+            "notes": self.notes,
         }
-        labels = self.matrix.rows or self.matrix.columns
-        return as_json(
-            {row[0]: row[1] for row in self._table().rows}
-            | more
-            | {"labels": labels, "notes": self.notes}
-        )
+        return as_json(self._summary() | more)
+
+    def _summary(self) -> dict[str, Any]:
+        sizes = {
+            "input": self.kind,
+            "n_states": self.matrix.values.shape[0],
+            "n_classes": len(self.result.classes),
+        }
+        return sizes | {name: getattr(self.result, name) for name in _REPORTED}
 
     def _table(self) -> Table:
-        result, n_states = self.result, self.matrix.values.shape[0]
-        rows = [("input", self.kind), ("n_states", n_states), ("n_classes", len(result.classes))]
-        return Table(("nearest chain", "value"), rows + [(k, getattr(result, k)) for k in _FIGURES])
+        return Table(("nearest chain", "value"), list(self._summary().items()))
 
 
 def repair_matrix(
@@ -103,8 +107,11 @@ def repair_matrix(
     """
     given = matrix if isinstance(matrix, LabelledMatrix) else LabelledMatrix(matrix)
     values = square_matrix(given.values, "The matrix", allow_negative=True)
-    values, notes = csr_array(values.T) if transpose else values, list(given.notes)
-    kind, params = "counts" if counts else _kind(values), solver_options | {"support": support}
+    if transpose:
+        values = csr_array(values.T)
+    notes = list(given.notes)
+    kind = "counts" if counts else _kind(values)
+    params = solver_options | {"support": support}
     one_of(weights, "weights", (None, "counts"))
     if kind == "counts":
         result = _from_counts(values, pi, params | {"weights": weights}, notes)
@@ -118,13 +125,15 @@ def repair_matrix(
 
 
 def _kind(matrix: csr_array) -> str:
-    kind, sums = matrix_kind(matrix), row_sums(matrix)
+    """Whether the matrix holds "counts" or "transitions". It is refused if that is unclear."""
+    kind = matrix_kind(matrix)
     if kind == "transposed":
         advice = f"Add or remove {option('transpose', True)}."
         raise InputError(
             f"The matrix's columns sum to 1, not its rows. {advice}", argument="matrix"
         )
     if kind == "unclear":
+        sums = row_sums(matrix)
         worst = int(np.argmax(np.abs(sums - 1)))
         raise InputError(
             f"The matrix's row {worst + 1} sums to {sums[worst]:.6g}, further from 1 than rounding "
@@ -137,13 +146,16 @@ def _kind(matrix: csr_array) -> str:
 def _from_transitions(
     matrix: csr_array, pi: Any, params: dict[str, Any], notes: list[str]
 ) -> NearestResult:
-    if (miss := np.abs(row_sums(matrix) - 1).max()) > 1e-12:
+    """Repair a transition matrix, and add what was assumed or found to `notes`."""
+    miss = np.abs(row_sums(matrix) - 1).max()
+    if miss > 1e-12:
         notes.append(
             f"The rows miss 1 by up to {miss:.2g}, as rounding explains, and are renormalised."
         )
-    pi = None if pi is None else np.asarray(pi, dtype=float)
-    if pi is not None and pi.ndim == 1 and abs(pi.sum() - 1) <= rounding_allowance(pi, len(pi)):
-        pi = pi / pi.sum()
+    if pi is not None:
+        pi = np.asarray(pi, dtype=float)
+        if pi.ndim == 1 and abs(pi.sum() - 1) <= rounding_allowance(pi, len(pi)):
+            pi = pi / pi.sum()
     result = nearest_reversible(normalise_rows(matrix), pi, **params)
     if len(result.transient_states):
         notes.append(f"{len(result.transient_states)} states are transient; their rows are kept.")
@@ -155,6 +167,7 @@ def _from_transitions(
 def _from_counts(
     matrix: csr_array, pi: Any, params: dict[str, Any], notes: list[str]
 ) -> NearestResult:
+    """Repair a count matrix, and add what was left out to `notes`."""
     if matrix.nnz == 0 or matrix.data.min() < 0:
         raise InputError(
             "The matrix's rows do not sum to 1, and it is no count matrix either, as it is all "

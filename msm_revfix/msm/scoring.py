@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.chains.dtrajs import check_dtrajs
-from msm_revfix.core.linalg.matrices import Matrix, as_csr, as_dense, entry_rows
+from msm_revfix.core.linalg.matrices import as_csr, as_dense, entry_rows
 from msm_revfix.core.linalg.spectra import eigenpairs
 from msm_revfix.core.messages import InputError, warn_caller
 from msm_revfix.msm.counts import count
@@ -17,6 +17,8 @@ from msm_revfix.msm.fit_warnings import DroppedStatesWarning
 from msm_revfix.msm.settings import AUTO_DENSE
 from msm_revfix.nearest.result import NearestResult
 
+# If a smaller share of the test transitions lies within the model, the user is warned: the score
+# then says more about the missing states than about the kinetics.
 _LOW_COVERAGE = 0.75
 
 
@@ -35,13 +37,16 @@ def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim
         warn_caller(DroppedStatesWarning(message, cause="test data", coverage=coverage))
     if coverage == 0:
         return 0.0
-    starts, ends = test.sum(axis=1), test.sum(axis=0)
+    starts = test.sum(axis=1)
+    ends = test.sum(axis=0)
     if rank == n and order == 2:  # every function of the state is in play: no basis is needed
         return coverage * float(
             np.sum(test.data**2 / starts[entry_rows(test)] / ends[test.indices])
         )
     left, values, right = _singular_functions(result, training, rank)
-    c00, c0t, ctt = (left.T * starts) @ left, left.T @ (test @ right), (right.T * ends) @ right
+    c00 = (left.T * starts) @ left
+    c0t = left.T @ (test @ right)
+    ctt = (right.T * ends) @ right
     if order == "e":
         score = 2 * values @ np.diag(c0t) - values @ (c00 * ctt) @ values
     else:
@@ -51,6 +56,7 @@ def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim
 
 
 def _order(r: Any) -> Any:
+    """The checked order of the score: a number, or "e". Names such as "VAMP2" are read too."""
     if isinstance(r, str):
         r = r.lower().removeprefix("vamp")
         r = float(r) if r.isdigit() else r
@@ -62,6 +68,7 @@ def _order(r: Any) -> Any:
 
 
 def _test_counts(dtrajs: Any, count_model: Any) -> tuple[csr_array, float]:
+    """The test counts among the model's states, and their share of all the test counts."""
     checked = check_dtrajs(dtrajs)
     checked.require_pairs(count_model.lagtime)
     tally = count(checked, count_model.lagtime, "sliding").tally
@@ -72,15 +79,15 @@ def _test_counts(dtrajs: Any, count_model: Any) -> tuple[csr_array, float]:
 def _singular_functions(
     result: NearestResult, counts: csr_array, rank: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    matrix: Matrix = result.transition_matrix
+    """The leading left functions, singular values and right functions of the model's operator."""
+    matrix = result.transition_matrix
     if counts.shape[0] > AUTO_DENSE:
         # Weighted by pi and not by the visits, the singular functions are the eigenvectors.
         values, right = eigenpairs(matrix, result.stationary_distribution, rank)
         right /= np.sqrt(counts.sum())
         return right, np.abs(values), right * np.sign(values)
-    starts, ends = (np.sqrt(counts.sum(axis=axis)) for axis in (1, 0))
-    per_start, per_end = (
-        np.divide(1, v, out=np.zeros(len(v)), where=v > 0) for v in (starts, ends)
-    )
+    starts = np.sqrt(counts.sum(axis=1))
+    ends = np.sqrt(counts.sum(axis=0))
+    per_start, per_end = (1 / np.where(roots > 0, roots, np.inf) for roots in (starts, ends))
     left, values, right = np.linalg.svd(starts[:, None] * as_dense(matrix) * per_end)
     return per_start[:, None] * left[:, :rank], values[:rank], per_end[:, None] * right[:rank].T

@@ -13,13 +13,36 @@ from msm_revfix.msm.counts import COUNT_MODES
 from msm_revfix.nearest.blocks import Solver
 from msm_revfix.nearest.pairs import SUPPORTS
 
-AUTO_DENSE = 1000  # with sparse="auto", sets of up to this many states are arrays
+# With `sparse="auto"`, connected sets of up to this many states get dense matrices. Those take at
+# most 8 MB, and all of deeptime's methods work on them.
+AUTO_DENSE = 1000
+# The values of the estimator's `objective` and `unassigned`.
 OBJECTIVES = ("frobenius", "likelihood")
 UNASSIGNED = ("skip", "last")
+# The parameters that take one of a few values, and those values.
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "count_mode": COUNT_MODES,
+    "support": SUPPORTS,
+    "weights": ("auto", None, "counts"),
+    "sparse": ("auto", True, False),
+    "check_kinetics": (True, False),
+    "correct_populations": (True, False),
+    "objective": OBJECTIVES,
+    "unassigned": UNASSIGNED,
+}
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """The parameters of `RiemannianReversibleMSM`, which its docstring explains.
+
+    `pi` is its `stationary_distribution_constraint`.
+    """
+
     lagtime: int
     count_mode: str
     support: str
@@ -35,18 +58,17 @@ class Settings:
     n_slow: int | str
     objective: str
     unassigned: str
-    pi_errors: LogErrors | None = None  # of a `pi` from biased runs
-    is_restarted: bool = False  # the runs were found at lag 1 to be `restarted_on_barrier`
+    pi_errors: LogErrors | None = None  # the errors of a `pi` that comes from biased runs
+    is_restarted: bool = False  # whether `restarted_on_barrier` held for the fit at lag 1
 
     @classmethod
     def check(cls, params: dict[str, Any]) -> "Settings":
-        pi, threshold = (
-            params["stationary_distribution_constraint"],
-            params["connectivity_threshold"],
-        )
+        """Check the estimator's parameters, which are given by name."""
+        pi = params["stationary_distribution_constraint"]
         pi_errors = pi.errors if isinstance(pi, UncertainVector) else None
         if pi is not None:
             pi = probability_vector(pi, "stationary_distribution_constraint", must_sum_to_one=False)
+        threshold = params["connectivity_threshold"]
         if threshold not in (0, "1/n"):
             threshold = positive_number(threshold, "connectivity_threshold", unless="0 or '1/n'")
         if not one_of(params["reversible"], "reversible", (True, False)):
@@ -56,30 +78,22 @@ class Settings:
                 argument="reversible",
                 value=False,
             )
-        if not isinstance(n_slow := params["n_slow"], str) or n_slow != "auto":
+        n_slow = params["n_slow"]
+        if not _is_auto(n_slow):
             n_slow = whole_number(n_slow, "n_slow", unless="'auto'")
-        auto_delay = isinstance(params["delay"], str) and params["delay"] == "auto"
+        auto_delay = _is_auto(params["delay"])
         return cls(
             lagtime=whole_number(params["lagtime"], "lagtime"),
-            count_mode=one_of(params["count_mode"], "count_mode", COUNT_MODES),
-            support=one_of(params["support"], "support", SUPPORTS),
-            weights=one_of(params["weights"], "weights", ("auto", None, "counts")),
             solver=Solver.choose(
-                *(params[k] for k in ("solver", "tol", "max_iter", "random_state"))
+                params["solver"], params["tol"], params["max_iter"], params["random_state"]
             ),
             pi=pi,
-            connectivity_threshold=threshold if threshold else 0,
-            sparse=one_of(params["sparse"], "sparse", ("auto", True, False)),
-            check_kinetics=one_of(params["check_kinetics"], "check_kinetics", (True, False)),
+            pi_errors=pi_errors,
+            connectivity_threshold=threshold or 0,
             delay=0 if auto_delay else whole_number(params["delay"], "delay", 0, unless="'auto'"),
             auto_delay=auto_delay,
-            correct_populations=one_of(
-                params["correct_populations"], "correct_populations", (True, False)
-            ),
             n_slow=n_slow,
-            objective=one_of(params["objective"], "objective", OBJECTIVES),
-            unassigned=one_of(params["unassigned"], "unassigned", UNASSIGNED),
-            pi_errors=pi_errors,
+            **{name: one_of(params[name], name, allowed) for name, allowed in _CHOICES.items()},
         )
 
     @property

@@ -1,4 +1,4 @@
-"""All the sets of a model as one chain over every label."""
+"""All the connected sets of a model as one chain over every label."""
 
 from typing import Any
 
@@ -10,15 +10,20 @@ from msm_revfix.nearest.result import NearestResult
 
 
 def whole_chain(model: Any) -> NearestResult:
-    """Labels in no set stay put. Each set weighs as much in `pi` as its share of the counts."""
-    results, counts = model.solver_results, as_csr(model.count_model.count_matrix_full)
-    sets, n = [count_model.state_symbols for count_model in model.count_models], counts.shape[0]
-    labels, totals, pi = np.concatenate(sets), row_sums(counts), np.zeros(n)
+    """Join the connected sets, each of which weighs as much in `pi` as its share of the counts.
+
+    A label that is in no connected set stays put, and has no weight.
+    """
+    results = model.solver_results
+    counts = as_csr(model.count_model.count_matrix_full)
+    sets = [count_model.state_symbols for count_model in model.count_models]
+    totals = row_sums(counts)
+    pi = np.zeros(len(totals))
     for states, result in zip(sets, results, strict=True):
         pi[states] = result.stationary_distribution * totals[states].sum()
     blocks = csr_array(block_diag([as_csr(result.transition_matrix) for result in results]))
-    matrix = csr_array(embed(blocks, labels, n) + diags_array((pi == 0).astype(float)))
-    observed = normalise_rows(counts) + diags_array((totals == 0).astype(float))
+    matrix = embed(blocks, np.concatenate(sets), len(pi)) + diags_array(pi == 0, dtype=float)
+    observed = normalise_rows(counts) + diags_array(totals == 0, dtype=float)
     distance = float(np.linalg.norm((matrix - observed).data))
     loose = np.flatnonzero(pi == 0)
     return NearestResult(
