@@ -21,8 +21,12 @@ _VARIANTS = {
 }
 _PARENT = {variant: name for name, variants in _VARIANTS.items() for variant in variants.split()}
 # The scores of the alignment. A gap costs more than a mutation, and equal numbers only break ties.
-_SAME, _MUTATED, _GAP, _SAME_NUMBER = 2000, -1000, -2000, 1
-_LEAST_IDENTITY = 0.3  # below which an alignment of two proteins is mostly chance
+_SAME = 2000
+_MUTATED = -1000
+_GAP = -2000
+_SAME_NUMBER = 1
+# With a smaller share of equal residues, an alignment of two proteins is mostly chance.
+_LEAST_IDENTITY = 0.3
 
 
 @dataclass(frozen=True)
@@ -73,10 +77,11 @@ class Alignment:
             found.mutated.update(f"#{i}" for i, _ in changed)
             if differences := _differences(first, sequence, pairs, changed):
                 found.notes.append(f"Residues are matched by sequence. {name} {differences}.")
+            n_same = len(pairs) - len(changed)
             shorter = min(len(first.names), len(sequence.names))
-            if len(changed) > 2 and len(pairs) - len(changed) < _LEAST_IDENTITY * shorter:
+            if len(changed) > 2 and n_same < _LEAST_IDENTITY * shorter:
                 message = (
-                    f"Only {len(pairs) - len(changed)} residues of {name} are as in {first_name}, "
+                    f"Only {n_same} residues of {name} are as in {first_name}, "
                     "too few to align the two. Check that they are the same protein, with its "
                     "chains in the same order."
                 )
@@ -87,7 +92,9 @@ class Alignment:
 def _differences(
     first: Sequence, other: Sequence, pairs: list[tuple[int, int]], changed: list[tuple[int, int]]
 ) -> str:
-    in_first, in_other = {i for i, _ in pairs}, {j for _, j in pairs}
+    """In words, how `other` differs from `first`. Of the aligned `pairs`, some are `changed`."""
+    in_first = {i for i, _ in pairs}
+    in_other = {j for _, j in pairs}
     renumbered = [(i, j) for i, j in pairs if first.numbers[i] != other.numbers[j]]
     found = {
         "changes": [f"{first.names[i]} to {other.names[j]}" for i, j in changed],
@@ -118,13 +125,17 @@ def _aligned(first: Sequence, other: Sequence) -> list[tuple[int, int]]:
         row = best[i] + _GAP
         row[1:] = np.maximum(row[1:], best[i, :-1] + scores(i))
         best[i + 1] = np.maximum.accumulate(row - gaps) + gaps  # with gaps along the row
-    pairs, i, j = [], len(first.names), len(other.names)
+    # Trace the best path back from the ends of both sequences.
+    pairs = []
+    i = len(first.names)
+    j = len(other.names)
     while i and j:
         if best[i, j] == best[i - 1, j] + _GAP:
             i -= 1
         elif best[i, j] == best[i, j - 1] + _GAP:
             j -= 1
         else:
-            i, j = i - 1, j - 1
+            i -= 1
+            j -= 1
             pairs.append((i, j))
     return pairs[::-1]

@@ -1,4 +1,4 @@
-"""The metastable sets of several systems: the wells within them, not what tells them apart."""
+"""The macrostates of several systems: the wells within them, not what tells them apart."""
 
 import numpy as np
 from scipy.linalg import eigh
@@ -9,8 +9,11 @@ from msm_revfix.msm.chain import Chain
 
 Labels = list[np.ndarray]
 
-_BASIS = 16  # slow processes of all the runs, among which those within the systems are sought
-_CONSTANT = 1e-6  # a variance within the systems, as a share of the whole, that counts as none
+# The processes within the systems are sought among so many slow processes of all the runs. That
+# leaves room for those that only tell the systems apart.
+_BASIS = 16
+# A function counts as constant within the systems if it has only this share of its variance there.
+_CONSTANT = 1e-6
 
 
 class WithinSystems(Chain):
@@ -28,13 +31,15 @@ class WithinSystems(Chain):
         basis = pooled.slow(_BASIS + 1)[1][:, 1:]
         variance, loss = np.zeros((2, basis.shape[1], basis.shape[1]))
         for chain, frame_length in own:
-            if ((rows := pooled.rows_of(chain.labels)) < 0).all():
+            rows = pooled.rows_of(chain.labels)
+            if (rows < 0).all():
                 continue
             values = np.where(rows[:, None] >= 0, basis[rows], 0)
             values -= chain.pi @ values
             weighted = values.T * chain.pi
             variance += weighted @ values
             loss += weighted @ (values - chain.matrix @ values) / (chain.lagtime * frame_length)
+        # The rates solve the generalized eigenproblem of the loss and the variance.
         sizes, axes = eigh(variance) if len(variance) else (np.empty(0), variance)
         whitening = axes[:, sizes > _CONSTANT] / np.sqrt(sizes[sizes > _CONSTANT])
         rates, vectors = np.linalg.eigh(whitening.T @ loss @ whitening)
@@ -46,7 +51,7 @@ class WithinSystems(Chain):
         return self._values[:k].copy(), self.vectors[:, :k].copy()
 
     def sets_and_cores(self, n_sets: int | None) -> tuple[Labels, Labels]:
-        """The labels of each set that has any, and those of its core."""
+        """The labels of each macrostate that has any, and those of its core."""
         if len(self._values) < 2:
             return [self.labels], [self.labels]
         sets = by_pcca(self, n_sets and min(n_sets, len(self._values)))[0]

@@ -11,6 +11,7 @@ import zipfile
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count, takewhile
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,9 @@ from msm_revfix.states.plane import Plane
 from msm_revfix.states.state_map import StateMap
 from msm_revfix.states.streaming import Discretized
 
-FORMAT, VERSION = "msm-revfix-dataset", 3
+# What the file calls itself, and the version of its keys.
+FORMAT = "msm-revfix-dataset"
+VERSION = 3
 
 Values = dict[str, Any]
 
@@ -46,24 +49,44 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
     Recipe: ("read_", {"kind": "as", "join": "joined", "skip": "skipping", "details": "details"}),
     StateMap: (
         "map_",
-        {"centres": "centres", "mean": "mean", "components": "components", "reach": "reach"}
-        | {"unbound_distance": "unbound_nm", "limits": "limits"},
+        {
+            "centres": "centres",
+            "mean": "mean",
+            "components": "components",
+            "reach": "reach",
+            "unbound_distance": "unbound_nm",
+            "limits": "limits",
+        },
     ),
     SlowCoordinates: (
         "slow_{}_",
-        {"values": "values", "numbers": "runs", "lengths": "lengths", "stride": "stride"}
-        | {"carriers": "features"},
+        {
+            "values": "values",
+            "numbers": "runs",
+            "lengths": "lengths",
+            "stride": "stride",
+            "carriers": "features",
+        },
     ),
     Plane: ("plane_", {"points": "points", "labels": "labels", "names": "axes"}),
     FeatureSample: (
         "sample_",
-        {"values": "values", "labels": "labels", "names": "features"}
-        | {"units": "units", "periods": "periods"},
+        {
+            "values": "values",
+            "labels": "labels",
+            "names": "features",
+            "units": "units",
+            "periods": "periods",
+        },
     ),
     Match: (
         "match_",
-        {"pi": "pi", "error_factor": "log_pi_errors", "degrees_of_freedom": "degrees_of_freedom"}
-        | {"agreement": "agreement"},
+        {
+            "pi": "pi",
+            "error_factor": "log_pi_errors",
+            "degrees_of_freedom": "degrees_of_freedom",
+            "agreement": "agreement",
+        },
     ),
 }
 
@@ -77,7 +100,7 @@ def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
 
 
 def write_dataset(path: Path, data: DataRecord, folder: Path) -> None:
-    """`folder` is where the file is to end up, from which the way to the inputs is recorded."""
+    """Write the file at `path`. It will end up in `folder`, from which its inputs are found."""
     values = _values(data) | _of_inputs(data, folder)
     arrays = {key: values.pop(key) for key in list(values) if isinstance(values[key], np.ndarray)}
     header = {"format": FORMAT, "version": VERSION, "about": json.dumps(values).encode()}
@@ -85,14 +108,17 @@ def write_dataset(path: Path, data: DataRecord, folder: Path) -> None:
 
 
 def read_folder(folder: Path, subjects: dict[str, Any]) -> DataRecord:
-    """`subjects` has the class of each further field of the record, which reads its own keys."""
+    """The data set of a results folder of any release.
+
+    `subjects` has the class of each further field of the record, which reads its own keys.
+    """
     if (folder / DATASET).is_file():
         return _read_file(folder / DATASET, subjects)
     return _from_labels(folder)
 
 
 def _from_labels(folder: Path) -> DataRecord:
-    """The first results folders had no dataset file."""
+    """The data set of one of the first results folders, which had no dataset file."""
     labels = folder / "dtrajs.npz"
     if not labels.is_file() or not (folder / "model.npz").is_file():
         raise InputError(
@@ -100,10 +126,12 @@ def _from_labels(folder: Path) -> DataRecord:
             "that one wrote, or the original files.",
             file=str(folder),
         )
-    about, data = load(folder / "model.npz").metadata, read_states(labels)
+    about = load(folder / "model.npz").metadata
+    data = read_states(labels)
     note = f"{folder} is from an older release, and keeps no maps, structures or warnings."
     time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
-    given = re.search(r" --stride (\d+)", about.get("command", ""))  # its only record there
+    # Those folders recorded the stride only as a part of the command line.
+    given = re.search(r" --stride (\d+)", about.get("command", ""))
     stride = int(given[1]) if given else 1
     origins = [
         [Stretch(name, range(0, stride * len(run), stride))]
@@ -113,6 +141,7 @@ def _from_labels(folder: Path) -> DataRecord:
 
 
 def _read_file(path: Path, subjects: dict[str, Any]) -> DataRecord:
+    """Read and migrate a dataset file. `open_input` adds the file's name to any error."""
     with open_input(path) as (stream, kind):
         arrays = read_npz(stream) if kind == "npz" else {}
         if str(arrays.get("format")) != FORMAT:
@@ -132,6 +161,7 @@ def _read_file(path: Path, subjects: dict[str, Any]) -> DataRecord:
 
 
 def _values(data: DataRecord) -> Values:
+    """All that is saved of the data, by key, except where its input files lie."""
     labels = np.concatenate(data.dtrajs, dtype=np.int32, casting="unsafe")
     values = {
         "labels": labels.astype(np.int16) if labels.max(initial=0) < 2**15 else labels,
@@ -144,14 +174,16 @@ def _values(data: DataRecord) -> Values:
     records: list[Any] = [data.time, data.recipe, data.match]
     for subject in filter(None, (data.ligand, data.equilibrium)):
         values |= subject.saved()
-    if (found := data.clustering) is not None:
+    found = data.clustering
+    if found is not None:
         values |= {"central_frames": found.central, "candidates": found.tried}
         records += [found.state_map, found.plane, found.sample and found.sample.thinned()]
         for number, slow in enumerate(found.slow):
             values |= _of_record(slow, number)
     for record in filter(None, records):
         values |= _of_record(record)
-    if (md := data.md) is not None:
+    md = data.md
+    if md is not None:
         values["md_solvent_atoms"] = md.solvent_used
         if md.centres is not None:
             values |= {"structures": md.centres.xyz, "topology": described(md.centres.topology)}
@@ -159,54 +191,66 @@ def _values(data: DataRecord) -> Values:
 
 
 def _of_record(record: Any, number: int = 0) -> Values:
+    """The fields of a record by their keys. `number` tells several of one kind apart."""
     start, ends = _KEYS[type(record)]
     return {start.format(number) + end: getattr(record, field) for field, end in ends.items()}
 
 
 def _of_inputs(data: DataRecord, folder: Path) -> Values:
-    """What was given in memory is recorded as None."""
+    """The values that say where the input files lie. What was given in memory is None."""
 
     def recorded(source: Any) -> Any:
         return source.recorded(folder) if isinstance(source, InputFile) else None
 
     values = {"table_files": {name: recorded(source) for name, source in data.tables.items()}}
-    if (md := data.md) is not None:
+    md = data.md
+    if md is not None:
         values["md_files"] = {name: recorded(source) for name, source in md.sources.items()}
         values["md_topology_file"] = recorded(md.top)
     return values
 
 
-def _dataset(values: Values, folder: Path) -> DataRecord:
-    def record(kind: type, number: int = 0) -> Any:
-        start, ends = _KEYS[kind]
-        keys = {field: start.format(number) + end for field, end in ends.items()}
-        if not any(key in values for key in keys.values()):
-            return None
-        return kind(**{field: values[key] for field, key in keys.items()})
+def _record_from(values: Values, kind: type, number: int = 0) -> Any:
+    """The inverse of `_of_record`; None if no such record was saved."""
+    start, ends = _KEYS[kind]
+    keys = {field: start.format(number) + end for field, end in ends.items()}
+    if values.keys().isdisjoint(keys.values()):
+        return None
+    return kind(**{field: values[key] for field, key in keys.items()})
 
-    central = [place and (place[0], place[1]) for place in values.get("central_frames", ())]
+
+def _clustering(values: Values) -> Discretized | None:
+    central = [place and tuple(place) for place in values.get("central_frames", ())]
+    if not central:
+        return None
+    record = partial(_record_from, values)
     slow = list(takewhile(bool, (record(SlowCoordinates, number) for number in count())))
-    kept: list[Any] = [
-        *map(record, (Plane, FeatureSample, StateMap)),
-        slow,
-        values.get("candidates", ()),
-    ]
+    tried = values.get("candidates", ())
+    return Discretized(central, record(Plane), record(FeatureSample), record(StateMap), slow, tried)
+
+
+def _dataset(values: Values, folder: Path) -> DataRecord:
+    """The record that these values of the present version stand for."""
     tables = {name: _input(own, folder) for name, own in values["table_files"].items()}
-    md = _md(values, folder) if "md_files" in values else None
+    inputs = list(tables.values())
+    md = None
+    if "md_files" in values:
+        md = _md(values, folder)
+        inputs += [md.top, *md.sources.values()]
     dtrajs = np.split(values["labels"].astype(np.int32), np.cumsum(values["lengths"])[:-1])
     return DataRecord(
         [],
         [],
         values["notes"],
         values["warnings"],
-        time=record(FrameTime),
+        time=_record_from(values, FrameTime),
         stride=values["stride"],
         files=values["files"],
-        recipe=record(Recipe),
-        clustering=Discretized(central, *kept) if central else None,
-        inputs=paths_of([*tables.values(), *([md.top, *md.sources.values()] if md else [])]),
+        recipe=_record_from(values, Recipe),
+        clustering=_clustering(values),
+        inputs=paths_of(inputs),
         tables=tables,
-        match=record(Match),
+        match=_record_from(values, Match),
         md=md,
     ).with_runs(dtrajs, _origins(values)[: len(dtrajs)])
 
@@ -222,21 +266,26 @@ def _md(values: Values, folder: Path) -> MDSources:
     centres = None if xyz is None else Trajectory(xyz, topology_from(values["topology"]))
     files = {name: _input(record, folder) for name, record in values["md_files"].items()}
     top = _input(values["md_topology_file"], folder)
-    if top is None and "topology" in (details := values.get("read_details", {})):
+    details = values.get("read_details", {})
+    if top is None and "topology" in details:
         top = topology_from(details["topology"])
     return MDSources(files, top, values["md_solvent_atoms"], centres)
 
 
 def _of_origins(origins: list[list[Stretch]]) -> Values:
     """Evenly spaced frames are kept as a range, and the others as slices of one array."""
-    uneven, n_uneven, runs = [np.empty(0, np.int64)], 0, []
+    uneven = [np.empty(0, np.int64)]
+    n_uneven = 0
+    runs = []
     for run in origins:
         entries: list[list[Any]] = []
         for stretch in run:
-            if isinstance(frames := stretch.frames, range):
+            frames = stretch.frames
+            if isinstance(frames, range):
                 entries.append([stretch.file, *map(int, (frames.start, frames.stop, frames.step))])
             else:
-                entries.append([stretch.file, n_uneven, n_uneven := n_uneven + len(frames), None])
+                entries.append([stretch.file, n_uneven, n_uneven + len(frames), None])
+                n_uneven += len(frames)
                 uneven.append(frames)
         runs.append(entries)
     return {
@@ -247,6 +296,7 @@ def _of_origins(origins: list[list[Stretch]]) -> Values:
 
 
 def _origins(values: Values) -> list[list[Stretch]]:
+    """The inverse of `_of_origins`."""
     uneven = np.cumsum(values["frame_steps"])
     return [
         [
@@ -264,8 +314,10 @@ def _tables_in_turn(origins: list[list[Any]]) -> list[list[int]]:
 
 
 def _from_version_2(old: Values, folder: Path) -> Values:
-    """That version had no fingerprints and one group of slow coordinates, and told atoms apart by
-    their names alone. Its first files also lack some keys of ligands and of biased runs."""
+    """Version 2 had no fingerprints, one group of slow coordinates, and atoms known by name alone.
+
+    Its first files also lack some keys of ligands and of biased runs.
+    """
 
     def record(path: str | None, relative: str | None = None) -> Values | None:
         return (
@@ -294,7 +346,7 @@ def _from_version_2(old: Values, folder: Path) -> Values:
 
 
 def _from_version_1(old: Values) -> Values:
-    """That version had groups of keys, and gave a central frame as a trajectory and a row."""
+    """Version 1 had groups of keys, and gave a central frame as a trajectory and a row."""
     for group in ("features", "md", "ligand", "equilibrium"):
         old |= {f"{group}.{key}": value for key, value in old.get(group, {}).items()}
     if "central" in old:
@@ -304,6 +356,7 @@ def _from_version_1(old: Values) -> Values:
     return old | {new: old[key] for key, new in renamed if key in old}
 
 
+# Each key of version 1 that was renamed, and after the colon its name since then.
 _RENAMED_IN_VERSION_2 = """
     plane:plane_axes features.names:sample_features features.units:sample_units
     features.periods:sample_periods md.sources:md_files md.top:md_topology_file

@@ -1,6 +1,6 @@
 """From files or arrays of features to labels: one set of columns, then the two passes."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from itertools import groupby
@@ -22,14 +22,15 @@ from msm_revfix.core.periodic import PeriodicEncoder
 from msm_revfix.core.printing import as_json, listed, several
 from msm_revfix.core.streams import open_input
 from msm_revfix.dataset.clustering import ClusteringOptions
-from msm_revfix.dataset.input_files import for_workers, listed_paths, refuse_md_files, typed_names
+from msm_revfix.dataset.input_files import for_workers, listed_paths, name_as_typed, refuse_md_files
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
+from msm_revfix.md.files import source_name
 from msm_revfix.md.log import FileLog, notes_and_warnings
 from msm_revfix.md.topology import is_path
 from msm_revfix.states.feature_sample import FeatureSample
-from msm_revfix.states.plane import Plane, feature_plane
+from msm_revfix.states.plane import Plane, feature_plane, plane_of
 from msm_revfix.states.streaming import (
     Assigner,
     Discretizer,
@@ -51,19 +52,24 @@ from msm_revfix.tables.feature_tables import feature_tables
 from msm_revfix.tables.state_files import read_state_series
 from msm_revfix.tables.tables import Rows, named_array
 
+# A feature whose spread is so many times below the widest hardly counts in k-means' distances.
 _UNEVEN_SPREAD = 20
-_ROUNDED = 1.01  # printed angles overshoot their period
+# Printed angles are rounded, so their range may exceed their period by up to this factor.
+_ROUNDED = 1.01
 
 
 class FurtherRuns(Protocol):
     """Runs that are clustered with the others, but whose transitions do not count: biased ones."""
 
     @property
-    def origins(self) -> list[list[Stretch]]: ...
+    def origins(self) -> list[list[Stretch]]:
+        """The files and frames of each run."""
 
-    def as_table(self, like: FeatureTable) -> FeatureTable: ...
+    def as_table(self, like: FeatureTable) -> FeatureTable:
+        """The titles, periods and ranges of their features, to match with those of `like`."""
 
-    def arrays(self, like: FeatureTable) -> list[np.ndarray]: ...
+    def arrays(self, like: FeatureTable) -> list[np.ndarray]:
+        """The features of each run, in the order of those of `like`."""
 
     def added_to(self, data: DataRecord, dtrajs: list[np.ndarray]) -> DataRecord:
         """The data with what these runs say, given their labels."""
@@ -71,6 +77,8 @@ class FurtherRuns(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _File:
+    """A file or an array that was checked. Its tables lack their values if those did not fit."""
+
     path: str
     tables: list[FeatureTable]
     notes: list[str]
@@ -78,6 +86,7 @@ class _File:
 
     @property
     def held(self) -> int:
+        """The bytes of the values that are in memory."""
         return sum(table.values.array.nbytes for table in self.tables if table.values)
 
 
@@ -91,20 +100,77 @@ class _Piece:
     order: list[int]  # where the features stand in the table
 
 
+@dataclass(frozen=True, eq=False)
+class _Scan:
+    """All the files after a first reading, which checks them and holds those that fit in the cache.
+
+    Attributes:
+        layout, request: how they are to be read. Only one of the two has the stride.
+        typed: gives the name by which the user knows a file.
+    """
+
+    files: list[_File]
+    layout: RunLayout
+    request: ColumnChoice
+    typed: Callable[[str], str]
+
+    @classmethod
+    def of(
+        cls,
+        given: list[Any],
+        layout: RunLayout,
+        request: ColumnChoice,
+        steps: Discretizer | Assigner,
+        forced: bool = True,
+    ) -> "_Scan":
+        refuse_md_files(given, _look_at_table if forced else read_state_series)
+        if layout.groups is None and not layout.skip:
+            # If the reader applies the stride, the rows that it leaves out may hold NaN.
+            request = replace(request, stride=layout.stride)
+            layout = RunLayout()
+        files = []
+        room = steps.cache_bytes
+        for group, text in file_groups(list(enumerate(map(for_workers, given))), len(given)):
+            task = partial(_scan_file, request, bool(layout.groups), room // len(group))
+            for file in steps.run(task, group, text):
+                files.append(file)
+                room -= file.held
+        if not forced:
+            _require_fractions(files)
+        return cls(files, layout, request, name_as_typed(given))
+
+    @property
+    def tables(self) -> list[FeatureTable]:
+        return [table for file in self.files for table in file.tables]
+
+    @property
+    def spacings(self) -> list[tuple[str, float]]:
+        """Each time between frames that a file's stamps show, with the name of that file."""
+        return [(self.typed(own.path), step) for own in self.tables for step in own.time_steps]
+
+    @property
+    def notes(self) -> list[str]:
+        """The notes of the files, with those that several have said only once."""
+        logs = (FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in self.files)
+        return list(map(str, notes_and_warnings(logs)[0]))
+
+
 def feature_sources(files: Any) -> list[Any]:
-    """File names, and arrays with a row for each frame."""
+    """The argument `files` as a list of file names and of arrays with a row for each frame."""
     files = listed_paths(files)[0]
-    is_one = np.ndim(files) < 3 if hasattr(files, "__array__") else False
-    if not is_one and (not isinstance(files, Iterable) or not len(files := list(files))):
+    if hasattr(files, "__array__") and np.ndim(files) < 3:
+        return [_frames(files, 0)]
+    files = list(files) if isinstance(files, Iterable) else []
+    if not files:
         message = "Give a file name or an array, or a list of at least one."
         raise InputError(message, argument="files")
-    if is_one or (np.isscalar(files[0]) and not is_path(files[0])):
-        files = [files]
+    if np.isscalar(files[0]) and not is_path(files[0]):  # It is one run, written out.
+        return [_frames(files, 0)]
     return [source if is_path(source) else _frames(source, k) for k, source in enumerate(files)]
 
 
 def _frames(source: Any, number: int) -> Any:
-    """A data frame stays one, for the names of its columns."""
+    """A checked array with a row for each frame. A data frame stays one, to keep its names."""
     array, names = named_array(source)
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not array.size:
         raise InputError(
@@ -128,65 +194,80 @@ def read_features_input(
 
     `forced` says that the user called them features, whatever their values.
     """
-    steps = options.discretizer(may_choose=further is None)  # the states must resolve those too
-    files, layout, thinned = _scanned(given, layout, request, steps, forced)
-    tables = [table for file in files for table in file.tables]
+    # The states must cover the further runs too, so they cannot be chosen for the others' kinetics.
+    steps = options.discretizer(may_choose=further is None)
+    scan = _Scan.of(given, layout, request, steps, forced)
+    tables = scan.tables
     more = [] if further is None else [further.as_table(tables[0])]
     columns = shared_columns(tables + more, by_position=bool(request.columns))
     reason = "" if forced else "The values are not whole numbers, so they are taken as features. "
-    data = data.with_remarks([f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes])
-    data = data.with_details(_details(request, tables, columns))
-    data = data.with_remarks(_notes(files), table_warnings(tables))
-    data = data.with_remarks([], list(map(InputWarning, columns.warnings)))
-    data, found = _labelled(data, given, files, layout, thinned, columns, steps, further)
-    data = at_one_spacing(data, _spacings(given, tables))
+    data = data.with_details(_details(request, tables, columns)).with_remarks(
+        [f"{reason}Features: {listed(columns.titles, 8)}.", *columns.notes, *scan.notes],
+        [*table_warnings(tables), *map(InputWarning, columns.warnings)],
+    )
+    data, found = _labelled(data, scan, columns, steps, further)
+    data = at_one_spacing(data, scan.spacings)
     if found.state_map.components is None and not steps.open:
-        data = data.with_remarks([], list(map(InputWarning, _spread_warnings(found.sample))))
+        data = data.with_remarks([], _spread_warnings(found.sample))
     if further is not None:
         data = further.added_to(data, found.dtrajs[len(data.dtrajs) :])
-    return options.with_remarks(data, steps)
+    return options.with_remarks(data, steps, found)
 
 
 def assign_features(
     data: DataRecord, given: list[Any], layout: RunLayout, steps: Assigner
 ) -> DataRecord:
-    """The same by the recipe of `data`, whose columns the new runs must have."""
-    assert data.recipe is not None
-    details = data.recipe.details
+    """Label further runs by the recipe of `data`, whose columns they must have."""
+    details = data.details
     periodic = tuple((column, period or np.nan) for column, period in details["periodic"])
     request = ColumnChoice(details["columns"], periodic, details["run_column"])
-    files, layout, request = _scanned(given, layout, request, steps, True)
-    tables = [table for file in files for table in file.tables]
-    earlier = replace(tables[0], path=EARLIER, titles=details["titles"], named=details["named"])
+    scan = _Scan.of(given, layout, request, steps)
+    tables = scan.tables
+    # This table stands for the files that made the states, so that the new ones are matched to it.
+    middles = np.array(details["middles"])
+    earlier = replace(
+        tables[0],
+        path=EARLIER,
+        titles=details["titles"],
+        named=details["named"],
+        periods=np.array(details["periods"]),
+        low=middles,
+        high=middles,
+        biases=[],
+        wild=None,
+    )
     for table in tables:
-        if table.named and earlier.named:
-            old, new = (sorted(map(str.casefold, t.titles)) for t in (earlier, table))
-            require_same("columns", old, new, table.path)
-        elif len(table.titles) != len(earlier.titles):
-            raise InputError(
-                f"{table.path} has {several(len(table.titles), 'feature')}, but {EARLIER} had "
-                f"{len(earlier.titles)}: {listed(earlier.titles, 8)}. Give the same columns.",
-                file=table.path,
-            )
-    periods, middles = np.array(details["periods"]), np.array(details["middles"])
-    earlier = replace(earlier, periods=periods, low=middles, high=middles, biases=[], wild=None)
+        _require_same_columns(earlier, table)
     columns = shared_columns([earlier, *tables], by_position=False)
-    _require_same_periods(columns, tables, periods)
     columns = replace(columns, orders=columns.orders[1:], middles=middles)
-    data = data.with_remarks(_notes(files), table_warnings([earlier, *tables]))
-    data, found = _labelled(data, given, files, layout, request, columns, steps)
+    _require_same_periods(columns, tables, earlier.periods)
+    data = data.with_remarks(scan.notes, table_warnings([earlier, *tables]))
+    data, found = _labelled(data, scan, columns, steps)
     data = data.with_remarks([], far_warnings(data.sources, data.dtrajs, found.n_far))
-    return at_one_spacing(data, _spacings(given, tables), details["spacing"])
+    return at_one_spacing(data, scan.spacings, details["spacing"])
+
+
+def _require_same_columns(earlier: FeatureTable, table: FeatureTable) -> None:
+    """Columns are compared by name if both tables have names, and otherwise by their number."""
+    if table.named and earlier.named:
+        old, new = (sorted(map(str.casefold, own.titles)) for own in (earlier, table))
+        require_same("columns", old, new, table.path)
+    elif len(table.titles) != len(earlier.titles):
+        raise InputError(
+            f"{table.path} has {several(len(table.titles), 'feature')}, but {EARLIER} had "
+            f"{len(earlier.titles)}: {listed(earlier.titles, 8)}. Give the same columns.",
+            file=table.path,
+        )
 
 
 def _require_same_periods(
     columns: SharedColumns, tables: list[FeatureTable], periods: np.ndarray
 ) -> None:
     """An angle in degrees would wrap around the period of one in radians, and look ordinary."""
-    for table, order in zip(tables, columns.orders[1:], strict=True):
+    for table, order in zip(tables, columns.orders, strict=True):
         spans = (table.high - table.low)[order]
         wraps = np.isnan(table.periods[order]) & (spans > _ROUNDED * periods)
-        for k in np.flatnonzero(wraps | (columns.encoder.periods != periods))[:1]:
+        for k in np.flatnonzero(wraps | (columns.encoder.periods != periods)):
             was = f"the period {periods[k]:.6g}" if periods[k] else "no period"
             raise InputError(
                 f"{columns.titles[k]} had {was} in {EARLIER}, but has another in {table.path}. "
@@ -198,12 +279,13 @@ def _require_same_periods(
 def _details(
     request: ColumnChoice, tables: list[FeatureTable], columns: SharedColumns
 ) -> dict[str, Any]:
-    """Files that named their columns differently were matched by position, as new ones will be."""
+    """The details of the recipe. Files with different names were matched by position, and then so
+    will new ones be."""
     names = {frozenset(map(str.casefold, table.titles)) for table in tables if table.named}
-    details = {"columns": request.columns, "periodic": request.periodic}
     return as_json(
-        details
-        | {
+        {
+            "columns": request.columns,
+            "periodic": request.periodic,
             "run_column": request.run_column,
             "titles": columns.titles,
             "named": tables[0].named and len(names) == 1,
@@ -214,87 +296,55 @@ def _details(
     )
 
 
-def _scanned(
-    given: list[Any],
-    layout: RunLayout,
-    request: ColumnChoice,
-    steps: Discretizer | Assigner,
-    forced: bool,
-) -> tuple[list[_File], RunLayout, ColumnChoice]:
-    refuse_md_files(given, _look_at_table if forced else read_state_series)
-    if layout.groups is None and not layout.skip:  # rows between the strides may then hold NaN
-        request, layout = replace(request, stride=layout.stride), RunLayout()
-    files = _scan_all(list(map(for_workers, given)), request, bool(layout.groups), steps)
-    if not forced:
-        _require_fractions(files)
-    return files, layout, request
-
-
-def _spacings(given: list[Any], tables: list[FeatureTable]) -> list[tuple[str, float]]:
-    typed = typed_names(given)
-    return [(typed.get(t.path, t.path), step) for t in tables for step in t.time_steps]
-
-
-def _notes(files: list[_File]) -> list[str]:
-    logs = (FileLog(file.path, notes=dict.fromkeys(file.notes, "")) for file in files)
-    return list(map(str, notes_and_warnings(logs)[0]))
-
-
 def _labelled(
     data: DataRecord,
-    given: list[Any],
-    files: list[_File],
-    layout: RunLayout,
-    request: ColumnChoice,
+    scan: _Scan,
     columns: SharedColumns,
     steps: Discretizer | Assigner,
     further: FurtherRuns | None = None,
 ) -> tuple[DataRecord, Labelled]:
-    joined = layout.arrange([file.parts for file in files])
-    runs, names = _runs(files, joined, columns), columns.encoder.names(columns.titles)
+    """Arrange the files into runs, and label those. The `further` runs are labelled after them."""
+    joined = scan.layout.arrange([file.parts for file in scan.files])
+    runs = _runs(scan.files, joined, columns)
+    encoder = columns.encoder
+    sources = _sources(runs, scan.request, encoder)
     with one_thread():
-        sources = _sources(runs, request, columns.encoder)
         if further is not None:
-            read = partial(_read_arrays, further.arrays(files[0].tables[0]), columns.encoder)
+            read = partial(_read_arrays, further.arrays(scan.tables[0]), encoder)
             sources.append(Source(len(runs), read, is_unbiased=False))
-        found = replace(steps, cache_bytes=0).label(sources, names)
-        sample = replace(found.sample, periods=_periods(columns))
-        plane = _plane(sample, columns, found)
-    typed = typed_names(given)
-    origins = [
-        [Stretch(typed.get(p.file.path, p.file.path), p.rows, p.table) for p in run] for run in runs
-    ]
+        # The scan has used the cache already.
+        found = replace(steps, cache_bytes=0).label(sources, encoder.names(columns.titles))
+        periods = periods_by_name(columns.titles, encoder.periods, columns.middles)
+        sample = replace(found.sample, periods=periods)
+        plane = _plane(columns, found)
+    origins = [[Stretch(scan.typed(p.file.path), p.rows, p.table) for p in run] for run in runs]
     clustering = found.kept(origins + (further.origins if further else []), plane, sample)
-    data = data.with_runs(found.dtrajs[: len(runs)], origins)
-    data = replace(data, clustering=clustering)
+    data = replace(data.with_runs(found.dtrajs[: len(runs)], origins), clustering=clustering)
     return data.with_remarks(joined.notes, joined.warnings), found
 
 
 def _look_at_table(path: str) -> None:
+    """Raise a `ValueError` unless the file starts as a table does."""
     with open_input(path) as (stream, kind):
         feature_tables(path, stream, kind, None)
 
 
-def _scan_all(
-    paths: Sequence[Any], request: ColumnChoice, joins: bool, discretizer: Discretizer | Assigner
-) -> list[_File]:
-    """Check every file, and hold the values of those that fit in the cache."""
-    files, room = [], discretizer.cache_bytes
-    for wave, label in file_groups(list(enumerate(paths)), len(paths)):
-        for file in discretizer.run(partial(_scan, request, joins, room // len(wave)), wave, label):
-            files.append(file)
-            room -= file.held
-    return files
-
-
-def _scan(request: ColumnChoice, joins: bool, room: int, numbered: tuple[int, Any]) -> _File:
-    number, source = numbered
+def read_tables(
+    source: Any, name: str, request: ColumnChoice
+) -> tuple[list[FeatureTable], list[str]]:
+    """The tables of a file, or the one table of an array with this `name`; and notes."""
     if isinstance(source, str):
-        name, (tables, notes) = source, read_feature_tables(source, request)
-    else:
-        name, (array, names) = f"Trajectory {number}", named_array(source)
-        table, notes = array_features(name, array, request, names)
-        tables = [table]
+        return read_feature_tables(source, request)
+    array, names = named_array(source)
+    table, notes = array_features(name, array, request, names)
+    return [table], notes
+
+
+def _scan_file(request: ColumnChoice, joins: bool, room: int, numbered: tuple[int, Any]) -> _File:
+    """Read one source, and keep its values if they fit in `room` bytes or were in memory anyway."""
+    number, source = numbered
+    name = source_name(source, number)
+    tables, notes = read_tables(source, name, request)
     parts = [part for table in tables for part in _parts(table, joins)]
     file = _File(name, [replace(table, times=[]) for table in tables], notes, parts)
     if file.held <= room or not isinstance(source, str):
@@ -303,6 +353,7 @@ def _scan(request: ColumnChoice, joins: bool, room: int, numbered: tuple[int, An
 
 
 def _parts(table: FeatureTable, joins: bool) -> Iterator[Part]:
+    """The runs of a table, with the stamps and fingerprints that joining them takes."""
     columns = list(range(len(table.titles)))
     for rows, times in zip(table.runs, table.times, strict=True):
         hashes = fingerprints(table.chunks(rows, columns)) if joins and not table.whole else None
@@ -310,10 +361,12 @@ def _parts(table: FeatureTable, joins: bool) -> Iterator[Part]:
 
 
 def _runs(files: list[_File], joined: ArrangedRuns, columns: SharedColumns) -> list[list[_Piece]]:
+    """For each arranged run, the rows of the tables that it is made of."""
     pieces: dict[Part, _Piece] = {}
     orders = iter(columns.orders)
     for file in files:
-        parts, bare = iter(file.parts), replace(file, parts=[])
+        parts = iter(file.parts)
+        bare = replace(file, parts=[])  # The workers have no use for the parts.
         for k, (table, order) in enumerate(zip(file.tables, orders, strict=False)):
             pieces |= {next(parts): _Piece(bare, k, rows, order) for rows in table.runs}
     return [
@@ -326,7 +379,8 @@ def _sources(
     runs: list[list[_Piece]], request: ColumnChoice, encoder: PeriodicEncoder
 ) -> list[Source]:
     """The runs of one file are read by one task."""
-    sources, number = [], 0
+    sources = []
+    number = 0
     for _, group in groupby(runs, lambda run: run[0].file):
         own = list(group)
         sources.append(Source(number, partial(_read, own, request, encoder)))
@@ -352,12 +406,16 @@ def _read_arrays(
     return ([encoder.encode(array)] for array in arrays)
 
 
-def _periods(columns: SharedColumns) -> dict[str, tuple[float, float]]:
-    each = zip(columns.titles, columns.encoder.periods, columns.middles, strict=True)
+def periods_by_name(
+    titles: list[str], periods: Any, middles: Any
+) -> dict[str, tuple[float, float]]:
+    """The period and the middle of each periodic column, as `FeatureSample` has them."""
+    each = zip(titles, periods, middles, strict=True)
     return {name: (float(period), float(middle)) for name, period, middle in each if period}
 
 
 def _require_fractions(files: list[_File]) -> None:
+    """Where features were only guessed from the first file, no other may look like labels."""
     for file in files:
         if all(table.whole for table in file.tables):
             raise InputError(
@@ -367,23 +425,24 @@ def _require_fractions(files: list[_File]) -> None:
             )
 
 
-def _plane(sample: FeatureSample, columns: SharedColumns, found: Labelled) -> Plane | None:
+def _plane(columns: SharedColumns, found: Labelled) -> Plane | None:
+    """Up to two columns are drawn as they are, with angles in place of their sines and cosines."""
+    sample = found.sample
     if len(columns.titles) > 2:
-        return feature_plane(
-            sample.values, sample.labels, sample.names, found.state_map, found.axis
-        )
+        return feature_plane(sample, found.state_map, found.axis)
     points = columns.encoder.decode(sample.values, columns.middles)
-    return feature_plane(points, sample.labels, columns.titles)
+    return plane_of(points, sample.labels, columns.titles)
 
 
-def _spread_warnings(sample: FeatureSample) -> list[str]:
+def _spread_warnings(sample: FeatureSample) -> list[InputWarning]:
+    """A warning if the widest feature drowns half of the others or more."""
     spreads = sample.values[:10_000].std(axis=0)
-    widest, narrow = spreads.argmax(), (spreads > 0) & (_UNEVEN_SPREAD * spreads < spreads.max())
-    if 2 * np.count_nonzero(narrow) < np.count_nonzero(spreads) - 1 or not narrow.any():
+    narrow = np.flatnonzero((spreads > 0) & (_UNEVEN_SPREAD * spreads < spreads.max()))
+    if not len(narrow) or 2 * len(narrow) < np.count_nonzero(spreads) - 1:
         return []
-    return [
-        f"{sample.names[widest]} spreads over {_UNEVEN_SPREAD} times wider than "
-        f"{listed([sample.names[k] for k in np.flatnonzero(narrow)])}, which the clustering "
-        f"hardly sees. Add {option('tica')}, which does not depend on units, or choose with "
-        f"{option('columns')}."
-    ]
+    message = (
+        f"{sample.names[spreads.argmax()]} spreads over {_UNEVEN_SPREAD} times wider than "
+        f"{listed([sample.names[k] for k in narrow])}, which the clustering hardly sees. Add "
+        f"{option('tica')}, which does not depend on units, or choose with {option('columns')}."
+    )
+    return [InputWarning(message)]

@@ -10,9 +10,10 @@ import numpy as np
 from msm_revfix.core.messages import InputError, InputWarning, option, warn_caller
 from msm_revfix.core.parallel import run_tasks
 from msm_revfix.core.periodic import PeriodicEncoder
+from msm_revfix.dataset.feature_input import periods_by_name, read_tables
 from msm_revfix.dataset.input_file import reopened
 from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from
-from msm_revfix.dataset.md_input import recipe_details, units_of, with_distance
+from msm_revfix.dataset.md_input import column_names, recipe_details, units_of, with_distance
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.md.contacts import ContactFeatures
 from msm_revfix.md.files import first_frames, read_chunks
@@ -21,17 +22,17 @@ from msm_revfix.md.log import FileLog
 from msm_revfix.md.molecules import REFERENCE_FRAMES
 from msm_revfix.md.topology import load_topology
 from msm_revfix.md.whole import WholeFrames
-from msm_revfix.states.bulk import DISTANCE_NAME
 from msm_revfix.tables.feature_files import (
     ColumnChoice,
     FeatureTable,
-    array_features,
-    read_feature_tables,
 )
-from msm_revfix.tables.tables import named_array
 
+# The advice that ends several messages.
 _AS_ARRAYS = "Give the values as an array for each run."
-_PROBES = 4  # frames that a function is given again, away from their neighbours
+# The frames that a user's function is given again alone, to see that it treats each by itself.
+_PROBES = 4
+# The share of a file's labels that rounding may change when its features are assigned again.
+_CHANGED_LABELS = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +58,15 @@ class FeatureReader:
         details = _details(data)
         if data.md is not None:
             return cls._of_md(data, featurizer_from(details["featurizer"]), details)
-        titles, encoder = details["titles"], PeriodicEncoder(np.array(details["periods"]))
-        each = zip(titles, details["periods"], details["middles"], strict=True)
-        periods = {title: (period, middle) for title, period, middle in each if period}
-        chunks = partial(_table_chunks, data, _table_reader(data))
+        titles = details["titles"]
+        encoder = PeriodicEncoder(np.array(details["periods"]))
+        periods = periods_by_name(titles, details["periods"], details["middles"])
+        chunks = partial(_table_chunks, data, _table_reader(data), encoder)
         return cls(encoder.names(titles), {}, periods, chunks, details)
 
     @classmethod
     def of_all_tried(cls, data: DataRecord, pairs: Any = None) -> "FeatureReader":
-        """All that were tried when those were chosen, with contacts for these residue `pairs`."""
+        """All the features that the data chose from, with the contacts of these residue `pairs`."""
         assert data.md is not None
         chosen: Any = featurizer_from(_details(data)["featurizer"])
         selection = getattr(chosen, "featurizers", [chosen])[0].selection
@@ -91,44 +92,43 @@ class FeatureReader:
         def chunks(run: int) -> Iterator[np.ndarray]:
             return map(features, _md_chunks(data, featurizer.topology_, run))
 
-        names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(data.ligand)]
+        names = column_names(featurizer, bool(data.ligand))
         details = details | recipe_details(featurizer)
         return cls(names, units_of(featurizer, names), featurizer._periods, chunks, details, groups)
 
 
 def _details(data: DataRecord) -> dict[str, Any]:
-    if data.clustering is None or data.clustering.sample is None or data.recipe is None:
+    if data.sample is None or data.recipe is None:
         raise InputError("These states were not made from features that can be read again.")
-    return data.recipe.details
+    return data.details
 
 
 def _table_reader(data: DataRecord) -> Callable[[str], list[FeatureTable]]:
+    """A function from a source's name to its tables, which remembers the last source."""
     assert data.recipe is not None
-    details = data.recipe.details
     stride = 1 if data.recipe.skip or data.is_joined else data.stride
-    choice = ColumnChoice(details["columns"], (), details["run_column"], stride)
+    choice = ColumnChoice(data.details["columns"], (), data.details["run_column"], stride)
 
     @lru_cache(maxsize=1)
     def tables(name: str) -> list[FeatureTable]:
-        source = reopened(data.tables.get(name), name)
-        if isinstance(source, str):
-            return read_feature_tables(source, choice)[0]
-        array, names = named_array(source)
-        return [array_features(name, array, choice, names)[0]]
+        return read_tables(reopened(data.tables.get(name), name), name, choice)[0]
 
     return tables
 
 
 def _table_chunks(
-    data: DataRecord, tables: Callable[[str], list[FeatureTable]], number: int
+    data: DataRecord,
+    tables: Callable[[str], list[FeatureTable]],
+    encoder: PeriodicEncoder,
+    number: int,
 ) -> Iterator[np.ndarray]:
-    assert data.recipe is not None
-    details, row = data.recipe.details, 0
-    encoder, wanted = PeriodicEncoder(np.array(details["periods"])), details["titles"]
+    """The features of the run with this number, read again from its tables."""
+    wanted = data.details["titles"]
+    row = 0
     for stretch in data.runs[number]:
         own = tables(stretch.file)
         table = own[min(stretch.table, len(own) - 1)]
-        is_named = details["named"] and set(wanted) == set(table.titles)
+        is_named = data.details["named"] and set(wanted) == set(table.titles)
         order = list(map(table.titles.index, wanted) if is_named else range(len(wanted)))
         for chunk in map(encoder.encode, table.chunks(stretch.frames, order)):
             if getattr(data.tables[stretch.file], "size", 0) is None:
@@ -140,7 +140,11 @@ def _table_chunks(
 def _require_labels(data: DataRecord, name: str, chunk: np.ndarray, labels: np.ndarray) -> None:
     """A file without a fingerprint is known by giving the same labels as before."""
     state_map = data.clustering and data.clustering.state_map
-    if state_map and not data.equilibrium and np.mean(state_map.assign(chunk)[0] != labels) > 0.01:
+    if (
+        state_map
+        and not data.equilibrium
+        and np.mean(state_map.assign(chunk)[0] != labels) > _CHANGED_LABELS
+    ):
         path = reopened(data.tables[name], name)
         raise InputError(
             f"{path} is not the file that the states were made from. Work in the folder of the "
@@ -150,9 +154,11 @@ def _require_labels(data: DataRecord, name: str, chunk: np.ndarray, labels: np.n
 
 
 def _md_chunks(data: DataRecord, topology: Any, number: int) -> Iterator[Coordinates]:
+    """The frames of the run with this number, read again from its MD files."""
     assert data.md is not None
     for stretch in data.runs[number]:
-        wanted, source = np.asarray(stretch.frames), data.md.trajectory(stretch.file)
+        wanted = np.asarray(stretch.frames)
+        source = data.md.trajectory(stretch.file)
         for frames in read_chunks(source, topology, FileLog(stretch.file)):
             own = wanted[slice(*np.searchsorted(wanted, frames.numbers[[0, -1]] + [0, 1]))]
             if len(own):
@@ -162,7 +168,7 @@ def _md_chunks(data: DataRecord, topology: Any, number: int) -> Iterator[Coordin
 
 
 def frame_values(data: DataRecord, values: Any) -> list[np.ndarray]:
-    """An array for each run: a vector, or a column for each observable."""
+    """A user's `values` as an array for each run: a vector, or a column for each observable."""
     if isinstance(values, str):
         runs = _by_name(data, values)
     elif callable(values):
@@ -180,24 +186,30 @@ def frame_values(data: DataRecord, values: Any) -> list[np.ndarray]:
 
 
 def _for_run(data: DataRecord, number: int, array: np.ndarray) -> np.ndarray:
-    n, skip = len(data.dtrajs[number]), data.recipe.skip if data.recipe else 0
+    """The checked values of a run, thinned as its frames were if they are for the whole file."""
+    n = len(data.dtrajs[number])
+    skip = data.recipe.skip if data.recipe else 0
     if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not np.isfinite(array).all():
         message = f"The values of run {number} must be finite numbers, with a row for each frame."
         raise InputError(message, argument="values")
-    if len(array) != n and len(thinned := array[skip :: data.stride]) != n:
-        before = f", after {option('skip', skip)} and {option('stride', data.stride)}"
-        raise InputError(
-            f"Run {number} has {n:,} frames{before * (len(thinned) != len(array))}, but its values "
-            f"have {len(array):,} rows.",
-            argument="values",
-        )
-    return array if len(array) == n else thinned
+    if len(array) == n:
+        return array
+    thinned = array[skip :: data.stride]
+    if len(thinned) == n:
+        return thinned
+    after = ""
+    if len(thinned) != len(array):
+        after = f", after {option('skip', skip)} and {option('stride', data.stride)}"
+    message = f"Run {number} has {n:,} frames{after}, but its values have {len(array):,} rows."
+    raise InputError(message, argument="values")
 
 
 def _by_name(data: DataRecord, name: str) -> list[np.ndarray]:
-    feature, reader = data.feature(name), FeatureReader.of(data)
-    assert data.clustering is not None and data.clustering.sample is not None
-    decoded = partial(data.clustering.sample.decoded, feature.name)
+    """The feature of this name, read again for every frame."""
+    feature = data.feature(name)
+    reader = FeatureReader.of(data)
+    assert data.sample is not None
+    decoded = partial(data.sample.decoded, feature.name)
     columns = reader.details.get("shared_columns", slice(None))
     runs = [
         np.concatenate([decoded(chunk[:, columns]) for chunk in reader.chunks(k)])
@@ -213,10 +225,13 @@ def _by_name(data: DataRecord, name: str) -> list[np.ndarray]:
 
 
 def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
-    if (md := data.md) is None:
+    """The values of a function of mdtraj trajectories, which gets the frames in chunks."""
+    md = data.md
+    if md is None:
         message = f"A function of a trajectory needs data from MD files. {_AS_ARRAYS}"
         raise InputError(message, argument="values")
-    topology, first = load_topology(md.topology()), md.trajectory(data.sources[0])
+    topology = load_topology(md.topology())
+    first = md.trajectory(data.sources[0])
     whole = WholeFrames(topology, first_frames([first], topology, REFERENCE_FRAMES))
 
     def of(frames: Coordinates) -> np.ndarray:
@@ -228,13 +243,14 @@ def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
             raise InputError(message, argument="values")
         return np.asarray(found)
 
-    runs, probes = [], list[tuple[Coordinates, np.ndarray]]()
+    runs = []
+    probes: list[tuple[Coordinates, np.ndarray]] = []
     for number in range(len(data.dtrajs)):
         parts = []
         for frames in _md_chunks(data, topology, number):
             parts.append(of(frames))
             if len(probes) < _PROBES:
-                probes += [(frames[np.array([-1])], parts[-1][-1:])]
+                probes.append((frames[np.array([-1])], parts[-1][-1:]))
         runs.append(np.concatenate(parts))
     _require_frame_by_frame(of, probes, np.concatenate(runs))
     return runs
@@ -243,7 +259,10 @@ def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
 def _require_frame_by_frame(
     function: Callable, probes: list[tuple[Coordinates, np.ndarray]], values: np.ndarray
 ) -> None:
-    """Each of the `probes` is the last frame of a chunk, and the value that it got there."""
+    """Stop if the function's value for a frame depends on the other frames that it is given.
+
+    Each of the `probes` is the last frame of a chunk, and the value that it got there.
+    """
     if values.dtype.kind not in "biuf":
         return
     frames, before = zip(*probes, strict=True)

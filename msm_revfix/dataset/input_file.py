@@ -12,9 +12,13 @@ import numpy as np
 
 from msm_revfix.core.messages import InputError
 
-# The checksum is of so many blocks of so many bytes, which are spread evenly over the file.
-_BLOCKS, _BLOCK = 16, 1 << 14
-_HEADER = 128  # bytes, within which DCD, NetCDF and NumPy files count their frames
+# The checksum reads so many blocks of so many bytes, spread evenly over the file. That notices
+# another trajectory under the same name, and takes no time however large the file is.
+_BLOCKS = 16
+_BLOCK = 1 << 14
+# The first bytes are left out, since DCD, NetCDF and NumPy files count their frames there, and a
+# file may grow.
+_HEADER = 128
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class InputFile:
 
     @classmethod
     def of(cls, path: Any) -> "InputFile":
-        """With the fingerprint that the file has now."""
+        """The file at this path, with the fingerprint that it has now."""
         whole = os.path.abspath(path)
         if not os.path.isfile(whole):  # a folder, or a mistake that its reader will name
             return cls((whole,))
@@ -57,8 +61,9 @@ class InputFile:
         )
 
     def recorded(self, folder: Path) -> dict[str, Any]:
-        """For a results folder. With the relative path, a project can move as a whole."""
-        path, relative = self.places[-1], None
+        """Plain values for a results folder. With the relative path, a project can move whole."""
+        path = self.places[-1]
+        relative = None
         with suppress(InputError):
             path = self.locate()
         with suppress(ValueError):  # it lies on another drive
@@ -67,6 +72,7 @@ class InputFile:
 
     @classmethod
     def from_record(cls, record: dict[str, Any], folder: Path) -> "InputFile":
+        """The inverse of `recorded`, for the folder where it lies now."""
         places = [os.path.abspath(record["path"])]
         if record["relative"] is not None:
             places.insert(0, os.path.normpath(folder.resolve() / record["relative"]))
@@ -81,18 +87,20 @@ def as_input(source: Any) -> Any:
 def reopened(source: Any, name: str, advice: str = "") -> Any:
     """The checked path of an `InputFile`; or the array or trajectory that the caller gave."""
     if source is None:
-        message = f"{name} has to be read again, but was given in memory, and a folder keeps only "
-        raise InputError(f"{message}files. Make the dataset again{advice}.")
+        raise InputError(
+            f"{name} has to be read again, but was given in memory, and a folder keeps only files. "
+            f"Make the dataset again{advice}."
+        )
     return source.locate(advice) if isinstance(source, InputFile) else source
 
 
 def paths_of(sources: Iterable[Any]) -> list[str]:
-    """Everywhere that any of them may lie."""
+    """All the paths at which any of these sources may lie."""
     return [path for one in sources if isinstance(one, InputFile) for path in one.places]
 
 
 def _checksum(path: str, size: int) -> int | None:
-    """Of the first `size` bytes; None if the file is shorter now."""
+    """The checksum of the first `size` bytes; None if the file is shorter now."""
     if not os.path.isfile(path) or os.path.getsize(path) < size:
         return None
     first = _HEADER if size > 2 * _HEADER else 0

@@ -21,7 +21,8 @@ from msm_revfix.md.files import READERS
 from msm_revfix.md.opening import require_file
 from msm_revfix.md.topology import is_path
 
-_MD_SUFFIXES = {*READERS, ".tng", ".g96"}  # with a topology, the last two are told how to convert
+# The endings of MD files. The last two cannot be read, but their error says how to convert them.
+_MD_SUFFIXES = {*READERS, ".tng", ".g96"}
 
 
 def flattened(files: Any, ndim: int) -> tuple[Any, list[list[int]] | None]:
@@ -42,7 +43,8 @@ def flattened(files: Any, ndim: int) -> tuple[Any, list[list[int]] | None]:
     if not any(item for item, is_run in zip(files, nested, strict=True) if is_run):
         return files, None
     runs = [list(item) if is_run else [item] for item, is_run in zip(files, nested, strict=True)]
-    if 0 in (sizes := list(map(len, runs))):
+    sizes = list(map(len, runs))
+    if 0 in sizes:
         raise InputError(f"Run {sizes.index(0)} has no parts. Leave it out.", argument="files")
     bounds = pairwise(accumulate(sizes, initial=0))
     return [part for run in runs for part in run], [list(range(a, b)) for a, b in bounds]
@@ -56,7 +58,7 @@ def _is_collection(item: Any) -> bool:
 def run_layout(
     n_files: int, groups: list[list[int]] | None, join: bool, skip: int, stride: int
 ) -> RunLayout:
-    """Inner lists say which files make a run, whatever `join` is."""
+    """The checked arguments. The `groups` of inner lists, if there are any, overrule `join`."""
     if not isinstance(join, bool | np.bool_):
         message = f"{option('join')} must be True or False, got {join!r}."
         raise OptionError(message, argument="join", value=join)
@@ -67,6 +69,7 @@ def run_layout(
 
 
 def strided_time(frame_time: Any, stride: int) -> FrameTime:
+    """The time between the frames that the stride keeps."""
     time = FrameTime.parse(frame_time)
     return replace(time, value=time.value * whole_number(stride, "stride"))
 
@@ -86,8 +89,16 @@ def repeated_files(files: list[str]) -> list[str]:
     return [name for name, n in Counter(map(os.path.normpath, files)).items() if n > 1]
 
 
+def repeated_notes(names: Iterable[str]) -> list[str]:
+    """A note for each of these files, which are given more than once."""
+    return [f"{name} is given more than once, and counted each time." for name in names]
+
+
 def refuse_md_files(files: list[Any], read: Callable[[str], Any]) -> None:
-    """People also give endings such as .trj and .xyz to their own tables, so those are tried."""
+    """Stop at an MD file that was given without a topology.
+
+    People also give endings such as .trj and .xyz to their own tables, so `read` tries it first.
+    """
     for name in map(os.fspath, filter(is_path, files)):
         if Path(re.sub(r"\.(gz|bz2|xz)$", "", name.lower())).suffix in _MD_SUFFIXES:
             require_file(name, name)
@@ -105,18 +116,23 @@ def needs(name: str, value: Any, is_met: bool, condition: str) -> None:
 
 
 def whole_path(source: Any) -> Any:
+    """The absolute path of a file name. Any other source stays as it is."""
     return os.path.abspath(source) if is_path(source) else source
 
 
 def on_cluster() -> bool:
+    """Whether joblib's workers are Dask's, which may run on other machines."""
     return "dask" in type(get_active_backend()[0]).__name__.lower()
 
 
 def for_workers(source: Any) -> Any:
-    """The name as it was typed, unless the workers have a folder of their own."""
-    return whole_path(source) if on_cluster() else os.fspath(source) if is_path(source) else source
+    """A file's name as it was typed, or its whole path if the workers have their own folder."""
+    if not is_path(source):
+        return source
+    return os.path.abspath(source) if on_cluster() else os.fspath(source)
 
 
-def typed_names(given: list[Any]) -> dict[str, str]:
-    """The name that the user gave, for each name that the workers got."""
-    return {for_workers(name): os.fspath(name) for name in given if is_path(name)}
+def name_as_typed(given: list[Any]) -> Callable[[str], str]:
+    """A function from the name that the workers got back to the name that the user gave."""
+    typed = {for_workers(name): os.fspath(name) for name in given if is_path(name)}
+    return lambda name: typed.get(name, name)

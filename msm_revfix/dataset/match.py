@@ -8,6 +8,7 @@ import numpy as np
 
 from msm_revfix.core.results_folder import MANIFEST
 
+# The notes for a data set that has lost its match, and the advice that both end with.
 _MATCH_AGAIN = "Use match_experiment again to bring it back."
 MATCH_DROPPED = (
     f"The match to experiment is dropped, as it was for other runs or states. {_MATCH_AGAIN}"

@@ -17,7 +17,9 @@ from msm_revfix.md.features import DihedralFeatures, DistanceFeatures
 from msm_revfix.md.joined import JoinedFeatures
 from msm_revfix.states.rmsd import RMSDStates
 
+# The `kind` of `ContactFeatures` that each name of contacts stands for.
 _CONTACTS = {"contacts": "distance", "binary-contacts": "binary", "smooth-contacts": "smooth"}
+# The names that the argument `features` takes.
 NAMES = ("dihedrals", "distances", *_CONTACTS, "rmsd")
 # The featurizers by the names that they have in the dataset file. A subject may add its own.
 FEATURIZERS: dict[str, Any] = {
@@ -28,12 +30,13 @@ FEATURIZERS: dict[str, Any] = {
     "rmsd": RMSDStates,
     "joined": JoinedFeatures,
 }
+# The arguments that do not say what the features are, and so are not saved.
 _NOT_KEPT = ("top", "stride", "n_jobs", "random_state")
 
 
 @dataclass(frozen=True)
 class FeatureOptions:
-    """As `Dataset.from_md` describes them."""
+    """The arguments of `Dataset.from_md` that say which features to compute."""
 
     features: Any = None
     angles: str | Sequence[str] | None = None
@@ -42,23 +45,16 @@ class FeatureOptions:
     cutoff: float | None = None
 
     def featurizer(self, top: Any, stride: int, may_try: bool = False) -> MDTransformer:
-        """A featurizer of our own, not yet fitted. Without `top`, it may bring a topology."""
+        """A new featurizer, not yet fitted. Without `top`, it may bring a topology.
+
+        With `may_try`, the default features come with the others that the data may choose.
+        """
         items = self._items()
-        names = [item for item in items if isinstance(item, str)]
-        has_contacts, contacts = bool({*names} & {*_CONTACTS}), option("features", "contacts")
-        needs("angles", self.angles, "dihedrals" in names, option("features", "dihedrals"))
-        needs("other", self.other, has_contacts, contacts)
-        needs("cutoff", self.cutoff, has_contacts, f"{contacts} or {option('ligand')}")
-        needs(
-            "selection", self.selection, bool(names), "features by name; a featurizer has its own"
-        )
-        if "rmsd" in names and len(items) > 1:
-            raise self._error(f"{option('features', 'rmsd')} cannot be joined with other features.")
+        self._check_names([item for item in items if isinstance(item, str)], len(items))
         parts = [self._named(i) if isinstance(i, str) else self._copy(i, stride) for i in items]
         if may_try and self.features is None and self.angles is None:
-            more = DihedralFeatures(["chi1", "chi2"], selection=self.selection)
             parts += [
-                more,
+                DihedralFeatures(["chi1", "chi2"], selection=self.selection),
                 ContactFeatures(self.selection),
                 DistanceFeatures(selection=self.selection),
             ]
@@ -66,7 +62,20 @@ class FeatureOptions:
         chosen = parts[0] if len(parts) == 1 else JoinedFeatures(parts)
         return chosen.set_params(top=chosen._given_top() if top is None else top, stride=stride)
 
+    def _check_names(self, names: list[str], n_items: int) -> None:
+        """Stop if an argument has no effect on the features of these names."""
+        has_contacts = not _CONTACTS.keys().isdisjoint(names)
+        contacts = option("features", "contacts")
+        needs("angles", self.angles, "dihedrals" in names, option("features", "dihedrals"))
+        needs("other", self.other, has_contacts, contacts)
+        needs("cutoff", self.cutoff, has_contacts, f"{contacts} or {option('ligand')}")
+        by_name = "features by name; a featurizer has its own"
+        needs("selection", self.selection, bool(names), by_name)
+        if "rmsd" in names and n_items > 1:
+            raise self._error(f"{option('features', 'rmsd')} cannot be joined with other features.")
+
     def _items(self) -> list[Any]:
+        """`features` as a checked list of names and featurizers."""
         given = "dihedrals" if self.features is None else self.features
         if isinstance(given, str):
             given = list(dict.fromkeys(_words(given)))
@@ -115,13 +124,13 @@ class TriedFeatures(JoinedFeatures):
 
     def _prepare_features(self, sources: Sequence, run: Callable) -> None:
         self._parts: dict[str, MDTransformer] = {}
-        given, refusals = dict(zip(self._TITLES, self.featurizers, strict=True)), []
-        for title, featurizer in given.items():
+        refusals = []
+        for title, featurizer in zip(self._TITLES, self.featurizers, strict=True):
             if title == "distances" and self._parts:
                 break
             part = clone(featurizer).set_params(top=self.top, stride=self.stride)
             part._share_system(self)
-            if self._parts:  # nobody asked for it, and it may not be used
+            if self._parts:  # Nobody asked for this group, so nothing is said about it.
                 part._notes, part._warnings, part._choices = [], [], []
             try:
                 part._prepare_features(sources, run)
@@ -135,6 +144,7 @@ class TriedFeatures(JoinedFeatures):
 
     @property
     def groups(self) -> dict[str, int]:
+        """The number of features in each group, by its title."""
         return {title: part._width for title, part in self._parts.items()}
 
     def keep(self, titles: list[str]) -> MDTransformer:
@@ -161,6 +171,7 @@ def description_of(featurizer: MDTransformer) -> dict[str, Any] | None:
 
 
 def featurizer_from(description: dict[str, Any]) -> MDTransformer:
+    """The inverse of `description_of`."""
     arguments = dict(description["arguments"])
     if "featurizers" in arguments:
         arguments["featurizers"] = list(map(featurizer_from, arguments["featurizers"]))

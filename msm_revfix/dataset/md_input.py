@@ -20,7 +20,7 @@ from msm_revfix.core.parts import (
 )
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_file import as_input
-from msm_revfix.dataset.input_files import for_workers, needs, typed_names
+from msm_revfix.dataset.input_files import for_workers, name_as_typed, needs
 from msm_revfix.dataset.jumps import cut_at_jumps
 from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
 from msm_revfix.dataset.md_sources import MDSources
@@ -33,11 +33,11 @@ from msm_revfix.md.files import read_chunks, source_list, source_name
 from msm_revfix.md.left_out import left_out_notes
 from msm_revfix.md.log import FileLog, Segment, notes_and_warnings
 from msm_revfix.md.residues import atom_names
-from msm_revfix.md.structures import read_structures, solvent_in_features
+from msm_revfix.md.structures import solvent_in_features
 from msm_revfix.md.topology import described, is_path, load_topology
 from msm_revfix.states.bulk import DISTANCE_NAME, Bulk
 from msm_revfix.states.feature_sample import FeatureSample
-from msm_revfix.states.plane import Plane, feature_plane, structure_plane
+from msm_revfix.states.plane import Plane, feature_plane, plane_of, structure_plane
 from msm_revfix.states.rmsd import RMSDStates
 from msm_revfix.states.streaming import (
     Assigner,
@@ -48,8 +48,11 @@ from msm_revfix.states.streaming import (
     Trajectories,
 )
 
-_KEPT_ATOMS = 20_000_000  # over the structures of all states, beyond which none is kept
-Run = dict[int, Segment]  # by the number of each file
+# The most atoms in the central structures of all states, which is 240 MB of coordinates. With more,
+# none is kept, and they are read from the files when needed.
+_KEPT_ATOMS = 20_000_000
+
+Run = dict[int, Segment]  # the parts of one run, by the number of each file
 
 
 def md_sources(files: Any, top: Any) -> list[Any]:
@@ -76,32 +79,29 @@ def read_md(
 ) -> tuple[DataRecord, dict[str, float]]:
     """Fit the featurizer in place, and label the runs. Also returns each file's box volume."""
     steps = _steps(featurizer, options, bulk)
-    data, volumes = _labelled(data, given, layout, featurizer, steps)
-    was_chosen = isinstance(featurizer, TriedFeatures)
-    featurizer = featurizer.chosen if was_chosen else featurizer
-    assert data.recipe is not None
-    spacing = data.recipe.details["spacing"]
-    details = recipe_details(featurizer) | {"chosen": was_chosen}
+    data, found = _labelled(data, given, layout, featurizer, steps)
+    spacing = data.details["spacing"]
+    used = _used(featurizer)
+    details = recipe_details(used) | {"chosen": used is not featurizer}
     data = data.with_details(details if details["featurizer"] else None)
-    notes = left_out_notes(featurizer, has_ligand=bool(steps.bulk))
+    notes = left_out_notes(used, has_ligand=bool(bulk))
     if data.time_unit == "frames" and spacing:
         given_as = option("frame_time", f"{spacing:.6g}ps")
         notes.append(
             f"Times are in frames. By the files' time stamps, give {given_as} for real times."
         )
-    return options.with_remarks(data.with_remarks(notes), steps), volumes
+    return options.with_remarks(data.with_remarks(notes), steps, found), _volumes(given, found)
 
 
 def assign_md(
     data: DataRecord, given: list[Any], layout: RunLayout, top: Any, steps: Assigner
 ) -> DataRecord:
-    """The same by the recipe of `data`, whose atoms and features the new runs must have."""
-    assert data.recipe is not None
-    featurizer = featurizer_from(data.recipe.details["featurizer"])
+    """Label further runs by the recipe of `data`, whose atoms and features they must have."""
+    featurizer = featurizer_from(data.details["featurizer"])
     featurizer.set_params(top=top, stride=layout.stride)
-    data, volumes = _labelled(data, given, layout, featurizer, steps, data.recipe.details)
+    data, found = _labelled(data, given, layout, featurizer, steps, data.details)
     if data.ligand is not None:
-        data = replace(data, ligand=data.ligand.with_boxes(featurizer, volumes))
+        data = replace(data, ligand=data.ligand.with_boxes(featurizer, _volumes(given, found)))
     return data.with_details(_names_in(featurizer))
 
 
@@ -111,14 +111,31 @@ def recipe_details(featurizer: MDTransformer) -> dict[str, Any]:
     return details | _names_in(featurizer)
 
 
+def column_names(featurizer: MDTransformer, has_ligand: bool) -> list[str]:
+    """The names of the features, with a ligand's distance after the featurizer's own."""
+    names = list(featurizer.feature_names_)
+    return [*names, DISTANCE_NAME] if has_ligand else names
+
+
 def units_of(featurizer: MDTransformer, names: list[str]) -> dict[str, str]:
-    """Those of the features that have one. A ligand's distance may follow the featurizer's own."""
+    """The unit of each of the `column_names` that has one."""
     units = zip(names, [*featurizer._units, "nm"], strict=False)
     known = {name: unit for name, unit in units if unit}
     return known | dict.fromkeys(featurizer._periods, "degrees")
 
 
+def _used(featurizer: MDTransformer) -> MDTransformer:
+    """The featurizer that the states were made from, after the data have chosen."""
+    return featurizer.chosen if isinstance(featurizer, TriedFeatures) else featurizer
+
+
+def _volumes(given: list[Any], found: Labelled) -> dict[str, float]:
+    typed = name_as_typed(given)
+    return {typed(log.name): log.volume for log in found.logs}
+
+
 def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
+    """The topology, atoms and features of a fitted featurizer, by which new runs are checked."""
     used = np.unique(featurizer.atom_indices_)
     atoms = list(atom_names(featurizer.topology_, used).values())
     features = list(featurizer.feature_names_)
@@ -126,6 +143,7 @@ def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
 
 
 def _steps(featurizer: Any, options: ClusteringOptions, bulk: Bulk | None) -> Discretizer:
+    """How the features become states. RMSD is its own clusterer."""
     if not isinstance(featurizer, RMSDStates):
         return options.discretizer(bulk=bulk)
     condition = f"features, and {option('features', 'rmsd')} makes none"
@@ -137,16 +155,17 @@ def _steps(featurizer: Any, options: ClusteringOptions, bulk: Bulk | None) -> Di
 def _central_structures(data: DataRecord, md: MDSources, featurizer: Any) -> Any:
     """The frame at the centre of each state, without solvent; None if they are too large."""
     assert data.clustering is not None
-    central, files = data.clustering.central, {name: k for k, name in enumerate(md.sources)}
+    central = data.clustering.central
+    files = {name: k for k, name in enumerate(md.sources)}
     n_atoms = np.count_nonzero(~featurizer._molecules.solvent) + len(md.solvent_used)
     if len(central) * n_atoms > _KEPT_ATOMS:
         return None
+    # In this order each file is read only once.
     places = sorted(filter(None, central), key=lambda place: (files[place[0]], place[1]))
-    sources = {name: md.trajectory(name) for name in dict.fromkeys(name for name, _ in places)}
-    frames = [(sources[name], frame) for name, frame in places]
-    rows = {place: row for row, place in enumerate(places)}
-    structures = read_structures(frames, featurizer.topology_, md.solvent_used)
-    return structures[[rows[place] if place else 0 for place in central]]  # 0 is never asked for
+    structures = replace(md, top=featurizer.topology_).structures(places, solvent=False)
+    rows: dict = {place: row for row, place in enumerate(places)}
+    # A state without frames gets the first structure, which is never asked for.
+    return structures[[rows.get(place, 0) for place in central]]
 
 
 def _labelled(
@@ -156,62 +175,81 @@ def _labelled(
     featurizer: MDTransformer,
     steps: Discretizer | Assigner,
     earlier: dict[str, Any] | None = None,
-) -> tuple[DataRecord, dict[str, float]]:
+) -> tuple[DataRecord, Labelled]:
     """Fit all steps in place, and label every run. `earlier` has the details of a recipe."""
-    sources, typed, top = list(map(for_workers, given)), typed_names(given), featurizer.top
-    featurizer.set_params(top=for_workers(top))
+    # The fingerprints are taken first, since a running simulation may add to its files.
     inputs = {source_name(source, k): as_input(source) for k, source in enumerate(given)}
-    top_file = as_input(top)
+    top_file = as_input(featurizer.top) if is_path(featurizer.top) else None
+    featurizer.set_params(top=for_workers(featurizer.top))
     featurizer._sees_membrane = bool(steps.bulk)  # type: ignore[attr-defined]
     with one_thread():
-        runs, joined = _runs(sources, layout, featurizer.top, steps.run)
-        segments = {number: segment for run in runs for number, segment in run.items()}
-        run = partial(_run_on_segments, steps.run, segments)
-        featurizer._prepare_all(sources, run, earlier)
-        if earlier is not None:
-            new = _names_in(featurizer)
-            for what in ("atoms", "features"):
-                require_same(what, earlier[what], new[what], source_name(given[0], 0))
-        names = [*featurizer.feature_names_, *[DISTANCE_NAME] * bool(steps.bulk)]
-
-        def sources_of(used: MDTransformer) -> list[Source]:
-            read = partial(_read, used, bool(steps.bulk))
-            return [Source(k, partial(read, run)) for k, run in enumerate(runs)]
-
-        if isinstance(tried := featurizer, TriedFeatures) and isinstance(steps, Discretizer):
-            groups = replace(steps.open, groups=tried.groups)  # type: ignore[type-var]
-            steps = replace(steps, open=groups, narrow=lambda kept: sources_of(tried.keep(kept)))
-        found = steps.label(sources_of(featurizer), names)
-        featurizer = tried.chosen if isinstance(tried, TriedFeatures) else featurizer
-        plane, sample = _plane_and_sample(found, featurizer)
-
-    stretches = (Stretch(typed.get(log.name, log.name), log.used_frames()) for log in found.logs)
-    origins = [[next(stretches) for _ in run] for run in runs]
-    clustering = found.kept(origins, plane, sample)
-    far = far_warnings([run[0].file for run in origins], found.dtrajs, found.n_far)
-    cut, origins, cuts = cut_at_jumps(found, origins, layout.skip // layout.stride)
-    data = replace(
-        data.with_runs(cut.dtrajs, origins), clustering=replace(clustering, slow=cut.slow)
-    )
-    data = data.with_remarks(cuts + (joined.notes if layout.groups else _running_on(found.logs)))
+        runs, joined = _prepare(featurizer, given, layout, steps.run, earlier)
+        found = _label(featurizer, runs, steps)
+        featurizer = _used(featurizer)
+        data = _with_labels(data, runs, found, featurizer)
+    far = far_warnings(data.sources, data.dtrajs, found.n_far)
+    data = cut_at_jumps(data, found.logs, layout.skip // layout.stride)
+    data = data.with_remarks(joined.notes if layout.groups else _running_on(found.logs))
     data = _with_clocks(data, [log.after_cuts() for log in found.logs], earlier is not None)
     data = data.with_remarks([], joined.warnings + far)
-    own_top = top_file if is_path(top) else featurizer.topology_
-    md = MDSources(inputs, own_top, solvent_in_features(featurizer))
-    volumes = {typed.get(log.name, log.name): log.volume for log in found.logs}
-    return replace(data, md=replace(md, centres=_central_structures(data, md, featurizer))), volumes
+    md = MDSources(inputs, top_file or featurizer.topology_, solvent_in_features(featurizer))
+    return replace(data, md=replace(md, centres=_central_structures(data, md, featurizer))), found
+
+
+def _prepare(
+    featurizer: MDTransformer,
+    given: list[Any],
+    layout: RunLayout,
+    run: Runner,
+    earlier: dict[str, Any] | None,
+) -> tuple[list[Run], ArrangedRuns]:
+    """Arrange the files into runs, and fit the featurizer on the frames of those."""
+    sources = list(map(for_workers, given))
+    runs, joined = _runs(sources, layout, featurizer.top, run)
+    segments = {number: segment for own in runs for number, segment in own.items()}
+    featurizer._prepare_all(sources, partial(_run_on_segments, run, segments), earlier)
+    if earlier is not None:
+        new = _names_in(featurizer)
+        for what in ("atoms", "features"):
+            require_same(what, earlier[what], new[what], source_name(given[0], 0))
+    return runs, joined
+
+
+def _label(featurizer: MDTransformer, runs: list[Run], steps: Any) -> Labelled:
+    """Label the runs with a `Discretizer` or an `Assigner`. The former may choose the features."""
+    has_ligand = bool(steps.bulk)
+
+    def sources_of(used: MDTransformer) -> list[Source]:
+        return [Source(k, partial(_read, used, has_ligand, run)) for k, run in enumerate(runs)]
+
+    if isinstance(featurizer, TriedFeatures):
+        steps = steps.choosing_among(
+            featurizer.groups, lambda kept: sources_of(featurizer.keep(kept))
+        )
+    return steps.label(sources_of(featurizer), column_names(featurizer, has_ligand))
+
+
+def _with_labels(
+    data: DataRecord, runs: list[Run], found: Labelled, featurizer: MDTransformer
+) -> DataRecord:
+    """The data with these labels, the frames that they stand for, and their clustering."""
+    typed = name_as_typed(data.files)
+    stretches = (Stretch(typed(log.name), log.used_frames()) for log in found.logs)
+    origins = [[next(stretches) for _ in run] for run in runs]
+    clustering = found.kept(origins, *_plane_and_sample(found, featurizer))
+    return replace(data.with_runs(found.dtrajs, origins), clustering=clustering)
 
 
 def _with_clocks(data: DataRecord, logs: list[FileLog], is_new: bool) -> DataRecord:
-    """At one spacing, and with what the logs say. `is_new` is for further runs of known states."""
-    assert data.recipe is not None
-    typed, picoseconds = typed_names(data.files), data.time.picoseconds
-    spacings = [(typed.get(log.name, log.name), log.spacing) for log in logs if log.spacing]
-    earlier = data.recipe.details.get("spacing") if is_new else None
+    """The data at one spacing, with what the logs say. `is_new` is for runs on known states."""
+    typed = name_as_typed(data.files)
+    picoseconds = data.time.picoseconds
+    spacings = [(typed(log.name), log.spacing) for log in logs if log.spacing]
+    earlier = data.details.get("spacing")
     if not is_new:
         data = data.with_details({"spacing": spacings[0][1] if spacings else None})
     spaced = at_one_spacing(data, spacings, earlier)
-    if spaced is not data:  # it has said all that there is to say of the spacings
+    if spaced is not data:  # It has said all that there is to say of the spacings.
         logs = [replace(log, clock=log.clock and replace(log.clock, spacing=None)) for log in logs]
     notes, warnings = notes_and_warnings(logs, picoseconds and picoseconds / data.stride)
     return spaced.with_remarks(list(map(str, notes)), warnings)
@@ -220,7 +258,10 @@ def _with_clocks(data: DataRecord, logs: list[FileLog], is_new: bool) -> DataRec
 def _runs(
     sources: Sequence, layout: RunLayout, top: Any, run: Runner
 ) -> tuple[list[Run], ArrangedRuns]:
-    """Joining takes a pass of its own, as where a part ends depends on the part that follows."""
+    """The parts of each run, and what was noticed in joining them.
+
+    Joining takes a pass of its own, as where a part ends depends on the part that follows.
+    """
     if layout.groups is None:
         alone = [{k: Segment(source, layout.skip)} for k, source in enumerate(sources)]
         return alone, ArrangedRuns()
@@ -236,9 +277,12 @@ def _runs(
 
 
 def _part(topology: Any, numbered: tuple[int, Any]) -> Part:
-    name = source_name(numbered[1], numbered[0])
-    hashes, stamps = [np.empty(0, np.uint64)], []
-    for frames in read_chunks(numbered[1], topology, FileLog(name)):
+    """Read a file for its time stamps and the fingerprints of its frames."""
+    number, source = numbered
+    name = source_name(source, number)
+    hashes = [np.empty(0, np.uint64)]
+    stamps = []
+    for frames in read_chunks(source, topology, FileLog(name)):
         hashes.append(fingerprints([frames.xyz]))
         stamps.append(frames.steps if frames.times is None else frames.times)
     known = [np.asarray(chunk, float) for chunk in stamps if chunk is not None]
@@ -250,7 +294,7 @@ def _part(topology: Any, numbered: tuple[int, Any]) -> Part:
 def _run_on_segments(
     run: Runner, segments: Run, function: Callable, jobs: Sequence[Job], description: str
 ) -> Any:
-    """So that a featurizer chooses its features from the frames that are used, and no others."""
+    """A `Runner` that shows a featurizer only the frames that are used, to choose its features."""
     used = [(replace(segments[k], source=s), k, name) for s, k, name in jobs if k in segments]
     return run(function, used, description)
 
@@ -262,7 +306,8 @@ def _read(featurizer: Any, has_ligand: bool, run: Run, logs: list[FileLog]) -> T
 
 def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterator[np.ndarray]:
     for number, segment in run.items():
-        logs.append(log := FileLog(source_name(segment.source, number)))
+        log = FileLog(source_name(segment.source, number))
+        logs.append(log)
         for chunk in featurizer._feature_chunks(segment, number, log):
             if log.objection:
                 raise InputError(log.objection, file=log.file)
@@ -270,24 +315,25 @@ def _chunks(featurizer: MDTransformer, run: Run, logs: list[FileLog]) -> Iterato
 
 
 def with_distance(featurizer: Any, contacts: np.ndarray) -> np.ndarray:
+    """A ligand's contacts, with its least distance from the receptor as a last column."""
     return np.column_stack((contacts, featurizer.least_distance(contacts).astype(contacts.dtype)))
 
 
 def _running_on(logs: list[FileLog]) -> list[str]:
+    """A note if the files' time stamps suggest that they are the parts of one run."""
     return running_on([(log.name, log.clock.span) for log in logs if log.clock])
 
 
 def _plane_and_sample(
     found: Labelled, featurizer: Any
 ) -> tuple[Plane | None, FeatureSample | None]:
+    """The plane in which the states are drawn, and the sample with its units."""
     sample = found.sample
     if isinstance(featurizer, RMSDStates):
         return structure_plane(sample.values, sample.labels), None
     sample = replace(sample, units=units_of(featurizer, sample.names), periods=featurizer._periods)
     if not isinstance(featurizer, DihedralFeatures) or len(featurizer.angle_names_) > 2:
-        return feature_plane(
-            sample.values, sample.labels, sample.names, found.state_map, found.axis
-        ), sample
+        return feature_plane(sample, found.state_map, found.axis), sample
     angles = np.transpose([sample.decoded(name, sample.values) for name in featurizer.angle_names_])
     names = [f"{name} (degrees)" for name in featurizer.angle_names_]
-    return feature_plane(angles, sample.labels, names), sample
+    return plane_of(angles, sample.labels, names), sample

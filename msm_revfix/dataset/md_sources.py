@@ -23,11 +23,11 @@ class MDSources:
         return reopened(self.sources[name], name, advice)
 
     def topology(self, advice: str = "") -> Any:
-        """Likewise."""
+        """The checked path of the topology's file, or the topology in memory."""
         return reopened(self.top, "The topology", advice)
 
     def structures(self, frames: list[tuple[str, int]], solvent: bool) -> Any:
-        """These (file, frame of it) pairs, read from the files."""
+        """Read these frames, each given as the name of a file and a number in it."""
         advice = f", or leave out {option('frames_per_set')} and {option('solvent')}"
         names = dict.fromkeys(name for name, _ in frames)
         sources = {name: self.trajectory(name, advice) for name in names}
@@ -35,7 +35,7 @@ class MDSources:
         return read_structures(wanted, self.topology(advice), solvent or self.solvent_used)
 
     def insertion_codes(self) -> Codes:
-        """Those of the topology's file, if that is still there."""
+        """The residues' insertion codes in the topology's file, if that is still there."""
         try:
             return insertion_codes(self.topology())
         except InputError:

@@ -3,20 +3,28 @@
 import os
 from dataclasses import replace
 from functools import partial
+from itertools import count
 from typing import Any
 
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.core.parallel import run_tasks
 from msm_revfix.core.units import FrameTime
+from msm_revfix.dataset.clustering import cache_bytes
 from msm_revfix.dataset.feature_input import assign_features, feature_sources
 from msm_revfix.dataset.input_file import paths_of
-from msm_revfix.dataset.input_files import flattened, needs, on_cluster, run_layout, strided_time
+from msm_revfix.dataset.input_files import (
+    flattened,
+    needs,
+    repeated_notes,
+    run_layout,
+    strided_time,
+)
 from msm_revfix.dataset.md_input import assign_md, md_sources
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import read_states
 from msm_revfix.md.topology import topology_from
 from msm_revfix.states.ivac import slow_in_pieces
-from msm_revfix.states.streaming import CACHE_MEGABYTES, Assigner
+from msm_revfix.states.streaming import Assigner
 
 
 def read_new_runs(
@@ -29,40 +37,44 @@ def read_new_runs(
     progress: bool = False,
     **changes: Any,
 ) -> DataRecord:
-    """A dataset of only the new runs. `changes` replace the `join`, `skip` or `stride`."""
-    if (recipe := known.recipe) is None:
+    """A record of only the new runs. `changes` replace the known `join`, `skip` or `stride`."""
+    recipe = known.recipe
+    if recipe is None:
         raise InputError(
             "These states cannot be given to new runs: the map from frames to states was not kept, "
             "as it is not in a folder from an older release, or for a featurizer of your own "
             "class. Make the states again, from the original files and the new ones."
         )
     thinning: Any = {"join": recipe.join, "skip": recipe.skip, "stride": known.stride} | changes
-    stride, before_stride = thinning["stride"], known.frame_time / known.stride
-    time = strided_time(frame_time or FrameTime(before_stride, known.time_unit), stride)
-    needs("top", top, recipe.kind == "md", "states that were made from MD files")
+    stride = thinning["stride"]
+    known_time = FrameTime(known.frame_time / known.stride, known.time_unit)
+    time = strided_time(frame_time or known_time, stride)
+    is_md = recipe.kind == "md"
+    needs("top", top, is_md, "states that were made from MD files")
     if recipe.kind == "states":
-        how = thinning | recipe.details | {"n_jobs": n_jobs, "progress": progress}
-        return replace(read_states(files, **how), time=time)
+        data = read_states(files, **thinning, **recipe.details, n_jobs=n_jobs, progress=progress)
+        return replace(data, time=time)
+
+    files, groups = flattened(files, 3 if is_md else 2)
+    topology = top
+    if is_md and top is None:
+        topology = topology_from(recipe.details["topology"])
+    given = md_sources(files, topology) if is_md else feature_sources(files)
+    layout = run_layout(len(given), groups, **thinning)
+    details = dict(recipe.details)
+    details.pop("shared_columns", None)  # These runs get a sample of all their own features.
+    if frame_time is not None:  # Then the files have another spacing on purpose.
+        details["spacing"] = None
+    recipe = replace(recipe, join=bool(thinning["join"]), skip=layout.skip, details=details)
+    data = DataRecord.to_read(given, time, stride, recipe, top)
 
     assert known.clustering is not None and known.clustering.state_map is not None
-    files, groups = flattened(files, 3 if recipe.kind == "md" else 2)
-    topology = top
-    if recipe.kind == "md" and top is None:
-        topology = topology_from(recipe.details["topology"])
-    given = md_sources(files, topology) if recipe.kind == "md" else feature_sources(files)
-    layout = run_layout(len(given), groups, **thinning)
-    # A frame time that is given anew says that the files have another spacing on purpose.
-    details = recipe.details | ({} if frame_time is None else {"spacing": None})
-    details.pop("shared_columns", None)  # these runs get a sample of all their own features
-    recipe = replace(recipe, join=bool(thinning["join"]), skip=layout.skip, details=details)
-    data = known.to_read(given, time, stride, recipe, top)
     run = partial(run_tasks, n_jobs=n_jobs, progress=progress)
-    steps = Assigner(
-        known.clustering.state_map, run, 0 if on_cluster() else CACHE_MEGABYTES * 10**6
-    )
-    if recipe.kind == "md":
-        own = getattr(given[0], "topology", topology) if top is None else top
-        return assign_md(replace(data, ligand=known.ligand), given, layout, own, steps)
+    steps = Assigner(known.clustering.state_map, run, cache_bytes())
+    if is_md:
+        if top is None:
+            topology = getattr(given[0], "topology", topology)
+        return assign_md(replace(data, ligand=known.ligand), given, layout, topology, steps)
     data = replace(assign_features(data, given, layout, steps), equilibrium=known.equilibrium)
     return data.equilibrium.with_merged_states(data) if data.equilibrium else data
 
@@ -78,12 +90,11 @@ def joined(old: DataRecord, new: DataRecord) -> DataRecord:
         inputs=old.inputs + new.inputs,
         tables=old.tables | {names[k]: one for k, one in new.tables.items() if k in names},
     )
-    if (found := old.clustering) and new.clustering:
+    if old.clustering and new.clustering:
         whole = [(k, 0, len(run)) for k, run in enumerate(new.dtrajs)]
-        slow = [*found.slow, *slow_in_pieces(new.clustering.slow, whole, len(old.dtrajs))]
-        data = replace(data, clustering=replace(found, slow=slow))
-    again = sorted(set(old.files) & {names.get(name) for name in new.files})
-    notes = [f"{name} is given more than once, and counted each time." for name in again]
+        slow = [*old.clustering.slow, *slow_in_pieces(new.clustering.slow, whole, len(old.dtrajs))]
+        data = replace(data, clustering=replace(old.clustering, slow=slow))
+    notes = repeated_notes(sorted(set(old.files) & set(map(names.get, new.files))))
     if old.md and new.md:
         _require_one_topology(old, new)
         sources = {names[name]: source for name, source in new.md.sources.items() if name in names}
@@ -97,26 +108,28 @@ def joined(old: DataRecord, new: DataRecord) -> DataRecord:
 
 
 def _distinct_names(old: DataRecord, new: DataRecord) -> dict[str, str]:
-    """Arrays are numbered on, and a file from another working folder gets its whole path."""
+    """A name for each source of the new runs that no other source has.
+
+    Arrays are numbered on, and a file from another working folder gets its whole path.
+    """
     taken = old.md.sources if old.md else old.tables
-    names, first = {}, len(old.dtrajs)
+    names = {}
+    numbered = (f"Trajectory {k}" for k in count(len(old.dtrajs)))
     used = {stretch.file for run in old.runs for stretch in run} | set(taken)
     for name in dict.fromkeys(stretch.file for run in new.origins for stretch in run):
         names[name] = name
         if name not in new.files:
-            while (numbered := f"Trajectory {first}") in used:
-                first += 1
-            names[name], first = numbered, first + 1
+            names[name] = next(free for free in numbered if free not in used)
         elif name in taken and os.path.abspath(name) not in paths_of([taken[name]]):
             names[name] = os.path.abspath(name)
     return names
 
 
 def _require_one_topology(old: DataRecord, new: DataRecord) -> None:
-    sizes = [len(part.recipe.details["topology"]["atoms"]) for part in (new, old) if part.recipe]
-    if sizes[0] != sizes[1]:
+    n_new, n_old = (len(data.details["topology"]["atoms"]) for data in (new, old))
+    if n_new != n_old:
         raise InputError(
-            f"The new runs have {sizes[0]:,} atoms, and the dataset has {sizes[1]:,}. Its runs "
+            f"The new runs have {n_new:,} atoms, and the dataset has {n_old:,}. Its runs "
             "must share one topology. Strip them alike, or study the new ones apart with "
             f"{option('states_from')}.",
             argument="top",

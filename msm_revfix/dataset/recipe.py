@@ -8,14 +8,24 @@ import numpy as np
 from msm_revfix.core.messages import InputError, InputWarning, as_template
 from msm_revfix.core.printing import listed, percent
 
+# What messages about further runs call the first ones.
 EARLIER = "the files that made the states"
-_FAR_SHARE = 0.005  # of the new frames; of the runs' own kind, under 0.001 are beyond the reach
+# The share of new frames beyond the states' reach at which there is a warning. Of runs like those
+# that made the states, under 0.001 lie there.
+_FAR_SHARE = 0.005
+# The most names that a message lists, to keep it readable.
 _MOST_NAMED = 4
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """`kind` is "md", "features" or "states". Its reader writes and reads `details`, as JSON."""
+    """How the runs were read.
+
+    Attributes:
+        kind: "md", "features" or "states".
+        join, skip: as in `Dataset.from_md`.
+        details: what the reader of that kind needs to do the same again, as JSON can hold it.
+    """
 
     kind: str
     join: bool
@@ -42,8 +52,10 @@ def require_same(what: str, earlier: list[str], new: list[str], file: str) -> No
 
 
 def far_warnings(sources: list[str], dtrajs: list[np.ndarray], n_far: list[int]) -> list[Warning]:
+    """A warning if many frames are unlike those that made the states. `n_far` is by run."""
     lengths = np.array(list(map(len, dtrajs)))
-    if (share := sum(n_far) / lengths.sum()) <= _FAR_SHARE:
+    share = sum(n_far) / lengths.sum()
+    if share <= _FAR_SHARE:
         return []
     shares = n_far / np.maximum(lengths, 1)
     worst = np.argsort(-shares, kind="stable")[: np.sum(shares > _FAR_SHARE)]

@@ -3,13 +3,10 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from msm_revfix.core.parts import Stretch
 from msm_revfix.core.printing import listed
 from msm_revfix.dataset.recipe import EARLIER
 from msm_revfix.dataset.record import DataRecord
-from msm_revfix.states.ivac import slow_in_pieces
 from msm_revfix.tables.feature_files import SAME_SPACING, spacing_warnings
 
 
@@ -42,27 +39,31 @@ def at_one_spacing(
         file = next((file for file, spacing in spacings if _same(spacing, given)), spacings[0][0])
         data = replace(data, time=replace(data.time, value=data.frame_time * steps[file]))
         note += f" The frame time is taken to be that of {file}, and becomes {data.time.show(1)}."
-    if data.recipe and "spacing" in data.recipe.details:
+    if "spacing" in data.details:
         data = data.with_details({"spacing": widest})
     return data.with_remarks([note])
 
 
 def _thinned(data: DataRecord, steps: list[int]) -> DataRecord:
+    """The data with one frame in so many of each run."""
     dtrajs = [run[::step].copy() for run, step in zip(data.dtrajs, steps, strict=True)]
     origins = [_every(step, run) for run, step in zip(data.origins, steps, strict=True)]
     data = data.with_runs(dtrajs, origins)
-    if (found := data.clustering) is None:
+    if data.clustering is None:
         return data
-    # The States check keeps the runs whose frames it has still.
+    # The slow coordinates of a run that was thinned no longer fit its frames, and are dropped.
     pieces = [(k, 0, len(run) if steps[k] == 1 else 0) for k, run in enumerate(dtrajs)]
-    return replace(data, clustering=replace(found, slow=slow_in_pieces(found.slow, pieces)))
+    return replace(data, clustering=data.clustering.of_pieces(pieces))
 
 
 def _every(step: int, run: list[Stretch]) -> list[Stretch]:
-    before = np.cumsum([0, *(len(stretch.frames) for stretch in run)]).tolist()
-    return [
-        replace(s, frames=s.frames[-n % step :: step]) for s, n in zip(run, before, strict=False)
-    ]
+    """Every `step`-th frame of a run, counted on from one of its files to the next."""
+    kept = []
+    n_before = 0
+    for stretch in run:
+        kept.append(replace(stretch, frames=stretch.frames[-n_before % step :: step]))
+        n_before += len(stretch.frames)
+    return kept
 
 
 def _same(first: float, second: float) -> bool:

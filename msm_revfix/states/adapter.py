@@ -44,9 +44,11 @@ class FramewiseAdapter(RaggedTransformer):
         Returns:
             This transformer.
         """
-        arrays, estimator = self._to_fit(X), clone(self.estimator)
+        arrays = self._to_fit(X)
+        estimator = clone(self.estimator)
         frames = np.concatenate(arrays)
-        self._example, self._neighbours = frames[:1].copy(), None
+        self._example = frames[:1].copy()
+        self._neighbours = None
         if y is not None and np.ndim(y[0]) and len(y) == len(arrays):
             y = np.concatenate(y)
         given = (frames,) if y is None else (frames, y)
@@ -94,6 +96,7 @@ class FramewiseAdapter(RaggedTransformer):
 
 
 def _results_of_fit(estimator: Any, given: tuple) -> np.ndarray:
+    """The labels or features of the fitted frames, from an estimator that takes no new frames."""
     if hasattr(estimator, "fit_predict"):
         return np.maximum(estimator.fit_predict(*given), -1)
     if hasattr(estimator, "fit_transform"):

@@ -6,7 +6,8 @@ import numpy as np
 
 from msm_revfix.core.messages import InputError, option
 
-DISTANCE_NAME = "ligand distance"  # that of the last feature
+# The name of the last feature of a system with a ligand.
+DISTANCE_NAME = "ligand distance"
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,11 @@ class Bulk:
     distance: float
 
     def holds(self, frames: np.ndarray) -> np.ndarray:
+        """A mask of the frames in which the ligand is unbound."""
         return frames[:, -1] > self.distance
 
     def lacks(self, frames: np.ndarray) -> np.ndarray:
+        """A mask of the frames in which the ligand is bound."""
         return ~self.holds(frames)
 
     def contacts(self, frames: np.ndarray) -> np.ndarray:
@@ -34,6 +37,7 @@ class Bulk:
         return frames[:, :-1] * self.lacks(frames)[:, None]
 
     def require_bound(self, n_frames: int, n_states: int) -> None:
+        """Stop if the `n_frames` bound frames are too few for the bound states."""
         if n_frames < n_states:
             raise InputError(
                 f"The ligand is within {self.distance:g} nm of the receptor in {n_frames} frames, "
@@ -42,3 +46,8 @@ class Bulk:
                 argument="unbound_distance",
                 value=self.distance,
             )
+
+
+def visible_features(frames: np.ndarray, bulk: Bulk | None) -> np.ndarray:
+    """The features that are projected and clustered: all of them, or a ligand's contacts."""
+    return bulk.contacts(frames) if bulk else frames

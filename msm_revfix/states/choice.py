@@ -9,33 +9,33 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from msm_revfix.core.printing import several
-from msm_revfix.states.bulk import Bulk
+from msm_revfix.states.bulk import Bulk, visible_features
 from msm_revfix.states.ivac import (
     N_FOLDS,
     Correlations,
     SlowSpace,
     decay_times,
+    folds,
     n_levels,
-    stretches,
 )
-from msm_revfix.states.kmeans import rough_centres
-from msm_revfix.states.refinement import refined
+from msm_revfix.states.refinement import Tried, refined
 from msm_revfix.states.state_map import StateMap
 from msm_revfix.states.thinned import Series
 
-USUAL_STATES = 100  # enough to resolve a barrier, and few enough for every state to have counts
-_FEW_DIMENSIONS = 2  # slow coordinates, on which that many states are a fine grid
-_RAW_DIMENSIONS = 30  # features, beyond which k-means on them follows only their noise
-
-Tried = list[tuple[str, float, bool]]  # each candidate's description, its score, and whether it won
+# The default number of states: enough to resolve a barrier, and few enough for each to have counts.
+USUAL_STATES = 100
+# Each projection is also tried with only so many coordinates, on which the states are a fine grid.
+_FEW_DIMENSIONS = 2
+# The most features that are tried without a projection. With more, k-means follows their noise.
+_RAW_DIMENSIONS = 30
 
 
 @dataclass(frozen=True)
-class Open:
-    """What the user left open.
+class OpenChoices:
+    """What the user has left for the data to choose.
 
     Attributes:
-        n_states: None if that is open too.
+        n_states: the number that was asked for, or None if it may be chosen too.
         must_project: clustering the features themselves is no candidate.
         groups: the name and the width of each group of features, if there are some to try. The
             first is always read.
@@ -51,7 +51,14 @@ class Open:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The columns and groups that a candidate reads, and the groups that its states are made of."""
+    """The features that a candidate is made from.
+
+    Attributes:
+        columns: those that are read, which always include the first group.
+        groups: the names of the groups in those columns.
+        used: the names of the groups that the slow coordinates are combinations of.
+        space: their slow directions; None if none of them ever changes.
+    """
 
     columns: np.ndarray
     groups: list[str]
@@ -60,64 +67,95 @@ class Features:
 
 
 @dataclass(frozen=True, eq=False)
+class Choice:
+    """The states that won. `is_refined` says that they were then made finer on a barrier."""
+
+    state_map: StateMap
+    features: Features
+    tried: Tried
+    is_refined: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class _Candidate:
-    """`state_map` has the projection, and gets its centres from `clustered`."""
+    """One way to make states. Its `state_map` has no centres until it is `clustered`."""
 
     features: Features
     state_map: StateMap
 
     def clustered(self, frames: np.ndarray, n_clusters: int, seed: int) -> "_Candidate":
-        own = taken(frames, self.features.columns)
-        centres = rough_centres(own, self.state_map.project, n_clusters, seed)
-        return replace(self, state_map=replace(self.state_map, centres=centres))
+        own = take_columns(frames, self.features.columns)
+        return _Candidate(self.features, self.state_map.clustered(own, n_clusters, seed))
 
     @property
     def description(self) -> str:
         *others, last = self.features.used or ["the features"]
         features = f"{', '.join(others)} and {last}" if others else last
-        if (components := self.state_map.components) is not None:
+        components = self.state_map.components
+        if components is not None:
             features = f"{several(len(components), 'slow coordinate')} of {features}"
         return f"{several(self.state_map.n_states, 'state')} on {features}"
 
 
 def choose_states(
-    series: Series, frames: np.ndarray, n_clusters: int, bulk: Bulk | None, asked: Open, seed: int
-) -> tuple[StateMap, Features, Tried]:
+    series: Series,
+    frames: np.ndarray,
+    n_clusters: int,
+    bulk: Bulk | None,
+    asked: OpenChoices,
+    seed: int,
+) -> Choice:
     """The best candidate with so many clusters. `frames` are those to cluster, in random order."""
-    parts, centred, shifts = _by_system(series, asked.systems)
+    systems, centred, shifts = _by_system(series, asked.systems)
     feature_sets = _feature_sets(centred, asked.groups, bulk)
     candidates = _candidates(feature_sets, bulk, asked.must_project, shifts)
     spaces = [features.space for features in feature_sets if features.space]
-    if not spaces:  # no feature ever changes
-        return candidates[0].clustered(frames, n_clusters, seed).state_map, feature_sets[0], []
+    if not spaces:  # No feature ever changes, so there is nothing to compare.
+        only = candidates[0].clustered(frames, n_clusters, seed)
+        return Choice(only.state_map, only.features, [])
 
     # All are scored at the lags of the slowest process that any features hold.
     level = max(spaces, key=lambda space: space.slowest_time).correlations.top_level
+    best, tried = _best_candidate(candidates, frames, n_clusters, systems, level, seed)
+    if asked.n_states is None and (finer := _refined(best, series, seed)):
+        return finer
+    return Choice(best.state_map, best.features, tried)
+
+
+def _best_candidate(
+    candidates: list[_Candidate],
+    frames: np.ndarray,
+    n_clusters: int,
+    systems: list[Series],
+    level: int,
+    seed: int,
+) -> tuple[_Candidate, Tried]:
+    """The one with the highest mean score over the systems, and the scores of all.
+
+    To save time they are compared with at most the usual number of states.
+    """
     n_compared = min(n_clusters, USUAL_STATES)
     candidates = [candidate.clustered(frames, n_compared, seed) for candidate in candidates]
-    scores = [float(np.mean([_score(one, part, level) for part in parts])) for one in candidates]
+    scores = [float(np.mean([_score(one, own, level) for own in systems])) for one in candidates]
     winner = int(np.argmax(scores))
     if n_clusters > n_compared:
         candidates[winner] = candidates[winner].clustered(frames, n_clusters, seed)
-    best = candidates[winner]
-    tried = [
-        (candidate.description, score, candidate is best)
-        for candidate, score in zip(candidates, scores, strict=True)
-    ]
-    if asked.n_states is None and (finer := _refined(best, series, seed)):
-        return finer[0], best.features, finer[1]
-    return best.state_map, best.features, tried
+    tried = [(one.description, scores[k], k == winner) for k, one in enumerate(candidates)]
+    return candidates[winner], tried
 
 
-def taken(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Without a copy, if those are all the columns."""
+def take_columns(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These columns of the frames, without a copy if they are all the columns."""
     return frames if len(columns) == frames.shape[1] else frames.take(columns, axis=1)
 
 
 def _by_system(
     series: Series, first_runs: tuple[int, ...]
 ) -> tuple[list[Series], Series, np.ndarray | None]:
-    """The series of each system; that of all with the systems' means made equal; and the shifts."""
+    """The series of each system, the whole series with their means made equal, and the shifts.
+
+    A system's shift is its mean less that of all the frames. One system alone has none.
+    """
     if not first_runs:
         return [series], series, None
     system = np.unique(np.searchsorted(first_runs, series.numbers, "right"), return_inverse=True)[1]
@@ -133,26 +171,28 @@ def _feature_sets(series: Series, widths: dict[str, int], bulk: Bulk | None) -> 
 
     A process that is not linear in a few features is drowned when many others stand beside them.
     """
-    names, everything = list(widths), np.arange(series.frames.shape[1])
-    if len(names) < 2:
-        seen = series._replace(frames=bulk.contacts(series.frames)) if bulk else series
-        return [Features(everything, names, names, SlowSpace.of(seen))]
-    first, *others = np.split(everything, np.cumsum(list(widths.values()))[:-1])
-    found = [Features(first, names[:1], names[:1], SlowSpace.of(series, first))]
-    for name, own in zip(names[1:], others, strict=True):
-        found.append(
-            Features(np.r_[first, own], [names[0], name], [name], SlowSpace.of(series, own))
-        )
-    return [*found, Features(everything, names, names, SlowSpace.of(series))]
+    names = list(widths)
+    everything = np.arange(series.frames.shape[1])
+    found = []
+    if len(names) > 1:
+        groups = np.split(everything, np.cumsum(list(widths.values()))[:-1])
+        for name, own in zip(names, groups, strict=True):
+            read = list(dict.fromkeys([names[0], name]))
+            space = SlowSpace.of(series, own)
+            found.append(Features(np.union1d(groups[0], own), read, [name], space))
+    visible = series._replace(frames=visible_features(series.frames, bulk))
+    return [*found, Features(everything, names, names, SlowSpace.of(visible))]
 
 
 def _candidates(
     feature_sets: list[Features], bulk: Bulk | None, must_project: bool, shifts: np.ndarray | None
 ) -> list[_Candidate]:
+    """Two projections of each set of features, and the first set as it is if that is small."""
     raw = StateMap(np.empty(0), unbound_distance=bulk.distance if bulk else None)
     found = []
     for features in feature_sets:
-        if (space := features.space) is None:
+        space = features.space
+        if space is None:
             continue
         columns = _projected_columns(features, bulk)
         components = space.scaled_by_decay(shifts)[:, columns]
@@ -175,16 +215,18 @@ def _score(candidate: _Candidate, series: Series, level: int) -> float:
     It is the geometric mean of that on held-out data and that on all the data. The first alone
     would miss a process that only one fold holds, and the second alone would reward overfitting.
     """
-    labels = candidate.state_map.assign(taken(series.frames, candidate.features.columns))[0]
+    labels = candidate.state_map.assign(take_columns(series.frames, candidate.features.columns))[0]
     labels = np.unique(labels, return_inverse=True)[1]
     if not labels.any():
         return 0.0
     level = min(level, n_levels(series) - 1)
-    root, fold = np.sqrt(np.bincount(labels) / len(labels)), stretches(len(labels)) % N_FOLDS
-    correlations = _of_labels(labels, root, series, level)
-    whole = correlations.leading(level, 1)[1][:, 0]
-    vectors = np.array([correlations.leading(level, 1, k)[1][:, 0] for k in range(N_FOLDS)])
-    functions = np.stack([vectors / root, np.tile(whole / root, (N_FOLDS, 1))], axis=-1)
+    root = np.sqrt(np.bincount(labels) / len(labels))
+    fold = folds(len(labels))
+    correlations = _label_correlations(labels, root, series, level)
+    whole = correlations.slowest(level)
+    held_out = np.array([correlations.slowest(level, k) for k in range(N_FOLDS)])
+    # Entry [fold, state] has two values: from the other folds, and from all the data.
+    functions = np.stack([held_out / root, np.tile(whole / root, (N_FOLDS, 1))], axis=-1)
 
     def values(starts: np.ndarray, lag: int) -> np.ndarray:
         return functions[fold[starts], labels[starts + lag]]
@@ -192,33 +234,38 @@ def _score(candidate: _Candidate, series: Series, level: int) -> float:
     return float(np.sqrt(decay_times(values, series, level).prod()) * series.stride)
 
 
-def _of_labels(labels: np.ndarray, root: np.ndarray, series: Series, top: int) -> Correlations:
-    """Those of the states' indicators, without the constant. `root` is that of their shares."""
-    n, room = len(root), series.room
-    rows = (stretches(len(labels)) % N_FOLDS * n + labels) * n
+def _label_correlations(
+    labels: np.ndarray, root: np.ndarray, series: Series, top: int
+) -> Correlations:
+    """The correlations of the states' indicator functions, up to the level `top`.
+
+    `root` has the square root of each state's share of the frames, which whitens the indicators.
+    """
+    n = len(root)
+    room = series.room
+    rows = (folds(len(labels)) * n + labels) * n
     by_level = np.zeros((top + 1, N_FOLDS, n, n))
     for k in range(top + 1):
         starts = np.flatnonzero(room >= 2**k)
         counts = np.bincount(rows[starts] + labels[starts + 2**k], minlength=N_FOLDS * n * n)
         by_level[k] = counts.reshape(N_FOLDS, n, n) / max(len(starts), 1)
     by_level = (by_level + by_level.transpose(0, 1, 3, 2)) / (2 * np.outer(root, root))
+    # Project out the constant function, which never decays.
     along = by_level @ root
     along -= (along @ root)[..., None] * root / 2
     by_level -= along[..., None] * root + root[:, None] * along[..., None, :]
     return Correlations(by_level)
 
 
-def _refined(best: _Candidate, series: Series, seed: int) -> tuple[StateMap, Tried] | None:
+def _refined(best: _Candidate, series: Series, seed: int) -> Choice | None:
     """Finer states on the barrier, if the runs are far shorter than the slowest process."""
     features = best.features
     if features.space is None:
         return None
-    own = series._replace(frames=taken(series.frames, features.columns))
+    own = series._replace(frames=take_columns(series.frames, features.columns))
     columns = _projected_columns(features, best.state_map.bulk)
-    if (finer := refined(best.state_map, own, features.space, columns, seed)) is None:
+    finer = refined(best.state_map, best.description, own, features.space, columns, seed)
+    if finer is None:
         return None
-    state_map, times = finer
-    last = len(times) - 1
-    return state_map, [
-        (name or best.description, time, k == last) for k, (name, time) in enumerate(times)
-    ]
+    state_map, tried = finer
+    return Choice(state_map, features, tried, is_refined=True)

@@ -8,9 +8,13 @@ import numpy as np
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.printing import listed
 
+# The numbers of a sample that a results folder keeps, which holds the file to a few megabytes.
 _KEPT_VALUES = 2_000_000
+# The frames that each state keeps even beyond that limit, so that it has a mean and a spread.
 _FEWEST_A_STATE = 5
+# The most features that a message lists, to keep it readable.
 _MOST_NAMED = 8
+# The period of an ordinary angle, and the middle of its range.
 _DEGREES = (360.0, 0.0)
 
 
@@ -49,8 +53,10 @@ class FeatureSample:
         columns = {}
         for k, name in enumerate(self.names):
             pair = [place.get(f"{part} {name[4:]}", -1) for part in ("sin", "cos")]
-            is_angle = k in pair and -1 not in pair
-            columns[name[4:] if is_angle else name] = pair if is_angle else [k]
+            if k in pair and -1 not in pair:
+                columns[name[4:]] = pair
+            else:
+                columns[name] = [k]
         return columns
 
     def thinned(self) -> "FeatureSample":
@@ -60,8 +66,10 @@ class FeatureSample:
 
     def feature(self, name: str) -> FeatureValues:
         """The feature of this name, in the frames of `thinned`, so that saving changes nothing."""
-        name, kept = self._full_name(name), self._kept()
-        values, labels = self.decoded(name, self.values)[kept], self.labels[kept]
+        name = self._full_name(name)
+        kept = self._kept()
+        values = self.decoded(name, self.values)[kept]
+        labels = self.labels[kept]
         if len(self.columns[name]) == 1:
             return FeatureValues(name, self.units.get(name, ""), values, labels)
         unit = self.units.get(name, "") if name in self.periods else "degrees"
@@ -77,7 +85,9 @@ class FeatureSample:
         return angles - period * np.round((angles - middle) / period)
 
     def _kept(self) -> np.ndarray:
-        labels, room = self.labels, _KEPT_VALUES // self.values.shape[1]
+        """A mask of the first frames of each state, as many of each as there is room for."""
+        labels = self.labels
+        room = _KEPT_VALUES // self.values.shape[1]
         order = np.argsort(labels, kind="stable")
         ranks = np.empty(len(labels), dtype=int)
         ranks[order] = np.arange(len(labels)) - np.searchsorted(labels[order], labels[order])

@@ -9,6 +9,7 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import InputError
 from msm_revfix.states.ragged import RaggedTransformer
 
+# The largest grid. More cells are surely a mistake, and their centres alone would fill the memory.
 _MAX_CELLS = 10_000_000
 
 
@@ -85,6 +86,7 @@ class GridStates(RaggedTransformer):
         return self._each(X, self._cells)
 
     def _by_feature(self, value: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """An argument that was given once, or once for each feature, with an entry for each."""
         if np.shape(value) not in (shape, (1, *shape), (self.n_features_in_, *shape)):
             raise InputError(
                 f"Give {name} once, or once for each of the {self.n_features_in_} features; got "
@@ -93,9 +95,11 @@ class GridStates(RaggedTransformer):
         return np.broadcast_to(value, (self.n_features_in_, *shape))
 
     def _cells(self, frames: np.ndarray) -> np.ndarray:
-        labels, outside = np.zeros(len(frames), dtype=np.int32), np.zeros(len(frames), dtype=bool)
+        labels = np.zeros(len(frames), dtype=np.int32)
+        outside = np.zeros(len(frames), dtype=bool)
         for values, edges, wraps in zip(frames.T, self.edges_, self._wraps, strict=True):
-            n, low, high = len(edges) - 1, edges[0], edges[-1]
+            n = len(edges) - 1
+            low, high = edges[0], edges[-1]
             bins = np.floor((values - low) * (n / (high - low)))
             if wraps:
                 bins -= n * np.floor(bins / n)

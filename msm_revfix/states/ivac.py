@@ -8,6 +8,7 @@ how many levels to take. `docs/theory/states.md` has the method.
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import ceil
 from typing import Any, Self
 
 import numpy as np
@@ -16,31 +17,56 @@ from scipy.linalg import eigh
 from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parallel import one_thread
-from msm_revfix.states.ragged import RaggedTransformer, warn_if_periodic
+from msm_revfix.states.ragged import exhaust, in_chunks, warn_if_periodic
 from msm_revfix.states.thinned import Series, ThinnedRuns
-from msm_revfix.states.tica import projected
+from msm_revfix.states.tica import LinearProjection
 
-N_FOLDS, N_STRETCHES = 8, 32  # the stretches are dealt out to the folds in turn
-MOST_COMPONENTS, _LEAST_VALUE = 8, 0.05  # the second is a share of the first component's
-_MOST_FEATURES, _FRAMES_PER_FEATURE = 256, 40
-_DEPENDENT = 1e-5  # a variance of standardised features that is rounding
-_LONGEST_STEP = 1.0  # squared, in standard deviations: an autocorrelation of a half
-_FAST = 0.1  # of the slowest time
-_APART = 2  # standard deviations, which two systems reach when their means differ by about three
-_CHECKED = 3  # coordinates that are kept for the States check
-_CHUNK = 1 << 14
+# The frames are cut into stretches, which are dealt out to the folds in turn. With several
+# stretches in each, a fold has frames from all parts of the data.
+N_STRETCHES = 32
+N_FOLDS = 8
+# The most slow coordinates that are kept. A hundred states cannot resolve more dimensions.
+MOST_COMPONENTS = 8
+# `IVACFeatures` drops a component with less than this share of the first one's value.
+_LEAST_VALUE = 0.05
+# The features that take part are limited in number, for speed, and by the frames that there are
+# for each, against overfitting.
+_MOST_FEATURES = 256
+_FRAMES_PER_FEATURE = 40
+# A combination of standardised features with less variance than this is only rounding.
+_DEPENDENT = 1e-5
+# A direction outlasts a frame if its mean squared step, in variances, is at most this. That is an
+# autocorrelation of a half.
+_LONGEST_STEP = 1.0
+# A direction is fast if its decay time is below this share of the slowest one.
+_FAST = 0.1
+# Systems lie apart along a direction if their shifts have this norm, in standard deviations. Two
+# systems reach it when their means differ by about three.
+_APART = 2
+# The slowest coordinates that are saved for the States check. Each adds to the dataset file.
+_CHECKED = 3
+# A feature carries a coordinate if its correlation with it is at least this share of the highest.
+# Only the first few are named, to keep the message short.
+_CARRIES = 0.6
+_MOST_CARRIERS = 4
 
 Piece = tuple[int, int, int]  # the number of a run, and the start and the stop of some of its rows
 
 
 def stretches(n_frames: int) -> np.ndarray:
+    """The number of the stretch that each frame lies in."""
     return np.arange(n_frames) * N_STRETCHES // n_frames
 
 
+def folds(n_frames: int) -> np.ndarray:
+    """The number of the fold that each frame lies in."""
+    return stretches(n_frames) % N_FOLDS
+
+
 def n_levels(series: Series) -> int:
-    """The longest lag leaves pairs in a typical run, and is short beside a stretch."""
-    typical = np.median(np.repeat(series.lengths, series.lengths))
-    return int(np.log2(max(min(typical / 2, len(series.frames) / N_STRETCHES / 2), 1))) + 1
+    """The number of lags 1, 2, 4, ... that fit into half a typical run and half a stretch."""
+    longest = min(series.typical_length, len(series.frames) / N_STRETCHES) / 2
+    return int(np.log2(max(longest, 1))) + 1
 
 
 class Correlations:
@@ -56,33 +82,37 @@ class Correlations:
         self.sums = np.cumsum(
             by_level * weights[:, None, None, None].astype(by_level.dtype), axis=0
         )
-        self._held_out: dict[int, np.ndarray] = {}
 
     def leading(
         self, level: int, n: int, without: int | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `n` largest values and their vectors, from all folds or all but one."""
-        matrix, size = self.sums[level].sum(axis=0, dtype=float), self.sums.shape[2]
-        matrix -= 0 if without is None else self.sums[level, without]
+        matrix = self.sums[level].sum(axis=0, dtype=float)
+        if without is not None:
+            matrix -= self.sums[level, without]
+        size = len(matrix)
         values, vectors = eigh(matrix, subset_by_index=(max(size - n, 0), size - 1))
         return values[::-1], vectors[:, ::-1]
 
-    def held_out(self, level: int) -> np.ndarray:
+    def slowest(self, level: int, without: int | None = None) -> np.ndarray:
+        """The vector with the largest value, from all folds or all but one."""
+        return self.leading(level, 1, without)[1][:, 0]
+
+    def _held_out(self, level: int) -> np.ndarray:
         """For each fold, the value there of the slowest vector of the other folds."""
-        if level not in self._held_out:
-            vectors = [self.leading(level, 1, fold)[1][:, 0] for fold in range(N_FOLDS)]
-            values = [v @ own @ v for v, own in zip(vectors, self.sums[level], strict=True)]
-            self._held_out[level] = N_FOLDS * np.array(values)
-        return self._held_out[level]
+        vectors = (self.slowest(level, fold) for fold in range(N_FOLDS))
+        values = [v @ own @ v for v, own in zip(vectors, self.sums[level], strict=True)]
+        return N_FOLDS * np.array(values)
 
     @cached_property
     def top_level(self) -> int:
-        """The lowest whose held-out value is within a standard error of the best one's.
+        """The lowest level whose held-out value is within a standard error of the best one's.
 
         Higher levels add only noise, and overfit.
         """
-        values = np.array([self.held_out(k) for k in range(len(self.sums))])
-        means, errors = values.mean(axis=1), values.std(axis=1, ddof=1) / np.sqrt(N_FOLDS)
+        values = np.array([self._held_out(k) for k in range(len(self.sums))])
+        means = values.mean(axis=1)
+        errors = values.std(axis=1, ddof=1) / np.sqrt(N_FOLDS)
         return int(np.argmax(means >= (means - errors).max()))
 
 
@@ -95,8 +125,10 @@ def decay_times(
     up to the lag of `level`, and is taken to go on decaying as it did until there. On short runs
     the sum alone is near its ceiling for any slow function, and only what is lost tells them apart.
     """
-    total, loss, room = 0.0, 1.0, series.room
-    for lag in (2**k for k in range(level + 1)):
+    total = 0.0
+    room = series.room
+    for k in range(level + 1):
+        lag = 2**k
         starts = np.flatnonzero(room >= lag)
         first, later = values(starts, 0), values(starts, lag)
         squares = np.sum(first**2 + later**2, axis=0, dtype=float)
@@ -126,13 +158,15 @@ class SlowCoordinates:
         return Series(self.values, self.numbers, self.lengths, self.stride)
 
     def of_pieces(self, pieces: Sequence[Piece], first: int = 0) -> "SlowCoordinates | None":
-        """For a dataset whose runs, numbered from `first`, are these pieces of the present ones."""
+        """Those of a data set whose runs, numbered from `first`, are these pieces of the runs."""
         own = np.split(self.values, np.cumsum(self.lengths)[:-1])
-        runs, kept = dict(zip(self.numbers.tolist(), own, strict=True)), {}
+        runs = dict(zip(self.numbers.tolist(), own, strict=True))
+        kept = {}
         for number, (old, start, stop) in enumerate(pieces, first):
             # A piece that starts between two strides is off by less than one, which is harmless.
-            rows = slice(-(-start // self.stride), -(-stop // self.stride))
-            if old in runs and len(values := runs[old][rows][: -((start - stop) // self.stride)]):
+            rows = slice(ceil(start / self.stride), ceil(stop / self.stride))
+            most = ceil((stop - start) / self.stride)
+            if old in runs and len(values := runs[old][rows][:most]):
                 kept[number] = values
         if not kept:
             return None
@@ -149,49 +183,47 @@ def slow_in_pieces(
 
 
 class SlowSpace:
-    """The slow directions of a series. If its features are many, the slowest take part."""
+    """The slow directions in the features of a series.
 
-    def __init__(
-        self, series: Series, columns: np.ndarray, mean: np.ndarray, scaled: np.ndarray
-    ) -> None:
-        self.series, self.columns, self.mean = series, columns, mean
-        scaled = scaled.astype(float, copy=False)
+    Attributes:
+        columns: the features that take part. If there are many, they are the slowest ones.
+        mean: that of every feature.
+        correlations: those of the whitened features.
+    """
+
+    def __init__(self, series: Series, columns: np.ndarray, mean: np.ndarray) -> None:
+        self.series = series
+        self.columns = columns
+        self.mean = mean
+        scaled = series.frames[:, columns] - mean[columns]
         spread = scaled.std(axis=0)
         scaled /= spread
         variances, axes = eigh(scaled.T @ scaled / len(scaled))
-        axes, variances = axes[:, variances > _DEPENDENT], variances[variances > _DEPENDENT]
-        self._whitening = axes / np.sqrt(variances) / spread[:, None]
-        self._loadings = axes * np.sqrt(variances)
-        self._white = (scaled @ (axes / np.sqrt(variances))).astype(np.float32)
-        by_level = np.zeros((n_levels(series), N_FOLDS, len(variances), len(variances)), np.float32)
-        for sums, (first, second, stretch) in zip(
-            by_level, _neighbours(self._white, series), strict=False
-        ):
-            bounds = np.searchsorted(stretch, np.arange(N_STRETCHES + 1))
-            for k in range(N_STRETCHES):
-                part = slice(bounds[k], bounds[k + 1])
-                sums[k % N_FOLDS] += first[part].T @ second[part]
-            sums[:] = (sums + sums.transpose(0, 2, 1)) / (2 * max(len(first), 1))
-        self.correlations = Correlations(by_level)
+        is_independent = variances > _DEPENDENT
+        axes = axes[:, is_independent]
+        deviations = np.sqrt(variances[is_independent])
+        self._whitening = axes / deviations / spread[:, None]
+        self._loadings = axes * deviations
+        self._white = (scaled @ (axes / deviations)).astype(np.float32)
+        self.correlations = _block_correlations(self._white, series)
 
     @classmethod
     def of(cls, series: Series, columns: np.ndarray | None = None) -> "SlowSpace | None":
         """From these columns, or from all. None if none of them changes."""
         frames = series.frames
         columns = np.arange(frames.shape[1]) if columns is None else columns
-        mean, span = frames.mean(axis=0, dtype=float), np.ptp(frames, axis=0)
-        columns = columns[span[columns] > 1e-12 * np.abs(mean[columns])]
+        mean = frames.mean(axis=0, dtype=float)
+        changes = np.ptp(frames, axis=0) > 1e-12 * np.abs(mean)
+        columns = columns[changes[columns]]
         most = int(np.clip(len(frames) // _FRAMES_PER_FEATURE, MOST_COMPONENTS, _MOST_FEATURES))
         if len(columns) > most:
-            parts = np.array_split(columns, -(-len(columns) // _MOST_FEATURES))
+            parts = np.array_split(columns, ceil(len(columns) / _MOST_FEATURES))
             own = np.concatenate([_own_times(frames[:, p] - mean[p], series) for p in parts])
             columns = np.sort(columns[np.argsort(-own, kind="stable")[:most]])
-        return (
-            cls(series, columns, mean, frames[:, columns] - mean[columns]) if len(columns) else None
-        )
+        return cls(series, columns, mean) if len(columns) else None
 
-    def components(self, level: int, most: int = MOST_COMPONENTS) -> tuple[np.ndarray, np.ndarray]:
-        """Their values, and a row for each, scaled by the root of its value over the first."""
+    def components(self, level: int, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The leading values, and a row for each, scaled by the root of its share of the first."""
         values, vectors = self.correlations.leading(level, most)
         shares = values / values[0] if values[0] > 0 else np.eye(len(values))[0]
         kept = shares > _LEAST_VALUE
@@ -222,7 +254,8 @@ class SlowSpace:
         times, vectors = self._times
         times = np.maximum(times, 0.5)  # the time of a feature that is pure noise
         if shifts is not None and (is_fast := times < _FAST * times[0]).any():
-            fast, vectors = vectors[:, is_fast], vectors.copy()
+            fast = vectors[:, is_fast]
+            vectors = vectors.copy()
             _, sizes, axes = np.linalg.svd(shifts[:, self.columns] @ self._whitening @ fast, False)
             apart = axes[sizes > _APART]
             vectors[:, is_fast] = fast - fast @ apart.T @ apart
@@ -232,6 +265,10 @@ class SlowSpace:
         """Whitened vectors as combinations of all features, each with its largest term positive."""
         rows = (self._whitening @ vectors).T
         rows *= np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])[:, None]
+        return self._on_all_features(rows)
+
+    def _on_all_features(self, rows: np.ndarray) -> np.ndarray:
+        """The rows, with zeros for the features that take no part."""
         components = np.zeros((len(rows), len(self.mean)))
         components[:, self.columns] = rows
         return components
@@ -248,55 +285,74 @@ class SlowSpace:
         steps = (self._white[starts + 1] - self._white[starts]).astype(float)
         squares, vectors = eigh(steps.T @ steps / len(steps))
         kept = squares <= max(squares[0], _LONGEST_STEP)
-        rows = np.zeros((np.count_nonzero(kept), len(self.mean)))
-        rows[:, self.columns] = (self._whitening @ vectors[:, kept]).T
+        rows = self._on_all_features((self._whitening @ vectors[:, kept]).T)
         return rows / np.sqrt(np.maximum(squares[kept], 1e-12))[:, None]
 
     def held_out_coordinates(self, names: list[str]) -> SlowCoordinates:
-        """Each fold gets the vectors of all the data as far as the other folds' span them."""
-        correlations, level = self.correlations, self.correlations.top_level
-        vectors, fold = (
-            correlations.leading(level, _CHECKED)[1],
-            stretches(len(self._white)) % N_FOLDS,
-        )
+        """The slowest coordinates of every frame, without the noise that was fitted in its fold.
+
+        A fold gets the vectors of all the data, projected on the span of the other folds' vectors.
+        """
+        level = self.correlations.top_level
+        vectors = self.correlations.leading(level, _CHECKED)[1]
+        fold = folds(len(self._white))
         values = np.empty((len(fold), vectors.shape[1]), np.float16)
         for k in range(N_FOLDS):
-            span = correlations.leading(level, _CHECKED, k)[1]
+            span = self.correlations.leading(level, _CHECKED, k)[1]
             values[fold == k] = self._white[fold == k] @ span @ (span.T @ vectors)
         carriers = []
         for strength in np.abs(self._loadings @ vectors).T:
-            best = np.argsort(-strength, kind="stable")[: np.sum(strength >= 0.6 * strength.max())]
-            plain = (names[k].removeprefix("sin ").removeprefix("cos ") for k in self.columns[best])
-            carriers.append(list(dict.fromkeys(plain))[:4])
+            n_strong = np.sum(strength >= _CARRIES * strength.max())
+            best = self.columns[np.argsort(-strength, kind="stable")[:n_strong]]
+            plain = (names[k].removeprefix("sin ").removeprefix("cos ") for k in best)
+            carriers.append(list(dict.fromkeys(plain))[:_MOST_CARRIERS])
         return SlowCoordinates(values, *self.series[1:], carriers)
 
 
+def _block_correlations(white: np.ndarray, series: Series) -> Correlations:
+    """The correlations of whitened frames between neighbouring blocks, at every level."""
+    width = white.shape[1]
+    by_level = np.zeros((n_levels(series), N_FOLDS, width, width), np.float32)
+    for sums, (first, second, stretch) in zip(by_level, _neighbours(white, series), strict=False):
+        bounds = np.searchsorted(stretch, np.arange(N_STRETCHES + 1))
+        for k in range(N_STRETCHES):
+            part = slice(bounds[k], bounds[k + 1])
+            sums[k % N_FOLDS] += first[part].T @ second[part]
+        sums[:] = (sums + sums.transpose(0, 2, 1)) / (2 * max(len(first), 1))
+    return Correlations(by_level)
+
+
 def _neighbours(frames: np.ndarray, series: Series) -> Iterator[tuple[np.ndarray, ...]]:
-    """Level by level: the blocks that another follows, those others, and the stretch of each."""
-    stretch, lengths = stretches(len(frames)), series.lengths
+    """For each level: the blocks that have a successor, those successors, and their stretches.
+
+    The blocks of level 0 are the frames. Those of the next level are the means of pairs of blocks.
+    """
+    stretch = stretches(len(frames))
+    lengths = series.lengths
     while True:
         place = np.arange(len(frames)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         starts = np.flatnonzero(place + 1 < np.repeat(lengths, lengths))
-        first, second, even = frames[starts], frames[starts + 1], place[starts] % 2 == 0
-        yield first, second, stretch[starts]
-        frames, stretch, lengths = (
-            (first[even] + second[even]) / 2,
-            stretch[starts][even],
-            lengths // 2,
-        )
+        first = frames[starts]
+        second = frames[starts + 1]
+        stretch = stretch[starts]
+        yield first, second, stretch
+        even = place[starts] % 2 == 0
+        frames = (first[even] + second[even]) / 2
+        stretch = stretch[even]
+        lengths = lengths // 2
 
 
 def _own_times(centred: np.ndarray, series: Series) -> np.ndarray:
     """The integrated autocorrelation of each feature alone, over the levels with many blocks."""
-    scaled, times = (centred / centred.std(axis=0)).astype(np.float32), np.zeros(centred.shape[1])
-    for k, (first, second, _) in zip(
-        range(max(n_levels(series) - 1, 1)), _neighbours(scaled, series), strict=False
-    ):
+    scaled = (centred / centred.std(axis=0)).astype(np.float32)
+    times = np.zeros(centred.shape[1])
+    levels = range(max(n_levels(series) - 1, 1))
+    for k, (first, second, _) in zip(levels, _neighbours(scaled, series), strict=False):
         times += 2**k * np.einsum("ij,ij->j", first, second) / max(len(first), 1)
     return times
 
 
-class IVACFeatures(RaggedTransformer):
+class IVACFeatures(LinearProjection):
     """Features to their slowest linear combinations, with no lag and no dimension to choose.
 
     Unlike TICA, it puts a slow process that noise blurs before a clean fast one. It is fitted to
@@ -334,27 +390,19 @@ class IVACFeatures(RaggedTransformer):
             This transformer.
         """
         warn_if_periodic(X)
-        dim, runs = whole_number(self.dim, "dim"), ThinnedRuns()
+        dim = whole_number(self.dim, "dim")
+        runs = ThinnedRuns()
         for number, array in enumerate(self._to_fit(X)):
-            for _ in runs.watch(
-                number, (array[k : k + _CHUNK] for k in range(0, len(array), _CHUNK))
-            ):
-                pass
+            if len(array):
+                exhaust(runs.watch(number, in_chunks(array)))
+        series = runs.series()
         with one_thread():
-            if (space := SlowSpace.of(series := runs.series())) is None or series.lengths.max() < 2:
+            space = SlowSpace.of(series)
+            if space is None or series.lengths.max() < 2:
                 raise InputError("No feature ever changes along a run, so nothing is slow.")
-            values, self.components_ = space.components(level := space.correlations.top_level, dim)
-        self.times_, self.longest_lag_ = values * series.stride, 2**level * series.stride
-        self.mean_, self.n_features_in_ = space.mean, len(space.mean)
+            level = space.correlations.top_level
+            values, self.components_ = space.components(level, dim)
+        self.times_ = values * series.stride
+        self.longest_lag_ = 2**level * series.stride
+        self.mean_ = space.mean
         return self
-
-    def transform(self, X: Any) -> Any:
-        """Project each frame on the components.
-
-        Args:
-            X: a (frames, features) array, or a list of them.
-
-        Returns:
-            A (frames, components) array, or a list of such arrays if `X` is a list.
-        """
-        return self._each(X, lambda frames: projected(frames, self.mean_, self.components_))

@@ -13,16 +13,22 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.compiled import compiled
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parallel import one_thread
-from msm_revfix.states.ragged import RaggedTransformer, warn_if_periodic
+from msm_revfix.states.ragged import CHUNK, RaggedTransformer, warn_if_periodic
 from msm_revfix.states.sample import MAX_FRAMES, FrameSample, seed_from
 
-_CHUNK = 1 << 14
-_LEAST_WORK = 15_000_000  # frames times states, from which the compiled loop pays
-_MOST_FEATURES = 100  # with more, few distances are saved, and matrix products win
+# The frames times the states from which our compiled k-means++ is worth its compilation.
+_LEAST_WORK = 15_000_000
+# With more features than this it saves few distances, and scikit-learn's matrix products win.
+_MOST_FEATURES = 100
+# scikit-learn's stopping rule: the most steps, and the centres' squared shift as a share of the
+# mean variance.
 _MAX_ITER = 300
-_ROUGH_FRAMES, _ROUGH_STEPS = 20_000, 15
-_TOLERANCE = 1e-4  # of the centres' squared shift, as a share of the mean variance
-_SCORES = 1 << 16  # at a time, to stay in the processor's cache
+_TOLERANCE = 1e-4
+# The frames and the steps of a quick k-means. States need to be small, and not to have converged.
+_ROUGH_FRAMES = 20_000
+_ROUGH_STEPS = 15
+# The distances that are computed at a time, few enough to stay in the processor's cache.
+_SCORES = 1 << 16
 
 
 def new_sample(n_states: Any, max_frames: Any, random_state: Any) -> FrameSample:
@@ -32,6 +38,7 @@ def new_sample(n_states: Any, max_frames: Any, random_state: Any) -> FrameSample
 
 
 def require_frames(frames: np.ndarray, n_states: int) -> None:
+    """Stop if there are fewer frames than states."""
     if len(frames) < n_states:
         raise InputError(
             f"Cannot make {n_states} states from {len(frames)} frames. Ask for fewer states, or "
@@ -95,20 +102,21 @@ class KMeansStates(RaggedTransformer):
 
     def _fit_frames(self, frames: np.ndarray) -> Self:
         require_frames(frames, self.n_states)
-        frames, seed = np.array(frames, dtype=np.float64, order="C"), seed_from(self.random_state)
+        frames = np.array(frames, dtype=np.float64, order="C")
+        seed = seed_from(self.random_state)
         with one_thread():  # with more, the order of the sums varies from run to run
             self.cluster_centers_ = _centres(frames, int(self.n_states), seed)
-        self.n_features_in_ = frames.shape[1]
         return self
 
 
 def nearest_by_distance(frames: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's label, and its distance from that centre."""
-    labels, found = np.empty(len(frames), dtype=np.int32), np.empty(len(frames))
+    labels = np.empty(len(frames), dtype=np.int32)
+    found = np.empty(len(frames))
     middle = centres.mean(axis=0)  # centring keeps the products accurate
     centres = centres - middle
-    for start in range(0, len(frames), _CHUNK):
-        part = slice(start, start + _CHUNK)
+    for start in range(0, len(frames), CHUNK):
+        part = slice(start, start + CHUNK)
         chunk = frames[part] - middle
         labels[part] = nearest_centres(chunk, centres)
         found[part] = distances(chunk, centres, labels[part])
@@ -129,7 +137,7 @@ def _centres(frames: np.ndarray, n_states: int, seed: int) -> np.ndarray:
 def rough_centres(
     frames: np.ndarray, project: Callable[[np.ndarray], np.ndarray], n_states: int, seed: int
 ) -> np.ndarray:
-    """From the first of these frames, which are in random order, and a few of Lloyd's steps."""
+    """Centres from a few of Lloyd's steps on the first frames, which must be in random order."""
     points = np.array(project(frames[: max(_ROUGH_FRAMES, 30 * n_states)]), float, order="C")
     mean = points.mean(axis=0)
     points -= mean
@@ -147,7 +155,8 @@ def first_centres(frames: np.ndarray, n_states: int, seed: int) -> np.ndarray:
     """
     if len(frames) * n_states < _LEAST_WORK or frames.shape[1] > _MOST_FEATURES:
         return kmeans_plusplus(frames, n_states, random_state=seed)[0]
-    random, n = np.random.RandomState(seed), len(frames)
+    random = np.random.RandomState(seed)
+    n = len(frames)
     first = random.choice(n, p=np.full(n, 1 / n))
     draws = random.uniform(size=(n_states - 1, 2 + int(np.log(n_states))))
     return frames[_greedy_seeds(frames, first, draws)]
@@ -163,9 +172,12 @@ def _squared_gap(frames: np.ndarray, i: int, j: int) -> float:
 
 @compiled(fastmath={"reassoc", "contract"})
 def _greedy_seeds(frames: np.ndarray, first: int, draws: np.ndarray) -> np.ndarray:
-    n, n_trials = len(frames), draws.shape[1]
-    chosen, owner = np.full(len(draws) + 1, first), np.zeros(n, np.int32)
-    closest = np.empty(n)
+    """The rows that become centres. `draws` has a row of uniform numbers for each later one."""
+    n = len(frames)
+    n_trials = draws.shape[1]
+    chosen = np.full(len(draws) + 1, first)
+    owner = np.zeros(n, np.int32)  # each frame's nearest centre so far
+    closest = np.empty(n)  # and its squared distance from that
     safe = np.empty((len(chosen), n_trials + 1))  # squared half distances; the last is their least
     for i in range(n):
         closest[i] = _squared_gap(frames, i, first)
@@ -182,7 +194,8 @@ def _greedy_seeds(frames: np.ndarray, first: int, draws: np.ndarray) -> np.ndarr
                 for t in range(n_trials):
                     if closest[i] > safe[owner[i], t]:
                         gains[t] += max(closest[i] - _squared_gap(frames, i, trials[t]), 0.0)
-        best, total = gains.argmax(), 0.0
+        best = gains.argmax()
+        total = 0.0
         chosen[new] = trials[best]
         for i in range(n):
             if closest[i] > safe[owner[i], best]:
@@ -201,9 +214,11 @@ def nearest_centres(
     # With a column of ones, one product gives |c|^2 - 2 x.c, the part of |x - c|^2 that varies.
     weights = np.vstack((-2 * centres.T, _squares(centres)))
     size = max(_SCORES // sum(centres.shape), 128)
-    labels, block = np.empty(len(frames), dtype=np.int32), np.ones((size, len(weights)))
+    labels = np.empty(len(frames), dtype=np.int32)
+    block = np.ones((size, len(weights)))
     for start in range(0, len(frames), size):
-        part, n = slice(start, start + size), min(size, len(frames) - start)
+        part = slice(start, start + size)
+        n = min(size, len(frames) - start)
         block[:n, :-1] = frames[part]
         scores = block[:n] @ weights
         labels[part] = best = scores.argmin(axis=1)
@@ -229,7 +244,8 @@ def lloyd(frames: np.ndarray, centres: np.ndarray, max_iter: int = _MAX_ITER) ->
     Frames whose centre cannot have changed are skipped, by the bounds of Hamerly (Making k-means
     even faster, 2010). The iterates and the stopping rule are those of scikit-learn.
     """
-    n_states, tolerance = len(centres), _TOLERANCE * frames.var(axis=0).mean()
+    n_states = len(centres)
+    tolerance = _TOLERANCE * frames.var(axis=0).mean()
     lower = np.empty(len(frames))  # no other centre is nearer than this
     labels = nearest_centres(frames, centres, lower)
     upper = distances(frames, centres, labels)  # and the frame's own is no farther than this
@@ -244,10 +260,12 @@ def lloyd(frames: np.ndarray, centres: np.ndarray, max_iter: int = _MAX_ITER) ->
             break
         _update_bounds(upper, lower, labels, centres, shifts)
         may_move = np.flatnonzero(upper >= lower)
-        some, old = frames.take(may_move, axis=0), labels[may_move]
+        some = frames.take(may_move, axis=0)
+        old = labels[may_move]
         second = np.empty(len(may_move))
         labels[may_move] = new = nearest_centres(some, centres, second)
-        upper[may_move], lower[may_move] = distances(some, centres, new), second
+        upper[may_move] = distances(some, centres, new)
+        lower[may_move] = second
         moved = np.flatnonzero(new != old)
         sums += _sums(some[moved], new[moved], n_states) - _sums(some[moved], old[moved], n_states)
     return centres
@@ -277,6 +295,7 @@ def _update_bounds(
 
 
 def _sums(frames: np.ndarray, labels: np.ndarray, n_states: int) -> np.ndarray:
+    """The sum of the frames of each state."""
     n = len(labels)
     return csr_array((np.ones(n), labels, np.arange(n + 1)), shape=(n, n_states)).T @ frames
 

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
+from msm_revfix.states.bulk import visible_features
+from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.states.state_map import StateMap
 
+# The frames from which the principal axes are found. More would not change a picture.
 _PCA_FRAMES = 5_000
+# The structures that are superposed and drawn, which trades a smooth picture against time.
 _STRUCTURES = 20_000
 
 
@@ -20,20 +24,20 @@ class Plane:
     names: tuple[str, str]
 
 
-def feature_plane(
-    frames: np.ndarray,
-    labels: np.ndarray,
-    names: list[str],
-    state_map: StateMap | None = None,
-    axis: str = "TICA",
-) -> Plane | None:
-    """The features if they are two, or else the leading components of TICA or of PCA."""
-    seen = state_map.bulk.contacts(frames) if state_map and state_map.bulk else frames
-    if seen.shape[1] == 2:
-        return Plane(seen, labels, (names[0], names[1])) if np.ptp(seen, 0).all() else None
-    if state_map and state_map.components is not None and len(state_map.components) >= 2:
-        return Plane(state_map.project(frames)[:, :2], labels, (f"{axis} 1", f"{axis} 2"))
-    return _principal_plane(seen, labels)
+def plane_of(points: np.ndarray, labels: np.ndarray, names: list[str]) -> Plane | None:
+    """The coordinates themselves if they are two, or else their leading principal components."""
+    if points.shape[1] != 2:
+        return _principal_plane(points, labels)
+    return Plane(points, labels, (names[0], names[1])) if np.ptp(points, 0).all() else None
+
+
+def feature_plane(sample: FeatureSample, state_map: StateMap, axis: str) -> Plane | None:
+    """As `plane_of`, but with the map's first two coordinates, named `axis`, where it has some."""
+    seen = visible_features(sample.values, state_map.bulk)
+    if seen.shape[1] == 2 or state_map.components is None or len(state_map.components) < 2:
+        return plane_of(seen, sample.labels, sample.names)
+    points = state_map.project(sample.values)[:, :2]
+    return Plane(points, sample.labels, (f"{axis} 1", f"{axis} 2"))
 
 
 def structure_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
@@ -47,7 +51,7 @@ def structure_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
 
 
 def _principal_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
-    """The frames are in random order, so the first few give the axes."""
+    """Two principal components, if there are two. The frames must be in random order."""
     if min(frames.shape) < 2:
         return None
     some = frames[:_PCA_FRAMES]

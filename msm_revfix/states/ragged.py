@@ -1,6 +1,6 @@
 """Lists of trajectories of different lengths, and what the transformers on them share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -12,6 +12,20 @@ from sklearn.utils.validation import check_is_fitted
 from msm_revfix.core.chains.checks import require_finite, whole_number
 from msm_revfix.core.messages import InputError, InputWarning, warn_caller
 from msm_revfix.core.plain_output import PlainOutput
+
+# The frames that are worked on at a time, which bounds the size of temporary arrays.
+CHUNK = 1 << 14
+
+
+def in_chunks(frames: np.ndarray) -> Iterator[np.ndarray]:
+    """Consecutive views of the frames. An array without frames gives one empty chunk."""
+    return (frames[k : k + CHUNK] for k in range(0, max(len(frames), 1), CHUNK))
+
+
+def exhaust(chunks: Iterable[np.ndarray]) -> None:
+    """Read all the chunks, for the sake of whatever watches them pass."""
+    for _ in chunks:
+        pass
 
 
 def split_trajectory(trajectory: Any, n_blocks: int) -> list[Any]:
@@ -32,7 +46,8 @@ def split_trajectory(trajectory: Any, n_blocks: int) -> list[Any]:
     """
     if isinstance(trajectory, str) or not hasattr(trajectory, "__len__"):
         raise InputError("Pass an array or an mdtraj trajectory. Load a file first.")
-    n_blocks, n_frames = whole_number(n_blocks, "n_blocks"), len(trajectory)
+    n_blocks = whole_number(n_blocks, "n_blocks")
+    n_frames = len(trajectory)
     if n_blocks > n_frames:
         raise InputError(f"Cannot cut {n_frames} frames into {n_blocks} blocks. Use fewer blocks.")
     cuts = [k * n_frames // n_blocks for k in range(n_blocks + 1)]
@@ -90,6 +105,7 @@ class RaggedTransformer(PlainOutput, TransformerMixin, BaseEstimator, auto_wrap_
         return False
 
     def _to_fit(self, X: Any) -> list[np.ndarray]:
+        """The checked trajectories, whose number of features is recorded."""
         arrays = feature_list(X, allow_nan=self._allows_nan)[0]
         if not any(map(len, arrays)):
             raise InputError("The trajectories hold no frames.")
@@ -99,6 +115,7 @@ class RaggedTransformer(PlainOutput, TransformerMixin, BaseEstimator, auto_wrap_
         return arrays
 
     def _each(self, X: Any, function: Callable[[np.ndarray], np.ndarray]) -> Any:
+        """Apply `function` to each checked trajectory."""
         check_is_fitted(self)
         arrays, single = feature_list(X, self.n_features_in_, self._allows_nan)
         # scikit-learn refuses an array without rows, so the shape comes from a stand-in frame.

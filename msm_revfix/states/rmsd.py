@@ -82,6 +82,7 @@ class RMSDStates(MDTransformer):
         return 3 * len(self.atom_indices_)
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
+        """Prepare to read these atoms, and the twins that symmetry exchanges them with."""
         if len(atoms) < 3:
             raise self._error(f"RMSD needs three atoms or more of {self._origin}. Select more.")
         names = atom_names(self.topology_, atoms).values()
@@ -109,7 +110,8 @@ class RMSDStates(MDTransformer):
     def _fit_frames(self, frames: np.ndarray) -> Self:
         require_frames(frames, self.n_states)
         structures = _centred(frames)
-        chosen, distances = [0], np.full(len(frames), np.inf)  # the sample is in random order
+        chosen = [0]  # The sample is in random order, so this is a random frame.
+        distances = np.full(len(frames), np.inf)
         while len(chosen) < self.n_states:
             distances = np.minimum(distances, _rmsd(structures, structures, chosen[-1]))
             distances[chosen[-1]] = -1
@@ -121,11 +123,13 @@ class RMSDStates(MDTransformer):
 def nearest_by_rmsd(frames: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each frame's label, and its RMSD from that centre."""
     structures, references = _centred(frames), _centred(centres)
-    labels, best = np.zeros(len(frames), dtype=np.int32), np.full(len(frames), np.inf)
+    labels = np.zeros(len(frames), dtype=np.int32)
+    best = np.full(len(frames), np.inf)
     for label in range(len(centres)):
         distances = _rmsd(structures, references, label)
         closer = distances < best
-        labels[closer], best[closer] = label, distances[closer]
+        labels[closer] = label
+        best[closer] = distances[closer]
     return labels, best
 
 

@@ -5,8 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.states.ragged import exhaust
+
+# The usual size of a sample, which gives a thousand frames to each of a hundred states.
 MAX_FRAMES = 100_000
+# The most numbers in a sample, which is 200 MB in single precision.
 _MAX_VALUES = 50_000_000
+# The frames that are offered at a time, so that a long array is never copied whole.
 _CHUNK = 1 << 16
 
 
@@ -25,11 +30,14 @@ class FrameSample:
     """
 
     def __init__(self, size: int, seed: int, least: int = 1) -> None:
-        self._size, self._seed, self._least = max(size, least), seed, least
+        self._size = max(size, least)
+        self._seed = seed
+        self._least = least
         self._keys: list[np.ndarray] = []
         self._frames: list[np.ndarray] = []
         self._origins: list[np.ndarray] = []
-        self._limit, self._held = 1.0, 0
+        self._limit = 1.0  # No frame with a larger key can still enter.
+        self._held = 0
 
     def empty_copy(self) -> "FrameSample":
         """A sample to merge into this one. It skips the frames whose keys are too large."""
@@ -39,20 +47,22 @@ class FrameSample:
 
     def add(self, trajectory: int, chunks: Iterable[np.ndarray]) -> None:
         """Offer all frames of the trajectory with this number."""
-        for _ in self.watch(trajectory, chunks):
-            pass
+        exhaust(self.watch(trajectory, chunks))
 
     def watch(
         self, trajectory: int, chunks: Iterable[np.ndarray], where: Callable | None = None
     ) -> Iterator[np.ndarray]:
         """Pass on the chunks, and offer their frames; or only those of the mask `where(frames)`."""
-        rng, offset = np.random.default_rng([self._seed, trajectory]), 0
+        rng = np.random.default_rng([self._seed, trajectory])
+        offset = 0
         for chunk in chunks:
             for start in range(0, len(chunk), _CHUNK):
                 frames = chunk[start : start + _CHUNK]
                 origins = np.c_[np.full(len(frames), trajectory), offset + np.arange(len(frames))]
                 keys = rng.random(len(frames))
-                self._offer(np.where(where(frames), keys, 2) if where else keys, frames, origins)
+                if where:
+                    keys[~where(frames)] = np.inf
+                self._offer(keys, frames, origins)
                 offset += len(frames)
             yield chunk
 
@@ -80,6 +90,7 @@ class FrameSample:
             self._shrink()
 
     def _shrink(self) -> None:
+        """Keep the frames with the smallest keys. Each list is joined in turn, to save memory."""
         order = np.argsort(np.concatenate(self._keys), kind="stable")[: self._size]
         for parts in (self._keys, self._frames, self._origins):
             parts[:] = [np.concatenate(parts)]

@@ -4,12 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from msm_revfix.states.bulk import Bulk
-from msm_revfix.states.kmeans import nearest_by_distance
+from msm_revfix.states.bulk import Bulk, visible_features
+from msm_revfix.states.kmeans import nearest_by_distance, rough_centres
 from msm_revfix.states.rmsd import nearest_by_rmsd
 from msm_revfix.states.tica import projected
 
-_USUAL, _BEYOND = 0.999, 1.25  # a quantile of the frames' distances, and the reach as its multiple
+# The reach is a multiple of a high quantile of the known frames' distances from their centres. The
+# quantile ignores a few outliers, and the factor leaves room for further runs of the same kind.
+_USUAL_QUANTILE = 0.999
+_BEYOND = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,16 +45,22 @@ class StateMap:
 
     def project(self, frames: np.ndarray) -> np.ndarray:
         """The coordinates in which the centres lie."""
-        seen = self.bulk.contacts(frames) if self.bulk else frames
+        seen = visible_features(frames, self.bulk)
         return seen if self.components is None else projected(seen, self.mean, self.components)
+
+    def clustered(self, frames: np.ndarray, n_clusters: int, seed: int) -> "StateMap":
+        """The same projection, with centres from a quick k-means on frames in random order."""
+        return replace(self, centres=rough_centres(frames, self.project, n_clusters, seed))
 
     def assign(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's label, and its distance from that centre."""
         nearest = nearest_by_rmsd if self.centres.ndim == 3 else nearest_by_distance
         labels, distances = nearest(self.project(frames), self.centres)
-        if self.bulk:  # the frame that stands for the unbound state has the farthest ligand
+        if self.bulk:
             unbound = self.bulk.holds(frames)
-            labels[unbound], distances[unbound] = len(self.centres), -frames[unbound, -1]
+            labels[unbound] = len(self.centres)
+            # So the frame that stands for the unbound state is the one with the farthest ligand.
+            distances[unbound] = -frames[unbound, -1]
         return labels, distances
 
     def among(self, columns: np.ndarray, width: int) -> "StateMap":
@@ -60,11 +69,11 @@ class StateMap:
             return self
         seen = columns[:-1] if self.bulk else columns
         own = np.eye(len(seen)) if self.components is None else self.components
-        mean, components = (
-            np.zeros(width - bool(self.bulk)),
-            np.zeros((len(own), width - bool(self.bulk))),
-        )
-        mean[seen], components[:, seen] = 0 if self.mean is None else self.mean, own
+        mean = np.zeros(width - bool(self.bulk))
+        if self.mean is not None:
+            mean[seen] = self.mean
+        components = np.zeros((len(own), len(mean)))
+        components[:, seen] = own
         limits = np.repeat([[-np.inf], [np.inf]], width, axis=1)
         if self.limits is not None:
             limits[:, columns] = self.limits
@@ -75,13 +84,15 @@ class StateMap:
         is_far = distances > self.reach
         if self.limits is not None:
             is_outside = ((frames < self.limits[0]) | (frames > self.limits[1])).any(axis=1)
-            is_far |= is_outside & self.bulk.lacks(frames) if self.bulk else is_outside
+            if self.bulk:
+                is_outside &= self.bulk.lacks(frames)
+            is_far |= is_outside
         return int(is_far.sum())
 
     def reaching(self, frames: np.ndarray) -> "StateMap":
         """With the reach and the limits of these frames, from which the centres were made."""
         rounding = 1e-4 * np.ptp(self.centres)
-        reach = _BEYOND * np.quantile(self.assign(frames)[1], _USUAL) + rounding
+        reach = _BEYOND * np.quantile(self.assign(frames)[1], _USUAL_QUANTILE) + rounding
         if self.components is None:
             return replace(self, reach=reach)
         low, high = frames.min(axis=0), frames.max(axis=0)

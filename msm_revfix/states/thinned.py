@@ -8,10 +8,17 @@ import numpy as np
 
 from msm_revfix.core.chains.frames import shuffled_by_content
 
-_MAX_FRAMES, _MAX_VALUES, _FEWEST = 100_000, 25_000_000, 2000
-_SHORT = 64  # frames of a run, below which runs are left out rather than thinned further
-_FEW_RUNS = 16  # that must be left when half of the runs go
-_HASHED = 8  # features
+# The most frames and numbers that are held, which bounds the time and the memory of the search for
+# slow coordinates. However wide the frames are, there is room for `_FEWEST` of them.
+_MAX_FRAMES = 100_000
+_MAX_VALUES = 25_000_000
+_FEWEST = 2000
+# Runs with fewer frames than this are left out, as thinning them further would leave too few lags.
+_SHORT = 64
+# Half of the runs are left out only if more than this many remain.
+_FEW_RUNS = 16
+# The features in a run's checksum. A few tell the runs apart as well as all do.
+_HASHED = 8
 
 
 class Series(NamedTuple):
@@ -27,6 +34,11 @@ class Series(NamedTuple):
         """For each frame, how many follow it in its run."""
         return np.repeat(np.cumsum(self.lengths), self.lengths) - np.arange(len(self.frames)) - 1
 
+    @property
+    def typical_length(self) -> float:
+        """The length of the run that the median frame lies in."""
+        return np.median(np.repeat(self.lengths, self.lengths))
+
     def of_runs(self, is_kept: np.ndarray) -> "Series":
         frames = self.frames[np.repeat(is_kept, self.lengths)]
         return Series(frames, self.numbers[is_kept], self.lengths[is_kept], self.stride)
@@ -40,7 +52,7 @@ class Series(NamedTuple):
 
 
 class ThinnedRuns:
-    """Whenever it is full, the stride doubles; or if the runs are short, half of them go.
+    """Collects runs. Whenever it is full it doubles the stride, or drops half of the short runs.
 
     Which runs stay, and the order in which they are laid out, depend on their content and not on
     their numbers.
@@ -50,7 +62,9 @@ class ThinnedRuns:
     """
 
     def __init__(self, least: int = 0, stride: int = 1, one_run_in: int = 1) -> None:
-        self._least, self._stride, self._one_run_in = max(least, _FEWEST), stride, one_run_in
+        self._least = max(least, _FEWEST)
+        self._stride = stride
+        self._one_run_in = one_run_in  # A run is kept if this divides its checksum.
         self._runs: dict[int, list[np.ndarray]] = {}
         self._checksums: dict[int, int] = {}  # of the runs that were read to their end
         self._held = 0
@@ -64,7 +78,6 @@ class ThinnedRuns:
         for chunk in chunks:
             self._add(number, chunk[-offset % self._stride :: self._stride].copy())
             offset += len(chunk)
-            # A few features tell the runs apart as well as all do.
             checksum = zlib.crc32(np.ascontiguousarray(chunk[:, :_HASHED]).data, checksum)
             yield chunk
         self._checksums[number] = checksum
@@ -82,7 +95,8 @@ class ThinnedRuns:
         runs = [np.concatenate(parts) for parts in self._runs.values()]
         # Unlike a checksum, this key keeps its rank when a file format rounds the numbers.
         order = shuffled_by_content([run.sum(dtype=float) for run in runs])
-        numbers, runs = np.array(list(self._runs))[order], [runs[k] for k in order]
+        numbers = np.array(list(self._runs))[order]
+        runs = [runs[k] for k in order]
         return Series(np.concatenate(runs), numbers, np.array(list(map(len, runs))), self._stride)
 
     def _keeps(self, number: int) -> bool:
@@ -92,7 +106,8 @@ class ThinnedRuns:
         self._runs.setdefault(number, []).append(frames)
         self._held += len(frames)
         while self._held > max(min(_MAX_FRAMES, _MAX_VALUES // frames.shape[1]), self._least):
-            n_runs, halved = len(self._runs), 2 * self._one_run_in
+            n_runs = len(self._runs)
+            halved = 2 * self._one_run_in
             n_left = sum(self._checksums.get(k, 0) % halved == 0 for k in self._runs)
             are_short = self._held < _SHORT * n_runs
             if are_short and _FEW_RUNS < n_left < n_runs:
@@ -105,7 +120,9 @@ class ThinnedRuns:
     def _thin(self, stride: int, one_run_in: int) -> None:
         if (stride, one_run_in) == (self._stride, self._one_run_in):
             return
-        step, self._stride, self._one_run_in = stride // self._stride, stride, one_run_in
+        step = stride // self._stride
+        self._stride = stride
+        self._one_run_in = one_run_in
         self._runs = {
             number: [np.concatenate(parts)[::step].copy()]
             for number, parts in self._runs.items()

@@ -8,11 +8,13 @@ from scipy.linalg import eigh
 
 from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import InputError, InputWarning, warn_caller
-from msm_revfix.states.ragged import RaggedTransformer, warn_if_periodic
+from msm_revfix.states.ragged import RaggedTransformer, exhaust, in_chunks, warn_if_periodic
 
+# The most features. The moments grow with their square, and the eigenproblem with their cube.
 MAX_FEATURES = 3_000
-_CHUNK = 1 << 14
-_FRAMES_PER_FEATURE = 10  # at which noise alone reaches an eigenvalue of 0.45
+# With fewer independent frames for each feature, noise alone gives eigenvalues above 0.45.
+_FRAMES_PER_FEATURE = 10
+# With fewer features than this there is little to overfit, and no warning.
 _MANY_FEATURES = 5
 
 
@@ -20,7 +22,8 @@ class LaggedMoments:
     """Centred sums over pairs of frames, each pair taken in both directions."""
 
     def __init__(self, lagtime: int) -> None:
-        self.lagtime, self.weight = lagtime, 0
+        self.lagtime = lagtime
+        self.weight = 0
         self.mean: Any = 0.0
         self.instant: Any = 0.0
         self.lagged: Any = 0.0
@@ -53,15 +56,35 @@ class LaggedMoments:
         self._add(2 * len(x), mean, (even + odd) / 2, (even - odd) / 2)
 
     def _add(self, weight: int, mean: np.ndarray, instant: np.ndarray, lagged: np.ndarray) -> None:
-        total, shift = self.weight + weight, mean - self.mean
+        total = self.weight + weight
+        shift = mean - self.mean
         scaled = shift * np.sqrt(self.weight * weight / total)
         between = np.outer(scaled, scaled)
         self.instant += instant + between
         self.lagged += lagged + between
-        self.weight, self.mean = total, self.mean + shift * (weight / total)
+        self.weight = total
+        self.mean = self.mean + shift * (weight / total)
 
 
-class TICAFeatures(RaggedTransformer):
+class LinearProjection(RaggedTransformer):
+    """A transformer whose `fit` finds the `mean_` of the features, and rows of `components_`."""
+
+    mean_: np.ndarray
+    components_: np.ndarray
+
+    def transform(self, X: Any) -> Any:
+        """Project each frame on the components.
+
+        Args:
+            X: a (frames, features) array, or a list of them.
+
+        Returns:
+            A (frames, components) array, or a list of such arrays if `X` is a list.
+        """
+        return self._each(X, lambda frames: projected(frames, self.mean_, self.components_))
+
+
+class TICAFeatures(LinearProjection):
     """Features to their slowest linear combinations, as in deeptime's `TICA`.
 
     With under ten independent frames for each feature, TICA finds slow combinations in mere noise,
@@ -101,23 +124,11 @@ class TICAFeatures(RaggedTransformer):
         warn_if_periodic(X)
         moments = LaggedMoments(whole_number(self.lagtime, "lagtime"))
         for array in self._to_fit(X):
-            for _ in moments.watch(array[k : k + _CHUNK] for k in range(0, len(array), _CHUNK)):
-                pass
+            exhaust(moments.watch(in_chunks(array)))
         self._fit_moments(moments)
         for warning in self._warnings:
             warn_caller(warning)
         return self
-
-    def transform(self, X: Any) -> Any:
-        """Project each frame on the components.
-
-        Args:
-            X: a (frames, features) array, or a list of them.
-
-        Returns:
-            A (frames, components) array, or a list of such arrays if `X` is a list.
-        """
-        return self._each(X, lambda frames: projected(frames, self.mean_, self.components_))
 
     def _fit_moments(self, moments: LaggedMoments) -> Self:
         dim = None if self.dim is None else whole_number(self.dim, "dim")
@@ -137,20 +148,21 @@ class TICAFeatures(RaggedTransformer):
         whitening = axes[:, variances > 1e-6] / np.sqrt(variances[variances > 1e-6])
         values, vectors = eigh(whitening.T @ (moments.lagged * both) @ whitening, driver="evd")
         order = np.argsort(-np.abs(values), kind="stable")  # with deeptime's order and signs
-        values, vectors = values[order], whitening @ vectors[:, order[:dim]]
+        values = values[order]
+        vectors = whitening @ vectors[:, order[:dim]]
         vectors *= np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
         self._warnings = _overfitting_warnings(values, moments)
         self.eigenvalues_ = values[:dim]
         self.components_ = vectors.T * scale
         if self.kinetic_map:
             self.components_ *= self.eigenvalues_[:, None]
-        self.mean_, self.n_features_in_ = moments.mean, len(moments.mean)
+        self.mean_ = moments.mean
         return self
 
 
 def projected(frames: np.ndarray, mean: Any, components: np.ndarray) -> np.ndarray:
-    parts = (frames[k : k + _CHUNK] for k in range(0, max(len(frames), 1), _CHUNK))
-    return np.concatenate([(part - mean) @ components.T for part in parts])
+    """The coordinates of the frames along each row of `components`."""
+    return np.concatenate([(chunk - mean) @ components.T for chunk in in_chunks(frames)])
 
 
 def _overfitting_warnings(eigenvalues: np.ndarray, moments: LaggedMoments) -> list[InputWarning]:
@@ -160,7 +172,9 @@ def _overfitting_warnings(eigenvalues: np.ndarray, moments: LaggedMoments) -> li
     typical direction has the autocorrelation `r` from one frame to the next, a frame adds only
     `(1 - r^2) / (1 + r^2)` to `n` (Bartlett's formula).
     """
-    n_pairs, n_features, typical = moments.weight // 2, len(eigenvalues), np.median(eigenvalues)
+    n_pairs = moments.weight // 2
+    n_features = len(eigenvalues)
+    typical = np.median(eigenvalues)
     r = min(typical, 1) ** (1 / moments.lagtime) if typical > 0.2 else 0  # below that it is noise
     independent = n_pairs * (1 - r**2) / (1 + r**2)
     if n_features < _MANY_FEATURES or independent >= _FRAMES_PER_FEATURE * n_features:
@@ -171,5 +185,7 @@ def _overfitting_warnings(eigenvalues: np.ndarray, moments: LaggedMoments) -> li
         + " for {n_features:,} independent features. It overfits, so that noise can look like a "
         "slow process. Use fewer features, or more data."
     )
-    facts = {"n_pairs": n_pairs, "n_independent": round(independent), "n_features": n_features}
-    return [InputWarning(message, **facts)]
+    warning = InputWarning(
+        message, n_pairs=n_pairs, n_independent=round(independent), n_features=n_features
+    )
+    return [warning]

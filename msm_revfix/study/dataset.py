@@ -1,4 +1,4 @@
-"""State trajectories with all that is known of where they came from."""
+"""The public `Dataset`, which holds a `DataRecord` and hands its work to the readers."""
 
 import os
 from collections.abc import Sequence
@@ -37,9 +37,7 @@ from msm_revfix.dataset.md_input import md_sources, read_md
 from msm_revfix.dataset.new_runs import joined, read_new_runs
 from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.dataset.record import DataRecord
-from msm_revfix.dataset.state_input import (
-    read_states,
-)
+from msm_revfix.dataset.state_input import read_states
 from msm_revfix.dataset.subset import subset_of
 from msm_revfix.md.log import frame_time_doubt
 from msm_revfix.md.structure_files import write_models
@@ -54,13 +52,6 @@ class Dataset(HoldsDtrajs, Tabulated):
     also keeps a sample of the features and the structure at the centre of each state, so a study at
     another lag or with other sets has its maps and structures without reading the files again.
 
-    Attributes:
-        dtrajs: the state label of each frame, as one array for each trajectory.
-        sources: the file of each trajectory, or a name such as "Trajectory 0" for an array. Of a
-            run in several files, it is the first.
-        notes: what was assumed or left out in reading the data.
-        warnings: what may make a model of these data wrong. Each was raised as an `InputWarning`.
-
     Example:
         >>> data = mr.Dataset.from_states([[0, 0, 1, 1, 0], [1, 0, 0]], frame_time="2 ps")
         >>> data.n_frames, data.frame_time, data.time_unit
@@ -74,25 +65,46 @@ class Dataset(HoldsDtrajs, Tabulated):
         notes: Sequence[str] = (),
         warnings: Sequence[str] = (),
     ) -> None:
-        self.dtrajs, self.sources = dtrajs, sources
-        self.notes, self.warnings = list(notes), list(warnings)
-        self._record = DataRecord(dtrajs, sources, self.notes, self.warnings)
+        self._record = DataRecord(dtrajs, sources, list(notes), list(warnings))
 
     @classmethod
     def _of(cls, record: DataRecord) -> "Dataset":
-        data = cls(record.dtrajs, record.sources, record.notes, record.warnings)
+        data = cls.__new__(cls)
         data._record = record
         return data
 
     @property
+    def dtrajs(self) -> list[np.ndarray]:  # type: ignore[override]
+        """The state label of each frame, as one array for each trajectory."""
+        return self._record.dtrajs
+
+    @property
+    def sources(self) -> list[str]:
+        """The file of each trajectory, or a name such as "Trajectory 0" for an array.
+
+        Of a run in several files, it is the first.
+        """
+        return self._record.sources
+
+    @property
+    def notes(self) -> list[str]:
+        """What was assumed or left out in reading the data."""
+        return self._record.notes
+
+    @property
+    def warnings(self) -> list[str]:
+        """What may make a model of these data wrong. Each was raised as an `InputWarning`."""
+        return self._record.warnings
+
+    @property
     def frame_time(self) -> float:
         """The time between the frames of `dtrajs`, so after any stride, in `time_unit`."""
-        return self._record.time.value
+        return self._record.frame_time
 
     @property
     def time_unit(self) -> str:
         """The unit of the frame time that was given, or else "frames"."""
-        return self._record.time.unit
+        return self._record.time_unit
 
     @property
     def n_frames(self) -> int:
@@ -190,7 +202,8 @@ class Dataset(HoldsDtrajs, Tabulated):
             choice = ligand_options(ligand, choice)
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
         featurizer = choice.featurizer(top, stride, options.leaves_features_open)
-        top, (files, groups) = featurizer.top, flattened(files, 3)
+        top = featurizer.top
+        files, groups = flattened(files, 3)
         given = md_sources(files, top)
         layout = run_layout(len(given), groups, join, skip, stride)
         data = DataRecord.to_read(given, time, stride, Recipe("md", bool(join), layout.skip), top)
@@ -245,7 +258,8 @@ class Dataset(HoldsDtrajs, Tabulated):
             >>> np.unique(data.dtrajs[0]).tolist()
             [0, 1, 2, 3, 4]
         """
-        time, (files, groups) = strided_time(frame_time, stride), flattened(files, 2)
+        time = strided_time(frame_time, stride)
+        files, groups = flattened(files, 2)
         given = feature_sources(files)
         layout = run_layout(len(given), groups, join, skip, stride)
         choice = column_choice(columns, periodic, run_column, 1)
@@ -289,10 +303,19 @@ class Dataset(HoldsDtrajs, Tabulated):
             >>> mr.Dataset.from_states("labels.txt", stride=2).dtrajs[0].tolist()
             [0, 1, 0]
         """
-        table = {"column": column, "rows": rows, "run_column": run_column}
-        thinning = {"join": join, "skip": skip, "stride": stride, "frame_time": frame_time}
-        keywords: dict[str, Any] = table | thinning | {"n_jobs": n_jobs, "progress": progress}
-        return cls._of(read_states(files, **keywords))
+        record = read_states(
+            files,
+            column=column,
+            rows=rows,
+            run_column=run_column,
+            join=join,
+            skip=skip,
+            stride=stride,
+            frame_time=frame_time,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return cls._of(record)
 
     @classmethod
     def from_results(cls, folder: str | os.PathLike[str], *, frame_time: Any = None) -> "Dataset":
@@ -315,8 +338,9 @@ class Dataset(HoldsDtrajs, Tabulated):
         data = open_folder(Path(folder))
         if frame_time is not None:
             data = replace(data, time=strided_time(frame_time, data.stride))
-            stamped = data.md and data.recipe and data.recipe.details.get("spacing")
-            if doubt := frame_time_doubt(FrameTime.parse(frame_time).picoseconds, stamped):
+            stamped = data.md and data.details.get("spacing")
+            doubt = frame_time_doubt(FrameTime.parse(frame_time).picoseconds, stamped)
+            if doubt:
                 data = replace(data, warnings=[*data.warnings, doubt])
         raise_warnings(list(map(InputWarning, data.warnings)))
         return cls._of(data)
@@ -478,10 +502,8 @@ class Dataset(HoldsDtrajs, Tabulated):
             >>> data.write_structures("states.pdb", [3, 17])
             ['states.pdb']
         """
-        path, labels = (
-            Path(path),
-            [whole_number(k, "A state", 0) for k in np.ravel(states).tolist()],
-        )
+        path = Path(path)
+        labels = [whole_number(k, "A state", 0) for k in np.ravel(states).tolist()]
         if path.suffix.lower() != ".pdb":
             raise InputError(f"Give a file name that ends in .pdb; got {path}.", file=str(path))
         models = self._record.central_structures(labels, solvent)
@@ -491,7 +513,8 @@ class Dataset(HoldsDtrajs, Tabulated):
             write_models(
                 Path(draft) / path.name, models, remarks, self._record.md.insertion_codes()
             )
-            files = {file.name: file.read_bytes() for file in sorted(Path(draft).iterdir())[::-1]}
+            written = sorted(Path(draft).iterdir(), reverse=True)  # The PDB file comes first.
+            files = {file.name: file.read_bytes() for file in written}
         for name in files:
             check_file(path.with_name(name), overwrite)
         return write_files(path.parent, files, overwrite, self._record.inputs)
@@ -503,14 +526,11 @@ class Dataset(HoldsDtrajs, Tabulated):
             Plain values. `has_state_map` says whether frames can be given these states.
         """
         names = "sources n_frames frame_time time_unit stationary_distribution notes warnings"
+        clustering = self._record.clustering
         return as_json({name: getattr(self, name) for name in names.split()}) | {
             "lengths": list(map(len, self.dtrajs)),
             "n_states": len(check_dtrajs(self.dtrajs).visited()),
-            "has_state_map": bool(
-                self._record.clustering
-                and self._record.clustering.state_map
-                and self._record.recipe
-            ),
+            "has_state_map": bool(clustering and clustering.state_map and self._record.recipe),
         }
 
     def _table(self) -> Table:

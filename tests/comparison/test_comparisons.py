@@ -69,3 +69,15 @@ def test_residues_are_matched_across_a_deletion_a_mutation_and_other_numbers():
     assert places["mutant"]["TRP111"] == places["wild"]["TRP12"]
     assert found.mutated == {places["wild"]["THR3"]} == {places["mutant"]["ALA103"]}
     assert "changes THR3 to ALA103; lacks GLN7" in found.notes[0]
+
+
+def test_a_stride_that_makes_up_for_finer_time_stamps_changes_no_rate(tmp_path):
+    rng = np.random.default_rng(0)
+    values = two_wells(rng, 20_000, 0.02) + 0.1 * rng.normal(size=20_000)
+    table = np.c_[np.arange(20_000), values]
+    systems = {}
+    for name, rows, stride in (("fine", table, 2), ("coarse", table[::2], 1)):
+        np.savetxt(tmp_path / name, rows, header="#! FIELDS time x", comments="")
+        systems[name] = mr.Dataset.from_features(tmp_path / name, stride=stride, n_states=6)
+    ratios = mr.compare_systems(systems, lagtime=1, n_samples=0).rate_ratios["coarse"].value
+    assert ratios[[0, 1], [1, 0]] == pytest.approx([1, 1], rel=0.02)

@@ -224,3 +224,9 @@ def test_the_command_studies_new_files_on_a_folders_states(md_files, top):
     np.testing.assert_equal(second.assign(md_files[0])[0], data.dtrajs[0])
     refused = run_command(*words, "--states", "9", "--out", "third")
     assert refused.exit_code == 2 and "--states is settled by --states-from" in refused.stderr
+
+
+def test_the_runs_of_a_dataset_cannot_be_replaced_behind_its_back():
+    data = mr.Dataset.from_states([[0, 1, 1, 0], [1, 0]])
+    with pytest.raises(AttributeError):
+        data.dtrajs = data.dtrajs[:1]

@@ -1,0 +1,215 @@
+"""The result of a comparison of systems: its tables, its figure and its page."""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from msm_revfix.core.printing import (
+    Table,
+    Tabulated,
+    listed,
+    percent,
+    rounded,
+    with_interval,
+)
+from msm_revfix.core.results_folder import (
+    MANIFEST,
+    check_file,
+    check_folder,
+    draft_of_files,
+    fill,
+    write_manifest,
+)
+from msm_revfix.core.units import literal
+from msm_revfix.kinetics.bootstrap.resampling import Estimate
+from msm_revfix.report.blocks import Part, Picture, Row
+from msm_revfix.report.verdict import wrapped
+from msm_revfix.study.study import Study
+
+# The name of the report in a comparison's folder.
+_PAGE = "comparison.html"
+# The fields of an `Estimate` that go into the JSON and into the figure's table.
+_FIELDS = ("value", "low", "high")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SystemComparison(Tabulated):
+    """What `compare_systems` returns. Each dict has an entry for every system, by its name.
+
+    Attributes:
+        studies: the `Study` of each, all with the same states and the same macrostates.
+        free_energy_changes: an `Estimate` for each set: its free energy over that of set 0, minus
+            the same in the first system. Where a system never visits a set, the value is NaN and
+            one end of the interval is a bound.
+        energy_unit: "kT", or "kJ/mol" with a temperature.
+        rate_ratios: an `Estimate` whose entry `[i, j]` is the rate from the core of set `i` to
+            that of set `j`, over the same in the first system.
+        differing_features: those whose equilibrium means differ most from the first system's, each
+            with that difference in standard deviations.
+        notes: how the systems were matched.
+    """
+
+    studies: dict[str, Study]
+    free_energy_changes: dict[str, Estimate]
+    energy_unit: str
+    rate_ratios: dict[str, Estimate]
+    differing_features: dict[str, dict[str, float]]
+    notes: list[str]
+
+    def _attributes(self) -> dict[str, Any]:
+        found = vars(self) | {"studies": {name: s.to_dict() for name, s in self.studies.items()}}
+        for key in ("free_energy_changes", "rate_ratios"):
+            found[key] = {
+                name: {field: getattr(estimate, field) for field in _FIELDS}
+                for name, estimate in found[key].items()
+            }
+        return found
+
+    def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:
+        """Write one report on the differences, and a results folder for each system within.
+
+        Args:
+            folder: it is made if need be.
+            overwrite: replace an earlier comparison there.
+
+        Returns:
+            The files that were written, with the report first.
+        """
+        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
+
+        folder = Path(folder)
+        stems = (re.sub(r"[^\w.-]+", "-", name, flags=re.ASCII)[:60] for name in self.studies)
+        inner = [folder / f"{k}-{stem}" for k, stem in enumerate(stems)]
+        earlier = _earlier_files(folder, inner, overwrite)
+        keywords = next(iter(self.studies.values()))._keywords
+        title = listed(list(self.studies), 4)
+        files = report_files(self._parts(), title, "compare_systems(systems)", keywords)
+        inputs = [path for study in self.studies.values() for path in study._context.data.inputs]
+        with draft_of_files(folder, overwrite, inputs, earlier) as (draft, written):
+            fill(draft, {_PAGE: files.pop("report.html")} | files)
+            for (name, study), own in zip(self.studies.items(), inner, strict=True):
+                (draft / own.name).mkdir()
+                study._write_draft(draft / own.name, own, title=name)
+                write_manifest(draft / own.name)
+        for study, own in zip(self.studies.values(), inner, strict=True):
+            study._written = [path for path in written if Path(path).is_relative_to(own)]
+        return written
+
+    def _table(self) -> Table:
+        first = next(iter(self.studies))
+        rows = []
+        for name, study in self.studies.items():
+            change = self.free_energy_changes[name]
+            for k, population in enumerate(study.sets.populations if study.sets else ()):
+                shown = "-" if name == first or not k else _with_bound(change.part(k))
+                rows.append((name, k, percent(population), shown, study.verdict.level))
+        header = ("system", "set", "population", f"change ({self.energy_unit})", "verdict")
+        note = f"A change is that of the free energy over set 0, from {first}."
+        return Table(header, rows, [f"{note} Brackets hold 95% intervals."])
+
+    def _rate_table(self) -> Table:
+        rows = [
+            (name, i, j, with_interval(found.value[i, j], found.low[i, j], found.high[i, j]))
+            for name, found in list(self.rate_ratios.items())[1:]
+            for i, j in np.argwhere(np.isfinite(found.value)).tolist()
+        ]
+        note = "A rate is one over the mean first-passage time between the two sets' cores."
+        return Table(
+            ("system", "from set", "to set", "times the first system's rate"), rows, [note]
+        )
+
+    def _feature_table(self) -> Table:
+        rows = [
+            (name, feature, f"{size:.2f}")
+            for name, own in self.differing_features.items()
+            for feature, size in own.items()
+        ]
+        return Table(("system", "feature", "difference (standard deviations)"), rows)
+
+    def __repr__(self) -> str:
+        tables = (self._table(), self._rate_table(), self._feature_table())
+        texts = [str(table) for table in tables if table.rows]
+        return "\n\n".join([*texts, *map(wrapped, self.notes)])
+
+    @property
+    def _changes(self) -> list[tuple[str, Estimate]]:
+        """The changes of free energy in every system but the first, where they are zero."""
+        return list(self.free_energy_changes.items())[1:]
+
+    def _parts(self) -> list[Part]:
+        numbers = {
+            f"{name}, {field}": getattr(estimate, field)
+            for name, estimate in self._changes
+            for field in _FIELDS
+        }
+        picture = Picture(
+            "free-energy-changes",
+            "The change of each set's free energy",
+            self._draw,
+            numbers,
+            margins=None,
+        )
+        doubts = [
+            f"{name}, {check.name}: {check.text}"
+            for name, study in self.studies.items()
+            for check in study.verdict
+            if check.level in ("caution", "fail")
+        ]
+        features = self._feature_table()
+        return [
+            Part(0, "Free energies of the sets", [Row([picture, self._table()]), *self.notes]),
+            Part(1, "Rates", [self._rate_table()]),
+            Part(
+                2,
+                "The features that differ most",
+                [features if features.rows else "There are no features."],
+            ),
+            Part(
+                3,
+                "The checks that did not pass",
+                doubts or ["Every system passed every check that could be made."],
+            ),
+        ]
+
+    def _draw(self, ax: Any) -> None:
+        ax.axhline(0, color="0.7", lw=1)
+        for k, (name, found) in enumerate(self._changes):
+            # The systems stand side by side, within half the distance between two macrostates.
+            x = np.arange(len(found.value)) + 0.5 * (k + 0.5) / len(self._changes) - 0.25
+            colour = f"C{k}"
+            ax.plot(x, found.value, "o", color=colour, label=literal(name, 24))
+            ax.vlines(x, found.low, found.high, color=colour)
+            # A bound is drawn as a triangle that points to the open side of its interval.
+            for bound, other, marker in (
+                (found.low, found.high, "^"),
+                (found.high, found.low, "v"),
+            ):
+                is_open = np.isinf(other)
+                ax.plot(x[is_open], bound[is_open], marker, color=colour, mfc="white")
+        ax.set(xlabel="set", xticks=range(len(x)), xlim=(-0.5, len(x) - 0.5))
+        ax.set_ylabel(f"change of free energy ({self.energy_unit})")
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+
+
+def _earlier_files(folder: Path, inner: list[Path], overwrite: bool) -> list[Any]:
+    """The files of earlier results that a comparison with these `inner` folders replaces."""
+    before = {own for own in inner if own.exists()}
+    if (folder / _PAGE).exists():
+        check_file(folder / _PAGE, overwrite)
+        # An earlier comparison may have had other systems, whose macrostates are no longer these.
+        before.update(own.parent for own in folder.glob(f"[0-9]*-*/{MANIFEST}"))
+    return [path for own in before for path in check_folder(own, overwrite, ())]
+
+
+def _with_bound(found: Estimate) -> str:
+    """A number with its interval, or else the one bound that is known."""
+    value, low, high = map(float, (found.value, found.low, found.high))
+    if np.isfinite(value):
+        return with_interval(value, low, high)
+    if np.isfinite(low):
+        return f"above {rounded(low)}"
+    return f"below {rounded(high)}" if np.isfinite(high) else "not known"
