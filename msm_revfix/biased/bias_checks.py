@@ -1,49 +1,70 @@
 """Whether a printed bias behaves as its weights assume: one fixed function of the coordinates."""
 
+from math import ceil
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from msm_revfix.biased.errors import PARTS
+from msm_revfix.biased.reweighting import PARTS
 from msm_revfix.core.messages import option
 from msm_revfix.core.periodic import PeriodicEncoder
 
-_GROWTH = 1.0  # kT, over a run
-_MATTERS = 0.3  # kT, the standard deviation of a bias below which its nature does not matter
-_UNEXPLAINED = 0.3  # of the variance of a bias, beyond which it is no function of the coordinates
-_IN_A_WALL = 0.05  # the same, for a wall
-_FREE = 0.1  # of the frames at least, on which a wall is exactly zero
-_LOOKED_AT, _MOST_COORDINATES, _MOST_COLUMNS = 4000, 4, 40
+# A bias that rises by so many kT over a run is taken to grow. Less would hardly change a weight.
+_GROWTH = 1.0
+# A bias with a smaller standard deviation, in kT, is too weak for its nature to matter.
+_MATTERS = 0.3
+# A bias is no function of the coordinates if they leave more than this share of its variance.
+# Neighbouring frames are not at quite the same place, so some is always left.
+_UNEXPLAINED = 0.3
+# The same share for a wall. It is stricter, since a wall is removed without being asked for.
+_IN_A_WALL = 0.05
+# A wall is exactly zero on more than this share of the frames, which no smooth bias is.
+_FREE = 0.1
+# The most frames that are searched for neighbours, and the most columns. Both bound the time.
+_LOOKED_AT = 4000
+_MOST_COLUMNS = 40
+# The most columns that one bias is taken to act on. In more, no frame has a close neighbour.
+_MOST_COORDINATES = 4
 
 
-def unexplained(bias: np.ndarray, coordinates: np.ndarray) -> float:
-    """The share of its variance that is left between nearest neighbours in the best few columns."""
-    step = -(-len(bias) // _LOOKED_AT)
-    bias, points = bias[::step], coordinates[::step, :_MOST_COLUMNS]
+def _unexplained(bias: np.ndarray, coordinates: np.ndarray) -> float:
+    """The share of the bias's variance that is left between frames at nearly the same place.
+
+    The columns that define the place are added one at a time, the most telling first.
+    """
+    step = ceil(len(bias) / _LOOKED_AT)
+    bias = bias[::step]
+    points = coordinates[::step, :_MOST_COLUMNS]
     points = points[:, np.ptp(points, axis=0) > 0]
-    points, least = points / points.std(axis=0), 1.0
+    points = points / points.std(axis=0)
 
     def left_by(columns: list[int]) -> float:
         pairs = KDTree(points[:, columns]).query(points[:, columns], 2)[1]
-        return float(np.mean(np.diff(bias[pairs]) ** 2) / max(2 * bias.var(), 1e-300))
+        return np.mean(np.diff(bias[pairs]) ** 2) / max(2 * bias.var(), 1e-300)
 
+    least = 1.0
     used: list[int] = []
     while len(used) < min(points.shape[1], _MOST_COORDINATES) and least > _IN_A_WALL:
         left, best = min((left_by([*used, k]), k) for k in range(points.shape[1]) if k not in used)
-        used, least = [*used, best], min(least, left)
+        used.append(best)
+        least = min(least, left)
     return least
 
 
 def is_wall(bias: np.ndarray, coordinates: np.ndarray) -> bool:
-    """Whether it is zero in a region of these coordinates, and a function of them outside."""
-    return bool(np.mean(bias == 0) > _FREE and unexplained(bias, coordinates) <= _IN_A_WALL)
+    """Whether a bias is zero in a region of these coordinates, and a function of them outside."""
+    return np.mean(bias == 0) > _FREE and _unexplained(bias, coordinates) <= _IN_A_WALL
 
 
 def fixed_bias_warnings(
     name: str, biases: list[np.ndarray], coordinates: np.ndarray, others: list[str]
 ) -> list[str]:
-    """For a bias in kT that nothing in its columns explains, with an array for each run.
+    """Warn if a bias that is taken to be fixed does not behave so.
 
-    `coordinates` has all that the files hold, and `others` the adaptive biases beside this one.
+    Args:
+        biases: its value in kT at the frames of each run.
+        coordinates: all columns that it may act on, with the runs laid end to end.
+        others: the names of the adaptive biases that act beside it.
     """
     for bias in biases:
         highest = [np.quantile(part, 0.9) for part in np.array_split(bias, PARTS)]
@@ -53,14 +74,15 @@ def fixed_bias_warnings(
                 "gives wrong weights. Run METAD with CALC_RCT and print its rbias, or compute the "
                 "final bias at every frame with plumed driver."
             ]
-    if (bias := np.concatenate(biases)).std() < _MATTERS or np.mean(bias == 0) > _FREE:
+    bias = np.concatenate(biases)
+    if bias.std() < _MATTERS or np.mean(bias == 0) > _FREE:
         return []
     if others:
         return [
             f"{name} is removed too, and is no wall. If it is a part of the model, as from "
             f"BIASVALUE, keep it with {option('bias', ','.join(others))}."
         ]
-    if np.median(bias) > 0 and unexplained(bias, coordinates) > _UNEXPLAINED:
+    if np.median(bias) > 0 and _unexplained(bias, coordinates) > _UNEXPLAINED:
         return [
             f"{name} is not one function of the columns in the files. Unless it acts on a "
             "variable that is not printed, it changes with time or from run to run, and the "
@@ -71,11 +93,13 @@ def fixed_bias_warnings(
 
 
 def apart_warnings(runs: list[np.ndarray], periods: np.ndarray) -> list[str]:
-    """Runs under one bias would visit the same places."""
+    """Warn if the runs stay in different regions, which under one bias they would not."""
     encoded = list(map(PeriodicEncoder(periods).encode, runs))
     between = np.var([run.mean(axis=0) for run in encoded], axis=0)
-    text = (
+    within = np.mean([run.var(axis=0) for run in encoded], axis=0)
+    if not np.any(between > 2 * within):
+        return []
+    return [
         "The runs stay in different regions, but are pooled as if all had the same bias. If "
         f"they are umbrella windows, that is wrong: list them for {option('windows')}."
-    )
-    return [text] * bool(np.any(between > 2 * np.mean([run.var(axis=0) for run in encoded], 0)))
+    ]

@@ -1,7 +1,7 @@
 """What each program's columns say of the biases of a run, and which add up to its weights.
 
 The names follow the components that PLUMED's actions register and the labels of Colvars'
-`write_traj_label`. They are hints: `validation/bias_checks.py` tests them against the numbers.
+`write_traj_label`. They are hints: `bias_checks.py` tests them against the numbers.
 """
 
 import re
@@ -17,12 +17,12 @@ from msm_revfix.tables.tables import FrameTable
 
 
 class Kind(Enum):
-    """Those with words for a value cannot be reweighted, for that reason."""
+    """The kinds of bias. One whose value is a text cannot be reweighted, and the text says why."""
 
-    FIXED = 0  # or so it is taken to be, as nothing says otherwise
-    METADYNAMICS = 1  # reweighted by its bias less c(t) (Tiwary and Parrinello 2015)
-    OPES = 2  # by its bias alone: its `rct` only shows convergence
-    SPRING = 3  # to a fictitious particle, which leaves the real distribution as it is
+    FIXED = 0  # It is taken to be constant in time, as nothing says otherwise.
+    METADYNAMICS = 1  # It is reweighted by its bias less c(t) (Tiwary and Parrinello 2015).
+    OPES = 2  # It is reweighted by its bias alone. Its `rct` only shows convergence.
+    SPRING = 3  # It ties a fictitious particle, and leaves the real distribution as it is.
     RATCHET = "a ratchet (ABMD), whose bias depends on the run's past"
     FORCE = "an adaptive biasing force, whose energy is not printed"
     COUPLING = "a bias that adapts itself to a target (MAXENT, EDS or ALB)"
@@ -37,8 +37,10 @@ _PLUMED = {
     r"rbias": Kind.METADYNAMICS,
     r"zed|neff|nker": Kind.OPES,
 }
+# The columns by which the biases of Colvars that cannot be reweighted are known.
 _COLVARS = {r"ref_.+": Kind.RATCHET, r"(ForceConst|Grad)_.+": Kind.COUPLING}
-_SETTING = re.compile(r".+\..+_(cntr|kappa)|x0_.+|\d+ ref")  # of PLUMED, Colvars and GROMACS
+# The names that PLUMED, Colvars and GROMACS give to a restraint's centre or force constant.
+_SETTING = re.compile(r".+\..+_(cntr|kappa)|x0_.+|\d+ ref")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Term:
     signs: dict[int, int]
 
     def formula(self, table: FrameTable) -> str:
+        """The term in words, such as "metad.bias - metad.rct"."""
         parts = (f"{'+' if sign > 0 else '-'} {table.title(k)}" for k, sign in self.signs.items())
         return " ".join(parts).removeprefix("+ ")
 
@@ -82,14 +85,18 @@ def restraint_settings(table: FrameTable) -> list[int]:
 
 
 def _kind(meanings: dict[str, Kind], names: list[str]) -> Kind | None:
-    found = (k for p, k in meanings.items() if any(re.fullmatch(p, name) for name in names))
-    return next(found, None)
+    """The kind of the first pattern that matches any of the names, or None."""
+    for pattern, kind in meanings.items():
+        if any(re.fullmatch(pattern, name) for name in names):
+            return kind
+    return None
 
 
 def _plumed_term(table: FrameTable, label: str, columns: dict[str, int]) -> Term:
+    """The bias of one PLUMED action, from the column of each of its components."""
     energy = columns.get("rbias", columns.get("bias", 0))
     kind = _kind(_PLUMED, list(columns) if label else list(columns.keys() & {"rbias", "zed"}))
-    if kind is None:  # the bias of OPES is mostly negative, which that of metadynamics never is
+    if kind is None:  # The bias of OPES is mostly negative, and that of metadynamics never is.
         is_negative = "rct" in columns and np.mean(table.head[:, energy] < 0) > 0.5
         kind = Kind.OPES if is_negative or "opes" in label.lower() else Kind.FIXED
     if kind is Kind.FIXED and "rct" in columns:
@@ -122,33 +129,40 @@ def choose_bias(table: FrameTable, asked: list[str] | None) -> tuple[list[Term],
 
 
 def _asked_terms(table: FrameTable, asked: list[str], found: list[Term]) -> list[Term]:
-    """One for each action. The raw bias of metadynamics is taken as fixed, which it is not."""
+    """A term for each action among the columns that the user named.
+
+    The raw bias of metadynamics becomes a fixed term, of which `_doubts` then warns.
+    """
     groups: dict[str, dict[str, int]] = {}
     for k in (table.find(column, "bias") for column in asked):
         label, _, component = table.names[k].rpartition(".")
         is_part = component in ("bias", "rbias", "rct")
         groups.setdefault((label or "bias") if is_part else table.title(k), {})[component] = k
-    kinds, terms = {term.label: term.kind for term in found}, []
+    kinds = {term.label: term.kind for term in found}
+    if "rbias" in kinds:  # A column named only "bias" belongs to one named only "rbias".
+        kinds.setdefault("bias", kinds["rbias"])
+    terms = []
     for label, columns in groups.items():
-        kind = kinds.get(label, kinds.get("rbias", Kind.FIXED) if label == "bias" else Kind.FIXED)
+        kind = kinds.get(label, Kind.FIXED)
         if "rbias" in columns and "bias" in columns:
             fault = f"{table.names[columns['rbias']]} already holds the bias. Name only that."
-        elif "rct" in columns and (kind is Kind.OPES or "bias" not in columns):
+            raise InputError(fault, argument="bias", value=asked)
+        if "rct" in columns and (kind is Kind.OPES or "bias" not in columns):
             fault = f"{table.names[columns['rct']]} is not a bias to reweight by. Leave it out."
-        else:
-            is_raw = kind is Kind.METADYNAMICS and list(columns) == ["bias"]
-            signs = {k: -1 if component == "rct" else 1 for component, k in columns.items()}
-            terms.append(Term(label, Kind.FIXED if is_raw else kind, signs))
-            continue
-        raise InputError(fault, argument="bias", value=asked)
+            raise InputError(fault, argument="bias", value=asked)
+        if kind is Kind.METADYNAMICS and list(columns) == ["bias"]:
+            kind = Kind.FIXED
+        signs = {k: -1 if component == "rct" else 1 for component, k in columns.items()}
+        terms.append(Term(label, kind, signs))
     return terms
 
 
 def _doubts(
     table: FrameTable, terms: list[Term], usual: list[Term], found: list[Term]
 ) -> list[str]:
-    """A column that belongs to no action may be the user's own sum of all of them."""
-    kinds, flag = {term.label: term.kind for term in terms}, option("bias")
+    """Warnings about the user's `terms`, beside the `usual` ones among all that were `found`."""
+    kinds = {term.label: term.kind for term in terms}
+    flag = option("bias")
     warnings = [
         f"The raw bias of {term.label} grows with time, and gives wrong weights. Without {flag}, "
         f"the right one is taken: {term.formula(table)}."
@@ -162,6 +176,7 @@ def _doubts(
         if kind is Kind.SPRING
     ]
     left = [term.formula(table) for term in usual if term.label not in kinds]
+    # A column that belongs to no action may be the user's own sum of all of them.
     if left and kinds.keys() <= {term.label for term in found}:
         warnings.append(
             f"{flag} leaves out {listed(left)}, so the result includes that bias. Without {flag}, "

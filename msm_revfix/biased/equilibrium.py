@@ -9,7 +9,9 @@ from msm_revfix.core.chains.uncertain import LogErrors
 from msm_revfix.core.printing import percent, several
 from msm_revfix.dataset.record import DataRecord
 
-WELL_DEPTH = 3.0  # kT below the lowest pass to a deeper well
+# A well lies at least so many kT below the lowest pass to a deeper one. A shallower dip is no
+# barrier to speak of, and may be noise.
+WELL_DEPTH = 3.0
 # The key of each field in the dataset file. They are part of its format.
 _KEYS = {
     "pi": "biased_pi",
@@ -26,17 +28,18 @@ _ERROR_KEYS = "biased_log_pi_errors", "biased_degrees_of_freedom"
 
 @dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """Each array has an entry for each label, also for those that only biased runs visit.
+    """The populations of all labels, also of those that only biased runs visit.
 
     Attributes:
+        pi, errors: the stationary distribution, and the errors of its logarithm.
         wells: the number of each state's well, from 0 for the deepest; -1 for an unused label.
         places: where the bottom of each well lies, in words.
         description: of the biased runs.
         is_linked: whether all windows overlap, so that `pi` is determined.
         n_merged, merged_share: the states whose population no run gives, which were merged into
             their nearest neighbours, and their share of the unbiased frames.
-        filled_share: that of the states whose population rests on unbiased runs alone, though
-            those start on a barrier or contradict the biased ones.
+        filled_share: the share of the unbiased frames in states whose population rests on those
+            runs alone, though they start on a barrier or contradict the biased ones.
     """
 
     pi: np.ndarray
@@ -50,19 +53,20 @@ class Equilibrium:
     filled_share: float = 0.0
 
     def saved(self) -> dict[str, Any]:
-        """Its part of the dataset file."""
+        """The entries that stand for it in the dataset file."""
         values = {key: getattr(self, name) for name, key in _KEYS.items()}
         return values | dict(zip(_ERROR_KEYS, (self.errors.factor, self.errors.dof), strict=True))
 
     @classmethod
     def from_saved(cls, values: dict[str, Any]) -> "Equilibrium | None":
+        """The inverse of `saved`, or None for a dataset without biased runs."""
         if _KEYS["pi"] not in values:
             return None
         errors = LogErrors(*(values[key] for key in _ERROR_KEYS))
         return cls(errors=errors, **{name: values[key] for name, key in _KEYS.items()})
 
     def joined(self, new: "Equilibrium", share: float) -> "Equilibrium":
-        """With further unbiased runs, which hold this share of all the frames."""
+        """The equilibrium after adding unbiased runs, which hold this share of all the frames."""
         merged_share = (1 - share) * self.merged_share + share * new.merged_share
         return replace(self, merged_share=merged_share)
 
@@ -73,9 +77,17 @@ class Equilibrium:
         nearest = np.array(data.recipe.details["merged_into"], np.int32)
         visits = np.bincount(np.concatenate(data.dtrajs), minlength=len(nearest))
         merged = visits[(self.pi == 0) & (visits > 0)]
-        equilibrium = replace(
-            self, n_merged=len(merged), merged_share=float(merged.sum() / visits.sum())
-        )
+        share = float(merged.sum() / visits.sum())
+        notes = [
+            f"The stationary distribution comes from {self.description}. No transition of a "
+            "biased run is counted in the model."
+        ]
+        if len(merged):
+            notes.append(
+                f"No run gives the population of {several(len(merged), 'state')}, with "
+                f"{percent(share)} of the unbiased frames. Each is merged into the nearest state "
+                "that has one."
+            )
         clustering = replace(
             found,
             sample=replace(found.sample, labels=nearest[found.sample.labels]),
@@ -84,23 +96,10 @@ class Equilibrium:
         return replace(
             data,
             dtrajs=[nearest[run] for run in data.dtrajs],
-            notes=[*_notes(equilibrium), *data.notes],
+            notes=[*notes, *data.notes],
             clustering=clustering,
-            equilibrium=equilibrium,
+            equilibrium=replace(self, n_merged=len(merged), merged_share=share),
         )
-
-
-def _notes(equilibrium: Equilibrium) -> list[str]:
-    origin = (
-        f"The stationary distribution comes from {equilibrium.description}. No transition of a "
-        "biased run is counted in the model."
-    )
-    merged = (
-        f"No run gives the population of {several(equilibrium.n_merged, 'state')}, with "
-        f"{percent(equilibrium.merged_share)} of the unbiased frames. Each is merged into the "
-        "nearest state that has one."
-    )
-    return [origin] + [merged] * bool(equilibrium.n_merged)
 
 
 def find_wells(
@@ -111,22 +110,16 @@ def find_wells(
     The landscape is flooded from below. Where two pools meet, the higher one stays a well of its
     own if it is `WELL_DEPTH` deep and its bottom `is_sure`. `neighbours` has a pair in each row.
     """
-    pool, well = np.arange(len(energies)), np.arange(len(energies))
-
-    def root(parents: np.ndarray, state: int) -> int:
-        while parents[state] != state:
-            parents[state] = parents[parents[state]]
-            state = parents[state]
-        return state
-
-    passes = energies[neighbours].max(axis=1)
-    for k in np.lexsort((energies[neighbours].min(axis=1), passes)):
-        ends = [(root(pool, state), state) for state in neighbours[k]]
-        (low, entry), (high, _) = sorted(ends, key=lambda end: energies[end[0]])
-        if low != high:
-            pool[high] = low
+    pool = np.arange(len(energies))  # The lowest state of each state's pool.
+    well = pool.copy()  # The lowest state of each state's well.
+    lower, passes = np.sort(energies[neighbours]).T
+    for k in np.lexsort((lower, passes)):
+        entry, other = sorted(neighbours[k], key=lambda state: energies[pool[state]])
+        high = pool[other]
+        if pool[entry] != high:
+            pool[pool == high] = pool[entry]
             if passes[k] - energies[high] < WELL_DEPTH or not is_sure[high]:
-                well[high] = entry
-    bottoms, numbers = np.unique([root(well, k) for k in range(len(well))], return_inverse=True)
+                well[well == high] = well[entry]
+    bottoms, numbers = np.unique(well, return_inverse=True)
     order = np.argsort(energies[bottoms], kind="stable")
     return np.argsort(order)[numbers], bottoms[order]

@@ -14,7 +14,8 @@ bound matters at that step's `y`, so what is left out at the solution is known t
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import count
 from typing import TypeAlias
 
 import numpy as np
@@ -23,71 +24,63 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.special import logsumexp
 
-from msm_revfix.biased.weighted_populations import (
-    BinnedWeights,
-    FrameBlocks,
-    log_populations,
-    sum_by_label,
-)
+from msm_revfix.biased.reweighting import BinnedWeights, FrameBlocks, Solution
 from msm_revfix.core.linalg.matrices import csr_from_dense, factor_positive_definite
 from msm_revfix.core.messages import InputError
 
 # `bias(k, others)` has a row for each window in `others`, and a column for each frame of `k`.
 Bias: TypeAlias = Callable[[int, np.ndarray], np.ndarray]
 
-LINKED = 0.01  # shared frames, from which two windows count as connected
-_SOLVED = 1e-4  # shared frames, from which the offset of two windows must converge
-_NEGLIGIBLE = np.log(1e-10)  # a window's share of a frame
-_RIDGE = 1e-10  # holds the offsets that the frames leave free
-_REACH = 20.0  # kT, about the longest step that the line search starts from
-_CHUNK = 2**18  # biases asked for at once
-_FAR = 200.0  # kT, from which a bound on a bias serves in its place
-_WALL = 1e4  # kT, which stands for any higher bias in the first guess
+# Two windows count as connected if they share so many frames. Less says next to nothing of the
+# difference of their free energies.
+LINKED = 0.01
+# The difference of two windows that share so many frames must converge. This is well below
+# `LINKED`, so that it holds for every link that counts.
+_SOLVED = 1e-4
+# The log of a window's share of a frame that is left out. It is far below the tolerance.
+_NEGLIGIBLE = np.log(1e-10)
+# This is added to the Hessian's diagonal, to hold the free energies that the frames leave open.
+_RIDGE = 1e-10
+# About the longest step in kT that the line search starts from. Far from the solution the Hessian
+# is nearly singular, and Newton's own step is much too long.
+_REACH = 20.0
+# The biases that are asked for at once, which take 2 MB.
+_CHUNK = 2**18
+# From so many kT, a lower bound on a bias serves in its place, since the share is nil either way.
+_FAR = 200.0
+# In the first guess, so many kT stand for any higher bias, so that a hard wall has a finite mean.
+_WALL = 1e4
 
 
-@dataclass(frozen=True, eq=False)
-class MbarSolution:
-    """What MBAR says of the windows, and of their frames laid end to end.
+@dataclass(frozen=True, eq=False, repr=False)
+class MbarSolution(Solution):
+    """The weights of the frames, and what MBAR says of the windows.
 
     Attributes:
-        free_energies: of the windows in kT, with the first at 0.
-        log_weights: of the frames without any bias. The weights sum to 1.
+        free_energies: of the windows in kT, with the first at 0. Their differences mean nothing
+            between windows that no chain of overlaps connects.
         overlap: the probability that a frame of window `k` is taken for one of `l`. Rows sum to 1.
-        groups: a label for each set of connected windows, from 0 for the one with most frames.
-            The offsets between groups mean nothing.
     """
 
     free_energies: np.ndarray
-    log_weights: np.ndarray
     overlap: csr_array
-    groups: np.ndarray
-    converged: bool
-    n_iter: int
-    _windows: "Windows" = field(repr=False)
-    _point: "Iterate" = field(repr=False)
+    _windows: "_Windows"
+    _point: "_Iterate"
 
-    def log_populations(self, bins: np.ndarray, n_bins: int) -> np.ndarray:
-        """The log of each bin's unbiased population. A frame in bin -1 is left out."""
-        return log_populations(self.log_weights, bins, n_bins)
+    def _ensembles(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.free_energies)), self._windows.lengths)
 
-    def response(self, bins: np.ndarray, n_bins: int, n_blocks: ArrayLike) -> np.ndarray:
-        """The response of `log_populations` to `n_blocks` blocks a window; see `reweighting`."""
-        windows, n = self._windows, len(self.groups)
-        blocks = FrameBlocks(np.repeat(np.arange(n), windows.lengths), n_blocks)
-        binned = BinnedWeights(self.log_weights, bins, n_bins)
-        block_gradients, bin_gradients = [], np.zeros((n, n_bins))
-        for k, near, shares, _ in windows.shares(self._point.y):
-            frames = slice(*windows.bounds[k : k + 2])
-            weighted = shares * binned.shares[frames]
-            bin_gradients[near] += sum_by_label(weighted, binned.bins[frames], n_bins)
+    def _through_free_energies(self, blocks: FrameBlocks, binned: BinnedWeights) -> np.ndarray:
+        block_gradients = []
+        bin_gradients = np.zeros((len(self.free_energies), binned.n_bins))
+        for k, frames, near, shares, _ in self._windows.shares(self._point.y):
+            bin_gradients[near] += binned.ensemble_shares(shares, frames)
             shares[near == k] -= 1
             starts = np.unique(blocks.labels[frames], return_index=True)[1]
             block_gradients.append((near, np.add.reduceat(shares, starts, axis=1).T))
         # A block moves `y` against its gradient, and a rise of `y` lowers the weights.
-        moves = self._point.solver(0.0)(bin_gradients)
-        derivatives = binned.block_shares(blocks)
-        derivatives += np.vstack([own @ moves[near] for near, own in block_gradients])
-        return blocks.standardise(binned.normalise(derivatives))
+        moves = self._point.solve(bin_gradients)
+        return np.vstack([own @ moves[near] for near, own in block_gradients])
 
 
 def solve_mbar(
@@ -111,24 +104,23 @@ def solve_mbar(
         floor: gives a lower bound on each window's bias at the frames of one, which saves asking
             for those that lie far off.
     """
-    windows = Windows(bias, np.asarray(lengths, dtype=np.int64), floor)
-    point, n_iter = Iterate(windows, windows.first_guess), 0
-    while True:
-        step = -point.solver(np.abs(point.gradient) / _REACH)(point.gradient)
+    windows = _Windows(bias, np.asarray(lengths, dtype=np.int64), floor)
+    point = _Iterate(windows, windows.first_guess)
+    for n_iter in count():
+        step = -point.solve(point.gradient, damping=np.abs(point.gradient) / _REACH)
         error = point.error(step)
         if error <= tol or n_iter == max_iter:
             break
-        point, n_iter = _descend(windows, point, step), n_iter + 1
+        point = _descend(windows, point, step)
         if watch:
             watch(error)
     energies = point.y - np.log(windows.lengths)
     return MbarSolution(
-        free_energies=energies - energies[0],
         log_weights=point.log_weights - logsumexp(point.log_weights),
-        overlap=csr_from_dense(point.shared / windows.lengths[:, None]),
-        groups=_by_size(point.groups(LINKED), windows.lengths),
         converged=error <= tol,
         n_iter=n_iter,
+        free_energies=energies - energies[0],
+        overlap=csr_from_dense(point.shared / windows.lengths[:, None]),
         _windows=windows,
         _point=point,
     )
@@ -140,12 +132,9 @@ def in_chunks(others: np.ndarray, n_frames: int) -> list[np.ndarray]:
     return [others[start : start + size] for start in range(0, len(others), size)]
 
 
-def checked_bias(bias: Bias, run: int, others: np.ndarray, n_frames: int) -> np.ndarray:
+def checked_bias(bias: Bias, run: int, others: np.ndarray) -> np.ndarray:
     """`bias(run, others)` as floats, none of them NaN or -inf."""
     values = np.asarray(bias(run, others), dtype=float)
-    if values.shape != (len(others), n_frames):
-        expected = (len(others), n_frames)
-        raise InputError(f"The bias at run {run} must have shape {expected}, not {values.shape}.")
     if not values.min(initial=0) > -np.inf:
         row, frame = np.argwhere(~(values > -np.inf))[0]
         raise InputError(
@@ -168,44 +157,56 @@ def to_shares(terms: np.ndarray) -> np.ndarray:
     """Turn log terms into shares of their column's sum, in place. Returns the log of each sum."""
     largest = terms.max(axis=0)
     terms -= largest
-    np.maximum(terms, -300.0, out=terms)  # subnormal numbers would slow every product
+    np.maximum(terms, -300.0, out=terms)  # Subnormal numbers would slow every product.
     np.exp(terms, out=terms)
     sums = terms.sum(axis=0)
     terms /= sums
     return largest + np.log(sums)
 
 
-class Windows:
-    """The bias, and what one pass over all pairs of windows shows of it."""
+class _Windows:
+    """The bias, and what one pass over all pairs of windows shows of it.
 
-    def __init__(self, bias: Bias, lengths: np.ndarray, floor: Callable | None = None) -> None:
-        if not (len(lengths) and lengths.min() > 0):
-            raise InputError("MBAR needs at least one window, and a frame in each.")
-        self._bias, self.lengths, self.bounds = bias, lengths, np.r_[0, np.cumsum(lengths)]
-        n = len(lengths)
-        self._least, means = np.empty((2, n, n))
-        self.own_bias = np.empty(self.bounds[-1])
+    Attributes:
+        own_bias: for each window, its bias at its own frames.
+        first_guess: a `y` to start from.
+    """
+
+    def __init__(self, bias: Bias, lengths: np.ndarray, floor: Callable | None) -> None:
+        self._bias = bias
+        self.lengths = lengths
+        self.own_bias = []
+        # The least and the mean of `b_l - b_k` at the frames of `k`, in row `k` and column `l`.
+        self._least, means = np.empty((2, len(lengths), len(lengths)))
         for k, length in enumerate(lengths):
-            own = checked_bias(bias, k, np.array([k]), length)[0]
+            own = checked_bias(bias, k, np.array([k]))[0]
             check_own_bias(own, k)
-            self.own_bias[self.bounds[k] : self.bounds[k + 1]] = own
+            self.own_bias.append(own)
             self._least[k] = means[k] = floor(k) - own.max() if floor else 0
             for others in in_chunks(np.flatnonzero(means[k] < _FAR), length):
-                excess = checked_bias(bias, k, others, length) - own
-                self._least[k, others], means[k, others] = excess.min(axis=1), finite_means(excess)
+                excess = checked_bias(bias, k, others) - own
+                self._least[k, others] = excess.min(axis=1)
+                means[k, others] = finite_means(excess)
         self.first_guess = _first_guess(means) + np.log(lengths)
 
-    def shares(self, y: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
-        """For each window: its index, the windows that matter, their shares, and `log D - y_k`."""
-        for k in range(len(y)):
+    def shares(
+        self, y: np.ndarray
+    ) -> Iterator[tuple[int, slice, np.ndarray, np.ndarray, np.ndarray]]:
+        """The shares of each window's frames.
+
+        Yields its index `k`, the slice of its frames, the windows that matter there, a row with
+        the shares of each of those, and `log D - y_k`.
+        """
+        for k, stop in enumerate(np.cumsum(self.lengths)):
             near = np.flatnonzero(y - y[k] - self._least[k] > _NEGLIGIBLE)
             terms = (y[near] - y[k])[:, None] - self._bias(k, near)
-            yield k, near, terms, to_shares(terms)
+            yield k, slice(stop - self.lengths[k], stop), near, terms, to_shares(terms)
 
 
 def finite_means(excess: np.ndarray) -> np.ndarray:
     """The mean of each row, in which a hard wall counts as a high one."""
-    least, means = excess.min(axis=1), excess.mean(axis=1)
+    least = excess.min(axis=1)
+    means = excess.mean(axis=1)
     walled = ~(means < least + _WALL)
     means[walled] = np.minimum(excess[walled], least[walled, None] + _WALL).mean(axis=1)
     return np.minimum(means, 1e12)
@@ -225,65 +226,60 @@ def _first_guess(means: np.ndarray) -> np.ndarray:
     return guess - guess[0]
 
 
-class Iterate:
+class _Iterate:
     """The objective and its derivatives at one `y`.
 
     Attributes:
+        value, gradient: of the objective, up to a constant.
+        log_weights: `-log D` for each frame.
         shared: the sum over frames of the product of two windows' shares.
     """
 
-    def __init__(self, windows: Windows, y: np.ndarray) -> None:
-        n = len(y)
-        self.y, self.value, self.log_weights = y, 0.0, np.empty(windows.bounds[-1])
-        self.shared, taken = np.zeros((2, n, n))
-        for k, near, shares, log_sums in windows.shares(y):
-            frames = slice(*windows.bounds[k : k + 2])
-            self.value += float((log_sums + windows.own_bias[frames]).sum())
+    def __init__(self, windows: _Windows, y: np.ndarray) -> None:
+        self.y = y
+        self.value = 0.0
+        self.log_weights = np.empty(windows.lengths.sum())
+        self.shared, taken = np.zeros((2, len(y), len(y)))
+        for k, frames, near, shares, log_sums in windows.shares(y):
+            self.value += (log_sums + windows.own_bias[k]).sum()
             self.log_weights[frames] = -log_sums - y[k]
             taken[k, near] = shares.sum(axis=1)
             self.shared[np.ix_(near, near)] += shares @ shares.T
-        # What a window takes of others' frames, less what they take of its own. Leaving out what
-        # it keeps saves the digits of a weak link.
+        # The gradient is what a window takes of others' frames, less what they take of its own.
+        # Leaving out what it keeps saves the digits of a weak link.
         np.fill_diagonal(taken, 0)
         self.gradient = (taken - taken.T).sum(axis=0)
 
-    def solver(self, damping: np.ndarray | float) -> Callable[[np.ndarray], np.ndarray]:
-        """A function that solves with the Hessian, plus `damping` on its diagonal."""
+    def solve(self, rhs: np.ndarray, damping: np.ndarray | float = 0.0) -> np.ndarray:
+        """Solve with the Hessian, plus `damping` on its diagonal."""
         hessian = np.diag(self.shared.diagonal()) - self.shared
         totals = -hessian.sum(axis=1)
         diagonal = totals * (1 + 1e-14) + damping + _RIDGE
-        diagonal[totals.argmax()] += totals.max()  # fixes the constant that all of `y` may gain
+        diagonal[totals.argmax()] += totals.max()  # This fixes the constant that is free in `y`.
         np.fill_diagonal(hessian, diagonal)
-        return factor_positive_definite(csr_from_dense(hessian))
-
-    def groups(self, least_shared: float) -> np.ndarray:
-        return connected_components(csr_array(self.shared >= least_shared), directed=False)[1]
+        return factor_positive_definite(csr_from_dense(hessian))(rhs)
 
     def error(self, step: np.ndarray) -> float:
-        """The most that a Newton step changes the offset of two windows that share anything."""
+        """The most that a Newton step changes the difference of two windows that share anything."""
         if np.abs(self.gradient).max() > LINKED:
             return np.inf
-        groups = self.groups(_SOLVED)
-        return max(float(np.ptp(step[groups == group])) for group in range(groups.max() + 1))
+        n, groups = connected_components(csr_array(self.shared >= _SOLVED), directed=False)
+        return max(float(np.ptp(step[groups == group])) for group in range(n))
 
 
-def _descend(windows: Windows, point: Iterate, step: np.ndarray) -> Iterate:
+def _descend(windows: _Windows, point: _Iterate, step: np.ndarray) -> _Iterate:
     """Double the step while the objective falls almost linearly, or halve it until it falls.
 
-    A step of under 1 kT is sure to descend, and rounding may hide that.
+    A step of under 1 kT is taken as it is: it is sure to descend, and rounding may hide that.
     """
-    trial = Iterate(windows, point.y + step)
+    trial = _Iterate(windows, point.y + step)
     while np.ptp(step) >= 1 and trial.value < point.value + 0.8 * (point.gradient @ step):
-        further = Iterate(windows, point.y + 2 * step)
+        further = _Iterate(windows, point.y + 2 * step)
         if not further.value < trial.value:
             return trial
-        step, trial = 2 * step, further
+        step = 2 * step
+        trial = further
     while np.ptp(step) >= 1 and trial.value > point.value + 1e-4 * (point.gradient @ step):
         step = step / 2
-        trial = Iterate(windows, point.y + step)
+        trial = _Iterate(windows, point.y + step)
     return trial
-
-
-def _by_size(groups: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    order = np.argsort(-np.bincount(groups, lengths), kind="stable")
-    return np.argsort(order)[groups]

@@ -2,12 +2,13 @@
 
 import os
 from dataclasses import dataclass
+from math import prod
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.biased.errors import effective_frames
+from msm_revfix.biased.reweighting import effective_frames, log_populations
 from msm_revfix.biased.runs import BiasedRuns
 from msm_revfix.biased.umbrella_checks import OPEN_ARC
 from msm_revfix.core.chains.checks import whole_number
@@ -20,10 +21,15 @@ from msm_revfix.report.axes import axes_or_new
 from msm_revfix.tables.feature_files import column_list
 from msm_revfix.tables.matrix_text import csv_bytes
 
+# The default bins along each coordinate, in one and in two. A map needs more frames to fill.
 _USUAL_BINS = {1: 50, 2: 30}
+# The most bins in all, since each gets its own error bar.
 _MOST_BINS = 250_000
-_THIN = 5  # effective frames of a bin
-_SHOWN = 100
+# A bin with fewer effective frames has a rough value, and an error bar that is not to be trusted.
+_THIN = 5
+# The most rows that are printed: all of a usual line, and only the lowest of a map.
+_SHOWN = {1: 100, 2: 10}
+# The endings of the figures that can be written.
 _PICTURES = (".svg", ".png", ".pdf")
 
 
@@ -57,13 +63,14 @@ class FreeEnergyProfile(Tabulated):
     notes: list[str]
     warnings: list[str]
     _edges: list[np.ndarray]
-    _marks: np.ndarray  # the missing windows, if they are in the coordinates of the profile
-    _totals: tuple[int, float]  # frames, and effective frames
+    _marks: list[np.ndarray]  # For each coordinate, where windows are missing along it.
+    _n_frames: int
+    _n_effective_frames: float
     _inputs: list[str]
 
     def _attributes(self) -> dict[str, Any]:
-        totals = zip(("n_frames", "n_effective_frames"), self._totals, strict=True)
-        return super()._attributes() | dict(totals)
+        totals = {"n_frames": self._n_frames, "n_effective_frames": self._n_effective_frames}
+        return super()._attributes() | totals
 
     def plot(self, ax: Any = None) -> Any:
         """Draw a line with its interval, or a map, and mark where windows are missing.
@@ -74,8 +81,9 @@ class FreeEnergyProfile(Tabulated):
         Returns:
             The axes.
         """
-        ax, label = axes_or_new(ax), f"free energy ({self.energy_unit})"
-        (self._draw_line if len(self.names) == 1 else self._draw_map)(ax, label)
+        ax = axes_or_new(ax)
+        draw = self._draw_line if len(self.names) == 1 else self._draw_map
+        draw(ax, f"free energy ({self.energy_unit})")
         ax.set_xlabel(literal(self.names[0]))
         if ax.get_legend_handles_labels()[0]:
             ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
@@ -92,7 +100,7 @@ class FreeEnergyProfile(Tabulated):
         Returns:
             The two files.
         """
-        from msm_revfix.report.figures import drawn  # matplotlib loads slowly
+        from msm_revfix.report.figures import drawn  # It imports matplotlib, which is slow.
 
         path = Path(path)
         ending = path.suffix.lower()
@@ -103,6 +111,7 @@ class FreeEnergyProfile(Tabulated):
         return write_files(figure.parent, files, overwrite, self._inputs)
 
     def _columns(self) -> dict[str, np.ndarray]:
+        """The columns of the table, with an entry for each bin."""
         points = np.meshgrid(*map(_middles, self._edges), indexing="ij")
         unit = f" ({self.energy_unit})"
         columns = dict(zip(self.names, points, strict=True)) | {
@@ -114,41 +123,49 @@ class FreeEnergyProfile(Tabulated):
         return {name: values.ravel() for name, values in columns.items()}
 
     def _table(self) -> Table:
-        columns, energies = self._columns(), self.free_energy.ravel()
-        filled = np.flatnonzero(~np.isnan(energies))
-        n_shown = _SHOWN if len(self.names) == 1 else 10
-        shown = np.sort(filled[np.argsort(energies[filled], kind="stable")[:n_shown]])
-        places = [values[shown].round(10) + 0.0 for values in columns.values()][: len(self.names)]
-        numbers = [np.char.mod("%.2f", values[shown]) for values in list(columns.values())[-4:-1]]
-        counts = np.char.mod("%.0f", self.effective_frames.ravel()[shown])
-        overlap = f" The least overlap of neighbours is {self.least_overlap:.2g}."
+        columns = self._columns()
+        energies = self.free_energy.ravel()
+        n_filled = int(np.sum(~np.isnan(energies)))
+        n_shown = min(n_filled, _SHOWN[len(self.names)])
+        shown = np.sort(np.argsort(energies, kind="stable")[:n_shown])  # NaN sorts last.
+        *points, energy, low, high, effective = (values[shown] for values in columns.values())
+        places = np.round(points, 10) + 0.0  # Adding zero turns -0.0 into 0.0.
+        numbers = np.char.mod("%.2f", [energy, low, high])
+        rows = list(zip(*places, *numbers, np.char.mod("%.0f", effective), strict=True))
+        origin = (
+            f"From {self.description}: {self._n_frames:,} frames, worth "
+            f"{self._n_effective_frames:,.0f} of equal weight."
+        )
+        if self.least_overlap >= 0:
+            origin += f" The least overlap of neighbours is {self.least_overlap:.2g}."
         summary = [
-            f"The {len(shown)} lowest of {len(filled):,} bins are shown." * (len(filled) > n_shown),
-            f"From {self.description}: {self._totals[0]:,} frames, worth {self._totals[1]:,.0f} of "
-            "equal weight." + overlap * (self.least_overlap >= 0),
+            origin,
             "Low and high bound the 95% interval of the difference from the lowest bin.",
         ]
-        rows = list(zip(*places, *numbers, counts, strict=True))
-        return Table(list(columns), rows, [*filter(None, summary), *self.warnings, *self.notes])
+        if n_shown < n_filled:
+            summary.insert(0, f"The {n_shown} lowest of {n_filled:,} bins are shown.")
+        return Table(list(columns), rows, summary + self.warnings + self.notes)
 
     def _draw_line(self, ax: Any, label: str) -> None:
-        x, energy, high = self.centres, self.free_energy, self.free_energy_high
-        known = np.where(np.isfinite(high), 1, np.nan)
-        band = {"color": "C0", "alpha": 0.25, "lw": 0, "label": "95% interval"}
-        ax.fill_between(x, self.free_energy_low * known, high * known, **band)
+        x = self.centres
+        energy = self.free_energy
+        high = self.free_energy_high
+        known = np.where(np.isfinite(high), 1, np.nan)  # A NaN interrupts the line.
+        low = self.free_energy_low * known
+        ax.fill_between(x, low, high * known, color="C0", alpha=0.25, lw=0, label="95% interval")
         ax.plot(x, energy * known, ".-", color="C0", ms=3)
         if np.isinf(high).any():
             unknown = np.where(np.isinf(high), energy, np.nan)
             ax.plot(x, unknown, ".--", color="0.5", ms=3, label="offset unknown")
-        for k, (place,) in enumerate(self._marks):
+        for k, place in enumerate(self._marks[0]):
             ax.axvline(place, color="C3", ls=":", label=None if k else "missing window")
         ax.set(ylabel=label, xlim=self._edges[0][[0, -1]])
 
     def _draw_map(self, ax: Any, label: str) -> None:
         mesh = ax.pcolormesh(*self._edges, self.free_energy.T, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=label)
-        if len(self._marks):
-            ax.plot(*self._marks.T, "x", color="C3", label="missing window")
+        if len(self._marks[0]):
+            ax.plot(*self._marks, "x", color="C3", label="missing window")
         ax.set(ylabel=literal(self.names[1]))
 
 
@@ -179,52 +196,68 @@ def free_energy_profile(
     if not isinstance(runs, BiasedRuns):
         message = "Give the result of BiasedRuns.from_windows or BiasedRuns.from_plumed."
         raise InputError(message, argument="runs")
-    chosen, reweighting = _chosen_columns(runs, columns), runs._reweighting
-    names, periods = [runs.names[k] for k in chosen], runs.periods[chosen]
+    chosen = _chosen_columns(runs, columns)
+    names = [runs.names[k] for k in chosen]
+    periods = runs.periods[chosen]
     frames = np.concatenate([array[:, chosen] for array in runs.coordinates])
-    shape, ranges = _shape(bins, len(chosen)), _ranges(limits, periods)
-    edges = list(map(_edges, frames.T, periods, shape, ranges))
-    labels, n_bins = _bin_of(frames, periods, edges), int(np.prod(shape))
+    shape = _shape(bins, len(chosen))
+    edges = list(map(_edges, frames.T, periods, shape, _ranges(limits, periods)))
+    labels = _bin_of(frames, periods, edges)
     if labels.max() < 0:
         message = f"No frame lies within {option('limits')}. Widen them."
         raise InputError(message, argument="limits", value=limits)
-    log_populations = reweighting.log_populations(labels, n_bins)
-    lowest, filled = int(log_populations.argmax()), np.isfinite(log_populations)
-    energy = np.where(filled, log_populations[lowest] - log_populations, np.nan)
+
+    n_bins = prod(shape)
+    reweighting = runs._reweighting
+    logs = log_populations(reweighting.log_weights, labels, n_bins)
+    lowest = int(logs.argmax())
+    energy = np.where(np.isfinite(logs), logs[lowest] - logs, np.nan)
     with one_thread():
         margins = reweighting.margins(labels, n_bins, lowest)
-    margins[~_is_linked(runs, labels, n_bins, lowest)] = np.inf
+    margins[_bins_beyond_gaps(runs, labels, lowest)] = np.inf
     effective = effective_frames(reweighting.log_weights, labels, n_bins)
-    gaps = runs._linkage.gaps
-    missing = np.array([gap.point for gap in gaps]).reshape(len(gaps), -1 if gaps else len(names))
-    marks = missing if runs._linkage.names == names else missing[:0]
-    holes = [] if gaps or len(chosen) > 1 else _holes(names[0], edges[0], effective)
+
+    linkage = runs._linkage
+    missing = np.array([gap.point for gap in linkage.gaps] or np.empty((0, len(names))))
+    # Missing windows can be marked only along the coordinates that the windows restrain.
+    marks = missing.T if linkage.names == names else np.empty((len(names), 0))
+    notes = list(runs.notes)
+    if len(names) == 1 and not linkage.gaps:
+        notes += _holes(names[0], edges[0], effective)
+    n_thin = int(np.count_nonzero((effective > 0) & (effective < _THIN)))
+    if n_thin:
+        notes.append(
+            f"Fewer than {_THIN} effective frames lie in {several(n_thin, 'bin')}, whose values "
+            "and error bars are rough."
+        )
     return FreeEnergyProfile(
-        names,
-        _middles(edges[0]) if len(edges) == 1 else list(map(_middles, edges)),
-        runs.kt * energy.reshape(shape),
-        runs.kt * (energy - margins).reshape(shape),
-        runs.kt * (energy + margins).reshape(shape),
-        runs.energy_unit,
-        effective.reshape(shape),
-        runs._linkage.least,
-        missing,
-        runs.description,
-        runs.notes + holes + _thin_bins(effective),
-        list(runs.warnings),
-        edges,
-        np.array([_within(*parts) for parts in zip(marks.T, periods, edges, strict=False)]).T,
-        (len(frames), runs.effective_frames),
-        list(map(os.path.realpath, runs._inputs)),
+        names=names,
+        centres=_middles(edges[0]) if len(edges) == 1 else list(map(_middles, edges)),
+        free_energy=runs.kt * energy.reshape(shape),
+        free_energy_low=runs.kt * (energy - margins).reshape(shape),
+        free_energy_high=runs.kt * (energy + margins).reshape(shape),
+        energy_unit=runs.energy_unit,
+        effective_frames=effective.reshape(shape),
+        least_overlap=linkage.least,
+        missing_windows=missing,
+        description=runs.description,
+        notes=notes,
+        warnings=list(runs.warnings),
+        _edges=edges,
+        _marks=list(map(_within, marks, periods, edges)),
+        _n_frames=len(frames),
+        _n_effective_frames=runs.effective_frames,
+        _inputs=list(map(os.path.realpath, runs._frames.inputs)),
     )
 
 
 def _chosen_columns(runs: BiasedRuns, columns: Any) -> list[int]:
-    place = {str(number): k for k, number in enumerate(runs._numbers)}
+    """The coordinates that are asked for, by their number in the files or by their name."""
+    place = {str(column + 1): k for k, column in enumerate(runs._frames.kept)}
     place |= {spell(n): k for spell in (str.casefold, str) for k, n in enumerate(runs.names)}
     asked = [] if columns is None else column_list(columns, "columns")
     found = [place.get(name, place.get(name.casefold(), -1)) for name in asked]
-    chosen = list(dict.fromkeys(found or runs._shown))
+    chosen = list(dict.fromkeys(found or runs._frames.shown))
     if -1 in chosen or len(chosen) > 2:
         raise InputError(
             f"A profile is along one or two of {listed(runs.names)}. Choose with "
@@ -235,12 +268,14 @@ def _chosen_columns(runs: BiasedRuns, columns: Any) -> list[int]:
     return chosen
 
 
-def _shape(bins: Any, d: int) -> tuple[int, ...]:
-    counts = [_USUAL_BINS[d]] if bins is None else list(bins) if np.ndim(bins) else [bins]
-    shape = tuple(
-        whole_number(count, "bins", 2) for count in counts * (d if len(counts) == 1 else 1)
-    )
-    if len(shape) != d or np.prod(shape, dtype=float) > _MOST_BINS:
+def _shape(bins: Any, d: int) -> list[int]:
+    """The number of bins along each of `d` coordinates."""
+    if bins is None:
+        bins = _USUAL_BINS[d]
+    shape = [whole_number(count, "bins", 2) for count in (bins if np.ndim(bins) else [bins])]
+    if len(shape) == 1:
+        shape *= d
+    if len(shape) != d or prod(shape) > _MOST_BINS:
         raise InputError(
             f"{option('bins')} takes one number, or one for each coordinate, and at most "
             f"{_MOST_BINS:,} bins in all.",
@@ -251,6 +286,7 @@ def _shape(bins: Any, d: int) -> tuple[int, ...]:
 
 
 def _ranges(limits: Any, periods: np.ndarray) -> list[Any]:
+    """The checked `(low, high)` of each coordinate, or None for each if none is given."""
     if limits is None:
         return [None] * len(periods)
     try:
@@ -269,12 +305,17 @@ def _ranges(limits: Any, periods: np.ndarray) -> list[Any]:
 
 
 def _edges(values: np.ndarray, period: float, n_bins: int, limits: Any) -> np.ndarray:
+    """The edges of the bins along one coordinate.
+
+    Without limits, an angle gets a whole period, or the arc that it covers if it does not go round.
+    """
     if limits is None and period:
         middle = (values.min() + values.max()) / 2
         start = -period / 2 if middle < period / 4 else 0.0
         ordered = np.sort((values - start) % period + start)
         empty = np.diff(ordered, append=ordered[0] + period)
-        limits, last = (start, start + period), int(empty.argmax())
+        limits = (start, start + period)
+        last = empty.argmax()
         if empty[last] > OPEN_ARC * period:
             first = ordered[(last + 1) % len(ordered)]
             limits = (first - 1e-9 * period, first + period * (1 + 1e-9) - empty[last])
@@ -292,37 +333,34 @@ def _within(values: np.ndarray, period: float, edges: np.ndarray) -> np.ndarray:
 
 def _bin_of(frames: np.ndarray, periods: np.ndarray, edges: list[np.ndarray]) -> np.ndarray:
     """The flat index of each frame's bin, or -1."""
-    labels, inside = np.zeros(len(frames), dtype=np.int64), np.ones(len(frames), dtype=bool)
+    labels = np.zeros(len(frames), dtype=np.int64)
+    inside = np.ones(len(frames), dtype=bool)
     for values, period, own in zip(frames.T, periods, edges, strict=True):
-        values, slack = _within(values, period, own), 1e-12 * period
+        values = _within(values, period, own)
+        slack = 1e-12 * period  # It allows for the rounding error of the wrapping.
         inside &= (values >= own[0] - slack) & (values <= own[-1] + slack)
         labels = labels * (len(own) - 1) + np.searchsorted(own[1:-1], values, side="right")
     return np.where(inside, labels, -1)
 
 
-def _is_linked(runs: BiasedRuns, labels: np.ndarray, n_bins: int, lowest: int) -> np.ndarray:
-    """Whether all frames of each bin are from windows that are linked to those of the lowest."""
-    if not (pieces := runs._linkage.pieces).any():
-        return np.ones(n_bins, dtype=bool)
+def _bins_beyond_gaps(runs: BiasedRuns, labels: np.ndarray, lowest: int) -> np.ndarray:
+    """The bins with a frame from a window that is not linked to those of the lowest bin."""
+    pieces = runs._linkage.pieces
+    if not pieces.any():
+        return labels[:0]
     piece = np.repeat(pieces, runs._reweighting.lengths)
-    is_apart = (piece != np.bincount(piece[labels == lowest]).argmax()) & (labels >= 0)
-    return np.bincount(labels[is_apart], minlength=n_bins) == 0
+    return labels[(piece != np.bincount(piece[labels == lowest]).argmax()) & (labels >= 0)]
 
 
 def _holes(name: str, edges: np.ndarray, effective: np.ndarray) -> list[str]:
-    """Empty bins between well-filled ones hide the top of a barrier."""
+    """A note on empty bins between well-filled ones, which may hide the top of a barrier."""
     full = np.flatnonzero(effective >= _THIN)
     inner = np.arange(full[0], full[-1]) if len(full) else full
-    if not len(empty := inner[effective[inner] == 0]):
+    empty = inner[effective[inner] == 0]
+    if not len(empty):
         return []
     places = listed([f"{place:.3g}" for place in _middles(edges)[empty]], 4)
     return [
         f"No frame lies in the bins at {name} = {places}, so the barrier there may be higher than "
         f"it shows. Use fewer {option('bins')}, or sample there."
     ]
-
-
-def _thin_bins(effective: np.ndarray) -> list[str]:
-    n_thin = int(np.count_nonzero((effective > 0) & (effective < _THIN)))
-    text = f"Fewer than {_THIN} effective frames lie in {several(n_thin, 'bin')}"
-    return [f"{text}, whose values and error bars are rough."] * bool(n_thin)

@@ -1,6 +1,5 @@
 """Umbrella windows and PLUMED runs, with the weight that each frame has without the bias."""
 
-import os
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -9,28 +8,32 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp
 
-from msm_revfix.biased.bias_input import BiasedFrames, read_plumed
-from msm_revfix.biased.errors import Reweighting, block_counts
 from msm_revfix.biased.mbar import MbarSolution, solve_mbar
+from msm_revfix.biased.plumed_input import read_plumed
+from msm_revfix.biased.reweighting import Reweighting, block_counts
 from msm_revfix.biased.sampling_checks import (
     drift_warnings,
     few_frames_warnings,
     inefficiency,
 )
+from msm_revfix.biased.series_files import BiasedFrames
 from msm_revfix.biased.umbrella_checks import Linkage, window_warnings
 from msm_revfix.biased.umbrellas import Umbrellas
-from msm_revfix.biased.window_input import WindowSetup, read_windows
+from msm_revfix.biased.window_input import WindowReader
 from msm_revfix.core.chains.checks import one_of, positive_number
 from msm_revfix.core.messages import InputError, InputWarning, OptionError, option, warn_caller
 from msm_revfix.core.parallel import one_thread
-from msm_revfix.core.parts import Stretch
 from msm_revfix.core.printing import Table, Tabulated, listed, several
 from msm_revfix.kinetics.energies import thermal_energy
 from msm_revfix.tables.feature_files import column_choice, column_list
 
+# The units of a bias, by their spelling in lower case.
 _UNITS = {name.lower(): name for name in ("kJ/mol", "kcal/mol", "eV", "kT")}
-_ROOM = 300  # kelvin
-_MOST_JUDGED = 4  # coordinates, whose correlation and drift are measured
+# Room temperature in kelvin. It serves to find the restrained columns, which must be known before
+# a list's own temperatures can be told from its other numbers.
+_ROOM = 300
+# The most coordinates whose correlation and drift are measured. Each costs a pass over the frames.
+_MOST_JUDGED = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,11 +62,7 @@ class BiasedRuns(Tabulated):
     notes: list[str]
     warnings: list[str]
     _reweighting: Reweighting
-    _shown: list[int]  # the columns that a profile is along by default
-    _numbers: list[int]  # of the columns in the first file, from 1
-    _named: bool  # whether the files name them
-    _inputs: list[str]
-    _origins: list[list[Stretch]]
+    _frames: BiasedFrames
     _umbrellas: Umbrellas | None = None
     _linkage: Linkage = field(default_factory=Linkage)
 
@@ -132,28 +131,25 @@ class BiasedRuns(Tabulated):
                 "(GROMACS, PLUMED, OpenMM), kcal/mol (Amber, NAMD, CHARMM), eV or kT.",
                 argument="bias_unit",
             )
-        unit, choice = _unit(bias_unit), column_choice(columns, periodic, run_column, stride)
-        discard, per_radian = _fraction(discard), one_of(per_radian, "per_radian", (True, False))
+        unit = _unit(bias_unit)
+        choice = column_choice(columns, periodic, run_column, stride)
+        discard = _fraction(discard)
+        per_radian = one_of(per_radian, "per_radian", (True, False))
         temperature = None if temperature is None else positive_number(temperature, "temperature")
         asked = None if restrained is None else column_list(restrained, "restrained")
-        rough_kt = _thermal_energy(unit, _ROOM) * (np.degrees(1) ** 2 if per_radian else 1)
-        setup = WindowSetup.of(windows, asked, choice.run_column, rough_kt)
-        kt = _thermal_energy(unit, setup.temperature(temperature))
-        umbrellas, found = read_windows(setup, choice, discard, per_radian, (unit, kt))
+        reader = WindowReader(windows, asked, choice, per_radian, _thermal_energy(unit, _ROOM))
+        kt = _thermal_energy(unit, reader.listing.temperature(reader.temperatures, temperature))
+        umbrellas, found = reader.read(discard, unit, kt)
+        listed_times = reader.correlation_times / choice.stride
+        del reader  # It holds the first rows of every file.
         with one_thread():
             mbar = solve_mbar(umbrellas.bias, umbrellas.lengths, floor=umbrellas.floor)
             linkage = Linkage.of(umbrellas, mbar.overlap)
-            warnings = window_warnings(umbrellas, linkage)
-            warnings += ["MBAR did not converge, so the weights may be wrong."] * (
-                not mbar.converged
-            )
-            runs = cls._of(
-                replace(found, warnings=found.warnings + warnings),
-                umbrellas.describe("MBAR"),
-                (unit, kt),
-                (mbar.log_weights, mbar),
-                setup.correlation_times / choice.stride,
-            )
+            found.warnings += window_warnings(umbrellas, linkage)
+            if not mbar.converged:
+                found.warnings.append("MBAR did not converge, so the weights may be wrong.")
+            description = umbrellas.describe("MBAR")
+            runs = cls._of(found, description, unit, kt, mbar.log_weights, mbar, listed_times)
         return replace(runs, _umbrellas=umbrellas, _linkage=linkage)
 
     @classmethod
@@ -198,35 +194,43 @@ class BiasedRuns(Tabulated):
         unit = _unit(bias_unit or "kJ/mol")
         choice = column_choice(columns, periodic, run_column, stride)
         asked = None if bias is None else column_list(bias, "bias")
-        kt, discard = _thermal_energy(unit, temperature), _fraction(discard)
+        kt = _thermal_energy(unit, temperature)
         found, formula, log_weights = read_plumed(
-            files, choice, asked, discard, kt, bool(bias_unit)
+            files, choice, asked, _fraction(discard), kt, bool(bias_unit)
         )
-        assumed = f", as is usual in PLUMED; {option('bias_unit')} changes that" * (not bias_unit)
-        note = f"The bias is {formula}, in {unit}{assumed}."
-        note += f" {option('bias')} chooses other columns." * (bias is None and " + " in formula)
-        found = replace(found, notes=[note, *found.notes])
+        note = f"The bias is {formula}, in {unit}"
+        note += (
+            "." if bias_unit else f", as is usual in PLUMED; {option('bias_unit')} changes that."
+        )
+        if bias is None and " + " in formula:
+            note += f" {option('bias')} chooses other columns."
+        found.notes.insert(0, note)
         description = f"{several(len(found.arrays), 'biased run')}, weighted by {formula}"
         with one_thread():
-            return cls._of(
-                found, description, (unit, kt), (log_weights - logsumexp(log_weights), None)
-            )
+            return cls._of(found, description, unit, kt, log_weights - logsumexp(log_weights))
 
     @classmethod
     def _of(
         cls,
         found: BiasedFrames,
         description: str,
-        energy: tuple[str, float],
-        weighting: tuple[np.ndarray, Any],
-        given_inefficiency: Any = np.nan,
+        unit: str,
+        kt: float,
+        log_weights: np.ndarray,
+        mbar: MbarSolution | None = None,
+        listed_times: Any = np.nan,
     ) -> "BiasedRuns":
-        """Cut the runs into blocks, check their sampling, and raise all warnings."""
-        judged, lengths = found.judged[:_MOST_JUDGED], np.array(list(map(len, found.arrays)))
-        arrays, periods = [array[:, judged] for array in found.arrays], found.periods[judged]
+        """Cut the runs into blocks, check their sampling, and raise all warnings.
+
+        `listed_times` has the correlation time that the user gave for each run, or NaN.
+        """
+        judged = found.judged[:_MOST_JUDGED]
+        arrays = [array[:, judged] for array in found.arrays]
+        periods = found.periods[judged]
+        lengths = np.array(list(map(len, arrays)))
         measured = [inefficiency(array, periods) for array in arrays]
-        independent = lengths / np.fmax(measured, given_inefficiency)
-        reweighting = Reweighting(weighting[0], lengths, block_counts(independent), weighting[1])
+        independent = lengths / np.fmax(measured, listed_times)
+        reweighting = Reweighting(log_weights, lengths, block_counts(independent), mbar)
         warnings = found.warnings + few_frames_warnings(reweighting, independent, found.sources)
         if not warnings:
             names = [found.names[k] for k in judged]
@@ -239,15 +243,12 @@ class BiasedRuns(Tabulated):
             found.periods,
             found.sources,
             description,
-            *energy,
+            unit,
+            kt,
             found.notes,
             warnings,
             reweighting,
-            found.shown,
-            found.numbers,
-            found.named,
-            list(map(os.path.abspath, found.files)),
-            found.origins,
+            found,
         )
 
     def _table(self) -> Table:
@@ -256,16 +257,19 @@ class BiasedRuns(Tabulated):
             ("effective frames", f"{self.effective_frames:,.0f}"),
             ("coordinates", listed(self.names, 8)),
         ]
-        rows += [("least overlap", f"{self._linkage.least:.2g}")] * bool(self._linkage.seams)
+        if self._linkage.seams:
+            rows.append(("least overlap", f"{self._linkage.least:.2g}"))
         return Table((self.description, ""), rows, self.warnings + self.notes)
 
 
 def _unit(given: Any) -> str:
+    """The unit of the bias in its proper spelling, from any case."""
     spelt = _UNITS.get(given.lower(), given) if isinstance(given, str) else given
     return one_of(spelt, "bias_unit", list(_UNITS.values()))
 
 
 def _thermal_energy(unit: str, temperature: float | None) -> float:
+    """The value of kT in the unit of the bias."""
     if unit == "kT":
         return 1.0
     if temperature is None:
@@ -275,6 +279,7 @@ def _thermal_energy(unit: str, temperature: float | None) -> float:
 
 
 def _fraction(discard: Any) -> float:
+    """The share of each run to leave out, checked."""
     if isinstance(discard, bool) or not isinstance(discard, Real) or not 0 <= float(discard) < 1:
         message = f"{option('discard')} is a fraction of each run, such as 0.2; got {discard!r}."
         raise InputError(message, argument="discard", value=discard)

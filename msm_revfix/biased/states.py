@@ -9,13 +9,12 @@ from scipy.sparse import csr_array
 from sklearn.neighbors import NearestNeighbors
 
 from msm_revfix.biased.equilibrium import Equilibrium, find_wells
-from msm_revfix.biased.errors import Reweighting, effective_frames
 from msm_revfix.biased.joint_populations import (
     LogPopulations,
     linked_both_ways,
     with_transitions,
 )
-from msm_revfix.biased.mbar import MbarSolution
+from msm_revfix.biased.reweighting import Reweighting, effective_frames, log_populations
 from msm_revfix.biased.runs import BiasedRuns
 from msm_revfix.biased.tram_weights import best_for_states
 from msm_revfix.core.chains.uncertain import LogErrors
@@ -31,10 +30,18 @@ from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.tables.feature_files import FeatureTable
 
-_SURE = 10  # effective frames at the bottom of a well
-_ERRORS, _CONTRADICTION = 3, 1.0  # standard errors, and the kT beyond them
-_MOST_STATES = 4000  # for which the dense equations of both kinds of run are solved
+# With so many effective frames a state's free energy counts as known. Counting alone then leaves
+# an error of about 0.3 kT.
+_SURE = 10
+# The unbiased runs contradict the biased ones if they move a difference of free energies by so
+# many standard errors of each state, and by `_CONTRADICTION` kT beyond that.
+_ERRORS = 3
+_CONTRADICTION = 1.0
+# The most states for which both kinds of run are combined. The equations are dense.
+_MOST_STATES = 4000
+# The frames that are used to find which states share a border, unless the states are very many.
 _NEIGHBOUR_FRAMES = 20_000
+# The features by which a message says where a well lies. More would be hard to read.
 _NAMED_FEATURES = 3
 
 
@@ -46,14 +53,15 @@ class BiasedInput:
 
     @classmethod
     def checked(cls, biased: Any, given: list[Any]) -> "BiasedInput":
-        """`given` has the unbiased files."""
+        """Check the argument `biased`, and that none of its files is among the unbiased `given`."""
         if not isinstance(biased, BiasedRuns):
             message = (
                 "biased takes the result of BiasedRuns.from_windows or BiasedRuns.from_plumed."
             )
             raise InputError(message, argument="biased")
-        theirs = set(map(os.path.realpath, biased._inputs))
-        if both := [os.fspath(n) for n in given if is_path(n) and os.path.realpath(n) in theirs]:
+        theirs = set(map(os.path.realpath, biased._frames.inputs))
+        both = [os.fspath(n) for n in given if is_path(n) and os.path.realpath(n) in theirs]
+        if both:
             raise InputError(
                 f"{listed(both, 3)}: given both as biased and as unbiased. The transitions of a "
                 "biased run must not be counted, so leave it out of the unbiased files.",
@@ -64,7 +72,7 @@ class BiasedInput:
 
     @property
     def origins(self) -> list[list[Stretch]]:
-        return self.runs._origins
+        return self.runs._frames.origins
 
     def arrays(self, like: FeatureTable) -> list[np.ndarray]:
         """The frames of each run, with the columns of that table."""
@@ -72,16 +80,16 @@ class BiasedInput:
         return [array[:, order] for array in self.runs.coordinates]
 
     def added_to(self, data: DataRecord, dtrajs: list[np.ndarray]) -> DataRecord:
+        """The data with the stationary distribution from these runs, given their labels."""
         with one_thread():
             return _with_equilibrium(data, self.runs, dtrajs)
 
     def _matching_columns(self, table: FeatureTable) -> list[int]:
         """Where the features of `table` stand in the biased runs. Without names, order decides."""
         biased = self.runs
-        names, wanted = (
-            [name.casefold() for name in some] for some in (biased.names, table.titles)
-        )
-        is_named = table.named and biased._named
+        names = list(map(str.casefold, biased.names))
+        wanted = list(map(str.casefold, table.titles))
+        is_named = table.named and biased._frames.named
         if len(names) == len(wanted) and not is_named:
             return list(range(len(names)))
         if set(wanted) <= set(names):
@@ -95,8 +103,9 @@ class BiasedInput:
         )
 
     def as_table(self, like: FeatureTable) -> FeatureTable:
-        """Only the ranges and the periods, which all runs must share."""
-        biased, order = self.runs, self._matching_columns(like)
+        """A table with the ranges and the periods of these runs, to compare with the others."""
+        biased = self.runs
+        order = self._matching_columns(like)
         low = np.min([array.min(axis=0) for array in biased.coordinates], axis=0)[order]
         high = np.max([array.max(axis=0) for array in biased.coordinates], axis=0)[order]
         return replace(
@@ -105,17 +114,19 @@ class BiasedInput:
 
 
 def _with_equilibrium(data: DataRecord, biased: BiasedRuns, dtrajs: list[np.ndarray]) -> DataRecord:
-    """With the `pi` that the biased runs, whose labels are `dtrajs`, give with the unbiased ones.
+    """The data with the `pi` from both kinds of run. `dtrajs` has the labels of the biased ones.
 
     A state whose `pi` neither kind of run gives is merged into the nearest that has one, which
     loses no transition.
     """
     found = data.clustering
     assert found is not None and found.sample is not None
-    n_states, labels = len(found.central), np.concatenate(dtrajs)
+    n_states = len(found.central)
+    labels = np.concatenate(dtrajs)
     reweighting, description = _on_states(biased, dtrajs)
     own = LogPopulations(
-        reweighting.log_populations(labels, n_states), reweighting.response(labels, n_states)
+        log_populations(reweighting.log_weights, labels, n_states),
+        reweighting.response(labels, n_states),
     )
     effective = effective_frames(reweighting.log_weights, labels, n_states)
     is_reached = np.isfinite(own.values)
@@ -125,25 +136,28 @@ def _with_equilibrium(data: DataRecord, biased: BiasedRuns, dtrajs: list[np.ndar
             "have the same features in the same units.",
             argument="biased",
         )
-    has_pi = linked_both_ways(data.dtrajs, is_reached) if n_states <= _MOST_STATES else is_reached
+    is_solvable = n_states <= _MOST_STATES
+    has_pi = linked_both_ways(data.dtrajs, is_reached) if is_solvable else is_reached
     nearest, neighbours = _neighbourhood(found.sample, has_pi)
     runs = [nearest[run] for run in data.dtrajs]
-    best, is_joint = (
-        _with_unbiased(own, effective, runs) if n_states <= _MOST_STATES else (own, False)
-    )
-    pi, visits = np.exp(best.values), np.bincount(np.concatenate(data.dtrajs), minlength=n_states)
-    is_sure = (effective >= _SURE) | (visits >= _SURE) & (is_joint | ~is_reached)
+    best, is_joint = _with_unbiased(own, effective, runs) if is_solvable else (own, False)
+    if is_joint:
+        description += ", and the transitions of the unbiased runs"
+    pi = np.exp(best.values)
+    visits = np.bincount(np.concatenate(data.dtrajs), minlength=n_states)
+    rests_on_unbiased = is_joint | ~is_reached
+    is_sure = (effective >= _SURE) | ((visits >= _SURE) & rests_on_unbiased)
     wells, bottoms = find_wells(-best.values, neighbours, is_sure)
     equilibrium = Equilibrium(
         pi,
         LogErrors.of(best.response),
-        np.where(pi > 0, wells, -1),
-        [_place(found.sample, label) for label in bottoms[pi[bottoms] > 0]],
-        description + ", and the transitions of the unbiased runs" * is_joint,
-        not biased._linkage.pieces.any(),
+        wells=np.where(pi > 0, wells, -1),
+        places=[_place(found.sample, label) for label in bottoms[pi[bottoms] > 0]],
+        description=description,
+        is_linked=not biased._linkage.pieces.any(),
         filled_share=0.0 if is_joint else float(visits[has_pi & ~is_reached].sum() / visits.sum()),
     )
-    data = replace(data, inputs=data.inputs + biased._inputs, equilibrium=equilibrium)
+    data = replace(data, inputs=data.inputs + biased._frames.inputs, equilibrium=equilibrium)
     data = equilibrium.with_merged_states(data.with_details({"merged_into": nearest.tolist()}))
     return data.with_remarks(biased.notes, list(map(InputWarning, biased.warnings)))
 
@@ -151,36 +165,41 @@ def _with_equilibrium(data: DataRecord, biased: BiasedRuns, dtrajs: list[np.ndar
 def _with_unbiased(
     own: LogPopulations, effective: np.ndarray, runs: list[np.ndarray]
 ) -> tuple[LogPopulations, bool]:
-    """The populations, and whether the unbiased runs count everywhere, and not only at the fringe.
+    """The best populations, and whether the unbiased runs count towards all of them.
 
-    They do not if they start on a barrier: with states that are not quite Markovian, part of their
-    flow would be taken for a difference in free energy. Nor if they contradict the biased runs,
-    which the verdict must then be able to show.
+    Those runs only fill in the poorly sampled states if they start on a barrier: with states that
+    are not quite Markovian, part of their flow would be taken for a difference in free energy. The
+    same holds if they contradict the biased runs, which the verdict must then be able to show.
     """
     if max(map(len, runs)) < 2:
         return own, False
     is_sure = effective >= _SURE
     filled = with_transitions(own, effective, runs, is_sure)
-    constraint = {"stationary_distribution_constraint": np.exp(filled.values)}
-    settings = settings_from(1, constraint | {"check_kinetics": False, "weights": "counts"})
+    options = {
+        "stationary_distribution_constraint": np.exp(filled.values),
+        "check_kinetics": False,
+        "weights": "counts",
+    }
+    settings = settings_from(1, options)
     if started_on_barrier(fit_counts(count_for(frames_of(runs, settings), settings), settings)):
         return filled, False
     joint = with_transitions(own, effective, runs, np.zeros_like(is_sure))
     shifts = joint.values[is_sure] - own.values[is_sure]
-    slack = _ERRORS * np.sqrt(
-        np.sum(own.response[:, is_sure] ** 2, axis=0) + 1 / effective[is_sure]
-    )
+    variances = np.sum(own.response[:, is_sure] ** 2, axis=0) + 1 / effective[is_sure]
+    slack = _ERRORS * np.sqrt(variances)
     excess = np.max(shifts - slack, initial=-np.inf) - np.min(shifts + slack, initial=np.inf)
     return (filled, False) if excess > _CONTRADICTION else (joint, True)
 
 
 def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweighting, str]:
-    """Windows are weighted again by TRAM where it can be had, as it needs no equilibrium in each.
+    """The weights for the populations of the states, and their description.
 
-    The unbiased runs take no part: those from the top of a barrier all flow one way.
+    Windows are weighted again by TRAM where that is possible, as it needs no equilibrium within
+    each. The unbiased runs take no part: those from the top of a barrier all flow one way.
     """
-    windows, found = biased._umbrellas, biased._reweighting
-    if windows is None or not isinstance(found.solution, MbarSolution):
+    windows = biased._umbrellas
+    found = biased._reweighting
+    if windows is None or found.solution is None:
         return found, biased.description
     best = best_for_states(windows.bias, dtrajs, found.solution)
     method = "MBAR" if best is found.solution else "TRAM"
@@ -189,20 +208,25 @@ def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweightin
 
 def _neighbourhood(sample: FeatureSample, has_pi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each state the nearest that has `pi`, and the pairs of those that share a border."""
-    n_states, n_frames = len(has_pi), len(sample.labels)
+    n_states = len(has_pi)
+    n_frames = len(sample.labels)
     members = csr_array((np.ones(n_frames), (sample.labels, range(n_frames))), (n_states, n_frames))
     sizes = members.sum(axis=1)
     means = members @ sample.values / np.maximum(sizes, 1)[:, None]
     known = np.flatnonzero(has_pi & (sizes > 0))
     search = NearestNeighbors(n_neighbors=2).fit(means[known])
     frames = sample.values[: max(_NEIGHBOUR_FRAMES, 20 * n_states)]
-    closest, borders = (known[search.kneighbors(x, return_distance=False)] for x in (means, frames))
+    closest = known[search.kneighbors(means)[1]]
+    borders = known[search.kneighbors(frames)[1]]  # The two states nearest to a frame meet there.
     nearest = np.where(has_pi, np.arange(n_states), closest[:, 0]).astype(np.int32)
     return nearest, np.unique(np.sort(borders, axis=1), axis=0)
 
 
 def _place(sample: FeatureSample, label: int) -> str:
-    features = [sample.feature(name) for name in list(sample.columns)[:_NAMED_FEATURES]]
-    own = [(f.name, f.values[f.labels == label]) for f in features]
-    parts = [f"{name} = {np.quantile(x, 0.5, method='lower'):.3g}" for name, x in own if len(x)]
+    """Where a state lies, in words: the medians of its first few features."""
+    parts = []
+    for feature in map(sample.feature, list(sample.columns)[:_NAMED_FEATURES]):
+        values = feature.values[feature.labels == label]
+        if len(values):
+            parts.append(f"{feature.name} = {np.quantile(values, 0.5, method='lower'):.3g}")
     return ", ".join(parts) or f"state {label}"

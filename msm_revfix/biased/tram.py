@@ -8,17 +8,20 @@ import numpy as np
 from deeptime.markov import msm
 from deeptime.markov.msm.tram._tram import TRAMCallback
 from deeptime.util.callbacks import IterationErrorProgressCallback
+from scipy.sparse import find
 from scipy.special import logsumexp
 from sklearn.exceptions import ConvergenceWarning
 
 from msm_revfix.biased.mbar import checked_bias, solve_mbar
+from msm_revfix.biased.reweighting import log_sums
 from msm_revfix.biased.tram_equations import Cells, Point, maximise
-from msm_revfix.biased.weighted_populations import log_sums
 from msm_revfix.core.chains.dtrajs import HoldsDtrajs
-from msm_revfix.core.linalg.matrices import as_dense
 from msm_revfix.core.messages import InputError, InputWarning, option, warn_caller
 
-_MOST_FIRST_STEPS = 20  # deeptime's default of 1000 is meant for sweeps
+# The most Newton steps of the MBAR that gives the start. deeptime's default of 1000 is meant for
+# its own, much smaller steps.
+_MOST_FIRST_STEPS = 20
+# The texts of two warnings, whose fields become attributes of the `InputWarning`.
 _UNLINKED = (
     "The free energies of {n} state(s), such as state {first}, mean nothing: no chain of "
     "transitions and overlapping ensembles joins them to the rest in both directions. Call "
@@ -78,18 +81,19 @@ class TRAM(msm.TRAM):
                 if is_due() or point.violation <= self.maxerr:
                     report(self.callback_interval, point.violation, self._tracked(frames, point))
 
-            found = maximise(frames.cells, [y], self.maxerr, self.maxiter, v=v, watch=watch)
-        if not found.converged:
+            point, n_iter = maximise(frames.cells, [y], self.maxerr, self.maxiter, v=v, watch=watch)
+        if not point.violation <= self.maxerr:
             warn_caller(
-                f"TRAM did not converge in {found.n_iter} Newton steps: an optimality condition is "
-                f"missed by {found.point.violation:.1e}. Raise maxiter or maxerr.",
+                f"TRAM did not converge in {n_iter} Newton steps: an optimality condition is "
+                f"missed by {point.violation:.1e}. Raise maxiter or maxerr.",
                 ConvergenceWarning,
             )
-        if len(unlinked := found.point.unlinked_states()):
+        unlinked = point.unlinked_states()
+        if len(unlinked):
             warn_caller(
                 InputWarning(_UNLINKED, n=len(unlinked), first=unlinked[0], states=unlinked)
             )
-        self._model = frames.model(found.point)
+        self._model = frames.model(point)
         return self
 
     def _as_dataset(self, data: Any) -> msm.TRAMDataset:
@@ -105,29 +109,33 @@ class TRAM(msm.TRAM):
         return msm.TRAMDataset(dtrajs, *data[1:], lagtime=self.lagtime, count_mode=self.count_mode)
 
     def _first_guess(self, frames: "_Samples") -> np.ndarray:
+        """A `y` from MBAR on the ensembles, or from the numbers of frames alone."""
         cells = frames.cells
         if self.init_strategy is None or self.init_maxiter <= 0:
             return np.log(cells.visits)
-        sampled, lengths = np.unique(cells.ensemble), np.bincount(cells.ensemble, cells.visits)
-        biases, is_due = frames.biases_by_ensemble(), self._schedule()
+        sampled, of_cell = np.unique(cells.ensemble, return_inverse=True)
+        lengths = np.bincount(of_cell, cells.visits)
+        biases = frames.biases_by_ensemble()
+        is_due = self._schedule()
         title = "Initializing free energies using MBAR"
         with IterationErrorProgressCallback(self.progress, title, self.init_maxiter) as report:
             found = solve_mbar(
                 lambda k, others: biases[sampled[k]][sampled[others]],
-                lengths[sampled],
+                lengths,
                 tol=self.init_maxerr,
                 max_iter=min(self.init_maxiter, _MOST_FIRST_STEPS),
                 watch=lambda error: is_due() and report(self.callback_interval, error=error),
             )
-        y = found.free_energies + np.log(lengths[sampled])
-        return y[np.searchsorted(sampled, cells.ensemble)]
+        return (found.free_energies + np.log(lengths))[of_cell]
 
     def _schedule(self) -> Callable[[], bool]:
         """A function to call at each step, which says whether that step is to be reported."""
-        steps, interval = count(), self.callback_interval
+        steps = count()
+        interval = self.callback_interval
         return lambda: interval > 0 and next(steps) % interval == 0
 
     def _tracked(self, frames: "_Samples", point: Point) -> float:
+        """The log-likelihood to report, if that was asked for."""
         if not self.track_log_likelihoods:
             return -np.inf
         data = frames.dataset
@@ -138,47 +146,51 @@ class _Samples:
     """A `TRAMDataset` as the solver needs it, and the way back to a `TRAMModel`."""
 
     def __init__(self, dataset: msm.TRAMDataset) -> None:
-        self.dataset, self._ensembles = dataset, _sampled_ensembles(dataset)
+        self.dataset = dataset
+        self._ensembles = _sampled_ensembles(dataset)
         states = np.concatenate(dataset.dtrajs)
         if not (states >= 0).any():
             raise InputError("TRAM needs a frame that is assigned to a state.", argument="data")
         if dataset.ttrajs is None:
             _warn_of_gaps(dataset.dtrajs)
-        lengths, ensembles = [len(d) for d in dataset.dtrajs], np.concatenate(self._ensembles)
+        lengths = list(map(len, dataset.dtrajs))
+        ensembles = np.concatenate(self._ensembles)
         self.cells = Cells(self._bias, lengths, states, ensembles, _transitions(dataset))
 
     def _bias(self, run: int, others: np.ndarray) -> np.ndarray:
         values = self.dataset.bias_matrices[run].T[others]
-        values[:, self.dataset.dtrajs[run] < 0] = 0  # those frames may hold anything
+        values[:, self.dataset.dtrajs[run] < 0] = 0  # Unassigned frames may hold anything.
         return values
 
     def _whole_bias(self, run: int) -> np.ndarray:
-        everywhere = np.arange(self.dataset.n_therm_states)
-        return checked_bias(self._bias, run, everywhere, len(self.dataset.dtrajs[run]))
+        """The bias of every ensemble at the frames of a run."""
+        return checked_bias(self._bias, run, np.arange(self.dataset.n_therm_states))
 
     def biases_by_ensemble(self) -> dict[int, np.ndarray]:
         """The bias of every ensemble, at the assigned frames that were sampled in each."""
         parts: dict[int, list[np.ndarray]] = {}
         for run, labels in enumerate(self._ensembles):
-            bias, assigned = self._whole_bias(run), self.dataset.dtrajs[run] >= 0
+            bias = self._whole_bias(run)
+            assigned = self.dataset.dtrajs[run] >= 0
             for k in np.unique(labels[assigned]):
                 parts.setdefault(k, []).append(bias.compress(assigned & (labels == k), axis=1))
         return {k: np.hstack(parts.pop(k)) for k in list(parts)}
 
     def model(self, point: Point) -> msm.TRAMModel:
-        cells, dataset = self.cells, self.dataset
+        """deeptime's model at this point. A state that an ensemble missed is absorbing in it."""
+        cells = self.cells
+        dataset = self.dataset
         shape = (dataset.n_therm_states, dataset.n_markov_states)
         log_weights = point.frame_log_weights()
         energies = self._free_energies(log_weights)
         log_multipliers, log_counts = np.full((2, *shape), -np.inf)
-        log_multipliers[cells.ensemble, cells.state] = np.log(point.v)
-        log_counts[cells.ensemble, cells.state] = point.y + logsumexp(point.log_weights)
-        matrices, moves = np.tile(np.eye(shape[1]), (shape[0], 1, 1)), point.transition_matrix()
-        rows, columns = moves.nonzero()
+        visited = (cells.ensemble, cells.state)
+        log_multipliers[visited] = np.log(point.v)
+        log_counts[visited] = point.y + logsumexp(point.log_weights)
+        matrices = np.tile(np.eye(shape[1]), (shape[0], 1, 1))
         matrices[cells.ensemble, cells.state, cells.state] = 0
-        matrices[cells.ensemble[rows], cells.state[rows], cells.state[columns]] = moves[
-            rows, columns
-        ]
+        rows, columns, moves = find(point.transition_matrix())
+        matrices[cells.ensemble[rows], cells.state[rows], cells.state[columns]] = moves
         return msm.TRAMModel(
             count_models=dataset.count_models,
             transition_matrices=matrices,
@@ -190,9 +202,10 @@ class _Samples:
         )
 
     def _free_energies(self, log_weights: np.ndarray) -> np.ndarray:
-        """Of every state in every ensemble, whether or not that ensemble visited it."""
+        """The free energy of every state in every ensemble, also where it was not visited."""
         dataset = self.dataset
-        sums, start = np.full((dataset.n_therm_states, dataset.n_markov_states), -np.inf), 0
+        sums = np.full((dataset.n_therm_states, dataset.n_markov_states), -np.inf)
+        start = 0
         for run, dtraj in enumerate(dataset.dtrajs):
             order = np.argsort(dtraj, kind="stable")[np.count_nonzero(dtraj < 0) :]
             terms = log_weights[start + order] - self._whole_bias(run).take(order, axis=1)
@@ -204,7 +217,8 @@ class _Samples:
 
 def _log_sums_from(firsts: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """`logsumexp` in each row, over the columns from each of `firsts` to the next."""
-    largest, sizes = np.maximum.reduceat(terms, firsts, axis=1), np.diff([*firsts, terms.shape[1]])
+    largest = np.maximum.reduceat(terms, firsts, axis=1)
+    sizes = np.diff([*firsts, terms.shape[1]])
     scaled = terms - np.where(largest > -np.inf, largest, 0).repeat(sizes, axis=1)
     return largest + np.log(np.add.reduceat(np.exp(scaled.clip(-300)), firsts, axis=1))
 
@@ -221,16 +235,20 @@ def _sampled_ensembles(dataset: msm.TRAMDataset) -> list[np.ndarray]:
 
 
 def _transitions(dataset: msm.TRAMDataset) -> tuple[np.ndarray, ...]:
-    """From the count models, since `transition_counts` rounds effective counts down."""
+    """The transitions as `Cells` takes them.
+
+    They come from the count models, since `transition_counts` rounds effective counts down.
+    """
     parts = []
     for k, counted in enumerate(dataset.count_models):
-        counts, symbols = as_dense(counted.count_matrix), counted.state_symbols
-        i, j = np.nonzero(counts)
-        parts.append((np.full(len(i), k), symbols[i], symbols[j], counts[i, j]))
-    return tuple(np.concatenate(column) for column in zip(*parts, strict=True))
+        i, j, counts = find(counted.count_matrix)
+        symbols = counted.state_symbols
+        parts.append((np.full(len(i), k), symbols[i], symbols[j], counts))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _warn_of_gaps(dtrajs: list[np.ndarray]) -> None:
+    """Warn of the first trajectory that has unassigned frames between assigned ones."""
     for run, dtraj in enumerate(dtrajs):
         if (np.diff(np.flatnonzero(dtraj >= 0)) > 1).any():
             return warn_caller(InputWarning(_JOINED, run=run))
@@ -239,7 +257,8 @@ def _warn_of_gaps(dtrajs: list[np.ndarray]) -> None:
 def _resume(cells: Cells, model: msm.TRAMModel) -> tuple[np.ndarray, np.ndarray]:
     """`y` and `v` from a model, which may have been fitted to other data."""
     places = (cells.ensemble, cells.state)
-    y, energies = model.modified_state_counts_log[places], model.biased_conf_energies[places]
+    y = model.modified_state_counts_log[places]
+    energies = model.biased_conf_energies[places]
     fresh = np.where(np.isfinite(energies), energies, 0) + np.log(cells.visits)
     v = np.exp(model.lagrangian_mult_log[places])
     return np.where(np.isfinite(y), y, fresh), np.where(v < cells.totals, v, cells.departures)

@@ -1,26 +1,16 @@
 """From a list of umbrella windows to their frames and the biases that acted on them."""
 
-import os
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.biased.bias_input import BiasedFrames, finite, moving_setting, repeat_warnings
-from msm_revfix.biased.bias_terms import Kind, bias_terms, restraint_settings
+from msm_revfix.biased.bias_terms import Kind, bias_terms
 from msm_revfix.biased.restrained_columns import find_restrained, has_pull_forces
-from msm_revfix.biased.series_files import (
-    Run,
-    SeriesSource,
-    as_asked,
-    read_series,
-    shared_coordinates,
-    whole_runs,
-    with_periodic,
-)
-from msm_revfix.biased.umbrellas import Umbrellas
+from msm_revfix.biased.series_files import BiasedFrames, Run, SeriesSource, read_series, whole_runs
+from msm_revfix.biased.umbrellas import LARGEST_RADIANS, Umbrellas
 from msm_revfix.biased.window_evidence import stray_frames, with_printed_energies
-from msm_revfix.biased.window_files import WindowList, read_window_list
+from msm_revfix.biased.window_list import window_list
 from msm_revfix.core.messages import InputError, OptionError, option
 from msm_revfix.core.periodic import full_turn
 from msm_revfix.core.printing import listed
@@ -28,197 +18,157 @@ from msm_revfix.md.topology import is_path
 from msm_revfix.tables.feature_files import ColumnChoice
 from msm_revfix.tables.tables import FrameTable
 
-_MOST_WINDOWS = 5000
-_SAME_TEMPERATURE = 0.5  # kelvin
 
+class WindowReader:
+    """Reads the list of windows at once, and their frames in `read`, when kT is known.
 
-@dataclass(frozen=True, eq=False)
-class WindowSetup:
-    """The windows as they were listed. An optional number that was not given is NaN."""
+    Args:
+        windows, per_radian: as in `BiasedRuns.from_windows`.
+        asked: the restrained columns, if the user named them.
+        rough_kt: kT at about the right temperature, in the unit of the force constants.
 
-    name: str
-    sources: list[SeriesSource]
-    restrained: list[int]
-    centres: np.ndarray
-    constants: np.ndarray
-    correlation_times: np.ndarray
-    temperatures: np.ndarray
-    files: list[str]
-    notes: list[str]
-    warnings: list[str]
+    Attributes:
+        restrained: the columns of the first file that the windows act on.
+        centres, constants, correlation_times, temperatures: as listed, or NaN if they are not.
+    """
 
-    @classmethod
-    def of(
-        cls, windows: Any, restrained: list[str] | None, run_column: str | None, rough_kt: float
-    ) -> "WindowSetup":
-        """`rough_kt` is kT in the unit of the constants, times that of the series squared."""
-        if is_file := is_path(windows):
-            name, listing = os.fspath(windows), read_window_list(os.fspath(windows))
-            sources = [SeriesSource(path, run_column=run_column) for path in listing.paths]
-        else:
-            name, (sources, listing) = option("windows"), _listed_windows(windows, run_column)
-        if len(sources) > _MOST_WINDOWS:
-            raise InputError(f"{name} is limited to {_MOST_WINDOWS:,} windows.", argument="windows")
-        columns, warnings = find_restrained(name, sources, listing, restrained, rough_kt)
-        centres, constants, times, temperatures = listing.split(len(columns))
-        if (constants < 0).any():
-            faulty = sources[np.argwhere(constants < 0)[0, 0]].name
-            message = f"{name}: {faulty} has a negative force constant. The centres come first."
-            raise InputError(message, argument="windows")
-        files = [name] * is_file + [source.name for source in sources if source.array is None]
-        numbers = centres, constants, times, temperatures
-        return cls(name, sources, columns, *numbers, files, listing.notes, warnings)
-
-    def temperature(self, given: float | None) -> float | None:
-        """The one temperature of the list and the user."""
-        own = self.temperatures[~np.isnan(self.temperatures)]
-        if len(own) and np.ptp(own) > _SAME_TEMPERATURE:
+    def __init__(
+        self,
+        windows: Any,
+        asked: list[str] | None,
+        choice: ColumnChoice,
+        per_radian: bool,
+        rough_kt: float,
+    ) -> None:
+        self.choice = choice
+        self.per_radian = per_radian
+        self.listing = listing = window_list(windows, choice.run_column)
+        if per_radian:
+            rough_kt *= np.degrees(1) ** 2
+        self.restrained, self.warnings = find_restrained(listing, asked, rough_kt)
+        numbers = listing.split(len(self.restrained))
+        self.centres, self.constants, self.correlation_times, self.temperatures = numbers
+        if (self.constants < 0).any():
+            faulty = listing.sources[np.argwhere(self.constants < 0)[0, 0]].name
             raise InputError(
-                f"{self.name} has temperatures from {own.min():g} to {own.max():g} K in its last "
-                "column. Only windows at one temperature can be combined: list only those.",
+                f"{listing.name}: {faulty} has a negative force constant. The centres come first.",
                 argument="windows",
             )
-        if len(own) and given is not None and abs(given - own[0]) > _SAME_TEMPERATURE:
+        self.files = [source.name for source in listing.sources if source.array is None]
+        if is_path(windows):
+            self.files.insert(0, listing.name)
+
+    def read(self, discard: float, unit: str, kt: float) -> tuple[Umbrellas, BiasedFrames]:
+        """The restraints as they acted, and the frames without any strays."""
+        sources = self.listing.sources
+        first = sources[0]
+        choice, titles = _naming_columns(self.choice, first)
+        chosen = first.find(choice.columns)
+        kept = list(dict.fromkeys((chosen or first.coordinates()) + self.restrained))
+        held = list(map(kept.index, self.restrained))  # Their places among the coordinates.
+        choice = first.choosing(choice, kept, chosen + self.restrained, self._turn())
+        series = [read_series(one, choice, one.finite(_energies(one.table))) for one in sources]
+        runs = [Run.joined(whole_runs(one.pieces, discard)) for one in series]
+        for k, run in enumerate(runs):
+            if fault := run.moving_restraint(sources[k].table):
+                raise InputError(fault, argument="discard", file=sources[k].name)
+            if has_pull_forces(sources[k].table):
+                run.values[:, held] = self._positions(k, run.values[:, held], unit)
+
+        found = BiasedFrames(series, kept, self.files)
+        found.shown = list(map(kept.index, chosen)) or held
+        found.judged = list(dict.fromkeys(held + found.judged)) if chosen else held
+        if has_pull_forces(first.table):
+            found.notes = [
+                "The files hold pull forces. Each position is the centre less force / k."
+            ]
+        if titles:
+            found.notes.append(
+                f"The windows' files name no columns. In order, they are {listed(titles)}."
+            )
+            found.names[: len(titles)] = titles
+        stiffness = self.constants / kt
+        if self.per_radian:
+            stiffness *= _per_square_degree(found, held)
+        found.notes = self.listing.notes + found.notes
+        found.warnings = self.warnings + found.warnings
+
+        umbrellas = Umbrellas(
+            self.centres,
+            stiffness,
+            found.periods[held],
+            frames=[run.values[:, held] for run in runs],
+            names=[found.names[k] for k in held],
+            sources=[source.name for source in sources],
+        )
+        strays = stray_frames(umbrellas, runs, found.warnings)
+        runs = [run.only(~is_stray) for run, is_stray in zip(runs, strays, strict=True)]
+        found.keep(runs)
+        umbrellas = replace(umbrellas, frames=[run.values[:, held] for run in runs])
+        printed = [
+            {
+                name: run.extra[name] / kt
+                for name in map(source.table.title, _energies(source.table))
+                if name in run.extra
+            }
+            for run, source in zip(runs, sources, strict=True)
+        ]
+        return with_printed_energies(umbrellas, printed, unit == "kT", found), found
+
+    def _turn(self) -> float:
+        """The period of an angle with these centres, or NaN. Its series may not be wrapped."""
+        if self.per_radian:
+            return 360.0
+        turn = full_turn(self.centres.min(), self.centres.max())
+        return turn if turn and np.ptp(self.centres) > turn / 2 else np.nan
+
+    def _positions(self, k: int, forces: np.ndarray, unit: str) -> np.ndarray:
+        """The positions in window `k`, from GROMACS' forces in kJ/mol per nm or per radian."""
+        if unit != "kJ/mol" or not self.constants[k].all():
             raise InputError(
-                f"{self.name} has the temperature {own[0]:g} K in its last column, against "
-                f"{option('temperature', given)}. Give the one that the windows were run at.",
-                argument="temperature",
-                value=given,
+                f"{self.listing.sources[k].name} holds pull forces, which give positions only with "
+                "force constants above zero in kJ/mol. List the pullx files.",
+                argument="windows",
             )
-        return float(own[0]) if given is None and len(own) else given
-
-
-def _listed_windows(windows: Any, run_column: str | None) -> tuple[list[SeriesSource], WindowList]:
-    try:
-        series, centres, constants = zip(*windows, strict=True)
-        centre = np.array(centres, dtype=float).reshape(len(series), -1)
-        constant = np.array(constants, dtype=float).reshape(len(series), -1)
-        numbers = np.c_[centre, np.broadcast_to(constant, centre.shape)]
-        if centre.shape[1] > 2 or not np.isfinite(numbers).all():
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{option('windows')} must be a metadata file, or a list of (series, centre, force "
-            "constant), with finite numbers for one or for two coordinates.",
-            argument="windows",
-        ) from None
-    sources = [
-        SeriesSource.of(one, f"Window {k}", "windows", run_column) for k, one in enumerate(series)
-    ]
-    padded = np.c_[numbers, np.full((len(series), 2), np.nan)]
-    return sources, WindowList([], padded, [], centre.shape[1])
-
-
-def read_windows(
-    setup: WindowSetup,
-    choice: ColumnChoice,
-    discard: float,
-    per_radian: bool,
-    energy: tuple[str, float],
-) -> tuple[Umbrellas, BiasedFrames]:
-    first, table = setup.sources[0], setup.sources[0].look()
-    choice, titles = _naming_columns(choice, table, first.coordinates(table))
-    chosen = first.find(table, choice.columns or [], "columns")
-    kept = list(dict.fromkeys([*(chosen or first.coordinates(table)), *setup.restrained]))
-    held, shown = ([kept.index(k) for k in some] for some in (setup.restrained, chosen))
-    every = as_asked(table, [*chosen, *setup.restrained])
-    choice = with_periodic(choice, every, 360.0 if per_radian else _turn(setup.centres))
-    choice = replace(choice, columns=as_asked(table, kept))
-    heads = [source.look() for source in setup.sources]
-    series = [
-        read_series(source, choice, finite(head, [*_energies(head), *restraint_settings(head)]))
-        for source, head in zip(setup.sources, heads, strict=True)
-    ]
-    runs = [Run.joined(whole_runs(one.pieces, discard)) for one in series]
-    for run, head, constants, centres in zip(
-        runs, heads, setup.constants, setup.centres, strict=True
-    ):
-        if fault := moving_setting(run, head):
-            raise InputError(fault, argument="discard", file=run.origins[0].file)
-        if has_pull_forces(head):
-            run.values[:, held] = centres - _stretch(run, held, constants, energy[0], per_radian)
-    names, periods, notes, warnings = shared_coordinates(series)
-    if has_pull_forces(table):
-        notes = ["The files hold pull forces. Each position is the centre less force / k."]
-    if titles:
-        notes.append(f"The windows' files name no columns. In order, they are {listed(titles)}.")
-        names[: len(titles)] = titles
-    stiffness = setup.constants / energy[1]
-    if per_radian:
-        if not periods[held].any():
-            periods[held] = 360.0
-            notes = [note for note in notes if option("periodic") not in note]
-        if not (in_degrees := periods[held] > 7).any():
-            raise OptionError(
-                f"{option('per_radian', True)} is for angles in degrees, and these have the period "
-                f"{periods[held].max():.4g}. Leave it out.",
-                argument="per_radian",
-            )
-        stiffness = stiffness * np.where(in_degrees, np.radians(1) ** 2, 1)
-    along, sources = [names[k] for k in held], [source.name for source in setup.sources]
-    frames = [run.values[:, held] for run in runs]
-    umbrellas = Umbrellas(setup.centres, stiffness, periods[held], frames, along, sources)
-    strays, said = stray_frames(umbrellas, [run.origins for run in runs])
-    runs = [run.only(~is_stray) for run, is_stray in zip(runs, strays, strict=True)]
-    found = BiasedFrames(
-        [run.values for run in runs],
-        [run.origins for run in runs],
-        names,
-        series[0].tables[0].named,
-        periods,
-        [k + 1 for k in kept],
-        shown or held,
-        list(dict.fromkeys([*held, *range(len(kept))] if shown else held)),
-        setup.files,
-        setup.notes + notes,
-        setup.warnings + warnings + said + repeat_warnings(setup.files),
-    )
-    printed = [
-        {
-            name: run.extra[name] / energy[1]
-            for name in map(head.title, _energies(head))
-            if name in run.extra
-        }
-        for run, head in zip(runs, heads, strict=True)
-    ]
-    umbrellas = replace(umbrellas, frames=[run.values[:, held] for run in runs])
-    umbrellas, notes, warnings = with_printed_energies(umbrellas, printed, energy[0] == "kT")
-    return umbrellas, replace(found, notes=found.notes + notes, warnings=found.warnings + warnings)
+        stretch = forces / self.constants[k]
+        return self.centres[k] - (np.degrees(stretch) if self.per_radian else stretch)
 
 
 def _energies(table: FrameTable) -> list[int]:
+    """The columns with the energy of a bias on the real coordinates."""
     terms = (term for term in bias_terms(table) if term.kind is not Kind.SPRING)
     return [k for term in terms for k, sign in term.signs.items() if sign > 0]
 
 
-def _stretch(
-    run: Run, held: list[int], constants: np.ndarray, unit: str, per_radian: bool
-) -> np.ndarray:
-    """GROMACS prints its forces in kJ/mol per nanometre, or per radian."""
-    if unit != "kJ/mol" or not constants.all():
-        raise InputError(
-            f"{run.origins[0].file} holds pull forces, which give positions only with force "
-            "constants above zero in kJ/mol. List the pullx files.",
-            argument="windows",
+def _per_square_degree(found: BiasedFrames, held: list[int]) -> np.ndarray:
+    """The factors that turn the force constants of angles from radians into degrees.
+
+    If none of the restrained coordinates is periodic, all of them are made angles in `found`.
+    """
+    periods = found.periods
+    if not periods[held].any():
+        periods[held] = 360.0
+        found.notes = [note for note in found.notes if note not in found.period_notes]
+    in_degrees = periods[held] > LARGEST_RADIANS
+    if not in_degrees.any():
+        raise OptionError(
+            f"{option('per_radian', True)} is for angles in degrees, and these have the period "
+            f"{periods[held].max():.4g}. Leave it out.",
+            argument="per_radian",
         )
-    return run.values[:, held] / constants * (np.degrees(1) if per_radian else 1)
+    return np.where(in_degrees, np.radians(1) ** 2, 1)
 
 
-def _naming_columns(
-    choice: ColumnChoice, table: FrameTable, free: list[int]
-) -> tuple[ColumnChoice, list[str]]:
-    """Series without a header take the names that were asked for, if those are as many."""
+def _naming_columns(choice: ColumnChoice, source: SeriesSource) -> tuple[ColumnChoice, list[str]]:
+    """Let series without a header take the names that were asked for, if those are as many.
+
+    Returns the choice with numbers in place of those names, and the names.
+    """
     asked = choice.columns or []
-    if len(asked) != len(free) or any(table.names[k] for k in free):
+    free = source.coordinates()
+    is_named = any(source.table.names[k] for k in free)
+    if len(asked) != len(free) or is_named or any(name[0].isdecimal() for name in asked):
         return choice, []
-    if any(name[0].isdecimal() for name in asked):
-        return choice, []
-    numbers = dict(zip(asked, as_asked(table, free), strict=True))
+    numbers = dict(zip(asked, source.spelled(free), strict=True))
     periodic = tuple((numbers.get(name, name), period) for name, period in choice.periodic)
     return replace(choice, columns=list(numbers.values()), periodic=periodic), asked
-
-
-def _turn(centres: np.ndarray) -> float:
-    """The period of an angle with these centres, or NaN. Its series may not be wrapped."""
-    turn = full_turn(centres.min(), centres.max())
-    return turn if turn and np.ptp(centres) > turn / 2 else np.nan

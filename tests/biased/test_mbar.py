@@ -6,7 +6,7 @@ from scipy.special import logsumexp
 
 from msm_revfix import InputError
 from msm_revfix.biased.mbar import solve_mbar
-from msm_revfix.biased.weighted_populations import log_populations
+from msm_revfix.biased.reweighting import log_populations
 
 GRID = np.linspace(-1.6, 1.6, 3201)
 
@@ -54,7 +54,6 @@ def test_it_equals_pymbar():
     peer = pymbar.MBAR(biases, lengths, relative_tolerance=1e-12, solver_protocol="robust")
     weights = peer.Log_W_nk[:, 0] + biases[0]
     assert ours.converged
-    assert not ours.groups.any()
     assert ours.free_energies == pytest.approx(peer.f_k, abs=1e-7)
     assert ours.log_weights == pytest.approx(weights - logsumexp(weights), abs=1e-7)
     assert ours.overlap.toarray() == pytest.approx(peer.compute_overlap()["matrix"], abs=1e-7)
@@ -92,12 +91,12 @@ def test_stray_frames_hard_walls_and_offsets_are_solved_too():
 
 
 @pytest.mark.parametrize("gap", [0.45, 1.0])
-def test_windows_beyond_a_gap_form_their_own_group(gap):
+def test_windows_beyond_a_gap_are_solved_as_if_alone(gap):
     centres = np.r_[-1.2, -1.15, -1.15 + gap + 0.05 * np.arange(4)]
     runs, _ = draw(double_well(5), centres, 1000, 200, np.random.default_rng(3))
     found, alone = solve(runs, centres, 1000), solve(runs[2:], centres[2:], 1000)
     assert found.converged
-    assert found.groups.tolist() == [1, 1, 0, 0, 0, 0]
+    assert found.overlap[:2, 2:].sum() < 1e-6
     within = found.free_energies[2:] - found.free_energies[2]
     assert within == pytest.approx(alone.free_energies, abs=1e-5)
 

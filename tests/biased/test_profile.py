@@ -90,7 +90,7 @@ def test_two_coordinates_keep_their_order(monkeypatch):
     )
     assert profile.free_energy == pytest.approx(exact, abs=0.25)
     assert profile.centres[1] == pytest.approx([-0.8, -0.4, 0, 0.4, 0.8])
-    monkeypatch.setattr("msm_revfix.biased.errors._CHUNK", 500)
+    monkeypatch.setattr("msm_revfix.biased.reweighting._CHUNK", 500)
     in_parts = mr.free_energy_profile(runs, bins=(3, 5), limits=(-1, 1))
     assert in_parts.free_energy_high == pytest.approx(profile.free_energy_high)
 
