@@ -31,7 +31,7 @@ def at_one_spacing(
         known = [(EARLIER, earlier)] if earlier else []
         return data.with_remarks([], spacing_warnings(known + spacings))
     data = _thinned(data, [own.pop() for own in by_run])
-    said = listed([f"{spacing:.4g} in {file}" for file, spacing in finer], 3)
+    said = listed(list(dict.fromkeys(f"{spacing:.4g} in {file}" for file, spacing in finer)), 3)
     note = f"The time between frames is {said}. All runs are thinned to {widest:.4g}."
     if earlier is None and data.time_unit != "frames":
         # The frame time is that of the file whose stamps agree with it, or else of the first.

@@ -193,3 +193,12 @@ def test_written_frames_are_those_of_their_files(md_trajectories, top):
                 row = (CUTS[files.index(record["file"])][0] + int(record["frame"]) - 5) / 2
                 assert row % 1 == 0 and data.dtrajs[0][int(row)] == int(record["label"])
     assert len({record["file"] for record in records}) > 1
+
+
+def test_a_thinned_file_is_named_once(tmp_path):
+    for name, step in (("wide.dat", 10), ("fine.dat", 1)):
+        table = np.c_[step * np.arange(100), np.arange(100) // 7 % 2]
+        np.savetxt(tmp_path / name, table, "%d", header="#! FIELDS time state", comments="")
+    data = mr.Dataset.from_states([tmp_path / "wide.dat", tmp_path / "fine.dat"], column="state")
+    assert list(map(len, data.dtrajs)) == [100, 10]
+    assert data.notes[-1].count("fine.dat") == 1
