@@ -1,4 +1,7 @@
-"""Axes for the results to draw on."""
+"""What the figures share: colours, keys, and axes for times and logarithms.
+
+matplotlib loads slowly, so it is imported only when something is drawn.
+"""
 
 from typing import Any
 
@@ -8,6 +11,7 @@ from msm_revfix.core.units import FrameTime, suited
 
 
 def axes_or_new(ax: Any) -> Any:
+    """The axes that a user passed to a `plot` method, or else those of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -15,8 +19,8 @@ def axes_or_new(ax: Any) -> Any:
     return ax
 
 
-def set_colour(number: int) -> str:
-    """The colour that a metastable set has in every picture."""
+def set_colour(number: int | np.integer) -> str:
+    """The colour that a macrostate has in every picture."""
     return f"C{number % 10}"
 
 
@@ -47,16 +51,18 @@ def to_edge(low: Any, high: Any, bottom: float, top: float) -> tuple[np.ndarray,
 
 
 def set_key(ax: Any, numbers: list[int], title: str) -> None:
-    """A row of the sets' numbers on their colours, at the top of the figure."""
-    if len(numbers) > 1:
-        figure, style = ax.figure, {"va": "center", "size": 8}
-        width, height = figure.get_size_inches()
-        left, top = 0.55 - 0.12 * (len(numbers) - 1) / width, 1 - 0.14 / height
-        figure.text(left - 0.16 / width, top, title, ha="right", **style)
-        for place, k in enumerate(numbers):
-            disc = {"boxstyle": "circle,pad=0.2", "fc": set_colour(k), "lw": 0}
-            across = left + 0.24 * place / width
-            figure.text(across, top, str(k), ha="center", color="white", bbox=disc, **style)
+    """Put a row of the macrostates' numbers, on their colours, at the top of the figure."""
+    if len(numbers) < 2:
+        return
+    figure = ax.figure
+    width, height = figure.get_size_inches()
+    left = 0.55 - 0.12 * (len(numbers) - 1) / width
+    top = 1 - 0.14 / height
+    figure.text(left - 0.16 / width, top, title, ha="right", va="center", size=8)
+    for place, k in enumerate(numbers):
+        disc = {"boxstyle": "circle,pad=0.2", "fc": set_colour(k), "lw": 0}
+        across = left + 0.24 * place / width
+        figure.text(across, top, str(k), ha="center", va="center", size=8, c="white", bbox=disc)
 
 
 def draw_log_intervals(
@@ -65,14 +71,17 @@ def draw_log_intervals(
     """Bars on a logarithmic y axis. One without an end runs to the edge, and ends in an arrow."""
     log_axis(ax, "y")
     known = np.r_[value, low, high]
-    if not len(known := known[np.isfinite(known) & (known > 0)]):
+    known = known[np.isfinite(known) & (known > 0)]
+    if not len(known):
         return
-    bottom = known.min() / (3 if np.any(low == 0) else 1.15)
-    top = known.max() * (3 if np.isinf(high).any() else 1.15)
+    open_below = low == 0
+    open_above = np.isinf(high)
+    bottom = known.min() / (3 if open_below.any() else 1.15)
+    top = known.max() * (3 if open_above.any() else 1.15)
     bars = ax.vlines(x, *to_edge(low, high, bottom, top), **style)
     colours = np.broadcast_to(bars.get_color(), (len(x), 4))
-    for is_open, edge, marker in ((np.isinf(high), top, "^"), (low == 0, bottom, "v")):
-        heights = np.full(np.count_nonzero(is_open), edge)
+    for is_open, edge, marker in ((open_above, top, "^"), (open_below, bottom, "v")):
+        heights = np.full(is_open.sum(), edge)
         ax.scatter(x[is_open], heights, 24, colours[is_open], marker=marker, lw=0, clip_on=False)
     ax.set_ylim(bottom, top)
 

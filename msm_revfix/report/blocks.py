@@ -1,4 +1,7 @@
-"""What a page is made of. All text stays text, whoever wrote it."""
+"""The blocks that a page of the report is made of. `page.html` lays out each kind.
+
+Their text is always escaped, so a name from the user's files is never read as markup.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,8 +13,10 @@ from msm_revfix.core.printing import rounded
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.report.verdict import Verdict
 
+# The numbers behind a picture, by the names of their columns in its CSV file.
 Columns = dict[str, Any]
-BARE = (0.02, 0.02, 0.02, 0.02)  # the margins of a picture without axes
+# The margins in inches of a picture without axes.
+BARE = (0.02, 0.02, 0.02, 0.02)
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Part:
 
 @dataclass(frozen=True)
 class Note:
+    """A paragraph in small print."""
+
     text: str
 
 
@@ -41,26 +48,30 @@ class Sentence:
 
 @dataclass(frozen=True)
 class Row:
-    """Side by side, as far as there is room."""
+    """Blocks that stand side by side, as far as there is room."""
 
     blocks: Sequence[Any]
 
 
 @dataclass(frozen=True)
 class Folded:
+    """Blocks that are hidden until the reader clicks on the summary."""
+
     summary: str
     blocks: Sequence[Any]
 
 
 @dataclass(frozen=True)
 class Tiles:
-    """Each has a title, a figure, and lines below that."""
+    """A row of boxes, each of which has a title, a figure, and lines below that."""
 
     tiles: Sequence[Sequence[str]]
 
 
 @dataclass(frozen=True)
 class VerdictBox:
+    """The verdict with its checks, and a sentence with the main result."""
+
     verdict: Verdict
     lead: Sentence | None
 
@@ -81,6 +92,7 @@ class Picture:
 
 
 def pictures_in(blocks: Iterable[Any]) -> Iterator[Picture]:
+    """The pictures among some parts or blocks, at any depth."""
     for block in blocks:
         if isinstance(block, Picture):
             yield block
@@ -88,16 +100,24 @@ def pictures_in(blocks: Iterable[Any]) -> Iterator[Picture]:
 
 
 def network_size(n_nodes: int) -> tuple[float, float]:
-    return (4.6, 1.3) if n_nodes <= 2 else (4.6, 3.4) if n_nodes <= 4 else (7.2, 5.4)
+    """The size in inches that leaves a network room for its labels."""
+    if n_nodes <= 2:
+        return 4.6, 1.3
+    return (4.6, 3.4) if n_nodes <= 4 else (7.2, 5.4)
 
 
-def in_words(unit: str, *values: float, is_rate: bool = False) -> tuple[str, str]:
-    """A time or a rate with its unit, and the words for the interval that its ends give."""
-    factor, unit = suited(unit, 1 / values[0] if is_rate else values[0])
-    factor, unit = (1 / factor, FrameTime(unit=unit).per) if is_rate else (factor, unit)
-    value, *ends = (rounded(number * factor) for number in values)
-    if len(values) == 1 or np.isnan(values[1]):
-        return f"{value} {unit}", ""
-    reach = f"{ends[0]} to {ends[1]} {unit}"
-    reach = f"from {ends[0]} {unit}, with no upper end" if values[2] == np.inf else reach
-    return f"{value} {unit}", f" (95% interval {reach})"
+def in_words(
+    unit: str, value: float, low: float = np.nan, high: float = np.nan, is_rate: bool = False
+) -> tuple[str, str]:
+    """A time or a rate in a unit that suits it, and the words for its interval, if it has one."""
+    factor, unit = suited(unit, 1 / value if is_rate else value)
+    if is_rate:
+        factor = 1 / factor
+        unit = FrameTime(unit=unit).per
+    if np.isnan(low):
+        interval = ""
+    elif high == np.inf:
+        interval = f" (95% interval from {rounded(low * factor)} {unit}, with no upper end)"
+    else:
+        interval = f" (95% interval {rounded(low * factor)} to {rounded(high * factor)} {unit})"
+    return f"{rounded(value * factor)} {unit}", interval

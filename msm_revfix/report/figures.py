@@ -3,7 +3,6 @@
 import io
 import os
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -16,6 +15,7 @@ from matplotlib.figure import Figure
 from msm_revfix.core.atomic import atomic_file
 from msm_revfix.report.blocks import Picture
 
+# The settings that the fixed margins of the pictures rely on, whatever the user's own style is.
 _STYLE: Any = {
     "font.size": 9,
     "font.family": "sans-serif",
@@ -31,13 +31,18 @@ _STYLE: Any = {
     "text.usetex": False,
     "savefig.bbox": "standard",
     "svg.fonttype": "none",  # text that can be edited, and quicker to write than outlines
-    "svg.hashsalt": "msm-revfix",
+    "svg.hashsalt": "msm-revfix",  # so that the same picture gives the same file
     "svg.image_inline": True,
 }
 
 
 def figure_of(picture: Picture) -> Figure:
-    return _figure(picture.draw, picture.size, picture.margins)
+    margins = picture.margins
+    with rc_context(_STYLE):
+        figure = _Figure(figsize=picture.size, layout=None if margins else "constrained")
+        picture.draw(_axes_within(figure, margins) if margins else figure.subplots())
+        _add_fonts(figure)
+    return figure
 
 
 def svg_of(picture: Picture) -> bytes:
@@ -45,7 +50,7 @@ def svg_of(picture: Picture) -> bytes:
 
 
 class _Figure(Figure):
-    """Jupyter shows it even if pyplot was never imported."""
+    """A figure that Jupyter shows even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         return _saved(self, "png", dpi=110)
@@ -68,35 +73,26 @@ def save_figure(result: Any, path: str | os.PathLike[str]) -> None:
 
 
 def drawn(result: Any, path: Path) -> bytes:
-    return _saved(_figure(result.plot, (7.2, 3.6), None), path.suffix[1:].lower())
-
-
-def _figure(
-    draw: Callable[[Any], Any], size: tuple[float, float], margins: tuple[float, ...] | None
-) -> Figure:
-    with rc_context(_STYLE):
-        figure = _Figure(figsize=size, layout="constrained" if margins is None else None)
-        draw(figure.subplots() if margins is None else _axes_within(figure, margins))
-        _add_fonts(figure)
-    return figure
+    """What `result.plot` draws, as the content of a file in the format of this path."""
+    picture = Picture("", "", result.plot, {}, size=(7.2, 3.6), margins=None)
+    return _saved(figure_of(picture), path.suffix[1:].lower())
 
 
 def _add_fonts(figure: Figure) -> None:
     """Let an installed font draw each character of the user's that the usual font lacks."""
     texts = list(figure.texts)
     for ax in figure.axes:
-        legend = ax.get_legend()
         texts += [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
-        texts += legend.get_texts() if legend else []
+        if legend := ax.get_legend():
+            texts += legend.get_texts()
     for text in texts:
-        families = filter(None, map(_font_with, sorted(set(text.get_text()))))
-        if more := list(dict.fromkeys(families)):
-            text.set_fontfamily([*text.get_fontfamily(), *more])
+        families = dict.fromkeys(map(_font_with, sorted(text.get_text())))
+        text.set_fontfamily([*text.get_fontfamily(), *filter(None, families)])
 
 
 @cache
 def _font_with(character: str) -> str | None:
-    """None if the usual font has it, or if none has."""
+    """The name of a font that has this character; None if the usual one has it, or none does."""
 
     def has_it(path: str) -> bool:
         with suppress(OSError, RuntimeError):
@@ -111,11 +107,13 @@ def _font_with(character: str) -> str | None:
 
 
 def _saved(figure: Figure, file_format: str, dpi: int = 200) -> bytes:
-    buffer, undated = io.BytesIO(), {"Date": None} if file_format == "svg" else None
+    buffer = io.BytesIO()
+    metadata = None
     with rc_context(_STYLE), warnings.catch_warnings():
-        if file_format == "svg":  # the viewer's fonts draw the text
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=undated)
+        if file_format == "svg":
+            metadata = {"Date": None}  # so that the same picture gives the same file
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # the viewer's fonts draw text
+        figure.savefig(buffer, format=file_format, dpi=dpi, metadata=metadata)
     return buffer.getvalue()
 
 

@@ -13,6 +13,7 @@ from msm_revfix.report.blocks import Part, Picture, pictures_in
 from msm_revfix.report.figures import svg_of
 from msm_revfix.tables.matrix_text import csv_bytes
 
+# The libraries that a result depends on, whose versions the report records.
 _PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj", "numba")
 
 
@@ -26,18 +27,20 @@ def report_files(
     versions = {"msm_revfix": __version__, "Python": platform.python_version()}
     versions |= {name: version(name) for name in _PACKAGES}
     settings = Table(("option", "value"), [(name, str(value)) for name, value in options.items()])
-    end = {"command": command, "settings": settings, "versions": versions}
-    page = _render(parts, files, title=title, whole=True, **end)
+    page = _render(
+        parts, files, title=title, whole=True, command=command, settings=settings, versions=versions
+    )
     return files | {"report.html": page.encode(errors="replace")}
 
 
 def picture_files(picture: Picture, folder: str = "") -> dict[str, bytes]:
+    """The picture as SVG and its numbers as CSV, by file name."""
     stem = folder + picture.name
     return {f"{stem}.svg": svg_of(picture), f"{stem}.csv": csv_bytes(picture.numbers)}
 
 
 def first_screen(parts: list[Part], title: str) -> str:
-    """As HTML whose styles leave the rest of a notebook alone."""
+    """The top of the report, as HTML whose styles leave the rest of a notebook alone."""
     parts = [part for part in parts if part.in_notebook]
     files = {f"figures/{picture.name}.svg": svg_of(picture) for picture in pictures_in(parts)}
     return _render(parts, files, title=title, whole=False)

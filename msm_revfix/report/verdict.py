@@ -7,13 +7,16 @@ from typing import Any
 
 from msm_revfix.core.printing import Table, Tabulated
 
+# The headline of a verdict at each level, from the best to the worst.
 HEADLINES = {
     "pass": "The model passes every check.",
     "caution": "Use this model with care.",
     "fail": "Do not rely on this model yet.",
 }
+# The level of a check that this kind of data does not allow. It does not affect the verdict.
 SKIPPED = "skipped"
-WIDTH = 100  # of printed text
+# Printed text is wrapped at so many characters, which fit most terminals and notebooks.
+WIDTH = 100
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,15 @@ class Verdict(Tabulated):
 
     @classmethod
     def _of(cls, checks: list[Check]) -> "Verdict":
-        found, given = [], {""}
+        """Add each piece of advice to the text of the first check that gives it."""
+        found = []
+        given = {""}
         for check in checks:
-            advice = check.advice if isinstance(check, AdvisedCheck) else ""
-            text = check.text if advice in given else f"{check.text} {advice}"
+            text = check.text
+            if isinstance(check, AdvisedCheck) and check.advice not in given:
+                text += f" {check.advice}"
+                given.add(check.advice)
             found.append(Check(check.name, check.level, text))
-            given.add(advice)
         return cls(found)
 
     @property
@@ -102,5 +108,8 @@ def level_of(value: float, limits: tuple[float, float]) -> str:
 
 
 def wrapped(text: str, start: str = "") -> str:
-    indents: Any = {"initial_indent": start, "subsequent_indent": " " * len(start)}
-    return textwrap.fill(text, WIDTH, break_on_hyphens=False, **indents)
+    """Wrap text to `WIDTH`, after `start` on the first line and indented as far on the others."""
+    indent = " " * len(start)
+    return textwrap.fill(
+        text, WIDTH, initial_indent=start, subsequent_indent=indent, break_on_hyphens=False
+    )
