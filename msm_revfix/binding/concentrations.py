@@ -8,9 +8,14 @@ import numpy as np
 
 from msm_revfix.core.messages import OptionError, option
 
-ONE_PER_NM3 = 1.660539  # mol/L
+# The concentration in mol/L of one molecule in a cubic nanometre.
+ONE_PER_NM3 = 1.660539
+# The size of each prefix of the unit M, from the largest to the smallest.
 _PREFIXES = {"": 1.0, "m": 1e-3, "\u00b5": 1e-6, "n": 1e-9, "p": 1e-12, "f": 1e-15}
-_TEXT = re.compile(r"([0-9.]+(?:[eE][-+]?[0-9]+)?)\s*(?:([mu\u00b5\u03bcnpf]?)(?:M|mol/[lL]))?")
+# A number, and perhaps a unit. "Micro" may be written as u, as the micro sign or as a Greek mu.
+_TEXT = re.compile(
+    r"((?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(?:([mu\u00b5\u03bcnpf]?)(?:M|mol/[lL]))?"
+)
 
 
 def molar(given: Any) -> float:
@@ -19,8 +24,7 @@ def molar(given: Any) -> float:
     if isinstance(given, Real) and not isinstance(given, bool):
         value = float(given)
     elif isinstance(given, str) and (match := _TEXT.fullmatch(given.strip())):
-        is_number = match[1].count(".") < 2 and not re.match(r"\.(?![0-9])", match[1])
-        value = float(match[1]) * _PREFIXES.get(match[2] or "", 1e-6) if is_number else value
+        value = float(match[1]) * _PREFIXES.get(match[2] or "", 1e-6)
     if not 0 < value < np.inf:
         raise OptionError(
             f"{option('concentration')} must be a positive number in M, or have a unit, as in "
@@ -38,5 +42,6 @@ def molar_unit(value: float) -> tuple[float, str]:
 
 
 def show_molar(value: float) -> str:
+    """A concentration in mol/L as text, such as "5.24 mM"."""
     factor, unit = molar_unit(value)
     return f"{value * factor:.3g} {unit}"

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -25,14 +24,26 @@ from msm_revfix.md.log import FileLog
 from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.residues import residue_counts, residue_names, waters_in
 
+# The concentration of pure water near room temperature, in mol/L.
 _WATER_MOLARITY = 55.4
-_ATOM_VOLUME, _BEAD_VOLUME = 0.02, 0.1  # nm^3: a heavy atom with its hydrogens, and a bead
-_LEAST_FILLED = 0.85  # of the box, if no water was stripped
+# Rough volumes in nm^3 of a heavy atom with its hydrogens, and of a coarse-grained bead.
+_ATOM_VOLUME = 0.02
+_BEAD_VOLUME = 0.1
+# Molecules that fill less of the box have had water stripped. The margin is for the rough volumes.
+_LEAST_FILLED = 0.85
+# A message names at most so many molecules, so that it stays short.
 _MOST_NAMED = 3
+# The name of the column that stands for all the contacts that were not kept.
 _THE_REST = "other residues"
-_LIPID_ATOMS, _LIPID_BEADS = 12, 5  # which a lipid has more than, most of them carbon
-_LIPID_COPIES, _MEMBRANE_LIPIDS = 4, 20  # at least: of each kind, and in all
-_LIPID_STEP = 3  # one in so many of its atoms stands for a lipid
+# A lipid has more heavy atoms or beads than these, which tells it from most cosolvents.
+_LIPID_ATOMS = 12
+_LIPID_BEADS = 5
+# A membrane or a micelle has at least so many lipids of each kind, and so many in all. Fewer are
+# taken for cofactors or bound lipids.
+_LIPID_COPIES = 4
+_MEMBRANE_LIPIDS = 20
+# One in so many atoms of a lipid stands for it. That is quicker, and close enough for a contact.
+_LIPID_STEP = 3
 
 
 class LigandFeatures(ResidueContacts):
@@ -71,7 +82,8 @@ class LigandFeatures(ResidueContacts):
         ['ACE1 - NME3']
     """
 
-    # For a dataset: a last column is the contact with a membrane, which is then not in the bulk.
+    # A data set turns this on. A last column is then the contact with any membrane, so that a
+    # ligand in the membrane does not count as being in the bulk.
     _sees_membrane = False
 
     def __init__(
@@ -120,13 +132,13 @@ class LigandFeatures(ResidueContacts):
             return None
         xyz, box = self._molecules.boxed_frame
         in_ligand = np.isin(self.atom_indices_, self._ligand)
-        receptor, ligand = self.atom_indices_[~in_ligand], self.atom_indices_[in_ligand]
-        return bulk_volume(xyz[receptor], xyz[ligand], box, distance)
+        xyz = xyz[self.atom_indices_]
+        return bulk_volume(xyz[~in_ligand], xyz[in_ligand], box, distance)
 
     @property
     def _width(self) -> int:
-        own = self._n_own if self._kept is None else len(self._kept) + 1
-        return own + bool(self._membrane)
+        n_columns = self._n_pairs if self._kept is None else len(self._kept) + 1
+        return n_columns + bool(self._membrane)
 
     @property
     def _working_width(self) -> int:
@@ -136,16 +148,17 @@ class LigandFeatures(ResidueContacts):
         self._ligand = self._select(self.ligand, "ligand")
         self._kinds = molecule_kinds(self.topology_, self._molecules)
         self._require_one_copy()
-        self._kept: np.ndarray | None = None
+        self._kept: np.ndarray | None = None  # the pairs that get a column, if not all do
         super()._prepare_features(sources, run)
-        if self._n_own > self.max_pairs:
-            moments = partial(run, self._moments, jobs(sources), "Finding contacts")
-            self._kept = self._chosen(self._n_own, lambda: self._most_varying(moments()))
+        if self._n_pairs > self.max_pairs:
+            self._kept = self._chosen(self._n_pairs, lambda: self._most_varying(sources, run))
         self._name_columns()
-        found = concentration(self.topology_, self._molecules)
-        self.concentration_, self.concentration_source_ = found
+        self.concentration_, self.concentration_source_ = concentration(
+            self.topology_, self._molecules
+        )
 
     def _require_one_copy(self) -> None:
+        """Refuse a ligand that includes solvent or copies, and warn of one of several molecules."""
         molecule = self._molecules.molecule
         chosen = np.unique(molecule[self._ligand])
         solvent = self._molecules.solvent[self._ligand]
@@ -155,32 +168,37 @@ class LigandFeatures(ResidueContacts):
                 raise self._error(
                     f"The ligand {self.ligand!r} includes {len(chosen) - len(own):,} waters or "
                     f"ions of {self._origin}. Leave them out, as in "
-                    f"{option('ligand', self._selection_of(molecule == own[0]))}.",
+                    f"{option('ligand', self._selection_of(own[0]))}.",
                     "ligand",
                 )
         kind, n_copies = Counter(self._kinds[chosen].tolist()).most_common(1)[0]
         if n_copies > 1:
             copies = chosen[self._kinds[chosen] == kind]
-            choices = [repr(self._selection_of(molecule == k)) for k in copies[:_MOST_NAMED]]
+            choices = " or ".join(repr(self._selection_of(k)) for k in copies[:_MOST_NAMED])
+            if n_copies > _MOST_NAMED:
+                choices += ", and so on"
             raise self._error(
                 f"The ligand {self.ligand!r} is {n_copies} copies of a molecule in {self._origin}, "
                 f"and binding is followed for one. Pick one by giving {option('ligand')} as "
-                f"{' or '.join(choices)}{', and so on' * (n_copies > _MOST_NAMED)}.",
+                f"{choices}.",
                 "ligand",
             )
         if len(chosen) > 1:
-            names = [self._selection_of(molecule == k) for k in chosen]
+            names = list(map(self._selection_of, chosen))
             self._warnings.append(
                 f"The ligand {self.ligand!r} is {len(chosen)} molecules "
                 f"({listed(names, _MOST_NAMED)}). They count as one ligand, which is unbound only "
                 "when all of them are. Select one if they do not stay together."
             )
 
-    def _selection_of(self, atoms: np.ndarray) -> str:
+    def _selection_of(self, molecule: int) -> str:
+        """An mdtraj selection of just this molecule."""
+        atoms = self._molecules.molecule == molecule
         residues = self._molecules.residue[atoms]
         if np.isin(self._molecules.residue[~atoms], residues).any():  # copies that share a number
             return "index {} to {}".format(*np.flatnonzero(atoms)[[0, -1]])
-        first, last = residues.min(), residues.max()
+        first = residues.min()
+        last = residues.max()
         return f"resid {first}" if first == last else f"resid {first} to {last}"
 
     def _other_copies(self) -> np.ndarray:
@@ -190,8 +208,10 @@ class LigandFeatures(ResidueContacts):
         return np.isin(self._kinds[molecule], self._kinds[own]) & ~np.isin(molecule, own)
 
     def _default_atoms(self) -> np.ndarray:
+        """The receptor, if the user has not selected one."""
         molecules = self._molecules
-        polymer, solute = molecules.amino | molecules.nucleic, ~molecules.solvent
+        polymer = molecules.amino | molecules.nucleic
+        solute = ~molecules.solvent
         apart = ~np.isin(molecules.molecule, molecules.molecule[self._ligand])
         n_own, n_all = (len(np.unique(molecules.residue[a])) for a in (self._ligand, ~apart))
         if n_all > 2 * n_own:
@@ -213,18 +233,21 @@ class LigandFeatures(ResidueContacts):
         )
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
-        ligand, molecules = self._ligand, self._molecules
+        """Pair each residue of the ligand with each of the receptor, and then with each lipid."""
+        ligand = self._ligand
+        molecules = self._molecules
         receptor = self._by_residue(np.setdiff1d(atoms, ligand))
         # Helium, or an ion whose name gives no element, is a ligand too.
         parts = self._by_residue(ligand, "ligand") if molecules.heavy[ligand].any() else [ligand]
-        if len(receptor) * len(parts) > MAX_CANDIDATES:
+        self._n_pairs = len(receptor) * len(parts)  # without those of the lipids
+        if self._n_pairs > MAX_CANDIDATES:
             raise self._error(
                 f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
             )
         self._warn_of_copies(atoms)
         self._warn_of_the_rest(atoms)
         self.cutoff_ = self._choose_cutoff(receptor)
-        self._n_own, self._membrane = len(receptor) * len(parts), ""
+        self._membrane = ""  # its lipids in words
         if self._sees_membrane and len(lipids := self._lipids(atoms)):
             receptor += [group[::_LIPID_STEP] for group in self._by_residue(lipids)]
             self._membrane = residue_counts(self.topology_, molecules.residue[lipids])
@@ -236,8 +259,9 @@ class LigandFeatures(ResidueContacts):
 
     def _lipids(self, receptor: np.ndarray) -> np.ndarray:
         """The atoms of a membrane or a micelle, unless the ligand is one of its molecules."""
-        molecules, topology = self._molecules, self.topology_
-        is_carbon = molecules.bead | np.array([atom.name[:1] == "C" for atom in topology.atoms])
+        molecules = self._molecules
+        is_carbon = molecules.bead | [atom.name.startswith("C") for atom in self.topology_.atoms]
+        # For each molecule, the number of its heavy atoms that are of each sort.
         heavy, carbons, beads, polymer = (
             np.bincount(molecules.molecule, molecules.heavy & among)
             for among in (True, is_carbon, molecules.bead, molecules.amino | molecules.nucleic)
@@ -254,7 +278,8 @@ class LigandFeatures(ResidueContacts):
         if self._molecules.heavy[self._ligand].any():
             others &= self._molecules.heavy
         molecule = self._molecules.molecule
-        if n_others := len(np.setdiff1d(molecule[others], molecule[receptor])):
+        n_others = len(np.setdiff1d(molecule[others], molecule[receptor]))
+        if n_others:
             self._warnings.append(
                 f"Besides the ligand {self.ligand!r}, {self._origin} holds {n_others:,} more of "
                 "its kind. Only the selected one is followed, and the concentration is that of "
@@ -263,9 +288,12 @@ class LigandFeatures(ResidueContacts):
             )
 
     def _warn_of_the_rest(self, receptor: np.ndarray) -> None:
-        molecule, residue = self._molecules.molecule, self._molecules.residue
+        """Warn if the selected receptor is only a part of its molecules."""
+        molecule = self._molecules.molecule
+        residue = self._molecules.residue
         whole = np.isin(molecule, np.setdiff1d(molecule[receptor], molecule[self._ligand]))
-        if self.selection and (n_left := len(np.setdiff1d(residue[whole], residue[receptor]))):
+        n_left = len(np.setdiff1d(residue[whole], residue[receptor]))
+        if self.selection and n_left:
             self._warnings.append(
                 f"The receptor {self.selection!r} leaves out {n_left:,} of its own molecules' "
                 "residues. A ligand that sits on those counts as unbound, so binding may look "
@@ -282,9 +310,12 @@ class LigandFeatures(ResidueContacts):
             sums[2] += np.square(contacts).sum(axis=0, dtype=np.float64)
         return sums
 
-    def _most_varying(self, moments: Sequence[np.ndarray]) -> np.ndarray:
-        n_frames, sums, squares = reduce(np.add, moments)[:, : self._n_own]
-        scatter, n_kept = squares - sums**2 / np.maximum(n_frames, 1), int(self.max_pairs) - 1
+    def _most_varying(self, sources: Sequence, run: Callable) -> np.ndarray:
+        """Read all the trajectories, and choose the pairs whose contacts vary most."""
+        moments: Any = sum(run(self._moments, jobs(sources), "Finding contacts"))
+        n_frames, sums, squares = moments[:, : self._n_pairs]
+        scatter = squares - sums**2 / np.maximum(n_frames, 1)
+        n_kept = int(self.max_pairs) - 1
         self._notes.append(
             f"Of {len(scatter):,} contacts of the ligand, the {n_kept:,} that vary most are kept, "
             "and one more feature holds the closest of the rest."
@@ -294,9 +325,8 @@ class LigandFeatures(ResidueContacts):
     def _name_columns(self) -> None:
         names = residue_names(self.topology_)
         residues = self._molecules.residue[[group[0] for group in self._groups]]
-        pairs = residues[
-            self._pairs[slice(self._n_own) if self._kept is None else self._kept]
-        ].tolist()
+        kept = slice(self._n_pairs) if self._kept is None else self._kept
+        pairs = residues[self._pairs[kept]]
         self.residue_names_ = [names[i] for i, _ in pairs]
         self.feature_names_ = [f"{names[i]} - {names[j]}" for i, j in pairs]
         if self._kept is not None:
@@ -308,7 +338,7 @@ class LigandFeatures(ResidueContacts):
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         log.see_box(frames)
-        distances, to_lipids = np.hsplit(self._distances(frames, log), [self._n_own])
+        distances, to_lipids = np.hsplit(self._distances(frames, log), [self._n_pairs])
         if self._kept is not None:
             kept = distances[:, self._kept]
             distances[:, self._kept] = np.inf
@@ -337,17 +367,19 @@ def concentration(topology: Any, molecules: Molecules) -> tuple[float | None, st
     only some waters were saved, so they must fill the box.
     """
     waters = np.array([waters_in(residue, molecules.bead.any()) for residue in topology.residues])
-    n_waters, box = int(waters.sum()), molecules.volume
+    n_waters = int(waters.sum())
+    box = molecules.volume
     others = molecules.heavy & (waters[molecules.residue] == 0)
     of_others = np.where(molecules.bead[others], _BEAD_VOLUME, _ATOM_VOLUME).sum()
     of_water = n_waters * ONE_PER_NM3 / _WATER_MOLARITY
+    if box is None:  # nothing then shows that waters were stripped, unless they are very few
+        has_all_water = of_water > 3 * of_others
+    else:
+        has_all_water = of_water + of_others >= _LEAST_FILLED * box
+    if n_waters and has_all_water:
+        return _WATER_MOLARITY / n_waters, f"one ligand in {n_waters:,} waters"
     if box is None:
-        # Without a box, nothing shows whether waters were stripped, unless they are very few.
-        if of_water > 3 * of_others:
-            return _WATER_MOLARITY / n_waters, f"one ligand in {n_waters:,} waters"
         held = f"only {n_waters:,} waters and no" if n_waters else "neither water nor a"
         return None, f"the files hold {held} periodic box"
-    if n_waters and of_water + of_others >= _LEAST_FILLED * box:
-        return _WATER_MOLARITY / n_waters, f"one ligand in {n_waters:,} waters"
     few = f", which its {n_waters:,} waters do not fill" if n_waters else ""
     return ONE_PER_NM3 / box, f"one ligand in a box of {box:,.0f} nm^3{few}"

@@ -9,14 +9,19 @@ from scipy.sparse import csr_array
 from msm_revfix.binding.concentrations import ONE_PER_NM3
 from msm_revfix.core.messages import option
 from msm_revfix.kinetics.partition import Partition
-from msm_revfix.kinetics.source_and_target import UNBOUND, End, core_end, unbound_end
+from msm_revfix.kinetics.source_and_target import UNBOUND, Region, region_of_core, unbound_region
 from msm_revfix.msm.chain import Chain
 from msm_revfix.states.feature_sample import FeatureSample
 
-UNBOUND_DISTANCE = 1.0  # nm, about where force fields cut off their short-range terms
+# In nm, the default distance beyond which a ligand is unbound. It is about where force fields cut
+# off their short-range terms.
+UNBOUND_DISTANCE = 1.0
+# The name that a membrane has among the residues of the receptor.
 MEMBRANE = "membrane"
-TOUCHING = 0.25  # the least mean contact that counts
-_SAME_BOX = 0.05  # of the volume, within which the pressure moves it
+# The least mean contact that counts as touching. It is half of a contact at the cutoff.
+TOUCHING = 0.25
+# Boxes whose volumes differ by less than this share count as one, since a barostat moves them.
+_SAME_BOX = 0.05
 # The key of each field in the dataset file. They are part of its format.
 _KEYS = {
     "selection": "ligand_selection",
@@ -52,12 +57,13 @@ class LigandStates:
         """The states in which the ligand is at a membrane, and hardly touches the receptor."""
         if self.residues[-1] != MEMBRANE:
             return []
-        own, membrane = self.contacts[:, :-1].max(axis=1), self.contacts[:, -1]
-        found = np.flatnonzero((own < TOUCHING) & (membrane > own))
+        receptor = self.contacts[:, :-1].max(axis=1)
+        membrane = self.contacts[:, -1]
+        found = np.flatnonzero((receptor < TOUCHING) & (membrane > receptor))
         return found[found != self.unbound_label].tolist()
 
     def in_runs(self, dtrajs: list[np.ndarray], files: list[str]) -> "LigandStates":
-        """With the concentration and the bulk of runs whose boxes differ, given a file of each.
+        """Average the concentration and the bulk over boxes that differ, given a file of each run.
 
         Bindings are in proportion to the time spent unbound, over the volume of the bulk. So one
         over that volume is averaged over the unbound frames.
@@ -65,10 +71,10 @@ class LigandStates:
         first = self.box_volume or 0
         volumes = np.array([self.file_volumes.get(file) or first for file in files])
         times = np.array([np.count_nonzero(run == self.unbound_label) for run in dtrajs])
-        if not (self.bulk_volume and self.concentration and times.any()) or np.allclose(
-            volumes, first, rtol=_SAME_BOX
-        ):
+        same_boxes = np.allclose(volumes, first, rtol=_SAME_BOX)
+        if same_boxes or not (self.bulk_volume and self.concentration and times.any()):
             return self
+        # What a box has more than the first is all bulk.
         bulks = np.maximum(self.bulk_volume + volumes - first, 0.1 * volumes)
         return replace(
             self,
@@ -105,39 +111,41 @@ class LigandStates:
         return replace(self, file_volumes=self.file_volumes | volumes)
 
     def on_states(self, sample: FeatureSample, n_states: int) -> "LigandStates":
-        """For other states of the same runs."""
+        """The same ligand and boxes, for other states of the same runs."""
         touched = [name.rpartition(" - ")[0] for name in sample.names[:-1]]
         residues, contacts = mean_contacts(sample, n_states, touched)
         return replace(self, unbound_label=n_states - 1, residues=residues, contacts=contacts)
 
     def with_unbound_apart(self, chain: Chain, sets: Partition) -> Partition:
-        """The sets, with the unbound state taken out of its own and made the last."""
+        """The macrostates, with the unbound state taken out of its own and made the last."""
         assignment = np.where(chain.labels == self.unbound_label, len(sets), sets.assignment)
         return Partition([*sets.names, UNBOUND], chain.labels, assignment, notes=list(sets.notes))
 
     def site_populations(self, chain: Chain, sets: Partition) -> np.ndarray:
-        """That of each set, or 0 for the one with the unbound state and for those in a membrane."""
+        """The population of each macrostate; 0 if it has the unbound state or is in a membrane."""
         populations = sets.sums(chain.pi)
         populations[sets.assignment[chain.labels == self.unbound_label]] = 0
         populations[sets.means(np.isin(chain.labels, self.membrane_labels), chain.pi) > 0.5] = 0
         return populations
 
-    def default_bound(self, chain: Chain, sets: Partition) -> End:
-        """The core of the most populated set that is a site on the receptor."""
+    def default_bound(self, chain: Chain, sets: Partition) -> Region:
+        """The core of the most populated macrostate that is a site on the receptor."""
         populations = self.site_populations(chain, sets)
         if not populations.any():
             raise ValueError(
                 "No metastable set lies apart from the unbound state, so the ligand stays nowhere "
                 f"for long. Name the bound states with {option('target')}, or use a shorter lag."
             )
-        return core_end(chain, sets, int(populations.argmax()))
+        return region_of_core(chain, sets, int(populations.argmax()))
 
     def source_and_target(
-        self, chain: Chain, sets: Partition, source: End | None, target: End | None
-    ) -> tuple[End, End]:
-        """Both ends of the pathways. They run from the bulk to the pocket, unless one end is given
-        that says the reverse."""
-        unbound = unbound_end(chain, self.unbound_label)
+        self, chain: Chain, sets: Partition, source: Region | None, target: Region | None
+    ) -> tuple[Region, Region]:
+        """Fill in the source or the target of the pathways, where it was not given.
+
+        They run from the bulk to the pocket, unless the one that was given says the reverse.
+        """
+        unbound = unbound_region(chain, self.unbound_label)
         if source is None:
             unbinds = target is not None and unbound.rows[0] in target.rows
             source = self.default_bound(chain, sets) if unbinds else unbound
@@ -148,10 +156,12 @@ class LigandStates:
         return source, target
 
     def set_contacts(self, chain: Chain, sets: Partition) -> dict[str, dict[str, float]]:
-        """The residues that each set touches at equilibrium, leaving out the unbound state."""
-        weights, found = chain.pi * (chain.labels != self.unbound_label), {}
+        """The residues that each macrostate touches at equilibrium, without the unbound state."""
+        weights = chain.pi * (chain.labels != self.unbound_label)
+        found = {}
         for k, name in enumerate(sets.names):
-            if len(rows := np.flatnonzero((sets.assignment == k) & (weights > 0))):
+            rows = (sets.assignment == k) & (weights > 0)
+            if rows.any():
                 means = np.average(self.contacts[chain.labels[rows]], axis=0, weights=weights[rows])
                 touched = np.argsort(-means, kind="stable")[: np.sum(means >= TOUCHING)]
                 found[name] = {self.residues[column]: float(means[column]) for column in touched}
@@ -165,9 +175,11 @@ def mean_contacts(
 
     Where the ligand has several residues, the nearest of them counts in each frame.
     """
-    labels, n = sample.labels, len(sample.labels)
+    labels = sample.labels
+    n = len(labels)
     shares = 1 / np.bincount(labels)[labels]
     average = csr_array((shares, (labels, np.arange(n))), shape=(n_states, n))
-    names, owners = list(dict.fromkeys(residues)), np.array(residues)
+    names = list(dict.fromkeys(residues))
+    owners = np.array(residues)
     means = [average @ sample.values[:, np.flatnonzero(owners == r)].max(axis=1) for r in names]
     return names, np.column_stack(means)

@@ -16,8 +16,10 @@ from msm_revfix.dataset.md_input import read_md
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.states.bulk import Bulk
 
+# The readers of data sets do not know this package. This lets them rebuild a saved featurizer.
 FEATURIZERS["ligand"] = LigandFeatures
-_FARTHEST = 100  # nm; a larger unbound distance is surely in another unit
+# In nm. A larger unbound distance is surely in another unit.
+_FARTHEST = 100
 
 
 def ligand_options(ligand: str, given: FeatureOptions) -> FeatureOptions:
@@ -49,15 +51,17 @@ def read_ligand(
         raise OptionError(message, argument="unbound_distance", value=distance)
     bulk = Bulk(float(distance))
     data, volumes = read_md(data, given, layout, featurizer, options, bulk)
-    assert data.clustering is not None and data.clustering.sample is not None
-    n_states, sample = len(data.clustering.central), data.clustering.sample
+    assert data.clustering and data.clustering.sample
+    n_states = len(data.clustering.central)
+    sample = data.clustering.sample
     residues, contacts = mean_contacts(sample, n_states, featurizer.residue_names_)
     ligand = LigandStates(
         featurizer.ligand, n_states - 1, bulk.distance, None, "", residues, contacts
     ).with_boxes(featurizer, volumes)
     share = np.mean(np.concatenate(data.dtrajs) == ligand.unbound_label)
     beyond = f"over {bulk.distance:g} nm from the receptor"
-    notes, faults = [], []
+    notes = []
+    faults = []
     if featurizer._membrane:
         beyond += " and from the membrane"
         notes.append(

@@ -1,6 +1,8 @@
-"""The pictures of `maps.py` state by state, for which no coordinates are needed."""
+"""Pictures with one point for each state, which need no coordinates of the frames.
 
-from functools import partial
+`maps.py` draws the same quantities over two coordinates, where the data have them.
+"""
+
 from typing import Any
 
 import numpy as np
@@ -9,52 +11,58 @@ from msm_revfix.core.units import literal
 from msm_revfix.report.axes import set_colour, set_key
 from msm_revfix.report.blocks import Columns, Picture
 
-_FEW_STATES = 100  # up to here the order of the labels may mean something, as on a grid
-_MANY_POINTS = 600  # from here on they are drawn as an image
+# Up to so many states, the user's own labels are the x axis. Their order may then mean something,
+# as on a grid. More states are easier to read in the order of the slowest eigenvector.
+_FEW_STATES = 100
+# More points than this are embedded as an image, which keeps the SVG file small.
+_MANY_POINTS = 600
 
 
 class StateCharts:
-    """`columns` go into each picture's numbers, and `vectors` are the slow eigenvectors."""
+    """Draws a value of each state, in the colour of its macrostate.
+
+    `columns` go into each picture's numbers, and `vectors` are the slow eigenvectors.
+    """
 
     def __init__(self, columns: Columns, vectors: np.ndarray, has_own_labels: bool) -> None:
-        self._columns, self._vectors = columns, vectors
-        labels, self._assignment = columns["label"], columns["metastable set"]
-        self._by_label = (has_own_labels and len(labels) <= _FEW_STATES) or not vectors.size
-        self._x = labels if self._by_label else np.argsort(np.argsort(vectors[:, 0]))
+        self._columns = columns
+        labels = columns["label"]
+        # An axis is a pair of a name and the values. The free energy has an x axis of its own.
+        self._x = self._energy_x = ("label", labels)
+        if vectors.size and not (has_own_labels and len(labels) <= _FEW_STATES):
+            slowest = vectors[:, 0]
+            self._x = ("rank along process 1", slowest.argsort().argsort())
+            self._energy_x = ("eigenvector of process 1", slowest)
 
     def free_energy(self, name: str, values: np.ndarray) -> Picture:
-        x = None if self._by_label else ("eigenvector of process 1", self._vectors[:, 0])
-        return self._picture("states", "The free energy", name, values, x=x)
+        return self._picture("states", "The free energy", *self._energy_x, name, values)
 
-    def eigenvector(self, number: int, title: str, vector: np.ndarray) -> Picture:
-        name = f"eigenvector of {title.replace(': ', ' (', 1)})"
-        return self._picture(
-            f"eigenvector-{number}", f"Process {number}'s eigenvector", name, vector
-        )
+    def eigenvector(self, number: int, time: str, vector: np.ndarray) -> Picture:
+        """`time` is the timescale of the process, as text."""
+        name = f"eigenvector of process {number} ({time})"
+        subject = f"Process {number}'s eigenvector"
+        return self._picture(f"eigenvector-{number}", subject, *self._x, name, vector)
 
     def committor(self, committor: np.ndarray) -> Picture:
-        return self._picture("committor", "The committor", "committor", committor)
+        return self._picture("committor", "The committor", *self._x, "committor", committor)
 
     def _picture(
-        self, file: str, subject: str, name: str, y: np.ndarray, x: tuple[str, Any] | None = None
+        self, file: str, subject: str, x_name: str, x: np.ndarray, y_name: str, y: np.ndarray
     ) -> Picture:
-        x = x or ("label" if self._by_label else "rank along process 1", self._x)
-        description = f"{subject} of each state, coloured by metastable set"
-        numbers = self._columns | dict([x, (name, y)])
-        return Picture(file, description, partial(self._draw, x, (name, y)), numbers)
+        def draw(ax: Any) -> None:
+            assignment = self._columns["metastable set"]
+            numbers = np.unique(assignment).tolist()
+            size = 4 if len(x) <= 200 else 3 if len(x) <= 2000 else 1.5
+            as_image = len(x) > _MANY_POINTS
+            for k in numbers:
+                inside = assignment == k
+                colour = set_colour(k)
+                ax.plot(x[inside], y[inside], "o", c=colour, ms=size, mew=0, rasterized=as_image)
+            ax.set(xlabel="state label" if x_name == "label" else x_name, ylabel=literal(y_name))
+            ax.locator_params(nbins=5)
+            ax.locator_params("x", integer=x.dtype.kind != "f", min_n_ticks=1)
+            ax.ticklabel_format(axis="x", style="plain", useOffset=False)
+            set_key(ax, numbers, "set")
 
-    def _draw(self, x: tuple[str, np.ndarray], y: tuple[str, np.ndarray], ax: Any) -> None:
-        n_states, numbers = len(self._x), np.unique(self._assignment).tolist()
-        style = {
-            "ms": 4 if n_states <= 200 else 3 if n_states <= 2000 else 1.5,
-            "mew": 0,
-            "rasterized": n_states > _MANY_POINTS,
-        }
-        for k in numbers:
-            inside = self._assignment == k
-            ax.plot(x[1][inside], y[1][inside], "o", color=set_colour(k), **style)
-        ax.set(xlabel="state label" if x[0] == "label" else x[0], ylabel=literal(y[0]))
-        ax.locator_params(nbins=5)
-        ax.ticklabel_format(axis="x", style="plain", useOffset=False)
-        ax.xaxis.get_major_locator().set_params(integer=x[1].dtype.kind != "f", min_n_ticks=1)
-        set_key(ax, numbers, "set")
+        description = f"{subject} of each state, coloured by metastable set"
+        return Picture(file, description, draw, self._columns | {x_name: x, y_name: y})

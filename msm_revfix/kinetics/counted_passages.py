@@ -1,4 +1,4 @@
-"""Passages between two sets of states, counted in the trajectories with no model."""
+"""Passages from a source to a target, counted in the trajectories with no model."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,8 +14,11 @@ from msm_revfix.core.printing import Table, Tabulated, listed, rounded, several,
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.msm.chain import as_labels
 
+# The probability on each side of a 95% interval.
 _TAIL = 0.025
-_LONGER = 5  # times the window, at which recrossings that outlast it would show
+# Passages are counted again in a window so many times as long. Recrossings that outlast the first
+# window then drop out, while a much longer one would miss true passages too.
+_LONGER = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,9 +62,13 @@ class CountedPassages(Tabulated):
 
     def _table(self) -> Table:
         factor, unit = suited(self.time_unit, self.time)
-        time = with_interval(*factor * np.array([self.time, self.low, self.high]))
-        rows = [("passages to the target", self.n_forward), ("passages back", self.n_backward)]
-        return Table(("counted", "value"), [*rows, (f"passage time ({unit})", time)])
+        time = with_interval(self.time * factor, self.low * factor, self.high * factor)
+        rows = [
+            ("passages to the target", self.n_forward),
+            ("passages back", self.n_backward),
+            (f"passage time ({unit})", time),
+        ]
+        return Table(("counted", "value"), rows)
 
 
 def count_passages(
@@ -73,9 +80,10 @@ def count_passages(
         dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         source: a state label or a list of labels.
         target: the same.
-        window: in frames. An end counts as reached only once it was the last one visited in two
-            thirds of so many frames in a row. That leaves out recrossings and mislabelled frames. A
-            twentieth of the relaxation time between the two ends suits most data.
+        window: in frames. The source or the target counts as reached only once it was the later
+            visited of the two in two thirds of so many frames in a row. That leaves out
+            recrossings and mislabelled frames. A twentieth of the relaxation time between the two
+            suits most data.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
 
     Returns:
@@ -86,40 +94,55 @@ def count_passages(
         >>> counted.n_forward, counted.n_backward
         (2, 1)
     """
-    ends = as_labels(source, "the source"), as_labels(target, "the target")
-    if len(shared := np.intersect1d(*ends)):
+    source = as_labels(source, "the source")
+    target = as_labels(target, "the target")
+    shared = np.intersect1d(source, target)
+    if len(shared):
         raise ValueError(
             f"The source and the target must not overlap, but share the labels {listed(shared)}."
         )
-    frames, window = Frames.of(check_dtrajs(dtrajs)), whole_number(window, "window")
-    return passages_in(frames, *ends, window, frame_time_of(dtrajs, frame_time))
+    frames = Frames.of(check_dtrajs(dtrajs))
+    window = whole_number(window, "window")
+    return passages_in(frames, source, target, window, frame_time_of(dtrajs, frame_time))
 
 
 def passages_in(
     frames: Frames, source: np.ndarray, target: np.ndarray, window: int, time: FrameTime
 ) -> CountedPassages:
-    """`count_passages` on checked data."""
-    side = np.r_[np.isin(frames.labels, target) * 1 - np.isin(frames.labels, source), 0]
-    found = _count(frames.states, frames.run_cuts, side, window)
-    forward, backward, waited, n_waits, transit = found
+    """`count_passages` on checked data. The interval is that of a Poisson process."""
+    # The last entry is for unassigned frames, whose state is -1.
+    side = np.r_[np.isin(frames.labels, target).astype(int) - np.isin(frames.labels, source), 0]
+    runs = frames.states, frames.run_cuts, side
+    forward, backward, waited, n_waits, transit = _count(*runs, window)
+    # A passage that was under way when a run began is not counted, so a run's first frames in the
+    # source could not have ended in one.
     unseen = n_waits * max(2 * transit - 2 * window / 3, 0)
-    lasting, _, waited_longer, *_ = _count(frames.states, frames.run_cuts, side, _LONGER * window)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        mean = np.float64(waited) / forward if forward else np.inf
-        low = max(waited - unseen, 0) / gammaincinv(forward + 1, 1 - _TAIL)
-        high = waited / gammaincinv(forward, _TAIL) if forward else np.inf
-    high = max(high, waited_longer / lasting) if lasting else high
+    low = max(waited - unseen, 0) / gammaincinv(forward + 1, 1 - _TAIL)
+    mean = high = np.inf
+    if forward:
+        mean = waited / forward
+        high = waited / gammaincinv(forward, _TAIL)
+    lasting, _, waited_longer, *_ = _count(*runs, _LONGER * window)
+    if lasting:
+        high = max(high, waited_longer / lasting)
     mean, low, high = (float(value * time.value) for value in (mean, low, high))
     return CountedPassages(forward, backward, mean, low, high, window, time.unit)
 
 
 @compiled()
 def _count(states: np.ndarray, run_cuts: np.ndarray, side: np.ndarray, window: int) -> tuple:
-    """The passages each way, the frames waited in the source, the runs that began by waiting, and
-    the mean frames from one end to the other. `side` is -1 in the source and 1 in the target."""
+    """Follow each run between the source, whose `side` is -1, and the target, whose side is 1.
+
+    Returns the passages forward and back, the frames waited in the source, the runs that began by
+    waiting, and the mean number of frames in transit between the two.
+    """
     forward = backward = waited = n_waits = in_transit = n_transits = 0
-    recent, blind = np.zeros(window, dtype=np.int64), window // 3
+    recent = np.zeros(window, dtype=np.int64)  # a ring buffer of the values of `last`
+    # No arrival can be confirmed in the first third of a window, so that does not count as waiting.
+    blind = window // 3
     for run in range(len(run_cuts) - 1):
+        # `last` is the side that was last visited, `total` is its sum over the window, and `held`
+        # is the side at which the last arrival was confirmed.
         last = held = total = n_seen = last_frame = first_held = 0
         for t in range(run_cuts[run], run_cuts[run + 1]):
             now = side[states[t]]
@@ -134,7 +157,6 @@ def _count(states: np.ndarray, run_cuts: np.ndarray, side: np.ndarray, window: i
             total += last - recent[n_seen % window] * (n_seen >= window)
             recent[n_seen % window] = last
             n_seen += 1
-            # No arrival can be confirmed in the first third of a window, so that is no waiting.
             waited += held < 0 and t > first_held + blind
             if n_seen >= window and 3 * abs(total) >= window and total * held <= 0:
                 forward += held < 0

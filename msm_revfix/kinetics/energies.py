@@ -1,4 +1,4 @@
-"""Free energies of states."""
+"""Free energies of states, from their equilibrium populations."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,11 +11,13 @@ from msm_revfix.core.printing import Table, Tabulated
 from msm_revfix.msm.chain import Chain
 from msm_revfix.report.axes import axes_or_new
 
+# The thermal energy per kelvin, in each unit that can be asked for.
 _GAS_CONSTANT = {
     "kJ/mol": constants.R / 1e3,
     "kcal/mol": constants.R / 1e3 / constants.calorie,
     "eV": constants.k / constants.e,
 }
+# The most rows of the printed table, which is then about one screen long.
 _SHOWN = 50
 
 
@@ -35,14 +37,15 @@ class FreeEnergies(Tabulated):
     populations: np.ndarray
     values: np.ndarray
     unit: str
-    kt: float = 1.0  # in that unit
+    kt: float = 1.0
 
     def _table(self) -> Table:
         shown = np.sort(np.argsort(self.values, kind="stable")[:_SHOWN])
         rows = [(self.labels[k], self.populations[k], self.values[k]) for k in shown]
-        cut = f"The {_SHOWN} lowest of {len(self.labels)} states are shown."
-        header = ("label", "population", f"free energy ({self.unit})")
-        return Table(header, rows, [cut] * (len(self.labels) > _SHOWN))
+        notes = []
+        if len(self.labels) > _SHOWN:
+            notes.append(f"The {_SHOWN} lowest of {len(self.labels)} states are shown.")
+        return Table(("label", "population", f"free energy ({self.unit})"), rows, notes)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the free energy against the label.
@@ -56,7 +59,7 @@ class FreeEnergies(Tabulated):
         ax = axes_or_new(ax)
         ax.plot(self.labels, self.values, "o", ms=4)
         ax.set(xlabel="state label", ylabel=f"free energy ({self.unit})")
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("x", integer=True)
         return ax
 
 
@@ -81,12 +84,18 @@ def free_energies(
     """
     kt, unit = thermal_energy(temperature, unit)
     chain = Chain.of(model)
-    values = kt * (np.log(chain.pi.max()) - np.log(chain.pi))
+    values = kt * relative_free_energy(chain.pi)
     return FreeEnergies(chain.labels.copy(), chain.pi.copy(), values, unit, kt)
 
 
+def relative_free_energy(populations: np.ndarray) -> np.ndarray:
+    """In kT. It is zero for the largest population, and infinite for an empty one."""
+    with np.errstate(divide="ignore"):
+        return np.log(np.nanmax(populations)) - np.log(populations)
+
+
 def thermal_energy(temperature: float | None, unit: str) -> tuple[float, str]:
-    """kT, and the name of the unit that it is in."""
+    """kT, and the name of the unit that it is in. Without a temperature, that unit is kT."""
     one_of(unit, "unit", _GAS_CONSTANT)
     if temperature is not None:
         return _GAS_CONSTANT[unit] * positive_number(temperature, "temperature"), unit

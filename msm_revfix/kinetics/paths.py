@@ -1,7 +1,6 @@
-"""How a model gets from one set of states to another: transition path theory."""
+"""How a model gets from a source to a target: transition path theory."""
 
 from dataclasses import asdict, dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,15 +8,27 @@ import numpy as np
 from msm_revfix.core.printing import Table, Tabulated, as_json, listed, percent, rounded
 from msm_revfix.core.units import FrameTime, shortened, suited
 from msm_revfix.kinetics.partition import Partition, as_given, by_pcca
-from msm_revfix.kinetics.source_and_target import End, complete_ends, end_from
+from msm_revfix.kinetics.source_and_target import (
+    Region,
+    region_of_macrostate,
+    region_of_states,
+    with_defaults,
+)
 from msm_revfix.msm.chain import Chain
 from msm_revfix.report.axes import axes_or_new, set_colour
 
+# A smaller share of the flux is taken for rounding error, and makes no pathway.
 _SMALLEST_SHARE = 1e-9
-
-_FEW_STATES = 8  # between source and target, up to which each is a stop of its own
+# With up to so many states between the source and the target, pathways are given in single states.
+# With the source and the target, those just fit into a picture.
+_FEW_STATES = 8
+# The most pathways in a table, and the most transition states that are listed.
 _SHOWN = 10
-_MOST_STOPS, _DRAWN_SHARE = 10, 0.99  # of the pathways in a figure
+# A picture takes pathways until they carry this share of the flux, or until it would be crowded
+# with more nodes or arrows than these.
+_DRAWN_SHARE = 0.99
+_MOST_NODES = 10
+_MOST_ARROWS = 12
 
 
 @dataclass(frozen=True)
@@ -25,7 +36,7 @@ class Pathway:
     """One route from the source to the target.
 
     Attributes:
-        sets: the names of the sets that it passes, from source to target.
+        sets: the names of the macrostates that it passes, from source to target.
         share: its share of the flux, from 0 to 1.
     """
 
@@ -37,14 +48,16 @@ class Pathway:
 
 
 def decompose(shares: np.ndarray, names: list[str]) -> list[Pathway]:
-    """Pathways from the first node to the last, of a net flux whose total is 1.
+    """Split a net flux whose total is 1 into pathways from the first node to the last.
 
     Each is the one whose weakest link carries most, and that much is then taken off all its
     links (Metzner, Schütte and Vanden-Eijnden, 2009).
     """
-    left, remaining, found = shares.copy(), 1.0, []
-    while remaining > _SMALLEST_SHARE and (nodes := _widest(left)):
-        links = tuple(zip(*pairwise(nodes), strict=True))
+    left = shares.copy()
+    remaining = 1.0
+    found = []
+    while remaining > _SMALLEST_SHARE and (nodes := _widest_path(left)):
+        links = nodes[:-1], nodes[1:]
         share = min(float(left[links].min()), remaining)
         left[links] -= share
         remaining -= share
@@ -52,23 +65,27 @@ def decompose(shares: np.ndarray, names: list[str]) -> list[Pathway]:
     return found
 
 
-def _widest(capacity: np.ndarray) -> list[int]:
-    """Dijkstra's search for the path of greatest least capacity; empty if there is none."""
+def _widest_path(capacity: np.ndarray) -> list[int]:
+    """Dijkstra's search for the path whose weakest link is strongest; empty if there is none."""
     n = len(capacity)
-    width, before, waiting = np.zeros(n), np.full(n, -1), np.ones(n, dtype=bool)
-    width[0], node = np.inf, 0
+    width = np.zeros(n)  # of the widest path to each node that is known so far
+    width[0] = np.inf
+    before = np.full(n, -1)
+    waiting = np.ones(n, dtype=bool)
+    node = 0
     while node != n - 1:
         waiting[node] = False
         through = np.minimum(width[node], capacity[node])
         better = waiting & (through > width)
-        width[better], before[better] = through[better], node
-        node = int(np.argmax(np.where(waiting, width, -1)))
+        width[better] = through[better]
+        before[better] = node
+        node = int(np.where(waiting, width, -1).argmax())
         if width[node] <= _SMALLEST_SHARE:
             return []
     nodes = [node]
-    while nodes[-1]:
-        nodes.append(int(before[nodes[-1]]))
-    return nodes[::-1]
+    while nodes[0]:
+        nodes.insert(0, before[nodes[0]])
+    return nodes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,26 +97,27 @@ class TransitionPaths(Tabulated):
         target: those of the states where they end.
         labels: the label of each row of the model.
         committor: for each row, the probability to reach the target before the source.
-        mfpt: the mean time to first reach the target from equilibrium within the source.
-        rate: transitions per unit of the time during which the source was the last end visited.
+        mfpt: the mean first-passage time to the target, from equilibrium within the source.
+        rate: transitions per unit of the time during which the source was visited more recently
+            than the target.
         flux: transitions per unit of all time.
         pathways: largest first, each with the names of its `sets` and its `share` of the flux.
-        names: the sets on the way, with the source first and the target last.
-        populations: the equilibrium probability of each of those sets.
+        names: the macrostates on the way, with the source first and the target last.
+        populations: the equilibrium probability of each of those.
         set_committors: the mean committor of each.
-        net_flux: entry `[i, j]` is the share of the flux that goes from set `i` on to set `j`.
-        transition_states: the labels of the ten states between the ends whose committor is nearest
-            to one half, nearest first.
+        net_flux: entry `[i, j]` is the share of the flux that goes from macrostate `i` on to `j`.
+        transition_states: the labels of the ten states outside the source and the target whose
+            committor is nearest to one half, nearest first.
         transition_committors: their committors.
-        description: the two ends in words.
+        description: the source and the target in words.
         time_unit: the unit of `mfpt`, and inversely of `rate` and `flux`.
-        notes: on how the ends were read, and on what the model lacks.
+        notes: on how the source and the target were read, and on what the model lacks.
         mfpt_low: the lower end of the interval of `mfpt`. Intervals need the trajectories, so they
             are NaN unless the result is from `bootstrap` or a `Study`.
         mfpt_high: its upper end.
         rate_low: the lower end of the interval of `rate`.
         rate_high: its upper end.
-        counted: the `CountedPassages` between the same ends, if the result is from a `Study`.
+        counted: the `CountedPassages` between the same states, if the result is from a `Study`.
     """
 
     source: np.ndarray
@@ -131,9 +149,12 @@ class TransitionPaths(Tabulated):
         Returns:
             Plain values, with None for what is missing or infinite.
         """
-        same = "description source target time_unit mfpt mfpt_low mfpt_high rate rate_low rate_high"
-        found = {name: getattr(self, name) for name in [*same.split(), "flux"]} | {
-            "counted": self.counted and vars(self.counted),
+        plain = (
+            "description source target time_unit mfpt mfpt_low mfpt_high rate rate_low rate_high "
+            "flux"
+        )
+        found = {name: getattr(self, name) for name in plain.split()} | {
+            "counted": self.counted,
             "pathways": [asdict(pathway) for pathway in self.pathways],
             "transition_states": self.transition_states,
             "committor": dict(zip(self.labels.tolist(), self.committor.tolist(), strict=True)),
@@ -143,24 +164,26 @@ class TransitionPaths(Tabulated):
 
     def _pathway_table(self) -> Table:
         rows = [(str(path), percent(path.share)) for path in self.pathways[:_SHOWN]]
-        if rest := self.pathways[_SHOWN:]:
+        rest = self.pathways[_SHOWN:]
+        if rest:
             rows.append((f"{len(rest)} more", percent(sum(path.share for path in rest))))
         return Table(("pathway", "share of the flux"), rows)
 
     def _table(self) -> Table:
         factor, unit = suited(self.time_unit, self.mfpt)
-        times = np.array([self.mfpt, self.mfpt_low, self.mfpt_high]) * factor
-        rates = np.array([self.rate, self.rate_low, self.rate_high]) / factor
-        mfpt, rate = _in_words(unit, *times), _in_words(FrameTime(unit=unit).per, *rates)
+        mfpt = _in_words(unit, self.mfpt * factor, self.mfpt_low * factor, self.mfpt_high * factor)
+        per = FrameTime(unit=unit).per
+        rate = _in_words(per, self.rate / factor, self.rate_low / factor, self.rate_high / factor)
         lead = [f"From {self.description}:", f"mean first-passage time {mfpt}, rate {rate}."]
-        lines = [] if self.counted is None else [self.counted.describe()]
+        lines = [self.counted.describe()] if self.counted else []
         pairs = zip(self.transition_states, self.transition_committors, strict=True)
-        if nearest := [f"state {label} at {value:.2f}" for label, value in pairs]:
+        nearest = [f"state {label} at {value:.2f}" for label, value in pairs]
+        if nearest:
             lines.append(f"Nearest a committor of one half: {listed(nearest[:4])}.")
-            if np.abs(self.transition_committors - 0.5).min() > 0.25:
+            if abs(self.transition_committors[0] - 0.5) > 0.25:
                 lines.append("None is near it, so no state resolves the top of the barrier.")
         table = self._pathway_table()
-        return Table(table.header, table.rows, [*lines, *self.notes], lead)
+        return Table(table.header, table.rows, lines + self.notes, lead)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the main pathways, with each arrow's share of the flux.
@@ -171,7 +194,7 @@ class TransitionPaths(Tabulated):
         Returns:
             The axes.
         """
-        return draw_pathways(self, axes_or_new(ax))
+        return draw_pathways(self, None, {}, axes_or_new(ax))
 
 
 def _in_words(unit: str, value: float, low: float, high: float) -> str:
@@ -188,16 +211,16 @@ def transition_paths(
     n_sets: int | None = None,
     frame_time: Any = None,
 ) -> TransitionPaths:
-    """The committor, passage time, rate and main pathways from `source` to `target`.
+    """The committor, mean first-passage time, rate and main pathways from `source` to `target`.
 
     Args:
         model: a model of ours or of deeptime, or a fitted estimator.
-        source: a state label, a list of labels, or the name of one of the sets. By default it is
-            one end of the slowest process.
+        source: a state label, a list of labels, or the name of one of the macrostates. By default
+            it is one end of the slowest process.
         target: the same, by default the far end.
-        sets: the sets in terms of which the pathways are given, as in `metastable_sets`.
-        n_sets: instead, a number of PCCA+ sets. With neither, and up to eight states between the
-            given ends, the pathways are given in single states.
+        sets: the macrostates in terms of which the pathways are given, as in `metastable_sets`.
+        n_sets: instead, a number of PCCA+ macrostates. With neither, and up to eight states between
+            the given source and target, the pathways are given in single states.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
 
     Returns:
@@ -210,101 +233,131 @@ def transition_paths(
         >>> paths.committor.round(2).tolist(), round(paths.mfpt)
         ([0.0, 0.5, 1.0], 25)
     """
-    time, chain = FrameTime.parse(frame_time), Chain.of(model)
+    time = FrameTime.parse(frame_time)
+    chain = Chain.of(model)
     if sets is not None and n_sets is not None:
         raise ValueError("Give either n_sets or sets, not both.")
-    given = {"source": source, "target": target}
-    partition = None if sets is None else as_given(chain, sets)
-    by_label = all(end is not None and not isinstance(end, str) for end in given.values())
-    if partition is None and (n_sets is not None or not by_label):
+    partition = None
+    if sets is not None:
+        partition = as_given(chain, sets)
+    elif n_sets is not None or isinstance(source, str | None) or isinstance(target, str | None):
         partition = by_pcca(chain, n_sets)[0]
-    ends = [end_from(chain, partition, end, name) for name, end in given.items()]
-    return paths_between(chain, partition, ends[0], ends[1], time)
+
+    def region(given: Any, role: str) -> Region | None:
+        if given is None:
+            return None
+        if not isinstance(given, str):
+            return region_of_states(chain, given, role)
+        assert partition is not None
+        if given not in partition.names:
+            raise ValueError(
+                f"The {role} {given!r} is not the name of a macrostate. Give state labels as "
+                f"numbers, or one of: {listed(partition.names)}."
+            )
+        return region_of_macrostate(partition, partition.names.index(given))
+
+    return paths_between(chain, partition, region(source, "source"), region(target, "target"), time)
 
 
 def paths_between(
     chain: Chain,
     partition: Partition | None,
-    source: End | None,
-    target: End | None,
+    source: Region | None,
+    target: Region | None,
     time: FrameTime,
 ) -> TransitionPaths:
-    """`transition_paths`, once the ends that were given are known as rows."""
+    """`transition_paths`, once a source or a target that was given is known as rows."""
     if not chain.connected:
         raise ValueError("The model falls apart into pieces, so it has no transition paths.")
-    source, target = complete_ends(chain, partition, source, target)
-    between = np.setdiff1d(np.arange(len(chain.pi)), np.r_[source.rows, target.rows])
-    partition = _default_sets(chain, between) if partition is None else partition
-    stops = _stops(partition, source.rows, target.rows)
+    source, target = with_defaults(chain, partition, source, target)
+    pi = chain.pi
+    between = np.delete(np.arange(len(pi)), np.r_[source.rows, target.rows])
+    if partition is None:
+        partition = _default_partition(chain, between)
+    notes = [*source.notes, *target.notes, *partition.notes]
+    if not len(between):
+        notes.append("No state lies between the source and the target.")
+
     backward, forward = chain.committors(source.rows, target.rows)
-    flux = (chain.pi * (chain.matrix @ forward))[source.rows].sum()
-    gross = chain.set_fluxes(stops.assignment, len(stops), backward, forward)
+    flux = (pi * (chain.matrix @ forward))[source.rows].sum()
+    nodes = _pathway_nodes(partition, source.rows, target.rows)
+    gross = chain.set_fluxes(nodes.assignment, len(nodes), backward, forward)
     shares = np.maximum(gross - gross.T, 0) / flux
-    frames = chain.passage_frames(target.rows)[source.rows]
-    nearest = between[np.argsort(np.abs(forward[between] - 0.5), kind="stable")[:_SHOWN]]
+    nearest = between[np.argsort(abs(forward[between] - 0.5), kind="stable")[:_SHOWN]]
     lag = chain.lagtime * time.value
-    touching = "No state lies between the source and the target."
     return TransitionPaths(
         source=chain.labels[source.rows],
         target=chain.labels[target.rows],
         labels=chain.labels.copy(),
         committor=forward,
-        mfpt=float(np.average(frames, weights=chain.pi[source.rows]) * time.value),
-        rate=float(flux / (chain.pi @ backward) / lag),
+        mfpt=mean_passage_frames(chain, source.rows, target.rows) * time.value,
+        rate=float(flux / (pi @ backward) / lag),
         flux=float(flux / lag),
-        pathways=decompose(shares, stops.names),
-        names=stops.names,
-        populations=stops.sums(chain.pi),
-        set_committors=stops.means(forward, chain.pi),
+        pathways=decompose(shares, nodes.names),
+        names=nodes.names,
+        populations=nodes.sums(pi),
+        set_committors=nodes.means(forward, pi),
         net_flux=shares,
         transition_states=chain.labels[nearest],
         transition_committors=forward[nearest],
         description=f"{source.name} to {target.name}",
         time_unit=time.unit,
-        notes=[*source.notes, *target.notes, *partition.notes, *[touching] * (not len(between))],
+        notes=notes,
     )
 
 
-def _default_sets(chain: Chain, between: np.ndarray) -> Partition:
-    if len(between) > _FEW_STATES and chain.reversible:
-        return by_pcca(chain, None)[0]
-    single = between if len(between) <= _FEW_STATES else between[:0]
+def mean_passage_frames(chain: Chain, source: np.ndarray, target: np.ndarray) -> float:
+    """The mean first-passage time in frames, from equilibrium within the rows `source`."""
+    return float(np.average(chain.passage_frames(target)[source], weights=chain.pi[source]))
+
+
+def _default_partition(chain: Chain, between: np.ndarray) -> Partition:
+    """Each of a few intermediate states on its own, and for many the macrostates of PCCA+."""
+    if len(between) > _FEW_STATES:
+        if chain.reversible:
+            return by_pcca(chain, None)[0]
+        between = between[:0]  # PCCA+ needs a reversible chain, so there is only the direct pathway
     assignment = np.full(len(chain.pi), -1)
-    assignment[single] = np.arange(len(single))
-    return Partition([f"state {k}" for k in chain.labels[single]], chain.labels, assignment)
+    assignment[between] = range(len(between))
+    return Partition([f"state {k}" for k in chain.labels[between]], chain.labels, assignment)
 
 
-def _stops(partition: Partition, source: np.ndarray, target: np.ndarray) -> Partition:
-    """The source, the sets that have states left, and the target.
+def _pathway_nodes(partition: Partition, source: np.ndarray, target: np.ndarray) -> Partition:
+    """The source, the macrostates that have states left, and the target, in that order.
 
-    An end that lies within one set, apart from the other end, stands for that whole set.
+    A source that lies within one macrostate, which holds none of the target, stands for that
+    whole macrostate. The same goes for the target.
     """
-    old, n = partition.assignment, len(partition)
-    new, names = old.copy(), [*partition.names, "source", "target"]
-    numbers = []
-    for own, rows, other in ((n, source, target), (n + 1, target, source)):
+    old = partition.assignment
+    new = old.copy()
+    names = list(partition.names)
+
+    def node_for(rows: np.ndarray, other: np.ndarray, role: str) -> int:
         home = old[rows[0]]
-        within = home >= 0 and np.all(old[rows] == home) and not np.any(old[other] == home)
-        numbers.append(home if within else own)
-        new[rows] = numbers[-1]
-    order = [numbers[0], *np.setdiff1d(new, [-1, *numbers]), numbers[1]]
-    for k in order[1:-1]:
-        if names[k] in (names[order[0]], names[order[-1]]):  # the user's own "source" or "target"
+        if home >= 0 and all(old[rows] == home) and home not in old[other]:
+            return home
+        new[rows] = number = len(names)
+        names.append(role)
+        return number
+
+    first = node_for(source, target, "source")
+    last = node_for(target, source, "target")
+    middle = np.setdiff1d(new, [-1, first, last])
+    for k in middle:
+        if names[k] in (names[first], names[last]):  # the user's own "source" or "target"
             names[k] = f"rest of {names[k]}"
-    position = np.full(n + 3, -1)
-    position[order] = np.arange(len(order))
+    order = [first, *middle, last]
+    position = np.full(len(names) + 1, -1)  # the last entry is for the states of no macrostate
+    position[order] = range(len(order))
     return Partition([names[k] for k in order], partition.labels, position[new])
 
 
 def draw_pathways(
-    paths: TransitionPaths,
-    ax: Any,
-    set_names: list[str] | None = None,
-    places: dict[str, str] | None = None,
+    paths: TransitionPaths, set_names: list[str] | None, captions: dict[str, str], ax: Any
 ) -> Any:
-    """With `set_names`, discs have the colours of those sets, and else that of their committor.
+    """Draw the main pathways. `captions` has a further line for some nodes, by their names.
 
-    `places` has a further line for the caption of some sets.
+    With `set_names`, discs have the colours of those macrostates, and else that of their committor.
     """
     from matplotlib import colormaps
 
@@ -312,29 +365,33 @@ def draw_pathways(
 
     shown, shares = main_flow(paths)
     links = sorted(map(tuple, np.argwhere(shares)), key=lambda link: -shares[link])
+    sizes = paths.populations / paths.populations[shown].max()
     nodes = []
     for k, place in zip(shown, layout_in_order(len(shown), links), strict=True):
-        name, colour = paths.names[k], colormaps["coolwarm"](paths.set_committors[k])
+        name = paths.names[k]
+        committor = paths.set_committors[k]
+        colour: Any = colormaps["coolwarm"](committor)
         if set_names is not None:
             colour = set_colour(set_names.index(name)) if name in set_names else "0.5"
-        size = paths.populations[k] / paths.populations[shown].max()
-        lines = [shortened((places or {}).get(name, ""), 18), f"q = {paths.set_committors[k]:.2f}"]
-        nodes.append(Node(name, "\n".join(filter(None, lines)), size, colour, place))
+        caption = f"{shortened(captions.get(name, ''), 18)}\nq = {committor:.2f}".lstrip()
+        nodes.append(Node(name, caption, sizes[k], colour, place))
     arrows = [Arrow(i, j, percent(shares[i, j]), shares[i, j]) for i, j in links]
     return draw_network(ax, nodes, arrows)
 
 
 def main_flow(paths: TransitionPaths) -> tuple[list[int], np.ndarray]:
-    """The sets on the main pathways, by committor, and the net flux along those pathways."""
-    last, drawn = len(paths.names) - 1, np.zeros(paths.net_flux.shape, dtype=bool)
-    stops, covered = {0, last}, 0.0
+    """The nodes of the main pathways in the order of their committors, and the net flux on them."""
+    last = len(paths.names) - 1
+    nodes = {0, last}
+    drawn = np.zeros_like(paths.net_flux, bool)
+    covered = 0.0
     for path in paths.pathways:
         route = [paths.names.index(name) for name in path.sets]
-        crowded = len(stops | set(route)) > _MOST_STOPS or np.count_nonzero(drawn) >= 12
+        crowded = len(nodes.union(route)) > _MOST_NODES or drawn.sum() >= _MOST_ARROWS
         if covered >= _DRAWN_SHARE or (covered and crowded):
             break
-        stops |= set(route)
+        nodes.update(route)
         covered += path.share
-        drawn[tuple(zip(*pairwise(route), strict=True))] = True
-    shown = [0, *sorted(stops - {0, last}, key=lambda k: paths.set_committors[k]), last]
+        drawn[route[:-1], route[1:]] = True
+    shown = [0, *sorted(nodes - {0, last}, key=lambda k: paths.set_committors[k]), last]
     return shown, (paths.net_flux * drawn)[np.ix_(shown, shown)]

@@ -1,4 +1,4 @@
-"""A study whose populations are tilted to meet measured averages."""
+"""A study whose populations are reweighted, by maximum entropy, to meet measured averages."""
 
 from typing import Any
 
@@ -8,15 +8,18 @@ from msm_revfix.core.chains.uncertain import LogErrors
 from msm_revfix.core.messages import InputError, InputWarning, warn_caller
 from msm_revfix.core.parallel import one_thread
 from msm_revfix.dataset.match import Match
+from msm_revfix.observables.ensemble import Ensemble
 from msm_revfix.observables.experiment import ExperimentFit
 from msm_revfix.observables.maximum_entropy import error_factor, left_out_averages, refilled, tilted
 from msm_revfix.study.study import Study, with_match
 
-_LARGEST_SHIFT = 5  # of a log population in one resample, as one that lacks a state has none
+# The most that the logarithm of a population may shift in one resample. A resample that lacks a
+# state would otherwise give it an infinite error.
+_LARGEST_SHIFT = 5
 
 
 def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> Study:
-    """Tilt the populations as little as possible to meet measured averages, and fit again.
+    """Reweight the populations as little as possible to meet measured averages, and fit again.
 
     The populations are those of maximum entropy, and the chain is the nearest reversible one that
     has them. Three or more measurements are met only as closely as helps to predict each from the
@@ -41,39 +44,60 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     """
     if not isinstance(study, Study):
         raise InputError("Give the result of run_study.", argument="study")
-    context, ensemble = study._context, study._ensemble
+    context = study._context
+    ensemble = study._ensemble
     columns = study._frame_values(values).reshape(len(context.frames), -1)
     measured, errors = _checked(measured, errors, columns.shape[1])
     rng = np.random.default_rng([context.options.resampling.seed, 2])
     with one_thread():
-        populations, means = ensemble.populations, ensemble.state_means(columns)
-        factor = error_factor(populations[0], means[0], measured, errors)
+        # The first row of both is from all the data, and each of the others from a resample.
+        populations, *resampled = ensemble.populations
+        means, *resampled_means = ensemble.state_means(columns)
+        factor = error_factor(populations, means, measured, errors)
         wide = factor * errors
 
-        def matched(own: np.ndarray, own_means: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return refilled(tilted(own, own_means, values, wide), populations[0], own_means, wide)
+        def reweighted(own: np.ndarray, own_means: np.ndarray, aim: np.ndarray) -> np.ndarray:
+            return refilled(tilted(own, own_means, aim, wide), populations, own_means, wide)
 
-        pi = matched(populations[0], means[0], measured)
-        agreement = _agreement(study, pi, means[0], measured, errors, factor)
+        pi = reweighted(populations, means, measured)
+        before = ensemble.chain.pi
+        agreement = ExperimentFit(
+            measured,
+            errors,
+            before @ means,
+            pi @ means,
+            left_out_averages(before, means, measured, wide),
+            np.array([means.min(axis=0), means.max(axis=0)]),
+            _effective_share(ensemble, pi),
+            factor,
+            list(study.verdict),
+        )
         drawn = [
-            matched(own, own_means, rng.normal(measured, errors))
-            for own, own_means in zip(populations[1:], means[1:], strict=True)
+            reweighted(own, own_means, rng.normal(measured, errors))
+            for own, own_means in zip(resampled, resampled_means, strict=True)
             if np.isfinite(own).all()
         ]
     for text in agreement._doubts:
         warn_caller(InputWarning(text))
-    labels, n_labels, spread, dof = context.fit.labels, context.frames.n_labels, None, 0
+
+    labels = context.fit.labels
+    n_labels = context.frames.n_labels
+    spread = None
+    dof = 0
     if len(drawn) > 1:
         shifts = np.zeros((len(drawn), n_labels))
-        shifts[:, labels] = np.clip(np.log(drawn / pi), -_LARGEST_SHIFT, _LARGEST_SHIFT)
+        shifts[:, labels] = np.log(drawn / pi).clip(-_LARGEST_SHIFT, _LARGEST_SHIFT)
         pi_errors = LogErrors.of((shifts - shifts.mean(axis=0)) / np.sqrt(len(drawn) - 1))
-        spread, dof = pi_errors.factor, pi_errors.dof
+        spread = pi_errors.factor
+        dof = pi_errors.dof
     match = Match(np.bincount(labels, pi, n_labels), spread, dof, agreement._fields())
     return with_match(study, match)
 
 
 def _checked(measured: Any, errors: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
-    measured, errors = (np.atleast_1d(np.array(x, dtype=float)) for x in (measured, errors))
+    """Both as arrays with an entry for each of `n` measurements."""
+    measured = np.array(measured, float, ndmin=1)
+    errors = np.array(errors, float, ndmin=1)
     if measured.shape != (n,) or not np.isfinite(measured).all():
         message = (
             f"The values have {n} columns, so give {n} finite measurements; got {measured.size}."
@@ -85,26 +109,7 @@ def _checked(measured: Any, errors: Any, n: int) -> tuple[np.ndarray, np.ndarray
     return measured, errors * np.ones(n)
 
 
-def _agreement(
-    study: Study,
-    pi: np.ndarray,
-    means: np.ndarray,
-    measured: np.ndarray,
-    errors: np.ndarray,
-    factor: float,
-) -> ExperimentFit:
-    ensemble, before = study._ensemble, study._ensemble.chain.pi
+def _effective_share(ensemble: Ensemble, pi: np.ndarray) -> float:
+    """Kish's effective number of frames with the populations `pi`, as a share of that before."""
     squares = np.bincount(ensemble.rows + 1, ensemble.weights**2, len(pi) + 1)[1:]
-    share = float(squares.sum() / (squares @ (pi / before) ** 2))
-    reach = np.array([means.min(axis=0), means.max(axis=0)])
-    return ExperimentFit(
-        measured,
-        errors,
-        before @ means,
-        pi @ means,
-        left_out_averages(before, means, measured, factor * errors),
-        reach,
-        min(share, 1),
-        factor,
-        list(study.verdict),
-    )
+    return min(float(squares.sum() / (squares @ (pi / ensemble.chain.pi) ** 2)), 1)

@@ -2,7 +2,7 @@
 
 import csv
 import os
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -22,12 +22,7 @@ from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.lag_convergence import knowing_restarts
 from msm_revfix.kinetics.partition import MOST_SETS, Partition, numbered
 from msm_revfix.kinetics.paths import TransitionPaths
-from msm_revfix.kinetics.sections.pathways import (
-    ends_on,
-    find_paths,
-    measured_paths,
-    pathways_picture,
-)
+from msm_revfix.kinetics.sections.pathways import other_paths, pathways_picture
 from msm_revfix.kinetics.source_and_target import GivenEnds
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import Counts
@@ -40,7 +35,8 @@ from msm_revfix.msm.settings import Settings
 from msm_revfix.study.dataset import Dataset, open_folder
 from msm_revfix.tables.matrix_text import csv_bytes
 
-_MOST_SAVED_SETS = 100  # a larger number in a saved table is damage
+# No study makes nearly so many macrostates, so a larger number in a saved table is damage.
+_MOST_SAVED_SETS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +62,7 @@ class SavedResults(Tabulated):
         method: str = "auto",
         random_state: Any = 0,
     ) -> TransitionPaths:
-        """The pathways between two ends, in terms of the sets of the folder's report.
+        """The pathways from a source to a target, in terms of the saved macrostates.
 
         Args:
             source: as in `Study.paths`. By default it is one end of the slowest process, or a
@@ -82,12 +78,14 @@ class SavedResults(Tabulated):
         """
         resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
         ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
-        data = self._dataset
-        found = find_paths(ends_on(data, ends), Chain.of(self.model), self._sets, self._time)
-        if self._refitted is None:
-            note = f"There are no error bars, as {self.folder} lacks the model's trajectories."
-            return replace(found, notes=[*found.notes, note])
-        return measured_paths(found, self._refitted[1], resampling, self._time)
+        chain = Chain.of(self.model)
+        fit = self._refitted[1] if self._refitted else None
+        found = other_paths(ends, self._dataset, chain, self._sets, self._time, fit, resampling)
+        if fit is None:
+            found.notes.append(
+                f"There are no error bars, as {self.folder} lacks the model's trajectories."
+            )
+        return found
 
     def next_runs(
         self,
@@ -111,8 +109,10 @@ class SavedResults(Tabulated):
             source, target = map(self.model.metadata.get, ("source", "target"))
         request = Request.check(data, n_runs, length, random_state)
         if self._refitted is None or request.length <= self.model.lagtime:
-            ends = {"source": source, "target": target}
-            return next_runs(data, n_runs, length, **ends, random_state=random_state)
+            # The saved model is of no use then, so the plan rests on a new fit at a lag that suits.
+            return next_runs(
+                data, n_runs, length, source=source, target=target, random_state=random_state
+            )
         resampling = Resampling.check("auto", 0.95, "auto", "auto", 0)
         given = request.ends(source, target, len(self._sets or range(MOST_SETS)))
         return planned(request, *self._refitted, self._sets, given, resampling)
@@ -120,15 +120,18 @@ class SavedResults(Tabulated):
     @cached_property
     def _refitted(self) -> tuple[Counts, Fit] | None:
         """The model's fit again, for its resamples; None if the folder lacks its trajectories."""
-        data, params = self._dataset, dict(self.model.settings)
+        data = self._dataset
+        params = dict(self.model.settings)
         if self.model.metadata.get("auto_delay"):
             params["delay"] = "auto"
-        if (pi := data.stationary_distribution) is not None:  # with its errors
+        pi = data.stationary_distribution  # unlike that in the settings, this one has its errors
+        if pi is not None:
             params["stationary_distribution_constraint"] = pi
         settings = Settings.check(params)
         if not data.dtrajs:
             return None
-        if not _was_fitted_to(self.model, frames := frames_of(data.dtrajs, settings)):
+        frames = frames_of(data.dtrajs, settings)
+        if not _was_fitted_to(self.model, frames):
             return None
         with one_thread():
             settings = knowing_restarts(frames, settings, None)
@@ -157,7 +160,7 @@ class SavedResults(Tabulated):
 
     @cached_property
     def _dataset(self) -> DataRecord:
-        """A folder of an older release keeps only the labels, or nothing."""
+        """The saved data set. A folder of an older release keeps only the labels, or nothing."""
         has_labels = any((self.folder / name).is_file() for name in (DATASET, "dtrajs.npz"))
         return open_folder(self.folder) if has_labels else DataRecord([], [])
 
@@ -172,8 +175,12 @@ class SavedResults(Tabulated):
         }
 
     def _table(self) -> Table:
-        rows = [("states", self.model.n_states), ("lag", self._time.show(self.model.lagtime))]
-        return Table(("results", str(self.folder)), [*rows, ("sets", len(self._sets or ()))])
+        rows = [
+            ("states", self.model.n_states),
+            ("lag", self._time.show(self.model.lagtime)),
+            ("sets", len(self._sets or ())),
+        ]
+        return Table(("results", str(self.folder)), rows)
 
 
 def _was_fitted_to(model: ReversibleMSM, frames: Frames) -> bool:
@@ -211,24 +218,22 @@ def load_results(folder: str | os.PathLike[str]) -> SavedResults:
 
 
 def _read_sets(path: Path, chain: Chain, n_sets: int) -> Partition | None:
-    """From `states.csv`: the sets, which number at least `n_sets`; None if it has none."""
+    """The macrostates in `states.csv`, which number at least `n_sets`; None if it has none."""
     try:
-        pairs = np.array(_labels_and_sets(path), dtype=np.int64).reshape(-1, 2)
+        # A spreadsheet may have saved the table again, with its own delimiter.
+        lines = path.read_text("utf-8-sig").splitlines() or [""]
+        table = csv.DictReader(lines, delimiter=max(",;\t", key=lines[0].count))
+        pairs = [(row["label"], row["metastable_set"]) for row in table if row["metastable_set"]]
+        labels, numbers = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     except (KeyError, ValueError, TypeError, OverflowError, csv.Error):
         raise ValueError(
             f"{path} must have whole numbers in its columns label and metastable_set, as fit "
             "wrote it. Restore it, or fit again."
         ) from None
-    if not len(pairs):
+    if not pairs:
         return None
-    rows, numbers = chain.rows_of(pairs[:, 0]), pairs[:, 1]
+    rows = chain.rows_of(labels)
     whole = np.array_equal(np.sort(rows), np.arange(len(chain.pi)))
     if not whole or numbers.min() < 0 or numbers.max() >= _MOST_SAVED_SETS:
         raise ValueError(f"The sets in {path} are not those of the model beside it. Fit again.")
     return numbered(chain, numbers[np.argsort(rows)], max(n_sets, numbers.max() + 1))
-
-
-def _labels_and_sets(path: Path) -> list[tuple[int, int]]:
-    lines = path.read_text("utf-8-sig").splitlines() or [""]
-    rows = csv.DictReader(lines, delimiter=max(",;\t", key=lines[0].count))
-    return [(int(r["label"]), int(r["metastable_set"])) for r in rows if r["metastable_set"]]

@@ -39,7 +39,7 @@ from msm_revfix.kinetics.sections.chapman_kolmogorov import ChapmanKolmogorovRes
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
 from msm_revfix.kinetics.sections.macrostates import Sets
 from msm_revfix.kinetics.sections.molecule import Molecule
-from msm_revfix.kinetics.sections.pathways import Pathways, ends_on, find_paths, measured_paths
+from msm_revfix.kinetics.sections.pathways import Pathways, ends_on, other_paths
 from msm_revfix.kinetics.sections.timescales import ImpliedTimescales, Timescales
 from msm_revfix.kinetics.source_and_target import GivenEnds
 from msm_revfix.msm.estimator import frames_of
@@ -69,8 +69,11 @@ class Study(ObservableMethods):
     """
 
     def __init__(self, context: Context, keywords: dict[str, str]) -> None:
-        self.dataset, self.lag_choice = Dataset._of(context.data), context[Timescales].lag_choice
-        self._context, self._sections, self._keywords = context, context.sections, keywords
+        self.dataset = Dataset._of(context.data)
+        self.lag_choice = context[Timescales].lag_choice
+        self._context = context
+        self._sections = context.sections
+        self._keywords = keywords  # those of `run_study`, as code
         checks = [check for section in self._sections for check in section.checks()]
         self._verdict = Verdict._of(context[Experiment].with_own_checks(checks))
         self._notes = list(dict.fromkeys(n for section in self._sections for n in section.notes()))
@@ -107,7 +110,7 @@ class Study(ObservableMethods):
 
     @property
     def free_energies(self) -> FreeEnergies:
-        """Those of the states."""
+        """The free energy of each state."""
         return self._context[FreeEnergy].energies
 
     @property
@@ -131,37 +134,40 @@ class Study(ObservableMethods):
         return _Figures({picture.name: picture for picture in pictures_in(self._parts())})
 
     def view(self) -> Any:
-        """The structures of the sets, to turn with the mouse in a notebook.
+        """The structures of the macrostates, to turn with the mouse in a notebook.
 
         It needs py3Dmol, which `pip install "msm-revfix[view]"` adds. That loads its script from
         the network.
 
         Returns:
-            A py3Dmol view, with a panel for each set.
+            A py3Dmol view, with a panel for each macrostate.
         """
         return viewer(self._context[Molecule])
 
     def paths(self, source: Any = None, target: Any = None) -> TransitionPaths:
-        """The pathways, the passage time and the rate, with error bars and counted passages.
+        """The pathways, mean first-passage time and rate, with error bars and counted passages.
 
         Args:
             source: state labels; or text such as "3,7-9", "set:0" for a metastable set, "core:0"
                 for that set without its states on the barriers, "unbound" for a ligand's unbound
                 state, or a condition on a feature, such as "phi > 0".
-            target: the same. With neither end, they are those of the study. With one, the other
-                is the core of the set furthest from it; or for a ligand, the bulk or the pocket.
+            target: the same. With neither, they are those of the study. With one, the other is the
+                core of the macrostate furthest from it; or for a ligand, the bulk or the pocket.
 
         Returns:
             The result of `transition_paths`, with `mfpt_low` and the like filled in.
         """
-        context, data = self._context, self._context.data
+        context = self._context
         if source is None and target is None:
-            if (paths := context[Pathways].paths) is None:
-                raise ValueError(context[Pathways].fault)
-            return paths
-        ends = ends_on(data, GivenEnds.parse(source, target, len(self.sets or range(MOST_SETS))))
-        found = find_paths(ends, context.fit.chain(), self.sets, data.time)
-        return measured_paths(found, context.fit, context.options.resampling, data.time)
+            own = context[Pathways]
+            if own.paths is None:
+                raise ValueError(own.fault)
+            return own.paths
+        ends = GivenEnds.parse(source, target, len(self.sets or range(MOST_SETS)))
+        data = context.data
+        fit = context.fit
+        resampling = context.options.resampling
+        return other_paths(ends, data, fit.chain(), self.sets, data.time, fit, resampling)
 
     def next_runs(
         self,
@@ -177,18 +183,16 @@ class Study(ObservableMethods):
         Args:
             n_runs, length, random_state: as for `next_runs`.
             source, target: as for `paths`. With neither, the aim is the slowest timescale, or a
-                ligand's rates, unless the study itself was given ends.
+                ligand's rates, unless the study itself was given a source or a target.
 
         Returns:
             The frames, and the interval to expect afterwards.
         """
-        request, ends = (
-            Request.check(self._context.data, n_runs, length, random_state),
-            self._context.options.ends,
-        )
+        context = self._context
+        request = Request.check(context.data, n_runs, length, random_state)
+        ends = context.options.ends
         if source is not None or target is not None:
             ends = request.ends(source, target, len(self.sets or range(MOST_SETS)))
-        context = self._context
         return planned(
             request, context.counts, context.fit, self.sets, ends, context.options.resampling
         )
@@ -203,7 +207,8 @@ class Study(ObservableMethods):
         found = {"verdict": self.verdict.level, "checks": list(map(asdict, self.verdict))}
         for section in self._sections:
             found |= section.values()
-        notes = self._context.data.warnings + self._context.data.notes + self._notes
+        data = self._context.data
+        notes = data.warnings + data.notes + self._notes
         return as_json(found | {"notes": notes, "written": self._written})
 
     def write(
@@ -232,11 +237,12 @@ class Study(ObservableMethods):
         Returns:
             The files that were written.
         """
-        folder, inputs = Path(folder), [*self._context.data.inputs, *inputs]
+        folder = Path(folder)
+        inputs = [*self._context.data.inputs, *inputs]
         with results_draft(folder, overwrite, inputs) as (draft, written):
             self._write_draft(draft, folder, solvent, title, command, options)
         self._written = written
-        return list(self._written)
+        return list(written)
 
     def _write_draft(
         self,
@@ -250,19 +256,42 @@ class Study(ObservableMethods):
         """Write everything into the draft of `folder`."""
         from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
 
+        data = self._context.data
         keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
         command = command or f"run_study(data, {keywords})"
         for section in self._sections:
             section.write(draft, solvent)
-        about = title or self._context.data.title, command, options or self._keywords
-        fill(draft, report_files(self._parts(), *about))
-        self._write_data(draft, folder)
-        self._write_model(draft / "model.npz", command)
+        report = report_files(
+            self._parts(), title or data.title, command, options or self._keywords
+        )
+        fill(draft, report)
+        write_dataset(draft / DATASET, data, folder)
+        if data.clustering:  # the labels were made here, so other programs may want them
+            stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
+            names = [f"{k}_{stem}" for k, stem in enumerate(stems)]
+            write_arrays(draft / "dtrajs.npz", dict(zip(names, data.dtrajs, strict=True)))
+        self.model.metadata |= self._metadata(command)
+        save(self.model, draft / "model.npz")
+
+    def _metadata(self, command: str) -> dict[str, Any]:
+        """What `load_results` needs to know of the study, beside the model."""
+        context = self._context
+        metadata = {
+            "command": command,
+            "frame_time": context.data.frame_time,
+            "time_unit": context.data.time_unit,
+            "n_sets": len(self.sets or ()),
+            "auto_delay": context.options.settings.auto_delay,
+        }
+        paths = context[Pathways].paths
+        if paths and context.options.ends.are_given:
+            metadata |= {"source": paths.source.tolist(), "target": paths.target.tolist()}
+        return metadata
 
     def __repr__(self) -> str:
-        data, model = self._context.data, self.model
-        size = f"{several(model.n_states, 'state')} from {data.n_frames:,} frames"
-        parts = [f"{size}, at a lag of {data.time.show(model.lagtime)}"]
+        data = self._context.data
+        size = f"{several(self.model.n_states, 'state')} from {data.n_frames:,} frames"
+        parts = [f"{size}, at a lag of {data.time.show(self.model.lagtime)}"]
         parts += [str(part) for section in self._sections for part in section.printed()]
         parts += ["\n".join(map(wrapped, self._notes)), str(self.verdict)]
         return "\n\n".join(filter(None, parts))
@@ -273,38 +302,19 @@ class Study(ObservableMethods):
         return first_screen(self._parts(), self._context.data.title)
 
     def _parts(self) -> list[Part]:
-        said = [headline.sentence for headline in self._context.headlines]
-        lead = Sentence([piece for pieces in said for piece in (*pieces, " ")]) if said[0] else None
+        """The parts of the report, in their order on the page."""
+        sentences = [headline.sentence for headline in self._context.headlines]
+        lead = None
+        if sentences[0]:
+            lead = Sentence([piece for pieces in sentences for piece in (*pieces, " ")])
         parts = [part for section in self._sections for part in section.parts()]
         parts.append(Part(0, "", [VerdictBox(self.verdict, lead)], in_notebook=True))
         return sorted(parts, key=lambda part: part.place)
 
-    def _write_data(self, draft: Path, folder: Path) -> None:
-        data = self._context.data
-        write_dataset(draft / DATASET, data, folder)
-        if data.clustering is not None:
-            stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
-            names = [f"{k}_{stem}" for k, stem in enumerate(stems)]
-            write_arrays(draft / "dtrajs.npz", dict(zip(names, data.dtrajs, strict=True)))
-
-    def _write_model(self, path: Path, command: str) -> None:
-        self.model.metadata |= {
-            "command": command,
-            "frame_time": self._context.data.frame_time,
-            "time_unit": self._context.data.time_unit,
-            "n_sets": len(self.sets or ()),
-            "auto_delay": self._context.options.settings.auto_delay,
-        }
-        ends, paths = self._context.options.ends, self._context[Pathways].paths
-        if paths is not None and ends.are_given:
-            self.model.metadata |= {
-                "source": paths.source.tolist(),
-                "target": paths.target.tolist(),
-            }
-        save(self.model, path)
-
 
 class _Figures(Mapping[str, Any]):
+    """The figures of a report by name. Each is drawn only when it is asked for."""
+
     def __init__(self, pictures: dict[str, Picture]) -> None:
         self._pictures = pictures
 
@@ -354,16 +364,16 @@ def run_study(
             distribution is prescribed, and the error bars include its errors.
         lagtime: in frames, or "auto" for the shortest at which the slow timescales have converged.
         delay: as for `RiemannianReversibleMSM`. By default it is "auto", at any lag.
-        n_sets: the number of metastable sets; by default that at the widest gap in the timescales.
+        n_sets: the number of macrostates; by default that at the widest gap in the timescales.
         source: where the headline pathways start, as in `Study.paths`. By default it is one end of
             the slowest process, or a ligand's unbound state.
         target: where they end. For a ligand that is the bound state, and by default the most
-            populated set apart from the unbound state.
+            populated macrostate apart from the unbound state.
         temperature: in kelvin, for free energies in kJ/mol and not in kT.
         concentration: of the ligand, for `Study.binding`: a number in M, or text such as "5.24mM".
             By default it is that of the simulated system. If the data have no ligand, `source` and
             `target` must name the unbound and the bound states.
-        frames_per_set: draw so many frames of each set, which `write` lists and saves.
+        frames_per_set: draw so many frames of each macrostate, which `write` lists and saves.
         n_samples: resamples for the error bars, or 0 for none. "auto" is 100, or 20 where a large
             model has to be refitted.
         method: of the error bars, as in `bootstrap`.
@@ -382,28 +392,45 @@ def run_study(
         >>> study.verdict.level, 80 < study.paths().mfpt < 120
         ('pass', True)
     """
-    asked = {"lagtime": lagtime, "delay": delay, "n_sets": n_sets, "source": source}
-    asked |= {"target": target, "temperature": temperature, "concentration": concentration}
-    asked |= {"frames_per_set": frames_per_set}
-    asked |= {"n_samples": n_samples, "method": method, "random_state": random_state} | params
-    running = {"frame_time": frame_time, "n_jobs": n_jobs, "progress": progress}
-    study = study_of(*checked_request(data, asked | running))
+    keywords = {
+        "lagtime": lagtime,
+        "delay": delay,
+        "n_sets": n_sets,
+        "source": source,
+        "target": target,
+        "temperature": temperature,
+        "concentration": concentration,
+        "frames_per_set": frames_per_set,
+        "n_samples": n_samples,
+        "method": method,
+        "frame_time": frame_time,
+        "random_state": random_state,
+        "n_jobs": n_jobs,
+        "progress": progress,
+    }
+    study = study_of(*checked_request(data, keywords | params))
     if isinstance(data, Dataset) and data._record is study._context.data:
         study.dataset = data
     return study
+
+
+# The keywords of `run_study`, with their defaults.
+_DEFAULTS = {
+    name: parameter.default
+    for name, parameter in signature(run_study).parameters.items()
+    if parameter.default is not parameter.empty
+}
 
 
 def checked_request(
     data: Any, keywords: dict[str, Any]
 ) -> tuple[DataRecord, StudyOptions, Workers, dict[str, str]]:
     """The arguments of `study_of`, from the data and any keywords of `run_study`."""
-    defaults = (p for p in signature(run_study).parameters.values() if p.default is not p.empty)
-    asked = {p.name: p.default for p in defaults} | keywords
+    asked = _DEFAULTS | keywords
     time = frame_time_of(data, asked.pop("frame_time"))
     workers = Workers(asked.pop("n_jobs"), asked.pop("progress"))
     options = _checked(with_pi_of(data, asked))
-    data = record_of(data, time)
-    return data, options, workers, _as_code(asked)
+    return record_of(data, time), options, workers, _as_code(asked)
 
 
 def _checked(keywords: dict[str, Any]) -> StudyOptions:
@@ -415,33 +442,36 @@ def _checked(keywords: dict[str, Any]) -> StudyOptions:
 def study_of(
     data: DataRecord, options: StudyOptions, workers: Workers, keywords: dict[str, str]
 ) -> Study:
-    """`keywords` are those of `run_study` as code, for the record."""
-    if (match := data.match) is not None and options.experiment is None:
-        if options.settings.pi is not None:
-            data = data.without_match()
-        else:
-            return with_match(
-                study_of(replace(data, match=None), options, workers, keywords), match
-            )
-    options = replace(options, ends=ends_on(data, options.ends))
+    """Run a study on checked options. `keywords` are those of `run_study` as code, to record."""
+    if data.match and options.experiment is None:
+        # The data set keeps an earlier match to experiment, which holds unless pi is prescribed.
+        if options.settings.pi is None:
+            unmatched = study_of(replace(data, match=None), options, workers, keywords)
+            return with_match(unmatched, data.match)
+        data = data.without_match()
+    ends = ends_on(data, options.ends)
     options.require_ligand_or_ends(data.ligand is not None)
-    settings, frames, gaps = options.settings, frames_of(data.dtrajs, options.settings), []
+    frames = frames_of(data.dtrajs, options.settings)
     known: KnownFits = {}
     with one_thread():
-        options = replace(options, settings=(settings := knowing_restarts(frames, settings, known)))
+        settings = knowing_restarts(frames, options.settings, known)
+    gaps = []
     if options.auto_lag:
         lag = shortest_converged_lag(frames, settings, data.time, known).lagtime
-        options = replace(options, settings=replace(settings, lagtime=lag))
-        gaps = [f"At lag 1: {w}" for w in gap_warnings(frames, settings)] if lag > 1 else []
+        if lag > 1:
+            gaps = [f"At lag 1: {warning}" for warning in gap_warnings(frames, settings)]
+        settings = replace(settings, lagtime=lag)
     raise_warnings(list(map(InputWarning, gaps)))
+    options = replace(options, ends=ends, settings=settings)
     context = run_sections(data, options, frames, workers, known, gaps)
     raise_warnings(context.model.fit_warnings)
     return Study(context, keywords)
 
 
 def with_match(study: Study, match: Match) -> Study:
-    """The study again with the matched populations. Its lag, its delay and its sets stay."""
-    context, labels = study._context, study._context.fit.labels
+    """The study again with the matched populations. Its lag, delay and macrostates stay."""
+    context = study._context
+    labels = context.fit.labels
     # At another lag, the model may have a few states that the matched one lacked.
     pi = np.where(match.pi[labels] > 0, match.pi[labels], context.fit.chain().pi)
     factor = match.error_factor
@@ -478,9 +508,8 @@ def check_study_options(*, reading: Mapping[str, Any] | None = None, **options: 
     Example:
         >>> mr.check_study_options(lagtime=5, n_sets=3, source="set:2")
     """
-    own = signature(run_study).parameters
-    unchecked = ("data", "frame_time", "n_jobs", "progress", "params")
-    defaults = {name: own[name].default for name in own if name not in unchecked}
+    unchecked = ("frame_time", "n_jobs", "progress")
+    defaults = {name: value for name, value in _DEFAULTS.items() if name not in unchecked}
     checked = _checked(defaults | options)
     if reading is not None:
         is_ligand = isinstance(reading.get("features"), LigandFeatures)
@@ -516,10 +545,9 @@ def check_output(
 
 
 def _as_code(keywords: dict[str, Any]) -> dict[str, str]:
-    """Those that make the same study again. None is left out only where it is the default."""
-    own = signature(run_study).parameters
+    """The keywords that make the same study again, as code. A None of `run_study` is left out."""
     return {
         name: repr(as_json(value)) if np.size(value) <= 20 else "..."
         for name, value in keywords.items()
-        if value is not None or name not in own
+        if value is not None or name not in _DEFAULTS
     }

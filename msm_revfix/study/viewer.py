@@ -1,5 +1,6 @@
-"""The structures of the sets in py3Dmol, to be turned in a notebook."""
+"""The structures of the macrostates in py3Dmol, to be turned in a notebook."""
 
+from math import ceil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,11 +12,15 @@ from msm_revfix.kinetics.sections.molecule import Molecule
 from msm_revfix.md.structure_files import write_models
 from msm_revfix.report.axes import set_colour
 
-_ACROSS, _PIXELS = 3, 320
-_SMALL = 12  # residues, up to which every bond is drawn
+# So many square panels of this side fit across a notebook.
+_ACROSS = 3
+_PIXELS = 320
+# A molecule of up to so many residues is drawn bond by bond, as a cartoon would show little of it.
+_SMALL = 12
 
 
 def viewer(molecule: Molecule) -> Any:
+    """A panel for each macrostate, with its superposed structures and its marked residues."""
     from matplotlib.colors import to_hex
 
     if not molecule.applies() or molecule.ensemble is None:
@@ -26,21 +31,28 @@ def viewer(molecule: Molecule) -> Any:
         raise ImportError('The viewer needs py3Dmol: pip install "msm-revfix[view]"') from error
     models, owners = molecule.ensemble
     numbers = np.unique(owners).tolist()
-    grid = -(-len(numbers) // _ACROSS), min(len(numbers), _ACROSS)
-    view = py3Dmol.view(viewergrid=grid, height=_PIXELS * grid[0], width=_PIXELS * grid[1])
+    n_rows = ceil(len(numbers) / _ACROSS)
+    n_columns = min(len(numbers), _ACROSS)
+    view = py3Dmol.view(
+        viewergrid=(n_rows, n_columns), height=_PIXELS * n_rows, width=_PIXELS * n_columns
+    )
     style = "stick" if models.n_residues <= _SMALL else "cartoon"
     for place, k in enumerate(numbers):
-        panel, colour = {"viewer": divmod(place, grid[1])}, to_hex(set_colour(k))
+        panel = {"viewer": divmod(place, n_columns)}
+        colour = to_hex(set_colour(k))
         with TemporaryDirectory() as folder:
-            write_models(path := Path(folder) / "set.pdb", models[owners == k])
+            path = Path(folder, "set.pdb")
+            write_models(path, models[owners == k])
             view.addModels(path.read_text("ascii"), "pdb", **panel)
         view.setStyle({style: {"color": "lightgrey", "radius": 0.08, "thickness": 0.1}}, **panel)
-        if style == "cartoon":
+        focus = {"model": 0}
+        if style == "cartoon":  # ligands are sticks, and a distant one must not shrink the view
+            focus["hetflag"] = False
             view.addStyle({"hetflag": True}, {"stick": {"color": "black", "radius": 0.15}}, **panel)
         for residue in map(models.topology.residue, molecule.marks(k)):
             marked = {"model": 0, "chain": residue.chain.chain_id, "resi": residue.resSeq}
             view.addStyle(marked, {"stick": {"color": colour, "radius": 0.3}}, **panel)
         label = {"useScreen": True, "position": dict.fromkeys("xyz", 4), "backgroundColor": colour}
         view.addLabel(f"set {k}", label, **panel)
-        view.zoomTo({"model": 0} | ({"hetflag": False} if style == "cartoon" else {}), **panel)
+        view.zoomTo(focus, **panel)
     return view

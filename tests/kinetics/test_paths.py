@@ -91,7 +91,7 @@ def test_no_labels_of_the_networks_overlap(four_wells, n_sets):
         ([10, 13], [13], "both hold the labels 13"),
         (0, 13, "none of the labels of the source: 0"),
         (10, [], "target is empty"),
-        ("folded", 10, "not the name of a set"),
+        ("folded", 10, "not the name of a macrostate"),
     ],
 )
 def test_bad_ends_are_named(four_wells, source, target, cause):

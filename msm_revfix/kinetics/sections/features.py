@@ -1,4 +1,4 @@
-"""The features that best tell the sets apart."""
+"""The features that best tell the macrostates apart."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,9 +17,14 @@ from msm_revfix.report.axes import set_colour, set_key
 from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.states.feature_sample import FeatureSample
 
-_MOST, _DRAWN = 6, 4
-_FRAMES_A_SET = 2_000
-_COLUMNS = 1_000  # at a time, so that no copy of all the features is made
+# So many features are listed, and so many drawn. The table and the figure then fit side by side.
+_LISTED = 6
+_DRAWN = 4
+# The most frames that are used of each macrostate. They fix a mean to about 2% of its spread.
+_FRAMES_A_MACROSTATE = 2_000
+# So many columns are scored at a time, so that no copy of all the features is made.
+_COLUMNS = 1_000
+# The bins of a histogram, which then have about 50 of those frames each.
 _BINS = 40
 
 
@@ -29,9 +34,9 @@ class TellingFeature:
 
     Attributes:
         name: with the unit, where that is known.
-        separation: the share of its variance that lies between sets, with the sets weighed alike.
-        marks: the sets that no other feature tells better from the rest.
-        means, densities: for each set, at equilibrium; NaN for a set without frames.
+        separation: the share of its variance that lies between macrostates, all weighed alike.
+        marks: the macrostates that no other feature tells better from the rest.
+        means, densities: for each macrostate, at equilibrium; NaN for one without frames.
         edges: of the bins of `densities`.
     """
 
@@ -45,11 +50,13 @@ class TellingFeature:
 
 
 class TellingFeatures(Section):
+    """`separations` has for each macrostate how well each feature tells it from the others."""
+
     def measure(self) -> None:
         sample = self.data.clustering and self.data.clustering.sample
         self._sets = self.context[Sets].sets
         self._found: list[TellingFeature] = []
-        self.separations: dict[int, np.ndarray] = {}  # of each set from the others, by each feature
+        self.separations: dict[int, np.ndarray] = {}
         if sample and self._sets:
             self._found, self.separations = telling_features(self.chain, self._sets, sample)
 
@@ -74,8 +81,8 @@ class TellingFeatures(Section):
             for f in self._found
         ]
         text = (
-            "Separation is the share of a feature's variance that lies between the sets. The last "
-            "columns are its mean in each set."
+            "Separation is the share of a feature's variance that lies between the macrostates. "
+            "The last columns are its mean in each."
         )
         blocks = [text, Row([_picture(self._found), Table(header, rows)])]
         yield Part(60, "What tells the sets apart", blocks)
@@ -84,45 +91,53 @@ class TellingFeatures(Section):
 def telling_features(
     chain: Chain, sets: Partition, sample: FeatureSample
 ) -> tuple[list[TellingFeature], dict[int, np.ndarray]]:
-    """From frames in random order: each set's best feature and the best of all, best first.
+    """Find the best feature of each macrostate and the best of all, and sort them best first.
 
-    Also how well each feature tells each set from the others.
+    Also returns how well each feature tells each macrostate from the others. The sample's frames
+    must be in random order.
     """
-    frames, weights = _frames_by_set(chain, sets, sample.labels)
+    frames, weights = _weighted_frames(chain, sets, sample.labels)
     present = np.flatnonzero(weights.any(axis=1))
     if len(present) < 2:
         return [], {}
-    values, columns = sample.values, sample.columns
-    overall, by_set = _scores(values, frames, weights[present], list(columns.values()))
+    titles = list(sample.columns)
+    groups = list(sample.columns.values())
+    overall, by_set = _separations(sample.values, frames, weights[present], groups)
     best = by_set.argmax(axis=1)
     ranked = np.argsort(-overall, kind="stable")
-    chosen = list(dict.fromkeys([*best, *ranked[:_MOST]]))[: max(_MOST, len(set(best)))]
-    found, titles = [], list(columns)
+    chosen = list(dict.fromkeys([*best, *ranked[:_LISTED]]))[: max(_LISTED, len(set(best)))]
+    found = []
     for k in sorted(chosen, key=lambda k: -overall[k]):
-        own = values[:, columns[titles[k]]][frames].astype(float)
-        marks, is_angle = present[best == k].tolist(), own.shape[1] == 2
-        unit = "degrees" if is_angle else sample.units.get(titles[k])
-        name = f"{titles[k]} ({unit})" if unit else titles[k]
-        found.append(TellingFeature(name, is_angle, overall[k], marks, *_spread(own, weights)))
-    separations = dict(zip(present.tolist(), by_set, strict=True))
-    return [feature for feature in found if feature.separation > 0], separations
+        if overall[k] > 0:
+            values = sample.values[np.ix_(frames, groups[k])].astype(float)
+            is_angle = len(groups[k]) == 2
+            unit = "degrees" if is_angle else sample.units.get(titles[k])
+            name = f"{titles[k]} ({unit})" if unit else titles[k]
+            marks = present[best == k].tolist()
+            histograms = _histograms(values, weights)
+            found.append(TellingFeature(name, is_angle, overall[k], marks, *histograms))
+    return found, dict(zip(present.tolist(), by_set, strict=True))
 
 
-def _frames_by_set(
+def _weighted_frames(
     chain: Chain, sets: Partition, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Some frames of each set, and for each set a row of weights on them that sums to 1."""
+    """Some frames of each macrostate, and for each a row of equilibrium weights that sums to 1."""
     rows = chain.rows_of(labels)
     owner = np.where(rows < 0, -1, sets.assignment[rows])
-    frames = np.concatenate([np.flatnonzero(owner == k)[:_FRAMES_A_SET] for k in range(len(sets))])
-    weights = (owner[frames] == np.arange(len(sets))[:, None]) * chain.weights(rows[frames])
+    numbers = np.arange(len(sets))
+    frames = np.concatenate([np.flatnonzero(owner == k)[:_FRAMES_A_MACROSTATE] for k in numbers])
+    weights = (owner[frames] == numbers[:, None]) * chain.weights(rows[frames])
     return frames, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
 
-def _scores(
+def _separations(
     values: np.ndarray, frames: np.ndarray, weights: np.ndarray, groups: list[list[int]]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of each group of columns: how well it parts all sets, and each set from the others."""
+    """How well each group of columns parts all macrostates, and each one from the others.
+
+    Both are shares of the variance that lie between macrostates, and not within them.
+    """
     n_sets = len(weights)
     means, variances = np.empty((2, n_sets, values.shape[1]))
     for start in range(0, values.shape[1], _COLUMNS):
@@ -130,55 +145,61 @@ def _scores(
         centred = values[frames, part].astype(float) - values[frames[0], part]
         means[:, part] = weights @ centred
         variances[:, part] = np.maximum(weights @ centred**2 - means[:, part] ** 2, 0)
-    members, starts = np.concatenate(groups), np.cumsum([0, *map(len, groups[:-1])])
+    members = np.concatenate(groups)
+    starts = np.cumsum([0, *map(len, groups[:-1])])
 
     def share(between: np.ndarray, within: np.ndarray) -> np.ndarray:
         between, within = (np.add.reduceat(a[..., members], starts, -1) for a in (between, within))
         return between / np.maximum(between + within, 1e-300)
 
-    others = (1 - np.eye(n_sets)) / (n_sets - 1)
-    spread_of_others = np.maximum(others @ (variances + means**2) - (others @ means) ** 2, 0)
+    mean_of_others = (1 - np.eye(n_sets)) / (n_sets - 1)
+    others = mean_of_others @ means
+    variance_of_others = np.maximum(mean_of_others @ (variances + means**2) - others**2, 0)
     overall = share(means.var(axis=0), variances.mean(axis=0))
-    return overall, share((means - others @ means) ** 2, variances + spread_of_others)
+    return overall, share((means - others) ** 2, variances + variance_of_others)
 
 
-def _spread(own: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _histograms(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """The means, the edges of the bins, and the densities, of one column or a sine and cosine."""
-    means = weights @ own
-    if own.shape[1] == 2:
-        values, means = (np.degrees(np.arctan2(*pair.T)) for pair in (own, means))
+    means = weights @ values
+    if values.shape[1] == 2:
+        values, means = (np.degrees(np.arctan2(*pair.T)) for pair in (values, means))
         edges = np.linspace(-180, 180, _BINS + 1)
     else:
-        values, means = own[:, 0], means[:, 0]
+        values = values.ravel()
+        means = means.ravel()
         edges = np.histogram_bin_edges(values, _BINS)
-    densities = np.array([np.histogram(values, edges, weights=row)[0] for row in weights])
-    absent = np.where(weights.any(axis=1), 0, np.nan)
-    return means + absent, edges, densities / np.diff(edges) + absent[:, None]
+    densities = [np.histogram(values, edges, weights=row)[0] for row in weights] / np.diff(edges)
+    absent = ~weights.any(axis=1)
+    means[absent] = densities[absent] = np.nan
+    return means, edges, densities
 
 
 def _picture(features: list[TellingFeature]) -> Picture:
-    """Those that mark a set come first, since the best of all often say the same."""
+    """Features that mark a macrostate come first, since the best of all often say the same."""
     shown = sorted(features, key=lambda feature: not feature.marks)[:_DRAWN]
     densities = np.hstack([feature.densities for feature in shown])
+    edges = np.array([feature.edges for feature in shown])
     numbers = {
-        "feature": np.repeat([feature.name for feature in shown], len(shown[0].edges) - 1),
-        "bin start": np.concatenate([feature.edges[:-1] for feature in shown]),
-        "bin end": np.concatenate([feature.edges[1:] for feature in shown]),
+        "feature": np.repeat([feature.name for feature in shown], _BINS),
+        "bin start": edges[:, :-1].ravel(),
+        "bin end": edges[:, 1:].ravel(),
     } | {f"density in set {k}": density for k, density in enumerate(densities)}
     n_rows = (len(shown) + 1) // 2
+    height = 0.5 + 1.6 * n_rows
 
     def draw(first: Any) -> None:
-        figure, n_columns = first.figure, min(len(shown), 2)
+        figure = first.figure
         first.remove()
-        edges = {"left": 0.07, "right": 0.97, "top": 1 - 0.3 / size[1], "bottom": 0.6 / size[1]}
-        grid = figure.add_gridspec(n_rows, n_columns, wspace=0.15, hspace=0.65, **edges)
-        for k, feature in enumerate(shown):
-            _draw_densities(feature, ax := figure.add_subplot(grid[k]))
+        figure.subplots_adjust(0.07, 0.6 / height, 0.97, 1 - 0.3 / height, wspace=0.15, hspace=0.65)
+        for k, feature in enumerate(shown, 1):
+            ax = figure.add_subplot(n_rows, min(len(shown), 2), k)
+            _draw_densities(feature, ax)
         figure.supylabel("probability density", size=9, x=0.01)
         set_key(ax, np.flatnonzero(np.isfinite(shown[0].means)).tolist(), "set")
 
-    size = (4.6, 0.5 + 1.6 * n_rows)
-    return Picture("features", "The features that best tell the sets apart", draw, numbers, size)
+    description = "The features that best tell the macrostates apart"
+    return Picture("features", description, draw, numbers, (4.6, height))
 
 
 def _draw_densities(feature: TellingFeature, ax: Any) -> None:
@@ -188,7 +209,7 @@ def _draw_densities(feature: TellingFeature, ax: Any) -> None:
     lines = fill(shortened(printable(feature.name), 50), 28, max_lines=2, placeholder="…")
     ax.set_xlabel(literal_lines(lines), size=8)
     ax.set(yticks=[], ylim=(0, None))
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params("x", nbins=4)
     if feature.is_angle:
-        ax.set_xticks([-180, -90, 0, 90, 180])
+        ax.set_xticks(range(-180, 181, 90))
     ax.tick_params(labelsize=8)

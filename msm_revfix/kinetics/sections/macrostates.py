@@ -1,4 +1,4 @@
-"""The metastable sets, with their populations and the passage times between them."""
+"""The macrostates of a study, their populations, and the mean first-passage times between them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,57 +8,55 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.core.messages import option
-from msm_revfix.core.printing import Table, bracketed, percent, rounded
+from msm_revfix.core.printing import Table, percent, rounded
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.kinetics.bootstrap.measuring import Quantities
 from msm_revfix.kinetics.bootstrap.quantities import of_sets
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.energies import thermal_energy
-from msm_revfix.kinetics.macrostates import MetastableSets, metastable_sets, passage_frames
-from msm_revfix.kinetics.partition import cores_of
+from msm_revfix.kinetics.macrostates import MetastableSets, cells, metastable_sets, passage_frames
+from msm_revfix.kinetics.partition import MOST_SETS, cores_of, require_enough_states
 from msm_revfix.kinetics.section import Section
 from msm_revfix.report.axes import draw_log_intervals, set_colour, set_key, time_axis
 from msm_revfix.report.blocks import BARE, Columns, Folded, Note, Part, Picture, Row, network_size
 from msm_revfix.report.verdict import WIDTH
 
-_MOST_SETS = 6  # that are made in search of a binding site
+# In inches, that of each of the two charts that stand side by side.
+_CHART_SIZE = (4.6, 2.8)
 
 
 class Sets(Section):
-    sets: MetastableSets | None = None  # None if the model is too small or too odd to have any
+    """`sets` is None if the model is too small or too odd to have macrostates."""
+
+    sets: MetastableSets | None = None
 
     def measure(self) -> None:
-        options, n_states = self.context.options, self.model.n_states
-        if options.n_sets is not None and options.n_sets > n_states:
-            raise ValueError(
-                f"Cannot make {options.n_sets} sets of {n_states} states. Ask for fewer."
-            )
-        self._unit = thermal_energy(options.temperature, "kJ/mol")[1]
-        given = {"frame_time": self.time, "temperature": options.temperature}
+        require_enough_states(self.chain, self.context.options.n_sets or 0)
         try:
-            n_sets, own = (
-                options.n_sets,
-                options.sets and [np.intersect1d(s, self.chain.labels) for s in options.sets],
-            )
-            self.sets = metastable_sets(self.model, None if own else n_sets, sets=own, **given)  # type: ignore[arg-type]
-            while not (n_sets or own) and self._lacks_a_site(self.sets):
-                self.sets = metastable_sets(self.model, len(self.sets) + 1, **given)  # type: ignore[arg-type]
-            self._notes = self.sets.notes
-            self._cores = cores_of(self.chain, self.sets)
+            sets = self._find()
+            self._cores = cores_of(self.chain, sets)
             times = passage_frames(self.chain, self._cores) * self.time.value
-            self.sets = replace(self.sets, passage_times=times)
+            self.sets = replace(sets, passage_times=times)
+            self._notes = sets.notes
         except (ValueError, RuntimeError, AssertionError) as error:
             self._notes = [f"PCCA+ found no metastable sets: {error}"]
 
-    def _lacks_a_site(self, sets: MetastableSets) -> bool:
-        """Whether a ligand's slowest processes are those in and out of a membrane."""
-        ligand, has_room = self.data.ligand, len(sets) < min(self.model.n_states, _MOST_SETS)
-        return bool(
-            has_room
-            and ligand
-            and ligand.membrane_labels
-            and not ligand.site_populations(self.chain, sets).any()
+    def _find(self) -> MetastableSets:
+        options = self.context.options
+        find = partial(
+            metastable_sets, self.model, frame_time=self.time, temperature=options.temperature
         )
+        if options.sets:
+            return find(sets=[np.intersect1d(labels, self.chain.labels) for labels in options.sets])
+        sets = find(options.n_sets)
+        # A ligand's slowest processes may be those in and out of a membrane. More macrostates are
+        # then made, until one of them is a site on the receptor.
+        ligand = self.data.ligand
+        if not options.n_sets and ligand and ligand.membrane_labels:
+            most = min(self.model.n_states, MOST_SETS)
+            while len(sets) < most and not ligand.site_populations(self.chain, sets).any():
+                sets = find(len(sets) + 1)
+        return sets
 
     def quantities(self, lag: int) -> Quantities:
         if self.sets is None or lag != self.context.lag:
@@ -66,18 +64,16 @@ class Sets(Section):
         return of_sets(self.sets, self._cores)
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
-        """Both figures become three rows: the values, and the two ends of their intervals."""
-        self._populations, self._times = (
-            np.array([e.value, e.low, e.high]) if (e := estimates.get(name)) else np.empty((3, 0))
-            for name in ("set_populations", "passage_times")
-        )
-        self._times *= self.time.value
-        if self.sets is not None and self.context.n_samples:
-            ends = _with_ends("populations", self._populations) | _with_ends(
-                "passage_times", self._times
+        self._populations = _stacked(estimates.get("set_populations"))
+        self._times = _stacked(estimates.get("passage_times")) * self.time.value
+        if self.sets and self.context.n_samples:
+            self.sets = replace(
+                self.sets,
+                populations_low=self._populations[1],
+                populations_high=self._populations[2],
+                passage_times_low=self._times[1],
+                passage_times_high=self._times[2],
             )
-            del ends["populations"], ends["passage_times"]
-            self.sets = replace(self.sets, **ends)
 
     def notes(self) -> list[str]:
         return self._notes
@@ -85,32 +81,35 @@ class Sets(Section):
     def values(self) -> dict[str, Any]:
         return {
             "set_labels": list(self.sets or ()),
-            **_with_ends("set_populations", self._populations),
-            **_with_ends("passage_times", self._times),
+            **_json_keys("set_populations", *self._populations),
+            **_json_keys("passage_times", *self._times),
             "set_free_energies": self.sets.free_energies if self.sets else [],
-            "energy_unit": self._unit,
+            "energy_unit": thermal_energy(self.context.options.temperature, "kJ/mol")[1],
             "rates": self.sets.rates if self.sets else [],
         }
 
     def printed(self) -> Iterator[Table]:
-        if (sets := self.sets) is not None and len(sets) > 1:
+        sets = self.sets
+        if sets and len(sets) > 1:
             yield self._table(sets)
             passages = self._passage_table(sets)
             if np.isfinite(sets.passage_times).any() and str(passages).index("\n") <= WIDTH:
                 yield passages
 
     def parts(self) -> Iterator[Part]:
-        blocks = [*(self._blocks(self.sets) if self.sets else ()), *self._notes]
-        yield Part(30, "Metastable sets and passage times", blocks)
+        blocks = self._blocks(self.sets) if self.sets else ()
+        yield Part(30, "Metastable sets and passage times", [*blocks, *self._notes])
 
     def _blocks(self, sets: MetastableSets) -> Iterator[Any]:
-        bars = " Brackets and bars are 95% intervals; an arrow marks one that has no end."
-        yield (
-            f"The sets are from PCCA+; change their number with {option('n_sets')}. A passage time "
-            "is the mean first-passage time from the core of one set to that of another. A core "
-            "is a set without its states on the barriers, which a molecule can touch and leave "
-            "again without having crossed."
-        ) + bars * bool(self.context.n_samples)
+        text = (
+            f"The macrostates are from PCCA+; change their number with {option('n_sets')}. A "
+            "passage time is the mean first-passage time from the core of one to that of another. "
+            "A core is a macrostate without its states on the barriers, which a molecule can touch "
+            "and leave again without having crossed."
+        )
+        if self.context.n_samples:
+            text += " Brackets and bars are 95% intervals; an arrow marks one that has no end."
+        yield text
         populations = self._populations_picture(sets) if len(sets) > 1 else None
         if not np.isfinite(sets.passage_times).any():
             yield Row([populations, self._table(sets)])
@@ -118,88 +117,94 @@ class Sets(Section):
         network, passages = self._passage_pictures(sets)
         yield Row([network, self._table(sets)])
         yield Note(
-            "In the network, a disc's area is its population. Arrows join the sets that exchange "
-            "most directly, and give the passage times."
+            "In the network, a disc's area is its population. Arrows join the macrostates that "
+            "exchange most directly, and give the mean first-passage times."
         )
         yield self._passage_table(sets)
-        yield Folded("The rates, which are their inverses", [_rate_table(sets)])
+        factor, unit = suited(sets.time_unit, sets.passage_times)
+        rates = [map(rounded, row) for row in sets.rates / factor]
+        table = _from_to_table(f"rate ({FrameTime(unit=unit).per})", sets.names, rates)
+        yield Folded("The rates, which are their inverses", [table])
         yield Row([populations, passages])
 
     def _table(self, sets: MetastableSets) -> Table:
-        columns = self._populations.T, sets.free_energies, sets.sizes, sets.typical_labels
+        populations = cells(percent, *self._populations)
         rows = [
-            [k, bracketed(percent, *population), f"{energy:.2f}", size, typical]
+            [k, populations[k], f"{sets.free_energies[k]:.2f}", size, sets.typical_labels[k]]
             if size
             else [k, "empty", "-", 0, "-"]
-            for k, (population, energy, size, typical) in enumerate(zip(*columns, strict=True))
+            for k, size in enumerate(sets.sizes)
         ]
-        energy = f"free energy ({self._unit})"
+        energy = f"free energy ({sets.energy_unit})"
         return Table(["set", "population", energy, "states", "typical state"], rows)
 
     def _passage_table(self, sets: MetastableSets) -> Table:
         factor, unit = suited(sets.time_unit, sets.passage_times)
-        header = [f"passage time ({unit})", *(f"to {name}" for name in sets.names)]
-        times = self._times.transpose(1, 2, 0) * factor
-        rows = [
-            [f"from {name}", *(bracketed(rounded, *time) for time in row)]
-            for name, row in zip(sets.names, times, strict=True)
-        ]
-        return Table(header, rows)
+        times = cells(rounded, *self._times * factor)
+        return _from_to_table(f"passage time ({unit})", sets.names, times)
 
     def _populations_picture(self, sets: MetastableSets) -> Picture:
-        numbers = {"set": np.arange(len(sets))} | _columns("population", self._populations)
-        numbers[f"free energy ({self._unit})"] = sets.free_energies
-        draw = partial(_draw_populations, self._populations)
-        return Picture("populations", "The population of each set", draw, numbers, (4.6, 2.8))
+        x = np.arange(len(sets))
+
+        def draw(ax: Any) -> None:
+            value, low, high = 100 * self._populations
+            ax.bar(x, value, 0.6, color=list(map(set_colour, x)), alpha=0.8)
+            ax.vlines(x, low, high, color="0.1")
+            ax.set(xlabel="set", ylabel="population (%)", xticks=x, xlim=(-0.7, len(x) - 0.3))
+            ax.locator_params("y", nbins=5)
+
+        numbers = {
+            "set": x,
+            **_csv_columns("population", *self._populations),
+            f"free energy ({sets.energy_unit})": sets.free_energies,
+        }
+        description = "The population of each macrostate"
+        return Picture("populations", description, draw, numbers, _CHART_SIZE)
 
     def _passage_pictures(self, sets: MetastableSets) -> tuple[Picture, Picture]:
+        """The kinetic network, and a chart of all the times with their intervals."""
         sources, targets = pairs = np.nonzero(np.isfinite(sets.passage_times))
-        times, per = self._times[:, sources, targets], self.time.per
+        times = self._times[:, sources, targets]
+
+        def draw(ax: Any) -> None:
+            n_sets = sources.max() + 1
+            colours = list(map(set_colour, sources))
+            # The times to one target stand side by side, in the order of their sources.
+            x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
+            ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
+            draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
+            ax.set(xlabel="to set", xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
+            time_axis(ax, "y", "passage time", sets.time_unit, times[0])
+            set_key(ax, sorted(set(sources)), "from set")
+
         numbers = {"from set": sources, "to set": targets}
-        numbers |= _columns(f"passage time ({sets.time_unit})", times)
-        more = {
-            f"rate ({per})": sets.rates[pairs],
-            f"direct flux ({per})": sets.fluxes[pairs],
+        numbers |= _csv_columns(f"passage time ({sets.time_unit})", *times)
+        of_network = numbers | {
+            f"rate ({self.time.per})": sets.rates[pairs],
+            f"direct flux ({self.time.per})": sets.fluxes[pairs],
             "population of from set": sets.populations[sources],
         }
-        draw = partial(_draw_passages, sources, targets, times, sets.time_unit)
         size = network_size(len(set(sources)))
+        description = "Mean first-passage times between the macrostates"
         return (
-            Picture("network", "The kinetic network", sets.plot, numbers | more, size, BARE),
-            Picture("passage-times", "Passage times between the sets", draw, numbers, (4.6, 2.8)),
+            Picture("network", "The kinetic network", sets.plot, of_network, size, BARE),
+            Picture("passage-times", description, draw, numbers, _CHART_SIZE),
         )
 
 
-def _with_ends(name: str, rows: np.ndarray) -> dict[str, Any]:
-    return dict(zip((name, f"{name}_low", f"{name}_high"), rows, strict=True))
+def _stacked(found: Estimate | None) -> np.ndarray:
+    """Three rows: the values, and the lower and the upper ends of their intervals."""
+    return np.array([found.value, found.low, found.high]) if found else np.empty((3, 0))
 
 
-def _columns(name: str, rows: np.ndarray) -> Columns:
-    return dict(zip((name, "95% low", "95% high"), rows, strict=True))
+def _json_keys(name: str, value: Any, low: Any, high: Any) -> Columns:
+    return {name: value, f"{name}_low": low, f"{name}_high": high}
 
 
-def _rate_table(sets: MetastableSets) -> Table:
-    factor, unit = suited(sets.time_unit, sets.passage_times)
-    header = [f"rate ({FrameTime(unit=unit).per})", *(f"to {name}" for name in sets.names)]
-    pairs = zip(sets.names, sets.rates / factor, strict=True)
-    return Table(header, [[f"from {name}", *map(rounded, row)] for name, row in pairs])
+def _csv_columns(name: str, value: Any, low: Any, high: Any) -> Columns:
+    return {name: value, "95% low": low, "95% high": high}
 
 
-def _draw_populations(populations: np.ndarray, ax: Any) -> None:
-    numbers, (value, low, high) = range(populations.shape[1]), 100 * populations
-    ax.bar(numbers, value, 0.6, color=[set_colour(k) for k in numbers], alpha=0.8)
-    ax.vlines(numbers, low, high, color="0.1")
-    ax.set(xlabel="set", ylabel="population (%)", xticks=numbers, xlim=(-0.7, len(numbers) - 0.3))
-    ax.locator_params(axis="y", nbins=5)
-
-
-def _draw_passages(
-    sources: np.ndarray, targets: np.ndarray, times: np.ndarray, unit: str, ax: Any
-) -> None:
-    n_sets, colours = sources.max() + 1, [set_colour(k) for k in sources]
-    x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
-    ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
-    draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
-    ax.set(xlabel="to set", xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
-    time_axis(ax, "y", "passage time", unit, times[0])
-    set_key(ax, np.unique(sources).tolist(), "from set")
+def _from_to_table(title: str, names: list[str], entries: Any) -> Table:
+    rows = [[f"from {name}", *row] for name, row in zip(names, entries, strict=True)]
+    return Table([title, *(f"to {name}" for name in names)], rows)

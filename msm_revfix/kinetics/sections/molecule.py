@@ -1,9 +1,10 @@
-"""The molecule itself: the structures of each set, and the residues that carry each process."""
+"""Pictures of the molecule: each macrostate's structures, and the residues of each slow process."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property, partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -24,32 +25,46 @@ from msm_revfix.md.topology import topology_from
 from msm_revfix.report.axes import set_colour
 from msm_revfix.report.blocks import Note, Part, Picture, Row
 
-_STRUCTURES, _MARKS, _NAMED = 10, 5, 4
-_LEAST_SEPARATION = 0.2  # of a feature whose residues are marked
+# So many structures of a macrostate are superposed. They show its spread, and can be told apart.
+_STRUCTURES = 10
+# The most residues that are marked in a structure, and that are named above the bars of a process.
+# The labels of more would run into each other.
+_MARKS = 5
+_NAMED = 4
+# A feature marks its residues only if this share of its variance lies between the macrostate and
+# the others. Otherwise many features that are mere noise could add up to a mark.
+_LEAST_SEPARATION = 0.2
+# The most frames behind a correlation, whose error is then under 0.01 if they are independent.
 _FRAMES = 20_000
 
 
 class Molecule(Section):
+    """Shows the macrostates as structures, if the states were made from MD files."""
+
     def applies(self) -> bool:
         return self.data.md is not None and self.context[Sets].sets is not None
 
     @cached_property
     def ensemble(self) -> tuple[Any, np.ndarray] | None:
-        """Superposed structures, and the set of each. A set's typical one comes first.
+        """Superposed structures, and the macrostate of each. The typical one of each comes first.
 
         The others are the frames that were drawn, or else the centres of states drawn by their
-        population. None if the files would be needed and are gone.
+        population. It is None if the files would be needed and are gone.
         """
-        data, sets, structures = self.data, self.context[Sets].sets, self.context[Structures]
-        assert data.md is not None and data.clustering is not None and sets is not None
-        with suppress(InputError):
-            if structures.samples:
-                by_set = defaultdict(list)
-                for record in structures.typical + structures.samples:
-                    by_set[record["metastable_set"]].append((record["file"], record["frame"]))
-                frames = [(k, frame) for k, own in by_set.items() for frame in own[:_STRUCTURES]]
-                owners, places = zip(*frames, strict=True)
+        data = self.data
+        sets = self.context[Sets].sets
+        structures = self.context[Structures]
+        assert data.md and data.clustering and sets
+        if structures.samples:
+            by_set = defaultdict(list)
+            for record in structures.typical + structures.samples:
+                by_set[record["metastable_set"]].append((record["file"], record["frame"]))
+            frames = [(k, frame) for k, own in by_set.items() for frame in own[:_STRUCTURES]]
+            owners, places = zip(*frames, strict=True)
+            with suppress(InputError):
                 return aligned(data.md.structures(list(places), False)), np.array(owners)
+
+        # Sorting exponential variates over the populations draws states without replacement.
         rng = np.random.default_rng(self.context.options.resampling.seed)
         order = np.argsort(rng.exponential(size=len(self.chain.pi)) / self.chain.pi)
         states = {record["label"]: record["metastable_set"] for record in structures.typical}
@@ -62,23 +77,24 @@ class Molecule(Section):
 
     @cached_property
     def _residues(self) -> dict[str, int]:
-        """The polymers' residues in the structures, by the names that the features use."""
-        assert self.ensemble is not None
-        shown, details = self.ensemble[0].topology, self.data.recipe and self.data.recipe.details
-        named = topology_from(details["topology"]) if details and "topology" in details else shown
+        """The index in the structures of each polymer residue, by the name that features use."""
+        assert self.ensemble
+        shown = whole = self.ensemble[0].topology
+        if self.data.recipe and "topology" in self.data.recipe.details:
+            whole = topology_from(self.data.recipe.details["topology"])
         names = defaultdict(list)  # the structures lack the solvent, but keep the order
-        for residue, name in zip(named.residues, residue_names(named), strict=True):
+        for residue, name in zip(whole.residues, residue_names(whole), strict=True):
             names[residue.name, residue.resSeq].append(name)
-        return {
-            own.pop(0): residue.index
-            for chain in filter(is_polymer, shown.chains)
-            for residue in chain.residues
-            if (own := names[residue.name, residue.resSeq])
-        }
+        indices = {}
+        for chain in filter(is_polymer, shown.chains):
+            for residue in chain.residues:
+                if unused := names[residue.name, residue.resSeq]:
+                    indices[unused.pop(0)] = residue.index
+        return indices
 
     def _by_residue(self, scores: np.ndarray) -> dict[str, float]:
-        """From a score for each feature: the sum for each residue that has any, in their order."""
-        assert self.data.clustering is not None and self.data.clustering.sample is not None
+        """Sum a score of each feature over the residues that its name mentions, in their order."""
+        assert self.data.clustering and self.data.clustering.sample
         sums: dict[str, float] = defaultdict(float)
         for feature, score in zip(self.data.clustering.sample.columns, scores, strict=True):
             for word in set(feature.split()):
@@ -86,20 +102,21 @@ class Molecule(Section):
         return {name: sums[name] for name in self._residues if name in sums}
 
     def marks(self, number: int) -> dict[int, str]:
-        """The residues that best tell a set from the others, by their index in the structures."""
-        if (scores := self.context[TellingFeatures].separations.get(number)) is None:
+        """The names of the residues that best tell a macrostate from the others, by their index."""
+        scores = self.context[TellingFeatures].separations.get(number)
+        if scores is None:
             return {}
         found = self._by_residue(scores * (scores >= _LEAST_SEPARATION))
-        least = max(found.values(), default=0) / 2
         best = sorted(found, key=lambda name: -found[name])[:_MARKS]
-        return {self._residues[name]: name for name in best if found[name] > least}
+        return {self._residues[name]: name for name in best if found[name] > found[best[0]] / 2}
 
     def parts(self) -> Iterator[Part]:
-        if self.ensemble is None or (sets := self.context[Sets].sets) is None:
+        sets = self.context[Sets].sets
+        if self.ensemble is None or sets is None:
             return
         models, owners = self.ensemble
         marks = {k: self.marks(k) for k in dict.fromkeys(owners.tolist())}
-        scene = Scene(models, {residue for own in marks.values() for residue in own})
+        scene = Scene(models, set().union(*marks.values()))
 
         def draw(k: int, ax: Any) -> None:
             scene.draw(np.flatnonzero(owners == k).tolist(), marks[k], set_colour(k), ax)
@@ -111,65 +128,82 @@ class Molecule(Section):
                 f"Superposed structures of set {k}",
                 partial(draw, k),
                 {"set": [k] * len(own), "marked residue": list(own.values()), "index": list(own)},
-                (3, 3.2),
-                (0.02, 0.02, 0.02, 0.22),
+                size=(3, 3.2),
+                margins=(0.02, 0.02, 0.02, 0.22),
             )
             for k, own in marks.items()
         ]
         note = (
-            "Each set's typical structure is bold, and others drawn from it are thin. The coloured "
-            "residues are those that best tell it from the other sets."
-        ) + " Ligands are black." * scene.shows_ligand
+            "Each macrostate's typical structure is bold, and others drawn from it are thin. The "
+            "coloured residues are those that best tell it from the other macrostates."
+        )
+        if scene.shows_ligand:
+            note += " Ligands are black."
         yield Part(25, "The structures of the sets", [Row(pictures), Note(note)], in_notebook=True)
-        if picture := self._sequence():
+        if picture := self._sequence_picture():
             text = (
                 "The tallest bars are the residues that carry a process. Each is the sum of its "
                 "squared correlations with the features that the residue takes part in."
             )
             yield Part(71, "", [text, picture])
 
-    def _sequence(self) -> Picture | None:
+    def _sequence_picture(self) -> Picture | None:
+        """For each slow process, a bar for each residue."""
         sample = self.data.clustering and self.data.clustering.sample
-        titles, vectors = self.context[FreeEnergy].processes
-        if not sample or not titles:
+        processes = self.context[FreeEnergy]
+        if not sample or not processes.times:
             return None
         rows = self.chain.rows_of(sample.labels[:_FRAMES])
-        values, rows = sample.values[:_FRAMES][rows >= 0], rows[rows >= 0]
-        weights = self.chain.weights(rows) / self.chain.weights(rows).sum()
-        x, y = (z - (weights @ z).astype(z.dtype) for z in (values, vectors[rows]))
-        shared = ((y.T * weights) @ x) ** 2 / np.maximum(weights @ y**2, 1e-300)[:, None]
-        variances, groups = weights @ x**2, sample.columns.values()
-        scores = [shared[:, own].sum(axis=1) / max(variances[own].sum(), 1e-300) for own in groups]
-        found = [self._by_residue(one) for one in np.transpose(scores)]
-        if len(names := list(found[0])) < 2:
+        values = sample.values[:_FRAMES][rows >= 0]
+        rows = rows[rows >= 0]
+        weights = self.chain.weights(rows)
+        weights /= weights.sum()
+        x, y = (z - (weights @ z).astype(z.dtype) for z in (values, processes.vectors[rows]))
+        # The variance of each column that each eigenvector explains. The sine and the cosine of an
+        # angle are two columns of one feature, and are summed.
+        explained = ((y.T * weights) @ x) ** 2 / np.maximum(weights @ y**2, 1e-300)[:, None]
+        variances = weights @ x**2
+        scores = [
+            explained[:, columns].sum(axis=1) / max(variances[columns].sum(), 1e-300)
+            for columns in sample.columns.values()
+        ]
+        bars = {}
+        for k, by_feature in enumerate(np.transpose(scores)):
+            found = self._by_residue(by_feature)
+            bars[f"process {k + 1}: {processes.times[k]}"] = np.array(list(found.values()))
+        names = list(found)
+        if len(names) < 2:
             return None
-        bars = {
-            title: np.array(list(own.values())) for title, own in zip(titles, found, strict=True)
-        }
-        draw, size = partial(_draw_sequence, names, bars), (9, 0.75 + 1.1 * len(bars))
-        description = "The residues that carry each slow process"
-        return Picture("residues", description, draw, {"residue": names} | bars, size)
+        return Picture(
+            "residues",
+            "The residues that carry each slow process",
+            partial(_draw_sequence, names, bars),
+            {"residue": names} | bars,
+            size=(9, 0.75 + 1.1 * len(bars)),
+        )
 
 
 def _draw_sequence(names: list[str], bars: dict[str, np.ndarray], first: Any) -> None:
-    figure, height, x = first.figure, first.figure.get_figheight(), np.arange(len(names))
+    figure = first.figure
     first.remove()
-    edges = {"left": 0.08, "right": 0.98, "top": 1 - 0.25 / height, "bottom": 0.5 / height}
-    axes = figure.add_gridspec(len(bars), 1, hspace=0.4, **edges).subplots(
-        sharex=True, squeeze=False
-    )
-    is_short = len(names) <= 12
-    for ax, (title, scores) in zip(axes[:, 0], bars.items(), strict=True):
-        ax.stairs(scores, np.arange(len(names) + 1) - 0.5, fill=True, color="#46607f")
-        ax.set(ylim=(0, 1.25 * max(scores.max(), 0.01)), xlim=(-0.5, len(names) - 0.5))
-        ax.locator_params(axis="y", nbins=3)
+    height = figure.get_figheight()
+    figure.subplots_adjust(0.08, 0.5 / height, 0.98, 1 - 0.25 / height, hspace=0.4)
+    axes = figure.subplots(len(bars), sharex=True, squeeze=False).flat
+    n = len(names)
+    x = np.arange(n)
+    is_short = n <= 12  # every residue then has a tick with its name
+    for ax, (title, scores) in zip(axes, bars.items(), strict=True):
+        ax.stairs(scores, np.arange(n + 1) - 0.5, fill=True, color="#46607f")
+        ax.set(ylim=(0, 1.25 * max(scores.max(), 0.01)), xlim=(-0.5, n - 0.5))
+        ax.locator_params("y", nbins=3)
         ax.set_title(literal(title), loc="left", pad=2)
-        free = np.where(scores > scores.max() / 2, scores, 0)
+        unnamed = np.where(scores > scores.max() / 2, scores, 0)
         for _ in range(0 if is_short else _NAMED):
-            if free[k := free.argmax()] > 0:
+            k = unnamed.argmax()
+            if unnamed[k] > 0:
                 ax.text(k, scores[k] * 1.03, literal(names[k], 12), size=7, ha="center")
-                free[np.abs(x - k) < 0.06 * len(names)] = 0
-    ticks = x[:: 1 if is_short else -(-len(names) // 10)]
+                unnamed[abs(x - k) < 0.06 * n] = 0  # a neighbour's name would overlap this one
+    ticks = x if is_short else x[:: ceil(n / 10)]
     ax.set_xticks(ticks, [literal(names[k], 12) for k in ticks], size=8)
     ax.set_xlabel("residue")
     figure.supylabel("squared correlations", size=9, x=0.008)

@@ -1,4 +1,4 @@
-"""The pathways between two ends, with their passage time beside the one that the runs show."""
+"""The pathways of a study, and the check of their mean first-passage time against the runs."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -22,7 +22,7 @@ from msm_revfix.kinetics.section import MANY_PASSAGES, Headline, Section, interv
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
 from msm_revfix.kinetics.sections.macrostates import Sets
 from msm_revfix.kinetics.sections.timescales import Timescales
-from msm_revfix.kinetics.source_and_target import End, GivenEnds, end_warnings
+from msm_revfix.kinetics.source_and_target import GivenEnds, Region, warnings_of
 from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.fit import Fit
@@ -38,110 +38,149 @@ from msm_revfix.report.blocks import (
 )
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check
 
-_NO_SETS = "The model has no metastable sets, so it has no pathways."
-_WINDOW, _WINDOW_OF_RUN = 0.05, 1 / 3  # of the relaxation between two ends, and of the runs
-_FROM_COUNTED, _RECROSSED = 1.3, 1.5
-_PASSAGE_DRIFT, _PASSAGE_GROWTH = 1.2, 1.15  # the second is for growth with the lag, a known bias
+_NO_MACROSTATES = "The model has no metastable sets, so it has no pathways."
+# The window in which passages are counted, as a share of the relaxation time between the source
+# and the target. A shorter one counts recrossings, and a longer one misses brief true visits.
+_WINDOW = 0.05
+# Neither that window nor a passage may take more than this share of a typical run, or the runs
+# hold too few whole passages.
+_SHARE_OF_RUN = 1 / 3
+# The model's time may lie this factor outside the interval of the counted time. That allows for
+# the count's dependence on its window.
+_FROM_COUNTED = 1.3
+# A count is taken to include recrossings if its upper limit is this factor above its time. Among
+# many passages, noise alone gives less.
+_RECROSSED = 1.5
+# The mean first-passage time may change by this factor with the lag, relative to the slowest
+# timescale. Growth has a tighter limit, since missed visits are a known bias in that direction.
+_MOST_DRIFT = 1.2
+_MOST_GROWTH = 1.15
+# That change is judged up to this multiple of the model's lag.
+_LONGEST_LAG = 2.5
 
 
 class Pathways(Section):
-    """The rest of a study goes on without them. `fault` says why they or their ends are None."""
+    """Transition path theory between the source and the target of a study.
 
-    ends: tuple[End | None, End | None] | None = None
+    The rest of the study goes on without it: `fault` then says why `paths` is None.
+
+    Attributes:
+        regions: the source and the target as they were given, with None for a default. The whole
+            is None if they could not be found in the model.
+        by_lag: the mean first-passage time at each of the study's lags.
+    """
+
+    regions: list[Region | None] | None = None
     paths: TransitionPaths | None = None
     fault = ""
 
     def measure(self) -> None:
-        given, self._sets = self.context.options.ends, self.context[Sets].sets
+        given = self.context.options.ends
+        self._sets = sets = self.context[Sets].sets
+        if sets is None:
+            self.fault = _NO_MACROSTATES
+            return
         try:
-            if self._sets is None:
-                raise ValueError(_NO_SETS)
-            self.ends = given.in_model(self.chain, self._sets)
-            self.paths = _paths(self.chain, self._sets, self.ends, given.ligand, self.time)
+            self.regions = given.in_model(self.chain, sets)
+            self.paths = _paths(self.chain, sets, self.regions, given.ligand, self.time)
+            self.context[FreeEnergy].columns["committor"] = self.paths.committor
         except ValueError as error:
             self.fault = str(error)
-        if self.paths is not None:
-            self.context[FreeEnergy].columns["committor"] = self.paths.committor
 
     def quantities(self, lag: int) -> Quantities:
-        if self.paths is None or lag > 2.5 * self.context.lag:
+        if self.paths is None or lag > _LONGEST_LAG * self.context.lag:
             return {}
-        return {
-            "transition": Transition.between(self.paths, has_error_bars=lag == self.context.lag)
-        }
+        has_error_bars = lag == self.context.lag
+        return {"transition": Transition.between(self.paths, has_error_bars)}
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
-        if self.paths is not None:
+        if self.paths:
             self.paths = _with_data(self.paths, estimates["transition"], self.fit, self.time)
             self.by_lag = self.context.scanned.stacked("transition").value[:, 0]
 
     def headlines(self) -> Iterator[Headline]:
-        if (paths := self.paths) is None:
+        paths = self.paths
+        if paths is None:
             return
-        mfpt, counted = (paths.mfpt, paths.mfpt_low, paths.mfpt_high), paths.counted
-        time, rest = in_words(self.time.unit, *mfpt)
-        rest += "."
-        if counted and counted.n_forward and not self.context.is_about_binding:
-            rest += (
-                f" The runs hold {several(counted.n_forward, 'such passage')}, and the counted "
-                f"time is {in_words(self.time.unit, counted.time)[0]}."
-            )
-        said = [f"Going from {paths.description} takes on average ", time, rest]
+        unit = paths.time_unit
+        n_passages = paths.counted.n_forward if paths.counted else 0
         times = self.context[Timescales]
+        start = f"Going from {paths.description} takes on average "
         if self.context.lacks_time_order:
-            said = []
+            sentence = []
         elif times.at_least is not None:
-            least = in_words(self.time.unit, paths.mfpt * times.at_least / times.slowest)[0]
-            said = [f"{said[0]}at least ", least, "."]
-        yield Headline(
-            "passage time", interval_span(*mfpt[1:]), said, counted.n_forward if counted else 0
-        )
+            least = in_words(unit, paths.mfpt * times.at_least / times.slowest)[0]
+            sentence = [f"{start}at least ", least, "."]
+        else:
+            time, interval = in_words(unit, paths.mfpt, paths.mfpt_low, paths.mfpt_high)
+            end = f"{interval}."
+            if n_passages and not self.context.is_about_binding:
+                end += (
+                    f" The runs hold {several(n_passages, 'such passage')}, and the counted time "
+                    f"is {in_words(unit, paths.counted.time)[0]}."
+                )
+            sentence = [start, time, end]
+        span = interval_span(paths.mfpt_low, paths.mfpt_high)
+        yield Headline("passage time", span, sentence, n_passages)
 
     def checks(self) -> Iterator[Check]:
         if self.context.relaxes and not self.context.on_barrier:
-            yield AdvisedCheck("Passage", *self._judged())
-        if warnings := end_warnings(*self.ends or ()):
+            yield AdvisedCheck("Passage", *self._judge_passage())
+        if warnings := warnings_of(self.regions or []):
             yield Check("Ends", "caution", " ".join(warnings))
 
-    def _judged(self) -> tuple[str, ...]:
-        if (paths := self.paths) is None:
+    def _judge_passage(self) -> tuple[str, ...]:
+        """The level and the text of the Passage check, and perhaps its advice."""
+        paths = self.paths
+        context = self.context
+        if paths is None:
             return "caution", "The model has no passage time to check."
-        text, better_model = paths.counted.describe(), self.context[Timescales].better_model
-        if paths.counted.n_forward:
-            text += (
-                f" The model's rate gives {show_time(1 / paths.rate, paths.time_unit, rounded)}."
-            )
-        if _is_recrossed(paths.counted):
+        counted = paths.counted
+        model_time = 1 / paths.rate
+        text = counted.describe()
+        if counted.n_forward:
+            text += f" The model's rate gives {show_time(model_time, paths.time_unit, rounded)}."
+        if _is_recrossed(counted):
             text += " Many of those counted are recrossings, so their time is only a lower limit."
-        (lag, change), own = self._drift(), self.context.lag
-        misses_visits = own > 1 and (change > 1) == (lag > own)
-        limit = _PASSAGE_GROWTH if misses_visits else _PASSAGE_DRIFT
-        # A passage spends this long between its ends, on average.
+        advice = context[Timescales].better_model
+
+        # A passage spends this long between the source and the target, on average.
         transit = self.chain.pi @ (paths.committor * (1 - paths.committor)) / paths.flux
-        if (
-            are_short := transit
-            > _WINDOW_OF_RUN * self.context.frames.typical_length * self.time.value
-        ):
-            limit = np.fmax(limit, paths.mfpt_high / paths.mfpt)  # the populations are noisy then
+        runs_are_short = transit > _SHARE_OF_RUN * context.frames.typical_length * self.time.value
+        lag, change = self._largest_drift()
+        grows_with_lag = context.lag > 1 and (change > 1) == (lag > context.lag)
+        limit = _MOST_GROWTH if grows_with_lag else _MOST_DRIFT
+        if runs_are_short:  # the populations are noisy then
+            limit = np.fmax(limit, paths.mfpt_high / paths.mfpt)
         if abs(np.log(change)) > np.log(limit):
             text += (
                 " Beside the slowest timescale, the passage time changes "
                 f"{change_in_words(change - 1)} at a lag of {self.time.show(lag)}."
             )
-            advice = "The model misses visits between its lags: use a shorter lag, with "
-            advice = self.context.advice(f"{advice}{option('delay', 'auto')}.")
-            can_shorten = misses_visits and not self.context.options.auto_lag
-            return "caution", text, advice if can_shorten else better_model
-        if are_short and not paths.counted.time < 1 / paths.rate:  # they can only miss passages
+            if grows_with_lag and not context.options.auto_lag:
+                advice = context.advice(
+                    "The model misses visits between its lags: use a shorter lag, with "
+                    f"{option('delay', 'auto')}."
+                )
+            return "caution", text, advice
+        if runs_are_short and not counted.time < model_time:  # they can only miss passages
             return SKIPPED, f"{text} The runs are too short for their passages to be a test."
-        if _contradicts_count(paths):
-            return "caution", f"{text} They disagree beyond their errors.", better_model
-        return "pass", text
 
-    def _drift(self) -> tuple[int, float]:
-        """The lag at which the passage time over the slowest timescale differs most, and how.
+        # The model and the count rest on the same events, so their errors do not add. It is enough
+        # that either lies within the interval of the other.
+        if (
+            paths.rate_low <= 1 / counted.time <= paths.rate_high
+            or counted.low / _FROM_COUNTED <= model_time <= counted.high * _FROM_COUNTED
+            or (_is_recrossed(counted) and model_time > counted.time)
+        ):
+            return "pass", text
+        return "caution", f"{text} They disagree beyond their errors.", advice
 
-        The ratio leaves out what the Lag check judges, and the noise that the two share.
+    def _largest_drift(self) -> tuple[int, float]:
+        """The lag at which the mean first-passage time differs most, and by what factor.
+
+        The time is divided by the slowest timescale. That leaves out what the Lag check judges,
+        and the noise that the two share.
         """
         times = self.context[Timescales]
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -150,11 +189,11 @@ class Pathways(Section):
         # At a lag that hides the slowest process, the chain has its rate but not its cores.
         evidence = (at.evidence for at in self.context.scanned.by_lag.values())
         logs[~np.isfinite(logs) | [bool(own and own.is_hidden) for own in evidence]] = 0
-        worst = np.abs(logs).argmax()
-        return self.context.lags[worst], float(np.exp(logs[worst]))
+        worst = abs(logs).argmax()
+        return self.context.lags[worst], np.exp(logs[worst])
 
     def values(self) -> dict[str, Any]:
-        return {"paths": self.paths and self.paths.to_dict()}
+        return {"paths": self.paths}
 
     def notes(self) -> list[str]:
         notes = self.paths.notes if self.paths else [self.fault]
@@ -164,18 +203,20 @@ class Pathways(Section):
         return [replace(self.paths, notes=[], counted=None)] if self.paths else []
 
     def parts(self) -> Iterator[Part]:
-        blocks = [*(self._blocks(self.paths) if self.paths else ()), *self.notes()]
-        yield Part(15 if self.context.is_about_binding else 50, "Pathways", blocks)
+        blocks = self._blocks(self.paths) if self.paths else ()
+        place = 15 if self.context.is_about_binding else 50
+        yield Part(place, "Pathways", [*blocks, *self.notes()])
 
     def _blocks(self, paths: TransitionPaths) -> Iterator[Any]:
-        time = in_words(self.time.unit, paths.mfpt, paths.mfpt_low, paths.mfpt_high)
-        rate = in_words(self.time.unit, paths.rate, paths.rate_low, paths.rate_high, is_rate=True)
-        others = (
-            f"{rate[1]}. Choose other ends with {option('source')} and {option('target')}, or "
+        unit = paths.time_unit
+        time, of_time = in_words(unit, paths.mfpt, paths.mfpt_low, paths.mfpt_high)
+        rate, of_rate = in_words(unit, paths.rate, paths.rate_low, paths.rate_high, is_rate=True)
+        start = f"From {paths.description}, the mean first-passage time is "
+        end = (
+            f"{of_rate}. Choose others with {option('source')} and {option('target')}, or "
             f"afterwards with {either('Study.paths', 'msm-revfix paths')}."
         )
-        start = f"From {paths.description}, the mean first-passage time is "
-        yield Sentence([start, time[0], f"{time[1]} and the rate is ", rate[0], others])
+        yield Sentence([start, time, f"{of_time} and the rate is ", rate, end])
         committor = self.context[FreeEnergy].canvas.committor(paths.committor)
         yield Row([pathways_picture(paths, self.data, self.chain, self._sets), committor])
         yield Note(
@@ -184,56 +225,8 @@ class Pathways(Section):
         )
         pairs = zip(paths.transition_states[:5], paths.transition_committors, strict=False)
         rows = [(label, f"{q:.3f}") for label, q in pairs]
-        yield Row(
-            [paths._pathway_table(), Table(("state nearest q = 1/2", "q"), rows) if rows else None]
-        )
-
-
-def ends_on(data: DataRecord, ends: GivenEnds) -> GivenEnds:
-    return ends.on(data.feature, data.ligand)
-
-
-def find_paths(
-    ends: GivenEnds, chain: Chain, sets: Partition | None, time: FrameTime
-) -> TransitionPaths:
-    if sets is None:
-        raise ValueError(_NO_SETS)
-    return _paths(chain, sets, ends.in_model(chain, sets), ends.ligand, time)
-
-
-def _paths(
-    chain: Chain,
-    sets: Partition,
-    ends: tuple[End | None, End | None],
-    ligand: Any,
-    time: FrameTime,
-) -> TransitionPaths:
-    if ligand is not None and ligand.unbound_label in chain.labels:
-        ends = ligand.source_and_target(chain, sets, *ends)
-        sets = ligand.with_unbound_apart(chain, sets)
-    return paths_between(chain, sets, *ends, time)
-
-
-def measured_paths(
-    paths: TransitionPaths, fit: Fit, resampling: Resampling, time: FrameTime
-) -> TransitionPaths:
-    """The paths with their error bars and their counted passages."""
-    with one_thread():
-        measured = measure(fit, {"transition": Transition.between(paths)}, resampling)
-    found = measured.finished(Workers()).estimates["transition"]
-    return _with_data(paths, found, fit, time)
-
-
-def _with_data(
-    paths: TransitionPaths, found: Estimate, fit: Fit, time: FrameTime
-) -> TransitionPaths:
-    if started_on_barrier(fit):
-        return Transition.with_intervals(paths, found)
-    frames = frames_behind(fit)
-    relaxation = (1 - paths.flux / paths.rate) / paths.rate / time.value
-    window = min(_WINDOW * relaxation, _WINDOW_OF_RUN * frames.typical_length)
-    counted = passages_in(frames, paths.source, paths.target, max(int(window), 1), time)
-    return replace(Transition.with_intervals(paths, found), counted=counted)
+        nearest = Table(("state nearest q = 1/2", "q"), rows) if rows else None
+        yield Row([paths._pathway_table(), nearest])
 
 
 def _is_recrossed(counted: CountedPassages) -> bool:
@@ -241,35 +234,85 @@ def _is_recrossed(counted: CountedPassages) -> bool:
     return counted.n_forward >= MANY_PASSAGES and counted.high > _RECROSSED * counted.time
 
 
-def _contradicts_count(paths: TransitionPaths) -> bool:
-    """Both rest on the same events, so their errors do not add: the wider interval decides."""
-    time, counted = 1 / paths.rate, paths.counted
-    return not (
-        paths.rate_low <= 1 / counted.time <= paths.rate_high
-        or counted.low / _FROM_COUNTED <= time <= counted.high * _FROM_COUNTED
-        or (_is_recrossed(counted) and time > counted.time)
-    )
+def ends_on(data: DataRecord, ends: GivenEnds) -> GivenEnds:
+    """The source and the target, with what the data set knows of its features and its ligand."""
+    return ends.on(data.feature, data.ligand)
+
+
+def find_paths(
+    ends: GivenEnds, chain: Chain, sets: Partition | None, time: FrameTime
+) -> TransitionPaths:
+    """The pathways that a study with this source and target would find, without error bars."""
+    if sets is None:
+        raise ValueError(_NO_MACROSTATES)
+    return _paths(chain, sets, ends.in_model(chain, sets), ends.ligand, time)
+
+
+def _paths(
+    chain: Chain, sets: Partition, regions: list[Region | None], ligand: Any, time: FrameTime
+) -> TransitionPaths:
+    """A ligand has its own default source and target, and its unbound state is a node by itself."""
+    source, target = regions
+    if ligand and ligand.unbound_label in chain.labels:
+        source, target = ligand.source_and_target(chain, sets, source, target)
+        sets = ligand.with_unbound_apart(chain, sets)
+    return paths_between(chain, sets, source, target, time)
+
+
+def other_paths(
+    ends: GivenEnds,
+    data: DataRecord,
+    chain: Chain,
+    sets: Partition | None,
+    time: FrameTime,
+    fit: Fit | None,
+    resampling: Resampling,
+) -> TransitionPaths:
+    """The pathways for a further source and target, of a finished study or of its saved results.
+
+    With the `fit` behind the chain, they get their own resamples and their counted passages.
+    """
+    paths = find_paths(ends_on(data, ends), chain, sets, time)
+    if fit is None:
+        return paths
+    with one_thread():
+        measured = measure(fit, {"transition": Transition.between(paths)}, resampling)
+    return _with_data(paths, measured.finished(Workers()).estimates["transition"], fit, time)
+
+
+def _with_data(
+    paths: TransitionPaths, found: Estimate, fit: Fit, time: FrameTime
+) -> TransitionPaths:
+    """Add the intervals, and the passages in the runs, unless those were started on a barrier."""
+    paths = Transition.with_intervals(paths, found)
+    if started_on_barrier(fit):
+        return paths
+    frames = frames_behind(fit)
+    relaxation = (1 - paths.flux / paths.rate) / paths.rate / time.value  # 1 / (k_AB + k_BA)
+    window = min(_WINDOW * relaxation, _SHARE_OF_RUN * frames.typical_length)
+    counted = passages_in(frames, paths.source, paths.target, max(int(window), 1), time)
+    return replace(paths, counted=counted)
 
 
 def pathways_picture(
     paths: TransitionPaths, data: DataRecord, chain: Chain, sets: Partition | None
 ) -> Picture:
-    """With a ligand, each set is captioned with the two residues that it touches most."""
+    """With a ligand, each macrostate is captioned with the two residues that it touches most."""
     contacts = data.ligand.set_contacts(chain, sets) if sets and data.ligand else {}
+    captions = {name: " ".join(list(residues)[:2]) for name, residues in contacts.items()}
+    draw = partial(draw_pathways, paths, sets.names if sets else [], captions)
     first, second = np.nonzero(paths.net_flux)
-    names, committors = np.array(paths.names), paths.set_committors
     numbers = {
-        "from": names[first],
-        "to": names[second],
+        "from": np.take(paths.names, first),
+        "to": np.take(paths.names, second),
         "share of the flux": paths.net_flux[first, second],
-        "committor of from": committors[first],
-        "committor of to": committors[second],
+        "committor of from": paths.set_committors[first],
+        "committor of to": paths.set_committors[second],
     }
-    places = {name: " ".join(list(residues)[:2]) for name, residues in contacts.items()}
-    draw = partial(draw_pathways, paths, set_names=sets.names if sets else [], places=places)
-    description = f"The pathways from {paths.description}"
     shown, shares = main_flow(paths)
     width, height = network_size(len(shown))
+    if captions:
+        width += 1.2
     in_line = np.count_nonzero(shares) == len(shown) - 1 and len(shown) in (3, 4)
-    size = (7.2, 1.7) if in_line else (width + 1.2 * bool(places), height)
-    return Picture("pathways", description, draw, numbers, size, BARE)
+    size = (7.2, 1.7) if in_line else (width, height)
+    return Picture("pathways", f"The pathways from {paths.description}", draw, numbers, size, BARE)

@@ -1,69 +1,87 @@
-"""The metastable sets along each run, against time."""
+"""A picture of the macrostates along each run, against time."""
 
 from collections.abc import Iterator
-from functools import partial
+from math import ceil
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.kinetics.partition import Partition
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Sets
 from msm_revfix.report.axes import set_colour, set_key, time_axis
 from msm_revfix.report.blocks import Part, Picture
 
-_MOST_RUNS, _COLUMNS = 100, 800
-_FRAMES_A_CELL = 50  # that are enough to find its most common set
+# The most rows and columns of cells. A row is then a few pixels high, and a column about one wide.
+_MOST_RUNS = 100
+_COLUMNS = 800
+# A cell's most common macrostate is found from at most so many frames, to bound the time.
+_FRAMES_A_CELL = 50
 
 
 class Timeline(Section):
+    """Each run is a row of cells, and each cell stands for a stretch of frames."""
+
     def parts(self) -> Iterator[Part]:
-        if (sets := self.context[Sets].sets) is None or len(sets) < 2:
+        sets = self.context[Sets].sets
+        if sets is None or len(sets) < 2:
             return
         runs = self.data.dtrajs
-        numbers = np.unique(np.linspace(0, len(runs) - 1, _MOST_RUNS).round().astype(int))
-        longest = max(len(runs[k]) for k in numbers)
-        width = -(-longest // _COLUMNS)
-        cells = np.full((len(numbers), -(-longest // width)), np.nan)
-        for row, k in zip(cells, numbers, strict=True):
-            frames = np.arange(0, len(runs[k]), -(-width // _FRAMES_A_CELL))
-            owners = np.append(sets.assignment, -1)[self.chain.rows_of(runs[k][frames])]
-            counts = np.zeros((len(row), len(sets) + 1))
-            np.add.at(counts, (frames // width, owners + 1), 1)
-            row[:] = np.where(counts.any(axis=1), counts.argmax(axis=1) - 1, np.nan)
+        shown = np.unique(np.linspace(0, len(runs) - 1, _MOST_RUNS).round().astype(int))
+        longest = max(len(runs[k]) for k in shown)
+        width = ceil(longest / _COLUMNS)
+        cells = np.array([self._cells(runs[k], sets, width, ceil(longest / width)) for k in shown])
         step = width * self.time.value
         row, column = np.nonzero((np.diff(cells, prepend=np.nan) != 0) & np.isfinite(cells))
-        changes = {"run": numbers[row], f"from time ({self.time.unit})": column * step}
-        changes["set"] = cells[row, column].astype(int)
-        draw = partial(_draw, cells, numbers, step, self.time.unit, len(sets))
-        size, margins = (9, min(1.3 + 0.09 * len(numbers), 5)), (0.72, 0.5, 0.2, 0.35)
+        changes = {
+            "run": shown[row],
+            f"from time ({self.time.unit})": column * step,
+            "set": cells[row, column].astype(int),
+        }
+
+        def draw(ax: Any) -> None:
+            from matplotlib.colors import ListedColormap, to_rgba_array
+
+            numbers = list(range(len(sets)))
+            colours = to_rgba_array(["0.75", *map(set_colour, numbers)])
+            commonest = np.bincount(1 + cells[np.isfinite(cells)].astype(int)).argmax()
+            colours[commonest, 3] = 0.35  # it is pale, so that short visits elsewhere stand out
+            n_rows, n_columns = cells.shape
+            end = step * n_columns
+            ax.imshow(
+                cells,
+                ListedColormap(colours),
+                vmin=-1.5,
+                vmax=len(sets) - 0.5,
+                aspect="auto",
+                extent=(0, end, n_rows - 0.5, -0.5),
+                interpolation="nearest",
+            )
+            ax.hlines(np.arange(1, n_rows) - 0.5, 0, end, color="white", lw=min(25 / n_rows, 2))
+            ticks = range(0, n_rows, ceil(n_rows / 10))
+            ax.set_yticks(ticks, shown[ticks])
+            ax.set_ylabel("run")
+            time_axis(ax, "x", "time", self.time.unit, end)
+            set_key(ax, numbers, "set")
+
         text = (
             "A lasting change of colour is a transition, so this shows how often each was seen. "
-            f"Every stretch of {self.time.show(width)} has the colour of its most common set."
+            f"Every stretch of {self.time.show(width)} has the colour of its most common "
+            "macrostate."
         )
-        text += " Grey is outside the model." * bool((cells < 0).any())
-        text += f" Only {len(numbers)} of the runs are shown." * (len(numbers) < len(runs))
-        picture = Picture("runs", "The sets along each run", draw, changes, size, margins)
+        if (cells < 0).any():
+            text += " Grey is outside the model."
+        if len(shown) < len(runs):
+            text += f" Only {len(shown)} of the runs are shown."
+        size = (9, min(1.3 + 0.09 * len(shown), 5))
+        margins = (0.72, 0.5, 0.2, 0.35)
+        picture = Picture("runs", "The macrostates along each run", draw, changes, size, margins)
         yield Part(35, "The sets along the runs", [text, picture])
 
-
-def _draw(
-    cells: np.ndarray, numbers: np.ndarray, step: float, unit: str, n_sets: int, ax: Any
-) -> None:
-    from matplotlib.colors import ListedColormap, to_rgba_array
-
-    colours, end = to_rgba_array(["0.75", *map(set_colour, range(n_sets))]), step * cells.shape[1]
-    colours[np.bincount(1 + cells[np.isfinite(cells)].astype(int)).argmax(), 3] = 0.35  # commonest
-    scale = {"cmap": ListedColormap(colours), "vmin": -1.5, "vmax": n_sets - 0.5}
-    ax.imshow(
-        cells,
-        aspect="auto",
-        extent=(0, end, len(cells) - 0.5, -0.5),
-        interpolation="nearest",
-        **scale,
-    )
-    ax.hlines(np.arange(1, len(cells)) - 0.5, 0, end, color="white", lw=min(25 / len(cells), 2))
-    rows = np.arange(0, len(cells), -(-len(cells) // 10))
-    ax.set_yticks(rows, numbers[rows])
-    ax.set_ylabel("run")
-    time_axis(ax, "x", "time", unit, end)
-    set_key(ax, list(range(n_sets)), "set")
+    def _cells(self, run: np.ndarray, sets: Partition, width: int, n_cells: int) -> np.ndarray:
+        """The most common macrostate of each cell: -1 outside the model, and NaN past the end."""
+        frames = np.arange(0, len(run), ceil(width / _FRAMES_A_CELL))
+        owners = np.append(sets.assignment, -1)[self.chain.rows_of(run[frames])]
+        counts = np.zeros((n_cells, len(sets) + 1))
+        np.add.at(counts, (frames // width, owners + 1), 1)
+        return np.where(counts.any(axis=1), counts.argmax(axis=1) - 1, np.nan)
