@@ -1,6 +1,8 @@
-"""The shortest lag at which the slow timescales have converged."""
+"""The automatic lag: the shortest at which the slow timescales have converged.
 
-from collections.abc import Callable
+The rule for convergence is in `lag_convergence.py`. This module goes up the round lags with it.
+"""
+
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +16,7 @@ from msm_revfix.core.printing import Table, Tabulated
 from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.state_input import record_of
 from msm_revfix.kinetics.lag_convergence import (
-    LagEvidence,
+    Evidence,
     LagFinding,
     evidence_by_lag,
     judge_lag,
@@ -28,9 +30,13 @@ from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import KnownFits
 from msm_revfix.msm.settings import Settings
 
-_FINAL = ("converged", "noisy", "short runs")  # no longer lag would improve on these findings
-_DESCENT = 0.5  # of the way down a barrier, the most that the automatic lag may span
-_RESTARTED_DESCENT = 0.75  # from which a longer lag only adds noise to restarted runs
+# The findings that no longer lag would improve on, so that the search ends there.
+_FINAL = ("converged", "noisy", "short runs")
+# The share of their way down that runs from a barrier may make within the automatic lag. A longer
+# lag has less bias from coarse states, but sees less of the barrier.
+_DESCENT = 0.5
+# The same share for restarted runs, from which on a longer lag only adds noise.
+_RESTARTED_DESCENT = 0.75
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,20 +60,24 @@ class LagChoice(Tabulated):
     def _of(
         cls, lagtime: int, delay: int, finding: LagFinding, time: FrameTime, on_barrier: bool
     ) -> "LagChoice":
-        chosen = option("lagtime", lagtime) + f"{either(', ', ' ')}{option('delay', delay)}" * (
-            delay > 0
-        )
-        chosen += f" ({time.show(lagtime)}{f', with a delay of {time.show(delay)}' * (delay > 0)})"
-        text = f"The slow timescales converge at no lag. Going on with {chosen}."
-        if finding.status in ("noisy", "short runs"):
-            text = f"The data are too few to show convergence at any lag. Going on with {chosen}."
-        if converged := finding.status == "converged":
-            text = f"Chose {chosen}: the shortest at which the slow timescales have converged."
+        chosen = option("lagtime", lagtime)
+        times = time.show(lagtime)
+        if delay:
+            chosen += either(", ", " ") + option("delay", delay)
+            times += f", with a delay of {time.show(delay)}"
+        chosen += f" ({times})"
+        converged = finding.status == "converged"
         if converged and on_barrier:
             text = (
                 f"Chose {chosen}: the slow timescales have converged there, and it is short beside "
                 "the runs' way down the barrier."
             )
+        elif converged:
+            text = f"Chose {chosen}: the shortest at which the slow timescales have converged."
+        elif finding.status in ("noisy", "short runs"):
+            text = f"The data are too few to show convergence at any lag. Going on with {chosen}."
+        else:
+            text = f"The slow timescales converge at no lag. Going on with {chosen}."
         return cls(lagtime, delay, converged, text)
 
     def _table(self) -> Table:
@@ -94,7 +104,8 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
     """
     data = record_of(data)
     settings = settings_from(1, with_pi_of(data, params) | {"delay": delay})
-    frames, known = frames_of(data.dtrajs, settings), KnownFits()
+    frames = frames_of(data.dtrajs, settings)
+    known: KnownFits = {}
     with one_thread():
         settings = knowing_restarts(frames, settings, known)
     return shortest_converged_lag(frames, settings, data.time, known)
@@ -104,10 +115,21 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
 def shortest_converged_lag(
     frames: Frames, settings: Settings, time: FrameTime, known: KnownFits | None = None
 ) -> LagChoice:
-    """If no lag has converged, the best of them."""
+    """The lag of a study. If none has converged, it is that at which the timescales move least."""
     frames.runs.require_pairs(1, settings.delay)
-    lags = round_lags(max(longest_lag(frames, settings.delay), 1))
     evidence = evidence_by_lag(frames, settings, known)
+    lags = round_lags(max(longest_lag(frames, settings.delay), 1))
+    findings = _candidates(lags, evidence, settings)
+    changes = {k: np.nan_to_num(abs(f.change), nan=np.inf) for k, f in findings.items() if f.other}
+    lag = min(changes, key=changes.__getitem__, default=1)
+    here = evidence(lag)
+    delay = here.delay if here else settings.delay
+    finding = findings.get(lag, LagFinding("untested"))
+    return LagChoice._of(lag, delay, finding, time, on_barrier=bool(here and here.descent))
+
+
+def _candidates(lags: list[int], evidence: Evidence, settings: Settings) -> dict[int, LagFinding]:
+    """Go up the lags until one settles the choice, and return it alone; or else all those tried."""
     findings: dict[int, LagFinding] = {}
     for lag in lags:
         here = evidence(lag)
@@ -115,34 +137,29 @@ def shortest_converged_lag(
             break
         if here and here.is_hidden and lag < here.delay and lag != lags[-1]:
             continue  # the eigenvectors of a longer lag describe that process better
-        findings[lag] = judge_lag(lag, lags, evidence)
-        if settings.is_restarted and findings[lag].status != "converged":
-            findings = {lag: replace(findings[lag], other=findings[lag].other or lag)}
-            if here and here.descent < _RESTARTED_DESCENT:
-                continue  # the bias of coarse states falls as the lag grows
-            break
-        has_longest_delay = settings.auto_delay and findings[lag].status == "short delay"
-        if findings[lag].status in _FINAL or has_longest_delay:
-            lag = _longest_on_barrier(lag, lags, evidence)
-            findings = {lag: judge_lag(lag, lags, evidence)}
-            break
-    sizes = {k: np.nan_to_num(abs(f.change), nan=np.inf) for k, f in findings.items() if f.other}
-    lag = min(sizes, key=sizes.__getitem__, default=1)
-    delay = here.delay if (here := evidence(lag)) else settings.delay
-    return LagChoice._of(
-        lag, delay, findings.get(lag, LagFinding("untested")), time, bool(here and here.descent)
-    )
+        finding = findings[lag] = judge_lag(lag, lags, evidence)
+        has_longest_delay = settings.auto_delay and finding.status == "short delay"
+        if settings.is_restarted and finding.status != "converged":
+            # The bias of coarse states falls as the lag grows, so each lag replaces the one before,
+            # even if it could not be compared with another.
+            findings = {lag: replace(finding, other=finding.other or lag)}
+            if not here or here.descent >= _RESTARTED_DESCENT:
+                break
+        elif finding.status in _FINAL or has_longest_delay:
+            if here and here.descent:
+                lag = _longest_on_barrier(lag, lags, evidence)
+            return {lag: judge_lag(lag, lags, evidence)}
+    return findings
 
 
-def _longest_on_barrier(
-    lag: int, lags: list[int], evidence: Callable[[int], LagEvidence | None]
-) -> int:
-    """Runs that start on a barrier have no delay to remove the bias of a short lag. So they take
-    the longest converged lag within which they make at most half of their descent."""
-    if not (here := evidence(lag)) or not here.descent:
-        return lag
+def _longest_on_barrier(lag: int, lags: list[int], evidence: Evidence) -> int:
+    """The longest converged lag, from `lag` on, that is short beside the runs' way down a barrier.
+
+    Runs that start on a barrier have no delay, so only a longer lag lessens their bias.
+    """
     for later in lags[lags.index(lag) + 1 :]:
-        if not (there := evidence(later)) or not 0 < there.descent <= _DESCENT:
+        there = evidence(later)
+        if there is None or not 0 < there.descent <= _DESCENT:
             break
         if judge_lag(later, lags, evidence).status == "converged":
             lag = later
@@ -150,7 +167,7 @@ def _longest_on_barrier(
 
 
 def gap_warnings(frames: Frames, settings: Settings) -> list[Warning]:
-    """Whether skipping the unassigned frames does harm, as seen at lag 1. Long lags hide that."""
+    """Warnings that skipping unassigned frames does harm. Lag 1 shows what longer lags hide."""
     if not frames.has_gaps or not settings.check_kinetics:
         return []
     settings = replace(settings, lagtime=1, delay=0, auto_delay=False, weights="counts")

@@ -29,12 +29,18 @@ from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.fit import Fit, KnownFits
 from msm_revfix.msm.settings import Settings
 
-JUDGED_MULTIPLES = (2, 4)  # of the lag, at which the timescales must be the same
-N_TIMESCALES = 3  # the slowest, which are followed from lag to lag
+# The multiples of the lag at which the timescales must be the same. The second catches a drift
+# that is too slow to show in one doubling.
+JUDGED_MULTIPLES = (2, 4)
+# The slowest timescales, which a study follows from lag to lag. Each costs an eigenvector.
+N_TIMESCALES = 3
 # A pass promises 30%, so a change by this factor is no convergence, even within its noise.
 _LARGEST_CHANGE = 1.3
-_ERRORS = 1.96  # standard errors to the end of a 95% interval
-_MOST_DESCENT = 0.8  # of the way down a barrier, beyond which a lag is too long for the runs
+# The standard errors from an estimate to the end of its 95% interval.
+_ERRORS_95 = 1.96
+# The share of their way down that runs from a barrier may make within one lag. Beyond it the model
+# hardly sees them on the barrier, and may come out too slow.
+_MOST_DESCENT = 0.8
 
 Status = Literal[
     "converged",
@@ -50,7 +56,14 @@ Status = Literal[
 
 @dataclass(frozen=True, eq=False)
 class SlowTimes:
-    """The slow timescales in frames, slowest first, and each group's influence on their logs."""
+    """The slow timescales at one lag and delay.
+
+    Attributes:
+        times: in frames, slowest first.
+        influence: how much each group of frames (a row) moves the logarithm of each timescale.
+            The groups are the same at every lag, so the norm of a column, or of the difference
+            between those of two lags, is a standard error.
+    """
 
     times: np.ndarray
     influence: np.ndarray
@@ -58,9 +71,9 @@ class SlowTimes:
     @classmethod
     def of(cls, estimate: TwoLagEstimate, plain: TwoLagEstimate) -> "SlowTimes":
         """A process that the delay cannot correct keeps its plain timescale, as in the model."""
-        n, corrected = len(estimate.rates), estimate.usable
-        rates = np.where(corrected, estimate.rates, plain.rates[:n])
-        influence = np.where(corrected, estimate.influence, plain.influence[:, :n])
+        n = len(estimate.rates)
+        rates = np.where(estimate.usable, estimate.rates, plain.rates[:n])
+        influence = np.where(estimate.usable, estimate.influence, plain.influence[:, :n])
         order = np.argsort(rates)
         with np.errstate(divide="ignore", invalid="ignore"):
             times = np.nan_to_num(1 / np.maximum(rates, 0), nan=0, posinf=np.inf)
@@ -68,22 +81,28 @@ class SlowTimes:
 
     @classmethod
     def of_flux(cls, fit: Fit) -> "SlowTimes":
-        """The model's own, for runs in which nothing slow relaxes. Their noise is the flux's."""
+        """The model's own timescales, with the noise of its flux.
+
+        They serve where the estimate from two lags does not describe the model's slowest process.
+        """
         values, right = fit.chain().slow(1 + N_TIMESCALES, ACCURACY)
         groups = BootstrapBlocks(frames_behind(fit).even_cuts(None, N_GROUPS), "blocks")
         projection = FixedProjection(fit, groups, Resampling.check(0, 0.95, None, "auto", 0))
-        energies = np.einsum("gkk->gk", projection.unit_forms(right[:, 1:], right[:, 1:])[1])
+        energies = np.einsum("gkk->gk", projection.block_sums(right[:, 1:], right[:, 1:])[1])
         influence = (energies - energies.mean(axis=0)) / energies.sum(axis=0)
         return cls(relaxation_times(values[1:], fit.settings.lagtime), influence)
 
     def change_to(self, other: "SlowTimes", n: int) -> tuple[float, bool]:
-        """The largest relative change among `n` processes, and whether it counts."""
+        """The largest relative change that counts among the `n` slowest processes, and True.
+
+        If none counts, it is the change of the slowest, and False.
+        """
         n = min(n, len(self.times), len(other.times))
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.nan_to_num(np.log(other.times[:n] / self.times[:n]), posinf=50, neginf=-50)
         errors = np.linalg.norm(other.influence[:, :n] - self.influence[:, :n], axis=0)
         counts = (np.abs(np.expm1(logs)) > TOLERANCE) & (np.abs(logs) > SIGNIFICANT * errors)
-        k = int(np.argmax(np.abs(logs) * counts)) if counts.any() else 0
+        k = np.argmax(np.where(counts, np.abs(logs), 0))
         return float(np.expm1(logs[k])), bool(counts[k])
 
 
@@ -96,8 +115,10 @@ class LagEvidence:
         longer, longer_delay: the timescales at the automatic delay, if that is longer than the
             model's. Otherwise they are those at twice the model's delay.
         descent: the `first_lag_share` of runs that start on a barrier.
-        is_hidden: without a delay, faster processes seem slower than the slowest.
-        possible_growth: of the slowest timescale, at delays for which the runs are too short.
+        is_hidden: whether, without a delay, faster processes seem slower than the slowest.
+        is_restarted: whether the runs were restarted from frames on a barrier.
+        possible_growth: the factor by which the slowest timescale may still grow, at delays for
+            which the runs are too short.
     """
 
     own: SlowTimes
@@ -111,26 +132,39 @@ class LagEvidence:
 
     @property
     def is_too_long(self) -> bool:
-        """Restarts supply the transitions that begin below the top, which other runs lack."""
+        """Whether runs that start on a barrier leave it within the lag.
+
+        That does no harm to restarted runs, which also hold transitions from below the top.
+        """
         return self.descent > _MOST_DESCENT and not self.is_restarted
 
     @classmethod
     def of(cls, fit: Fit) -> "LagEvidence | None":
-        """None if no process relaxes. The fit need not have been corrected yet."""
+        """The evidence of a fit, which need not be corrected yet; None if no process relaxes."""
+        settings = fit.settings
         if started_on_barrier(fit):
-            found = SlowTimes.of_flux(fit)
-            return cls(found, 0, found, 0, first_lag_share(fit), False, fit.settings.is_restarted)
-        if (choice := delay_choice(fit)) is None:
-            return None
-        plain, delay = choice.at(0), choice.delay if fit.settings.auto_delay else fit.settings.delay
-        own = SlowTimes.of((delay and estimate_at(fit, delay)) or plain, plain)
-        if not delay and is_hidden(fit):
             own = SlowTimes.of_flux(fit)
-        longer = choice.at(choice.delay) if choice.delay > delay else None
-        longer = longer or (choice.after(delay) if delay else None)
+            return cls(own, 0, own, 0, first_lag_share(fit), is_restarted=settings.is_restarted)
+        choice = delay_choice(fit)
+        if choice is None:
+            return None
+        plain = choice.at(0)
+        hidden = is_hidden(fit)
+        delay = choice.delay if settings.auto_delay else settings.delay
+        if delay:
+            own = SlowTimes.of(estimate_at(fit, delay) or plain, plain)
+        elif hidden:
+            own = SlowTimes.of_flux(fit)
+        else:
+            own = SlowTimes.of(plain, plain)
+        longer = None
+        if choice.delay > delay:
+            longer = choice.at(choice.delay)
+        elif delay:
+            longer = choice.after(delay)
         later = (own, delay) if longer is None else (SlowTimes.of(longer, plain), longer.delay)
-        growth = choice.possible_growth(_ERRORS) if fit.settings.auto_delay else 1.0
-        return cls(own, delay, *later, is_hidden=is_hidden(fit), possible_growth=growth)
+        growth = choice.possible_growth(_ERRORS_95) if settings.auto_delay else 1.0
+        return cls(own, delay, *later, is_hidden=hidden, possible_growth=growth)
 
 
 @dataclass(frozen=True)
@@ -154,73 +188,96 @@ class LagFinding:
     varied: Literal["lag", "delay"] = "lag"
 
 
-def evidence_by_lag(
-    frames: Frames, settings: Settings, known: KnownFits | None
-) -> Callable[[int], LagEvidence | None]:
-    """It fits each lag when first asked. All get the weights that the first one needs."""
-    plain = replace(settings, delay=0, auto_delay=False, sparse=True)
+Evidence = Callable[[int], LagEvidence | None]  # from a lag to its evidence, if it has any
+
+
+def _plain_fit(
+    frames: Frames, settings: Settings, lag: int, known: KnownFits | None = None
+) -> Fit | None:
+    """The fit at this lag without a delay; None if the data give no model there."""
+    plain = replace(settings, lagtime=lag, delay=0, auto_delay=False, sparse=True)
+    try:
+        return fit_counts(count_for(frames, plain), plain, None, known)
+    except ValueError:
+        return None
+
+
+def evidence_by_lag(frames: Frames, settings: Settings, known: KnownFits | None) -> Evidence:
+    """A function that fits each lag when first asked. All get the weights of the first."""
+    fitted = settings
 
     @cache
     def evidence(lag: int) -> LagEvidence | None:
-        nonlocal plain
-        at_lag = replace(plain, lagtime=lag)
-        try:
-            fit = fit_counts(count_for(frames, at_lag), at_lag, None, known)
-        except ValueError:
+        nonlocal fitted
+        fit = _plain_fit(frames, fitted, lag, known)
+        if fit is None:
             return None
-        plain = replace(plain, weights=fit.settings.weights, check_kinetics=False)
+        fitted = replace(settings, weights=fit.settings.weights, check_kinetics=False)
         return LagEvidence.of(replace(fit, settings=replace(settings, lagtime=lag)))
 
     return evidence
 
 
 def knowing_restarts(frames: Frames, settings: Settings, known: KnownFits | None) -> Settings:
-    """With `is_restarted`, if a delay is to be chosen and the runs are such."""
-    plain = replace(settings, lagtime=1, delay=0, auto_delay=False, sparse=True)
-    if not settings.auto_delay or settings.pi is not None or frames.runs.longest < 2:
+    """The settings, which now say whether the runs were restarted on a barrier.
+
+    That matters only if the delay is to be chosen, and `pi` is not prescribed.
+    """
+    if not settings.auto_delay or settings.pi is not None:
         return settings
-    try:
-        fit = fit_counts(count_for(frames, plain), plain, None, known)
-    except ValueError:
-        return settings
-    return replace(settings, is_restarted=restarted_on_barrier(fit))
+    fit = _plain_fit(frames, settings, 1, known)
+    return settings if fit is None else replace(settings, is_restarted=restarted_on_barrier(fit))
 
 
-def judge_lag(
-    lag: int, lags: Sequence[int], evidence: Callable[[int], LagEvidence | None]
-) -> LagFinding:
+def judge_lag(lag: int, lags: Sequence[int], evidence: Evidence) -> LagFinding:
     """The finding for `lag`, given the ascending `lags` that may be asked for their evidence."""
-    if (here := evidence(lag)) is None:
+    here = evidence(lag)
+    if here is None:
         return LagFinding("untested")
     if here.is_too_long:
         return LagFinding("too long", here.descent)
     growth, is_clear = here.own.change_to(here.longer, 1)
     if is_clear and growth > 0:
         return LagFinding("short delay", growth, here.longer_delay, "delay")
-    if (slowest := here.own.times[0]) <= lag:
+    if here.own.times[0] <= lag:
         return LagFinding("unresolved")
-    # Processes that are at least a third as slow as the slowest are judged too.
-    judged = here.own.times[:N_TIMESCALES]
-    judged = judged[3 * judged >= slowest]
-    findings: list[LagFinding] = []
-    for multiple in JUDGED_MULTIPLES:
-        later = next((k for k in lags if k >= multiple * lag), None)
-        if later is not None and (later < slowest or not findings) and (there := evidence(later)):
-            if there.is_too_long:
-                break
-            change, is_clear = here.own.change_to(there.own, max(int(np.sum(judged > later)), 1))
-            findings.append(LagFinding("drifting" if is_clear else "converged", change, later))
+    findings = _at_longer_lags(here.own, lag, lags, evidence)
     if not findings:
         return LagFinding("untested")
     if growth > 0:  # recrossings only ever shorten a timescale, so a fall is noise
         findings.append(LagFinding("converged", growth, here.longer_delay, "delay"))
     worst = max(findings, key=lambda f: (f.status == "drifting", _factor(f.change)))
-    is_noisy = worst.status == "converged" and _factor(worst.change) > _LARGEST_CHANGE
-    if is_noisy:
+    if worst.status == "drifting":
+        return worst
+    if _factor(worst.change) > _LARGEST_CHANGE:
         return replace(worst, status="noisy")
-    if worst.status == "converged" and here.possible_growth > _LARGEST_CHANGE:
+    if here.possible_growth > _LARGEST_CHANGE:
         return replace(worst, status="short runs", change=here.possible_growth - 1)
     return worst
+
+
+def _at_longer_lags(
+    own: SlowTimes, lag: int, lags: Sequence[int], evidence: Evidence
+) -> list[LagFinding]:
+    """How the timescales `own` of one lag change at each of its `JUDGED_MULTIPLES`."""
+    slowest = own.times[0]
+    # Processes that are at least a third as slow as the slowest are judged too.
+    judged = own.times[:N_TIMESCALES]
+    judged = judged[3 * judged >= slowest]
+    findings: list[LagFinding] = []
+    for multiple in JUDGED_MULTIPLES:
+        later = next((k for k in lags if k >= multiple * lag), None)
+        # A lag beyond the slowest timescale resolves nothing, and is only a last resort.
+        if later is None or (findings and later >= slowest):
+            break
+        there = evidence(later)
+        if there is None:
+            continue
+        if there.is_too_long:
+            break
+        change, is_clear = own.change_to(there.own, max(int(np.sum(judged > later)), 1))
+        findings.append(LagFinding("drifting" if is_clear else "converged", change, later))
+    return findings
 
 
 def _factor(change: float) -> float:
@@ -230,17 +287,12 @@ def _factor(change: float) -> float:
 
 def lacks_time_order(fit: Fit) -> bool:
     """Whether every process loses most of its correlation from one frame to the next."""
-
-    def is_unresolved(own: Fit) -> bool:
-        return len(own.labels) > 1 and own.plain.chain().slow(2, ACCURACY)[0][1] < np.exp(-1)
-
-    if not is_unresolved(fit) or fit.settings.lagtime == 1:
-        return is_unresolved(fit)
-    settings = replace(fit.settings, lagtime=1, delay=0, auto_delay=False, check_kinetics=False)
-    try:
-        return is_unresolved(fit_counts(count_for(frames_behind(fit), settings), settings))
-    except ValueError:  # no two assigned frames are neighbours
+    if len(fit.labels) < 2 or fit.plain.chain().slow(2, ACCURACY)[0][1] >= np.exp(-1):
         return False
+    if fit.settings.lagtime == 1:
+        return True
+    at_lag_1 = _plain_fit(frames_behind(fit), replace(fit.settings, check_kinetics=False), 1)
+    return at_lag_1 is not None and lacks_time_order(at_lag_1)
 
 
 def round_lags(longest: int) -> list[int]:

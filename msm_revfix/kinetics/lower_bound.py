@@ -13,7 +13,8 @@ from msm_revfix.msm.fit import Fit
 
 Cause = Literal["", "rising", "few events"]
 
-# A process counts as seen once if its rarer direction is worth under this many passages.
+# A process counts as seen once if its rarer direction is worth under this many passages: halfway
+# between one and two, as the number is an estimate and not a count.
 _ONCE = 1.5
 
 
@@ -35,18 +36,23 @@ def bounded(slowest: Estimate, cause: Cause) -> Estimate:
     if not cause:
         return slowest
     low = slowest.low
-    if cause == "few events":  # resamples that lack the one event show another process
+    if cause == "few events":
+        # Resamples that lack the one event show another process, so their interval is of no use.
+        # This is the bound that one exponential waiting time gives with 95% confidence.
         low = wait_interval(slowest.value, np.array(1), 0.05)[0]
     return replace(slowest, low=low, high=np.array(np.inf))
 
 
 def _is_seen_once(fit: Fit) -> bool:
-    chain, estimate = fit.chain(), fit.two_lag
+    """Whether the slowest process was seen only once, or only in one direction."""
+    chain = fit.chain()
+    estimate = fit.two_lag
     if estimate is not None and estimate.usable[0] and not np.isnan(estimate.means[0]):
         has_equilibrium = tilt(chain.pi, estimate.basis[:, 1:2], estimate.means[:1])[1]
         if not has_equilibrium:  # the runs drift to one side, and nothing shows where that ends
             return True
     slowest = chain.slow(2, ACCURACY)[1][:, 1]
+    # Each well has the states that lie beyond the mean of their side of the eigenvector.
     wells = []
     for outward in (slowest, -slowest):
         mean = np.average(outward[outward > 0], weights=chain.pi[outward > 0])

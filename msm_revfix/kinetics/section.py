@@ -1,4 +1,4 @@
-"""What an analysis of a study has to say, and what it is given."""
+"""The base class of a study's analyses, `Section`, and the `Context` that they share."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -28,10 +28,18 @@ from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import Check
 
-PASSING_SPAN = 2.1  # between the ends of an interval, as from about 30 events
-MANY_PASSAGES = 50  # counted one way, with which a timescale is known to 10%
-# Multiples of the model's lag: those that the checks compare, and further ones for the figure.
-_JUDGED_LAGS, _DRAWN_LAGS = (0.2, 0.5, 1, *JUDGED_MULTIPLES), (10, 40)
+# The factor between the ends of a 95% interval up to which the Sampling check passes. About 30
+# events give such an interval.
+PASSING_SPAN = 2.1
+# With so many passages counted in one direction, a timescale should be known to 10%. An interval
+# that is still wide then points to the states, and not to the sampling.
+MANY_PASSAGES = 50
+# With an interval wider than this factor, no other lag or delay would settle anything.
+_HOPELESS_SPAN = 4
+# The multiples of the model's lag that the Lag and Passage checks compare.
+_JUDGED_LAGS = (0.2, 0.5, 1, *JUDGED_MULTIPLES)
+# Further multiples, which only show in the figure whether the timescales stay level.
+_DRAWN_LAGS = (10, 40)
 
 S = TypeVar("S", bound="Section")
 
@@ -53,10 +61,15 @@ class Section:
     """
 
     def __init__(self, context: "Context") -> None:
-        self.context, self.data, self.time = context, context.data, context.data.time
-        self.fit, self.model, self.chain = context.fit, context.model, context.fit.chain()
+        self.context = context
+        self.data = context.data
+        self.time = context.data.time
+        self.fit = context.fit
+        self.model = context.model
+        self.chain = context.fit.chain()
 
     def applies(self) -> bool:
+        """Whether this study has any use for the analysis. If not, no other hook is called."""
         return True
 
     def measure(self) -> None:
@@ -70,17 +83,19 @@ class Section:
         """Take the estimates at the model's lag. Those of all lags are in `context.scanned`."""
 
     def headlines(self) -> Iterable[Headline]:
+        """The figures with which the verdict opens."""
         return ()
 
     def checks(self) -> Iterable[Check]:
+        """The lines that this analysis adds to the verdict."""
         return ()
 
     def values(self) -> dict[str, Any]:
-        """For the JSON."""
+        """The keys that this analysis adds to the JSON."""
         return {}
 
     def notes(self) -> Iterable[str]:
-        """For the JSON and the printed text."""
+        """Remarks for the JSON and the printed text."""
         return ()
 
     def printed(self) -> Iterable[Any]:
@@ -88,7 +103,7 @@ class Section:
         return ()
 
     def parts(self) -> Iterable[Part]:
-        """For the page. Each picture also becomes two files, and one of `Study.figures`."""
+        """The parts of the report. Each picture also becomes files, and one of `Study.figures`."""
         return ()
 
     def write(self, folder: Path, solvent: bool) -> None:
@@ -125,20 +140,22 @@ class Context:
 
     @cached_property
     def lags(self) -> list[int]:
-        """The model's, and those around it. A round lag gets round ones, as in `choose_lag`."""
-        lag, settings = self.lag, self.fit.settings
+        """The model's lag and those around it. A round lag gets round ones, as in `choose_lag`."""
+        lag = self.lag
+        settings = self.fit.settings
         most = max(longest_lag(self.frames, 0 if settings.auto_delay else settings.delay), lag)
         slowest = relaxation_times(self.fit.chain().slow(2)[0][-1], lag)
         drawn = () if self.on_barrier else _DRAWN_LAGS
         multiples = [*_JUDGED_LAGS, *(k for k in drawn if k * lag < slowest)]
         lags = np.maximum(np.round(lag * np.array(multiples)), 1).astype(int)
-        if lag in (ladder := round_lags(3 * lags.max())):
-            lags = np.take(ladder, np.searchsorted(ladder, lags))
+        grid = round_lags(3 * lags.max())
+        if lag in grid:
+            lags = np.take(grid, np.searchsorted(grid, lags))
         return np.unique(lags[lags <= most]).tolist()
 
     @cached_property
     def on_barrier(self) -> bool:
-        """Whether the runs were started on one, and so need not cross it."""
+        """Whether the runs were started on a barrier, and so need not cross it."""
         return started_on_barrier(self.fit)
 
     @cached_property
@@ -148,6 +165,7 @@ class Context:
 
     @cached_property
     def lacks_time_order(self) -> bool:
+        """Whether each frame is nearly independent of the one before."""
         return lacks_time_order(self.fit)
 
     @property
@@ -167,12 +185,14 @@ class Context:
 
     @property
     def widest_interval(self) -> float:
+        """The largest `interval_span` among the headlines."""
         return float(np.fmax.reduce([headline.span for headline in self.headlines]))
 
     @property
     def against_noise(self) -> str:
-        """What helps if a figure is noisy."""
-        if (n_passages := max(headline.n_passages for headline in self.headlines)) < MANY_PASSAGES:
+        """The advice for a noisy figure: more sampling, or else better states."""
+        n_passages = max(headline.n_passages for headline in self.headlines)
+        if n_passages < MANY_PASSAGES:
             return self.sample_more
         return (
             f"With {n_passages:,} passages in the runs, the noise comes from states that blur the "
@@ -181,6 +201,8 @@ class Context:
 
     @property
     def sample_more(self) -> str:
+        """The advice to sample more, with the amount that would pass the Sampling check."""
+        # The logarithm of an interval's span falls with the square root of the amount of data.
         more = (np.log(self.widest_interval) / np.log(PASSING_SPAN)) ** 2
         amount = f", about {float(f'{more:.1g}'):,.0f} times as much" if 1.5 < more < np.inf else ""
         return (
@@ -189,8 +211,8 @@ class Context:
         )
 
     def advice(self, otherwise: str) -> str:
-        """With wide intervals, no other lag would settle anything."""
-        return self.against_noise if self.widest_interval > 4 else otherwise
+        """The advice `otherwise`, unless the intervals are too wide for it to help."""
+        return self.against_noise if self.widest_interval > _HOPELESS_SPAN else otherwise
 
     def warned(self, category: type[Warning]) -> str:
         """The fit's warnings of exactly this kind, with their times in the dataset's unit."""

@@ -12,12 +12,13 @@ from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.bootstrap.measuring import Scan, Workers
 from msm_revfix.kinetics.options import StudyOptions
 from msm_revfix.kinetics.section import Context, Section
-from msm_revfix.kinetics.sections import against_mle as comparison
-from msm_revfix.kinetics.sections import chapman_kolmogorov as prediction
 from msm_revfix.kinetics.sections import (
+    against_mle,
+    chapman_kolmogorov,
     coverage,
     features,
     free_energy,
+    macrostates,
     method,
     molecule,
     pathways,
@@ -27,23 +28,22 @@ from msm_revfix.kinetics.sections import (
     timeline,
     timescales,
 )
-from msm_revfix.kinetics.sections import macrostates as sets
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
 from msm_revfix.msm.fit import KnownFits
 from msm_revfix.observables import experiment
 
-# In the order of the verdict and of the printed text.
+# Every analysis of a study, in the order of the verdict and of the printed text.
 SECTIONS: list[type[Section]] = [
     binding.Binding,
     experiment.Experiment,
     method.Certificate,
     reweighting.Reweighting,
-    comparison.AgainstMLE,
+    against_mle.AgainstMLE,
     states.States,
     timescales.Timescales,
-    prediction.Prediction,
+    chapman_kolmogorov.Prediction,
     sampling.Sampling,
-    sets.Sets,
+    macrostates.Sets,
     pathways.Pathways,
     free_energy.FreeEnergy,
     features.TellingFeatures,
@@ -63,8 +63,12 @@ def run_sections(
     known: KnownFits,
     warnings: list[str],
 ) -> Context:
-    """Fit and analyse. The result is the same for any `n_jobs`, but for the run times."""
-    settings, resampling = options.settings, options.resampling
+    """Fit the model and run each section that applies. Only the run times depend on the workers.
+
+    `known` has the fits that were made to choose the lag, and `warnings` what that search found
+    wrong with the data.
+    """
+    settings = options.settings
     with one_thread():
         counts = count_for(frames, settings)
         fit, seconds = timed(partial(fit_counts, counts, settings, None, known))
@@ -76,11 +80,9 @@ def run_sections(
             lag: {name: q for section in sections for name, q in section.quantities(lag).items()}
             for lag in context.lags
         }
-    unchecked = replace(settings, check_kinetics=False)
-    scan = Scan(frames, unchecked, resampling, workers, known)
-    # The error bars of the other lags are only drawn, and are not worth a hundred refits each.
-    elsewhere = "projected" * (resampling.method == "auto")
-    context.scanned = scan.around(replace(fit, warnings=[]), wanted, elsewhere)
+    scan = Scan(frames, settings, options.resampling, workers, known)
+    # The model reports its own warnings, so the scan is not to repeat them.
+    context.scanned = scan.around(replace(fit, warnings=[]), wanted)
     for section in sections:
         section.finish(context.scanned.by_lag[context.lag].measured.estimates)
     return context

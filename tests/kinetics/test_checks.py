@@ -46,12 +46,30 @@ def test_the_scan_is_the_same_in_parallel(dtrajs):
 
 def test_chapman_kolmogorov_passes_a_chain_and_fails_a_bad_lumping(dtrajs):
     good = mr.chapman_kolmogorov(dtrajs, 2)
-    models = [mr.RiemannianReversibleMSM(k).fit_fetch(dtrajs) for k in good.lagtimes]
+    models = [mr.RiemannianReversibleMSM(k).fit_fetch(dtrajs) for k in good.lagtimes.tolist()]
     P = np.linalg.matrix_power(models[0].transition_matrix, 5)
     start = normalised(good.memberships.T * models[0].stationary_distribution)
     np.testing.assert_allclose(good.predicted[-1], start @ P @ good.memberships, atol=1e-10)
+    refitted = [start @ model.transition_matrix @ good.memberships for model in models]
+    np.testing.assert_allclose(good.estimated, refitted, atol=1e-3)
     assert good.max_deviation < 0.01
     assert mr.chapman_kolmogorov([path // 9 for path in dtrajs], 1).max_deviation > 0.1
+
+
+@pytest.mark.parametrize("delay", [0, 5])
+def test_chapman_kolmogorov_is_the_test_of_a_study(hidden, delay):
+    runs, options = hidden.runs[:1000], {"delay": delay, "n_samples": 10, "random_state": 0}
+    own = mr.run_study(runs, 2, n_sets=2, **options).ck_test
+    test = mr.chapman_kolmogorov(runs, 2, n_multiples=own.lagtimes[-1] // 2, **options)
+    shared = np.isin(test.lagtimes, own.lagtimes)
+    for name in ("predicted", "estimated", "low", "high"):
+        np.testing.assert_allclose(getattr(test, name)[shared], getattr(own, name))
+
+
+def test_chapman_kolmogorov_names_the_lags_that_the_runs_are_too_short_for(dtrajs):
+    with pytest.warns(UserWarning, match="too short for an estimate at these lags: 20, 25"):
+        test = mr.chapman_kolmogorov(list(dtrajs[0].reshape(-1, 20)), 5, n_samples=10)
+    assert np.isnan(test.estimated[3:]).all() and np.isfinite(test.low[:3]).all()
 
 
 def test_free_energies_by_label():

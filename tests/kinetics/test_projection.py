@@ -49,11 +49,6 @@ def test_on_short_runs_out_of_equilibrium(hidden, delay):
     assert_alike(fast.populations, slow.populations)
     assert_alike(fast.passage_times.part(0, 1), slow.passage_times.part(0, 1))
     assert (fast.timescales.low[0] < hidden.slowest < fast.timescales.high[0]) == bool(delay)
-    fast, slow = (
-        mr.chapman_kolmogorov(runs, 5, n_multiples=2, method=m, **options) for m in methods
-    )
-    np.testing.assert_allclose(fast.high - fast.low, slow.high - slow.low, rtol=0.35)
-    np.testing.assert_allclose(fast.predicted[0], fast.estimated[0])
 
 
 def test_intervals_cover_the_truth_with_ten_slow_events(truth):

@@ -16,7 +16,7 @@ from msm_revfix.kinetics.sections.pathways import Pathways
 from msm_revfix.kinetics.sections.timescales import Timescales
 
 OWNERS = {"scan": Timescales, "finding": Timescales, "paths": Pathways, "by_lag": Pathways}
-OWNERS |= {"test": Prediction, "comparison": AgainstMLE, "traps": Coverage, "data": Coverage}
+OWNERS |= {"test": Prediction, "comparison": AgainstMLE, "trap": Coverage, "data": Coverage}
 OWNERS |= {"dropped_share": Coverage, "_resampled": Timescales}
 
 
@@ -180,7 +180,7 @@ def test_a_trap_is_a_caution_if_runs_stay_long(good, stay, timescale, run_length
         good.timescales, timescales=good.timescales.timescales * timescale / slowest(good)
     )
     data = mr.Dataset.from_states([np.zeros(run_length, int)] * 100)
-    found = check(good, "Traps", traps=[Trap(np.array([17]), stay)], scan=scan, data=data)
+    found = check(good, "Traps", trap=Trap(np.array([17]), stay), scan=scan, data=data)
     assert found.level == level and "state 17" in found.text
 
 

@@ -1,7 +1,7 @@
-"""Bootstrap error bars for timescales, populations and any function of the model."""
+"""The public `bootstrap`: a study's error bars, for one model and any function of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,10 @@ from msm_revfix.msm.fit_warnings import DroppedStatesWarning, raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.report.axes import axes_or_new, draw_log_intervals, finish_process_axes
 
-_LOST = 0.05  # of the population; a resample that loses more has lost part of the kinetics
+# A resample that loses more than this share of the population has lost part of the kinetics, and
+# counts towards a warning. Losing a few rare states is usual, and does no harm.
+_LOST = 0.05
+# The states, and the entries of a statistic, that are printed, so that the table fits a screen.
 _SHOWN = 10
 
 
@@ -53,8 +56,9 @@ class BootstrapResult(Tabulated):
         time_unit: the unit of the times.
         method: "projected" or "refit".
         sets: with `sets`, what `metastable_sets` gives for the model; else None.
-        set_populations: with `sets`, an `Estimate` for each set.
-        passage_times: with `sets`, an `Estimate` of the time from set `i` to set `j`.
+        set_populations: with `sets`, an `Estimate` for each macrostate.
+        passage_times: with `sets`, an `Estimate` of the mean first-passage time from macrostate
+            `i` to macrostate `j`.
         paths: with a `source` or a `target`, what `transition_paths` gives for the model, with the
             intervals of its passage time and its rate.
     """
@@ -81,24 +85,27 @@ class BootstrapResult(Tabulated):
 
     def _table(self) -> Table:
         factor, unit = suited(self.time_unit, self.timescales.value)
-        shown = np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN])
-        named: list[tuple[str, Estimate, Any]] = [
-            (f"timescale {k + 1} ({unit})", self.timescales.scaled(factor), k)
-            for k in np.flatnonzero(~np.isnan(self.timescales.value))
-        ]
-        named += [(f"population of {self.labels[k]}", self.populations, k) for k in shown]
-        if self.sets is not None and self.set_populations and (times := self.passage_times):
+        rows = []
+
+        def add(name: str, estimate: Estimate, index: Any, scale: float = 1) -> None:
+            numbers = (estimate.value, estimate.low, estimate.high)
+            rows.append((name, *(scale * array[index] for array in numbers)))
+
+        for k in np.flatnonzero(~np.isnan(self.timescales.value)):
+            add(f"timescale {k + 1} ({unit})", self.timescales, k, factor)
+        for k in np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN]):
+            add(f"population of {self.labels[k]}", self.populations, k)
+        if self.sets is not None and self.set_populations and self.passage_times:
             names = self.sets.names
-            named += [(f"population of {n}", self.set_populations, k) for k, n in enumerate(names)]
-            named += [
-                (f"{names[i]} to {names[j]} ({unit})", times.scaled(factor), (i, j))
-                for i, j in np.argwhere(~np.isnan(times.value))
-            ]
+            for number, name in enumerate(names):
+                add(f"population of {name}", self.set_populations, number)
+            for i, j in np.argwhere(~np.isnan(self.passage_times.value)):
+                add(f"{names[i]} to {names[j]} ({unit})", self.passage_times, (i, j), factor)
         if self.statistic is not None:
-            places = list(np.ndindex(self.statistic.value.shape))[:_SHOWN]
-            named += [(f"statistic{list(k) or ''}", self.statistic, k) for k in places]
-        rows: list[Any] = [(name, e.value[k], e.low[k], e.high[k]) for name, e, k in named]
-        if (paths := self.paths) is not None:
+            for index in list(np.ndindex(self.statistic.value.shape))[:_SHOWN]:
+                add(f"statistic{list(index) or ''}", self.statistic, index)
+        paths = self.paths
+        if paths is not None:
             passage = factor * np.array([paths.mfpt, paths.mfpt_low, paths.mfpt_high])
             rows.append((f"{paths.description} ({unit})", *passage))
         notes = [
@@ -119,7 +126,8 @@ class BootstrapResult(Tabulated):
         Returns:
             The axes.
         """
-        ax, times = axes_or_new(ax), self.timescales
+        ax = axes_or_new(ax)
+        times = self.timescales
         numbers = np.arange(1, len(times.value) + 1)
         label = f"{self.confidence:.0%} interval"
         draw_log_intervals(ax, numbers, times.value, times.low, times.high, label=label)
@@ -153,10 +161,11 @@ def bootstrap(
         lagtime: the lag in frames.
         statistic: a function from a model to a number or an array of fixed shape. A resample
             can lose states, so look them up by label: `model.indices([3, 7])`.
-        sets: adds the populations of sets, and the passage times between them: a number of
-            PCCA+ sets, or sets of labels as `metastable_sets` takes or returns them.
+        sets: adds the populations of macrostates, and the mean first-passage times between them.
+            Give their number for PCCA+, or their labels as `metastable_sets` takes or returns
+            them.
         source: adds the passage time and the rate from here, given as to `transition_paths`.
-        target: the other end of that passage.
+        target: where that passage ends.
         method: "refit" fits a model to each resample. "projected" resamples a few sums over the
             frames, which is the same to first order, and far faster. "auto" projects, unless
             there is a `statistic`, or the slowest process was seen too rarely.
@@ -181,10 +190,8 @@ def bootstrap(
         >>> bool(slowest.low[0] < -1 / np.log(0.98) < slowest.high[0])
         True
     """
-    settings, time = (
-        settings_from(lagtime, with_pi_of(dtrajs, params)),
-        frame_time_of(dtrajs, frame_time),
-    )
+    settings = settings_from(lagtime, with_pi_of(dtrajs, params))
+    time = frame_time_of(dtrajs, frame_time)
     n_samples = whole_number(n_samples, "n_samples", 2)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
     if isinstance(resampling.block_length, int):
@@ -192,8 +199,10 @@ def bootstrap(
     times = SlowestTimes(whole_number(n_timescales, "n_timescales"), oscillations=True)
     quantities: Quantities = {"timescales": times}
     if statistic is not None:
-        quantities["statistic"], resampling = Statistic(statistic), _refitting(resampling)
-    counts = count_for(frames_of(dtrajs, settings), settings)
+        quantities["statistic"] = Statistic(statistic)
+
+    frames = frames_of(dtrajs, settings)
+    counts = count_for(frames, settings)
     with one_thread():
         fit = fit_counts(counts, settings)
         model = assemble(fit, counts.full, counts.mode)
@@ -204,16 +213,20 @@ def bootstrap(
             paths = transition_paths(model, source, target, sets=found, frame_time=time)
             quantities["transition"] = Transition.between(paths)
         measured = measure(fit, quantities, resampling)
-    if measured.units is None or measured.method is None:
+    if measured.method is None:
         raise ValueError(
             "There is only one trajectory or block to resample. Use a shorter block_length or "
             "lagtime, or more data."
         )
     raise_warnings(model.fit_warnings)
     estimates = measured.finished(Workers(n_jobs, progress)).estimates
-    populations, passage = estimates["populations"], estimates.get("passage_times")
-    lost, n_failed = populations.samples == 0, _n_failed(estimates)
-    _warn(int(np.sum(lost @ populations.value > _LOST)), n_failed, n_samples, confidence)
+
+    populations = estimates["populations"]
+    passage = estimates.get("passage_times")
+    lost = populations.samples == 0
+    n_failed = _n_failed(estimates)
+    _warn_if_rough(int(np.sum(lost @ populations.value > _LOST)), n_failed, resampling)
+    blocks = resampling.units(frames, settings.lagtime)
     return BootstrapResult(
         model=model,
         labels=model.state_symbols(),
@@ -221,8 +234,8 @@ def bootstrap(
         populations=populations,
         statistic=estimates.get("statistic"),
         confidence=resampling.confidence,
-        n_units=len(measured.units),
-        resampled=measured.units.kind,
+        n_units=len(blocks),
+        resampled=blocks.kind,
         n_incomplete=int(lost.any(axis=1).sum()),
         n_failed=n_failed,
         time_unit=time.unit,
@@ -234,31 +247,30 @@ def bootstrap(
     )
 
 
-def _refitting(resampling: Resampling) -> Resampling:
-    if resampling.method == "projected":
-        raise ValueError(
-            "A statistic needs a model of each resample, and method='projected' makes none. Use "
-            "method='auto'; or for passage times, sets."
-        )
-    return replace(resampling, method="refit")
-
-
 def _n_failed(estimates: dict[str, Estimate]) -> int:
+    """The number of resamples that gave no model, or in which the statistic failed."""
     failed = np.isnan(estimates["populations"].samples[:, 0])
-    if (statistic := estimates.get("statistic")) and not np.isnan(statistic.value).all():
+    statistic = estimates.get("statistic")
+    if statistic and not np.isnan(statistic.value).all():
         failed |= np.isnan(statistic.samples).reshape(len(failed), -1).all(axis=1)
     return int(failed.sum())
 
 
-def _warn(n_broken: int, n_failed: int, n_samples: int, confidence: float) -> None:
-    """Warn when there are enough of either to move an end of the interval."""
-    tail = n_samples * (1 - confidence) / 2
-    causes = [f"{n_broken} lost more than {_LOST:.0%} of the population"] * (n_broken > tail)
-    causes += [f"{n_failed} failed and are left out"] * (n_failed > tail)
+def _warn_if_rough(n_incomplete: int, n_failed: int, resampling: Resampling) -> None:
+    """Warn if enough resamples lost states, or failed, to move an end of an interval."""
+    n_samples = resampling.n_samples
+    n_in_tail = n_samples * (1 - resampling.confidence) / 2
+    causes = []
+    if n_incomplete > n_in_tail:
+        causes.append(f"{n_incomplete} lost more than {_LOST:.0%} of the population")
+    if n_failed > n_in_tail:
+        causes.append(f"{n_failed} failed and are left out")
     if causes:
         message = (
             f"Of {n_samples} resamples, {' and '.join(causes)}. Some states or transitions occur "
             "in very few trajectories or blocks, so the intervals are rough. Sample them more."
         )
-        facts = {"n_incomplete": n_broken, "n_failed": n_failed}
-        warn_caller(DroppedStatesWarning(message, cause="resamples", **facts))
+        warning = DroppedStatesWarning(
+            message, cause="resamples", n_incomplete=n_incomplete, n_failed=n_failed
+        )
+        warn_caller(warning)

@@ -1,6 +1,11 @@
-"""Quantities with their error bars, by projection or by refitting: of one fit, or at many lags."""
+"""Measuring quantities with their error bars, for one fit or at many lags.
 
-from dataclasses import dataclass, field, replace
+`measure` chooses between projection and refits. `Scan` does so at each of several lags. Studies,
+`bootstrap` and `implied_timescales` all get their error bars from here.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +18,10 @@ from msm_revfix.kinetics.bootstrap.events import Bounds, can_project
 from msm_revfix.kinetics.bootstrap.projection import project
 from msm_revfix.kinetics.bootstrap.quantities import Quantity
 from msm_revfix.kinetics.bootstrap.resampling import (
+    BlockCounts,
     BootstrapBlocks,
     Estimate,
     Resampling,
-    UnitCounts,
     frames_behind,
 )
 from msm_revfix.kinetics.lag_convergence import LagEvidence, LagFinding, judge_lag
@@ -27,6 +32,8 @@ from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.fit import Fit, KnownFits, WarmStart
 from msm_revfix.msm.settings import Settings
 
+# The tasks that the refits are split into. Each carries a copy of the counts to its worker, so
+# more tasks would cost more copying, and fewer would leave workers idle.
 _BATCHES = 32
 
 Quantities = dict[str, Quantity]
@@ -35,240 +42,248 @@ Values = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class Workers:
+    """How many joblib workers share the tasks, and whether a progress bar is shown."""
+
     n_jobs: int | None = None
     progress: bool = False
+
+    def map(self, function: Callable, items: Sequence, description: str) -> Iterator:
+        return run_tasks(function, items, description, **vars(self))
 
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """`method` is "projected" or "refit", or None without error bars."""
+    """The estimate of each quantity, by its name.
+
+    Attributes:
+        method: "projected" or "refit"; or None if there are no error bars.
+        pending: refits that have yet to be run. Until then the estimates have no error bars.
+    """
 
     estimates: dict[str, Estimate]
     method: str | None = None
-    units: BootstrapBlocks | None = None
     pending: "Refits | None" = None
 
     def finished(self, workers: Workers) -> "Measured":
-        """With the refits done, if any are needed."""
+        """Run the pending refits, if there are any."""
         if self.pending is None:
             return self
-        return replace(self, estimates=self.estimates | self.pending.run(workers), pending=None)
+        return Measured(self.estimates | self.pending.run(workers), self.method)
 
 
 def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measured:
-    """The values and any projected error bars. Refits are left pending, for many workers."""
+    """Measure the quantities, and project their error bars where that is sound.
+
+    Refits are left pending, so that a caller that measures within a worker can later spread them
+    over all the workers.
+    """
     estimates = {name: Estimate.bare(quantity.of(fit)) for name, quantity in quantities.items()}
+    blocks = resampling.units(frames_behind(fit), fit.settings.lagtime)
+    if not resampling.n_samples or len(blocks) < 2:
+        return Measured(estimates)
     quantities = {name: q for name, q in quantities.items() if q.has_error_bars}
     values = {name: estimates[name].value for name in quantities}
-    units = resampling.units(frames_behind(fit), fit.settings.lagtime)
-    if not resampling.n_samples or len(units) < 2:
-        return Measured(estimates, units=units)
-    intervals = Intervals.of(fit, quantities, values, resampling, units)
+    least = _least_intervals(fit, quantities, values, resampling.confidence)
+    intervals = Intervals(values, least, resampling, blocks)
     if resampling.method != "refit" and len(fit.labels) > 1:
-        projection = project(fit, units, resampling)
-        is_rare = any(quantity.needs_refits(fit) for quantity in quantities.values())
-        if resampling.method == "projected" or (not is_rare and can_project(projection)):
+        projection = project(fit, blocks, resampling)
+        needs_refits = any(quantity.needs_refits(fit) for quantity in quantities.values())
+        if resampling.method == "projected" or (not needs_refits and can_project(projection)):
             samples = {k: q.projected(projection, values[k])[1:] for k, q in quantities.items()}
-            return Measured(estimates | intervals.estimates(samples), "projected", units)
-    settings = replace(fit.settings, check_kinetics=False, auto_delay=False)
-    intervals = replace(intervals, resampling=resampling.for_refits(fit.sets.counts.nnz))
-    guess = replace(WarmStart.of(fit), full_data=fit.two_lag)
-    refits = Refits(UnitCounts.of(fit, units), settings, guess, quantities, intervals)
-    return Measured(estimates, "refit", units, refits)
+            return Measured(estimates | intervals.estimates(samples), "projected")
+    return Measured(estimates, "refit", Refits(fit, quantities, intervals))
+
+
+def _least_intervals(
+    fit: Fit, quantities: Quantities, values: Values, confidence: float
+) -> dict[str, Bounds]:
+    """The range that each interval must hold, for the uncertainty that no resample shows."""
+    # With twice the usual tails, these ranges bind only where the resamples are too narrow.
+    tail = min(1 - confidence, 0.5)
+    choice = delay_choice(fit) if fit.settings.auto_delay and not started_on_barrier(fit) else None
+    least = {}
+    for name, quantity in quantities.items():
+        low = high = value = values[name]
+        # Under a prescribed pi, a rate follows the counts against a fixed exposure. Resamples
+        # show that noise in full, however few the events are.
+        if fit.settings.pi is None:
+            low, high = quantity.least_interval(fit, value, tail)
+        # The runs may be too short for the delay that they need. The slowest process could then
+        # be slower, and with it every time that is about as long as its timescale, or longer.
+        if choice is not None:
+            is_slow = quantity.is_time & (2 * value * choice.chosen.rate > 1)
+            growth = choice.possible_growth(-ndtri(tail / 2))
+            high = np.fmax(high, np.where(is_slow, growth * value, value))
+        least[name] = low, high
+    return least
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """All but the samples that is needed to put intervals on `values`."""
+    """Turns the samples of `values` into estimates, whose intervals hold the ranges `least`."""
 
     values: Values
-    resampling: Resampling
-    units: BootstrapBlocks
     least: dict[str, Bounds]
-
-    @classmethod
-    def of(
-        cls,
-        fit: Fit,
-        quantities: Quantities,
-        values: Values,
-        resampling: Resampling,
-        units: BootstrapBlocks,
-    ) -> "Intervals":
-        # With twice the tails, these bind only where the resamples are too narrow. They never are
-        # under a prescribed pi, where a rate follows the counts against a fixed exposure.
-        tail, bounded = min(1 - resampling.confidence, 0.5), fit.settings.pi is None
-        least = {
-            k: q.least_interval(fit, values[k], tail) for k, q in quantities.items() if bounded
-        }
-        if fit.settings.auto_delay and not started_on_barrier(fit):
-            for name, quantity in quantities.items():
-                low, high = least.get(name, (values[name], values[name]))
-                least[name] = low, np.fmax(high, _at_most(fit, quantity, values[name], tail))
-        return cls(values, resampling, units, least)
+    resampling: Resampling
+    blocks: BootstrapBlocks
 
     def estimates(self, samples: Values) -> dict[str, Estimate]:
-        found = {
-            k: self.resampling.estimate(v, samples[k], self.units) for k, v in self.values.items()
-        }
-        return found | {name: found[name].stretched(*bounds) for name, bounds in self.least.items()}
+        found = {}
+        for name, value in self.values.items():
+            estimate = self.resampling.estimate(value, samples[name], self.blocks)
+            found[name] = estimate.stretched(*self.least[name])
+        return found
 
 
-def _at_most(fit: Fit, quantity: Quantity, value: np.ndarray, tail: float) -> np.ndarray:
-    """How long the slow times may be, where the runs are too short for the delay that they need."""
-    if (choice := delay_choice(fit)) is None:
-        return value
-    # A time that the slowest process makes is about as long as its timescale, or longer.
-    is_slow = quantity.is_time & (2 * value * choice.chosen.rate > 1)
-    return np.where(is_slow, choice.possible_growth(-ndtri(tail / 2)) * value, value)
-
-
-@dataclass(frozen=True, eq=False)
 class Refits:
-    counts: UnitCounts
-    settings: Settings
-    guess: WarmStart
-    quantities: Quantities
-    intervals: Intervals
+    """Error bars from a new fit to each resample, with the weights and the delay of the data's."""
+
+    def __init__(self, fit: Fit, quantities: Quantities, intervals: Intervals) -> None:
+        self._quantities = quantities
+        self._intervals = intervals
+        self._resampling = intervals.resampling.for_refits(fit.sets.counts.nnz)
+        self._counts = BlockCounts(fit, intervals.blocks)
+        self._settings = replace(fit.settings, check_kinetics=False, auto_delay=False)
+        self._guess = replace(WarmStart.of(fit), full_data=fit.two_lag)
 
     def run(self, workers: Workers) -> dict[str, Estimate]:
-        # In batches, as each task carries the counts with it.
-        n_samples = self.intervals.resampling.n_samples
+        n_samples = self._resampling.n_samples
         batches = np.array_split(np.arange(n_samples), min(n_samples, _BATCHES))
-        task = partial(_refit_batch, self)
-        drawn = [
-            v for batch in run_tasks(task, batches, "Bootstrap", **vars(workers)) for v in batch
-        ]
-        return self.intervals.estimates(
-            {k: np.array([d[k] for d in drawn]) for k in self.quantities}
-        )
+        drawn = [one for batch in workers.map(self._batch, batches, "Bootstrap") for one in batch]
+        samples = {name: np.array([one[name] for one in drawn]) for name in self._quantities}
+        return self._intervals.estimates(samples)
 
-    def sample(self, number: int) -> Values:
-        """NaN where the resample gives no model, or a quantity fails on it."""
-        found = {name: value * np.nan for name, value in self.intervals.values.items()}
-        times = self.intervals.resampling.draw(self.counts.units, number)
+    def _batch(self, numbers: np.ndarray) -> list[Values]:
+        return [self._sample(number) for number in numbers]
+
+    def _sample(self, number: int) -> Values:
+        """The values in one resample. They are NaN if it gives no model, or a quantity fails."""
+        found = {name: value * np.nan for name, value in self._intervals.values.items()}
+        multiplicities = self._resampling.draw(self._intervals.blocks, number)
         try:
-            settings = self.intervals.resampling.settings(self.settings, number)
-            fit = fit_counts(self.counts.counts(times), settings, self.guess)
+            settings = self._resampling.settings(self._settings, number)
+            fit = fit_counts(self._counts.resampled(multiplicities), settings, self._guess)
         except ValueError:
             return found
-        for name, quantity in self.quantities.items():
+        for name, quantity in self._quantities.items():
             try:
                 value = quantity.of(fit)
-            except (ValueError, LookupError, ArithmeticError):  # it worked on all the data
-                continue
+            except (ValueError, LookupError, ArithmeticError):
+                continue  # it worked on all the data, so the fault lies with this resample
             if value.shape == found[name].shape:
                 found[name] = value
         return found
 
 
-def _refit_batch(refits: Refits, numbers: np.ndarray) -> list[Values]:
-    return [refits.sample(number) for number in numbers]
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class AtLag:
-    """`n_states` is 0, and nothing is measured, where the lag could not be fitted."""
+    """What a scan found at one lag. If that could not be fitted, there are only `warnings`."""
 
     measured: Measured
+    warnings: list[Warning]
     n_states: int = 0
     weights: str | None = None
-    warnings: list[Warning] = field(default_factory=list)
     delay: int = 0
-    evidence: LagEvidence | None = None  # this and the next only where timescales were asked for
+    evidence: LagEvidence | None = None
     lower_bound: Cause = ""
 
 
 @dataclass(frozen=True, eq=False)
 class Scanned:
+    """What a scan found at each of its lags, in ascending order."""
+
     by_lag: dict[int, AtLag]
 
     def stacked(self, name: str) -> Estimate:
-        """One entry a lag, NaN where there is none."""
+        """One quantity, with the lags along a new first axis. What a lag lacks is NaN."""
         found = [at.measured.estimates.get(name) for at in self.by_lag.values()]
         missing = Estimate.bare(next(filter(None, found)).value * np.nan)
-        return Estimate.stack([estimate or missing for estimate in found])
+        parts = [estimate or missing for estimate in found]
+        value, low, high = np.stack([[p.value, p.low, p.high] for p in parts], axis=1)
+        samples = np.full((max(len(part.samples) for part in parts), *value.shape), np.nan)
+        for k, part in enumerate(parts):
+            samples[: len(part.samples), k] = part.samples
+        return Estimate(value, low, high, samples)
 
     def finding(self, lag: int) -> LagFinding:
         """Whether the slow timescales have converged at one of the lags."""
         return judge_lag(lag, list(self.by_lag), lambda other: self.by_lag[other].evidence)
 
     @property
-    def weights(self) -> str | None:
-        return "counts" if any(at.weights for at in self.by_lag.values()) else None
-
-    @property
-    def methods(self) -> list[str | None]:
-        return [at.measured.method for at in self.by_lag.values()]
-
-    @property
     def warnings(self) -> list[Warning]:
-        lags = self.by_lag.items()
+        """The warnings of all the lags, each of which names its lag."""
         return [
             w.at_lag(lag) if isinstance(w, FactWarning) else type(w)(f"Lag {lag}: {w}")
-            for lag, at in lags
+            for lag, at in self.by_lag.items()
             for w in at.warnings
         ]
 
 
 @dataclass(frozen=True, eq=False)
 class Scan:
+    """Fits a model at each of several lags, and measures the quantities wanted there."""
+
     frames: Frames
     settings: Settings
     resampling: Resampling
-    workers: Workers = field(default_factory=Workers)
+    workers: Workers
     known: KnownFits | None = None
 
     def run(self, wanted: dict[int, Quantities]) -> Scanned:
-        """If one lag needs count weights, all get them."""
-        found = Scanned(self._each(wanted, None))
-        if not any(at.n_states for at in found.by_lag.values()):
-            raise ValueError(f"No lag could be fitted. {found.warnings[0]}")
-        if self.settings.weights == "auto" and found.weights:
-            again = {lag: wanted[lag] for lag, at in found.by_lag.items() if not at.weights}
+        """Scan lags of equal standing. If one needs count weights, all get them."""
+        by_lag = self._each(wanted)
+        if not any(at.n_states for at in by_lag.values()):
+            raise ValueError(f"No lag could be fitted. {Scanned(by_lag).warnings[0]}")
+        if self.settings.weights == "auto" and any(at.weights for at in by_lag.values()):
             weighted = replace(self, settings=replace(self.settings, weights="counts"))
-            found.by_lag.update(weighted._each(again, None))
-        return self._finished(found.by_lag)
+            by_lag |= weighted._each({k: wanted[k] for k, at in by_lag.items() if not at.weights})
+        return self._finished(by_lag)
 
-    def around(self, fit: Fit, wanted: dict[int, Quantities], elsewhere: str = "") -> Scanned:
-        """With the weights of `fit`, which serves for its own lag and as a start for the others.
-
-        `elsewhere` is another method for the error bars at those.
-        """
+    def around(self, fit: Fit, wanted: dict[int, Quantities]) -> Scanned:
+        """Scan the lag of a study's `fit`, and others, which get its weights and start from it."""
         lagtime = fit.settings.lagtime
         with one_thread():
             own = self._measure(fit, wanted[lagtime])
-        settings = replace(self.settings, weights=fit.settings.weights)
-        resampling = replace(self.resampling, method=elsewhere or self.resampling.method)
+        settings = replace(self.settings, weights=fit.settings.weights, check_kinetics=False)
+        resampling = self.resampling
+        if resampling.method == "auto":
+            # The error bars of the other lags are only drawn, so they are not worth any refits.
+            resampling = replace(resampling, method="projected")
         scan = replace(self, settings=settings, resampling=resampling)
         others = scan._each({k: v for k, v in wanted.items() if k != lagtime}, WarmStart.of(fit))
-        return self._finished(dict(sorted((others | {lagtime: own}).items())))
+        return self._finished(others | {lagtime: own})
 
-    def _each(self, wanted: dict[int, Quantities], guess: WarmStart | None) -> dict[int, AtLag]:
-        results = run_tasks(
-            partial(self.at, guess), list(wanted.items()), "Lags", **vars(self.workers)
-        )
+    def _each(
+        self, wanted: dict[int, Quantities], guess: WarmStart | None = None
+    ) -> dict[int, AtLag]:
+        results = self.workers.map(partial(self._at, guess), list(wanted.items()), "Lags")
         return dict(zip(wanted, results, strict=True))
 
     def _finished(self, by_lag: dict[int, AtLag]) -> Scanned:
-        lags = by_lag.items()
-        return Scanned(
-            {k: replace(at, measured=at.measured.finished(self.workers)) for k, at in lags}
-        )
+        for at in by_lag.values():
+            at.measured = at.measured.finished(self.workers)
+        return Scanned(dict(sorted(by_lag.items())))
 
-    def at(self, guess: WarmStart | None, job: tuple[int, Quantities]) -> AtLag:
-        settings = replace(self.settings, lagtime=job[0], sparse=True)
+    def _at(self, guess: WarmStart | None, job: tuple[int, Quantities]) -> AtLag:
+        lag, quantities = job
+        settings = replace(self.settings, lagtime=lag, sparse=True)
         try:
             fit = fit_counts(count_for(self.frames, settings), settings, guess, self.known)
-            return self._measure(fit, job[1])
+            return self._measure(fit, quantities)
         except ValueError as error:
-            return AtLag(Measured({}), warnings=[UserWarning(f"not fitted. {error}")])
+            return AtLag(Measured({}), [UserWarning(f"not fitted. {error}")])
 
     def _measure(self, fit: Fit, quantities: Quantities) -> AtLag:
-        measured, warnings = measure(fit, quantities, self.resampling), list(fit.warnings)
+        measured = measure(fit, quantities, self.resampling)
+        warnings = list(fit.warnings)
         if self.resampling.n_samples and measured.method is None:
             warnings.append(UserWarning("no error bars, as there is only one block to resample."))
-        found = AtLag(measured, len(fit.labels), fit.settings.weights, warnings, fit.settings.delay)
-        if "timescales" not in quantities:
-            return found
-        return replace(found, evidence=LagEvidence.of(fit), lower_bound=lower_bound_cause(fit))
+        return AtLag(
+            measured,
+            warnings,
+            n_states=len(fit.labels),
+            weights=fit.settings.weights,
+            delay=fit.settings.delay,
+            evidence=LagEvidence.of(fit),
+            lower_bound=lower_bound_cause(fit),
+        )

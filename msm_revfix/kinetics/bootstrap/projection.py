@@ -1,13 +1,16 @@
 """Resampling without refitting: the counts are projected on a few functions of the state.
 
-For functions `f` and `h`, and `u = pi / c` with `c` the row sums of the counts, each unit has
+Let `u = pi / c`, where `c` has the row sums of the counts. For functions `f` and `h` of the state,
+each bootstrap block has two sums over its pairs of frames `(x, x')`:
 
     mass = sum u(x) f(x) h(x)        energy = sum u(x) f(x) (h(x) - h(x'))
 
-over its pairs `(x, x')`. On all the data these are `<f, h>` and `<f, (I - A) h>` under `pi`. Where
-`f` and `h` solve the problem in question, their ratio is stationary in both, so that resampling
-the two sums is the refit to first order. Row 0 of every result is all the data, and the other
-rows are the resamples.
+On all the data these are `<f, h>` and `<f, (I - A) h>` under `pi`, for the row-normalised counts
+`A`. Where `f` and `h` solve the problem in question, their ratio is stationary in both, so that
+resampling the two sums equals the refit to first order.
+
+Row 0 of every result is for all the data, and the other rows are for the resamples. The *gap* of a
+process is 1 minus its eigenvalue.
 """
 
 from functools import cached_property
@@ -21,73 +24,94 @@ from msm_revfix.core.linalg.matrices import entry_rows, restrict, row_sums
 from msm_revfix.kinetics.bootstrap.resampling import (
     BootstrapBlocks,
     Resampling,
+    counts_by_block,
     frames_behind,
     pair_step,
-    pairs_by_unit,
     whole_pairs,
 )
 from msm_revfix.msm.delay.correction import corrected_populations, delay_choice
 from msm_revfix.msm.delay.two_lags import TwoLagEstimate
 from msm_revfix.msm.fit import Fit
 
-SPARE_MODES = 2  # beyond those wanted, so that a resample can reorder the processes
+# Eigenvectors that are projected on beyond those wanted, so that a resample can put the processes
+# in another order. Each adds to the cost of the sums.
+SPARE_MODES = 2
+# The accuracy asked of the eigensolver. It lies far below any sampling error.
 MODE_ACCURACY = 1e-8
-Sums = tuple[np.ndarray, np.ndarray]
+# The accuracy of the Laplacian solve that shifts the populations. It acts only on a resample's
+# deviation from the data, so a rough solve is enough.
+_SHIFT_ACCURACY = 1e-3
+
+Sums = tuple[np.ndarray, np.ndarray]  # the masses and the energies
 
 
 class Projection:
-    """The resamples of the largest set of a fit. `chain` is that before any delay correction."""
+    """The resamples of the largest connected set of a fit.
 
-    def __init__(self, fit: Fit, units: BootstrapBlocks, resampling: Resampling) -> None:
-        self.fit, self.chain, self.units = fit, fit.plain.chain(), units
-        self._frames, self._states = frames_behind(fit), fit.sets.members(0)
-        self._whole, self._resampling = whole_pairs(fit), resampling
+    Attributes:
+        chain: the chain of that set, before any delay correction.
+        starts: the number of counted pairs that start in each of its states.
+    """
+
+    def __init__(self, fit: Fit, blocks: BootstrapBlocks, resampling: Resampling) -> None:
+        self.fit = fit
+        self.blocks = blocks
+        self.chain = fit.plain.chain()
+        self._resampling = resampling
+        self._frames = frames_behind(fit)
+        self._states = fit.sets.members(0)
+        self._whole = whole_pairs(fit)
         self.starts = row_sums(restrict(self._whole, self._states))
 
     @cached_property
-    def _times(self) -> np.ndarray:
-        return np.vstack([np.ones(len(self.units)), self._resampling.draws(self.units)])
+    def _multiplicities(self) -> np.ndarray:
+        return self._resampling.multiplicities(self.blocks)
 
-    def forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
-        """The mass and the energy of each column of `left` with each of `right`."""
-        return self._resampled(self.unit_forms(left, right))
+    def sums(self, left: np.ndarray, right: np.ndarray) -> Sums:
+        """In each resample, the mass and energy of each column of `left` with each of `right`."""
+        return self._resampled(*self.block_sums(left, right))
 
-    def unit_forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
-        weighted, lags = (left.T * self.chain.pi / self.starts).T, (0, self.fit.settings.lagtime)
-        cuts, step = self.units.cuts, pair_step(self.fit)
-        return self._frames.lagged_sums(self._states, weighted, right, lags, cuts, step)
+    def block_sums(self, left: np.ndarray, right: np.ndarray) -> Sums:
+        """The same two sums within each block."""
+        weighted = (left.T * self.chain.pi / self.starts).T
+        lags = (0, self.fit.settings.lagtime)
+        return self._frames.lagged_sums(
+            self._states, weighted, right, lags, self.blocks.cuts, pair_step(self.fit)
+        )
 
-    def _resampled(self, sums: Sums) -> Sums:
-        return np.tensordot(self._times, sums[0], 1), np.tensordot(self._times, sums[1], 1)
+    def _resampled(self, mass: np.ndarray, energy: np.ndarray) -> Sums:
+        rows = self._multiplicities
+        return np.tensordot(rows, mass, 1), np.tensordot(rows, energy, 1)
 
     def gaps(self, right: np.ndarray) -> np.ndarray:
-        """`1 - eigenvalue` of the chain projected on the eigenvectors `right`, in rising order."""
-        mass, energy = self.forms(right, right)
+        """The gaps of the chain projected on the eigenvectors `right`, in rising order."""
+        mass, energy = self.sums(right, right)
         # A process that a resample lacks altogether gets the gap 1, that of no process.
         ridge = 1e-13 * np.eye(right.shape[1])
         matrices = np.linalg.solve(mass + ridge, energy + ridge)[:, 1:, 1:]
         return np.sort(np.linalg.eigvals(matrices).real, axis=1)
 
     def two_lag_gaps(self) -> np.ndarray:
-        """The gap of each process with the model's delay; NaN where that corrects none."""
+        """The gap of each process with the model's delay; NaN where that does not correct it."""
         gaps = [estimate.gaps(self.fit.settings.lagtime) for estimate in self._estimates]
-        return np.array(gaps) if gaps else np.empty((len(self._times), 0))
+        return np.array(gaps) if gaps else np.empty((len(self._multiplicities), 0))
 
     @cached_property
     def _estimates(self) -> list[TwoLagEstimate]:
-        """That of each row at the model's delay, or none at all if that corrects nothing."""
+        """The estimate of each row at the model's delay. It is empty if that corrects nothing."""
         estimate = self.fit.two_lag
         if estimate is None or not estimate.usable.any() or not (choice := delay_choice(self.fit)):
             return []
-        sums = choice.pencils.sums(estimate.delay, 1, estimate.basis.shape[1], self.units.cuts)
-        masses, changes = self._resampled(sums)
+        sums = choice.pencils.sums(estimate.delay, 1, estimate.basis.shape[1], self.blocks.cuts)
+        masses, changes = self._resampled(*sums)
         return [estimate, *map(estimate.resampled, masses[1:], changes[1:])]
 
     @cached_property
     def corrected_modes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The eigenvectors that a delay corrects in some row, with plain and corrected gaps."""
+        """The eigenvectors that a delay corrects in some row, and their gaps before and after."""
         corrected = self.two_lag_gaps()
-        if not (n := corrected.shape[1]):
+        n = corrected.shape[1]
+        if n == 0:
             return np.empty((len(self.starts), 0)), corrected, corrected
         values, right = self.chain.slow(1 + n + SPARE_MODES, MODE_ACCURACY)
         plain = self.gaps(right)[:, :n]
@@ -96,98 +120,116 @@ class Projection:
 
     @cached_property
     def populations(self) -> np.ndarray:
-        """Those of each resample's model, so with the delay's correction if there is one."""
+        """The populations of each resample's model, with the delay's correction if it has one."""
         if not self.fit.settings.corrects_populations or not self._estimates:
             return self.plain_populations
         pairs = zip(self.plain_populations[1:], self._estimates[1:], strict=True)
-        tilted = [corrected_populations(pi, found)[0] for pi, found in pairs]
-        return np.array([self.fit.chain().pi, *tilted])
+        reweighted = [corrected_populations(pi, found)[0] for pi, found in pairs]
+        return np.array([self.fit.chain().pi, *reweighted])
 
     @cached_property
     def plain_populations(self) -> np.ndarray:
-        """`u` times the resampled visits, with `u` shifted to make the net flows vanish again."""
-        leaving, entering = self._flows
-        net, change = entering - leaving, self._times - 1
+        """The populations of each resample before any delay correction.
+
+        They are `u` times the resample's visits. Its flows into and out of a state no longer
+        balance under `u`, so a Laplacian solve shifts `log u` until they do.
+        """
+        leaving, entering = self._flows()
+        net = entering - leaving
+        change = self._multiplicities - 1
         laplacian = Laplacian(fluxes(self.chain.matrix, self.chain.pi))
-        if len(self.units) < len(change):
-            shift = change @ laplacian.estimate(net.T.toarray(), 1e-3).T
+        # The solve is linear, so it is done for the blocks or the resamples, whichever are fewer.
+        if len(self.blocks) < len(change):
+            shift = change @ laplacian.estimate(net.T.toarray(), _SHIFT_ACCURACY).T
         else:
-            shift = laplacian.estimate((change @ net).T, 1e-3).T
+            shift = laplacian.estimate((change @ net).T, _SHIFT_ACCURACY).T
         shift -= (shift @ self.chain.pi)[:, None]
-        weights = (self._times @ leaving) * np.exp(np.clip(shift, -30, 30))
+        weights = (self._multiplicities @ leaving) * np.exp(np.clip(shift, -30, 30))
         with np.errstate(invalid="ignore"):
             return weights / weights.sum(axis=1, keepdims=True)
 
     @cached_property
     def links(self) -> tuple[csr_array, np.ndarray, np.ndarray]:
-        """The counts of each unit on each pair within the set, and the two rows of each pair."""
-        whole, rows = self._whole, np.full(self._whole.shape[0], -1)
+        """The transitions within the connected set: their counts by block, their `i` and `j`."""
+        whole = self._whole
+        rows = np.full(whole.shape[0], -1)
         rows[self._states] = np.arange(len(self._states))
         i, j = rows[entry_rows(whole)], rows[whole.indices]
-        lagtime, inside = self.fit.settings.lagtime, np.flatnonzero((i >= 0) & (j >= 0))
-        pairs = pairs_by_unit(self._frames, self.units, whole, lagtime, pair_step(self.fit))
-        return pairs if len(inside) == whole.nnz else pairs[:, inside], i[inside], j[inside]
+        inside = np.flatnonzero((i >= 0) & (j >= 0))
+        lagtime = self.fit.settings.lagtime
+        pairs = counts_by_block(self._frames, self.blocks, whole, lagtime, pair_step(self.fit))
+        if len(inside) < whole.nnz:
+            pairs = pairs[:, inside]
+        return pairs, i[inside], j[inside]
 
-    @cached_property
-    def _flows(self) -> tuple[csr_array, csr_array]:
-        """For each unit and state, the sums of `u` over the pairs that start and that end there."""
+    def _flows(self) -> list[csr_array]:
+        """By block and state, the sums of `u` over the pairs that start there, and that end."""
         pairs, i, j = self.links
-        u, shape = (self.chain.pi / self.starts)[i], (len(i), len(self.starts))
-        leaving, entering = (csr_array((u, end, np.arange(len(i) + 1)), shape) for end in (i, j))
-        return pairs @ leaving, pairs @ entering
+        u = (self.chain.pi / self.starts)[i]
+        shape = (len(i), len(self.starts))
+        return [pairs @ csr_array((u, state, np.arange(len(i) + 1)), shape) for state in (i, j)]
 
 
 class FixedProjection(Projection):
-    """Under a prescribed `pi`, where the fit has to first order the pooled flux
+    """The resamples under a prescribed `pi`. To first order, the fit then has the pooled flux
 
         F_ij = (C_ij + C_ji) / (e_i + e_j)        e_i = c_i / pi_i
 
     So the mass is fixed, and the energy `sum F df dh` follows the counts and the exposures `e`.
     """
 
-    def unit_forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
-        (pairs, i, j), pi, n_units = self.links, self.chain.pi, len(self.units)
-        exposure, counts = self.starts / pi, pairs.sum(axis=0)
+    def block_sums(self, left: np.ndarray, right: np.ndarray) -> Sums:
+        pairs, i, j = self.links
+        pi = self.chain.pi
+        n_blocks = len(self.blocks)
+        exposure = self.starts / pi
+        counts = pairs.sum(axis=0)
         pooled = 1 / (exposure[i] + exposure[j])
-        energy = np.empty((n_units, left.shape[1], right.shape[1]))
+        energy = np.empty((n_blocks, left.shape[1], right.shape[1]))
         for a, b in np.ndindex(energy.shape[1:]):
+            # A count adds the energy `each`. It also adds to the exposure of the state that it
+            # starts in, which dilutes the flux of all that state's transitions.
             each = pooled * (left[i, a] - left[j, a]) * (right[i, b] - right[j, b])
             diluted = np.bincount(np.r_[i, j], np.tile(counts * each * pooled, 2), len(pi)) / pi
-            energy[:, a, b] = pairs @ (each - diluted[i]) + counts @ each / n_units
-        return np.broadcast_to((left.T * pi) @ right / n_units, energy.shape), energy
+            energy[:, a, b] = pairs @ (each - diluted[i]) + counts @ each / n_blocks
+        return np.broadcast_to((left.T * pi) @ right / n_blocks, energy.shape), energy
 
     @cached_property
     def plain_populations(self) -> np.ndarray:
-        return np.broadcast_to(self.chain.pi, (len(self._times), len(self.starts)))
+        return np.broadcast_to(self.chain.pi, (len(self._multiplicities), len(self.starts)))
 
 
 class ReweightedProjection(FixedProjection):
-    """Under a `pi` from biased runs, which each resample draws anew.
+    """The resamples under a `pi` that has errors, as from biased runs. Each draws its own `pi`.
 
-    Its errors can be a kT or more, which is too much for first order. So the pooled flux is formed
-    from each resample's own counts and `pi`.
+    Those errors can be a kT or more, which is too much for first order. So the pooled flux is
+    formed from each resample's own counts and `pi`.
     """
 
-    def forms(self, left: np.ndarray, right: np.ndarray) -> Sums:
-        (pairs, i, j), n = self.links, len(self.starts)
-        mass, energy = np.empty((2, len(self._times), left.shape[1], right.shape[1]))
-        steps = (left[i] - left[j]).T, right[i] - right[j]
-        for k, (times, pi) in enumerate(zip(self._times, self.plain_populations, strict=True)):
-            counts = times @ pairs
-            exposure = np.bincount(i, counts, n) / pi
+    def sums(self, left: np.ndarray, right: np.ndarray) -> Sums:
+        pairs, i, j = self.links
+        left_steps = (left[i] - left[j]).T
+        right_steps = right[i] - right[j]
+        masses, energies = [], []
+        for multiplicities, pi in zip(self._multiplicities, self.plain_populations, strict=True):
+            counts = multiplicities @ pairs
+            exposure = np.bincount(i, counts, len(pi)) / pi
             flux = counts / np.maximum(exposure[i] + exposure[j], 1)
-            mass[k], energy[k] = (left.T * pi) @ right, (steps[0] * flux) @ steps[1]
-        return mass, energy
+            masses.append((left.T * pi) @ right)
+            energies.append((left_steps * flux) @ right_steps)
+        return np.array(masses), np.array(energies)
 
     @cached_property
     def plain_populations(self) -> np.ndarray:
-        settings, numbers = self.fit.settings, range(self._resampling.n_samples)
-        drawn = [settings, *(self._resampling.settings(settings, k) for k in numbers)]
-        populations = np.array([np.asarray(one.pi)[self.fit.labels] for one in drawn])
+        settings = self.fit.settings
+        drawn = [self._resampling.settings(settings, k) for k in range(self._resampling.n_samples)]
+        populations = np.array([np.asarray(one.pi)[self.fit.labels] for one in (settings, *drawn)])
         return populations / populations.sum(axis=1, keepdims=True)
 
 
-def project(fit: Fit, units: BootstrapBlocks, resampling: Resampling) -> Projection:
+def project(fit: Fit, blocks: BootstrapBlocks, resampling: Resampling) -> Projection:
+    """The kind of projection that suits the fit's `pi`: estimated, exact, or given with errors."""
     if fit.settings.pi_errors is not None:
-        return ReweightedProjection(fit, units, resampling)
-    return (Projection if fit.settings.pi is None else FixedProjection)(fit, units, resampling)
+        return ReweightedProjection(fit, blocks, resampling)
+    kind = Projection if fit.settings.pi is None else FixedProjection
+    return kind(fit, blocks, resampling)

@@ -1,4 +1,7 @@
-"""What error bars are put on. Each quantity is measured on a fit, or projected without one."""
+"""The quantities that get error bars: populations, passage times, timescales and a user's own.
+
+Each can be measured on a fit, as the refits of resamples need, and projected without one.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -6,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from deeptime.markov import PCCAModel
 from scipy.sparse.csgraph import breadth_first_order
 
 from msm_revfix.core.chains.dtrajs import labels_to_indices
@@ -29,72 +31,83 @@ from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.estimation import assemble
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
-from msm_revfix.msm.pcca import SetTransitions
 
-PLAIN, CORRECTED = 0, 1
+# The two rows of `SlowestTimes`: without the delay correction, and with it.
+PLAIN = 0
+CORRECTED = 1
+# The accuracy of the Laplacian solve behind a projected passage time. That time is stationary in
+# the solution, so a rough one is enough.
+_PASSAGE_ACCURACY = 1e-4
 
 
 class Quantity(ABC):
+    """An array of fixed shape that is computed from a model.
+
+    Attributes:
+        has_error_bars: if False, it is only measured on all the data.
+        is_time: whether its values are times of the corrected model; or a mask of those that are.
+    """
+
     has_error_bars = True
-    is_time: Any = False  # which of the values are times of the corrected model
+    is_time: Any = False
 
     @abstractmethod
     def of(self, fit: Fit) -> np.ndarray:
-        """The value for the largest set of a fit, which may have lost states."""
+        """The value for the largest connected set of a fit, which may have lost states."""
 
     @abstractmethod
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
-        """The value in each row of the projection, given that of its fit."""
+        """The value in each row of the projection, given the `value` of its fit."""
 
     def needs_refits(self, fit: Fit) -> bool:
-        """Whether it rests on too few events for a first-order resample, however many the slowest
-        process has."""
+        """Whether projection cannot serve it, however often the slowest process was seen."""
         return False
 
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
-        """What the number of events alone leaves open. Resamples of one event all agree."""
+        """The interval that the number of events alone implies, with this probability in a tail.
+
+        The bootstrap's interval is stretched to hold it, as resamples of a single event all agree.
+        """
         return value, value
 
 
 def model_of(fit: Fit) -> ReversibleMSM:
+    """The deeptime model of a fit."""
     return assemble(fit, fit.sets.tally, fit.settings.count_mode)
 
 
 def never_arrives(fit: Fit, source: np.ndarray, target: np.ndarray) -> bool:
     """Whether the counts visit the labels `source`, but hold no way from there to `target`."""
     tally = fit.sets.tally
-    starts, ends = (
-        np.flatnonzero(np.isin(tally.labels, labels) & (tally.visits > 0))
-        for labels in (source, target)
-    )
-    if not len(starts):
+    source_visits = np.where(np.isin(tally.labels, source), tally.visits, 0)
+    if not source_visits.any():
         return False
-    start = starts[tally.visits[starts].argmax()]
-    return not np.isin(ends, breadth_first_order(tally.pairs, start, True, False)).any()
-
-
-def _on_rows(fit: Fit, labels: np.ndarray, values: np.ndarray, missing: float) -> np.ndarray:
-    """`values`, which has a row for each of `labels`, on the rows of the fit."""
-    padded = np.concatenate([values, np.full((1, *values.shape[1:]), missing, values.dtype)])
-    return padded[labels_to_indices([fit.labels], labels)[0]]
+    reached = breadth_first_order(tally.pairs, source_visits.argmax(), return_predecessors=False)
+    return not np.isin(tally.labels[reached], target).any()
 
 
 @dataclass(frozen=True, eq=False)
 class Statistic(Quantity):
-    """The user's own function, which only a refit can resample."""
+    """The user's own function of a model, which only refits can resample."""
 
     function: Callable[[ReversibleMSM], Any]
 
     def of(self, fit: Fit) -> np.ndarray:
         return np.asarray(self.function(model_of(fit)), dtype=float)
 
+    def needs_refits(self, fit: Fit) -> bool:
+        return True
+
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
-        raise ValueError("A statistic needs a model of each resample. Use method='refit'.")
+        raise ValueError(
+            "A statistic needs a model of each resample, and method='projected' makes none. Use "
+            "method='auto'; or for passage times, sets."
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Populations(Quantity):
-    """Of each of `labels`; 0 where a fit lacks it."""
+    """The population of each of `labels`. It is 0 where a fit lacks that state."""
 
     labels: np.ndarray
 
@@ -106,20 +119,33 @@ class Populations(Quantity):
 
 
 @dataclass(frozen=True, eq=False)
-class _OfSets(Quantity):
+class _OfMacrostates(Quantity):
+    """A quantity of macrostates. They are given by label, so that every resample has the same."""
+
     labels: np.ndarray
-    assignment: np.ndarray  # the set of each label, or -1
+    assignment: np.ndarray  # the macrostate of each label, or -1
     n_sets: int
 
+    def _assignment_in(self, fit: Fit) -> np.ndarray:
+        """The macrostate of each row of the fit, or -1."""
+        return np.append(self.assignment, -1)[labels_to_indices([fit.labels], self.labels)[0]]
+
     def _members(self, fit: Fit) -> np.ndarray:
-        """Whether each row of the fit lies in each set."""
-        return _on_rows(fit, self.labels, self.assignment, -1)[:, None] == np.arange(self.n_sets)
+        """Whether each row of the fit lies in each macrostate."""
+        return self._assignment_in(fit)[:, None] == np.arange(self.n_sets)
 
-    def _never_arrives(self, fit: Fit, source: int, target: int) -> bool:
-        return never_arrives(fit, *(self.labels[self.assignment == k] for k in (source, target)))
+    def _time_from_lost(self, fit: Fit, source: int, target: int) -> float:
+        """The passage time from a macrostate that lies outside the fit's connected set.
+
+        It is infinite if the resample has no way from there to the target, and else unknown.
+        """
+        labels = (self.labels[self.assignment == k] for k in (source, target))
+        return np.inf if never_arrives(fit, *labels) else np.nan
 
 
-class SetPopulations(_OfSets):
+class SetPopulations(_OfMacrostates):
+    """The population of each macrostate."""
+
     def of(self, fit: Fit) -> np.ndarray:
         return fit.chain().pi @ self._members(fit)
 
@@ -127,21 +153,22 @@ class SetPopulations(_OfSets):
         return projection.populations @ self._members(projection.fit)
 
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
-        return share_interval(value, np.minimum(*boundary_events(fit, self._members(fit))), tail)
+        left, entered = boundary_events(fit, self._members(fit))
+        return share_interval(value, np.minimum(left, entered), tail)
 
 
-class PassageTimes(_OfSets):
-    """In frames, from each set to each other; NaN where one of the two is empty."""
+class PassageTimes(_OfMacrostates):
+    """The mean first-passage times between all macrostates, in frames; NaN for an empty one."""
 
     is_time = True
 
     def of(self, fit: Fit) -> np.ndarray:
-        members, rows = self._members(fit), _on_rows(fit, self.labels, self.assignment, -1)
-        times = passage_frames(fit.chain(), Partition([""] * self.n_sets, fit.labels, rows))
-        lost = np.isin(np.arange(self.n_sets), self.assignment) & ~members.any(axis=0)
-        times[np.ix_(members.any(axis=0), lost)] = np.inf  # this resample never gets there
-        for source, target in np.argwhere(np.outer(lost, members.any(axis=0))).tolist():
-            times[source, target] = np.inf if self._never_arrives(fit, source, target) else np.nan
+        assignment = self._assignment_in(fit)
+        times = passage_frames(fit.chain(), Partition([""] * self.n_sets, fit.labels, assignment))
+        kept = np.unique(assignment[assignment >= 0])
+        for lost in np.setdiff1d(self.assignment[self.assignment >= 0], kept):
+            times[kept, lost] = np.inf  # this resample never gets there
+            times[lost, kept] = [self._time_from_lost(fit, lost, target) for target in kept]
         return times
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
@@ -154,33 +181,35 @@ class PassageTimes(_OfSets):
         return value * factors
 
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
-        return wait_interval(
-            value, np.minimum.outer(*boundary_events(fit, self._members(fit))), tail
-        )
+        left, entered = boundary_events(fit, self._members(fit))
+        return wait_interval(value, np.minimum.outer(left, entered), tail)
 
 
 @dataclass(frozen=True, eq=False)
-class Transition(_OfSets):
-    """From set 0 to set 1, in frames: the mean first-passage time, and the inverse of the rate."""
+class Transition(_OfMacrostates):
+    """The mean first-passage time and the inverse of the rate, both in frames.
+
+    Macrostate 0 is the source, and macrostate 1 is the target.
+    """
 
     has_error_bars: bool = True
     is_time = True
 
     @classmethod
     def between(cls, paths: TransitionPaths, has_error_bars: bool = True) -> "Transition":
-        side = np.select(
-            [np.isin(paths.labels, end) for end in (paths.source, paths.target)], [0, 1], -1
-        )
-        return cls(paths.labels, side, 2, has_error_bars)
+        """The transition from the source of these paths to their target."""
+        members = [np.isin(paths.labels, labels) for labels in (paths.source, paths.target)]
+        return cls(paths.labels, np.select(members, [0, 1], -1), 2, has_error_bars)
 
     def of(self, fit: Fit) -> np.ndarray:
-        chain, (source, target) = fit.chain(), map(np.flatnonzero, self._members(fit).T)
+        source, target = map(np.flatnonzero, self._members(fit).T)
         if not len(source):
-            return np.full(2, np.inf if self._never_arrives(fit, 0, 1) else np.nan)
+            return np.full(2, self._time_from_lost(fit, 0, 1))
         if fit.diagnostics["n_pieces"][0] > 1:
             return np.full(2, np.nan)
         if not len(target):  # this resample never gets there
             return np.full(2, np.inf)
+        chain = fit.chain()
         backward, forward = chain.committors(source, target)
         flux = (chain.pi * (chain.matrix @ forward))[source].sum() / chain.lagtime
         mean = np.average(chain.passage_frames(target)[source], weights=chain.pi[source])
@@ -197,103 +226,81 @@ class Transition(_OfSets):
 
     @staticmethod
     def with_intervals(paths: TransitionPaths, found: Estimate) -> TransitionPaths:
-        """The paths with the relative error bars of what was measured for them."""
+        """The paths, with the relative error bars of the estimate that was `found` for them."""
         scale = np.array([paths.mfpt, 1 / paths.rate]) / found.value
         low, high = found.low * scale, found.high * scale
         with np.errstate(divide="ignore"):
-            slow, fast = float(1 / high[1]), float(1 / low[1])
-        return replace(
-            paths, mfpt_low=float(low[0]), mfpt_high=float(high[0]), rate_low=slow, rate_high=fast
-        )
+            return replace(
+                paths,
+                mfpt_low=float(low[0]),
+                mfpt_high=float(high[0]),
+                rate_low=float(1 / high[1]),
+                rate_high=float(1 / low[1]),
+            )
 
 
-def of_sets(sets: Partition | None, ends: Partition | None = None) -> dict[str, Quantity]:
-    """The passage times are between the `ends`, which are by default the whole sets."""
+def of_sets(sets: Partition | None, cores: Partition | None = None) -> dict[str, Quantity]:
+    """The populations of macrostates, and the passage times between them or their `cores`."""
     if sets is None:
         return {}
-    ends = sets if ends is None else ends
+    cores = sets if cores is None else cores
     return {
         "set_populations": SetPopulations(sets.labels, sets.assignment, len(sets)),
-        "passage_times": PassageTimes(ends.labels, ends.assignment, len(ends)),
+        "passage_times": PassageTimes(cores.labels, cores.assignment, len(cores)),
     }
 
 
 def projected_passage(
     projection: Projection, sources: np.ndarray, target: np.ndarray
 ) -> np.ndarray:
-    """Up to a factor for each column of `sources`: the time spent on the way, over the arrivals."""
-    chain, pi = projection.chain, projection.chain.pi
-    laplacian = Laplacian(fluxes(chain.matrix, pi), np.flatnonzero(target))
-    solved = laplacian.estimate(pi[:, None] * np.c_[np.ones(len(pi)), sources], 1e-4)
-    steps, visits = solved[:, 0], solved[:, 1:]  # the visits on the way from each source, over pi
-    time, arrivals = projection.forms(visits, np.c_[np.ones(len(pi)), steps])
+    """In each row of the projection, the mean first-passage time from each source to `target`.
+
+    It is the time spent on the way, divided by the arrivals. `sources` has a mask of states in
+    each column. Each column of the result is right only up to a constant factor.
+    """
+    chain = projection.chain
+    ones = np.ones(len(chain.pi))
+    laplacian = Laplacian(fluxes(chain.matrix, chain.pi), np.flatnonzero(target))
+    solved = laplacian.estimate(chain.pi[:, None] * np.c_[ones, sources], _PASSAGE_ACCURACY)
+    steps = solved[:, 0]  # the mean number of lags from each state to the target
+    visits = solved[:, 1:]  # to each state on the way from each source, divided by pi
+    time, arrivals = projection.sums(visits, np.c_[ones, steps])
     populations = projection.plain_populations
     with np.errstate(divide="ignore", invalid="ignore"):
         times = time[:, :, 0] / np.maximum(arrivals[:, :, 1], 0)
         times *= (populations * steps) @ sources / (populations @ sources)
-        return times * _slowing(projection, chain, visits, steps)
+        return times * _delay_factors(projection, visits, steps)
 
 
-def _slowing(
-    projection: Projection, chain: Chain, visits: np.ndarray, steps: np.ndarray
-) -> np.ndarray:
-    """What the delay makes of a passage time: it stretches each corrected process's share.
+def _delay_factors(projection: Projection, visits: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The factors by which the delay correction lengthens the times of `projected_passage`.
 
-    The time is the population that is on its way, over the flux. A process resists the flux by the
-    inverse of its gap, and of the variance of its eigenvector, which the populations change.
+    A passage time is the population that is on its way, divided by the flux. Each slow process
+    has a share in the resistance to that flux. The share grows with the inverse of its gap, and
+    with the inverse of its eigenvector's variance, which the corrected populations change.
     """
-    right, plain, corrected = projection.corrected_modes
-    weighted = visits.T * chain.pi
-    shares = (weighted @ right) * plain[0] * ((steps * chain.pi) @ right)
+    right, plain_gaps, corrected_gaps = projection.corrected_modes
+    pi = projection.chain.pi
+    weighted = visits.T * pi
+    shares = (weighted @ right) * plain_gaps[0] * ((steps * pi) @ right)
     shares /= weighted.sum(axis=1, keepdims=True)
-    stretch = np.maximum(plain, 1e-16) / np.maximum(corrected, 1e-16)
     before, after = projection.plain_populations, projection.populations
-    stretch *= (before @ right**2 - (before @ right) ** 2) / (
-        after @ right**2 - (after @ right) ** 2
-    )
-    resistance = np.maximum(
-        1 + (stretch - 1) @ shares.T, stretch.min(axis=1, keepdims=True, initial=1)
-    )
+    stretch = np.maximum(plain_gaps, 1e-16) / np.maximum(corrected_gaps, 1e-16)
+    stretch *= _variances(before, right) / _variances(after, right)
+    least = stretch.min(axis=1, keepdims=True, initial=1)
+    resistance = np.maximum(1 + (stretch - 1) @ shares.T, least)
     return resistance * ((after @ steps) / (before @ steps))[:, None]
 
 
-@dataclass(frozen=True, eq=False)
-class SetMoves(Quantity):
-    """The probability to be in each PCCA+ set one lag after starting in each."""
-
-    labels: np.ndarray
-    sets: PCCAModel
-
-    @property
-    def observable(self) -> SetTransitions:
-        return SetTransitions(self.labels, self.sets)
-
-    def of(self, fit: Fit) -> np.ndarray:
-        return self.observable(model_of(fit))
-
-    def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
-        fit, chain, n_sets = projection.fit, projection.chain, len(value)
-        starts = _on_rows(fit, self.labels, self.sets.metastable_distributions.T, 0)
-        starts /= np.maximum(starts.sum(axis=0), 1e-300)
-        ends = _on_rows(fit, self.labels, self.sets.memberships, 1 / n_sets)
-        fading = ends - chain.matrix @ ends
-        columns = np.c_[ends, fading, np.ones(len(ends))]
-        mass, energy = projection.forms(starts / chain.pi[:, None], columns)
-        right, plain, corrected = projection.corrected_modes
-        weights = (starts.T @ right, (ends.T * chain.pi) @ right)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            # How much of each membership is lost over a lag: by the model, and beyond that.
-            expected = starts.T @ fading
-            excess = (energy[:, :, :n_sets] - mass[:, :, n_sets:-1]) / mass[:, :, -1:]
-            loss = expected + excess - excess[0]
-            delayed = np.einsum("sk,ik,jk->sij", (corrected / plain - 1) * plain[0], *weights)
-            loss += delayed * np.clip(np.nan_to_num(loss / expected), 0, 3)
-        return np.clip(value - (loss - loss[0]), 0, 1)
+def _variances(populations: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    return populations @ functions**2 - (populations @ functions) ** 2
 
 
 @dataclass(frozen=True, eq=False)
 class SlowestTimes(Quantity):
-    """In frames: a row of plain timescales, and one with the delay, if any. NaN marks none.
+    """The `n` slowest implied timescales in frames, in the rows `PLAIN` and `CORRECTED`.
+
+    Without a delay the two rows are equal. NaN marks a process that the model lacks.
 
     Attributes:
         oscillations: order the eigenvalues by size, as deeptime does, and not by sign.
@@ -302,50 +309,47 @@ class SlowestTimes(Quantity):
     n: int
     oscillations: bool = False
 
+    is_time = np.array([[False], [True]])
+
     def of(self, fit: Fit) -> np.ndarray:
-        times, lagtime = np.full((2, self.n), np.nan), fit.settings.lagtime
-        rows = [self._values(fit.plain.chain(), SPARE_MODES)[0][1:]]
-        rows.append(self._values(fit.chain())[0][1:] if fit.settings.delay else rows[PLAIN])
-        for row, values in zip(times, rows, strict=False):
-            row[: len(values)] = self._times(values[: self.n], lagtime)
+        plain = self._modes(fit.plain.chain(), SPARE_MODES)[0][1 : 1 + self.n]
+        corrected = self._modes(fit.chain())[0][1:] if fit.settings.delay else plain
+        times = np.full((2, self.n), np.nan)
+        times[:, : len(plain)] = self._times(np.array([plain, corrected]), fit)
         return times
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
-        fit, (values, right) = projection.fit, self._values(projection.chain, SPARE_MODES)
-        found = projection.gaps(right)
-        gaps = [np.sort(1 - values[1:]) * _relative(found)]
-        moved = projection.two_lag_gaps()[:, : found.shape[1]]
-        gaps.append(gaps[PLAIN].copy())
-        np.copyto(gaps[CORRECTED][:, : moved.shape[1]], moved, where=~np.isnan(moved))
-        times = np.full((len(found), 2, self.n), np.nan)
-        for row, some in enumerate(gaps):
-            some = self._times(1 - np.maximum(some, 0), fit.settings.lagtime)
-            some = -_in_order(-some)[:, : self.n]
-            times[:, row, : some.shape[1]] = some
+        values, right = self._modes(projection.chain, SPARE_MODES)
+        plain = np.sort(1 - values[1:]) * _relative(projection.gaps(right))
+        moved = projection.two_lag_gaps()[:, : plain.shape[1]]
+        corrected = plain.copy()
+        np.copyto(corrected[:, : moved.shape[1]], moved, where=~np.isnan(moved))
+        times = np.full((len(plain), 2, self.n), np.nan)
+        for row, gaps in enumerate((plain, corrected)):
+            found = _slowest_first(self._times(1 - np.maximum(gaps, 0), projection.fit))
+            times[:, row, : found.shape[1]] = found[:, : self.n]
         return np.where(np.isfinite(value) & (value > 0), value * _relative(times), times)
 
     def least_interval(self, fit: Fit, value: np.ndarray, tail: float) -> Bounds:
         return wait_interval(value, equivalent_events(fit, value), tail)
 
-    is_time = np.array([[False], [True]])
+    def _modes(self, chain: Chain, spare: int = 0) -> spectra.Eigenpairs:
+        find = chain.leading if self.oscillations else chain.slow
+        return find(1 + self.n + spare, MODE_ACCURACY)
 
-    def _values(self, chain: Chain, spare: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        return (chain.leading if self.oscillations else chain.slow)(
-            1 + self.n + spare, MODE_ACCURACY
-        )
-
-    def _times(self, values: np.ndarray, lagtime: int) -> np.ndarray:
-        return (spectra.timescales if self.oscillations else relaxation_times)(values, lagtime)
+    def _times(self, values: np.ndarray, fit: Fit) -> np.ndarray:
+        to_times = spectra.timescales if self.oscillations else relaxation_times
+        return to_times(values, fit.settings.lagtime)
 
 
-def _in_order(values: np.ndarray) -> np.ndarray:
-    """Sorted along the last axis, with the processes that the first row lacks left in place."""
-    result, known = values.copy(), ~np.isnan(np.atleast_2d(values)[0])
-    result[..., known] = np.sort(values[..., known], axis=-1)
-    return result
+def _slowest_first(times: np.ndarray) -> np.ndarray:
+    """Sort each row in place. The processes that the first row lacks keep their columns."""
+    known = ~np.isnan(times[0])
+    times[:, known] = -np.sort(-times[:, known])
+    return times
 
 
 def _relative(rows: np.ndarray) -> np.ndarray:
-    """Each row over the first, where that is positive and finite."""
+    """Each row divided by the first. It is 1 where the first is not positive and finite."""
     usable = np.isfinite(rows[0]) & (rows[0] > 0)
     return np.divide(rows, rows[0], np.ones(rows.shape), where=usable)

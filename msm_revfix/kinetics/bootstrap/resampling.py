@@ -1,4 +1,9 @@
-"""What is resampled, the counts of each block, and the interval that the resamples give."""
+"""The block bootstrap: its blocks, their transition counts, and the intervals from resamples.
+
+The frames are cut into blocks, which may be whole trajectories. A resample draws as many blocks
+as there are, with replacement, and is described by each block's *multiplicity*: how often it was
+drawn. Each resample has a seed of its own, so no result depends on the number of workers.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +23,15 @@ from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.settings import Settings
 
 METHODS = ("auto", "projected", "refit")
+# The entries of an `Estimate` that are printed: about a screenful.
 _SHOWN = 20
-_USUAL, _FEWER, _LARGE = 100, 20, 100_000
+# The resamples that `n_samples="auto"` stands for. More would steady the ends of an interval, but
+# each costs time.
+_AUTO_SAMPLES = 100
+# A model with more distinct transitions than `_MANY_TRANSITIONS` is slow to fit. If it has to be
+# refitted, "auto" stands for fewer resamples, and so accepts rougher intervals.
+_MANY_TRANSITIONS = 100_000
+_AUTO_SAMPLES_IF_LARGE = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,38 +53,38 @@ class Estimate(Tabulated):
     def _table(self) -> Table:
         places = list(np.ndindex(self.value.shape))
         rows = [(str(list(k)), self.value[k], self.low[k], self.high[k]) for k in places[:_SHOWN]]
-        cut = [f"The first {_SHOWN} of {len(places):,} entries are shown."] * (len(places) > _SHOWN)
-        return Table(("index", "value", "low", "high"), rows, cut)
+        notes = []
+        if len(places) > _SHOWN:
+            notes.append(f"The first {_SHOWN} of {len(places):,} entries are shown.")
+        return Table(("index", "value", "low", "high"), rows, notes)
 
     @classmethod
     def bare(cls, value: np.ndarray) -> "Estimate":
-        """Without error bars."""
+        """A value without error bars."""
         return cls(value, value * np.nan, value * np.nan, np.empty((0, *value.shape)))
 
-    @classmethod
-    def stack(cls, parts: list["Estimate"]) -> "Estimate":
-        """Along a new first axis. Samples that a part lacks are NaN."""
-        shape = (max(len(part.samples) for part in parts), len(parts), *parts[0].value.shape)
-        samples = np.full(shape, np.nan)
-        for k, part in enumerate(parts):
-            samples[: len(part.samples), k] = part.samples
-        value, low, high = np.stack([[p.value, p.low, p.high] for p in parts], axis=1)
-        return cls(value, low, high, samples)
-
     def scaled(self, factor: float) -> "Estimate":
+        """The same estimate in another unit."""
         return Estimate(*(factor * a for a in (self.value, self.low, self.high, self.samples)))
 
     def stretched(self, low: np.ndarray, high: np.ndarray) -> "Estimate":
+        """The same estimate, with an interval that also holds `low` and `high`."""
         return replace(self, low=np.minimum(self.low, low), high=np.maximum(self.high, high))
 
     def part(self, *index: Any) -> "Estimate":
-        samples = self.samples[(slice(None), *index)]
+        """The estimate of `value[index]`."""
+        samples = self.samples[:, *index]
         return Estimate(self.value[index], self.low[index], self.high[index], samples)
 
 
 @dataclass(frozen=True, eq=False)
 class BootstrapBlocks:
-    """Whole trajectories or blocks. A pair of frames belongs to the unit that it starts in."""
+    """The blocks that are resampled. A pair of frames belongs to the block that it starts in.
+
+    Attributes:
+        cuts: block `k` has the frames from `cuts[k]` up to `cuts[k + 1]`.
+        kind: "trajectories" if each block is a whole trajectory, and otherwise "blocks".
+    """
 
     cuts: np.ndarray
     kind: str
@@ -90,7 +102,7 @@ class Resampling:
     block_length: int | str | None
     method: str
     seed: int
-    thrifty: bool = False  # whether large models may be refitted fewer times
+    auto_samples: bool = False  # whether `n_samples` was given as "auto"
 
     @classmethod
     def check(
@@ -102,47 +114,61 @@ class Resampling:
             )
         if block_length not in ("auto", None):
             block_length = whole_number(block_length, "block_length", unless="'auto' or None")
-        thrifty = isinstance(n_samples, str) and n_samples == "auto"
-        n_samples = _USUAL if thrifty else n_samples
+        auto_samples = isinstance(n_samples, str) and n_samples == "auto"
+        if auto_samples:
+            n_samples = _AUTO_SAMPLES
         n_samples = whole_number(n_samples, "n_samples", 2, unless="0") if n_samples else 0
         seed = int(np.random.default_rng(random_state).integers(2**31))
         method = one_of(method, "method", METHODS)
-        return cls(n_samples, float(confidence), block_length, method, seed, thrifty)
+        return cls(n_samples, float(confidence), block_length, method, seed, auto_samples)
 
-    def for_refits(self, n_counts: int) -> "Resampling":
-        """For a model with so many distinct transitions."""
-        return replace(self, n_samples=_FEWER) if self.thrifty and n_counts > _LARGE else self
+    def for_refits(self, n_transitions: int) -> "Resampling":
+        """The options for refitting a model that has so many distinct transitions."""
+        if self.auto_samples and n_transitions > _MANY_TRANSITIONS:
+            return replace(self, n_samples=_AUTO_SAMPLES_IF_LARGE)
+        return self
 
     def units(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
-        length: Any = {"auto": None, None: np.inf}.get(self.block_length, self.block_length)  # type: ignore[arg-type]
+        """Cut the frames into bootstrap blocks."""
+        whole_runs = frames.blocks(lagtime, np.inf)
+        if self.block_length is None:
+            return BootstrapBlocks(whole_runs, "trajectories")
+        length = None if isinstance(self.block_length, str) else self.block_length
         cuts = frames.blocks(lagtime, length)
-        are_runs = np.array_equal(cuts, frames.blocks(lagtime, np.inf))
-        return BootstrapBlocks(cuts, "trajectories" if are_runs else "blocks")
+        kind = "trajectories" if np.array_equal(cuts, whole_runs) else "blocks"
+        return BootstrapBlocks(cuts, kind)
 
-    def draw(self, units: BootstrapBlocks, number: int) -> np.ndarray:
-        """How often the resample of this number holds each unit."""
-        drawn = np.random.default_rng([self.seed, number]).integers(len(units), size=len(units))
-        return np.bincount(drawn, minlength=len(units))
+    def draw(self, blocks: BootstrapBlocks, number: int) -> np.ndarray:
+        """The multiplicity of each block in the resample of this number."""
+        n = len(blocks)
+        drawn = np.random.default_rng([self.seed, number]).integers(n, size=n)
+        return np.bincount(drawn, minlength=n)
 
-    def draws(self, units: BootstrapBlocks) -> np.ndarray:
-        """The same for every resample, one a row."""
-        return np.array([self.draw(units, number) for number in range(self.n_samples)], float)
+    def draws(self, blocks: BootstrapBlocks) -> np.ndarray:
+        """The multiplicities of the blocks, with a row for each resample."""
+        return np.array([self.draw(blocks, number) for number in range(self.n_samples)], float)
+
+    def multiplicities(self, blocks: BootstrapBlocks) -> np.ndarray:
+        """A row of ones, which stands for all the data, and then the `draws`."""
+        return np.vstack([np.ones(len(blocks)), *self.draws(blocks)])
 
     def settings(self, settings: Settings, number: int) -> Settings:
-        """Those of the resample of this number: a `pi` from biased runs is drawn anew."""
+        """The settings of one resample, in which a `pi` that has errors is drawn anew."""
         if settings.pi is None or settings.pi_errors is None:
             return settings
         rng = np.random.default_rng([self.seed, number, 1])
         return replace(settings, pi=settings.pi_errors.draw(settings.pi, rng))
 
-    def estimate(self, value: np.ndarray, samples: np.ndarray, units: BootstrapBlocks) -> Estimate:
-        """Percentiles along the first axis, without the NaNs.
+    def estimate(self, value: np.ndarray, samples: np.ndarray, blocks: BootstrapBlocks) -> Estimate:
+        """`value` with a percentile interval from `samples`, in which NaN is ignored.
 
-        The plain percentile interval is too narrow for few units. This one is widened by
+        The plain percentile interval is too narrow for few blocks. This one is widened by
         Student's t: Hesterberg's expanded percentile interval. It is also stretched to hold
         `value`, as resampling adds noise that pushes unresolved timescales up.
         """
-        n = len(units)
+        if not len(samples):
+            return Estimate.bare(value)
+        n = len(blocks)
         reach = special.stdtrit(n - 1, (1 + self.confidence) / 2) * np.sqrt(n / (n - 1))
         ordered = np.sort(samples, axis=0)  # NaN sorts last
         valid = np.maximum(np.count_nonzero(~np.isnan(samples), axis=0), 1)
@@ -153,6 +179,7 @@ class Resampling:
 
 
 def frames_behind(fit: Fit) -> Frames:
+    """The frames that a fit was counted from. It must not be a fit to bare counts."""
     assert fit.sets.frames is not None
     return fit.sets.frames
 
@@ -169,51 +196,51 @@ def whole_pairs(fit: Fit) -> csr_array:
     return count(frames_behind(fit), fit.settings.lagtime, "sliding").raw.pairs
 
 
-def pairs_by_unit(
-    frames: Frames, units: BootstrapBlocks, pattern: csr_array, lagtime: int, step: int = 1
+def counts_by_block(
+    frames: Frames, blocks: BootstrapBlocks, pattern: csr_array, lagtime: int, step: int = 1
 ) -> csr_array:
-    """A row for each unit, and a column for each entry of `pattern`, which has every pair."""
-    starts, stops, groups, _ = frames.segments(units.cuts, lagtime, step)
-    segments = (starts, stops, np.searchsorted(groups, np.arange(len(units) + 1)))
-    room = int(np.minimum(np.diff(units.cuts), pattern.nnz).sum())
-    parts = _by_unit(frames.states, pattern.indptr, pattern.indices, lagtime, step, *segments, room)
-    return csr_array(parts, shape=(len(units), pattern.nnz))
+    """The transition counts, with a row for each block and a column for each entry of `pattern`.
+
+    `pattern` must have an entry for every pair of states that occurs.
+    """
+    starts, stops, groups, _ = frames.segments(blocks.cuts, lagtime, step)
+    firsts = np.searchsorted(groups, np.arange(len(blocks) + 1))
+    room = int(np.minimum(np.diff(blocks.cuts), pattern.nnz).sum())
+    parts = _count_by_block(
+        frames.states, pattern.indptr, pattern.indices, lagtime, step, starts, stops, firsts, room
+    )
+    return csr_array(parts, shape=(len(blocks), pattern.nnz))
 
 
-@dataclass(frozen=True, eq=False)
-class UnitCounts:
-    frames: Frames
-    units: BootstrapBlocks
-    whole: csr_array
-    pairs: csr_array  # see `pairs_by_unit`
-    visits: csr_array  # a row for each unit, and a column for each state
-    row_factors: np.ndarray | None  # effective counts over sliding ones, from all the data
-    lagtime: int
-    mode: str
+class BlockCounts:
+    """The counts of each block, from which those of any resample follow by one product."""
 
-    @classmethod
-    def of(cls, fit: Fit, units: BootstrapBlocks) -> "UnitCounts":
-        frames, whole = frames_behind(fit), whole_pairs(fit)
-        lagtime, mode, factors = fit.settings.lagtime, fit.settings.count_mode, None
-        pairs = pairs_by_unit(frames, units, whole, lagtime, pair_step(fit))
-        visits = pairs_by_unit(frames, units, eye_array(whole.shape[0], format="csr"), 0)
-        if mode == "effective":
-            factors = row_sums(fit.sets.tally.pairs) / np.maximum(row_sums(whole), 1)
-        return cls(frames, units, whole, pairs, visits, factors, lagtime, mode)
+    def __init__(self, fit: Fit, blocks: BootstrapBlocks) -> None:
+        self._frames = frames = frames_behind(fit)
+        self._whole = whole = whole_pairs(fit)
+        self._cuts = blocks.cuts
+        self._lagtime = fit.settings.lagtime
+        self._mode = fit.settings.count_mode
+        self._pairs = counts_by_block(frames, blocks, whole, self._lagtime, pair_step(fit))
+        # The visits of the states are the pairs at lag 0.
+        self._visits = counts_by_block(frames, blocks, eye_array(whole.shape[0], format="csr"), 0)
+        # Effective counts are sliding ones with scaled rows. Resamples keep the data's factors.
+        self._row_factors = row_sums(fit.sets.tally.pairs) / np.maximum(row_sums(whole), 1)
 
-    def counts(self, times: np.ndarray) -> Counts:
-        """The counts of a data set that holds each unit that many times."""
-        frames, values = self.frames, times @ self.pairs
-        pairs = keep_entries(with_data(self.whole, values), values > 0)
-        if self.row_factors is not None:
-            pairs = scale_rows(pairs, self.row_factors)
-        visits = (times @ self.visits).astype(np.int64)
+    def resampled(self, multiplicities: np.ndarray) -> Counts:
+        """The counts of a data set that holds each block that many times."""
+        frames = self._frames.resampled(self._cuts, multiplicities)
+        values = multiplicities @ self._pairs
+        pairs = keep_entries(with_data(self._whole, values), values > 0)
+        if self._mode == "effective":
+            pairs = scale_rows(pairs, self._row_factors)
+        visits = (multiplicities @ self._visits).astype(np.int64)
         tally = SparseCounts(frames.labels, frames.n_labels, pairs, visits)
-        return Counts(tally, self.lagtime, self.mode, frames.resampled(self.units.cuts, times))
+        return Counts(tally, self._lagtime, self._mode, frames)
 
 
 @compiled()
-def _by_unit(
+def _count_by_block(
     states: np.ndarray,
     indptr: np.ndarray,
     columns: np.ndarray,
@@ -224,17 +251,25 @@ def _by_unit(
     firsts: np.ndarray,
     room: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Unit `k` is the segments `firsts[k]` to `firsts[k + 1]`."""
-    counts, entries = np.empty(room), np.empty(room, dtype=np.int64)
-    ends, tally, used = np.zeros(len(firsts), dtype=np.int64), np.zeros(len(columns)), 0
-    for unit in range(len(firsts) - 1):
-        for segment in range(firsts[unit], firsts[unit + 1]):
+    """The data, indices and index pointer of `counts_by_block`, which has at most `room` entries.
+
+    Block `k` consists of the segments from `firsts[k]` up to `firsts[k + 1]`.
+    """
+    counts = np.empty(room)
+    entries = np.empty(room, dtype=np.int64)
+    ends = np.zeros(len(firsts), dtype=np.int64)
+    tally = np.zeros(len(columns))  # of the current block
+    used = 0
+    for block in range(len(firsts) - 1):
+        for segment in range(firsts[block], firsts[block + 1]):
             for t in range(starts[segment], stops[segment], step):
                 i, j = states[t], states[t + lagtime]
                 if i < 0 or j < 0:
                     continue
-                entry, size = indptr[i], indptr[i + 1] - indptr[i]
-                while size > 1:  # a bisection without branches
+                # Find column j in row i, by a bisection that has no branch to mispredict.
+                entry = indptr[i]
+                size = indptr[i + 1] - entry
+                while size > 1:
                     half = size >> 1
                     entry += half * (columns[entry + half] <= j)
                     size -= half
@@ -242,7 +277,8 @@ def _by_unit(
                     entries[used] = entry
                     used += 1
                 tally[entry] += 1
-        for k in range(ends[unit], used):
-            counts[k], tally[entries[k]] = tally[entries[k]], 0
-        ends[unit + 1] = used
+        for k in range(ends[block], used):
+            counts[k] = tally[entries[k]]
+            tally[entries[k]] = 0
+        ends[block + 1] = used
     return counts[:used].copy(), entries[:used].copy(), ends

@@ -23,6 +23,7 @@ from msm_revfix.core.parallel import run_tasks
 from msm_revfix.core.printing import Table, Tabulated, change_in_words
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
+from msm_revfix.kinetics.lag_convergence import N_TIMESCALES
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.timescales import Timescales
 from msm_revfix.msm.chain import Chain, relaxation_times
@@ -37,6 +38,7 @@ from msm_revfix.report.axes import axes_or_new, finish_process_axes
 from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import Check, level_of
 
+# The rows of the printed tables, and the attribute of `FitSummary` that each shows.
 _ROWS = {
     "distance from the counts' matrix": "distance",
     "log-likelihood": "log_likelihood",
@@ -46,8 +48,10 @@ _ROWS = {
     "row-sum residual": "stochasticity_residual",
     "run time (s)": "seconds",
 }
-_N_TIMESCALES = 3
+# The relative difference from the MLE's slowest timescale that still passes. It leaves room for
+# noise within the 30% that a pass promises. No difference fails, as the MLE may be at fault.
 _FROM_MLE = (0.2, np.inf)
+# The attributes of `FitSummary` that are too large for a study's JSON.
 _MATRICES = ("transition_matrix", "stationary_distribution")
 
 
@@ -86,6 +90,7 @@ class FitSummary(Tabulated):
     stationarity_residual: float = np.nan
     stochasticity_residual: float = np.nan
     seconds: float = np.nan
+    _outcome: str = "failed"  # the status without any reason
 
     def _table(self) -> Table:
         rows = [(f"timescale {k}", time) for k, time in enumerate(self.timescales, 1)]
@@ -124,7 +129,7 @@ class Comparison(Tabulated):
     def _table(self) -> Table:
         fits = (self.nearest, self.mle)
         factor, unit = suited(self.time_unit, self.nearest.timescales)
-        rows: list[Any] = [("status", *(fit.status.split(":")[0] for fit in fits))]
+        rows: list[Any] = [("status", *(fit._outcome for fit in fits))]
         rows += [
             (f"timescale {k + 1} ({unit})", *(fit.timescales[k] * factor for fit in fits))
             for k in range(len(self.nearest.timescales))
@@ -137,13 +142,15 @@ class Comparison(Tabulated):
         return Table(("", *self.titles), rows, self._notes())
 
     def _notes(self) -> list[str]:
-        notes = [f"The MLE {self.mle.status}"] * self.mle.status.startswith("failed")
+        notes = []
+        if self.mle._outcome == "failed":
+            notes.append(f"The MLE {self.mle.status}")
         if self.mle_cut_off is not None:
             notes.append(
                 f"deeptime's MLE had not converged after {self.mle_cut_off:,} iterations, so our "
                 "Newton solver finished it. Its run time is the sum; alone it would take longer."
             )
-        if self.mle.status == "not converged":
+        if self.mle._outcome == "not converged":
             notes.append("The MLE stopped short of the optimum; its figures are not final.")
         if self._objective == "likelihood":
             before = "Before the delay correction, our" if self._delay else "Our"
@@ -203,10 +210,8 @@ def compare_with_mle(
         >>> both.nearest.distance <= both.mle.distance
         True
     """
-    settings, time = (
-        settings_from(lagtime, with_pi_of(dtrajs, params)),
-        frame_time_of(dtrajs, frame_time),
-    )
+    settings = settings_from(lagtime, with_pi_of(dtrajs, params))
+    time = frame_time_of(dtrajs, frame_time)
     n_timescales = whole_number(n_timescales, "n_timescales")
     mle_max_iter = whole_number(mle_max_iter, "mle_max_iter")
     if is_count_model(dtrajs):
@@ -228,22 +233,31 @@ def compare_model(
     seconds: float,
     mle_max_iter: int | None = None,
 ) -> Comparison:
-    """Compare a model whose fit took `seconds`. By default deeptime's gets about half a second."""
-    chain, counts = Chain.of(model), as_csr(model.count_model.count_matrix)
-    objective, (values, modes) = model.settings["objective"], chain.slow(n_timescales + 1)
+    """Fit the MLE to the counts of a model, whose own fit took `seconds`, and compare the two.
+
+    Without `mle_max_iter`, deeptime's solver gets about half a second before ours takes over.
+    """
+    chain = Chain.of(model)
+    counts = as_csr(model.count_model.count_matrix)
+    objective = model.settings["objective"]
+    values, modes = chain.slow(n_timescales + 1)
     prescribed = None if model.settings["stationary_distribution_constraint"] is None else chain.pi
-    observed, reference = observed_chain(counts, chain.pi), chain.pi
-    if prescribed is None and objective == "likelihood":  # its pi is not the counts'
+    observed = observed_chain(counts, chain.pi)
+    # Shifts of pi are measured from the prescribed one, or else from that of the counts. The
+    # nearest chain has it already, but the MLE does not.
+    reference = chain.pi
+    if prescribed is None and objective == "likelihood":
         reference = stationary_blocks(observed, np.array([0, model.n_states]), guess=chain.pi)[0]
 
     def summary(
-        matrix: csr_array, pi: np.ndarray, values: np.ndarray, converged: bool
+        matrix: csr_array, pi: np.ndarray, values: np.ndarray, converged: bool, seconds: float
     ) -> FitSummary:
+        status = "converged" if converged else "not converged"
         probabilities = matrix[entry_rows(counts), counts.indices]
         with np.errstate(divide="ignore"):
             log_likelihood = counts.data @ np.log(probabilities)
         return FitSummary(
-            status="converged" if converged else "not converged",
+            status=status,
             timescales=relaxation_times(values[1:], model.lagtime * time.value),
             stationary_distribution=pi.copy(),
             transition_matrix=matrix.copy(),
@@ -255,14 +269,17 @@ def compare_model(
             stationarity_residual=stationarity_residual(matrix, pi),
             stochasticity_residual=stochasticity_residual(matrix),
             seconds=seconds,
+            _outcome=status,
         )
 
     converged = model.solver_results[model.current_model].converged
-    ours, cut_off = summary(chain.matrix, chain.pi, values, converged), None
+    ours = summary(chain.matrix, chain.pi, values, converged, seconds)
+    cut_off = None
     try:
-        mle, seconds = timed(partial(fit_mle, counts, prescribed, mle_max_iter))
+        mle, mle_seconds = timed(partial(fit_mle, counts, prescribed, mle_max_iter))
         values = spectra.slow_modes(mle.matrix, mle.pi, len(values), start=modes, accuracy=1e-12)[0]
-        theirs, cut_off = summary(mle.matrix, mle.pi, values, mle.converged), mle.cut_off
+        theirs = summary(mle.matrix, mle.pi, values, mle.converged, mle_seconds)
+        cut_off = mle.cut_off
     except (ValueError, RuntimeError, AssertionError, MemoryError) as error:
         reason = " ".join(str(error).split())[:200]
         theirs = FitSummary(f"failed: {reason}", ours.timescales * np.nan, chain.pi * np.nan)
@@ -272,12 +289,12 @@ def compare_model(
 
 
 class AgainstMLE(Section):
+    """The Kinetics check, and the table of the two estimators."""
+
     def finish(self, estimates: dict[str, Estimate]) -> None:
-        # As a task, so that with workers Ctrl-C need not wait for deeptime's compiled loop.
-        compare, n_jobs = (
-            partial(compare_model, self.model, _N_TIMESCALES, self.time),
-            self.context.workers.n_jobs,
-        )
+        # It runs as a task, so that with workers Ctrl-C need not wait for deeptime's compiled loop.
+        compare = partial(compare_model, self.model, N_TIMESCALES, self.time)
+        n_jobs = self.context.workers.n_jobs
         (self.comparison,) = run_tasks(compare, [self.context.seconds], "MLE", n_jobs=n_jobs)
 
     def checks(self) -> list[Check]:
@@ -286,14 +303,18 @@ class AgainstMLE(Section):
     def _kinetics(self) -> tuple[str, str]:
         if self.model.n_states == 1:
             return "fail", "The largest connected set is a single state."
-        if text := self.context.warned(KineticsWarning):
-            return "fail", text
-        times, mle, settings = self.context[Timescales], self.comparison.mle, self.fit.settings
-        if mle.status != "converged" or not 0 < mle.timescales[0] < np.inf:
+        warning = self.context.warned(KineticsWarning)
+        if warning:
+            return "fail", warning
+        mle = self.comparison.mle
+        settings = self.fit.settings
+        if mle._outcome != "converged" or not 0 < mle.timescales[0] < np.inf:
             if not settings.check_kinetics:
                 return "caution", "Not checked. The MLE gave none to compare."
-            text = "The fit keeps the slowest timescale of the counts."
-            return "pass", f"{text} The MLE gave none to compare."
+            return "pass", (
+                "The fit keeps the slowest timescale of the counts. The MLE gave none to compare."
+            )
+        times = self.context[Timescales]
         difference = times.scan.plain.value[times.row, 0] / mle.timescales[0] - 1
         subject = "Before the delay correction, the" if settings.delay else "The"
         text = f"{subject} slowest timescale differs from the MLE's {change_in_words(difference)}."
@@ -301,10 +322,8 @@ class AgainstMLE(Section):
 
     def values(self) -> dict[str, Any]:
         fits = {
-            name: {
-                k: v for k, v in vars(getattr(self.comparison, name)).items() if k not in _MATRICES
-            }
-            for name in ("nearest", "mle")
+            name: {k: v for k, v in fit._attributes().items() if k not in _MATRICES}
+            for name, fit in (("nearest", self.comparison.nearest), ("mle", self.comparison.mle))
         }
         return {"mle_cut_off": self.comparison.mle_cut_off, "comparison": fits}
 
@@ -312,10 +331,11 @@ class AgainstMLE(Section):
         return [self.comparison]
 
     def parts(self) -> Iterator[Part]:
-        ours = " where this one seeks the smallest distance"
         text = (
             "The same counts through deeptime's reversible estimator, which seeks the highest "
-            f"likelihood{ours * (self.fit.settings.objective != 'likelihood')}."
+            "likelihood"
         )
+        if self.fit.settings.objective != "likelihood":
+            text += " where this one seeks the smallest distance"
         heading = "Comparison with the maximum-likelihood estimate"
-        yield Part(100, heading, [text, self.comparison._table()])
+        yield Part(100, heading, [f"{text}.", self.comparison._table()])

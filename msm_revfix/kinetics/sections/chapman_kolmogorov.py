@@ -1,4 +1,8 @@
-"""The Chapman-Kolmogorov test: does the model predict what longer lags show?"""
+"""The Chapman-Kolmogorov test: does the model predict what longer lags show?
+
+It compares the probabilities to move between PCCA+ macrostates. Their memberships lie in the span
+of the slow eigenvectors, so the frames are projected on those, and no further model is fitted.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,18 +13,18 @@ import numpy as np
 
 from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.chains.dtrajs import frame_time_of, with_pi_of
+from msm_revfix.core.messages import warn_caller
 from msm_revfix.core.parallel import one_thread
-from msm_revfix.core.printing import Table, Tabulated, rounded, with_interval
+from msm_revfix.core.printing import Table, Tabulated, listed, rounded, with_interval
 from msm_revfix.core.units import FrameTime, suited
-from msm_revfix.kinetics.bootstrap.measuring import Scan, Workers
-from msm_revfix.kinetics.bootstrap.quantities import SetMoves
-from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling, frames_behind
+from msm_revfix.kinetics.bootstrap.quantities import model_of
+from msm_revfix.kinetics.bootstrap.resampling import Resampling, frames_behind
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Sets
 from msm_revfix.kinetics.sections.timescales import Timescales
 from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.delay.correction import delay_choice
-from msm_revfix.msm.estimation import assemble, count_for, fit_counts
+from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
@@ -28,15 +32,27 @@ from msm_revfix.report.axes import axes_or_new, time_axis
 from msm_revfix.report.blocks import Folded, Part, Picture
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check, level_of
 
-_SHARES = (0, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)  # of the longest lag tested
+# The automatic lags, as shares of the longest. The share 0 stands for the model's own lag. Each
+# costs one pass over the frames.
+_SHARES = (0, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1)
+# The longest is at least this many lags, so that a model with only fast processes is tested too.
 _FEWEST_MULTIPLES = 5
-_FURTHEST = 0.9  # of the runs' length
+# It is at most this share of a typical run, which leaves the rest of the run to start from.
+_FURTHEST = 0.9
+# The factor between a prediction and the data that still passes, which is the accuracy that a pass
+# promises, and the factor that is still only a caution.
 _PREDICTION_FACTOR = (1.3, 2)
-_LEAST_REACH = 0.02  # of the slowest timescale, to which predictions must have been tested
-_COARSEST_RESOLUTION = 2  # a test that would miss a wrong factor of this size is none
+# A test says little about the slowest process unless it reaches this share of its timescale. A
+# higher limit would keep short runs from ever passing.
+_LEAST_REACH = 0.02
+# A test cannot pass if its errors would hide a factor of this size, which is one that fails.
+_COARSEST_RESOLUTION = 2
 
-_PANEL = 0.82  # of the distance from one panel to the next
-_PAD = 0.07  # of a panel, kept free at its edges
+# The figure is a grid of panels, one unit apart. This is the side of each, which leaves a gutter.
+_PANEL = 0.82
+# The share of a panel that is kept free at each edge, so that points at 0 and 1 clear the frame.
+_PAD = 0.07
+# The colour of the estimates, which sets them apart from the black predictions.
 _BLUE = "#1f5fa8"
 
 
@@ -47,17 +63,17 @@ class ChapmanKolmogorovResult(Tabulated):
     Attributes:
         lagtimes: the multiples of the lag, in frames.
         times: the same in `time_unit`.
-        predicted: entry `[k, i, j]` is the probability to go from set `i` to set `j` in
-            `lagtimes[k]`, by the tested model.
+        predicted: entry `[k, i, j]` is the probability to go from macrostate `i` to macrostate `j`
+            in `lagtimes[k]`, by the tested model.
         estimated: the same from the data at that lag; NaN where there is no estimate.
         low: the lower ends of the intervals of those estimates; NaN without error bars.
         high: their upper ends.
         labels: the label of each state.
-        memberships: each state's PCCA+ membership of each set.
+        memberships: each state's PCCA+ membership of each macrostate.
         time_unit: the unit of `times`.
-        notes: what went wrong at which lag.
-        weights: the norm of every fit: None or "counts".
-        methods: how the error bars were found at each lag: "projected", "refit" or None.
+        notes: what could not be tested.
+        weights: the norm of the fit: None or "counts".
+        methods: how the error bars were found at each lag: "projected", or None without any.
     """
 
     lagtimes: np.ndarray
@@ -75,16 +91,16 @@ class ChapmanKolmogorovResult(Tabulated):
 
     @property
     def max_deviation(self) -> float:
-        """The largest difference between the two; NaN if no longer lag could be fitted."""
+        """The largest difference between the two; NaN if no longer lag has an estimate."""
         return float(np.fmax.reduce(np.abs(self.predicted - self.estimated)[1:], axis=None))
 
     @property
     def largest_factor(self) -> float:
         """The largest factor between a predicted probability and the estimate's interval.
 
-        It is taken over the probabilities to leave each set, and to reach each other set that gets
-        a tenth of those who leave. It is 1 if every prediction lies within its interval, and NaN
-        if no longer lag has an estimate.
+        It is taken over the probabilities to leave each macrostate, and to reach each other one
+        that gets a tenth of those who leave. It is 1 if every prediction lies within its interval,
+        and NaN if no longer lag has an estimate.
         """
         predicted, low, high = self._moves()
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -93,9 +109,9 @@ class ChapmanKolmogorovResult(Tabulated):
 
     @property
     def resolution(self) -> float:
-        """The least factor by which the test would notice that a set is left too fast or slowly.
+        """The least factor by which the test would notice a wrong rate of leaving a macrostate.
 
-        It is that of the set with the widest intervals, and NaN without error bars.
+        It is that of the macrostate with the widest intervals, and NaN without error bars.
         """
         low, high = (1 - np.einsum("kii->ki", end[1:]) for end in (self.high, self.low))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -104,6 +120,7 @@ class ChapmanKolmogorovResult(Tabulated):
     def _moves(self) -> np.ndarray:
         """The predictions that `largest_factor` judges, and the two ends of their estimates."""
         low, high = (np.where(np.isnan(end), self.estimated, end) for end in (self.low, self.high))
+        # On the diagonal, the probability to stay gives way to the probability to leave.
         stays = np.eye(self.predicted.shape[1], dtype=bool)
         moves = np.where(
             stays, 1 - np.array([self.predicted, high, low]), [self.predicted, low, high]
@@ -124,11 +141,11 @@ class ChapmanKolmogorovResult(Tabulated):
             for k, time in enumerate(self.times)
             for i in range(self.predicted.shape[1])
         ]
-        summary = f"Largest deviation over all pairs of sets: {self.max_deviation:.3f}"
+        summary = f"Largest deviation over all pairs of macrostates: {self.max_deviation:.3f}"
         return Table(header, rows, [summary, *self.notes])
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw the probability to stay in each set, predicted as lines and estimated as points.
+        """Draw the probability to stay in each macrostate: predicted lines, and estimated points.
 
         Args:
             ax: the matplotlib axes to draw on; by default those of a new figure.
@@ -168,145 +185,144 @@ def chapman_kolmogorov(
 ) -> ChapmanKolmogorovResult:
     """Test whether the model at `lagtime` predicts what the data show at longer lags.
 
-    The test follows metastable sets from PCCA+, as deeptime's does. Every model has the weights
-    and the delay of the tested one.
+    This is the test of a study's Prediction check. It follows macrostates from PCCA+, as deeptime's
+    does, but fits no model at the longer lags: the frames are projected on the tested model's slow
+    eigenvectors, with its delay. For a test against models of your own, use `model.ck_test`.
 
     Args:
         dtrajs: a `Dataset`, one trajectory of state labels, or a collection of them.
         lagtime: the lag of the tested model, in frames.
-        n_sets: the number of metastable sets.
-        n_multiples: fit a model at each multiple of the lag up to this one. With "auto" the lags
-            reach the slowest timescale, or as far as the runs allow, and no model is fitted at
-            those: the frames are projected on the tested model's slow eigenvectors.
+        n_sets: the number of macrostates.
+        n_multiples: test each multiple of the lag up to this one. With "auto", six lags reach the
+            slowest timescale, or as far as the runs allow.
         n_samples: the number of resamples for intervals, or 0 for none.
-        method: of the error bars, as in `bootstrap`.
+        method: has no effect, as the error bars are always projected.
         confidence: the probability that an interval should hold the true value.
         block_length: the frames of each resampled block, as in `bootstrap`.
         frame_time: the time between frames, such as "2 ps". Without it, times are in frames.
-        n_jobs: joblib workers. The result does not depend on it.
-        progress: show progress bars.
+        n_jobs, progress: have no effect, as only one model is fitted.
         random_state: seeds the resampling.
         **params: any other parameter of `RiemannianReversibleMSM`.
 
     Returns:
-        The predicted and the estimated probabilities to go from each set to each.
+        The predicted and the estimated probabilities to go from each macrostate to each.
 
     Example:
         >>> path = np.cumsum(np.random.default_rng(0).random(50_000) < 0.01) % 2
         >>> mr.chapman_kolmogorov(path, 2).max_deviation < 0.01
         True
     """
-    settings, time = (
-        settings_from(lagtime, with_pi_of(dtrajs, params)),
-        frame_time_of(dtrajs, frame_time),
-    )
+    settings = settings_from(lagtime, with_pi_of(dtrajs, params))
+    time = frame_time_of(dtrajs, frame_time)
     n_sets = whole_number(n_sets, "n_sets", 2)
+    multiples = None
     if not isinstance(n_multiples, str) or n_multiples != "auto":
-        n_multiples = whole_number(n_multiples, "n_multiples", 2, unless="'auto'")
+        multiples = 1 + np.arange(whole_number(n_multiples, "n_multiples", 2, unless="'auto'"))
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
-    frames = frames_of(dtrajs, settings)
     with one_thread():
-        counts = count_for(frames, settings)
-        fit = fit_counts(counts, settings)
-        model = assemble(fit, counts.full, counts.mode)
-        moves = SetMoves(model.state_symbols(), model.pcca(n_sets))
-        if isinstance(n_multiples, str):
-            raise_warnings(model.fit_warnings)
-            return projected_test(fit, n_sets, resampling, time)
-        multiples = np.arange(1, n_multiples + 1)
-        predicted = np.array([moves.observable(model, k) for k in multiples.tolist()])
-    lags = multiples * model.lagtime
-    scan = Scan(
-        frames, replace(fit.settings, auto_delay=False), resampling, Workers(n_jobs, progress)
-    )
-    found = scan.around(fit, {lag: {"moves": moves} for lag in lags.tolist()})
-    raise_warnings(found.warnings)
-    notes = list(map(str, found.warnings))
-    return _result(fit, n_sets, lags, predicted, found.stacked("moves"), time, notes, found.methods)
+        fit = fit_counts(count_for(frames_of(dtrajs, settings), settings), settings)
+        model_of(fit).pcca(n_sets)  # refuses too many macrostates, and warns of empty ones
+        test = projected_test(fit, n_sets, resampling, time, multiples)
+    raise_warnings(fit.warnings)
+    too_long = test.lagtimes[np.isnan(test.estimated[:, 0, 0])]
+    if len(too_long):
+        note = f"The runs are too short for an estimate at these lags: {listed(too_long)}."
+        test.notes.append(note)
+        warn_caller(note)
+    return test
 
 
 def projected_test(
-    fit: Fit, n_sets: int, resampling: Resampling, time: FrameTime
-) -> ChapmanKolmogorovResult:
-    """The test in the span of the slow eigenvectors, which holds the sets' memberships.
-
-    There the model takes each eigenvector to `value ** k` times itself. The data give the same map
-    by the pencil of `msm/delay/pencil.py`, with the model's delay and a span of `k` lags.
-    """
-    chain, frames, lagtime = fit.chain(), frames_behind(fit), fit.settings.lagtime
-    corrected = fit.two_lag if fit.two_lag and fit.two_lag.usable.any() else None
-    delay, size = (corrected.delay, corrected.basis.shape[1]) if corrected else (0, n_sets)
-    sets, (values, right) = chain.pcca(n_sets), chain.slow(n_sets)
-    basis, tested = right[:, :size], slice(min(size, n_sets))
-    if corrected and size > n_sets:  # faster modes are there to keep their decay out of the others
-        faster = corrected.basis - right @ ((right.T * chain.pi) @ corrected.basis)
-        mixtures = np.linalg.eigh((faster.T * chain.pi) @ faster)[1]
-        basis = np.c_[right, faster @ mixtures[:, n_sets:]]
-    starts, ends = sets.metastable_distributions @ right, (right.T * chain.pi) @ sets.memberships
-    room = (_FURTHEST * frames.typical_length - delay) // lagtime
-    most = max(min(max(relaxation_times(values[1], 1), _FEWEST_MULTIPLES), room), 1)
-    multiples = np.unique(np.maximum(np.round(most * np.array(_SHARES)), 1).astype(int))
-    units = resampling.units(frames, lagtime)
-    if len(units) < 2:
-        resampling = replace(resampling, n_samples=0)
-    times = np.vstack([np.ones(len(units)), *resampling.draws(units)])
-    predicted, estimates = [], []
-    for k in multiples.tolist():
-        lags = (delay, delay + k * lagtime)
-        sums = frames.lagged_sums(fit.sets.members(0), basis, basis, lags, units.cuts)
-        mass, change = (np.tensordot(times, part, 1) for part in sums)
-        maps = np.tile(np.diag(values**k), (len(times), 1, 1))
-        measured = np.eye(size) - np.linalg.pinv(mass, rcond=1e-12) @ change
-        maps[:, tested, tested] = measured[:, tested, tested]
-        moves = np.where(mass[:, :1, :1] > 0, np.clip(starts @ maps @ ends, 0, 1), np.nan)
-        predicted.append((starts * values**k) @ ends)
-        bare = not resampling.n_samples
-        estimates.append(
-            Estimate.bare(moves[0]) if bare else resampling.estimate(moves[0], moves[1:], units)
-        )
-    untested = (
-        f"{n_sets - size} of the processes between the sets died out within the delay, and could "
-        "not be tested."
-    )
-    return _result(
-        fit,
-        n_sets,
-        multiples * lagtime,
-        np.array(predicted),
-        Estimate.stack(estimates),
-        time,
-        [untested] * (size < n_sets),
-        ["projected" if resampling.n_samples else None] * len(multiples),
-    )
-
-
-def _result(
     fit: Fit,
     n_sets: int,
-    lags: np.ndarray,
-    predicted: np.ndarray,
-    estimate: Estimate,
+    resampling: Resampling,
     time: FrameTime,
-    notes: list[str],
-    methods: list[str | None],
+    multiples: np.ndarray | None = None,
 ) -> ChapmanKolmogorovResult:
+    """Test a fit at these `multiples` of its lag, or by default up to its slowest timescale.
+
+    In `k` lags, the model takes each slow eigenvector to `value ** k` times itself. The data give
+    their own map on those vectors: the correlations at the model's delay plus `k` lags, divided by
+    those at the delay alone.
+    """
+    chain = fit.chain()
+    frames = frames_behind(fit)
+    lagtime = fit.settings.lagtime
+    sets = chain.pcca(n_sets)
+    values, right = chain.slow(n_sets)
+    # The initial distributions and the memberships, in terms of the eigenvectors.
+    starts = sets.metastable_distributions @ right
+    memberships = (right.T * chain.pi) @ sets.memberships
+    delay, basis = _delay_and_basis(fit, right)
+    size = basis.shape[1]
+    if multiples is None:
+        room = (_FURTHEST * frames.typical_length - delay) // lagtime
+        most = min(max(relaxation_times(values[1], 1), _FEWEST_MULTIPLES), room)
+        multiples = np.unique(np.maximum(np.round(most * np.array(_SHARES)), 1).astype(int))
+
+    blocks = resampling.units(frames, lagtime)
+    if len(blocks) < 2:
+        resampling = replace(resampling, n_samples=0)
+    multiplicities = resampling.multiplicities(blocks)
+    tested = np.s_[:, : min(size, n_sets), : min(size, n_sets)]
+    predicted, estimated = [], []
+    for k in multiples.tolist():
+        lags = (delay, delay + k * lagtime)
+        sums = frames.lagged_sums(fit.sets.members(0), basis, basis, lags, blocks.cuts)
+        mass, change = (np.tensordot(multiplicities, part, 1) for part in sums)
+        # A process that the basis lacks keeps the model's own decay.
+        maps = np.tile(np.diag(values**k), (len(mass), 1, 1))
+        maps[tested] = (np.eye(size) - np.linalg.pinv(mass, rcond=1e-12) @ change)[tested]
+        has_frames = mass[:, :1, :1] > 0
+        estimated.append(np.where(has_frames, np.clip(starts @ maps @ memberships, 0, 1), np.nan))
+        predicted.append((starts * values**k) @ memberships)
+    rows = np.stack(estimated, axis=1)  # all the data, and then the resamples
+    estimate = resampling.estimate(rows[0], rows[1:], blocks)
+
+    notes = []
+    if size < n_sets:
+        notes.append(
+            f"{n_sets - size} of the processes between the macrostates died out within the delay, "
+            "and could not be tested."
+        )
     return ChapmanKolmogorovResult(
-        lagtimes=lags,
-        times=lags * time.value,
-        predicted=predicted,
+        lagtimes=multiples * lagtime,
+        times=multiples * lagtime * time.value,
+        predicted=np.array(predicted),
         estimated=estimate.value,
         low=estimate.low,
         high=estimate.high,
         labels=fit.labels,
-        memberships=fit.chain().pcca(n_sets).memberships,
+        memberships=sets.memberships,
         time_unit=time.unit,
         notes=notes,
         weights=fit.settings.weights,
-        methods=methods,
+        methods=["projected" if resampling.n_samples else None] * len(multiples),
     )
 
 
+def _delay_and_basis(fit: Fit, right: np.ndarray) -> tuple[int, np.ndarray]:
+    """The delay of the test, and the functions of the state that the frames are projected on.
+
+    Without a delay those are the eigenvectors `right`. With one, there are as many as outlast it.
+    """
+    estimate = fit.two_lag
+    if estimate is None or not estimate.usable.any():
+        return 0, right
+    n_sets = right.shape[1]
+    size = estimate.basis.shape[1]
+    if size <= n_sets:
+        return estimate.delay, right[:, :size]
+    # Faster processes join the basis, to keep their decay out of that of the slow ones.
+    pi = fit.chain().pi
+    faster = estimate.basis - right @ ((right.T * pi) @ estimate.basis)
+    mixtures = np.linalg.eigh((faster.T * pi) @ faster)[1]
+    return estimate.delay, np.c_[right, faster @ mixtures[:, n_sets:]]
+
+
 class Prediction(Section):
+    """The Prediction check. `test` is None if the test could not be run."""
+
     test: ChapmanKolmogorovResult | None = None
 
     def measure(self) -> None:
@@ -316,7 +332,9 @@ class Prediction(Section):
             self.test = test if len(test.lagtimes) > 1 else None
 
     def checks(self) -> Iterator[Check]:
-        if self.context.relaxes and self.context.on_barrier:
+        if not self.context.relaxes:
+            return
+        if self.context.on_barrier:
             text = (
                 "The runs start on the barrier and need not cross it. So no delay is used, and the "
                 "Prediction and Passage checks cannot be made: the rate rests on the prescribed pi."
@@ -328,45 +346,50 @@ class Prediction(Section):
                     "the rate rests on how well the states resolve the barrier."
                 )
             yield Check("Barrier", SKIPPED, text)
-        elif self.context.relaxes:
+        else:
             yield AdvisedCheck("Prediction", *self._judged())
 
     def _judged(self) -> tuple[str, ...]:
-        test, times = self.test, self.context[Timescales]
-        if test is None or np.isnan(factor := test.largest_factor):
+        """The level, the text, and any advice that other checks may share."""
+        test = self.test
+        if test is None or np.isnan(test.largest_factor):
             return "caution", "The Chapman-Kolmogorov test could not be run."
-        reach = (test.lagtimes[-1] + self.fit.settings.delay) * self.time.value
-        reach /= max(times.slowest, 1e-300)
-        found = (
-            f"miss the data{' beyond their errors' * bool(self.context.n_samples)} by a factor of"
-        )
-        size = f"{factor:.2f}" if factor < 1000 else "over 1,000"
-        found = "agree with the data" if factor < 1.005 else f"{found} {size}"
+        factor = test.largest_factor
+        found = "agree with the data"
+        if factor >= 1.005:  # a smaller one would be printed as 1.00
+            found = "miss the data"
+            if self.context.n_samples:
+                found += " beyond their errors"
+            size = f"{factor:.2f}" if factor < 1000 else "over 1,000"
+            found += f" by a factor of {size}"
         lag = self.time.show(test.lagtimes[-1])
-        text = f"Up to a lag of {lag}, predicted moves between sets {found}."
-        if (level := level_of(factor, _PREDICTION_FACTOR)) != "pass":
+        text = f"Up to a lag of {lag}, predicted moves between macrostates {found}."
+        times = self.context[Timescales]
+        level = level_of(factor, _PREDICTION_FACTOR)
+        if level != "pass":
             return level, text, times.better_model
         if test.notes:
-            return "caution", f"{text} {test.notes[0]} Ask for fewer sets."
+            return "caution", f"{text} {test.notes[0]} Ask for fewer macrostates."
         if test.resolution > _COARSEST_RESOLUTION:
             doubt = "But the errors are too wide for that to mean much"
             if test.predicted.shape[1] > 2:
-                return "caution", f"{text} {doubt}: ask for fewer sets, or sample the rarest more."
+                advice = "ask for fewer macrostates, or sample the rarest more."
+                return "caution", f"{text} {doubt}: {advice}"
             return "caution", f"{text} {doubt}.", self.context.against_noise
+        reach = (test.lagtimes[-1] + self.fit.settings.delay) * self.time.value
+        reach /= max(times.slowest, 1e-300)
         if reach < _LEAST_REACH:
             doubt = f"But the runs reach only {reach:.1%} of the slowest timescale"
             return "caution", f"{text} {doubt}: use longer ones."
         return level, text
 
     def parts(self) -> Iterator[Part]:
-        blocks: list[Any] = [
-            "Not run: it needs two metastable sets, and runs of at least three lags."
-        ]
+        blocks: list[Any] = ["Not run: it needs two macrostates, and runs of at least three lags."]
         if self.test is not None:
             text = (
-                "Each panel has the probability to go from one set to another. Lines are what this "
-                "model predicts. Points come from the data at the longer lags, and should lie on "
-                "the lines."
+                "Each panel has the probability to go from one macrostate to another. Lines are "
+                "what this model predicts. Points come from the data at the longer lags, and "
+                "should lie on the lines."
             )
             numbers = Folded("The numbers of the diagonal", [self.test._table()])
             blocks = [text, _picture(self.test), numbers]
@@ -375,19 +398,31 @@ class Prediction(Section):
 
 def _picture(test: ChapmanKolmogorovResult) -> Picture:
     lag, source, target = np.indices(test.predicted.shape)
-    numbers = {f"lag ({test.time_unit})": test.times[lag], "from set": source, "to set": target}
-    numbers |= {"predicted": test.predicted, "estimated": test.estimated}
-    numbers |= {"95% low": test.low, "95% high": test.high}
-    side = float(np.clip(1.35 * test.predicted.shape[1], 3.6, 8.2))
-    size, margins = (side + 1, 0.75 * side + 1), (0.7, 0.5, 0.3, 0.5)
-    description = "Predicted and estimated probabilities to go from each set to each"
+    numbers = {
+        f"lag ({test.time_unit})": test.times[lag],
+        "from set": source,
+        "to set": target,
+        "predicted": test.predicted,
+        "estimated": test.estimated,
+        "95% low": test.low,
+        "95% high": test.high,
+    }
+    side = float(np.clip(1.35 * test.predicted.shape[1], 3.6, 8.2))  # of the grid, in inches
     return Picture(
-        "chapman-kolmogorov", description, partial(_draw_grid, test), numbers, size, margins
+        "chapman-kolmogorov",
+        "Predicted and estimated probabilities to go from each macrostate to each",
+        partial(_draw_grid, test),
+        numbers,
+        size=(side + 1, 0.75 * side + 1),
+        margins=(0.7, 0.5, 0.3, 0.5),
     )
 
 
 def _draw_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
-    """All panels in one pair of axes: a hundred of their own would take seconds."""
+    """Draw a panel for each pair of macrostates, with the sources in rows.
+
+    All the panels share one pair of axes, as a hundred of their own would take seconds to draw.
+    """
     from matplotlib.collections import LineCollection
 
     n = test.predicted.shape[1]
@@ -401,6 +436,7 @@ def _draw_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
     ax.add_collection(
         LineCollection([corners + at for at in np.ndindex(n, n)], color="0.7", lw=0.6)
     )
+    # All the predictions make one line, and all the intervals another, which NaN breaks apart.
     gap = np.full((1, n, n), np.nan)
     lines = (np.concatenate([part, gap]).T.ravel() for part in (x, predicted))
     ax.plot(*lines, color="0.15", lw=1, label="predicted")
@@ -413,21 +449,26 @@ def _draw_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
 
 
 def _within(share: Any) -> Any:
+    """The place within a panel of a value between 0 and 1."""
     return _PANEL * (_PAD + (1 - 2 * _PAD) * share)
 
 
 def _label_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
-    n, small = test.predicted.shape[1], {"size": 8 if test.predicted.shape[1] < 6 else 7}
-    ax.set(xlim=(-0.01, n - 1 + _PANEL + 0.01), ylim=(-0.01, n - 1 + _PANEL + 0.01))
+    """Name the rows and the columns, and mark both ends of each panel's axes."""
+    n = test.predicted.shape[1]
+    edge = n - 1 + _PANEL  # the right and the top of the grid
+    limits = (-0.01, edge + 0.01)
+    ax.set(xlim=limits, ylim=limits)
     ax.set_axis_off()
+    size = 8 if n < 6 else 7
     factor, unit = suited(test.time_unit, test.times)
     for k in range(n):
-        ax.text(k + _PANEL / 2, n - 1 + _PANEL + 0.03, f"to {k}", ha="center", va="bottom")
-        middle = n - 1 - k + _PANEL / 2
-        ax.text(n - 1 + _PANEL + 0.04, middle, f"from {k}", va="center", rotation=-90)
+        middle = k + _PANEL / 2
+        ax.text(middle, edge + 0.03, f"to {k}", ha="center", va="bottom")
+        ax.text(edge + 0.04, edge - middle, f"from {k}", va="center", rotation=-90)
         for end in (0, 1):
             time = rounded(end * test.times[-1] * factor)
-            ax.text(k + _within(end), -0.04, time, ha="center", va="top", **small)
-            ax.text(-0.04, k + _within(end), str(end), ha="right", va="center", **small)
+            ax.text(k + _within(end), -0.04, time, ha="center", va="top", size=size)
+            ax.text(-0.04, k + _within(end), str(end), ha="right", va="center", size=size)
     ax.figure.supxlabel(FrameTime(unit=unit).label("lag"), size=9, y=0.012)
     ax.figure.supylabel("probability", size=9, x=0.2 / ax.figure.get_figwidth())

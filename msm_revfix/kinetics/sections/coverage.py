@@ -1,4 +1,8 @@
-"""What reading found wrong, and the frames that the model leaves out, among them traps."""
+"""The Coverage, Traps and Input checks: what the model leaves out, and what reading warned of.
+
+A trap is a group of linked states that runs enter from the model's connected set and never leave.
+The model cannot hold it, though it may be the deepest well.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,23 +19,31 @@ from msm_revfix.msm.fit import ConnectedSets
 from msm_revfix.report.blocks import Note, Part
 from msm_revfix.report.verdict import Check, level_of
 
+# The share of the frames outside the model that still passes, and that which is still only a
+# caution. A few rare states are always lost, but a large share may be a well of its own.
 _DROPPED_SHARE = (0.05, 0.25)
-_TRAP_STAY, _TRAP_RUN = 0.1, 0.5  # of the slowest timescale, and of the mean length of a run
+# A trap is a caution if it holds runs for over this share of the slowest timescale, as it could
+# then change that timescale.
+_TRAP_STAY = 0.1
+# It is also one if it holds them for over this share of a mean run, as runs that short could not
+# show a longer stay.
+_TRAP_RUN = 0.5
 
 
 @dataclass(frozen=True, eq=False)
 class Trap:
-    """Linked states outside the model, and all their frames, in which no way back was seen."""
+    """The trap with the most frames, and the number of other traps."""
 
     labels: np.ndarray
     n_frames: int
+    n_others: int = 0
 
 
 class Coverage(Section):
     def measure(self) -> None:
-        self.traps, self._tally = find_traps(self.fit.sets), self.context.counts.raw
+        self.trap = largest_trap(self.fit.sets)
         held = self.model.count_model.state_histogram.sum()
-        self.dropped_share = float(1 - held / self._tally.visits.sum())
+        self.dropped_share = float(1 - held / self.context.counts.raw.visits.sum())
 
     @property
     def misses_states(self) -> bool:
@@ -41,30 +53,35 @@ class Coverage(Section):
     def checks(self) -> Iterator[Check]:
         level = level_of(self.dropped_share, _DROPPED_SHARE)
         text = f"The model holds {1 - self.dropped_share:.1%} of the assigned frames."
-        advice = " The rest is not connected to it: use fewer states, or sample more."
-        yield Check("Coverage", level, text + advice * (level != "pass"))
-        if self.traps:
-            yield Check("Traps", *self._judged_traps())
+        if level != "pass":
+            text += " The rest is not connected to it: use fewer states, or sample more."
+        yield Check("Coverage", level, text)
+        if self.trap:
+            yield Check("Traps", *self._judged(self.trap))
         warnings = " ".join(self.data.warnings + self.context.warnings)
         level = "caution" if warnings else "pass"
         yield Check("Input", level, warnings or "Reading the data raised no warning.")
 
-    def _judged_traps(self) -> tuple[str, str]:
-        trap, n_more = self.traps[0], len(self.traps) - 1
-        stay = trap.n_frames * self.time.value / max(self.context[Timescales].slowest, 1e-300)
+    def _judged(self, trap: Trap) -> tuple[str, str]:
+        """The level and the text of the Traps check."""
+        states = "states" if len(trap.labels) > 1 else "state"
         text = (
-            f"Runs enter state{'s' * (len(trap.labels) > 1)} {listed(trap.labels, 5)} and never "
-            f"come back, so the model leaves out {several(trap.n_frames, 'frame')} there."
+            f"Runs enter {states} {listed(trap.labels, 5)} and never come back, so the model "
+            f"leaves out {several(trap.n_frames, 'frame')} there."
         )
-        text += f" They stay less long in {several(n_more, 'other such place')}." * (n_more > 0)
+        if trap.n_others:
+            text += f" They stay less long in {several(trap.n_others, 'other such place')}."
+        timescales = trap.n_frames * self.time.value / max(self.context[Timescales].slowest, 1e-300)
         runs = trap.n_frames * len(self.data.dtrajs) / self.data.n_frames
-        if not (stay > _TRAP_STAY or runs > _TRAP_RUN) or trap.n_frames <= 2 * self.context.lag:
+        is_long = timescales > _TRAP_STAY or runs > _TRAP_RUN
+        if not is_long or trap.n_frames <= 2 * self.context.lag:
             return "pass", f"{text} That is short beside the slowest timescale."
-        beside = f"That is {rounded(runs)} times the length of a run."
-        if _TRAP_STAY < stay < 1e15:
-            beside = f"That is {rounded(stay)} times the slowest timescale."
+        if _TRAP_STAY < timescales < 1e15:  # it is larger only if the model has no timescale
+            text += f" That is {rounded(timescales)} times the slowest timescale."
+        else:
+            text += f" That is {rounded(runs)} times the length of a run."
         advice = "It may be the deepest well: start more runs there, until some leave."
-        return "caution", f"{text} {beside} {advice}"
+        return "caution", f"{text} {advice}"
 
     def values(self) -> dict[str, Any]:
         return {
@@ -76,14 +93,15 @@ class Coverage(Section):
         yield Part(110, "What was dropped", [self._table(), *map(Note, self.data.notes)])
 
     def _table(self) -> Table:
-        model, tally = self.model, self._tally
-        kept, visited = model.state_symbols(), tally.labels[tally.visits > 0]
-        in_sets = np.concatenate([count_model.state_symbols for count_model in model.count_models])
-        others, loose = in_sets[len(kept) :], np.setdiff1d(visited, in_sets)
+        model = self.model
+        tally = self.context.counts.raw
+        kept = model.state_symbols()
+        connected = np.concatenate([counts.state_symbols for counts in model.count_models])
+        visited = tally.labels[tally.visits > 0]
         groups = {
             "in the model": kept,
-            f"in {model.n_connected_msms - 1} smaller sets": others,
-            "in states never returned to": loose,
+            f"in {model.n_connected_msms - 1} smaller connected sets": connected[len(kept) :],
+            "in states never returned to": np.setdiff1d(visited, connected),
         }
         parts: list[tuple[str, Any, int]] = [
             (name, len(labels), tally.visits[tally.labels.searchsorted(labels)].sum())
@@ -91,20 +109,21 @@ class Coverage(Section):
         ]
         parts.append(("unassigned (label -1)", "-", self.data.n_frames - tally.visits.sum()))
         rows = [(*part, f"{part[2] / self.data.n_frames:.2%}") for part in parts]
-        dropped = np.sort(np.r_[others, loose])
-        note = f"Labels outside the model: {listed(dropped, 20)}. See states.csv."
-        note = note if len(dropped) else "No state was dropped."
+        dropped = np.setdiff1d(visited, kept)
+        note = "No state was dropped."
+        if len(dropped):
+            note = f"Labels outside the model: {listed(dropped, 20)}. See states.csv."
         return Table(("frames", "states", "count", "share"), rows, [note])
 
 
-def find_traps(sets: ConnectedSets) -> list[Trap]:
-    """Those that are entered from the largest set, the longest stay first."""
-    tally, inside = sets.tally, sets.members(0)
+def largest_trap(sets: ConnectedSets) -> Trap | None:
+    """Among the traps that are entered from the largest connected set, that with most frames."""
+    tally = sets.tally
+    inside = sets.members(0)
     reached = breadth_first_order(tally.pairs, inside[0], return_predecessors=False)
-    if not len(outside := np.setdiff1d(reached, inside)):
-        return []
-    n_traps, trap = connected_components(restrict(tally.pairs, outside), directed=False)
-    frames = np.bincount(trap, tally.visits[outside], n_traps)
-    order = np.argsort(trap, kind="stable")
-    labels = np.split(tally.labels[outside[order]], np.cumsum(np.bincount(trap))[:-1])
-    return [Trap(labels[k], int(frames[k])) for k in np.argsort(-frames, kind="stable")]
+    outside = np.setdiff1d(reached, inside)
+    if not len(outside):
+        return None
+    n_traps, trap_of = connected_components(restrict(tally.pairs, outside), directed=False)
+    frames = np.bincount(trap_of, tally.visits[outside])
+    return Trap(tally.labels[outside[trap_of == frames.argmax()]], int(frames.max()), n_traps - 1)

@@ -14,17 +14,22 @@ from msm_revfix.report.verdict import Check, wrapped
 
 
 class Certificate(Section):
+    """The Optimum check. Only the nearest chain has a proof; the MLE's bound is an estimate."""
+
     def measure(self) -> None:
-        self.result, self.settings = self.model.solver_results[0], self.model.settings
-        self.is_proven = self.settings["objective"] != "likelihood"
+        self.result = self.model.solver_results[0]
+        self.is_proven = self.fit.settings.objective != "likelihood"
 
     def checks(self) -> Iterator[Check]:
-        bound, warning = self.result.error_bound, self.context.warned(ConvergenceWarning)
-        text = f"Within about {bound:.1e} of the reversible maximum-likelihood estimate"
+        bound = self.result.error_bound
         if self.is_proven:
-            norm = " under count weights" * (self.settings["weights"] == "counts")
-            text = f"Proven within {bound:.1e} of the nearest reversible chain{norm}"
-        text += ", before the delay correction" * (self.settings["delay"] > 0) + "."
+            text = f"Proven within {bound:.1e} of the nearest reversible chain"
+            if self.fit.settings.weights:
+                text += " under count weights"
+        else:
+            text = f"Within about {bound:.1e} of the reversible maximum-likelihood estimate"
+        text += ", before the delay correction." if self.fit.settings.delay else "."
+        warning = self.context.warned(ConvergenceWarning)
         yield Check("Optimum", "caution" if warning else "pass", warning or text)
 
     def values(self) -> dict[str, Any]:
@@ -32,17 +37,18 @@ class Certificate(Section):
         return found | {"error_bound_is_proven": self.is_proven}
 
     def parts(self) -> Iterator[Part]:
-        result, settings, bound = self.result, self.settings, "estimated distance to the exact MLE"
+        result = self.result
+        settings = self.fit.settings
+        bound = "estimated distance to the exact MLE"
+        if self.is_proven:
+            bound = "proven distance to the exact optimum, at most"
         rows = [
-            ("objective", settings["objective"]),
-            ("weights", settings["weights"] or "none"),
-            ("solver", settings["solver"] if self.is_proven else "newton"),
+            ("objective", settings.objective),
+            ("weights", settings.weights or "none"),
+            ("solver", settings.solver.name if self.is_proven else "newton"),
             ("converged", result.converged),
             ("steps", result.n_iter),
-            (
-                "proven distance to the exact optimum, at most" if self.is_proven else bound,
-                result.error_bound,
-            ),
+            (bound, result.error_bound),
             ("relative distance from the counts' matrix", result.relative_distance),
             ("detailed-balance residual", result.detailed_balance_residual),
             ("stationarity residual", result.stationarity_residual),
@@ -52,6 +58,7 @@ class Certificate(Section):
 
     @property
     def sentence(self) -> str:
+        """What the bound on the error means."""
         text = "The duality gap bounds how far the matrix can be from the exact optimum."
         if not self.is_proven:
             text = (
@@ -69,62 +76,77 @@ class Certificate(Section):
 
 
 class Method(Section):
+    """The size of the data, and a few sentences on the lag, the weights and the delay."""
+
     def values(self) -> dict[str, Any]:
+        settings = self.fit.settings
         return {
             "n_frames": self.data.n_frames,
             "n_states": self.model.n_states,
             "lag": self.model.lagtime,
             "time_unit": self.time.unit,
-            "objective": self.model.settings["objective"],
-            "weights": self.model.settings["weights"] or "none",
-            "delay": self.model.settings["delay"],
+            "objective": settings.objective,
+            "weights": settings.weights or "none",
+            "delay": settings.delay,
         }
 
     def notes(self) -> list[str]:
-        lag, dtrajs = self.context.lag, self.data.dtrajs
-        if (choice := self.context[Timescales].lag_choice) is not None:
+        choice = self.context[Timescales].lag_choice
+        if choice is not None:
             return [choice.text, *self.context.warnings]
-        short = sum(len(labels) <= lag for labels in dtrajs)
-        return [f"{short} of {len(dtrajs)} trajectories are too short for lag {lag}."] * (short > 0)
+        lag = self.context.lag
+        n_short = sum(len(labels) <= lag for labels in self.data.dtrajs)
+        if not n_short:
+            return []
+        return [f"{n_short} of {len(self.data.dtrajs)} trajectories are too short for lag {lag}."]
 
     def printed(self) -> Iterator[str]:
+        text = wrapped(self._sentences())
         certificate = self.context[Certificate]
-        needs_more = self.model.delay_correction is not None or not certificate.is_proven
-        yield "\n".join(map(wrapped, [self._sentence(), *[certificate.sentence] * needs_more]))
+        if self.model.delay_correction is not None or not certificate.is_proven:
+            text += "\n" + wrapped(certificate.sentence)
+        yield text
 
     def parts(self) -> Iterator[Part]:
-        n_runs, lag = len(self.data.dtrajs), self.time.show(self.context.lag)
+        n_runs = len(self.data.dtrajs)
+        runs = "trajectory" if n_runs == 1 else "trajectories"
         size = (
-            f"{self.data.n_frames:,} frames in {n_runs} trajector{'y' if n_runs == 1 else 'ies'} "
-            f"\N{MIDDLE DOT} {several(self.model.n_states, 'state')} \N{MIDDLE DOT} lag {lag}"
+            f"{self.data.n_frames:,} frames in {n_runs} {runs} \N{MIDDLE DOT} "
+            f"{several(self.model.n_states, 'state')} \N{MIDDLE DOT} "
+            f"lag {self.time.show(self.context.lag)}"
         )
         limit = "No check can see a state that the simulation never visited."
         yield Part(-2, "", [Note(size)], in_notebook=True)
-        text = " ".join([self._sentence(), *self.notes(), limit])
+        text = " ".join([self._sentences(), *self.notes(), limit])
         yield Part(1, "", [Note(text)], in_notebook=True)
 
-    def _sentence(self) -> str:
-        weights = "with count weights" if self.model.settings["weights"] else "unweighted"
+    def _sentences(self) -> str:
+        """What was fitted, and what the delay did to it."""
         text = "the reversible maximum-likelihood chain"
         if self.context[Certificate].is_proven:
-            chosen = self.context.options.settings.weights == "auto"
+            weights = "with count weights" if self.fit.settings.weights else "unweighted"
             text = f"the nearest reversible chain, {weights}"
-            text += f" (chosen by {option('weights', 'auto')})" * chosen
-        return f"The fit is {text}.{self._delay_sentence()}"
-
-    def _delay_sentence(self) -> str:
-        chosen = self.fit.settings.auto_delay and not self.context.on_barrier
-        if (correction := self.model.delay_correction) is None:
-            return " The data chose no delay, as none changes the slowest timescale." * chosen
-        start = (
-            f" A delay of {self.time.show(correction.delay)}{', chosen from the data,' * chosen}"
-        )
-        if not (done := [row for row in self.context[Timescales].corrections if row["corrected"]]):
-            return f"{start} corrected no process."
-        numbers, factors = [row["process"] for row in done], [f"{r['factor']:.2f}" for r in done]
-        what = f"timescales of processes {listed(numbers)} by factors of"
-        if len(numbers) == 1:
-            what = f"timescale of process {numbers[0]} by a factor of"
-        shift = correction.population_shift
-        moved = f" It moved {percent(shift)} of the population." * (shift > 0)
-        return f"{start} corrected the {what} {listed(factors)}.{moved}"
+            if self.context.options.settings.weights == "auto":
+                text += f" (chosen by {option('weights', 'auto')})"
+        text = f"The fit is {text}."
+        is_chosen = self.fit.settings.auto_delay and not self.context.on_barrier
+        correction = self.model.delay_correction
+        if correction is None:
+            if is_chosen:
+                text += " The data chose no delay, as none changes the slowest timescale."
+            return text
+        text += f" A delay of {self.time.show(correction.delay)}"
+        if is_chosen:
+            text += ", chosen from the data,"
+        done = [row for row in self.context[Timescales].corrections if row["corrected"]]
+        if not done:
+            return f"{text} corrected no process."
+        numbers = listed([row["process"] for row in done])
+        factors = listed([f"{row['factor']:.2f}" for row in done])
+        if len(done) == 1:
+            text += f" corrected the timescale of process {numbers} by a factor of {factors}."
+        else:
+            text += f" corrected the timescales of processes {numbers} by factors of {factors}."
+        if correction.population_shift > 0:
+            text += f" It moved {percent(correction.population_shift)} of the population."
+        return text

@@ -17,13 +17,19 @@ from msm_revfix.kinetics.sections.timescales import Timescales
 from msm_revfix.report.blocks import Part
 from msm_revfix.report.verdict import SKIPPED, Check
 from msm_revfix.states.ivac import N_STRETCHES, SlowCoordinates, n_levels, stretches
-from msm_revfix.states.refinement import REFINED
 
-_SEEN = 4  # standard errors of the correlation at which a decay starts
-# Standard errors by which a decay must be slower than the model's, and the factor that it must be.
-_CAUTION, _FAIL = (3, 1.3), (4, 1.5)
-_FEWEST_STRETCHES = 4  # that must share a correlation, for its standard error to mean anything
-_RESOLVED = 0.7  # of a coordinate's variance, between the states
+# A decay is measured only from a correlation that is this many standard errors above zero, as the
+# ratio of two noisy correlations means nothing.
+_SEEN = 4
+# For each level of the check, the standard errors and the factor by which a decay must be slower
+# than the model. Many decays are tried, so two standard errors would raise false alarms. The
+# factor 1.3 is the accuracy that a pass promises.
+_LIMITS = {"fail": (4, 1.5), "caution": (3, 1.3)}
+# The stretches of the data that must share a correlation, for its standard error to mean anything.
+_FEWEST_STRETCHES = 4
+# The states tell a coordinate's values apart if this share of its variance lies between them. It
+# decides only which advice is given.
+_RESOLVED = 0.7
 
 
 class Decay(NamedTuple):
@@ -44,8 +50,9 @@ class Decay(NamedTuple):
 
 class States(Section):
     def measure(self) -> None:
-        found = self.data.clustering
-        self._slow, self._tried = (found.slow, found.tried) if found else ((), ())
+        clustering = self.data.clustering
+        self._slow = clustering.slow if clustering else ()
+        self._tried = clustering.tried if clustering else ()
         self._decays: list[Decay] = []
         for slow in self._slow:
             runs = zip(slow.numbers, slow.lengths, strict=True)
@@ -58,10 +65,11 @@ class States(Section):
         return [Check("States", *self._judged())] if self.context.relaxes else []
 
     def _judged(self) -> tuple[str, str]:
+        """The level and the text of the States check."""
         if not self._slow:
             return SKIPPED, "The states could not be checked, as that needs their features."
         own = self.context[Timescales].slowest / self.time.value
-        for level, (n_errors, factor) in (("fail", _FAIL), ("caution", _CAUTION)):
+        for level, (n_errors, factor) in _LIMITS.items():
             slower = [d for d in self._decays if d.time(n_errors) > own and d.time() > factor * own]
             if slower:
                 decay = max(slower, key=lambda d: d.time(n_errors))
@@ -83,42 +91,43 @@ class States(Section):
         return f"Leave out {option('tica')}, so that the coordinates are chosen from the data."
 
     def values(self) -> dict[str, Any]:
-        keys = ("states", "score", "chosen")
-        rows = ((name, score * self.time.value, won) for name, score, won in self._tried)
-        return {"state_candidates": [dict(zip(keys, row, strict=True)) for row in rows]}
+        candidates = [
+            {"states": name, "score": score * self.time.value, "chosen": chosen}
+            for name, score, chosen in self._tried
+        ]
+        return {"state_candidates": candidates}
 
     def parts(self) -> Iterator[Part]:
-        if len(self._tried) > 1:
-            scores = np.array([row[1] for row in self._tried]) * self.time.value
-            factor, unit = suited(self.time.unit, scores)
-            rows = [
-                (r[0], rounded(s * factor), r[2]) for r, s in zip(self._tried, scores, strict=True)
-            ]
-            text = (
-                "A candidate's score is how long the slowest function of its states stays "
-                "correlated: its timescale, times the share of it that the states resolve. It is "
-                "the geometric mean of that on all the data and that on held-out data."
-            )
-            if self._tried[-1][0].endswith(REFINED):
-                text = (
-                    "The runs are far shorter than the slowest process, so the states were refined "
-                    "until those on its barrier are left within a frame. A score is its timescale."
-                )
-            table = Table(("candidate", f"score ({unit})", "chosen"), rows)
-            yield Part(75, "How the states were chosen", [text, table])
+        if len(self._tried) < 2:
+            return
+        names, scores, chosen = zip(*self._tried, strict=True)
+        times = np.array(scores) * self.time.value
+        factor, unit = suited(self.time.unit, times)
+        rows = list(zip(names, map(rounded, times * factor), chosen, strict=True))
+        text = (
+            "A candidate's score is how long the slowest function of its states stays correlated. "
+            "States that blur the slowest process score less than its timescale. Where the runs "
+            "are far shorter than that process, the states are refined until those on its barrier "
+            "are left within a frame."
+        )
+        table = Table(("candidate", f"score ({unit})", "chosen"), rows)
+        yield Part(75, "How the states were chosen", [text, table])
 
 
 def _decays(slow: SlowCoordinates, rows: np.ndarray) -> Iterator[Decay]:
-    """From each lag to three times that lag, which cancels the amplitude as the delay does.
+    """The decay of each coordinate from each of a grid of lags to three times that lag.
 
-    Both covariances have the same starts, about whose own mean they are taken. So they hold no
-    constant, even if the runs start far from equilibrium. `rows` has the model's state of each
-    frame, or -1.
+    The ratio of the two covariances cancels their amplitude, as the delay does. Both have the same
+    starts, and are taken about their own means. So they hold no constant, even if the runs start
+    far from equilibrium. `rows` has the model's state of each frame, or -1.
     """
-    series, in_model = slow.series, rows >= 0
+    series = slow.series
+    in_model = rows >= 0
     if not in_model.any():
         return
-    values, room, stretch = series.frames.astype(float), series.room, stretches(len(in_model))
+    values = series.frames.astype(float)
+    room = series.room  # the frames that follow each one in its run
+    stretch = stretches(len(rows))
     n_frames = len(values) * series.stride
     resolved = [_is_resolved(own, rows[in_model]) for own in values[in_model].T]
     for near in (0, *2 ** np.arange(n_levels(series) - 1)):
@@ -127,19 +136,22 @@ def _decays(slow: SlowCoordinates, rows: np.ndarray) -> Iterator[Decay]:
         starts = starts[in_model[starts + near] & in_model[starts + far]]
         if not len(starts):
             return
+        span = (far - near) * series.stride
         first, *later = (x - x.mean(axis=0) for x in (values[starts + k] for k in (0, near, far)))
         for column in range(values.shape[1]):
+            # The two covariances are summed by stretch, whose scatter gives the standard errors.
             products = (first[:, column] * x[:, column] for x in later)
-            now, then = (np.bincount(stretch[starts], p, N_STRETCHES) for p in products)
-            is_shared = now.sum() ** 2 >= _FEWEST_STRETCHES * now @ now
-            if is_shared and now.sum() > _SEEN * now.std() * np.sqrt(N_STRETCHES):
-                share = then.sum() / now.sum()
-                error = np.linalg.norm(then - share * now) / now.sum()
-                span, carriers = (far - near) * series.stride, slow.carriers[column]
-                yield Decay(share, error, span, n_frames, carriers, resolved[column])
+            at_near, at_far = (np.bincount(stretch[starts], p, N_STRETCHES) for p in products)
+            total = at_near.sum()
+            is_shared = total**2 >= _FEWEST_STRETCHES * at_near @ at_near
+            if is_shared and total > _SEEN * at_near.std() * np.sqrt(N_STRETCHES):
+                share = at_far.sum() / total
+                error = np.linalg.norm(at_far - share * at_near) / total
+                yield Decay(share, error, span, n_frames, slow.carriers[column], resolved[column])
 
 
 def _is_resolved(values: np.ndarray, rows: np.ndarray) -> bool:
+    """Whether most of the variance of `values` lies between the states `rows`."""
     values = values - values.mean()
     between = np.bincount(rows, values) ** 2 @ (1 / np.maximum(np.bincount(rows), 1))
     return bool(between > _RESOLVED * values @ values)

@@ -1,7 +1,10 @@
-"""The slow timescales at several lags, whether they have converged, and what the delay did."""
+"""The implied timescales at several lags, the Lag check, and what the delay did to them.
+
+`implied_timescales` and a study's section both make their result from a `Scan`.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -33,13 +36,19 @@ from msm_revfix.report.axes import axes_or_new, log_axis, time_axis, to_edge
 from msm_revfix.report.blocks import Folded, Part, Picture, in_words
 from msm_revfix.report.verdict import AdvisedCheck, Check, level_of
 
-_DRIFT = (0, 0.5)  # of a change that counts, by the rule of `lag_convergence`
-_DESCENT = (0, 0.9)  # of the way down a barrier in one lag, where that rule finds it too much
+# The limits of the Lag check. They apply only where the lag has not converged, so nothing passes.
+# A timescale that changes by over half is well outside the 30% that a pass promises, and fails.
+_DRIFT = (0, 0.5)
+# Runs from a barrier fail if they make over this share of their way down within one lag, as the
+# model then sees next to nothing of the barrier.
+_DESCENT = (0, 0.9)
+# The text of the Lag check for data that hold no kinetics.
 _NO_TIME_ORDER = (
     "Each frame is nearly independent of the one before, so the data hold populations but no "
     "rates. One temperature of a replica exchange looks like this, as do shuffled frames and "
     "frames that were saved too seldom. For rates, use plain runs with frames closer in time."
 )
+# How the report describes each method of the error bars.
 _ERROR_BARS = {
     "projected": "resamples of the data, projected on the model's slow eigenvectors",
     "refit": "resamples of the data, each fitted anew",
@@ -116,42 +125,43 @@ class ImpliedTimescales(Tabulated):
 
     @property
     def _typical(self) -> float:
-        """A slowest timescale, whose unit the table and the plot have."""
+        """The median of the slowest timescale, which sets the unit of the table and the plot."""
         slowest = self.timescales[np.isfinite(self.timescales[:, 0]), 0]
         return float(np.median(slowest)) if len(slowest) else np.nan
 
+    @property
+    def _shows_correction(self) -> bool:
+        """Whether a delay was given, or was chosen at some lag."""
+        return bool(self.delays.any() if self.delay == "auto" else self.delay)
+
     def _curves(self) -> list[tuple[int, Estimate, bool]]:
-        """Each process that has a timescale, and whether that is a corrected one."""
-        never_chosen = self.delay == "auto" and not self.delays.any()
+        """For each curve that has a timescale: its process, its values, and if it is corrected."""
         return [
             (k, estimate.part(slice(None), k), estimate is self.corrected)
             for k in range(self.timescales.shape[1])
-            for estimate in (self.plain, None if never_chosen else self.corrected)
+            for estimate in (self.plain, self.corrected if self._shows_correction else None)
             if estimate is not None and not np.isnan(estimate.value[:, k]).all()
         ]
 
     def _table(self) -> Table:
-        curves, timed = self._curves(), self.time_unit != "frames"
-        factor, unit = suited(self.time_unit, self._typical)
         lag_factor, lag_unit = suited(self.time_unit, self.times)
-        header = ["lag (frames)", *[f"lag ({lag_unit})"] * timed, "states"]
-        header += [f"t{k + 1}{' corrected' * moved} ({unit})" for k, _, moved in curves]
-        scaled = [estimate.scaled(factor) for _, estimate, _ in curves]
-        columns = [map(with_interval, e.value, e.low, e.high) for e in scaled]
-        chosen = [self.delays] * (self.delay == "auto")
-        header[1 + timed : 1 + timed] = ["delay (frames)"] * len(chosen)
-        rows = zip(
-            self.lagtimes,
-            *[self.times * lag_factor] * timed,
-            *chosen,
-            self.n_states,
-            *columns,
-            strict=True,
-        )
-        notes = [f"Corrected: with {self._delay_name}, as far as that could correct them."] * (
-            any(moved for *_, moved in curves)
-        )
-        return Table(header, list(rows), notes + self.notes)
+        columns: dict[str, Any] = {"lag (frames)": self.lagtimes}
+        if self.time_unit != "frames":
+            columns[f"lag ({lag_unit})"] = self.times * lag_factor
+        if self.delay == "auto":
+            columns["delay (frames)"] = self.delays
+        columns["states"] = self.n_states
+        factor, unit = suited(self.time_unit, self._typical)
+        notes = self.notes
+        for k, curve, is_corrected in self._curves():
+            name = f"t{k + 1}"
+            if is_corrected:
+                name += " corrected"
+                remark = f"Corrected: with {self._delay_name}, as far as that could correct them."
+                notes = [remark, *self.notes]
+            curve = curve.scaled(factor)
+            columns[f"{name} ({unit})"] = map(with_interval, curve.value, curve.low, curve.high)
+        return Table(list(columns), list(zip(*columns.values(), strict=True)), notes)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the timescales against the lag. Those in the grey area are not resolved.
@@ -164,14 +174,18 @@ class ImpliedTimescales(Tabulated):
         """
         ax = axes_or_new(ax)
         bottom, top = self._range()
-        for k, curve, moved in self._curves():
-            style = {"marker": "D", "ls": "--", "mfc": "white"} if moved else {"marker": "o"}
-            label = literal(f"t{k + 1}, {self._delay_name}", 32) if moved else f"t{k + 1}"
+        for k, curve, is_corrected in self._curves():
+            label = f"t{k + 1}"
+            style = {"marker": "o"}
+            if is_corrected:
+                label = literal(f"{label}, {self._delay_name}", 32)
+                style = {"marker": "D", "ls": "--", "mfc": "white"}
             shown = np.where(curve.value > 0, curve.value, np.nan)
             ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
             ends = to_edge(curve.low, curve.high, bottom, top)
             ax.fill_between(self.times, *ends, color=f"C{k}", alpha=0.15, lw=0)
-        if (bounds := self.is_lower_bound).any():
+        bounds = self.is_lower_bound
+        if bounds.any():
             arrows = self.times[bounds], np.clip(1.15 * self.timescales[bounds, 0], bottom, top)
             ax.plot(*arrows, "^", color="C0", ms=5, label="t1 is a lower bound")
         lags = np.geomspace(self.times[0], self.times[-1], 200)
@@ -186,7 +200,7 @@ class ImpliedTimescales(Tabulated):
         return ax
 
     def _range(self) -> tuple[float, float]:
-        """Of the times drawn. An interval that runs off towards infinity does not set it."""
+        """The limits of the plot. An interval that runs off towards infinity does not set them."""
         parts = [(e.value, e.low, np.minimum(e.high, 5 * e.value)) for _, e, _ in self._curves()]
         times = np.r_[np.ravel(parts), self.times]
         times = times[np.isfinite(times)]
@@ -242,10 +256,8 @@ def implied_timescales(
     lags = sorted({whole_number(lag, "Each lag") for lag in np.ravel(lagtimes).tolist()})
     if not lags:
         raise ValueError("lagtimes is empty. Give at least one lag.")
-    settings, time = (
-        settings_from(lags[0], with_pi_of(dtrajs, params)),
-        frame_time_of(dtrajs, frame_time),
-    )
+    settings = settings_from(lags[0], with_pi_of(dtrajs, params))
+    time = frame_time_of(dtrajs, frame_time)
     by_size = one_of(order, "order", ("size", "sign")) == "size"
     quantity = SlowestTimes(whole_number(n_timescales, "n_timescales"), oscillations=by_size)
     resampling = Resampling.check(n_samples, confidence, block_length, method, random_state)
@@ -256,52 +268,67 @@ def implied_timescales(
 
 
 def _timescales_of(found: Scanned, settings: Settings, time: FrameTime) -> ImpliedTimescales:
-    lags, both = np.array(list(found.by_lag)), found.stacked("timescales").scaled(time.value)
+    """The public result of a scan that measured "timescales" with these settings."""
+    lags = np.array(list(found.by_lag))
+    at_lags = found.by_lag.values()
+    both = found.stacked("timescales").scaled(time.value)
     plain, corrected = (both.part(slice(None), row) for row in (PLAIN, CORRECTED))
     delay = "auto" if settings.auto_delay else settings.delay
     fitted = corrected if delay else plain
-    is_lower_bound = np.array([bool(at.lower_bound) for at in found.by_lag.values()])
-    for row, at in enumerate(found.by_lag.values()):
+    for row, at in enumerate(at_lags):
         slowest = bounded(fitted.part(row, 0), at.lower_bound)
         fitted.low[row, 0], fitted.high[row, 0] = slowest.low, slowest.high
+    is_lower_bound = np.array([bool(at.lower_bound) for at in at_lags])
+    is_level = np.array([found.finding(lag).status == "converged" for lag in found.by_lag])
     return ImpliedTimescales(
         lagtimes=lags,
         times=lags * time.value,
         timescales=fitted.value,
         low=fitted.low,
         high=fitted.high,
-        n_states=np.array([at.n_states for at in found.by_lag.values()]),
+        n_states=np.array([at.n_states for at in at_lags]),
         time_unit=time.unit,
         notes=list(map(str, found.warnings)),
         plain=plain,
         corrected=corrected if delay else None,
         delay=delay,
-        weights=found.weights,
-        methods=found.methods,
-        delays=np.array([at.delay for at in found.by_lag.values()]),
-        converged=np.array([found.finding(lag).status == "converged" for lag in found.by_lag])
-        & ~is_lower_bound,
+        weights="counts" if any(at.weights for at in at_lags) else None,
+        methods=[at.measured.method for at in at_lags],
+        delays=np.array([at.delay for at in at_lags]),
+        converged=is_level & ~is_lower_bound,
         is_lower_bound=is_lower_bound,
     )
 
 
 class Timescales(Section):
+    """The slowest timescale of the headline, and the Lag and Oscillation checks.
+
+    Attributes:
+        scan: the timescales at all of the study's lags.
+        row: the row of `scan` that has the model's own lag.
+        finding: whether they have converged there.
+        lower_bound: why the slowest is only a lower bound there, or "".
+        lag_choice: the automatic lag in words, or None if the lag was given.
+    """
+
     def quantities(self, lag: int) -> Quantities:
         return {"timescales": SlowestTimes(N_TIMESCALES)}
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
-        context, options = self.context, self.context.options
-        self.scan = _timescales_of(context.scanned, options.settings, self.time)
-        self.finding, self.row = (
-            context.scanned.finding(context.lag),
-            context.lags.index(context.lag),
-        )
-        self.lower_bound = context.scanned.by_lag[context.lag].lower_bound
+        context = self.context
+        scanned, lag = context.scanned, context.lag
+        self.scan = _timescales_of(scanned, context.options.settings, self.time)
+        self.row = context.lags.index(lag)
+        self.finding = scanned.finding(lag)
+        self.lower_bound = scanned.by_lag[lag].lower_bound
+        # This is the bootstrap's own interval, which keeps its upper end even for a lower bound.
         self._resampled = estimates["timescales"].part(CORRECTED, 0).scaled(self.time.value)
-        # The choice is told from the Lag check's own finding, so that the two always agree.
-        finding = LagFinding("noisy") if self.lower_bound else self.finding
-        chosen = context.lag, self.fit.settings.delay, finding, self.time, context.on_barrier
-        self.lag_choice = LagChoice._of(*chosen) if options.auto_lag else None
+        self.lag_choice = None
+        if context.options.auto_lag:
+            # The choice is worded from the Lag check's own finding, so that the two always agree.
+            finding = LagFinding("noisy") if self.lower_bound else self.finding
+            delay = self.fit.settings.delay
+            self.lag_choice = LagChoice._of(lag, delay, finding, self.time, context.on_barrier)
 
     @property
     def at_least(self) -> float | None:
@@ -312,12 +339,14 @@ class Timescales(Section):
 
     @property
     def slowest(self) -> float:
+        """The model's slowest timescale, in the dataset's unit."""
         return self.scan.timescales[self.row, 0]
 
     @property
     def corrections(self) -> list[dict[str, Any]]:
         """A record for each process that the delay correction examined, slowest first."""
-        if (found := self.model.delay_correction) is None:
+        found = self.model.delay_correction
+        if found is None:
             return []
         times = (found.before * self.time.value, found.after * self.time.value)
         keys = ("process", "before", "after", "corrected", "factor", "reason")
@@ -328,7 +357,7 @@ class Timescales(Section):
 
     @property
     def better_model(self) -> str:
-        """The step that makes the model itself more accurate."""
+        """The advice that would make the model itself more accurate."""
         if self.finding.status == "short delay" and not self.fit.settings.auto_delay:
             return f"Use {option('delay', 'auto')}."
         return self.context.advice("Try finer states, or better features.")
@@ -347,47 +376,50 @@ class Timescales(Section):
         yield Headline("slowest timescale", interval_span(low, high), said)
 
     def checks(self) -> Iterator[Check]:
-        if self.context.relaxes:
-            yield self._lag()
-            if not self.context.on_barrier and (value := self.model.eigenvalues(2)[1]) <= -np.exp(
-                -1
-            ):
-                text = (
-                    f"The chain has the eigenvalue {value:.3g}: some states alternate from one lag "
-                    "to the next. That is no slow process, and is left out here. Check the states, "
-                    "or the lag."
-                )
-                yield Check("Oscillation", "caution", text)
-        elif self.model.n_states > 1:
-            text = "The chain is periodic or falls apart, so its slowest process never relaxes."
-            yield Check("Timescales", "fail", text)
+        if not self.context.relaxes:
+            if self.model.n_states > 1:
+                text = "The chain is periodic or falls apart, so its slowest process never relaxes."
+                yield Check("Timescales", "fail", text)
+            return
+        yield self._lag_check()
+        value = self.model.eigenvalues(2)[1]  # the largest in size, after 1
+        if value <= -np.exp(-1) and not self.context.on_barrier:
+            text = (
+                f"The chain has the eigenvalue {value:.3g}: some states alternate from one lag to "
+                "the next. That is no slow process, and is left out here. Check the states, or the "
+                "lag."
+            )
+            yield Check("Oscillation", "caution", text)
 
-    def _lag(self) -> Check:
+    def _lag_check(self) -> Check:
         if self.context.lacks_time_order:
             return Check("Lag", "fail", _NO_TIME_ORDER)
-        check = AdvisedCheck("Lag", *self._convergence())
-        if self.lower_bound and check.level != "fail":
-            return self._bound()
-        if warning := self.context.warned(DelayWarning):
-            level = "fail" if check.level == "fail" else "caution"
-            return replace(check, level=level, text=f"{check.text} {warning}")
-        return check
+        level, text, *advice = self._convergence()
+        warning = self.context.warned(DelayWarning)
+        if self.lower_bound and level != "fail":
+            return AdvisedCheck("Lag", "caution", *self._why_only_a_bound())
+        if warning:
+            text += f" {warning}"
+            if level == "pass":
+                level = "caution"
+        return AdvisedCheck("Lag", level, text, *advice)
 
-    def _bound(self) -> Check:
+    def _why_only_a_bound(self) -> tuple[str, str]:
+        """The text and the advice for a slowest timescale that is only a lower bound."""
         least = in_words(self.time.unit, self.at_least or 0)[0]
         bound = f"so the data show only that it takes at least {least}."
         if self.lower_bound == "few events":
             text = f"The slowest process was seen only once, or in one direction, {bound}"
-            return AdvisedCheck("Lag", "caution", text, self.context.sample_more)
+            return text, self.context.sample_more
         text = f"The slowest process still seems slower at longer lags and delays, {bound}"
-        advice = "Use longer runs, or finer states."
-        if not self.fit.settings.auto_delay:
-            advice = f"Use {option('delay', 'auto')}."
-        return AdvisedCheck("Lag", "caution", text, advice)
+        if self.fit.settings.auto_delay:
+            return text, "Use longer runs, or finer states."
+        return text, f"Use {option('delay', 'auto')}."
 
     def _convergence(self) -> tuple[str, ...]:
         """The level, the text, and any advice that other checks may share."""
-        found, lag = self.finding, self.context.lag
+        found = self.finding
+        lag = self.context.lag
         where = f"a {found.varied} of {self.time.show(found.other)}"
         change = change_in_words(found.change)
         match found.status:
@@ -434,7 +466,8 @@ class Timescales(Section):
         return "caution", "The runs are too short to test a longer lag."
 
     def values(self) -> dict[str, Any]:
-        known, record = np.s_[self.row, : self.model.n_states - 1], self.model.delay_correction
+        known = np.s_[self.row, : self.model.n_states - 1]
+        record = self.model.delay_correction
         return {
             "timescales": self.scan.timescales[known],
             "timescales_low": self.scan.low[known],
@@ -446,13 +479,15 @@ class Timescales(Section):
         }
 
     def parts(self) -> Iterator[Part]:
-        scan, text = self.scan, "The lag is long enough where the curves have converged."
-        if scan.corrected and (scan.delay != "auto" or scan.delays.any()):
+        scan = self.scan
+        text = "The lag is long enough where the curves have converged."
+        if scan._shows_correction:
             text += (
                 " Dashed curves have the delay correction, which takes out the recrossings of "
                 "state borders."
             )
-        if (method := scan.methods[self.row]) is None:
+        method = scan.methods[self.row]
+        if method is None:
             text += f" No error bars were computed; ask for them with {option('n_samples')}."
         else:
             how = f"{self.context.n_samples} {_ERROR_BARS[method]}"
@@ -474,24 +509,17 @@ class Timescales(Section):
     def _corrections_table(self) -> Table:
         records = self.corrections
         factor, unit = suited(self.time.unit, [record["after"] for record in records])
-        rows = [
-            (
-                r["process"],
-                rounded(r["before"] * factor),
-                rounded(r["after"] * factor),
-                f"{r['factor']:.2f}" if r["corrected"] else "-",
-            )
-            for r in records
-        ]
-        notes = [
-            f"Process {r['process']} was not corrected: {r['reason']}."
-            for r in records
-            if r["reason"]
-        ]
+        rows, notes = [], []
+        for process, before, after, is_corrected, ratio, reason in map(dict.values, records):
+            shown = f"{ratio:.2f}" if is_corrected else "-"
+            rows.append((process, rounded(before * factor), rounded(after * factor), shown))
+            if reason:
+                notes.append(f"Process {process} was not corrected: {reason}.")
         return Table(("process", f"before ({unit})", f"after ({unit})", "factor"), rows, notes)
 
 
 def _picture(scan: ImpliedTimescales) -> Picture:
+    """The figure of the report, with the numbers for its CSV file."""
     row, process = np.indices(scan.timescales.shape)
     unit = scan.time_unit
     numbers = {f"lag ({unit})": scan.times[row], "process": process + 1}
@@ -500,6 +528,12 @@ def _picture(scan: ImpliedTimescales) -> Picture:
             names = (f"{kind} ({unit})", f"{kind}, 95% low", f"{kind}, 95% high")
             numbers |= dict(zip(names, (found.value, found.low, found.high), strict=True))
     numbers["is a lower bound"] = scan.is_lower_bound[row] & (process == 0)
-    legend = 1.9 + 0.075 * min(len(unit), LONGEST_UNIT)
-    description, margins = "Implied timescales against the lag", (0.78, 0.5, legend, 0.1)
-    return Picture("timescales", description, scan.plot, numbers, (4.8 + legend, 3.4), margins)
+    legend = 1.9 + 0.075 * min(len(unit), LONGEST_UNIT)  # its width in inches
+    return Picture(
+        "timescales",
+        "Implied timescales against the lag",
+        scan.plot,
+        numbers,
+        size=(4.8 + legend, 3.4),
+        margins=(0.78, 0.5, legend, 0.1),
+    )
