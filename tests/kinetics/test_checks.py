@@ -46,7 +46,7 @@ def test_the_scan_is_the_same_in_parallel(dtrajs):
 
 def test_chapman_kolmogorov_passes_a_chain_and_fails_a_bad_lumping(dtrajs):
     good = mr.chapman_kolmogorov(dtrajs, 2)
-    models = [mr.RiemannianReversibleMSM(k).fit_fetch(dtrajs) for k in good.lagtimes.tolist()]
+    models = [mr.RiemannianReversibleMSM(k).fit_fetch(dtrajs) for k in good.lagtimes]
     P = np.linalg.matrix_power(models[0].transition_matrix, 5)
     start = normalised(good.memberships.T * models[0].stationary_distribution)
     np.testing.assert_allclose(good.predicted[-1], start @ P @ good.memberships, atol=1e-10)

@@ -29,7 +29,7 @@ def test_the_reports_budget_follows_the_size_of_the_counts(dtrajs, monkeypatch):
     model = mr.RiemannianReversibleMSM(2).fit_fetch(dtrajs)
     entries = sparse.csr_array(model.count_model.count_matrix).nnz + 2 * model.n_states
     assert compare_model(model, 2, FRAMES, 1.5).mle_cut_off is None
-    monkeypatch.setattr(maximum_likelihood, "_BRIEF", 7 * entries)
+    monkeypatch.setattr(maximum_likelihood, "_BRIEF_WORK", 7 * entries)
     result = compare_model(model, 2, FRAMES, 1.5)
     assert result.mle_cut_off == 7 and result.nearest.seconds == 1.5
     np.testing.assert_allclose(result.nearest.timescales, model.timescales(2))
