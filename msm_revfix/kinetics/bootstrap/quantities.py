@@ -83,7 +83,8 @@ def never_arrives(fit: Fit, source: np.ndarray, target: np.ndarray) -> bool:
     if not source_visits.any():
         return False
     reached = breadth_first_order(tally.pairs, source_visits.argmax(), return_predecessors=False)
-    return not np.isin(tally.labels[reached], target).any()
+    # A resample can hold a pair without the block in which it ends, and so without that visit.
+    return not tally.visits[reached][np.isin(tally.labels[reached], target)].any()
 
 
 @dataclass(frozen=True, eq=False)
