@@ -13,21 +13,25 @@ from numba import njit
 from numba.core.event import Event, Listener, install_timer, register
 from numba.extending import is_jitted
 
-_is_cached: dict[Callable, bool] = {}  # by the Python function of each of our loops
+# For the Python function of each of our loops, whether its machine code is kept on disk.
+_is_cached: dict[Callable, bool] = {}
 
 
 def compiled(**options: Any) -> Callable[[Callable], Callable]:
-    """numba's `njit`, cached and without the GIL."""
+    """A decorator like numba's `njit`, which also caches the loop and releases the GIL."""
 
     # No loop is passed to C as a function pointer, and the wrapper for that is slow to compile.
     options |= {"nogil": True, "no_cfunc_wrapper": True}
 
     def decorate(function: Callable) -> Callable:
-        function.__qualname__ += f"_{_imported_code(function)}"  # which names numba's cache
+        # numba names its cache after the function, so a new digest gives a new cache.
+        function.__qualname__ += f"_{_imported_code(function)}"
         try:
-            loop, _is_cached[function] = njit(function, cache=True, **options), True
+            loop = njit(function, cache=True, **options)
+            _is_cached[function] = True
         except RuntimeError:  # no folder is writable, so each process compiles for itself
-            loop, _is_cached[function] = njit(function, **options), False
+            loop = njit(function, **options)
+            _is_cached[function] = False
         return loop
 
     return decorate
@@ -40,7 +44,8 @@ def _imported_code(function: Callable) -> str:
     """
     digest = hashlib.sha256()
     for name, value in function.__globals__.items():
-        if is_jitted(value) and (loop := value.py_func).__globals__ is not function.__globals__:
+        if is_jitted(value) and value.py_func.__globals__ is not function.__globals__:
+            loop = value.py_func
             digest.update(loop.__qualname__.encode() + _source(loop.__code__.co_filename))
         elif name.isupper() and isinstance(value, int | float | np.ndarray):
             digest.update(np.asarray(value).tobytes())
@@ -74,11 +79,12 @@ class _CompileNotice(Listener):
         """numba requires this method."""
 
 
-register("numba:compile", _notice := _CompileNotice())
+_notice = _CompileNotice()
+register("numba:compile", _notice)
 
 
 def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    """The result, and the seconds that it took without compiling loops or loading them."""
+    """Return the result of `call`, and its seconds apart from compiling or loading loops."""
     waits: list[float] = []
     start = perf_counter()
     with install_timer("numba:compiler_lock", waits.append):

@@ -1,5 +1,6 @@
 """Errors and warnings that carry their facts, and name an argument as the user knows it."""
 
+import os
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,8 +13,10 @@ from types import FrameType
 from typing import Any, Self
 
 Spelling = Callable[..., str]
+# How messages write an argument's name, as set by `argument_names`. None writes it as in Python.
 spelling: ContextVar[Spelling | None] = ContextVar("spelling", default=None)
-_PACKAGE = str(Path(__file__).parents[1] / "_")[:-1]
+# The path of every source file of this package starts with this.
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 @contextmanager
@@ -38,14 +41,14 @@ def argument_names(spell: Spelling | None) -> Iterator[None]:
 
 
 def option(name: str, *value: Any) -> str:
-    """An argument, with a value if one is given: `weights='counts'`, or `--weights counts`."""
+    """Write an argument, and any value, as the user would: `lagtime=5`, or `--lag 5`."""
     if spell := spelling.get():
         return spell(name, *value)
     return f"{name}={value[0]!r}" if value else name
 
 
 def either(python: str, command: str = "") -> str:
-    """Advice that differs by more than the name of an argument."""
+    """Choose between the advice for Python and that for the command line."""
     return command if spelling.get() else python
 
 
@@ -70,7 +73,9 @@ class InputError(ValueError):
         self, message: str, *, argument: str | None = None, value: Any = None, file: Any = None
     ) -> None:
         super().__init__(message)
-        self.argument, self.value, self.file = argument, value, file
+        self.argument = argument
+        self.value = value
+        self.file = file
 
 
 class OptionError(InputError):
@@ -92,7 +97,8 @@ class FactWarning(UserWarning):
     """
 
     def __init__(self, message: Any = "", *more: Any, **facts: Any) -> None:
-        self.template, self.facts = str(message), facts
+        self.template = str(message)
+        self.facts = facts
         vars(self).update(facts)
         super().__init__(self.describe() if facts else message, *more)
 
@@ -123,6 +129,8 @@ class FactWarning(UserWarning):
 
 
 class _Times(Formatter):
+    """Fills in a template, and writes each field with the format `time` by `show_time`."""
+
     def __init__(self, show_time: Callable[[float], str]) -> None:
         self._show_time = show_time
 
@@ -131,7 +139,7 @@ class _Times(Formatter):
 
 
 def as_template(text: str) -> str:
-    """Text that a template is to show as it is."""
+    """Escape the braces in `text`, so that a `FactWarning` shows it as it is."""
     return text.replace("{", "{{").replace("}", "}}")
 
 
@@ -150,5 +158,6 @@ def warn_caller(message: str | Warning, category: type[Warning] = UserWarning) -
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(copy(message), category, stacklevel=level)

@@ -15,6 +15,7 @@ from threadpoolctl import ThreadpoolController
 
 from msm_revfix.core.messages import argument_names, spelling
 
+# The key under which the sender's working folder travels in a pickled object's state.
 _FOLDER = "_callers_folder"
 
 
@@ -26,10 +27,14 @@ def run_tasks(
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> Iterator[Any]:
-    """`function(item)` for each item, in order, each on one thread and in the caller's folder."""
+    """Yield `function(item)` for each item, in order.
+
+    Each call runs with one BLAS thread and in the caller's working folder. `description` labels the
+    progress bar.
+    """
     tasks = (delayed(_Task(function, item))() for item in items)
-    streams = get_active_backend()[0].supports_return_generator  # multiprocessing does not
-    results = iter(Parallel(n_jobs, return_as="generator" if streams else "list")(tasks))
+    can_stream = get_active_backend()[0].supports_return_generator  # multiprocessing does not
+    results = iter(Parallel(n_jobs, return_as="generator" if can_stream else "list")(tasks))
     if not progress:
         return results
     with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar
@@ -60,13 +65,16 @@ class FollowsCaller:
 
 
 class _Task(FollowsCaller):
-    """Hides its arguments from joblib's Dask backend.
+    """One call of a function, wrapped so that joblib's Dask backend cannot see its arguments.
 
-    That would send large ones to a single worker ahead of the task, and lose them with it.
+    That backend would send large arguments to a single worker ahead of the task, and they would be
+    lost if that worker died.
     """
 
     def __init__(self, function: Callable, item: Any) -> None:
-        self._function, self._item, self._spell = function, item, spelling.get()
+        self._function = function
+        self._item = item
+        self._spell = spelling.get()
 
     def __call__(self) -> Any:
         with one_thread(), argument_names(self._spell):
@@ -74,11 +82,16 @@ class _Task(FollowsCaller):
 
 
 class _Holders(threading.local):
-    depth = 0  # of `one_thread` in this thread
+    """Counts the nested `one_thread` blocks that the current thread is in."""
+
+    depth = 0
 
 
-_lock, _holders = threading.Lock(), _Holders()
-_shared_limits: list[Any] = []  # an entry for each thread that holds; only the first is a limit
+_lock = threading.Lock()
+_holders = _Holders()
+# One entry for each thread within `one_thread`. The first entry can restore the original limits,
+# and the others are None.
+_shared_limits: list[Any] = []
 
 
 @contextmanager
@@ -102,6 +115,7 @@ def one_thread() -> Iterator[None]:
 
 @contextmanager
 def _shared_limit(libraries: ThreadpoolController) -> Iterator[None]:
+    """Set the process's limit when the first thread enters, and lift it when the last leaves."""
     with _lock:
         _shared_limits.append(None if _shared_limits else libraries.limit(limits=1))
         _give_up_control(libraries)
@@ -109,13 +123,18 @@ def _shared_limit(libraries: ThreadpoolController) -> Iterator[None]:
         yield
     finally:
         with _lock:
-            if (first := _shared_limits.pop()) is not None:
+            first = _shared_limits.pop()
+            if first is not None:
                 first.restore_original_limits()
                 _give_up_control(libraries)
 
 
 def _give_up_control(libraries: ThreadpoolController) -> None:
-    """threadpoolctl ignores all threads but the one that set a limit, until it leaves a `with`."""
+    """Let other threads change the limits.
+
+    threadpoolctl obeys only the thread that set a limit, until that thread leaves a `with` block.
+    So an empty block is entered here.
+    """
     with libraries.select(user_api="none").limit(limits=None):
         pass
 
@@ -133,7 +152,10 @@ def _libraries() -> tuple[ThreadpoolController, ThreadpoolController]:
 
 
 def _has_limit_per_thread(library: Any) -> bool:
-    """MKL and OpenMP builds may, in those releases of threadpoolctl that can tell."""
+    """Whether each thread has its own limit, as in some MKL and OpenMP builds.
+
+    Only recent releases of threadpoolctl can tell, and with the others the answer is no.
+    """
     if library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp":
         with suppress(TypeError):
             return library.info(debugging_info=True)["thread_limit_scope"] == "current_thread"

@@ -1,7 +1,7 @@
-"""One run in several files: the order of its parts, the frames that a restart repeats, and gaps.
+"""Joining the files of one run: their order, the frames that a restart repeats, and gaps.
 
-Time stamps decide where the parts have them. Without, the order is the one given, a repeat is told
-by its values, and only the numbers in the files' names can show a mistake.
+Where the parts have time stamps, those decide. Otherwise the order is the one given, a repeated
+frame is recognised by its values, and only the numbers in the files' names can reveal a mistake.
 """
 
 import os
@@ -17,9 +17,13 @@ import numpy as np
 from msm_revfix.core.messages import InputError, InputWarning, as_template, either, option
 from msm_revfix.core.printing import listed
 
+# The files that a message names. The rest are only counted, to keep it short.
 _MOST_NAMED = 3
-_STEPS = 10_000  # that the usual one is taken from
-_WIDEST_STEP = 1.5  # spacings, from one part to the next: a checkpoint may fall between two frames
+# The usual time step of a file is the median of this many, which keeps long files quick.
+_STEPS = 10_000
+# The longest time from one part to the next that is no gap, in usual steps. It is above 1 because a
+# checkpoint may fall between two frames, and below 2, which is a missing frame.
+_WIDEST_STEP = 1.5
 
 
 class TimeSpan(NamedTuple):
@@ -31,7 +35,10 @@ class TimeSpan(NamedTuple):
 
 
 def span_of(stamps: np.ndarray | None) -> TimeSpan | None:
-    """None without a clock that advances. A single frame has the step 0."""
+    """The span of these time stamps, or None if there are none or they never advance.
+
+    A single frame has the step 0.
+    """
     if stamps is None or not len(stamps) or not (np.abs(stamps) < 1e30).all():
         return None
     steps = np.diff(stamps)
@@ -48,8 +55,8 @@ class Part:
 
     Attributes:
         stamps: the time or the step of each frame. Only joining needs them.
-        fingerprints: of each frame's values, where equal values mean that a frame is repeated.
-        is_md: the values are coordinates, which are never equal by chance.
+        fingerprints: a hash of each frame, for data in which equal values mean a repeated frame.
+        is_md: whether the values are coordinates, which are never equal by chance.
     """
 
     name: str
@@ -71,7 +78,8 @@ class Part:
         return 10 * int(np.sum(np.diff(self.stamps) == 0)) <= self.n_frames
 
 
-Piece = tuple[Part, range]  # and the frames of it that are used
+# A part, and those of its frames that are used.
+Piece = tuple[Part, range]
 
 
 @dataclass(frozen=True)
@@ -80,7 +88,7 @@ class Stretch:
 
     file: str
     frames: range | np.ndarray
-    table: int = 0  # in a file that holds several, as a NumPy archive may
+    table: int = 0  # Which table of the file it is, as a NumPy archive may hold several.
 
 
 def place_of(run: Sequence[Stretch], row: int) -> tuple[str, int]:
@@ -93,7 +101,7 @@ def place_of(run: Sequence[Stretch], row: int) -> tuple[str, int]:
 
 
 def places_of(runs: Sequence[Sequence[Stretch]], rows: np.ndarray) -> list[tuple[str, int] | None]:
-    """The same for pairs of a trajectory and a row; None where the trajectory is -1."""
+    """`place_of` for each pair of a trajectory and a row, or None if the trajectory is -1."""
     return [None if number < 0 else place_of(runs[number], row) for number, row in rows.tolist()]
 
 
@@ -134,10 +142,12 @@ class RunLayout:
         return runs
 
     def _thinned(self, run: list[Piece]) -> list[Piece]:
-        """With the stride running on evenly from part to part."""
-        kept, first = [], self.skip
+        """Apply the skip and the stride, which runs on evenly from one part to the next."""
+        kept = []
+        first = self.skip
         for part, rows in run:
-            if used := rows[max(first, first % self.stride) :: self.stride]:
+            used = rows[max(first, first % self.stride) :: self.stride]
+            if used:
                 kept.append((part, used))
             first -= len(rows)
         if not kept and self.skip:
@@ -146,6 +156,7 @@ class RunLayout:
 
 
 def nothing_left(name: str, n_frames: int, skip: int) -> InputError:
+    """The error for a run that is no longer than the frames to skip."""
     return InputError(
         f"The run in {name} has {n_frames:,} frames, so {option('skip', skip)} leaves none. Skip "
         f"fewer, leave it out, or add {option('join', True)} if it is only a part of a run.",
@@ -193,22 +204,27 @@ class ArrangedRuns:
         if len(parts) == 1:
             self.pieces.append([(parts[0], range(parts[0].n_frames))])
         elif all(starts):
-            self._add(parts, self._ends_by_values(parts), "in the order given")
+            self._add(parts, self._kept_by_values(parts), " in the order given")
         else:
             for run in _split(parts, starts, may_split):
                 ordered = sorted(run, key=lambda part: _span(part).first)
-                how = "" if ordered == run else "in the order of their time stamps"
-                self._add(ordered, self._ends_by_time(ordered), how)
+                how = "" if ordered == run else " in the order of their time stamps"
+                self._add(ordered, self._kept_by_time(ordered), how)
 
-    def _add(self, parts: list[Part], ends: list[int], how: str) -> None:
-        """`ends` has the number of frames that stay of each part but the last."""
-        rows = list(map(range, [*ends, parts[-1].n_frames]))
+    def _add(self, parts: list[Part], n_kept: list[int], how: str) -> None:
+        """Add a run. `n_kept` has the frames that stay of each part but the last.
+
+        `how` says, for the note, how the parts were ordered.
+        """
+        rows = list(map(range, [*n_kept, parts[-1].n_frames]))
         self.pieces.append(list(zip(parts, rows, strict=True)))
-        n_dropped = sum(part.n_frames for part in parts) - sum(map(len, rows))
-        text = f"{listed([part.name for part in parts], _MOST_NAMED)}: joined into one run {how}"
-        dropped = f" Frames that a restart repeats are dropped: {n_dropped:,}." * bool(n_dropped)
-        self.notes += [f"{text.strip()}.{dropped}"] * (len(parts) > 1)
-        for (part, following), end in zip(pairwise(parts), ends, strict=True):
+        if len(parts) > 1:
+            note = f"{_named(parts)}: joined into one run{how}."
+            n_dropped = sum(part.n_frames for part in parts) - sum(map(len, rows))
+            if n_dropped:
+                note += f" Frames that a restart repeats are dropped: {n_dropped:,}."
+            self.notes.append(note)
+        for (part, following), end in zip(pairwise(parts), n_kept, strict=True):
             if 2 * end < part.n_frames - 1:
                 self._warn(
                     f"{following.name} starts again from frame {end} of {part.name}, whose last "
@@ -217,12 +233,15 @@ class ArrangedRuns:
                     [part, following],
                 )
 
-    def _ends_by_time(self, parts: list[Part]) -> list[int]:
-        """The later part stays whole, as the run went on from it."""
+    def _kept_by_time(self, parts: list[Part]) -> list[int]:
+        """How many frames stay of each part but the last, by the time stamps.
+
+        Where two parts overlap, the later one stays whole, because the run went on from it.
+        """
         steps = [_span(part).step for part in parts if _span(part).step]
         steps = steps or [_span(b).first - _span(a).first for a, b in pairwise(parts)]
         usual = float(np.median(steps or [0]))
-        ends = []
+        n_kept = []
         for part, following in pairwise(parts):
             one, two = _span(part), _span(following)
             step = max(one.step, two.step) or usual
@@ -233,22 +252,26 @@ class ArrangedRuns:
             else:
                 repeated = part.stamps > two.first
             end = int(repeated.argmax()) if repeated.any() else part.n_frames
-            ends.append(end if part.is_precise else min(end, _end_by_values(part, following)))
-        if coarse := [part for part in parts if not part.is_precise]:
+            n_kept.append(end if part.is_precise else min(end, _first_repeated(part, following)))
+        coarse = [part for part in parts if not part.is_precise]
+        if coarse:
             self._warn(
-                f"{listed([part.name for part in coarse], _MOST_NAMED)}: the time stamps have too "
-                "few digits to show a short gap or overlap between the parts. Check the joins.",
+                f"{_named(coarse)}: the time stamps have too few digits to show a short gap or "
+                "overlap between the parts. Check the joins.",
                 coarse,
             )
-        return ends
+        return n_kept
 
-    def _ends_by_values(self, parts: list[Part]) -> list[int]:
-        names = [part.name for part in parts]
-        ends = [_end_by_values(part, following) for part, following in pairwise(parts)]
-        if all(end < part.n_frames for part, end in zip(parts, ends, strict=False)):
-            return ends  # each part starts from a frame of the one before
-        shown = listed(names, _MOST_NAMED)
-        if doubt := _doubt_of_names(names):
+    def _kept_by_values(self, parts: list[Part]) -> list[int]:
+        """How many frames stay of each part but the last, where no time stamps tell."""
+        n_kept = [_first_repeated(part, following) for part, following in pairwise(parts)]
+        if all(end < part.n_frames for part, end in zip(parts, n_kept, strict=False)):
+            return (
+                n_kept  # Each part starts from a frame of the one before, which proves the order.
+            )
+        shown = _named(parts)
+        doubt = _doubt_of_names([part.name for part in parts])
+        if doubt:
             self._warn(f"{doubt} No time stamps confirm that they make one run. Check it.", parts)
         elif all(part.has_clock for part in parts):
             self._warn(
@@ -258,10 +281,14 @@ class ArrangedRuns:
             )
         else:
             self.notes.append(f"{shown}: no time stamps show whether these follow without a gap.")
-        return ends
+        return n_kept
 
     def _warn(self, text: str, parts: Sequence[Part]) -> None:
         self.warnings.append(InputWarning(as_template(text), files=tuple(p.name for p in parts)))
+
+
+def _named(parts: list[Part]) -> str:
+    return listed([part.name for part in parts], _MOST_NAMED)
 
 
 def _span(part: Part) -> TimeSpan:
@@ -274,7 +301,9 @@ def _starts_again(parts: Sequence[Part]) -> list[bool]:
     if any(part.span is None for part in parts):
         return [True] * len(parts)
     earliest = min(map(_span, parts))
-    slack = 1.01 * earliest.step * (earliest.last - earliest.first > 2 * earliest.step)
+    # After a part of only a few frames, a start one frame later may well be its sequel.
+    is_long = earliest.last - earliest.first > 2 * earliest.step
+    slack = 1.01 * earliest.step if is_long else 0
     return [_span(part).first <= earliest.first + slack for part in parts]
 
 
@@ -297,7 +326,10 @@ def _split(parts: list[Part], starts: list[bool], may_split: bool) -> list[list[
 
 
 def _require_own_folders(runs: list[list[Part]]) -> None:
-    """By the alphabet, md.part0002.xtc comes before md.xtc, and so falls to the previous run."""
+    """Refuse a run whose last part lies in the folder of the next run.
+
+    In alphabetical order md.part0002.xtc comes before md.xtc, and so falls to the previous run.
+    """
     for run, (following, *_) in pairwise(runs):
         first, last, other = (os.path.dirname(p.name) for p in (run[0], run[-1], following))
         if first != last == other:
@@ -311,6 +343,7 @@ def _require_own_folders(runs: list[list[Part]]) -> None:
 
 
 def _require_sequel(part: Part, following: Part, step: float) -> None:
+    """Refuse two parts that start at the same time, or have a gap between them."""
     one, two = _span(part), _span(following)
     if two.first == one.first and part.n_frames > 1:
         fault = (
@@ -328,7 +361,7 @@ def _require_sequel(part: Part, following: Part, step: float) -> None:
     raise InputError(fault, argument="join", file=following.name)
 
 
-def _end_by_values(part: Part, following: Part) -> int:
+def _first_repeated(part: Part, following: Part) -> int:
     """The frame of `part` that `following` starts by repeating, or else its number of frames."""
     one, two = part.fingerprints, following.fingerprints
     if one is None or two is None or 2 * len(np.unique(one)) <= len(one):
@@ -341,7 +374,11 @@ def _end_by_values(part: Part, following: Part) -> int:
 
 
 def _doubt_of_names(names: list[str]) -> str | None:
-    """What the numbers in names that are otherwise alike say against this order."""
+    """A sentence if the numbers in these file names speak against their order, or None.
+
+    Only names that differ in nothing but their numbers are judged. An alphabetical order that puts
+    10 before 2 is an error.
+    """
     if len({re.sub(r"[0-9]+", "0", name) for name in names}) > 1:
         return None
     numbers = [list(map(int, re.findall(r"[0-9]+", name))) for name in names]

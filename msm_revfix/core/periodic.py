@@ -4,36 +4,44 @@ from dataclasses import dataclass
 
 import numpy as np
 
+# A full turn, in radians and in degrees.
 _TURNS = (2 * np.pi, 360.0)
-_ROUNDING = 1.01  # printed bounds overshoot
+# Angles that were printed with few digits can span slightly more than a turn, so 1% is allowed.
+_ROUNDING = 1.01
 
 
 @dataclass(frozen=True)
 class PeriodicEncoder:
     """Puts each periodic column on a unit circle: plain columns first, then sines, then cosines."""
 
-    periods: np.ndarray  # one a column; 0 where it is not periodic
+    periods: np.ndarray  # The period of each column, or 0 if it is not periodic.
 
     def names(self, columns: list[str]) -> list[str]:
+        """The names of the encoded features, given those of the columns."""
         plain = [name for name, period in zip(columns, self.periods, strict=True) if not period]
         periodic = [name for name, period in zip(columns, self.periods, strict=True) if period]
         return plain + [f"{function} {name}" for function in ("sin", "cos") for name in periodic]
 
     def encode(self, frames: np.ndarray) -> np.ndarray:
-        turns = self.periods > 0
-        if not turns.any():
+        is_periodic = self.periods > 0
+        if not is_periodic.any():
             return frames
-        angles = frames[:, turns] * (2 * np.pi / self.periods[turns]).astype(frames.dtype)
-        return np.hstack((frames[:, ~turns], np.sin(angles), np.cos(angles)))
+        angles = frames[:, is_periodic] * (2 * np.pi / self.periods[is_periodic]).astype(
+            frames.dtype
+        )
+        return np.hstack((frames[:, ~is_periodic], np.sin(angles), np.cos(angles)))
 
     def decode(self, features: np.ndarray, middles: np.ndarray) -> np.ndarray:
-        """The columns again, each periodic one within half a period of its middle."""
-        turns = self.periods > 0
-        n_plain, periods = np.count_nonzero(~turns), self.periods[turns]
+        """Undo `encode`. Each periodic column ends up within half a period of its middle."""
+        is_periodic = self.periods > 0
+        n_plain = np.count_nonzero(~is_periodic)
+        periods = self.periods[is_periodic]
         values = np.arctan2(*np.hsplit(features[:, n_plain:], 2)) * periods / (2 * np.pi)
-        frames = np.empty((len(features), len(turns)))
-        frames[:, ~turns] = features[:, :n_plain]
-        frames[:, turns] = values - periods * np.round((values - middles[turns]) / periods)
+        frames = np.empty((len(features), len(is_periodic)))
+        frames[:, ~is_periodic] = features[:, :n_plain]
+        frames[:, is_periodic] = values - periods * np.round(
+            (values - middles[is_periodic]) / periods
+        )
         return frames
 
 

@@ -1,4 +1,4 @@
-"""Results as tables of text."""
+"""How results are shown: numbers as text, tables for a terminal or a page, and JSON."""
 
 import html
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-_WIDEST_NUMBER = 36  # characters, with its interval
+# The characters that a number and its interval can take. A wider column must hold prose.
+_WIDEST_NUMBER = 36
 
 
 def printable(text: str) -> str:
-    """With a space for any white space, and "?" for what XML, a font or a terminal cannot take."""
+    """Replace white space by spaces, and by "?" what XML, a font or a terminal cannot take."""
     if text.isprintable():
         return text
     return "".join(c if c.isprintable() else " " if c.isspace() else "?" for c in text)
 
 
 def cell(value: Any) -> str:
+    """A value as a table shows it: with four significant digits, and NaN as a dash."""
     if isinstance(value, str):
         return printable(value)
     if isinstance(value, bool):
@@ -43,10 +45,12 @@ def change_in_words(change: float) -> str:
 
 
 def percent(share: float) -> str:
+    """A share as a percentage, with two significant digits if it is below 1%."""
     return f"{share:.1%}" if share >= 0.00995 else f"{100 * share:.2g}%"
 
 
 def bracketed(show: Callable[[float], str], value: float, low: float, high: float) -> str:
+    """A value and its interval, as in "2 [1, 3]", or the value alone if it has none."""
     return show(value) if np.isnan(low) else f"{show(value)} [{show(low)}, {show(high)}]"
 
 
@@ -71,22 +75,33 @@ def as_json(value: Any) -> Any:
 
 
 def several(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    """A number with its noun, such as "1 run" or "2,000 runs"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {noun}s"
 
 
 def listed(items: Any, most: int = 10) -> str:
     """The first few items of a sequence, with commas between."""
-    more = f" and {len(items) - most:,} more" * (len(items) > most)
-    return ", ".join(map(str, items[:most])) + more
+    text = ", ".join(map(str, items[:most]))
+    if len(items) > most:
+        text += f" and {len(items) - most:,} more"
+    return text
 
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of values under a header, to print or to show on a page.
+
+    Attributes:
+        notes: lines below the table.
+        lead: lines above it.
+        ends_in_words: whether the last column is prose, which a page aligns to the left.
+    """
+
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     notes: Sequence[str] = ()
-    lead: Sequence[str] = ()  # lines above the table
-    ends_in_words: bool = False  # on a page, the last column is then set to the left
+    lead: Sequence[str] = ()
+    ends_in_words: bool = False
 
     @property
     def cells(self) -> list[list[str]]:
@@ -96,7 +111,7 @@ class Table:
         lines = [list(map(printable, self.header)), *self.cells]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        # Numbers are aligned to the right, but far from their names they cannot be followed.
+        # Numbers are aligned to the right. The first column and any prose are aligned to the left.
         pads = [str.rjust if k and w <= _WIDEST_NUMBER else str.ljust for k, w in enumerate(widths)]
         text = [
             "  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)).rstrip()
@@ -105,17 +120,18 @@ class Table:
         return "\n".join([*self.lead, *text, *self.notes])
 
     def html(self) -> str:
-        def row(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(_element(tag, c) for c in cells) + "</tr>"
+        header = _elements("th", self.header)
+        body = "".join(f"<tr>{_elements('td', cells)}</tr>" for cells in self.cells)
+        # The classes keep Jupyter from reading dollar signs as mathematics.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore">{_elements("p", self.lead)}'
+            f"<table><thead><tr>{header}</tr></thead><tbody>{body}</tbody></table>"
+            f"{_elements('p', self.notes)}</div>"
+        )
 
-        body = "".join(row("td", cells) for cells in self.cells)
-        lead, notes = ("".join(_element("p", t) for t in part) for part in (self.lead, self.notes))
-        table = f"<table><thead>{row('th', self.header)}</thead><tbody>{body}</tbody></table>"
-        return f'<div class="tex2jax_ignore mathjax_ignore">{lead}{table}{notes}</div>'
 
-
-def _element(tag: str, text: str) -> str:
-    return f"<{tag}>{html.escape(printable(text))}</{tag}>"
+def _elements(tag: str, texts: Sequence[str]) -> str:
+    return "".join(f"<{tag}>{html.escape(printable(text))}</{tag}>" for text in texts)
 
 
 class Tabulated:

@@ -1,4 +1,4 @@
-"""The unit of time in which results are shown."""
+"""Units of time, in which results are shown, and the user's text made safe for a figure."""
 
 import re
 from collections.abc import Callable
@@ -10,8 +10,25 @@ import numpy as np
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.printing import cell, printable
 
-LONGEST_UNIT = 16  # characters, in a figure
-_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "\u00b5s": 1e6, "ms": 1e9, "s": 1e12}  # in ps
+# The characters of a unit's name that an axis label has room for.
+LONGEST_UNIT = 16
+# The units that can be converted into each other, each with its size in picoseconds.
+_UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "\u00b5s": 1e6, "ms": 1e9, "s": 1e12}
+# Other spellings of those. Unicode has both a micro sign and a Greek mu.
+_OTHER_NAMES = {
+    "femtosecond": "fs",
+    "picosecond": "ps",
+    "nanosecond": "ns",
+    "microsecond": "\u00b5s",
+    "us": "\u00b5s",
+    "\u03bcs": "\u00b5s",
+    "millisecond": "ms",
+    "second": "s",
+}
+# A number, and then a unit that starts with a letter. The number's group is atomic, so that the
+# exponent of "1e3" cannot be taken for a unit.
+_NUMBER_AND_UNIT = r"\s*((?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*([^\W\d].*?)\s*"
+
 _OTHER_NAMES = {"us": "\u00b5s", "\u03bcs": "\u00b5s"} | {
     f"{prefix}second": name
     for prefix, name in zip(("femto", "pico", "nano", "micro", "milli", ""), _UNITS, strict=True)
@@ -31,9 +48,7 @@ class FrameTime:
         if given is None or isinstance(given, cls):
             return given or cls()
         text = " ".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
-        match = re.fullmatch(
-            r"\s*((?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*([^\W\d].*?)\s*", text
-        )
+        match = re.fullmatch(_NUMBER_AND_UNIT, text)
         if not match or not 0 < float(match[1]) < np.inf:
             raise InputError(
                 f"The frame time must be a positive number and a unit, like '2 ps'; got {given!r}.",
@@ -48,7 +63,7 @@ class FrameTime:
 
     @property
     def picoseconds(self) -> float | None:
-        """None if the unit is not one of time that is known here."""
+        """The time between frames in picoseconds, or None if its unit is not known."""
         size = _picoseconds(self.unit)
         return size and size * self.value
 
@@ -64,7 +79,8 @@ class FrameTime:
 
 def suited(unit: str, times: Any) -> tuple[float, str]:
     """A factor and a unit in which to print `times`: their own, unless that takes many digits."""
-    times, size = np.ravel(times).astype(float), _picoseconds(unit)
+    times = np.ravel(times).astype(float)
+    size = _picoseconds(unit)
     times = times[np.isfinite(times) & (times > 0)]
     if size is None or not len(times) or 0.01 <= times.max() < 1e3:
         return 1.0, unit
@@ -73,7 +89,7 @@ def suited(unit: str, times: Any) -> tuple[float, str]:
 
 
 def show_time(time: float, unit: str, digits: Callable[[float], str] = cell) -> str:
-    """Such as "1.414 µs" for 1413892 ps."""
+    """A time as text in a unit that suits it, such as "1.414 µs" for 1413892 ps."""
     factor, unit = suited(unit, time)
     number = digits(time * factor)
     return f"{number} {_singular(unit) if number == '1' else unit}"
@@ -89,7 +105,10 @@ def _singular(unit: str) -> str:
 
 
 def shortened(text: str, most: int) -> str:
-    """On one line of at most so many characters. The middle goes, as names differ at their ends."""
+    """Fit text on one line of `most` characters, by cutting out its middle.
+
+    The middle goes because names tend to differ at their ends.
+    """
     text = " ".join(text.split())
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 + most // 2 - most :]}"
 

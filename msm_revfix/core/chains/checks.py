@@ -18,10 +18,12 @@ from msm_revfix.core.linalg.matrices import (
 )
 from msm_revfix.core.messages import InputError, either, option
 
+# The largest state label. Tables with an entry for every label then stay below 100 MB.
 MAX_LABEL = 10_000_000
+# How far probabilities may sum from 1. It admits those that were computed in single precision.
 ROW_SUM_TOLERANCE = 1e-6
-
-_MOST = 0.05  # a row that misses 1 by more is wrong, however it was printed
+# A row that misses 1 by more than this is taken as wrong, however few digits it was printed with.
+_LARGEST_ROUNDING = 0.05
 
 
 def whole_number(value: Any, name: str, minimum: int = 1, *, unless: str = "") -> int:
@@ -48,7 +50,10 @@ def one_of(value: Any, name: str, choices: Collection[Any]) -> Any:
 
 
 def _refusal(name: str, value: Any, wanted: str, unless: str = "") -> InputError:
-    subject = _spelled(name) + f", unless {unless}," * bool(unless)
+    """The error for a value that is not as `wanted`. `unless` names another that is allowed."""
+    subject = _spelled(name)
+    if unless:
+        subject += f", unless {unless},"
     return _fault(name, value, f"{subject} must be {wanted}.")
 
 
@@ -57,7 +62,7 @@ def _spelled(name: str) -> str:
 
 
 def _fault(name: str, value: Any, message: str) -> InputError:
-    """`name` is that of an argument, or else a description such as "The count matrix"."""
+    """An `InputError`. `name` is an argument's, or a description like "The count matrix"."""
     return InputError(message, argument=name if name.isidentifier() else None, value=value)
 
 
@@ -86,9 +91,9 @@ def square_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -> cs
             result.indices, result.indptr = safely_cast_index_arrays(result)
     else:
         result = csr_from_dense(matrix)
-    good = (
-        np.isfinite(result.data) if allow_negative else (result.data > 0) & (result.data < np.inf)
-    )
+    good = np.isfinite(result.data)
+    if not allow_negative:
+        good &= result.data > 0  # No zeros are stored.
     if not good.all():
         first = int(np.argmin(good))
         wanted = "finite" if allow_negative else "finite and not negative"
@@ -109,14 +114,19 @@ def stochastic_matrix(matrix: Any, name: str, *, allow_negative: bool = False) -
             advice = either("Pass its transpose.", "Pass --transpose.")
             raise _fault(name, matrix, f"The columns of {name} sum to 1, not its rows. {advice}")
         advice = either("give counts to RiemannianReversibleMSM.fit_from_counts", "pass --counts")
-        message = f"Row {worst} of {name} sums to {sums[worst]:.9g}, not 1. Divide each row by its"
-        raise _fault(name, matrix, f"{message} sum, or {advice}.")
+        raise _fault(
+            name,
+            matrix,
+            f"Row {worst} of {name} sums to {sums[worst]:.9g}, not 1. Divide each row by its sum, "
+            f"or {advice}.",
+        )
     return result
 
 
 def probability_vector(vector: Any, name: str, *, must_sum_to_one: bool = True) -> np.ndarray:
     """Copy a vector of probabilities to float64 and normalise it."""
-    fault, name = partial(_fault, name, vector), _spelled(name)
+    fault = partial(_fault, name, vector)
+    name = _spelled(name)
     try:
         result = np.array(vector, dtype=np.float64)
     except (TypeError, ValueError):
@@ -140,22 +150,27 @@ def rounding_allowance(values: np.ndarray, n_terms: int) -> float:
     size = size[size > 1e-300]
     mantissas = size / 10 ** np.floor(np.log10(size))
     for digits in range(12):
-        if _ends_at(size, digits):  # as by %.3f
+        if _has_decimals(size, digits):  # as by %.3f
             allowance = max(allowance, 0.5 * n_terms * 10.0**-digits)
-        if digits < 8 and _ends_at(mantissas, digits):  # as by %.3e or %g
+        if digits < 8 and _has_decimals(mantissas, digits):  # as by %.3e or %g
             allowance = max(allowance, 0.5 * 10.0**-digits)
-    return min(allowance, _MOST) + 1e-12
+    return min(allowance, _LARGEST_ROUNDING) + 1e-12
 
 
-def _ends_at(values: np.ndarray, digits: int) -> bool:
+def _has_decimals(values: np.ndarray, digits: int) -> bool:
+    """Whether all the values have at most so many digits after the decimal point."""
     return bool(np.allclose(values, np.round(values, digits), rtol=1e-14, atol=0))
 
 
 def matrix_kind(matrix: csr_array) -> str:
-    """One of "transitions", "transposed", "counts", or "unclear" for rows that come near 1."""
+    """Tell what a matrix holds: "transitions", "transposed" transitions, or "counts".
+
+    It is "unclear" if the rows sum to nearly 1, but not within the rounding of their digits.
+    """
     allowance = rounding_allowance(matrix.data, matrix.shape[0])
     rows, columns = (np.abs(matrix.sum(axis=axis) - 1) for axis in (1, 0))
-    if rows.max() <= allowance and not columns.max() < 1e-12 < 1e-3 < rows.max():
+    columns_fit_far_better = columns.max() < 1e-12 and rows.max() > 1e-3
+    if rows.max() <= allowance and not columns_fit_far_better:
         return "transitions"
     whole = not np.any(matrix.data % 1)
     if columns.max() <= allowance:
@@ -177,7 +192,7 @@ def stochasticity_residual(matrix: Matrix) -> float:
 
 
 def require_finite(frames: np.ndarray, name: str, offset: int = 0, file: Any = None) -> None:
-    """Name the first frame, a row of `frames`, that holds NaN or infinity."""
+    """Raise an error that names the first row of `frames` with NaN or infinity."""
     good = np.isfinite(frames).all(axis=1)
     if not good.all():
         raise InputError(

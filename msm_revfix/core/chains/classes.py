@@ -1,16 +1,20 @@
-"""Connected and closed classes, from which entries are nonzero and never from their size."""
+"""Connected sets and closed classes, which depend only on which entries are nonzero."""
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from msm_revfix.core.linalg.matrices import entry_rows
+from msm_revfix.core.linalg.matrices import class_numbers, entry_rows
 
 
 def connected_sets(
     graph: csr_array, *, directed: bool = True, mass: np.ndarray | None = None
 ) -> list[np.ndarray]:
-    """Sorted states of each component: most states first, then most `mass`, then lowest state."""
+    """The sorted states of each connected set, with the largest set first.
+
+    Among sets with equally many states, the one with the most `mass` comes first, and then the one
+    with the lowest state.
+    """
     count, owner = connected_components(graph, connection="strong" if directed else "weak")
     if count == 1:
         return [np.arange(graph.shape[0])]
@@ -26,16 +30,10 @@ def closed_classes(graph: csr_array) -> tuple[list[np.ndarray], np.ndarray]:
     sets = connected_sets(graph)
     if len(sets) == 1:
         return sets, np.empty(0, dtype=np.intp)
-    owner = owners(sets, graph.shape[0])
+    owner = np.empty(graph.shape[0], dtype=np.int32)
+    owner[np.concatenate(sets)] = class_numbers(sets)
     source = owner[entry_rows(graph)]
     leaks = np.zeros(len(sets), dtype=bool)
     leaks[source[source != owner[graph.indices]]] = True
     closed = [states for states, leak in zip(sets, leaks, strict=True) if not leak]
     return closed, np.flatnonzero(leaks[owner])
-
-
-def owners(classes: list[np.ndarray], size: int) -> np.ndarray:
-    """The class of each of `size` states, or -1."""
-    owner = np.full(size, -1, dtype=np.int32)
-    owner[np.concatenate(classes)] = np.repeat(np.arange(len(classes)), [len(c) for c in classes])
-    return owner

@@ -15,14 +15,20 @@ from msm_revfix.core.chains.dtrajs import CHUNK, Dtrajs
 from msm_revfix.core.compiled import compiled
 from msm_revfix.core.linalg.matrices import csr_from_dense, embed, restrict
 
+# The most cells of a dense count table, which then takes 16 MB. Larger ones are counted sparsely.
 _DENSE_CELLS = 1 << 21
+# The fewest pairs that are sorted and added to a sparse total at once. It trades memory for time.
 _BATCH = 1 << 20
+# Short trajectories are joined up to this many frames, so that the cost of a call does not matter.
 _SHORT = 1 << 13
 
 
 @dataclass(frozen=True, eq=False)
 class SparseCounts:
-    """`pairs` and `visits` have a row for each of `labels`, which ascend below `n_labels`."""
+    """Transition counts and frames for each state, kept only for the labels that occur.
+
+    `pairs` and `visits` have a row for each of `labels`, which ascend and lie below `n_labels`.
+    """
 
     labels: np.ndarray
     n_labels: int
@@ -52,10 +58,10 @@ class SparseCounts:
 
     def __add__(self, other: "SparseCounts") -> "SparseCounts":
         labels = np.union1d(self.labels, other.labels)
+        pairs = self.on(labels) + other.on(labels)
         mine, theirs = (
             t._visits_at(labels.searchsorted(t.labels), len(labels)) for t in (self, other)
         )
-        pairs = self.on(labels) + other.on(labels)
         return SparseCounts(labels, max(self.n_labels, other.n_labels), pairs, mine + theirs)
 
     def _visits_at(self, places: np.ndarray, size: int) -> np.ndarray:
@@ -71,7 +77,8 @@ def count_pairs(
 
     Without `sliding`, pairs start only at multiples of the lag.
     """
-    size, n_frames = max(dtrajs.n_labels, 1) + 1, dtrajs.n_frames
+    size = max(dtrajs.n_labels, 1) + 1
+    n_frames = dtrajs.n_frames
     count = _count_densely if size**2 <= min(_DENSE_CELLS, 4 * n_frames) else _count_sparsely
     pairs = count(_pair_chunks(dtrajs, lagtime, sliding), size)
     # When sliding, every frame but the last few starts one pair.
@@ -82,27 +89,34 @@ def count_pairs(
 
 
 def _pair_chunks(dtrajs: Dtrajs, lagtime: int, sliding: bool) -> Iterator[tuple[np.ndarray, ...]]:
-    runs, lag = (dtrajs.arrays, lagtime) if sliding else ([a[::lagtime] for a in dtrajs.arrays], 1)
-    sources, targets = (run[:-lag] for run in runs), (run[lag:] for run in runs)
+    """Chunks of the first frames of all pairs, each with the chunk of their second frames."""
+    runs = dtrajs.arrays
+    if not sliding:
+        runs = [run[::lagtime] for run in runs]
+        lagtime = 1
+    sources = (run[:-lagtime] for run in runs)
+    targets = (run[lagtime:] for run in runs)
     return zip(_chunks(sources), _chunks(targets), strict=True)
 
 
 def _chunks(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    """Long arrays cut, and short ones joined, to save calls."""
-    parts, size = [], 0
+    """The frames of all the arrays in chunks, with long arrays cut and short ones joined."""
+    parts = []
+    size = 0
     for array in arrays:
         for start in range(0, len(array), CHUNK):
             parts.append(array[start : start + CHUNK])
             size += len(parts[-1])
             if size >= _SHORT:
                 yield _joined(parts)
-                parts, size = [], 0
+                parts = []
+                size = 0
     if parts:
         yield _joined(parts)
 
 
 def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    """Of one type, so that one compiled kernel serves every dtype and layout."""
+    """One read-only int32 array, so that one compiled loop serves every dtype and layout."""
     whole = parts[0] if len(parts) == 1 else np.concatenate(parts, dtype=np.int32, casting="unsafe")
     chunk = np.ascontiguousarray(whole, dtype=np.int32).view()
     chunk.flags.writeable = False
@@ -125,7 +139,8 @@ def _add_to_cells(cells: np.ndarray, size: int, sources: np.ndarray, targets: np
 def _count_sparsely(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
     """Sort a batch of pairs by row, and add it to the total one row at a time."""
     total = (np.empty(0), np.empty(0, dtype=np.int32), np.zeros(size + 1, dtype=np.int32))
-    batch, n_pairs = [], 0
+    batch = []
+    n_pairs = 0
     for chunk in chain(chunks, [None]):
         if chunk is not None:
             batch.append(chunk)
@@ -134,7 +149,8 @@ def _count_sparsely(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_
         if batch and (chunk is None or n_pairs >= max(_BATCH, size, len(total[0]))):
             sources, targets = (np.concatenate(side) for side in zip(*batch, strict=True))
             total = _add_rows(*total, *_by_row(sources, targets, size))
-            batch, n_pairs = [], 0
+            batch = []
+            n_pairs = 0
     return csr_array(total, shape=(size, size)).tocsc().tocsr()  # the quickest way to sort rows
 
 
@@ -158,12 +174,21 @@ def _by_row(sources: np.ndarray, targets: np.ndarray, size: int) -> tuple[np.nda
 def _add_rows(
     counts: np.ndarray, columns: np.ndarray, indptr: np.ndarray, new: np.ndarray, starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    size, room = len(indptr) - 1, len(counts) + len(new)
-    sums, places = np.empty(room), np.empty(room, dtype=np.int32)
-    ends, row_counts, used = np.zeros(size + 1, dtype=np.int32), np.zeros(size), np.uint64(0)
+    """Add the pairs from `_by_row` to a CSR matrix, and return the arrays of the sum.
+
+    The columns within each row are left unsorted.
+    """
+    size = len(indptr) - 1
+    room = len(counts) + len(new)
+    sums = np.empty(room)
+    places = np.empty(room, dtype=np.int32)
+    ends = np.zeros(size + 1, dtype=np.int32)
+    row_counts = np.zeros(size)
+    used = np.uint64(0)
     for row in range(size):
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            places[used], row_counts[np.uint32(columns[entry])] = columns[entry], counts[entry]
+            places[used] = columns[entry]
+            row_counts[np.uint32(columns[entry])] = counts[entry]
             used += np.uint64(1)
         for entry in range(starts[row], starts[row + 1]):
             places[used] = new[entry]
@@ -171,6 +196,7 @@ def _add_rows(
             row_counts[new[entry]] += 1
         for entry in range(np.uint64(ends[row]), used):
             column = np.uint32(places[entry])
-            sums[entry], row_counts[column] = row_counts[column], 0
+            sums[entry] = row_counts[column]
+            row_counts[column] = 0
         ends[row + 1] = used
     return sums[:used], places[:used], ends

@@ -13,9 +13,13 @@ from msm_revfix.core.chains.checks import MAX_LABEL
 from msm_revfix.core.messages import InputError, OptionError, either, option, warn_caller
 from msm_revfix.core.units import FrameTime
 
+# The frames that are handled at a time, so that temporary arrays stay at a few megabytes.
 CHUNK = 1 << 18
-_SPARE = 1 << 16  # entries of a table by label that cost nothing, however few the frames
-_LEAST_CONTACTS = 10  # frames and contacts
+# A table with an entry for every label is cheap up to this size, however few the frames are.
+_SPARE = 1 << 16
+# A table of 0 and 1 needs this many rows and columns before it is suspected of holding contacts. In
+# a smaller one, the pattern could be chance.
+_LEAST_CONTACTS = 10
 _bad_dtrajs = partial(InputError, argument="dtrajs")
 
 
@@ -52,15 +56,17 @@ class Dtrajs:
         return np.flatnonzero(seen[:-1])
 
     def bridged(self) -> "Dtrajs":
-        """With each unassigned frame in the last state visited, if there was one."""
+        """A copy in which each unassigned frame has the last state visited, if there was one."""
         if not self.has_gaps:
             return self
         return Dtrajs(list(map(_bridged, self.arrays)), self.n_labels, has_gaps=False)
 
     def require_pairs(self, lagtime: int, delay: int = 0) -> None:
+        """Raise an error unless a trajectory is longer than the lag plus the delay."""
         if lagtime + delay < self.longest:
             return
-        lag, longest = option("lagtime", lagtime), self.longest
+        lag = option("lagtime", lagtime)
+        longest = self.longest
         if delay:
             message = (
                 f"{lag} with {option('delay', delay)} needs trajectories of at least "
@@ -72,12 +78,16 @@ class Dtrajs:
                 f"{lag} leaves no pair of frames: the longest trajectory has {longest} frames. "
                 f"Use a shorter {option('lagtime')} or longer trajectories."
             )
-        fault = ("lagtime", lagtime) if lagtime >= longest else ("delay", delay)
-        raise InputError(message, argument=fault[0], value=fault[1])
+        if lagtime >= longest:
+            raise InputError(message, argument="lagtime", value=lagtime)
+        raise InputError(message, argument="delay", value=delay)
 
 
 class HoldsDtrajs:
-    """A `Dataset`, as the code below it knows one. It stands for its trajectories everywhere."""
+    """The base of `Dataset`, by which the packages that cannot import it recognise one.
+
+    It is accepted wherever state trajectories are.
+    """
 
     dtrajs: list[np.ndarray]
 
@@ -95,7 +105,7 @@ class HoldsDtrajs:
 
 
 def frame_time_of(data: Any, frame_time: Any) -> FrameTime:
-    """That of a dataset, or else the one that was given."""
+    """The time between frames: that of `data` if it is a dataset, or else `frame_time`."""
     time = FrameTime.parse(frame_time)
     if not isinstance(data, HoldsDtrajs):
         return time
@@ -109,7 +119,8 @@ def frame_time_of(data: Any, frame_time: Any) -> FrameTime:
 def with_pi_of(data: Any, params: dict[str, Any]) -> dict[str, Any]:
     """The estimator's parameters, with the stationary distribution of a dataset's biased runs."""
     name = "stationary_distribution_constraint"
-    if not isinstance(data, HoldsDtrajs) or (pi := data.stationary_distribution) is None:
+    pi = data.stationary_distribution if isinstance(data, HoldsDtrajs) else None
+    if pi is None:
         return params
     if params.get(name) is not None and not np.array_equal(params[name], pi):
         message = f"The biased runs give the stationary distribution. Leave out {option(name)}."
@@ -138,7 +149,9 @@ def check_dtrajs(dtrajs: Any) -> Dtrajs:
 
 
 def _warn_of_other_meaning(table: np.ndarray) -> None:
-    (n_rows, n_columns), corner = table.shape, table[:1000, :1000]
+    """Warn if a 2-D array looks like something other than one trajectory in each row."""
+    n_rows, n_columns = table.shape
+    corner = table[:1000, :1000]
     if n_rows == n_columns:
         meaning = "If it is a count matrix, give it to fit_from_counts"
     elif n_rows > n_columns > 0 and (
@@ -157,11 +170,15 @@ def _warn_of_other_meaning(table: np.ndarray) -> None:
 
 
 def may_be_contacts(table: np.ndarray) -> bool | None:
-    """For a table of 0 and 1, whether its rows lack the persistence of trajectories; else None."""
+    """Whether a table of 0 and 1 looks like frames of contacts; None for any other table.
+
+    A trajectory of two states changes far less often along its row than from one row to the next.
+    """
     corner = table[:1000, :10_000]
     if min(table.shape) < _LEAST_CONTACTS or not np.all((corner == 0) | (corner == 1)):
         return None
-    along, across = np.mean(corner[:, 1:] != corner[:, :-1]), np.mean(corner[1:] != corner[:-1])
+    along = np.mean(corner[:, 1:] != corner[:, :-1])
+    across = np.mean(corner[1:] != corner[:-1])
     return bool(along > 0.75 * across)
 
 
@@ -223,18 +240,23 @@ def largest_label(array: np.ndarray, name: str) -> int:
 
 
 def _label_range(array: np.ndarray, name: str, argument: str | None = None) -> tuple[int, int]:
-    smallest, largest = 0, -1
+    """The smallest label or 0, and the largest or -1. Anything but a label is an error."""
+    smallest = 0
+    largest = -1
     for start in range(0, len(array), CHUNK):
         chunk = array[start : start + CHUNK]
-        low, high = chunk.min().item(), chunk.max().item()
+        low = chunk.min().item()
+        high = chunk.max().item()
         whole = chunk.dtype.kind != "f" or np.array_equal(chunk, np.floor(chunk))
         if not (whole and low >= -1 and high <= MAX_LABEL):
             raise InputError(f"{name} {_first_fault(chunk, start)}", argument=argument)
-        smallest, largest = min(smallest, int(low)), max(largest, int(high))
+        smallest = min(smallest, int(low))
+        largest = max(largest, int(high))
     return smallest, largest
 
 
 def _first_fault(chunk: np.ndarray, start: int) -> str:
+    """The end of a sentence that names the first value of a chunk that is no label."""
     values = chunk.astype(np.float64)
     frame = int(np.argmin((values == np.floor(values)) & (values >= -1) & (values <= MAX_LABEL)))
     value = values[frame]

@@ -12,11 +12,21 @@ import numpy as np
 from msm_revfix.core.chains.dtrajs import Dtrajs, labels_to_indices
 from msm_revfix.core.compiled import compiled
 
-_IN_CACHE = 5000  # states, up to which sums by state stay in the processor's cache
+# Up to this many states, a table of sums by state stays in the processor's cache.
+_IN_CACHE = 5000
+# With more states, the rows of this many frames are fetched at once, which still fit the cache.
 _BATCH = 256
-_ENOUGH_RUNS, _BLOCKS = 10, 40
-_MANY_RUNS, MOST_BLOCKS = 2000, 200
-_LANES = 8  # numbers that the processor adds at once
+# Whole runs are the bootstrap blocks if they weigh as much as `_ENOUGH_RUNS` of equal length.
+# Otherwise the data are cut into about `_BLOCKS`. More blocks give steadier error bars, but shorter
+# ones are less independent.
+_ENOUGH_RUNS = 10
+_BLOCKS = 40
+# Beyond `_MANY_RUNS`, handling each run apart is slow. They are then counted as one array, and
+# grouped into `MOST_BLOCKS` bootstrap blocks.
+_MANY_RUNS = 2000
+MOST_BLOCKS = 200
+# The doubles in a cache line, which the widest processors also add at once.
+_LANES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +43,7 @@ class Frames:
     states: np.ndarray
     run_cuts: np.ndarray
     has_gaps: bool
-    order: np.ndarray  # the number that each run had among those given
+    order: np.ndarray  # The number that each run had among those given.
     repeats: tuple[np.ndarray, np.ndarray] | None = None  # see `resampled`
 
     @classmethod
@@ -57,7 +67,10 @@ class Frames:
         return Dtrajs(_split(self.states, self.run_cuts), len(self.labels), self.has_gaps)
 
     def kept_apart(self, lagtime: int) -> Dtrajs:
-        """With the same pairs as `runs`. Many short ones are joined by unassigned frames."""
+        """Trajectories with the same pairs at this lag as `runs`, but quicker to count.
+
+        Many short runs are joined into one, with a lag's worth of unassigned frames between them.
+        """
         inner = self.run_cuts[1:-1]
         if len(inner) < _MANY_RUNS or lagtime * len(inner) > len(self):
             return self.runs
@@ -77,7 +90,7 @@ class Frames:
         return np.concatenate([runs[k] for k in self.order.tolist()], dtype=float)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without `runs`, whose views would each become a copy."""
+        """Pickle without `runs`, whose views would each become a copy."""
         return {name: value for name, value in vars(self).items() if name != "runs"}
 
     def resampled(self, cuts: np.ndarray, times: np.ndarray) -> "Frames":
@@ -91,26 +104,28 @@ class Frames:
         return int(lengths[np.searchsorted(np.cumsum(lengths), len(self) / 2, side="right")])
 
     def even_cuts(self, states: np.ndarray | None, n_groups: int) -> np.ndarray:
-        """Equal groups of all frames, or from the first frame in one of `states` to the last."""
+        """Cuts into equal groups, from the first frame in any of `states` to the last.
+
+        Without `states`, the groups cover all frames.
+        """
         if states is None:
             return np.linspace(0, len(self), n_groups + 1).astype(int)
         first, last = self._extent
         return np.linspace(first[states].min(), last[states].max() + 1, n_groups + 1).astype(int)
 
     def blocks(self, lagtime: int, length: float | None = None) -> np.ndarray:
-        """The cuts of what is resampled: blocks of about this length, within the runs.
+        """The cuts of the bootstrap blocks, which have about this `length` and lie within runs.
 
-        By default they are whole runs if those weigh as much as ten of equal length, and else 40
-        blocks; thousands of runs make 200 blocks of whole runs. A run without a pair of frames goes
-        with a neighbour.
+        By default the blocks are whole runs if there are enough of those, and thousands of runs are
+        grouped. A run without a pair of frames goes with a neighbour.
         """
         n_pairs = np.diff(self.run_cuts) - lagtime
-        starts, n_pairs = self.run_cuts[:-1][n_pairs > 0], n_pairs[n_pairs > 0]
+        starts = self.run_cuts[:-1][n_pairs > 0]
+        n_pairs = n_pairs[n_pairs > 0]
         if length is None and len(starts) > _MANY_RUNS:
             even = np.linspace(0, len(self), MOST_BLOCKS + 1)[1:-1]
-            return np.unique(
-                np.r_[0, self.run_cuts[np.searchsorted(self.run_cuts, even)], len(self)]
-            )
+            at_runs = self.run_cuts[np.searchsorted(self.run_cuts, even)]
+            return np.unique(np.r_[0, at_runs, len(self)])
         if length is None:
             total = float(n_pairs.sum())
             are_enough = total**2 >= 0.95 * _ENOUGH_RUNS * np.sum(n_pairs**2.0)
@@ -118,7 +133,9 @@ class Frames:
         n_blocks = np.maximum(np.round(n_pairs / max(length, lagtime)).astype(int), 1)
         run = np.repeat(np.arange(len(starts)), n_blocks)
         number = np.arange(len(run)) - (np.cumsum(n_blocks) - n_blocks)[run]
-        cuts = np.unique(starts[run] + number * n_pairs[run] // n_blocks[run] // lagtime * lagtime)
+        offsets = number * n_pairs[run] // n_blocks[run]
+        # Each block starts a whole number of lags into its run.
+        cuts = np.unique(starts[run] + offsets // lagtime * lagtime)
         return np.r_[0, cuts[1:], len(self)]
 
     @cached_property
@@ -126,8 +143,11 @@ class Frames:
         return _extent(self.states, len(self.labels))
 
     def segments(self, cuts: np.ndarray, span: int, step: int = 1) -> tuple[np.ndarray, ...]:
-        """Ranges of the frames that have another `span` later in their run, and lie a multiple of
-        `step` into it: the starts, the stops, the group of each, and how often it counts."""
+        """The ranges of frames at which a pair `span` frames apart can start.
+
+        Only frames that lie a multiple of `step` into their run count. Returns each range's start,
+        its stop, its group among the `cuts`, and how often the resample holds it.
+        """
         repeat_cuts, times = self.repeats or (self.run_cuts[[0, -1]], np.ones(1))
         inner = slice(*np.searchsorted(self.run_cuts, cuts[[0, -1]]))
         edges = np.r_[cuts, self.run_cuts[inner], np.clip(repeat_cuts, *cuts[[0, -1]])]
@@ -159,14 +179,20 @@ class Frames:
         """
         rows = np.full(len(self.labels) + 1, -1, dtype=np.int32)
         rows[states] = np.arange(len(states))
-        left, right = np.ascontiguousarray(left, float), np.ascontiguousarray(right, float)
-        width, segments = right.shape[1], self.segments(cuts, lags[1], step)
+        left = np.ascontiguousarray(left, float)
+        right = np.ascontiguousarray(right, float)
+        width = right.shape[1]
+        segments = self.segments(cuts, lags[1], step)
         if len(states) <= _IN_CACHE:
-            add, n_columns = _add_sums, -(-2 * width // _LANES) * _LANES
+            add = _add_sums
+            n_columns = -(-2 * width // _LANES) * _LANES
             tables = _aligned_zeros(3, len(right), n_columns)
-            tables[0, :, : 2 * width], tables[1, :, width : 2 * width] = np.tile(right, 2), -right
+            tables[0, :, : 2 * width] = np.tile(right, 2)
+            tables[1, :, width : 2 * width] = -right
         else:
-            add, n_columns, tables = _add_sums_in_batches, 2 * width, right
+            add = _add_sums_in_batches
+            n_columns = 2 * width
+            tables = right
         sums = np.zeros((len(cuts) - 1, left.shape[1], n_columns))
         add(sums, (self.states, rows, left, tables), (*lags, step), segments)
         return sums[:, :, :width], sums[:, :, width : 2 * width]
@@ -186,41 +212,55 @@ def _split(array: np.ndarray, cuts: np.ndarray) -> list[np.ndarray]:
 
 
 def _aligned_zeros(*shape: int) -> np.ndarray:
-    """Starting on a line of the processor's cache, which makes `_add_sums` a third faster."""
+    """Zeros that start on a cache line, which makes `_add_sums` a third faster."""
     room = np.zeros(prod(shape) + _LANES)
     return room[-room.ctypes.data // room.itemsize % _LANES :][: prod(shape)].reshape(shape)
 
 
 @compiled()
 def _extent(states: np.ndarray, n_states: int) -> tuple[np.ndarray, np.ndarray]:
-    first, last = np.full(n_states + 1, len(states)), np.zeros(n_states + 1, dtype=np.int64)
+    """The first and the last frame of each state."""
+    first = np.full(n_states + 1, len(states))
+    last = np.zeros(n_states + 1, dtype=np.int64)
     for t in range(len(states)):
-        first[states[t]], last[states[t]] = min(first[states[t]], t), t
+        first[states[t]] = min(first[states[t]], t)
+        last[states[t]] = t
     return first[:-1], last[:-1]
 
 
 @compiled(fastmath={"contract"})
 def _add_sums(sums: np.ndarray, tables: tuple, lags: tuple, segments: tuple) -> None:
-    """The right factors are summed by starting state, so a frame costs a row and not a matrix.
+    """The loop of `Frames.lagged_sums`, for few states.
 
+    The right factors are summed by starting state, so a frame costs a row and not a matrix.
     `right` has what each state adds at the near lag, the same at the far lag, and room for totals.
     Unsigned indices spare the checks for negative ones, so that the loops can be vectorised.
     """
-    (states, rows, left, right), (near, far, step) = tables, lags
+    states, rows, left, right = tables
+    near, far, step = lags
     starts, stops, groups, weights = segments
-    at_near, at_far, totals = right[0], right[1], right[2]
-    width, held = np.uint64(right.shape[2]), np.zeros(len(left), dtype=np.bool_)
-    order, n_held = np.empty(len(left), dtype=np.uint64), 0
+    at_near = right[0]
+    at_far = right[1]
+    totals = right[2]
+    width = np.uint64(right.shape[2])
+    held = np.zeros(len(left), dtype=np.bool_)
+    order = np.empty(len(left), dtype=np.uint64)
+    n_held = 0
     for segment in range(len(starts)):
-        weight, group = weights[segment], np.uint64(groups[segment])
+        weight = weights[segment]
+        group = np.uint64(groups[segment])
         for t in range(starts[segment], stops[segment], step):
-            i, j = rows[states[np.uint64(t)]], rows[states[np.uint64(t + near)]]
+            i = rows[states[np.uint64(t)]]
+            j = rows[states[np.uint64(t + near)]]
             k = rows[states[np.uint64(t + far)]]
             if (i | j | k) < 0:
                 continue
-            first, middle, last = np.uint64(i), np.uint64(j), np.uint64(k)
+            first = np.uint64(i)
+            middle = np.uint64(j)
+            last = np.uint64(k)
             if not held[first]:
-                held[first], order[n_held] = True, first
+                held[first] = True
+                order[n_held] = first
                 n_held += 1
             for c in range(width):
                 totals[first, c] += weight * (at_near[middle, c] + at_far[last, c])
@@ -240,17 +280,26 @@ def _add_sums(sums: np.ndarray, tables: tuple, lags: tuple, segments: tuple) -> 
 @compiled(fastmath={"reassoc", "contract"})
 def _add_sums_in_batches(sums: np.ndarray, tables: tuple, lags: tuple, segments: tuple) -> None:
     """The same sums for many states. Fetching a batch of rows at once hides the memory latency."""
-    (states, rows, left, right), (near, far, step) = tables, lags
+    states, rows, left, right = tables
+    near, far, step = lags
     starts, stops, groups, weights = segments
-    width, size = right.shape[1], 0
-    firsts, seconds = np.empty((left.shape[1], _BATCH)), np.empty((2 * width, _BATCH))
-    triples, counts = np.empty((3, _BATCH), dtype=np.uint32), np.empty(_BATCH)
+    width = right.shape[1]
+    size = 0
+    firsts = np.empty((left.shape[1], _BATCH))
+    seconds = np.empty((2 * width, _BATCH))
+    triples = np.empty((3, _BATCH), dtype=np.uint32)
+    counts = np.empty(_BATCH)
     for segment in range(len(starts)):
-        group, stop = groups[segment], stops[segment]
+        group = groups[segment]
+        stop = stops[segment]
         ends_group = segment + 1 == len(starts) or groups[segment + 1] != group
         for t in range(starts[segment], stop, step):
-            i, j, k = rows[states[t]], rows[states[t + near]], rows[states[t + far]]
-            triples[0, size], triples[1, size], triples[2, size] = i, j, k
+            i = rows[states[t]]
+            j = rows[states[t + near]]
+            k = rows[states[t + far]]
+            triples[0, size] = i
+            triples[1, size] = j
+            triples[2, size] = k
             counts[size] = weights[segment]
             size += min(i, j, k) >= 0
             if size < _BATCH and not (ends_group and t + step >= stop):

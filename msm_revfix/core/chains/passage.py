@@ -1,4 +1,4 @@
-"""Passage times and committors of reversible chains, each from one Laplacian solve."""
+"""Mean first-passage times and committors of reversible chains, by Laplacian solves."""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -27,9 +27,10 @@ def committor(matrix: Matrix, pi: np.ndarray, source: np.ndarray, target: np.nda
 def committors(
     matrix: Matrix, pi: np.ndarray, sets: list[np.ndarray], wanted: list[int] | None = None
 ) -> np.ndarray:
-    """A column for each of the `sets`, or the `wanted` ones: the probability of reaching it first.
+    """The probability from each state of reaching each of the `sets` before the others.
 
-    Each has its own solve, since one minus the others would round a tiny probability to zero.
+    There is a column for each set, or for each of the `wanted` ones. Each has its own solve, since
+    one minus the others would round a tiny probability to zero.
     """
     member = np.zeros((len(pi), len(sets)))
     for column, states in enumerate(sets):
@@ -37,6 +38,7 @@ def committors(
     shared = np.flatnonzero(member.sum(axis=1) > 1)
     if len(shared):
         raise ValueError(f"Sets A and B have to be disjoint, but both hold state {shared[0]}.")
-    flux, ends = fluxes(matrix, pi), member if wanted is None else member[:, wanted]
-    probabilities = Laplacian(flux, np.concatenate(sets)).solve(flux @ ends)
-    return np.clip(probabilities + ends, 0, 1)
+    flux = fluxes(matrix, pi)
+    inside = member if wanted is None else member[:, wanted]
+    probabilities = Laplacian(flux, np.concatenate(sets)).solve(flux @ inside)
+    return np.clip(probabilities + inside, 0, 1)

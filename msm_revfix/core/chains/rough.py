@@ -19,16 +19,22 @@ from msm_revfix.core.linalg.matrices import (
 )
 from msm_revfix.core.linalg.spectra import slow_modes
 
-_ACCURACY, _N_MODES = 1e-3, 3
+# The slow processes that are followed, and the relative accuracy of their rates. The rates only
+# guide a choice, and their statistical error is far larger than this.
+_N_MODES = 3
+_ACCURACY = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class RoughChain:
-    """The pooled flux under the counts' own `pi`, on the connected set with the most counts.
+    """A reversible chain on the connected set with the most counts, made without iteration.
+
+    The flux between two states pools the counts in both directions, weighted by the stationary
+    distribution of the row-normalised counts.
 
     Attributes:
-        states: the rows of the counts that it has.
-        starts: the counts from each of those, within the set.
+        states: the rows of the count matrix that the chain covers.
+        starts: the counts from each of those states, within the connected set.
     """
 
     states: np.ndarray
@@ -38,19 +44,25 @@ class RoughChain:
 
     @classmethod
     def of(cls, counts: csr_array, unseen: float = 0.0) -> "RoughChain | None":
-        """None if no two states are connected. A step that leads out of a connected set must be
-        reversible by detailed balance, so its reverse gets the count `unseen`."""
-        totals, own = row_sums(counts), connected_components(counts, connection="strong")[1]
+        """The chain of a count matrix, or None if no two states are connected both ways.
+
+        By detailed balance, a transition that leaves a connected set can also be reversed. So its
+        reverse, which was never seen, gets the count `unseen`.
+        """
+        totals = row_sums(counts)
         if unseen:
-            leaves = own[entry_rows(counts)] != own[counts.indices]
+            component = connected_components(counts, connection="strong")[1]
+            leaves = component[entry_rows(counts)] != component[counts.indices]
             counts = as_csr(counts + with_data(counts, unseen * leaves).T)
         states = max(connected_sets(counts), key=lambda own: (len(own) > 1, totals[own].sum()))
         if len(states) < 2:
             return None
         counts = restrict(counts, states)
-        matrix = scale_rows(counts, 1 / (starts := row_sums(counts)))
+        starts = row_sums(counts)
+        matrix = scale_rows(counts, 1 / starts)
         pi = limit_distribution(matrix, [np.arange(len(states))], np.empty(0, int), dense=False)
-        exposure, pooled = starts / np.maximum(pi, 1e-100), as_csr(counts + counts.T)
+        exposure = starts / np.maximum(pi, 1e-100)
+        pooled = as_csr(counts + counts.T)
         flux = with_data(
             pooled, pooled.data / (exposure[entry_rows(pooled)] + exposure[pooled.indices])
         )
@@ -60,7 +72,7 @@ class RoughChain:
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps of the few slowest processes, and their eigenvectors as columns."""
+        """1 minus each of the slowest eigenvalues, and their eigenvectors as columns."""
         values, right = slow_modes(self.matrix, self.pi, 1 + _N_MODES, accuracy=_ACCURACY)
         return np.maximum(1 - values[1:], 1e-15), right[:, 1:]
 

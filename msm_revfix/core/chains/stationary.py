@@ -41,10 +41,14 @@ UNSURE = (
     "wrong. Supply the stationary vector, or use fewer states."
 )
 
+# The relative error that iteration must prove for every entry. The manual promises this value.
 _TARGET = 1e-8
-_SMALL = 400  # states below which dense elimination beats everything else
-
+# Up to this many states, dense elimination is quicker than any other method.
+_SMALL = 400
+# The rounding error of one operation, relative to its result.
 _EPS = float(np.finfo(float).eps)
+# The most rounds of iteration, each with a new preconditioner. It limits the time that is lost
+# before elimination takes over.
 _ROUNDS = 6
 
 
@@ -74,7 +78,8 @@ def limit_distribution(
     matrix: csr_array, classes: list[np.ndarray], transient: np.ndarray, *, dense: bool
 ) -> np.ndarray:
     """`stationary_distribution` of a checked matrix whose closed classes are known."""
-    bounds, recurrent = block_bounds(classes), np.concatenate(classes)
+    bounds = block_bounds(classes)
+    recurrent = np.concatenate(classes)
     within, sure = stationary_blocks(block_diagonal(matrix, classes), bounds, dense=dense)
     mass = np.ones(matrix.shape[0])
     if len(classes) > 1 and len(transient):
@@ -107,13 +112,16 @@ def stationary_blocks(
 ) -> tuple[np.ndarray, bool]:
     """The stationary vectors of irreducible blocks, end to end, and whether all are verified."""
     guess = np.ones(matrix.shape[0]) if guess is None else guess
-    pi, sure = np.empty(matrix.shape[0]), True
+    pi = np.empty(matrix.shape[0])
+    sure = True
     with np.errstate(all="ignore"):
         for start, stop in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
             if dense or stop - start <= _SMALL:
                 pi[start:stop] = eliminate_dense(dense_block(matrix, start, stop))
             else:
-                pi[start:stop], proven = _sparse(block(matrix, start, stop), guess[start:stop])
+                pi[start:stop], proven = _sparse_stationary(
+                    block(matrix, start, stop), guess[start:stop]
+                )
                 sure = sure and proven
     if not np.all(pi >= np.finfo(float).tiny):
         raise ValueError(
@@ -123,7 +131,8 @@ def stationary_blocks(
     return pi, sure
 
 
-def _sparse(matrix: csr_array, guess: np.ndarray) -> tuple[np.ndarray, bool]:
+def _sparse_stationary(matrix: csr_array, guess: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The stationary vector of a large irreducible chain, and whether it is verified."""
     n = matrix.shape[0]
     plan = plan_elimination(matrix) if matrix.nnz < 12 * n else None
     if plan is None or not plan.beats_iteration(matrix):
@@ -138,14 +147,17 @@ def _sparse(matrix: csr_array, guess: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 class JumpSystem:
-    """`J` is `flows`, each row over its state's `outflow`, which is the left null vector of `G`.
+    """The equations `G y = r` of the module's docstring, for one estimate.
 
-    The diagonal of `flows` is ignored. No row or column has more than `most_links` entries.
+    `J` is `flows` with each row divided by its state's `outflow`, and `outflow` is the left null
+    vector of `G`. The diagonal of `flows` is ignored. No row or column has more than `most_links`
+    entries.
     """
 
     def __init__(self, flows: csr_array, most_links: int, max_iter: int) -> None:
         self._network = Network(flows, np.zeros(flows.shape[0]), symmetric=False)
-        self.outflow, self._max_iter = self._network.diagonal, max_iter
+        self.outflow = self._network.diagonal
+        self._max_iter = max_iter
         self._most_links = most_links
 
     def apply(self, y: np.ndarray) -> np.ndarray:
@@ -153,13 +165,14 @@ class JumpSystem:
 
     def rounding(self, y: np.ndarray) -> float:
         """The most by which `apply(y)` is off, where inflow and outflow are about equal."""
-        return (self._most_links + 4) * 3 * np.finfo(float).eps * np.abs(y).max()
+        return (self._most_links + 4) * 3 * _EPS * np.abs(y).max()
 
     def solve(self, rhs: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
         """A solution, and whether it was reached within the steps allowed."""
         if np.abs(rhs).max() <= tolerance:
             return np.zeros(len(rhs)), True
-        scale, shape = np.linalg.norm(rhs), (len(rhs), len(rhs))
+        scale = np.linalg.norm(rhs)
+        shape = (len(rhs), len(rhs))
         A, M = (LinearOperator(shape, f, dtype=float) for f in (self.apply, self._precondition))
         y, status = bicgstab(A, rhs / scale, rtol=tolerance / scale, maxiter=self._max_iter, M=M)
         return y * scale, status <= 0  # after a breakdown, the caller's next round is a restart
@@ -178,15 +191,19 @@ def iterate_stationary(
 ) -> tuple[np.ndarray, float]:
     """An estimate, and a bound on its relative error that is infinite if none could be proven."""
     entering = matrix.T.tocsr()
-    ends = entry_rows(entering), entering.indices.astype(np.int32, copy=False)  # against the flow
+    targets = entry_rows(entering)
+    sources = entering.indices.astype(np.int32, copy=False)
     most_links = int(max(np.diff(matrix.indptr).max(), np.diff(entering.indptr).max()))
-    x, bound, amplification = guess / guess.sum(), np.inf, np.inf
+    x = guess / guess.sum()
+    bound = np.inf
+    amplification = np.inf
     # Started on a right-hand side that is nearly one spike, BiCGSTAB tends to break down.
     v = np.cos(np.arange(len(x)) ** 2.0) * np.sqrt(len(x))
-    for round_ in range(_ROUNDS):
+    for attempt in range(_ROUNDS):
         inflow = entering.data * x[entering.indices]
         system = JumpSystem(with_data(entering, inflow), most_links, max_iter)
-        excess = net_outflow(*ends, inflow, len(x)) / system.outflow
+        # With the flows reversed, the net outflow is the excess of inflow.
+        excess = net_outflow(targets, sources, inflow, len(x)) / system.outflow
         enough = max(float(np.linalg.norm(excess)) * 1e-12, target / (20 * amplification))
         y, solved = system.solve(excess, enough)
         # The equations leave a multiple of the answer free: keep the total at one.
@@ -204,7 +221,7 @@ def iterate_stationary(
                 return improved, bound
         x = improved / improved.sum()
         # A preconditioner built from a poor guess can stall; the next round builds a better one.
-        if bound <= target or (not solved and round_ > 1):
+        if bound <= target or (not solved and attempt > 1):
             break
         bound = np.inf
     return x, bound
@@ -222,7 +239,8 @@ def _spread(matrix: csr_array, x: np.ndarray) -> np.ndarray:
 def _amplification(system: JumpSystem, v: np.ndarray) -> float:
     """A bound on the mean number of jumps to the busiest state, from any other. Improves `v`."""
     outflow = system.outflow
-    pinned, rhs = int(np.argmax(outflow)), np.ones(len(outflow))
+    pinned = int(np.argmax(outflow))
+    rhs = np.ones(len(outflow))
     rhs[pinned] -= outflow.sum() / outflow[pinned]
     for tries_left in (3, 2, 1, 0):
         image = system.apply(v)

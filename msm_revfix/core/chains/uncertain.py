@@ -8,14 +8,20 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class LogErrors:
-    """`factor.T @ factor` is the covariance of the logarithms, with `dof` degrees of freedom."""
+    """The statistical errors of the logarithms of a stationary distribution.
+
+    `factor.T @ factor` is their covariance, which was estimated with `dof` degrees of freedom.
+    """
 
     factor: np.ndarray
     dof: int
 
     @classmethod
     def of(cls, response: np.ndarray) -> "LogErrors":
-        """From a row for each block of frames. More rows than states say nothing more."""
+        """From each bootstrap block's effect on the logarithms, as the rows of `response`.
+
+        With more blocks than states, a QR factor holds the same covariance in fewer rows.
+        """
         is_tall = len(response) > response.shape[1]
         factor = np.asarray(np.linalg.qr(response, mode="r")) if is_tall else response
         return cls(factor, len(response) - 1)
@@ -36,7 +42,8 @@ class UncertainVector(np.ndarray):
     @classmethod
     def of(cls, values: np.ndarray, errors: LogErrors) -> "UncertainVector":
         vector = np.array(values).view(cls)
-        vector.errors, vector.flags.writeable = errors, False
+        vector.errors = errors
+        vector.flags.writeable = False
         return vector
 
     def copy(self, order: Any = "C") -> "UncertainVector":

@@ -15,19 +15,29 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from msm_revfix.core.compiled import compiled
 from msm_revfix.core.linalg.matrices import entry_rows, restrict, with_data
 
+# The states that are eliminated together. Wider panels make the matrix products more efficient, but
+# leave more work to the plain loop within each panel.
 _PANEL = 64
+# The most multiplications, and the most numbers held (1.2 GB), that an elimination may take. Beyond
+# these, a warning that the result is unverified serves the user better than the wait.
 _MAX_WORK = 3e12
 _MAX_STORAGE = 1.5e8
 
 
 class Panel(NamedTuple):
-    """States that leave together, and how they are tied to those that remain."""
+    """States that are eliminated together, and how they are tied to those that remain.
+
+    Attributes:
+        stays: the inverse of the panel's own block of the Laplacian.
+        visits: the visits to the removed states, per visit to each kept one.
+        exits: the rates from the removed states to the kept ones. It is a view of the front.
+    """
 
     removed: slice | np.ndarray
     kept: slice | np.ndarray
-    stays: np.ndarray  # the inverse of the panel's own block of the Laplacian
-    visits: np.ndarray  # to the removed states, per visit to each kept one
-    exits: np.ndarray  # the rates from the removed states to the kept ones; a view of the front
+    stays: np.ndarray
+    visits: np.ndarray
+    exits: np.ndarray
 
 
 def dense_panels(matrix: np.ndarray) -> Iterator[Panel]:
@@ -47,12 +57,20 @@ def eliminate_dense(matrix: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class EliminationPlan:
-    """An order of the states that keeps few of them, the front, in play at a time."""
+    """An order of elimination that keeps the front small.
+
+    The front is the states that remain and are linked to one that has been eliminated.
+
+    Attributes:
+        joins: for each state in that order, the step at which it joins the front.
+        work: the multiplications that the elimination takes.
+        storage: the numbers that it holds.
+    """
 
     order: np.ndarray
-    joins: np.ndarray  # the step at which each reordered state joins the front
-    work: float  # multiplications
-    storage: float  # numbers held
+    joins: np.ndarray
+    work: float
+    storage: float
 
     @property
     def affordable(self) -> bool:
@@ -60,7 +78,10 @@ class EliminationPlan:
         return self.work <= _MAX_WORK and self.storage <= _MAX_STORAGE
 
     def beats_iteration(self, matrix: csr_array) -> bool:
-        """True of low-dimensional chains, which are also those on which iteration stalls."""
+        """Whether elimination is likely to be quicker than iteration.
+
+        It is for chains in few dimensions, which are also those on which iteration stalls.
+        """
         return self.work <= 4000 * matrix.nnz
 
 
@@ -94,12 +115,14 @@ def sparse_panels(matrix: csr_array, plan: EliminationPlan) -> Iterator[Panel]:
     """Eliminate all states but the plan's last, holding only the front as a dense array."""
     n = matrix.shape[0]
     ordered = restrict(matrix, plan.order)
-    rows, columns = entry_rows(ordered), ordered.indices
+    rows = entry_rows(ordered)
+    columns = ordered.indices
     starts = np.arange(0, n - 1, _PANEL)
     entries = _by_panel(np.minimum(rows, columns), len(starts))
     arrivals = _by_panel(plan.joins, len(starts))
     place = np.empty(n, dtype=np.intp)
-    kept, remainder = np.empty(0, dtype=np.intp), np.empty((0, 0))
+    kept = np.empty(0, dtype=np.intp)
+    remainder = np.empty((0, 0))
     for start, new, arriving in zip(starts, entries, arrivals, strict=True):
         width = min(_PANEL, n - 1 - start)
         states = np.sort(np.concatenate((kept, arriving)))
@@ -113,6 +136,7 @@ def sparse_panels(matrix: csr_array, plan: EliminationPlan) -> Iterator[Panel]:
 
 
 def _by_panel(steps: np.ndarray, n_panels: int) -> list[np.ndarray]:
+    """For each panel, the positions of the `steps` that fall within it."""
     panel = steps // _PANEL
     ends = np.cumsum(np.bincount(panel, minlength=n_panels))
     return np.split(np.argsort(panel, kind="stable"), ends)[:n_panels]
@@ -126,7 +150,7 @@ def _add_into(front: np.ndarray, places: np.ndarray, remainder: np.ndarray) -> N
 
 
 def _eliminate_panel(front: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Remove the first `width` states."""
+    """Remove the first `width` states, and return a `Panel`'s stays, visits and exits."""
     exits = front[:width, width:]
     stays = _expected_visits(front[:width, :width].copy(), exits.sum(axis=1))
     visits = front[width:, :width] @ stays
@@ -145,7 +169,8 @@ def _expected_visits(inner: np.ndarray, leaving: np.ndarray) -> np.ndarray:
         for j in range(k + 1, n):
             pivot += inner[k, j]
         result[k, k] = 1.0
-        tail, head = inner[k, k + 1 :], result[k, : k + 1]
+        tail = inner[k, k + 1 :]
+        head = result[k, : k + 1]
         for j in range(len(tail)):
             tail[j] /= pivot
         for j in range(len(head)):
@@ -170,11 +195,12 @@ def _add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None
 
 
 def _substitute(panels: Iterable[Panel], n: int, last: int) -> np.ndarray:
+    """The stationary vector, by going back through the panels from the `last` state."""
     pi = np.zeros(n)
     pi[last] = 1.0
     for removed, kept, visits in reversed([(p.removed, p.kept, p.visits) for p in panels]):
         pi[removed] = pi[kept] @ visits
         largest = pi[removed].max()
-        if largest > 1e50:
+        if largest > 1e50:  # Rescale long before anything can overflow.
             pi /= largest
     return pi / pi.sum()

@@ -20,16 +20,19 @@ from msm_revfix.core.linalg.matrices import CsrParts, Matrix, as_csr, csr_parts,
 from msm_revfix.core.linalg.multigrid import Factor, approximate_inverse
 from msm_revfix.core.linalg.network import Network
 
-UNSURE = (
+_UNSURE = (
     "Passage times or committors could not be verified to a relative {:g}: iteration proved no "
     "such bound, and the chain is too large to eliminate. Those across high barriers may be "
     "wrong. Use fewer states."
 )
 
-_SMALL = 400  # states up to which dense elimination beats everything else
-
+# Up to this many states, dense elimination is quicker than any other method.
+_SMALL = 400
+# The rounding error of one operation, relative to its result.
 _EPS = float(np.finfo(float).eps)
-_MOST_STEPS = 600  # for one solution, over all its rounds
+# The most steps of conjugate gradients for one solution, and the most rounds of refinement that
+# they are spread over. They limit the time that is lost before elimination takes over.
+_MOST_STEPS = 600
 _ROUNDS = 12
 
 
@@ -47,7 +50,7 @@ class Laplacian:
     def __init__(self, conductances: Matrix, grounded: np.ndarray | None = None) -> None:
         links = as_csr(conductances)
         self._free = np.ones(links.shape[0], dtype=bool)
-        links = _among(links, self._free)[0]
+        links = _links_among(links, self._free)[0]
         if grounded is not None:
             self._free[grounded] = False
         piece = connected_components(links, connection="strong")[1]
@@ -56,7 +59,7 @@ class Laplacian:
             busiest = np.argsort(-row_sums(links), kind="stable")
             busiest = busiest[np.unique(piece[busiest], return_index=True)[1]]
             self._free[busiest[self.floating[busiest]]] = False
-        self._network = Network(*_among(links, self._free), symmetric=True)
+        self._network = Network(*_links_among(links, self._free), symmetric=True)
         self._factor: Factor | None = None
         self._n_columns = 0
 
@@ -74,18 +77,21 @@ class Laplacian:
         return self._solve(rhs, tolerance, estimated_solution)
 
     def _solve(self, rhs: np.ndarray, tolerance: float, iterate: Callable) -> np.ndarray:
-        result, inner = np.zeros(rhs.shape), rhs[self._free].astype(float, copy=False)
+        result = np.zeros(rhs.shape)
+        inner = rhs[self._free].astype(float, copy=False)
         if inner.any():
             columns = inner.reshape(len(inner), -1)
             result[self._free] = self._columns(columns, tolerance, iterate).reshape(inner.shape)
         return result
 
     def _columns(self, rhs: np.ndarray, tolerance: float, iterate: Callable) -> np.ndarray:
+        """Solve for each column on the free states, by elimination or else by `iterate`."""
         self._n_columns += rhs.shape[1]
         self._factor = self._factor or self._cheap_factor()
         if self._factor:
             return self._factor(rhs)
-        result, sure = np.empty(rhs.shape), True
+        result = np.empty(rhs.shape)
+        sure = True
         for k, column in enumerate(rhs.T):
             with np.errstate(all="ignore"):
                 result[:, k], done = iterate(self._network, self._inverse, column, tolerance)
@@ -94,12 +100,13 @@ class Laplacian:
                 return self._factor(rhs)
             sure = sure and done
         if not sure:
-            warnings.warn(UNSURE.format(tolerance), ConvergenceWarning, stacklevel=2)
+            warnings.warn(_UNSURE.format(tolerance), ConvergenceWarning, stacklevel=2)
         return result
 
     def _cheap_factor(self) -> Factor | None:
         """The exact factor, once it costs less than iterating on all the columns so far."""
-        n, entries = len(self._network), self._network.links.nnz
+        n = len(self._network)
+        entries = self._network.links.nnz
         if n <= _SMALL:
             return Factor(self._network)
         saved = (self._n_columns - 2) * (600 * entries + 30_000 * n)  # in multiplications
@@ -116,8 +123,11 @@ class Laplacian:
         return approximate_inverse(self._network)
 
 
-def _among(links: csr_array, free: np.ndarray) -> tuple[csr_array, np.ndarray]:
-    """The positive links between different `free` states, and the sum of each one's other links."""
+def _links_among(links: csr_array, free: np.ndarray) -> tuple[csr_array, np.ndarray]:
+    """The positive links between different `free` states, and each one's link to the ground.
+
+    The ground stands for all the states that are not free.
+    """
     place = np.where(free, np.cumsum(free, dtype=np.int32) - 1, -1)
     *parts, ground = _select(csr_parts(links), place)
     return csr_array(tuple(parts), shape=(len(ground), len(ground))), ground
@@ -125,9 +135,14 @@ def _among(links: csr_array, free: np.ndarray) -> tuple[csr_array, np.ndarray]:
 
 @compiled()
 def _select(links: CsrParts, place: np.ndarray) -> tuple:
+    """The loop of `_links_among`. `place` has each state's new number, or -1 if it is not free."""
     indptr, columns, values = links
-    starts, ground = np.zeros(len(place) + 1, dtype=np.int32), np.zeros(len(place))
-    others, kept, size, n = np.empty(len(values), dtype=np.int32), np.empty(len(values)), 0, 0
+    starts = np.zeros(len(place) + 1, dtype=np.int32)
+    ground = np.zeros(len(place))
+    others = np.empty(len(values), dtype=np.int32)
+    kept = np.empty(len(values))
+    size = 0
+    n = 0
     for state in range(len(place)):
         if place[state] < 0:
             continue
@@ -136,23 +151,27 @@ def _select(links: CsrParts, place: np.ndarray) -> tuple:
             if other < 0:
                 ground[n] += values[entry]
             elif other != n and values[entry] > 0:
-                others[size], kept[size] = other, values[entry]
+                others[size] = other
+                kept[size] = values[entry]
                 size += 1
         n += 1
         starts[n] = size
     return kept[:size], others[:size], starts[: n + 1], ground[:n]
 
 
-class RefinedSolution:
+class _RefinedSolution:
     """`L^-1 rhs` as a sum of corrections, with the residual of their unrounded sum.
 
     Behind a barrier `x` is large and nearly constant, and one rounding would drown its slope.
     """
 
     def __init__(self, network: Network, inverse: Callable, rhs: np.ndarray) -> None:
-        self._network, self._inverse, self._steps_left = network, inverse, _MOST_STEPS
+        self._network = network
+        self._inverse = inverse
+        self._steps_left = _MOST_STEPS
         self._terms = (np.diff(network.links.indptr) + 6) * _EPS
-        self._residual, self._rounding = rhs.copy(), np.zeros(len(rhs))
+        self._residual = rhs.copy()
+        self._rounding = np.zeros(len(rhs))
         self.x = np.zeros(len(rhs))
 
     @property
@@ -161,7 +180,10 @@ class RefinedSolution:
         return np.abs(self._residual) + self._rounding
 
     def improve(self, enough: Callable) -> bool:
-        """Iterate until `enough(residual, share of the error left)`; say whether that came."""
+        """Add one correction, and return whether it became good enough.
+
+        The iteration stops once `enough(residual, share of the error that is left)` is true.
+        """
         if not self._residual.any():
             return True
         step, reached = self._conjugate_gradients(enough)
@@ -173,7 +195,9 @@ class RefinedSolution:
     def _conjugate_gradients(self, enough: Callable) -> tuple[np.ndarray, bool]:
         size = np.abs(self._residual).max()
         x, direction = np.zeros((2, len(self.x)))
-        residual, first, last = self._residual / size, 0.0, np.inf
+        residual = self._residual / size
+        first = 0.0
+        last = np.inf
         while self._steps_left:
             self._steps_left -= 1
             preconditioned = self._inverse(residual)
@@ -183,7 +207,8 @@ class RefinedSolution:
                 return x * size, True
             direction = preconditioned + energy / last * direction
             image = self._network.apply(direction)
-            curvature, last = direction @ image, energy
+            curvature = direction @ image
+            last = energy
             if not (0 < curvature < np.inf and energy > 0):  # rounding has taken over
                 break
             x += energy / curvature * direction
@@ -195,7 +220,7 @@ def estimated_solution(
     network: Network, inverse: Callable, rhs: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, bool]:
     """`L^-1 rhs`, and whether its error in the energy norm seems to be within `tolerance`."""
-    solution = RefinedSolution(network, inverse, rhs)
+    solution = _RefinedSolution(network, inverse, rhs)
     return solution.x, solution.improve(_left_at_most(tolerance))
 
 
@@ -203,14 +228,17 @@ def proven_solution(
     network: Network, inverse: Callable, rhs: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, bool]:
     """`L^-1 rhs`, and whether it is proven to the `tolerance` of `Laplacian.solve`."""
-    solution, one_sign = RefinedSolution(network, inverse, rhs), rhs.min() >= 0 or rhs.max() <= 0
+    solution = _RefinedSolution(network, inverse, rhs)
+    one_sign = rhs.min() >= 0 or rhs.max() <= 0
     aim = tolerance * 1e-4
     for _ in range(_ROUNDS):
         solution.improve(_left_at_most(aim))
         sizes = np.abs(solution.x)
         allowed = tolerance * (sizes if one_sign else sizes.max())
         load = _smoothed(network, solution.misfit + 1e-24 * network.diagonal * allowed)
-        excess = np.max(np.abs(inverse(load)) / np.maximum(allowed, 1e-300))  # a forecast
+        # The preconditioner forecasts the bound cheaply, and the proof is tried only if that is
+        # met.
+        excess = np.max(np.abs(inverse(load)) / np.maximum(allowed, 1e-300))
         if excess < 1 and np.all(_upper_bound(network, inverse, load) <= allowed):
             return solution.x, True
         aim = np.clip(1e-2 / excess, 1e-12, 1e-3)
@@ -222,7 +250,11 @@ def _left_at_most(share: float) -> Callable:
 
 
 def _smoothed(network: Network, load: np.ndarray) -> np.ndarray:
-    """A larger load without holes, which iteration meets sooner."""
+    """Spread a right-hand side to the neighbours of each state.
+
+    The result is nowhere smaller and has no isolated tiny entries, so `_upper_bound` is found
+    sooner.
+    """
     for _ in range(2):
         load = load + network.links @ (load / network.diagonal)
     return load
@@ -230,7 +262,7 @@ def _smoothed(network: Network, load: np.ndarray) -> np.ndarray:
 
 def _upper_bound(network: Network, inverse: Callable, load: np.ndarray) -> np.ndarray:
     """A `u` with `L u >= load`; infinite if none was found."""
-    bound = RefinedSolution(network, inverse, 2 * load)
+    bound = _RefinedSolution(network, inverse, 2 * load)
     for _ in range(_ROUNDS):
         bound.improve(lambda residual, _: np.all(np.abs(residual) <= load / 2))
         if np.all(bound.misfit <= load):

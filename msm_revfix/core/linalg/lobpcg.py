@@ -12,37 +12,54 @@ from msm_revfix.core.linalg.matrices import scale_rows
 from msm_revfix.core.linalg.multigrid import approximate_inverse
 from msm_revfix.core.linalg.network import LANES, Network
 
-_GUARDS = 3  # at least
+# The fewest guard vectors in a block. More make a missed mode less likely, and each step dearer.
+_GUARDS = 3
+# A guard's relative error must fall below `_GUARD_SHARE` times the square of its relative distance
+# from the wanted modes, and always below `_GUARD_ERROR`. Looser values save steps, but could accept
+# a guard that still hides a slower mode.
 _GUARD_ERROR = 1e-2
 _GUARD_SHARE = 0.03
+# The steps that are always taken, so that the random guards have time to find a missing mode.
 _FEWEST_STEPS = 3
+# The next step is never expected to leave less than this share of an error.
 _BEST_GAIN = 0.05
-_SHIFT = 1e-13  # added to every gap, so that a chain may fall apart
-_CHUNK = 2560  # states that stay in the cache through several operations
+# This is added to every gap, so that the Laplacian has an inverse even if the chain is
+# disconnected.
+_SHIFT = 1e-13
+# The states that are handled at a time, few enough to stay in the cache through several operations.
+_CHUNK = 2560
 
 
 def block_width(n_modes: int) -> int:
+    """The vectors in a block: the modes and the guards, rounded up to a multiple of `LANES`."""
     return -(-(n_modes + _GUARDS) // LANES) * LANES
 
 
 class BlockIteration:
-    """The rows of the basis hold the constant, the modes, their last steps and new directions.
+    """The state of LOBPCG for the `n_modes` slowest modes of a reversible chain.
 
-    They are scaled by `sqrt(pi)`, which makes the problem symmetric.
+    The rows of the basis hold the constant, the modes, their last steps and new directions. They
+    are scaled by `sqrt(pi)`, which makes the problem symmetric. The images are their products with
+    the Laplacian, and a *gap* is 1 minus an eigenvalue.
     """
 
     def __init__(
         self, matrix: csr_array, pi: np.ndarray, n_modes: int, start: np.ndarray | None
     ) -> None:
-        self._pi, self._root, self._n_modes = pi, np.sqrt(pi), n_modes
+        self._pi = pi
+        self._root = np.sqrt(pi)
+        self._n_modes = n_modes
         self._prepare(matrix)
         self._width = width = block_width(n_modes)
-        self._old, self._new = slice(0, 1 + 2 * width), slice(1 + 2 * width, None)
+        self._old = slice(0, 1 + 2 * width)
+        self._new = slice(1 + 2 * width, None)
         self._basis, self._images = np.zeros((2, 1 + 3 * width, len(pi)))
-        self._basis[0], self._images[0] = self._root, self._network.ground / self._root
+        self._basis[0] = self._root
+        self._images[0] = self._network.ground / self._root
         self._residuals = np.empty((len(pi), width))
         self._chunks = [slice(first, first + _CHUNK) for first in range(0, len(pi), _CHUNK)]
-        self._steps, self._errors = 0, np.full(width, 1e-100)
+        self._steps = 0
+        self._errors = np.full(width, 1e-100)
         self._given = _start_rows(start, self._root, n_modes)
         directions = np.random.default_rng(0).uniform(-1, 1, (len(pi), width))
         directions[:, : len(self._given)] = self._given.T
@@ -64,7 +81,9 @@ class BlockIteration:
         """Go on with a chain that has the same `pi`, from the present modes and guards."""
         self._prepare(matrix)
         modes = np.divide(self._basis[1 : 1 + self._width].T, self._root[:, None], order="C")
-        self._basis[1:], self._images[1:], self._errors[:] = 0, 0, 1e-100
+        self._basis[1:] = 0
+        self._images[1:] = 0
+        self._errors[:] = 1e-100
         self._extend(modes)
 
     def result(self) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +97,8 @@ class BlockIteration:
 
     def _has_converged(self, directions: np.ndarray, accuracy: float) -> bool:
         """Whether the step along `directions` will leave small enough errors."""
-        gaps, residuals = np.maximum(self._gaps, _SHIFT), self._residuals
+        gaps = np.maximum(self._gaps, _SHIFT)
+        residuals = self._residuals
         constant = (np.ones(len(residuals)) @ residuals) * (self._root**2 @ directions)
         errors = np.maximum(np.diag(residuals.T @ directions) - constant, 1e-100)
         gain = np.clip(2 * errors / self._errors, _BEST_GAIN, 1)  # half that of the last step
@@ -89,7 +109,10 @@ class BlockIteration:
         return bool(converged[: self._n_modes].all() and converged[self._first_guard()])
 
     def _first_guard(self) -> int:
-        """A mode of the start that slower ones have pushed out does not count as a guard."""
+        """The position of the first true guard.
+
+        A mode of the start that slower ones have pushed out was never random, so it does not count.
+        """
         spare = self._basis[1 + self._n_modes : self._width]
         inherited = np.square(self._given @ spare.T).sum(axis=0) > 0.5
         return self._n_modes + int(np.argmin(np.r_[inherited, False]))
@@ -100,7 +123,8 @@ class BlockIteration:
         fresh = self._network.apply(directions, out=self._residuals)
         mass, energy = np.zeros((2, len(self._basis), len(self._basis)))
         for states in self._chunks:
-            basis, images = self._basis[:, states], self._images[:, states]
+            basis = self._basis[:, states]
+            images = self._images[:, states]
             np.divide(fresh[states].T, self._root[states], out=images[self._new])
             mass += basis @ basis.T
             energy += images @ basis.T
@@ -108,8 +132,10 @@ class BlockIteration:
         self._move(mixture)
 
     def _admit(self, directions: np.ndarray) -> None:
-        """Clear the directions of what the basis has, as a very slow mode swamps the rest."""
-        old, new, root = self._basis[self._old], self._basis[self._new], self._root
+        """Make the directions orthogonal to the basis, or a very slow mode would swamp them."""
+        old = self._basis[self._old]
+        new = self._basis[self._new]
+        root = self._root
         overlap = np.zeros((len(new), len(old)))
         for states in self._chunks:
             np.multiply(directions[states].T, root[states], out=new[:, states])
@@ -119,10 +145,14 @@ class BlockIteration:
             np.divide(new[:, states], root[states], out=directions[states].T)
 
     def _move(self, mixture: np.ndarray) -> None:
-        width, moved = self._width, slice(1, self._old.stop)
+        """Replace the modes and their steps by these mixtures, and update the residuals."""
+        width = self._width
+        moved = slice(1, self._old.stop)
         for states in self._chunks:
-            basis, images = mixture @ self._basis[:, states], mixture @ self._images[:, states]
-            self._basis[moved, states], self._images[moved, states] = basis, images
+            basis = mixture @ self._basis[:, states]
+            images = mixture @ self._images[:, states]
+            self._basis[moved, states] = basis
+            self._images[moved, states] = images
             residuals = images[:width] - self._gaps[:, None] * basis[:width]
             np.multiply(residuals, self._root[states], out=self._residuals[states].T)
 
@@ -157,7 +187,8 @@ def _start_rows(start: np.ndarray | None, root: np.ndarray, n_modes: int) -> np.
     gram = given @ given.T
     mixture = _orthonormaliser(gram)
     if mixture.shape[1] > n_modes:
-        given, mixture = given[:-1], _orthonormaliser(gram[:-1, :-1])
+        given = given[:-1]
+        mixture = _orthonormaliser(gram[:-1, :-1])
     return mixture.T @ given
 
 
@@ -180,7 +211,8 @@ def _rayleigh_ritz(
     modes, others = np.hsplit(frame @ turn, [width])
     steps = others @ np.linalg.qr(others.T @ mass[:, 1 : 1 + width])[0]
     mixture = np.zeros((2 * width, len(mass)))
-    mixture[:width], mixture[width : width + steps.shape[1]] = modes.T, steps.T
+    mixture[:width] = modes.T
+    mixture[width : width + steps.shape[1]] = steps.T
     return gaps[:width], mixture
 
 
@@ -189,7 +221,8 @@ def _orthonormaliser(mass: np.ndarray) -> np.ndarray:
 
     Directions that the vectors barely span are left out.
     """
-    share, squares = mass[0, 1:] / mass[0, 0], mass.diagonal()[1:]
+    share = mass[0, 1:] / mass[0, 0]
+    squares = mass.diagonal()[1:]
     scale = 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
     rest = (mass[1:, 1:] - np.outer(share, mass[0, 1:])) * scale * scale[:, None]
     sizes, axes = np.linalg.eigh(rest)

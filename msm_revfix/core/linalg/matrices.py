@@ -1,4 +1,8 @@
-"""Small operations on CSR matrices, and on block-diagonal ones given by their block bounds."""
+"""Small operations on sparse matrices in CSR format.
+
+A block-diagonal matrix is held as one CSR matrix and its *bounds*: the row at which each block
+starts, and then the number of rows.
+"""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -96,12 +100,17 @@ def block_bounds(classes: list[np.ndarray]) -> np.ndarray:
     return np.cumsum([0, *map(len, classes)])
 
 
+def class_numbers(classes: list[np.ndarray]) -> np.ndarray:
+    """The number of each state's class, once the classes are laid end to end."""
+    return np.repeat(np.arange(len(classes), dtype=np.int32), [len(c) for c in classes])
+
+
 def block_diagonal(matrix: csr_array, classes: list[np.ndarray]) -> csr_array:
     """Lay the classes end to end and drop every entry that leaves its class."""
     ordered = restrict(matrix, np.concatenate(classes))
     if len(classes) == 1:
         return ordered
-    owner = np.repeat(np.arange(len(classes), dtype=np.int32), [len(c) for c in classes])
+    owner = class_numbers(classes)
     return keep_entries(ordered, owner[entry_rows(ordered)] == owner[ordered.indices])
 
 
@@ -109,7 +118,8 @@ def block(matrix: csr_array, start: int, stop: int) -> csr_array:
     """One block of a block-diagonal matrix."""
     if stop - start == matrix.shape[0]:
         return matrix
-    first, last = matrix.indptr[start], matrix.indptr[stop]
+    first = matrix.indptr[start]
+    last = matrix.indptr[stop]
     columns = matrix.indices[first:last] - int(start)
     parts = (matrix.data[first:last], columns, matrix.indptr[start : stop + 1] - first)
     return csr_array(parts, shape=(stop - start, stop - start))

@@ -1,4 +1,8 @@
-"""A Laplacian held as its two triangles, for products and Gauss-Seidel sweeps."""
+"""The Laplacian of a network, held as two triangles for products and Gauss-Seidel sweeps.
+
+A network has *links* between its states, and a link from each state to the *ground*, where the
+solution is 0. For a Markov chain, the links are the fluxes `pi_i P_ij`.
+"""
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -6,8 +10,8 @@ from scipy.sparse import csr_array
 from msm_revfix.core.compiled import compiled
 from msm_revfix.core.linalg.matrices import CsrParts, csr_parts
 
-LANES = 8  # the number of columns must be a multiple of this
-
+# A block of vectors must have a multiple of this many columns. Eight doubles fill a cache line.
+LANES = 8
 
 # The row starts, columns and values of a triangle, in the order of a sweep, and whether that runs
 # backward. Unsigned indices spare numba a test of their sign.
@@ -22,45 +26,51 @@ class Network:
     """
 
     def __init__(self, links: csr_array, ground: np.ndarray, *, symmetric: bool) -> None:
-        self.links, self.ground, self.symmetric = links, ground, symmetric
+        self.links = links
+        self.ground = ground
+        self.symmetric = symmetric
         # NumPy asks for huge pages and numba does not, which shows at a million states.
         room = np.empty(links.nnz, dtype=np.uint32), np.empty(links.nnz)
         lower, upper, inflow = _split(csr_parts(links), *room)
         upper[0][:] -= upper[0][0]
-        self._lower, self._upper = lower, upper
+        self._lower = lower
+        self._upper = upper
         outflow = inflow
         if not symmetric:
             outflow = sum(np.bincount(part[1], part[2], len(self)) for part in (lower, upper))
-        self.diagonal, self._leak = outflow + ground, outflow - inflow + ground
+        self.diagonal = outflow + ground
+        self._leak = outflow - inflow + ground
         self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
-        self._zeros, self._ones = np.zeros(len(self)), np.ones(len(self))
+        self._zeros = np.zeros(len(self))
+        self._ones = np.ones(len(self))
 
     def __len__(self) -> int:
         return len(self.ground)
 
     def apply(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """`L x`, from differences, so that a large constant in `x` costs no accuracy."""
-        result, ones = np.empty(x.shape) if out is None else out, self._ones
-        sweep(self._lower, x, 1.0, x, -self._leak, ones, result)
-        sweep(self._upper, x, 1.0, result, ones, -ones, result)
+        result = np.empty(x.shape) if out is None else out
+        ones = self._ones
+        _sweep(self._lower, x, 1.0, x, -self._leak, ones, result)
+        _sweep(self._upper, x, 1.0, result, ones, -ones, result)
         return result
 
     def traffic(self, x: np.ndarray) -> np.ndarray:
-        """The sum of the sizes of the terms in `L x`, for a vector."""
+        """The sum of the absolute terms in each entry of `L x`, which bounds its rounding."""
         return np.abs(self._leak * x) + _traffic(csr_parts(self.links), x)
 
     def relax_forward(self, rhs: np.ndarray, x: np.ndarray, residual: np.ndarray) -> None:
-        """Write one sweep from zero into `x`, and what it leaves into `residual`."""
-        sweep(self._lower, x, 0.0, rhs, self._ones, self._inverse, x)
-        sweep(self._upper, x, 0.0, x, self._zeros, self._ones, residual)
+        """Write a Gauss-Seidel sweep from zero into `x`, and its residual into `residual`."""
+        _sweep(self._lower, x, 0.0, rhs, self._ones, self._inverse, x)
+        _sweep(self._upper, x, 0.0, x, self._zeros, self._ones, residual)
 
     def relax_backward(self, rhs: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
-        """Write one sweep from `x`, in the opposite order, into `out`."""
-        sweep(self._lower, x, 0.0, rhs, self._ones, self._ones, out)
-        sweep(self._upper, out, 0.0, out, self._ones, self._inverse, out)
+        """Write a Gauss-Seidel sweep from `x`, in the opposite order, into `out`."""
+        _sweep(self._lower, x, 0.0, rhs, self._ones, self._ones, out)
+        _sweep(self._upper, out, 0.0, out, self._ones, self._inverse, out)
 
 
-def sweep(triangle: _Triangle, x: np.ndarray, centre: float, *rest: np.ndarray) -> None:
+def _sweep(triangle: _Triangle, x: np.ndarray, centre: float, *rest: np.ndarray) -> None:
     """Row by row, `out_i = (weight_i base_i + sum_j t_ij (x_j - centre x_i)) scale_i`.
 
     `t` is the `triangle`, and `rest` is `base, weight, scale, out`. `x` and `base` may be `out`.
@@ -70,10 +80,13 @@ def sweep(triangle: _Triangle, x: np.ndarray, centre: float, *rest: np.ndarray) 
 
 @compiled(fastmath={"contract"})
 def _sweep_vector(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
-    (starts, columns, values, backward), (base, weight, scale, out), n = triangle, rest, len(x)
+    starts, columns, values, backward = triangle
+    base, weight, scale, out = rest
+    n = len(x)
     for step in range(n):
         row = np.uint64(n - 1 - step if backward else step)
-        own, total = centre * x[row] if centre else 0.0, weight[row] * base[row]
+        own = centre * x[row] if centre else 0.0
+        total = weight[row] * base[row]
         for entry in range(starts[step], starts[step + 1]):
             total += values[entry] * (x[columns[entry]] - own)
         out[row] = total * scale[row]
@@ -81,18 +94,27 @@ def _sweep_vector(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) ->
 
 @compiled(fastmath={"contract"})
 def _sweep_columns(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -> None:
-    """Four columns at a time, whose sums stay in registers and do not wait for each other."""
-    (starts, columns, values, backward), (base, weight, scale, out), n = triangle, rest, len(x)
+    """`_sweep` for a block of vectors.
+
+    It takes four columns at a time, whose sums stay in registers and do not wait for each other.
+    """
+    starts, columns, values, backward = triangle
+    base, weight, scale, out = rest
+    n = len(x)
     one, two, three = np.uint64(1), np.uint64(2), np.uint64(3)
     for step in range(n):
         row = np.uint64(n - 1 - step if backward else step)
         for block in range(x.shape[1] // 4):
             a = np.uint64(4 * block)
-            b, c, d, w = a + one, a + two, a + three, weight[row]
+            b = a + one
+            c = a + two
+            d = a + three
+            w = weight[row]
             own = (x[row, a], x[row, b], x[row, c], x[row, d]) if centre else (0.0, 0.0, 0.0, 0.0)
             p, q, r, s = w * base[row, a], w * base[row, b], w * base[row, c], w * base[row, d]
             for entry in range(starts[step], starts[step + 1]):
-                j, value = columns[entry], values[entry]
+                j = columns[entry]
+                value = values[entry]
                 p += value * (x[j, a] - centre * own[0])
                 q += value * (x[j, b] - centre * own[1])
                 r += value * (x[j, c] - centre * own[2])
@@ -103,23 +125,36 @@ def _sweep_columns(triangle: tuple, x: np.ndarray, centre: float, rest: tuple) -
 
 @compiled()
 def _split(links: CsrParts, kept_columns: np.ndarray, kept_values: np.ndarray) -> tuple:
-    """The entries below the diagonal, those above it in reverse, and their sum in each row."""
+    """Return the lower triangle, the upper one, and each row's sum without its diagonal.
+
+    The two triangles fill `kept_columns` and `kept_values` from opposite ends, so the upper one is
+    in the order of a backward sweep.
+    """
     indptr, columns, values = links
-    n, low, high = len(indptr) - 1, 0, len(kept_columns)
-    lower, upper = np.zeros(n + 1, dtype=np.uint64), np.empty(n + 1, dtype=np.uint64)
-    sums, upper[n] = np.empty(n), high
+    n = len(indptr) - 1
+    low = 0
+    high = len(kept_columns)
+    lower = np.zeros(n + 1, dtype=np.uint64)
+    upper = np.empty(n + 1, dtype=np.uint64)
+    sums = np.empty(n)
+    upper[n] = high
     for row in range(n):
         total = 0.0
         for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            column, value = columns[entry], values[entry]
+            column = columns[entry]
+            value = values[entry]
             if column < row:
-                kept_columns[low], kept_values[low] = column, value
+                kept_columns[low] = column
+                kept_values[low] = value
                 low += 1
             elif column > row:
                 high -= 1
-                kept_columns[high], kept_values[high] = column, value
+                kept_columns[high] = column
+                kept_values[high] = value
             total += value * (column != row)
-        lower[row + 1], upper[n - 1 - row], sums[row] = low, high, total
+        lower[row + 1] = low
+        upper[n - 1 - row] = high
+        sums[row] = total
     below = (lower, kept_columns[:low], kept_values[:low], False)
     return below, (upper, kept_columns[high:], kept_values[high:], True), sums
 
@@ -130,7 +165,8 @@ def net_outflow(i: np.ndarray, j: np.ndarray, flow: np.ndarray, n: int) -> np.nd
 
     The two nearly cancel, so the rounding error of each addition is kept (Knuth's two-sum).
     """
-    total, lost = np.zeros(n), np.zeros(n)
+    total = np.zeros(n)
+    lost = np.zeros(n)
     for link in range(len(flow)):
         if i[link] != j[link]:
             for state, term in ((i[link], flow[link]), (j[link], -flow[link])):
@@ -145,7 +181,8 @@ def net_outflow(i: np.ndarray, j: np.ndarray, flow: np.ndarray, n: int) -> np.nd
 
 @compiled()
 def _traffic(links: CsrParts, x: np.ndarray) -> np.ndarray:
-    (indptr, columns, values), sums = links, np.zeros(len(x))
+    indptr, columns, values = links
+    sums = np.zeros(len(x))
     for row in range(len(x)):
         for entry in range(indptr[row], indptr[row + 1]):
             sums[row] += values[entry] * abs(x[columns[entry]] - x[row])

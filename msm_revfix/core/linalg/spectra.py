@@ -27,16 +27,28 @@ from msm_revfix.core.linalg.matrices import (
 from msm_revfix.core.parallel import one_thread
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
-FULL_ACCURACY = 1e-18  # the error of a vector is the root of that of its value
+# Relative accuracies of `1 - eigenvalue`. The error of a vector is the square root of that of its
+# value, so the first gives vectors to 1e-9. The second is for values alone, and the third is that
+# of a rough estimate.
+FULL_ACCURACY = 1e-18
 VALUE_ACCURACY = 1e-12
 _ROUGH = 1e-3
-SMALL = 250  # states up to which a dense solver beats even a rough iteration
-_MEDIUM = 700  # and up to which it beats Lanczos
+# The states up to which a dense solver is quicker than even a rough iteration, and those up to
+# which it is quicker than Lanczos' method.
+SMALL = 250
+_MEDIUM = 700
+# The widest block and the most steps of LOBPCG. The cost of a step grows with the square of the
+# width, and beyond these limits another solver takes over.
 _WIDEST_BLOCK = 40
 _MOST_STEPS = 200
-_REFINED = 20  # leading eigenvectors whose entries on very rare states are recomputed
+# The leading eigenvectors whose entries on very rare states are recomputed. Each costs a solve.
+_REFINED = 20
+# The most states of a dense matrix, which then takes 3.2 GB.
 MAX_DENSE = 20_000
-_RISK, _MOST_LANCZOS_STEPS = 1e-10, 400  # of the test for an eigenvalue below a threshold
+# `reaches_below` misses an eigenvalue with this probability. If that would take more than so many
+# steps, it answers that there may be one.
+_RISK = 1e-10
+_MOST_LANCZOS_STEPS = 400
 
 
 def slow_modes(
@@ -80,12 +92,11 @@ def negative_intrudes(matrix: Matrix, pi: np.ndarray, value: float) -> bool:
 
     If none does, the slow modes down to `value` are also those of largest magnitude.
     """
-    if 2 * matrix.diagonal().min() - 1 >= -value:  # Gershgorin's discs
-        return False
-    if _lazy_enough(matrix, value):
+    within_gershgorin_discs = 2 * matrix.diagonal().min() - 1 >= -value
+    if within_gershgorin_discs or _lazy_enough(matrix, value):
         return False
     if len(pi) <= _MEDIUM:
-        return dense_reaches_below(matrix, np.sqrt(pi), -value)
+        return _dense_reaches_below(matrix, np.sqrt(pi), -value)
     return reaches_below(_symmetric_form(matrix, np.sqrt(pi)), -value)
 
 
@@ -105,7 +116,8 @@ def _slowest(
     series: Series | None = None,
 ) -> Eigenpairs:
     """The `k` largest eigenvalues after the first, descending, and their symmetric modes."""
-    n, root = len(pi), np.sqrt(pi)
+    n = len(pi)
+    root = np.sqrt(pi)
     if k < 1:
         return np.empty(0), np.empty((n, 0))
     # Within a series, a fine result takes as few steps as a rough one does from a random start.
@@ -116,18 +128,22 @@ def _slowest(
             iteration = begin(as_csr(matrix), pi, k, start)
             if iteration.run(accuracy, steps):
                 return iteration.result()
-    values, modes = (
-        lanczos_modes(_symmetric_form(matrix, root), root, k, +1)
-        if _suits_lanczos(matrix, k)
-        else top_modes(matrix, root, k)
-    )
+    if _suits_lanczos(matrix, k):
+        values, modes = lanczos_modes(_symmetric_form(matrix, root), root, k, +1)
+    else:
+        values, modes = _top_modes(matrix, root, k)
     order = np.argsort(-values, kind="stable")
     return values[order], modes[:, order]
 
 
 def _steps_worth_trying(matrix: Matrix, k: int, accuracy: float) -> int:
-    """As many block steps as cost one dense solve, or none if they will hardly do."""
-    n, width = matrix.shape[0], block_width(k)
+    """The steps of LOBPCG to try before another solver takes over, or 0 for none.
+
+    It gets the time of two dense solves, provided that it is likely to finish in the time of one.
+    The formulas are rough models of the two costs and of the steps needed.
+    """
+    n = matrix.shape[0]
+    width = block_width(k)
     if n <= SMALL or width > _WIDEST_BLOCK:
         return 0
     entries = np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else matrix.nnz
@@ -156,21 +172,27 @@ def _largest(
     if _suits_lanczos(matrix, k):
         low_values, low_modes = lanczos_modes(_symmetric_form(matrix, root), root, k, -1)
         new = low_values < values[-1] - 1e-12
-        values, modes = np.r_[values, low_values[new]], np.c_[modes, low_modes[:, new]]
+        values = np.r_[values, low_values[new]]
+        modes = np.c_[modes, low_modes[:, new]]
     else:
-        values, modes = all_modes(matrix, root, vectors=vectors)
+        values, modes = _all_modes(matrix, root, vectors=vectors)
     order = np.argsort(-np.abs(values) - 1e-14 * (values > 0), kind="stable")[:k]
     return values[order], modes[:, order] if vectors else modes
 
 
 def _symmetric_form(matrix: Matrix, root: np.ndarray) -> csr_array:
+    """`root_i P_ij / root_j`, which is symmetric if `root` is the square root of `pi`."""
     matrix = as_csr(matrix)
     return with_data(matrix, matrix.data * root[entry_rows(matrix)] / root[matrix.indices])
 
 
 def _lazy_enough(matrix: Matrix, value: float) -> bool:
-    """Gershgorin's discs again, rescaled so that a state which never stays shares with others."""
-    stay, weight = matrix.diagonal(), np.ones(matrix.shape[0])
+    """Whether weighted Gershgorin discs rule out an eigenvalue below `-value`.
+
+    The weights let a state with no self-transitions borrow from those of its neighbours.
+    """
+    stay = matrix.diagonal()
+    weight = np.ones(matrix.shape[0])
     reach = 1 - 2 * stay
     for _ in range(4):
         weight = reach + (1 + 1e-3) * weight
@@ -183,7 +205,10 @@ def _lazy_enough(matrix: Matrix, value: float) -> bool:
 def _with_stationary(
     matrix: Matrix, pi: np.ndarray, values: np.ndarray, modes: np.ndarray
 ) -> Eigenpairs:
-    """All values, and right eigenvectors whose largest symmetric entry is positive."""
+    """Put the stationary mode first, and turn symmetric modes into right eigenvectors.
+
+    Each gets the sign that makes the largest entry of its symmetric mode positive.
+    """
     signs = np.sign(modes[np.abs(modes).argmax(axis=0), np.arange(len(values))])
     right = np.c_[np.ones(len(pi)), modes * signs / np.sqrt(pi)[:, None]]
     values = np.r_[1.0, np.clip(values, -1, 1)]
@@ -195,7 +220,10 @@ def _with_stationary(
 
 
 def _refine(matrix: csr_array, pi: np.ndarray, value: float, right: np.ndarray) -> None:
-    """Dividing by `sqrt(pi)` magnifies rounding; get those entries from `P r = value r` instead."""
+    """Recompute the entries of `right` on very rare states from `P r = value r`, in place.
+
+    Dividing a symmetric mode by `sqrt(pi)` has magnified their rounding.
+    """
     root = np.sqrt(pi)
     noisy = (pi < 1e-12) & (np.abs(right * root) < 1e-6)
     if not noisy.any():
@@ -210,7 +238,7 @@ def _refine(matrix: csr_array, pi: np.ndarray, value: float, right: np.ndarray) 
         right[noisy] = better
 
 
-def all_modes(matrix: Matrix, root: np.ndarray, *, vectors: bool) -> Eigenpairs:
+def _all_modes(matrix: Matrix, root: np.ndarray, *, vectors: bool) -> Eigenpairs:
     """The eigenvalues in ascending order, and the modes if `vectors` are wanted."""
     deflated = _deflated(matrix, root)
     if not vectors:
@@ -219,7 +247,7 @@ def all_modes(matrix: Matrix, root: np.ndarray, *, vectors: bool) -> Eigenpairs:
     return values[1:], modes[:, 1:]
 
 
-def top_modes(matrix: Matrix, root: np.ndarray, k: int) -> Eigenpairs:
+def _top_modes(matrix: Matrix, root: np.ndarray, k: int) -> Eigenpairs:
     """The `k` largest eigenvalues in ascending order, and their modes."""
     n = len(root)
     if 5 * k < n:
@@ -229,11 +257,11 @@ def top_modes(matrix: Matrix, root: np.ndarray, k: int) -> Eigenpairs:
             values, modes = eigh(_deflated(matrix, root), subset_by_index=top, check_finite=False)
             if len(values) == k:
                 return values, modes
-    values, modes = all_modes(matrix, root, vectors=True)
+    values, modes = _all_modes(matrix, root, vectors=True)
     return values[-k:], modes[:, -k:]
 
 
-def dense_reaches_below(matrix: Matrix, root: np.ndarray, threshold: float) -> bool:
+def _dense_reaches_below(matrix: Matrix, root: np.ndarray, threshold: float) -> bool:
     """Whether an eigenvalue lies below `threshold`."""
     try:
         np.linalg.cholesky(as_dense(matrix) * root[:, None] / root - threshold * np.eye(len(root)))
@@ -255,21 +283,33 @@ def _deflated(matrix: Matrix, root: np.ndarray) -> np.ndarray:
 
 
 def lanczos_modes(symmetric: csr_array, root: np.ndarray, k: int, end: int) -> Eigenpairs:
-    """The `k` modes nearest to `end`, +1 or -1: by Lanczos, or by shift-invert if that is cheap."""
+    """The `k` modes whose eigenvalues are nearest to `end`, which is +1 or -1.
+
+    Lanczos' method runs on the shifted inverse if the matrix is cheap to factor, or if it fails on
+    the matrix itself.
+    """
     plan = plan_elimination(symmetric)
     if not plan.beats_iteration(symmetric):
         with suppress(ArpackNoConvergence):
             patience = 60 if plan.work < 1e11 else None
-            return _complete(lambda v: v + end * (symmetric @ v), symmetric, root, k, end, patience)
+            return _with_repeated_values(
+                lambda v: v + end * (symmetric @ v), symmetric, root, k, end, patience
+            )
     solve = factor_positive_definite(eye_array(len(root)) * (1 + 1e-10) - end * symmetric)
-    return _complete(solve, symmetric, root, k, end, None)
+    return _with_repeated_values(solve, symmetric, root, k, end, None)
 
 
-def _complete(
+def _with_repeated_values(
     apply: Callable, symmetric: csr_array, root: np.ndarray, k: int, end: int, patience: int | None
 ) -> Eigenpairs:
-    """One start vector sees one copy of a repeated eigenvalue, so what remains is searched too."""
-    rng, values, modes = np.random.default_rng(0), np.empty(0), np.empty((len(root), 0))
+    """The `k` leading modes of `apply`, with every copy of a repeated eigenvalue.
+
+    One start vector finds only one copy, so the rest of the space is searched until it holds no
+    better mode.
+    """
+    rng = np.random.default_rng(0)
+    values = np.empty(0)
+    modes = np.empty((len(root), 0))
 
     def search(wanted: int, tolerance: float) -> Eigenpairs:
         found = _arpack(apply, np.c_[root, modes], wanted, rng, patience, tolerance)
@@ -280,7 +320,8 @@ def _complete(
         order = np.argsort(-end * np.r_[values, new], kind="stable")[:k]
         if order.max() < len(values):
             break
-        values, modes = np.r_[values, new][order], np.c_[modes, found][:, order]
+        values = np.r_[values, new][order]
+        modes = np.c_[modes, found][:, order]
     return values, modes
 
 
@@ -299,7 +340,8 @@ def _arpack(
 
     n = len(known)
     operator = LinearOperator((n, n), lambda v: project(apply(project(v))), dtype=float)
-    start, ncv = project(rng.standard_normal(n)), max(2 * k + 1, 30)
+    start = project(rng.standard_normal(n))
+    ncv = max(2 * k + 1, 30)
     options = {"which": "LA", "v0": start, "ncv": ncv, "maxiter": patience, "tol": tolerance}
     if "rng" in signature(eigsh).parameters:  # from SciPy 1.17, restarts are otherwise unseeded
         options["rng"] = rng
@@ -312,9 +354,12 @@ def reaches_below(symmetric: csr_array, threshold: float) -> bool:
     The bound on Lanczos' error from a random start is Kuczynski and Wozniakowski's (1992).
     """
     n = symmetric.shape[0]
-    current, previous = np.random.default_rng(0).standard_normal(n), np.zeros(n)
+    current = np.random.default_rng(0).standard_normal(n)
+    previous = np.zeros(n)
     current /= np.linalg.norm(current)
-    alphas, betas, check = [], [0.0], 5
+    alphas = []
+    betas = [0.0]
+    check = 5
     for step in range(1, _MOST_LANCZOS_STEPS + 1):
         image = symmetric @ current - betas[-1] * previous
         alphas.append(image @ current)
@@ -330,5 +375,6 @@ def reaches_below(symmetric: csr_array, threshold: float) -> bool:
             if not step < needed <= _MOST_LANCZOS_STEPS:
                 return needed > step
             check = min(needed, 2 * step)
-        previous, current = current, image / betas[-1]
+        previous = current
+        current = image / betas[-1]
     return True
