@@ -6,9 +6,11 @@ import sys
 
 
 def main() -> None:
-    # What the slow imports make is never garbage, and searching it again and again takes a second.
+    """Run the command."""
+    # The imports make many objects that never become garbage, and searching those again and again
+    # takes a second. So collect rarely, and not at all as Python exits.
     gc.set_threshold(200_000, 10, 10)
-    atexit.register(gc.freeze)  # so does the last search, as Python exits
+    atexit.register(gc.freeze)
     # Imported here, so that Ctrl-C during the imports gives no traceback either.
     try:
         from msm_revfix.cli.app import app

@@ -11,7 +11,8 @@ import click
 import msm_revfix as mr
 from msm_revfix.cli.compare import compare
 from msm_revfix.cli.console import NoteHandler, warn
-from msm_revfix.cli.fit import demo, fit
+from msm_revfix.cli.demo import demo
+from msm_revfix.cli.fit import fit
 from msm_revfix.cli.nearest import nearest
 from msm_revfix.cli.next_runs import next_runs
 from msm_revfix.cli.options import as_flag
@@ -22,6 +23,8 @@ from msm_revfix.cli.timescales import timescales
 
 
 class _Commands(click.Group):
+    """Runs a command, and shows its warnings and errors as messages without a traceback."""
+
     def invoke(self, ctx: click.Context) -> Any:
         warn_once = cache(warn)
         with warnings.catch_warnings(), mr.argument_names(as_flag):
@@ -48,17 +51,22 @@ class _Commands(click.Group):
                 ) from error
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+# Every command inherits these settings of its help.
+_HELP = {"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100}
+
+
+@click.group(cls=_Commands, context_settings=_HELP)
 @click.version_option(mr.__version__, prog_name="msm-revfix")
 @click.pass_context
 def app(ctx: click.Context) -> None:
-    """Markov state models from the nearest reversible chain.
+    """Build Markov state models from MD simulations, as the nearest reversible chain.
 
     \b
     Example:
       msm-revfix fit run*.xtc --top protein.pdb --out results
     """
-    logger, handler = logging.getLogger("msm_revfix"), NoteHandler()
+    logger = logging.getLogger("msm_revfix")
+    handler = NoteHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     ctx.call_on_close(lambda: logger.removeHandler(handler))

@@ -1,4 +1,4 @@
-"""The options that say how files become `BiasedRuns`."""
+"""The options for umbrella sampling and metadynamics, and how they become `BiasedRuns`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,9 +6,10 @@ from typing import Any
 import click
 
 import msm_revfix as mr
-from msm_revfix.cli.help import GroupedHelp
-from msm_revfix.cli.options import FILE, Options, refuse, together
+from msm_revfix.cli.help import ListOption
+from msm_revfix.cli.options import FILE, Options, pick, refuse, together
 
+# The options that only umbrella windows take, and those that PLUMED runs take too.
 _OF_WINDOWS = ("restrained", "per_radian")
 _SHARED = ("bias_unit", "temperature", "columns", "periodic", "discard")
 
@@ -51,46 +52,45 @@ bias_options = together(
 
 biased_files_option = click.option(
     "--biased",
+    cls=ListOption,
+    pattern=r"[^-].*",  # Every word up to the next flag is a further biased file.
     type=FILE,
-    multiple=True,
     metavar="COLVAR...",
     help="Metadynamics or OPES runs. Like --windows, they give only the stationary distribution.",
 )
 
 
-class WithBiasedFiles(GroupedHelp):
-    """Lets `--biased a b` name two biased files. To click, the second is an unbiased one."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        spelt: list[str] = []
-        for word in args:
-            follows = spelt[-2:-1] == ["--biased"] or "".join(spelt[-1:]).startswith("--biased=")
-            spelt += ["--biased"] * (follows and not word.startswith("-")) + [word]
-        return super().parse_args(ctx, spelt)
-
-
 def biased_input(options: Options) -> Any:
     """The biased runs beside a command's unbiased files, or None."""
-    if options.get("windows") and options["biased"]:
+    windows = options.get("windows")
+    files = options.get("biased", ())
+    if not (windows or files):
+        refuse("bias", "bias_unit", "discard", *_OF_WINDOWS, reason="needs --windows or --biased.")
+        return None
+    if windows and files:
         raise click.UsageError("Give either --windows or --biased.")
-    if options.get("windows") or options.get("biased"):
-        refuse(["top"], "cannot go with biased runs. Give all runs as tables of the same features.")
-        try:  # --run-column is meant for the unbiased files, unless the biased ones ask for it
-            return read_biased(options, options["biased"])
-        except mr.InputError as error:
-            if error.argument != "run_column" or not options["run_column"]:
-                raise
-        return read_biased(options, options["biased"], run_column=options["run_column"])
-    refuse(["bias", "bias_unit", "discard", *_OF_WINDOWS], "needs --windows or --biased.")
-    return None
+    refuse(
+        "top", reason="cannot go with biased runs. Give all runs as tables of the same features."
+    )
+    # --run-column is meant for the unbiased files, unless the biased ones turn out to need it.
+    try:
+        return read_biased(options, files)
+    except mr.InputError as error:
+        if error.argument != "run_column" or not options["run_column"]:
+            raise
+    return read_biased(options, files, "run_column")
 
 
-def read_biased(options: Options, files: Sequence[str], **more: Any) -> Any:
-    """The windows, or else the PLUMED runs in `files`."""
-    keywords = {name: options[name] for name in _SHARED} | more
+def read_biased(options: Options, files: Sequence[str], *more: str) -> Any:
+    """Read the windows, or else the PLUMED runs in `files`. `more` names further options to use."""
+    keywords = pick(options, *_SHARED, *more)
     if options["windows"] is None:
-        refuse(list(_OF_WINDOWS), "needs --windows.")
+        refuse(*_OF_WINDOWS, reason="needs --windows.")
         return mr.BiasedRuns.from_plumed(files, bias=options["bias"], **keywords)
-    refuse(["bias"], "is for PLUMED runs. Windows have their bias from the metadata.")
-    keywords |= {name: options[name] for name in _OF_WINDOWS}
-    return mr.BiasedRuns.from_windows(options["windows"], **keywords)
+    refuse("bias", reason="is for PLUMED runs. Windows have their bias from the metadata.")
+    return mr.BiasedRuns.from_windows(options["windows"], **keywords, **pick(options, *_OF_WINDOWS))
+
+
+def refuse_pi_with_bias(options: Options) -> None:
+    if options["windows"] or options["biased"]:
+        refuse("pi", reason="is not needed, as the biased runs give the stationary distribution.")

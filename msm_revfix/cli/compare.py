@@ -1,4 +1,4 @@
-"""`msm-revfix compare`."""
+"""`msm-revfix compare`: free energies and rates of several systems, on common states."""
 
 from pathlib import Path
 from typing import Any
@@ -7,22 +7,32 @@ import click
 
 import msm_revfix as mr
 from msm_revfix.cli import options as shared
-from msm_revfix.cli.console import echo_json, echo_written, note
+from msm_revfix.cli.console import write_and_echo
 from msm_revfix.cli.workers import killed_by_ctrl_c
 
 
-@click.command(context_settings=shared.CONTEXT)
-@click.argument(
-    "folders", metavar="DIR DIR...", nargs=-1, type=click.Path(exists=True, file_okay=False)
+@click.command()
+@click.argument("folders", metavar="DIR DIR...", nargs=-1, type=shared.FOLDER)
+@click.option("--out", type=shared.OUT_FOLDER, help="A folder for the report and the studies.")
+@click.option(
+    "--lag",
+    "lagtime",
+    type=shared.COUNT,
+    metavar="N",
+    help="The lag time in frames; by default it is chosen.",
 )
 @click.option(
-    "--out", type=click.Path(file_okay=False), help="A folder for the report and the studies."
+    "--states",
+    "n_states",
+    type=shared.COUNT,
+    metavar="N",
+    help="Common microstates; by default chosen.",
 )
-@click.option("--lag", type=shared.COUNT, metavar="N", help="In frames; by default it is chosen.")
-@click.option("--states", type=shared.COUNT, metavar="N", help="Common states; by default chosen.")
-@click.option("--sets", type=shared.COUNT, metavar="N", help="Metastable sets; by default chosen.")
+@click.option(
+    "--sets", "n_sets", type=shared.COUNT, metavar="N", help="Macrostates; by default chosen."
+)
 @click.option("--temperature", type=shared.POSITIVE, metavar="K", help="For energies in kJ/mol.")
-@shared.end_options
+@shared.source_and_target_options
 @shared.validation_options
 @shared.seed_option
 @shared.output_options
@@ -40,20 +50,13 @@ def compare(**options: Any) -> None:
     if len(set(folders)) < max(len(folders), 2):
         raise click.UsageError("Give two or more different results folders.")
     names = [Path(folder).resolve().name for folder in folders]
-    names = names if len(set(names)) == len(names) else folders
+    if len(set(names)) < len(names):  # Only their whole paths tell the folders apart.
+        names = folders
     with killed_by_ctrl_c():
-        found = mr.compare_systems(
+        comparison = mr.compare_systems(
             dict(zip(names, map(mr.Dataset.from_results, folders), strict=True)),
-            lagtime=options["lag"] or "auto",
-            n_states=options["states"],
-            n_sets=options["sets"],
-            **{name: options[name] for name in ("temperature", "source", "target")},
+            lagtime=options["lagtime"] or "auto",
+            **shared.pick(options, "n_states", "n_sets", "temperature", "source", "target"),
             **shared.error_bar_keywords(options),
         )
-    written = found.write(options["out"], overwrite=options["force"]) if options["out"] else []
-    if options["as_json"]:
-        echo_json(found.to_dict() | {"written": written})
-        return
-    click.echo(found)
-    echo_written(written)
-    note(["--out writes the report, and each system's results."] * (not written))
+    write_and_echo(comparison, options, "the report, and each system's results")

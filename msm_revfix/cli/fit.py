@@ -1,23 +1,21 @@
-"""`msm-revfix fit`, and `demo`, which does the same on simulated data."""
+"""`msm-revfix fit`: from input files to a validated model and its report."""
 
-import math
 import os
 import shlex
 from contextlib import ExitStack, suppress
-from itertools import count
 from typing import Any
 
 import click
 
 import msm_revfix as mr
 from msm_revfix.cli import options as shared
-from msm_revfix.cli.biased import WithBiasedFiles, bias_options, biased_files_option
+from msm_revfix.cli.biased import bias_options, biased_files_option, refuse_pi_with_bias
 from msm_revfix.cli.console import echo_json, echo_written, note, shows_progress, warn
+from msm_revfix.cli.help import GroupedHelp
 from msm_revfix.cli.inputs import input_options, read_dataset, reading_keywords
 from msm_revfix.cli.workers import workers
 
-_STEPS, _STRIDE, _DT, _BINS, _LAG = 50_000_000, 100, 1e-3, 30, 5  # of the demo
-_DEMO_FOLDER = "msm-revfix-demo"
+# The end of the help. The \b keeps click from filling the lines again.
 _EXAMPLES = """\b
 More examples:
   msm-revfix fit dtraj*.txt --out results
@@ -30,25 +28,26 @@ More examples:
 """
 
 
-@click.command(cls=WithBiasedFiles, context_settings=shared.CONTEXT, epilog=_EXAMPLES)
+@click.command(cls=GroupedHelp, epilog=_EXAMPLES)
 @click.option(
     "--lag",
+    "lagtime",
     default="auto",
-    help="In frames, after --stride. 'auto' takes the shortest with converged timescales.",
+    help="The lag time in frames, after --stride. 'auto' takes the shortest at which the implied "
+    "timescales have converged.",
     **shared.count_or("auto"),
 )
-@click.option(
-    "--out", type=click.Path(file_okay=False), required=True, help="Folder for the results."
-)
+@click.option("--out", type=shared.OUT_FOLDER, required=True, help="Folder for the results.")
 @input_options
 @biased_files_option
 @bias_options
 @shared.validation_options
 @click.option(
     "--sets",
+    "n_sets",
     type=click.IntRange(2, 10),
     metavar="N",
-    help="Metastable sets; by default at the widest gap.",
+    help="The number of macrostates; by default the widest gap in the timescales decides.",
 )
 @click.option(
     "--temperature", type=shared.POSITIVE, metavar="K", help="For free energies in kJ/mol, not kT."
@@ -59,18 +58,18 @@ More examples:
     help="Of the ligand, such as 5.24mM, for k_on and the free energy of binding. By default that "
     "of the simulated system.",
 )
-@shared.end_options
+@shared.source_and_target_options
 @click.option(
     "--samples",
     type=click.IntRange(1, 10_000),
     metavar="N",
-    help="Draw N frames of each set; of MD files, write them as aligned structures.",
+    help="Draw N frames of each macrostate; of MD files, write them as aligned structures.",
 )
 @click.option("--solvent", is_flag=True, help="MD: keep solvent and ions in written structures.")
 @shared.estimator_options
 @shared.worker_options
 @shared.output_options
-def fit(**options: Any) -> None:
+def fit(out: str, **options: Any) -> None:
     """Fit and validate a model, and write a report.
 
     Each FILE is an MD trajectory, or holds features or state labels, or is the folder of an
@@ -81,114 +80,77 @@ def fit(**options: Any) -> None:
       msm-revfix fit run*.xtc --top protein.pdb --frame-time 2ps --out results
     """
     keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
-    keywords |= {
-        name: options[name] for name in ("source", "target", "temperature", "concentration")
-    }
-    keywords |= {"lagtime": options["lag"], "n_sets": options["sets"]}
+    keywords |= shared.pick(
+        options, "lagtime", "n_sets", "source", "target", "temperature", "concentration"
+    )
     keywords["frames_per_set"] = options["samples"] or 0
-    # Only the dataset of an earlier fit knows what it holds.
-    is_new = not (shared.is_results_folder(options["files"]) or options["states_from"])
-    if is_new and options["top"] is None:
-        shared.refuse(["solvent"], "is for MD trajectories. Add --top, or leave it out.")
-    mr.check_study_options(reading=reading_keywords(options) if is_new else None, **keywords)
-    if options["windows"] or options["biased"]:
-        shared.refuse(["pi"], "is not needed, as the biased runs give the stationary distribution.")
+    is_refit = os.path.isdir(options["files"][0])
+    _check_options(options, keywords, is_refit)
     inputs = [*options["files"], options["top"], options["pi"]]
-    mr.check_output(options["out"], overwrite=options["force"], inputs=inputs)
+    mr.check_output(out, overwrite=options["force"], inputs=inputs)
     progress = shows_progress(options["progress"])
+    tica_lag = None if options["lagtime"] == "auto" else options["lagtime"]
     with ExitStack() as on_error:
         with workers(options["jobs"], options["scheduler"]) as n_jobs:
-            tica_lag = None if options["lag"] == "auto" else options["lag"]
             data = read_dataset(options, tica_lag, n_jobs, progress)
-            if not shared.is_results_folder(options["files"]):
-                on_error.callback(_keep_states, data, options["out"])
+            if not is_refit:
+                on_error.callback(_keep_states, data, out)
             study = mr.run_study(data, n_jobs=n_jobs, progress=progress, **keywords)
-        if (choice := study.lag_choice) is not None:
-            note([choice.text]) if choice.converged else warn(choice.text)
-        written = _write(study, options["out"], options, solvent=options["solvent"], inputs=inputs)
+        choice = study.lag_choice
+        if choice is not None:
+            tell = note if choice.converged else warn
+            tell(choice.text)
+        written = write_study(study, out, options, solvent=options["solvent"], inputs=inputs)
         on_error.pop_all()
-    _print(study, written, options)
+    echo_study(study, written, options)
     if options["source"] or options["target"]:
-        try:
-            study.paths()
-        except ValueError as error:
-            raise ValueError(
-                f"{error} All but the pathways is written. For those, run: msm-revfix paths "
-                f"{shlex.quote(options['out'])} --source ... --target ..."
-            ) from None
+        _require_paths(study, out)
+
+
+def _check_options(options: shared.Options, keywords: dict[str, Any], is_refit: bool) -> None:
+    """Refuse options that do not go together, before any time is spent on reading."""
+    reading = None
+    # With the states of an earlier fit, only its dataset knows what kind of input there is.
+    if not (is_refit or options["states_from"]):
+        if options["top"] is None:
+            shared.refuse("solvent", reason="is for MD trajectories. Add --top, or leave it out.")
+        reading = reading_keywords(options)
+    mr.check_study_options(reading=reading, **keywords)
+    refuse_pi_with_bias(options)
+
+
+def _require_paths(study: Any, out: str) -> None:
+    """Fail if the study has no pathways, which a user who gave a source or target asked for."""
+    try:
+        study.paths()
+    except ValueError as error:
+        raise ValueError(
+            f"{error} All but the pathways is written. For those, run: msm-revfix paths "
+            f"{shlex.quote(out)} --source ... --target ..."
+        ) from None
 
 
 def _keep_states(data: Any, out: str) -> None:
-    """After an error, and apart from any earlier results, which stay whole."""
+    """Save the clustered data after an error, so that the files need not be read again.
+
+    They go into a subfolder, so that any earlier results stay whole.
+    """
     folder = os.path.join(out, "kept-states")
     if data.to_dict()["has_state_map"]:
         with suppress(OSError, ValueError):
             data.write(folder, overwrite=True)
-            note([f"The states are kept. Give {shlex.quote(folder)} in place of the files."])
+            note(f"The states are kept. Give {shlex.quote(folder)} in place of the files.")
 
 
-def _write(study: Any, folder: str, options: shared.Options, **more: Any) -> list[str]:
+def write_study(study: Any, folder: str, options: shared.Options, **more: Any) -> list[str]:
+    """Write a study, with a record of the command that made it."""
     command, values = shared.reproduction()
     return study.write(folder, overwrite=options["force"], command=command, options=values, **more)
 
 
-def _print(study: Any, written: list[str], options: shared.Options) -> None:
+def echo_study(study: Any, written: list[str], options: shared.Options) -> None:
     if options["as_json"]:
         echo_json(study.to_dict())
     else:
         click.echo(study)
         echo_written(written)
-
-
-@click.command(context_settings=shared.CONTEXT)
-@click.option(
-    "--out", type=click.Path(file_okay=False), help=f"By default a new {_DEMO_FOLDER} folder."
-)
-@shared.model_options
-@shared.seed_option
-@shared.output_options
-def demo(**options: Any) -> None:
-    """Simulate butane, fit it beside deeptime's MLE, and write a report.
-
-    It needs no file and no network.
-
-    \b
-    Example:
-      msm-revfix demo --out butane
-    """
-    folder = options["out"] or (_DEMO_FOLDER if options["force"] else _unused_folder())
-    keywords, turn, seed = shared.estimator_keywords(options), 2 * math.pi, options["seed"]
-    mr.check_output(folder, overwrite=options["force"])
-    click.echo(f"Simulating {_STEPS:,} steps of butane's torsion, in {_BINS} bins ...", err=True)
-    with workers(None, None):
-        sampling = {"dt": _DT, "period": turn, "stride": _STRIDE, "random_state": seed}
-        angles = mr.simulate_langevin(mr.butane_gradient, math.pi, _STEPS, **sampling)
-        labels = mr.GridStates(_BINS, bounds=(0, turn), periodic=True).fit_transform(angles)
-        data = mr.Dataset.from_states(labels, frame_time=(_DT * _STRIDE, "time units"))
-        keywords |= {"n_samples": 50, "random_state": seed, "progress": shows_progress(None)}
-        study = mr.run_study(data, _LAG, n_sets=3, **keywords)
-    if not options["as_json"]:
-        click.echo(f"\n{_well_populations(study.comparison)}\n")
-    _print(study, _write(study, folder, options, title="butane"), options)
-
-
-def _unused_folder() -> str:
-    for k in count(1):
-        name = _DEMO_FOLDER if k == 1 else f"{_DEMO_FOLDER}-{k}"
-        mr.check_output(name, overwrite=True)  # no other name helps where nothing can be written
-        with suppress(mr.InputError):
-            mr.check_output(name)
-            break
-    return name
-
-
-def _well_populations(fits: Any) -> str:
-    wells = ("gauche+ (0-120 degrees)", "anti (120-240 degrees)", "gauche- (240-360 degrees)")
-    titles = (*fits.titles, "Boltzmann")
-    lines = [f"{'population':<26}" + "  ".join(titles)]
-    for k, (well, exact) in enumerate(zip(wells, mr.butane_populations(3), strict=True)):
-        inside = fits.labels * 3 // _BINS == k
-        found = [fit.stationary_distribution[inside].sum() for fit in (fits.nearest, fits.mle)]
-        cells = (f"{p:{len(title)}.4f}" for p, title in zip([*found, exact], titles, strict=True))
-        lines.append(f"{well:<26}" + "  ".join(cells))
-    return "\n".join(lines)

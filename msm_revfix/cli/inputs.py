@@ -10,20 +10,25 @@ from msm_revfix.cli.console import note
 from msm_revfix.cli.options import (
     COUNT,
     FILE,
+    FOLDER,
+    FROM_ZERO,
     POSITIVE,
     Options,
     count_or,
     seed_option,
+    stride_option,
+    table_options,
     together,
     was_given,
 )
 
-_KEYWORDS = {"select": "selection", "states": "n_states"}
+# The keywords of `Dataset.from_files`. Each is passed only if its option was given, so that the
+# library can refuse those that do not suit the files.
 _PASSED_IF_GIVEN = (
-    "column rows columns periodic run_column top features angles select other cutoff ligand "
-    "unbound_distance tica tica_lag states states_from cache join skip stride frame_time"
+    "column rows columns periodic run_column top features angles selection other cutoff ligand "
+    "unbound_distance tica tica_lag n_states states_from cache join skip stride frame_time"
 )
-# Written out, so that --help need not import the library. A test holds them to its own.
+# The library's features are repeated here so that --help need not import it. A test compares them.
 MD_FEATURES = ("dihedrals", "distances", "contacts", "binary-contacts", "smooth-contacts", "rmsd")
 
 
@@ -47,18 +52,7 @@ input_options = together(
         metavar="N|NAME,...",
         help="Feature files: the features, as in phi,psi or 2-5; by default all but times.",
     ),
-    click.option(
-        "--periodic",
-        metavar="N|NAME[=PERIOD],...",
-        is_flag=False,
-        flag_value="all",
-        help="Feature files: the angles, or other periodic columns, as in phi,psi or all=360.",
-    ),
-    click.option(
-        "--run-column",
-        metavar="N|NAME",
-        help="Tables: the column that tells the runs apart; 'none' makes a table one run.",
-    ),
+    table_options,
     click.option("--top", type=FILE, help="Topology. With it, the files are MD trajectories."),
     click.option(
         "--features",
@@ -73,7 +67,12 @@ input_options = together(
         help="MD: the dihedrals. By default phi,psi, and the torsions of nucleic acids; there are "
         "also omega and chi1 to chi5.",
     ),
-    click.option("--select", metavar="TEXT", help="MD: the atoms, in mdtraj's selection language."),
+    click.option(
+        "--select",
+        "selection",
+        metavar="TEXT",
+        help="MD: the atoms, in mdtraj's selection language.",
+    ),
     click.option("--other", metavar="TEXT", help="Contacts: a second group of atoms."),
     click.option(
         "--cutoff",
@@ -104,19 +103,20 @@ input_options = together(
     ),
     click.option(
         "--states",
+        "n_states",
         type=COUNT,
         metavar="N",
-        help="The number of states. By default it is 100, or what the data need.",
+        help="The number of microstates. By default it is 100, or what the data need.",
     ),
     click.option(
         "--states-from",
-        type=click.Path(exists=True, file_okay=False),
+        type=FOLDER,
         metavar="FOLDER",
         help="Give the files the states of an earlier fit, and read them as it did.",
     ),
     click.option(
         "--cache",
-        type=click.IntRange(min=0),
+        type=FROM_ZERO,
         metavar="MB",
         default=250,
         help="Memory for features, so that files are read only once.",
@@ -124,20 +124,19 @@ input_options = together(
     click.option("--join", is_flag=True, help="The files are the parts of a run: join them."),
     click.option(
         "--skip",
-        type=click.IntRange(min=0),
+        type=FROM_ZERO,
         metavar="N",
         default=0,
         help="Leave out the first N frames of each run, counted before --stride.",
     ),
-    click.option("--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."),
+    stride_option,
     click.option("--frame-time", metavar="TIME", help="Between frames in the files, such as 2ps."),
     seed_option,
 )
 
 
 def reading_keywords(options: Options) -> dict[str, Any]:
-    given = filter(was_given, _PASSED_IF_GIVEN.split())
-    return {_KEYWORDS.get(name, name): options[name] for name in given}
+    return {name: options[name] for name in _PASSED_IF_GIVEN.split() if was_given(name)}
 
 
 def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, progress: bool) -> Any:
@@ -145,9 +144,15 @@ def read_dataset(options: Options, tica_lag: int | None, n_jobs: int | None, pro
     keywords = reading_keywords(options)
     if isinstance(keywords.get("tica"), int):
         keywords.setdefault("tica_lag", tica_lag)
-    if (biased := biased_input(options)) is not None:
+    biased = biased_input(options)
+    if biased is not None:
         keywords["biased"] = biased
-    running = {"random_state": options["seed"], "n_jobs": n_jobs, "progress": progress}
-    data = mr.Dataset.from_files(options["files"], **keywords, **running)
-    note(data.notes)
+    data = mr.Dataset.from_files(
+        options["files"],
+        random_state=options["random_state"],
+        n_jobs=n_jobs,
+        progress=progress,
+        **keywords,
+    )
+    note(*data.notes)
     return data

@@ -1,6 +1,5 @@
 """Options that several commands share, and the keywords of the library that they stand for."""
 
-import os
 import shlex
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +9,20 @@ from click.core import ParameterSource
 
 import msm_revfix as mr
 
+# The values of a command's options, by the names of their parameters. Where an option is passed on
+# as it is, that name is the library's keyword.
 Options = dict[str, Any]
 
+# The types of values that several options take.
 FILE = click.Path(exists=True, dir_okay=False)
+FOLDER = click.Path(exists=True, file_okay=False)
+OUT_FILE = click.Path(dir_okay=False)
+OUT_FOLDER = click.Path(file_okay=False)
 COUNT = click.IntRange(min=1)
+FROM_ZERO = click.IntRange(min=0)
 POSITIVE = click.FloatRange(min=0, min_open=True)
-CONTEXT = {"show_default": True, "max_content_width": 100}
 
-# Written out, so that --help need not import the library. A test holds them to its own.
+# The library's choices are repeated here so that --help need not import it. A test compares them.
 CHOICES = {
     "count_mode": ("sliding", "sample", "sliding-effective", "effective"),
     "method": ("auto", "projected", "refit"),
@@ -26,6 +31,7 @@ CHOICES = {
     "support": ("observed", "full"),
     "unassigned": ("skip", "last"),
 }
+# The flag of each argument of the library whose name is not that of its flag.
 _FLAGS = {
     "folder": "out",
     "frames_per_set": "samples",
@@ -43,7 +49,10 @@ _FLAGS = {
     "selection": "select",
     "stationary_distribution_constraint": "pi",
 }
-_SAME_NAME = (
+# The options that only say how to run and where to print. No report records them.
+_NOT_RECORDED = ("files", "jobs", "scheduler", "progress", "force", "as_json")
+# The options that are passed on to the estimator as they are.
+_OF_THE_ESTIMATOR = (
     "support solver tol max_iter count_mode connectivity_threshold check_kinetics delay "
     "correct_populations n_slow objective unassigned"
 )
@@ -61,12 +70,21 @@ def as_flag(name: str, *value: Any) -> str:
 
 
 def together(*decorators: Callable) -> Callable:
+    """One decorator that adds all these options, in this order."""
+
     def apply(command: Callable) -> Callable:
         for decorator in reversed(decorators):
             command = decorator(command)
         return command
 
     return apply
+
+
+def _choice_option(name: str, default: str, help: str) -> Callable:
+    """The option for an argument of the library that takes one of its `CHOICES`."""
+    return click.option(
+        as_flag(name), name, type=click.Choice(CHOICES[name]), default=default, help=help
+    )
 
 
 def _not_one(ctx: click.Context, param: click.Parameter, value: int | None) -> int | None:
@@ -77,54 +95,62 @@ def _not_one(ctx: click.Context, param: click.Parameter, value: int | None) -> i
 
 seed_option = click.option(
     "--seed",
-    type=click.IntRange(min=0),
+    "random_state",
+    type=FROM_ZERO,
     metavar="N",
     default=0,
     help="The seed of all random draws.",
 )
+stride_option = click.option(
+    "--stride", type=COUNT, metavar="N", default=1, help="Use every N-th frame."
+)
+table_options = together(
+    click.option(
+        "--periodic",
+        metavar="N|NAME[=PERIOD],...",
+        is_flag=False,
+        flag_value="all",
+        help="Tables: the angles, or other periodic columns, as in phi,psi or all=360.",
+    ),
+    click.option(
+        "--run-column",
+        metavar="N|NAME",
+        help="Tables: the column that tells the runs apart; 'none' makes a table one run.",
+    ),
+)
+results_argument = click.argument("folder", metavar="DIR", type=FOLDER)
 validation_options = together(
     click.option(
         "--bootstrap",
-        type=click.IntRange(min=0),
+        type=FROM_ZERO,
         callback=_not_one,
         metavar="N",
         help="Samples for error bars; 0 for none. By default 100, or 20 refits of a large model.",
     ),
-    click.option(
-        "--error-bars",
-        type=click.Choice(CHOICES["method"]),
-        default="auto",
-        help="'auto' refits only where the slow events are too few for 'projected'.",
+    _choice_option(
+        "method", "auto", "'auto' refits only where the slow events are too few for 'projected'."
     ),
 )
 
 
-def _weights_option(default: str) -> Callable:
-    return click.option(
-        "--weights",
-        type=click.Choice(list(dict.fromkeys([default, "none", "counts"]))),
-        default=default,
-        help="'counts' protects rare transitions."
-        + " 'auto' takes it if they need it." * (default == "auto"),
-    )
+def _weights_option(has_auto: bool) -> Callable:
+    choices = ["none", "counts"]
+    text = "'counts' protects rare transitions."
+    if has_auto:
+        choices.insert(0, "auto")
+        text += " 'auto' takes it if they need it."
+    return click.option("--weights", type=click.Choice(choices), default=choices[0], help=text)
 
 
-def solver_options(support: str, weights: str = "none") -> Callable:
+def solver_options(support: str, auto_weights: bool) -> Callable:
+    """The options for finding the nearest reversible chain, with `support` as its default."""
     return together(
+        _choice_option("support", support, "The transitions allowed."),
+        _weights_option(auto_weights),
+        _choice_option("solver", "riemannian", "'newton' gives exact zeros."),
         click.option(
-            "--support",
-            type=click.Choice(CHOICES["support"]),
-            default=support,
-            help="The transitions allowed.",
+            "--pi", type=FILE, help="A stationary distribution to impose, one number a state."
         ),
-        _weights_option(weights),
-        click.option(
-            "--solver",
-            type=click.Choice(CHOICES["solver"]),
-            default="riemannian",
-            help="'newton' gives exact zeros.",
-        ),
-        click.option("--pi", type=FILE, help="A stationary vector to impose, one number a state."),
         click.option(
             "--tol", type=POSITIVE, metavar="X", help="Distance to the optimum; by default 1e-9."
         ),
@@ -134,42 +160,32 @@ def solver_options(support: str, weights: str = "none") -> Callable:
     )
 
 
-def count_or(*words: str) -> dict[str, Any]:
-    """The keywords of an option that takes a positive whole number, or one of these words."""
+def count_or(*words: str, minimum: int = 1) -> dict[str, Any]:
+    """The keywords of an option that takes a whole number, or one of these words."""
 
     def parse(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
         if value is None or value in words:
             return value
-        if not (value.isdecimal() and int(value) > 0):
+        if not value.strip().removeprefix("+").isdecimal() or int(value) < minimum:
             choices = " or ".join(map(repr, words))
-            raise click.BadParameter(f"give a whole number from 1, or {choices}; got {value!r}.")
+            raise click.BadParameter(
+                f"give a whole number from {minimum}, or {choices}; got {value!r}."
+            )
         return int(value)
 
     return {"metavar": "|".join(["N", *words]), "callback": parse}
 
 
-def _delay(ctx: click.Context, param: click.Parameter, value: str | None) -> int | str | None:
-    if value is None or value == "auto":
-        return value
-    if not value.strip().removeprefix("+").isdecimal():
-        raise click.BadParameter(f"give a whole number from 0, or 'auto'; got {value!r}.")
-    return int(value)
-
-
 _delay_option = click.option(
     "--delay",
-    metavar="N|auto",
-    callback=_delay,
     help="In frames: correct the slow timescales and the populations for recrossings. By default "
     "'auto' for fit and compare, and 0 for timescales.",
+    **count_or("auto", minimum=0),
 )
-_objective_option = click.option(
-    "--objective",
-    type=click.Choice(CHOICES["objective"]),
-    default="frobenius",
-    help="The nearest chain, or the maximum-likelihood one.",
+_objective_option = _choice_option(
+    "objective", "frobenius", "The nearest reversible chain, or the maximum-likelihood one."
 )
-model_options = together(_delay_option, _objective_option, _weights_option("auto"))
+model_options = together(_delay_option, _objective_option, _weights_option(has_auto=True))
 estimator_options = together(
     _delay_option,
     click.option(
@@ -177,21 +193,17 @@ estimator_options = together(
         default=True,
         help="Whether a delay corrects the populations too.",
     ),
-    click.option("--n-slow", default="auto", help="The processes to correct.", **count_or("auto")),
+    click.option(
+        "--n-slow", default="auto", help="The slow processes to correct.", **count_or("auto")
+    ),
     _objective_option,
-    click.option(
-        "--unassigned",
-        type=click.Choice(CHOICES["unassigned"]),
-        default="skip",
-        help="Frames labelled -1: 'last' gives them the last state visited, for core sets.",
+    _choice_option(
+        "unassigned",
+        "skip",
+        "Frames labelled -1: 'last' gives them the last state visited, for core sets.",
     ),
-    solver_options("observed", "auto"),
-    click.option(
-        "--count-mode",
-        type=click.Choice(CHOICES["count_mode"]),
-        default="sliding",
-        help="As in deeptime.",
-    ),
+    solver_options("observed", auto_weights=True),
+    _choice_option("count_mode", "sliding", "How transitions are counted, as in deeptime."),
     click.option(
         "--connectivity-threshold",
         type=click.FloatRange(min=0),
@@ -205,11 +217,11 @@ estimator_options = together(
         help="Warn if the fit moves the slowest timescale.",
     ),
 )
-end_options = together(
+source_and_target_options = together(
     click.option(
         "--source",
         metavar="WHERE",
-        help="Where pathways start: state labels such as 3,7-9, a metastable set such as set:0, "
+        help="Where pathways start: state labels such as 3,7-9, a macrostate such as set:0, "
         "its core such as core:0, or a condition such as 'phi > 0'. By default one end of the "
         "slowest process, or with --ligand the unbound state.",
     ),
@@ -217,7 +229,7 @@ end_options = together(
         "--target",
         metavar="WHERE",
         help="Where they end, in the same form. By default the far end, or with --ligand the most "
-        "populated bound set.",
+        "populated bound macrostate.",
     ),
 )
 worker_options = together(
@@ -231,11 +243,19 @@ output_options = together(
 )
 
 
+def pick(options: Options, *names: str) -> Options:
+    """These options alone, to pass on as keywords."""
+    return {name: options[name] for name in names}
+
+
 def estimator_keywords(options: Options) -> dict[str, Any]:
     """The estimator's parameters among a command's options."""
-    params = {name: options[name] for name in _SAME_NAME.split() if options.get(name) is not None}
-    if not params.get("delay", "auto" if "lag" in options else 0):
-        refuse(["n_slow"], "needs --delay.")
+    params = {
+        name: options[name] for name in _OF_THE_ESTIMATOR.split() if options.get(name) is not None
+    }
+    default_delay = "auto" if "lagtime" in options else 0
+    if not params.get("delay", default_delay):
+        refuse("n_slow", reason="needs --delay.")
     params["weights"] = None if options["weights"] == "none" else options["weights"]
     if options.get("pi") is not None:
         params["stationary_distribution_constraint"] = mr.read_vector(options["pi"])
@@ -244,40 +264,36 @@ def estimator_keywords(options: Options) -> dict[str, Any]:
 
 def error_bar_keywords(options: Options) -> dict[str, Any]:
     n_samples = "auto" if options["bootstrap"] is None else options["bootstrap"]
-    return {
-        "n_samples": n_samples,
-        "method": options["error_bars"],
-        "random_state": options["seed"],
-    }
-
-
-def is_results_folder(files: list[str]) -> bool:
-    return os.path.isdir(files[0])
+    return pick(options, "method", "random_state") | {"n_samples": n_samples}
 
 
 def was_given(name: str) -> bool:
     return click.get_current_context().get_parameter_source(name) is ParameterSource.COMMANDLINE
 
 
-def refuse(names: list[str], reason: str) -> None:
-    """Stop if one of these options was given: it would have no effect."""
+def refuse(*names: str, reason: str) -> None:
+    """Stop if one of these options was given, as it would have no effect."""
     for name in filter(was_given, names):
-        raise click.UsageError(f"--{name.replace('_', '-')} {reason}")
+        raise click.UsageError(f"{as_flag(name)} {reason}")
 
 
 def reproduction() -> tuple[str, dict[str, Any]]:
     """The running command as a line to paste, and all its options that bear on the result."""
     ctx = click.get_current_context()
-    words, values = ["msm-revfix", str(ctx.command.name), *ctx.params.get("files", ())], {}
+    words = ["msm-revfix", str(ctx.command.name), *ctx.params.get("files", ())]
+    values = {}
     for param in ctx.command.params:
-        name, value = str(param.name), ctx.params.get(str(param.name))
-        is_unset = value is None or value == ()
-        texts = list(map(str, value if isinstance(value, tuple) else [value]))
-        if name in ("files", "jobs", "scheduler", "progress", "force", "as_json") or is_unset:
+        name = str(param.name)
+        value = ctx.params.get(name)
+        if name in _NOT_RECORDED or value in (None, ()):
             continue
-        values[param.opts[0]] = " ".join(texts) if param.multiple else value
-        if was_given(name) and isinstance(value, bool):
-            words.append(param.opts[0] if value else param.secondary_opts[0])
-        elif was_given(name):
-            words += [param.opts[0], *texts]
+        flag = param.opts[0]
+        texts = list(map(str, value if isinstance(value, tuple) else [value]))
+        values[flag] = " ".join(texts) if param.multiple else value
+        if not was_given(name):
+            continue
+        if isinstance(value, bool):
+            words.append(flag if value else param.secondary_opts[0])
+        else:
+            words += [flag, *texts]
     return shlex.join(words), values

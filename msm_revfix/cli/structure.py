@@ -1,4 +1,4 @@
-"""`msm-revfix structure`."""
+"""`msm-revfix structure`: the central structures of chosen states, from saved results."""
 
 import click
 
@@ -7,10 +7,10 @@ from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_written
 
 
-@click.command(context_settings=shared.CONTEXT)
-@click.argument("folder", metavar="DIR", type=click.Path(exists=True, file_okay=False))
+@click.command()
+@shared.results_argument
 @click.argument("states", metavar="STATE...", nargs=-1, type=int, required=True)
-@click.option("--out", type=click.Path(dir_okay=False), required=True, help="A PDB file.")
+@click.option("--out", type=shared.OUT_FILE, required=True, help="A PDB file.")
 @click.option("--solvent", is_flag=True, help="Keep solvent and ions.")
 @click.option("--force", is_flag=True, help="Replace that file.")
 def structure(folder: str, states: tuple[int], out: str, solvent: bool, force: bool) -> None:

@@ -7,13 +7,18 @@ from contextlib import AbstractContextManager, contextmanager
 
 import click
 
+# How long to wait for a Dask scheduler. One that runs answers at once, so a typo fails quickly.
 _CONNECT_SECONDS = 10
+# How long to wait for its first worker, which the cluster may have to start.
 _WORKER_SECONDS = 60
 
 
 @contextmanager
 def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
-    """Set joblib up, and give the `n_jobs` to pass on. Write no output within the block."""
+    """Set joblib up for `--jobs` or `--scheduler`, and give the `n_jobs` to pass on.
+
+    Write no files within the block, because Ctrl-C may end the process there without tidying up.
+    """
     from joblib import Parallel, delayed, effective_n_jobs  # it loads NumPy, which --help need not
 
     if jobs == 0 or (scheduler is not None and jobs is not None):
@@ -22,7 +27,8 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
         with _cluster(scheduler):
             yield -1
     elif effective_n_jobs(jobs) > 1:
-        # Workers inherit this and print no traceback of their own; joblib stops them.
+        # Start the workers with an empty task while Ctrl-C is ignored. They inherit that, and so
+        # print no tracebacks of their own when joblib stops them.
         with _on_ctrl_c(signal.SIG_IGN):
             started = Parallel(jobs, return_as="generator")([delayed(int)()])
         list(started)
@@ -33,12 +39,16 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
 
 
 def killed_by_ctrl_c() -> AbstractContextManager[None]:
-    """Python sees Ctrl-C only between compiled calls. With nothing to tidy up, do not wait."""
+    """Let Ctrl-C end the process at once, for work that leaves nothing to tidy up.
+
+    Python's own handler would wait until the running compiled loop has returned.
+    """
     return _on_ctrl_c(signal.SIG_DFL)
 
 
 @contextmanager
 def _on_ctrl_c(action: signal.Handlers) -> Iterator[None]:
+    """Handle Ctrl-C by `action` within the block, unless a caller has set its own handler."""
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
         yield
@@ -52,6 +62,7 @@ def _on_ctrl_c(action: signal.Handlers) -> Iterator[None]:
 
 @contextmanager
 def _cluster(address: str) -> Iterator[None]:
+    """Send joblib's tasks to the Dask scheduler at `address`, and explain its failures."""
     from joblib import effective_n_jobs, parallel_config
 
     try:
@@ -71,8 +82,9 @@ def _cluster(address: str) -> Iterator[None]:
         try:
             effective_n_jobs(-1)  # sends a task, for which a cluster that adapts starts a worker
         except TimeoutError:
-            advice = f"Start them: dask worker {address}"
-            raise ValueError(f"{address} has no workers. {advice}") from None
+            raise ValueError(
+                f"{address} has no workers. Start them: dask worker {address}"
+            ) from None
         try:
             yield
         except (distributed.KilledWorker, distributed.CancelledError) as error:
