@@ -1,4 +1,8 @@
-"""Adaptive sampling: the frames from which the next runs should start."""
+"""Adaptive sampling: the frames from which the next runs should start.
+
+Some runs are *aimed*: they start where they most shrink the error of one figure, such as the
+slowest timescale. The others *explore*, from the states that have been seen least.
+"""
 
 import os
 from dataclasses import dataclass, replace
@@ -41,13 +45,27 @@ from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit, KnownFits
 from msm_revfix.states.sample import seed_from
 
-_UNSEEN = 0.1  # the count of a step whose reverse alone was seen
-_EXPLORING, _WHILE_APART = 0.15, 0.5  # of the runs: always, and while frames lie outside the chain
-_APART = 0.05  # of the frames
-_SLOW = 5  # times a run's length, below which plain runs would do, and the search goes on
+# The count given to a transition of which only the reverse was seen. It keeps such states in the
+# chain, and weighs far less than a transition that was seen.
+_UNSEEN = 0.1
+# The share of the runs that always explore, and the share while there is a reason to explore more.
+# More exploring finds new states sooner, and shrinks the known errors more slowly.
+_EXPLORING = 0.15
+_EXPLORING_MORE = 0.5
+# If a larger share of the frames lies outside the connected set, the data count as disconnected.
+_APART = 0.05
+# A process is slow if it takes this many times a run's length. Any runs would sample a faster one,
+# so until a slow one is known, the runs search for it.
+_SLOW = 5
+# The half-width of a normal distribution's 95% interval, in standard errors.
 _NORMAL = 1.96
-_MOST_RUNS, _SHOWN = 1_000_000, 30
-_LEAST_SEEN, _OUTSIDE = "seen least", "not yet connected"
+# A larger number of runs is taken for a mistake, and refused before it fills the memory.
+_MOST_RUNS = 1_000_000
+# The runs that the printed table lists, which is about a screenful.
+_SHOWN = 30
+# The names of the figures that the runs can aim at.
+_TIMESCALE = "the slowest timescale"
+_PASSAGE_TIME = "the passage time"
 _BOTH_RATES = "k_on and k_off"
 
 
@@ -63,7 +81,7 @@ class NextRuns(Tabulated):
         length: of a run, in frames.
         aim: the figure whose error is to shrink, such as "the slowest timescale".
         value: that figure as it stands, in `time_unit`; NaN if the data do not give it yet. For a
-            ligand it is the passage time from the bulk to the pocket.
+            ligand it is the mean first-passage time from the bulk to the pocket.
         interval: its 95% interval now, as a study of the same data reports it. With a given
             `lagtime`, it is from the counts alone.
         expected_interval: the same once these runs are added, if the value stays.
@@ -106,9 +124,9 @@ class NextRuns(Tabulated):
             file, frame = self._data.place(number, row)
             source = file or self._data.sources[number]
             rows.append((k, number, source, frame, self.states[k], self.reasons[k]))
-        notes = [f"The first {_SHOWN} of {len(self.frames):,} runs are shown."] * (
-            len(self.frames) > _SHOWN
-        )
+        notes = []
+        if len(self.frames) > _SHOWN:
+            notes.append(f"The first {_SHOWN} of {len(self.frames):,} runs are shown.")
         if not np.isnan(self.value):
             now, then = (
                 " to ".join(show_time(end, self.time_unit, rounded) for end in ends)
@@ -127,6 +145,8 @@ class NextRuns(Tabulated):
 
 @dataclass(frozen=True, eq=False)
 class Request:
+    """The runs that the user wants to start. `length` is in frames."""
+
     data: DataRecord
     n_runs: int
     length: int
@@ -134,7 +154,8 @@ class Request:
 
     @classmethod
     def check(cls, data: DataRecord, n_runs: Any, length: Any, random_state: Any) -> "Request":
-        if (n_runs := whole_number(n_runs, "n_runs")) > _MOST_RUNS:
+        n_runs = whole_number(n_runs, "n_runs")
+        if n_runs > _MOST_RUNS:
             raise OptionError(
                 f"{option('n_runs')} is limited to {_MOST_RUNS:,}.", argument="n_runs"
             )
@@ -142,24 +163,31 @@ class Request:
         return cls(data, n_runs, _in_frames(length, data.time), rng)
 
     def ends(self, source: Any, target: Any, most_sets: int) -> GivenEnds:
-        """Checked, but for whether any frame has reached them."""
+        """Parse and check a source and a target. No frame need have reached them yet."""
         ends = GivenEnds.parse(source, target, most_sets)
         ends_on(self.data, replace(ends, conditions={}))
-        for part in (part for own in ends.conditions.values() for part in own.alternatives):
-            for one in part:
-                self.data.feature(one.name)
+        for condition in ends.conditions.values():
+            for alternative in condition.alternatives:
+                for comparison in alternative:
+                    self.data.feature(comparison.name)  # This raises if there is no such feature.
         return ends
 
 
 def _in_frames(length: Any, time: FrameTime) -> int:
-    if not isinstance(length, str) or length.strip().isdecimal():
-        return whole_number(int(length) if isinstance(length, str) else length, "length", 2)
+    """The length of a run in frames, from a number of frames or a time such as "50 ns"."""
+    if not isinstance(length, str):
+        return whole_number(length, "length", 2)
+    if length.strip().isdecimal():
+        return whole_number(int(length), "length", 2)
+    # Whatever cannot be converted becomes NaN, and is refused below.
     try:
         given = FrameTime.parse(length)
     except InputError:
         given = FrameTime(np.nan)
-    if given.unit in (time.unit, "frames"):
-        frames = given.value / (time.value if given.unit == time.unit else 1)
+    if given.unit == time.unit:
+        frames = given.value / time.value
+    elif given.unit == "frames":
+        frames = given.value
     else:
         frames = (given.picoseconds or np.nan) / (time.picoseconds or np.nan)
     if not 1.5 <= frames < np.inf:
@@ -192,9 +220,10 @@ def next_runs(
         n_runs: how many runs you will start.
         length: of each, in frames of the data, or as a time such as "50 ns".
         lagtime: in frames, or "auto" to choose it and a delay as `run_study` does.
-        source: as in `Study.paths`. With either end, the aim is the passage time between them.
-            With neither it is the slowest timescale, or for a ligand both `k_on` and `k_off`.
-        target: the other end.
+        source: as in `Study.paths`. With a source or a target, the aim is the mean first-passage
+            time between them. With neither it is the slowest timescale, or for a ligand both
+            `k_on` and `k_off`.
+        target: as in `Study.paths`.
         random_state: seeds the choice of frames within their states.
 
     Returns:
@@ -213,7 +242,8 @@ def next_runs(
     settings = settings_from(
         lag, with_pi_of(data, {"delay": "auto" if is_auto else 0, "sparse": True})
     )
-    frames, known = frames_of(data.dtrajs, settings), KnownFits()
+    frames = frames_of(data.dtrajs, settings)
+    known = KnownFits()
     with one_thread():
         if is_auto:
             settings = knowing_restarts(frames, settings, known)
@@ -237,20 +267,27 @@ def planned(
     ends: GivenEnds,
     resampling: Resampling | None,
 ) -> NextRuns:
-    """The plan rests on a rough chain, which also has the states that were only entered or left.
+    """Choose the runs, and forecast the interval that they will give.
 
-    With `resampling`, it starts from the interval that a study with those error bars reports.
+    The plan rests on a rough chain, which also has the states that were only entered or only left.
+    With `resampling`, the forecast starts from the interval that a study with those error bars
+    reports.
     """
-    tally, lag, time = counts.raw, counts.lagtime, request.data.time
+    tally = counts.raw
+    lag = counts.lagtime
+    time = request.data.time
     if request.length <= lag:
         raise OptionError(
             f"Runs of {time.show(request.length)} add no transition at a lag of {time.show(lag)}. "
             f"Raise {option('length')}.",
             argument="length",
         )
-    visits, n_steps = tally.visits, (request.length - lag) / lag
+    visits = tally.visits
+    n_steps = (request.length - lag) / lag
     chain = RoughChain.of(tally.pairs / lag, _UNSEEN / lag)
     is_inside = np.isin(np.arange(len(visits)), chain.states if chain else [])
+
+    # Decide what to aim at, and what share of the runs explores.
     try:
         if chain is None or fit is None:
             raise ValueError("No two states are connected both ways.")
@@ -258,54 +295,67 @@ def planned(
         reported = aim.reported_spans(fit, resampling)
         share, notes = _exploring(aim, reported, visits, is_inside, request.length)
     except ValueError as error:
-        aim, share = None, 1.0
+        aim = None
+        share = 1.0
         notes = [f"All runs start from the states seen least, as there is no aim yet. {error}"]
+
+    # Place the exploring runs. Their number is rounded at random, so that it is right on average.
     n_exploring = int(share * request.n_runs + request.rng.random())
     rows = least_seen(tally.pairs, visits, n_exploring, n_steps, request.rng)
-    reasons = np.where(is_inside[rows], _LEAST_SEEN, _OUTSIDE).tolist()
-    value, spans = np.nan, np.full((2, 2), np.nan)
+    reasons = np.where(is_inside[rows], "seen least", "not yet connected").tolist()
+
+    # Place the aimed runs, and forecast the interval.
+    value = np.nan
+    spans = np.full((2, 2), np.nan)
     if chain and aim:
 
-        def with_runs(rows: np.ndarray) -> np.ndarray:
+        def counts_after(rows: np.ndarray) -> np.ndarray:
             starts = np.bincount(rows, minlength=len(visits))[chain.states].astype(float)
             return chain.starts + added_counts(chain, starts, n_steps)
 
-        if n_aimed := request.n_runs - n_exploring:
-            aimed = best_starts(chain, aim.need, with_runs(rows), n_aimed, n_steps)
-            rows, reasons = (
-                np.r_[chain.states[aimed], rows],
-                [f"limits {aim.name}"] * n_aimed + reasons,
-            )
-        variances = [np.sum(aim.own_need / n) for n in (chain.starts, with_runs(rows))]
-        value, spans = aim.frames * time.value, _spans(reported, *np.sqrt(variances))
-    now, then = ((float(value / down), float(value * up)) for down, up in spans)
-    states, name = tally.labels[rows], aim.name if aim else "the slowest timescale"
-    frames = _frames_in(request.data.dtrajs, states, request.rng)
+        n_aimed = request.n_runs - n_exploring
+        if n_aimed:
+            aimed = best_starts(chain, aim.need, counts_after(rows), n_aimed, n_steps)
+            rows = np.r_[chain.states[aimed], rows]
+            reasons = [f"limits {aim.name}"] * n_aimed + reasons
+        variances = [np.sum(aim.own_need / n) for n in (chain.starts, counts_after(rows))]
+        value = aim.frames * time.value
+        spans = _spans(reported, *np.sqrt(variances))
+    now, afterwards = ((float(value / down), float(value * up)) for down, up in spans)
+    states = tally.labels[rows]
     return NextRuns(
-        frames,
-        states,
-        reasons,
-        request.length,
-        name,
-        value,
-        now,
-        then,
-        time.unit,
-        notes,
-        request.data,
+        frames=_frames_in(request.data.dtrajs, states, request.rng),
+        states=states,
+        reasons=reasons,
+        length=request.length,
+        aim=aim.name if aim else _TIMESCALE,
+        value=value,
+        interval=now,
+        expected_interval=afterwards,
+        time_unit=time.unit,
+        notes=notes,
+        _data=request.data,
     )
 
 
 @dataclass(frozen=True, eq=False)
 class _Aim:
-    """`need` decides where runs start, and `own_need` is that of the figure that is reported."""
+    """The figure whose error the runs are to shrink.
+
+    Attributes:
+        frames: its value in the model, or NaN if the model does not give it yet.
+        rough_frames: the slowest timescale of the rough chain; infinite if the aim is a passage.
+        need: for each state, the need that decides where runs start. See `allocation`.
+        own_need: the need of the reported figure alone, which forecasts its interval.
+        passage: the transition that is aimed at, or None for the slowest timescale.
+    """
 
     name: str
-    frames: float  # the model's value; NaN if it has none yet
+    frames: float
     rough_frames: float
     need: np.ndarray
     own_need: np.ndarray
-    passage: Transition | None = None  # the figure, unless that is the slowest timescale
+    passage: Transition | None = None
 
     def reported_spans(self, fit: Fit, resampling: Resampling | None) -> np.ndarray:
         """The factors from the figure down and up to the ends of its interval; NaN if unknown."""
@@ -329,37 +379,40 @@ class _Aim:
         sets: Partition | None,
         ends: GivenEnds,
     ) -> "_Aim":
-        """Raises a `ValueError` if an end has not been reached."""
-        lag, gaps = fit.settings.lagtime, chain.modes[0]
-        is_whole = (
-            fit.sets.tally.visits[fit.sets.members(0)].sum()
-            >= (1 - _APART) * fit.sets.tally.visits[chain.states].sum()
-        )
-        model = fit.chain() if is_whole and len(fit.labels) > 1 and fit.chain().connected else None
+        """Raises a `ValueError` if the source or the target has not been reached."""
+        lag = fit.settings.lagtime
+        model = _whole_model(fit, chain)
         # The counts include the recrossings that a delay takes out.
         recrossings = max(fit.corrections[0].factors[:1], default=1.0) if fit.corrections else 1.0
         if not (ends.are_given or ends.ligand):
+            gaps = chain.modes[0]
             needs = timescale_needs(chain) * recrossings
             time = relaxation_times(model.slow(2)[0][1], lag) if model else np.nan
-            hedged = needs @ (gaps[0] / gaps) ** 2  # a process that is nearly as slow may be slower
-            return cls("the slowest timescale", float(time), lag / gaps[0], hedged, needs[:, 0])
+            # A process that seems nearly as slow may really be the slowest, so it counts too.
+            hedged = needs @ (gaps[0] / gaps) ** 2
+            return cls(_TIMESCALE, float(time), lag / gaps[0], hedged, needs[:, 0])
         rough = Chain(chain.matrix, chain.pi, labels[chain.states], lag)
-        within, sets = (
-            (model, sets) if sets is not None and model else (rough, by_pcca(rough, None)[0])
-        )
-        paths = find_paths(ends, within, sets, FrameTime())
-        source, target = (rough.select(end, "an end")[0] for end in (paths.source, paths.target))
+        if model and sets is not None:
+            paths = find_paths(ends, model, sets, FrameTime())
+        else:
+            paths = find_paths(ends, rough, by_pcca(rough, None)[0], FrameTime())
+        both = paths.source, paths.target
+        source, target = (rough.select(states, "an end")[0] for states in both)
         needs = passage_needs(chain, source, target) * recrossings
         time = np.nan
-        if model and all((model.rows_of(end) >= 0).any() for end in (paths.source, paths.target)):
-            start, end = (model.select(end, "an end")[0] for end in (paths.source, paths.target))
-            time = np.average(model.passage_frames(end)[start], weights=model.pi[start])
-        name, need = (
-            ("the passage time", needs[:, 0])
-            if ends.are_given
-            else (_BOTH_RATES, needs.sum(axis=1))
-        )
+        if model and all((model.rows_of(states) >= 0).any() for states in both):
+            source, target = (model.select(states, "an end")[0] for states in both)
+            time = np.average(model.passage_frames(target)[source], weights=model.pi[source])
+        name = _PASSAGE_TIME if ends.are_given else _BOTH_RATES
+        need = needs[:, 0] if ends.are_given else needs.sum(axis=1)
         return cls(name, float(time), np.inf, need, needs[:, 0], Transition.between(paths))
+
+
+def _whole_model(fit: Fit, chain: RoughChain) -> Chain | None:
+    """The fit's chain, if that is connected and has nearly all the frames of the rough one."""
+    visits = fit.sets.tally.visits
+    is_whole = visits[fit.sets.members(0)].sum() >= (1 - _APART) * visits[chain.states].sum()
+    return fit.chain() if is_whole and len(fit.labels) > 1 and fit.chain().connected else None
 
 
 def _spans(reported: np.ndarray, error: float, error_afterwards: float) -> np.ndarray:
@@ -382,10 +435,10 @@ def _exploring(
         text = "No process is known that is far slower than a run, so "
         search = "start from the states seen least, in search of one."
         if reported.prod() > PASSING_SPAN:  # the verdict asks for more of the one that is known
-            return _WHILE_APART, [f"{text}half of the runs {search}"]
+            return _EXPLORING_MORE, [f"{text}half of the runs {search}"]
         return 1.0, [f"{text}all runs {search}"]
     if visits[~is_inside].sum() > _APART * visits.sum():
-        return _WHILE_APART, [
+        return _EXPLORING_MORE, [
             "Some runs share no state with the others, so half of the new ones explore."
         ]
     return _EXPLORING, []
@@ -394,11 +447,18 @@ def _exploring(
 def _frames_in(
     dtrajs: list[np.ndarray], states: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Different frames as far as there are any. First frames come last, as they may be restarts."""
-    labels, starts = np.concatenate(dtrajs), np.cumsum([0, *map(len, dtrajs)])
+    """Draw a frame in each of `states`, as rows of a trajectory's number and a frame of it.
+
+    A state that is listed several times gets different frames, as far as it has any. The first
+    frames of trajectories are drawn last, as they may be earlier restarts.
+    """
+    labels = np.concatenate(dtrajs)
+    starts = np.cumsum([0, *map(len, dtrajs)])
+    # Sort the frames of those states by state, and at random within each.
     places = np.flatnonzero(np.isin(labels, states))
     places = places[np.lexsort((rng.random(len(places)), np.isin(places, starts), labels[places]))]
     first, last = (np.searchsorted(labels[places], states, side) for side in ("left", "right"))
+    # The k-th run from a state takes the k-th of its frames.
     order = np.argsort(states, kind="stable")
     rank = np.empty(len(states), dtype=int)
     rank[order] = np.arange(len(states)) - np.searchsorted(states[order], states[order])

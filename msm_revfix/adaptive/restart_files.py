@@ -21,21 +21,32 @@ from msm_revfix.md.topology import load_topology
 from msm_revfix.md.whole import WholeFrames
 from msm_revfix.tables.matrix_text import csv_bytes
 
+# The table that names the frame of each run.
 _TABLE = "next-runs.csv"
-_WATER_VOLUME = 0.03  # nm^3
-_FILLED = 0.2  # the least share of its box that the water of a solvated system fills
+# The volume of one molecule of liquid water, in cubic nanometres.
+_WATER_VOLUME = 0.03
+# A system counts as solvated if water fills this share of its box. It is low so as to admit
+# membranes and crowded boxes.
+_FILLED = 0.2
 
 
 def write_restarts(
     folder: Path, data: DataRecord, frames: np.ndarray, more: dict[str, Any], overwrite: bool
 ) -> list[str]:
-    """The files that were written, with the table first. `more` has further columns for that."""
+    """Write the table and any structures, and return their paths with the table first.
+
+    `more` has further columns for the table.
+    """
     check_file(folder / _TABLE, overwrite)
     runs = data.runs
     places = [place_of(runs[number], row) for number, row in frames.tolist()]
     files, numbers = zip(*places, strict=True)
-    table: dict[str, Any] = {"run": np.arange(len(frames)), "trajectory": frames[:, 0]}
-    table |= {"file": files, "frame": numbers}
+    table: dict[str, Any] = {
+        "run": np.arange(len(frames)),
+        "trajectory": frames[:, 0],
+        "file": files,
+        "frame": numbers,
+    }
     if data.time_unit != "frames":
         since = np.array(numbers) * data.frame_time / data.stride
         table[f"time from the first frame ({data.time_unit})"] = since
@@ -56,25 +67,31 @@ def _earlier(folder: Path) -> list[Path]:
 
 
 def _write_structures(folder: Path, md: MDSources, places: list[tuple[str, int]]) -> dict[str, Any]:
-    """One at a time, so that memory does not grow with their number. Returns table columns."""
+    """Write a structure for each file and frame in `places`, and return columns for the table.
+
+    They are written one at a time, so that memory does not grow with their number.
+    """
     runs_by_file: dict[str, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
     for run, (file, number) in enumerate(places):
         runs_by_file[file][number].append(run)
-    sources, top = {file: md.trajectory(file) for file in runs_by_file}, md.topology()
+    sources = {file: md.trajectory(file) for file in runs_by_file}
+    top = md.topology()
     topology = load_topology(top)
     reference = first_frames(list(sources.values()), topology, REFERENCE_FRAMES)
     _warn_if_stripped(topology, reference)
     whole = WholeFrames(topology, reference)
     writer = RestartWriter(top, topology, whole.molecules, places[0][0])
-    names = [f"run-{run:0{len(str(len(places) - 1))}}.pdb" for run in range(len(places))]
-    stamps, starts = np.full(len(places), np.nan), names.copy()
+    n_digits = len(str(len(places) - 1))
+    names = [f"run-{run:0{n_digits}}.pdb" for run in range(len(places))]
+    stamps = np.full(len(places), np.nan)
+    starts = names.copy()
     for file, runs in runs_by_file.items():
         for frame in each_frame(sources[file], topology, file, runs):
             (xyz,), boxes = whole(frame, file)
             number = int(frame.numbers[0])
             title = f"Frame {number} of {Path(file).name}"
+            box = None if boxes is None else boxes[0]
             for run in runs[number]:
-                box = None if boxes is None else boxes[0]
                 starts[run] = writer.write(folder / names[run], xyz, box, title)
                 stamps[run] = np.nan if frame.times is None else frame.times[0]
     return {"time stamp (ps)": stamps, "structure": names, "start from": starts}

@@ -16,13 +16,23 @@ from msm_revfix.md.topology import amber_section, is_path, topology_format
 
 # The format of each engine's start, by the ending of a topology or else of a trajectory.
 _ENGINE_FORMATS = {
-    **dict.fromkeys((".gro", ".xtc", ".trr"), ".gro"),
-    **dict.fromkeys((".prmtop", ".nc", ".ncdf", ".netcdf", ".mdcrd"), ".rst7"),
+    ".gro": ".gro",
+    ".xtc": ".gro",
+    ".trr": ".gro",
+    ".prmtop": ".rst7",
+    ".nc": ".rst7",
+    ".ncdf": ".rst7",
+    ".netcdf": ".rst7",
+    ".mdcrd": ".rst7",
     ".psf": ".crd",
 }
+# Every ending that a written structure can have.
 ENDINGS = (".pdb", ".cif", ".gro", ".rst7", ".crd")
+# The angle of a truncated octahedron's box, about 109.47 degrees.
 _OCTAHEDRON = np.degrees(np.arccos(-1 / 3))
+# The text of a PSF file from its first atom on.
 _PSF_ATOMS = re.compile(r"(?s)!NATOM[^\n]*\n(.*)")
+# The records of a PDB file that hold an atom.
 _ATOM = ("ATOM  ", "HETATM")
 
 
@@ -45,15 +55,17 @@ class RestartWriter:
         if not self._pdb:
             self._topology = in_chains(topology, molecules, np.arange(topology.n_atoms))
             for atom, (*_, residue, name) in zip(self._topology.atoms, self._atoms, strict=True):
-                atom.residue.name, atom.name = residue, name
+                atom.residue.name = residue
+                atom.name = name
 
     def write(self, path: Path, xyz: np.ndarray, box: np.ndarray | None, title: str) -> str:
         """Write a PDB file, and one for the engine if that is known. Returns the name to use."""
-        title, best = title.encode("ascii", "replace").decode()[:69], path
-        if self._pdb and -99.9 < xyz.min() <= xyz.max() < 999.9:
-            _write(path, self._pdb_text(xyz, box, title))
-        elif self._pdb:  # the columns cannot hold such coordinates, and a shift changes nothing
-            _write(path, self._pdb_text(xyz - xyz.mean(axis=0), box, title))
+        title = title.encode("ascii", "replace").decode()[:69]
+        best = path
+        if self._pdb:
+            # The format's columns cannot hold larger coordinates, and a shift changes no physics.
+            fits = xyz.min() > -99.9 and xyz.max() < 999.9
+            _write(path, self._pdb_text(xyz if fits else xyz - xyz.mean(axis=0), box, title))
         else:
             best = write_models(path, _trajectory(xyz, box, self._topology), [title])
         if self._engine:
@@ -63,11 +75,15 @@ class RestartWriter:
         return best.name
 
     def _pdb_lines(self, n_atoms: int) -> list[str]:
-        """Those of a PDB topology that name its atoms, chains and bonds, if they are just those."""
+        """The lines of a PDB topology that name its atoms, chains and bonds.
+
+        There are none if the topology is no PDB file, or if that has alternate locations and so
+        more lines than atoms.
+        """
         lines = self._text.splitlines() if self._format == ".pdb" else []
         first_model = takewhile(lambda line: not line.startswith("ENDMDL"), lines)
         kept = [line for line in first_model if line.startswith((*_ATOM, "TER", "SSBOND"))]
-        if sum(line.startswith(_ATOM) for line in kept) != n_atoms:  # it has alternate locations
+        if sum(line.startswith(_ATOM) for line in kept) != n_atoms:
             return []
         return kept + [line for line in lines if line.startswith("CONECT")]
 
@@ -75,32 +91,31 @@ class RestartWriter:
         """For each atom: its segment, its residue's number and name, and its own name."""
         n_atoms = topology.n_atoms
         if self._pdb:
-            for line in (line for line in self._pdb if line.startswith(_ATOM)):
-                yield (
-                    line[72:76].strip(),
-                    line[22:26].strip(),
-                    line[17:21].strip(),
-                    line[12:16].strip(),
-                )
+            for line in self._pdb:
+                if line.startswith(_ATOM):
+                    yield (
+                        line[72:76].strip(),
+                        line[22:26].strip(),
+                        line[17:21].strip(),
+                        line[12:16].strip(),
+                    )
         elif self._format == ".gro":
             for line in self._text.splitlines()[2 : 2 + n_atoms]:
                 yield "", line[:5].strip(), line[5:10].strip(), line[10:15].strip()
         elif self._format == ".psf":
             rows = _PSF_ATOMS.search(self._text)[1].splitlines()[:n_atoms]  # type: ignore[index]
             for words in map(str.split, rows):
-                yield tuple(words[1:5] if len(words) > 8 else ["", *words[1:4]])  # type: ignore[misc]
+                if len(words) <= 8:  # The segment is blank.
+                    words.insert(1, "")
+                yield tuple(words[1:5])  # type: ignore[misc]
         elif self._format == ".prmtop":
             names, labels = (amber_section(self._text, k) for k in ("ATOM_NAME", "RESIDUE_LABEL"))
             for atom, name in zip(topology.atoms, names, strict=False):
                 yield "", str(atom.residue.resSeq), labels[atom.residue.index], name
         else:
             for atom in topology.atoms:
-                yield (
-                    atom.residue.segment_id,
-                    str(atom.residue.resSeq),
-                    atom.residue.name,
-                    atom.name,
-                )
+                residue = atom.residue
+                yield residue.segment_id, str(residue.resSeq), residue.name, atom.name
 
     def _pdb_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
         yield f"REMARK   1 {title}"
@@ -115,10 +130,11 @@ class RestartWriter:
         yield "END"
 
     def _gro_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
-        yield from (title, str(len(xyz)))
-        for k, ((_, number, residue, name), (x, y, z)) in enumerate(
-            zip(self._atoms, xyz.tolist(), strict=True), 1
-        ):
+        """GROMACS's format, with six decimals in place of its usual three."""
+        yield title
+        yield str(len(xyz))
+        for k, (x, y, z) in enumerate(xyz.tolist(), 1):
+            _, number, residue, name = self._atoms[k - 1]
             number = number[-5:] if number.lstrip("-").isdecimal() else "0"
             yield f"{number:>5}{residue:<5.5}{name:>5.5}{k % 100_000:5}{x:11.6f}{y:11.6f}{z:11.6f}"
         box = np.zeros((3, 3)) if box is None else box
@@ -128,11 +144,13 @@ class RestartWriter:
     def _crd_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
         """CHARMM's extended format, which has no box."""
         yield from (f"* {title}", "*", f"{len(xyz):10}  EXT")
-        n_residues, last = 0, None
-        for k, ((segment, number, residue, name), (x, y, z)) in enumerate(
-            zip(self._atoms, (10 * xyz).tolist(), strict=True), 1
-        ):
-            n_residues, last = n_residues + ((segment, number) != last), (segment, number)
+        n_residues = 0
+        last = None
+        for k, (x, y, z) in enumerate((10 * xyz).tolist(), 1):
+            segment, number, residue, name = self._atoms[k - 1]
+            if (segment, number) != last:
+                n_residues += 1
+                last = segment, number
             yield (
                 f"{k:10}{n_residues:10}  {residue:<8}  {name:<8}{x:20.10f}{y:20.10f}{z:20.10f}  "
                 f"{segment or 'SYS':<8}  {number:<8}{0:20.10f}"
@@ -140,18 +158,22 @@ class RestartWriter:
 
 
 def _rst7_text(xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
-    yield from (title, f"{len(xyz):6}")
+    """Amber's text restart: six coordinates to a line, and then a line for the box."""
+    yield title
+    yield f"{len(xyz):6}"
     values = (10 * xyz).ravel().tolist()
+    lines = [values[k : k + 6] for k in range(0, len(values), 6)]
     if box is not None:
         lengths, angles = _lengths_and_angles(box)
         # Amber compares the angles with those of its topology to more digits than its files keep.
         angles = np.where(np.abs(angles - _OCTAHEDRON) < 1e-3, _OCTAHEDRON, angles)
-        values += [None] * (-len(values) % 6) + [*10 * lengths, *angles]
-    for k in range(0, len(values), 6):
-        yield "".join(f"{value:12.7f}" for value in values[k : k + 6] if value is not None)
+        lines.append([*10 * lengths, *angles])
+    for line in lines:
+        yield "".join(f"{value:12.7f}" for value in line)
 
 
 def _lengths_and_angles(box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The lengths of a box's three vectors, and its angles alpha, beta and gamma in degrees."""
     lengths = np.linalg.norm(box, axis=1)
     cosines = (box @ box.T / np.outer(lengths, lengths))[[1, 0, 0], [2, 2, 1]]
     return lengths, np.degrees(np.arccos(cosines))

@@ -1,4 +1,4 @@
-"""How well a model whose populations were tilted meets the measurements."""
+"""How well a model meets the measurements to which its populations were reweighted."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,8 +11,12 @@ from msm_revfix.kinetics.section import Section
 from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.report.verdict import Check, wrapped
 
-_MISSED = 3  # errors of a measurement
-_FEW_FRAMES = 0.1  # their effective share
+# A measurement is missed if the model is this many of its errors off, which noise seldom explains.
+_MISSED = 3
+# If a smaller share of the effective frames is left, the result gets a caution. At this share, the
+# statistical errors have about tripled.
+_FEW_FRAMES = 0.1
+# The checks that test a model against the frames, which a reweighted model is not meant to fit.
 _OF_THE_SIMULATION = ("Kinetics", "States", "Lag", "Prediction", "Barrier", "Passage")
 
 
@@ -24,10 +28,10 @@ class ExperimentFit(Tabulated):
         measured: the values that were given.
         errors: their standard errors.
         before: the averages of the simulation.
-        after: those with the tilted populations.
-        left_out: each average after a tilt to all the other measurements, which is the fair test.
+        after: those with the reweighted populations.
+        left_out: each average after reweighting to all the other measurements, the fair test.
         reach: two rows, with the lowest and the highest mean of any state.
-        effective_share: of the frames, as a share of the effective frames before the tilt.
+        effective_share: the effective frames after reweighting, as a share of those before.
         error_factor: by which the errors were widened in the fit, so as not to follow their noise.
     """
 
@@ -39,11 +43,11 @@ class ExperimentFit(Tabulated):
     reach: np.ndarray
     effective_share: float
     error_factor: float
-    _checks: list[Check]  # of the simulation's own model
+    _checks: list[Check]  # Those of the model before reweighting.
 
     def _fields(self) -> dict[str, Any]:
-        """The public ones, as a dataset saves them."""
-        return {name: np.array(own).tolist() for name, own in vars(self).items() if name[0] != "_"}
+        """The public attributes as plain values, as a dataset saves them."""
+        return {name: np.array(value).tolist() for name, value in self._attributes().items()}
 
     @classmethod
     def _from_fields(cls, fields: dict[str, Any], checks: list[Check]) -> "ExperimentFit":
@@ -51,6 +55,7 @@ class ExperimentFit(Tabulated):
         return cls(**values, _checks=checks)  # type: ignore[arg-type]
 
     def _misfit(self, averages: np.ndarray) -> float:
+        """The root mean square by which these averages miss the measurements, in errors."""
         return float(np.sqrt(np.mean(((averages - self.measured) / self.errors) ** 2)))
 
     @property
@@ -58,30 +63,43 @@ class ExperimentFit(Tabulated):
         low, high = self.reach + np.outer([-1, 1], self.errors)
         is_beyond = (self.measured < low) | (self.measured > high)
         is_missed = (np.abs(self.after - self.measured) > _MISSED * self.errors) & ~is_beyond
-        beyond, missed = listed(np.flatnonzero(is_beyond)), listed(np.flatnonzero(is_missed))
-        doubts = {
-            f"Measurement {beyond} (from 0) is out of the simulation's reach: no state has such a "
-            "mean. Check its unit and how it is computed, or sample the missing "
-            "conformation.": is_beyond.any(),
-            f"Measurement {missed} (from 0) is still over {_MISSED} errors off: no tilt meets "
-            "all the measurements and also predicts those left out.": is_missed.any(),
-            f"The tilt leaves only {percent(self.effective_share)} of the effective frames, so the "
-            "result rests on states that were seldom seen.": self.effective_share < _FEW_FRAMES,
-        }
-        return [text for text, holds in doubts.items() if holds]
+        doubts = []
+        if is_beyond.any():
+            doubts.append(
+                f"Measurement {listed(np.flatnonzero(is_beyond))} (from 0) is out of the "
+                "simulation's reach: no state has such a mean. Check its unit and how it is "
+                "computed, or sample the missing conformation."
+            )
+        if is_missed.any():
+            doubts.append(
+                f"Measurement {listed(np.flatnonzero(is_missed))} (from 0) is still over {_MISSED} "
+                "errors off: no reweighting meets all the measurements and also predicts those "
+                "left out."
+            )
+        if self.effective_share < _FEW_FRAMES:
+            doubts.append(
+                f"Reweighting leaves only {percent(self.effective_share)} of the effective frames, "
+                "so the result rests on states that were seldom seen."
+            )
+        return doubts
 
     def _sentence(self) -> str:
         before, after, left_out = map(self._misfit, (self.before, self.after, self.left_out))
-        fair = f", and {left_out:.2g} when each is left out of the fit" * (len(self.measured) > 1)
+        fair = ""
+        if len(self.measured) > 1:
+            fair = f", and {left_out:.2g} when each is left out of the fit"
         return (
-            f"In units of their errors, the measurements are missed by {before:.2g} before the "
-            f"tilt, {after:.2g} after it{fair} (root mean square). "
+            f"In units of their errors, the measurements are missed by {before:.2g} before "
+            f"reweighting, {after:.2g} after it{fair} (root mean square). "
             f"{percent(self.effective_share)} of the effective frames are left."
         )
 
+    def _columns(self) -> dict[str, np.ndarray]:
+        names = ("measured", "errors", "before", "after", "left_out")
+        return {name: getattr(self, name) for name in names}
+
     def _table(self) -> Table:
-        columns = self.measured, self.errors, self.before, self.after, self.left_out
-        rows = [(k, *row) for k, row in enumerate(zip(*columns, strict=True))]
+        rows = [(k, *row) for k, row in enumerate(zip(*self._columns().values(), strict=True))]
         header = ("measurement", "measured", "error", "before", "after", "left out")
         return Table(header, rows, [wrapped(self._sentence())])
 
@@ -97,6 +115,8 @@ class ExperimentFit(Tabulated):
 
 
 class Experiment(Section):
+    """The section of a reweighted study that compares it with the measurements."""
+
     @property
     def agreement(self) -> ExperimentFit | None:
         return self.context.options.experiment
@@ -105,26 +125,29 @@ class Experiment(Section):
         return self.agreement is not None
 
     def with_own_checks(self, checks: list[Check]) -> list[Check]:
-        """A tilted model is meant to differ from the frames. So what tests a model against those
-        is taken from the model before the tilt."""
+        """The study's checks, with those against the frames taken from before reweighting.
+
+        A reweighted model is meant to differ from the frames, so it would fail them.
+        """
         if self.agreement is None:
             return checks
         kept = [check for check in checks if check.name not in _OF_THE_SIMULATION]
         return kept + [
-            Check(check.name, check.level, f"Before the tilt: {check.text}")
+            Check(check.name, check.level, f"Before reweighting: {check.text}")
             for check in self.agreement._checks
             if check.name in _OF_THE_SIMULATION
         ]
 
     def checks(self) -> Iterator[Check]:
-        if (found := self.agreement) is None:
+        found = self.agreement
+        if found is None:
             return
-        doubts, others = found._doubts, len(found.measured) > 1
-        if others and found._misfit(found.left_out) > max(1.2 * found._misfit(found.before), 1):
-            doubts = [*doubts, "So the tilt does not carry over from one measurement to another."]
-        yield Check(
-            "Experiment", "caution" if doubts else "pass", " ".join([found._sentence(), *doubts])
-        )
+        doubts = found._doubts
+        worst_allowed = max(1.2 * found._misfit(found.before), 1)
+        if len(found.measured) > 1 and found._misfit(found.left_out) > worst_allowed:
+            doubts.append("So the reweighting does not carry over from one measurement to another.")
+        level = "caution" if doubts else "pass"
+        yield Check("Experiment", level, " ".join([found._sentence(), *doubts]))
 
     def values(self) -> dict[str, Any]:
         return {"experiment": self.agreement and self.agreement.to_dict()}
@@ -133,11 +156,9 @@ class Experiment(Section):
         return [self.agreement]
 
     def parts(self) -> Iterator[Part]:
-        if (found := self.agreement) is not None:
-            numbers = {
-                k: getattr(found, k) for k in ("measured", "errors", "before", "after", "left_out")
-            }
-            picture = Picture(
-                "experiment", "How far each measurement is missed", found._draw, numbers
-            )
-            yield Part(5, "Agreement with experiment", [Row([picture, found._table()])])
+        found = self.agreement
+        if found is None:
+            return
+        numbers = found._columns()
+        picture = Picture("experiment", "How far each measurement is missed", found._draw, numbers)
+        yield Part(5, "Agreement with experiment", [Row([picture, found._table()])])

@@ -1,36 +1,50 @@
-"""The least tilt of populations that meets measured averages (Cesari, Reisser and Bussi 2018).
+"""Maximum-entropy reweighting of populations, so that they meet measured averages.
 
-In every function, `means` has a row for each state and a column for each measurement.
+It follows Cesari, Reisser and Bussi (2018). In every function, `means` has a row for each state and
+a column for each measurement. `misses` is `means` minus the measured values, in units of their
+errors.
 """
 
 import numpy as np
 from scipy.special import logsumexp
 
-_TOLERANCE, _MOST_STEPS = 1e-12, 200
-_FACTORS = np.geomspace(1000, 1, 31)  # by which the errors may be widened; the first is no tilt
-_FEWEST = 3  # measurements, below which shrinking an estimate gains nothing (James and Stein 1961)
-_AS_GOOD = 0.02  # a relative rise of the mean squared miss that does not matter
-_MET = 2  # the mean squared miss, in errors, up to which measurements count as met
-_RARE = 0.01  # the population below which a state may be a barrier
+# Newton's method stops once a step would lower the cost by less than this, which is near rounding.
+# The cost is convex, so the limit on the steps is only a safeguard.
+_TOLERANCE = 1e-12
+_MOST_STEPS = 200
+# The factors by which the errors may be widened, ten to a decade. The first changes next to
+# nothing.
+_FACTORS = np.geomspace(1000, 1, 31)
+# With fewer measurements than this, shrinking an estimate gains nothing (James and Stein, 1961).
+_FEWEST = 3
+# A mean squared miss that is larger than the best by only this share counts as equally good.
+_AS_GOOD = 0.02
+# Measurements count as met up to this mean squared miss, in errors. Noise alone would give 1.
+_MET = 2
+# A state with a population below this may lie on a barrier, so it is protected from being emptied.
+_RARE = 0.01
 
 
 def error_factor(
     pi: np.ndarray, means: np.ndarray, measured: np.ndarray, errors: np.ndarray
 ) -> float:
-    """By how much to widen the errors, so that the tilt does not follow their noise.
+    """The factor by which to widen the errors, so that reweighting does not follow their noise.
 
-    A factor is allowed if its tilt predicts the measurements left out of it about as well as any
-    does. Of those, the one is taken that makes the measurements most likely. If that still misses
-    them, something is amiss with them or with the simulation, and the weakest tilt is taken.
+    A factor is allowed if it predicts the measurements that are left out about as well as any does.
+    Of those, the one is taken that makes the measurements most likely. If that still misses them,
+    something is amiss with them or with the simulation, and the largest allowed factor is taken.
     """
     if len(measured) < _FEWEST:
         return 1.0
-    fitted, left_out, surprises, start = [], [], [], np.zeros(len(measured))
+    fitted = []
+    left_out = []
+    surprises = []
+    start = np.zeros(len(measured))
     for factor in _FACTORS:
         misses = (means - measured) / (factor * errors)
         multipliers = _multipliers(pi, misses, start * factor)
-        start = multipliers / factor  # the same tilt, for the next factor
-        fitted.append(factor * multipliers)  # at the optimum, these are the misses in errors
+        start = multipliers / factor  # The next factor starts from the same populations.
+        fitted.append(factor * multipliers)  # At the optimum, these are the misses in errors.
         # One Newton step from the fit to all the measurements gives the miss of each left out.
         hessian = _hessian(_reweighted(pi, misses, multipliers), misses)
         left_out.append(fitted[-1] / np.diag(np.linalg.inv(hessian)))
@@ -57,8 +71,9 @@ def tilted(
 def left_out_averages(
     pi: np.ndarray, means: np.ndarray, measured: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
-    """Each average after a tilt to all the other measurements."""
-    misses, found = (means - measured) / errors, []
+    """Each average after reweighting to all the other measurements."""
+    misses = (means - measured) / errors
+    found = []
     whole = _multipliers(pi, misses, np.zeros(len(measured)))
     for k, others in enumerate(~np.eye(len(measured), dtype=bool)):
         own = misses[:, others]
@@ -69,7 +84,7 @@ def left_out_averages(
 def refilled(
     after: np.ndarray, before: np.ndarray, means: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
-    """The tilted populations, with the rare states that they empty filled again.
+    """The reweighted populations `after`, with the rare states that they empty filled again.
 
     An average cannot tell a rare state from an empty one, but an empty one cuts every path through
     it. So each state keeps half of what it had, up to a common level. That level is as high as
@@ -84,17 +99,19 @@ def refilled(
 
 
 def _multipliers(pi: np.ndarray, misses: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Those of least `_cost`, by Newton's method."""
+    """The Lagrange multipliers that minimise `_cost`, by Newton's method with backtracking."""
     a = start
     for _ in range(_MOST_STEPS):
         populations = _reweighted(pi, misses, a)
         gradient = populations @ misses - a
         step = np.linalg.solve(_hessian(populations, misses), gradient)
-        if (gain := step @ gradient) < _TOLERANCE:
+        gain = step @ gradient
+        if gain < _TOLERANCE:
             break
         now = _cost(pi, misses, a)
         while _cost(pi, misses, a + step) > now - gain / 4 and gain > _TOLERANCE:
-            step, gain = step / 2, gain / 2
+            step = step / 2
+            gain = gain / 2
         a = a + step
     return a
 

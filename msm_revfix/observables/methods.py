@@ -17,7 +17,7 @@ from msm_revfix.observables.ensemble import Ensemble
 
 
 class ObservableMethods:
-    """A mixin for `Study`."""
+    """The methods of `Study` that give averages and time correlations of observables."""
 
     _context: Context
 
@@ -41,20 +41,21 @@ class ObservableMethods:
             values: an array for each run, with a row for each frame and one or several columns.
                 The rows may also be those of the files, before any stride. Or the name of a
                 feature; or for MD input, a function of an mdtraj trajectory, which gets chunks.
-            by_set: give the mean within each metastable set, along a first axis.
+            by_set: give the mean within each macrostate, along a first axis.
 
         Returns:
             The mean of each column, with its 95% interval.
         """
         found = self._frame_values(values)
-        members = np.ones((len(self._ensemble.chain.pi), 1))
+        shape = found.shape[1:]
+        members = None
         if by_set:
-            members = self._sets().assignment[:, None] == np.arange(len(self._sets()))
+            sets = self._sets()
+            members = sets.assignment[:, None] == np.arange(len(sets))
+            shape = (len(sets), *shape)
         with one_thread():
             rows = self._ensemble.averages(found.reshape(len(found), -1), members)
-        return self._ensemble.estimate(
-            rows.reshape(len(rows), *members.shape[1:] * by_set, *found.shape[1:])
-        )
+        return self._ensemble.estimate(rows.reshape(len(rows), *shape))
 
     def correlation(self, values: Any, times: Any, *, by_process: bool = False) -> Estimate:
         """The autocorrelation of an observable at equilibrium, less its mean and not normalised.
@@ -73,11 +74,11 @@ class ObservableMethods:
     def relaxation(
         self, values: Any, start: Any, times: Any, *, by_process: bool = False
     ) -> Estimate:
-        """The mean of an observable after a start from equilibrium within a set.
+        """The mean of an observable after a start from equilibrium within some states.
 
         Args:
             values: as for `average`.
-            start: the number of a metastable set. Or text as for a source of `paths`, such as
+            start: the number of a macrostate. Or text as for a source of `paths`, such as
                 "phi > 0" or "3,7-9"; or a list of state labels.
             times: in the dataset's unit of time.
             by_process: give each slow process's part of the distance from the equilibrium mean.
@@ -85,10 +86,12 @@ class ObservableMethods:
         Returns:
             An entry for each time and column, with its 95% interval.
         """
-        sets, chain = self._sets(), self._ensemble.chain
+        sets = self._sets()
+        chain = self._ensemble.chain
         given = f"set:{start}" if isinstance(start, int | np.integer) else start
         ends = ends_on(self._context.data, GivenEnds.parse(given, None, len(sets)))
-        if (source := ends.in_model(chain, sets)[0]) is None or not len(source.rows):
+        source = ends.in_model(chain, sets)[0]
+        if source is None or not len(source.rows):
             raise InputError(
                 f"No state of the model lies in the start {start!r}.", argument="start"
             )
@@ -98,28 +101,40 @@ class ObservableMethods:
         return self._context.frames.end_to_end(frame_values(self._context.data, values))
 
     def _sets(self) -> Any:
-        if (sets := self._context[Sets].sets) is None:
-            raise ValueError("The model has no metastable sets.")
+        sets = self._context[Sets].sets
+        if sets is None:
+            raise ValueError("The model has no macrostates.")
         return sets
 
     def _in_time(
         self, values: Any, start: np.ndarray | None, times: Any, by_process: bool
     ) -> Estimate:
-        data, ensemble, given = self._context.data, self._ensemble, np.asarray(times)
+        """The relaxation from the states in the rows `start`, or without those the correlation.
+
+        A relaxation is the covariance of the observable with having been in the start, divided by
+        the start's population, plus the equilibrium mean.
+        """
+        data = self._context.data
+        ensemble = self._ensemble
+        given = np.asarray(times)
         if given.dtype.kind not in "iuf" or not np.all((given >= 0) & (given < np.inf)):
-            message = f"times must be numbers from 0 on, in {data.time_unit}; got {times!r}."
-            raise InputError(message, argument="times")
-        found, frames = self._frame_values(values), np.round(given.ravel() / data.frame_time, 9)
+            raise InputError(
+                f"times must be numbers from 0 on, in {data.time_unit}; got {times!r}.",
+                argument="times",
+            )
+        found = self._frame_values(values)
+        frames = np.round(given.ravel() / data.frame_time, 9)
         columns = found.reshape(len(found), -1)
         inside = None if start is None else np.isin(ensemble.rows, start) * 1.0
         pairs = [(y if inside is None else inside, y) for y in columns.T]
+        covariances = ensemble.by_process if by_process else ensemble.covariances
         with one_thread():
-            rows = (ensemble.by_process if by_process else ensemble.covariances)(pairs, frames)
+            rows = covariances(pairs, frames)
             if start is not None:
                 with np.errstate(divide="ignore", invalid="ignore"):
                     rows = (rows.T / ensemble.populations[:, start].sum(axis=1)).T
                 if not by_process:
-                    rows += ensemble.averages(columns, np.ones((len(ensemble.chain.pi), 1)))
+                    rows += ensemble.averages(columns)
         return ensemble.estimate(
             rows.reshape(len(rows), *given.shape, *found.shape[1:], *rows.shape[3:])
         )

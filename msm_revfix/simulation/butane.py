@@ -7,7 +7,11 @@ from numba.extending import register_jitable
 
 from msm_revfix.core.chains.checks import whole_number
 
-_A, _B, _C, _D = 2.0567, -4.0567, 0.3133, 6.4267
+# The paper's coefficients of the potential, for the powers 0 to 3 of the angle's cosine.
+_A = 2.0567
+_B = -4.0567
+_C = 0.3133
+_D = 6.4267
 
 
 def butane_potential(angle: Any) -> Any:
@@ -59,6 +63,7 @@ def butane_populations(n_bins: int) -> np.ndarray:
         [0.5, 0.5]
     """
     n_bins = whole_number(n_bins, "n_bins")
-    angles = (np.arange(1000 * n_bins) + 0.5) * (2 * np.pi / (1000 * n_bins))
+    n_points = 1000 * n_bins  # The Boltzmann factor is integrated by the midpoint rule.
+    angles = (np.arange(n_points) + 0.5) * (2 * np.pi / n_points)
     weights = np.exp(-2 * butane_potential(angles)).reshape(n_bins, -1).sum(axis=1)
     return weights / weights.sum()

@@ -15,7 +15,9 @@ from msm_revfix.core.compiled import compiled
 from msm_revfix.core.messages import InputError
 from msm_revfix.simulation.butane import butane_gradient
 
-_NOISE = 1 << 16  # steps drawn at a time; also how often Ctrl-C is seen
+# The steps whose noise is drawn at a time. That keeps memory small, and Ctrl-C is seen in between.
+_NOISE = 1 << 16
+# The most numbers in one result, which then takes 8 GB.
 _MAX_VALUES = 2**30
 
 
@@ -97,10 +99,8 @@ def langevin_chunks(
         >>> [len(chunk) for chunk in chunks]
         [100, 105, 55]
     """
-    chunk_size, overlap = (
-        whole_number(chunk_size, "chunk_size"),
-        whole_number(overlap, "overlap", 0),
-    )
+    chunk_size = whole_number(chunk_size, "chunk_size")
+    overlap = whole_number(overlap, "overlap", 0)
     run = _Integrator(gradient, x0, n_steps, dt, sigma, period, stride, random_state)
 
     def chunks() -> Iterator[np.ndarray]:
@@ -131,7 +131,8 @@ class _Integrator:
         self.n_frames = whole_number(n_steps, "n_steps", self._stride) // self._stride
         if not (0 < dt < np.inf and 0 <= sigma < np.inf):
             raise InputError(f"dt must be positive and sigma not negative, got {dt} and {sigma}.")
-        self._dt, self._noise_scale = float(dt), sigma * np.sqrt(dt)
+        self._dt = float(dt)
+        self._noise_scale = sigma * np.sqrt(dt)
         self._x = np.array(x0, dtype=float, ndmin=1)
         if self._x.ndim != 1 or not self._x.size or not np.isfinite(self._x).all():
             raise InputError(f"x0 must be a finite number or vector, got {x0!r}.")
@@ -140,11 +141,14 @@ class _Integrator:
         self._kernel = _kernel_for(gradient, self._x, scalar=np.ndim(x0) == 0)
 
     def advance(self, n_frames: int) -> np.ndarray:
-        frames, stride = np.empty((n_frames, len(self._x))), self._stride
+        """Simulate the next `n_frames` frames."""
+        frames = np.empty((n_frames, len(self._x)))
+        stride = self._stride
         for step in range(0, n_frames * stride, _NOISE):
             noise = self._rng.standard_normal((min(_NOISE, n_frames * stride - step), len(self._x)))
             noise *= self._noise_scale
-            wait, rest = stride - step % stride, frames[step // stride :]
+            wait = stride - step % stride
+            rest = frames[step // stride :]
             self._kernel(self._x, noise, self._dt, self._period, stride, wait, rest)
             if not np.isfinite(self._x).all():
                 raise InputError("The position is no longer finite. Use a smaller dt.")
@@ -152,6 +156,7 @@ class _Integrator:
 
 
 def _periods(period: Any, n_dimensions: int) -> np.ndarray:
+    """The period of each dimension, which is infinite where there is none."""
     each = [period] * n_dimensions if np.ndim(period) == 0 else period
     periods = np.array([np.inf if value is None else value for value in each], dtype=float)
     if periods.shape != (n_dimensions,) or not np.all(periods > 0):
@@ -160,6 +165,10 @@ def _periods(period: Any, n_dimensions: int) -> np.ndarray:
 
 
 def _kernel_for(gradient: Callable, x: np.ndarray, *, scalar: bool) -> Callable:
+    """`_steps` for this gradient, compiled if numba can do that.
+
+    Butane has a loop of its own, as only that can be kept on disk between processes.
+    """
     if gradient is butane_gradient and len(x) == 1:
         return _butane_kernel
     argument = float(x[0]) if scalar else x.copy()
@@ -219,16 +228,21 @@ def _steps(
     wait: int,
     frames: np.ndarray,
 ) -> None:
-    """One step a row of `noise`. The first frame is due after `wait` steps."""
+    """Take one step for each row of `noise`, updating `x` and filling `frames`.
+
+    The first frame is due after `wait` steps.
+    """
     frame = 0
     for step in range(len(noise)):
         slope = gradient(x)
         for k in range(len(x)):
             x[k] += noise[step, k] - dt * slope[k]
             if period[k] < np.inf and not 0 <= x[k] < period[k]:
-                x[k] = x[k] % period[k] % period[k]  # twice: the first can round up to the period
+                # The first remainder can round up to the period itself, so a second is taken.
+                x[k] = x[k] % period[k] % period[k]
         wait -= 1
         if wait == 0:
             for k in range(len(x)):
                 frames[frame, k] = x[k]
-            frame, wait = frame + 1, stride
+            frame = frame + 1
+            wait = stride
