@@ -1,6 +1,7 @@
 """Commands with many options: their help in groups, and options that take several words."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import click
@@ -30,8 +31,8 @@ class ListOption(click.Option):
     click has no option of variable length, so only a `GroupedHelp` command reads it this way.
     """
 
-    def __init__(self, *args: Any, pattern: str, **keywords: Any) -> None:
-        super().__init__(*args, multiple=True, **keywords)
+    def __init__(self, names: Sequence[str], pattern: str, **keywords: Any) -> None:
+        super().__init__(names, multiple=True, **keywords)
         self.pattern = pattern
 
 

@@ -42,7 +42,8 @@ def argument_names(spell: Spelling | None) -> Iterator[None]:
 
 def option(name: str, *value: Any) -> str:
     """Write an argument, and any value, as the user would: `lagtime=5`, or `--lag 5`."""
-    if spell := spelling.get():
+    spell = spelling.get()
+    if spell:
         return spell(name, *value)
     return f"{name}={value[0]!r}" if value else name
 

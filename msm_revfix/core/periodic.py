@@ -26,9 +26,8 @@ class PeriodicEncoder:
         is_periodic = self.periods > 0
         if not is_periodic.any():
             return frames
-        angles = frames[:, is_periodic] * (2 * np.pi / self.periods[is_periodic]).astype(
-            frames.dtype
-        )
+        to_radians = (2 * np.pi / self.periods[is_periodic]).astype(frames.dtype)
+        angles = frames[:, is_periodic] * to_radians
         return np.hstack((frames[:, ~is_periodic], np.sin(angles), np.cos(angles)))
 
     def decode(self, features: np.ndarray, middles: np.ndarray) -> np.ndarray:

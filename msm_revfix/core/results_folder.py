@@ -187,6 +187,7 @@ def _undisturbed() -> Iterator[None]:
     """Hold back Ctrl-C, or a scheduler's request to stop, until the block has ended."""
     is_main = threading.current_thread() is threading.main_thread()
     caught = []
+    # Only the main thread may set a handler, and one that Python did not set cannot be restored.
     handlers = {n: own for n in _STOPS if is_main and (own := signal.getsignal(n)) is not None}
     try:
         for number in handlers:
