@@ -53,7 +53,7 @@ bias_options = together(
 biased_files_option = click.option(
     "--biased",
     cls=ListOption,
-    pattern=r"[^-].*",  # Every word up to the next flag is a further biased file.
+    multiple=True,
     type=FILE,
     metavar="COLVAR...",
     help="Metadynamics or OPES runs. Like --windows, they give only the stationary distribution.",

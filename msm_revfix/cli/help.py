@@ -1,8 +1,6 @@
 """Commands with many options: their help in groups, and options that take several words."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
 
 import click
 
@@ -26,14 +24,12 @@ _OTHERS = "The estimator"
 
 
 class ListOption(click.Option):
-    """An option that also takes the words after its value, as long as they match `pattern`.
+    """A `multiple` option that also takes the words after its value, while they match `pattern`.
 
     click has no option of variable length, so only a `GroupedHelp` command reads it this way.
     """
 
-    def __init__(self, names: Sequence[str], pattern: str, **keywords: Any) -> None:
-        super().__init__(names, multiple=True, **keywords)
-        self.pattern = pattern
+    pattern = r"[^-].*"  # By default, every word up to the next flag.
 
 
 class GroupedHelp(click.Command):

@@ -17,6 +17,10 @@ from msm_revfix.cli.workers import workers
 _PICTURES = (".png", ".svg", ".pdf")
 
 
+class _LagsOption(ListOption):
+    pattern = r"[\d,]+"  # Any other word is a file.
+
+
 def _parse_lags(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> list[int]:
     words = " ".join(texts).replace(",", " ").split()
     if not words or not all(word.isdecimal() and int(word) > 0 for word in words):
@@ -29,8 +33,8 @@ def _parse_lags(ctx: click.Context, param: click.Parameter, texts: tuple[str, ..
     "--lags",
     metavar="N,N,...",
     required=True,
-    cls=ListOption,
-    pattern=r"[\d,]+",
+    cls=_LagsOption,
+    multiple=True,
     callback=_parse_lags,
     help="The lag times in frames, after --stride.",
 )
