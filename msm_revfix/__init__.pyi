@@ -5,9 +5,9 @@ from .biased.profile import free_energy_profile as free_energy_profile
 from .biased.runs import BiasedRuns as BiasedRuns
 from .biased.tram import TRAM as TRAM
 from .binding.features import LigandFeatures as LigandFeatures
-from .binding.kinetics import BindingKinetics as BindingKinetics
 from .binding.kinetics import binding_kinetics as binding_kinetics
-from .comparison.systems import SystemComparison as SystemComparison
+from .binding.result import BindingKinetics as BindingKinetics
+from .comparison.result import SystemComparison as SystemComparison
 from .comparison.systems import compare_systems as compare_systems
 from .core.chains.stationary import stationary_distribution as stationary_distribution
 from .core.messages import InputError as InputError
@@ -28,13 +28,13 @@ from .kinetics.macrostates import metastable_sets as metastable_sets
 from .kinetics.paths import Pathway as Pathway
 from .kinetics.paths import TransitionPaths as TransitionPaths
 from .kinetics.paths import transition_paths as transition_paths
+from .kinetics.sampled_frames import SampledFrames as SampledFrames
+from .kinetics.sampled_frames import sample_frames as sample_frames
 from .kinetics.sections.against_mle import Comparison as Comparison
 from .kinetics.sections.against_mle import FitSummary as FitSummary
 from .kinetics.sections.against_mle import compare_with_mle as compare_with_mle
 from .kinetics.sections.chapman_kolmogorov import ChapmanKolmogorovResult as ChapmanKolmogorovResult
 from .kinetics.sections.chapman_kolmogorov import chapman_kolmogorov as chapman_kolmogorov
-from .kinetics.sections.structures import SampledFrames as SampledFrames
-from .kinetics.sections.structures import sample_frames as sample_frames
 from .kinetics.sections.timescales import ImpliedTimescales as ImpliedTimescales
 from .kinetics.sections.timescales import implied_timescales as implied_timescales
 from .md.centers import CenterDistanceFeatures as CenterDistanceFeatures

@@ -32,12 +32,12 @@ from msm_revfix.kinetics.bootstrap.measuring import Workers, measure
 from msm_revfix.kinetics.bootstrap.quantities import CORRECTED, SlowestTimes, Transition
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.lag_choice import shortest_converged_lag
-from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, knowing_restarts
+from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, with_restarts_detected
 from msm_revfix.kinetics.lower_bound import bounded, lower_bound_cause
-from msm_revfix.kinetics.partition import MOST_SETS, Partition, by_pcca
+from msm_revfix.kinetics.partition import MOST_MACROSTATES, Partition, by_pcca
 from msm_revfix.kinetics.section import PASSING_SPAN
-from msm_revfix.kinetics.sections.pathways import ends_on, find_paths
-from msm_revfix.kinetics.source_and_target import GivenEnds
+from msm_revfix.kinetics.sections.pathways import find_paths, regions_on
+from msm_revfix.kinetics.source_and_target import GivenRegions
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
@@ -162,10 +162,10 @@ class Request:
         rng = np.random.default_rng(seed_from(random_state))
         return cls(data, n_runs, _in_frames(length, data.time), rng)
 
-    def ends(self, source: Any, target: Any, most_sets: int) -> GivenEnds:
+    def ends(self, source: Any, target: Any, most_sets: int) -> GivenRegions:
         """Parse and check a source and a target. No frame need have reached them yet."""
-        ends = GivenEnds.parse(source, target, most_sets)
-        ends_on(self.data, replace(ends, conditions={}))
+        ends = GivenRegions.parse(source, target, most_sets)
+        regions_on(self.data, replace(ends, conditions={}))
         for condition in ends.conditions.values():
             for alternative in condition.alternatives:
                 for comparison in alternative:
@@ -236,7 +236,7 @@ def next_runs(
     """
     data = record_of(data)
     request = Request.check(data, n_runs, length, random_state)
-    ends = request.ends(source, target, MOST_SETS)
+    ends = request.ends(source, target, MOST_MACROSTATES)
     is_auto = isinstance(lagtime, str) and lagtime == "auto"
     lag = 1 if is_auto else whole_number(lagtime, "lagtime", unless="'auto'")
     settings = settings_from(
@@ -246,7 +246,7 @@ def next_runs(
     known = KnownFits()
     with one_thread():
         if is_auto:
-            settings = knowing_restarts(frames, settings, known)
+            settings = with_restarts_detected(frames, settings, known)
             lag = shortest_converged_lag(frames, settings, data.time, known).lagtime
             settings = replace(settings, lagtime=min(lag, max(request.length // 4, 1)))
         counts = count_for(frames, settings)
@@ -264,7 +264,7 @@ def planned(
     counts: Counts,
     fit: Fit | None,
     sets: Partition | None,
-    ends: GivenEnds,
+    ends: GivenRegions,
     resampling: Resampling | None,
 ) -> NextRuns:
     """Choose the runs, and forecast the interval that they will give.
@@ -291,7 +291,7 @@ def planned(
     try:
         if chain is None or fit is None:
             raise ValueError("No two states are connected both ways.")
-        aim = _Aim.of(chain, tally.labels, fit, sets, ends_on(request.data, ends))
+        aim = _Aim.of(chain, tally.labels, fit, sets, regions_on(request.data, ends))
         reported = aim.reported_spans(fit, resampling)
         share, notes = _exploring(aim, reported, visits, is_inside, request.length)
     except ValueError as error:
@@ -377,7 +377,7 @@ class _Aim:
         labels: np.ndarray,
         fit: Fit,
         sets: Partition | None,
-        ends: GivenEnds,
+        ends: GivenRegions,
     ) -> "_Aim":
         """Raises a `ValueError` if the source or the target has not been reached."""
         lag = fit.settings.lagtime

@@ -112,10 +112,10 @@ def read_plumed(
     found = BiasedFrames(series, kept, [f.source.name for f in given if f.source.array is None])
     found.keep(runs)
     outliers = [
-        f"{table.path}: {table.wild.describe()}. If the simulation blew up there, cut the run."
+        f"{table.path}: {table.outliers.describe()}. If the simulation blew up there, cut the run."
         for one in series
         for table in one.tables
-        if table.wild and table.wild.title in table.titles
+        if table.outliers and table.outliers.title in table.titles
     ]
     found.warnings = [*dict.fromkeys(doubts), *found.warnings, *outliers[:1]]
     if not doubts:

@@ -59,7 +59,7 @@ _BARRIER = 2
 _TOO_COARSE = "the states are too coarse or miss a slow motion: use more states or features"
 
 
-class Reweighting(Section):
+class BiasedChecks(Section):
     """The checks of a study whose stationary distribution comes from biased runs."""
 
     def measure(self) -> None:
@@ -255,7 +255,7 @@ def _disagreements(fit: Fit, resampling: Resampling) -> list[_Disagreement]:
     """
     if fit.diagnostics["n_pieces"][0] > 1:
         return []
-    blocks = resampling.units(frames_behind(fit), fit.settings.lagtime)
+    blocks = resampling.blocks(frames_behind(fit), fit.settings.lagtime)
     projection = FixedProjection(fit, blocks, resampling)
     pairs, i, j = projection.links
     chain = projection.chain

@@ -337,7 +337,7 @@ class LigandFeatures(ResidueContacts):
             self.feature_names_.append(f"{MEMBRANE} - ligand")
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
-        log.see_box(frames)
+        log.record_volume(frames)
         distances, to_lipids = np.hsplit(self._distances(frames, log), [self._n_pairs])
         if self._kept is not None:
             kept = distances[:, self._kept]

@@ -23,7 +23,7 @@ from msm_revfix.kinetics.counted_passages import passages_in
 from msm_revfix.kinetics.partition import Partition, core
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.coverage import Coverage
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.pathways import Pathways
 from msm_revfix.kinetics.source_and_target import (
     Region,
@@ -117,9 +117,9 @@ class Binding(Section):
     kinetics: BindingKinetics | None = None
 
     def measure(self) -> None:
-        self._sets = sets = self.context[Sets].sets
+        self._sets = sets = self.context[Macrostates].sets
         ligand = self.data.ligand
-        self._contacts = ligand.set_contacts(self.chain, sets) if sets and ligand else {}
+        self._contacts = ligand.macrostate_contacts(self.chain, sets) if sets and ligand else {}
         pathways = self.context[Pathways]
         self._fault = pathways.fault
         if not (self.context.is_about_binding and pathways.regions and sets):

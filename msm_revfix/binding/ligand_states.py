@@ -155,7 +155,7 @@ class LigandStates:
                 target = unbound
         return source, target
 
-    def set_contacts(self, chain: Chain, sets: Partition) -> dict[str, dict[str, float]]:
+    def macrostate_contacts(self, chain: Chain, sets: Partition) -> dict[str, dict[str, float]]:
         """The residues that each macrostate touches at equilibrium, without the unbound state."""
         weights = chain.pi * (chain.labels != self.unbound_label)
         found = {}

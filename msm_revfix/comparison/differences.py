@@ -69,7 +69,7 @@ def _log_ratios(context: Context, populations: Estimate) -> Estimate:
     if not len(samples):
         return Estimate.bare(value)
     resampling = context.options.resampling
-    found = resampling.estimate(value, samples, resampling.units(context.frames, context.lag))
+    found = resampling.estimate(value, samples, resampling.blocks(context.frames, context.lag))
     # With few events, the resamples are narrower than the populations' own intervals.
     down, up = (
         np.abs(logit(np.clip(end, 0, 1)) - logit(populations.value))

@@ -35,7 +35,7 @@ from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.states.ivac import SlowCoordinates
 from msm_revfix.states.plane import Plane
 from msm_revfix.states.state_map import StateMap
-from msm_revfix.states.streaming import Discretized
+from msm_revfix.states.streaming import Clustering
 
 # What the file calls itself, and the version of its keys.
 FORMAT = "msm-revfix-dataset"
@@ -219,14 +219,14 @@ def _record_from(values: Values, kind: type, number: int = 0) -> Any:
     return kind(**{field: values[key] for field, key in keys.items()})
 
 
-def _clustering(values: Values) -> Discretized | None:
+def _clustering(values: Values) -> Clustering | None:
     central = [place and tuple(place) for place in values.get("central_frames", ())]
     if not central:
         return None
     record = partial(_record_from, values)
     slow = list(takewhile(bool, (record(SlowCoordinates, number) for number in count())))
     tried = values.get("candidates", ())
-    return Discretized(central, record(Plane), record(FeatureSample), record(StateMap), slow, tried)
+    return Clustering(central, record(Plane), record(FeatureSample), record(StateMap), slow, tried)
 
 
 def _dataset(values: Values, folder: Path) -> DataRecord:

@@ -234,7 +234,7 @@ def assign_features(
         low=middles,
         high=middles,
         biases=[],
-        wild=None,
+        outliers=None,
     )
     for table in tables:
         _require_same_columns(earlier, table)

@@ -51,8 +51,12 @@ def read_new_runs(
     time = strided_time(frame_time or known_time, stride)
     is_md = recipe.kind == "md"
     needs("top", top, is_md, "states that were made from MD files")
+    details = dict(recipe.details)
+    details.pop("shared_columns", None)  # These runs get a sample of all their own features.
+    if frame_time is not None:  # That says that the files have another spacing on purpose.
+        details["spacing"] = None
     if recipe.kind == "states":
-        data = read_states(files, **thinning, **recipe.details, n_jobs=n_jobs, progress=progress)
+        data = read_states(files, **thinning, **details, n_jobs=n_jobs, progress=progress)
         return replace(data, time=time)
 
     files, groups = flattened(files, 3 if is_md else 2)
@@ -61,12 +65,8 @@ def read_new_runs(
         topology = topology_from(recipe.details["topology"])
     given = md_sources(files, topology) if is_md else feature_sources(files)
     layout = run_layout(len(given), groups, **thinning)
-    details = dict(recipe.details)
-    details.pop("shared_columns", None)  # These runs get a sample of all their own features.
-    if frame_time is not None:  # Then the files have another spacing on purpose.
-        details["spacing"] = None
     recipe = replace(recipe, join=bool(thinning["join"]), skip=layout.skip, details=details)
-    data = DataRecord.to_read(given, time, stride, recipe, top)
+    data = DataRecord.empty_for(given, time, stride, recipe, top)
 
     assert known.clustering is not None and known.clustering.state_map is not None
     run = partial(run_tasks, n_jobs=n_jobs, progress=progress)

@@ -29,7 +29,7 @@ from msm_revfix.md.topology import is_path
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.states.feature_sample import FeatureSample, FeatureValues
 from msm_revfix.states.ivac import Piece
-from msm_revfix.states.streaming import Discretized
+from msm_revfix.states.streaming import Clustering
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,7 +61,7 @@ class DataRecord(HoldsDtrajs):
     inputs: list[str] = field(default_factory=list)
     origins: list[list[Stretch]] = field(default_factory=list)
     recipe: Recipe | None = None
-    clustering: Discretized | None = None
+    clustering: Clustering | None = None
     md: MDSources | None = None
     tables: dict[str, Any] = field(default_factory=dict)
     match: Match | None = None
@@ -149,7 +149,7 @@ class DataRecord(HoldsDtrajs):
         return self.origins or [[Stretch(name, range(len(run)))] for name, run in whole]
 
     @classmethod
-    def to_read(
+    def empty_for(
         cls, given: list[Any], time: FrameTime, stride: int, recipe: Recipe, top: Any = None
     ) -> "DataRecord":
         """A record without runs, for a reader to fill from the `given` files and arrays."""

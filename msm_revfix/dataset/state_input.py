@@ -50,8 +50,12 @@ def read_states(
     frame_time: Any = None,
     n_jobs: int | None = None,
     progress: bool = False,
+    spacing: float | None = None,
 ) -> DataRecord:
-    """Read state labels from files or arrays. `Dataset.from_states` describes the arguments."""
+    """Read state labels from files or arrays. `Dataset.from_states` describes the arguments.
+
+    `spacing` is the time between the stamped frames of the earlier runs that these are to join.
+    """
     time = strided_time(frame_time_of(files, frame_time), stride)
     files, groups = flattened(files, 1)
     given, are_paths = listed_paths(files)
@@ -59,7 +63,9 @@ def read_states(
     if not are_paths:
         given = [array.astype(np.int32) for array in check_dtrajs(given).arrays]
     layout = run_layout(len(given), groups, join, skip, stride)
-    data = DataRecord.to_read(given, time, stride, Recipe("states", bool(join), layout.skip, table))
+    data = DataRecord.empty_for(
+        given, time, stride, Recipe("states", bool(join), layout.skip, table)
+    )
     if isinstance(files, HoldsDtrajs):
         data = replace(data, equilibrium=record_of(files).equilibrium)
     if not are_paths:
@@ -72,7 +78,9 @@ def read_states(
     found = run_tasks(read, names, "Reading", n_jobs=n_jobs, progress=progress)
     contents, spacings, notes = zip(*found, strict=True)
     data = _arranged(data.with_remarks(list(chain(*notes))), contents, layout)
-    return at_one_spacing(data, list(chain(*spacings)))
+    stamped = list(chain(*spacings))
+    data = data.with_details({"spacing": spacing or (stamped[0][1] if stamped else None)})
+    return at_one_spacing(data, stamped, spacing)
 
 
 def _table_options(column: Any, rows: bool, run_column: Any, are_paths: bool) -> dict[str, Any]:

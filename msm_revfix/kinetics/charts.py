@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.core.units import literal
-from msm_revfix.report.axes import set_colour, set_key
+from msm_revfix.report.axes import macrostate_colour, macrostate_key
 from msm_revfix.report.blocks import Columns, Picture
 
 # Up to so many states, the user's own labels are the x axis. Their order may then mean something,
@@ -56,13 +56,13 @@ class StateCharts:
             as_image = len(x) > _MANY_POINTS
             for k in numbers:
                 inside = assignment == k
-                colour = set_colour(k)
+                colour = macrostate_colour(k)
                 ax.plot(x[inside], y[inside], "o", c=colour, ms=size, mew=0, rasterized=as_image)
             ax.set(xlabel="state label" if x_name == "label" else x_name, ylabel=literal(y_name))
             ax.locator_params(nbins=5)
             ax.locator_params("x", integer=x.dtype.kind != "f", min_n_ticks=1)
             ax.ticklabel_format(axis="x", style="plain", useOffset=False)
-            set_key(ax, numbers, "set")
+            macrostate_key(ax, numbers, "set")
 
         description = f"{subject} of each state, coloured by metastable set"
         return Picture(file, description, draw, self._columns | {x_name: x, y_name: y})

@@ -218,7 +218,7 @@ def evidence_by_lag(frames: Frames, settings: Settings, known: KnownFits | None)
     return evidence
 
 
-def knowing_restarts(frames: Frames, settings: Settings, known: KnownFits | None) -> Settings:
+def with_restarts_detected(frames: Frames, settings: Settings, known: KnownFits | None) -> Settings:
     """The settings, which now say whether the runs were restarted on a barrier.
 
     That matters only if the delay is to be chosen, and `pi` is not prescribed.

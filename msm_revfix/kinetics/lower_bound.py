@@ -8,7 +8,7 @@ import numpy as np
 from msm_revfix.kinetics.bootstrap.events import passage_events, wait_interval
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.msm.barrier_starts import ACCURACY, started_on_barrier
-from msm_revfix.msm.delay.correction import delay_choice, is_rising, tilt
+from msm_revfix.msm.delay.correction import delay_choice, is_rising, reweight_to_means
 from msm_revfix.msm.fit import Fit
 
 Cause = Literal["", "rising", "few events"]
@@ -48,7 +48,7 @@ def _is_seen_once(fit: Fit) -> bool:
     chain = fit.chain()
     estimate = fit.two_lag
     if estimate is not None and estimate.usable[0] and not np.isnan(estimate.means[0]):
-        has_equilibrium = tilt(chain.pi, estimate.basis[:, 1:2], estimate.means[:1])[1]
+        has_equilibrium = reweight_to_means(chain.pi, estimate.basis[:, 1:2], estimate.means[:1])[1]
         if not has_equilibrium:  # the runs drift to one side, and nothing shows where that ends
             return True
     slowest = chain.slow(2, ACCURACY)[1][:, 1]

@@ -12,7 +12,7 @@ from msm_revfix.core.units import FrameTime, show_time, suited
 from msm_revfix.kinetics.energies import relative_free_energy, thermal_energy
 from msm_revfix.kinetics.partition import Partition, as_given, by_pcca, rows_in
 from msm_revfix.msm.chain import Chain
-from msm_revfix.report.axes import axes_or_new, set_colour
+from msm_revfix.report.axes import axes_or_new, macrostate_colour
 
 # A link that the network does not need to stay connected is drawn only if it carries this share
 # of the flux through one of its two macrostates. Smaller links would only crowd the picture.
@@ -102,7 +102,7 @@ class MetastableSets(Partition, Tabulated):
         links = _main_links((self.fluxes + self.fluxes.T)[among])
         sizes = self.populations / self.populations.max()
         nodes = [
-            Node(self.names[k], percent(self.populations[k]), sizes[k], set_colour(k), place)
+            Node(self.names[k], percent(self.populations[k]), sizes[k], macrostate_colour(k), place)
             for k, place in zip(populated, free_layout(len(populated), links), strict=True)
         ]
         ways = [way for link in links for way in (link, link[::-1])]

@@ -12,10 +12,10 @@ from msm_revfix.core.units import literal
 from msm_revfix.kinetics.energies import relative_free_energy
 from msm_revfix.kinetics.partition import Partition
 from msm_revfix.msm.chain import Chain
-from msm_revfix.report.axes import set_colour
+from msm_revfix.report.axes import macrostate_colour
 from msm_revfix.report.blocks import Columns, Picture
 from msm_revfix.states.plane import Plane
-from msm_revfix.states.streaming import Discretized
+from msm_revfix.states.streaming import Clustering
 
 # The width in bins of the Gaussian that smooths a map. Under one bin, it keeps narrow wells.
 _BLUR = 0.8
@@ -34,7 +34,7 @@ _ITERATIONS = 40
 _RIDGE = 0.1
 
 
-def slow_plane(chain: Chain, found: Discretized) -> Plane | None:
+def slow_plane(chain: Chain, found: Clustering) -> Plane | None:
     """The combinations of the features that best follow the model's two slowest eigenvectors.
 
     It is None if the features are too few to need it, or if the two lie almost on one line.
@@ -145,7 +145,7 @@ class Maps:
         def draw(ax: Any) -> None:
             for k, share in enumerate(self._shares):
                 lead = share - np.delete(self._shares, k, axis=0).max(axis=0)
-                ax.contourf(*self._grid, lead, [0, 2], colors=set_colour(k), alpha=0.6)
+                ax.contourf(*self._grid, lead, [0, 2], colors=macrostate_colour(k), alpha=0.6)
             self._annotate(ax, outlines=True)
 
         shares = {f"share of set {k}": share for k, share in enumerate(self._shares)}
@@ -191,7 +191,12 @@ class Maps:
             ax.contour(*self._grid, self._energy, levels, colors="0.15", linewidths=0.4, alpha=0.55)
         x, y = self._grid
         for k, (row, column) in self._marks.items():
-            disc = {"boxstyle": "circle,pad=0.2", "fc": "white", "ec": set_colour(k), "lw": 1.5}
+            disc = {
+                "boxstyle": "circle,pad=0.2",
+                "fc": "white",
+                "ec": macrostate_colour(k),
+                "lw": 1.5,
+            }
             ax.text(x[column], y[row], str(k), ha="center", va="center", size=8, bbox=disc)
         ax.set(xlabel=literal(self._names[0], 36), ylabel=literal(self._names[1], 36))
         ax.locator_params(nbins=5)

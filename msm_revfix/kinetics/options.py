@@ -8,8 +8,8 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import OptionError, option
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.energies import thermal_energy
-from msm_revfix.kinetics.partition import MOST_SETS
-from msm_revfix.kinetics.source_and_target import GivenEnds
+from msm_revfix.kinetics.partition import MOST_MACROSTATES
+from msm_revfix.kinetics.source_and_target import GivenRegions
 from msm_revfix.msm.estimator import settings_from
 from msm_revfix.msm.settings import Settings
 
@@ -25,7 +25,7 @@ class StudyOptions:
     settings: Settings
     auto_lag: bool
     n_sets: int | None
-    ends: GivenEnds
+    ends: GivenRegions
     temperature: float | None
     concentration: float | None
     frames_per_set: int
@@ -68,7 +68,7 @@ class StudyOptions:
         asked = option("n_states", n_states)
         needed = {"n_sets": self.n_sets or 0}
         for role, spans in self.ends.spans.items():
-            needed[role] = min(0 if span.of_sets else span.first + 1 for span in spans)
+            needed[role] = min(0 if span.of_macrostates else span.first + 1 for span in spans)
         for name, least in needed.items():
             if least > n_states:
                 message = f"{option(name)} needs more states than {asked} makes."
@@ -104,7 +104,7 @@ def _checked(
     thermal_energy(temperature, "kJ/mol")  # refuses a bad temperature
     params["delay"] = "auto" if delay is None else delay
     return StudyOptions(
-        ends=GivenEnds.parse(source, target, n_sets or MOST_SETS),
+        ends=GivenRegions.parse(source, target, n_sets or MOST_MACROSTATES),
         frames_per_set=whole_number(frames_per_set, "frames_per_set", 0),
         resampling=Resampling.check(n_samples, 0.95, "auto", method, random_state),
         settings=settings_from(lag, params),

@@ -15,7 +15,7 @@ from msm_revfix.msm.pcca import with_warning
 
 # The most macrostates that are made unless the user asks for more. With more, the network and the
 # table of times between them become hard to read.
-MOST_SETS = 6
+MOST_MACROSTATES = 6
 # The least depth of a macrostate's core, on a scale from 0 outside the macrostate to 1 inside. It
 # is close to 1, so that a molecule which reaches the core seldom turns straight back.
 _CORE_DEPTH = 0.98
@@ -80,11 +80,11 @@ def numbered(chain: Chain, assignment: np.ndarray, n_sets: int) -> Partition:
 
 def _widest_gap(chain: Chain) -> int:
     """The number of macrostates at the widest gap between timescales that the lag resolves."""
-    values = chain.slow(MOST_SETS + 1)[0][1:]
+    values = chain.slow(MOST_MACROSTATES + 1)[0][1:]
     slow = values[values > 0]
     if not len(slow):
         return 1
-    times = np.ones(MOST_SETS)  # in lags; a process that is faster than one counts as one
+    times = np.ones(MOST_MACROSTATES)  # in lags; a process that is faster than one counts as one
     times[: len(slow)] = np.clip(timescales(slow, 1), 1, 1e300)
     return int(np.argmax(times[:-1] / times[1:])) + 2
 

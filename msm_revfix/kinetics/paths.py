@@ -15,7 +15,7 @@ from msm_revfix.kinetics.source_and_target import (
     with_defaults,
 )
 from msm_revfix.msm.chain import Chain
-from msm_revfix.report.axes import axes_or_new, set_colour
+from msm_revfix.report.axes import axes_or_new, macrostate_colour
 
 # A smaller share of the flux is taken for rounding error, and makes no pathway.
 _SMALLEST_SHARE = 1e-9
@@ -372,7 +372,7 @@ def draw_pathways(
         committor = paths.set_committors[k]
         colour: Any = colormaps["coolwarm"](committor)
         if set_names is not None:
-            colour = set_colour(set_names.index(name)) if name in set_names else "0.5"
+            colour = macrostate_colour(set_names.index(name)) if name in set_names else "0.5"
         caption = f"{shortened(captions.get(name, ''), 18)}\nq = {committor:.2f}".lstrip()
         nodes.append(Node(name, caption, sizes[k], colour, place))
     arrows = [Arrow(i, j, percent(shares[i, j]), shares[i, j]) for i, j in links]

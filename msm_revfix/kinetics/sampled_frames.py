@@ -13,7 +13,7 @@ from msm_revfix.core.printing import Table, Tabulated
 from msm_revfix.core.units import literal
 from msm_revfix.kinetics.partition import as_given, number_of, rows_in
 from msm_revfix.msm.chain import Chain
-from msm_revfix.report.axes import axes_or_new, set_colour, time_axis
+from msm_revfix.report.axes import axes_or_new, macrostate_colour, time_axis
 
 # So many frames of each macrostate are printed, which keeps the table to about a screen.
 _SHOWN = 10
@@ -74,7 +74,9 @@ class SampledFrames(Tabulated):
             label = literal(name, 24)
             if label.startswith("_"):  # a legend would leave it out
                 label = f" {label}"
-            ax.plot(self.times[k], self[k][:, 0], "o", color=set_colour(k), label=label, ms=4)
+            ax.plot(
+                self.times[k], self[k][:, 0], "o", color=macrostate_colour(k), label=label, ms=4
+            )
         ax.set_ylabel("trajectory")
         time_axis(ax, "x", "time", self.time_unit, np.concatenate(self.times))
         ax.locator_params("y", integer=True, min_n_ticks=1)

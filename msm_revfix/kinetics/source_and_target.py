@@ -125,7 +125,7 @@ class Span:
     last: int
 
     @property
-    def of_sets(self) -> bool:
+    def of_macrostates(self) -> bool:
         """Whether these are numbers of macrostates, and not labels of states."""
         return self.kind in ("set", "core")
 
@@ -168,7 +168,7 @@ def _refusing(role: str, given: Any) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class GivenEnds:
+class GivenRegions:
     """The source and the target as a user named them, before there was a model.
 
     Each of the roles "source" and "target" is in one of `spans`, `conditions` and `unbound`, or in
@@ -187,7 +187,7 @@ class GivenEnds:
         return bool(self.spans or self.conditions or self.unbound)
 
     @classmethod
-    def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenEnds":
+    def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenRegions":
         """Read the two arguments, and refuse what is wrong whatever the model turns out to be."""
         spans = {}
         conditions = {}
@@ -201,19 +201,19 @@ class GivenEnds:
                 unbound.append(role)
             elif given is not None:
                 spans[role] = _parse_spans(given, role)
-                if any(span.of_sets and span.last >= most_sets for span in spans[role]):
+                if any(span.of_macrostates and span.last >= most_sets for span in spans[role]):
                     with _refusing(role, given):
                         raise ValueError(f"the sets are numbered from 0 to {most_sets - 1}.")
         for a, b in product(spans.get("source", []), spans.get("target", [])):
-            if a.of_sets == b.of_sets and a.first <= b.last and b.first <= a.last:
+            if a.of_macrostates == b.of_macrostates and a.first <= b.last and b.first <= a.last:
                 raise OptionError(
                     f"{option('source')} and {option('target')} must not overlap, but share "
-                    f"{'set' if a.of_sets else 'state'} {max(a.first, b.first)}.",
+                    f"{'set' if a.of_macrostates else 'state'} {max(a.first, b.first)}.",
                     argument="target",
                 )
         return cls(spans, conditions, unbound)
 
-    def on(self, features: Features, ligand: Any) -> "GivenEnds":
+    def on(self, features: Features, ligand: Any) -> "GivenRegions":
         """Add what a data set knows, and refuse what is wrong for any model of it."""
         if self.unbound and ligand is None:
             with _refusing(self.unbound[0], UNBOUND):
@@ -249,7 +249,7 @@ def _region_of_spans(spans: list[Span], role: str, chain: Chain, sets: Partition
     labels = []
     for span in spans:
         numbers = range(span.first, span.last + 1)
-        if not span.of_sets:
+        if not span.of_macrostates:
             labels.append(np.arange(span.first, span.last + 1))
         elif span.last >= len(sets):
             raise ValueError(

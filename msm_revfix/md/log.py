@@ -93,7 +93,7 @@ class FileLog:
         stop = None if self.stop is None else max(self.stop - n_before, 0)
         return slice(max(first, first % self.stride), stop, self.stride)
 
-    def see_box(self, frames: Coordinates) -> None:
+    def record_volume(self, frames: Coordinates) -> None:
         """Record the volume of the box, from the first frames that have one."""
         boxes = frames.boxes if frames.stale_box is None else frames.stale_box
         if not self.volume and boxes is not None:

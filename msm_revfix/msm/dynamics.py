@@ -212,7 +212,7 @@ class DynamicsMethods(MarkovStateModel):
             return np.empty(0), np.empty(0)
         values, right = self._chain.slow(1 + len(record.after))
         whole = (start @ right) * ((self.stationary_distribution * a) @ right)
-        return values[record._numbers], whole[record._numbers] * (1 - record.amplitudes)
+        return values[record._ranks], whole[record._ranks] * (1 - record.amplitudes)
 
     def _fingerprint(self, start: np.ndarray, a: np.ndarray, k: int | None) -> Curve:
         """The timescales, and the amplitudes that outlast the recrossings."""

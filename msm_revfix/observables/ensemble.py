@@ -55,7 +55,7 @@ class Ensemble:
         self._weights_delay: int = original.delay if original else self.delay
         self._cached: dict[float, _ByState] = {}
         self.rows = np.append(self.chain.rows_of(self.frames.labels), -1)[self.frames.states]
-        self._blocks = resampling.units(self.frames, fit.settings.lagtime)
+        self._blocks = resampling.blocks(self.frames, fit.settings.lagtime)
         values, right = self.chain.slow(1 + _MOST_PROCESSES)
         # After a delay, the model says nothing of the processes that have died out within it.
         is_slow = values[1:] > (np.exp(-2 * self.chain.lagtime / self.delay) if self.delay else 0)

@@ -60,7 +60,7 @@ def error_factor(
     return float(_FACTORS[likeliest] if is_met else _FACTORS[is_allowed].max())
 
 
-def tilted(
+def reweighted_populations(
     pi: np.ndarray, means: np.ndarray, measured: np.ndarray, errors: np.ndarray
 ) -> np.ndarray:
     """`pi exp(-means @ a)`, normalised, with the `a` that balances the misses and the entropy."""

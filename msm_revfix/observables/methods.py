@@ -10,9 +10,9 @@ from msm_revfix.core.parallel import one_thread
 from msm_revfix.dataset.frame_values import frame_values
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.section import Context
-from msm_revfix.kinetics.sections.macrostates import Sets
-from msm_revfix.kinetics.sections.pathways import ends_on
-from msm_revfix.kinetics.source_and_target import GivenEnds
+from msm_revfix.kinetics.sections.macrostates import Macrostates
+from msm_revfix.kinetics.sections.pathways import regions_on
+from msm_revfix.kinetics.source_and_target import GivenRegions
 from msm_revfix.observables.ensemble import Ensemble
 
 
@@ -89,7 +89,7 @@ class ObservableMethods:
         sets = self._sets()
         chain = self._ensemble.chain
         given = f"set:{start}" if isinstance(start, int | np.integer) else start
-        ends = ends_on(self._context.data, GivenEnds.parse(given, None, len(sets)))
+        ends = regions_on(self._context.data, GivenRegions.parse(given, None, len(sets)))
         source = ends.in_model(chain, sets)[0]
         if source is None or not len(source.rows):
             raise InputError(
@@ -101,7 +101,7 @@ class ObservableMethods:
         return self._context.frames.end_to_end(frame_values(self._context.data, values))
 
     def _sets(self) -> Any:
-        sets = self._context[Sets].sets
+        sets = self._context[Macrostates].sets
         if sets is None:
             raise ValueError("The model has no macrostates.")
         return sets

@@ -19,7 +19,7 @@ def axes_or_new(ax: Any) -> Any:
     return ax
 
 
-def set_colour(number: int | np.integer) -> str:
+def macrostate_colour(number: int | np.integer) -> str:
     """The colour that a macrostate has in every picture."""
     return f"C{number % 10}"
 
@@ -50,7 +50,7 @@ def to_edge(low: Any, high: Any, bottom: float, top: float) -> tuple[np.ndarray,
     return np.clip(low, bottom, top), np.clip(high, bottom, top)
 
 
-def set_key(ax: Any, numbers: list[int], title: str) -> None:
+def macrostate_key(ax: Any, numbers: list[int], title: str) -> None:
     """Put a row of the macrostates' numbers, on their colours, at the top of the figure."""
     if len(numbers) < 2:
         return
@@ -60,7 +60,7 @@ def set_key(ax: Any, numbers: list[int], title: str) -> None:
     top = 1 - 0.14 / height
     figure.text(left - 0.16 / width, top, title, ha="right", va="center", size=8)
     for place, k in enumerate(numbers):
-        disc = {"boxstyle": "circle,pad=0.2", "fc": set_colour(k), "lw": 0}
+        disc = {"boxstyle": "circle,pad=0.2", "fc": macrostate_colour(k), "lw": 0}
         across = left + 0.24 * place / width
         figure.text(across, top, str(k), ha="center", va="center", size=8, c="white", bbox=disc)
 

@@ -19,13 +19,13 @@ class Bulk:
 
     distance: float
 
-    def holds(self, frames: np.ndarray) -> np.ndarray:
+    def is_unbound(self, frames: np.ndarray) -> np.ndarray:
         """A mask of the frames in which the ligand is unbound."""
         return frames[:, -1] > self.distance
 
-    def lacks(self, frames: np.ndarray) -> np.ndarray:
+    def is_bound(self, frames: np.ndarray) -> np.ndarray:
         """A mask of the frames in which the ligand is bound."""
-        return ~self.holds(frames)
+        return ~self.is_unbound(frames)
 
     def contacts(self, frames: np.ndarray) -> np.ndarray:
         """What TICA and the clustering see. All unbound frames are one point, without contacts.
@@ -34,7 +34,7 @@ class Bulk:
         unbound frames left out, a site that holds the ligand for a moment would look as slow as the
         pocket, as no pair of frames would lead out of either.
         """
-        return frames[:, :-1] * self.lacks(frames)[:, None]
+        return frames[:, :-1] * self.is_bound(frames)[:, None]
 
     def require_bound(self, n_frames: int, n_states: int) -> None:
         """Stop if the `n_frames` bound frames are too few for the bound states."""

@@ -100,7 +100,7 @@ def refined(
     each candidate is its slowest timescale, and `description` is that of `start`.
     """
     bulk = start.bulk
-    is_clustered = bulk.lacks(series.frames) if bulk else np.ones(len(series.frames), dtype=bool)
+    is_clustered = bulk.is_bound(series.frames) if bulk else np.ones(len(series.frames), dtype=bool)
     sizes = [n for n in _SIZES if n * _FRAMES_A_STATE <= is_clustered.sum()]
     if series.typical_length < 3 or not sizes or not space.outlasts_runs():
         return None

@@ -57,7 +57,7 @@ class StateMap:
         nearest = nearest_by_rmsd if self.centres.ndim == 3 else nearest_by_distance
         labels, distances = nearest(self.project(frames), self.centres)
         if self.bulk:
-            unbound = self.bulk.holds(frames)
+            unbound = self.bulk.is_unbound(frames)
             labels[unbound] = len(self.centres)
             # So the frame that stands for the unbound state is the one with the farthest ligand.
             distances[unbound] = -frames[unbound, -1]
@@ -85,7 +85,7 @@ class StateMap:
         if self.limits is not None:
             is_outside = ((frames < self.limits[0]) | (frames > self.limits[1])).any(axis=1)
             if self.bulk:
-                is_outside &= self.bulk.lacks(frames)
+                is_outside &= self.bulk.is_bound(frames)
             is_far |= is_outside
         return int(is_far.sum())
 

@@ -49,7 +49,7 @@ _UNBOUND_FRAMES = 2_000
 
 
 @dataclass(frozen=True)
-class Discretized:
+class Clustering:
     """What is kept of a clustering, beside the labels.
 
     Attributes:
@@ -68,7 +68,7 @@ class Discretized:
     slow: Sequence[SlowCoordinates] = ()
     tried: Sequence[Sequence[Any]] = ()
 
-    def of_pieces(self, pieces: Sequence[Piece]) -> "Discretized":
+    def of_pieces(self, pieces: Sequence[Piece]) -> "Clustering":
         """The same for a data set whose runs are these pieces of the present ones."""
         return replace(self, slow=slow_in_pieces(self.slow, pieces))
 
@@ -90,7 +90,7 @@ class Labelled:
         central: for each label, the trajectory and the row nearest to its centre, or -1.
         logs: one for each MD file that was read.
         n_far: the number of frames in each trajectory that are beyond the map's reach.
-        slow, tried: as in `Discretized`.
+        slow, tried: as in `Clustering`.
         is_refined: whether the chosen states were made finer on a barrier.
     """
 
@@ -114,10 +114,10 @@ class Labelled:
         origins: Sequence[Sequence[Stretch]],
         plane: Plane | None,
         sample: FeatureSample | None,
-    ) -> Discretized:
+    ) -> Clustering:
         """What a data set keeps of this, given the files and frames that each run is made of."""
         central = places_of(origins, self.central)
-        return Discretized(central, plane, sample, self.state_map, self.slow, self.tried)
+        return Clustering(central, plane, sample, self.state_map, self.slow, self.tried)
 
 
 @dataclass(frozen=True)
@@ -243,7 +243,7 @@ class Discretizer:
         require_frames(sampled, n_clusters)
         frames = series.shuffled(np.arange(series.frames.shape[1]), seed)[0]
         if self.bulk:
-            frames = frames[self.bulk.lacks(frames)]
+            frames = frames[self.bulk.is_bound(frames)]
             if len(frames) < _FRAMES_A_STATE * n_clusters:  # The ligand is seldom bound.
                 frames = sampled
         return choose_states(series, frames, n_clusters, self.bulk, asked, seed)
@@ -362,8 +362,8 @@ class _Drawn:
             chunks = self.runs.watch(number, chunks)
         if not self.bulk:
             return self.sample.watch(number, (chunk[:, : self.width] for chunk in chunks))
-        chunks = self.unbound.watch(number, chunks, self.bulk.holds)
-        return self.sample.watch(number, chunks, self.bulk.lacks)
+        chunks = self.unbound.watch(number, chunks, self.bulk.is_unbound)
+        return self.sample.watch(number, chunks, self.bulk.is_bound)
 
     def add(self, number: int, chunks: Iterable[np.ndarray], is_unbiased: bool) -> None:
         """Sample the chunks of a trajectory, and add their moments."""

@@ -206,7 +206,7 @@ class Dataset(HoldsDtrajs, Tabulated):
         files, groups = flattened(files, 3)
         given = md_sources(files, top)
         layout = run_layout(len(given), groups, join, skip, stride)
-        data = DataRecord.to_read(given, time, stride, Recipe("md", bool(join), layout.skip), top)
+        data = DataRecord.empty_for(given, time, stride, Recipe("md", bool(join), layout.skip), top)
         if isinstance(featurizer, LigandFeatures):
             return cls._of(read_ligand(data, given, layout, featurizer, unbound_distance, options))
         needs("unbound_distance", unbound_distance, False, option("ligand"))
@@ -265,7 +265,9 @@ class Dataset(HoldsDtrajs, Tabulated):
         choice = column_choice(columns, periodic, run_column, 1)
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
         more = None if biased is None else BiasedInput.checked(biased, given)
-        data = DataRecord.to_read(given, time, stride, Recipe("features", bool(join), layout.skip))
+        data = DataRecord.empty_for(
+            given, time, stride, Recipe("features", bool(join), layout.skip)
+        )
         return cls._of(
             read_features_input(data, given, layout, choice, options, not _guessed, more)
         )

@@ -10,7 +10,12 @@ from msm_revfix.core.parallel import one_thread
 from msm_revfix.dataset.match import Match
 from msm_revfix.observables.ensemble import Ensemble
 from msm_revfix.observables.experiment import ExperimentFit
-from msm_revfix.observables.maximum_entropy import error_factor, left_out_averages, refilled, tilted
+from msm_revfix.observables.maximum_entropy import (
+    error_factor,
+    left_out_averages,
+    refilled,
+    reweighted_populations,
+)
 from msm_revfix.study.study import Study, with_match
 
 # The most that the logarithm of a population may shift in one resample. A resample that lacks a
@@ -57,7 +62,9 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
         wide = factor * errors
 
         def reweighted(own: np.ndarray, own_means: np.ndarray, aim: np.ndarray) -> np.ndarray:
-            return refilled(tilted(own, own_means, aim, wide), populations, own_means, wide)
+            return refilled(
+                reweighted_populations(own, own_means, aim, wide), populations, own_means, wide
+            )
 
         pi = reweighted(populations, means, measured)
         before = ensemble.chain.pi

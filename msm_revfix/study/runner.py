@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
-from msm_revfix.biased import section as reweighting
+from msm_revfix.biased.section import BiasedChecks
 from msm_revfix.binding import kinetics as binding
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.compiled import timed
@@ -37,13 +37,13 @@ SECTIONS: list[type[Section]] = [
     binding.Binding,
     experiment.Experiment,
     method.Certificate,
-    reweighting.Reweighting,
+    BiasedChecks,
     against_mle.AgainstMLE,
     states.States,
     timescales.Timescales,
     chapman_kolmogorov.Prediction,
     sampling.Sampling,
-    macrostates.Sets,
+    macrostates.Macrostates,
     pathways.Pathways,
     free_energy.FreeEnergy,
     features.TellingFeatures,

@@ -19,11 +19,11 @@ from msm_revfix.core.results_folder import DATASET, write_files
 from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
-from msm_revfix.kinetics.lag_convergence import knowing_restarts
-from msm_revfix.kinetics.partition import MOST_SETS, Partition, numbered
+from msm_revfix.kinetics.lag_convergence import with_restarts_detected
+from msm_revfix.kinetics.partition import MOST_MACROSTATES, Partition, numbered
 from msm_revfix.kinetics.paths import TransitionPaths
 from msm_revfix.kinetics.sections.pathways import other_paths, pathways_picture
-from msm_revfix.kinetics.source_and_target import GivenEnds
+from msm_revfix.kinetics.source_and_target import GivenRegions
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
@@ -77,7 +77,7 @@ class SavedResults(Tabulated):
             holds the model's trajectories, and a note if it does not.
         """
         resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
-        ends = GivenEnds.parse(source, target, MAX_LABEL + 1)
+        ends = GivenRegions.parse(source, target, MAX_LABEL + 1)
         chain = Chain.of(self.model)
         fit = self._refitted[1] if self._refitted else None
         found = other_paths(ends, self._dataset, chain, self._sets, self._time, fit, resampling)
@@ -114,7 +114,7 @@ class SavedResults(Tabulated):
                 data, n_runs, length, source=source, target=target, random_state=random_state
             )
         resampling = Resampling.check("auto", 0.95, "auto", "auto", 0)
-        given = request.ends(source, target, len(self._sets or range(MOST_SETS)))
+        given = request.ends(source, target, len(self._sets or range(MOST_MACROSTATES)))
         return planned(request, *self._refitted, self._sets, given, resampling)
 
     @cached_property
@@ -134,7 +134,7 @@ class SavedResults(Tabulated):
         if not _was_fitted_to(self.model, frames):
             return None
         with one_thread():
-            settings = knowing_restarts(frames, settings, None)
+            settings = with_restarts_detected(frames, settings, None)
             counts = count_for(frames, settings)
             return counts, fit_counts(counts, settings)
 

@@ -28,20 +28,20 @@ from msm_revfix.dataset.state_input import record_of
 from msm_revfix.kinetics.bootstrap.measuring import Workers
 from msm_revfix.kinetics.energies import FreeEnergies
 from msm_revfix.kinetics.lag_choice import gap_warnings, shortest_converged_lag
-from msm_revfix.kinetics.lag_convergence import knowing_restarts
+from msm_revfix.kinetics.lag_convergence import with_restarts_detected
 from msm_revfix.kinetics.macrostates import MetastableSets
 from msm_revfix.kinetics.options import StudyOptions
-from msm_revfix.kinetics.partition import MOST_SETS
+from msm_revfix.kinetics.partition import MOST_MACROSTATES
 from msm_revfix.kinetics.paths import TransitionPaths
 from msm_revfix.kinetics.section import Context
 from msm_revfix.kinetics.sections.against_mle import AgainstMLE, Comparison
 from msm_revfix.kinetics.sections.chapman_kolmogorov import ChapmanKolmogorovResult, Prediction
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.molecule import Molecule
-from msm_revfix.kinetics.sections.pathways import Pathways, ends_on, other_paths
+from msm_revfix.kinetics.sections.pathways import Pathways, other_paths, regions_on
 from msm_revfix.kinetics.sections.timescales import ImpliedTimescales, Timescales
-from msm_revfix.kinetics.source_and_target import GivenEnds
+from msm_revfix.kinetics.source_and_target import GivenRegions
 from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.fit import KnownFits
 from msm_revfix.msm.fit_warnings import raise_warnings
@@ -92,7 +92,7 @@ class Study(ObservableMethods):
     @property
     def sets(self) -> MetastableSets | None:
         """The metastable sets, or None if the model is too small or too odd to have any."""
-        return self._context[Sets].sets
+        return self._context[Macrostates].sets
 
     @property
     def binding(self) -> BindingKinetics | None:
@@ -163,7 +163,7 @@ class Study(ObservableMethods):
             if own.paths is None:
                 raise ValueError(own.fault)
             return own.paths
-        ends = GivenEnds.parse(source, target, len(self.sets or range(MOST_SETS)))
+        ends = GivenRegions.parse(source, target, len(self.sets or range(MOST_MACROSTATES)))
         data = context.data
         fit = context.fit
         resampling = context.options.resampling
@@ -192,7 +192,7 @@ class Study(ObservableMethods):
         request = Request.check(context.data, n_runs, length, random_state)
         ends = context.options.ends
         if source is not None or target is not None:
-            ends = request.ends(source, target, len(self.sets or range(MOST_SETS)))
+            ends = request.ends(source, target, len(self.sets or range(MOST_MACROSTATES)))
         return planned(
             request, context.counts, context.fit, self.sets, ends, context.options.resampling
         )
@@ -449,12 +449,12 @@ def study_of(
             unmatched = study_of(replace(data, match=None), options, workers, keywords)
             return with_match(unmatched, data.match)
         data = data.without_match()
-    ends = ends_on(data, options.ends)
+    ends = regions_on(data, options.ends)
     options.require_ligand_or_ends(data.ligand is not None)
     frames = frames_of(data.dtrajs, options.settings)
     known: KnownFits = {}
     with one_thread():
-        settings = knowing_restarts(frames, options.settings, known)
+        settings = with_restarts_detected(frames, options.settings, known)
     gaps = []
     if options.auto_lag:
         lag = shortest_converged_lag(frames, settings, data.time, known).lagtime

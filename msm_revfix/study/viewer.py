@@ -10,7 +10,7 @@ import numpy as np
 from msm_revfix.core.messages import InputError
 from msm_revfix.kinetics.sections.molecule import Molecule
 from msm_revfix.md.structure_files import write_models
-from msm_revfix.report.axes import set_colour
+from msm_revfix.report.axes import macrostate_colour
 
 # So many square panels of this side fit across a notebook.
 _ACROSS = 3
@@ -39,7 +39,7 @@ def viewer(molecule: Molecule) -> Any:
     style = "stick" if models.n_residues <= _SMALL else "cartoon"
     for place, k in enumerate(numbers):
         panel = {"viewer": divmod(place, n_columns)}
-        colour = to_hex(set_colour(k))
+        colour = to_hex(macrostate_colour(k))
         with TemporaryDirectory() as folder:
             path = Path(folder, "set.pdb")
             write_models(path, models[owners == k])

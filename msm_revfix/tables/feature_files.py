@@ -115,7 +115,7 @@ class FeatureTable:
         time_steps: the times between rows, if a column gives them.
         biases: the columns that show that the run was biased.
         times: the time stamps of each run, or None.
-        wild: the outliers, if there are any.
+        outliers: the outliers, if there are any.
     """
 
     path: str
@@ -130,7 +130,7 @@ class FeatureTable:
     time_steps: list[float]
     biases: list[str]
     times: list[np.ndarray | None]
-    wild: Outliers | None
+    outliers: Outliers | None
 
     def chunks(self, rows: Rows, order: list[int]) -> Iterator[np.ndarray]:
         """Yield these rows as floats, with the features in this order."""
@@ -308,8 +308,8 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
         warnings.append(InputWarning(as_template(text), files=tuple(paths)))
     outliers: dict[str, Outliers] = {}
     for table in tables:
-        if table.wild and not _is_reached(table.wild, tables):
-            outliers.setdefault(table.path, table.wild)
+        if table.outliers and not _is_reached(table.outliers, tables):
+            outliers.setdefault(table.path, table.outliers)
     if outliers:
         first, *others = outliers
         text = (
@@ -325,7 +325,7 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
 def _is_reached(outliers: Outliers, tables: Sequence[FeatureTable]) -> bool:
     """Tell whether a table without outliers reaches such values too."""
     for table in tables:
-        if table.wild is None and outliers.title in table.titles:
+        if table.outliers is None and outliers.title in table.titles:
             k = table.titles.index(outliers.title)
             if outliers.is_ordinary_in(table.low[k], table.high[k]):
                 return True
@@ -375,7 +375,7 @@ def _read_table(
         time_steps=runs.steps,
         biases=[table.names[k] for k in biased_columns(table)],
         times=list(map(runs.times, rows)),
-        wild=find_outliers(loaded, rows, titles, low, high),
+        outliers=find_outliers(loaded, rows, titles, low, high),
     )
     return features, notes
 

@@ -138,3 +138,12 @@ def test_a_saved_match_is_kept_until_the_runs_change():
 def test_a_match_of_an_older_release_is_said_to_be_lost():
     data = mr.Dataset.from_results(Path(__file__).parents[1] / "data" / "results-v4" / "matched")
     assert "matched to an experiment" in data.notes[-1]
+
+
+def test_further_state_files_are_thinned_to_the_spacing_of_the_first():
+    for name, step in (("coarse.dat", 10), ("fine.dat", 1)):
+        rows = np.c_[step * np.arange(100), flips(100, 0.3)]
+        np.savetxt(name, rows, "%d", header="time state")
+    mr.Dataset.from_states("coarse.dat", column="state").write("saved")
+    extended = mr.Dataset.from_results("saved").extend("fine.dat")
+    np.testing.assert_array_equal(extended.dtrajs[1], flips(100, 0.3)[::10])

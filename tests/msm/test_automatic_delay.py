@@ -5,7 +5,7 @@ import pytest
 
 import msm_revfix as mr
 from msm_revfix import RiemannianReversibleMSM as MSM
-from msm_revfix.msm.delay.correction import tilt
+from msm_revfix.msm.delay.correction import reweight_to_means
 from msm_revfix.msm.delay.two_lags import _solve
 from tests.references import assert_reversible, double_well, metropolis, walks
 
@@ -74,10 +74,10 @@ def test_runs_that_are_too_short_for_any_delay_get_a_warning():
 
 def test_the_reweighting_of_two_wells_is_their_closed_form():
     pi, side = np.array([0.1, 0.3, 0.45, 0.15]), np.array([[0.0], [0], [1], [1]])
-    reweighted, reached = tilt(pi, side, np.array([0.2]))
+    reweighted, reached = reweight_to_means(pi, side, np.array([0.2]))
     np.testing.assert_allclose(reweighted, [0.2, 0.6, 0.15, 0.05])
     assert reached
-    reweighted, reached = tilt(pi, side, np.array([-0.2]))
+    reweighted, reached = reweight_to_means(pi, side, np.array([-0.2]))
     assert not reached and 0 < reweighted[2:].sum() < 0.01
 
 

@@ -10,7 +10,7 @@ from deeptime.markov.msm import MaximumLikelihoodMSM
 from scipy.optimize import minimize
 
 import msm_revfix as mr
-from msm_revfix.observables.maximum_entropy import error_factor, tilted
+from msm_revfix.observables.maximum_entropy import error_factor, reweighted_populations
 from tests.command import run_command
 from tests.md.systems import jiggled, strand
 from tests.references import metropolis, walks
@@ -122,7 +122,7 @@ def test_the_tilt_is_the_least_that_a_general_solver_finds():
         return p @ np.log(p / pi) + np.sum(((p @ means - measured) / errors) ** 2) / 2
 
     best = np.exp(minimize(cost, np.log(pi), tol=1e-10).x)
-    assert tilted(pi, means, np.array(measured), errors) == pytest.approx(
+    assert reweighted_populations(pi, means, np.array(measured), errors) == pytest.approx(
         best / best.sum(), abs=1e-4
     )
 
@@ -202,7 +202,9 @@ def test_widened_errors_keep_the_tilt_from_following_noise():
         true = np.exp(0.2 * means[:, 0]) / np.exp(0.2 * means[:, 0]).sum()
         measured, errors = rng.normal(true @ means, 0.05), np.full(8, 0.05)
         factors = 1, error_factor(pi, means, measured, errors)
-        plain, gentle = (tilted(pi, means, measured, factor * errors) for factor in factors)
+        plain, gentle = (
+            reweighted_populations(pi, means, measured, factor * errors) for factor in factors
+        )
         assert np.abs(gentle @ means - measured).max() < 4 * 0.05
         misplaced.append([np.abs(found - true).sum() for found in (plain, gentle)])
     plain, gentle = np.mean(misplaced, axis=0)

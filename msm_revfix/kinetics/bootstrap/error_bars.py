@@ -19,7 +19,7 @@ from msm_revfix.kinetics.bootstrap.quantities import (
     SlowestTimes,
     Statistic,
     Transition,
-    of_sets,
+    of_macrostates,
 )
 from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling
 from msm_revfix.kinetics.macrostates import MetastableSets, metastable_sets
@@ -207,7 +207,7 @@ def bootstrap(
         fit = fit_counts(counts, settings)
         model = assemble(fit, counts.full, counts.mode)
         found = None if sets is None else metastable_sets(model, sets, frame_time=time)
-        quantities |= {"populations": Populations(fit.labels)} | of_sets(found)
+        quantities |= {"populations": Populations(fit.labels)} | of_macrostates(found)
         paths = None
         if source is not None or target is not None:
             paths = transition_paths(model, source, target, sets=found, frame_time=time)
@@ -226,7 +226,7 @@ def bootstrap(
     lost = populations.samples == 0
     n_failed = _n_failed(estimates)
     _warn_if_rough(int(np.sum(lost @ populations.value > _LOST)), n_failed, resampling)
-    blocks = resampling.units(frames, settings.lagtime)
+    blocks = resampling.blocks(frames, settings.lagtime)
     return BootstrapResult(
         model=model,
         labels=model.state_symbols(),

@@ -78,7 +78,7 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
     over all the workers.
     """
     estimates = {name: Estimate.bare(quantity.of(fit)) for name, quantity in quantities.items()}
-    blocks = resampling.units(frames_behind(fit), fit.settings.lagtime)
+    blocks = resampling.blocks(frames_behind(fit), fit.settings.lagtime)
     if not resampling.n_samples or len(blocks) < 2:
         return Measured(estimates)
     quantities = {name: q for name, q in quantities.items() if q.has_error_bars}

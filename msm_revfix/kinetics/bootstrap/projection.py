@@ -102,7 +102,7 @@ class Projection:
         estimate = self.fit.two_lag
         if estimate is None or not estimate.usable.any() or not (choice := delay_choice(self.fit)):
             return []
-        sums = choice.pencils.sums(estimate.delay, 1, estimate.basis.shape[1], self.blocks.cuts)
+        sums = choice.estimator.sums(estimate.delay, 1, estimate.basis.shape[1], self.blocks.cuts)
         masses, changes = self._resampled(*sums)
         return [estimate, *map(estimate.resampled, masses[1:], changes[1:])]
 

@@ -240,7 +240,7 @@ class Transition(_OfMacrostates):
             )
 
 
-def of_sets(sets: Partition | None, cores: Partition | None = None) -> dict[str, Quantity]:
+def of_macrostates(sets: Partition | None, cores: Partition | None = None) -> dict[str, Quantity]:
     """The populations of macrostates, and the passage times between them or their `cores`."""
     if sets is None:
         return {}

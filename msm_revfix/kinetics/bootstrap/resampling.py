@@ -128,7 +128,7 @@ class Resampling:
             return replace(self, n_samples=_AUTO_SAMPLES_IF_LARGE)
         return self
 
-    def units(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
+    def blocks(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
         """Cut the frames into bootstrap blocks."""
         whole_runs = frames.blocks(lagtime, np.inf)
         if self.block_length is None:

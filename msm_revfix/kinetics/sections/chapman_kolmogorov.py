@@ -20,7 +20,7 @@ from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.kinetics.bootstrap.quantities import model_of
 from msm_revfix.kinetics.bootstrap.resampling import Resampling, frames_behind
 from msm_revfix.kinetics.section import Section
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.timescales import Timescales
 from msm_revfix.msm.chain import relaxation_times
 from msm_revfix.msm.delay.correction import delay_choice
@@ -260,7 +260,7 @@ def projected_test(
         most = min(max(relaxation_times(values[1], 1), _FEWEST_MULTIPLES), room)
         multiples = np.unique(np.maximum(np.round(most * np.array(_SHARES)), 1).astype(int))
 
-    blocks = resampling.units(frames, lagtime)
+    blocks = resampling.blocks(frames, lagtime)
     if len(blocks) < 2:
         resampling = replace(resampling, n_samples=0)
     multiplicities = resampling.multiplicities(blocks)
@@ -326,7 +326,7 @@ class Prediction(Section):
     test: ChapmanKolmogorovResult | None = None
 
     def measure(self) -> None:
-        n_sets = len(self.context[Sets].sets or ())
+        n_sets = len(self.context[Macrostates].sets or ())
         if n_sets > 1 and not self.context.on_barrier and delay_choice(self.fit) is not None:
             test = projected_test(self.fit, n_sets, self.context.options.resampling, self.time)
             self.test = test if len(test.lagtimes) > 1 else None

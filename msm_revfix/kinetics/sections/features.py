@@ -11,9 +11,9 @@ from msm_revfix.core.printing import Table, listed, printable, rounded
 from msm_revfix.core.units import literal_lines, shortened
 from msm_revfix.kinetics.partition import Partition
 from msm_revfix.kinetics.section import Section
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.msm.chain import Chain
-from msm_revfix.report.axes import set_colour, set_key
+from msm_revfix.report.axes import macrostate_colour, macrostate_key
 from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.states.feature_sample import FeatureSample
 
@@ -54,7 +54,7 @@ class TellingFeatures(Section):
 
     def measure(self) -> None:
         sample = self.data.clustering and self.data.clustering.sample
-        self._sets = self.context[Sets].sets
+        self._sets = self.context[Macrostates].sets
         self._found: list[TellingFeature] = []
         self.separations: dict[int, np.ndarray] = {}
         if sample and self._sets:
@@ -196,7 +196,7 @@ def _picture(features: list[TellingFeature]) -> Picture:
             ax = figure.add_subplot(n_rows, min(len(shown), 2), k)
             _draw_densities(feature, ax)
         figure.supylabel("probability density", size=9, x=0.01)
-        set_key(ax, np.flatnonzero(np.isfinite(shown[0].means)).tolist(), "set")
+        macrostate_key(ax, np.flatnonzero(np.isfinite(shown[0].means)).tolist(), "set")
 
     description = "The features that best tell the macrostates apart"
     return Picture("features", description, draw, numbers, (4.6, height))
@@ -205,7 +205,7 @@ def _picture(features: list[TellingFeature]) -> Picture:
 def _draw_densities(feature: TellingFeature, ax: Any) -> None:
     centres = (feature.edges[1:] + feature.edges[:-1]) / 2
     for k, density in enumerate(feature.densities):
-        ax.plot(centres, density, color=set_colour(k), lw=1.3)
+        ax.plot(centres, density, color=macrostate_colour(k), lw=1.3)
     lines = fill(shortened(printable(feature.name), 50), 28, max_lines=2, placeholder="…")
     ax.set_xlabel(literal_lines(lines), size=8)
     ax.set(yticks=[], ylim=(0, None))

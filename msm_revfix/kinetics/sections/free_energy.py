@@ -14,7 +14,7 @@ from msm_revfix.kinetics.charts import StateCharts
 from msm_revfix.kinetics.energies import free_energies
 from msm_revfix.kinetics.maps import Maps, slow_plane
 from msm_revfix.kinetics.section import Section
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.report.blocks import Note, Part, Row
 from msm_revfix.tables.matrix_text import csv_bytes
 
@@ -33,7 +33,7 @@ class FreeEnergy(Section):
 
     def measure(self) -> None:
         self.energies = free_energies(self.model, temperature=self.context.options.temperature)
-        self._sets = sets = self.context[Sets].sets
+        self._sets = sets = self.context[Macrostates].sets
         values, right = self.chain.slow(_MOST_PROCESSES + 1)
         # A process is drawn if the macrostates rest on it, or if it outlasts the lag.
         behind_sets = np.arange(len(values)) < len(sets or ())

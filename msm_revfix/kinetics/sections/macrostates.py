@@ -11,13 +11,13 @@ from msm_revfix.core.messages import option
 from msm_revfix.core.printing import Table, percent, rounded
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.kinetics.bootstrap.measuring import Quantities
-from msm_revfix.kinetics.bootstrap.quantities import of_sets
+from msm_revfix.kinetics.bootstrap.quantities import of_macrostates
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.energies import thermal_energy
 from msm_revfix.kinetics.macrostates import MetastableSets, cells, metastable_sets, passage_frames
-from msm_revfix.kinetics.partition import MOST_SETS, cores_of, require_enough_states
+from msm_revfix.kinetics.partition import MOST_MACROSTATES, cores_of, require_enough_states
 from msm_revfix.kinetics.section import Section
-from msm_revfix.report.axes import draw_log_intervals, set_colour, set_key, time_axis
+from msm_revfix.report.axes import draw_log_intervals, macrostate_colour, macrostate_key, time_axis
 from msm_revfix.report.blocks import BARE, Columns, Folded, Note, Part, Picture, Row, network_size
 from msm_revfix.report.verdict import WIDTH
 
@@ -25,7 +25,7 @@ from msm_revfix.report.verdict import WIDTH
 _CHART_SIZE = (4.6, 2.8)
 
 
-class Sets(Section):
+class Macrostates(Section):
     """`sets` is None if the model is too small or too odd to have macrostates."""
 
     sets: MetastableSets | None = None
@@ -53,7 +53,7 @@ class Sets(Section):
         # then made, until one of them is a site on the receptor.
         ligand = self.data.ligand
         if not options.n_sets and ligand and ligand.membrane_labels:
-            most = min(self.model.n_states, MOST_SETS)
+            most = min(self.model.n_states, MOST_MACROSTATES)
             while len(sets) < most and not ligand.site_populations(self.chain, sets).any():
                 sets = find(len(sets) + 1)
         return sets
@@ -61,7 +61,7 @@ class Sets(Section):
     def quantities(self, lag: int) -> Quantities:
         if self.sets is None or lag != self.context.lag:
             return {}
-        return of_sets(self.sets, self._cores)
+        return of_macrostates(self.sets, self._cores)
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
         self._populations = _stacked(estimates.get("set_populations"))
@@ -148,7 +148,7 @@ class Sets(Section):
 
         def draw(ax: Any) -> None:
             value, low, high = 100 * self._populations
-            ax.bar(x, value, 0.6, color=list(map(set_colour, x)), alpha=0.8)
+            ax.bar(x, value, 0.6, color=list(map(macrostate_colour, x)), alpha=0.8)
             ax.vlines(x, low, high, color="0.1")
             ax.set(xlabel="set", ylabel="population (%)", xticks=x, xlim=(-0.7, len(x) - 0.3))
             ax.locator_params("y", nbins=5)
@@ -168,14 +168,14 @@ class Sets(Section):
 
         def draw(ax: Any) -> None:
             n_sets = sources.max() + 1
-            colours = list(map(set_colour, sources))
+            colours = list(map(macrostate_colour, sources))
             # The times to one target stand side by side, in the order of their sources.
             x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
             ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
             draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
             ax.set(xlabel="to set", xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
             time_axis(ax, "y", "passage time", sets.time_unit, times[0])
-            set_key(ax, sorted(set(sources)), "from set")
+            macrostate_key(ax, sorted(set(sources)), "from set")
 
         numbers = {"from set": sources, "to set": targets}
         numbers |= _csv_columns(f"passage time ({sets.time_unit})", *times)

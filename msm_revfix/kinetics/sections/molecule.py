@@ -15,14 +15,14 @@ from msm_revfix.core.units import literal
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.features import TellingFeatures
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.structures import Structures
 from msm_revfix.md.picture import Scene
 from msm_revfix.md.residues import residue_names
 from msm_revfix.md.structure_files import is_polymer
 from msm_revfix.md.structures import aligned
 from msm_revfix.md.topology import topology_from
-from msm_revfix.report.axes import set_colour
+from msm_revfix.report.axes import macrostate_colour
 from msm_revfix.report.blocks import Note, Part, Picture, Row
 
 # So many structures of a macrostate are superposed. They show its spread, and can be told apart.
@@ -42,7 +42,7 @@ class Molecule(Section):
     """Shows the macrostates as structures, if the states were made from MD files."""
 
     def applies(self) -> bool:
-        return self.data.md is not None and self.context[Sets].sets is not None
+        return self.data.md is not None and self.context[Macrostates].sets is not None
 
     @cached_property
     def ensemble(self) -> tuple[Any, np.ndarray] | None:
@@ -52,7 +52,7 @@ class Molecule(Section):
         population. It is None if the files would be needed and are gone.
         """
         data = self.data
-        sets = self.context[Sets].sets
+        sets = self.context[Macrostates].sets
         structures = self.context[Structures]
         assert data.md and data.clustering and sets
         if structures.samples:
@@ -111,7 +111,7 @@ class Molecule(Section):
         return {self._residues[name]: name for name in best if found[name] > found[best[0]] / 2}
 
     def parts(self) -> Iterator[Part]:
-        sets = self.context[Sets].sets
+        sets = self.context[Macrostates].sets
         if self.ensemble is None or sets is None:
             return
         models, owners = self.ensemble
@@ -119,8 +119,8 @@ class Molecule(Section):
         scene = Scene(models, set().union(*marks.values()))
 
         def draw(k: int, ax: Any) -> None:
-            scene.draw(np.flatnonzero(owners == k).tolist(), marks[k], set_colour(k), ax)
-            ax.set_title(f"set {k}: {percent(sets.populations[k])}", color=set_colour(k))
+            scene.draw(np.flatnonzero(owners == k).tolist(), marks[k], macrostate_colour(k), ax)
+            ax.set_title(f"set {k}: {percent(sets.populations[k])}", color=macrostate_colour(k))
 
         pictures = [
             Picture(

@@ -20,9 +20,9 @@ from msm_revfix.kinetics.partition import Partition
 from msm_revfix.kinetics.paths import TransitionPaths, draw_pathways, main_flow, paths_between
 from msm_revfix.kinetics.section import MANY_PASSAGES, Headline, Section, interval_span
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.timescales import Timescales
-from msm_revfix.kinetics.source_and_target import GivenEnds, Region, warnings_of
+from msm_revfix.kinetics.source_and_target import GivenRegions, Region, warnings_of
 from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.fit import Fit
@@ -76,7 +76,7 @@ class Pathways(Section):
 
     def measure(self) -> None:
         given = self.context.options.ends
-        self._sets = sets = self.context[Sets].sets
+        self._sets = sets = self.context[Macrostates].sets
         if sets is None:
             self.fault = _NO_MACROSTATES
             return
@@ -197,7 +197,7 @@ class Pathways(Section):
 
     def notes(self) -> list[str]:
         notes = self.paths.notes if self.paths else [self.fault]
-        return [note for note in notes if note not in self.context[Sets].notes()]
+        return [note for note in notes if note not in self.context[Macrostates].notes()]
 
     def printed(self) -> list[Any]:
         return [replace(self.paths, notes=[], counted=None)] if self.paths else []
@@ -234,13 +234,13 @@ def _is_recrossed(counted: CountedPassages) -> bool:
     return counted.n_forward >= MANY_PASSAGES and counted.high > _RECROSSED * counted.time
 
 
-def ends_on(data: DataRecord, ends: GivenEnds) -> GivenEnds:
+def regions_on(data: DataRecord, ends: GivenRegions) -> GivenRegions:
     """The source and the target, with what the data set knows of its features and its ligand."""
     return ends.on(data.feature, data.ligand)
 
 
 def find_paths(
-    ends: GivenEnds, chain: Chain, sets: Partition | None, time: FrameTime
+    ends: GivenRegions, chain: Chain, sets: Partition | None, time: FrameTime
 ) -> TransitionPaths:
     """The pathways that a study with this source and target would find, without error bars."""
     if sets is None:
@@ -260,7 +260,7 @@ def _paths(
 
 
 def other_paths(
-    ends: GivenEnds,
+    ends: GivenRegions,
     data: DataRecord,
     chain: Chain,
     sets: Partition | None,
@@ -272,7 +272,7 @@ def other_paths(
 
     With the `fit` behind the chain, they get their own resamples and their counted passages.
     """
-    paths = find_paths(ends_on(data, ends), chain, sets, time)
+    paths = find_paths(regions_on(data, ends), chain, sets, time)
     if fit is None:
         return paths
     with one_thread():
@@ -298,7 +298,7 @@ def pathways_picture(
     paths: TransitionPaths, data: DataRecord, chain: Chain, sets: Partition | None
 ) -> Picture:
     """With a ligand, each macrostate is captioned with the two residues that it touches most."""
-    contacts = data.ligand.set_contacts(chain, sets) if sets and data.ligand else {}
+    contacts = data.ligand.macrostate_contacts(chain, sets) if sets and data.ligand else {}
     captions = {name: " ".join(list(residues)[:2]) for name, residues in contacts.items()}
     draw = partial(draw_pathways, paths, sets.names if sets else [], captions)
     first, second = np.nonzero(paths.net_flux)

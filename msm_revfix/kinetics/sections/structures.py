@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.kinetics.sampled_frames import SampledFrames, sample_frames
+from msm_revfix.kinetics.sampled_frames import sample_frames
 from msm_revfix.kinetics.section import Section
-from msm_revfix.kinetics.sections.macrostates import Sets
+from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.md.structure_files import write_models
 from msm_revfix.md.structures import aligned
 from msm_revfix.report.blocks import Folded, Note, Part
@@ -29,7 +29,7 @@ class Structures(Section):
     def typical(self) -> list[Record]:
         """The frame at the centre of each macrostate's typical state."""
         found = self.data.clustering
-        sets = self.context[Sets].sets
+        sets = self.context[Macrostates].sets
         if found is None or sets is None:
             return []
         records = []
@@ -44,11 +44,11 @@ class Structures(Section):
         """The frames drawn from each macrostate, counted before any stride."""
         data = self.data
         options = self.context.options
-        sets = self.context[Sets].sets
+        sets = self.context[Macrostates].sets
         if not options.frames_per_set or sets is None:
             return []
         rng = np.random.default_rng(options.random_state)
-        drawn: SampledFrames = sample_frames(
+        drawn = sample_frames(
             self.model, data.dtrajs, sets, options.frames_per_set, random_state=rng
         )
         records = []

@@ -8,8 +8,8 @@ import numpy as np
 
 from msm_revfix.kinetics.partition import Partition
 from msm_revfix.kinetics.section import Section
-from msm_revfix.kinetics.sections.macrostates import Sets
-from msm_revfix.report.axes import set_colour, set_key, time_axis
+from msm_revfix.kinetics.sections.macrostates import Macrostates
+from msm_revfix.report.axes import macrostate_colour, macrostate_key, time_axis
 from msm_revfix.report.blocks import Part, Picture
 
 # The most rows and columns of cells. A row is then a few pixels high, and a column about one wide.
@@ -23,7 +23,7 @@ class Timeline(Section):
     """Each run is a row of cells, and each cell stands for a stretch of frames."""
 
     def parts(self) -> Iterator[Part]:
-        sets = self.context[Sets].sets
+        sets = self.context[Macrostates].sets
         if sets is None or len(sets) < 2:
             return
         runs = self.data.dtrajs
@@ -43,7 +43,7 @@ class Timeline(Section):
             from matplotlib.colors import ListedColormap, to_rgba_array
 
             numbers = list(range(len(sets)))
-            colours = to_rgba_array(["0.75", *map(set_colour, numbers)])
+            colours = to_rgba_array(["0.75", *map(macrostate_colour, numbers)])
             commonest = np.bincount(1 + cells[np.isfinite(cells)].astype(int)).argmax()
             colours[commonest, 3] = 0.35  # it is pale, so that short visits elsewhere stand out
             n_rows, n_columns = cells.shape
@@ -62,7 +62,7 @@ class Timeline(Section):
             ax.set_yticks(ticks, shown[ticks])
             ax.set_ylabel("run")
             time_axis(ax, "x", "time", self.time.unit, end)
-            set_key(ax, numbers, "set")
+            macrostate_key(ax, numbers, "set")
 
         text = (
             "A lasting change of colour is a transition, so this shows how often each was seen. "

@@ -350,9 +350,7 @@ class Timescales(Section):
             return []
         times = (found.before * self.time.value, found.after * self.time.value)
         keys = ("process", "before", "after", "corrected", "factor", "reason")
-        rows = zip(
-            found._numbers, *times, found.corrected, found.factors, found.reasons, strict=True
-        )
+        rows = zip(found._ranks, *times, found.corrected, found.factors, found.reasons, strict=True)
         return [dict(zip(keys, row, strict=True)) for row in sorted(rows)]
 
     @property

@@ -35,14 +35,14 @@ class DelayChoice:
     """The estimates of one connected set at any delay, and the delay that the data choose."""
 
     def __init__(self, estimator: TwoLagEstimator) -> None:
-        self.pencils = estimator
+        self.estimator = estimator
         self._frames = estimator.frames
         self._estimates: dict[int, TwoLagEstimate] = {}
 
     def at(self, delay: int) -> TwoLagEstimate:
         """The estimate from every frame. With a delay, its timescale is never below the floor."""
         if delay not in self._estimates:
-            estimate = self.pencils.estimate(delay)
+            estimate = self.estimator.estimate(delay)
             self._estimates[delay] = self._floored(estimate) if delay else estimate
         return self._estimates[delay]
 
@@ -55,11 +55,11 @@ class DelayChoice:
         """
         lowest = np.inf
         longest = min(_LONGEST_LAG * self._frames.typical_length, len(self._frames) / 4)
-        lag = self.pencils.lagtime
+        lag = self.estimator.lagtime
         while lag < int(longest):
             # The lag is made odd, because states that alternate look slow at any even lag.
             lag = int(min(2 * lag, longest)) | 1
-            correlation, error = self.pencils.plain_correlation(lag, self._step(lag))
+            correlation, error = self.estimator.plain_correlation(lag, self._step(lag))
             if not correlation > (SIGNIFICANT + _FLOOR_ERRORS) * error:
                 break
             least = min(correlation, 1) - _FLOOR_ERRORS * error
@@ -93,14 +93,14 @@ class DelayChoice:
         Delays whose slowest rate is unusable are left out. The grid ends with the runs, or where
         the delay passes half of the slowest timescale.
         """
-        longest = _LONGEST_LAG * self._frames.typical_length - self.pencils.lagtime
+        longest = _LONGEST_LAG * self._frames.typical_length - self.estimator.lagtime
         longest = min(longest, len(self._frames) / 4)
         grid = [self.at(0)]
         delay = 1
         while delay <= longest and (delay == 1 or 2 * delay * grid[-1].rate < 1):
             # Modes fade as the delay grows, so only one more is tried than the last delay kept.
             width = grid[-1].basis.shape[1] + 1 if len(grid) > 1 else None
-            estimate = self.pencils.estimate(delay, self._step(self.pencils.span(delay)), width)
+            estimate = self.estimator.estimate(delay, self._step(self.estimator.span(delay)), width)
             if estimate.usable[estimate.slowest]:
                 grid.append(self._floored(estimate))
             delay = (3 * delay + 1) // 2
@@ -124,7 +124,7 @@ class DelayChoice:
     @cached_property
     def delay(self) -> int:
         """The automatic delay. Where none can be measured, it is 1 if that brings in the floor."""
-        has_room = self._frames.runs.longest > self.pencils.lagtime + 1
+        has_room = self._frames.runs.longest > self.estimator.lagtime + 1
         return self.chosen.delay or int(self._plain_is_below_floor and has_room)
 
     @property

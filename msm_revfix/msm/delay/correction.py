@@ -118,7 +118,7 @@ def delay_choice(fit: Fit, k: int = 0) -> DelayChoice | None:
 def is_hidden(fit: Fit) -> bool:
     """Whether the slowest process differs from the first eigenvector of the plain model."""
     choice = delay_choice(fit)
-    return choice is not None and not leads(fit.plain.chain(), choice.pencils.modes[:, 1])
+    return choice is not None and not leads(fit.plain.chain(), choice.estimator.modes[:, 1])
 
 
 def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
@@ -131,7 +131,7 @@ def estimate_at(fit: Fit, delay: int, k: int = 0) -> TwoLagEstimate | None:
         return None
     lagtime = fit.settings.lagtime
     estimate = choice.at(delay)
-    plain_gaps = _gaps_of(fit.chain(k), choice.pencils.modes[:, 1:])
+    plain_gaps = _gaps_of(fit.chain(k), choice.estimator.modes[:, 1:])
     if estimate.relative_error > 0.5 and estimate.gaps(lagtime)[0] > plain_gaps[0] > 0:
         # A rate that cannot be told from zero is no reason to make the model faster.
         rates = np.r_[-np.log1p(-plain_gaps[0]) / lagtime, estimate.rates[1:]]
@@ -155,7 +155,7 @@ def _gaps_of(chain: Chain, functions: np.ndarray) -> np.ndarray:
 def corrected_populations(pi: np.ndarray, estimate: TwoLagEstimate) -> tuple[np.ndarray, bool]:
     """Reweight `pi` to the means of the usable processes, and say if those were within reach."""
     used = np.flatnonzero(estimate.usable & ~np.isnan(estimate.means))
-    return tilt(pi, estimate.basis[:, 1 + used], estimate.means[used])
+    return reweight_to_means(pi, estimate.basis[:, 1 + used], estimate.means[used])
 
 
 def _relaxes(fit: Fit, k: int) -> bool:
@@ -244,7 +244,7 @@ def _amplitudes(fit: Fit, k: int, chain: Chain, record: DelayCorrection) -> np.n
         return shares
     covariances = np.diag(sums) / sums[0, 0] - sums[0] * sums[:, 0] / sums[0, 0] ** 2
     found = covariances / np.maximum(values, 1e-3) ** (record.delay / chain.lagtime)
-    return np.where(record.corrected, np.clip(found[record._numbers], 0, 1), shares)
+    return np.where(record.corrected, np.clip(found[record._ranks], 0, 1), shares)
 
 
 def _with_corrected_populations(fit: Fit, chain: Chain, estimate: TwoLagEstimate) -> Chain:
@@ -368,7 +368,9 @@ def _warnings(fit: Fit, record: DelayCorrection, estimate: TwoLagEstimate | None
     return [DelayWarning(message, cause="populations", delay=record.delay)]
 
 
-def tilt(pi: np.ndarray, functions: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, bool]:
+def reweight_to_means(
+    pi: np.ndarray, functions: np.ndarray, means: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """Maximum-entropy reweighting of `pi`, so that `functions` have these `means`.
 
     It is `pi exp(functions @ a)`, normalised, so it stays positive and keeps the shape of each

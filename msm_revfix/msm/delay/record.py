@@ -56,20 +56,20 @@ class DelayCorrection(Tabulated):
         return np.divide(self.after, self.before, np.ones(len(self.before)), where=known)
 
     @property
-    def _numbers(self) -> list[int]:
+    def _ranks(self) -> list[int]:
         """The rank of each process in the model that was returned, where 1 is the slowest."""
         return (1 + np.argsort(np.argsort(-self.after, kind="stable"))).tolist()
 
     def _attributes(self) -> dict[str, Any]:
         return vars(self) | {
-            "processes": self._numbers,
+            "processes": self._ranks,
             "corrected": self.corrected,
             "factors": self.factors,
         }
 
     def _table(self) -> Table:
         outcomes = [f"no: {reason}" if reason else "yes" for reason in self.reasons]
-        rows = zip(self._numbers, self.before, self.after, self.factors, outcomes, strict=True)
+        rows = zip(self._ranks, self.before, self.after, self.factors, outcomes, strict=True)
         note = f"Timescales are in frames. A delay of {several(self.delay, 'frame')} moved "
         note += f"{percent(self.population_shift)} of the population."
         return Table(["process", "before", "after", "factor", "corrected"], sorted(rows), [note])
