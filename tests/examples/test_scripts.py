@@ -81,4 +81,5 @@ def test_the_benchmarks_fill_every_table_of_the_docs():
     output = subprocess.check_output([sys.executable, script, "--quick"], text=True)
     docs = "".join(page.read_text("utf-8") for page in EXAMPLES.parent.glob("docs/**/*.md"))
     marked = set(re.findall(r"<!-- (\S+) -->\n\|", docs))
+    marked -= {"molecules", "molecules-systems", "real-molecules"}  # they need public data
     assert len(marked) > 10 and marked <= set(re.findall(r"^(\S+)\n\n\|", output, re.M))
