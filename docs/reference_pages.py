@@ -14,29 +14,30 @@ from msm_revfix.cli.app import app as commands
 
 # The page that takes the public names of a subpackage, or of one module.
 TOPICS = {
-    "workflow": "Datasets and studies",
-    "dataset": "Datasets and studies",
+    "study": "Datasets and studies",
     "report": "Datasets and studies",
     "msm": "Estimators and models",
-    "analysis": "Analysis",
-    "sections.binding": "Analysis",
-    "sections.experiment": "Analysis",
-    "sections.structures": "Analysis",
-    "workflow.experiment": "Analysis",
-    "workflow.next_runs": "Analysis",
-    "workflow.systems": "Analysis",
-    "sections": "Validation",
-    "validation": "Validation",
-    "dataset.biased_runs": "Biased runs",
-    "workflow.profile": "Biased runs",
-    "likelihood": "Biased runs",
-    "msm.tram": "Biased runs",
-    "trajectories": "Features and states",
-    "io": "Files",
+    "kinetics": "Analysis",
+    "binding": "Analysis",
+    "observables": "Analysis",
+    "adaptive": "Analysis",
+    "comparison": "Analysis",
+    "study.matching": "Analysis",
+    "kinetics.sections": "Validation",
+    "kinetics.bootstrap": "Validation",
+    "kinetics.counted_passages": "Validation",
+    "kinetics.lag_choice": "Validation",
+    "biased": "Biased runs",
+    "md": "Features and states",
+    "states": "Features and states",
+    "simulation": "Features and states",
+    "binding.features": "Features and states",
+    "tables": "Files",
+    "msm.model_file": "Files",
     "nearest": "Matrices",
-    "chains": "Matrices",
-    "workflow.repair": "Matrices",
-    "runtime": "Errors and warnings",
+    "core.chains": "Matrices",
+    "msm.repair": "Matrices",
+    "core": "Errors and warnings",
     "msm.fit_warnings": "Errors and warnings",
 }
 # These open their pages, and the other names follow in alphabetical order.
@@ -63,7 +64,7 @@ def pages():
     entries = defaultdict(list)
     for name in dict.fromkeys([*LEADING, *sorted(msm_revfix.__all__, key=str.lower)]):
         thing = getattr(msm_revfix, name)
-        path = thing.__module__.split(".")[1:3] or ["runtime"]  # errors name the package alone
+        path = thing.__module__.split(".")[1:3] or ["core"]  # errors name the package alone
         topic = TOPICS.get(".".join(path)) or TOPICS[path[0]]
         entries[topic].append(entry(name, thing))
     preface = "The examples assume `import msm_revfix as mr` and `import numpy as np`."

@@ -118,6 +118,10 @@ class NextRuns(Tabulated):
         columns = {"state": self.states, "reason": self.reasons}
         return write_restarts(Path(folder), self._data, self.frames, columns, overwrite)
 
+    def _in_words(self, interval: tuple[float, float]) -> str:
+        low, high = (show_time(end, self.time_unit, rounded) for end in interval)
+        return f"{low} or more" if interval[1] == np.inf else f"{low} to {high}"
+
     def _table(self) -> Table:
         rows = []
         for k, (number, row) in enumerate(self.frames[:_SHOWN].tolist()):
@@ -128,10 +132,7 @@ class NextRuns(Tabulated):
         if len(self.frames) > _SHOWN:
             notes.append(f"The first {_SHOWN} of {len(self.frames):,} runs are shown.")
         if not np.isnan(self.value):
-            now, then = (
-                " to ".join(show_time(end, self.time_unit, rounded) for end in ends)
-                for ends in (self.interval, self.expected_interval)
-            )
+            now, then = map(self._in_words, (self.interval, self.expected_interval))
             figure = "the time to bind" if self.aim == _BOTH_RATES else self.aim
             notes.append(
                 f"The 95% interval of {figure} is {now}. After "
