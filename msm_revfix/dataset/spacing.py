@@ -1,13 +1,12 @@
 """Files that were saved at different intervals, thinned so that a lag is one time in all."""
 
-import math
 from dataclasses import replace
 
 from msm_revfix.core.parts import Stretch
 from msm_revfix.core.printing import listed
 from msm_revfix.dataset.recipe import EARLIER
 from msm_revfix.dataset.record import DataRecord
-from msm_revfix.tables.feature_files import SAME_SPACING, spacing_warnings
+from msm_revfix.tables.feature_files import same_spacing, spacing_warnings
 
 
 def at_one_spacing(
@@ -21,12 +20,12 @@ def at_one_spacing(
     if not spacings:
         return data
     widest = earlier or max(spacing for _, spacing in spacings)
-    finer = [(file, spacing) for file, spacing in spacings if not _same(spacing, widest)]
+    finer = [(file, spacing) for file, spacing in spacings if not same_spacing(spacing, widest)]
     if not finer:
         return data
     steps = {file: max(round(widest / spacing), 1) for file, spacing in spacings}
     by_run = [{steps.get(stretch.file, 0) for stretch in run} for run in data.origins]
-    divides = all(_same(steps[file] * spacing, widest) for file, spacing in spacings)
+    divides = all(same_spacing(steps[file] * spacing, widest) for file, spacing in spacings)
     if not divides or any(len(own) > 1 or 0 in own for own in by_run):
         known = [(EARLIER, earlier)] if earlier else []
         return data.with_remarks([], spacing_warnings(known + spacings))
@@ -36,7 +35,9 @@ def at_one_spacing(
     if earlier is None and data.time_unit != "frames":
         # The frame time is that of the file whose stamps agree with it, or else of the first.
         given = (data.time.picoseconds or 0) / data.stride
-        file = next((file for file, spacing in spacings if _same(spacing, given)), spacings[0][0])
+        file = next(
+            (file for file, spacing in spacings if same_spacing(spacing, given)), spacings[0][0]
+        )
         data = replace(data, time=replace(data.time, value=data.frame_time * steps[file]))
         note += f" The frame time is taken to be that of {file}, and becomes {data.time.show(1)}."
     if "spacing" in data.details:
@@ -64,7 +65,3 @@ def _every(step: int, run: list[Stretch]) -> list[Stretch]:
         kept.append(replace(stretch, frames=stretch.frames[-n_before % step :: step]))
         n_before += len(stretch.frames)
     return kept
-
-
-def _same(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=SAME_SPACING)

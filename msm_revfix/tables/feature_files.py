@@ -26,7 +26,7 @@ from msm_revfix.tables.tables import ArrayTable, Columns, FrameTable, LoadedColu
 # Among the periodic columns, this word stands for every feature.
 ALL = "all"
 # Time steps within this relative difference count as equal, as times are printed with few digits.
-SAME_SPACING = 0.02
+_SAME_SPACING = 0.02
 # The most features that a message lists, so that it stays short.
 _MOST_NAMED = 8
 # An angle that is not wrapped is unlikely to be more turns than this from zero.
@@ -280,11 +280,16 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
     return turn
 
 
+def same_spacing(first: float, second: float) -> bool:
+    """Whether two times between frames are the same, as far as printed time stamps can tell."""
+    return math.isclose(first, second, rel_tol=_SAME_SPACING)
+
+
 def spacing_warnings(spacings: list[tuple[str, float]]) -> list[InputWarning]:
     """Warn if the times between frames differ. Each is given after its file."""
     for path, spacing in spacings:
         first_path, first = spacings[0]
-        if not math.isclose(spacing, first, rel_tol=SAME_SPACING):
+        if not same_spacing(spacing, first):
             where = "another part of it" if path == first_path else path
             text = (
                 f"The time between frames is {first:g} in {first_path}, but {spacing:g} in "
