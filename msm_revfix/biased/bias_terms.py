@@ -57,13 +57,9 @@ class Term:
         return " ".join(parts).removeprefix("+ ")
 
 
-def is_colvars(table: FrameTable) -> bool:
-    return table.dialect is not None and table.dialect.program == COLVARS
-
-
 def bias_terms(table: FrameTable) -> list[Term]:
     """Every bias that the columns show."""
-    if table.dialect and is_colvars(table):
+    if table.dialect and table.program == COLVARS:
         own = {table.names[k]: k for k in table.dialect.biases}
         terms = [Term(name, Kind.FIXED, {k: 1}) for name, k in own.items() if name.startswith("E_")]
         return terms + [Term(name, kind, {}) for name in own if (kind := _kind(_COLVARS, [name]))]
@@ -80,8 +76,8 @@ def bias_terms(table: FrameTable) -> list[Term]:
 
 def restraint_settings(table: FrameTable) -> list[int]:
     """The columns that hold the centre or the force constant of a restraint."""
-    is_meant = table.dialect.biases if table.dialect else range(len(table.names))
-    return [k for k in is_meant if _SETTING.fullmatch(table.names[k])]
+    candidates = table.dialect.biases if table.dialect else range(len(table.names))
+    return [k for k in candidates if _SETTING.fullmatch(table.names[k])]
 
 
 def _kind(meanings: dict[str, Kind], names: list[str]) -> Kind | None:

@@ -67,12 +67,9 @@ class MbarSolution(Solution):
     _windows: "_Windows"
     _point: "_Iterate"
 
-    def _ensembles(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.free_energies)), self._windows.lengths)
-
     def _through_free_energies(self, blocks: FrameBlocks, binned: BinnedWeights) -> np.ndarray:
         block_gradients = []
-        bin_gradients = np.zeros((len(self.free_energies), binned.n_bins))
+        bin_gradients = np.zeros((len(self.lengths), binned.n_bins))
         for k, frames, near, shares, _ in self._windows.shares(self._point.y):
             bin_gradients[near] += binned.ensemble_shares(shares, frames)
             shares[near == k] -= 1
@@ -104,7 +101,8 @@ def solve_mbar(
         floor: gives a lower bound on each window's bias at the frames of one, which saves asking
             for those that lie far off.
     """
-    windows = _Windows(bias, np.asarray(lengths, dtype=np.int64), floor)
+    lengths = np.asarray(lengths, dtype=np.int64)
+    windows = _Windows(bias, lengths, floor)
     point = _Iterate(windows, windows.first_guess)
     for n_iter in count():
         step = -point.solve(point.gradient, damping=np.abs(point.gradient) / _REACH)
@@ -114,13 +112,13 @@ def solve_mbar(
         point = _descend(windows, point, step)
         if watch:
             watch(error)
-    energies = point.y - np.log(windows.lengths)
+    energies = point.y - np.log(lengths)
     return MbarSolution(
         log_weights=point.log_weights - logsumexp(point.log_weights),
+        lengths=lengths,
         converged=error <= tol,
-        n_iter=n_iter,
         free_energies=energies - energies[0],
-        overlap=csr_from_dense(point.shared / windows.lengths[:, None]),
+        overlap=csr_from_dense(point.shared / lengths[:, None]),
         _windows=windows,
         _point=point,
     )
@@ -177,7 +175,8 @@ class _Windows:
         self.lengths = lengths
         self.own_bias = []
         # The least and the mean of `b_l - b_k` at the frames of `k`, in row `k` and column `l`.
-        self._least, means = np.empty((2, len(lengths), len(lengths)))
+        self._least = np.empty((len(lengths), len(lengths)))
+        means = np.empty_like(self._least)
         for k, length in enumerate(lengths):
             own = checked_bias(bias, k, np.array([k]))[0]
             check_own_bias(own, k)
@@ -239,7 +238,8 @@ class _Iterate:
         self.y = y
         self.value = 0.0
         self.log_weights = np.empty(windows.lengths.sum())
-        self.shared, taken = np.zeros((2, len(y), len(y)))
+        self.shared = np.zeros((len(y), len(y)))
+        taken = np.zeros_like(self.shared)  # Row `k` has each window's shares of the frames of `k`.
         for k, frames, near, shares, log_sums in windows.shares(y):
             self.value += (log_sums + windows.own_bias[k]).sum()
             self.log_weights[frames] = -log_sums - y[k]

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.biased.bias_checks import apart_warnings, fixed_bias_warnings
-from msm_revfix.biased.bias_terms import Kind, Term, choose_bias, is_colvars
+from msm_revfix.biased.bias_terms import Kind, Term, choose_bias
 from msm_revfix.biased.series_files import BiasedFrames, Run, SeriesSource, read_series, whole_runs
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.core.printing import listed
 from msm_revfix.md.topology import is_path
+from msm_revfix.tables.dialects import COLVARS
 from msm_revfix.tables.feature_files import ColumnChoice
 
 # The most columns that are read only to test a fixed bias against them. Each costs memory.
@@ -72,6 +73,7 @@ def read_plumed(
     choice: ColumnChoice,
     asked: list[str] | None,
     discard: float,
+    unit: str,
     kt: float,
     is_unit_given: bool,
 ) -> tuple[BiasedFrames, str, np.ndarray]:
@@ -89,7 +91,7 @@ def read_plumed(
             raise InputError(fault, argument=argument)
         doubts.append(fault)
 
-    if is_colvars(first.table) and not is_unit_given:
+    if first.table.program == COLVARS and not is_unit_given:
         object_to(
             "Colvars prints energies in the unit of its engine: kcal/mol under NAMD, and kJ/mol "
             f"under GROMACS. Say which with {option('bias_unit')}.",
@@ -123,6 +125,12 @@ def read_plumed(
         apart = [] if is_adaptive else apart_warnings(found.arrays, found.periods)
         found.warnings += apart or first.fixed_bias_warnings(runs, kt)
     formula = listed(list(dict.fromkeys(file.formula for file in given)), 3)
+    note = f"The bias is {formula}, in {unit}"
+    if not is_unit_given:
+        note += f", as is usual in PLUMED; {option('bias_unit')} changes that"
+    if asked is None and any(len(file.terms) > 1 for file in given):
+        note += f". {option('bias')} chooses other columns"
+    found.notes.insert(0, f"{note}.")
     return found, formula, np.concatenate([run.extra[_TOTAL] for run in runs]) / kt
 
 

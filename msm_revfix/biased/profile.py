@@ -224,12 +224,7 @@ def free_energy_profile(
     notes = list(runs.notes)
     if len(names) == 1 and not linkage.gaps:
         notes += _holes(names[0], edges[0], effective)
-    n_thin = int(np.count_nonzero((effective > 0) & (effective < _THIN)))
-    if n_thin:
-        notes.append(
-            f"Fewer than {_THIN} effective frames lie in {several(n_thin, 'bin')}, whose values "
-            "and error bars are rough."
-        )
+    notes += _thin_bins(effective)
     return FreeEnergyProfile(
         names=names,
         centres=_middles(edges[0]) if len(edges) == 1 else list(map(_middles, edges)),
@@ -247,14 +242,15 @@ def free_energy_profile(
         _marks=list(map(_within, marks, periods, edges)),
         _n_frames=len(frames),
         _n_effective_frames=runs.effective_frames,
-        _inputs=list(map(os.path.realpath, runs._frames.inputs)),
+        _inputs=runs._frames.inputs,
     )
 
 
 def _chosen_columns(runs: BiasedRuns, columns: Any) -> list[int]:
     """The coordinates that are asked for, by their number in the files or by their name."""
     place = {str(column + 1): k for k, column in enumerate(runs._frames.kept)}
-    place |= {spell(n): k for spell in (str.casefold, str) for k, n in enumerate(runs.names)}
+    place |= {name.casefold(): k for k, name in enumerate(runs.names)}
+    place |= {name: k for k, name in enumerate(runs.names)}  # The exact spelling counts first.
     asked = [] if columns is None else column_list(columns, "columns")
     found = [place.get(name, place.get(name.casefold(), -1)) for name in asked]
     chosen = list(dict.fromkeys(found or runs._frames.shown))
@@ -350,6 +346,17 @@ def _bins_beyond_gaps(runs: BiasedRuns, labels: np.ndarray, lowest: int) -> np.n
         return labels[:0]
     piece = np.repeat(pieces, runs._reweighting.lengths)
     return labels[(piece != np.bincount(piece[labels == lowest]).argmax()) & (labels >= 0)]
+
+
+def _thin_bins(effective: np.ndarray) -> list[str]:
+    """A note on the bins that hold few effective frames, if there are any."""
+    n_thin = np.count_nonzero((effective > 0) & (effective < _THIN))
+    if not n_thin:
+        return []
+    return [
+        f"Fewer than {_THIN} effective frames lie in {several(int(n_thin), 'bin')}, whose values "
+        "and error bars are rough."
+    ]
 
 
 def _holes(name: str, edges: np.ndarray, effective: np.ndarray) -> list[str]:

@@ -140,7 +140,7 @@ class _SampledWindows:
         offsets = [sample[:, column] - centre for sample, centre in pairs]
         if any((np.abs(x) > 1.5 * turn).any() for x in offsets):
             return offsets
-        return [wrapped(x, np.array(turn)) for x in offsets]
+        return [wrapped(x, turn) for x in offsets]
 
     def _near(self, centres: np.ndarray, constants: np.ndarray) -> dict[int, float]:
         """The candidates for one coordinate, each with its usual distance from the centres."""

@@ -34,7 +34,7 @@ _FALSE_ALARM = 0.0002
 def log_populations(log_weights: np.ndarray, bins: np.ndarray, n_bins: int) -> np.ndarray:
     """The log of each bin's share of the weight, or -inf. A frame in bin -1 is left out."""
     sums = log_sums(log_weights, bins, n_bins)
-    return sums - logsumexp(sums) if np.isfinite(sums).any() else sums
+    return sums - logsumexp(sums)
 
 
 def log_sums(values: np.ndarray, bins: np.ndarray, n_bins: int) -> np.ndarray:
@@ -62,7 +62,7 @@ def block_counts(independent_frames: np.ndarray) -> np.ndarray:
 
 
 class FrameBlocks:
-    """The frames of each window, cut into blocks of nearly equal length.
+    """The frames of each window, laid end to end and cut into blocks of nearly equal length.
 
     A window gets at least two blocks, since one alone shows no spread, and at most one a frame.
 
@@ -71,19 +71,16 @@ class FrameBlocks:
         n: the number of blocks in all windows.
     """
 
-    def __init__(self, windows: np.ndarray, n_blocks: ArrayLike) -> None:
-        lengths = np.bincount(windows, minlength=np.size(n_blocks))
+    def __init__(self, lengths: np.ndarray, n_blocks: ArrayLike) -> None:
         counts = np.clip(n_blocks, 2, lengths)
         self._bounds = np.r_[0, np.cumsum(counts)]
         self.n = self._bounds[-1]
-        rank = np.empty(len(windows), dtype=np.int64)  # Each frame's place within its window.
-        rank[np.argsort(windows, kind="stable")] = np.arange(len(windows))
-        rank -= (np.cumsum(lengths) - lengths)[windows]
-        self.labels = self._bounds[windows] + rank * counts[windows] // lengths[windows]
+        windows = zip(self._bounds, counts, lengths, strict=False)
+        self.labels = np.concatenate([first + np.arange(n) * k // n for first, k, n in windows])
 
     def standardise(self, derivatives: np.ndarray) -> np.ndarray:
         """Centre and scale, in place, an array with a row for each block."""
-        sizes = np.bincount(self.labels, minlength=self.n)
+        sizes = np.bincount(self.labels)
         for start, stop in pairwise(self._bounds):
             rows = derivatives[start:stop]
             size = sizes[start:stop]
@@ -105,7 +102,7 @@ class BinnedWeights:
         self.n_bins = n_bins
         self.bins = np.maximum(bins, 0)
         self._filled = np.isfinite(sums)
-        self._populations = np.exp(log_populations(sums, np.arange(n_bins), n_bins))
+        self._populations = np.exp(sums - logsumexp(sums))
         used = (bins >= 0) & (log_weights > -np.inf)
         self.shares = np.zeros(len(bins))
         self.shares[used] = np.exp(log_weights[used] - sums[bins[used]])
@@ -137,12 +134,13 @@ class Solution:
 
     Attributes:
         log_weights: the log of each frame's weight. The weights sum to 1.
-        converged, n_iter: whether Newton's method met its tolerance, and in how many steps.
+        lengths: the frames of each ensemble, which follow one another.
+        converged: whether Newton's method met its tolerance.
     """
 
     log_weights: np.ndarray
+    lengths: np.ndarray
     converged: bool
-    n_iter: int
 
     def log_populations(self, bins: np.ndarray, n_bins: int) -> np.ndarray:
         """The log of each bin's unbiased population. A frame in bin -1 is left out."""
@@ -153,15 +151,11 @@ class Solution:
 
         A block acts directly, by the weight of its frames, and through the free energies.
         """
-        blocks = FrameBlocks(self._ensembles(), n_blocks)
+        blocks = FrameBlocks(self.lengths, n_blocks)
         binned = BinnedWeights(self.log_weights, bins, n_bins)
         derivatives = self._through_free_energies(blocks, binned)
         derivatives += binned.block_shares(blocks)
         return blocks.standardise(binned.normalise(derivatives))
-
-    def _ensembles(self) -> np.ndarray:
-        """The ensemble that each frame was sampled in."""
-        raise NotImplementedError
 
     def _through_free_energies(self, blocks: FrameBlocks, binned: BinnedWeights) -> np.ndarray:
         """How each block changes the log weight of each bin, by moving the free energies."""
@@ -185,7 +179,7 @@ class Reweighting:
     @property
     def n_effective_frames(self) -> float:
         """The `effective_frames` of all frames together."""
-        one_bin = np.zeros(len(self.log_weights), dtype=int)
+        one_bin = np.zeros_like(self.log_weights, int)
         return float(effective_frames(self.log_weights, one_bin, 1)[0])
 
     def response(self, bins: np.ndarray, n_bins: int) -> np.ndarray:
@@ -196,7 +190,7 @@ class Reweighting:
         """
         if self.solution is not None:
             return self.solution.response(bins, n_bins, self.n_blocks)
-        blocks = FrameBlocks(np.repeat(np.arange(len(self.lengths)), self.lengths), self.n_blocks)
+        blocks = FrameBlocks(self.lengths, self.n_blocks)
         binned = BinnedWeights(self.log_weights, bins, n_bins)
         return binned.normalise(binned.block_shares(blocks)) * np.sqrt(blocks.n / (blocks.n - 1))
 

@@ -1,6 +1,6 @@
 """Umbrella windows and PLUMED runs, with the weight that each frame has without the bias."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -17,7 +17,7 @@ from msm_revfix.biased.sampling_checks import (
     inefficiency,
 )
 from msm_revfix.biased.series_files import BiasedFrames
-from msm_revfix.biased.umbrella_checks import Linkage, window_warnings
+from msm_revfix.biased.umbrella_checks import NO_WINDOWS, Linkage, window_warnings
 from msm_revfix.biased.umbrellas import Umbrellas
 from msm_revfix.biased.window_input import WindowReader
 from msm_revfix.core.chains.checks import one_of, positive_number
@@ -64,7 +64,7 @@ class BiasedRuns(Tabulated):
     _reweighting: Reweighting
     _frames: BiasedFrames
     _umbrellas: Umbrellas | None = None
-    _linkage: Linkage = field(default_factory=Linkage)
+    _linkage: Linkage = NO_WINDOWS
 
     @property
     def weights(self) -> list[np.ndarray]:
@@ -196,15 +196,8 @@ class BiasedRuns(Tabulated):
         asked = None if bias is None else column_list(bias, "bias")
         kt = _thermal_energy(unit, temperature)
         found, formula, log_weights = read_plumed(
-            files, choice, asked, _fraction(discard), kt, bool(bias_unit)
+            files, choice, asked, _fraction(discard), unit, kt, bool(bias_unit)
         )
-        note = f"The bias is {formula}, in {unit}"
-        note += (
-            "." if bias_unit else f", as is usual in PLUMED; {option('bias_unit')} changes that."
-        )
-        if bias is None and " + " in formula:
-            note += f" {option('bias')} chooses other columns."
-        found.notes.insert(0, note)
         description = f"{several(len(found.arrays), 'biased run')}, weighted by {formula}"
         with one_thread():
             return cls._of(found, description, unit, kt, log_weights - logsumexp(log_weights))

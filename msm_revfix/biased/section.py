@@ -18,9 +18,10 @@ from msm_revfix.kinetics.bootstrap.projection import FixedProjection
 from msm_revfix.kinetics.bootstrap.resampling import Resampling, frames_behind
 from msm_revfix.kinetics.section import Section
 from msm_revfix.msm.barrier_starts import ACCURACY, descents, squared_steps
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import count
 from msm_revfix.msm.fit import Fit
-from msm_revfix.report.verdict import Check
+from msm_revfix.report.verdict import Check, level_of
 
 # A pair of states contradicts `pi` if it is off by so many kT beyond its binomial interval.
 _PAIR_EXCESS = 1.0
@@ -97,14 +98,13 @@ def _few_descents(fit: Fit) -> list[Check]:
 
 def _source(equilibrium: Equilibrium) -> Check:
     """Say where `pi` comes from, and whether the biased runs determine it everywhere."""
-    level = "pass"
+    share = equilibrium.merged_share + equilibrium.filled_share
+    level = level_of(share, _MERGED)
     text = f"The stationary distribution is from {equilibrium.description}."
     if not equilibrium.is_linked:
         level = "fail"
         text += " They do not all overlap, so it is not determined: add the missing windows."
-    share = equilibrium.merged_share + equilibrium.filled_share
     if share > _MERGED[0]:
-        level = "caution" if equilibrium.is_linked and share <= _MERGED[1] else "fail"
         text += (
             f" But {percent(share)} of the unbiased frames lie where no biased run went, so the "
             "population there is in doubt: extend the biased runs to that region."
@@ -246,6 +246,16 @@ class _Disagreement:
         return sum(abs(self.excess) > limit for limit in limits)
 
 
+def _regions(chain: Chain) -> list[np.ndarray]:
+    """A weight for each state in each of `_REGIONS`.
+
+    The sides are where the slowest eigenvector has one sign, and the barrier is where it changes.
+    """
+    slowest = chain.slow(2, ACCURACY)[1][:, 1]
+    smaller, larger = sorted((chain.pi * (sign * slowest > 0) for sign in (1, -1)), key=np.sum)
+    return [larger, smaller, squared_steps(scale_rows(chain.matrix, chain.pi), slowest)]
+
+
 def _disagreements(fit: Fit, resampling: Resampling) -> list[_Disagreement]:
     """Compare the regions by one Newton step from the prescribed `pi` towards the reversible MLE.
 
@@ -266,15 +276,11 @@ def _disagreements(fit: Fit, resampling: Resampling) -> list[_Disagreement]:
     weights = csr_array((counts * back * (1 - back) * (i != j), (i, j)), (n, n))
     weights = weights + weights.T
 
-    # A region is a weight for each state. The barrier is where the slowest process changes.
-    slowest = chain.slow(2, ACCURACY)[1][:, 1]
-    barrier = squared_steps(scale_rows(chain.matrix, chain.pi), slowest)
-    sides = sorted((chain.pi * (sign * slowest > 0) for sign in (1, -1)), key=np.sum)[::-1]
-    regions = [*sides, barrier]
+    regions = _regions(chain)
 
     # Only the states that transitions link to the barrier can be compared.
     parts = connected_components(weights > _LINK, directed=False)[1]
-    is_inside = parts == np.bincount(parts, barrier).argmax()
+    is_inside = parts == np.bincount(parts, regions[_BARRIER]).argmax()
     inside = np.flatnonzero(is_inside)
     if len(inside) < 2 or len(blocks) < 2:
         return []
@@ -300,6 +306,6 @@ def _disagreements(fit: Fit, resampling: Resampling) -> list[_Disagreement]:
         if high == _BARRIER:
             difference = contrast @ np.log(chain.pi)
         else:
-            difference = np.log(sides[0].sum() / sides[1].sum())
+            difference = np.log(regions[low].sum() / regions[high].sum())
         found.append(_Disagreement(low, high, difference, counts @ scores, sqrt(variance)))
     return found

@@ -228,10 +228,14 @@ def _kept_rows(rows: Rows, is_kept: np.ndarray) -> Rows:
 
 def whole_runs(pieces: Sequence[Run], discard: float) -> list[Run]:
     """Join each run with its restarts, and leave out the fraction `discard` at its start."""
-    starts = [k for k in range(len(pieces)) if k == 0 or not pieces[k].continues(pieces[k - 1])]
+    groups: list[list[Run]] = []
+    for piece in pieces:
+        if groups and piece.continues(groups[-1][-1]):
+            groups[-1].append(piece)
+        else:
+            groups.append([piece])
     runs = []
-    for start, stop in pairwise([*starts, len(pieces)]):
-        run = Run.joined(pieces[start:stop])
+    for run in map(Run.joined, groups):
         n = len(run.values)
         runs.append(run.only(np.arange(n) >= int(discard * n)))
     return runs
@@ -327,7 +331,7 @@ class BiasedFrames:
         notes = [note for one in series for note in one.notes]
         self.period_notes = shared.notes
         self.notes = shared.notes + notes[:_MOST_NOTES]
-        if notes[_MOST_NOTES:]:
+        if len(notes) > _MOST_NOTES:
             self.notes.append(
                 f"{len(notes) - _MOST_NOTES:,} more such notes on reading are left out."
             )

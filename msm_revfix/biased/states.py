@@ -81,8 +81,7 @@ class BiasedInput:
 
     def added_to(self, data: DataRecord, dtrajs: list[np.ndarray]) -> DataRecord:
         """The data with the stationary distribution from these runs, given their labels."""
-        with one_thread():
-            return _with_equilibrium(data, self.runs, dtrajs)
+        return _with_equilibrium(data, self.runs, dtrajs)
 
     def _matching_columns(self, table: FeatureTable) -> list[int]:
         """Where the features of `table` stand in the biased runs. Without names, order decides."""
@@ -113,6 +112,7 @@ class BiasedInput:
         )
 
 
+@one_thread()
 def _with_equilibrium(data: DataRecord, biased: BiasedRuns, dtrajs: list[np.ndarray]) -> DataRecord:
     """The data with the `pi` from both kinds of run. `dtrajs` has the labels of the biased ones.
 

@@ -71,7 +71,11 @@ class TRAM(msm.TRAM):
         if model is not None:
             dataset.check_against_model(model)
         frames = _Samples(dataset)
-        y, v = (self._first_guess(frames), None) if model is None else _resume(frames.cells, model)
+        if model is None:
+            y = self._first_guess(frames)
+            v = None
+        else:
+            y, v = _resume(frames.cells, model)
         with TRAMCallback(
             self.progress, self.maxiter, self.log_likelihoods, self.energy_increments
         ) as report:
@@ -177,7 +181,7 @@ class _Samples:
         return {k: np.hstack(parts.pop(k)) for k in list(parts)}
 
     def model(self, point: Point) -> msm.TRAMModel:
-        """deeptime's model at this point. A state that an ensemble missed is absorbing in it."""
+        """deeptime's model at this point."""
         cells = self.cells
         dataset = self.dataset
         shape = (dataset.n_therm_states, dataset.n_markov_states)
@@ -187,13 +191,9 @@ class _Samples:
         visited = (cells.ensemble, cells.state)
         log_multipliers[visited] = np.log(point.v)
         log_counts[visited] = point.y + logsumexp(point.log_weights)
-        matrices = np.tile(np.eye(shape[1]), (shape[0], 1, 1))
-        matrices[cells.ensemble, cells.state, cells.state] = 0
-        rows, columns, moves = find(point.transition_matrix())
-        matrices[cells.ensemble[rows], cells.state[rows], cells.state[columns]] = moves
         return msm.TRAMModel(
             count_models=dataset.count_models,
-            transition_matrices=matrices,
+            transition_matrices=point.transition_matrices(*shape),
             biased_conf_energies=energies,
             lagrangian_mult_log=log_multipliers,
             modified_state_counts_log=log_counts,
@@ -251,7 +251,8 @@ def _warn_of_gaps(dtrajs: list[np.ndarray]) -> None:
     """Warn of the first trajectory that has unassigned frames between assigned ones."""
     for run, dtraj in enumerate(dtrajs):
         if (np.diff(np.flatnonzero(dtraj >= 0)) > 1).any():
-            return warn_caller(InputWarning(_JOINED, run=run))
+            warn_caller(InputWarning(_JOINED, run=run))
+            return
 
 
 def _resume(cells: Cells, model: msm.TRAMModel) -> tuple[np.ndarray, np.ndarray]:

@@ -25,7 +25,7 @@ from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, diags_array, triu
+from scipy.sparse import csc_array, csr_array, triu
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg, splu
 from scipy.special import expit, logsumexp
@@ -42,7 +42,7 @@ from msm_revfix.biased.mbar import (
 from msm_revfix.core.linalg.matrices import factor_positive_definite
 
 # The edges of a graph: arrays of the two cells that each joins, and of its weight.
-Links: TypeAlias = tuple[np.ndarray, np.ndarray, np.ndarray]
+Links: TypeAlias = tuple[np.ndarray, ...]
 
 # This stands for a `v` or an `R` of zero, so that its logarithm is finite. It is far below any
 # tolerance.
@@ -167,12 +167,12 @@ class Cells:
         rows, columns = self.same_state
         above = rows < columns
         logs = np.log(self.visits)
-        i = np.r_[rows[above], self.i]
-        j = np.r_[columns[above], self.j]
-        weights = np.r_[(1 + np.concatenate(gaps)[above]) ** -4.0, self.both]
+        overlaps = (rows[above], columns[above], (1 + np.concatenate(gaps)[above]) ** -4.0)
+        links = _joined(overlaps, (self.i, self.j, self.both))
+        i, j, weights = links
         pulls = weights * np.r_[np.concatenate(offsets)[above], logs[self.i] - logs[self.j]]
-        diagonal = _degrees((i, j, weights), self.n) * (1 + 1e-13) + 1e-13
-        solve = factor_positive_definite(_scaled_matrix((i, j, weights), diagonal, np.ones(self.n)))
+        diagonal = _degrees(links, self.n) * (1 + 1e-13) + 1e-13
+        solve = factor_positive_definite(_scaled_matrix(links, diagonal, np.ones(self.n)))
         f = solve(np.bincount(j, pulls, self.n) - np.bincount(i, pulls, self.n))
         return f - f[self.visits.argmax()] + logs
 
@@ -321,19 +321,26 @@ class Point:
         main = labels == np.bincount(labels, cells.visits).argmax()
         return np.setdiff1d(cells.state, cells.state[main])
 
-    def transition_matrix(self) -> csr_array:
-        """The matrix between the cells. At any step it is stochastic and reversible."""
+    def transition_matrices(self, n_ensembles: int, n_states: int) -> np.ndarray:
+        """The matrix of each ensemble, in which a state that it missed is absorbing.
+
+        They are stochastic and reversible at any step.
+        """
         cells = self.cells
         a = cells.free_energies(self.y) + np.log(self.v)
         rows = np.r_[cells.i, cells.j]
         columns = np.r_[cells.j, cells.i]
         moves = np.tile(cells.both, 2) * expit(a[rows] - a[columns]) / self.v[rows]
         # Before convergence a row may sum to over 1. One factor for each ensemble mends that.
-        largest = np.ones(len(cells.index))
+        largest = np.ones(n_ensembles)
         sums = np.bincount(rows, moves, cells.n) + cells.stays / self.v
         np.maximum.at(largest, cells.ensemble, sums)
-        matrix = csr_array((moves / largest[cells.ensemble[rows]], (rows, columns)), (cells.n,) * 2)
-        return csr_array(matrix + diags_array(np.maximum(1 - matrix.sum(axis=1), 0)))
+        matrices = np.zeros((n_ensembles, n_states, n_states))
+        ensemble = cells.ensemble[rows]
+        matrices[ensemble, cells.state[rows], cells.state[columns]] = moves / largest[ensemble]
+        each = np.arange(n_states)
+        matrices[:, each, each] = np.maximum(1 - matrices.sum(axis=2), 0)
+        return matrices
 
     def frame_log_weights(self) -> np.ndarray:
         """The normalised log weights of all frames in their own order; -inf for those left out."""
@@ -344,8 +351,7 @@ class Point:
 
 def _joined(first: Links, second: Links) -> Links:
     """The edges of both graphs."""
-    i, j, weights = map(np.concatenate, zip(first, second, strict=True))
-    return i, j, weights
+    return tuple(map(np.concatenate, zip(first, second, strict=True)))
 
 
 def _degrees(links: Links, n: int) -> np.ndarray:

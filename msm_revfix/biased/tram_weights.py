@@ -17,7 +17,6 @@ from msm_revfix.biased.reweighting import (
     sum_by_label,
 )
 from msm_revfix.biased.tram_equations import Cells, Point, maximise
-from msm_revfix.core.messages import InputError, option
 
 # TRAM is given up for MBAR if it leaves a larger share of the frames, or of MBAR's weight, without
 # any weight. The states that it loses would distort the model.
@@ -39,11 +38,7 @@ class TramSolution(Solution):
 
     unlinked_states: np.ndarray
     _point: Point
-    _ensemble_of_frame: np.ndarray
     _pairs: tuple[np.ndarray, np.ndarray]  # The first and the last frame of each transition.
-
-    def _ensembles(self) -> np.ndarray:
-        return self._ensemble_of_frame
 
     def _through_free_energies(self, blocks: FrameBlocks, binned: BinnedWeights) -> np.ndarray:
         """A transition belongs to the block of its first frame."""
@@ -87,9 +82,9 @@ def solve_tram(
 
     Args:
         bias: `bias(run, others)` is the bias in kT of those ensembles at the frames of a run.
-        dtrajs: the states of each run, with -1 for a frame in none.
+        dtrajs: the state of each frame of each run.
         lagtime: in frames. Transitions are counted with a sliding window.
-        ensembles: of each run. By default each run has its own.
+        ensembles: of each run, in rising order. By default each run has its own.
         max_iter: the most Newton steps.
     """
     lengths = [len(run) for run in dtrajs]
@@ -97,23 +92,20 @@ def solve_tram(
     of_frame = runs if ensembles is None else np.asarray(ensembles)[runs]
     states = np.concatenate(dtrajs).astype(np.int64)
     first = np.flatnonzero(runs[:-lagtime] == runs[lagtime:])
-    first = first[np.minimum(states[first], states[first + lagtime]) >= 0]
-    if not len(first):
-        raise InputError(f"No run has a transition at {option('lagtime', lagtime)}. Shorten it.")
     states = _largest_connected_set(states, first, first + lagtime)
     first = first[np.minimum(states[first], states[first + lagtime]) >= 0]
-    transitions = (of_frame[first], states[first], states[first + lagtime], np.ones(len(first)))
+    last = first + lagtime
+    transitions = (of_frame[first], states[first], states[last], np.ones(len(first)))
     cells = Cells(bias, lengths, states, of_frame, transitions)
     guesses = [np.log(cells.visits), cells.first_guess()]
-    point, n_iter = maximise(cells, guesses, _TOLERANCE, max_iter)
+    point, _ = maximise(cells, guesses, _TOLERANCE, max_iter)
     return TramSolution(
         log_weights=point.frame_log_weights(),
+        lengths=np.bincount(of_frame),
         converged=point.violation <= _TOLERANCE,
-        n_iter=n_iter,
         unlinked_states=point.unlinked_states(),
         _point=point,
-        _ensemble_of_frame=of_frame,
-        _pairs=(first, first + lagtime),
+        _pairs=(first, last),
     )
 
 
@@ -125,23 +117,21 @@ def best_for_states(bias: Bias, dtrajs: Sequence[np.ndarray], mbar: Solution) ->
     from a barrier all flow downhill, and with states that are not quite Markovian TRAM takes part
     of that flow for a difference in free energy.
     """
-    n_cells = sum(len(np.unique(run)) for run in dtrajs)
-    has_transition = any((np.minimum(run[1:], run[:-1]) >= 0).any() for run in dtrajs)
-    if n_cells > _MOST_CELLS or not has_transition:
+    if sum(len(np.unique(run)) for run in dtrajs) > _MOST_CELLS:
         return mbar
     tram = solve_tram(bias, dtrajs, 1, max_iter=50)
-    states = np.concatenate(dtrajs)
-    log_weights = np.where(np.isin(states, tram.unlinked_states), -np.inf, tram.log_weights)
+    is_unlinked = np.isin(np.concatenate(dtrajs), tram.unlinked_states)
+    log_weights = np.where(is_unlinked, -np.inf, tram.log_weights)
     is_lost = np.isinf(log_weights)
-    lost_weight = np.exp(mbar.log_populations(np.where(states >= 0, is_lost, -1), 2)[1])
-    if not tram.converged or max(is_lost[states >= 0].mean(), lost_weight) > _MOST_LOST:
+    lost_weight = np.exp(mbar.log_weights[is_lost]).sum()
+    if not tram.converged or max(is_lost.mean(), lost_weight) > _MOST_LOST:
         return mbar
     return replace(tram, log_weights=log_weights - logsumexp(log_weights))
 
 
 def _largest_connected_set(states: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
     """The states, with -1 outside the connected set that has the most frames."""
-    n = int(states.max()) + 1
+    n = states.max() + 1
     graph = csr_array((np.ones(len(first)), (states[first], states[last])), shape=(n, n))
-    sets = np.r_[connected_components(graph, connection="strong")[1], -1][states]
-    return np.where(sets == np.bincount(sets[sets >= 0]).argmax(), states, -1)
+    sets = connected_components(graph, connection="strong")[1][states]
+    return np.where(sets == np.bincount(sets).argmax(), states, -1)

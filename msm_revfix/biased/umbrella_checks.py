@@ -1,6 +1,6 @@
 """Whether umbrella windows are what their list says, and whether they overlap."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
@@ -88,16 +88,18 @@ def _spread_scales(windows: Umbrellas) -> np.ndarray:
 
 
 def frame_scales(windows: Umbrellas) -> list[tuple[float, float]]:
-    """For each coordinate, the shown force constants over the given ones, and to what factor.
+    """For each coordinate, the force constants that the frames show over the given ones.
 
-    Pairs of neighbours give the ratio where they can, and otherwise the spreads do.
+    Each ratio comes with the factor by which it may differ from 1. Pairs of neighbours give it
+    where they can, and otherwise the spreads do, less precisely.
     """
-    return [
-        (scale, WRONG_SCALE)
-        if scale > 0 or np.isnan(own).all()
-        else (np.nanmedian(own), _ODD_SPREAD)
-        for scale, own in zip(_pair_scales(windows), _spread_scales(windows).T, strict=True)
-    ]
+    found = []
+    for by_pairs, by_spreads in zip(_pair_scales(windows), _spread_scales(windows).T, strict=True):
+        if by_pairs > 0 or np.isnan(by_spreads).all():
+            found.append((by_pairs, WRONG_SCALE))
+        else:
+            found.append((np.nanmedian(by_spreads), _ODD_SPREAD))
+    return found
 
 
 def _wrong_scale(windows: Umbrellas) -> list[str]:
@@ -177,9 +179,9 @@ class Seam:
 class Linkage:
     """How the windows hang together. `pieces` numbers each window's group of linked windows."""
 
-    names: list[str] = field(default_factory=list)
-    seams: list[Seam] = field(default_factory=list)
-    pieces: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    names: list[str]
+    seams: list[Seam]
+    pieces: np.ndarray
 
     @classmethod
     def of(cls, windows: Umbrellas, overlap: csr_array) -> "Linkage":
@@ -216,6 +218,10 @@ class Linkage:
         if self.pieces.any():
             text += " The free energies on the two sides cannot be compared."
         return [f"{text} Add windows there, with a larger force constant if it is a barrier."]
+
+
+# The linkage of runs that print their bias, and so have no windows.
+NO_WINDOWS = Linkage([], [], np.zeros(0, dtype=int))
 
 
 def _find_seams(windows: Umbrellas, shared: np.ndarray) -> list[Seam]:

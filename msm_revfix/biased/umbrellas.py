@@ -12,7 +12,7 @@ from msm_revfix.core.printing import several
 LARGEST_RADIANS = 7
 
 
-def wrapped(differences: np.ndarray, periods: np.ndarray) -> np.ndarray:
+def wrapped(differences: np.ndarray, periods: np.ndarray | float) -> np.ndarray:
     """Differences in their nearest image. The last axis has the coordinates; period 0 is none."""
     return differences - periods * np.round(differences / np.where(periods > 0, periods, 1))
 

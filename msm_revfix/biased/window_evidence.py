@@ -96,34 +96,9 @@ def with_printed_energies(
         is_unit_open: the list is in kT, so that the energies are likely in another unit.
         found: gets the notes and warnings.
     """
-    offsets = list(windows.offsets())
-    constants = np.zeros(windows.stiffness.shape)
-    restraints = []
-    others = {}
-    for name in dict.fromkeys(name for own in printed for name in own):
-        energies = [
-            own.get(name, np.zeros(len(x))) for own, x in zip(printed, offsets, strict=True)
-        ]
-        fitted = np.array(list(map(harmonic_constants, offsets, energies)))
-        misfits = np.flatnonzero(np.isnan(fitted[:, 0]))
-        if len(misfits) < np.count_nonzero((fitted > 0).any(axis=1)):
-            if len(misfits):
-                k = misfits[0]
-                raise InputError(
-                    f"In {windows.sources[k]}, {name} is not k d^2 / 2 about the listed centre, "
-                    f"{windows.place(windows.centres[k])}, as it is in the other windows. Correct "
-                    "that centre; or if the restraint moved at the start, leave that out with "
-                    f"{option('discard')}.",
-                    argument="windows",
-                    file=windows.sources[k],
-                )
-            constants = np.where(constants > 0, constants, fitted)
-            restraints.append(name)
-        elif len(misfits):
-            others[name] = energies
-
+    constants, restraints, others = _fitted_energies(windows, printed)
     unit = _printed_unit(windows, constants, is_unit_open)
-    stiffness = _acting_constants(windows, constants / unit, listed(restraints), found.warnings)
+    stiffness = _acting_constants(windows, constants / unit, restraints, found.warnings)
     frames = np.concatenate(windows.frames)
     walls = []
     if restraints or not is_unit_open:  # Otherwise nothing shows the unit of a wall's energy.
@@ -147,6 +122,43 @@ def with_printed_energies(
     return replace(windows, stiffness=stiffness, walls=summed)
 
 
+def _fitted_energies(
+    windows: Umbrellas, printed: list[dict[str, np.ndarray]]
+) -> tuple[np.ndarray, list[str], dict[str, list[np.ndarray]]]:
+    """Tell the energies of the windows' own restraints from those of other biases.
+
+    Returns the force constants that the former show, or 0 where they show none, and their names;
+    and the other energies by name, with an array for each window.
+    """
+    offsets = list(windows.offsets())
+    constants = np.zeros(windows.stiffness.shape)
+    restraints = []
+    others = {}
+    for name in dict.fromkeys(name for own in printed for name in own):
+        energies = [
+            own.get(name, np.zeros(len(x))) for own, x in zip(printed, offsets, strict=True)
+        ]
+        fitted = np.array(list(map(harmonic_constants, offsets, energies)))
+        misfits = np.flatnonzero(np.isnan(fitted[:, 0]))
+        is_restraint = len(misfits) < np.count_nonzero((fitted > 0).any(axis=1))
+        if is_restraint and len(misfits):
+            k = misfits[0]
+            raise InputError(
+                f"In {windows.sources[k]}, {name} is not k d^2 / 2 about the listed centre, "
+                f"{windows.place(windows.centres[k])}, as it is in the other windows. Correct "
+                "that centre; or if the restraint moved at the start, leave that out with "
+                f"{option('discard')}.",
+                argument="windows",
+                file=windows.sources[k],
+            )
+        if is_restraint:
+            constants = np.where(constants > 0, constants, fitted)
+            restraints.append(name)
+        elif len(misfits):
+            others[name] = energies
+    return constants, restraints, others
+
+
 def _printed_unit(windows: Umbrellas, printed: np.ndarray, is_unit_open: bool) -> float:
     """The factor by which the `printed` force constants differ from the list only by their unit.
 
@@ -167,7 +179,7 @@ def _printed_unit(windows: Umbrellas, printed: np.ndarray, is_unit_open: bool) -
 
 
 def _acting_constants(
-    windows: Umbrellas, printed: np.ndarray, name: str, warnings: list[str]
+    windows: Umbrellas, printed: np.ndarray, names: list[str], warnings: list[str]
 ) -> np.ndarray:
     """The listed force constants, but the `printed` ones where they differ, with a warning."""
     differs = (printed > 0) & ~np.isclose(printed, windows.stiffness, rtol=_MISFIT, atol=0)
@@ -179,10 +191,10 @@ def _acting_constants(
         if n_more:
             more = f", and differs from the list in {several(n_more, 'more window')}"
             cause = likely_cause(ratio, "")
-            if name.startswith("E_"):
+            if names[0].startswith("E_"):
                 cause = "Colvars divides its forceConstant by the square of the variable's width."
         warnings.append(
-            f"The printed energy {name} shows a force constant {rounded(ratio)} times the listed "
-            f"one, in {windows.sources[k]}{more}. The printed ones are used. {cause}".strip()
+            f"The printed energy {listed(names)} shows a force constant {rounded(ratio)} times the "
+            f"listed one, in {windows.sources[k]}{more}. The printed ones are used. {cause}".strip()
         )
     return np.where(differs, printed, windows.stiffness)

@@ -42,7 +42,8 @@ class WindowReader:
     ) -> None:
         self.choice = choice
         self.per_radian = per_radian
-        self.listing = listing = window_list(windows, choice.run_column)
+        listing = window_list(windows, choice.run_column)
+        self.listing = listing
         if per_radian:
             rough_kt *= np.degrees(1) ** 2
         self.restrained, self.warnings = find_restrained(listing, asked, rough_kt)
@@ -61,38 +62,10 @@ class WindowReader:
     def read(self, discard: float, unit: str, kt: float) -> tuple[Umbrellas, BiasedFrames]:
         """The restraints as they acted, and the frames without any strays."""
         sources = self.listing.sources
-        first = sources[0]
-        choice, titles = _naming_columns(self.choice, first)
-        chosen = first.find(choice.columns)
-        kept = list(dict.fromkeys((chosen or first.coordinates()) + self.restrained))
-        held = list(map(kept.index, self.restrained))  # Their places among the coordinates.
-        choice = first.choosing(choice, kept, chosen + self.restrained, self._turn())
-        series = [read_series(one, choice, one.finite(_energies(one.table))) for one in sources]
-        runs = [Run.joined(whole_runs(one.pieces, discard)) for one in series]
-        for k, run in enumerate(runs):
-            if fault := run.moving_restraint(sources[k].table):
-                raise InputError(fault, argument="discard", file=sources[k].name)
-            if has_pull_forces(sources[k].table):
-                run.values[:, held] = self._positions(k, run.values[:, held], unit)
-
-        found = BiasedFrames(series, kept, self.files)
-        found.shown = list(map(kept.index, chosen)) or held
-        found.judged = list(dict.fromkeys(held + found.judged)) if chosen else held
-        if has_pull_forces(first.table):
-            found.notes = [
-                "The files hold pull forces. Each position is the centre less force / k."
-            ]
-        if titles:
-            found.notes.append(
-                f"The windows' files name no columns. In order, they are {listed(titles)}."
-            )
-            found.names[: len(titles)] = titles
+        found, runs, held = self._read_frames(discard, unit)
         stiffness = self.constants / kt
         if self.per_radian:
             stiffness *= _per_square_degree(found, held)
-        found.notes = self.listing.notes + found.notes
-        found.warnings = self.warnings + found.warnings
-
         umbrellas = Umbrellas(
             self.centres,
             stiffness,
@@ -114,6 +87,43 @@ class WindowReader:
             for run, source in zip(runs, sources, strict=True)
         ]
         return with_printed_energies(umbrellas, printed, unit == "kT", found), found
+
+    def _read_frames(self, discard: float, unit: str) -> tuple[BiasedFrames, list[Run], list[int]]:
+        """Read the files.
+
+        Returns what they say of the coordinates, a run for each window, and the places of the
+        restrained coordinates among all that are kept.
+        """
+        sources = self.listing.sources
+        first = sources[0]
+        choice, titles = _naming_columns(self.choice, first)
+        chosen = first.find(choice.columns)
+        kept = list(dict.fromkeys((chosen or first.coordinates()) + self.restrained))
+        held = list(map(kept.index, self.restrained))
+        choice = first.choosing(choice, kept, chosen + self.restrained, self._turn())
+        series = [read_series(one, choice, one.finite(_energies(one.table))) for one in sources]
+        runs = [Run.joined(whole_runs(one.pieces, discard)) for one in series]
+        for k, run in enumerate(runs):
+            if fault := run.moving_restraint(sources[k].table):
+                raise InputError(fault, argument="discard", file=sources[k].name)
+            if has_pull_forces(sources[k].table):
+                run.values[:, held] = self._positions(k, run.values[:, held], unit)
+
+        found = BiasedFrames(series, kept, self.files)
+        found.shown = list(map(kept.index, chosen)) or held
+        found.judged = list(dict.fromkeys(held + found.judged)) if chosen else held
+        if has_pull_forces(first.table):
+            found.notes = [
+                "The files hold pull forces. Each position is the centre less force / k."
+            ]
+        if titles:
+            found.notes.append(
+                f"The windows' files name no columns. In order, they are {listed(titles)}."
+            )
+            found.names[: len(titles)] = titles
+        found.notes = self.listing.notes + found.notes
+        found.warnings = self.warnings + found.warnings
+        return found, runs, held
 
     def _turn(self) -> float:
         """The period of an angle with these centres, or NaN. Its series may not be wrapped."""

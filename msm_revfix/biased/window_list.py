@@ -30,6 +30,7 @@ from msm_revfix.tables.headers import comment_names
 
 # The advice that ends each message about a malformed list.
 _FORMAT = "Write 'file centre k', or 'file x0 y0 kx ky' for two coordinates"
+_EMPTY = f"it lists no window. {_FORMAT}."
 # The most numbers in a line. Those of three coordinates are read, so that a message can say why
 # they are refused.
 _MOST_NUMBERS = 8
@@ -51,6 +52,8 @@ _HEADINGS = {
 
 # The number of a line, the file that it names, and its numbers.
 Entry = tuple[int, str, np.ndarray]
+# The entries of a file, notes on it, and the number of coordinates or 0 if that is open.
+Parsed = tuple[list[Entry], list[str], int]
 
 
 @dataclass(frozen=True)
@@ -149,7 +152,11 @@ def _from_file(path: str, run_column: str | None) -> WindowList:
             raise ValueError(f"a list of windows is text. {_FORMAT}.")
         text = list(as_text(stream))
         lines = list(content_lines(text, "#"))
-        entries, notes, d = _entries_by_header(text, lines) or (*_entries(lines, folders), 0)
+        if not lines:
+            raise ValueError(_EMPTY)
+        delimiter = find_delimiter(lines)
+        parsed = _entries_by_header(text, lines, delimiter)
+        entries, notes, d = parsed or _entries_in_order(lines, delimiter, folders)
         folder = max(folders, key=lambda f: sum(bool(_located(e[1], [f])) for e in entries))
         sources = []
         numbers = np.full((len(entries), _MOST_NUMBERS), np.nan)
@@ -166,13 +173,8 @@ def _from_file(path: str, run_column: str | None) -> WindowList:
     return WindowList(path, sources, numbers, [f"{path}: {note}" for note in notes], d)
 
 
-def _entries_by_header(
-    text: list[str], lines: list[Line]
-) -> tuple[list[Entry], list[str], int] | None:
-    """The entries under a header, notes, and the number of coordinates; None without a header."""
-    if not lines:
-        return None
-    delimiter = find_delimiter(lines)
+def _entries_by_header(text: list[str], lines: list[Line], delimiter: str | None) -> Parsed | None:
+    """Read the `lines` that are no comments by the header in `text`; None if it has none."""
     # A header is looked for up to the fifth line that is no comment.
     start, names = _header(text[: lines[:5][-1][0]], delimiter, lines[-1][1])
     rows = [(number, split_fields(line, delimiter)) for number, line in lines if number > start]
@@ -229,11 +231,10 @@ def _entry(number: int, name: str, values: list[str]) -> Entry:
     return number, name, numbers
 
 
-def _entries(lines: list[Line], folders: list[str]) -> tuple[list[Entry], list[str]]:
-    """The entries of a list in WHAM's own order of columns, and notes on skipped titles."""
+def _entries_in_order(lines: list[Line], delimiter: str | None, folders: list[str]) -> Parsed:
+    """Read lines in WHAM's own order of columns. The notes are on skipped titles."""
     entries: list[Entry] = []
     notes = []
-    delimiter = find_delimiter(lines) if lines else None
     for number, text in lines:
         name, values = _name_and_numbers(text, delimiter, folders)
         if not entries and len(values) < 2 and not _located(name.split()[0], folders):
@@ -243,8 +244,8 @@ def _entries(lines: list[Line], folders: list[str]) -> tuple[list[Entry], list[s
             raise ValueError(f"line {number} is {text.strip()[:60]!r}. {_FORMAT}.")
         entries.append(_entry(number, name, values))
     if not entries:
-        raise ValueError(f"it lists no window. {_FORMAT}.")
-    return entries, notes
+        raise ValueError(_EMPTY)
+    return entries, notes, 0
 
 
 def _name_and_numbers(

@@ -29,8 +29,8 @@ def harmonic(runs, centres, stiffness):
     return lambda k, others: stiffness / 2 * (runs[k] - centres[others, None]) ** 2
 
 
-def solve(runs, centres, stiffness):
-    return solve_mbar(harmonic(runs, centres, stiffness), [len(run) for run in runs])
+def solve(runs, centres, stiffness, **options):
+    return solve_mbar(harmonic(runs, centres, stiffness), [len(run) for run in runs], **options)
 
 
 def all_biases(bias, n):
@@ -63,9 +63,8 @@ def test_it_equals_pymbar():
 def test_a_high_barrier_converges_from_a_cold_start(barrier):
     centres, stiffness = np.linspace(-1.1, 1.1, 40 + barrier // 7), 20 * barrier
     runs, exact = draw(double_well(barrier), centres, stiffness, 300, np.random.default_rng(1))
-    found = solve(runs, centres, stiffness)
+    found = solve(runs, centres, stiffness, max_iter=9)
     assert found.converged
-    assert found.n_iter < 10
     assert np.ptp(exact) > 0.9 * barrier
     assert found.free_energies == pytest.approx(exact, abs=5)
     bins = (np.abs(np.concatenate(runs)) < 0.02).astype(int)
