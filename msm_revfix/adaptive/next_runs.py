@@ -35,6 +35,7 @@ from msm_revfix.kinetics.lag_choice import shortest_converged_lag
 from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, with_restarts_detected
 from msm_revfix.kinetics.lower_bound import bounded, lower_bound_cause
 from msm_revfix.kinetics.partition import MOST_MACROSTATES, Partition, by_pcca
+from msm_revfix.kinetics.paths import mean_passage_frames
 from msm_revfix.kinetics.section import PASSING_SPAN
 from msm_revfix.kinetics.sections.pathways import find_paths, regions_on
 from msm_revfix.kinetics.source_and_target import GivenRegions
@@ -163,15 +164,26 @@ class Request:
         rng = np.random.default_rng(seed_from(random_state))
         return cls(data, n_runs, _in_frames(length, data.time), rng)
 
+    def steps_at(self, lag: int) -> float:
+        """The independent transitions that each run adds at this lag. There must be some."""
+        if self.length <= lag:
+            show = self.data.time.show
+            raise OptionError(
+                f"Runs of {show(self.length)} add no transition at a lag of {show(lag)}. "
+                f"Raise {option('length')}.",
+                argument="length",
+            )
+        return (self.length - lag) / lag
+
     def ends(self, source: Any, target: Any, most_sets: int) -> GivenRegions:
         """Parse and check a source and a target. No frame need have reached them yet."""
-        ends = GivenRegions.parse(source, target, most_sets)
-        regions_on(self.data, replace(ends, conditions={}))
-        for condition in ends.conditions.values():
+        regions = GivenRegions.parse(source, target, most_sets)
+        regions_on(self.data, replace(regions, conditions={}))
+        for condition in regions.conditions.values():
             for alternative in condition.alternatives:
                 for comparison in alternative:
                     self.data.feature(comparison.name)  # This raises if there is no such feature.
-        return ends
+        return regions
 
 
 def _in_frames(length: Any, time: FrameTime) -> int:
@@ -237,7 +249,7 @@ def next_runs(
     """
     data = record_of(data)
     request = Request.check(data, n_runs, length, random_state)
-    ends = request.ends(source, target, MOST_MACROSTATES)
+    regions = request.ends(source, target, MOST_MACROSTATES)
     is_auto = isinstance(lagtime, str) and lagtime == "auto"
     lag = 1 if is_auto else whole_number(lagtime, "lagtime", unless="'auto'")
     settings = settings_from(
@@ -256,7 +268,7 @@ def next_runs(
         except InputError:  # no state has been returned to
             fit = None
     resampling = Resampling.check("auto", 0.95, "auto", "auto", 0) if is_auto else None
-    return planned(request, counts, fit, None, ends, resampling)
+    return planned(request, counts, fit, None, regions, resampling)
 
 
 @one_thread()
@@ -265,7 +277,7 @@ def planned(
     counts: Counts,
     fit: Fit | None,
     sets: Partition | None,
-    ends: GivenRegions,
+    regions: GivenRegions,
     resampling: Resampling | None,
 ) -> NextRuns:
     """Choose the runs, and forecast the interval that they will give.
@@ -277,51 +289,30 @@ def planned(
     tally = counts.raw
     lag = counts.lagtime
     time = request.data.time
-    if request.length <= lag:
-        raise OptionError(
-            f"Runs of {time.show(request.length)} add no transition at a lag of {time.show(lag)}. "
-            f"Raise {option('length')}.",
-            argument="length",
-        )
-    visits = tally.visits
-    n_steps = (request.length - lag) / lag
+    n_steps = request.steps_at(lag)
     chain = RoughChain.of(tally.pairs / lag, _UNSEEN / lag)
-    is_inside = np.isin(np.arange(len(visits)), chain.states if chain else [])
-
-    # Decide what to aim at, and what share of the runs explores.
+    is_inside = np.isin(np.arange(len(tally.visits)), chain.states if chain else [])
     try:
-        if chain is None or fit is None:
-            raise ValueError("No two states are connected both ways.")
-        aim = _Aim.of(chain, tally.labels, fit, sets, regions_on(request.data, ends))
-        reported = aim.reported_spans(fit, resampling)
-        share, notes = _exploring(aim, reported, visits, is_inside, request.length)
+        aim = _Aim.of(chain, tally.labels, fit, sets, regions, request.data, resampling)
+        share, notes = _exploring(aim, tally.visits, is_inside, request.length)
     except ValueError as error:
         aim = None
         share = 1.0
         notes = [f"All runs start from the states seen least, as there is no aim yet. {error}"]
 
-    # Place the exploring runs. Their number is rounded at random, so that it is right on average.
+    # The number of exploring runs is rounded at random, so that it is right on average.
     n_exploring = int(share * request.n_runs + request.rng.random())
-    rows = least_seen(tally.pairs, visits, n_exploring, n_steps, request.rng)
+    rows = least_seen(tally.pairs, tally.visits, n_exploring, n_steps, request.rng)
     reasons = np.where(is_inside[rows], "seen least", "not yet connected").tolist()
-
-    # Place the aimed runs, and forecast the interval.
     value = np.nan
     spans = np.full((2, 2), np.nan)
-    if chain and aim:
-
-        def counts_after(rows: np.ndarray) -> np.ndarray:
-            starts = np.bincount(rows, minlength=len(visits))[chain.states].astype(float)
-            return chain.starts + added_counts(chain, starts, n_steps)
-
+    if aim:
         n_aimed = request.n_runs - n_exploring
         if n_aimed:
-            aimed = best_starts(chain, aim.need, counts_after(rows), n_aimed, n_steps)
-            rows = np.r_[chain.states[aimed], rows]
+            rows = np.r_[aim.starts(n_aimed, rows, n_steps), rows]
             reasons = [f"limits {aim.name}"] * n_aimed + reasons
-        variances = [np.sum(aim.own_need / n) for n in (chain.starts, counts_after(rows))]
         value = aim.frames * time.value
-        spans = _spans(reported, *np.sqrt(variances))
+        spans = aim.forecast(rows, n_steps)
     now, afterwards = ((float(value / down), float(value * up)) for down, up in spans)
     states = tally.labels[rows]
     return NextRuns(
@@ -343,70 +334,109 @@ def planned(
 class _Aim:
     """The figure whose error the runs are to shrink.
 
+    Its methods take and give the starts of runs as rows of the count matrix.
+
     Attributes:
         frames: its value in the model, or NaN if the model does not give it yet.
+        reported: the factors from that down and up to the ends of its interval; NaN if unknown.
         rough_frames: the slowest timescale of the rough chain; infinite if the aim is a passage.
         need: for each state, the need that decides where runs start. See `allocation`.
         own_need: the need of the reported figure alone, which forecasts its interval.
-        passage: the transition that is aimed at, or None for the slowest timescale.
     """
 
+    chain: RoughChain
     name: str
     frames: float
+    reported: np.ndarray
     rough_frames: float
     need: np.ndarray
     own_need: np.ndarray
-    passage: Transition | None = None
-
-    def reported_spans(self, fit: Fit, resampling: Resampling | None) -> np.ndarray:
-        """The factors from the figure down and up to the ends of its interval; NaN if unknown."""
-        if resampling is None or not 0 < self.frames < np.inf:
-            return np.full(2, np.nan)
-        quantity = self.passage or SlowestTimes(N_TIMESCALES)
-        found = measure(fit, {"aim": quantity}, resampling).finished(Workers()).estimates["aim"]
-        if self.passage:
-            found = found.part(0)
-        else:
-            found = bounded(found.part(CORRECTED, 0), lower_bound_cause(fit))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return np.array([found.value / found.low, found.high / found.value])
 
     @classmethod
     def of(
         cls,
-        chain: RoughChain,
+        chain: RoughChain | None,
         labels: np.ndarray,
-        fit: Fit,
+        fit: Fit | None,
         sets: Partition | None,
-        ends: GivenRegions,
+        given: GivenRegions,
+        data: DataRecord,
+        resampling: Resampling | None,
     ) -> "_Aim":
-        """Raises a `ValueError` if the source or the target has not been reached."""
+        """Raises a `ValueError` if there is no model, or the source or target was not reached."""
+        if chain is None or fit is None:
+            raise ValueError("No two states are connected both ways.")
+        regions = regions_on(data, given)
         lag = fit.settings.lagtime
         model = _whole_model(fit, chain)
         # The counts include the recrossings that a delay takes out.
         recrossings = max(fit.corrections[0].factors[:1], default=1.0) if fit.corrections else 1.0
-        if not (ends.are_given or ends.ligand):
+        if not (regions.are_given or regions.ligand):
             gaps = chain.modes[0]
             needs = timescale_needs(chain) * recrossings
-            time = relaxation_times(model.slow(2)[0][1], lag) if model else np.nan
+            time = float(relaxation_times(model.slow(2)[0][1], lag)) if model else np.nan
+            reported = _reported_spans(time, None, fit, resampling)
             # A process that seems nearly as slow may really be the slowest, so it counts too.
             hedged = needs @ (gaps[0] / gaps) ** 2
-            return cls(_TIMESCALE, float(time), lag / gaps[0], hedged, needs[:, 0])
+            return cls(chain, _TIMESCALE, time, reported, lag / gaps[0], hedged, needs[:, 0])
+
         rough = Chain(chain.matrix, chain.pi, labels[chain.states], lag)
         if model and sets is not None:
-            paths = find_paths(ends, model, sets, FrameTime())
+            paths = find_paths(regions, model, sets, FrameTime())
         else:
-            paths = find_paths(ends, rough, by_pcca(rough, None)[0], FrameTime())
+            paths = find_paths(regions, rough, by_pcca(rough, None)[0], FrameTime())
         both = paths.source, paths.target
-        source, target = (rough.select(states, "an end")[0] for states in both)
+        source, target = (rough.select(states, "the source or target")[0] for states in both)
         needs = passage_needs(chain, source, target) * recrossings
         time = np.nan
-        if model and all((model.rows_of(states) >= 0).any() for states in both):
-            source, target = (model.select(states, "an end")[0] for states in both)
-            time = np.average(model.passage_frames(target)[source], weights=model.pi[source])
-        name = _PASSAGE_TIME if ends.are_given else _BOTH_RATES
-        need = needs[:, 0] if ends.are_given else needs.sum(axis=1)
-        return cls(name, float(time), np.inf, need, needs[:, 0], Transition.between(paths))
+        if model:
+            source, target = (rows[rows >= 0] for rows in map(model.rows_of, both))
+            if len(source) and len(target):
+                time = mean_passage_frames(model, source, target)
+        reported = _reported_spans(time, Transition.between(paths), fit, resampling)
+        name = _PASSAGE_TIME if regions.are_given else _BOTH_RATES
+        need = needs[:, 0] if regions.are_given else needs.sum(axis=1)
+        return cls(chain, name, time, reported, np.inf, need, needs[:, 0])
+
+    def starts(self, n_runs: int, others: np.ndarray, n_steps: float) -> np.ndarray:
+        """The best starts for so many runs, beside those that start at `others`."""
+        counts = self._counts_after(others, n_steps)
+        return self.chain.states[best_starts(self.chain, self.need, counts, n_runs, n_steps)]
+
+    def forecast(self, starts: np.ndarray, n_steps: float) -> np.ndarray:
+        """The factors down and up to the ends of the interval, in a row for now and one for later.
+
+        The counts give the error of the figure's logarithm, before and after these runs. That says
+        by how much the reported interval shrinks, and stands in for an end that is not known.
+        """
+        error = np.sqrt(np.sum(self.own_need / self.chain.starts))
+        later_error = np.sqrt(np.sum(self.own_need / self._counts_after(starts, n_steps)))
+        by_counts = np.minimum(_NORMAL * error, 50)
+        now = np.where(np.isnan(self.reported), by_counts, np.log(self.reported))
+        later = np.where(np.isfinite(now), now, by_counts) * later_error / max(error, 1e-300)
+        return np.exp([now, later])
+
+    def _counts_after(self, starts: np.ndarray, n_steps: float) -> np.ndarray:
+        """The counts to expect from each state of the chain, once runs from `starts` are added."""
+        chain = self.chain
+        n_starts = np.bincount(starts, minlength=chain.states.max() + 1)[chain.states]
+        return chain.starts + added_counts(chain, n_starts.astype(float), n_steps)
+
+
+def _reported_spans(
+    value: float, passage: Transition | None, fit: Fit, resampling: Resampling | None
+) -> np.ndarray:
+    """The factors down and up to the ends of a study's interval, or NaN if it has none.
+
+    The interval is that of the `passage`, or without one, that of the slowest timescale.
+    """
+    if resampling is None or not 0 < value < np.inf:
+        return np.full(2, np.nan)
+    quantity = passage or SlowestTimes(N_TIMESCALES)
+    found = measure(fit, {"aim": quantity}, resampling).finished(Workers()).estimates["aim"]
+    found = found.part(0) if passage else bounded(found.part(CORRECTED, 0), lower_bound_cause(fit))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array([found.value / found.low, found.high / found.value])
 
 
 def _whole_model(fit: Fit, chain: RoughChain) -> Chain | None:
@@ -416,26 +446,14 @@ def _whole_model(fit: Fit, chain: RoughChain) -> Chain | None:
     return fit.chain() if is_whole and len(fit.labels) > 1 and fit.chain().connected else None
 
 
-def _spans(reported: np.ndarray, error: float, error_afterwards: float) -> np.ndarray:
-    """The factors down and up to the ends of the interval, in a row for now and one for afterwards.
-
-    The errors are those of the logarithm, by the counts. They say by how much a reported interval
-    shrinks, and stand in for an end that is not known.
-    """
-    by_counts = np.minimum(_NORMAL * error, 50)
-    now = np.where(np.isnan(reported), by_counts, np.log(reported))
-    afterwards = np.where(np.isfinite(now), now, by_counts) * error_afterwards / max(error, 1e-300)
-    return np.exp([now, afterwards])
-
-
 def _exploring(
-    aim: _Aim, reported: np.ndarray, visits: np.ndarray, is_inside: np.ndarray, length: int
+    aim: _Aim, visits: np.ndarray, is_inside: np.ndarray, length: int
 ) -> tuple[float, list[str]]:
     """The share of the runs that start from the states seen least, and any note on that."""
     if np.fmax(aim.rough_frames, aim.frames) < _SLOW * length:
         text = "No process is known that is far slower than a run, so "
         search = "start from the states seen least, in search of one."
-        if reported.prod() > PASSING_SPAN:  # the verdict asks for more of the one that is known
+        if aim.reported.prod() > PASSING_SPAN:  # the verdict asks for more of the one that is known
             return _EXPLORING_MORE, [f"{text}half of the runs {search}"]
         return 1.0, [f"{text}all runs {search}"]
     if visits[~is_inside].sum() > _APART * visits.sum():
