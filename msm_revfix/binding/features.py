@@ -213,7 +213,8 @@ class LigandFeatures(ResidueContacts):
         polymer = molecules.amino | molecules.nucleic
         solute = ~molecules.solvent
         apart = ~np.isin(molecules.molecule, molecules.molecule[self._ligand])
-        n_own, n_all = (len(np.unique(molecules.residue[a])) for a in (self._ligand, ~apart))
+        n_own = len(np.unique(molecules.residue[self._ligand]))
+        n_all = len(np.unique(molecules.residue[~apart]))
         if n_all > 2 * n_own:
             raise self._error(
                 f"The ligand {self.ligand!r} is part of a molecule of {n_all:,} residues in "
@@ -345,7 +346,7 @@ class LigandFeatures(ResidueContacts):
             distances = np.column_stack((kept, distances.min(axis=1)))
         if self._membrane:  # all frames within it look alike, so that they take few states
             nearest = to_lipids.min(axis=1)
-            distances = np.column_stack((distances, nearest * (nearest > self.cutoff_)))
+            distances = np.column_stack((distances, np.where(nearest > self.cutoff_, nearest, 0)))
         return smooth_contacts(distances, self.cutoff_)
 
 

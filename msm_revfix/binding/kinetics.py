@@ -112,7 +112,7 @@ def binding_kinetics(
 
 
 class Binding(Section):
-    """If the model has no such rates, `kinetics` stays None and the check says why."""
+    """A study's constants of binding. Without any, `kinetics` is None and the check says why."""
 
     kinetics: BindingKinetics | None = None
 
@@ -278,7 +278,9 @@ class Binding(Section):
                 residues = f"none within {ligand.unbound_distance:g} nm"
             else:
                 share = bound_shares[k]
-                role = "bound" if share > 0.5 else "partly bound" if share > 0 else "intermediate"
+                role = "intermediate"
+                if share > 0:
+                    role = "bound" if share > 0.5 else "partly bound"
                 residues = listed(list(self._contacts[name]), _MOST_RESIDUES) or "none for long"
             committor = "-" if np.isnan(committors[k]) else f"{committors[k]:.2f}"
             rows.append(

@@ -72,31 +72,36 @@ class Ensemble:
         return self._weights_after(self._weights_delay)
 
     @cached_property
-    def _resamples(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each row: how often it holds each bootstrap block, its populations and timescales."""
+    def _measured(self) -> dict[str, np.ndarray]:
+        """The populations and the timescales, in each row."""
         wanted = {"pi": Populations(self.fit.labels), "times": SlowestTimes(self._right.shape[1])}
         found = measure(self.fit, wanted, self._resampling).finished(self._workers).estimates
-        pi, times = (
-            np.concatenate([e.value[None], e.samples]) for e in (found["pi"], found["times"])
-        )
-        draws = self._resampling.draws(self._blocks)[: len(pi) - 1].reshape(-1, len(self._blocks))
-        return np.vstack([np.ones(len(self._blocks)), draws]), pi, times[:, CORRECTED]
+        return {name: np.concatenate([e.value[None], e.samples]) for name, e in found.items()}
 
     @property
     def populations(self) -> np.ndarray:
-        return self._resamples[1]
+        return self._measured["pi"]
+
+    @property
+    def _timescales(self) -> np.ndarray:
+        return self._measured["times"][:, CORRECTED]
+
+    @cached_property
+    def _multiplicities(self) -> np.ndarray:
+        """How often each row holds each bootstrap block. Refits may use fewer resamples."""
+        return self._resampling.multiplicities(self._blocks)[: len(self.populations)]
 
     def estimate(self, rows: np.ndarray) -> Estimate:
         """The value in the first row, with an interval from the resamples in the others."""
-        value = np.asarray(rows[0])
-        if len(rows) == 1:
-            return Estimate.bare(value)
-        return self._resampling.estimate(value, rows[1:], self._blocks)
+        return self._resampling.estimate(np.asarray(rows[0]), rows[1:], self._blocks)
 
     def state_means(self, columns: np.ndarray) -> np.ndarray:
         """The mean of each column within each state, with the shape (rows, states, columns)."""
+        return np.stack(list(map(self._means_of, columns.T)), axis=-1)
+
+    def _means_of(self, column: np.ndarray) -> np.ndarray:
         by_state = self._at_lag(0)
-        return np.stack([by_state.state_means(x[by_state.starts]) for x in columns.T], axis=-1)
+        return by_state.state_means(column[by_state.starts])
 
     def averages(self, columns: np.ndarray, members: np.ndarray | None = None) -> np.ndarray:
         """The mean of each column within groups of states, with the shape (rows, groups, columns).
@@ -105,9 +110,8 @@ class Ensemble:
         """
         if members is None:
             members = np.ones((len(self.chain.pi), 1))
-        by_state = self._at_lag(0)
         shares = self.populations @ members
-        means = (by_state.state_means(x[by_state.starts]) for x in columns.T)
+        means = map(self._means_of, columns.T)
         with np.errstate(invalid="ignore"):
             return np.stack([(self.populations * own) @ members / shares for own in means], -1)
 
@@ -118,7 +122,7 @@ class Ensemble:
         double up to the slowest timescale or half a run. Beyond that it goes on fading as it did.
         The result has the shape (rows, times, pairs).
         """
-        slowest = self._resamples[2][:, :1]
+        slowest = self._timescales[:, :1]
         horizon = np.fmax(4 * max(self.chain.lagtime, self.delay), slowest[0, 0])
         last = max(round(min(horizon, self.frames.typical_length // 2)), 1)
         lags = np.unique(np.round(np.r_[0, last / 2 ** np.arange(np.log2(last) + 1)]))
@@ -152,7 +156,7 @@ class Ensemble:
                     amplitudes[:, j, k] = with_x * (with_x if y is x else across.covariance(y, f))
                 amplitudes[..., k] /= across.covariance(f, f)[:, None]
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            decays = np.exp((self.delay - times)[:, None] / self._resamples[2][:, None])
+            decays = np.exp((self.delay - times)[:, None] / self._timescales[:, None])
         return amplitudes[:, None] * np.nan_to_num(decays, posinf=0)[:, :, None]
 
     @cached_property
@@ -182,8 +186,11 @@ class Ensemble:
         if lag in self._cached:
             return self._cached[lag]
         # Both the weights' delay and the pair must fit into a run.
-        room = max(self.frames.typical_length - int(lag), 0) // 2 if lag else self._weights_delay
-        weights = self.weights if room >= self._weights_delay else self._weights_after(room)
+        longest_delay = max(self.frames.typical_length - int(lag), 0) // 2
+        if lag and longest_delay < self._weights_delay:
+            weights = self._weights_after(longest_delay)
+        else:
+            weights = self.weights
         found = _ByState(self, weights, int(lag))
         if lag in (0, self.delay):
             self._cached[lag] = found
@@ -200,11 +207,12 @@ class _ByState:
     def __init__(self, ensemble: Ensemble, weights: np.ndarray, lag: int) -> None:
         cuts = ensemble.frames.run_cuts
         rows = ensemble.rows
-        room = np.repeat(cuts[1:], np.diff(cuts)) - np.arange(len(rows))
-        starts = np.flatnonzero((weights > 0) & (room > lag))
+        to_end_of_run = np.repeat(cuts[1:], np.diff(cuts)) - np.arange(len(rows))
+        starts = np.flatnonzero((weights > 0) & (to_end_of_run > lag))
         self.starts = starts[rows[starts + lag] >= 0]
         self._lag = lag
-        self._draws, self._pi, _ = ensemble._resamples
+        self._multiplicities = ensemble._multiplicities
+        self._pi = ensemble.populations
         self._weights = weights[self.starts]
         n = len(ensemble.chain.pi)
         block = np.searchsorted(ensemble._blocks.cuts, self.starts, side="right") - 1
@@ -215,7 +223,7 @@ class _ByState:
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
         by_cell = np.bincount(self._cell, self._weights * values)
-        return self._draws @ csr_array((by_cell, self._places), self._shape)
+        return self._multiplicities @ csr_array((by_cell, self._places), self._shape)
 
     def state_means(self, values: np.ndarray) -> np.ndarray:
         """The mean within each state of `values`, which has an entry for each of `starts`.

@@ -150,7 +150,7 @@ class Experiment(Section):
         yield Check("Experiment", level, " ".join([found._sentence(), *doubts]))
 
     def values(self) -> dict[str, Any]:
-        return {"experiment": self.agreement and self.agreement.to_dict()}
+        return {"experiment": self.agreement}
 
     def printed(self) -> list[Any]:
         return [self.agreement]

@@ -89,8 +89,8 @@ class ObservableMethods:
         sets = self._sets()
         chain = self._ensemble.chain
         given = f"set:{start}" if isinstance(start, int | np.integer) else start
-        ends = regions_on(self._context.data, GivenRegions.parse(given, None, len(sets)))
-        source = ends.in_model(chain, sets)[0]
+        regions = regions_on(self._context.data, GivenRegions.parse(given, None, len(sets)))
+        source = regions.in_model(chain, sets)[0]
         if source is None or not len(source.rows):
             raise InputError(
                 f"No state of the model lies in the start {start!r}.", argument="start"

@@ -1,4 +1,4 @@
-"""Studies of a ligand, and ends that are given by geometry."""
+"""Studies of a ligand, and sources and targets that are given by geometry."""
 
 import json
 from dataclasses import replace
@@ -13,6 +13,7 @@ from tests.command import run_command
 from tests.references import walk
 
 BENCHMARKS = Path(__file__).parents[2] / "examples" / "benchmarks"
+READING = {"ligand": "resname LIG", "unbound_distance": 2, "cutoff": 0.2, "n_states": 8}
 GIVEN = {"source": 0, "target": 2, "concentration": "10mM", "frame_time": "1 ns"}
 
 
@@ -29,9 +30,13 @@ def walker():
 
 
 @pytest.fixture(scope="module")
-def data(walker):
-    reading = {"ligand": "resname LIG", "unbound_distance": 2, "cutoff": 0.2, "n_states": 8}
-    return mr.Dataset.from_md(walker.simulate(7, 100, 0), frame_time="20 ps", **reading)
+def trajectory(walker):
+    return walker.simulate(7, 100, 0)
+
+
+@pytest.fixture(scope="module")
+def data(trajectory):
+    return mr.Dataset.from_md(trajectory, frame_time="20 ps", **READING)
 
 
 @pytest.fixture(scope="module")
@@ -128,11 +133,12 @@ def test_projected_intervals_are_those_of_refits(data):
 
 
 @pytest.mark.filterwarnings("ignore::msm_revfix.DroppedStatesWarning")
-def test_runs_that_never_return_to_the_bulk_give_no_rates(data, study):
-    (label,), run = study.binding.unbound, data.dtrajs[0]
-    study = mr.run_study(
-        replace(data._record, dtrajs=[np.r_[label, run[run != label]]]), 1, n_samples=0
-    )
+def test_runs_that_never_return_to_the_bulk_give_no_rates(trajectory, data, study):
+    is_unbound = data.dtrajs[0] == study.binding.unbound[0]
+    frames = np.r_[is_unbound.argmax(), np.flatnonzero(~is_unbound)]
+    run = trajectory[frames]
+    run.time = np.arange(len(run))
+    study = mr.run_study(mr.Dataset.from_md(run, **READING), 1, n_samples=0)
     assert study.binding is None and study.to_dict()["binding"] is None
     assert study.verdict["Binding"].level == "fail"
     assert "unbound state is not in the model" in study.verdict["Binding"].text
