@@ -417,6 +417,12 @@ def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
             argument="columns",
         )
     excluded = {*time_columns(table), *run_columns(table, choice.run_column), *table.text_columns}
+    if table.may_be_decimals and not excluded:
+        raise InputError(
+            "each line may be one number with a decimal comma, or two whole numbers. For one "
+            f"feature, save it with decimal points. For two, give {option('columns', '1,2')}.",
+            argument="columns",
+        )
     excluded.update(biased_columns(table), table.dialect.derived if table.dialect else ())
     columns = [
         k for k, name in enumerate(table.names) if not (k in excluded or names_the_progress(name))

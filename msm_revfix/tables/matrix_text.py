@@ -94,9 +94,13 @@ def _values(body: list[Line], delimiter: str | None, n_labels: int) -> np.ndarra
         rows = slice(start, start + _BLOCK_ROWS)
         block = parse_lines(body[rows], delimiter, n_labels + n)
         values[rows] = block.numbers(range(n_labels, n_labels + n))
-    # If the rows sum to 1, then 1,000 means 1. Beside semicolons, a point may group digits too.
+    # If the rows sum to 1, then 1,000 means 1.
     if not np.all(np.abs(values.sum(axis=1) - 1) < 0.1):
-        for mark in ",." if delimiter == ";" else ",":
+        # Whoever groups digits with points has a decimal comma, and no comma between fields. A
+        # point in every entry is the mark of a format such as %.3f, except beside semicolons.
+        lacks_points = any(line.count(".") < n for _, line in body)
+        points_may_group = delimiter == ";" or (delimiter != "," and lacks_points)
+        for mark in ",." if points_may_group else ",":
             fields = (
                 (number, field)
                 for number, line in body

@@ -94,12 +94,14 @@ class FrameTable:
         head: the first rows, with NaN in the cells that are not numbers.
         text_columns: the columns that have no number in those rows.
         dialect: the rules of the program that wrote the table, if that is known.
+        may_be_decimals: whether its two columns may as well be one with decimal commas.
     """
 
     names: list[str]
     head: np.ndarray
     text_columns: Sequence[int] = ()
     dialect: Dialect | None = None
+    may_be_decimals = False
 
     @property
     def program(self) -> str | None:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice, pairwise, takewhile
 from typing import TextIO
 
 from msm_revfix.core.messages import either, option
@@ -34,7 +34,9 @@ _MISSING = {"", "-", "--", "?", ".", "none", "null"}
 # A cell in a row of units, which may stand between the names and the data.
 _UNIT = re.compile(r"-*|[(\[].*[)\]]|[fpnuµm]s|nm|Å|deg(?:rees?)?|rad|k(?:J|cal)/mol")
 # A line that can be read as one number with a decimal comma.
-_ONE_DECIMAL = re.compile(r"\s*[-+\u2212]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?\s*")
+_ONE_DECIMAL = re.compile(r"\s*[-+\u2212]?(?:0|[1-9]\d*)(?:,\d+)?(?:[eE][-+]?\d+)?\s*")
+# What such a line may have, but two whole numbers do not: 1,05 or -0,5 or 1,5e-3.
+_NO_PAIR = re.compile(r",0\d|[-\u2212]0,|[eE]")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class TextLayout:
         titles: the lines above it that are not comments.
         comments: the comments above it.
         one_line: whether all data stand on one line, under no header.
+        may_be_decimals: whether its two columns may as well be one with decimal commas.
         dialect: the rules of the program that wrote the table, if that is known.
         taken: the lines that are already read from the text, from the first data line on.
     """
@@ -61,9 +64,10 @@ class TextLayout:
     first: Line
     titles: list[Line]
     comments: list[str]
-    one_line: bool
     dialect: Dialect | None
     taken: list[str]
+    one_line: bool = False
+    may_be_decimals: bool = False
 
     def notes(self, with_header: bool = True) -> list[str]:
         """Say which lines above the data are skipped, with or without that of the names."""
@@ -86,11 +90,10 @@ def read_layout(text: TextIO) -> TextLayout:
     if dialect := colvars_dialect(comments, line):
         every = list(range(len(dialect.names)))
         taken = seen[number - 1 :]
-        return TextLayout(
-            None, dialect.names, every, 0, head[0], [], comments, False, dialect, taken
-        )
+        return TextLayout(None, dialect.names, every, 0, head[0], [], comments, dialect, taken)
 
-    delimiter = None if _is_one_decimal_column(head) else find_delimiter(head)
+    has_decimal_commas = _is_one_decimal_column(head, comments)
+    delimiter = None if has_decimal_commas else find_delimiter(head)
     parsed = [split_fields(line, delimiter) for _, line in head]
     cells = [count_cells(line, delimiter, parsed[k]) for k, (_, line) in enumerate(head)]
     start = _first_data_line([fields[:_HEAD_FIELDS] for fields in parsed], cells)
@@ -117,6 +120,7 @@ def read_layout(text: TextIO) -> TextLayout:
         titles=head[:start],
         comments=comments,
         one_line=len(body) == 1 and not has_header,
+        may_be_decimals=has_decimal_commas is None,
         dialect=dialect,
         taken=seen[number - 1 :],
     )
@@ -145,14 +149,25 @@ def _shortened(line: str) -> str:
     return start[: max(map(start.rfind, " \t;|,"))]
 
 
-def _is_one_decimal_column(head: list[Line]) -> bool:
-    """Tell whether lines such as 0,25 stand under a single name, and so are one number each."""
-    name, *rest = (line.strip() for _, line in head)
-    return bool(
-        re.fullmatch(r"[^\W\d]\w*", name)
-        and all(map(_ONE_DECIMAL.fullmatch, rest))
-        and any(re.match(r"[-\u2212]?0,\d\d", line) for line in rest)
-    )
+def _is_one_decimal_column(head: list[Line], comments: list[str]) -> bool | None:
+    """Tell whether lines such as 1,25 are one number each, or two. None means that both fit."""
+    lines = [line.strip() for _, line in head]
+    titles = list(takewhile(lambda line: not _ONE_DECIMAL.fullmatch(line), lines))
+    rows = lines[len(titles) :]
+    decimals = [row.partition(",")[2] for row in rows if "," in row]
+    if not decimals or not all(map(_ONE_DECIMAL.fullmatch, rows)):
+        return False
+    header = titles[-1] if titles else ""
+    if "," in header:
+        return False
+    if any(map(_NO_PAIR.search, rows)):
+        return True
+    # Decimals are written either to a fixed length, or without zeros at their end.
+    if len(set(map(len, decimals))) > 1 and any(digits.endswith("0") for digits in decimals):
+        return False
+    if header.isidentifier():  # A single name stands above a single column.
+        return True
+    return False if comments and "," in comments[-1] else None
 
 
 def _first_data_line(parsed: list[list[str]], cells: list[int]) -> int:

@@ -38,6 +38,7 @@ class TextTable(FrameTable):
     def __init__(self, text: TextIO, layout: TextLayout) -> None:
         self.names = layout.names
         self.dialect = layout.dialect
+        self.may_be_decimals = layout.may_be_decimals
         self._layout = layout
         self._titles = {title.strip() for _, title in layout.titles}
         self._set_starts: list[int] = []

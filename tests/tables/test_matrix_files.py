@@ -123,6 +123,22 @@ def test_a_bad_file_is_named_with_its_cause(read, content, cause):
         read(content)
 
 
+@pytest.mark.parametrize("delimiter", ["\t", " ", ";", "|"])
+def test_counts_with_thousands_points_are_refused(read, delimiter):
+    with pytest.raises(InputError, match=r"'1\.900' on line 1 may be a fraction.*no digit group"):
+        read("1.900 80 2\n75 2.850 15\n1 14 950\n".replace(" ", delimiter).encode())
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["1.900,80\n75,2.850", "1.900\t80\n7.5\t2.850", "1.900 8.000\n7.000 2.850", "1.000 0\n0 1.000"],
+    ids=["commas", "another fraction", "fixed decimals", "rows sum to 1"],
+)
+def test_points_that_the_text_shows_to_be_decimal(read, text):
+    expected = np.loadtxt(text.replace(",", " ").splitlines())
+    np.testing.assert_array_equal(read(text.encode()).values.toarray(), expected)
+
+
 C = np.array([[90, 8, 2], [10, 85, 5], [1, 4, 95]])
 
 

@@ -50,3 +50,31 @@ def test_a_long_trajectory_on_one_line(tmp_path):
     labels = np.random.default_rng(0).integers(50, size=20_000)
     np.savetxt(tmp_path / "t", [labels])
     np.testing.assert_equal(mr.read_dtrajs(tmp_path / "t"), [labels])
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("1,25\n2,05\n1,75", [[1.25], [2.05], [1.75]]),
+        ("1,25\n-0,5\n2", [[1.25], [-0.5], [2]]),
+        ("d\n1,25\n2,50\n1,75", [[1.25], [2.5], [1.75]]),
+        ("Distance (nm)\n1,25\n2,05", [[1.25], [2.05]]),
+        ("a,b\n1,25\n2,50", [[1, 25], [2, 50]]),
+        ("# a,b\n1,25\n2,50", [[1, 25], [2, 50]]),
+        ("1,25\n2,0\n1,7", [[1, 25], [2, 0], [1, 7]]),
+        ("1,25\n2,-5", [[1, 25], [2, -5]]),
+        ("1, 25\n2, 50", [[1, 25], [2, 50]]),
+        ("0,3\n1,1\n2,4\n3,1\n4,5\n5,2", [[3], [1], [4], [1], [5], [2]]),
+    ],
+)
+def test_the_text_tells_decimal_commas_from_two_columns(tmp_path, text, expected):
+    (tmp_path / "t").write_text(text)
+    assert mr.read_features(tmp_path / "t")[0].tolist() == expected
+
+
+def test_decimal_commas_that_may_be_two_columns_are_refused(tmp_path):
+    (path := tmp_path / "t").write_text("1,25\n2,50\n1,75\n")
+    with pytest.raises(mr.InputError, match=r"decimal comma.*decimal points.*columns='1,2'"):
+        mr.read_features(path)
+    assert mr.read_features(path, columns="1,2")[0].tolist() == [[1, 25], [2, 50], [1, 75]]
+    assert mr.read_dtrajs(path, column=2)[0].tolist() == [25, 50, 75]
