@@ -155,15 +155,17 @@ def read_npy_header(stream: Any) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
+def _require_array_size(n_bytes: int) -> None:
+    if n_bytes > MAX_BYTES:
+        raise ValueError(
+            f"its numbers take {n_bytes:,} bytes, past the limit of {MAX_BYTES // 10**9} GB."
+        )
+
+
 def read_npy(stream: Any, item_bytes: int = 1) -> np.ndarray:
     """Read one array, unless its header shows that it is pickled or too large."""
     shape, dtype = read_npy_header(stream)
-    size = max(dtype.itemsize, item_bytes)
-    if math.prod(shape) * size > MAX_BYTES:
-        raise ValueError(
-            f"its array of shape {shape} is past the limit of {MAX_BYTES // 10**9} GB, at {size} "
-            "bytes a number."
-        )
+    _require_array_size(math.prod(shape) * max(dtype.itemsize, item_bytes))
     stream.seek(0)
     try:
         return npy.read_array(stream, allow_pickle=False)
@@ -173,7 +175,6 @@ def read_npy(stream: Any, item_bytes: int = 1) -> np.ndarray:
 
 def read_npz(stream: Any, item_bytes: int = 1) -> dict[str, np.ndarray]:
     """Read all arrays of an archive, in their stored order."""
-    too_large = ValueError(f"its arrays are past the limit of {MAX_BYTES // 10**9} GB.")
     try:
         with zipfile.ZipFile(stream) as archive:
             members = archive.infolist()
@@ -181,15 +182,13 @@ def read_npz(stream: Any, item_bytes: int = 1) -> dict[str, np.ndarray]:
                 raise ValueError(
                     "this archive is not NumPy's. Unpack it; save a spreadsheet as CSV."
                 )
-            if sum(member.file_size for member in members) > MAX_BYTES:
-                raise too_large
+            _require_array_size(sum(member.file_size for member in members))
             # The checksums are tested before the header of any array is trusted.
             if damaged := archive.testzip():
                 raise zipfile.BadZipFile(f"{damaged} fails its checksum")
             if item_bytes > 1:
                 shapes = (read_npy_header(archive.open(member))[0] for member in members)
-                if item_bytes * sum(map(math.prod, shapes)) > MAX_BYTES:
-                    raise too_large
+                _require_array_size(item_bytes * sum(map(math.prod, shapes)))
             return {member.filename[:-4]: read_npy(archive.open(member)) for member in members}
     except (RuntimeError, OSError) as error:  # The directory of the archive is garbled.
         raise zipfile.BadZipFile(error) from None

@@ -13,11 +13,14 @@ from msm_revfix.tables.headers import bias_columns, grace_axes, has_time_axis, p
 # The programs whose tables other modules treat in a way of their own.
 COLVARS = "Colvars"
 GRACE = "Grace"
+PLUMED = "PLUMED"
+# The programs that write during the run, so that their times are exact and no column names a run.
+ENGINES = (COLVARS, PLUMED)
 # Colvars writes a vector as "( 1.0 , 2.0 , 3.0 )". This translation leaves only its numbers.
 UNBRACKET = str.maketrans("(),", "   ")
 
 # A column that only a biasing action of PLUMED has. The group is the action's prefix.
-_PLUMED_BIAS_PART = re.compile(r"(.+\.)(?:rct|force2|work|maxbias|transbias|zed|nker)")
+_PLUMED_BIAS_PART = re.compile(r"(.+\.)(?:r?bias|rct|force2|work|maxbias|transbias|zed|nker)")
 # Colvars' line of column names.
 _COLVARS_HEADER = re.compile(r"#\s*(step\s.*)")
 # One value in a row from Colvars: a vector or a number.
@@ -43,12 +46,9 @@ class Dialect:
     Attributes:
         program: the program's name.
         names: the name of each column.
-        from_engine: whether it was written during the run, so that its times are exact and no
-            column names a run.
         biases: the columns that only a biased run has.
         applied_forces: the columns that are zero without a bias.
         derived: other columns that are no coordinates.
-        only_energies: whether all columns are energies, whatever they are called.
         vectors: the columns of each vector.
         objection: why no columns can be taken unless the user names them.
         header: the words of Colvars' header, which has one for a whole vector.
@@ -57,11 +57,9 @@ class Dialect:
 
     program: str
     names: list[str]
-    from_engine: bool = False
     biases: Sequence[int] = ()
     applied_forces: Sequence[int] = ()
     derived: Sequence[int] = ()
-    only_energies: bool = False
     vectors: dict[str, list[int]] = field(default_factory=dict)
     objection: str = ""
     header: list[str] = field(default_factory=list)
@@ -80,7 +78,7 @@ def colvars_dialect(comments: list[str], first_line: str) -> Dialect | None:
     if len(sizes) != len(words):
         objection = f"its header has {len(words)} names for {len(sizes)} variables."
         unnamed = ["step", *[""] * (sum(sizes) - 1)]
-        return Dialect(COLVARS, unnamed, from_engine=True, objection=objection, header=words)
+        return Dialect(COLVARS, unnamed, objection=objection, header=words)
     names: list[str] = []
     columns = []
     for word, size in zip(words, sizes, strict=True):
@@ -94,7 +92,6 @@ def colvars_dialect(comments: list[str], first_line: str) -> Dialect | None:
     return Dialect(
         COLVARS,
         names,
-        from_engine=True,
         biases=[k for own in columns[end:] for k in own],
         applied_forces=[k for j in derived if words[j].startswith("fa_") for k in columns[j]],
         derived=[k for j in derived for k in columns[j]],
@@ -130,12 +127,12 @@ def other_dialect(comments: list[str], names: list[str]) -> Dialect | None:
     """Recognise a table from PLUMED, Grace or cpptraj, with the `names` that its comments give."""
     if len(names) < 2 or not comments:
         return None
-    if names in map(plumed_fields, comments):
+    declared = list(filter(None, map(plumed_fields, comments)))
+    if names in declared:
         return _plumed(comments, names)
-    fields = next(filter(None, map(plumed_fields, comments)), None)
-    if fields and fields[0] == "time":
-        objection = f"its FIELDS line has {len(fields)} names for {len(names)} columns."
-        return Dialect("PLUMED", ["time", *names[1:]], from_engine=True, objection=objection)
+    if declared and declared[0][0] == "time":
+        objection = f"its FIELDS line has {len(declared[0])} names for {len(names)} columns."
+        return Dialect(PLUMED, ["time", *names[1:]], objection=objection)
     if any(comment.startswith("@") for comment in comments):
         return _grace(comments, names)
     if re.match(r"#Frame {2,}\S", comments[-1]):  # A vector has one name for all its columns.
@@ -151,16 +148,13 @@ def _plumed(comments: list[str], names: list[str]) -> Dialect | None:
         )
     if names[0] != "time":
         return None
-    actions = tuple(match[1] for match in map(_PLUMED_BIAS_PART.fullmatch, names) if match)
-    biases = {*bias_columns(names), *(k for k, n in enumerate(names) if n.startswith(actions))}
     if "height" in names and any(name.startswith("sigma_") for name in names):
         objection = (
             "it lists the Gaussians of a bias, as PLUMED's HILLS and KERNELS do, and is no "
             "trajectory. Give the COLVAR file that PRINT writes."
         )
-        height = [names.index("height")]
-        return Dialect("PLUMED", names, from_engine=True, biases=height, objection=objection)
-    return Dialect("PLUMED", names, from_engine=True, biases=sorted(biases))
+        return Dialect(PLUMED, names, biases=[names.index("height")], objection=objection)
+    return Dialect(PLUMED, names, biases=bias_columns(names, _PLUMED_BIAS_PART))
 
 
 def _grace(comments: list[str], names: list[str]) -> Dialect | None:
@@ -170,11 +164,7 @@ def _grace(comments: list[str], names: list[str]) -> Dialect | None:
         )
     if not has_time_axis(comments):
         return None
-    has_errors = any(map(_ERROR_BARS.match, comments))
     centres = [k for k, name in enumerate(names) if _PULL_CENTRE.fullmatch(name)]
-    errors = range(2, len(names)) if has_errors else ()
+    errors = range(2, len(names)) if any(map(_ERROR_BARS.match, comments)) else ()
     title = next((match[1] for match in map(_TITLE.match, comments) if match), "")
-    is_energy = title.lower() == "gromacs energies"
-    return Dialect(
-        GRACE, names, biases=centres, derived=errors, only_energies=is_energy, title=title
-    )
+    return Dialect(GRACE, names, biases=centres, derived=errors, title=title)

@@ -328,11 +328,12 @@ def table_warnings(tables: Sequence[FeatureTable]) -> list[InputWarning]:
 
 
 def _is_reached(outliers: Outliers, tables: Sequence[FeatureTable]) -> bool:
-    """Tell whether a table without outliers reaches such values too."""
+    """Tell whether a table without outliers goes about as far, as it does for a rare state."""
     for table in tables:
         if table.outliers is None and outliers.title in table.titles:
             k = table.titles.index(outliers.title)
-            if outliers.is_ordinary_in(table.low[k], table.high[k]):
+            reach = max(table.high[k] - outliers.middle, outliers.middle - table.low[k])
+            if outliers.distance < 2 * reach:
                 return True
     return False
 
@@ -432,8 +433,8 @@ def _default_columns(table: FrameTable, choice: ColumnChoice) -> list[int]:
             f"it holds only times, runs, biases or words. Choose with {option('columns')}.",
             argument="columns",
         )
-    if table.dialect and table.dialect.only_energies:
-        return columns
+    if table.dialect and table.dialect.title.lower() == "gromacs energies":
+        return columns  # All are energies, whatever they are called.
     return [k for k in columns if not names_an_energy(table.names[k])] or columns
 
 

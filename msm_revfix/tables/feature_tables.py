@@ -1,8 +1,6 @@
 """The tables in a file of features. A plain `.npy` file stays on disk, whatever its size."""
 
 import io
-import math
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TextIO
@@ -23,19 +21,16 @@ Tables = tuple[Iterable[FrameTable], list[str]]
 
 @dataclass(frozen=True)
 class DiskArray:
-    """An array of shape (frames, features) in a `.npy` file. To keep memory low, each read maps
-    the file anew."""
+    """One run in a `.npy` file. To keep memory low, each read maps the file anew."""
 
     path: str
-    run: int | None  # The index along the first axis, if the file has three.
-    shape: tuple[int, ...]
+    run: int
+    shape: tuple[int, ...]  # The numbers of frames and of features.
     nbytes = 0  # It takes no memory.
 
     def __getitem__(self, rows: Any) -> np.ndarray:
-        array = np.load(self.path, mmap_mode="r")
-        if self.run is not None:
-            array = array[self.run]
-        return np.array(array.reshape(self.shape)[rows], order="C")
+        runs = _as_runs(np.load(self.path, mmap_mode="r"))
+        return np.array(runs[self.run][rows], order="C")
 
 
 def feature_tables(
@@ -44,22 +39,26 @@ def feature_tables(
     """Return the tables of an open file, and notes on how they were found."""
     if kind == "text":
         return _from_text(as_text(stream), columns, run_column)
-    if kind == "npy" and isinstance(stream, io.BufferedReader):
-        return _from_disk(path, stream)
-    arrays = read_arrays(stream, kind)
-    if _are_columns(arrays, columns):
-        _require_features((len(arrays),), np.result_type(*arrays.values()))
-        return [ArrayTable(np.column_stack(list(arrays.values())), list(arrays))], []
-    runs: list[np.ndarray] = []
-    for array in arrays.values():
-        _require_features(array.shape, array.dtype)
-        if array.ndim == 3:
-            runs.extend(array)
-        else:
-            runs.append(array if array.ndim == 2 else array[:, None])
-    notes = _runs_note(len(runs))
-    if len(arrays) > 1 and _have_one_length(arrays):
-        notes[0] += f" If its arrays are features of one run, name them with {option('columns')}."
+    runs: list = []
+    advice = ""
+    if kind == "npy" and isinstance(stream, io.BufferedReader):  # It is not compressed.
+        _require_features(*read_npy_header(stream))
+        try:
+            mapped = _as_runs(np.load(path, mmap_mode="r"))
+        except ValueError:
+            raise EOFError("the array ends early") from None
+        runs += [DiskArray(path, k, mapped.shape[1:]) for k in range(len(mapped))]
+    else:
+        arrays = read_arrays(stream, kind)
+        for array in arrays.values():
+            _require_features(array.shape, array.dtype)
+            runs.extend(_as_runs(array))
+        # Vectors of one length may be the columns of one table, and not one run each.
+        if {array.shape for array in arrays.values()} == {(array.size,)}:
+            if any(name in (columns or ()) or names_a_time(name) for name in arrays):
+                return [ArrayTable(np.hstack(runs), list(arrays))], []
+            advice = f" If its arrays are features of one run, name them with {option('columns')}."
+    notes = [f"it is read as {len(runs):,} runs.{advice}"] if len(runs) > 1 else []
     return map(ArrayTable, runs), notes
 
 
@@ -71,30 +70,9 @@ def _from_text(text: TextIO, columns: list[str] | None, run_column: str | None) 
     return [table], layout.notes() + notes
 
 
-def _from_disk(path: str, stream: Any) -> Tables:
-    shape, dtype = read_npy_header(stream)
-    _require_features(shape, dtype)
-    if os.path.getsize(path) < stream.tell() + math.prod(shape) * dtype.itemsize:
-        raise EOFError("the array ends early")
-    if len(shape) < 3:
-        return [ArrayTable(DiskArray(path, None, (shape[0], math.prod(shape[1:]))))], []
-    runs = [DiskArray(path, k, shape[1:]) for k in range(shape[0])]
-    return map(ArrayTable, runs), _runs_note(len(runs))
-
-
-def _runs_note(n_runs: int) -> list[str]:
-    return [f"it is read as {n_runs:,} runs."] if n_runs > 1 else []
-
-
-def _have_one_length(arrays: dict[str, np.ndarray]) -> bool:
-    shapes = {array.shape for array in arrays.values()}
-    return len(shapes) == 1 and len(shapes.pop()) == 1
-
-
-def _are_columns(arrays: dict[str, np.ndarray], columns: list[str] | None) -> bool:
-    """Tell whether an archive's arrays are the columns of one table, and not one run each."""
-    named = any(name in (columns or ()) or names_a_time(name) for name in arrays)
-    return named and _have_one_length(arrays)
+def _as_runs(array: np.ndarray) -> np.ndarray:
+    """View an array of one, two or three axes as one of shape (runs, frames, features)."""
+    return array[None] if array.ndim == 2 else np.atleast_3d(array)
 
 
 def _require_features(shape: tuple[int, ...], dtype: np.dtype) -> None:

@@ -1,7 +1,9 @@
 """Grace files that hold one named data set after another. Those are features, and not runs."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import TextIO
 
 import numpy as np
@@ -20,9 +22,8 @@ EACH_SET = "set"
 # The command that says which graph, and perhaps which of its data sets, the next lines are for.
 _GRAPH = re.compile(r"@\s*(?:with|target)\s+g(\d+)(?:\.s(\d+))?", re.I)
 
-_Stretch = tuple[
-    int, tuple[str, ...]
-]  # The first line of some data, and the name of each y column.
+# The first line of some data, and the name of each y column.
+_Stretch = tuple[int, tuple[str, ...]]
 
 
 def text_table(
@@ -43,7 +44,7 @@ def text_table(
     text.seek(0)
     table = TextTable(text, read_layout(text))
     groups = list(dict.fromkeys(names for _, names in stretches))
-    every = [name for names in groups for name in names]
+    every = list(chain(*groups))
     if len(groups) < 2 or not all(every) or all(map(_is_a_run, every)):
         return table, []
     if len(set(every)) < len(every):
@@ -128,18 +129,19 @@ def _side_by_side(
     """Make a column for each name. Data sets of one name follow each other, as its runs."""
     loaded = table.load([0, *y_columns], [], [])
     starts = np.searchsorted(np.concatenate(loaded.lines), [line for line, _ in stretches[1:]])
-    parts: dict[tuple[str, ...], list[np.ndarray]] = {names: [] for _, names in stretches}
+    parts = defaultdict(list)
     for (_, names), part in zip(stretches, np.split(loaded.values.array, starts), strict=True):
         parts[names].append(part)
     sets = [np.concatenate(parts[names]) for names in groups]
+    times = sets[0][:, 0]
     for names, other in zip(groups, sets, strict=True):
-        if not np.array_equal(other[:, 0], sets[0][:, 0]):
+        if not np.array_equal(other[:, 0], times):
             raise InputError(
                 f"its data sets {groups[0][0]!r} and {names[0]!r} have different times, so they "
                 f"are not features of one run. Choose sets by name, or give "
                 f"{option('run_column', EACH_SET)} if each is a run.",
                 argument="run_column",
             )
-    titles = ["time", *(name for names in groups for name in names)]
-    array = np.column_stack([sets[0][:, 0], *(part[:, 1:] for part in sets)])
+    titles = ["time", *chain(*groups)]
+    array = np.column_stack([times, *(part[:, 1:] for part in sets)])
     return ArrayTable(array, titles, Dialect(GRACE, titles))

@@ -86,9 +86,12 @@ def names_a_total(label: str) -> bool:
     return bool(_TOTAL.fullmatch(label.strip(" :")))
 
 
-def bias_columns(names: list[str]) -> list[int]:
-    """Find the columns called a bias, and all others of their PLUMED action, as metad.rct."""
-    actions = tuple(match[1] for match in map(_BIAS.fullmatch, names) if match)
+def bias_columns(names: list[str], sign: re.Pattern = _BIAS) -> list[int]:
+    """Find the columns called a bias, and all others of their PLUMED action, as metad.rct.
+
+    `sign` matches a column that shows an action to be a bias. Its group is the action's prefix.
+    """
+    actions = tuple(match[1] for match in map(sign.fullmatch, names) if match)
     return [k for k, n in enumerate(names) if n.startswith(actions) or _PLAIN_BIAS.fullmatch(n)]
 
 

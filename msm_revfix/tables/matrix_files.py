@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 import scipy.io
@@ -21,7 +21,7 @@ from msm_revfix.core.messages import InputError, InputWarning, as_template, opti
 from msm_revfix.core.printing import listed
 from msm_revfix.core.streams import as_text, bounded_lines, open_input, read_npy, read_npz
 from msm_revfix.tables.matrix_labels import LabelledMatrix, without_totals
-from msm_revfix.tables.matrix_market import parse_market, require_matrix_size
+from msm_revfix.tables.matrix_market import require_matrix_size
 from msm_revfix.tables.matrix_text import MAX_TEXT_STATES, format_rows, parse_matrix
 
 # The endings of the text formats, which alone hold labels, and the delimiter of each.
@@ -64,19 +64,10 @@ def read_matrix(
         elif kind == "npy":
             found = LabelledMatrix(read_npy(stream))
         else:
-            found = _from_text(as_text(stream, encoding))
+            found = parse_matrix(bounded_lines(as_text(stream, encoding), MAX_TEXT_STATES))
         values = square_matrix(found.values, "the matrix", allow_negative=True)
     found = without_totals(replace(found, values=values))
     return replace(found, notes=[f"{path}: {note}." for note in found.notes])
-
-
-def _from_text(text: TextIO) -> LabelledMatrix:
-    first = next(filter(str.strip, bounded_lines(text, MAX_TEXT_STATES)), "")
-    text.seek(0)
-    lines = bounded_lines(text, MAX_TEXT_STATES)
-    if first.lstrip().lower().startswith("%%matrixmarket"):
-        return LabelledMatrix(parse_market(lines))
-    return parse_matrix(lines)
 
 
 def _choose_variable(shapes: dict[str, tuple[int, ...]], name: str | None) -> str:

@@ -4,11 +4,12 @@ SciPy's reader is not used, as it keeps part of a number that it cannot parse, a
 that is cut short.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, tril, triu
 
 from msm_revfix.core.chains.checks import MAX_LABEL
 from msm_revfix.core.streams import MAX_BYTES
@@ -17,8 +18,12 @@ from msm_revfix.tables.text_blocks import parse_lines
 
 # For each symmetry that a file may declare, the factor between an entry and its mirror image.
 _MIRROR_SIGNS = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
-# The kinds of real values that a file may declare. A "pattern" lists only positions.
-_VALUE_KINDS = ("real", "double", "integer", "unsigned-integer", "pattern")
+# The first line, after its first word. The groups are the layout with the kind of values, and the
+# symmetry. A "pattern" lists only positions.
+_BANNER = re.compile(
+    r"matrix (coordinate pattern|(?:coordinate|array) (?:real|double|(?:unsigned-)?integer)) "
+    r"(general|symmetric|hermitian|skew-symmetric)"
+)
 # The lines that are parsed at a time, as they take far more memory than their numbers.
 _BLOCK_LINES = 100_000
 
@@ -35,7 +40,17 @@ def require_matrix_size(n_states: int, n_values: int = 0) -> None:
 def parse_market(text: Iterable[str]) -> coo_array:
     """Parse the lines of a Matrix Market file."""
     lines = content_lines(text, "#")
-    has_positions, has_values, sign = _banner(next(lines)[1])
+    _, banner = next(lines)
+    declared = _BANNER.fullmatch(" ".join(banner.lower().split()[1:5]))
+    if not declared:
+        raise ValueError(
+            f"{banner[:70]!r} does not declare a matrix of real numbers. Start the file like "
+            "'%%MatrixMarket matrix coordinate real general'."
+        )
+    layout, symmetry = declared.groups()
+    has_positions = "coordinate" in layout
+    has_values = "pattern" not in layout
+    sign = _MIRROR_SIGNS[symmetry]
     lines = (line for line in lines if not line[1].lstrip().startswith("%"))
     n, n_entries = _size(next(lines, None), has_positions, sign)
     require_matrix_size(n, 2 * n_entries)
@@ -53,21 +68,6 @@ def parse_market(text: Iterable[str]) -> coo_array:
         columns, rows = np.divmod(np.arange(n * n), n)
     matrix = coo_array((values, (rows, columns)), shape=(n, n))
     return _mirrored(matrix, sign) if sign else matrix
-
-
-def _banner(line: str) -> tuple[bool, bool, int]:
-    """Return whether the entries have positions, whether they have values, and the mirror sign."""
-    match line.lower().split()[1:5]:
-        case ["matrix", "coordinate" | "array" as form, kind, symmetry] if (
-            kind in _VALUE_KINDS
-            and symmetry in _MIRROR_SIGNS
-            and (form, kind) != ("array", "pattern")
-        ):
-            return form == "coordinate", kind != "pattern", _MIRROR_SIGNS[symmetry]
-    raise ValueError(
-        f"{line[:70]!r} does not declare a matrix of real numbers. Start the file like "
-        "'%%MatrixMarket matrix coordinate real general'."
-    )
 
 
 def _size(line: Line | None, has_positions: bool, sign: int) -> tuple[int, int]:
@@ -107,8 +107,7 @@ def _positions(pairs: np.ndarray, n: int) -> np.ndarray:
 
 def _mirrored(matrix: coo_array, sign: int) -> coo_array:
     """Add the mirror image of each entry off the diagonal."""
-    off = matrix.row != matrix.col
-    mirror = coo_array((matrix.data[off], (matrix.col[off], matrix.row[off])), shape=matrix.shape)
+    mirror = (tril(matrix, -1) + triu(matrix, 1)).T
     if matrix.multiply(mirror).count_nonzero():
         raise ValueError(
             "it is declared symmetric, but lists entries on both sides of the diagonal, which "

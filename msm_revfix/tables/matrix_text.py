@@ -25,6 +25,7 @@ from msm_revfix.tables.delimited import (
 )
 from msm_revfix.tables.headers import names_a_total
 from msm_revfix.tables.matrix_labels import LabelledMatrix, columns_aligned, counts_up, same_labels
+from msm_revfix.tables.matrix_market import parse_market
 from msm_revfix.tables.text_blocks import parse_lines
 
 # Text holds every entry of a matrix. With this many states, the numbers alone take 200 MB.
@@ -40,6 +41,8 @@ _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 def parse_matrix(text: Iterator[str]) -> LabelledMatrix:
     """Parse the lines of a file that holds a matrix, perhaps with labels, titles and totals."""
     head = list(islice(text, _HEAD_LINES))
+    if "".join(head).lstrip().lower().startswith("%%matrixmarket"):
+        return LabelledMatrix(parse_market(chain(head, text)))
     lines = _lines_within_limit(content_lines(chain(head, text), "#%"))
     delimiter = find_delimiter(lines)
     if delimiter and all(line.startswith(delimiter) for _, line in lines[-2:]):

@@ -25,32 +25,20 @@ class Outliers:
     """The outliers of a table, in the feature where they stand out most.
 
     Attributes:
-        place: where the first outlier is.
         title: the feature.
-        value: the first outlier's value of it.
         middle: the feature's median.
-        reach: how far the ordinary frames go from the median.
-        count: the number of outliers.
+        distance: how far the first outlier is from the median.
+        text: where they are, for a message.
     """
 
-    place: str
     title: str
-    value: float
     middle: float
-    reach: float
-    count: int
-
-    def is_ordinary_in(self, low: float, high: float) -> bool:
-        """Tell whether other data with this range go about as far, as they do for a rare state."""
-        return abs(self.value - self.middle) < 2 * max(high - self.middle, self.middle - low)
+    distance: float
+    text: str
 
     def describe(self) -> str:
         """Say where they are, without a full stop."""
-        more = f", and {self.count - 1} more frames are as far out" if self.count > 1 else ""
-        return (
-            f"{self.place} has {self.value:.6g} in {self.title}{more}. All others lie within "
-            f"{self.reach:.3g} of {self.middle:.3g}"
-        )
+        return self.text
 
 
 def find_outliers(
@@ -89,12 +77,18 @@ def find_outliers(
         return None
     reach = np.where(is_gap, below, np.inf).min(axis=0)
 
-    k = int(np.argmin(reach / top[-1]))
+    k = np.argmin(reach / top[-1])
+    title = titles[suspects[k]]
+    median = middle[k]
     found = [
         (rows[j], chunk[j, k])
         for rows, chunk in values.chunks(*runs)
-        for j in np.flatnonzero(np.abs(chunk[:, k] - middle[k]) > reach[k])
+        for j in np.flatnonzero(np.abs(chunk[:, k] - median) > reach[k])
     ]
     row, value = min(found)
-    place = f"frame {row} ({loaded.place(row) if loaded.lines else 'from 0'})"
-    return Outliers(place, titles[suspects[k]], float(value), middle[k], reach[k], len(found))
+    more = f", and {len(found) - 1} more frames are as far out" if len(found) > 1 else ""
+    text = (
+        f"frame {row} ({loaded.place(row) if loaded.lines else 'from 0'}) has {value:.6g} in "
+        f"{title}{more}. All others lie within {reach[k]:.3g} of {median:.3g}"
+    )
+    return Outliers(title, median, abs(value - median), text)

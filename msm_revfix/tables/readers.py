@@ -19,7 +19,7 @@ from msm_revfix.tables.feature_files import (
 )
 from msm_revfix.tables.matrix_files import read_matrix, write_matrix
 from msm_revfix.tables.matrix_labels import LabelledMatrix
-from msm_revfix.tables.state_files import read_state_series
+from msm_revfix.tables.state_files import read_timed_states
 
 __all__ = [
     "Features",
@@ -72,9 +72,9 @@ def read_dtrajs(
         raise InputError(f"{option(name)} and {option('rows')} exclude each other.", argument=name)
     dtrajs = []
     for path in _paths(files):
-        arrays, notes = read_state_series(path, states, rows, runs)
-        dtrajs += arrays
-        for note in notes:
+        found = read_timed_states(path, states, rows, runs)
+        dtrajs += found.values
+        for note in found.notes:
             warn_caller(InputWarning(as_template(note), files=(path,)))
     return dtrajs
 

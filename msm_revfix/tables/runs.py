@@ -2,11 +2,13 @@
 
 The rows are first put in groups by the columns that name the runs, which are called keys here.
 Each group is then cut where the time starts again, a data set ends or the header is repeated.
+
+Throughout, `order` lists the rows group by group, and `within` tells for each of them but the last
+whether the next is of the same group.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -21,7 +23,7 @@ from msm_revfix.tables.clocks import (
     time_columns,
     time_steps,
 )
-from msm_revfix.tables.dialects import COLVARS, GRACE
+from msm_revfix.tables.dialects import COLVARS, ENGINES, GRACE
 from msm_revfix.tables.grace_sets import EACH_SET
 from msm_revfix.tables.headers import names_a_label, names_a_run, names_a_time, names_the_progress
 from msm_revfix.tables.repeated_times import RepeatedTimes
@@ -69,26 +71,36 @@ def load_runs(table: FrameTable, values: list[int], run_column: str | None, chos
     if _cuts_at_sets(table, run_column):
         run_column = None
     loaded, keys, key_notes = _load_with_keys(table, values, run_column, chosen)
-    groups = _groups([loaded.keys[k] for k in keys], len(loaded))
-    groups, coarse, repeat_notes = _settle_repeats(groups, table, loaded)
-    rows, causes, notes = _cut(groups, table, loaded, coarse)
-    notes += repeat_notes
-    if _is_from_engine(table) and run_column is None:
-        notes += [
+    if table.program in ENGINES and run_column is None:
+        key_notes[:0] = [
             f"{table.title(k)} cuts no run. If it should, give {option('run_column', k + 1)}."
             for k in _named_as_runs(table)
             if k not in keys
         ]
-    if len(groups) > 1:
+    may_be_cut = keys or loaded.clocks or loaded.set_starts or loaded.header_starts
+    if not (may_be_cut and len(loaded)):
+        return Runs(loaded, [range(len(loaded))], keys, key_notes)
+
+    order, within = _grouped(loaded, keys)
+    order, within, coarse, repeat_notes = _settle_repeats(order, within, table, loaded)
+    is_cut, causes, notes = _find_cuts(order, within, table, loaded, coarse)
+    # Consecutive rows become a range, which takes no memory and is read as a slice.
+    rows = [
+        range(run[0], run[-1] + 1) if run[-1] - run[0] < len(run) else run
+        for run in np.split(order, np.flatnonzero(is_cut) + 1)
+    ]
+    # A cut by the column that the user named needs no note.
+    needs_note = causes or (run_column is None and len(rows) > 1)
+    if not within.all():
         cause = f"by {' and '.join(map(table.title, keys))}"
         if run_column is None and not names_a_run(table.names[keys[0]]):
             cause += f" ({option('run_column', NO_RUN_COLUMN)} joins them)"
         causes.insert(0, cause)
-    n_expected = len(groups) if run_column else 1
-    if len(rows) > n_expected:
+    if needs_note:
         notes.insert(0, f"it is read as {len(rows):,} runs, cut {' and '.join(causes)}.")
+    notes += repeat_notes + key_notes
     steps = time_steps(table, loaded, rows)
-    return Runs(loaded, rows, keys, notes + key_notes, steps, best_clock(table, loaded))
+    return Runs(loaded, rows, keys, notes, steps, best_clock(table, loaded))
 
 
 def run_columns(table: FrameTable, run_column: str | None) -> list[int]:
@@ -97,7 +109,7 @@ def run_columns(table: FrameTable, run_column: str | None) -> list[int]:
         return []
     if run_column is not None:
         return [table.find(run_column, "run_column")]
-    if not _is_from_engine(table) and (named := _named_as_runs(table)):
+    if table.program not in ENGINES and (named := _named_as_runs(table)):
         return named
     walkers = find_walkers(table)
     return [walkers.key] if walkers else []
@@ -105,10 +117,6 @@ def run_columns(table: FrameTable, run_column: str | None) -> list[int]:
 
 def _named_as_runs(table: FrameTable) -> list[int]:
     return [k for k, name in enumerate(table.names) if names_a_run(name) and table.is_whole(k)]
-
-
-def _is_from_engine(table: FrameTable) -> bool:
-    return table.dialect is not None and table.dialect.from_engine
 
 
 def _cuts_at_sets(table: FrameTable, run_column: str | None) -> bool:
@@ -220,30 +228,16 @@ def _follows_states(loaded: LoadedColumns, starts: np.ndarray, in_order: bool) -
     return not in_order and n_visited == len(np.unique(states))
 
 
-def _groups(keys: list[np.ndarray], n_rows: int) -> list[Rows]:
-    """Return the rows of each value of the keys, in the order of their first rows."""
-    if not keys or not n_rows:
-        return [range(n_rows)]
-    filled = np.array(list(map(_filled_down, keys)))
-    order = np.lexsort(filled)
-    groups = np.split(order, np.flatnonzero(np.diff(filled[:, order]).any(axis=0)) + 1)
-    groups.sort(key=np.min)
-    # Consecutive rows become a range, which takes no memory and is read as a slice.
-    return [range(g[0], g[-1] + 1) if g[-1] - g[0] < len(g) else g for g in groups]
+def _grouped(loaded: LoadedColumns, keys: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return `order` and `within`. The groups stand in the order of their first rows."""
+    groups = np.zeros(len(loaded), bool)
+    if keys:
+        import pandas as pd
 
-
-def _in_order(groups: list[Rows]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Lay the groups end to end.
-
-    Returns:
-        The rows, where each group starts and ends among them, and for each row but the last
-        whether the next is of the same group.
-    """
-    order = np.concatenate([np.r_[as_index(rows)] for rows in groups])
-    bounds = np.cumsum([0, *map(len, groups)])
-    within = np.ones_like(order[1:], bool)
-    within[bounds[1:-1] - 1] = False
-    return order, bounds, within
+        filled = pd.DataFrame({k: _filled_down(loaded.keys[k]) for k in keys}, copy=False)
+        groups = filled.groupby(keys, sort=False).ngroup().to_numpy()
+    order = groups.argsort(stable=True)
+    return order, np.diff(groups[order]) == 0
 
 
 def _times(clock: np.ndarray, order: np.ndarray) -> np.ndarray:
@@ -251,40 +245,46 @@ def _times(clock: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def _settle_repeats(
-    groups: list[Rows], table: FrameTable, loaded: LoadedColumns
-) -> tuple[list[Rows], set[int], list[str]]:
+    order: np.ndarray, within: np.ndarray, table: FrameTable, loaded: LoadedColumns
+) -> tuple[np.ndarray, np.ndarray, set[int], list[str]]:
     """Explain why times repeat all along, or refuse the table.
 
     A time that repeats only now and then marks a restart, and is left to be cut there.
 
     Returns:
-        The groups without rows that were written twice, the clocks that are too coarse to advance
-        with every frame, and notes.
+        `order` and `within` without the rows that were written twice, the clocks that are too
+        coarse to advance with every frame, and notes.
     """
     coarse = set()
     notes = []
     for k, clock in loaded.clocks.items():
-        order, bounds, within = _in_order(groups)
         times = _times(clock, order)
         steps = np.diff(times)[within]
         if not is_a_clock(steps):
-            _refuse_disorder(table, steps)
+            if table.program in ENGINES and np.sum(steps < 0) >= LEAST_ROWS:
+                raise InputError(
+                    f"{table.title(k)} goes back and forth, as when several walkers write to one "
+                    "file. Give each its own file, or name its column with "
+                    f"{option('run_column')}.",
+                    argument="run_column",
+                )
             continue
         found = RepeatedTimes(loaded.values, order, times, within)
         # Colvars writes a step again at each of NAMD's `run` commands, and the run goes on.
         if not found.repeats.any() or (found.are_isolated and table.program != COLVARS):
             continue
         unchanged = found.unchanged()
-        cause = found.cause(unchanged, _is_from_engine(table))
+        cause = found.cause(unchanged, table.program in ENGINES)
         title = table.title(k)
         first = loaded.place(order[found.repeats.argmax() + 1])
         other_times = (_times(other, order) for j, other in loaded.clocks.items() if j != k)
         if cause == "written twice":
-            keep = np.r_[True, ~(found.repeats & unchanged)]
-            groups = [order[a:b][keep[a:b]] for a, b in pairwise(bounds)]
+            is_copy = found.repeats & unchanged
+            order = order[np.r_[True, ~is_copy]]
+            within = within[~is_copy]
             notes.append(
                 f"rows that repeat the {title} and the values of the row before are dropped: "
-                f"{np.count_nonzero(~keep):,}, the first at {first}."
+                f"{is_copy.sum():,}, the first at {first}."
             )
         elif cause != "walkers" and any(np.diff(t)[found.repeats].all() for t in other_times):
             coarse.add(k)
@@ -296,7 +296,7 @@ def _settle_repeats(
             )
         elif found.are_many:
             raise _unexplained_repeats(title, first, found.rows_per_time, cause == "walkers")
-    return groups, coarse, notes
+    return order, within, coarse, notes
 
 
 def _evenly_spaced() -> str:
@@ -320,26 +320,19 @@ def _unexplained_repeats(title: str, first: str, n_rows: int, take_turns: bool) 
     )
 
 
-def _refuse_disorder(table: FrameTable, steps: np.ndarray) -> None:
-    """Refuse an engine's clock that goes back and forth, as that of several runs in one file."""
-    if _is_from_engine(table) and np.count_nonzero(steps < 0) >= LEAST_ROWS:
-        raise InputError(
-            f"{table.title(0)} goes back and forth, as when several walkers write to one file. "
-            f"Give each its own file, or name its column with {option('run_column')}.",
-            argument="run_column",
-        )
+def _find_cuts(
+    order: np.ndarray,
+    within: np.ndarray,
+    table: FrameTable,
+    loaded: LoadedColumns,
+    coarse: set[int],
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Find where the runs end. The `coarse` clocks may repeat a value within a run.
 
-
-def _cut(
-    groups: list[Rows], table: FrameTable, loaded: LoadedColumns, coarse: set[int]
-) -> tuple[list[Rows], list[str], list[str]]:
-    """Cut the groups into runs. Also return the causes of the cuts, and a note on uneven times.
-
-    The `coarse` clocks may repeat a value within a run.
+    Returns:
+        For each row in `order` whether the next starts a run, the causes of the cuts within the
+        groups, and a note on uneven times.
     """
-    if not (loaded.clocks or loaded.set_starts or loaded.header_starts):
-        return groups, [], []
-    order, bounds, within = _in_order(groups)
     cuts = {}  # For each cause, whether it parts each row in `order` from the next.
     gaps = []
     notes = []
@@ -370,11 +363,7 @@ def _cut(
         if np.any(more & ~is_cut):
             causes.append(cause)
         is_cut |= more
-    runs = []
-    for group, (start, stop) in zip(groups, pairwise(bounds), strict=True):
-        edges = [0, *np.flatnonzero(is_cut[start : stop - 1]) + 1, len(group)]
-        runs += [group[a:b] for a, b in pairwise(edges)]
-    return runs, causes, notes[:1]
+    return is_cut, causes, notes[:1]
 
 
 def _crosses(order: np.ndarray, starts: Sequence[int]) -> np.ndarray:

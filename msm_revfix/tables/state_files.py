@@ -25,28 +25,24 @@ class Series(NamedTuple):
     notes: list[str]
 
 
-def read_state_series(
+def read_timed_states(
     path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
-) -> tuple[list[np.ndarray], list[str]]:
-    """Read the state trajectories of a file, with notes on what was skipped.
+) -> Series:
+    """Read the state trajectories of a file, with their time stamps and notes on what was skipped.
 
     `column` and `run_column` are numbers from 1 or names in the header. With `rows`, each row is
     a trajectory.
     """
-    found = read_timed_states(path, column, rows, run_column)
-    return found.values, found.notes
-
-
-def read_timed_states(
-    path: str, column: str | None = None, rows: bool = False, run_column: str | None = None
-) -> Series:
-    """Read as `read_state_series` does, and keep the time stamps and their steps."""
     with open_input(path) as (stream, kind):
         series, times, steps, notes = _series(stream, kind, column, rows, run_column)
         for k, labels in enumerate(series):
             _require_labels(labels, "the trajectory" if len(series) == 1 else f"trajectory {k}")
     dtrajs = [np.require(labels, np.int32, ["C", "W"]) for labels in series]
     return Series(dtrajs, times, steps, [f"{path}: {note}" for note in notes])
+
+
+# The name under which the reader is called only to see whether it accepts a file.
+read_state_series = read_timed_states
 
 
 def read_vector(path: str | os.PathLike[str]) -> np.ndarray:

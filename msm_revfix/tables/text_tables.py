@@ -67,8 +67,7 @@ class TextTable(FrameTable):
 
     def load(self, values: list[int], clocks: list[int], keys: list[int]) -> LoadedColumns:
         numbers, lines = [], []
-        times: dict[int, list[np.ndarray]] = {k: [] for k in clocks}
-        runs: dict[int, list[np.ndarray]] = {k: [] for k in keys}
+        others: dict[int, list[np.ndarray]] = {k: [] for k in clocks + keys}
         codes: dict[str, float] = {}
         n_rows = 0
         for block in chain(self._first_blocks, self._later_blocks):
@@ -77,15 +76,13 @@ class TextTable(FrameTable):
             block.refuse_grouped_digits(values)
             lines.append(block.lines)
             numbers.append(block.numbers(values))
-            for k in times:
-                times[k].append(block.column_with_gaps(k))
-            for k in runs:
-                runs[k].append(block.column_with_gaps(k, codes))
+            for k, parts in others.items():
+                parts.append(block.column_with_gaps(k, codes if k in keys else None))
         _refuse_totals(block)
         return LoadedColumns(
             Columns(np.concatenate(numbers), list(range(len(values)))),
-            {k: np.concatenate(parts) for k, parts in times.items()},
-            {k: np.concatenate(parts) for k, parts in runs.items()},
+            {k: np.concatenate(others[k]) for k in clocks},
+            {k: np.concatenate(others[k]) for k in keys},
             self._set_starts,
             self._header_starts,
             lines,
