@@ -90,7 +90,7 @@ def _kind(meanings: dict[str, Kind], names: list[str]) -> Kind | None:
 
 def _plumed_term(table: FrameTable, label: str, columns: dict[str, int]) -> Term:
     """The bias of one PLUMED action, from the column of each of its components."""
-    energy = columns.get("rbias", columns.get("bias", 0))
+    energy = columns["rbias" if "rbias" in columns else "bias"]
     kind = _kind(_PLUMED, list(columns) if label else list(columns.keys() & {"rbias", "zed"}))
     if kind is None:  # The bias of OPES is mostly negative, and that of metadynamics never is.
         is_negative = "rct" in columns and np.mean(table.head[:, energy] < 0) > 0.5

@@ -40,6 +40,8 @@ _MOST_WINDOWS = 5000
 _SAME_TEMPERATURE = 0.5
 # The ending of a heading that names a coordinate, as in "centre_x" or "k2".
 _AXIS = r"[ _.]?[xy012]?"
+# The unit in brackets that may end a heading.
+_UNIT = re.compile(r"\s*[(\[].*")
 # The headings that each kind of column may have, in lower case. The first match counts.
 _HEADINGS = {
     "file": r"(\w+[ _])?(file[ _]?(name|path)?|path|(time ?)?series|traj(ectory)?|colvar)",
@@ -214,13 +216,13 @@ def _header(text: list[str], delimiter: str | None, example: str) -> tuple[int, 
 
 def _heading(name: str) -> str:
     """The kind of column that a heading names, whatever its unit in brackets; or else nothing."""
-    bare = re.sub(r"\s*[(\[].*", "", name).strip("# \ufeff").lower()
+    bare = _UNIT.sub("", name).strip("# \ufeff").lower()
     return next((kind for kind, form in _HEADINGS.items() if re.fullmatch(form, bare)), "")
 
 
 def _axis(name: str) -> str:
     """The mark of a heading's coordinate, such as the "x" of "kx" and of "x0"."""
-    mark = re.search(r"^[xy](?=[0_ ])|[xy12]$", re.sub(r"\s*[(\[].*", "", name).lower())
+    mark = re.search(r"^[xy](?=[0_ ])|[xy12]$", _UNIT.sub("", name).lower())
     return mark[0] if mark else ""
 
 

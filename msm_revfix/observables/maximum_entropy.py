@@ -6,7 +6,7 @@ errors.
 """
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
 # Newton's method stops once a step would lower the cost by less than this, which is near rounding.
 # The cost is convex, so the limit on the steps is only a safeguard.
@@ -122,9 +122,7 @@ def _cost(pi: np.ndarray, misses: np.ndarray, multipliers: np.ndarray) -> float:
 
 def _reweighted(pi: np.ndarray, misses: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore"):
-        logs = np.log(pi) - misses @ multipliers
-    weights = np.exp(logs - logs.max())
-    return weights / weights.sum()
+        return softmax(np.log(pi) - misses @ multipliers)
 
 
 def _hessian(populations: np.ndarray, misses: np.ndarray) -> np.ndarray:
