@@ -95,15 +95,15 @@ def plan_elimination(matrix: csr_array) -> EliminationPlan:
     others = np.flatnonzero(~hub)
     banded = reverse_cuthill_mckee(restrict(graph, others), symmetric_mode=True)
     order = np.concatenate((others[banded], np.flatnonzero(hub)))
+    # A state joins the front when it or the first of its neighbours is eliminated.
     position = np.argsort(order).astype(np.int32)
     first = position.copy()
-    linked = degree > 0
-    first[linked] = np.minimum.reduceat(position[graph.indices], graph.indptr[:-1][linked])
-    joins = np.minimum(first, position)[order]
+    np.minimum.at(first, entry_rows(graph), position[graph.indices])
+    joins = first[order]
     front = np.cumsum(np.bincount(joins, minlength=n)) - np.arange(n, dtype=np.float64)
-    return EliminationPlan(
-        order, joins, float(np.sum(front**2)), front.sum() + 3 * front.max() ** 2
-    )
+    work = float(np.sum(front**2))
+    storage = front.sum() + 3 * front.max() ** 2
+    return EliminationPlan(order, joins, work, storage)
 
 
 def eliminate_sparse(matrix: csr_array, plan: EliminationPlan) -> np.ndarray:
@@ -144,6 +144,7 @@ def _by_panel(steps: np.ndarray, n_panels: int) -> list[np.ndarray]:
 
 @compiled()
 def _add_into(front: np.ndarray, places: np.ndarray, remainder: np.ndarray) -> None:
+    """`front[np.ix_(places, places)] += remainder`, without NumPy's temporary arrays."""
     for i in range(len(places)):
         for j in range(len(places)):
             front[places[i], places[j]] += remainder[i, j]
@@ -152,46 +153,69 @@ def _add_into(front: np.ndarray, places: np.ndarray, remainder: np.ndarray) -> N
 def _eliminate_panel(front: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Remove the first `width` states, and return a `Panel`'s stays, visits and exits."""
     exits = front[:width, width:]
-    stays = _expected_visits(front[:width, :width].copy(), exits.sum(axis=1))
+    factors = np.negative(front[:width, :width], order="C")
+    factor_in_place(factors, exits.sum(axis=1))
+    stays = _inverse(factors)
     visits = front[width:, :width] @ stays
+    # The update goes a few rows at a time, so that it needs no second array as large as the front.
     for row in range(0, len(visits), 256):
         front[width + row : width + row + 256, width:] += visits[row : row + 256] @ exits
     return stays, visits, exits
 
 
-@compiled(error_model="numpy")
-def _expected_visits(inner: np.ndarray, leaving: np.ndarray) -> np.ndarray:
-    """The inverse of `I - inner`, each pivot taken as the sum of the ways out of its state."""
-    n = len(inner)
+@compiled(error_model="numpy", fastmath={"reassoc"})
+def factor_in_place(matrix: np.ndarray, leaving: np.ndarray) -> None:
+    """Factor a Laplacian, with each pivot taken as the sum of the ways out of its state.
+
+    `matrix[i, j]` is minus the rate from `i` to `j`, and `leaving[i]` the rate from `i` to anywhere
+    else. Both are overwritten. The lower triangle of `matrix` becomes the left factor, and the rest
+    the right factor, whose diagonal is 1. Transposed, these are LAPACK's LU factors.
+    """
+    for k in range(len(leaving)):
+        onward = matrix[k, k + 1 :]
+        pivot = leaving[k]
+        for j in range(len(onward)):
+            pivot -= onward[j]
+        matrix[k, k] = pivot
+        _divide(onward, pivot)
+        for i in range(k + 1, len(leaving)):
+            if matrix[i, k] != 0:
+                leaving[i] -= matrix[i, k] * (leaving[k] / pivot)
+                _subtract_multiple(matrix[i, k + 1 :], matrix[i, k], onward)
+
+
+@compiled()
+def _inverse(factors: np.ndarray) -> np.ndarray:
+    """The inverse of a Laplacian from `factor_in_place`, by forward and backward substitution.
+
+    No entry off the factors' diagonal is positive, so nothing cancels. LAPACK's inverse would not
+    skip the zeros of a sparse chain, and its threads can stall on so small a matrix.
+    """
+    n = len(factors)
     result = np.zeros((n, n))
     for k in range(n):
-        pivot = leaving[k]
-        for j in range(k + 1, n):
-            pivot += inner[k, j]
         result[k, k] = 1.0
-        tail = inner[k, k + 1 :]
-        head = result[k, : k + 1]
-        for j in range(len(tail)):
-            tail[j] /= pivot
-        for j in range(len(head)):
-            head[j] /= pivot
-        leaving[k] /= pivot
-        for i in range(k + 1, n):
-            if inner[i, k] != 0.0:
-                leaving[i] += inner[i, k] * leaving[k]
-                _add_multiple(inner[i, k + 1 :], inner[i, k], tail)
-                _add_multiple(result[i, : k + 1], inner[i, k], head)
+        for j in range(k):
+            if factors[k, j] != 0:
+                _subtract_multiple(result[k, : j + 1], factors[k, j], result[j])
+        _divide(result[k, : k + 1], factors[k, k])
     for k in range(n - 2, -1, -1):
         for j in range(k + 1, n):
-            if inner[k, j] != 0.0:
-                _add_multiple(result[k], inner[k, j], result[j])
+            if factors[k, j] != 0:
+                _subtract_multiple(result[k], factors[k, j], result[j])
     return result
 
 
 @compiled()
-def _add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+def _subtract_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
     for j in range(len(target)):
-        target[j] += factor * source[j]
+        target[j] -= factor * source[j]
+
+
+@compiled(error_model="numpy")
+def _divide(target: np.ndarray, divisor: float) -> None:
+    for j in range(len(target)):
+        target[j] /= divisor
 
 
 def _substitute(panels: Iterable[Panel], n: int, last: int) -> np.ndarray:

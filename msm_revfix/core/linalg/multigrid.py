@@ -18,6 +18,7 @@ from msm_revfix.core.linalg.elimination import (
     EliminationPlan,
     Panel,
     dense_panels,
+    factor_in_place,
     plan_elimination,
     sparse_panels,
 )
@@ -38,10 +39,11 @@ class Factor:
     """`L^-1`, with the ground as a last state that stays. Without a `plan` the work is dense."""
 
     def __init__(self, network: Network, plan: EliminationPlan | None = None) -> None:
-        self._steps = [
-            (*panel[:4], panel.visits if network.symmetric else (panel.stays @ panel.exits).T)
-            for panel in _panels(network, plan)
-        ]
+        self._steps = []
+        for removed, kept, stays, visits, exits in _panels(network, plan):
+            # The share of each removed state's right-hand side that moves on to each kept state.
+            onward = visits if network.symmetric else (stays @ exits).T
+            self._steps.append((removed, kept, stays, visits, onward))
 
     def __call__(self, rhs: np.ndarray) -> np.ndarray:
         x = np.zeros((len(rhs) + 1, *rhs.shape[1:]))
@@ -63,7 +65,7 @@ def _panels(network: Network, plan: EliminationPlan | None) -> Iterable[Panel]:
         matrix[:n, :n] = rates.toarray()
         matrix[:n, n] = network.ground
         return dense_panels(matrix)
-    parts = [[rates, csr_array(network.ground[:, None])], [csr_array((1, n)), csr_array((1, 1))]]
+    parts = [[rates, csr_array(network.ground[:, None])], [None, csr_array((1, 1))]]
     grounded = EliminationPlan(np.r_[plan.order, n], np.r_[plan.joins, 0], plan.work, plan.storage)
     return sparse_panels(block_array(parts, format="csr"), grounded)
 
@@ -74,29 +76,9 @@ def _small_inverse(network: Network) -> Callable[[np.ndarray], np.ndarray]:
     A product with an inverse, even a panel's, would multiply their rounding by the passage time.
     """
     factors = -network.links.T.toarray(order="C")
-    _factor_in_place(factors, network.ground.copy())
+    factor_in_place(factors, network.ground.copy())
     order = np.arange(len(network), dtype=np.int32)
     return lambda rhs: np.ascontiguousarray(dgetrs(factors.T, order, rhs)[0])
-
-
-@compiled(error_model="numpy", fastmath={"reassoc"})
-def _factor_in_place(columns: np.ndarray, ground: np.ndarray) -> None:
-    """LAPACK's LU factors, each pivot taken as the sum of the ways out of its state."""
-    for k in range(len(ground)):
-        below = columns[k, k + 1 :]
-        pivot = ground[k]
-        for i in range(len(below)):
-            pivot -= below[i]
-        columns[k, k] = pivot
-        for i in range(len(below)):
-            below[i] /= pivot
-        for j in range(k + 1, len(ground)):
-            link = columns[j, k]
-            rest = columns[j, k + 1 :]
-            if link != 0:
-                ground[j] -= link * (ground[k] / pivot)
-                for i in range(len(rest)):
-                    rest[i] -= link * below[i]
 
 
 def _coarsened(network: Network) -> tuple[np.ndarray, Network]:
@@ -107,9 +89,8 @@ def _coarsened(network: Network) -> tuple[np.ndarray, Network]:
     aggregate, count = _aggregates(parts, strength, partner)
     members = np.argsort(aggregate, kind="stable")
     links = csr_array(_sum_links(parts, aggregate, members, count), shape=(count, count), copy=True)
-    return aggregate, Network(
-        links, np.bincount(aggregate, network.ground), symmetric=network.symmetric
-    )
+    ground = np.bincount(aggregate, network.ground)
+    return aggregate, Network(links, ground, symmetric=network.symmetric)
 
 
 @compiled()
