@@ -160,5 +160,5 @@ def warn_caller(message: str | Warning, category: type[Warning] = UserWarning) -
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(copy(message), category, stacklevel=level)

@@ -73,7 +73,7 @@ class Part:
 
     @cached_property
     def is_precise(self) -> bool:
-        """Whether the stamps have enough digits to tell each frame from the next."""
+        """Whether the stamps have enough digits to tell nine frames in ten from the next."""
         assert self.stamps is not None
         return 10 * int(np.sum(np.diff(self.stamps) == 0)) <= self.n_frames
 
@@ -106,7 +106,7 @@ def places_of(runs: Sequence[Sequence[Stretch]], rows: np.ndarray) -> list[tuple
 
 
 def fingerprints(chunks: Iterable[np.ndarray]) -> np.ndarray:
-    """A hash of each frame's values."""
+    """A hash of each frame's values: a sum of their mixed bits, each times a fixed odd number."""
     found = [np.empty(0, np.uint64)]
     for chunk in chunks:
         bits = np.ascontiguousarray(chunk.reshape(len(chunk), -1), np.float64).view(np.uint64)
@@ -134,10 +134,12 @@ class RunLayout:
         """The runs that these files make. Each file is given as its parts, usually one."""
         runs = ArrangedRuns()
         if self.groups is None:
-            runs.pieces += [[(part, range(part.n_frames))] for file in files for part in file]
-            runs.notes += running_on([(p.name, p.span) for file in files for p in file])
-        for group in self.groups or ():
-            runs.join([files[k] for k in group], self.may_split)
+            parts = [part for file in files for part in file]
+            runs.pieces += [[(part, range(part.n_frames))] for part in parts]
+            runs.notes += running_on([(part.name, part.span) for part in parts])
+        else:
+            for group in self.groups:
+                runs.join([files[k] for k in group], self.may_split)
         runs.pieces = list(map(self._thinned, runs.pieces))
         return runs
 
@@ -190,7 +192,10 @@ class ArrangedRuns:
     warnings: list[InputWarning] = field(default_factory=list)
 
     def join(self, files: Sequence[Sequence[Part]], may_split: bool) -> None:
-        """Add the run that these files make, or with `may_split` the runs."""
+        """Add the run that these files make, or with `may_split` the runs.
+
+        If every part starts at the same time, or any has no stamps, the order given is kept.
+        """
         parts = [part for file in files for part in file if part.n_frames] or [files[0][0]]
         starts = _starts_again(parts)
         for file in files:
@@ -201,9 +206,7 @@ class ArrangedRuns:
                     argument="join",
                     file=file[0].name,
                 )
-        if len(parts) == 1:
-            self.pieces.append([(parts[0], range(parts[0].n_frames))])
-        elif all(starts):
+        if all(starts):
             self._add(parts, self._kept_by_values(parts), " in the order given")
         else:
             for run in _split(parts, starts, may_split):
@@ -239,20 +242,19 @@ class ArrangedRuns:
         Where two parts overlap, the later one stays whole, because the run went on from it.
         """
         steps = [_span(part).step for part in parts if _span(part).step]
-        steps = steps or [_span(b).first - _span(a).first for a, b in pairwise(parts)]
+        if not steps:  # Each part is a single frame.
+            steps = [_span(b).first - _span(a).first for a, b in pairwise(parts)]
         usual = float(np.median(steps or [0]))
         n_kept = []
         for part, following in pairwise(parts):
             one, two = _span(part), _span(following)
             step = max(one.step, two.step) or usual
             _require_sequel(part, following, step)
-            assert part.stamps is not None
             if part.is_precise:
-                repeated = part.stamps > two.first - (one.step or step) / 2
-            else:
-                repeated = part.stamps > two.first
-            end = int(repeated.argmax()) if repeated.any() else part.n_frames
-            n_kept.append(end if part.is_precise else min(end, _first_repeated(part, following)))
+                end = _first_after(part, two.first - (one.step or step) / 2)
+            else:  # Several frames share a stamp, so their values must tell which is repeated.
+                end = min(_first_after(part, two.first), _first_repeated(part, following))
+            n_kept.append(end)
         coarse = [part for part in parts if not part.is_precise]
         if coarse:
             self._warn(
@@ -266,9 +268,8 @@ class ArrangedRuns:
         """How many frames stay of each part but the last, where no time stamps tell."""
         n_kept = [_first_repeated(part, following) for part, following in pairwise(parts)]
         if all(end < part.n_frames for part, end in zip(parts, n_kept, strict=False)):
-            return (
-                n_kept  # Each part starts from a frame of the one before, which proves the order.
-            )
+            # Each part starts from a frame of the one before, which proves the order.
+            return n_kept
         shown = _named(parts)
         doubt = _doubt_of_names([part.name for part in parts])
         if doubt:
@@ -361,8 +362,19 @@ def _require_sequel(part: Part, following: Part, step: float) -> None:
     raise InputError(fault, argument="join", file=following.name)
 
 
+def _first_after(part: Part, time: float) -> int:
+    """The first frame of `part` that is later than `time`, or else its number of frames."""
+    assert part.stamps is not None
+    is_later = part.stamps > time
+    return int(is_later.argmax()) if is_later.any() else part.n_frames
+
+
 def _first_repeated(part: Part, following: Part) -> int:
-    """The frame of `part` that `following` starts by repeating, or else its number of frames."""
+    """The frame of `part` that `following` starts by repeating, or else its number of frames.
+
+    Values that often recur prove nothing. Otherwise the whole overlap must match, except that a
+    single match is enough for coordinates.
+    """
     one, two = part.fingerprints, following.fingerprints
     if one is None or two is None or 2 * len(np.unique(one)) <= len(one):
         return part.n_frames
@@ -382,7 +394,6 @@ def _doubt_of_names(names: list[str]) -> str | None:
     if len({re.sub(r"[0-9]+", "0", name) for name in names}) > 1:
         return None
     numbers = [list(map(int, re.findall(r"[0-9]+", name))) for name in names]
-    steps = [[b - a for a, b in zip(*pair, strict=True)] for pair in pairwise(numbers)]
     for k, (one, two) in enumerate(pairwise(names)):
         if numbers[k] > numbers[k + 1] and names == sorted(names):
             fix = either(
@@ -394,6 +405,8 @@ def _doubt_of_names(names: list[str]) -> str | None:
                 argument="join",
                 file=one,
             )
+    # From part to part, the numbers should all rise by the same amounts.
+    steps = [[b - a for a, b in zip(*pair, strict=True)] for pair in pairwise(numbers)]
     for step, (one, two) in zip(steps, pairwise(names), strict=True):
         if min(step, default=0) < 0 or step != min(steps):
             return f"By their numbers, {two} is not the part after {one}."

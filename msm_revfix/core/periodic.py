@@ -38,9 +38,8 @@ class PeriodicEncoder:
         values = np.arctan2(*np.hsplit(features[:, n_plain:], 2)) * periods / (2 * np.pi)
         frames = np.empty((len(features), len(is_periodic)))
         frames[:, ~is_periodic] = features[:, :n_plain]
-        frames[:, is_periodic] = values - periods * np.round(
-            (values - middles[is_periodic]) / periods
-        )
+        turns = np.round((values - middles[is_periodic]) / periods)
+        frames[:, is_periodic] = values - periods * turns
         return frames
 
 

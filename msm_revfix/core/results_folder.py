@@ -47,9 +47,10 @@ def check_folder(folder: Path, overwrite: bool, inputs: Inputs = ()) -> list[Pat
     _require_writable(folder / "figures")
     _require_writable(folder)
     files = _files(folder)
-    ours = set(filter(_WITHOUT_MANIFEST.fullmatch, files))
     if MANIFEST in files:
         ours = {MANIFEST, *files[MANIFEST].read_text("utf-8", "replace").splitlines()}
+    else:
+        ours = set(filter(_WITHOUT_MANIFEST.fullmatch, files))
     read = {Path(name).resolve() for name in inputs if name}
     earlier = [path for name, path in files.items() if name in ours and path.resolve() not in read]
     if earlier and not overwrite:
@@ -95,6 +96,7 @@ def results_draft(
 
 
 def write_manifest(draft: Path) -> None:
+    """Add to a finished draft the file that lists all the others."""
     (draft / MANIFEST).write_text("".join(f"{name}\n" for name in _files(draft)), "utf-8")
 
 
@@ -185,10 +187,14 @@ def _publish(folder: Path, moves: dict[Path, Path], earlier: list[Path]) -> None
 @contextmanager
 def _undisturbed() -> Iterator[None]:
     """Hold back Ctrl-C, or a scheduler's request to stop, until the block has ended."""
-    is_main = threading.current_thread() is threading.main_thread()
     caught = []
+    handlers = {}
     # Only the main thread may set a handler, and one that Python did not set cannot be restored.
-    handlers = {n: own for n in _STOPS if is_main and (own := signal.getsignal(n)) is not None}
+    if threading.current_thread() is threading.main_thread():
+        for number in _STOPS:
+            handler = signal.getsignal(number)
+            if handler is not None:
+                handlers[number] = handler
     try:
         for number in handlers:
             signal.signal(number, lambda number, _: caught.append(number))

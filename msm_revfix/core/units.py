@@ -29,11 +29,6 @@ _OTHER_NAMES = {
 # exponent of "1e3" cannot be taken for a unit.
 _NUMBER_AND_UNIT = r"\s*((?>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))\s*([^\W\d].*?)\s*"
 
-_OTHER_NAMES = {"us": "\u00b5s", "\u03bcs": "\u00b5s"} | {
-    f"{prefix}second": name
-    for prefix, name in zip(("femto", "pico", "nano", "micro", "milli", ""), _UNITS, strict=True)
-}
-
 
 @dataclass(frozen=True)
 class FrameTime:

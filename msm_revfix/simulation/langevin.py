@@ -191,7 +191,9 @@ def _kernel_for(gradient: Callable, x: np.ndarray, *, scalar: bool) -> Callable:
 
 @lru_cache(maxsize=8)
 def _compile(gradient: Callable, scalar: bool) -> Callable:
+    """`_steps` with a compiled gradient as its first argument."""
     drift = njit(lambda x: (gradient(x[0]),)) if scalar else gradient
+    # The arguments are spelled out, as numba warns of a function in a call that has `*arguments`.
     return njit(nogil=True)(
         lambda x, noise, dt, period, stride, wait, frames: _steps(
             drift, x, noise, dt, period, stride, wait, frames
@@ -244,5 +246,5 @@ def _steps(
         if wait == 0:
             for k in range(len(x)):
                 frames[frame, k] = x[k]
-            frame = frame + 1
+            frame += 1
             wait = stride

@@ -146,6 +146,7 @@ def probability_vector(vector: Any, name: str, *, must_sum_to_one: bool = True) 
 def rounding_allowance(values: np.ndarray, n_terms: int) -> float:
     """How far a sum of `n_terms` such values can be from 1 through their printed digits alone."""
     allowance = ROW_SUM_TOLERANCE
+    # An even sample of the values shows their digits as well as all of them do.
     size = np.abs(values[:: max(len(values) // 100_000, 1)])
     size = size[size > 1e-300]
     mantissas = size / 10 ** np.floor(np.log10(size))
@@ -179,6 +180,7 @@ def matrix_kind(matrix: csr_array) -> str:
 
 
 def detailed_balance_residual(matrix: Matrix, pi: np.ndarray) -> float:
+    """The largest row sum of `|pi_i P_ij - pi_j P_ji|`."""
     flux = scale_rows(as_csr(matrix), pi)
     return float(row_sums(abs(flux - flux.T)).max())
 

@@ -49,7 +49,9 @@ class SparseCounts:
 
     @cached_property
     def visits_by_label(self) -> np.ndarray:
-        return self._visits_at(self.labels, self.n_labels)
+        visits = np.zeros(self.n_labels, dtype=self.visits.dtype)
+        visits[self.labels] = self.visits
+        return visits
 
     def on(self, labels: np.ndarray) -> csr_array:
         """The pairs among `labels`, in their order; empty where one was never visited."""
@@ -59,15 +61,10 @@ class SparseCounts:
     def __add__(self, other: "SparseCounts") -> "SparseCounts":
         labels = np.union1d(self.labels, other.labels)
         pairs = self.on(labels) + other.on(labels)
-        mine, theirs = (
-            t._visits_at(labels.searchsorted(t.labels), len(labels)) for t in (self, other)
-        )
-        return SparseCounts(labels, max(self.n_labels, other.n_labels), pairs, mine + theirs)
-
-    def _visits_at(self, places: np.ndarray, size: int) -> np.ndarray:
-        visits = np.zeros(size, dtype=self.visits.dtype)
-        visits[places] = self.visits
-        return visits
+        visits = np.zeros(len(labels), dtype=np.result_type(self.visits, other.visits))
+        for term in (self, other):
+            visits[labels.searchsorted(term.labels)] += term.visits
+        return SparseCounts(labels, max(self.n_labels, other.n_labels), pairs, visits)
 
 
 def count_pairs(
@@ -137,11 +134,14 @@ def _add_to_cells(cells: np.ndarray, size: int, sources: np.ndarray, targets: np
 
 
 def _count_sparsely(chunks: Iterator[tuple[np.ndarray, ...]], size: int) -> csr_array:
-    """Sort a batch of pairs by row, and add it to the total one row at a time."""
+    """Sort a batch of pairs by row, and add it to the total one row at a time.
+
+    SciPy's conversion from COO sorts within the rows too, and is several times slower.
+    """
     total = (np.empty(0), np.empty(0, dtype=np.int32), np.zeros(size + 1, dtype=np.int32))
     batch = []
     n_pairs = 0
-    for chunk in chain(chunks, [None]):
+    for chunk in chain(chunks, [None]):  # None marks the end, where the last batch is added.
         if chunk is not None:
             batch.append(chunk)
             n_pairs += len(chunk[0])

@@ -4,7 +4,7 @@ import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from math import prod
+from math import ceil, prod
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,8 @@ class Frames:
     run_cuts: np.ndarray
     has_gaps: bool
     order: np.ndarray  # The number that each run had among those given.
-    repeats: tuple[np.ndarray, np.ndarray] | None = None  # see `resampled`
+    # For a resample, the cuts of some groups, and how many times it holds each.
+    repeats: tuple[np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def of(cls, dtrajs: Dtrajs) -> "Frames":
@@ -140,6 +141,7 @@ class Frames:
 
     @cached_property
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's first and last frame, so that one pass serves all the connected sets."""
         return _extent(self.states, len(self.labels))
 
     def segments(self, cuts: np.ndarray, span: int, step: int = 1) -> tuple[np.ndarray, ...]:
@@ -185,7 +187,7 @@ class Frames:
         segments = self.segments(cuts, lags[1], step)
         if len(states) <= _IN_CACHE:
             add = _add_sums
-            n_columns = -(-2 * width // _LANES) * _LANES
+            n_columns = ceil(2 * width / _LANES) * _LANES
             tables = _aligned_zeros(3, len(right), n_columns)
             tables[0, :, : 2 * width] = np.tile(right, 2)
             tables[1, :, width : 2 * width] = -right

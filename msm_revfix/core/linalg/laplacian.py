@@ -50,7 +50,7 @@ class Laplacian:
     def __init__(self, conductances: Matrix, grounded: np.ndarray | None = None) -> None:
         links = as_csr(conductances)
         self._free = np.ones(links.shape[0], dtype=bool)
-        links = _links_among(links, self._free)[0]
+        links = _links_among(links, self._free)[0]  # A stored zero must not connect two pieces.
         if grounded is not None:
             self._free[grounded] = False
         piece = connected_components(links, connection="strong")[1]
@@ -236,8 +236,7 @@ def proven_solution(
         sizes = np.abs(solution.x)
         allowed = tolerance * (sizes if one_sign else sizes.max())
         load = _smoothed(network, solution.misfit + 1e-24 * network.diagonal * allowed)
-        # The preconditioner forecasts the bound cheaply, and the proof is tried only if that is
-        # met.
+        # The preconditioner forecasts the bound cheaply. Only a good forecast is worth a proof.
         excess = np.max(np.abs(inverse(load)) / np.maximum(allowed, 1e-300))
         if excess < 1 and np.all(_upper_bound(network, inverse, load) <= allowed):
             return solution.x, True

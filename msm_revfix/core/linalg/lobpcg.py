@@ -5,6 +5,8 @@ until the first guard has converged too, so a mode that the start lacks is still
 `lobpcg` has no such rule, and its one absolute tolerance cannot serve gaps of different sizes.
 """
 
+from math import ceil
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -23,8 +25,7 @@ _GUARD_SHARE = 0.03
 _FEWEST_STEPS = 3
 # The next step is never expected to leave less than this share of an error.
 _BEST_GAIN = 0.05
-# This is added to every gap, so that the Laplacian has an inverse even if the chain is
-# disconnected.
+# This is added to every gap, so that even a disconnected chain's Laplacian has an inverse.
 _SHIFT = 1e-13
 # The states that are handled at a time, few enough to stay in the cache through several operations.
 _CHUNK = 2560
@@ -32,7 +33,7 @@ _CHUNK = 2560
 
 def block_width(n_modes: int) -> int:
     """The vectors in a block: the modes and the guards, rounded up to a multiple of `LANES`."""
-    return -(-(n_modes + _GUARDS) // LANES) * LANES
+    return ceil((n_modes + _GUARDS) / LANES) * LANES
 
 
 class BlockIteration:

@@ -48,7 +48,7 @@ def entry_rows(matrix: csr_array) -> np.ndarray:
 
 def locate(matrix: csr_array, entry: int) -> tuple[int, int]:
     """The row and column of one stored entry."""
-    return int(np.searchsorted(matrix.indptr, entry, side="right")) - 1, int(matrix.indices[entry])
+    return int(entry_rows(matrix)[entry]), int(matrix.indices[entry])
 
 
 def with_data(matrix: csr_array, data: np.ndarray) -> csr_array:

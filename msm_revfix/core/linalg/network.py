@@ -39,6 +39,7 @@ class Network:
         if not symmetric:
             outflow = sum(np.bincount(part[1], part[2], len(self)) for part in (lower, upper))
         self.diagonal = outflow + ground
+        # `L` times a vector of ones, which `apply` needs because it works with differences.
         self._leak = outflow - inflow + ground
         self._inverse = 1 / np.where(self.diagonal > 0, self.diagonal, np.inf)
         self._zeros = np.zeros(len(self))
@@ -181,6 +182,7 @@ def net_outflow(i: np.ndarray, j: np.ndarray, flow: np.ndarray, n: int) -> np.nd
 
 @compiled()
 def _traffic(links: CsrParts, x: np.ndarray) -> np.ndarray:
+    """For each state `i`, the sum over `j` of `links[i, j] |x_j - x_i|`."""
     indptr, columns, values = links
     sums = np.zeros(len(x))
     for row in range(len(x)):

@@ -92,8 +92,7 @@ def negative_intrudes(matrix: Matrix, pi: np.ndarray, value: float) -> bool:
 
     If none does, the slow modes down to `value` are also those of largest magnitude.
     """
-    within_gershgorin_discs = 2 * matrix.diagonal().min() - 1 >= -value
-    if within_gershgorin_discs or _lazy_enough(matrix, value):
+    if _discs_rule_out(matrix, value):
         return False
     if len(pi) <= _MEDIUM:
         return _dense_reaches_below(matrix, np.sqrt(pi), -value)
@@ -169,13 +168,14 @@ def _largest(
         values, modes = _slowest(matrix, pi, k, start, accuracy)
         if k < 1 or not negative_intrudes(matrix, pi, values[-1]):
             return values, modes
-    if _suits_lanczos(matrix, k):
+    if _suits_lanczos(matrix, k):  # Such a chain is large, so its slow modes were found above.
         low_values, low_modes = lanczos_modes(_symmetric_form(matrix, root), root, k, -1)
         new = low_values < values[-1] - 1e-12
         values = np.r_[values, low_values[new]]
         modes = np.c_[modes, low_modes[:, new]]
     else:
         values, modes = _all_modes(matrix, root, vectors=vectors)
+    # Of two eigenvalues that differ only in sign, the positive one comes first.
     order = np.argsort(-np.abs(values) - 1e-14 * (values > 0), kind="stable")[:k]
     return values[order], modes[:, order] if vectors else modes
 
@@ -186,19 +186,20 @@ def _symmetric_form(matrix: Matrix, root: np.ndarray) -> csr_array:
     return with_data(matrix, matrix.data * root[entry_rows(matrix)] / root[matrix.indices])
 
 
-def _lazy_enough(matrix: Matrix, value: float) -> bool:
+def _discs_rule_out(matrix: Matrix, value: float) -> bool:
     """Whether weighted Gershgorin discs rule out an eigenvalue below `-value`.
 
-    The weights let a state with no self-transitions borrow from those of its neighbours.
+    The first try has equal weights, which gives the plain discs. Later weights let a state with no
+    self-transitions borrow from those of its neighbours.
     """
     stay = matrix.diagonal()
     weight = np.ones(matrix.shape[0])
     reach = 1 - 2 * stay
-    for _ in range(4):
-        weight = reach + (1 + 1e-3) * weight
-        reach = matrix @ weight - 2 * stay * weight
+    for _ in range(5):
         if weight.min() > 0 and np.all(reach <= value * weight):
             return True
+        weight = reach + (1 + 1e-3) * weight
+        reach = matrix @ weight - 2 * stay * weight
     return False
 
 
@@ -262,7 +263,7 @@ def _top_modes(matrix: Matrix, root: np.ndarray, k: int) -> Eigenpairs:
 
 
 def _dense_reaches_below(matrix: Matrix, root: np.ndarray, threshold: float) -> bool:
-    """Whether an eigenvalue lies below `threshold`."""
+    """Whether an eigenvalue lies below `threshold`, in which case Cholesky's method fails."""
     try:
         np.linalg.cholesky(as_dense(matrix) * root[:, None] / root - threshold * np.eye(len(root)))
     except LinAlgError:
