@@ -5,6 +5,7 @@ from dataclasses import replace
 from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import msm_revfix as mr
@@ -24,11 +25,8 @@ def points(dtrajs):
 
 @pytest.fixture(scope="module")
 def study(points):
-    data = mr.Dataset.from_features(points, n_states=8, frame_time=(1, ODD + LONG))
-    found, names = data._record.clustering, (ODD, LONG)
-    found = replace(found, plane=replace(found.plane, names=names))
-    found = replace(found, sample=replace(found.sample, names=list(names)))
-    data = replace(data._record, clustering=found, notes=[ODD])
+    table = pd.DataFrame(points, columns=[ODD, LONG])
+    data = mr.Dataset.from_features(table, n_states=8, frame_time=(1, ODD + LONG))
     return mr.run_study(data, 1, n_sets=2, n_samples=0)
 
 
