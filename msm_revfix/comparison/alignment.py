@@ -46,7 +46,7 @@ class Sequence:
         ]
         return cls(
             [name for name, _ in kept],
-            np.array([_PARENT.get(residue.name, residue.name) for _, residue in kept]),
+            np.array([_PARENT.get(residue.name, residue.name) for _, residue in kept], str),
             np.array([residue.resSeq for _, residue in kept]),
         )
 
@@ -75,7 +75,8 @@ class Alignment:
             found.places[name] = alone | {sequence.names[j]: f"#{i}" for i, j in pairs}
             changed = [(i, j) for i, j in pairs if first.kinds[i] != sequence.kinds[j]]
             found.mutated.update(f"#{i}" for i, _ in changed)
-            if differences := _differences(first, sequence, pairs, changed):
+            differences = _differences(first, sequence, pairs, changed)
+            if differences:
                 found.notes.append(f"Residues are matched by sequence. {name} {differences}.")
             n_same = len(pairs) - len(changed)
             shorter = min(len(first.names), len(sequence.names))
@@ -116,8 +117,6 @@ def _aligned(first: Sequence, other: Sequence) -> list[tuple[int, int]]:
 
     if np.array_equal(first.kinds, other.kinds):
         return [(k, k) for k in range(len(first.names))]
-    if not first.names or not other.names:
-        return []
     gaps = _GAP * np.arange(len(other.names) + 1)
     best = np.empty((len(first.names) + 1, len(gaps)), np.int32)
     best[0] = gaps

@@ -1,22 +1,27 @@
 """What the studies of several systems share: the unit of time, the lag and the macrostates."""
 
-import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from msm_revfix.comparison.common_sets import Labels, WithinSystems
+from msm_revfix.comparison.common_macrostates import Labels, WithinSystems
 from msm_revfix.core.messages import InputError
+from msm_revfix.core.parallel import one_thread
 from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.record import DataRecord
+from msm_revfix.kinetics.lag_choice import shortest_converged_lag
+from msm_revfix.kinetics.lag_convergence import with_restarts_detected
 from msm_revfix.kinetics.options import StudyOptions
-from msm_revfix.kinetics.section import Context
-from msm_revfix.study.study import checked_request, study_of
+from msm_revfix.msm.estimation import count_for, fit_counts
+from msm_revfix.msm.estimator import frames_of, settings_from
+from msm_revfix.msm.fit import ConnectedSets, Fit, KnownFits
+from msm_revfix.msm.settings import Settings
 
 # States that are not connected to the others are a macrostate of their own if they hold this share
 # of some system's frames. Smaller groups are more likely stray frames than a conformation.
 _OWN_MACROSTATE = 0.05
+# Only so many of the largest connected sets are looked at, as each costs a pass over the frames.
+_MOST_CONNECTED_SETS = 10
 # The macrostates are clear if, before any delay, the next process is so many times as fast as the
 # last one between them.
 _CLEAR = 2
@@ -84,25 +89,32 @@ class CommonOptions:
     are_clear: bool
 
     @classmethod
-    def of(cls, datasets: list[DataRecord], keywords: dict[str, Any]) -> "CommonOptions":
-        """From quick studies of each system and of all runs together, with these `keywords`."""
-        first = datasets[0]
-        given = keywords.get("lagtime", "auto")
-        own = []
-        for data in datasets:
-            lagtime = given if given == "auto" else _in_frames(given * first.frame_time, data)
-            own.append((_quick_study(data.dtrajs, lagtime, keywords), data.frame_time))
-        lag = max(study.lag * frame_time for study, frame_time in own)
-        runs = [run for data in datasets for run in data.dtrajs]
-        pooled = _quick_study(runs, _in_frames(lag, first), keywords)
+    def of(cls, datasets: list[DataRecord], asked: StudyOptions) -> "CommonOptions":
+        """From a fit to each system and one to all the runs together.
 
-        fits = [(study.fit, frame_time / first.frame_time) for study, frame_time in own]
-        within = WithinSystems(pooled.fit.chain(), [(fit.chain(), step) for fit, step in fits])
-        sets, cores = within.sets_and_cores(keywords.get("n_sets"))
-        plain = [(fit.plain.chain(), step) for fit, step in fits]
-        gaps = 1 - WithinSystems(pooled.fit.plain.chain(), plain).slow(len(sets) + 1)[0]
+        Of what was `asked` for the first system, they take the lag, the delay and the number of
+        macrostates.
+        """
+        first = datasets[0]
+        delay = "auto" if asked.settings.auto_delay else asked.settings.delay
+        settings = settings_from(1, {"delay": delay})
+        given = asked.settings.lagtime * first.frame_time
+        fits = [
+            _fit(data.dtrajs, settings, None if asked.auto_lag else _in_frames(given, data))
+            for data in datasets
+        ]
+        frame_times = np.array([data.frame_time for data in datasets])
+        lag = float(max(frame_times * [fit.settings.lagtime for fit in fits]))
+        runs = [run for data in datasets for run in data.dtrajs]
+        pooled = _fit(runs, settings, _in_frames(lag, first))
+
+        lengths = frame_times / first.frame_time
+        within = WithinSystems(pooled.chain(), [fit.chain() for fit in fits], lengths)
+        sets, cores = within.sets_and_cores(asked.n_sets)
+        plain = WithinSystems(pooled.plain.chain(), [fit.plain.chain() for fit in fits], lengths)
+        gaps = 1 - plain.slow(len(sets) + 1)[0]
         are_clear = len(gaps) <= len(sets) or gaps[-1] > _CLEAR * gaps[len(sets) - 1]
-        return cls(lag, *_completed(sets, cores, pooled, datasets), are_clear)
+        return cls(lag, *_completed(sets, cores, pooled.sets, datasets), are_clear)
 
     def options_for(self, data: DataRecord, options: StudyOptions) -> StudyOptions:
         """A system's options, with the common lag and macrostates.
@@ -125,15 +137,23 @@ def _in_frames(time: float, data: DataRecord) -> int:
     return max(round(time / data.frame_time), 1)
 
 
-def _quick_study(runs: list[np.ndarray], lagtime: Any, keywords: dict[str, Any]) -> Context:
-    """A study without error bars. Its warnings are left to the studies of the systems."""
-    quick = keywords | {"n_samples": 0, "n_sets": None, "lagtime": lagtime}
-    with warnings.catch_warnings(action="ignore"):
-        return study_of(*checked_request(runs, quick))._context
+@one_thread()
+def _fit(runs: list[np.ndarray], settings: Settings, lagtime: int | None) -> Fit:
+    """The fit that a study makes at this lag, or with None at its automatic one.
+
+    Its warnings are left to the studies of the systems.
+    """
+    frames = frames_of(runs, settings)
+    known: KnownFits = {}
+    settings = with_restarts_detected(frames, settings, known)
+    if lagtime is None:
+        lagtime = shortest_converged_lag(frames, settings, FrameTime(), known).lagtime
+    settings = replace(settings, lagtime=lagtime)
+    return fit_counts(count_for(frames, settings), settings, None, known)
 
 
 def _completed(
-    sets: Labels, cores: Labels, pooled: Context, datasets: list[DataRecord]
+    sets: Labels, cores: Labels, pooled: ConnectedSets, datasets: list[DataRecord]
 ) -> tuple[Labels, Labels]:
     """The macrostates and their cores, with the large connected sets that the model left out.
 
@@ -145,8 +165,8 @@ def _completed(
         return [np.isin(own, labels).mean() for own in frames]
 
     found = list(zip(sets, cores, strict=True))
-    for model in pooled.model.count_models[1:10]:
-        labels = model.state_symbols
+    for k in range(1, min(len(pooled), _MOST_CONNECTED_SETS)):
+        labels = pooled.labels(k)
         if max(shares(labels)) > _OWN_MACROSTATE:
             found.append((labels, labels))
     found.sort(key=lambda pair: -min(shares(pair[0])))

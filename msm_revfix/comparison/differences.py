@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import logit
 
-from msm_revfix.comparison.common_sets import Labels
+from msm_revfix.comparison.common_macrostates import Labels
 from msm_revfix.core.parallel import one_thread
 from msm_revfix.kinetics.bootstrap.measuring import Quantities, measure
 from msm_revfix.kinetics.bootstrap.quantities import PassageTimes
-from msm_revfix.kinetics.bootstrap.resampling import Estimate
+from msm_revfix.kinetics.bootstrap.resampling import Estimate, mapped
+from msm_revfix.kinetics.maps import in_equilibrium
+from msm_revfix.kinetics.partition import Partition
 from msm_revfix.kinetics.section import Context
 from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.study.study import Study
@@ -33,7 +35,7 @@ def rate_ratios(studies: dict[str, Study], cores: Labels) -> dict[str, Estimate]
     """The rates between the cores of the macrostates, over those of the reference."""
     log_times = {name: _log_passage_times(study._context, cores) for name, study in studies.items()}
     reference = next(iter(log_times.values()))
-    return {name: _mapped(np.exp, _difference(reference, own)) for name, own in log_times.items()}
+    return {name: mapped(np.exp, _difference(reference, own)) for name, own in log_times.items()}
 
 
 def _slowest_time(study: Study) -> float:
@@ -48,7 +50,7 @@ def _energies(context: Context, sets: Labels, slowest: float) -> Estimate:
     One that the runs never enter has at most the population of a few visits, each as long as the
     `slowest` timescale of any system. Its value is then NaN, and its interval is open on one side.
     """
-    found = context.scanned.by_lag[context.lag].measured.estimates["set_populations"]
+    found = context.estimates["set_populations"]
     own = _log_ratios(context, found)
     is_unseen = [not np.isin(labels, context.frames.labels).any() for labels in sets]
     duration = len(context.frames) * context.data.frame_time
@@ -66,8 +68,6 @@ def _energies(context: Context, sets: Labels, slowest: float) -> Estimate:
 def _log_ratios(context: Context, populations: Estimate) -> Estimate:
     """The logarithm of the first population over each, with an interval."""
     value, samples = (np.log(p[..., :1] / p) for p in (populations.value, populations.samples))
-    if not len(samples):
-        return Estimate.bare(value)
     resampling = context.options.resampling
     found = resampling.estimate(value, samples, resampling.blocks(context.frames, context.lag))
     # With few events, the resamples are narrower than the populations' own intervals.
@@ -86,20 +86,13 @@ def _log_passage_times(context: Context, cores: Labels) -> Estimate:
     n = len(cores)
     if context.lacks_time_order:
         return Estimate.bare(np.full((n, n), np.nan))
-    labels = np.concatenate(cores)
     owners = np.repeat(np.arange(n), list(map(len, cores)))
-    order = np.argsort(labels)
-    wanted: Quantities = {"times": PassageTimes(labels[order], owners[order], n)}
+    wanted: Quantities = {"times": PassageTimes(Partition([""] * n, np.concatenate(cores), owners))}
     with one_thread():
         found = measure(context.fit, wanted, context.options.resampling).finished(context.workers)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = _mapped(np.log, found.estimates["times"].scaled(context.data.frame_time))
+        logs = mapped(np.log, found.estimates["times"].scaled(context.data.frame_time))
     return replace(logs, value=np.where(np.isfinite(logs.value), logs.value, np.nan))
-
-
-def _mapped(function: np.ufunc, estimate: Estimate) -> Estimate:
-    """An increasing function of an estimate."""
-    return Estimate(*map(function, vars(estimate).values()))
 
 
 def _difference(a: Estimate, b: Estimate) -> Estimate:
@@ -139,9 +132,6 @@ def differing_features(study: Study, first: Study) -> dict[str, float]:
 
 def _moments(study: Study, sample: FeatureSample) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the variance of each column of the sample, in the model's equilibrium."""
-    chain = study._context.fit.chain()
-    rows = chain.rows_of(sample.labels)
-    values = sample.values[rows >= 0]
-    weights = chain.weights(rows[rows >= 0])
+    values, _, weights = in_equilibrium(study._context.fit.chain(), sample.labels, sample.values)
     mean = np.average(values, 0, weights)
     return mean, np.average((values - mean) ** 2, 0, weights)

@@ -25,15 +25,13 @@ from msm_revfix.core.results_folder import (
     write_manifest,
 )
 from msm_revfix.core.units import literal
-from msm_revfix.kinetics.bootstrap.resampling import Estimate
+from msm_revfix.kinetics.bootstrap.resampling import Estimate, without_samples
 from msm_revfix.report.blocks import Part, Picture, Row
 from msm_revfix.report.verdict import wrapped
 from msm_revfix.study.study import Study
 
 # The name of the report in a comparison's folder.
 _PAGE = "comparison.html"
-# The fields of an `Estimate` that go into the JSON and into the figure's table.
-_FIELDS = ("value", "low", "high")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,12 +40,12 @@ class SystemComparison(Tabulated):
 
     Attributes:
         studies: the `Study` of each, all with the same states and the same macrostates.
-        free_energy_changes: an `Estimate` for each set: its free energy over that of set 0, minus
-            the same in the first system. Where a system never visits a set, the value is NaN and
-            one end of the interval is a bound.
+        free_energy_changes: an `Estimate` for each macrostate: its free energy over that of set 0,
+            minus the same in the first system. Where a system never visits one, the value is NaN
+            and one end of the interval is a bound.
         energy_unit: "kT", or "kJ/mol" with a temperature.
-        rate_ratios: an `Estimate` whose entry `[i, j]` is the rate from the core of set `i` to
-            that of set `j`, over the same in the first system.
+        rate_ratios: an `Estimate` whose entry `[i, j]` is the rate from the core of macrostate `i`
+            to that of macrostate `j`, over the same in the first system.
         differing_features: those whose equilibrium means differ most from the first system's, each
             with that difference in standard deviations.
         notes: how the systems were matched.
@@ -61,12 +59,9 @@ class SystemComparison(Tabulated):
     notes: list[str]
 
     def _attributes(self) -> dict[str, Any]:
-        found = vars(self) | {"studies": {name: s.to_dict() for name, s in self.studies.items()}}
+        found = dict(vars(self))
         for key in ("free_energy_changes", "rate_ratios"):
-            found[key] = {
-                name: {field: getattr(estimate, field) for field in _FIELDS}
-                for name, estimate in found[key].items()
-            }
+            found[key] = {name: without_samples(estimate) for name, estimate in found[key].items()}
         return found
 
     def write(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[str]:
@@ -117,7 +112,7 @@ class SystemComparison(Tabulated):
             for name, found in list(self.rate_ratios.items())[1:]
             for i, j in np.argwhere(np.isfinite(found.value)).tolist()
         ]
-        note = "A rate is one over the mean first-passage time between the two sets' cores."
+        note = "A rate is one over the mean first-passage time between the two macrostates' cores."
         return Table(
             ("system", "from set", "to set", "times the first system's rate"), rows, [note]
         )
@@ -142,13 +137,13 @@ class SystemComparison(Tabulated):
 
     def _parts(self) -> list[Part]:
         numbers = {
-            f"{name}, {field}": getattr(estimate, field)
+            f"{name}, {field}": values
             for name, estimate in self._changes
-            for field in _FIELDS
+            for field, values in without_samples(estimate).items()
         }
         picture = Picture(
             "free-energy-changes",
-            "The change of each set's free energy",
+            "The change of each macrostate's free energy",
             self._draw,
             numbers,
             margins=None,
@@ -160,8 +155,9 @@ class SystemComparison(Tabulated):
             if check.level in ("caution", "fail")
         ]
         features = self._feature_table()
+        energies = Row([picture, self._table()])
         return [
-            Part(0, "Free energies of the sets", [Row([picture, self._table()]), *self.notes]),
+            Part(0, "Free energies of the macrostates", [energies, *self.notes]),
             Part(1, "Rates", [self._rate_table()]),
             Part(
                 2,
@@ -207,7 +203,7 @@ def _earlier_files(folder: Path, inner: list[Path], overwrite: bool) -> list[Any
 
 def _with_bound(found: Estimate) -> str:
     """A number with its interval, or else the one bound that is known."""
-    value, low, high = map(float, (found.value, found.low, found.high))
+    value, low, high = map(float, without_samples(found).values())
     if np.isfinite(value):
         return with_interval(value, low, high)
     if np.isfinite(low):

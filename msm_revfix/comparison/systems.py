@@ -57,8 +57,8 @@ def compare_systems(
     datasets = in_one_time_unit({name: request[0] for name, request in asked.items()})
     clustering = ClusteringOptions(n_states, tica, random_state=seed)
     datasets, notes = on_common_states(datasets, clustering)
-    shared = {key: options[key] for key in options.keys() & {"lagtime", "delay", "n_sets"}}
-    common = CommonOptions.of(list(datasets.values()), shared)
+    first_options = next(iter(asked.values()))[1]
+    common = CommonOptions.of(list(datasets.values()), first_options)
     studies = {
         name: study_of(datasets[name], common.options_for(datasets[name], own), workers, keywords)
         for name, (_, own, workers, keywords) in asked.items()

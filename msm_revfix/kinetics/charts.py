@@ -64,5 +64,5 @@ class StateCharts:
             ax.ticklabel_format(axis="x", style="plain", useOffset=False)
             macrostate_key(ax, numbers, "set")
 
-        description = f"{subject} of each state, coloured by metastable set"
+        description = f"{subject} of each state, coloured by macrostate"
         return Picture(file, description, draw, self._columns | {x_name: x, y_name: y})

@@ -10,9 +10,11 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.chains.dtrajs import check_dtrajs, frame_time_of
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.compiled import compiled
-from msm_revfix.core.printing import Table, Tabulated, listed, rounded, several, with_interval
+from msm_revfix.core.printing import Table, Tabulated, several, with_interval
 from msm_revfix.core.units import FrameTime, suited
+from msm_revfix.kinetics.source_and_target import require_apart
 from msm_revfix.msm.chain import as_labels
+from msm_revfix.report.blocks import briefly
 
 # The probability on each side of a 95% interval.
 _TAIL = 0.025
@@ -54,10 +56,10 @@ class CountedPassages(Tabulated):
         if not self.n_forward:
             return "The runs hold no whole passage to compare with the model's."
         factor, unit = suited(self.time_unit, self.time)
-        time, low, high = (rounded(value * factor) for value in (self.time, self.low, self.high))
+        time = briefly(unit, factor, self.time, self.low, self.high)
         return (
             f"The runs hold {several(self.n_forward, 'passage')}, and {self.n_backward:,} back. "
-            f"By that count, a passage takes {time} {unit} ({low} to {high})."
+            f"By that count, a passage takes {time}."
         )
 
     def _table(self) -> Table:
@@ -96,11 +98,7 @@ def count_passages(
     """
     source = as_labels(source, "the source")
     target = as_labels(target, "the target")
-    shared = np.intersect1d(source, target)
-    if len(shared):
-        raise ValueError(
-            f"The source and the target must not overlap, but share the labels {listed(shared)}."
-        )
+    require_apart(source, target)
     frames = Frames.of(check_dtrajs(dtrajs))
     window = whole_number(window, "window")
     return passages_in(frames, source, target, window, frame_time_of(dtrajs, frame_time))

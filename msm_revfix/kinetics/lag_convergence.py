@@ -12,6 +12,7 @@ from itertools import count, takewhile
 from typing import Literal
 
 import numpy as np
+from scipy.special import ndtri
 
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.kinetics.bootstrap.projection import FixedProjection
@@ -36,8 +37,9 @@ JUDGED_MULTIPLES = (2, 4)
 N_TIMESCALES = 3
 # A pass promises 30%, so a change by this factor is no convergence, even within its noise.
 _LARGEST_CHANGE = 1.3
-# The standard errors from an estimate to the end of its 95% interval.
-_ERRORS_95 = 1.96
+# The rule allows for the growth of a timescale to the end of its 95% interval, which leaves this
+# probability outside. It is fixed, so that the lag does not depend on the options of error bars.
+_OUTSIDE = 0.05
 # The share of their way down that runs from a barrier may make within one lag. Beyond it the model
 # hardly sees them on the barrier, and may come out too slow.
 _MOST_DESCENT = 0.8
@@ -86,7 +88,7 @@ class SlowTimes:
         They serve where the estimate from two lags does not describe the model's slowest process.
         """
         values, right = fit.chain().slow(1 + N_TIMESCALES, ACCURACY)
-        groups = BootstrapBlocks(frames_behind(fit).even_cuts(None, N_GROUPS), "blocks")
+        groups = BootstrapBlocks(frames_behind(fit).even_cuts(None, N_GROUPS))
         projection = FixedProjection(fit, groups, Resampling.check(0, 0.95, None, "auto", 0))
         energies = np.einsum("gkk->gk", projection.block_sums(right[:, 1:], right[:, 1:])[1])
         influence = (energies - energies.mean(axis=0)) / energies.sum(axis=0)
@@ -163,7 +165,7 @@ class LagEvidence:
         elif delay:
             longer = choice.after(delay)
         later = (own, delay) if longer is None else (SlowTimes.of(longer, plain), longer.delay)
-        growth = choice.possible_growth(_ERRORS_95) if settings.auto_delay else 1.0
+        growth = choice.possible_growth(standard_errors(_OUTSIDE)) if settings.auto_delay else 1.0
         return cls(own, delay, *later, is_hidden=hidden, possible_growth=growth)
 
 
@@ -177,7 +179,8 @@ class LagFinding:
             much, but within its noise; "short delay" if a longer delay makes the slowest timescale
             longer; "short runs" if the runs cannot rule that out; "too long" if runs that start on
             a barrier leave it within the lag.
-        change: the relative change that the status is about, or the share of the descent.
+        change: the relative change that the status is about, or the share of the descent. It is
+            -1 if the timescale cannot be measured at the other lag.
         other: the longer lag or delay, in frames, at which that change was found.
         varied: which of the two that is.
     """
@@ -189,6 +192,11 @@ class LagFinding:
 
 
 Evidence = Callable[[int], LagEvidence | None]  # from a lag to its evidence, if it has any
+
+
+def standard_errors(outside: float) -> float:
+    """The standard errors to each end of a normal interval that leaves this probability outside."""
+    return -ndtri(outside / 2)
 
 
 def _plain_fit(

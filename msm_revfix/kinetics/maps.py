@@ -66,6 +66,15 @@ def slow_plane(chain: Chain, found: Clustering) -> Plane | None:
     return Plane(points, sample.labels, ("slow coordinate 1", "slow coordinate 2"))
 
 
+def in_equilibrium(
+    chain: Chain, labels: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of the frames that lie in the model: their `values`, their rows, and equilibrium weights."""
+    rows = chain.rows_of(labels)
+    inside = rows >= 0
+    return values[inside], rows[inside], chain.weights(rows[inside])
+
+
 class Surface:
     """A slightly blurred histogram of frames that are weighted to the model's populations.
 
@@ -74,10 +83,7 @@ class Surface:
     """
 
     def __init__(self, chain: Chain, points: np.ndarray, labels: np.ndarray) -> None:
-        rows = chain.rows_of(labels)
-        points = points[rows >= 0]
-        self._rows = rows[rows >= 0]
-        self._weights = chain.weights(self._rows)
+        points, self._rows, self._weights = in_equilibrium(chain, labels, points)
         self._n_bins = int(np.clip(np.sqrt(len(points)) / 2, 15, 70))
         edges = [np.histogram_bin_edges(column.astype(float), self._n_bins) for column in points.T]
         across, up = map(np.searchsorted, (edge[1:-1] for edge in edges), points.T)
@@ -149,7 +155,7 @@ class Maps:
             self._annotate(ax, outlines=True)
 
         shares = {f"share of set {k}": share for k, share in enumerate(self._shares)}
-        return self._picture("sets", "The metastable sets", draw, shares)
+        return self._picture("sets", "The macrostates", draw, shares)
 
     def _contours(
         self,

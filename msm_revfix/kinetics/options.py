@@ -15,7 +15,7 @@ from msm_revfix.msm.settings import Settings
 
 # The most macrostates that a user may ask for. The report has ten colours for them, and the search
 # of PCCA+ grows steeply with their number.
-_MOST_ASKED_SETS = 10
+_MOST_ASKED = 10
 
 
 @dataclass(frozen=True)
@@ -98,8 +98,8 @@ def _checked(
     lag = 1 if auto_lag else whole_number(lagtime, "lagtime", unless="'auto'")
     if n_sets is not None:
         n_sets = whole_number(n_sets, "n_sets", 2)
-        if n_sets > _MOST_ASKED_SETS:
-            limit = f"{option('n_sets')} is limited to {_MOST_ASKED_SETS}."
+        if n_sets > _MOST_ASKED:
+            limit = f"{option('n_sets')} is limited to {_MOST_ASKED}."
             raise OptionError(limit, argument="n_sets", value=n_sets)
     thermal_energy(temperature, "kJ/mol")  # refuses a bad temperature
     params["delay"] = "auto" if delay is None else delay

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.core.chains.checks import whole_number
+from msm_revfix.core.chains.dtrajs import labels_to_indices
 from msm_revfix.core.linalg.spectra import timescales
 from msm_revfix.core.printing import listed
 from msm_revfix.msm.chain import Chain
@@ -57,6 +58,11 @@ def rows_in(partition: Partition, number: int) -> np.ndarray:
     return np.flatnonzero(partition.assignment == number)
 
 
+def macrostates_of(partition: Partition, labels: np.ndarray) -> np.ndarray:
+    """The number of the macrostate that holds each of these labels, or -1 for none."""
+    return np.append(partition.assignment, -1)[labels_to_indices([labels], partition.labels)[0]]
+
+
 def number_of(names: list[str], key: int | str) -> int:
     """The number of a macrostate that is given by its name, or by an index as into a list."""
     if isinstance(key, Integral):
@@ -100,7 +106,7 @@ def by_pcca(chain: Chain, n_sets: int | None) -> tuple[Partition, np.ndarray]:
     partition = numbered(chain, memberships.argmax(axis=1), n_sets)
     n_positive = np.count_nonzero(chain.slow(max(n_sets, 2))[0] > 0)
     if n_positive == 1:
-        partition.notes.append("No set is metastable: the model has no slow process.")
+        partition.notes.append("No macrostate is metastable: the model has no slow process.")
     elif n_positive < n_sets:
         partition.notes.append(
             f"The model has only {n_positive} positive eigenvalues, so at most {n_positive} of "

@@ -1,11 +1,11 @@
 """How a model gets from a source to a target: transition path theory."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from msm_revfix.core.printing import Table, Tabulated, as_json, listed, percent, rounded
+from msm_revfix.core.printing import Table, Tabulated, as_json, listed, percent
 from msm_revfix.core.units import FrameTime, shortened, suited
 from msm_revfix.kinetics.partition import Partition, as_given, by_pcca
 from msm_revfix.kinetics.source_and_target import (
@@ -16,6 +16,7 @@ from msm_revfix.kinetics.source_and_target import (
 )
 from msm_revfix.msm.chain import Chain
 from msm_revfix.report.axes import axes_or_new, macrostate_colour
+from msm_revfix.report.blocks import briefly
 
 # A smaller share of the flux is taken for rounding error, and makes no pathway.
 _SMALLEST_SHARE = 1e-9
@@ -171,9 +172,9 @@ class TransitionPaths(Tabulated):
 
     def _table(self) -> Table:
         factor, unit = suited(self.time_unit, self.mfpt)
-        mfpt = _in_words(unit, self.mfpt * factor, self.mfpt_low * factor, self.mfpt_high * factor)
+        mfpt = briefly(unit, factor, self.mfpt, self.mfpt_low, self.mfpt_high)
         per = FrameTime(unit=unit).per
-        rate = _in_words(per, self.rate / factor, self.rate_low / factor, self.rate_high / factor)
+        rate = briefly(per, 1 / factor, self.rate, self.rate_low, self.rate_high)
         lead = [f"From {self.description}:", f"mean first-passage time {mfpt}, rate {rate}."]
         lines = [self.counted.describe()] if self.counted else []
         pairs = zip(self.transition_states, self.transition_committors, strict=True)
@@ -182,8 +183,7 @@ class TransitionPaths(Tabulated):
             lines.append(f"Nearest a committor of one half: {listed(nearest[:4])}.")
             if abs(self.transition_committors[0] - 0.5) > 0.25:
                 lines.append("None is near it, so no state resolves the top of the barrier.")
-        table = self._pathway_table()
-        return Table(table.header, table.rows, lines + self.notes, lead)
+        return replace(self._pathway_table(), notes=lines + self.notes, lead=lead)
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the main pathways, with each arrow's share of the flux.
@@ -195,11 +195,6 @@ class TransitionPaths(Tabulated):
             The axes.
         """
         return draw_pathways(self, None, {}, axes_or_new(ax))
-
-
-def _in_words(unit: str, value: float, low: float, high: float) -> str:
-    interval = "" if np.isnan(low) else f" ({rounded(low)} to {rounded(high)})"
-    return f"{rounded(value)} {unit}{interval}"
 
 
 def transition_paths(

@@ -13,7 +13,7 @@ from msm_revfix.core.printing import Table, Tabulated
 from msm_revfix.core.units import literal
 from msm_revfix.kinetics.partition import as_given, number_of, rows_in
 from msm_revfix.msm.chain import Chain
-from msm_revfix.report.axes import axes_or_new, macrostate_colour, time_axis
+from msm_revfix.report.axes import axes_or_new, legend_beside, macrostate_colour, time_axis
 
 # So many frames of each macrostate are printed, which keeps the table to about a screen.
 _SHOWN = 10
@@ -80,8 +80,7 @@ class SampledFrames(Tabulated):
         ax.set_ylabel("trajectory")
         time_axis(ax, "x", "time", self.time_unit, np.concatenate(self.times))
         ax.locator_params("y", integer=True, min_n_ticks=1)
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        return ax
+        return legend_beside(ax)
 
 
 def sample_frames(

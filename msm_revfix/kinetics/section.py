@@ -173,11 +173,14 @@ class Context:
         return self.data.ligand is not None or self.options.concentration is not None
 
     @property
+    def estimates(self) -> dict[str, Estimate]:
+        """What the sections had measured at the model's lag, by the names of their quantities."""
+        return self.scanned.by_lag[self.lag].measured.estimates
+
+    @property
     def n_samples(self) -> int:
         """The resamples behind the error bars at the model's lag; 0 if there are none."""
-        return max(
-            len(e.samples) for e in self.scanned.by_lag[self.lag].measured.estimates.values()
-        )
+        return len(self.estimates["timescales"].samples)
 
     @property
     def headlines(self) -> list[Headline]:

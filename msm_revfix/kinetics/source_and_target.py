@@ -18,6 +18,8 @@ from msm_revfix.msm.chain import Chain, as_labels
 
 # The word that names a ligand's unbound state.
 UNBOUND = "unbound"
+# The names of the two arguments, which messages use too.
+_ROLES = ("source", "target")
 # One item of a list such as "3,7-9" or "set:0,1": perhaps a prefix, and a number or a range.
 _ITEM = re.compile(r"(?:(state|label|set|core)s?[:=-]?)?([0-9]{1,9})(?:-([0-9]{1,9}))?")
 # A macrostate can be a default source or target only if it holds this much of the variance of the
@@ -35,10 +37,15 @@ class Region:
     warnings: Sequence[str] = ()  # those of the notes that cast doubt on the result
 
 
+def named_states(labels: np.ndarray) -> str:
+    """Words such as "state 3" or "states 3, 7", with no more than a few labels."""
+    noun = "states" if len(labels) > 1 else "state"
+    return f"{noun} {listed(labels, 5)}"
+
+
 def region_of_states(chain: Chain, labels: Any, role: str) -> Region:
     rows, notes = chain.select(labels, f"the {role}")
-    noun = "states" if len(rows) > 1 else "state"
-    return Region(rows, f"{noun} {listed(chain.labels[rows], 5)}", notes)
+    return Region(rows, named_states(chain.labels[rows]), notes)
 
 
 def region_of_macrostate(partition: Partition, number: int) -> Region:
@@ -66,7 +73,7 @@ def with_defaults(
     partition: Partition | None,
     source: Region | None,
     target: Region | None,
-    roles: tuple[str, str] = ("source", "target"),
+    roles: tuple[str, str] = _ROLES,
 ) -> tuple[Region, Region]:
     """Check the source and the target. One that is None becomes the core of a macrostate.
 
@@ -85,13 +92,18 @@ def with_defaults(
         here = np.average(chain.slow(2)[1][known.rows, 1], weights=chain.pi[known.rows])
         opposite = region_of_core(chain, partition, int(np.nanargmax(abs(places - here))))
         source, target = (opposite, known) if target else (known, opposite)
-    shared = np.intersect1d(source.rows, target.rows)
+    require_apart(chain.labels[source.rows], chain.labels[target.rows], roles)
+    return source, target
+
+
+def require_apart(source: np.ndarray, target: np.ndarray, roles: tuple[str, str] = _ROLES) -> None:
+    """Refuse a source and a target that have labels in common."""
+    shared = np.intersect1d(source, target)
     if len(shared):
         raise ValueError(
             f"The {roles[0]} and the {roles[1]} must not overlap, but both hold the labels "
-            f"{listed(chain.labels[shared])}."
+            f"{listed(shared)}."
         )
-    return source, target
 
 
 def _empty(role: str) -> ValueError:
@@ -146,7 +158,7 @@ def _parse_spans(given: Any, role: str) -> list[Span]:
             match = _ITEM.fullmatch(item)
             if not match:
                 raise ValueError(
-                    "give state labels such as 3,7-9, a metastable set such as set:0, its core "
+                    "give state labels such as 3,7-9, a macrostate such as set:0, its core "
                     "such as core:0, or a condition such as 'phi > 0'."
                 )
             kind = match[1] or kind
@@ -203,7 +215,7 @@ class GivenRegions:
                 spans[role] = _parse_spans(given, role)
                 if any(span.of_macrostates and span.last >= most_sets for span in spans[role]):
                     with _refusing(role, given):
-                        raise ValueError(f"the sets are numbered from 0 to {most_sets - 1}.")
+                        raise ValueError(f"the macrostates are numbered from 0 to {most_sets - 1}.")
         for a, b in product(spans.get("source", []), spans.get("target", [])):
             if a.of_macrostates == b.of_macrostates and a.first <= b.last and b.first <= a.last:
                 raise OptionError(
@@ -228,7 +240,7 @@ class GivenRegions:
 
     def in_model(self, chain: Chain, sets: Partition) -> list[Region | None]:
         """The source and the target, with a warning for states that cut across a condition."""
-        regions = [self._region(role, chain, sets) for role in ("source", "target")]
+        regions = [self._region(role, chain, sets) for role in _ROLES]
         for text in warnings_of(regions):
             warn_caller(InputWarning(text))
         return regions
@@ -253,8 +265,8 @@ def _region_of_spans(spans: list[Span], role: str, chain: Chain, sets: Partition
             labels.append(np.arange(span.first, span.last + 1))
         elif span.last >= len(sets):
             raise ValueError(
-                f"{option(role)} names set {span.last}, but the sets are numbered from 0 to "
-                f"{len(sets) - 1}. Fit with {option('n_sets')} for more."
+                f"{option(role)} names set {span.last}, but the macrostates are numbered from 0 "
+                f"to {len(sets) - 1}. Fit with {option('n_sets')} for more."
             )
         elif span.kind == "set":
             parts += [region_of_macrostate(sets, k) for k in numbers]
@@ -263,9 +275,7 @@ def _region_of_spans(spans: list[Span], role: str, chain: Chain, sets: Partition
     notes: list[str] = []
     if all(not span.kind and span.last < len(sets) for span in spans):
         k = spans[0].first
-        notes.append(
-            f"{option(role)} was read as state labels. For metastable set {k}, write set:{k}."
-        )
+        notes.append(f"{option(role)} was read as state labels. For macrostate {k}, write set:{k}.")
     if labels:
         parts.append(region_of_states(chain, np.concatenate(labels), role))
         notes += parts[-1].notes

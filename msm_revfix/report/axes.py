@@ -45,9 +45,10 @@ def time_axis(ax: Any, which: str, quantity: str, unit: str, times: Any) -> None
     axis.set_major_formatter(lambda value, _: plain_number(value * factor))
 
 
-def to_edge(low: Any, high: Any, bottom: float, top: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of intervals, cut at the edges of a plot. matplotlib draws no infinite one."""
-    return np.clip(low, bottom, top), np.clip(high, bottom, top)
+def legend_beside(ax: Any) -> Any:
+    """Put the legend to the right of the axes, where it hides no data. Returns the axes."""
+    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax
 
 
 def macrostate_key(ax: Any, numbers: list[int], title: str) -> None:
@@ -78,7 +79,8 @@ def draw_log_intervals(
     open_above = np.isinf(high)
     bottom = known.min() / (3 if open_below.any() else 1.15)
     top = known.max() * (3 if open_above.any() else 1.15)
-    bars = ax.vlines(x, *to_edge(low, high, bottom, top), **style)
+    # matplotlib draws no infinite bar, so each is cut at the edges.
+    bars = ax.vlines(x, *np.clip([low, high], bottom, top), **style)
     colours = np.broadcast_to(bars.get_color(), (len(x), 4))
     for is_open, edge, marker in ((open_above, top, "^"), (open_below, bottom, "v")):
         heights = np.full(is_open.sum(), edge)

@@ -106,6 +106,12 @@ def network_size(n_nodes: int) -> tuple[float, float]:
     return (4.6, 3.4) if n_nodes <= 4 else (7.2, 5.4)
 
 
+def briefly(unit: str, factor: float, value: float, low: float, high: float) -> str:
+    """Words such as "2 ns (1 to 3)", for numbers that `factor` converts to `unit`."""
+    interval = "" if np.isnan(low) else f" ({rounded(low * factor)} to {rounded(high * factor)})"
+    return f"{rounded(value * factor)} {unit}{interval}"
+
+
 def in_words(
     unit: str, value: float, low: float = np.nan, high: float = np.nan, is_rate: bool = False
 ) -> tuple[str, str]:

@@ -36,5 +36,5 @@ def test_without_a_passage_the_time_has_only_a_lower_end():
 
 
 def test_ends_that_overlap_are_refused():
-    with pytest.raises(ValueError, match="share the labels 1"):
+    with pytest.raises(ValueError, match="both hold the labels 1"):
         mr.count_passages([0, 1], [0, 1], 1)

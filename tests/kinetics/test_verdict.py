@@ -189,9 +189,29 @@ def test_a_large_change_within_its_noise_is_not_called_convergence(good):
     assert found.level == "caution" and "within its noise" in found.text
 
 
-def test_a_warning_about_the_data_is_a_caution(good):
-    verdict = study_of(replace(good.dataset._record, warnings=["Uneven."]), 2).verdict
-    assert verdict["Input"].text == "Uneven." and verdict.level == "caution"
+def test_a_timescale_that_vanishes_at_a_longer_lag_is_not_said_to_change():
+    """Stays of about seven frames give a positive eigenvalue at lag 2, and a negative one at 5."""
+    stays = np.random.default_rng(0).integers(7, 9, 2000)
+    path = np.repeat(np.arange(len(stays)) % 2, stays)
+    found = study_of(path, 2).verdict["Lag"]
+    assert found.level != "pass" and "-100" not in found.text
+    assert "At a lag of 5 frames" in found.text and "cannot be measured" in found.text
+
+
+@pytest.mark.parametrize("status", ["drifting", "noisy"])
+def test_a_vanished_timescale_is_named_whatever_its_noise(good, status):
+    assert "cannot be measured" in check(good, "Lag", finding=LagFinding(status, -1.0, 5)).text
+    assert "by -97.0%" in check(good, "Lag", finding=LagFinding(status, -0.97, 5)).text
+
+
+def test_a_warning_about_the_data_is_a_caution(dtrajs):
+    noise = np.random.default_rng(0).normal(size=(len(dtrajs[0]), 2))
+    features = noise * [0.1, 1e-5] + np.outer(dtrajs[0], [1, 0])
+    with pytest.warns(mr.InputWarning, match="times wider"):
+        data = mr.Dataset.from_features(features, n_states=6, tica="none")
+    verdict = study_of(data, 2).verdict
+    assert verdict["Input"].text == data.warnings[0]
+    assert verdict["Input"].level == "caution" and verdict.level != "pass"
 
 
 def test_only_with_few_events_is_the_advice_to_sample(good):
@@ -210,7 +230,7 @@ def test_a_trap_is_named_with_its_frames():
     runs[0][400:], runs[1][900:], runs[2][-1] = rng.choice([5, 6], 600), 6, 9
     runs[3][:50] = 8  # a state that is only left is no trap
     study = study_of(runs, 1)
-    found = check(study, "Traps")
+    found = study.verdict["Traps"]
     assert found.level == "caution" and "states 5, 6" in found.text and "700 frames" in found.text
     assert "1 other such place" in found.text
 
@@ -218,9 +238,9 @@ def test_a_trap_is_named_with_its_frames():
 def test_rare_mislabelled_frames_fail_the_prediction_until_a_delay_cures_them():
     rng = np.random.default_rng(0)
     seen = two_wells(600_000, 5e-4, rng) ^ (rng.random(600_000) < 2e-3)
-    plain = study_of(seen, 1)
-    assert check(plain, "Prediction").level == "fail" and "delay='auto'" in check(plain, "Lag").text
-    assert check(plain, "Passage").level == "caution"
+    plain = study_of(seen, 1).verdict
+    assert plain["Prediction"].level == "fail" and "delay='auto'" in plain["Lag"].text
+    assert plain["Passage"].level == "caution"
     cured = study_of(seen, 1, delay="auto")
     assert cured.verdict.level == "pass" and cured.paths().mfpt_low < 2000 < cured.paths().mfpt_high
 

@@ -15,13 +15,14 @@ from msm_revfix.core.units import suited
 from msm_revfix.kinetics.bootstrap.measuring import Quantities, Workers, measure
 from msm_revfix.kinetics.bootstrap.quantities import (
     CORRECTED,
+    MacrostatePopulations,
+    PassageTimes,
     Populations,
     SlowestTimes,
     Statistic,
     Transition,
-    of_macrostates,
 )
-from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling
+from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling, without_samples
 from msm_revfix.kinetics.macrostates import MetastableSets, metastable_sets
 from msm_revfix.kinetics.paths import TransitionPaths, transition_paths
 from msm_revfix.msm.estimation import assemble, count_for, fit_counts
@@ -88,14 +89,14 @@ class BootstrapResult(Tabulated):
         rows = []
 
         def add(name: str, estimate: Estimate, index: Any, scale: float = 1) -> None:
-            numbers = (estimate.value, estimate.low, estimate.high)
+            numbers = without_samples(estimate).values()
             rows.append((name, *(scale * array[index] for array in numbers)))
 
         for k in np.flatnonzero(~np.isnan(self.timescales.value)):
             add(f"timescale {k + 1} ({unit})", self.timescales, k, factor)
         for k in np.sort(np.argsort(-self.populations.value, kind="stable")[:_SHOWN]):
             add(f"population of {self.labels[k]}", self.populations, k)
-        if self.sets is not None and self.set_populations and self.passage_times:
+        if self.sets and self.set_populations and self.passage_times:
             names = self.sets.names
             for number, name in enumerate(names):
                 add(f"population of {name}", self.set_populations, number)
@@ -206,8 +207,12 @@ def bootstrap(
     with one_thread():
         fit = fit_counts(counts, settings)
         model = assemble(fit, counts.full, counts.mode)
-        found = None if sets is None else metastable_sets(model, sets, frame_time=time)
-        quantities |= {"populations": Populations(fit.labels)} | of_macrostates(found)
+        quantities["populations"] = Populations(fit.labels)
+        found = None
+        if sets is not None:
+            found = metastable_sets(model, sets, frame_time=time)
+            quantities["set_populations"] = MacrostatePopulations(found)
+            quantities["passage_times"] = PassageTimes(found)
         paths = None
         if source is not None or target is not None:
             paths = transition_paths(model, source, target, sets=found, frame_time=time)
@@ -227,6 +232,7 @@ def bootstrap(
     n_failed = _n_failed(estimates)
     _warn_if_rough(int(np.sum(lost @ populations.value > _LOST)), n_failed, resampling)
     blocks = resampling.blocks(frames, settings.lagtime)
+    are_whole_runs = np.array_equal(blocks.cuts, frames.blocks(settings.lagtime, np.inf))
     return BootstrapResult(
         model=model,
         labels=model.state_symbols(),
@@ -235,7 +241,7 @@ def bootstrap(
         statistic=estimates.get("statistic"),
         confidence=resampling.confidence,
         n_units=len(blocks),
-        resampled=blocks.kind,
+        resampled="trajectories" if are_whole_runs else "blocks",
         n_incomplete=int(lost.any(axis=1).sum()),
         n_failed=n_failed,
         time_unit=time.unit,

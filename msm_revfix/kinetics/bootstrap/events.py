@@ -4,6 +4,8 @@ The number decides whether resamples can be projected. It also puts a floor unde
 interval, since resamples understate the error of a process that was seen only a few times.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import fdtri, gammaincinv
@@ -53,7 +55,8 @@ def _crossings(projection: Projection, slowest: np.ndarray) -> float:
     They are the summed squared steps along it, over the squared distance between the wells. That
     also counts the crossings that many short runs make only in parts.
     """
-    chain, fit = projection.chain, projection.fit
+    chain = projection.chain
+    fit = projection.fit
     starts = projection.starts * pair_step(fit) / fit.settings.lagtime
     upper, lower = (
         np.average(slowest[side], weights=chain.pi[side]) for side in (slowest > 0, slowest <= 0)
@@ -126,20 +129,19 @@ def wait_interval(mean: np.ndarray, events: np.ndarray, tail: float) -> Bounds:
     return low, high
 
 
-def ratio_interval(ratio: float, below: float, above: float, tail: float) -> tuple[float, float]:
+def ratio_interval(ratio: Any, below: Any, above: Any, tail: float) -> Bounds:
     """The interval for a ratio of two mean waiting times, by the F distribution.
 
-    Its numerator rests on `above` events, and its denominator on `below`.
+    Its numerator rests on `above` events, and its denominator on `below`. With many of both, each
+    end is `ratio` itself.
     """
-    if min(below, above) >= _MANY_EVENTS:
-        return ratio, ratio
+    many = np.minimum(below, above) >= _MANY_EVENTS
     freedoms = 2 * np.clip([above, below], 1, 1e6)
-    return ratio / fdtri(*freedoms, 1 - tail), ratio / fdtri(*freedoms, tail)
+    low, high = (ratio / np.where(many, 1, fdtri(*freedoms, p)) for p in (1 - tail, tail))
+    return low, high
 
 
 def share_interval(share: np.ndarray, events: np.ndarray, tail: float) -> Bounds:
     """The interval for a population, whose odds are a ratio of two mean waiting times."""
-    n = np.clip(events, 1, _MANY_EVENTS)
-    factor = np.where(events < _MANY_EVENTS, fdtri(2 * n, 2 * n, 1 - tail), 1)
-    low, high = (share * f / (share * f + (1 - share)) for f in (1 / factor, factor))
+    low, high = (end / (end + (1 - share)) for end in ratio_interval(share, events, events, tail))
     return low, high

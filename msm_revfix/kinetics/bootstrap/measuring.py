@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.messages import FactWarning
 from msm_revfix.core.parallel import one_thread, run_tasks
-from msm_revfix.kinetics.bootstrap.events import Bounds, can_project
+from msm_revfix.kinetics.bootstrap.events import can_project
 from msm_revfix.kinetics.bootstrap.projection import project
 from msm_revfix.kinetics.bootstrap.quantities import Quantity
 from msm_revfix.kinetics.bootstrap.resampling import (
@@ -24,7 +23,7 @@ from msm_revfix.kinetics.bootstrap.resampling import (
     Resampling,
     frames_behind,
 )
-from msm_revfix.kinetics.lag_convergence import LagEvidence, LagFinding, judge_lag
+from msm_revfix.kinetics.lag_convergence import LagEvidence, LagFinding, judge_lag, standard_errors
 from msm_revfix.kinetics.lower_bound import Cause, lower_bound_cause
 from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.delay.correction import delay_choice
@@ -82,67 +81,66 @@ def measure(fit: Fit, quantities: Quantities, resampling: Resampling) -> Measure
     if not resampling.n_samples or len(blocks) < 2:
         return Measured(estimates)
     quantities = {name: q for name, q in quantities.items() if q.has_error_bars}
-    values = {name: estimates[name].value for name in quantities}
-    least = _least_intervals(fit, quantities, values, resampling.confidence)
-    intervals = Intervals(values, least, resampling, blocks)
+    least = {
+        name: _least_interval(fit, quantity, estimates[name], resampling.confidence)
+        for name, quantity in quantities.items()
+    }
     if resampling.method != "refit" and len(fit.labels) > 1:
         projection = project(fit, blocks, resampling)
         needs_refits = any(quantity.needs_refits(fit) for quantity in quantities.values())
         if resampling.method == "projected" or (not needs_refits and can_project(projection)):
-            samples = {k: q.projected(projection, values[k])[1:] for k, q in quantities.items()}
-            return Measured(estimates | intervals.estimates(samples), "projected")
-    return Measured(estimates, "refit", Refits(fit, quantities, intervals))
+            for name, quantity in quantities.items():
+                samples = quantity.projected(projection, least[name].value)[1:]
+                estimates[name] = _widened(least[name], samples, resampling, blocks)
+            return Measured(estimates, "projected")
+    return Measured(estimates, "refit", Refits(fit, quantities, least, resampling, blocks))
 
 
-def _least_intervals(
-    fit: Fit, quantities: Quantities, values: Values, confidence: float
-) -> dict[str, Bounds]:
-    """The range that each interval must hold, for the uncertainty that no resample shows."""
-    # With twice the usual tails, these ranges bind only where the resamples are too narrow.
+def _least_interval(fit: Fit, quantity: Quantity, bare: Estimate, confidence: float) -> Estimate:
+    """The value with the range that its interval must hold, for what no resample can show."""
+    # With twice the usual tails, this range binds only where the resamples are too narrow.
     tail = min(1 - confidence, 0.5)
-    choice = delay_choice(fit) if fit.settings.auto_delay and not started_on_barrier(fit) else None
-    least = {}
-    for name, quantity in quantities.items():
-        low = high = value = values[name]
-        # Under a prescribed pi, a rate follows the counts against a fixed exposure. Resamples
-        # show that noise in full, however few the events are.
-        if fit.settings.pi is None:
-            low, high = quantity.least_interval(fit, value, tail)
-        # The runs may be too short for the delay that they need. The slowest process could then
-        # be slower, and with it every time that is about as long as its timescale, or longer.
-        if choice is not None:
-            is_slow = quantity.is_time & (2 * value * choice.chosen.rate > 1)
-            growth = choice.possible_growth(-ndtri(tail / 2))
-            high = np.fmax(high, np.where(is_slow, growth * value, value))
-        least[name] = low, high
-    return least
+    low = high = value = bare.value
+    # Under a prescribed pi, a rate follows the counts against a fixed exposure. Resamples show
+    # that noise in full, however few the events are.
+    if fit.settings.pi is None:
+        low, high = quantity.least_interval(fit, value, tail)
+    # The runs may be too short for the delay that they need. The slowest process could then be
+    # slower, and with it every time that is about as long as its timescale, or longer.
+    choice = fit.settings.auto_delay and not started_on_barrier(fit) and delay_choice(fit)
+    if choice:
+        is_slow = quantity.is_time & (2 * value * choice.chosen.rate > 1)
+        growth = choice.possible_growth(standard_errors(tail))
+        high = np.fmax(high, np.where(is_slow, growth * value, value))
+    return replace(bare, low=low, high=high)
 
 
-@dataclass(frozen=True, eq=False)
-class Intervals:
-    """Turns the samples of `values` into estimates, whose intervals hold the ranges `least`."""
-
-    values: Values
-    least: dict[str, Bounds]
-    resampling: Resampling
-    blocks: BootstrapBlocks
-
-    def estimates(self, samples: Values) -> dict[str, Estimate]:
-        found = {}
-        for name, value in self.values.items():
-            estimate = self.resampling.estimate(value, samples[name], self.blocks)
-            found[name] = estimate.stretched(*self.least[name])
-        return found
+def _widened(
+    least: Estimate, samples: np.ndarray, resampling: Resampling, blocks: BootstrapBlocks
+) -> Estimate:
+    """The estimate from these samples, with an interval that also holds the `least` one."""
+    return resampling.estimate(least.value, samples, blocks).stretched(least.low, least.high)
 
 
 class Refits:
-    """Error bars from a new fit to each resample, with the weights and the delay of the data's."""
+    """Error bars from a new fit to each resample, with the weights and the delay of the data's.
 
-    def __init__(self, fit: Fit, quantities: Quantities, intervals: Intervals) -> None:
+    `least` has each quantity's value on all the data, and the range that its interval must hold.
+    """
+
+    def __init__(
+        self,
+        fit: Fit,
+        quantities: Quantities,
+        least: dict[str, Estimate],
+        resampling: Resampling,
+        blocks: BootstrapBlocks,
+    ) -> None:
         self._quantities = quantities
-        self._intervals = intervals
-        self._resampling = intervals.resampling.for_refits(fit.sets.counts.nnz)
-        self._counts = BlockCounts(fit, intervals.blocks)
+        self._least = least
+        self._resampling = resampling.for_refits(fit.sets.counts.nnz)
+        self._blocks = blocks
+        self._counts = BlockCounts(fit, blocks)
         self._settings = replace(fit.settings, check_kinetics=False, auto_delay=False)
         self._guess = replace(WarmStart.of(fit), full_data=fit.two_lag)
 
@@ -150,16 +148,19 @@ class Refits:
         n_samples = self._resampling.n_samples
         batches = np.array_split(np.arange(n_samples), min(n_samples, _BATCHES))
         drawn = [one for batch in workers.map(self._batch, batches, "Bootstrap") for one in batch]
-        samples = {name: np.array([one[name] for one in drawn]) for name in self._quantities}
-        return self._intervals.estimates(samples)
+        estimates = {}
+        for name, least in self._least.items():
+            samples = np.array([one[name] for one in drawn])
+            estimates[name] = _widened(least, samples, self._resampling, self._blocks)
+        return estimates
 
     def _batch(self, numbers: np.ndarray) -> list[Values]:
         return [self._sample(number) for number in numbers]
 
     def _sample(self, number: int) -> Values:
         """The values in one resample. They are NaN if it gives no model, or a quantity fails."""
-        found = {name: value * np.nan for name, value in self._intervals.values.items()}
-        multiplicities = self._resampling.draw(self._intervals.blocks, number)
+        found = {name: least.value * np.nan for name, least in self._least.items()}
+        multiplicities = self._resampling.draw(self._blocks, number)
         try:
             settings = self._resampling.settings(self._settings, number)
             fit = fit_counts(self._counts.resampled(multiplicities), settings, self._guess)

@@ -100,7 +100,10 @@ class Projection:
     def _estimates(self) -> list[TwoLagEstimate]:
         """The estimate of each row at the model's delay. It is empty if that corrects nothing."""
         estimate = self.fit.two_lag
-        if estimate is None or not estimate.usable.any() or not (choice := delay_choice(self.fit)):
+        if estimate is None or not estimate.usable.any():
+            return []
+        choice = delay_choice(self.fit)
+        if choice is None:
             return []
         sums = choice.estimator.sums(estimate.delay, 1, estimate.basis.shape[1], self.blocks.cuts)
         masses, changes = self._resampled(*sums)
@@ -154,7 +157,8 @@ class Projection:
         whole = self._whole
         rows = np.full(whole.shape[0], -1)
         rows[self._states] = np.arange(len(self._states))
-        i, j = rows[entry_rows(whole)], rows[whole.indices]
+        i = rows[entry_rows(whole)]
+        j = rows[whole.indices]
         inside = np.flatnonzero((i >= 0) & (j >= 0))
         lagtime = self.fit.settings.lagtime
         pairs = counts_by_block(self._frames, self.blocks, whole, lagtime, pair_step(self.fit))
@@ -210,7 +214,8 @@ class ReweightedProjection(FixedProjection):
         pairs, i, j = self.links
         left_steps = (left[i] - left[j]).T
         right_steps = right[i] - right[j]
-        masses, energies = [], []
+        masses = []
+        energies = []
         for multiplicities, pi in zip(self._multiplicities, self.plain_populations, strict=True):
             counts = multiplicities @ pairs
             exposure = np.bincount(i, counts, len(pi)) / pi

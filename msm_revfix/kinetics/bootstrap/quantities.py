@@ -25,8 +25,8 @@ from msm_revfix.kinetics.bootstrap.events import (
 from msm_revfix.kinetics.bootstrap.projection import MODE_ACCURACY, SPARE_MODES, Projection
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.macrostates import passage_frames
-from msm_revfix.kinetics.partition import Partition
-from msm_revfix.kinetics.paths import TransitionPaths
+from msm_revfix.kinetics.partition import Partition, macrostates_of
+from msm_revfix.kinetics.paths import TransitionPaths, mean_passage_frames
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.estimation import assemble
 from msm_revfix.msm.fit import Fit
@@ -123,28 +123,21 @@ class Populations(Quantity):
 class _OfMacrostates(Quantity):
     """A quantity of macrostates. They are given by label, so that every resample has the same."""
 
-    labels: np.ndarray
-    assignment: np.ndarray  # the macrostate of each label, or -1
-    n_sets: int
-
-    def _assignment_in(self, fit: Fit) -> np.ndarray:
-        """The macrostate of each row of the fit, or -1."""
-        return np.append(self.assignment, -1)[labels_to_indices([fit.labels], self.labels)[0]]
+    sets: Partition
 
     def _members(self, fit: Fit) -> np.ndarray:
         """Whether each row of the fit lies in each macrostate."""
-        return self._assignment_in(fit)[:, None] == np.arange(self.n_sets)
+        return macrostates_of(self.sets, fit.labels)[:, None] == np.arange(len(self.sets))
 
     def _time_from_lost(self, fit: Fit, source: int, target: int) -> float:
         """The passage time from a macrostate that lies outside the fit's connected set.
 
         It is infinite if the resample has no way from there to the target, and else unknown.
         """
-        labels = (self.labels[self.assignment == k] for k in (source, target))
-        return np.inf if never_arrives(fit, *labels) else np.nan
+        return np.inf if never_arrives(fit, self.sets[source], self.sets[target]) else np.nan
 
 
-class SetPopulations(_OfMacrostates):
+class MacrostatePopulations(_OfMacrostates):
     """The population of each macrostate."""
 
     def of(self, fit: Fit) -> np.ndarray:
@@ -164,10 +157,10 @@ class PassageTimes(_OfMacrostates):
     is_time = True
 
     def of(self, fit: Fit) -> np.ndarray:
-        assignment = self._assignment_in(fit)
-        times = passage_frames(fit.chain(), Partition([""] * self.n_sets, fit.labels, assignment))
-        kept = np.unique(assignment[assignment >= 0])
-        for lost in np.setdiff1d(self.assignment[self.assignment >= 0], kept):
+        assignment = macrostates_of(self.sets, fit.labels)
+        times = passage_frames(fit.chain(), Partition(self.sets.names, fit.labels, assignment))
+        kept = np.setdiff1d(assignment, -1)
+        for lost in np.setdiff1d(self.sets.assignment, [-1, *kept]):
             times[kept, lost] = np.inf  # this resample never gets there
             times[lost, kept] = [self._time_from_lost(fit, lost, target) for target in kept]
         return times
@@ -200,7 +193,8 @@ class Transition(_OfMacrostates):
     def between(cls, paths: TransitionPaths, has_error_bars: bool = True) -> "Transition":
         """The transition from the source of these paths to their target."""
         members = [np.isin(paths.labels, labels) for labels in (paths.source, paths.target)]
-        return cls(paths.labels, np.select(members, [0, 1], -1), 2, has_error_bars)
+        assignment = np.select(members, [0, 1], -1)
+        return cls(Partition(["source", "target"], paths.labels, assignment), has_error_bars)
 
     def of(self, fit: Fit) -> np.ndarray:
         source, target = map(np.flatnonzero, self._members(fit).T)
@@ -213,8 +207,7 @@ class Transition(_OfMacrostates):
         chain = fit.chain()
         backward, forward = chain.committors(source, target)
         flux = (chain.pi * (chain.matrix @ forward))[source].sum() / chain.lagtime
-        mean = np.average(chain.passage_frames(target)[source], weights=chain.pi[source])
-        return np.array([mean, chain.pi @ backward / flux])
+        return np.array([mean_passage_frames(chain, source, target), chain.pi @ backward / flux])
 
     def projected(self, projection: Projection, value: np.ndarray) -> np.ndarray:
         members = self._members(projection.fit)
@@ -229,26 +222,16 @@ class Transition(_OfMacrostates):
     def with_intervals(paths: TransitionPaths, found: Estimate) -> TransitionPaths:
         """The paths, with the relative error bars of the estimate that was `found` for them."""
         scale = np.array([paths.mfpt, 1 / paths.rate]) / found.value
-        low, high = found.low * scale, found.high * scale
+        mfpt_low, shortest_wait = found.low * scale
+        mfpt_high, longest_wait = found.high * scale
         with np.errstate(divide="ignore"):
             return replace(
                 paths,
-                mfpt_low=float(low[0]),
-                mfpt_high=float(high[0]),
-                rate_low=float(1 / high[1]),
-                rate_high=float(1 / low[1]),
+                mfpt_low=float(mfpt_low),
+                mfpt_high=float(mfpt_high),
+                rate_low=float(1 / longest_wait),
+                rate_high=float(1 / shortest_wait),
             )
-
-
-def of_macrostates(sets: Partition | None, cores: Partition | None = None) -> dict[str, Quantity]:
-    """The populations of macrostates, and the passage times between them or their `cores`."""
-    if sets is None:
-        return {}
-    cores = sets if cores is None else cores
-    return {
-        "set_populations": SetPopulations(sets.labels, sets.assignment, len(sets)),
-        "passage_times": PassageTimes(cores.labels, cores.assignment, len(cores)),
-    }
 
 
 def projected_passage(
@@ -285,7 +268,8 @@ def _delay_factors(projection: Projection, visits: np.ndarray, steps: np.ndarray
     weighted = visits.T * pi
     shares = (weighted @ right) * plain_gaps[0] * ((steps * pi) @ right)
     shares /= weighted.sum(axis=1, keepdims=True)
-    before, after = projection.plain_populations, projection.populations
+    before = projection.plain_populations
+    after = projection.populations
     stretch = np.maximum(plain_gaps, 1e-16) / np.maximum(corrected_gaps, 1e-16)
     stretch *= _variances(before, right) / _variances(after, right)
     least = stretch.min(axis=1, keepdims=True, initial=1)

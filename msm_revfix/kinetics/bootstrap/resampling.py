@@ -5,6 +5,7 @@ as there are, with replacement, and is described by each block's *multiplicity*:
 drawn. Each resample has a seed of its own, so no result depends on the number of workers.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,7 +66,7 @@ class Estimate(Tabulated):
 
     def scaled(self, factor: float) -> "Estimate":
         """The same estimate in another unit."""
-        return Estimate(*(factor * a for a in (self.value, self.low, self.high, self.samples)))
+        return mapped(lambda array: factor * array, self)
 
     def stretched(self, low: np.ndarray, high: np.ndarray) -> "Estimate":
         """The same estimate, with an interval that also holds `low` and `high`."""
@@ -77,17 +78,24 @@ class Estimate(Tabulated):
         return Estimate(self.value[index], self.low[index], self.high[index], samples)
 
 
+def mapped(function: Callable[[np.ndarray], np.ndarray], estimate: Estimate) -> Estimate:
+    """An increasing function of an estimate."""
+    return Estimate(*map(function, vars(estimate).values()))
+
+
+def without_samples(estimate: Estimate) -> dict[str, np.ndarray]:
+    """The value and the ends of the interval by their names, which is what results write out."""
+    return {"value": estimate.value, "low": estimate.low, "high": estimate.high}
+
+
 @dataclass(frozen=True, eq=False)
 class BootstrapBlocks:
     """The blocks that are resampled. A pair of frames belongs to the block that it starts in.
 
-    Attributes:
-        cuts: block `k` has the frames from `cuts[k]` up to `cuts[k + 1]`.
-        kind: "trajectories" if each block is a whole trajectory, and otherwise "blocks".
+    Block `k` has the frames from `cuts[k]` up to `cuts[k + 1]`.
     """
 
     cuts: np.ndarray
-    kind: str
 
     def __len__(self) -> int:
         return len(self.cuts) - 1
@@ -130,13 +138,10 @@ class Resampling:
 
     def blocks(self, frames: Frames, lagtime: int) -> BootstrapBlocks:
         """Cut the frames into bootstrap blocks."""
-        whole_runs = frames.blocks(lagtime, np.inf)
-        if self.block_length is None:
-            return BootstrapBlocks(whole_runs, "trajectories")
-        length = None if isinstance(self.block_length, str) else self.block_length
-        cuts = frames.blocks(lagtime, length)
-        kind = "trajectories" if np.array_equal(cuts, whole_runs) else "blocks"
-        return BootstrapBlocks(cuts, kind)
+        if isinstance(self.block_length, str):
+            return BootstrapBlocks(frames.blocks(lagtime))
+        # Blocks never span two runs, so those of infinite length are the whole trajectories.
+        return BootstrapBlocks(frames.blocks(lagtime, self.block_length or np.inf))
 
     def draw(self, blocks: BootstrapBlocks, number: int) -> np.ndarray:
         """The multiplicity of each block in the resample of this number."""

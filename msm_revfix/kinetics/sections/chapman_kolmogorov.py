@@ -28,7 +28,7 @@ from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.report.axes import axes_or_new, time_axis
+from msm_revfix.report.axes import axes_or_new, legend_beside, time_axis
 from msm_revfix.report.blocks import Folded, Part, Picture
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check, level_of
 
@@ -161,10 +161,9 @@ class ChapmanKolmogorovResult(Tabulated):
             ax.vlines(self.times, self.low[:, i, i], self.high[:, i, i], color=colour)
         ax.plot([], [], "-", color="0.3", label="predicted")
         ax.plot([], [], "o", color="0.3", ms=4, label="estimated")
-        ax.set_ylabel("probability to be in the same set")
+        ax.set_ylabel("probability to be in the same macrostate")
         time_axis(ax, "x", "lag", self.time_unit, self.times)
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        return ax
+        return legend_beside(ax)
 
 
 def chapman_kolmogorov(
@@ -265,7 +264,8 @@ def projected_test(
         resampling = replace(resampling, n_samples=0)
     multiplicities = resampling.multiplicities(blocks)
     tested = np.s_[:, : min(size, n_sets), : min(size, n_sets)]
-    predicted, estimated = [], []
+    predicted = []
+    estimated = []
     for k in multiples.tolist():
         lags = (delay, delay + k * lagtime)
         sums = frames.lagged_sums(fit.sets.members(0), basis, basis, lags, blocks.cuts)

@@ -15,6 +15,7 @@ from msm_revfix.core.linalg.matrices import restrict
 from msm_revfix.core.printing import Table, listed, rounded, several
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.timescales import Timescales
+from msm_revfix.kinetics.source_and_target import named_states
 from msm_revfix.msm.fit import ConnectedSets
 from msm_revfix.report.blocks import Note, Part
 from msm_revfix.report.verdict import Check, level_of
@@ -42,8 +43,7 @@ class Trap:
 class Coverage(Section):
     def measure(self) -> None:
         self.trap = largest_trap(self.fit.sets)
-        held = self.model.count_model.state_histogram.sum()
-        self.dropped_share = float(1 - held / self.context.counts.raw.visits.sum())
+        self.dropped_share = float(1 - self.fit.sets.shares[0])
 
     @property
     def misses_states(self) -> bool:
@@ -64,9 +64,8 @@ class Coverage(Section):
 
     def _judged(self, trap: Trap) -> tuple[str, str]:
         """The level and the text of the Traps check."""
-        states = "states" if len(trap.labels) > 1 else "state"
         text = (
-            f"Runs enter {states} {listed(trap.labels, 5)} and never come back, so the model "
+            f"Runs enter {named_states(trap.labels)} and never come back, so the model "
             f"leaves out {several(trap.n_frames, 'frame')} there."
         )
         if trap.n_others:
@@ -93,23 +92,22 @@ class Coverage(Section):
         yield Part(110, "What was dropped", [self._table(), *map(Note, self.data.notes)])
 
     def _table(self) -> Table:
-        model = self.model
-        tally = self.context.counts.raw
-        kept = model.state_symbols()
-        connected = np.concatenate([counts.state_symbols for counts in model.count_models])
-        visited = tally.labels[tally.visits > 0]
+        sets = self.fit.sets
+        tally = sets.tally
+        # These are rows of the tally.
+        kept = sets.members(0)
+        visited = np.flatnonzero(tally.visits)
         groups = {
             "in the model": kept,
-            f"in {model.n_connected_msms - 1} smaller connected sets": connected[len(kept) :],
-            "in states never returned to": np.setdiff1d(visited, connected),
+            f"in {len(sets) - 1} smaller connected sets": sets.states[len(kept) :],
+            "in states never returned to": np.setdiff1d(visited, sets.states),
         }
         parts: list[tuple[str, Any, int]] = [
-            (name, len(labels), tally.visits[tally.labels.searchsorted(labels)].sum())
-            for name, labels in groups.items()
+            (name, len(states), tally.visits[states].sum()) for name, states in groups.items()
         ]
         parts.append(("unassigned (label -1)", "-", self.data.n_frames - tally.visits.sum()))
         rows = [(*part, f"{part[2] / self.data.n_frames:.2%}") for part in parts]
-        dropped = np.setdiff1d(visited, kept)
+        dropped = tally.labels[np.setdiff1d(visited, kept)]
         note = "No state was dropped."
         if len(dropped):
             note = f"Labels outside the model: {listed(dropped, 20)}. See states.csv."

@@ -9,7 +9,7 @@ import numpy as np
 
 from msm_revfix.core.printing import Table, listed, printable, rounded
 from msm_revfix.core.units import literal_lines, shortened
-from msm_revfix.kinetics.partition import Partition
+from msm_revfix.kinetics.partition import Partition, macrostates_of
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.msm.chain import Chain
@@ -75,7 +75,12 @@ class TellingFeatures(Section):
     def parts(self) -> Iterator[Part]:
         if not self._found or self._sets is None:
             return
-        header = ["feature", "separation", "best for sets", *(f"in {n}" for n in self._sets.names)]
+        header = [
+            "feature",
+            "separation",
+            "best for macrostates",
+            *(f"in {n}" for n in self._sets.names),
+        ]
         rows = [
             [f.name, f"{f.separation:.0%}", listed(f.marks) or "-", *map(rounded, f.means)]
             for f in self._found
@@ -85,7 +90,7 @@ class TellingFeatures(Section):
             "The last columns are its mean in each."
         )
         blocks = [text, Row([_picture(self._found), Table(header, rows)])]
-        yield Part(60, "What tells the sets apart", blocks)
+        yield Part(60, "What tells the macrostates apart", blocks)
 
 
 def telling_features(
@@ -123,11 +128,10 @@ def _weighted_frames(
     chain: Chain, sets: Partition, labels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Some frames of each macrostate, and for each a row of equilibrium weights that sums to 1."""
-    rows = chain.rows_of(labels)
-    owner = np.where(rows < 0, -1, sets.assignment[rows])
+    owner = macrostates_of(sets, labels)
     numbers = np.arange(len(sets))
     frames = np.concatenate([np.flatnonzero(owner == k)[:_FRAMES_A_MACROSTATE] for k in numbers])
-    weights = (owner[frames] == numbers[:, None]) * chain.weights(rows[frames])
+    weights = (owner[frames] == numbers[:, None]) * chain.weights(chain.rows_of(labels[frames]))
     return frames, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
 
 

@@ -74,12 +74,12 @@ class FreeEnergy(Section):
             text += " In the last figure, each point is one state."
             note = (
                 "Frames are weighted to the model's populations. Numbers and colours mark the "
-                "metastable sets, and thin lines are levels of free energy."
+                "macrostates, and thin lines are levels of free energy."
             )
         else:
             first = [states, *processes[:1]]
             rest = processes[1:]
-            note = "Each point is one state, in the colour of its metastable set."
+            note = "Each point is one state, in the colour of its macrostate."
         blocks = [Row(first), Note(f"{note} Lower is more populated.")]
         yield Part(20, "Free energy", blocks, in_notebook=True)
         if rest:
@@ -87,7 +87,7 @@ class FreeEnergy(Section):
 
     def write(self, folder: Path, solvent: bool) -> None:
         """List every visited state. Only those of the largest connected set have a population."""
-        tally = self.context.counts.raw
+        tally = self.fit.sets.tally
         visited = tally.visits > 0
         labels = tally.labels[visited]
         rows = self.chain.rows_of(labels)

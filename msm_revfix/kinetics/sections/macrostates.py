@@ -11,10 +11,10 @@ from msm_revfix.core.messages import option
 from msm_revfix.core.printing import Table, percent, rounded
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.kinetics.bootstrap.measuring import Quantities
-from msm_revfix.kinetics.bootstrap.quantities import of_macrostates
+from msm_revfix.kinetics.bootstrap.quantities import MacrostatePopulations, PassageTimes
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.energies import thermal_energy
-from msm_revfix.kinetics.macrostates import MetastableSets, cells, metastable_sets, passage_frames
+from msm_revfix.kinetics.macrostates import MetastableSets, cells, metastable_sets
 from msm_revfix.kinetics.partition import MOST_MACROSTATES, cores_of, require_enough_states
 from msm_revfix.kinetics.section import Section
 from msm_revfix.report.axes import draw_log_intervals, macrostate_colour, macrostate_key, time_axis
@@ -26,7 +26,10 @@ _CHART_SIZE = (4.6, 2.8)
 
 
 class Macrostates(Section):
-    """`sets` is None if the model is too small or too odd to have macrostates."""
+    """`sets` is None if the model is too small or too odd to have macrostates.
+
+    Once the section has finished, its mean first-passage times are those between the cores.
+    """
 
     sets: MetastableSets | None = None
 
@@ -35,11 +38,10 @@ class Macrostates(Section):
         try:
             sets = self._find()
             self._cores = cores_of(self.chain, sets)
-            times = passage_frames(self.chain, self._cores) * self.time.value
-            self.sets = replace(sets, passage_times=times)
+            self.sets = sets
             self._notes = sets.notes
         except (ValueError, RuntimeError, AssertionError) as error:
-            self._notes = [f"PCCA+ found no metastable sets: {error}"]
+            self._notes = [f"PCCA+ found no macrostates: {error}"]
 
     def _find(self) -> MetastableSets:
         options = self.context.options
@@ -61,12 +63,18 @@ class Macrostates(Section):
     def quantities(self, lag: int) -> Quantities:
         if self.sets is None or lag != self.context.lag:
             return {}
-        return of_macrostates(self.sets, self._cores)
+        return {
+            "set_populations": MacrostatePopulations(self.sets),
+            "passage_times": PassageTimes(self._cores),
+        }
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
         self._populations = _stacked(estimates.get("set_populations"))
         self._times = _stacked(estimates.get("passage_times")) * self.time.value
-        if self.sets and self.context.n_samples:
+        if self.sets is None:
+            return
+        self.sets = replace(self.sets, passage_times=self._times[0])
+        if self.context.n_samples:
             self.sets = replace(
                 self.sets,
                 populations_low=self._populations[1],

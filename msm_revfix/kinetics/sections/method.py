@@ -54,7 +54,8 @@ class Certificate(Section):
             ("stationarity residual", result.stationarity_residual),
             ("row-sum residual", result.stochasticity_residual),
         ]
-        yield Part(120, "Certificate", [self.sentence, Table(("largest set", "value"), rows)])
+        table = Table(("largest connected set", "value"), rows)
+        yield Part(120, "Certificate", [self.sentence, table])
 
     @property
     def sentence(self) -> str:

@@ -12,6 +12,7 @@ import numpy as np
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.printing import percent
 from msm_revfix.core.units import literal
+from msm_revfix.kinetics.maps import in_equilibrium
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.features import TellingFeatures
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
@@ -139,8 +140,11 @@ class Molecule(Section):
         )
         if scene.shows_ligand:
             note += " Ligands are black."
-        yield Part(25, "The structures of the sets", [Row(pictures), Note(note)], in_notebook=True)
-        if picture := self._sequence_picture():
+        yield Part(
+            25, "The structures of the macrostates", [Row(pictures), Note(note)], in_notebook=True
+        )
+        picture = self._sequence_picture()
+        if picture:
             text = (
                 "The tallest bars are the residues that carry a process. Each is the sum of its "
                 "squared correlations with the features that the residue takes part in."
@@ -153,10 +157,8 @@ class Molecule(Section):
         processes = self.context[FreeEnergy]
         if not sample or not processes.times:
             return None
-        rows = self.chain.rows_of(sample.labels[:_FRAMES])
-        values = sample.values[:_FRAMES][rows >= 0]
-        rows = rows[rows >= 0]
-        weights = self.chain.weights(rows)
+        labels = sample.labels[:_FRAMES]
+        values, rows, weights = in_equilibrium(self.chain, labels, sample.values[:_FRAMES])
         weights /= weights.sum()
         x, y = (z - (weights @ z).astype(z.dtype) for z in (values, processes.vectors[rows]))
         # The variance of each column that each eigenvector explains. The sine and the cosine of an

@@ -126,7 +126,8 @@ class Pathways(Section):
     def checks(self) -> Iterator[Check]:
         if self.context.relaxes and not self.context.on_barrier:
             yield AdvisedCheck("Passage", *self._judge_passage())
-        if warnings := warnings_of(self.regions or []):
+        warnings = warnings_of(self.regions or [])
+        if warnings:
             yield Check("Ends", "caution", " ".join(warnings))
 
     def _judge_passage(self) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.kinetics.partition import Partition
+from msm_revfix.kinetics.partition import Partition, macrostates_of
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.report.axes import macrostate_colour, macrostate_key, time_axis
@@ -30,7 +30,7 @@ class Timeline(Section):
         shown = np.unique(np.linspace(0, len(runs) - 1, _MOST_RUNS).round().astype(int))
         longest = max(len(runs[k]) for k in shown)
         width = ceil(longest / _COLUMNS)
-        cells = np.array([self._cells(runs[k], sets, width, ceil(longest / width)) for k in shown])
+        cells = np.array([_cells(runs[k], sets, width, ceil(longest / width)) for k in shown])
         step = width * self.time.value
         row, column = np.nonzero((np.diff(cells, prepend=np.nan) != 0) & np.isfinite(cells))
         changes = {
@@ -76,12 +76,13 @@ class Timeline(Section):
         size = (9, min(1.3 + 0.09 * len(shown), 5))
         margins = (0.72, 0.5, 0.2, 0.35)
         picture = Picture("runs", "The macrostates along each run", draw, changes, size, margins)
-        yield Part(35, "The sets along the runs", [text, picture])
+        yield Part(35, "The macrostates along the runs", [text, picture])
 
-    def _cells(self, run: np.ndarray, sets: Partition, width: int, n_cells: int) -> np.ndarray:
-        """The most common macrostate of each cell: -1 outside the model, and NaN past the end."""
-        frames = np.arange(0, len(run), ceil(width / _FRAMES_A_CELL))
-        owners = np.append(sets.assignment, -1)[self.chain.rows_of(run[frames])]
-        counts = np.zeros((n_cells, len(sets) + 1))
-        np.add.at(counts, (frames // width, owners + 1), 1)
-        return np.where(counts.any(axis=1), counts.argmax(axis=1) - 1, np.nan)
+
+def _cells(run: np.ndarray, sets: Partition, width: int, n_cells: int) -> np.ndarray:
+    """The most common macrostate of each cell: -1 outside the model, and NaN past the end."""
+    frames = np.arange(0, len(run), ceil(width / _FRAMES_A_CELL))
+    owners = macrostates_of(sets, run[frames])
+    counts = np.zeros((n_cells, len(sets) + 1))
+    np.add.at(counts, (frames // width, owners + 1), 1)
+    return np.where(counts.any(axis=1), counts.argmax(axis=1) - 1, np.nan)

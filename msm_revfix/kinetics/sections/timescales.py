@@ -23,7 +23,7 @@ from msm_revfix.core.printing import (
 from msm_revfix.core.units import LONGEST_UNIT, FrameTime, literal, suited
 from msm_revfix.kinetics.bootstrap.measuring import Quantities, Scan, Scanned, Workers
 from msm_revfix.kinetics.bootstrap.quantities import CORRECTED, PLAIN, SlowestTimes
-from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling
+from msm_revfix.kinetics.bootstrap.resampling import Estimate, Resampling, without_samples
 from msm_revfix.kinetics.lag_choice import LagChoice
 from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, LagFinding
 from msm_revfix.kinetics.lower_bound import bounded
@@ -32,7 +32,7 @@ from msm_revfix.msm.delay.two_lags import TOLERANCE
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit_warnings import DelayWarning, raise_warnings
 from msm_revfix.msm.settings import Settings
-from msm_revfix.report.axes import axes_or_new, log_axis, time_axis, to_edge
+from msm_revfix.report.axes import axes_or_new, legend_beside, log_axis, time_axis
 from msm_revfix.report.blocks import Folded, Part, Picture, in_words
 from msm_revfix.report.verdict import AdvisedCheck, Check, level_of
 
@@ -42,6 +42,9 @@ _DRIFT = (0, 0.5)
 # Runs from a barrier fail if they make over this share of their way down within one lag, as the
 # model then sees next to nothing of the barrier.
 _DESCENT = (0, 0.9)
+# A timescale that falls by more than this share has vanished: its eigenvalue is zero or negative,
+# or so near to it that the change would be printed as -100%.
+_VANISHED = 0.999
 # The text of the Lag check for data that hold no kinetics.
 _NO_TIME_ORDER = (
     "Each frame is nearly independent of the one before, so the data hold populations but no "
@@ -112,8 +115,8 @@ class ImpliedTimescales(Tabulated):
             Plain values, with None for what is missing or infinite.
         """
         found = vars(self) | {"suggested_lag": self.suggested_lag}
-        for name, e in (("plain", self.plain), ("corrected", self.corrected)):
-            found[name] = e and {"value": e.value, "low": e.low, "high": e.high}
+        found["plain"] = without_samples(self.plain)
+        found["corrected"] = self.corrected and without_samples(self.corrected)
         return as_json(found)
 
     @property
@@ -182,7 +185,7 @@ class ImpliedTimescales(Tabulated):
                 style = {"marker": "D", "ls": "--", "mfc": "white"}
             shown = np.where(curve.value > 0, curve.value, np.nan)
             ax.plot(self.times, shown, color=f"C{k}", ms=4, label=label, **style)
-            ends = to_edge(curve.low, curve.high, bottom, top)
+            ends = np.clip([curve.low, curve.high], bottom, top)  # an infinite one is not drawn
             ax.fill_between(self.times, *ends, color=f"C{k}", alpha=0.15, lw=0)
         bounds = self.is_lower_bound
         if bounds.any():
@@ -196,8 +199,7 @@ class ImpliedTimescales(Tabulated):
             log_axis(ax, "x")
         time_axis(ax, "x", "lag", self.time_unit, self.times)
         time_axis(ax, "y", "timescale", self.time_unit, self._typical)
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-        return ax
+        return legend_beside(ax)
 
     def _range(self) -> tuple[float, float]:
         """The limits of the plot. An interval that runs off towards infinity does not set them."""
@@ -277,7 +279,8 @@ def _timescales_of(found: Scanned, settings: Settings, time: FrameTime) -> Impli
     fitted = corrected if delay else plain
     for row, at in enumerate(at_lags):
         slowest = bounded(fitted.part(row, 0), at.lower_bound)
-        fitted.low[row, 0], fitted.high[row, 0] = slowest.low, slowest.high
+        fitted.low[row, 0] = slowest.low
+        fitted.high[row, 0] = slowest.high
     is_lower_bound = np.array([bool(at.lower_bound) for at in at_lags])
     is_level = np.array([found.finding(lag).status == "converged" for lag in found.by_lag])
     return ImpliedTimescales(
@@ -316,7 +319,8 @@ class Timescales(Section):
 
     def finish(self, estimates: dict[str, Estimate]) -> None:
         context = self.context
-        scanned, lag = context.scanned, context.lag
+        scanned = context.scanned
+        lag = context.lag
         self.scan = _timescales_of(scanned, context.options.settings, self.time)
         self.row = context.lags.index(lag)
         self.finding = scanned.finding(lag)
@@ -361,7 +365,8 @@ class Timescales(Section):
         return self.context.advice("Try finer states, or better features.")
 
     def headlines(self) -> Iterator[Headline]:
-        low, high = float(self._resampled.low), float(self._resampled.high)
+        low = float(self._resampled.low)
+        high = float(self._resampled.high)
         said = []
         if self.context.lacks_time_order:
             said = ["The frames hold ", "no kinetics", "."]
@@ -420,6 +425,7 @@ class Timescales(Section):
         lag = self.context.lag
         where = f"a {found.varied} of {self.time.show(found.other)}"
         change = change_in_words(found.change)
+        has_vanished = found.change < -_VANISHED
         match found.status:
             case "converged":
                 noise = ", which is within its noise" if abs(found.change) > TOLERANCE else ""
@@ -437,6 +443,8 @@ class Timescales(Section):
                 return level, text, self.better_model
             case "drifting":
                 text = f"At {where} a slow timescale changes {change}."
+                if has_vanished:
+                    text = f"At {where} a slow timescale cannot be measured."
                 advice = self.context.advice("Try a longer lag, or finer states.")
                 return level_of(abs(found.change), _DRIFT), text, advice
             case "noisy":
@@ -444,6 +452,11 @@ class Timescales(Section):
                     f"At {where} the slowest timescale changes {change}. That is within its noise, "
                     "so the data cannot show convergence."
                 )
+                if has_vanished:
+                    text = (
+                        f"At {where} the slowest timescale cannot be measured, so the data cannot "
+                        "show convergence."
+                    )
                 return "caution", text, self.context.against_noise
             case "short runs":
                 text = (
@@ -507,7 +520,8 @@ class Timescales(Section):
     def _corrections_table(self) -> Table:
         records = self.corrections
         factor, unit = suited(self.time.unit, [record["after"] for record in records])
-        rows, notes = [], []
+        rows = []
+        notes = []
         for process, before, after, is_corrected, ratio, reason in map(dict.values, records):
             shown = f"{ratio:.2f}" if is_corrected else "-"
             rows.append((process, rounded(before * factor), rounded(after * factor), shown))

@@ -1,7 +1,6 @@
 """The macrostates of several systems: the wells within them, not what tells them apart."""
 
 import numpy as np
-from scipy.linalg import eigh
 
 from msm_revfix.core.linalg.spectra import Eigenpairs
 from msm_revfix.kinetics.partition import by_pcca, core
@@ -23,24 +22,23 @@ class WithinSystems(Chain):
     between the systems looks slow, even a vibration.
 
     Args:
-        own: the chain of each system, and the length of its frames in those of `pooled`.
+        own: the chain of each system.
+        frame_lengths: the length of each system's frames, in those of `pooled`.
     """
 
-    def __init__(self, pooled: Chain, own: list[tuple[Chain, float]]) -> None:
+    def __init__(self, pooled: Chain, own: list[Chain], frame_lengths: np.ndarray) -> None:
         super().__init__(pooled.matrix, pooled.pi, pooled.labels, pooled.lagtime)
         basis = pooled.slow(_BASIS + 1)[1][:, 1:]
         variance, loss = np.zeros((2, basis.shape[1], basis.shape[1]))
-        for chain, frame_length in own:
+        for chain, frame_length in zip(own, frame_lengths, strict=True):
             rows = pooled.rows_of(chain.labels)
-            if (rows < 0).all():
-                continue
             values = np.where(rows[:, None] >= 0, basis[rows], 0)
             values -= chain.pi @ values
             weighted = values.T * chain.pi
             variance += weighted @ values
             loss += weighted @ (values - chain.matrix @ values) / (chain.lagtime * frame_length)
         # The rates solve the generalized eigenproblem of the loss and the variance.
-        sizes, axes = eigh(variance) if len(variance) else (np.empty(0), variance)
+        sizes, axes = np.linalg.eigh(variance)
         whitening = axes[:, sizes > _CONSTANT] / np.sqrt(sizes[sizes > _CONSTANT])
         rates, vectors = np.linalg.eigh(whitening.T @ loss @ whitening)
         self._values = np.r_[1, 1 - pooled.lagtime * rates]
