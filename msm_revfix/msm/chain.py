@@ -89,8 +89,9 @@ class Chain:
                 "Slow processes are found only in a reversible model. Name your own sets with "
                 "sets=, and for paths give the source and the target."
             )
-        k = wanted = min(k, len(self.pi))
+        k = min(k, len(self.pi))
         if self.vectors is None or k > len(self._values) or accuracy < self._accuracy:
+            wanted = k
             if len(self.pi) <= spectra.SMALL:
                 wanted = max(k, _USUAL_MODES)
                 accuracy = FULL_ACCURACY

@@ -189,18 +189,18 @@ def _outer(model: TransitionCountModel, inner: SparseCounts) -> SparseCounts | N
     return outer
 
 
-def map_labels(
-    dtrajs: Any, symbols: np.ndarray, *, bridge: bool = False
-) -> np.ndarray | list[np.ndarray]:
-    """Indices into `symbols`, or -1: an array for one trajectory, a list for a collection.
+def assigned(dtrajs: Any, unassigned: str) -> Dtrajs:
+    """Check a user's trajectories. With "last", an unassigned frame gets the last state visited."""
+    checked = check_dtrajs(dtrajs)
+    return checked.bridged() if unassigned == "last" else checked
 
-    With `bridge`, each unassigned frame is first given the last state visited.
-    """
+
+def map_labels(
+    dtrajs: Any, symbols: np.ndarray, unassigned: str = "skip"
+) -> np.ndarray | list[np.ndarray]:
+    """Indices into `symbols`, or -1: an array for one trajectory, a list for a collection."""
     items, single = split_collection(dtrajs)
-    checked = check_dtrajs(items[0] if single else items)
-    if bridge:
-        checked = checked.bridged()
-    indices = labels_to_indices(checked.arrays, symbols)
+    indices = labels_to_indices(assigned(items[0] if single else items, unassigned).arrays, symbols)
     return indices[0] if single else indices
 
 

@@ -7,6 +7,7 @@ from msm_revfix.core.chains.classes import connected_sets
 from msm_revfix.core.chains.counting import SparseCounts
 from msm_revfix.core.linalg.matrices import entry_rows, normalise_rows, scale_rows
 from msm_revfix.core.messages import either, option
+from msm_revfix.msm.barrier_starts import squared_steps
 from msm_revfix.msm.fit import ConnectedSets, Fit
 from msm_revfix.msm.fit_warnings import DroppedStatesWarning, KineticsWarning
 from msm_revfix.msm.kinetics import ROUGH
@@ -62,7 +63,7 @@ def dropped_traffic(fit: Fit, bridged: SparseCounts) -> list[Warning]:
         """The mean squared step along the slowest process that these counts predict."""
         slowest = fit.chain().slow(2, ROUGH)[1][:, 1]
         flux = scale_rows(normalise_rows(tally.on(fit.labels)), fit.chain().pi)
-        return flux.data @ (slowest[entry_rows(flux)] - slowest[flux.indices]) ** 2
+        return squared_steps(flux, slowest).sum()
 
     share = 1 - traffic(kept) / traffic(bridged)
     if len(fit.labels) > 2:

@@ -2,13 +2,12 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.core.chains.counting import SparseCounts
-from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs
+from msm_revfix.core.chains.dtrajs import Dtrajs
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.linalg.matrices import Matrix, block, dense_block
 from msm_revfix.core.linalg.spectra import MAX_DENSE
@@ -22,12 +21,6 @@ from msm_revfix.msm.kinetics import KineticsCheck
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.settings import AUTO_DENSE, Settings
 from msm_revfix.nearest.result import DIAGNOSTICS, NearestResult
-
-
-def assigned(dtrajs: Any, settings: Settings) -> Dtrajs:
-    """Check a user's trajectories, and fill in unassigned frames if the settings ask for it."""
-    checked = check_dtrajs(dtrajs)
-    return checked.bridged() if settings.unassigned == "last" else checked
 
 
 def needs_frames(settings: Settings) -> bool:

@@ -8,12 +8,12 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import TransformerTags
 from sklearn.utils.validation import check_is_fitted
 
-from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs, with_pi_of
+from msm_revfix.core.chains.dtrajs import Dtrajs, with_pi_of
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.plain_output import PlainOutput
-from msm_revfix.msm.counts import Counts, count, given_counts, is_count_model, map_labels
-from msm_revfix.msm.estimation import assigned, count_for, estimate, needs_frames
+from msm_revfix.msm.counts import Counts, assigned, count, given_counts, is_count_model, map_labels
+from msm_revfix.msm.estimation import count_for, estimate, needs_frames
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.msm.scoring import vamp_score
@@ -158,7 +158,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
             This estimator.
         """
         settings = Settings.check(with_pi_of(dtrajs, self.get_params()))
-        batch = assigned(dtrajs, settings)
+        batch = assigned(dtrajs, settings.unassigned)
         counts = self._add(batch, settings) if self.has_model else count_for(batch, settings)
         if settings.pi is not None:  # later batches may bring the missing labels
             counts = counts.padded(len(settings.pi))
@@ -237,8 +237,7 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
             an unassigned frame has the row of the last state visited, as in the fit.
         """
         check_is_fitted(self)
-        bridge = self._model.settings["unassigned"] == "last"
-        return map_labels(dtrajs, self.state_symbols_, bridge=bridge)
+        return map_labels(dtrajs, self.state_symbols_, self._model.settings["unassigned"])
 
     def fit_transform(self, dtrajs: Any, y: Any = None) -> np.ndarray | list[np.ndarray]:
         """`fit`, then `transform`.
@@ -264,9 +263,8 @@ class RiemannianReversibleMSM(PlainOutput, BaseEstimator, Estimator):
             The VAMP-2 score, times the share of test transitions within the largest connected set.
         """
         check_is_fitted(self)
-        if self._model.settings["unassigned"] == "last":
-            dtrajs = check_dtrajs(dtrajs).bridged()
-        return vamp_score(self.solver_results_[0], self._model.count_models[0], dtrajs, 2, dim)
+        test = assigned(dtrajs, self._model.settings["unassigned"])
+        return vamp_score(self.solver_results_[0], self._model.count_models[0], test, 2, dim)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -285,9 +283,9 @@ def settings_from(lagtime: Any, params: dict[str, Any]) -> Settings:
 
 def frames_of(dtrajs: Any, settings: Settings) -> Frames:
     """Check a user's trajectories, and keep their frames for counting at several lags."""
-    return Frames.of(assigned(dtrajs, settings))
+    return Frames.of(assigned(dtrajs, settings.unassigned))
 
 
 def counts_at(dtrajs: Any, settings: Settings) -> Counts:
     """Check a user's trajectories, and count their transitions as the settings ask."""
-    return count_for(assigned(dtrajs, settings), settings)
+    return count_for(assigned(dtrajs, settings.unassigned), settings)

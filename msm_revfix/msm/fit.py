@@ -36,7 +36,7 @@ from msm_revfix.msm.mle_solver import maximise_likelihood
 from msm_revfix.msm.settings import Settings
 from msm_revfix.nearest.blocks import BlockSolution
 from msm_revfix.nearest.pairs import Pairs, PairValues, row_range
-from msm_revfix.nearest.precise import Exact, RoundedWeights, as_decimals, state_sums
+from msm_revfix.nearest.precise import Batch, Exact, as_decimals, state_sums
 from msm_revfix.nearest.result import unconverged_message
 
 # What the solver of either objective reports, with one entry for each connected set.
@@ -270,12 +270,10 @@ def solve(sets: ConnectedSets, settings: Settings) -> Fit:
 
     With `weights="auto"` this gives the unweighted optimum, whose kinetics are checked later.
     """
-    if settings.objective == "likelihood":
-        fit = _maximum_likelihood(sets, replace(settings, weights=None))
-    elif settings.weights == "auto":
-        fit = _nearest(sets, replace(settings, weights=None))
-    else:
-        fit = _nearest(sets, settings)
+    is_likelihood = settings.objective == "likelihood"
+    if is_likelihood or settings.weights == "auto":
+        settings = replace(settings, weights=None)
+    fit = _maximum_likelihood(sets, settings) if is_likelihood else _nearest(sets, settings)
     converged, n_iter, error_bound = (fit.diagnostics[name] for name in _SOLVER_DIAGNOSTICS)
     if converged.all():
         return fit
@@ -285,9 +283,13 @@ def solve(sets: ConnectedSets, settings: Settings) -> Fit:
 def _nearest(sets: ConnectedSets, settings: Settings) -> Fit:
     pairs = sets.pairs
     pi, verified = sets.stationary
-    weights = count_weights(pairs, sets.counts, pi, sets.bounds) if settings.weights else None
+    weights = source = None
+    if settings.weights:
+        weights = _count_weights(sets, pi)
+        source = partial(_exact, sets, pi)
     values = pairs.values(observed_chain(sets.counts, pi))
-    solution = BlockSolution(pairs, values, pi, sets.bounds, weights, settings.solver)
+    whole = Batch(pairs, values, pi, sets.bounds, weights, source)
+    solution = BlockSolution(whole, settings.solver, normalised=True)
     diagnostics = {name: getattr(solution, name) for name in _SOLVER_DIAGNOSTICS}
     diagnostics |= _distances(*solution.norms()) | {"n_pieces": solution.pieces()}
     warnings: list[Warning] = [] if verified else [ConvergenceWarning(UNSURE)]
@@ -319,23 +321,20 @@ def _distances(distance: np.ndarray, size: np.ndarray) -> dict[str, np.ndarray]:
     return {"distance": distance, "relative_distance": distance / size}
 
 
-def count_weights(
-    pairs: Pairs, counts: csr_array, pi: np.ndarray, bounds: np.ndarray
-) -> PairValues:
-    """The inverse-variance weights `w_ij = c_i pi_i / F_ij`, where `c` is the row sums of `counts`.
+def _count_weights(sets: ConnectedSets, pi: np.ndarray) -> PairValues:
+    """The inverse-variance weights `w_ij = c_i pi_i / F_ij`, where `c` is the counts' row sums.
 
     The variance of `A_ij` is taken from the pooled flux `F_ij = (C_ij + C_ji) / (c_i / pi_i + c_j /
     pi_j)`. A pair or a row that was never counted is given the smallest positive count of its
-    block.
-
-    The result can compute itself again in decimals, so give it to `BlockSolution` as it is.
+    connected set.
     """
-    smallest = np.minimum.reduceat(counts.data, counts.indptr[bounds[:-1]])
-    smallest = np.repeat(smallest.astype(np.float64), np.diff(bounds))
+    pairs = sets.pairs
+    counts = sets.counts
+    smallest = np.minimum.reduceat(counts.data, counts.indptr[sets.bounds[:-1]])
+    smallest = np.repeat(smallest.astype(np.float64), np.diff(sets.bounds))
     totals = np.maximum(_totals(counts.indptr, counts.data), smallest)
-    weights = RoundedWeights(pairs.values(counts))
+    weights = pairs.values(counts)
     _weigh(pairs.indptr, pairs.j, pi, totals, smallest, *weights)
-    weights.exact = partial(_exact, pairs, counts, pi)
     return weights
 
 
@@ -382,15 +381,15 @@ def _totals(indptr: np.ndarray, data: np.ndarray) -> np.ndarray:
     return totals
 
 
-def _exact(pairs: Pairs, counts: csr_array, pi: np.ndarray, start: int, stop: int) -> Exact:
+def _exact(sets: ConnectedSets, pi: np.ndarray, start: int, stop: int) -> Exact:
     """The observed chain and the weights of one block, as decimals."""
-    pairs, _ = pairs.block(start, stop)
-    counts = block(counts, start, stop)
+    pairs, _ = sets.pairs.block(start, stop)
+    counts = block(sets.counts, start, stop)
     pi = as_decimals(pi[start:stop])
     smallest = as_decimals(counts.data.astype(np.float64)).min()
     forward, backward = map(as_decimals, pairs.values(counts))
     totals = state_sums(pairs, forward, backward).clip(smallest)
-    chain = forward / pairs.at_rows(totals), backward / pairs.at_columns(totals)
+    chain = pairs.divide_rows(forward, backward, totals)
     _weigh_counts(pairs.indptr, pairs.j, pi, totals, np.full(pairs.n, smallest), forward, backward)
     return _with_implied_rows(pairs, chain, pi, np.diff(counts.indptr) == 0), (forward, backward)
 
@@ -410,4 +409,4 @@ def _with_implied_rows(
     totals = state_sums(pairs, forward, backward)
     divisors = np.where(never_left & (totals > 1), totals, 1)
     forward[pairs.diagonal[never_left]] = (1 - totals / divisors)[never_left]
-    return forward / pairs.at_rows(divisors), backward / pairs.at_columns(divisors)
+    return pairs.divide_rows(forward, backward, divisors)

@@ -38,9 +38,8 @@ class DelayWarning(KineticsWarning):
 
     Attributes:
         cause: "still growing" if the slowest timescale is only a lower bound, as longer lags or
-            delays make it longer,
-            "uncorrected" if it keeps its original value, "populations" if those do, or "barrier" if
-            no delay is used because the runs start on a barrier under a prescribed `pi`.
+            delays make it longer; "uncorrected" if it keeps its original value; "populations" if
+            those do; or "barrier" if no delay is used because the runs start on a barrier.
         delay: the delay in frames.
         reason: for "uncorrected", why, as in `DelayCorrection.reasons`.
         timescale: for "uncorrected", the slowest timescale in frames.

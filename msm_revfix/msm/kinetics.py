@@ -62,15 +62,13 @@ class KineticsCheck:
         resolved = np.maximum(found, expected) >= self._lagtime
         return resolved & ~np.isclose(found, expected, rtol=shift, atol=0)
 
-    def _timescales(self, fit: Fit, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """The slow timescales of the fit, and those of the reference."""
+    def _timescales(self, fit: Fit, k: int) -> np.ndarray:
+        """Two rows: the slow timescales of the fit, and those of the reference."""
         expected, vectors = self._reference(k).slow(self._n_modes, ROUGH)
         found = np.ones(len(expected))
         if fit.diagnostics["n_pieces"][k] == 1:
             found = fit.chain(k, vectors).slow(self._n_modes, ROUGH)[0]
-        return relaxation_times(found[1:], self._lagtime), relaxation_times(
-            expected[1:], self._lagtime
-        )
+        return relaxation_times(np.array([found, expected])[:, 1:], self._lagtime)
 
     def _reference(self, k: int) -> Chain:
         if k not in self._references:

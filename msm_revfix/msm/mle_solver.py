@@ -16,24 +16,20 @@ Where `C_ii = 0`, either `mu_i` or `F_ii` vanishes. A pseudocount on the diagona
 with each step, keeps both positive until it is clear which.
 """
 
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import block_array, block_diag, csr_array, diags_array
-from scipy.sparse.linalg import cg
+from scipy.sparse import block_array, block_diag, csr_array
 from scipy.special import expit
 
 from msm_revfix.core.compiled import compiled
-from msm_revfix.core.linalg.elimination import plan_elimination
 from msm_revfix.core.linalg.laplacian import Laplacian
-from msm_revfix.core.linalg.matrices import (
-    block,
-    entry_rows,
-    factor_positive_definite,
-    keep_entries,
-)
+from msm_revfix.core.linalg.matrices import block, keep_entries
 from msm_revfix.core.linalg.network import net_outflow
+from msm_revfix.nearest.blocks import batches
+from msm_revfix.nearest.gram import Gram, conjugate_gradients
+from msm_revfix.nearest.pairs import Pairs
+from msm_revfix.nearest.problem import Constraints
 
 # Blocks of up to this many states are solved together and by factoring, which is cheap for them.
 SMALL_BLOCK = 200
@@ -42,10 +38,8 @@ _ACCURACY = 1e-6
 # If the sum of the weights is over this many times the least, a residual cannot show the weakest
 # link, and conjugate gradients are not used.
 _MAX_WEIGHT_RANGE = 1e11
-# Factoring is considered after this many conjugate-gradient steps, since few chains need more. It
-# is chosen if it takes under `_AFFORDABLE` multiplications, which is a matter of seconds.
+# Conjugate gradients are given up after this many steps, since few chains need more.
 _CG_STEPS = 400
-_AFFORDABLE = 2e10
 
 # Below this relative change, Newton's step is the error to first order.
 _NEAR_CHANGE = 0.1
@@ -65,6 +59,9 @@ _FIRST_PSEUDOCOUNT = 0.02
 # The multipliers of a bipartite chain without a diagonal are not unique. A ridge just above
 # rounding keeps the system regular.
 _PRESCRIBED_RIDGE = 1e-14
+# The largest residual of a Newton system, relative to its right-hand side. It is stricter than
+# `_ACCURACY`, because the residual stays in the row sums.
+_PRESCRIBED_ACCURACY = 1e-9
 # A row sum that misses 1 by less than this is off only by rounding, and gets no diagonal entry.
 _ROUNDING = 2e-15
 
@@ -123,23 +120,17 @@ def maximise_likelihood(
     bounds = np.asarray(bounds, dtype=np.int64)
     share = tol / np.sqrt(len(bounds) - 1)  # of each block, so that the whole matrix meets `tol`
     parts = []
-    for first, last in pairwise(_group_bounds(np.diff(bounds))):
+    for first, last in batches(np.diff(bounds), SMALL_BLOCK, len(bounds)):
         start = bounds[first]
         stop = bounds[last]
-        links = CountedPairs(block(counts, start, stop), bounds[first : last + 1] - start)
+        pairs = CountedPairs(block(counts, start, stop), bounds[first : last + 1] - start)
         problem: FreeProblem | PrescribedProblem
         if pi is None:
-            problem = FreeProblem(links, None if start_pi is None else start_pi[start:stop])
+            problem = FreeProblem(pairs, None if start_pi is None else start_pi[start:stop])
         else:
-            problem = PrescribedProblem(links, pi[start:stop])
+            problem = PrescribedProblem(pairs, pi[start:stop])
         parts.append(_iterate(problem, share, max_iter))
     return parts[0] if len(parts) == 1 else _joined(parts)
-
-
-def _group_bounds(sizes: np.ndarray) -> list[int]:
-    """The bounds of the groups of blocks that are solved together. A large block is alone."""
-    large = np.flatnonzero(sizes > SMALL_BLOCK)
-    return np.unique(np.r_[0, large, large + 1, len(sizes)]).tolist()
 
 
 def _joined(parts: list[LikelihoodSolution]) -> LikelihoodSolution:
@@ -156,7 +147,7 @@ def _iterate(
     The second test reaches the rare transitions, which the Frobenius norm does not see. Newton's
     method squares the error, so that step leaves them a relative error of about `tol`.
     """
-    sizes = problem.links.sizes
+    sizes = problem.pairs.sizes
     rounding = 4e-15 * np.sqrt(sizes)
     widest = np.sqrt(2.0 * sizes)  # no two stochastic matrices are further apart
     goal = np.maximum(tol, 2 * rounding)
@@ -164,7 +155,8 @@ def _iterate(
     converged = ~active
     error = np.where(active, widest, 0.0)
     best = widest
-    n_iter, idle = np.zeros((2, len(sizes)), dtype=int)
+    n_iter = np.zeros(len(sizes), dtype=int)
+    idle = np.zeros_like(n_iter)  # the steps in a row that made no progress
     while active.any() and n_iter.max() < max_iter:
         step = problem.advance(active)
         n_iter += active
@@ -178,136 +170,85 @@ def _iterate(
     return LikelihoodSolution(*problem.chain(), converged, n_iter, error)
 
 
-class CountedPairs:
-    """The *links*, or pairs `i < j` with a count either way, and sums over them.
+class CountedPairs(Pairs):
+    """The pairs `i <= j` on the diagonal or with a count either way, and sums over them.
 
     Attributes:
-        forward, backward, both: the counts `C_ij`, `C_ji` and their sum, for each link.
-        stays: the counts `C_ii`.
-        owner, link_owner: the block of each state, and of each link.
+        forward, backward, both: the counts `C_ij`, `C_ji` and their sum. `C_ii` is only in the
+            first and the last.
+        is_link: whether the pair is off the diagonal.
+        owner: the block of each state.
     """
 
     def __init__(self, counts: csr_array, bounds: np.ndarray) -> None:
-        self.n = counts.shape[0]
+        support = Pairs.observed(keep_entries(counts, counts.data > 0))
+        super().__init__(support.indptr, support.j)
         self.bounds = bounds
         self.sizes = np.diff(bounds)
-        self.stays = counts.diagonal().astype(float)
-        rows = entry_rows(counts)
-        counted = counts.data > 0
-        above = keep_entries(counts, counted & (rows < counts.indices))
-        below = keep_entries(counts, counted & (rows > counts.indices))
-        pairs = csr_array(above + 1j * below.T)  # one sum puts both on the same pattern
-        self._indptr = pairs.indptr.astype(np.int32)
-        self.i = entry_rows(pairs)
-        self.j = pairs.indices.astype(np.int32, copy=False)
-        self.forward = pairs.data.real.copy()
-        self.backward = pairs.data.imag.copy()
+        self.owner = np.repeat(np.arange(len(self.sizes)), self.sizes)
+        self.is_link = self.i != self.j
+        self.forward, self.backward = self.values(counts)
+        # A block of one state stays put whatever its count, which may be 0.
+        self.forward[self.diagonal[self.sizes[self.owner] == 1]] = 1
         self.both = self.forward + self.backward
-        self.owner = np.repeat(np.arange(len(self.sizes), dtype=np.int32), self.sizes)
-        self.link_owner = self.owner[self.i]
 
     def state_sums(self, at_i: np.ndarray, at_j: np.ndarray) -> np.ndarray:
-        """For each state, the sum of the values at its end of its links."""
-        return np.bincount(self.i, at_i, self.n) + np.bincount(self.j, at_j, self.n)
+        """For each state, the sum of the values at its end of its pairs; both on the diagonal."""
+        return np.add.reduceat(at_i, self.diagonal) + np.bincount(self.j, at_j)
 
     def over_states(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
         """One value for each block, from one for each state."""
         return reduce.reduceat(values, self.bounds[:-1])
 
-    def over_links(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
-        """One value for each block, from one for each link; 0 for a block of one state."""
-        result = np.zeros(len(self.sizes))
-        linked = self.sizes > 1
-        result[linked] = reduce.reduceat(values, self._indptr[self.bounds[:-1][linked]])
-        return result
+    def over_pairs(self, reduce: np.ufunc, values: np.ndarray) -> np.ndarray:
+        """One value for each block, from one for each pair."""
+        return reduce.reduceat(values, self.diagonal[self.bounds[:-1]])
 
-    def frobenius(self, at_i: np.ndarray, at_j: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-        """The norm of each block of `matrix(at_i, at_j, diagonal)`."""
-        squares = self.over_links(np.add, at_i**2 + at_j**2)
-        return np.sqrt(squares + self.over_states(np.add, diagonal**2))
-
-    def matrix(self, at_i: np.ndarray, at_j: np.ndarray, diagonal: np.ndarray) -> csr_array:
-        """The matrix with `at_i` in the places (i, j), and `at_j` in (j, i)."""
-        above, below = (
-            csr_array((values, self.j, self._indptr), shape=(self.n, self.n))
-            for values in (at_i, at_j)
-        )
-        return csr_array(above + below.T + diags_array(diagonal, format="csr"))
+    def frobenius(self, flux: np.ndarray, row_totals: np.ndarray) -> np.ndarray:
+        """The norm of each block of a symmetric matrix, with its rows divided by `row_totals`."""
+        forward, backward = self.divide_rows(flux, flux * self.is_link, row_totals)
+        return np.sqrt(self.over_pairs(np.add, forward**2 + backward**2))
 
 
 class LaplacianHessian:
-    """A weighted graph Laplacian plus a diagonal, with the most visited state of each block fixed.
+    """A weighted graph Laplacian plus a diagonal, with the busiest state of each block fixed.
 
     Conjugate gradients come first, since few chains need more. They would overlook a very weak
     link, and are given up for good once they run long.
     """
 
-    def __init__(self, links: CountedPairs) -> None:
-        self._links = links
-        traffic = links.state_sums(links.both, links.both)
-        busiest = np.lexsort((traffic, links.owner))[links.bounds[1:] - 1]
-        self._anchor = np.zeros(links.n)
+    def __init__(self, pairs: CountedPairs) -> None:
+        self._pairs = pairs
+        moves = pairs.both * pairs.is_link
+        traffic = pairs.state_sums(moves, moves)
+        busiest = np.lexsort((traffic, pairs.owner))[pairs.bounds[1:] - 1]
+        self._anchor = np.zeros(pairs.n)
         self._anchor[busiest] = np.where(traffic[busiest] > 0, traffic[busiest], 1)
         self._iterative = True
 
     def solve(self, weights: np.ndarray, ridge: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-        """Solve with these `weights` on the links, and with `ridge` added to the diagonal."""
-        links = self._links
+        """Solve with these `weights`, which are 0 on the diagonal, and `ridge` added to that."""
+        pairs = self._pairs
         ground = ridge + self._anchor
-        if links.sizes.max() <= SMALL_BLOCK:
-            return _eliminate(links.bounds, links.i, links.j, weights, ground, rhs.copy())
-        visible = weights.sum() < _MAX_WEIGHT_RANGE * weights.min()
+        if pairs.sizes.max() <= SMALL_BLOCK:
+            return _eliminate(pairs.bounds, pairs.i, pairs.j, weights, ground, rhs.copy())
+        visible = weights.sum() < _MAX_WEIGHT_RANGE * weights[pairs.is_link].min()
         if self._iterative and visible:
-            scale = links.state_sums(weights, weights) ** -0.5
-            coupling = -weights * scale[links.i] * scale[links.j]
-            matrix = links.matrix(coupling, coupling, np.ones(links.n))
-            solution, unfinished = cg(matrix, scale * rhs, rtol=_ACCURACY, maxiter=_CG_STEPS)
-            if not unfinished:
+            scale = pairs.state_sums(weights, weights) ** -0.5
+            coupling = -weights * pairs.at_rows(scale) * pairs.at_columns(scale)
+            system = (pairs.indptr, pairs.j, np.ones(pairs.n), coupling)
+            scaled = scale * rhs
+            tolerance = _ACCURACY * np.abs(scaled).max()
+            solution, converged = conjugate_gradients(system, scaled, tolerance, _CG_STEPS)
+            if converged:
                 return scale * solution
             self._iterative = False
         to_ground = csr_array(ground[:, None])  # one more state, held at 0, stands for the diagonal
-        network = links.matrix(weights, weights, np.zeros(links.n))
+        network = pairs.matrix(weights, weights)
         network = block_array([[network, to_ground], [to_ground.T, None]], format="csr")
-        laplacian = Laplacian(network, np.array([links.n]))
+        laplacian = Laplacian(network, np.array([pairs.n]))
         solve = laplacian.estimate if visible else laplacian.solve
         return solve(np.r_[rhs, 0], _ACCURACY)[:-1]
-
-
-class SignlessHessian:
-    """The Hessian under a prescribed `pi`, whose couplings are positive unlike a Laplacian's.
-
-    Its quadratic form is `sum weights (at_i x_i + at_j x_j)^2 + sum diagonal x^2`. It is well
-    conditioned after scaling unless the chain is nearly bipartite, so conjugate gradients come
-    first.
-    """
-
-    def __init__(self, links: CountedPairs) -> None:
-        self._links = links
-        # Whether to factor. For a large block that is unknown until conjugate gradients stall.
-        self._direct: bool | None = True if links.sizes.max() <= SMALL_BLOCK else None
-
-    def solve(
-        self,
-        weights: np.ndarray,
-        at_i: np.ndarray,
-        at_j: np.ndarray,
-        diagonal: np.ndarray,
-        rhs: np.ndarray,
-    ) -> np.ndarray:
-        links = self._links
-        scale = (links.state_sums(weights * at_i**2, weights * at_j**2) + diagonal) ** -0.5
-        coupling = weights * (at_i * scale[links.i]) * (at_j * scale[links.j])
-        return scale * self._solve(links.matrix(coupling, coupling, np.ones(links.n)), scale * rhs)
-
-    def _solve(self, matrix: csr_array, rhs: np.ndarray) -> np.ndarray:
-        if self._direct:
-            return factor_positive_definite(matrix)(rhs)
-        steps = _CG_STEPS if self._direct is None else 30 * _CG_STEPS
-        solution, unfinished = cg(matrix, rhs, rtol=1e-8, maxiter=steps)
-        if not unfinished or self._direct is not None:
-            return solution
-        self._direct = plan_elimination(matrix).work < _AFFORDABLE
-        return self._solve(matrix, rhs)
 
 
 @compiled(error_model="numpy")
@@ -351,48 +292,44 @@ def _eliminate(
 class FreeProblem:
     """The MLE with a free `pi`. `advance` takes a damped Newton step in the `active` blocks."""
 
-    def __init__(self, links: CountedPairs, start_pi: np.ndarray | None) -> None:
-        self.links = links
-        self._totals = links.state_sums(links.forward, links.backward) + links.stays
-        self._hessian = LaplacianHessian(links)
-        self._y = np.zeros(links.n)
+    def __init__(self, pairs: CountedPairs, start_pi: np.ndarray | None) -> None:
+        self.pairs = pairs
+        self._totals = pairs.state_sums(pairs.forward, pairs.backward)
+        self._hessian = LaplacianHessian(pairs)
+        self._y = np.zeros(pairs.n)
         if start_pi is not None:
-            self._y = np.log(self._totals.clip(_TINY)) - np.log(start_pi.clip(_TINY))
-            self._y -= links.over_states(np.minimum, self._y)[links.owner]
+            self._y = np.log(self._totals) - np.log(start_pi.clip(_TINY))
+            self._y -= pairs.over_states(np.minimum, self._y)[pairs.owner]
 
     def advance(self, active: np.ndarray) -> NewtonStep:
-        links = self.links
+        pairs = self.pairs
         at_i, at_j = self._shares()
         descent = net_outflow(
-            links.i, links.j, links.forward * at_j - links.backward * at_i, links.n
+            pairs.i, pairs.j, pairs.forward * at_j - pairs.backward * at_i, pairs.n
         )
-        descent *= active[links.owner]
-        weights = np.maximum(links.both * at_i * at_j, _TINY)
+        descent *= active[pairs.owner]
+        weights = np.maximum(pairs.both * at_i * at_j, _TINY)
+        weights[pairs.diagonal] = 0
         step = self._hessian.solve(weights, _FREE_RIDGE * np.abs(descent), descent)
-        across = step[links.i] - step[links.j]
-        self._y += _damping(links.over_links(np.maximum, np.abs(across)))[links.owner] * step
-        moved = weights * across
-        rows = self._totals
+        across = pairs.at_rows(step) - pairs.at_columns(step)
+        self._y += _damping(pairs.over_pairs(np.maximum, np.abs(across)))[pairs.owner] * step
         return NewtonStep(
-            size=links.frobenius(moved / rows[links.i], moved / rows[links.j], np.zeros(links.n)),
-            relative=links.over_states(np.maximum, step) - links.over_states(np.minimum, step),
+            size=pairs.frobenius(weights * across, self._totals),
+            relative=pairs.over_states(np.maximum, step) - pairs.over_states(np.minimum, step),
         )
 
     def chain(self) -> tuple[csr_array, np.ndarray]:
         """The transition matrix and its `pi` at the present step."""
-        links = self.links
-        at_i, at_j = (links.both * share for share in self._shares())
-        rows = links.state_sums(at_i, at_j) + links.stays
-        stays = np.where(rows > 0, links.stays, 1.0)  # a lone state without a count
-        rows = np.where(rows > 0, rows, 1.0)
-        pi = rows * np.exp(links.over_states(np.minimum, self._y)[links.owner] - self._y)
-        pi /= links.over_states(np.add, pi)[links.owner]
-        matrix = links.matrix(at_i / rows[links.i], at_j / rows[links.j], stays / rows)
-        return matrix, pi.clip(_TINY)
+        pairs = self.pairs
+        at_i, at_j = (pairs.both * share for share in self._shares())
+        rows = pairs.state_sums(at_i, at_j)
+        pi = rows * np.exp(pairs.over_states(np.minimum, self._y)[pairs.owner] - self._y)
+        pi /= pairs.over_states(np.add, pi)[pairs.owner]
+        return pairs.matrix(*pairs.divide_rows(at_i, at_j, rows)), pi.clip(_TINY)
 
     def _shares(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each link, the shares of its counts that go to state `i` and to state `j`."""
-        difference = self._y[self.links.i] - self._y[self.links.j]
+        """For each pair, the shares of its counts that go to state `i` and to state `j`."""
+        difference = self.pairs.at_rows(self._y) - self.pairs.at_columns(self._y)
         return expit(difference), expit(-difference)
 
 
@@ -409,94 +346,93 @@ def _damping(reach: np.ndarray) -> np.ndarray:
 class PrescribedProblem:
     """The MLE with a prescribed `pi`. `chain` gives a valid matrix and that `pi` at any step.
 
-    The unknowns are the multipliers `_mu`, the flux `_flux` on each link, and the flux `_stay` on
-    each diagonal entry.
+    The unknowns are the multipliers `_mu` and the `_flux` of each pair. The operator `_sums` takes
+    fluxes to their row sums, and its transpose takes `mu` to `mu_i + mu_j`, or `mu_i` if `i = j`.
     """
 
-    def __init__(self, links: CountedPairs, pi: np.ndarray) -> None:
-        self.links = links
+    def __init__(self, pairs: CountedPairs, pi: np.ndarray) -> None:
+        self.pairs = pairs
         self._pi = pi
-        self._hessian = SignlessHessian(links)
-        visits = links.state_sums(links.both, links.both) / 2 + links.stays
-        visits[visits == 0] = 1.0
+        self._sums = Constraints(pairs, np.ones(len(pairs)), 1.0 * pairs.is_link, pairs.bounds)
+        if pairs.sizes.max() <= SMALL_BLOCK:
+            self._sums.needs_factor = True
+        visits = pairs.state_sums(pairs.both, pairs.both) / 2
         self._pseudocounts = _FIRST_PSEUDOCOUNT * visits
         self._mu = visits / pi
         for _ in range(_SWEEPS):
-            self._mu *= self._row_sums(*self._implied()) / pi
-        self._flux, self._stay = self._implied()
-        self._took_full_step = np.zeros(len(links.sizes), dtype=bool)
+            self._mu *= self._sums.row_sums(self._implied()) / pi
+        self._flux = self._implied()
+        self._took_full_step = np.zeros(len(pairs.sizes), dtype=bool)
 
     def advance(self, active: np.ndarray) -> NewtonStep:
-        links = self.links
-        mu = self._mu
-        flux, stay = self._implied()
-        mu_sums = mu[links.i] + mu[links.j]
-        at_i = mu[links.i] / mu_sums
-        at_j = mu[links.j] / mu_sums
         # Every unknown is a relative change, so that no product leaves the range of a float.
-        growth = self._hessian.solve(
-            self._flux * mu_sums,
-            at_i,
-            at_j,
-            (self._stay + _PRESCRIBED_RIDGE * self._pi) * mu,
-            (self._row_sums(flux, stay) - self._pi) * mu * active[links.owner],
-        )
-        flux_growth = flux / self._flux - 1 - at_i * growth[links.i] - at_j * growth[links.j]
-        stay_growth = stay / self._stay - 1 - growth
-        step = self._measure(flux_growth, stay_growth)
-        self._move(active, growth, flux_growth, stay_growth)
+        implied = self._implied()
+        excess = (self._sums.row_sums(implied) - self._pi) * active[self.pairs.owner]
+        growth, sum_growth = self._solve(excess * self._mu)
+        flux_growth = implied / self._flux - 1 - sum_growth
+        step = self._measure(flux_growth)
+        self._move(active, growth, flux_growth)
         return step
 
     def chain(self) -> tuple[csr_array, np.ndarray]:
-        links = self.links
+        pairs = self.pairs
         pi = self._pi
-        counted = np.where(links.stays > 0, self._stay, 0)
-        excess = np.maximum(self._row_sums(self._flux, counted) / pi, 1)
-        flux = self._flux / np.maximum(excess[links.i], excess[links.j])
-        counted /= excess
-        slack = 1 - self._row_sums(flux, counted) / pi
-        diagonal = counted / pi + np.where(slack > _ROUNDING, slack, 0)
-        return links.matrix(flux / pi[links.i], flux / pi[links.j], diagonal), pi
+        flux = self._flux * (pairs.both > 0)  # without what only a pseudocount holds up
+        excess = np.maximum(self._sums.row_sums(flux) / pi, 1)
+        flux /= np.maximum(pairs.at_rows(excess), pairs.at_columns(excess))
+        slack = pi - self._sums.row_sums(flux)
+        flux[pairs.diagonal] += np.where(slack > _ROUNDING * pi, slack, 0)
+        return pairs.matrix(*pairs.divide_rows(flux, flux * pairs.is_link, pi)), pi
 
-    def _implied(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fluxes, off and on the diagonal, that the multipliers call for."""
-        links = self.links
-        stays = np.maximum(links.stays, self._pseudocounts)
-        return links.both / (self._mu[links.i] + self._mu[links.j]), stays / self._mu
+    def _implied(self) -> np.ndarray:
+        """The fluxes that the multipliers call for."""
+        diagonal = self.pairs.diagonal
+        counts = self.pairs.both.copy()
+        counts[diagonal] = np.maximum(counts[diagonal], self._pseudocounts)
+        return counts / self._sums.spread(self._mu)
 
-    def _row_sums(self, flux: np.ndarray, stay: np.ndarray) -> np.ndarray:
-        return self.links.state_sums(flux, flux) + stay
+    def _solve(self, rhs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Newton's relative change of each multiplier, and that of each pair's `mu_i + mu_j`.
 
-    def _measure(self, flux_growth: np.ndarray, stay_growth: np.ndarray) -> NewtonStep:
+        The Hessian is a `Gram` matrix. It is scaled to a unit diagonal, so that one tolerance
+        suits every row.
+        """
+        pairs = self.pairs
+        mu_sums = self._sums.spread(self._mu)
+        at_i = pairs.at_rows(self._mu) / mu_sums
+        at_j = pairs.at_columns(self._mu) / mu_sums * pairs.is_link
+        weights = self._flux * mu_sums
+        weights[pairs.diagonal] += _PRESCRIBED_RIDGE * self._pi * self._mu
+        scale = pairs.state_sums(weights * at_i**2, weights * at_j**2) ** -0.5
+        at_i *= pairs.at_rows(scale)
+        at_j *= pairs.at_columns(scale)
+        shares = replace(self._sums, forward=at_i, backward=at_j)
+        rhs = scale * rhs
+        solution = Gram(shares, weights).solve(rhs, _PRESCRIBED_ACCURACY * np.abs(rhs).max())
+        self._sums.needs_factor = shares.needs_factor  # the next step need not find that out again
+        return scale * solution, shares.spread(solution)
+
+    def _measure(self, flux_growth: np.ndarray) -> NewtonStep:
         """The size of the step that makes these relative changes to the fluxes."""
-        links = self.links
-        pi = self._pi
+        pairs = self.pairs
         change = self._flux * flux_growth
-        stay_change = self._stay * stay_growth
         # What an inexact solve leaves in the row sums is an error too.
-        missing = pi - self._row_sums(self._flux + change, self._stay + stay_change)
-        diagonal = (np.abs(stay_change) + np.abs(missing)) / pi
-        size = links.frobenius(change / pi[links.i], change / pi[links.j], diagonal)
-        relative = links.over_links(np.maximum, np.abs(flux_growth))
+        missing = self._pi - self._sums.row_sums(self._flux + change)
+        change[pairs.diagonal] = np.abs(change[pairs.diagonal]) + np.abs(missing)
+        relative = pairs.over_pairs(np.maximum, np.abs(flux_growth) * pairs.is_link)
         # A small step proves nothing while damped steps keep the pseudocounts from falling.
-        return NewtonStep(size, np.where(self._took_full_step, relative, np.inf))
+        relative[~self._took_full_step] = np.inf
+        return NewtonStep(pairs.frobenius(change, self._pi), relative)
 
-    def _move(
-        self,
-        active: np.ndarray,
-        growth: np.ndarray,
-        flux_growth: np.ndarray,
-        stay_growth: np.ndarray,
-    ) -> None:
+    def _move(self, active: np.ndarray, growth: np.ndarray, flux_growth: np.ndarray) -> None:
         """Take as much of the step as keeps every unknown positive, and lower the pseudocounts."""
-        links = self.links
-        fall = np.maximum(
-            links.over_links(np.maximum, -flux_growth),
-            links.over_states(np.maximum, -np.minimum(growth, stay_growth)),
+        pairs = self.pairs
+        fall = -np.minimum(
+            pairs.over_pairs(np.minimum, flux_growth), pairs.over_states(np.minimum, growth)
         )
         length = active * np.minimum(1, 0.999 / np.maximum(fall, 0.5))
-        self._mu *= 1 + length[links.owner] * growth
-        self._stay *= 1 + length[links.owner] * stay_growth
-        self._flux *= 1 + length[links.link_owner] * flux_growth
         self._took_full_step = length > 0.8
-        self._pseudocounts *= np.maximum(1 - length, 0.02)[links.owner]
+        length = length[pairs.owner]
+        self._mu *= 1 + length * growth
+        self._flux *= 1 + pairs.at_rows(length) * flux_growth
+        self._pseudocounts *= np.maximum(1 - length, 0.02)

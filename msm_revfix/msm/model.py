@@ -12,13 +12,13 @@ from deeptime.markov.msm import MarkovStateModelCollection
 from deeptime.util.validation import ChapmanKolmogorovTest, ck_test
 
 from msm_revfix.core.chains.checks import whole_number
-from msm_revfix.core.chains.dtrajs import Dtrajs, check_dtrajs, labels_to_indices
+from msm_revfix.core.chains.dtrajs import Dtrajs, labels_to_indices
 from msm_revfix.core.linalg import spectra
 from msm_revfix.core.linalg.matrices import as_dense
 from msm_revfix.core.messages import InputError, warn_caller
 from msm_revfix.msm import pcca
-from msm_revfix.msm.chain import Chain
-from msm_revfix.msm.counts import FittedCountModel, map_labels
+from msm_revfix.msm.chain import Chain, relaxation_times
+from msm_revfix.msm.counts import FittedCountModel, assigned, map_labels
 from msm_revfix.msm.delay.record import DelayCorrection
 from msm_revfix.msm.dynamics import DynamicsMethods, require_small
 from msm_revfix.msm.passage import PassageMethods
@@ -83,11 +83,11 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     @property
     def delay_correction(self) -> DelayCorrection | None:
-        """The `DelayCorrection` of the selected set, or None without a delay."""
+        """The `DelayCorrection` of the selected connected set, or None without a delay."""
         return self.delay_corrections[self.current_model] if self.delay_corrections else None
 
     def populations(self) -> dict[int, float]:
-        """The equilibrium populations of the selected set.
+        """The equilibrium populations of the selected connected set.
 
         Returns:
             The stationary probability of each state, by your own label.
@@ -96,7 +96,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         return dict(zip(labels, self.stationary_distribution.tolist(), strict=True))
 
     def transform(self, dtrajs: Any) -> np.ndarray | list[np.ndarray]:
-        """Convert labels to matrix indices of the selected set.
+        """Convert labels to matrix indices of the selected connected set.
 
         Args:
             dtrajs: one trajectory of labels or a collection of them.
@@ -206,7 +206,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
             dtrajs: one trajectory of labels or a collection of them.
 
         Returns:
-            The weights of each trajectory's frames; zero outside the selected set.
+            The weights of each trajectory's frames; zero outside the selected connected set.
         """
         indices = labels_to_indices(self._assigned(dtrajs).arrays, self.state_symbols())
         visits = sum(np.bincount(path + 1, minlength=self.n_states + 1)[1:] for path in indices)
@@ -234,7 +234,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
         return np.allclose(pi @ self.transition_matrix, pi)
 
     def update_transition_matrix(self, value: Any) -> None:
-        """Replace the matrix of the selected set, as deeptime does.
+        """Replace the matrix of the selected connected set, as deeptime does.
 
         Args:
             value: the new transition matrix.
@@ -247,8 +247,7 @@ class ReversibleMSM(PassageMethods, DynamicsMethods, MarkovStateModelCollection)
 
     def _assigned(self, dtrajs: Any) -> Dtrajs:
         """Checked trajectories, with unassigned frames treated as they were in the fit."""
-        checked = check_dtrajs(dtrajs)
-        return checked.bridged() if self.settings.get("unassigned") == "last" else checked
+        return assigned(dtrajs, self.settings["unassigned"])
 
     def _invalidate_caches(self) -> None:
         # deeptime keeps the eigenvectors of the set that was selected before.
@@ -326,7 +325,7 @@ def _warn_without_gap(model: Any, n_hidden: int) -> None:
     """Warn if no gap in the timescales sets `n_hidden` macrostates apart."""
     if not 1 < n_hidden < model.n_states:
         return
-    kept, dropped = spectra.timescales(model._chain.slow(n_hidden + 1)[0][-2:].clip(0), 1)
+    kept, dropped = relaxation_times(model._chain.slow(n_hidden + 1)[0][-2:], 1)
     if kept < _MIN_SEPARATION * dropped:
         warn_caller(
             f"Timescale {n_hidden - 1} is only {kept / dropped:.2f} times the next, so "

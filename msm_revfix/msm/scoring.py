@@ -8,7 +8,7 @@ from deeptime.numeric import spd_inv_sqrt
 from scipy.sparse import csr_array
 
 from msm_revfix.core.chains.checks import whole_number
-from msm_revfix.core.chains.dtrajs import check_dtrajs
+from msm_revfix.core.chains.dtrajs import Dtrajs
 from msm_revfix.core.linalg.matrices import as_csr, as_dense, entry_rows
 from msm_revfix.core.linalg.spectra import eigenpairs
 from msm_revfix.core.messages import InputError, warn_caller
@@ -22,7 +22,9 @@ from msm_revfix.nearest.result import NearestResult
 _LOW_COVERAGE = 0.75
 
 
-def vamp_score(result: NearestResult, count_model: Any, dtrajs: Any, r: Any, dim: Any) -> float:
+def vamp_score(
+    result: NearestResult, count_model: Any, dtrajs: Dtrajs | None, r: Any, dim: Any
+) -> float:
     """deeptime's score, times the share of the test pairs that lie within the model's states."""
     order = _order(r)
     n = count_model.n_states
@@ -67,11 +69,10 @@ def _order(r: Any) -> Any:
     return r
 
 
-def _test_counts(dtrajs: Any, count_model: Any) -> tuple[csr_array, float]:
+def _test_counts(dtrajs: Dtrajs, count_model: Any) -> tuple[csr_array, float]:
     """The test counts among the model's states, and their share of all the test counts."""
-    checked = check_dtrajs(dtrajs)
-    checked.require_pairs(count_model.lagtime)
-    tally = count(checked, count_model.lagtime, "sliding").tally
+    dtrajs.require_pairs(count_model.lagtime)
+    tally = count(dtrajs, count_model.lagtime, "sliding").tally
     shared = tally.on(count_model.state_symbols)
     return shared, float(shared.sum() / max(tally.pairs.sum(), 1))
 

@@ -31,6 +31,7 @@ from msm_revfix.core.linalg.matrices import (
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.nearest.blocks import BlockSolution, Solver
 from msm_revfix.nearest.pairs import SUPPORTS, Pairs, PairValues, check_mask
+from msm_revfix.nearest.precise import Batch
 from msm_revfix.nearest.result import NearestResult, unconverged_message
 
 
@@ -86,7 +87,6 @@ def nearest_reversible(
         pi = probability_vector(pi, "pi")
         classes, transient = _classes_under(pi, matrix, classes, transient)
     groups = classes if split_classes else [np.sort(np.concatenate(classes))]
-    bounds = block_bounds(groups)
     inner = block_diagonal(matrix, groups)
     pairs = _support_pairs(support, inner, groups, n)
     pair_weights = None if weights is None else _pair_weights(weights, pairs, groups, n)
@@ -94,9 +94,8 @@ def nearest_reversible(
         pi = limit_distribution(matrix, classes, transient, dense=not issparse(A))
 
     states = np.concatenate(groups)
-    solution = BlockSolution(
-        pairs, pairs.values(inner), pi[states], bounds, pair_weights, method, normalised=False
-    )
+    whole = Batch(pairs, pairs.values(inner), pi[states], block_bounds(groups), pair_weights)
+    solution = BlockSolution(whole, method, normalised=False)
     nearest = embed(solution.matrix(), states, n)
     if len(transient):
         nearest = nearest + keep_entries(matrix, np.isin(entry_rows(matrix), transient))

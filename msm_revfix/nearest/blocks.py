@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,8 @@ from msm_revfix.nearest.certificate import (
 )
 from msm_revfix.nearest.gram import SMALL_BLOCK
 from msm_revfix.nearest.newton import solve_newton
-from msm_revfix.nearest.pairs import Pairs, PairValues, off_diagonal_range, row_range
-from msm_revfix.nearest.precise import ACCURACY, Batch, RoundedWeights, solve_precisely
+from msm_revfix.nearest.pairs import off_diagonal_range
+from msm_revfix.nearest.precise import ACCURACY, Batch, solve_precisely
 from msm_revfix.nearest.problem import NearestProblem, PairSolution
 from msm_revfix.nearest.riemannian import solve_plain, solve_riemannian
 
@@ -73,29 +74,29 @@ class Solver:
         return replace(found, n_iter=self.max_iter - steps)
 
 
+def batches(sizes: np.ndarray, small: int, most: int) -> Iterator[tuple[int, int]]:
+    """The ranges of blocks to solve together: up to `most`, of at most `small` states each.
+
+    A larger block is solved alone.
+    """
+    large = np.flatnonzero(sizes > small).tolist()
+    cuts = {0, len(sizes), *range(len(large), len(sizes), most), *large, *(k + 1 for k in large)}
+    return pairwise(sorted(cuts))
+
+
 class BlockSolution:
     """The nearest reversible chain of each block, with one entry a block in each diagnostic.
 
-    If `normalised`, the `values` are counts over their row sums, and `error_bound` allows for the
-    rounding of that. Otherwise they are exact.
+    If `normalised`, the values of `A` are counts over their row sums, and `error_bound` allows for
+    the rounding of that. Otherwise they are exact.
     """
 
-    def __init__(
-        self,
-        pairs: Pairs,
-        values: PairValues,
-        pi: np.ndarray,
-        bounds: np.ndarray,
-        weights: PairValues | None,
-        solver: Solver,
-        *,
-        normalised: bool = True,
-    ) -> None:
-        source = weights.exact if isinstance(weights, RoundedWeights) else None
-        self._whole = Batch(pairs, values, pi, bounds, weights, source, slice(None))
+    def __init__(self, whole: Batch, solver: Solver, *, normalised: bool) -> None:
+        pairs = whole.pairs
+        self._whole = whole
         self._solver = solver
         self._normalised = normalised
-        self._sizes = sizes = np.diff(bounds)
+        sizes = np.diff(whole.bounds)
         self._solved = (np.empty(len(pairs)), np.empty(len(pairs)))
         self._positive = np.empty(len(pairs), dtype=bool)
         self.n_iter = np.zeros(len(sizes), dtype=int)
@@ -103,20 +104,11 @@ class BlockSolution:
         self.converged = np.zeros(len(sizes), dtype=bool)
         # The whole matrix meets tol. Half of its square is shared equally, and half by size.
         self._shares = solver.tol * np.sqrt((1 / len(sizes) + sizes / pairs.n) / 2)
-        for first, last in self._groups():
+        for first, last in batches(sizes, SMALL_BLOCK if solver.certified else 0, _BATCH_SIZE):
             self._solve(first, last)
             if last - first > 1:  # a hard block must not spoil its batch
                 for k in (first + np.flatnonzero(~self.converged[first:last])).tolist():
                     self._solve(k, k + 1)
-
-    def _groups(self) -> Iterator[tuple[int, int]]:
-        """Ranges of blocks to solve together. The blocks come largest first."""
-        sizes = self._sizes
-        alone = np.count_nonzero(sizes > SMALL_BLOCK) if self._solver.certified else len(sizes)
-        for k in range(alone):
-            yield k, k + 1
-        for k in range(alone, len(sizes), _BATCH_SIZE):
-            yield k, min(k + _BATCH_SIZE, len(sizes))
 
     def _solve(self, first: int, last: int) -> None:
         """Solve and certify the blocks from `first` up to `last`, and store their results.
@@ -173,7 +165,11 @@ class BlockSolution:
     def norms(self) -> tuple[np.ndarray, np.ndarray]:
         """The Frobenius norms of `P - A` and of `A`, over the support of each block."""
         whole = self._whole
-        return _norms(whole.pairs.indptr[whole.bounds], *self._solved, *whole.values)
+        starts = whole.pairs.diagonal[whole.bounds[:-1]]
+        p_ij, p_ji = self._solved
+        a_ij, a_ji = whole.values
+        distances = np.add.reduceat((p_ij - a_ij) ** 2 + (p_ji - a_ji) ** 2, starts)
+        return np.sqrt(distances), np.sqrt(np.add.reduceat(a_ij**2 + a_ji**2, starts))
 
     def pieces(self) -> np.ndarray:
         """The number of connected pieces in each block's exact optimum.
@@ -184,22 +180,6 @@ class BlockSolution:
         lower = np.arange(pairs.n)
         _join_pieces(pairs.indptr, pairs.j, self._positive, lower)
         return np.add.reduceat(lower == np.arange(pairs.n), self._whole.bounds[:-1], dtype=int)
-
-
-@compiled(fastmath={"reassoc"})
-def _norms(
-    starts: np.ndarray, p_ij: np.ndarray, p_ji: np.ndarray, a_ij: np.ndarray, a_ji: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    distances = np.empty(len(starts) - 1)
-    sizes = np.empty(len(distances))
-    for k in range(len(sizes)):
-        distance = size = 0.0
-        for pair in row_range(starts, k):
-            distance += (p_ij[pair] - a_ij[pair]) ** 2 + (p_ji[pair] - a_ji[pair]) ** 2
-            size += a_ij[pair] ** 2 + a_ji[pair] ** 2
-        distances[k] = distance
-        sizes[k] = size
-    return np.sqrt(distances), np.sqrt(sizes)
 
 
 @compiled()

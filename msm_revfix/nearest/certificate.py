@@ -22,9 +22,9 @@ from msm_revfix.nearest.rounding_correction import routed_squares
 
 # The largest relative error of one operation in float64.
 ROUNDOFF = 2.0**-53
-# Bounds on relative errors, from counting roundoffs to first order and rounding the count up. A
-# scaled weight has 11. The first is for an entry of `P` or a row sum, and the second for each term
-# of `z = a + B^T multipliers`.
+# Bounds on relative errors, from counting roundoffs to first order and rounding the count up. The
+# count includes 11 for computing and scaling a weight. The first bound is for an entry of `P` or a
+# row sum, and the second for each term of `z = a + B^T multipliers`.
 ENTRY_ERROR = 16 * ROUNDOFF
 SHIFT_ERROR = 32 * ROUNDOFF
 # Each bound is multiplied by this, which covers the rounding in computing the bound itself.

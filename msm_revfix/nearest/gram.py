@@ -1,4 +1,7 @@
-"""The one linear system of both solvers: `B diag(d) B^T`, with the sparsity of the support."""
+"""The linear system `B diag(d) B^T`, which has the sparsity of the support.
+
+Both solvers of the nearest chain need it at every step, and so does the MLE with a prescribed `pi`.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial
@@ -57,7 +60,7 @@ class Gram:
         if self._direct or constraints.needs_factor:
             return self._factor(rhs)
         steps = _CG_STEPS if constraints.needs_factor is None else 25 * _CG_STEPS
-        solution, converged = _conjugate_gradients(self._system, rhs, tolerance, steps)
+        solution, converged = conjugate_gradients(self._system, rhs, tolerance, steps)
         if converged or constraints.needs_factor is not None:
             return solution
         pattern = self._pairs.matrix(constraints.forward, constraints.backward)
@@ -108,7 +111,7 @@ def _assemble(operator: Operator, d: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 @compiled(error_model="numpy", fastmath={"reassoc", "contract"})
-def _conjugate_gradients(
+def conjugate_gradients(
     system: _System, rhs: np.ndarray, tolerance: float, max_steps: int
 ) -> tuple[np.ndarray, bool]:
     """The solution, preconditioned by the diagonal, and whether every row has met `tolerance`."""

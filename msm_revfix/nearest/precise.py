@@ -117,21 +117,15 @@ def _fewest_links_first(rows: list[dict[int, Decimal]]) -> Iterator[int]:
                 heappush(queue, (len(rows[i]), i))
 
 
-class RoundedWeights(tuple[np.ndarray, np.ndarray]):
-    """`(forward, backward)`, for weights that were computed along with `A`.
-
-    Wide weights magnify the rounding of both. `exact(start, stop)` computes `A` and the weights
-    of one block again, as decimals.
-    """
-
-    exact: Callable[[int, int], Exact]
-
-
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive blocks of a chain, with a `source` of their values before rounding.
+    """Consecutive blocks of a chain, with their states numbered from 0.
 
-    Their states are numbered from 0. `where` and `offset` place the pairs and states in the whole.
+    Attributes:
+        values: the entries of `A`.
+        source: for weights that were computed along with `A`. Wide weights magnify the rounding
+            of both, so `source(start, stop)` computes them again for one block, as decimals.
+        where, offset: the place of the pairs, and of the first state, in the whole chain.
     """
 
     pairs: Pairs
@@ -139,8 +133,8 @@ class Batch:
     pi: np.ndarray
     bounds: np.ndarray
     weights: PairValues | None
-    source: Callable[[int, int], Exact] | None
-    where: slice
+    source: Callable[[int, int], Exact] | None = None
+    where: slice | None = None
     offset: int = 0
 
     def part(self, first: int, last: int) -> "Batch":
@@ -222,10 +216,9 @@ class Dual:
     def entries(self) -> PairValues:
         """`P`, as `(forward, backward)`."""
         flux = self.z.clip(ZERO)
-        forward = (flux / self.pairs.at_rows(self.pi)).astype(np.float64)
-        backward = (flux / self.pairs.at_columns(self.pi)).astype(np.float64)
+        forward, backward = self.pairs.divide_rows(flux, flux, self.pi)
         backward[self.pairs.diagonal] = 0
-        return forward, backward
+        return forward.astype(np.float64), backward.astype(np.float64)
 
 
 def solve_precisely(

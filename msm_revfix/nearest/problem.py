@@ -74,7 +74,8 @@ class Constraints:
         pairs = self.pairs
         sums = self.row_sums(x)
         if sums.max() > 1 + FEASIBLE:
-            _shrink(pairs.indptr, pairs.j, np.where(sums > 1 + FEASIBLE, 1 / sums.clip(1), 1.0), x)
+            factors = np.where(sums > 1 + FEASIBLE, 1 / sums.clip(1), 1.0)
+            x *= np.minimum(pairs.at_rows(factors), pairs.at_columns(factors))
             sums = self.row_sums(x)
         short = np.flatnonzero(sums < 1 - FEASIBLE)
         diagonal = pairs.diagonal[short]
@@ -94,14 +95,6 @@ def _normalise(c_ij: np.ndarray, c_ji: np.ndarray, w_ij: np.ndarray, w_ji: np.nd
         norm = np.sqrt(square)
         c_ij[pair] = ahead / norm
         c_ji[pair] = back / norm
-
-
-@compiled()
-def _shrink(indptr: np.ndarray, j: np.ndarray, factors: np.ndarray, x: np.ndarray) -> None:
-    """Multiply each pair of `x` by the smaller of its two states' `factors`."""
-    for i in range(len(factors)):
-        for pair in row_range(indptr, i):
-            x[pair] *= min(factors[i], factors[np.uint32(j[pair])])
 
 
 @compiled()

@@ -4,7 +4,7 @@ The error bound needs an exactly feasible point near the computed one. A state c
 of its row in its diagonal, or in a triangle of positive entries of which it is a corner. Any other
 state changes one pair, which passes the error to a neighbour, and so on along a *route*.
 
-Three arrays describe the routes, each with an entry for every state. `via` is the pair that the
+Three arrays describe the `routes`, each with an entry for every state. `via` is the pair that the
 state changes, or -1 if it has no route. `onward` is the state that then gets the error, or the
 state itself if it absorbs it. `cost` is the squared change of `x` for an error of 1.
 """
@@ -23,7 +23,8 @@ _MAX_SWEEPS = 200
 _TRIANGLE_TRIES = 4
 
 # The fields of `Constraints`, and which pairs are positive and large enough to be changed.
-_Graph = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_Graph = tuple[np.ndarray, ...]
+_Routes = tuple[np.ndarray, ...]  # `cost`, `via` and `onward`
 
 
 @np.errstate(all="ignore")  # a change that overflows has no room
@@ -40,29 +41,25 @@ def routed_squares(
     absorbs = usable[pairs.diagonal]
     cost = np.where(absorbs, constraints.forward[pairs.diagonal] ** -2, np.inf)
     via = np.where(absorbs, pairs.diagonal, -1)
-    onward = np.arange(pairs.n)
-    _extend_routes(graph, cost, via, onward)
+    routes = (cost, via, np.arange(pairs.n))
+    _extend_routes(graph, routes)
     if via.min() < 0:
-        return _with_triangles(graph, cost, via, onward, x, residuals)
-    return _squares(_pass_on(graph, via, onward, residuals), x[via])
+        return _with_triangles(graph, routes, x, residuals)
+    return _squares(_pass_on(graph, routes, residuals), x[via])
 
 
 def _with_triangles(
-    graph: _Graph,
-    cost: np.ndarray,
-    via: np.ndarray,
-    onward: np.ndarray,
-    x: np.ndarray,
-    residuals: np.ndarray,
+    graph: _Graph, routes: _Routes, x: np.ndarray, residuals: np.ndarray
 ) -> np.ndarray:
     """Finish `routed_squares` when some states can reach no diagonal, and so need triangles."""
     indptr, _, forward, backward, _ = graph
+    cost, via, onward = routes
     sides = _triangles(graph, via)
     corners = np.flatnonzero(sides[0] >= 0)
     via[corners] = sides[0, corners]
     cost[corners] = forward[via[corners]] ** -2
-    _extend_routes(graph, cost, via, onward)
-    changes = _pass_on(graph, via, onward, residuals)
+    _extend_routes(graph, routes)
+    changes = _pass_on(graph, routes, residuals)
     # Half of a corner's flux goes on each of its two sides, and comes off the side opposite.
     corners = corners[onward[corners] == corners]
     first, second, opposite = sides[:, corners]
@@ -78,19 +75,19 @@ def _squares(changes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.where(2 * changes <= x, changes**2, np.inf)
 
 
-def _extend_routes(graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray) -> None:
+def _extend_routes(graph: _Graph, routes: _Routes) -> None:
     """Give states a cheap pair `via` to a state `onward` that has a route, by Bellman and Ford."""
+    _, via, _ = routes
     for sweep in range(_MAX_SWEEPS):
-        if via.min() >= 0 or not _sweep(graph, cost, via, onward, sweep % 2 == 1):
+        if via.min() >= 0 or not _sweep(graph, routes, sweep % 2 == 1):
             return
 
 
 @compiled(error_model="numpy")
-def _sweep(
-    graph: _Graph, cost: np.ndarray, via: np.ndarray, onward: np.ndarray, backwards: bool
-) -> bool:
+def _sweep(graph: _Graph, routes: _Routes, backwards: bool) -> bool:
     """Move each state to any route that costs under a quarter of its own. Return if any moved."""
     indptr, j, forward, backward, usable = graph
+    cost, via, onward = routes
     changed = False
     for step in range(len(via)):
         i = len(via) - 1 - step if backwards else step
@@ -138,21 +135,20 @@ def _triangles(graph: _Graph, via: np.ndarray) -> np.ndarray:
     return sides
 
 
-def _pass_on(
-    graph: _Graph, via: np.ndarray, onward: np.ndarray, residuals: np.ndarray
-) -> np.ndarray:
-    """The change to each state's pair `via` that takes up its own error and all that reach it."""
-    changes = np.where(via < 0, 0.0, np.inf)
-    waiting = np.bincount(onward[onward != np.arange(len(via))], minlength=len(via))
-    _from_the_leaves(graph, (via, onward, waiting), residuals.copy(), changes)
-    return changes
-
-
 @compiled(error_model="numpy")
-def _from_the_leaves(graph: _Graph, tree: tuple, load: np.ndarray, changes: np.ndarray) -> None:
-    """Pass each `load` on along its route, once no other state is `waiting` to add to it."""
+def _pass_on(graph: _Graph, routes: _Routes, residuals: np.ndarray) -> np.ndarray:
+    """The change to each state's pair `via` that takes up its own error and all that reach it.
+
+    A state passes its `load` on once no other state is `waiting` to add to it.
+    """
     _, _, forward, backward, _ = graph
-    via, onward, waiting = tree
+    _, via, onward = routes
+    load = residuals.copy()
+    changes = np.empty(len(via))
+    waiting = np.zeros(len(via), dtype=np.int64)
+    for i in range(len(via)):
+        changes[i] = 0.0 if via[i] < 0 else np.inf
+        waiting[onward[i]] += onward[i] != i
     for i in range(len(via)):
         while waiting[i] == 0 and via[i] >= 0:
             pair = via[i]
@@ -162,3 +158,4 @@ def _from_the_leaves(graph: _Graph, tree: tuple, load: np.ndarray, changes: np.n
             waiting[i] = -1
             waiting[other] -= 1
             i = other
+    return changes

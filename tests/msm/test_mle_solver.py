@@ -120,6 +120,17 @@ def test_a_large_block_agrees_with_deeptime(prescribed, stays):
     assert_reversible(found.matrix, found.pi)
 
 
+@pytest.mark.parametrize("n", [10, 100, 300])
+def test_a_bipartite_chain_is_solved_though_its_multipliers_are_not_unique(n):
+    side = np.arange(n) % 2
+    counts = np.random.default_rng(0).uniform(1, 9, (n, n)) * (side[:, None] != side)
+    pi = np.full(n, 1 / n)
+    found = solve(counts, pi)
+    theirs = transition_matrix(counts, reversible=True, mu=pi, maxerr=1e-12)
+    assert found.converged[0]
+    np.testing.assert_allclose(found.matrix.toarray(), theirs, atol=1e-8)
+
+
 @pytest.mark.parametrize("prescribed", [False, True])
 def test_blocks_are_solved_as_if_alone(prescribed):
     rng = np.random.default_rng(0)

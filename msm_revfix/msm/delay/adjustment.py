@@ -145,9 +145,7 @@ class Fluxes:
         return max(ratios.max(), 1 / ratios.min())
 
     def response(self, terms: Terms) -> np.ndarray:
-        """The Jacobian. Entry `(a, b)` is how fast `sum(flux * Phi_a)` falls as `mu_b` grows from
-        0.
-        """
+        """The Jacobian: at `(a, b)`, how fast `sum(flux * Phi_a)` falls as `mu_b` leaves 0."""
         size = len(terms.first)
         response = np.zeros((size, size))
         totals, limited = np.zeros((2, len(self._pi), size))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.core.chains.frames import Frames
-from msm_revfix.msm.delay.two_lags import ENOUGH_STARTS, N_GROUPS, SIGNIFICANT
+from msm_revfix.msm.delay.two_lags import ENOUGH_STARTS, N_GROUPS, SIGNIFICANT, pooled_correlation
 
 # Steps of Lanczos's method. Few suffice, as the slowest process stands well clear at long lags.
 _LANCZOS_STEPS = 20
@@ -106,9 +106,7 @@ def _correlation(
     values -= values.sum() / max(values.size, 1)
     products = np.bincount(group, values[0] * values[1], N_GROUPS)
     squares = np.bincount(group, (values[0] ** 2 + values[1] ** 2) / 2, N_GROUPS)
-    variance = max(squares.sum(), 1e-300)
-    correlation = products.sum() / variance
-    return correlation, float(np.linalg.norm(products - correlation * squares) / variance)
+    return pooled_correlation(products, squares)
 
 
 def _leading_vector(pairs: csr_array) -> np.ndarray:

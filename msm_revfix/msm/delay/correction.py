@@ -327,7 +327,7 @@ def _warnings(fit: Fit, record: DelayCorrection, estimate: TwoLagEstimate | None
     """The warning, if any, about the correction of the largest connected set."""
     if not record.reasons:
         return []
-    slowest = estimate.slowest if estimate is not None else 0
+    slowest = estimate.slowest if estimate else 0
     reason = record.reasons[slowest]
     if reason:
         if reason != NOISE:

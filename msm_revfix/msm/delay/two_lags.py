@@ -6,8 +6,8 @@ pairs of frames a delay apart, and `C1` pairs from the same starts that end one 
     mass = R^T C0 R    and    change = R^T (C0 - C1) R,
 
 the generalized eigenproblem `change v = loss mass v` gives the share of each slow process that
-decays over a span, `loss = 1 - exp(-rate * span)`. It is solved as the ordinary eigenproblem of `M
-= mass^-1 change`. Observable operator models rest on the same idea (Nüske et al. 2017,
+decays over a span, `loss = 1 - exp(-rate * span)`. It is solved as the ordinary eigenproblem of
+`M = mass^-1 change`. Observable operator models rest on the same idea (Nüske et al. 2017,
 arXiv:1701.01665).
 
 Errors are found to first order. The frames are cut into groups, and a group's *influence* is what
@@ -17,6 +17,7 @@ the same frames share most of their noise, which cancels in the difference of th
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -49,7 +50,7 @@ class TwoLagEstimate:
     """The estimate of each slow process at one delay. Processes outside the basis have NaN.
 
     Attributes:
-        delay, span, step: in frames. One start in every `step` is used.
+        delay, span: in frames.
         basis: the columns of `R`, with a row for each state.
         rates: the inverse timescales, per frame.
         influence: each group's influence on each rate, with a row for each group of frames.
@@ -61,7 +62,6 @@ class TwoLagEstimate:
 
     delay: int
     span: int
-    step: int
     basis: np.ndarray
     rates: np.ndarray
     influence: np.ndarray
@@ -158,7 +158,10 @@ class TwoLagEstimator:
         return max(self.lagtime, min(2 * delay, (self.frames.typical_length - delay) // 2))
 
     def estimate(self, delay: int, step: int = 1, width: int | None = None) -> TwoLagEstimate:
-        """Estimate the processes whose modes outlast the delay, among the first `width` modes."""
+        """Estimate the processes whose modes outlast the delay, among the first `width` modes.
+
+        One start in every `step` is used.
+        """
         modes = self.modes[:, :width]
         span = self.span(delay)
         mass, change = self.sums(delay, step, modes.shape[1], self._cuts)
@@ -180,7 +183,6 @@ class TwoLagEstimator:
         return TwoLagEstimate(
             delay=delay,
             span=span,
-            step=step,
             basis=modes[:, :size],
             rates=_padded(solved.resolved_rates, n),
             influence=_padded(solved.influence, n),
@@ -319,10 +321,15 @@ def _significance(delayed: np.ndarray, undelayed: np.ndarray) -> np.ndarray:
         return np.zeros(size - 1)
     covariances = _pivots(delayed)
     variances = _pivots(undelayed[:, :size, :size]) * n_delayed / np.maximum(undelayed[:, :1, 0], 1)
+    correlation, error = pooled_correlation(covariances, variances)
+    return np.where(correlation > _MIN_CORRELATION, correlation / np.maximum(error, 1e-9), 0)
+
+
+def pooled_correlation(covariances: np.ndarray, variances: np.ndarray) -> tuple[Any, Any]:
+    """The correlation over all groups and its standard error, from sums with a row for each."""
     variance = np.maximum(variances.sum(axis=0), 1e-300)
     correlation = covariances.sum(axis=0) / variance
-    error = np.linalg.norm(covariances - correlation * variances, axis=0) / variance
-    return np.where(correlation > _MIN_CORRELATION, correlation / np.maximum(error, 1e-9), 0)
+    return correlation, np.linalg.norm(covariances - correlation * variances, axis=0) / variance
 
 
 def _pivots(mass: np.ndarray) -> np.ndarray:
