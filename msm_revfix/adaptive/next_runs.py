@@ -175,7 +175,7 @@ class Request:
             )
         return (self.length - lag) / lag
 
-    def ends(self, source: Any, target: Any, most_sets: int) -> GivenRegions:
+    def regions(self, source: Any, target: Any, most_sets: int) -> GivenRegions:
         """Parse and check a source and a target. No frame need have reached them yet."""
         regions = GivenRegions.parse(source, target, most_sets)
         regions_on(self.data, replace(regions, conditions={}))
@@ -249,7 +249,7 @@ def next_runs(
     """
     data = record_of(data)
     request = Request.check(data, n_runs, length, random_state)
-    regions = request.ends(source, target, MOST_MACROSTATES)
+    regions = request.regions(source, target, MOST_MACROSTATES)
     is_auto = isinstance(lagtime, str) and lagtime == "auto"
     lag = 1 if is_auto else whole_number(lagtime, "lagtime", unless="'auto'")
     settings = settings_from(

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.core.streams import is_path
 from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.opening import ending, plain_file
 from msm_revfix.md.structure_files import cryst1_record, write_models
 from msm_revfix.md.structures import in_chains
-from msm_revfix.md.topology import amber_section, is_path, topology_format
+from msm_revfix.md.topology import amber_section, topology_format
 
 # The format of each engine's start, by the ending of a topology or else of a trajectory.
 _ENGINE_FORMATS = {

@@ -10,7 +10,7 @@ from msm_revfix.biased.bias_terms import Kind, Term, choose_bias
 from msm_revfix.biased.series_files import BiasedFrames, Run, SeriesSource, read_series, whole_runs
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.core.printing import listed
-from msm_revfix.md.topology import is_path
+from msm_revfix.core.streams import is_path
 from msm_revfix.tables.dialects import COLVARS
 from msm_revfix.tables.feature_files import ColumnChoice
 

@@ -19,9 +19,8 @@ from msm_revfix.biased.bias_terms import restraint_settings
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.core.parts import Stretch, place_of
 from msm_revfix.core.printing import listed
-from msm_revfix.core.streams import open_input
+from msm_revfix.core.streams import is_path, open_input
 from msm_revfix.dataset.input_files import repeated_files
-from msm_revfix.md.topology import is_path
 from msm_revfix.tables.feature_files import (
     ALL,
     ColumnChoice,

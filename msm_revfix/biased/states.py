@@ -22,8 +22,8 @@ from msm_revfix.core.messages import InputError, InputWarning, option
 from msm_revfix.core.parallel import one_thread
 from msm_revfix.core.parts import Stretch
 from msm_revfix.core.printing import listed
+from msm_revfix.core.streams import is_path
 from msm_revfix.dataset.record import DataRecord
-from msm_revfix.md.topology import is_path
 from msm_revfix.msm.barrier_starts import started_on_barrier
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from

@@ -14,7 +14,7 @@ from msm_revfix.biased.window_list import window_list
 from msm_revfix.core.messages import InputError, OptionError, option
 from msm_revfix.core.periodic import full_turn
 from msm_revfix.core.printing import listed
-from msm_revfix.md.topology import is_path
+from msm_revfix.core.streams import is_path
 from msm_revfix.tables.feature_files import ColumnChoice
 from msm_revfix.tables.tables import FrameTable
 

@@ -16,8 +16,7 @@ import numpy as np
 from msm_revfix.biased.series_files import SeriesSource
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.core.printing import listed
-from msm_revfix.core.streams import as_text, open_input
-from msm_revfix.md.topology import is_path
+from msm_revfix.core.streams import as_text, is_path, open_input
 from msm_revfix.tables.delimited import (
     Line,
     content_lines,

@@ -254,7 +254,7 @@ class LigandFeatures(ResidueContacts):
             self._membrane = residue_counts(self.topology_, molecules.residue[lipids])
         pairs = np.argwhere(np.ones((len(receptor), len(parts)), bool))
         pairs[:, 1] += len(receptor)
-        used = self._use(receptor + parts, pairs)
+        used = self._set_pairs(receptor + parts, pairs)
         self._molecule[len(receptor) :] = -1  # the nearest image, whatever bonds were guessed
         return used
 

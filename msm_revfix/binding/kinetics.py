@@ -248,7 +248,7 @@ class Binding(Section):
             yield Part(-1, "", [Tiles(tiles), Note(" ".join(table.notes))], in_notebook=True)
         if self._contacts:
             text = (
-                "Each metastable set is listed with the residues that the ligand touches there, "
+                "Each macrostate is listed with the residues that the ligand touches there, "
                 "the closest first. The committor is the probability to reach the bound state "
                 f"before the bulk. Name another bound state with {option('target')}, and find more "
                 f"sites with {option('n_sets')}."

@@ -133,7 +133,7 @@ class LigandStates:
         populations = self.site_populations(chain, sets)
         if not populations.any():
             raise ValueError(
-                "No metastable set lies apart from the unbound state, so the ligand stays nowhere "
+                "No macrostate lies apart from the unbound state, so the ligand stays nowhere "
                 f"for long. Name the bound states with {option('target')}, or use a shorter lag."
             )
         return region_of_core(chain, sets, int(populations.argmax()))

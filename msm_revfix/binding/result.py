@@ -38,7 +38,7 @@ class BindingKinetics(Tabulated):
         k_d_high: its upper end.
         n_bindings: the whole passages from unbound to bound that the runs hold.
         n_unbindings: those from bound to unbound.
-        contacts: for each metastable set by name, the residues that the ligand touches there,
+        contacts: for each macrostate by name, the residues that the ligand touches there,
             each with its mean contact from 0 to 1, the closest first.
     """
 

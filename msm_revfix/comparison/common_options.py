@@ -7,7 +7,7 @@ import numpy as np
 from msm_revfix.comparison.common_macrostates import Labels, WithinSystems
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parallel import one_thread
-from msm_revfix.core.units import FrameTime
+from msm_revfix.core.units import SAME_SPACING, FrameTime
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.lag_choice import shortest_converged_lag
 from msm_revfix.kinetics.lag_convergence import with_restarts_detected
@@ -25,8 +25,6 @@ _MOST_CONNECTED_SETS = 10
 # The macrostates are clear if, before any delay, the next process is so many times as fast as the
 # last one between them.
 _CLEAR = 2
-# Times between frames that agree within this share are the same, as time stamps are rounded.
-_SAME_TIME = 0.01
 
 
 def in_one_time_unit(datasets: dict[str, DataRecord]) -> dict[str, DataRecord]:
@@ -56,7 +54,7 @@ def _may_stay_in_frames(datasets: list[DataRecord]) -> bool:
     if any(data.time_unit != "frames" for data in datasets):
         return False
     stamped = [(spacing, data.stride) for data in datasets if (spacing := _spacing(data))]
-    return np.allclose(stamped, stamped[:1], _SAME_TIME)
+    return np.allclose(stamped, stamped[:1], SAME_SPACING)
 
 
 def _spacing(data: DataRecord) -> float | None:

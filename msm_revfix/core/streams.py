@@ -6,6 +6,7 @@ import io
 import json
 import lzma
 import math
+import os
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -192,3 +193,7 @@ def read_npz(stream: Any, item_bytes: int = 1) -> dict[str, np.ndarray]:
             return {member.filename[:-4]: read_npy(archive.open(member)) for member in members}
     except (RuntimeError, OSError) as error:  # The directory of the archive is garbled.
         raise zipfile.BadZipFile(error) from None
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)

@@ -1,5 +1,6 @@
 """Units of time, in which results are shown, and the user's text made safe for a figure."""
 
+import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from msm_revfix.core.printing import cell, printable
 
 # The characters of a unit's name that an axis label has room for.
 LONGEST_UNIT = 16
+# Times between frames within this relative difference are the same, as stamps have few digits.
+SAME_SPACING = 0.02
 # The units that can be converted into each other, each with its size in picoseconds.
 _UNITS = {"fs": 1e-3, "ps": 1.0, "ns": 1e3, "\u00b5s": 1e6, "ms": 1e9, "s": 1e12}
 # Other spellings of those. Unicode has both a micro sign and a Greek mu.
@@ -115,3 +118,8 @@ def literal_lines(text: str) -> str:
 def literal(text: str, most: int = 46) -> str:
     """A line of the user's text for a figure: short, printable, and never read as mathematics."""
     return shortened(printable(text), most).replace("$", r"\$")
+
+
+def same_spacing(first: float, second: float) -> bool:
+    """Whether two times between frames are the same, as far as rounded time stamps can tell."""
+    return math.isclose(first, second, rel_tol=SAME_SPACING)

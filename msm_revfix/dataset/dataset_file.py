@@ -29,7 +29,7 @@ from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import read_states
-from msm_revfix.md.topology import described, topology_from
+from msm_revfix.md.topology import topology_as_lists, topology_from
 from msm_revfix.msm.model_file import load
 from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.states.ivac import SlowCoordinates
@@ -186,7 +186,10 @@ def _values(data: DataRecord) -> Values:
     if md is not None:
         values["md_solvent_atoms"] = md.solvent_used
         if md.centres is not None:
-            values |= {"structures": md.centres.xyz, "topology": described(md.centres.topology)}
+            values |= {
+                "structures": md.centres.xyz,
+                "topology": topology_as_lists(md.centres.topology),
+            }
     return values
 
 

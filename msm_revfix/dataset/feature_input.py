@@ -20,7 +20,7 @@ from msm_revfix.core.parts import (
 )
 from msm_revfix.core.periodic import PeriodicEncoder
 from msm_revfix.core.printing import as_json, listed, several
-from msm_revfix.core.streams import open_input
+from msm_revfix.core.streams import is_path, open_input
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_files import for_workers, listed_paths, name_as_typed, refuse_md_files
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
@@ -28,7 +28,6 @@ from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.md.files import source_name
 from msm_revfix.md.log import FileLog, notes_and_warnings
-from msm_revfix.md.topology import is_path
 from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.states.plane import Plane, feature_plane, plane_of
 from msm_revfix.states.streaming import (
@@ -49,7 +48,7 @@ from msm_revfix.tables.feature_files import (
     table_warnings,
 )
 from msm_revfix.tables.feature_tables import feature_tables
-from msm_revfix.tables.state_files import read_state_series
+from msm_revfix.tables.state_files import read_timed_states
 from msm_revfix.tables.tables import Rows, named_array
 
 # A feature whose spread is so many times below the widest hardly counts in k-means' distances.
@@ -123,7 +122,7 @@ class _Scan:
         steps: Discretizer | Assigner,
         forced: bool = True,
     ) -> "_Scan":
-        refuse_md_files(given, _look_at_table if forced else read_state_series)
+        refuse_md_files(given, _look_at_table if forced else read_timed_states)
         if layout.groups is None and not layout.skip:
             # If the reader applies the stride, the rows that it leaves out may hold NaN.
             request = replace(request, stride=layout.stride)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.core.messages import InputError
+from msm_revfix.core.streams import is_path
 
 # The checksum reads so many blocks of so many bytes, spread evenly over the file. That notices
 # another trajectory under the same name, and takes no time however large the file is.
@@ -81,7 +82,7 @@ class InputFile:
 
 def as_input(source: Any) -> Any:
     """An `InputFile` for a file name. An array or a trajectory stays as it is."""
-    return InputFile.of(source) if isinstance(source, str | os.PathLike) else source
+    return InputFile.of(source) if is_path(source) else source
 
 
 def reopened(source: Any, name: str, advice: str = "") -> Any:

@@ -16,10 +16,10 @@ from joblib.parallel import get_active_backend
 from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import InputError, OptionError, option
 from msm_revfix.core.parts import RunLayout
+from msm_revfix.core.streams import is_path
 from msm_revfix.core.units import FrameTime
 from msm_revfix.md.files import READERS
 from msm_revfix.md.opening import require_file
-from msm_revfix.md.topology import is_path
 
 # The endings of MD files. The last two cannot be read, but their error says how to convert them.
 _MD_SUFFIXES = {*READERS, ".tng", ".g96"}

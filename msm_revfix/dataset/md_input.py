@@ -18,6 +18,7 @@ from msm_revfix.core.parts import (
     running_on,
     span_of,
 )
+from msm_revfix.core.streams import is_path
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_file import as_input
 from msm_revfix.dataset.input_files import for_workers, name_as_typed, needs
@@ -34,7 +35,7 @@ from msm_revfix.md.left_out import left_out_notes
 from msm_revfix.md.log import FileLog, Segment, notes_and_warnings
 from msm_revfix.md.residues import atom_names
 from msm_revfix.md.structures import solvent_in_features
-from msm_revfix.md.topology import described, is_path, load_topology
+from msm_revfix.md.topology import load_topology, topology_as_lists
 from msm_revfix.states.bulk import DISTANCE_NAME, Bulk
 from msm_revfix.states.feature_sample import FeatureSample
 from msm_revfix.states.plane import Plane, feature_plane, plane_of, structure_plane
@@ -139,7 +140,11 @@ def _names_in(featurizer: MDTransformer) -> dict[str, Any]:
     used = np.unique(featurizer.atom_indices_)
     atoms = list(atom_names(featurizer.topology_, used).values())
     features = list(featurizer.feature_names_)
-    return {"topology": described(featurizer.topology_), "atoms": atoms, "features": features}
+    return {
+        "topology": topology_as_lists(featurizer.topology_),
+        "atoms": atoms,
+        "features": features,
+    }
 
 
 def _steps(featurizer: Any, options: ClusteringOptions, bulk: Bulk | None) -> Discretizer:

@@ -17,6 +17,7 @@ from msm_revfix.core.chains.uncertain import UncertainVector
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parts import Stretch, place_of
 from msm_revfix.core.printing import listed
+from msm_revfix.core.streams import is_path
 from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.input_file import as_input
 from msm_revfix.dataset.input_files import repeated_files, repeated_notes, whole_path
@@ -25,7 +26,6 @@ from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.md.files import source_name
 from msm_revfix.md.structures import aligned
-from msm_revfix.md.topology import is_path
 from msm_revfix.msm.fit_warnings import raise_warnings
 from msm_revfix.states.feature_sample import FeatureSample, FeatureValues
 from msm_revfix.states.ivac import Piece

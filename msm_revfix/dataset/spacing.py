@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from msm_revfix.core.parts import Stretch
 from msm_revfix.core.printing import listed
+from msm_revfix.core.units import same_spacing
 from msm_revfix.dataset.recipe import EARLIER
 from msm_revfix.dataset.record import DataRecord
-from msm_revfix.tables.feature_files import same_spacing, spacing_warnings
+from msm_revfix.tables.feature_files import spacing_warnings
 
 
 def at_one_spacing(

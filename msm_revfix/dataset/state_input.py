@@ -26,7 +26,7 @@ from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.md.files import source_name
-from msm_revfix.tables.state_files import read_state_series, read_timed_states
+from msm_revfix.tables.state_files import read_timed_states
 
 _File = list[tuple[Part, np.ndarray]]  # each of its trajectories, and their labels
 
@@ -72,7 +72,7 @@ def read_states(
         parts = [[(Part(source_name(run, k), len(run)), run)] for k, run in enumerate(given)]
         return _arranged(data, parts, layout)
 
-    refuse_md_files(given, partial(read_state_series, **table))
+    refuse_md_files(given, partial(read_timed_states, **table))
     names = [(for_workers(name), os.fspath(name)) for name in given]
     read = partial(_read, table, bool(layout.groups))
     found = run_tasks(read, names, "Reading", n_jobs=n_jobs, progress=progress)
@@ -84,7 +84,7 @@ def read_states(
 
 
 def _table_options(column: Any, rows: bool, run_column: Any, are_paths: bool) -> dict[str, Any]:
-    """The arguments of `read_state_series`, checked."""
+    """The arguments of `read_timed_states`, checked."""
     columns = {"column": column, "run_column": run_column}
     for name, value in columns.items():
         if rows and value is not None:

@@ -25,7 +25,7 @@ class StudyOptions:
     settings: Settings
     auto_lag: bool
     n_sets: int | None
-    ends: GivenRegions
+    regions: GivenRegions
     temperature: float | None
     concentration: float | None
     frames_per_set: int
@@ -42,10 +42,10 @@ class StudyOptions:
         """
         return _checked(**keywords)
 
-    def require_ligand_or_ends(self, has_ligand: bool) -> None:
+    def require_ligand_or_regions(self, has_ligand: bool) -> None:
         """Refuse a concentration, unless a ligand or a source and a target say what binds."""
-        n_ends = len([*self.ends.spans, *self.ends.conditions, *self.ends.unbound])
-        if self.concentration is not None and not has_ligand and n_ends < 2:
+        n_regions = len([*self.regions.spans, *self.regions.conditions, *self.regions.unbound])
+        if self.concentration is not None and not has_ligand and n_regions < 2:
             raise OptionError(
                 f"{option('concentration')} needs data that were read with {option('ligand')}, or "
                 f"else the unbound states as {option('source')} and the bound ones as "
@@ -56,18 +56,18 @@ class StudyOptions:
 
     def require_use_for(self, reading: Mapping[str, Any], has_ligand: bool) -> None:
         """Refuse what cannot work on any dataset that is read with these keywords."""
-        self.require_ligand_or_ends(has_ligand)
+        self.require_ligand_or_regions(has_ligand)
         # Which features there will be is not known yet, but RMSD makes none.
-        conditions = self.ends.conditions if reading.get("features") == "rmsd" else {}
-        unbound = [] if has_ligand else self.ends.unbound
-        replace(self.ends, conditions=conditions, unbound=unbound).on(_no_features, None)
+        conditions = self.regions.conditions if reading.get("features") == "rmsd" else {}
+        unbound = [] if has_ligand else self.regions.unbound
+        replace(self.regions, conditions=conditions, unbound=unbound).on(_no_features, None)
         if reading.get("n_states") is not None:
             self._require_enough_states(whole_number(reading["n_states"], "n_states"))
 
     def _require_enough_states(self, n_states: int) -> None:
         asked = option("n_states", n_states)
         needed = {"n_sets": self.n_sets or 0}
-        for role, spans in self.ends.spans.items():
+        for role, spans in self.regions.spans.items():
             needed[role] = min(0 if span.of_macrostates else span.first + 1 for span in spans)
         for name, least in needed.items():
             if least > n_states:
@@ -104,7 +104,7 @@ def _checked(
     thermal_energy(temperature, "kJ/mol")  # refuses a bad temperature
     params["delay"] = "auto" if delay is None else delay
     return StudyOptions(
-        ends=GivenRegions.parse(source, target, n_sets or MOST_MACROSTATES),
+        regions=GivenRegions.parse(source, target, n_sets or MOST_MACROSTATES),
         frames_per_set=whole_number(frames_per_set, "frames_per_set", 0),
         resampling=Resampling.check(n_samples, 0.95, "auto", method, random_state),
         settings=settings_from(lag, params),

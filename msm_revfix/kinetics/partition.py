@@ -117,7 +117,9 @@ def by_pcca(chain: Chain, n_sets: int | None) -> tuple[Partition, np.ndarray]:
 
 def require_enough_states(chain: Chain, n_sets: int) -> None:
     if n_sets > len(chain.pi):
-        raise ValueError(f"Cannot make {n_sets} sets of {len(chain.pi)} states. Ask for fewer.")
+        raise ValueError(
+            f"Cannot make {n_sets} macrostates of {len(chain.pi)} states. Ask for fewer."
+        )
 
 
 def as_given(chain: Chain, sets: Any) -> Partition:

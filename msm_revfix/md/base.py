@@ -15,12 +15,13 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import InputError, option, warn_caller
 from msm_revfix.core.parallel import FollowsCaller, run_tasks
 from msm_revfix.core.plain_output import PlainOutput
+from msm_revfix.core.streams import is_path
 from msm_revfix.md.files import first_frames, read_chunks, source_list, source_name
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog, notes_and_warnings
 from msm_revfix.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, first_named, named_atoms
-from msm_revfix.md.topology import is_path, load_topology, select_atoms
+from msm_revfix.md.topology import load_topology, select_atoms
 
 Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
 # The values that are computed at a time: 8 MB, which bounds the memory of a wide featurizer.

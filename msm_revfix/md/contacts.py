@@ -70,7 +70,7 @@ class ResidueContacts(MDTransformer):
         atoms = atoms[np.argsort(self._molecules.residue[atoms], kind="stable")]
         return np.split(atoms, np.flatnonzero(np.diff(self._molecules.residue[atoms])) + 1)
 
-    def _use(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
+    def _set_pairs(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
         """Make these pairs of groups the features. Returns their atoms."""
         used, self._pairs = np.unique(pairs, return_inverse=True)
         self._groups = [groups[k] for k in used]
@@ -183,7 +183,7 @@ class ContactFeatures(ResidueContacts):
             self._limit = _BROKEN * self.cutoff_
             counts = partial(run, self._count, jobs(sources), "Finding contacts")
             kept = self._chosen(len(self._pairs), lambda: self._keep(*reduce(np.add, counts())))
-            self.atom_indices_ = self._use(self._groups, self._pairs[kept])
+            self.atom_indices_ = self._set_pairs(self._groups, self._pairs[kept])
         if self.kind == "binary":
             self._limit = self.cutoff_
         residues = self._molecules.residue[[group[0] for group in self._groups]]
@@ -204,7 +204,7 @@ class ContactFeatures(ResidueContacts):
 
     def _choose(self, atoms: np.ndarray) -> np.ndarray:
         if self._has_given_pairs:
-            return self._use(*self._given_pairs(atoms))
+            return self._set_pairs(*self._given_pairs(atoms))
         other = None if self.other is None else self._select(self.other, "other")
         groups = self._by_residue(atoms if other is None else np.setdiff1d(atoms, other))
         partners = groups if other is None else self._by_residue(other, "other")
@@ -228,7 +228,7 @@ class ContactFeatures(ResidueContacts):
                 f"The selection has no two residues of {self._origin} that are {least} or more "
                 "apart. Select more, or use dihedrals or distances."
             )
-        return self._use(groups, pairs)
+        return self._set_pairs(groups, pairs)
 
     def _given_pairs(self, atoms: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         if self.other is not None:

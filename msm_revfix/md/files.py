@@ -11,6 +11,7 @@ import numpy as np
 
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parts import fingerprints
+from msm_revfix.core.streams import is_path
 from msm_revfix.md import amber_text, binary_formats, dcd, text_formats
 from msm_revfix.md.box_checks import has_stale_box
 from msm_revfix.md.frames import Coordinates
@@ -25,7 +26,7 @@ from msm_revfix.md.opening import (
     reason,
     require_file,
 )
-from msm_revfix.md.topology import atom_order, is_path
+from msm_revfix.md.topology import atom_order
 
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn.base import clone
 
 from msm_revfix.core.messages import InputError, option
+from msm_revfix.core.streams import is_path
 from msm_revfix.md.base import MDTransformer
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
-from msm_revfix.md.topology import is_path
 
 
 class JoinedFeatures(MDTransformer):

@@ -1,6 +1,5 @@
 """What was noticed while reading each file, and the warnings about all files together."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -11,12 +10,11 @@ import numpy as np
 from msm_revfix.core.messages import InputWarning, as_template, option
 from msm_revfix.core.parts import TimeSpan, nothing_left
 from msm_revfix.core.printing import listed
+from msm_revfix.core.units import SAME_SPACING, same_spacing
 from msm_revfix.md.frames import Coordinates
 
 # The most files that a message names, to keep it readable.
 _MOST_NAMED = 3
-# Spacings within this relative difference are the same. It allows for rounded time stamps.
-_SAME_SPACING = 0.01
 # The largest share of frames at which runs may have been joined. It is just over a third, so that
 # replicas of three frames are still told apart.
 _MOST_JUMPS = 0.34
@@ -174,7 +172,7 @@ def _clock(numbers: np.ndarray, stamps: np.ndarray, in_ps: bool, only_counts: bo
     rounding = 1.5 * float(np.spacing(np.float32(np.abs(stamps).max()))) if in_ps else 0
     if rounding >= typical / 2:
         return None
-    regular = np.abs(steps - typical) <= max(rounding, _SAME_SPACING * typical)
+    regular = np.abs(steps - typical) <= max(rounding, SAME_SPACING * typical)
     leaps = ~regular & (steps != 0)
     gaps = leaps & forward
     # Two leaps in a row, or a short step, are a change of the spacing and no join.
@@ -234,11 +232,11 @@ def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> lis
     """A warning if the files differ in their spacing, or contradict the given frame time."""
     timed = {name: clock.spacing for name, clock in clocks.items() if clock.spacing is not None}
     trusted = [spacing for name, spacing in timed.items() if not clocks[name].only_counts]
-    if frame_time is not None and all(_same(spacing, frame_time) for spacing in trusted):
+    if frame_time is not None and all(same_spacing(spacing, frame_time) for spacing in trusted):
         return []
     groups: dict[float, list[str]] = defaultdict(list)
     for name, spacing in timed.items():
-        groups[next((s for s in groups if _same(s, spacing)), spacing)].append(name)
+        groups[next((s for s in groups if same_spacing(s, spacing)), spacing)].append(name)
     spacings = [f"{ps:.4g} ps in {listed(names, _MOST_NAMED)}" for ps, names in groups.items()]
     if len(groups) > 1:
         return [
@@ -251,7 +249,7 @@ def _spacing_warnings(clocks: dict[str, Clock], frame_time: float | None) -> lis
 
 def frame_time_doubt(given: float | None, stamped: Any, files: str = "the files") -> str:
     """A warning if the two differ, and otherwise "". Both are in ps, and before any stride."""
-    if not given or not stamped or _same(given, stamped):
+    if not given or not stamped or same_spacing(given, stamped):
         return ""
     return (
         f"The frame time is given as {given:.4g} ps, but the time stamps say {stamped:.4g} ps in "
@@ -264,7 +262,3 @@ def _clock_faults(clock: Clock) -> dict[str, str]:
     """The text of each fault of the time stamps, and where it first occurs."""
     jumps = {_REPEAT: clock.repeat, _GAP: clock.gap}
     return {text: f"frame {jump[0]}: {jump[1]}" for text, jump in jumps.items() if jump}
-
-
-def _same(first: float, second: float) -> bool:
-    return math.isclose(first, second, rel_tol=_SAME_SPACING)

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.core.streams import is_path
 from msm_revfix.md.opening import ending, plain_file
 from msm_revfix.md.residues import is_amino_acid
-from msm_revfix.md.topology import is_path
 
 # The codes that tell apart neighbouring residues of one number, in the order of their use.
 INSERTION_CODES = ("", *ascii_uppercase)

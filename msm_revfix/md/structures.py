@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.core.streams import is_path
 from msm_revfix.md.files import each_frame, source_name
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.molecules import REFERENCE_FRAMES, Molecules
 from msm_revfix.md.residues import element_of, is_amino_acid, is_heavy
 from msm_revfix.md.structure_files import INSERTION_CODES, chain_names, is_polymer
 from msm_revfix.md.superposition import superposed
-from msm_revfix.md.topology import is_path, load_topology
+from msm_revfix.md.topology import load_topology
 from msm_revfix.md.whole import WholeFrames
 
 # Atoms times frames that are read at a time, solvent included. That is 120 MB of coordinates.

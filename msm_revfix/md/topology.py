@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.core.messages import InputError, option
+from msm_revfix.core.streams import is_path
 from msm_revfix.md.opening import (
     MDFileError,
     ending,
@@ -51,10 +52,6 @@ _RESIDUE_KEYS: tuple[Callable[[Any], tuple], ...] = (
 )
 
 
-def is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
-
-
 def load_topology(given: Any) -> Any:
     """The mdtraj topology of a file or an mdtraj trajectory. A topology is returned as it is."""
     import mdtraj
@@ -68,7 +65,7 @@ def load_topology(given: Any) -> Any:
     return topology
 
 
-def described(topology: Any) -> dict[str, Any]:
+def topology_as_lists(topology: Any) -> dict[str, Any]:
     """A topology as plain lists."""
     return {
         "chains": [chain.chain_id for chain in topology.chains],
@@ -84,7 +81,7 @@ def described(topology: Any) -> dict[str, Any]:
 
 
 def topology_from(parts: dict[str, Any]) -> Any:
-    """The inverse of `described`."""
+    """The inverse of `topology_as_lists`."""
     from mdtraj import Topology, element
 
     topology = Topology()
@@ -196,7 +193,9 @@ def _completed(topology: Any, text: str) -> Any:
             if chains[-1:] != [name]:
                 chains.append(name)
             residues.append((residue.name, len(chains) - 1, number, residue.segment_id))
-        topology = topology_from(described(topology) | {"chains": chains, "residues": residues})
+        topology = topology_from(
+            topology_as_lists(topology) | {"chains": chains, "residues": residues}
+        )
     topology._amber_box_angle = float(next(iter(amber_section(text, "BOX_DIMENSIONS")), 90))
     return topology
 

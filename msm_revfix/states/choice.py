@@ -242,11 +242,11 @@ def _label_correlations(
     `root` has the square root of each state's share of the frames, which whitens the indicators.
     """
     n = len(root)
-    room = series.room
+    frames_after = series.frames_after
     rows = (folds(len(labels)) * n + labels) * n
     by_level = np.zeros((top + 1, N_FOLDS, n, n))
     for k in range(top + 1):
-        starts = np.flatnonzero(room >= 2**k)
+        starts = np.flatnonzero(frames_after >= 2**k)
         counts = np.bincount(rows[starts] + labels[starts + 2**k], minlength=N_FOLDS * n * n)
         by_level[k] = counts.reshape(N_FOLDS, n, n) / max(len(starts), 1)
     by_level = (by_level + by_level.transpose(0, 1, 3, 2)) / (2 * np.outer(root, root))

@@ -126,16 +126,16 @@ def decay_times(
     the sum alone is near its ceiling for any slow function, and only what is lost tells them apart.
     """
     total = 0.0
-    room = series.room
+    frames_after = series.frames_after
     for k in range(level + 1):
         lag = 2**k
-        starts = np.flatnonzero(room >= lag)
+        starts = np.flatnonzero(frames_after >= lag)
         first, later = values(starts, 0), values(starts, lag)
         squares = np.sum(first**2 + later**2, axis=0, dtype=float)
         loss = np.sum((later - first) ** 2, axis=0, dtype=float) / np.maximum(squares, 1e-300)
         total = total + np.log(2) * lag * (1 - loss)
     # Nothing can be seen to decay more slowly than in the length of all the data.
-    return np.maximum(total, 0) / np.maximum(loss, 2**level / len(room))
+    return np.maximum(total, 0) / np.maximum(loss, 2**level / len(frames_after))
 
 
 @dataclass(frozen=True, eq=False)
@@ -281,7 +281,7 @@ class SlowSpace:
 
     def in_steps(self) -> np.ndarray:
         """A row for each direction that outlasts a frame, slowest first, in units of its step."""
-        starts = np.flatnonzero(self.series.room > 0)
+        starts = np.flatnonzero(self.series.frames_after > 0)
         steps = (self._white[starts + 1] - self._white[starts]).astype(float)
         squares, vectors = eigh(steps.T @ steps / len(steps))
         kept = squares <= max(squares[0], _LONGEST_STEP)

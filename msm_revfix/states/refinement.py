@@ -61,7 +61,7 @@ class _Slowest:
     @classmethod
     def of(cls, state_map: StateMap, series: Series) -> "_Slowest":
         labels = state_map.assign(series.frames)[0]
-        starts = np.flatnonzero(series.room > 0)
+        starts = np.flatnonzero(series.frames_after > 0)
         n = labels.max() + 1
         counts = csr_array((np.ones(len(starts)), (labels[starts], labels[starts + 1])), (n, n))
         right, flux = np.zeros((2, n))

@@ -30,7 +30,7 @@ class Series(NamedTuple):
     stride: int
 
     @property
-    def room(self) -> np.ndarray:
+    def frames_after(self) -> np.ndarray:
         """For each frame, how many follow it in its run."""
         return np.repeat(np.cumsum(self.lengths), self.lengths) - np.arange(len(self.frames)) - 1
 
@@ -46,7 +46,7 @@ class Series(NamedTuple):
     def shuffled(self, columns: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """Those columns of the frames in random order, and the trajectory and the row of each."""
         order = np.random.default_rng(seed).permutation(len(self.frames))
-        rows = np.repeat(self.lengths, self.lengths) - 1 - self.room
+        rows = np.repeat(self.lengths, self.lengths) - 1 - self.frames_after
         origins = np.c_[np.repeat(self.numbers, self.lengths), self.stride * rows]
         return self.frames[np.ix_(order, columns)], origins[order]
 

@@ -29,7 +29,7 @@ def match_experiment(study: Study, values: Any, measured: Any, errors: Any) -> S
     The populations are those of maximum entropy, and the chain is the nearest reversible one that
     has them. Three or more measurements are met only as closely as helps to predict each from the
     others. No rare state is emptied, as it would become a barrier. The lag, the delay and the
-    metastable sets stay. A value that the simulation cannot reach gives an `InputWarning`.
+    macrostates stay. A value that the simulation cannot reach gives an `InputWarning`.
 
     Args:
         study: from `run_study`.

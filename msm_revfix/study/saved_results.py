@@ -77,10 +77,10 @@ class SavedResults(Tabulated):
             holds the model's trajectories, and a note if it does not.
         """
         resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
-        ends = GivenRegions.parse(source, target, MAX_LABEL + 1)
+        regions = GivenRegions.parse(source, target, MAX_LABEL + 1)
         chain = Chain.of(self.model)
         fit = self._refitted[1] if self._refitted else None
-        found = other_paths(ends, self._dataset, chain, self._sets, self._time, fit, resampling)
+        found = other_paths(regions, self._dataset, chain, self._sets, self._time, fit, resampling)
         if fit is None:
             found.notes.append(
                 f"There are no error bars, as {self.folder} lacks the model's trajectories."
@@ -114,7 +114,7 @@ class SavedResults(Tabulated):
                 data, n_runs, length, source=source, target=target, random_state=random_state
             )
         resampling = Resampling.check("auto", 0.95, "auto", "auto", 0)
-        given = request.ends(source, target, len(self._sets or range(MOST_MACROSTATES)))
+        given = request.regions(source, target, len(self._sets or range(MOST_MACROSTATES)))
         return planned(request, *self._refitted, self._sets, given, resampling)
 
     @cached_property
@@ -191,7 +191,7 @@ def _was_fitted_to(model: ReversibleMSM, frames: Frames) -> bool:
 
 
 def load_results(folder: str | os.PathLike[str]) -> SavedResults:
-    """Open the model and the metastable sets of an earlier study, from this or an older release.
+    """Open the model and the macrostates of an earlier study, from this or an older release.
 
     Args:
         folder: one that `Study.write` or `msm-revfix fit` wrote.

@@ -91,7 +91,7 @@ class Study(ObservableMethods):
 
     @property
     def sets(self) -> MetastableSets | None:
-        """The metastable sets, or None if the model is too small or too odd to have any."""
+        """The macrostates, or None if the model is too small or too odd to have any."""
         return self._context[Macrostates].sets
 
     @property
@@ -148,7 +148,7 @@ class Study(ObservableMethods):
         """The pathways, mean first-passage time and rate, with error bars and counted passages.
 
         Args:
-            source: state labels; or text such as "3,7-9", "set:0" for a metastable set, "core:0"
+            source: state labels; or text such as "3,7-9", "set:0" for a macrostate, "core:0"
                 for that set without its states on the barriers, "unbound" for a ligand's unbound
                 state, or a condition on a feature, such as "phi > 0".
             target: the same. With neither, they are those of the study. With one, the other is the
@@ -163,11 +163,11 @@ class Study(ObservableMethods):
             if own.paths is None:
                 raise ValueError(own.fault)
             return own.paths
-        ends = GivenRegions.parse(source, target, len(self.sets or range(MOST_MACROSTATES)))
+        regions = GivenRegions.parse(source, target, len(self.sets or range(MOST_MACROSTATES)))
         data = context.data
         fit = context.fit
         resampling = context.options.resampling
-        return other_paths(ends, data, fit.chain(), self.sets, data.time, fit, resampling)
+        return other_paths(regions, data, fit.chain(), self.sets, data.time, fit, resampling)
 
     def next_runs(
         self,
@@ -190,11 +190,11 @@ class Study(ObservableMethods):
         """
         context = self._context
         request = Request.check(context.data, n_runs, length, random_state)
-        ends = context.options.ends
+        regions = context.options.regions
         if source is not None or target is not None:
-            ends = request.ends(source, target, len(self.sets or range(MOST_MACROSTATES)))
+            regions = request.regions(source, target, len(self.sets or range(MOST_MACROSTATES)))
         return planned(
-            request, context.counts, context.fit, self.sets, ends, context.options.resampling
+            request, context.counts, context.fit, self.sets, regions, context.options.resampling
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -284,7 +284,7 @@ class Study(ObservableMethods):
             "auto_delay": context.options.settings.auto_delay,
         }
         paths = context[Pathways].paths
-        if paths and context.options.ends.are_given:
+        if paths and context.options.regions.are_given:
             metadata |= {"source": paths.source.tolist(), "target": paths.target.tolist()}
         return metadata
 
@@ -357,7 +357,7 @@ def run_study(
     progress: bool = False,
     **params: Any,
 ) -> Study:
-    """Choose the lag, fit a model, check it, and find its metastable sets and pathways.
+    """Choose the lag, fit a model, check it, and find its macrostates and pathways.
 
     Args:
         data: a `Dataset`, or state trajectories. If the dataset has biased runs, their stationary
@@ -449,8 +449,8 @@ def study_of(
             unmatched = study_of(replace(data, match=None), options, workers, keywords)
             return with_match(unmatched, data.match)
         data = data.without_match()
-    ends = regions_on(data, options.ends)
-    options.require_ligand_or_ends(data.ligand is not None)
+    regions = regions_on(data, options.regions)
+    options.require_ligand_or_regions(data.ligand is not None)
     frames = frames_of(data.dtrajs, options.settings)
     known: KnownFits = {}
     with one_thread():
@@ -462,7 +462,7 @@ def study_of(
             gaps = [f"At lag 1: {warning}" for warning in gap_warnings(frames, settings)]
         settings = replace(settings, lagtime=lag)
     raise_warnings(list(map(InputWarning, gaps)))
-    options = replace(options, ends=ends, settings=settings)
+    options = replace(options, regions=regions, settings=settings)
     context = run_sections(data, options, frames, workers, known, gaps)
     raise_warnings(context.model.fit_warnings)
     return Study(context, keywords)

@@ -24,7 +24,7 @@ def viewer(molecule: Molecule) -> Any:
     from matplotlib.colors import to_hex
 
     if not molecule.applies() or molecule.ensemble is None:
-        raise InputError("This study has no structures: it needs MD files, and metastable sets.")
+        raise InputError("This study has no structures: it needs MD files, and macrostates.")
     try:
         import py3Dmol
     except ImportError as error:

@@ -17,6 +17,7 @@ from msm_revfix.core.messages import InputError, InputWarning, as_template, eith
 from msm_revfix.core.periodic import PeriodicEncoder, fills_a_turn, full_turn
 from msm_revfix.core.printing import listed
 from msm_revfix.core.streams import open_input
+from msm_revfix.core.units import same_spacing
 from msm_revfix.tables.feature_tables import feature_tables
 from msm_revfix.tables.headers import bias_columns, names_an_energy, names_the_progress, parse_bound
 from msm_revfix.tables.outliers import Outliers, find_outliers
@@ -25,8 +26,6 @@ from msm_revfix.tables.tables import ArrayTable, Columns, FrameTable, LoadedColu
 
 # Among the periodic columns, this word stands for every feature.
 ALL = "all"
-# Time steps within this relative difference count as equal, as times are printed with few digits.
-_SAME_SPACING = 0.02
 # The most features that a message lists, so that it stays short.
 _MOST_NAMED = 8
 # An angle that is not wrapped is unlikely to be more turns than this from zero.
@@ -278,11 +277,6 @@ def _shared_period(title: str, declared: np.ndarray, low: float, high: float) ->
             argument="periodic",
         )
     return turn
-
-
-def same_spacing(first: float, second: float) -> bool:
-    """Whether two times between frames are the same, as far as printed time stamps can tell."""
-    return math.isclose(first, second, rel_tol=_SAME_SPACING)
 
 
 def spacing_warnings(spacings: list[tuple[str, float]]) -> list[InputWarning]:

@@ -9,6 +9,7 @@ import numpy as np
 from msm_revfix.core.messages import InputError, InputWarning, as_template, option, warn_caller
 from msm_revfix.core.periodic import PeriodicEncoder
 from msm_revfix.core.printing import Table, Tabulated, several
+from msm_revfix.core.streams import is_path
 from msm_revfix.tables.feature_files import (
     column_choice,
     column_text,
@@ -196,9 +197,9 @@ def read_features(
 
 def _paths(files: Any) -> list[str]:
     """Check the argument `files`, and return a list of names."""
-    single = isinstance(files, str | os.PathLike) or not isinstance(files, Iterable)
+    single = is_path(files) or not isinstance(files, Iterable)
     paths = [files] if single else list(files)
-    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
+    if not paths or not all(is_path(path) for path in paths):
         message = f"{option('files')} must be the name of a file, or a list of at least one."
         raise InputError(message, argument="files", value=files)
     return list(map(os.fspath, paths))

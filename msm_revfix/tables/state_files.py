@@ -41,10 +41,6 @@ def read_timed_states(
     return Series(dtrajs, times, steps, [f"{path}: {note}" for note in notes])
 
 
-# The name under which the reader is called only to see whether it accepts a file.
-read_state_series = read_timed_states
-
-
 def read_vector(path: str | os.PathLike[str]) -> np.ndarray:
     """Read one column or one line of numbers, such as a stationary vector.
 

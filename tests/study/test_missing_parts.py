@@ -18,12 +18,12 @@ def test_a_study_without_sets_is_still_written(dtrajs, monkeypatch, tmp_path):
     assert "no simplex" in str(study) and "no simplex" in (tmp_path / "report.html").read_text(
         "utf-8"
     )
-    with pytest.raises(ValueError, match="no metastable sets"):
+    with pytest.raises(ValueError, match="no macrostates"):
         study.paths(0, 11)
 
 
 def test_more_sets_than_states_are_refused(dtrajs):
-    with pytest.raises(ValueError, match="3 sets of 2 states"):
+    with pytest.raises(ValueError, match="3 macrostates of 2 states"):
         mr.run_study([labels // 6 for labels in dtrajs], 2, n_sets=3, n_samples=0)
 
 

@@ -13,7 +13,7 @@ from scipy.special import fdtri, gammaincinv
 from msm_revfix.core.chains.passage import committor
 from msm_revfix.core.linalg.matrices import entry_rows, restrict, row_sums, with_data
 from msm_revfix.kinetics.bootstrap.projection import MODE_ACCURACY, Projection
-from msm_revfix.kinetics.bootstrap.resampling import pair_step, whole_pairs
+from msm_revfix.kinetics.bootstrap.resampling import pair_step, unscaled_counts
 from msm_revfix.msm.barrier_starts import squared_steps
 from msm_revfix.msm.delay.correction import is_hidden
 from msm_revfix.msm.fit import Fit
@@ -115,7 +115,8 @@ def boundary_events(fit: Fit, members: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 def _independent_counts(fit: Fit) -> csr_array:
     """The counts of the largest connected set, scaled to steps of one lag that do not overlap."""
-    return restrict(whole_pairs(fit), fit.sets.members(0)) * (pair_step(fit) / fit.settings.lagtime)
+    counts = restrict(unscaled_counts(fit), fit.sets.members(0))
+    return counts * (pair_step(fit) / fit.settings.lagtime)
 
 
 def wait_interval(mean: np.ndarray, events: np.ndarray, tail: float) -> Bounds:

@@ -27,7 +27,7 @@ from msm_revfix.kinetics.bootstrap.resampling import (
     counts_by_block,
     frames_behind,
     pair_step,
-    whole_pairs,
+    unscaled_counts,
 )
 from msm_revfix.msm.delay.correction import corrected_populations, delay_choice
 from msm_revfix.msm.delay.two_lags import TwoLagEstimate
@@ -60,7 +60,7 @@ class Projection:
         self._resampling = resampling
         self._frames = frames_behind(fit)
         self._states = fit.sets.members(0)
-        self._whole = whole_pairs(fit)
+        self._whole = unscaled_counts(fit)
         self.starts = row_sums(restrict(self._whole, self._states))
 
     @cached_property

@@ -194,7 +194,7 @@ def pair_step(fit: Fit) -> int:
     return fit.settings.lagtime if fit.settings.count_mode == "sample" else 1
 
 
-def whole_pairs(fit: Fit) -> csr_array:
+def unscaled_counts(fit: Fit) -> csr_array:
     """How often each pair of the frames' states occurs, before any effective scaling."""
     if not fit.settings.count_mode.endswith("effective"):
         return fit.sets.tally.pairs
@@ -222,7 +222,7 @@ class BlockCounts:
 
     def __init__(self, fit: Fit, blocks: BootstrapBlocks) -> None:
         self._frames = frames = frames_behind(fit)
-        self._whole = whole = whole_pairs(fit)
+        self._whole = whole = unscaled_counts(fit)
         self._cuts = blocks.cuts
         self._lagtime = fit.settings.lagtime
         self._mode = fit.settings.count_mode

@@ -106,7 +106,7 @@ class Macrostates(Section):
 
     def parts(self) -> Iterator[Part]:
         blocks = self._blocks(self.sets) if self.sets else ()
-        yield Part(30, "Metastable sets and passage times", [*blocks, *self._notes])
+        yield Part(30, "Macrostates and passage times", [*blocks, *self._notes])
 
     def _blocks(self, sets: MetastableSets) -> Iterator[Any]:
         text = (

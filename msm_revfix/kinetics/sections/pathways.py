@@ -38,7 +38,7 @@ from msm_revfix.report.blocks import (
 )
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check
 
-_NO_MACROSTATES = "The model has no metastable sets, so it has no pathways."
+_NO_MACROSTATES = "The model has no macrostates, so it has no pathways."
 # The window in which passages are counted, as a share of the relaxation time between the source
 # and the target. A shorter one counts recrossings, and a longer one misses brief true visits.
 _WINDOW = 0.05
@@ -75,7 +75,7 @@ class Pathways(Section):
     fault = ""
 
     def measure(self) -> None:
-        given = self.context.options.ends
+        given = self.context.options.regions
         self._sets = sets = self.context[Macrostates].sets
         if sets is None:
             self.fault = _NO_MACROSTATES
@@ -235,18 +235,18 @@ def _is_recrossed(counted: CountedPassages) -> bool:
     return counted.n_forward >= MANY_PASSAGES and counted.high > _RECROSSED * counted.time
 
 
-def regions_on(data: DataRecord, ends: GivenRegions) -> GivenRegions:
+def regions_on(data: DataRecord, regions: GivenRegions) -> GivenRegions:
     """The source and the target, with what the data set knows of its features and its ligand."""
-    return ends.on(data.feature, data.ligand)
+    return regions.on(data.feature, data.ligand)
 
 
 def find_paths(
-    ends: GivenRegions, chain: Chain, sets: Partition | None, time: FrameTime
+    regions: GivenRegions, chain: Chain, sets: Partition | None, time: FrameTime
 ) -> TransitionPaths:
     """The pathways that a study with this source and target would find, without error bars."""
     if sets is None:
         raise ValueError(_NO_MACROSTATES)
-    return _paths(chain, sets, ends.in_model(chain, sets), ends.ligand, time)
+    return _paths(chain, sets, regions.in_model(chain, sets), regions.ligand, time)
 
 
 def _paths(
@@ -261,7 +261,7 @@ def _paths(
 
 
 def other_paths(
-    ends: GivenRegions,
+    regions: GivenRegions,
     data: DataRecord,
     chain: Chain,
     sets: Partition | None,
@@ -273,7 +273,7 @@ def other_paths(
 
     With the `fit` behind the chain, they get their own resamples and their counted passages.
     """
-    paths = find_paths(regions_on(data, ends), chain, sets, time)
+    paths = find_paths(regions_on(data, regions), chain, sets, time)
     if fit is None:
         return paths
     with one_thread():

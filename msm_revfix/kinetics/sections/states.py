@@ -126,13 +126,13 @@ def _decays(slow: SlowCoordinates, rows: np.ndarray) -> Iterator[Decay]:
     if not in_model.any():
         return
     values = series.frames.astype(float)
-    room = series.room  # the frames that follow each one in its run
+    frames_after = series.frames_after
     stretch = stretches(len(rows))
     n_frames = len(values) * series.stride
     resolved = [_is_resolved(own, rows[in_model]) for own in values[in_model].T]
     for near in (0, *2 ** np.arange(n_levels(series) - 1)):
         far = max(3 * near, 1)
-        starts = np.flatnonzero((room >= far) & in_model)
+        starts = np.flatnonzero((frames_after >= far) & in_model)
         starts = starts[in_model[starts + near] & in_model[starts + far]]
         if not len(starts):
             return
