@@ -12,7 +12,6 @@ from msm_revfix.binding.concentrations import ONE_PER_NM3
 from msm_revfix.binding.ligand_states import MEMBRANE
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.core.printing import listed
-from msm_revfix.md.base import Job, jobs
 from msm_revfix.md.contacts import (
     MAX_CANDIDATES,
     ResidueContacts,
@@ -59,8 +58,8 @@ class LigandFeatures(ResidueContacts):
         selection: the receptor. By default all amino acids and nucleic acids, or if there are none,
             all but the solvent; but not the ligand or its other copies.
         cutoff: the distance in nm at which a contact is 1/2. By default as for `ContactFeatures`.
-        max_pairs: the most columns. With more pairs of residues, `fit` reads the trajectories and
-            keeps the contacts that vary most. A last column then holds the closest of the rest.
+        max_pairs: the most columns. With more pairs of residues, `fit` keeps the contacts that vary
+            most in a sample of the frames. A last column then holds the closest of the rest.
         top: a topology or its file, for formats that hold none, such as DCD and XTC.
         stride: use every `stride`-th frame.
         n_jobs: the number of trajectories to work on at a time, through joblib.
@@ -301,19 +300,14 @@ class LigandFeatures(ResidueContacts):
                 f"weaker than it is. Give {option('selection')} the whole receptor."
             )
 
-    def _moments(self, job: Job) -> np.ndarray:
+    def _moments(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         """For each pair, the number of frames, and the sums of its contact and of the square."""
-        source, number, name = job
-        sums = np.zeros((3, self._width))
-        for contacts in self._feature_chunks(source, number, FileLog(name)):
-            sums[0] += len(contacts)
-            sums[1] += contacts.sum(axis=0, dtype=np.float64)
-            sums[2] += np.square(contacts).sum(axis=0, dtype=np.float64)
-        return sums
+        contacts = self._features(frames, log).astype(float)
+        return np.array([contacts**power for power in range(3)]).sum(axis=1)
 
     def _most_varying(self, sources: Sequence, run: Callable) -> np.ndarray:
-        """Read all the trajectories, and choose the pairs whose contacts vary most."""
-        moments: Any = sum(run(self._moments, jobs(sources), "Finding contacts"))
+        """The pairs whose contacts vary most in a sample of the frames."""
+        moments = self._summed_over_sample(self._moments, sources, run)
         n_frames, sums, squares = moments[:, : self._n_pairs]
         scatter = squares - sums**2 / np.maximum(n_frames, 1)
         n_kept = int(self.max_pairs) - 1

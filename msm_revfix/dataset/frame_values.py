@@ -90,7 +90,7 @@ class FeatureReader:
             return with_distance(featurizer, own) if data.ligand else own
 
         def chunks(run: int) -> Iterator[np.ndarray]:
-            return map(features, _md_chunks(data, featurizer.topology_, run))
+            return map(features, featurizer._loaded(_md_chunks(data, featurizer.topology_, run)))
 
         names = column_names(featurizer, bool(data.ligand))
         details = details | recipe_details(featurizer)
@@ -154,7 +154,7 @@ def _require_labels(data: DataRecord, name: str, chunk: np.ndarray, labels: np.n
 
 
 def _md_chunks(data: DataRecord, topology: Any, number: int) -> Iterator[Coordinates]:
-    """The frames of the run with this number, read again from its MD files."""
+    """The frames of the run with this number, as `read_chunks` gives them again."""
     assert data.md is not None
     for stretch in data.runs[number]:
         wanted = np.asarray(stretch.frames)
@@ -247,7 +247,8 @@ def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
     probes: list[tuple[Coordinates, np.ndarray]] = []
     for number in range(len(data.dtrajs)):
         parts = []
-        for frames in _md_chunks(data, topology, number):
+        chunks = _md_chunks(data, topology, number)
+        for frames in (part for chunk in chunks for part in chunk.in_chunks(None)):
             parts.append(of(frames))
             if len(probes) < _PROBES:
                 probes.append((frames[np.array([-1])], parts[-1][-1:]))

@@ -14,7 +14,6 @@ from msm_revfix.core.parts import (
     Part,
     RunLayout,
     Stretch,
-    fingerprints,
     running_on,
     span_of,
 )
@@ -30,7 +29,7 @@ from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.md.base import Job, MDTransformer
 from msm_revfix.md.features import DihedralFeatures
-from msm_revfix.md.files import read_chunks, source_list, source_name
+from msm_revfix.md.files import frame_hashes, read_chunks, source_list, source_name
 from msm_revfix.md.left_out import left_out_notes
 from msm_revfix.md.log import FileLog, Segment, notes_and_warnings
 from msm_revfix.md.residues import atom_names
@@ -288,7 +287,7 @@ def _part(topology: Any, numbered: tuple[int, Any]) -> Part:
     hashes = [np.empty(0, np.uint64)]
     stamps = []
     for frames in read_chunks(source, topology, FileLog(name)):
-        hashes.append(fingerprints([frames.xyz]))
+        hashes.append(frame_hashes(frames))
         stamps.append(frames.steps if frames.times is None else frames.times)
     known = [np.asarray(chunk, float) for chunk in stamps if chunk is not None]
     clock = np.concatenate(known) if known and len(known) == len(stamps) else None

@@ -1,7 +1,7 @@
 """What the transformers of MD trajectories share: topology, atom selection and chunked reading."""
 
 import os
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -20,6 +20,7 @@ from msm_revfix.md.files import first_frames, read_chunks, source_list, source_n
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog, notes_and_warnings
 from msm_revfix.md.molecules import REFERENCE_FRAMES, Molecules
+from msm_revfix.md.placement import Placement
 from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, first_named, named_atoms
 from msm_revfix.md.topology import load_topology, select_atoms
 
@@ -43,6 +44,7 @@ class MDTransformer(
     n_jobs: int | None
     atom_indices_: np.ndarray
     feature_names_: list[str]
+    _place: Placement
     _unit = ""  # of all the features: "nm", or "" for a pure number
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -228,18 +230,28 @@ class MDTransformer(
     ) -> Iterator[np.ndarray]:
         """The features of one trajectory. The log is complete once they have all been taken."""
         log = FileLog() if log is None else log
-        return (self._features(frames, log) for frames in self._frame_chunks(source, number, log))
+        self._describe(log, source, number)
+        for frames in self._loaded(read_chunks(source, self.topology_, log)):
+            yield self._features(frames, log)
 
-    def _frame_chunks(self, source: Any, number: int, log: FileLog) -> Iterator[Coordinates]:
-        """The frames of one trajectory, so few at a time that their features take little memory."""
+    def _describe(self, log: FileLog, source: Any, number: int) -> None:
+        """Tell the log which trajectory is read, and how."""
         log.name = log.name or source_name(source, number)
         log.stride = int(self.stride)
         log.shared_notes = self._notes
         log.shared_warnings = self._warnings
-        size = max(_CHUNK_VALUES // self._working_width, 1)
-        for chunk in read_chunks(source, self.topology_, log):
-            for start in range(0, len(chunk), size):
-                yield chunk[start : start + size]
+
+    def _loaded(self, chunks: Iterable[Coordinates]) -> Iterator[Coordinates]:
+        """The needed atoms, in so few frames at a time that their features take little memory."""
+        atoms = self._needed_atoms
+        most = max(_CHUNK_VALUES // self._working_width, 1)
+        for chunk in chunks:
+            yield from chunk.in_chunks(atoms, most)
+
+    @property
+    def _needed_atoms(self) -> np.ndarray:
+        """The atoms that have to be read, in rising order."""
+        return self._place.needed
 
     @property
     def _width(self) -> int:

@@ -10,9 +10,8 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from msm_revfix.md.box import nearest_distances
+from msm_revfix.md.box import close_pairs, nearest_distances
 from msm_revfix.md.chemistry import Chemistry
 from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, element_of, first_named, named_atoms
 
@@ -199,15 +198,7 @@ class BondFinder:
 
     def _close_pairs(self, atoms: np.ndarray, distance: float) -> np.ndarray:
         """The pairs of these atoms that are this close in the first frame, and some more."""
-        xyz = self._xyz[0, atoms]
-        cell = self._cells[0]
-        if np.isinf(cell[6, 0]):
-            return atoms[KDTree(xyz).query_pairs(distance, output_type="ndarray")]
-        # The tree's periodic box is upright, so it is given the depths below three faces of ours.
-        heights = 1 / np.linalg.norm(cell[3:6], axis=1)
-        depths = (xyz @ cell[3:6].T % 1 * heights) % heights
-        tree = KDTree(depths, boxsize=heights)
-        return atoms[tree.query_pairs(distance, p=np.inf, output_type="ndarray")]
+        return atoms[close_pairs(self._xyz[0, atoms], self._cells[0], distance)]
 
     def _in_one_residue(self, pairs: np.ndarray) -> np.ndarray:
         return self._residue[pairs[:, 0]] == self._residue[pairs[:, 1]]

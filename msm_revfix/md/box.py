@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from msm_revfix.core.compiled import compiled
 
@@ -59,6 +60,16 @@ def usable_cells(
     boxes[unit[np.ptp(xyz[unit], axis=1).max(axis=1) > 1.01]] = 0
     _fill_cells(boxes, least_height, least_volume, cells)
     return cells, int(np.count_nonzero(given & np.isinf(cells[:, 6, 0])))
+
+
+def close_pairs(xyz: np.ndarray, cell: np.ndarray | None, distance: float) -> np.ndarray:
+    """The pairs of points that are this close in one frame, images included, and some more."""
+    if cell is None or np.isinf(cell[6, 0]):
+        return KDTree(xyz).query_pairs(distance, output_type="ndarray")
+    # The tree's periodic box is upright, so it is given the depths below three faces of ours.
+    heights = 1 / np.linalg.norm(cell[3:6], axis=1)
+    depths = (xyz @ cell[3:6].T % 1 * heights) % heights
+    return KDTree(depths, boxsize=heights).query_pairs(distance, p=np.inf, output_type="ndarray")
 
 
 @compiled()

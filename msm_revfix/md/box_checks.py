@@ -56,7 +56,7 @@ def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
     """
     chunks = filter(len, chunks)
     head = next(chunks, None)
-    if head is None or head.boxes is None or not np.isfinite(head.xyz).all():
+    if head is None or head.boxes is None:
         return False
     solute = [residue for residue in topology.residues if not residue.is_water]
     core = _core(solute)
@@ -64,7 +64,9 @@ def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
     if has_turning_box or not core or len(head) < 2:
         return False
     atoms = np.array([atom.index for atom in core])
-    xyz = head.xyz.take(atoms, axis=1)
+    xyz = head.positions(atoms)
+    if not np.isfinite(xyz).all():
+        return False
     if len(head) >= _FEWEST_FRAMES and _is_fitted(xyz, _usual_weights(core)):
         return True
     has_water = len(solute) < topology.n_residues
@@ -129,7 +131,9 @@ def _overlap(chunks: Iterable[Coordinates], core: np.ndarray, most_drift: float)
     """Whether images fall on other atoms, in the frames before the core has drifted away."""
     overlaps = None
     n_found = n_atoms = n_searched = 0
-    for frames in chunks:
+    for frames in map(Coordinates.loaded, chunks):
+        if not np.isfinite(frames.xyz).all():
+            break
         if overlaps is None:
             overlaps = _Overlaps(frames.xyz[0])
             start = frames.xyz[0, core]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from msm_revfix.core.compiled import compiled
-from msm_revfix.md.box import nearest_image, neighbour_vector
+from msm_revfix.md.box import close_pairs, nearest_image, neighbour_vector
 
 # A distance in nm that stands for infinity, which fast math does not allow. Its square still fits
 # single precision.
@@ -32,6 +32,23 @@ def closest_distances(
     _bounding_spheres(at, bounds, spheres)
     _fill_squares(squares, at, spheres, cells, bounds, pairs, periodic, min(limit, _FAR))
     return np.sqrt(squares.T, order="C")
+
+
+def neighbouring_groups(
+    xyz: np.ndarray, cells: np.ndarray | None, bounds: np.ndarray, limit: float
+) -> np.ndarray:
+    """The pairs of groups that may come within the limit in some frame, by a neighbour search.
+
+    Of n groups, the pair i < j is given as i * n + j. Without `cells` there are no images.
+    """
+    n = len(bounds) - 1
+    spheres = np.zeros((n, 4, len(xyz)), np.float32)
+    _bounding_spheres(np.ascontiguousarray(xyz.transpose(1, 2, 0)), bounds, spheres)
+    found = []
+    for frame, own in enumerate(spheres.transpose(2, 0, 1)):
+        cell = None if cells is None else cells[frame]
+        found.append(close_pairs(own[:, :3], cell, limit + 2 * own[:, 3].max()) @ [n, 1])
+    return np.unique(np.concatenate(found))
 
 
 @compiled(fastmath=True)

@@ -1,16 +1,18 @@
 """Features of MD frames: how close residues come to each other."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from msm_revfix.core.chains.checks import one_of, whole_number
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.md.base import Job, MDTransformer, index_pairs, jobs
-from msm_revfix.md.closest import closest_distances
+from msm_revfix.md.closest import closest_distances, neighbouring_groups
+from msm_revfix.md.files import sampled_frames
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.placement import Placement
@@ -28,6 +30,13 @@ _CUTOFF_FOR_RESIDUES = 0.8
 _BROKEN = 1.25
 # The least separation of two residues along a chain. Nearer ones touch in nearly every frame.
 _LEAST_SEPARATION = 3
+# Contacts are chosen on about this many frames, which show a state that holds 0.2% of the time.
+# Each trajectory gives its share of them, but at least a few, so that not only its start is seen.
+_SAMPLED_FRAMES = 2000
+_SAMPLED_OF_EACH = 8
+# The frames whose neighbours are found together. More would share the search's overhead, but have
+# more pairs among them to measure.
+_SEARCHED_FRAMES = 64
 
 
 class ResidueContacts(MDTransformer):
@@ -81,6 +90,21 @@ class ResidueContacts(MDTransformer):
         self._molecule = self._molecules.molecule[atoms[self._bounds[:-1]]]
         return atoms
 
+    def _summed_over_sample(self, count: Callable, sources: Sequence, run: Callable) -> Any:
+        """The sum of `count(frames, log)` over all frames, estimated from a sample of them."""
+        most = max(_SAMPLED_FRAMES // len(sources), _SAMPLED_OF_EACH)
+        return sum(run(partial(self._sum_in_file, count, most), jobs(sources), "Finding contacts"))
+
+    def _sum_in_file(self, count: Callable, most: int, job: Job) -> Any:
+        source, number, name = job
+        log = FileLog(name)
+        self._describe(log, source, number)
+        sample, weight = sampled_frames(source, self.topology_, log, self._needed_atoms, most)
+        if not sample:
+            return 0
+        parts = Coordinates.joined(sample).in_chunks(self._needed_atoms, _SEARCHED_FRAMES)
+        return weight * sum(count(frames, log) for frames in parts)
+
     def _distances(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         xyz, cells = self._place(frames, log)
         return closest_distances(xyz, cells, self._bounds, self._molecule, self._pairs, self._limit)
@@ -101,8 +125,8 @@ def contact_distances(contacts: np.ndarray, cutoff: float) -> np.ndarray:
 class ContactFeatures(ResidueContacts):
     """MD trajectories to contacts, from the closest distance of two residues' heavy atoms.
 
-    `fit` reads the trajectories, and keeps the pairs of residues whose contact forms and breaks in
-    them. The periodic box is treated as in `DistanceFeatures`.
+    `fit` reads up to 2,000 evenly spaced frames, and keeps the pairs of residues whose contact
+    forms and breaks in them. The periodic box is treated as in `DistanceFeatures`.
 
     Args:
         selection: an mdtraj selection; only its heavy atoms count. By default all proteins and
@@ -181,8 +205,7 @@ class ContactFeatures(ResidueContacts):
         )
         if self.pairs is None:
             self._limit = _BROKEN * self.cutoff_
-            counts = partial(run, self._count, jobs(sources), "Finding contacts")
-            kept = self._chosen(len(self._pairs), lambda: self._keep(*reduce(np.add, counts())))
+            kept = self._chosen(len(self._pairs), partial(self._changing, sources, run))
             self.atom_indices_ = self._set_pairs(self._groups, self._pairs[kept])
         if self.kind == "binary":
             self._limit = self.cutoff_
@@ -245,19 +268,29 @@ class ContactFeatures(ResidueContacts):
             )
         return groups, np.searchsorted(residues, pairs)
 
-    def _count(self, job: Job) -> np.ndarray:
-        """For each pair, the frames in which it is formed, and those in which it is broken."""
-        source, number, name = job
-        counts = np.zeros((2, self._width), np.int64)
-        log = FileLog(name)
-        for frames in self._frame_chunks(source, number, log):
-            distances = self._distances(frames, log)
-            counts[0] += (distances < self.cutoff_).sum(axis=0, dtype=np.int32)
-            counts[1] += (distances > self._limit).sum(axis=0, dtype=np.int32)
-        return counts
+    def _count(self, keys: np.ndarray, frames: Coordinates, log: FileLog) -> csr_array:
+        """The frames in which each pair is formed, and those in which it is not broken.
 
-    def _keep(self, formed: np.ndarray, broken: np.ndarray) -> np.ndarray:
+        `keys` names the pairs as `neighbouring_groups` does. A last column counts all the frames.
+        """
+        xyz, cells = self._place(frames, log)
+        has_images = np.ptp(self._molecule) > 0
+        found = neighbouring_groups(xyz, cells if has_images else None, self._bounds, self._limit)
+        near = np.searchsorted(keys, found).clip(max=len(keys) - 1)
+        near = near[keys[near] == found]
+        pairs = self._pairs[near]
+        distances = closest_distances(xyz, cells, self._bounds, self._molecule, pairs, self._limit)
+        counts = np.array([distances < self.cutoff_, distances <= self._limit]).sum(axis=1)
+        counts = np.c_[counts, [len(frames)] * 2]
+        columns = np.tile(np.r_[near, len(keys)], 2)
+        return csr_array((counts.ravel(), columns, counts.shape[1] * np.arange(3)))
+
+    def _changing(self, sources: Sequence, run: Callable) -> np.ndarray:
         """The pairs to keep, in their order: those with most frames in their rarer state."""
+        keys = self._pairs @ [len(self._groups), 1]
+        counts = self._summed_over_sample(partial(self._count, keys), sources, run).toarray()
+        formed = counts[0, :-1]
+        broken = counts[1, -1] - counts[1, :-1]
         most = int(self.max_pairs)
         score = np.minimum(formed, broken)
         n_changing = np.count_nonzero(score)

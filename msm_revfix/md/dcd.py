@@ -1,17 +1,12 @@
 """Reading DCD files, whose six numbers for the box mean different things to different programs.
 
-    a, cos gamma, b, cos beta, cos alpha, c   NAMD, OpenMM, LAMMPS, old cpptraj; some write degrees
-    a symmetric matrix of the box's vectors   CHARMM from version 22, and cpptraj as version 35
-    a, b, c, alpha, beta, gamma               cpptraj from 2024, as version 21
-
-mdtraj knows only the first.
+a, cos gamma, b, cos beta, cos alpha, c   NAMD, OpenMM, LAMMPS, old cpptraj; some write degrees
+a symmetric matrix of the box's vectors   CHARMM from version 22, and cpptraj as version 35
+a, b, c, alpha, beta, gamma               cpptraj from 2024, as version 21
 """
 
-import ctypes
 import os
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -20,9 +15,8 @@ from msm_revfix.md.box import box_vectors
 from msm_revfix.md.box_checks import likeliest_box
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.opening import NM_PER_ANGSTROM, FrameRequest, truncated
+from msm_revfix.md.seeking import by_spans, damaged, values_at
 
-# All threads share one standard output, so only one at a time may redirect it.
-_STDOUT_LOCK = threading.Lock()
 # The header names a version of CHARMM, which hints at the program that wrote the file.
 _FIRST_VERSION_WITH_MATRIX = 22
 _USUAL_VERSION = 24  # claimed by all programs but CHARMM and cpptraj
@@ -37,7 +31,7 @@ def read_dcd(request: FrameRequest) -> Iterator[Coordinates]:
     """From CHARMM, NAMD, OpenMM, LAMMPS or cpptraj. The time step is too often wrong to be used."""
     layout = _Layout(request.path)
     request.require_atoms(layout.n_atoms)
-    if layout.is_truncated:  # mdtraj would read on silently
+    if layout.is_truncated:
         raise truncated(layout.n_frames)
     if layout.n_promised > layout.n_frames:
         request.log.note(
@@ -47,19 +41,11 @@ def read_dcd(request: FrameRequest) -> Iterator[Coordinates]:
         )
     if not layout.n_frames:
         return
-    reading = _box_reading(layout, request)
-    with _opened(request.path) as file:
-        for start, size in request.spans(layout.n_frames):
-            if request.wanted is not None:
-                file.seek(start)
-            xyz, lengths, angles = file.read(size)
-            xyz *= NM_PER_ANGSTROM
-            numbers = start + np.arange(len(xyz))
-            if reading:
-                boxes = reading(layout.box_records(numbers))
-            else:
-                boxes = box_vectors(lengths, angles)
-            yield Coordinates(numbers, xyz, None if boxes is None else boxes * NM_PER_ANGSTROM)
+    reading = _box_reading(layout, request) if layout.has_box else None
+    for start in range(0, layout.n_frames, request.stored_size):
+        numbers = np.arange(start, min(start + request.stored_size, layout.n_frames))
+        boxes = reading(layout.box_records(numbers)) * NM_PER_ANGSTROM if reading else None
+        yield Coordinates(numbers, request.stored(layout.positions, numbers), boxes)
 
 
 class _Layout:
@@ -88,8 +74,7 @@ class _Layout:
             self.n_promised = control[0]
             n_fixed = control[8]
             self.version = control[19]  # 0 for X-PLOR, which has neither of the flags below
-            if n_fixed:
-                record()  # the indices of the atoms that move
+            self._moving = record() - 1 if n_fixed else None
             self._start = file.tell()
         self.has_box = bool(self.version and control[10])
         n_axes = 4 if self.version and control[11] == 1 else 3
@@ -99,42 +84,70 @@ class _Layout:
         if self.has_box:
             self._first += _BOX_BYTES + marks
         self._later = self._first - n_axes * 4 * n_fixed
+        if n_fixed and not 0 < self.n_atoms - n_fixed == len(self._moving):  # type: ignore[arg-type]
+            raise damaged(0)
         n_later, rest = divmod(length - self._start - self._first, self._later)
         self.n_frames = max(n_later + 1, 0)
         self.is_truncated = rest != 0
 
     def box_records(self, frames: np.ndarray) -> np.ndarray:
         """The six numbers that stand for the box in each of these frames."""
-        offsets = self._start + np.where(frames, self._first + (frames - 1) * self._later, 0)
-        records = []
-        with open(self._path, "rb", buffering=0) as file:
-            for place in offsets.tolist():
-                file.seek(place + self._mark)
-                records.append(file.read(_BOX_BYTES))
-        return np.frombuffer(b"".join(records), f"{self._order}f8").reshape(-1, 6).astype(float)
+        starts = self._records(frames, np.zeros(1, int), _BOX_BYTES)[:, 0]
+        return values_at(self._path, starts, f"{self._order}f8", 6).astype(float)
+
+    def positions(self, frames: np.ndarray, atoms: np.ndarray) -> np.ndarray:
+        """These atoms in these frames. Fixed atoms have their positions in the first frame."""
+        if self._moving is None:
+            return self._columns(frames, atoms, self.n_atoms)
+        xyz = self._columns(np.zeros(1, int), atoms, self.n_atoms).repeat(len(frames), axis=0)
+        later = np.flatnonzero(frames)
+        _, moving, columns = np.intersect1d(atoms, self._moving, return_indices=True)
+        if len(moving):
+            every = self._columns(frames[later], np.arange(columns.max() + 1), len(self._moving))
+            xyz[np.ix_(later, moving)] = every[:, columns]
+        return xyz
+
+    def _columns(self, frames: np.ndarray, columns: np.ndarray, n_columns: int) -> np.ndarray:
+        """Some entries of the records of x, y and z, in frames whose records have so many."""
+        marks = 2 * self._mark
+        offsets = self.has_box * (_BOX_BYTES + marks) + np.arange(3) * (4 * n_columns + marks)
+        starts = self._records(frames, offsets, 4 * n_columns)
+
+        def read(start: int, stop: int) -> np.ndarray:
+            axes = values_at(self._path, starts + 4 * start, f"{self._order}f4", stop - start)
+            return axes.transpose(0, 2, 1)
+
+        return by_spans(read, columns) * np.float32(NM_PER_ANGSTROM)
+
+    def _records(self, frames: np.ndarray, offsets: np.ndarray, size: int) -> np.ndarray:
+        """Where the contents start of the records at these offsets in each frame, once checked."""
+        starts = self._start + np.where(frames, self._first + (frames - 1) * self._later, 0)
+        starts = starts[:, None] + offsets
+        sizes = values_at(self._path, starts, f"{self._order}i{self._mark}", 1)
+        is_wrong = (sizes != size).any(axis=(1, 2))
+        if is_wrong.any():
+            raise damaged(frames[is_wrong][0])
+        return starts + self._mark
 
 
-def _box_reading(layout: _Layout, request: FrameRequest) -> BoxReading | None:
-    """How to read the six numbers, judged by the first frame. None leaves it to mdtraj."""
-    if not layout.has_box:
-        return None
+def _box_reading(layout: _Layout, request: FrameRequest) -> BoxReading:
+    """How to read the six numbers, judged by the first frame."""
     record = layout.box_records(np.zeros(1, int))
     first = record[0]
     tilts = first[[1, 3, 4]]  # cosines, angles, or the matrix's entries off its diagonal
     if layout.version < _FIRST_VERSION_WITH_MATRIX and (tilts > 1).all():
         is_interleaved = first[1] == first[3] == first[4] == 90 != first[5]
-        return None if is_interleaved else _lengths_then_angles
+        return _interleaved if is_interleaved else _lengths_then_angles
     if layout.version <= _USUAL_VERSION or (tilts >= 60).all():
-        return None
+        return _interleaved
     if layout.version != _CPPTRAJ_VERSION or layout.title.startswith(b"*"):
         return _matrix
     if (np.abs(tilts) <= 1).all():
-        return None
+        return _interleaved
     # cpptraj wrote the matrix beside atoms that it had not turned to match, from 2016 to 2021.
     is_cpptraj = b"cpptraj" in layout.title.lower()
     readings = (_matrix_along_x, _matrix) if is_cpptraj else (_matrix, _matrix_along_x)
-    with _opened(request.path) as file:
-        xyz = file.read(1)[0][0] * NM_PER_ANGSTROM
+    xyz = layout.positions(np.zeros(1, int), np.arange(layout.n_atoms))[0]
     best = likeliest_box(xyz, [reading(record)[0] * NM_PER_ANGSTROM for reading in readings])
     if best is None and is_cpptraj:
         request.log.note(
@@ -143,6 +156,14 @@ def _box_reading(layout: _Layout, request: FrameRequest) -> BoxReading | None:
             "CHARMM's own file."
         )
     return readings[best or 0]
+
+
+def _interleaved(records: np.ndarray) -> Any:
+    """Lengths with the angles between them, which are cosines if all of them can be."""
+    angles = records[:, [4, 3, 1]]
+    are_cosines = (np.abs(angles) <= 1).all(axis=1)
+    angles[are_cosines] = 90 - np.degrees(np.arcsin(angles[are_cosines]))
+    return box_vectors(records[:, [0, 2, 5]], angles)
 
 
 def _lengths_then_angles(records: np.ndarray) -> Any:
@@ -157,30 +178,3 @@ def _matrix_along_x(records: np.ndarray) -> np.ndarray:
     """The same cell, turned so that a lies along x and b in the xy plane."""
     upper: Any = np.linalg.qr(_matrix(records), mode="r")
     return upper.transpose(0, 2, 1) * np.sign(upper.diagonal(axis1=1, axis2=2))[:, None, :]
-
-
-def _opened(path: str) -> Any:
-    from mdtraj.formats import DCDTrajectoryFile
-
-    with _c_stdout_discarded():
-        return DCDTrajectoryFile(path)
-
-
-@contextmanager
-def _c_stdout_discarded() -> Iterator[None]:
-    """Silence standard output, where mdtraj's C code prints whenever it opens a DCD file."""
-    with _STDOUT_LOCK, open(os.devnull, "wb") as nowhere:
-        _flush_c_streams()
-        saved = os.dup(1)
-        os.dup2(nowhere.fileno(), 1)
-        try:
-            yield
-        finally:
-            _flush_c_streams()
-            os.dup2(saved, 1)
-            os.close(saved)
-
-
-def _flush_c_streams() -> None:
-    with suppress(OSError):
-        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)

@@ -12,9 +12,9 @@ import numpy as np
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parts import fingerprints
 from msm_revfix.core.streams import is_path
-from msm_revfix.md import amber_text, binary_formats, dcd, text_formats
+from msm_revfix.md import amber_text, dcd, netcdf, other_formats, trr, xtc
 from msm_revfix.md.box_checks import has_stale_box
-from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.frames import CHUNK_ATOMS, Coordinates
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.opening import (
     FrameRequest,
@@ -30,33 +30,32 @@ from msm_revfix.md.topology import atom_order
 
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
-# Atoms times frames in a chunk. That is 12 MB of coordinates, which bounds a worker's memory.
-_CHUNK_ATOMS = 1_000_000
-# The atoms whose positions are hashed to find repeated frames. A few tell any two frames apart.
-_HASHED_ATOMS = 32
+# Frames are told apart by their last atom, and by every eighth of these first ones. Those lie close
+# together in a file, so they are quick to read, and the last atom serves if they are all frozen.
+_MARKED_ATOMS = 256
 # The fewest and the most frames by which a box is first judged. More take longer to read.
 _JUDGED_FRAMES = 10, 30
 _EMPTY = "holds no whole frame: it is empty or truncated. Leave it out."
 # The file endings that each reader takes.
 _ENDINGS: dict[Reader, str] = {
-    binary_formats.read_xtc: ".xtc",
-    binary_formats.read_trr: ".trr",
-    text_formats.read_gro: ".gro",
+    xtc.read_xtc: ".xtc",
+    trr.read_trr: ".trr",
+    other_formats.read_gro: ".gro",
     dcd.read_dcd: ".dcd",
-    binary_formats.read_netcdf: ".nc .ncdf .netcdf .ncrst",
-    text_formats.read_lammps: ".lammpstrj",
-    text_formats.read_pdb: ".pdb .ent",
+    netcdf.read_netcdf: ".nc .ncdf .netcdf .ncrst",
+    other_formats.read_lammps: ".lammpstrj",
+    other_formats.read_pdb: ".pdb .ent",
     amber_text.read_amber_text: ".mdcrd .crd .trj",
-    text_formats.read_xyz: ".xyz",
-    binary_formats.read_in_chunks: ".h5 .hdf5 .lh5 .arc .gsd",
-    binary_formats.read_desmond: ".dtr",
-    text_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
+    other_formats.read_xyz: ".xyz",
+    other_formats.read_in_chunks: ".h5 .hdf5 .lh5 .arc .gsd",
+    other_formats.read_desmond: ".dtr",
+    other_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
 }
 READERS = {suffix: reader for reader, endings in _ENDINGS.items() for suffix in endings.split()}
 # The first bytes by which a format is known, and its usual ending.
 _SIGNATURES = {
-    binary_formats.XTC_MAGIC: ".xtc",
-    binary_formats.TRR_MAGIC: ".trr",
+    **dict.fromkeys(xtc.XTC_MAGIC, ".xtc"),
+    trr.TRR_MAGIC: ".trr",
     b"T\0\0\0CORD": ".dcd",
     b"\0\0\0TCORD": ".dcd",
     b"CDF\x01": ".nc",
@@ -86,18 +85,19 @@ def source_name(source: Any, number: int) -> str:
 
 
 def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinates]:
-    """Every `log.stride`-th frame with positions, in chunks of a bounded size. Fills the log."""
+    """Every `log.stride`-th frame with positions, and fills the log.
+
+    The chunks are not loaded yet. Load what is needed of each before asking for the next.
+    """
     n_read = 0
     numbers, times, steps, hashes = [], [], [], []
-    hashed = np.unique(np.linspace(0, topology.n_atoms - 1, _HASHED_ATOMS).astype(int))
     for frames in _chunks(log.open(source), topology, log, _chunk_size(topology)):
         numbers.append(frames.numbers)
-        hashes.append(fingerprints([frames.xyz[:, hashed]]))
+        hashes.append(frame_hashes(frames))
         if frames.times is not None:
             times.append(frames.times)
         if frames.steps is not None:
             steps.append(frames.steps)
-        # Strided here: what mdtraj's readers do with a stride and a chunk varies by format.
         kept = frames[log.used(n_read)]
         n_read += len(frames)
         if len(kept):
@@ -107,27 +107,57 @@ def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinate
         log.finish(*(np.concatenate(part) if part else None for part in parts))
 
 
+def frame_hashes(frames: Coordinates) -> np.ndarray:
+    """A number for each frame, which only a repeat of that frame shares."""
+    if frames.marks is not None:
+        return fingerprints([frames.marks])
+    last = frames.xyz.shape[1] - 1
+    return fingerprints([frames.positions(np.r_[0 : min(last, _MARKED_ATOMS) : 8, last])])
+
+
+def sampled_frames(
+    source: Any, topology: Any, log: FileLog, atoms: np.ndarray, most: int
+) -> tuple[list[Coordinates], int]:
+    """At most so many evenly spaced frames with these atoms, and the frames that each stands for.
+
+    The length of a file is not known until its end, so the spacing doubles whenever it has to.
+    """
+    sample: list[tuple[np.ndarray, Coordinates]] = []  # with the rows that the frames would have
+    spacing = 1
+    n_read = 0
+    for frames in read_chunks(source, topology, log):
+        rows = n_read + np.arange(len(frames))
+        n_read += len(frames)
+        while n_read > most * spacing:
+            spacing *= 2
+            sample = [(own[own % spacing == 0], part[own % spacing == 0]) for own, part in sample]
+        is_kept = rows % spacing == 0
+        if is_kept.any():
+            sample.append((rows[is_kept], frames[is_kept].loaded(atoms)))
+    return [part for _, part in sample], spacing
+
+
 def first_frames(sources: Sequence, topology: Any, most: int) -> Coordinates:
     """Up to `most` frames from the start of the first trajectory that has any."""
     for number, source in enumerate(sources):
         log = FileLog(source_name(source, number))
         with closing(_chunks(source, topology, log, most)) as chunks:
             for frames in chunks:
-                return frames
+                return frames[:most].loaded()
     return Coordinates(np.empty(0, np.int64), np.empty((0, topology.n_atoms, 3), np.float32))
 
 
 def each_frame(
-    source: Any, topology: Any, name: str, numbers: Iterable[int]
+    source: Any, topology: Any, name: str, numbers: Iterable[int], atoms: np.ndarray | None = None
 ) -> Iterator[Coordinates]:
-    """The frames with these numbers in rising order, in one pass that seeks where it can."""
-    wanted = sorted(set(numbers))
-    missing = set(wanted)
-    with closing(_chunks(source, topology, FileLog(name), _chunk_size(topology), wanted)) as chunks:
+    """The frames with these numbers in rising order, loaded with these atoms or with all."""
+    missing = set(numbers)
+    wanted = list(missing)
+    with closing(_chunks(source, topology, FileLog(name), _chunk_size(topology))) as chunks:
         for frames in chunks:
             for row in np.flatnonzero(np.isin(frames.numbers, wanted)):
                 missing.discard(int(frames.numbers[row]))
-                yield frames[[row]]
+                yield frames[[row]].loaded(atoms)
             if not missing:
                 return
     raise InputError(
@@ -138,15 +168,15 @@ def each_frame(
 
 
 def _chunk_size(topology: Any) -> int:
-    return max(_CHUNK_ATOMS // topology.n_atoms, 2)
+    return max(CHUNK_ATOMS // topology.n_atoms, 2)
 
 
 def _chunks(
-    source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
+    source: Any, topology: Any, log: FileLog, size: int
 ) -> Generator[Coordinates, None, None]:
-    """Up to `size` frames at a time, without their box if the atoms were turned out of it."""
+    """The chunks of `_stored_chunks`, without their box if the atoms were turned out of it."""
     is_stale = None
-    with closing(_stored_chunks(source, topology, log, size, wanted)) as chunks:
+    with closing(_stored_chunks(source, topology, log, size)) as chunks:
         for frames in chunks:
             if frames.boxes is not None and frames.boxes.any():
                 if is_stale is None:
@@ -169,33 +199,32 @@ def _has_stale_box(source: Any, topology: Any, log: FileLog) -> bool:
     if is_stale is None:
         size = int(np.clip(3 * _chunk_size(topology), *_JUDGED_FRAMES))
         with closing(_stored_chunks(source, topology, FileLog(log.name), size)) as chunks:
-            is_stale = has_stale_box(chunks, topology)
+            parts = (own[k : k + size] for own in chunks for k in range(0, len(own), size))
+            is_stale = has_stale_box(parts, topology)
         if key:
             _stale_boxes[key] = is_stale
     return is_stale
 
 
 def _stored_chunks(
-    source: Any, topology: Any, log: FileLog, size: int, wanted: Sequence[int] | None = None
+    source: Any, topology: Any, log: FileLog, size: int
 ) -> Generator[Coordinates, None, None]:
-    """Up to `size` frames at a time, with the atoms in the order of `topology`."""
-    request = FrameRequest("", topology, size, log, wanted)
+    """Some frames at a time, as `FrameRequest` has it, with the atoms in the topology's order."""
+    request = FrameRequest("", topology, size, log)
     chunks: Iterable[Coordinates]
     if is_path(source):
         log.file = log.name
         chunks = _file_chunks(replace(request, path=os.fspath(source)))
     else:
         chunks = [Coordinates.of(source)]
-    try:
+    with request.named_faults():
         for k, frames in enumerate(chunks):
             request.require_atoms(frames.xyz.shape[1])
             if k == 0:
                 order = atom_order(frames.topology, topology)
-            for start in range(0, len(frames), size):
-                part = frames[start : start + size]
+            for start in range(0, len(frames), request.stored_size):
+                part = frames[start : start + request.stored_size]
                 yield part if order is None else replace(part, xyz=part.xyz[:, order])
-    except MDFileError as fault:
-        raise InputError(f"{log.name} {fault}", file=log.file) from None
 
 
 def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
@@ -208,7 +237,7 @@ def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
     try:
         suffix = _format(request.path)
         reader = READERS[suffix]
-        needs_ending = reader in (binary_formats.read_in_chunks, text_formats.read_whole)
+        needs_ending = reader in (other_formats.read_in_chunks, other_formats.read_whole)
         with plain_file(request.path, suffix if needs_ending else None) as path:
             try:
                 for frames in reader(replace(request, path=path)):
@@ -234,7 +263,7 @@ def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:
             "its name says. Copy it again, or leave it out.",
             file=name,
         ) from error
-    if n_frames == 0 and request.wanted is None:
+    if n_frames == 0:
         raise MDFileError(_EMPTY)
 
 

@@ -59,6 +59,10 @@ class JoinedFeatures(MDTransformer):
         return sum(part._working_width for part in self.featurizers_)
 
     @property
+    def _needed_atoms(self) -> np.ndarray:
+        return np.unique(np.concatenate([part._needed_atoms for part in self.featurizers_]))
+
+    @property
     def _units(self) -> list[str]:
         return [unit for part in self.featurizers_ for unit in part._units]
 

@@ -81,6 +81,16 @@ class Molecules:
         self.nucleic = np.isin(self.residue, joined[nucleotide[joined].all(axis=1)])
         self.chemistry = links.chemistry(np.flatnonzero(~(self.solvent | self.bead | by_names)))
 
+    @property
+    def largest(self) -> np.ndarray:
+        """The atoms of the largest molecule."""
+        return np.flatnonzero(self.molecule == np.bincount(self.molecule).argmax())
+
+    @property
+    def fits_placeholder(self) -> bool:
+        """Whether there are so few atoms that a cube of 1 nm could be their real box."""
+        return self._least_volume < 1
+
     def cells(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         """The cell of each frame, as in `box`, without the boxes that cannot hold the system."""
         limits = self._least_height, float(self._least_volume)

@@ -7,15 +7,17 @@ import shutil
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.streams import open_input
+from msm_revfix.md.frames import StoredPositions
 from msm_revfix.md.log import FileLog
 
 NM_PER_ANGSTROM = 0.1
@@ -24,27 +26,38 @@ _PACKED_ENDINGS = (".gz", ".bz2", ".xz")
 _HEAD_BYTES = 1 << 16
 # In these formats, mdtraj takes a blank line at the end for the start of another frame.
 _NO_BLANK_END = (".gro", ".xyz", ".mdcrd", ".crd", ".trj")
+# Frames whose positions stay in the file take no room, so they come at least this many at a time.
+# The pages of the file that they touch count as memory, and that sets the limit.
+_STORED_FRAMES = 256
 # Python's warning filters are global, so only one thread at a time may change them.
 _WARNINGS_LOCK = threading.RLock()
 
 
 @dataclass(frozen=True)
 class FrameRequest:
-    """The frames to read from one file. A reader that cannot seek ignores `wanted`."""
+    """How one file is to be read."""
 
     path: str
     topology: Any
     size: int  # the most frames to yield at a time
     log: FileLog
-    wanted: Sequence[int] | None = None  # in ascending order
 
-    def spans(self, n_frames: int | None = None) -> Iterator[tuple[int, int]]:
-        """The first frame and the length of each piece to read."""
-        starts = count(0, self.size) if self.wanted is None else self.wanted
-        for start in starts:
-            if n_frames is not None and start >= n_frames:
-                return
-            yield start, self.size if self.wanted is None else 1
+    @property
+    def stored_size(self) -> int:
+        """The same for a reader that leaves the positions in the file."""
+        return max(self.size, _STORED_FRAMES)
+
+    @contextmanager
+    def named_faults(self) -> Iterator[None]:
+        """Put the user's name for the file in front of any fault that is found in it."""
+        try:
+            yield
+        except MDFileError as fault:
+            raise InputError(f"{self.log.name} {fault}", file=self.log.file) from None
+
+    def stored(self, read: Callable, places: np.ndarray) -> StoredPositions:
+        """The positions that `read` will get from these places in the file."""
+        return StoredPositions(self.named_faults()(read), places, self.topology.n_atoms)
 
     def require_atoms(self, n_atoms: int) -> None:
         if n_atoms != self.topology.n_atoms:

@@ -26,6 +26,9 @@ class Placement:
     With `together`, each molecule goes to the image in which it comes closest to the large
     molecules already placed. Closeness is that of the atoms, because the centres of a long dimer
     can be over half a box apart.
+
+    Attributes:
+        needed: the atoms that the frames must hold, in rising order.
     """
 
     def __init__(self, molecules: Molecules, atoms: np.ndarray, *, together: bool = False) -> None:
@@ -34,6 +37,11 @@ class Placement:
         self._together = together and self._labels.any()
         groups, self._n_large = _probe_atoms(molecules, atoms) if self._together else ([], 0)
         self._tree = _with_ancestors(molecules, np.concatenate([atoms, *groups]))
+        self.needed = np.sort(self._tree)
+        if molecules.fits_placeholder:  # Then all the atoms are needed to tell if the box is one.
+            self.needed = np.arange(len(molecules.parent))
+        elif self._labels.any():
+            self.needed = np.union1d(self.needed, molecules.largest)
         row = np.zeros(len(molecules.parent), np.int64)
         row[self._tree] = np.arange(len(self._tree))
         self._rows = row[atoms]
@@ -48,7 +56,7 @@ class Placement:
 
     def __call__(self, frames: Coordinates, log: FileLog) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the atoms in each frame, and the frames' cells."""
-        xyz = np.ascontiguousarray(frames.xyz.take(self._tree, axis=1), np.float32)
+        xyz = np.ascontiguousarray(frames.positions(self._tree), np.float32)
         if not np.isfinite(xyz).all():
             for number, positions in zip(frames.numbers, xyz, strict=True):
                 require_finite(positions.reshape(1, -1), log.name, int(number), log.file)
@@ -81,9 +89,7 @@ class Placement:
             "with them. It is ignored, so distances between molecules are right only if the "
             "molecules were gathered around the protein first."
         )
-        label = self._molecules.molecule
-        protein = np.flatnonzero(label == np.bincount(label).argmax())
-        centres = frames.xyz.take(protein, axis=1).mean(axis=1, keepdims=True)
+        centres = frames.positions(self._molecules.largest).mean(axis=1, keepdims=True)
         order = np.argsort(self._labels, kind="stable")
         distances = np.linalg.norm(placed[:, order] - centres, axis=2)
         starts = np.unique(self._labels[order], return_index=True)[1]

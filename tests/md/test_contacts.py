@@ -112,3 +112,26 @@ def test_binary_and_smooth_contacts_follow_the_distance(kind, of_distance, pairs
     np.testing.assert_allclose(found, of_distance(distances.astype(float)), atol=1e-4)
     assert found.max() > 0.8
     assert found.min() < 0.1
+
+
+@pytest.mark.parametrize("box", [None, BOX / 2])
+def test_the_neighbour_search_finds_every_pair_that_changes(box):
+    run = solvated_complex(40)
+    run.xyz[:, 48:96] += np.random.default_rng(0).normal(0, 0.7, (40, 1, 3))  # chain B wanders
+    run = run if box is None else boxed(run, box)
+    every = mr.ContactFeatures("all", pairs="all")
+    distances = every.fit_transform(run)
+    changing = (distances.min(axis=0) < 0.45) & (distances.max(axis=0) > 0.45 * 1.25)
+    found = mr.ContactFeatures("all").fit(run).residue_pairs_
+    np.testing.assert_array_equal(found, every.residue_pairs_[changing])
+
+
+def test_the_sample_reaches_the_end_of_a_long_run_and_weighs_runs_by_their_length():
+    long, short = RUN[np.zeros(9000, int)], RUN[np.zeros(400, int)]
+    long.xyz[8500:, 108:113, 1] -= 1  # the ligand leaves for the last 500 frames
+    short.xyz[:300, 96:108, 1] += 1  # and chain C for only 300
+    every = mr.ContactFeatures("all").fit([long, short]).residue_pairs_
+    ligands = every[every[:, 1] == LIGAND]
+    assert 0 < len(ligands) < len(every)
+    kept = mr.ContactFeatures("all", max_pairs=len(ligands)).fit([long, short]).residue_pairs_
+    np.testing.assert_array_equal(kept, ligands)

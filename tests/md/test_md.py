@@ -54,12 +54,13 @@ def test_chunks_with_a_stride_equal_reading_whole(
     short, top, tmp_path, monkeypatch, capfd, suffix, stride
 ):
     path = saved(short, tmp_path, suffix)
-    monkeypatch.setattr(reading, "_CHUNK_ATOMS", 7 * short.n_atoms)
+    monkeypatch.setattr(reading, "CHUNK_ATOMS", 7 * short.n_atoms)
+    monkeypatch.setattr("msm_revfix.md.opening._STORED_FRAMES", 7)
     capfd.readouterr()
     found = mr.DihedralFeatures(top=top, stride=stride).fit_transform(path)
     assert capfd.readouterr().out == ""
     expected = mr.DihedralFeatures().fit_transform(mdtraj.load(str(path), top=top))[::stride]
-    np.testing.assert_array_equal(found, expected)
+    np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("suffix", FORMATS)

@@ -1,4 +1,4 @@
-"""Readers of PDB, GRO, XYZ and LAMMPS dumps, and the formats that are read whole."""
+"""Readers of PDB, GRO, XYZ and LAMMPS dumps, and of the rarer formats that mdtraj reads."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -66,6 +66,30 @@ def read_whole(request: FrameRequest) -> Iterator[Coordinates]:
         else:
             trajectory = mdtraj.load(request.path, top=request.topology)
     yield Coordinates.of(trajectory)
+
+
+def read_in_chunks(request: FrameRequest) -> Iterator[Coordinates]:
+    """Any format that mdtraj reads a chunk at a time, and that needs no check of ours."""
+    import mdtraj
+
+    chunks = mdtraj.iterload(request.path, chunk=request.size, top=request.topology)
+    start = 0
+    while True:
+        with library_warnings_ignored():
+            chunk = next(chunks, None)
+        if chunk is None:
+            return
+        yield Coordinates.of(chunk, start)
+        start += len(chunk)
+
+
+def read_desmond(request: FrameRequest) -> Iterator[Coordinates]:
+    """Desmond's trajectory is a folder, whose name need not have an ending."""
+    from mdtraj.formats import DTRTrajectoryFile
+
+    with DTRTrajectoryFile(request.path) as file:
+        for start in range(0, len(file), request.size):
+            yield Coordinates.of(file.read_as_traj(request.topology, request.size), start)
 
 
 def read_gro(request: FrameRequest) -> Iterator[Coordinates]:
