@@ -15,9 +15,7 @@ from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.md.files import each_frame, first_frames
 from msm_revfix.md.frames import Coordinates
-from msm_revfix.md.molecules import REFERENCE_FRAMES
 from msm_revfix.md.residues import waters_in
-from msm_revfix.md.topology import load_topology
 from msm_revfix.md.whole import WholeFrames
 from msm_revfix.tables.matrix_text import csv_bytes
 
@@ -75,12 +73,11 @@ def _write_structures(folder: Path, md: MDSources, places: list[tuple[str, int]]
     for run, (file, number) in enumerate(places):
         runs_by_file[file][number].append(run)
     sources = {file: md.trajectory(file) for file in runs_by_file}
-    top = md.topology()
-    topology = load_topology(top)
-    reference = first_frames(list(sources.values()), topology, REFERENCE_FRAMES)
-    _warn_if_stripped(topology, reference)
-    whole = WholeFrames(topology, reference)
-    writer = RestartWriter(top, topology, whole.molecules, places[0][0])
+    molecules = md.molecules(list(sources.values()))
+    topology = molecules.topology
+    _warn_if_stripped(topology, first_frames(list(sources.values()), topology, 1))
+    whole = WholeFrames(molecules)
+    writer = RestartWriter(md.topology(), topology, molecules, places[0][0])
     n_digits = len(str(len(places) - 1))
     names = [f"run-{run:0{n_digits}}.pdb" for run in range(len(places))]
     stamps = np.full(len(places), np.nan)

@@ -1,7 +1,8 @@
 """A frame to start a run from, in the formats of the MD engines and under the user's own names."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -122,55 +123,75 @@ class RestartWriter:
         yield f"REMARK   1 {title}"
         if box is not None:
             yield cryst1_record(*_lengths_and_angles(box)).rstrip()
-        positions = iter((10 * xyz.astype(float)).tolist())
-        for line in self._pdb:
-            if line.startswith(_ATOM):
-                x, y, z = next(positions)
-                line = f"{line[:30]}{x:8.3f}{y:8.3f}{z:8.3f}{line[54:]}"
-            yield line
+        yield _filled(self._pdb_template, 10 * xyz.astype(float))
         yield "END"
+
+    @cached_property
+    def _pdb_template(self) -> str:
+        return _template(
+            (line[:30], "%8.3f" * 3, line[54:]) if line.startswith(_ATOM) else (line, "", "")
+            for line in self._pdb
+        )
 
     def _gro_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
         """GROMACS's format, with six decimals in place of its usual three."""
         yield title
         yield str(len(xyz))
-        for k, (x, y, z) in enumerate(xyz.tolist(), 1):
-            _, number, residue, name = self._atoms[k - 1]
-            number = number[-5:] if number.lstrip("-").isdecimal() else "0"
-            yield f"{number:>5}{residue:<5.5}{name:>5.5}{k % 100_000:5}{x:11.6f}{y:11.6f}{z:11.6f}"
+        yield _filled(self._gro_template, xyz)
         box = np.zeros((3, 3)) if box is None else box
         sides = [*np.diag(box), *box[~np.eye(3, dtype=bool)]]
         yield "".join(f" {value:11.6f}" for value in (sides if any(sides[3:]) else sides[:3]))
 
+    @cached_property
+    def _gro_template(self) -> str:
+        lines = []
+        for k, (_, number, residue, name) in enumerate(self._atoms, 1):
+            number = number[-5:] if number.lstrip("-").isdecimal() else "0"
+            lines.append((f"{number:>5}{residue:<5.5}{name:>5.5}{k % 100_000:5}", "%11.6f" * 3, ""))
+        return _template(lines)
+
     def _crd_text(self, xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
         """CHARMM's extended format, which has no box."""
         yield from (f"* {title}", "*", f"{len(xyz):10}  EXT")
+        yield _filled(self._crd_template, 10 * xyz)
+
+    @cached_property
+    def _crd_template(self) -> str:
+        lines = []
         n_residues = 0
         last = None
-        for k, (x, y, z) in enumerate((10 * xyz).tolist(), 1):
-            segment, number, residue, name = self._atoms[k - 1]
+        for k, (segment, number, residue, name) in enumerate(self._atoms, 1):
             if (segment, number) != last:
                 n_residues += 1
                 last = segment, number
-            yield (
-                f"{k:10}{n_residues:10}  {residue:<8}  {name:<8}{x:20.10f}{y:20.10f}{z:20.10f}  "
-                f"{segment or 'SYS':<8}  {number:<8}{0:20.10f}"
-            )
+            before = f"{k:10}{n_residues:10}  {residue:<8}  {name:<8}"
+            lines.append((before, "%20.10f" * 3, f"  {segment or 'SYS':<8}  {number:<8}{0:20.10f}"))
+        return _template(lines)
+
+
+def _template(lines: Iterable[tuple[str, str, str]]) -> str:
+    """One format for all lines, each of which is text, the format of its numbers, and more text."""
+    return "\n".join(
+        before.replace("%", "%%") + numbers + after.replace("%", "%%")
+        for before, numbers, after in lines
+    )
+
+
+def _filled(template: str, values: np.ndarray) -> str:
+    return template % tuple(values.ravel().tolist())
 
 
 def _rst7_text(xyz: np.ndarray, box: np.ndarray | None, title: str) -> Iterator[str]:
     """Amber's text restart: six coordinates to a line, and then a line for the box."""
     yield title
     yield f"{len(xyz):6}"
-    values = (10 * xyz).ravel().tolist()
-    lines = [values[k : k + 6] for k in range(0, len(values), 6)]
+    n_pairs, is_odd = divmod(len(xyz), 2)
+    yield _filled("\n".join(["%12.7f" * 6] * n_pairs + ["%12.7f" * 3] * is_odd), 10 * xyz)
     if box is not None:
         lengths, angles = _lengths_and_angles(box)
         # Amber compares the angles with those of its topology to more digits than its files keep.
         angles = np.where(np.abs(angles - _OCTAHEDRON) < 1e-3, _OCTAHEDRON, angles)
-        lines.append([*10 * lengths, *angles])
-    for line in lines:
-        yield "".join(f"{value:12.7f}" for value in line)
+        yield _filled("%12.7f" * 6, np.r_[10 * lengths, angles])
 
 
 def _lengths_and_angles(box: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

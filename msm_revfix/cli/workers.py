@@ -1,5 +1,6 @@
 """Where a command's tasks run: here, in local processes, or on a Dask cluster."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -11,6 +12,17 @@ import click
 _CONNECT_SECONDS = 10
 # How long to wait for its first worker, which the cluster may have to start.
 _WORKER_SECONDS = 60
+# The variables in which Slurm, PBS, Torque, Grid Engine and LSF give a job's cores, as not every
+# cluster enforces them; and the one by which users limit any program.
+_ALLOCATIONS = (
+    "SLURM_CPUS_PER_TASK",
+    "SLURM_CPUS_ON_NODE",
+    "NCPUS",
+    "PBS_NUM_PPN",
+    "NSLOTS",
+    "LSB_DJOB_NUMPROC",
+    "OMP_NUM_THREADS",
+)
 
 
 @contextmanager
@@ -19,13 +31,18 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
 
     Write no files within the block, because Ctrl-C may end the process there without tidying up.
     """
-    from joblib import Parallel, delayed, effective_n_jobs  # it loads NumPy, which --help need not
+    # joblib loads NumPy, which --help need not.
+    from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
     if jobs == 0 or (scheduler is not None and jobs is not None):
         raise click.UsageError("Give either --jobs, other than 0, or --scheduler.")
     if scheduler is not None:
         with _cluster(scheduler):
             yield -1
+    elif jobs is None:
+        # Threads need no time to start, so small inputs lose nothing by them.
+        with killed_by_ctrl_c(), parallel_config("threading", n_jobs=allowed_cores()):
+            yield None
     elif effective_n_jobs(jobs) > 1:
         # Start the workers with an empty task while Ctrl-C is ignored. They inherit that, and so
         # print no tracebacks of their own when joblib stops them.
@@ -36,6 +53,14 @@ def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
     else:
         with killed_by_ctrl_c():
             yield None
+
+
+def allowed_cores() -> int:
+    """The cores that this process may use, by the system's limits and by a batch queue's."""
+    from joblib import cpu_count
+
+    granted = (os.environ.get(name, "") for name in _ALLOCATIONS)
+    return max(min([cpu_count(), *(int(text) for text in granted if text.isdecimal())]), 1)
 
 
 def killed_by_ctrl_c() -> AbstractContextManager[None]:

@@ -26,15 +26,18 @@ def run_tasks(
     *,
     n_jobs: int | None = None,
     progress: bool = False,
+    **hints: Any,
 ) -> Iterator[Any]:
     """Yield `function(item)` for each item, in order.
 
     Each call runs with one BLAS thread and in the caller's working folder. `description` labels the
-    progress bar.
+    progress bar. The `hints` are joblib's `prefer` and `require`.
     """
     tasks = (delayed(_Task(function, item))() for item in items)
     can_stream = get_active_backend()[0].supports_return_generator  # multiprocessing does not
-    results = iter(Parallel(n_jobs, return_as="generator" if can_stream else "list")(tasks))
+    results = iter(
+        Parallel(n_jobs, return_as="generator" if can_stream else "list", **hints)(tasks)
+    )
     if not progress:
         return results
     with warnings.catch_warnings(action="ignore"):  # a notebook without widgets gets a text bar

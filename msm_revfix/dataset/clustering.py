@@ -32,6 +32,7 @@ class ClusteringOptions:
     random_state: Any = 0
     n_jobs: int | None = None
     progress: bool = False
+    prefer: str | None = None  # the kind of joblib's workers
 
     @property
     def leaves_features_open(self) -> bool:
@@ -59,7 +60,7 @@ class ClusteringOptions:
         return Discretizer(
             tica,
             KMeansStates(n_states, random_state=self.random_state),
-            partial(run_tasks, n_jobs=self.n_jobs, progress=self.progress),
+            partial(run_tasks, n_jobs=self.n_jobs, progress=self.progress, prefer=self.prefer),
             cache_bytes(self.cache),
             bulk,
             OpenChoices(self.n_states, must_project) if chooses else None,

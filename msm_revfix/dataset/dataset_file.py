@@ -92,9 +92,12 @@ _KEYS: dict[type, tuple[str, dict[str, str]]] = {
 
 
 def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
-    """As `numpy.savez_compressed` does, but at the quickest level of compression."""
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+    """As `numpy.savez_compressed` does, but quickly, and not for fractions, which hardly shrink."""
+    with zipfile.ZipFile(path, "w", compresslevel=1) as archive:
         for name, array in arrays.items():
+            archive.compression = (
+                zipfile.ZIP_STORED if array.dtype.kind == "f" else zipfile.ZIP_DEFLATED
+            )
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.save(file, array)
 

@@ -16,11 +16,9 @@ from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from
 from msm_revfix.dataset.md_input import column_names, recipe_details, units_of, with_distance
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.md.contacts import ContactFeatures
-from msm_revfix.md.files import first_frames, read_chunks
+from msm_revfix.md.files import read_chunks
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
-from msm_revfix.md.molecules import REFERENCE_FRAMES
-from msm_revfix.md.topology import load_topology
 from msm_revfix.md.whole import WholeFrames
 from msm_revfix.tables.feature_files import (
     ColumnChoice,
@@ -70,7 +68,9 @@ class FeatureReader:
         assert data.md is not None
         chosen: Any = featurizer_from(_details(data)["featurizer"])
         selection = getattr(chosen, "featurizers", [chosen])[0].selection
-        tried: Any = FeatureOptions(selection=selection).featurizer(data.md.topology(), 1, True)
+        tried: Any = FeatureOptions(selection=selection).featurizer(
+            data.md.parsed_topology(), 1, True
+        )
         if pairs:
             tried.featurizers[2] = ContactFeatures(pairs=pairs)
         return cls._of_md(data, tried, _details(data) | {"choices": [], "by_names": False})
@@ -78,7 +78,7 @@ class FeatureReader:
     @classmethod
     def _of_md(cls, data: DataRecord, featurizer: Any, details: dict[str, Any]) -> "FeatureReader":
         assert data.md is not None
-        featurizer.set_params(top=data.md.topology())._sees_membrane = True
+        featurizer.set_params(top=data.md.parsed_topology())._sees_membrane = True
         files = dict.fromkeys(stretch.file for run in data.runs for stretch in run)
         featurizer._prepare_all(list(map(data.md.trajectory, files)), run_tasks, details)
         groups = getattr(featurizer, "groups", {})
@@ -230,9 +230,9 @@ def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
     if md is None:
         message = f"A function of a trajectory needs data from MD files. {_AS_ARRAYS}"
         raise InputError(message, argument="values")
-    topology = load_topology(md.topology())
-    first = md.trajectory(data.sources[0])
-    whole = WholeFrames(topology, first_frames([first], topology, REFERENCE_FRAMES))
+    molecules = md.molecules([md.trajectory(data.sources[0])])
+    topology = molecules.topology
+    whole = WholeFrames(molecules)
 
     def of(frames: Coordinates) -> np.ndarray:
         found = function(whole.trajectory(frames, "A frame"))

@@ -29,7 +29,7 @@ from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
 from msm_revfix.md.base import Job, MDTransformer
 from msm_revfix.md.features import DihedralFeatures
-from msm_revfix.md.files import frame_hashes, read_chunks, source_list, source_name
+from msm_revfix.md.files import frame_hashes, read_chunks, source_list, source_name, workers_for
 from msm_revfix.md.left_out import left_out_notes
 from msm_revfix.md.log import FileLog, Segment, notes_and_warnings
 from msm_revfix.md.residues import atom_names
@@ -78,7 +78,7 @@ def read_md(
     bulk: Bulk | None = None,
 ) -> tuple[DataRecord, dict[str, float]]:
     """Fit the featurizer in place, and label the runs. Also returns each file's box volume."""
-    steps = _steps(featurizer, options, bulk)
+    steps = _steps(featurizer, replace(options, prefer=workers_for(given)), bulk)
     data, found = _labelled(data, given, layout, featurizer, steps)
     spacing = data.details["spacing"]
     used = _used(featurizer)
@@ -166,7 +166,7 @@ def _central_structures(data: DataRecord, md: MDSources, featurizer: Any) -> Any
         return None
     # In this order each file is read only once.
     places = sorted(filter(None, central), key=lambda place: (files[place[0]], place[1]))
-    structures = replace(md, top=featurizer.topology_).structures(places, solvent=False)
+    structures = md.structures(places, solvent=False)
     rows: dict = {place: row for row, place in enumerate(places)}
     # A state without frames gets the first structure, which is never asked for.
     return structures[[rows.get(place, 0) for place in central]]
@@ -196,7 +196,8 @@ def _labelled(
     data = data.with_remarks(joined.notes if layout.groups else _running_on(found.logs))
     data = _with_clocks(data, [log.after_cuts() for log in found.logs], earlier is not None)
     data = data.with_remarks([], joined.warnings + far)
-    md = MDSources(inputs, top_file or featurizer.topology_, solvent_in_features(featurizer))
+    top = top_file or featurizer.topology_
+    md = MDSources(inputs, top, solvent_in_features(featurizer), known=featurizer._molecules)
     return replace(data, md=replace(md, centres=_central_structures(data, md, featurizer))), found
 
 
@@ -209,9 +210,10 @@ def _prepare(
 ) -> tuple[list[Run], ArrangedRuns]:
     """Arrange the files into runs, and fit the featurizer on the frames of those."""
     sources = list(map(for_workers, given))
-    runs, joined = _runs(sources, layout, featurizer.top, run)
+    featurizer._prepare_system(sources, earlier)
+    runs, joined = _runs(sources, layout, featurizer.topology_, run)
     segments = {number: segment for own in runs for number, segment in own.items()}
-    featurizer._prepare_all(sources, partial(_run_on_segments, run, segments), earlier)
+    featurizer._prepare_features(sources, partial(_run_on_segments, run, segments))
     if earlier is not None:
         new = _names_in(featurizer)
         for what in ("atoms", "features"):
@@ -260,7 +262,7 @@ def _with_clocks(data: DataRecord, logs: list[FileLog], is_new: bool) -> DataRec
 
 
 def _runs(
-    sources: Sequence, layout: RunLayout, top: Any, run: Runner
+    sources: Sequence, layout: RunLayout, topology: Any, run: Runner
 ) -> tuple[list[Run], ArrangedRuns]:
     """The parts of each run, and what was noticed in joining them.
 
@@ -269,7 +271,7 @@ def _runs(
     if layout.groups is None:
         alone = [{k: Segment(source, layout.skip)} for k, source in enumerate(sources)]
         return alone, ArrangedRuns()
-    scan = partial(_part, load_topology(sources[0] if top is None else top))
+    scan = partial(_part, topology)
     parts = list(run(scan, list(enumerate(sources)), "Reading time stamps"))
     joined = layout.arrange([[part] for part in parts])
     numbers = {part: k for k, part in enumerate(parts)}

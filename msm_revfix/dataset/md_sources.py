@@ -5,6 +5,7 @@ from typing import Any
 
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.dataset.input_file import reopened
+from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.structure_files import Codes, insertion_codes
 from msm_revfix.md.structures import read_structures
 
@@ -17,6 +18,7 @@ class MDSources:
     top: Any  # an `InputFile`, or a topology
     solvent_used: list[int]  # the atoms of ions and waters that the features use
     centres: Any = None  # an mdtraj trajectory with a frame for each state
+    known: Molecules | None = None  # from the first reading, and never saved
 
     def trajectory(self, name: str, advice: str = "") -> Any:
         """The checked path of the file with this name, or the trajectory in memory."""
@@ -26,13 +28,22 @@ class MDSources:
         """The checked path of the topology's file, or the topology in memory."""
         return reopened(self.top, "The topology", advice)
 
+    def parsed_topology(self) -> Any:
+        """As `topology`, but without the need to parse its file again where that can be spared."""
+        return self.known.topology if self.known else self.topology()
+
+    def molecules(self, sources: list[Any], advice: str = "") -> Molecules:
+        """The molecules of the system. If they are not known, these trajectories show them."""
+        return self.known or Molecules.of(self.topology(advice), sources)
+
     def structures(self, frames: list[tuple[str, int]], solvent: bool) -> Any:
         """Read these frames, each given as the name of a file and a number in it."""
         advice = f", or leave out {option('frames_per_set')} and {option('solvent')}"
         names = dict.fromkeys(name for name, _ in frames)
         sources = {name: self.trajectory(name, advice) for name in names}
         wanted = [(sources[name], frame) for name, frame in frames]
-        return read_structures(wanted, self.topology(advice), solvent or self.solvent_used)
+        molecules = self.molecules(list(sources.values()), advice)
+        return read_structures(wanted, molecules, solvent or self.solvent_used)
 
     def insertion_codes(self) -> Codes:
         """The residues' insertion codes in the topology's file, if that is still there."""

@@ -22,6 +22,7 @@ from msm_revfix.dataset.input_files import (
 from msm_revfix.dataset.md_input import assign_md, md_sources
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import read_states
+from msm_revfix.md.files import workers_for
 from msm_revfix.md.topology import topology_from
 from msm_revfix.states.ivac import slow_in_pieces
 from msm_revfix.states.streaming import Assigner
@@ -69,7 +70,8 @@ def read_new_runs(
     data = DataRecord.empty_for(given, time, stride, recipe, top)
 
     assert known.clustering is not None and known.clustering.state_map is not None
-    run = partial(run_tasks, n_jobs=n_jobs, progress=progress)
+    prefer = workers_for(given) if is_md else None
+    run = partial(run_tasks, n_jobs=n_jobs, progress=progress, prefer=prefer)
     steps = Assigner(known.clustering.state_map, run, cache_bytes())
     if is_md:
         if top is None:

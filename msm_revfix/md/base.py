@@ -16,13 +16,13 @@ from msm_revfix.core.messages import InputError, option, warn_caller
 from msm_revfix.core.parallel import FollowsCaller, run_tasks
 from msm_revfix.core.plain_output import PlainOutput
 from msm_revfix.core.streams import is_path
-from msm_revfix.md.files import first_frames, read_chunks, source_list, source_name
+from msm_revfix.md.files import read_chunks, source_list, source_name, workers_for
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog, notes_and_warnings
-from msm_revfix.md.molecules import REFERENCE_FRAMES, Molecules
+from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.placement import Placement
 from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, first_named, named_atoms
-from msm_revfix.md.topology import load_topology, select_atoms
+from msm_revfix.md.topology import select_atoms
 
 Job = tuple[Any, int, str]  # a trajectory, its number, and its name for the user
 # The values that are computed at a time: 8 MB, which bounds the memory of a wide featurizer.
@@ -57,7 +57,10 @@ class MDTransformer(
         Returns:
             This transformer.
         """
-        self._prepare_all(source_list(X)[0], partial(run_tasks, n_jobs=self.n_jobs))
+        sources = source_list(X)[0]
+        self._prepare_all(
+            sources, partial(run_tasks, n_jobs=self.n_jobs, prefer=workers_for(sources))
+        )
         self._warned = self._warn([FileLog(shared_warnings=self._warnings)])
         return self
 
@@ -72,7 +75,13 @@ class MDTransformer(
         """
         check_is_fitted(self)
         sources, single = source_list(X)
-        done = run_tasks(self._transform_one, jobs(sources), "Reading", n_jobs=self.n_jobs)
+        done = run_tasks(
+            self._transform_one,
+            jobs(sources),
+            "Reading",
+            n_jobs=self.n_jobs,
+            prefer=workers_for(sources),
+        )
         results, logs = zip(*done, strict=True)
         self._warn(logs)
         return results[0] if single else list(results)
@@ -91,8 +100,13 @@ class MDTransformer(
                 warn_caller(warning)
         return set(map(str, notes + warnings))
 
-    def _prepare_all(self, sources: Sequence, run: Callable, earlier: Any = None) -> Self:
-        """Choose the features. `run(function, items, description)` runs one task a file.
+    def _prepare_all(self, sources: Sequence, run: Callable, earlier: Any = None) -> None:
+        """Choose the features. `run(function, items, description)` runs one task a file."""
+        self._prepare_system(sources, earlier)
+        self._prepare_features(sources, run)
+
+    def _prepare_system(self, sources: Sequence, earlier: Any) -> None:
+        """Check the arguments, and find the topology and the molecules.
 
         `earlier` is what a dataset recorded of an earlier fit, whose choices are then made again.
         """
@@ -103,16 +117,13 @@ class MDTransformer(
         self._check_arguments()
         top = self._given_top()
         given = sources[0] if top is None else top
-        self.topology_ = load_topology(given)
         self._origin = source_name(given, 0) if top is None or is_path(top) else "the topology"
         self._file = os.fspath(given) if is_path(given) else None
         self._notes: list[str] = []
         self._warnings: list[str] = []
         self._warned = set()
-        frames = first_frames(sources, self.topology_, REFERENCE_FRAMES)
-        self._molecules = Molecules(self.topology_, frames, earlier.get("by_names", False))
-        self._prepare_features(sources, run)
-        return self
+        self._molecules = Molecules.of(given, sources, earlier.get("by_names", False))
+        self.topology_ = self._molecules.topology
 
     def _check_arguments(self) -> None:
         """Refuse what is wrong whatever the files hold, before any is read."""

@@ -184,7 +184,7 @@ def nearest_distances(xyz: np.ndarray, cells: np.ndarray, pairs: np.ndarray) -> 
     return distances
 
 
-@compiled()
+@compiled(inline="always")
 def offset(at: np.ndarray, start: int, end: int) -> Vector:
     """The vector from one atom to another, in double precision."""
     return (

@@ -6,6 +6,7 @@ protein, and images that fall on other atoms.
 """
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 
@@ -22,6 +23,8 @@ _APART = 40
 _LONGEST_OVERLAP = 0.2
 # The images that are tried in one frame. More would find an overlap sooner, at more cost a frame.
 _IMAGES_A_FRAME = 48
+# The shortest distances of a system are measured among so many atoms that lie together.
+_MEASURED_ATOMS = 1000
 # The overlaps that prove a box wrong. A single one could be an accident.
 _ENOUGH_OVERLAPS = 2
 # With fewer frames than this, the motion of the solute says too little about a fit.
@@ -58,24 +61,43 @@ def has_stale_box(chunks: Iterable[Coordinates], topology: Any) -> bool:
     head = next(chunks, None)
     if head is None or head.boxes is None:
         return False
-    solute = [residue for residue in topology.residues if not residue.is_water]
-    core = _core(solute)
+    n_solute, atoms, weights = _solute(_Same(topology))
     has_turning_box = np.ptp(head.boxes[:, 0, 1:], axis=0).max() > 0.05
-    if has_turning_box or not core or len(head) < 2:
+    if has_turning_box or not len(atoms) or len(head) < 2:
         return False
-    atoms = np.array([atom.index for atom in core])
     xyz = head.positions(atoms)
     if not np.isfinite(xyz).all():
         return False
-    if len(head) >= _FEWEST_FRAMES and _is_fitted(xyz, _usual_weights(core)):
+    if len(head) >= _FEWEST_FRAMES and _is_fitted(xyz, weights):
         return True
-    has_water = len(solute) < topology.n_residues
+    has_water = n_solute < topology.n_residues
     if has_water and _overlap([head[[len(head) // 2, -1]]], atoms, np.inf):
         return True
-    is_solvated = topology.n_residues > 2 * len(solute)
+    is_solvated = topology.n_residues > 2 * n_solute
     if is_solvated or not _stays_in_place(xyz[:, :: max(len(atoms) // 200, 1)]):
         return False
     return _overlap(chain([head], chunks), atoms, _IN_PLACE)
+
+
+class _Same:
+    """A topology as a key that goes by its identity, as mdtraj's hash reads all its atoms."""
+
+    def __init__(self, topology: Any) -> None:
+        self.topology = topology
+
+    def __hash__(self) -> int:
+        return self.topology.n_atoms
+
+    def __eq__(self, other: Any) -> bool:
+        return self.topology is other.topology
+
+
+@lru_cache(maxsize=1)  # Each file of a system asks again.
+def _solute(system: _Same) -> tuple[int, np.ndarray, np.ndarray]:
+    """The number of residues that are not water, the atoms of `_core`, and their usual weights."""
+    solute = [residue for residue in system.topology.residues if not residue.is_water]
+    core = _core(solute)
+    return len(solute), np.array([atom.index for atom in core], int), _usual_weights(core)
 
 
 def _core(solute: list[Any]) -> list[Any]:
@@ -160,6 +182,10 @@ def _is_solid(boxes: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.det(np.nan_to_num(boxes, posinf=0, neginf=0))) > 1.01
 
 
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", vectors, vectors)
+
+
 class _Overlaps:
     """Counts images that come nearer to an atom than any two atoms of the system can be."""
 
@@ -167,9 +193,10 @@ class _Overlaps:
         self._limit = 0.0
         if len(xyz) <= _APART or not np.isfinite(xyz).all():
             return
-        sample = np.arange(0, len(xyz), max(len(xyz) // 2000, 1))
-        gaps, nearest = KDTree(xyz, balanced_tree=False).query(xyz[sample], [2, 3])
-        is_apart = np.abs(nearest - sample[:, None]) > _APART
+        n = min(len(xyz), _MEASURED_ATOMS)
+        near = np.sort(np.argpartition(_squares(xyz - xyz[0]), n - 1)[:n])
+        gaps, nearest = KDTree(xyz[near], balanced_tree=False).query(xyz[near], [2, 3])
+        is_apart = np.abs(near[nearest] - near[:, None]) > _APART
         bonds = gaps[gaps > 0.05]  # nearer ones are virtual sites
         if len(bonds):
             limit = min(0.85 * np.quantile(bonds, 0.05), _LONGEST_OVERLAP)
@@ -183,16 +210,20 @@ class _Overlaps:
             return 0
         xyz = xyz - (xyz.mean(axis=0) if centre is None else centre)
         cells = np.rint(xyz @ np.linalg.inv(box))
-        outside = np.flatnonzero(cells.any(axis=1))
-        inside = np.flatnonzero(~cells.any(axis=1))
+        is_outside = _squares(cells) > 0
+        outside = np.flatnonzero(is_outside)
         images = xyz[outside] - cells[outside] @ box
-        tried = np.argsort(np.linalg.norm(images, axis=1))[:most]
-        if not len(tried) or not len(inside):
+        tried = np.argsort(_squares(images))[:most]
+        # Only the atoms that are about as far from the centre as those images can touch them.
+        radii = np.sqrt(_squares(images[tried]))
+        low = max(radii.min(initial=np.inf) - self._limit, 0)
+        high = radii.max(initial=0) + self._limit
+        squares = _squares(xyz)
+        inside = np.flatnonzero(~is_outside & (squares >= low**2) & (squares <= high**2))
+        if not len(inside):
             return 0
-        if len(tried) * len(inside) < 10**6:  # for so few pairs, building a tree does not pay
-            distances = cdist(images[tried], xyz[inside])
-            gaps, nearest = distances.min(axis=1), distances.argmin(axis=1)
-        else:
-            gaps, nearest = KDTree(xyz[inside], balanced_tree=False).query(images[tried])
+        distances = cdist(images[tried], xyz[inside])
+        gaps = distances.min(axis=1)
+        nearest = distances.argmin(axis=1)
         is_apart = np.abs(inside[nearest] - outside[tried]) > _APART
         return int(np.count_nonzero(is_apart & (gaps > 0.005) & (gaps < self._limit)))

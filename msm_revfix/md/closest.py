@@ -48,7 +48,8 @@ def neighbouring_groups(
     for frame, own in enumerate(spheres.transpose(2, 0, 1)):
         cell = None if cells is None else cells[frame]
         found.append(close_pairs(own[:, :3], cell, limit + 2 * own[:, 3].max()) @ [n, 1])
-    return np.unique(np.concatenate(found))
+    keys = np.sort(np.concatenate(found))  # Sorting is several times as fast as `np.unique` here.
+    return keys[np.diff(keys, prepend=-1) > 0]
 
 
 @compiled(fastmath=True)

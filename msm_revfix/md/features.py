@@ -15,7 +15,7 @@ from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.placement import Placement
 from msm_revfix.md.residues import NUCLEOTIDE_CENTRES, atom_names, residue_names
-from msm_revfix.md.torsions import NUCLEIC, PROTEIN, side_by_side, torsions
+from msm_revfix.md.torsions import NUCLEIC, PROTEIN, dihedral_angles, side_by_side, torsions
 
 # The dihedrals that can be asked for by name, and the default ones.
 ANGLES = (*PROTEIN, *NUCLEIC)
@@ -175,15 +175,13 @@ class DihedralFeatures(MDTransformer):
         return int(atoms[0])
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
-        from mdtraj import Trajectory, compute_dihedrals
-
         xyz, cells = self._place(frames, log)
-        angles = compute_dihedrals(Trajectory(xyz, None), self._rows, periodic=False)
+        angles = dihedral_angles(xyz, self._rows)
         if cells[:, :3].any():
             for k in self._between:  # the dihedrals that span molecules
                 molecule = self._molecules.molecule[self.atom_indices_[k]]
-                four = Trajectory(side_by_side(xyz[:, self._rows[k]], molecule, cells), None)
-                angles[:, k] = compute_dihedrals(four, [[0, 1, 2, 3]], periodic=False)[:, 0]
+                four = side_by_side(xyz[:, self._rows[k]], molecule, cells).astype(np.float32, "C")
+                angles[:, k] = dihedral_angles(four, np.array([[0, 1, 2, 3]]))[:, 0]
         angles *= self.symmetries_.astype(angles.dtype)
         return np.hstack((np.sin(angles), np.cos(angles)))
 

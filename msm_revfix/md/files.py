@@ -52,6 +52,8 @@ _ENDINGS: dict[Reader, str] = {
     other_formats.read_whole: ".cif .mmcif .pdbx .mol2 .inpcrd .restrt .rst7 .stk .hoomdxml .xml",
 }
 READERS = {suffix: reader for reader, endings in _ENDINGS.items() for suffix in endings.split()}
+# The readers that leave the positions in the file until they are needed.
+_SEEKING = {xtc.read_xtc, trr.read_trr, dcd.read_dcd, netcdf.read_netcdf}
 # The first bytes by which a format is known, and its usual ending.
 _SIGNATURES = {
     **dict.fromkeys(xtc.XTC_MAGIC, ".xtc"),
@@ -82,6 +84,16 @@ def is_desmond_folder(path: Any) -> bool:
 
 def source_name(source: Any, number: int) -> str:
     return os.fspath(source) if is_path(source) else f"Trajectory {number}"
+
+
+def workers_for(sources: Sequence) -> str | None:
+    """The kind of workers that joblib should prefer for these trajectories.
+
+    Threads start at once and share the topology, and compiled code does most of their work. Only
+    text is parsed so slowly by Python that it needs processes.
+    """
+    readers = {READERS.get(ending(source)) for source in sources if is_path(source)}
+    return "threads" if readers <= _SEEKING else None
 
 
 def read_chunks(source: Any, topology: Any, log: FileLog) -> Iterator[Coordinates]:

@@ -3,6 +3,7 @@
 Lengths are in nm.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -14,9 +15,11 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components, mini
 from msm_revfix.md.beads import bead_residues, go_sites
 from msm_revfix.md.bonds import LONGEST_GAP, BondFinder
 from msm_revfix.md.box import usable_cells
+from msm_revfix.md.files import first_frames
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.residues import is_amino_acid, is_heavy, is_nucleotide, solvent_residues
+from msm_revfix.md.topology import load_topology
 
 # The frames in which bonds are measured. The median of a few is safe from one distorted frame.
 REFERENCE_FRAMES = 7
@@ -50,6 +53,7 @@ class Molecules:
     """
 
     def __init__(self, topology: Any, frames: Coordinates, by_names: bool = False) -> None:
+        self.topology = topology
         atoms = list(topology.atoms)
         amino = np.array([is_amino_acid(residue) for residue in topology.residues])
         self.residue = np.array([atom.residue.index for atom in atoms])
@@ -80,6 +84,12 @@ class Molecules:
         self.solvent = solvent_residues(topology, in_polymer, self.bead.any())[self.residue]
         self.nucleic = np.isin(self.residue, joined[nucleotide[joined].all(axis=1)])
         self.chemistry = links.chemistry(np.flatnonzero(~(self.solvent | self.bead | by_names)))
+
+    @classmethod
+    def of(cls, top: Any, sources: Sequence, by_names: bool = False) -> "Molecules":
+        """Those of a topology or its file, by the first frames of these trajectories."""
+        topology = load_topology(top)
+        return cls(topology, first_frames(sources, topology, REFERENCE_FRAMES), by_names)
 
     @property
     def largest(self) -> np.ndarray:

@@ -29,7 +29,10 @@ def values_at(path: str, offsets: np.ndarray, dtype: str, count: int) -> np.ndar
 def by_spans(read: Callable[[int, int], np.ndarray], atoms: np.ndarray) -> np.ndarray:
     """The positions of these atoms, from a function that reads all from a start up to a stop."""
     groups = np.split(atoms, np.flatnonzero(np.diff(atoms) > _GAP) + 1)
-    parts = [read(own[0], own[-1] + 1).take(own - own[0], axis=1) for own in groups]
+    parts = []
+    for own in groups:
+        span = read(own[0], own[-1] + 1)
+        parts.append(span if len(own) == span.shape[1] else span.take(own - own[0], axis=1))
     return np.concatenate(parts, axis=1, dtype=np.float32)
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from msm_revfix.core.streams import is_path
 from msm_revfix.md.files import each_frame, source_name
 from msm_revfix.md.frames import Coordinates
-from msm_revfix.md.molecules import REFERENCE_FRAMES, Molecules
+from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.residues import element_of, is_amino_acid, is_heavy
 from msm_revfix.md.structure_files import INSERTION_CODES, chain_names, is_polymer
 from msm_revfix.md.superposition import superposed
-from msm_revfix.md.topology import load_topology
 from msm_revfix.md.whole import WholeFrames
 
-# Atoms times frames that are read at a time, solvent included. That is 120 MB of coordinates.
+# Atoms times frames that are read at a time. That is 120 MB of coordinates.
 _ATOMS_AT_ONCE = 10_000_000
 # The fewest residues that are superposed on one atom of each. Fewer fix the orientation poorly.
 _FEWEST_RESIDUES = 5
@@ -35,7 +34,9 @@ def solvent_in_features(featurizer: Any) -> list[int]:
     return np.flatnonzero(used & molecules.solvent).tolist()
 
 
-def read_structures(frames: Sequence[tuple[Any, int]], topology: Any, solvent: Any = ()) -> Any:
+def read_structures(
+    frames: Sequence[tuple[Any, int]], molecules: Molecules, solvent: Any = ()
+) -> Any:
     """Each (file, frame of the file) as a frame of an mdtraj trajectory, by `WholeFrames`.
 
     The frames have no box, which would not turn with them when they are superposed.
@@ -44,16 +45,14 @@ def read_structures(frames: Sequence[tuple[Any, int]], topology: Any, solvent: A
 
     if not len(frames):
         raise ValueError("Give at least one frame to write.")
-    topology = load_topology(topology)
+    topology = molecules.topology
+    whole = WholeFrames(molecules, solvent)
     parts = []
-    whole = None
-    size = max(_ATOMS_AT_ONCE // topology.n_atoms, 1)
+    size = max(_ATOMS_AT_ONCE // len(whole.needed), 1)
     for start in range(0, len(frames), size):
-        found = _gather(frames[start : start + size], topology)
-        whole = whole or WholeFrames(topology, found[:REFERENCE_FRAMES], solvent)
+        found = _gather(frames[start : start + size], topology, whole.needed)
         parts.append(whole(found, "A frame to write")[0])
-    assert whole is not None
-    return Trajectory(np.concatenate(parts), in_chains(topology, whole.molecules, whole.atoms))
+    return Trajectory(np.concatenate(parts), in_chains(topology, molecules, whole.atoms))
 
 
 def aligned(models: Any) -> Any:
@@ -90,8 +89,8 @@ def _anchors(topology: Any) -> list[list[int]]:
     return [heavy if len(heavy) >= 3 else list(range(topology.n_atoms))]
 
 
-def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
-    """These frames in their order, from one pass over each trajectory."""
+def _gather(frames: Sequence[tuple[Any, int]], topology: Any, atoms: np.ndarray) -> Coordinates:
+    """These atoms of these frames in their order, from one pass over each trajectory."""
     sources, wanted, order = {}, defaultdict(list), []
     for source, number in frames:
         # A trajectory in memory goes by its identity, as hashing one reads all of it.
@@ -101,7 +100,7 @@ def _gather(frames: Sequence[tuple[Any, int]], topology: Any) -> Coordinates:
         order.append((key, int(number)))
     found = {}
     for k, (key, source) in enumerate(sources.items()):
-        for frame in each_frame(source, topology, source_name(source, k), wanted[key]):
+        for frame in each_frame(source, topology, source_name(source, k), wanted[key], atoms):
             found[key, frame.numbers[0]] = frame
     return Coordinates.joined([found[place] for place in order])
 

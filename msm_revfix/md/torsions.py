@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.core.compiled import compiled
+from msm_revfix.md.box import offset
 from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.placement import gathering_shifts
 from msm_revfix.md.residues import is_nucleotide, named_atoms
@@ -28,11 +30,14 @@ def torsions(
     """Each dihedral of these kinds, kind by kind, except those that span a break in a chain."""
     from mdtraj.geometry import dihedral
 
-    nucleotides = {r.index: named_atoms(r) for r in topology.residues if is_nucleotide(r)}
+    solute = np.flatnonzero(~molecules.solvent)
+    of_solute = topology.subset(solute)  # mdtraj would search all the water for each kind
+    residues = map(topology.residue, np.unique(molecules.residue[solute]))
+    nucleotides = {r.index: named_atoms(r) for r in residues if is_nucleotide(r)}
     by_bonds = _backbone_by_bonds(molecules) if {"phi", "psi"} & set(kinds) else []
     for kind in kinds:
         if kind in PROTEIN:
-            found = getattr(dihedral, f"indices_{kind}")(topology).tolist()
+            found = solute[getattr(dihedral, f"indices_{kind}")(of_solute)].tolist()
         elif kind == "chi":
             found = [_glycosidic(atoms, molecules.parent) for atoms in nucleotides.values()]
         else:
@@ -71,6 +76,28 @@ def _glycosidic(atoms: dict[str, int], parent: np.ndarray) -> list[int | None]:
     else:
         base = ("N9", "C4") if "N9" in atoms else ("N1", "C2")
     return [atoms.get(name) for name in ("O4'", "C1'", *base)]
+
+
+def dihedral_angles(xyz: np.ndarray, fours: np.ndarray) -> np.ndarray:
+    """The angle of each four atoms in each frame, in radians. mdtraj's would hold the GIL."""
+    sides = np.empty((2, len(xyz), len(fours)), np.float32)
+    _fill_sides(xyz, fours, sides)
+    return np.arctan2(*sides)
+
+
+@compiled(fastmath=True)
+def _fill_sides(xyz: np.ndarray, fours: np.ndarray, sides: np.ndarray) -> None:
+    """The sine and the cosine but for a common factor (Blondel and Karplus, 1996)."""
+    for frame in range(len(xyz)):
+        at = xyz[frame]
+        for k in range(len(fours)):
+            ax, ay, az = offset(at, fours[k, 0], fours[k, 1])
+            bx, by, bz = offset(at, fours[k, 1], fours[k, 2])
+            cx, cy, cz = offset(at, fours[k, 2], fours[k, 3])
+            x, y, z = by * cz - bz * cy, bz * cx - bx * cz, bx * cy - by * cx
+            u, v, w = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
+            sides[0, frame, k] = (ax * x + ay * y + az * z) * np.sqrt(bx * bx + by * by + bz * bz)
+            sides[1, frame, k] = u * x + v * y + w * z
 
 
 def side_by_side(four: np.ndarray, molecule: np.ndarray, cells: np.ndarray) -> np.ndarray:

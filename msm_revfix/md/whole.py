@@ -14,18 +14,21 @@ class WholeFrames:
     """Makes molecules whole, and puts each in its image nearest to the solute.
 
     Args:
-        reference: a few frames, from which the molecules are found.
         solvent: keep all of the solvent; or else only these atoms of it.
+
+    Attributes:
+        atoms: those that are kept.
+        needed: those that the frames must hold for that.
     """
 
-    def __init__(self, topology: Any, reference: Coordinates, solvent: Any = True) -> None:
-        self.molecules = molecules = Molecules(topology, reference)
+    def __init__(self, molecules: Molecules, solvent: Any = True) -> None:
+        self._topology = molecules.topology
         if solvent is True:
-            self.atoms = np.arange(topology.n_atoms)
+            self.atoms = np.arange(self._topology.n_atoms)
         else:
             self.atoms = np.union1d(np.flatnonzero(~molecules.solvent), np.array(solvent, int))
-        self._topology = topology
         self._place = Placement(molecules, self.atoms, together=True)
+        self.needed = self._place.needed
 
     def __call__(self, frames: Coordinates, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         """The positions, and the box vectors unless some frame has no usable box.

@@ -107,37 +107,35 @@ def _positions(
 ) -> np.ndarray:
     """These atoms in the frames of these rows of a batch."""
     grids = records["grid"][rows].astype(np.int64)
-    precisions = records["precision"][rows].astype(np.float32)
-    # An atom that is not wanted is written to a last column, which is then dropped.
-    columns = np.full(atoms[-1] + 1, len(atoms))
+    with np.errstate(all="ignore"):
+        spacings = 1 / records["precision"][rows].astype(np.float32)
+    columns = np.full(atoms[-1] + 1, -1)
     columns[atoms] = np.arange(len(atoms))
-    points = np.empty((len(rows), len(atoms) + 1, 3), np.float32)
-    is_sound = np.empty(len(rows), bool)
+    xyz = np.empty((len(rows), len(atoms), 3), np.float32)
+    words = mapped(request.path)[: stops[-1] + -stops[-1] % 4].view("<u4")
     n_atoms = request.topology.n_atoms
-    _decode(
-        mapped(request.path), starts[rows], stops[rows], grids, n_atoms, columns, points, is_sound
-    )
-    is_sound &= (precisions > 1e-30) & np.isfinite(precisions)
-    if not is_sound.all():
-        raise damaged(numbers[rows][is_sound.argmin()])
-    return points[:, :-1] * (1 / precisions[:, None, None])
+    wrong = _decode(words, starts[rows], stops[rows], grids, spacings, n_atoms, columns, xyz)
+    if wrong >= 0:
+        raise damaged(numbers[rows][wrong])
+    return xyz
 
 
-@compiled()
+@compiled(error_model="numpy")
 def _decode(
-    data: np.ndarray,
+    words: np.ndarray,
     starts: np.ndarray,
     stops: np.ndarray,
     grids: np.ndarray,
+    spacings: np.ndarray,
     n_atoms: int,
     columns: np.ndarray,
-    points: np.ndarray,
-    is_sound: np.ndarray,
-) -> None:
-    """Fill in the grid points of each frame, up to the last atom that `columns` has a place for.
+    xyz: np.ndarray,
+) -> int:
+    """Put each of the first atoms into its column of `xyz`, unless that is -1.
 
     The stream is a series of groups. Each is one atom's place on the grid, and then a run of small
-    steps to further atoms. A frame is not sound if it leaves its grid, its stream or its atoms.
+    steps to further atoms. Returns the first frame that leaves its grid, its stream or its atoms,
+    or -1 if all are sound.
     """
     for frame in range(len(starts)):
         x0, y0, z0 = grids[frame, 0], grids[frame, 1], grids[frame, 2]
@@ -145,7 +143,8 @@ def _decode(
         step_bits = grids[frame, 6]
         at = 8 * starts[frame]  # the next bit to read
         stop = 8 * stops[frame]
-        sound = nx > 0 and ny > 0 and nz > 0
+        spacing = spacings[frame]
+        sound = nx > 0 and ny > 0 and nz > 0 and 0 < spacing < np.inf
         is_packed = (nx | ny | nz) >> _PACKED_BITS == 0
         # The bits of nx * ny * nz, which may be too many for one integer.
         high = (nx * ny >> _PACKED_BITS) * nz + ((nx * ny & 0xFFFFFF) * nz >> _PACKED_BITS)
@@ -153,17 +152,17 @@ def _decode(
         atom = n_steps = 0
         while sound and atom < len(columns):
             if is_packed:
-                x, y, z = _three_numbers(data, at, place_bits, ny, nz)
+                x, y, z = _three_numbers(words, at, place_bits, ny, nz)
                 at += place_bits
             else:
-                x = _bits(data, at, _bit_length(nx))
+                x = _bits(words, at, _bit_length(nx))
                 at += _bit_length(nx)
-                y = _bits(data, at, _bit_length(ny))
+                y = _bits(words, at, _bit_length(ny))
                 at += _bit_length(ny)
-                z = _bits(data, at, _bit_length(nz))
+                z = _bits(words, at, _bit_length(nz))
                 at += _bit_length(nz)
             # A set bit announces a new length of the runs, and a change in the size of the steps.
-            code = _bits(data, at, 6)
+            code = _bits(words, at, 6)
             change = 0
             at += 1
             if code >= 32:
@@ -171,25 +170,26 @@ def _decode(
                 change = (code - 32) % 3 - 1
                 at += 5
             if n_steps and not _FEWEST_BITS <= step_bits < len(_STEP_RANGES):
-                sound = False
-                break
+                return frame
             for k in range(n_steps + 1):
                 if k:
                     size = _STEP_RANGES[step_bits]
-                    u, v, w = _three_numbers(data, at, step_bits, size, size)
+                    u, v, w = _three_numbers(words, at, step_bits, size, size)
                     at += step_bits
                     x, y, z = x + u - size // 2, y + v - size // 2, z + w - size // 2
                 sound &= 0 <= x < nx and 0 <= y < ny and 0 <= z < nz
                 # The first two atoms of a run are swapped, which packs water better.
                 own = atom + (1 - k if n_steps and k < 2 else k)
-                if own < len(columns):
-                    points[frame, columns[own], 0] = x0 + x
-                    points[frame, columns[own], 1] = y0 + y
-                    points[frame, columns[own], 2] = z0 + z
+                if own < len(columns) and columns[own] >= 0:
+                    xyz[frame, columns[own], 0] = np.float32(x0 + x) * spacing
+                    xyz[frame, columns[own], 1] = np.float32(y0 + y) * spacing
+                    xyz[frame, columns[own], 2] = np.float32(z0 + z) * spacing
             atom += n_steps + 1
             step_bits += change
             sound &= at <= stop
-        is_sound[frame] = sound and (atom < n_atoms or (atom == n_atoms and stop - at < 8))
+        if not sound or atom > n_atoms or (atom == n_atoms and stop - at >= 8):
+            return frame
+    return -1
 
 
 @compiled()
@@ -201,27 +201,43 @@ def _bit_length(number: int) -> int:
 
 
 @compiled()
-def _bits(data: np.ndarray, at: int, count: int) -> int:
-    """The number in up to 33 bits. Reading past the end of the file repeats its last byte."""
-    window = 0
-    for k in range(5):
-        window = window << 8 | data[min((at >> 3) + k, len(data) - 1)]
-    return window >> (40 - (at & 7) - count) & (1 << count) - 1
+def _swapped(word: int) -> int:
+    """A number of four bytes with their order reversed."""
+    return (word & 0xFF) << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24
 
 
 @compiled()
-def _three_numbers(data: np.ndarray, at: int, count: int, ny: int, nz: int) -> tuple[int, int, int]:
-    """x, y and z from the number (x * ny + y) * nz + z, which has up to 72 bits.
+def _bits(words: np.ndarray, at: int, count: int) -> int:
+    """The number in up to 33 bits. Reading past the last word repeats it."""
+    last = np.uint64(len(words) - 1)
+    first = min(np.uint64(at >> 5), last)
+    second = min(first + np.uint64(1), last)
+    window = _swapped(np.int64(words[first])) << 32 | _swapped(np.int64(words[second]))
+    return window >> (64 - (at & 31) - count) & (1 << count) - 1
 
-    It is stored a byte at a time with the lowest first, and is divided here in two halves.
-    """
-    low = high = 0
-    for shift in range(0, count, 8):
-        byte = _bits(data, at + shift, min(count - shift, 8))
-        if shift < 32:
-            low |= byte << shift
-        else:
-            high |= byte << (shift - 32)
-    low |= high % nz << 32
-    rest = (high // nz << 32) + low // nz
-    return rest // ny, rest % ny, low % nz
+
+@compiled()
+def _lowest_byte_first(words: np.ndarray, at: int, count: int) -> int:
+    """The number in up to 32 bits, which are its whole bytes from the lowest up, and the rest."""
+    bits = _bits(words, at, count)
+    n_rest = count & 7
+    n_whole = count - n_rest
+    return _swapped(bits >> n_rest << (32 - n_whole)) | (bits & (1 << n_rest) - 1) << n_whole
+
+
+@compiled(error_model="numpy")
+def _three_numbers(
+    words: np.ndarray, at: int, count: int, ny: int, nz: int
+) -> tuple[int, int, int]:
+    """x, y and z from the number (x * ny + y) * nz + z, which has up to 72 bits."""
+    number = np.uint64(_lowest_byte_first(words, at, min(count, 32)))
+    carried = 0
+    if count > 32:
+        high = _lowest_byte_first(words, at + 32, min(count - 32, 32))
+        if count > 64:  # That is too many for one integer, so the upper part is divided first.
+            carried, high = divmod(high | _bits(words, at + 64, count - 64) << 32, nz)
+        number |= np.uint64(high << 32)
+    quotient = np.int64(number // np.uint64(nz))
+    rest = (carried << 32) + quotient
+    x = np.int64(np.uint64(rest) // np.uint64(ny))
+    return x, rest - x * ny, np.int64(number) - quotient * nz

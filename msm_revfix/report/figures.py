@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
-from matplotlib.text import Text
 
 from msm_revfix.core.atomic import atomic_file
 from msm_revfix.report.blocks import Picture
@@ -81,7 +80,13 @@ def drawn(result: Any, path: Path) -> bytes:
 
 def _add_fonts(figure: Figure) -> None:
     """Let an installed font draw each character of the user's that the usual font lacks."""
-    for text in figure.findobj(Text):
+    # A search of the whole figure would make all its ticks, which takes as long as drawing them.
+    texts = list(figure.texts)
+    for ax in figure.axes:
+        texts += [ax.title, ax.xaxis.label, ax.yaxis.label, *ax.texts]
+        if legend := ax.get_legend():
+            texts += legend.get_texts()
+    for text in texts:
         families = dict.fromkeys(map(_font_with, sorted(text.get_text())))
         text.set_fontfamily([*text.get_fontfamily(), *filter(None, families)])
 

@@ -4,7 +4,9 @@ Each candidate clusters the frames, and is scored by how slowly the slowest func
 decays. `docs/theory/states.md` has the rules.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,11 +15,13 @@ from msm_revfix.states.bulk import Bulk, visible_features
 from msm_revfix.states.ivac import (
     N_FOLDS,
     Correlations,
+    SlowFeatures,
     SlowSpace,
     decay_times,
     folds,
     n_levels,
 )
+from msm_revfix.states.ragged import take_columns
 from msm_revfix.states.refinement import Tried, refined
 from msm_revfix.states.state_map import StateMap
 from msm_revfix.states.thinned import Series
@@ -83,9 +87,13 @@ class _Candidate:
     features: Features
     state_map: StateMap
 
+    def on_all_features(self, frames: np.ndarray) -> StateMap:
+        """The map for these frames, which spares a copy of the columns that it reads."""
+        return self.state_map.among(self.features.columns, frames.shape[1])
+
     def clustered(self, frames: np.ndarray, n_clusters: int, seed: int) -> "_Candidate":
-        own = take_columns(frames, self.features.columns)
-        return _Candidate(self.features, self.state_map.clustered(own, n_clusters, seed))
+        centres = self.on_all_features(frames).clustered(frames, n_clusters, seed).centres
+        return _Candidate(self.features, replace(self.state_map, centres=centres))
 
     @property
     def description(self) -> str:
@@ -104,10 +112,14 @@ def choose_states(
     bulk: Bulk | None,
     asked: OpenChoices,
     seed: int,
+    each: Callable[[Callable, Sequence], Iterable],
 ) -> Choice:
-    """The best candidate with so many clusters. `frames` are those to cluster, in random order."""
+    """The best candidate with so many clusters. `frames` are those to cluster, in random order.
+
+    `each` is a `map` that may use several threads.
+    """
     systems, centred, shifts = _by_system(series, asked.systems)
-    feature_sets = _feature_sets(centred, asked.groups, bulk)
+    feature_sets = _feature_sets(centred, asked.groups, bulk, each)
     candidates = _candidates(feature_sets, bulk, asked.must_project, shifts)
     spaces = [features.space for features in feature_sets if features.space]
     if not spaces:  # No feature ever changes, so there is nothing to compare.
@@ -116,7 +128,7 @@ def choose_states(
 
     # All are scored at the lags of the slowest process that any features hold.
     level = max(spaces, key=lambda space: space.slowest_time).correlations.top_level
-    best, tried = _best_candidate(candidates, frames, n_clusters, systems, level, seed)
+    best, tried = _best_candidate(candidates, frames, n_clusters, systems, level, seed, each)
     if asked.n_states is None and (finer := _refined(best, series, seed)):
         return finer
     return Choice(best.state_map, best.features, tried)
@@ -129,24 +141,20 @@ def _best_candidate(
     systems: list[Series],
     level: int,
     seed: int,
+    each: Callable,
 ) -> tuple[_Candidate, Tried]:
     """The one with the highest mean score over the systems, and the scores of all.
 
     To save time they are compared with at most the usual number of states.
     """
     n_compared = min(n_clusters, USUAL_STATES)
-    candidates = [candidate.clustered(frames, n_compared, seed) for candidate in candidates]
-    scores = [float(np.mean([_score(one, own, level) for own in systems])) for one in candidates]
+    candidates = list(each(lambda one: one.clustered(frames, n_compared, seed), candidates))
+    scores = list(each(partial(_mean_score, systems, level), candidates))
     winner = int(np.argmax(scores))
     if n_clusters > n_compared:
         candidates[winner] = candidates[winner].clustered(frames, n_clusters, seed)
     tried = [(one.description, scores[k], k == winner) for k, one in enumerate(candidates)]
     return candidates[winner], tried
-
-
-def take_columns(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """These columns of the frames, without a copy if they are all the columns."""
-    return frames if len(columns) == frames.shape[1] else frames.take(columns, axis=1)
 
 
 def _by_system(
@@ -166,22 +174,27 @@ def _by_system(
     return parts, series._replace(frames=series.frames - offsets), shifts
 
 
-def _feature_sets(series: Series, widths: dict[str, int], bulk: Bulk | None) -> list[Features]:
+def _feature_sets(
+    series: Series, widths: dict[str, int], bulk: Bulk | None, each: Callable
+) -> list[Features]:
     """Each group of features by itself, and then all of them together.
 
     A process that is not linear in a few features is drowned when many others stand beside them.
     """
     names = list(widths)
     everything = np.arange(series.frames.shape[1])
-    found = []
-    if len(names) > 1:
-        groups = np.split(everything, np.cumsum(list(widths.values()))[:-1])
-        for name, own in zip(names, groups, strict=True):
-            read = list(dict.fromkeys([names[0], name]))
-            space = SlowSpace.of(series, own)
-            found.append(Features(np.union1d(groups[0], own), read, [name], space))
     visible = series._replace(frames=visible_features(series.frames, bulk))
-    return [*found, Features(everything, names, names, SlowSpace.of(visible))]
+    ranking = SlowFeatures(visible, each)
+    found = []
+    searched = []  # the columns that the slow directions of each are made of
+    if len(names) > 1:
+        searched = np.split(everything, np.cumsum(list(widths.values()))[:-1])
+        for name, own in zip(names, searched, strict=True):
+            read = list(dict.fromkeys([names[0], name]))
+            found.append(Features(np.union1d(searched[0], own), read, [name]))
+    found.append(Features(everything, names, names))
+    spaces = each(ranking.space, [*searched, None])
+    return [replace(own, space=space) for own, space in zip(found, spaces, strict=True)]
 
 
 def _candidates(
@@ -209,13 +222,17 @@ def _projected_columns(features: Features, bulk: Bulk | None) -> np.ndarray:
     return features.columns[:-1] if bulk else features.columns
 
 
+def _mean_score(systems: list[Series], level: int, candidate: _Candidate) -> float:
+    return float(np.mean([_score(candidate, series, level) for series in systems]))
+
+
 def _score(candidate: _Candidate, series: Series, level: int) -> float:
     """The decay time of the slowest function of the states, in frames.
 
     It is the geometric mean of that on held-out data and that on all the data. The first alone
     would miss a process that only one fold holds, and the second alone would reward overfitting.
     """
-    labels = candidate.state_map.assign(take_columns(series.frames, candidate.features.columns))[0]
+    labels = candidate.on_all_features(series.frames).assign(series.frames)[0]
     labels = np.unique(labels, return_inverse=True)[1]
     if not labels.any():
         return 0.0

@@ -195,7 +195,7 @@ class SlowSpace:
         self.series = series
         self.columns = columns
         self.mean = mean
-        scaled = series.frames[:, columns] - mean[columns]
+        scaled = series.frames.take(columns, axis=1) - mean[columns]
         spread = scaled.std(axis=0)
         scaled /= spread
         variances, axes = eigh(scaled.T @ scaled / len(scaled))
@@ -206,21 +206,6 @@ class SlowSpace:
         self._loadings = axes * deviations
         self._white = (scaled @ (axes / deviations)).astype(np.float32)
         self.correlations = _block_correlations(self._white, series)
-
-    @classmethod
-    def of(cls, series: Series, columns: np.ndarray | None = None) -> "SlowSpace | None":
-        """From these columns, or from all. None if none of them changes."""
-        frames = series.frames
-        columns = np.arange(frames.shape[1]) if columns is None else columns
-        mean = frames.mean(axis=0, dtype=float)
-        changes = np.ptp(frames, axis=0) > 1e-12 * np.abs(mean)
-        columns = columns[changes[columns]]
-        most = int(np.clip(len(frames) // _FRAMES_PER_FEATURE, MOST_COMPONENTS, _MOST_FEATURES))
-        if len(columns) > most:
-            parts = np.array_split(columns, ceil(len(columns) / _MOST_FEATURES))
-            own = np.concatenate([_own_times(frames[:, p] - mean[p], series) for p in parts])
-            columns = np.sort(columns[np.argsort(-own, kind="stable")[:most]])
-        return cls(series, columns, mean) if len(columns) else None
 
     def components(self, level: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The leading values, and a row for each, scaled by the root of its share of the first."""
@@ -309,6 +294,41 @@ class SlowSpace:
         return SlowCoordinates(values, *self.series[1:], carriers)
 
 
+class SlowFeatures:
+    """Finds the slow directions in any of the features of a series. `each` is a `map`."""
+
+    def __init__(self, series: Series, each: Callable = map) -> None:
+        frames = series.frames
+        self._series = series
+        self._mean = frames.mean(axis=0, dtype=float)
+        self._changing = np.flatnonzero(np.ptp(frames, axis=0) > 1e-12 * np.abs(self._mean))
+        most = len(frames) // _FRAMES_PER_FEATURE
+        self._most = int(np.clip(most, MOST_COMPONENTS, _MOST_FEATURES))
+        self._times = np.zeros(frames.shape[1])
+        if len(self._changing) > self._most:
+            parts = np.array_split(self._changing, ceil(len(self._changing) / _MOST_FEATURES))
+            self._times[self._changing] = np.concatenate(list(each(self._own_times, parts)))
+
+    def space(self, columns: np.ndarray | None = None) -> SlowSpace | None:
+        """That of these columns, or of all. None if none of them changes."""
+        own = self._changing if columns is None else np.intersect1d(columns, self._changing)
+        if not len(own):
+            return None
+        slowest = np.argsort(-self._times[own], kind="stable")[: self._most]
+        return SlowSpace(self._series, np.sort(own[slowest]), self._mean)
+
+    def _own_times(self, columns: np.ndarray) -> np.ndarray:
+        """The integrated autocorrelation of each feature alone, over levels with many blocks."""
+        series = self._series
+        centred = series.frames.take(columns, axis=1) - self._mean[columns]
+        scaled = (centred / centred.std(axis=0)).astype(np.float32)
+        times = np.zeros(len(columns))
+        levels = range(max(n_levels(series) - 1, 1))
+        for k, (first, second, _) in zip(levels, _neighbours(scaled, series), strict=False):
+            times += 2**k * np.einsum("ij,ij->j", first, second) / max(len(first), 1)
+        return times
+
+
 def _block_correlations(white: np.ndarray, series: Series) -> Correlations:
     """The correlations of whitened frames between neighbouring blocks, at every level."""
     width = white.shape[1]
@@ -340,16 +360,6 @@ def _neighbours(frames: np.ndarray, series: Series) -> Iterator[tuple[np.ndarray
         frames = (first[even] + second[even]) / 2
         stretch = stretch[even]
         lengths = lengths // 2
-
-
-def _own_times(centred: np.ndarray, series: Series) -> np.ndarray:
-    """The integrated autocorrelation of each feature alone, over the levels with many blocks."""
-    scaled = (centred / centred.std(axis=0)).astype(np.float32)
-    times = np.zeros(centred.shape[1])
-    levels = range(max(n_levels(series) - 1, 1))
-    for k, (first, second, _) in zip(levels, _neighbours(scaled, series), strict=False):
-        times += 2**k * np.einsum("ij,ij->j", first, second) / max(len(first), 1)
-    return times
 
 
 class IVACFeatures(LinearProjection):
@@ -397,7 +407,7 @@ class IVACFeatures(LinearProjection):
                 exhaust(runs.watch(number, in_chunks(array)))
         series = runs.series()
         with one_thread():
-            space = SlowSpace.of(series)
+            space = SlowFeatures(series).space()
             if space is None or series.lengths.max() < 2:
                 raise InputError("No feature ever changes along a run, so nothing is slow.")
             level = space.correlations.top_level

@@ -13,7 +13,7 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.compiled import compiled
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parallel import one_thread
-from msm_revfix.states.ragged import CHUNK, RaggedTransformer, warn_if_periodic
+from msm_revfix.states.ragged import RaggedTransformer, chunk_size, warn_if_periodic
 from msm_revfix.states.sample import MAX_FRAMES, FrameSample, seed_from
 
 # The frames times the states from which our compiled k-means++ is worth its compilation.
@@ -115,8 +115,9 @@ def nearest_by_distance(frames: np.ndarray, centres: np.ndarray) -> tuple[np.nda
     found = np.empty(len(frames))
     middle = centres.mean(axis=0)  # centring keeps the products accurate
     centres = centres - middle
-    for start in range(0, len(frames), CHUNK):
-        part = slice(start, start + CHUNK)
+    size = chunk_size(frames)
+    for start in range(0, len(frames), size):
+        part = slice(start, start + size)
         chunk = frames[part] - middle
         labels[part] = nearest_centres(chunk, centres)
         found[part] = distances(chunk, centres, labels[part])

@@ -15,11 +15,24 @@ from msm_revfix.core.plain_output import PlainOutput
 
 # The frames that are worked on at a time, which bounds the size of temporary arrays.
 CHUNK = 1 << 14
+# Wide frames come fewer at a time, with at most this many values.
+_CHUNK_VALUES = 1 << 22
+
+
+def chunk_size(frames: np.ndarray) -> int:
+    """The number of these frames to work on at a time."""
+    return int(np.clip(_CHUNK_VALUES // max(frames[:1].size, 1), 1, CHUNK))
 
 
 def in_chunks(frames: np.ndarray) -> Iterator[np.ndarray]:
     """Consecutive views of the frames. An array without frames gives one empty chunk."""
-    return (frames[k : k + CHUNK] for k in range(0, max(len(frames), 1), CHUNK))
+    size = chunk_size(frames)
+    return (frames[k : k + size] for k in range(0, max(len(frames), 1), size))
+
+
+def take_columns(frames: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """These columns of the frames, without a copy if they are all the columns."""
+    return frames if len(columns) == frames.shape[1] else frames.take(columns, axis=1)
 
 
 def exhaust(chunks: Iterable[np.ndarray]) -> None:

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 from msm_revfix.core.chains.rough import RoughChain
 from msm_revfix.core.printing import several
 from msm_revfix.states.ivac import SlowSpace
+from msm_revfix.states.kmeans import rough_centres
 from msm_revfix.states.state_map import StateMap
 from msm_revfix.states.thinned import Series
 
@@ -110,9 +111,11 @@ def refined(
 
     def clustered(components: np.ndarray, weights: Any, n_states: int) -> StateMap:
         weights = weights * is_clustered
-        drawn = series.frames[rng.choice(len(weights), _DRAWN, p=weights / weights.sum())]
+        drawn = rng.choice(len(weights), _DRAWN, p=weights / weights.sum())
         projection = replace(in_steps, components=components)
-        return projection.clustered(drawn, n_states - bool(bulk), seed)
+        points = projection.project(series.frames)
+        centres = rough_centres(drawn, points.__getitem__, n_states - bool(bulk), seed)
+        return replace(projection, centres=centres)
 
     # The barrier may show only on states that are measured in steps, so those are tried too.
     first = _Slowest.of(start, series)

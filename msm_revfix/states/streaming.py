@@ -18,19 +18,19 @@ import numpy as np
 from msm_revfix.core.parts import Stretch, places_of
 from msm_revfix.md.log import FileLog
 from msm_revfix.states.bulk import Bulk, visible_features
-from msm_revfix.states.choice import Choice, Features, OpenChoices, choose_states, take_columns
+from msm_revfix.states.choice import Choice, Features, OpenChoices, choose_states
 from msm_revfix.states.feature_sample import FeatureSample
-from msm_revfix.states.ivac import Piece, SlowCoordinates, SlowSpace, slow_in_pieces
+from msm_revfix.states.ivac import Piece, SlowCoordinates, SlowFeatures, SlowSpace, slow_in_pieces
 from msm_revfix.states.kmeans import new_sample, require_frames
 from msm_revfix.states.plane import Plane
-from msm_revfix.states.ragged import exhaust
+from msm_revfix.states.ragged import exhaust, take_columns
 from msm_revfix.states.sample import MAX_FRAMES, FrameSample, seed_from
 from msm_revfix.states.state_map import StateMap
 from msm_revfix.states.thinned import Series, ThinnedRuns
 from msm_revfix.states.tica import LaggedMoments, TICAFeatures
 
-# (function, items, description) -> the results, in the order of the items
-Runner = Callable[[Callable, Sequence, str], Iterable]
+# As `run_tasks`: from a function, items and a description to the results in their order.
+Runner = Callable[..., Iterable]
 Trajectories = Iterable[Iterable[np.ndarray]]  # each in chunks of (frames, features)
 
 # The features that are kept between the passes. Larger data are read twice, to spare the memory.
@@ -246,7 +246,8 @@ class Discretizer:
             frames = frames[self.bulk.is_bound(frames)]
             if len(frames) < _FRAMES_A_STATE * n_clusters:  # The ligand is seldom bound.
                 frames = sampled
-        return choose_states(series, frames, n_clusters, self.bulk, asked, seed)
+        in_threads = partial(self.run, description="Choosing states", require="sharedmem")
+        return choose_states(series, frames, n_clusters, self.bulk, asked, seed, in_threads)
 
     def _fit(self, drawn: "_Drawn", width: int) -> Choice:
         """Fit TICA, if it was asked for, and the clusterer on all the features."""
@@ -352,7 +353,9 @@ class _Drawn:
         if state_map.centres.ndim == 3:
             return None
         series = self.runs.series()
-        return SlowSpace.of(series._replace(frames=visible_features(series.frames, self.bulk)))
+        return SlowFeatures(
+            series._replace(frames=visible_features(series.frames, self.bulk))
+        ).space()
 
     def watch(
         self, number: int, chunks: Iterable[np.ndarray], is_unbiased: bool = True

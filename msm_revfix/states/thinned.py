@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from msm_revfix.core.chains.frames import shuffled_by_content
+from msm_revfix.states.ragged import take_columns
 
 # The most frames and numbers that are held, which bounds the time and the memory of the search for
 # slow coordinates. However wide the frames are, there is room for `_FEWEST` of them.
@@ -48,7 +49,7 @@ class Series(NamedTuple):
         order = np.random.default_rng(seed).permutation(len(self.frames))
         rows = np.repeat(self.lengths, self.lengths) - 1 - self.frames_after
         origins = np.c_[np.repeat(self.numbers, self.lengths), self.stride * rows]
-        return self.frames[np.ix_(order, columns)], origins[order]
+        return take_columns(self.frames, columns).take(order, axis=0), origins[order]
 
 
 class ThinnedRuns:
@@ -89,10 +90,12 @@ class ThinnedRuns:
         self._checksums |= other._checksums
         for number, parts in other._runs.items():
             if self._keeps(number):
-                self._add(number, np.concatenate(parts)[:: self._stride // other._stride])
+                self._add(
+                    number, np.ascontiguousarray(_joined(parts)[:: self._stride // other._stride])
+                )
 
     def series(self) -> Series:
-        runs = [np.concatenate(parts) for parts in self._runs.values()]
+        runs = [_joined(parts) for parts in self._runs.values()]
         # Unlike a checksum, this key keeps its rank when a file format rounds the numbers.
         order = shuffled_by_content([run.sum(dtype=float) for run in runs])
         numbers = np.array(list(self._runs))[order]
@@ -124,8 +127,13 @@ class ThinnedRuns:
         self._stride = stride
         self._one_run_in = one_run_in
         self._runs = {
-            number: [np.concatenate(parts)[::step].copy()]
+            number: [_joined(parts)[::step].copy()]
             for number, parts in self._runs.items()
             if self._keeps(number)
         }
         self._held = sum(len(parts[0]) for parts in self._runs.values())
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """The parts end to end, without a copy if there is only one."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -8,7 +8,13 @@ from scipy.linalg import eigh
 
 from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import InputError, InputWarning, warn_caller
-from msm_revfix.states.ragged import RaggedTransformer, exhaust, in_chunks, warn_if_periodic
+from msm_revfix.states.ragged import (
+    RaggedTransformer,
+    exhaust,
+    in_chunks,
+    take_columns,
+    warn_if_periodic,
+)
 
 # The most features. The moments grow with their square, and the eigenproblem with their cube.
 MAX_FEATURES = 3_000
@@ -162,7 +168,13 @@ class TICAFeatures(LinearProjection):
 
 def projected(frames: np.ndarray, mean: Any, components: np.ndarray) -> np.ndarray:
     """The coordinates of the frames along each row of `components`."""
-    return np.concatenate([(chunk - mean) @ components.T for chunk in in_chunks(frames)])
+    used = np.flatnonzero(components.any(axis=0))  # Slow coordinates use few of many features.
+    return np.concatenate(
+        [
+            (take_columns(chunk, used) - mean[used]) @ components[:, used].T
+            for chunk in in_chunks(frames)
+        ]
+    )
 
 
 def _overfitting_warnings(eigenvalues: np.ndarray, moments: LaggedMoments) -> list[InputWarning]:

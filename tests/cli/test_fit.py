@@ -104,7 +104,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(command):
     page = Path("o/report.html").read_text("utf-8")
     assert "<i>" not in page and "<u>" not in page and "&lt;i&gt;&amp;.npz" in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.*?)"', page))
-    order = ["passes every", "Free energy", "Metastable sets", "Pathways", "Implied timescales"]
+    order = ["passes every", "Free energy", "Macrostates", "Pathways", "Implied timescales"]
     order += ["Chapman-Kolmogorov test", "Comparison with", "What was dropped", "Certificate"]
     assert re.search(".*".join(order), page, re.S)
 

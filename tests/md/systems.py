@@ -6,6 +6,7 @@ import mdtraj
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.structure_files import insertion_codes, write_models
 from msm_revfix.md.structures import aligned, read_structures
 
@@ -107,7 +108,11 @@ def closest_by_trying_all(run, first, second):
     )
 
 
+def structures(frames, top, solvent=()):
+    return read_structures(frames, Molecules.of(top, [frames[0][0]]), solvent)
+
+
 def write_structures(path, frames, top, *, solvent=False, align=True, remarks=None):
     """Write each (file, frame) as a model, by the steps that a study takes."""
-    models = read_structures(frames, top, solvent or ())
+    models = structures(frames, top, solvent or ())
     write_models(path, aligned(models) if align else models, remarks, insertion_codes(top))

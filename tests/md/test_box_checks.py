@@ -13,8 +13,7 @@ import msm_revfix as mr
 from msm_revfix.md.box_checks import has_stale_box
 from msm_revfix.md.files import first_frames
 from msm_revfix.md.frames import Coordinates
-from msm_revfix.md.structures import read_structures
-from tests.md.systems import add, nearest, saved
+from tests.md.systems import add, nearest, saved, structures
 
 pytestmark = pytest.mark.filterwarnings("error::msm_revfix.InputWarning")
 SIDE, N_FRAMES = 4.2, 400
@@ -52,7 +51,7 @@ def test_a_superposed_run_has_the_distances_of_the_original(tmp_path, fitted_on)
         np.testing.assert_allclose(distances(path, run.topology), distances(run), atol=3e-3)
         mr.DistanceFeatures(pairs=[(0, PAIR[0][1])], top=run.topology).fit_transform(path)
     assert len({str(each.message) for each in told}) == 1
-    xyz = read_structures([(path, k) for k in range(390, 400)], run.topology).xyz
+    xyz = structures([(path, k) for k in range(390, 400)], run.topology).xyz
     gaps = np.linalg.norm(xyz[:, PAIR[0][0]] - xyz[:, PAIR[0][1]], axis=1)
     np.testing.assert_allclose(gaps, distances(run)[390:, 0], atol=3e-3)
     assert mr.DistanceFeatures(pairs=[(0, 9)], top=run.topology).fit_transform(path).all()

@@ -17,8 +17,7 @@ import msm_revfix as mr
 from msm_revfix.md.files import each_frame, first_frames
 from msm_revfix.md.log import FileLog, notes_and_warnings
 from msm_revfix.md.structure_files import write_models
-from msm_revfix.md.structures import read_structures
-from tests.md.systems import BOX, boxed, saved, solvated_complex
+from tests.md.systems import BOX, boxed, saved, solvated_complex, structures
 
 RUN = boxed(solvated_complex(6))
 PAIRS = [(0, 47), (0, 95), (3, 110), (100, 137)]  # within a chain, and between molecules
@@ -262,7 +261,7 @@ def test_python_warns_of_mixed_spacing_once():
 def test_any_path_works(tmp_path, monkeypatch, suffix):
     run = boxed(solvated_complex(2), np.diag([7, 8, 9]), wrap=False)
     if suffix == "cif":
-        write_models(tmp_path / "run.pdb", read_structures([(run, 0)], run.topology, solvent=True))
+        write_models(tmp_path / "run.pdb", structures([(run, 0)], run.topology, solvent=True))
     path = tmp_path / "run.cif" if suffix == "cif" else saved(run, tmp_path, f"run.{suffix}")
     top = saved(run[0], tmp_path, "top.pdb")
     expected = distances(path, path if suffix == "cif" else top)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 import msm_revfix as mr
 from msm_revfix.md.structure_files import write_models
-from msm_revfix.md.structures import aligned, read_structures
+from msm_revfix.md.structures import aligned
 from tests.md.systems import (
     add,
     boxed,
@@ -17,6 +17,7 @@ from tests.md.systems import (
     saved,
     solvated_complex,
     strand,
+    structures,
     write_structures,
 )
 
@@ -109,7 +110,7 @@ def test_a_large_assembly_keeps_its_shape():
     for k in range(len(shape)):
         add(topology, chain, "ALA", k, {"CA": 0})
     run = mdtraj.Trajectory([shape, Rotation.random(random_state=0).apply(shape)], topology)
-    models = aligned(read_structures([(run, 0), (run, 1)], topology))
+    models = aligned(structures([(run, 0), (run, 1)], topology))
     np.testing.assert_allclose(models.xyz, [shape, shape], atol=1e-3)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from joblib.parallel import get_active_backend
 
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.messages import FactWarning
@@ -34,6 +35,8 @@ from msm_revfix.msm.settings import Settings
 # The tasks that the refits are split into. Each carries a copy of the counts to its worker, so
 # more tasks would cost more copying, and fewer would leave workers idle.
 _BATCHES = 32
+# Smaller models spend their time in Python itself, where threads only get in each other's way.
+_STATES_FOR_THREADS = 400
 
 Quantities = dict[str, Quantity]
 Values = dict[str, np.ndarray]
@@ -46,8 +49,11 @@ class Workers:
     n_jobs: int | None = None
     progress: bool = False
 
-    def map(self, function: Callable, items: Sequence, description: str) -> Iterator:
-        return run_tasks(function, items, description, **vars(self))
+    def map(self, function: Callable, items: Sequence, description: str, n_states: int) -> Iterator:
+        """Run tasks on models with about so many states."""
+        in_threads = getattr(get_active_backend()[0], "uses_threads", False)
+        n_jobs = 1 if in_threads and n_states < _STATES_FOR_THREADS else self.n_jobs
+        return run_tasks(function, items, description, n_jobs=n_jobs, progress=self.progress)
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +144,7 @@ class Refits:
     ) -> None:
         self._quantities = quantities
         self._least = least
+        self._n_states = len(fit.labels)
         self._resampling = resampling.for_refits(fit.sets.counts.nnz)
         self._blocks = blocks
         self._counts = BlockCounts(fit, blocks)
@@ -147,7 +154,8 @@ class Refits:
     def run(self, workers: Workers) -> dict[str, Estimate]:
         n_samples = self._resampling.n_samples
         batches = np.array_split(np.arange(n_samples), min(n_samples, _BATCHES))
-        drawn = [one for batch in workers.map(self._batch, batches, "Bootstrap") for one in batch]
+        done = workers.map(self._batch, batches, "Bootstrap", self._n_states)
+        drawn = [one for batch in done for one in batch]
         estimates = {}
         for name, least in self._least.items():
             samples = np.array([one[name] for one in drawn])
@@ -257,7 +265,8 @@ class Scan:
     def _each(
         self, wanted: dict[int, Quantities], guess: WarmStart | None = None
     ) -> dict[int, AtLag]:
-        results = self.workers.map(partial(self._at, guess), list(wanted.items()), "Lags")
+        task = partial(self._at, guess)
+        results = self.workers.map(task, list(wanted.items()), "Lags", len(self.frames.labels))
         return dict(zip(wanted, results, strict=True))
 
     def _finished(self, by_lag: dict[int, AtLag]) -> Scanned:

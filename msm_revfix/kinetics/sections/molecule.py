@@ -81,8 +81,10 @@ class Molecule(Section):
         """The index in the structures of each polymer residue, by the name that features use."""
         assert self.ensemble
         shown = whole = self.ensemble[0].topology
-        if self.data.recipe and "topology" in self.data.recipe.details:
-            whole = topology_from(self.data.recipe.details["topology"])
+        if self.data.md and self.data.md.known:
+            whole = self.data.md.known.topology
+        elif "topology" in self.data.details:
+            whole = topology_from(self.data.details["topology"])
         names = defaultdict(list)  # the structures lack the solvent, but keep the order
         for residue, name in zip(whole.residues, residue_names(whole), strict=True):
             names[residue.name, residue.resSeq].append(name)
