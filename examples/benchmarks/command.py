@@ -1,5 +1,6 @@
 """The whole of `msm-revfix fit`, from start to exit."""
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -14,6 +15,8 @@ from sklearn.cluster import MiniBatchKMeans
 import msm_revfix as mr
 
 TRYPSIN = Path(__file__).resolve().parents[2] / "docs" / "trypsin"  # `make notebook` gets it
+# An installed package has its bytecode, so a checkout must be allowed to keep its own.
+AS_INSTALLED = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 
 
 def protein_like(n_states=500, n_runs=30, n_frames=50_000):
@@ -35,7 +38,8 @@ def protein_like(n_states=500, n_runs=30, n_frames=50_000):
 def seconds(arguments, folder):
     command = [sys.executable, "-m", "msm_revfix", "fit", *map(str, arguments), "--force"]
     start = perf_counter()
-    subprocess.run([*command, "--out", "out"], cwd=folder, capture_output=True, check=True)
+    command += ["--out", "out"]
+    subprocess.run(command, cwd=folder, env=AS_INSTALLED, capture_output=True, check=True)
     return perf_counter() - start
 
 

@@ -28,6 +28,7 @@ import memory
 import molecules
 import observables
 import scale
+import solvated
 import speed
 import states
 import verdicts
@@ -68,6 +69,7 @@ BENCHMARKS = {
     "mle": speed.against_mle,
     "likelihood": likelihood.against_deeptime,
     "command": command.whole_command,
+    "solvated": solvated.against_script,
     "error-bars": intervals.cost,
     "coverage": intervals.coverage,
     "scale": scale.scale,

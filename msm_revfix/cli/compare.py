@@ -8,7 +8,7 @@ import click
 import msm_revfix as mr
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import write_and_echo
-from msm_revfix.cli.workers import killed_by_ctrl_c
+from msm_revfix.cli.workers import workers
 
 
 @click.command()
@@ -52,7 +52,7 @@ def compare(**options: Any) -> None:
     names = [Path(folder).resolve().name for folder in folders]
     if len(set(names)) < len(names):  # Only their whole paths tell the folders apart.
         names = folders
-    with killed_by_ctrl_c():
+    with workers():
         comparison = mr.compare_systems(
             dict(zip(names, map(mr.Dataset.from_results, folders), strict=True)),
             lagtime=options["lagtime"] or "auto",

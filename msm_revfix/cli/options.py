@@ -233,7 +233,9 @@ source_and_target_options = together(
     ),
 )
 worker_options = together(
-    click.option("--jobs", type=int, metavar="N", help="Processes to use; -1 for one a core."),
+    click.option(
+        "--jobs", type=int, metavar="N", help="The cores to use; by default all that are allowed."
+    ),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers."),
     click.option("--progress/--no-progress", default=None, help="By default on at a terminal."),
 )

@@ -7,7 +7,7 @@ import click
 import msm_revfix as mr
 from msm_revfix.cli import options as shared
 from msm_revfix.cli.console import echo_json, echo_written
-from msm_revfix.cli.workers import killed_by_ctrl_c
+from msm_revfix.cli.workers import workers
 
 
 @click.command()
@@ -29,7 +29,7 @@ def paths(folder: str, out: str | None, **options: Any) -> None:
       msm-revfix paths results --source "phi < 0" --target "0 < phi < 120"
     """
     results = mr.load_results(folder)
-    with killed_by_ctrl_c():
+    with workers():
         found = results.paths(
             options["source"], options["target"], **shared.error_bar_keywords(options)
         )

@@ -26,7 +26,7 @@ _ALLOCATIONS = (
 
 
 @contextmanager
-def workers(jobs: int | None, scheduler: str | None) -> Iterator[int | None]:
+def workers(jobs: int | None = None, scheduler: str | None = None) -> Iterator[int | None]:
     """Set joblib up for `--jobs` or `--scheduler`, and give the `n_jobs` to pass on.
 
     Write no files within the block, because Ctrl-C may end the process there without tidying up.

@@ -1,10 +1,10 @@
 """The same states for several systems, made from the features that they share."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, groupby
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ from msm_revfix.md.residues import residue_names
 from msm_revfix.md.topology import topology_from
 from msm_revfix.states.bulk import Bulk
 from msm_revfix.states.plane import feature_plane
-from msm_revfix.states.streaming import Assigner, Discretizer, Source
+from msm_revfix.states.streaming import Assigner, Discretizer, Source, Trajectories
 
 
 def on_common_states(
@@ -71,13 +71,17 @@ class _SharedFeatures:
         return replace(self, columns={name: own[is_kept] for name, own in self.columns.items()})
 
     def sources(self, systems: Iterable[str]) -> list[Source]:
-        """One for each run of the systems with these names."""
-        reads = (
-            partial(_read, self.readers[name], run, self.columns[name])
-            for name in systems
-            for run in range(len(self.systems[name].dtrajs))
-        )
-        return [Source(number, read) for number, read in enumerate(reads)]
+        """One for the runs of each file, of the systems with these names."""
+        sources = []
+        number = 0
+        for name in systems:
+            files = [run[0].file for run in self.systems[name].runs]
+            for _, group in groupby(range(len(files)), files.__getitem__):
+                runs = list(group)
+                read = partial(_read, self.readers[name], runs, self.columns[name])
+                sources.append(Source(number, read))
+                number += len(runs)
+        return sources
 
 
 def _shared_features(
@@ -131,10 +135,8 @@ def _reader(name: str, data: DataRecord, all_tried: bool) -> FeatureReader:
         raise InputError(f"{name}: {error}", **vars(error)) from None
 
 
-def _read(
-    reader: FeatureReader, run: int, columns: np.ndarray, logs: Any
-) -> list[Iterator[np.ndarray]]:
-    return [(chunk[:, columns] for chunk in reader.chunks(run))]
+def _read(reader: FeatureReader, runs: list[int], columns: np.ndarray, logs: Any) -> Trajectories:
+    return ((chunk[:, columns] for chunk in chunks) for chunks in reader.runs(runs))
 
 
 def _alignment(systems: dict[str, DataRecord]) -> Alignment:

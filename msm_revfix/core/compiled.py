@@ -69,7 +69,7 @@ class _CompileNotice(Listener):
             return
         self.given = True
         logging.getLogger("msm_revfix").info(
-            "Compiling the numerical loops, which takes about 15 seconds in all. This happens %s.",
+            "Compiling the numerical loops, which takes about ten seconds in all. This happens %s.",
             "only once, as they are then kept on disk"
             if is_cached
             else "in every process, as no cache folder is writable: set NUMBA_CACHE_DIR to one",

@@ -1,6 +1,6 @@
 """A value for every frame of a dataset: given, read again as a feature, or computed from atoms."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
@@ -35,7 +35,7 @@ _CHANGED_LABELS = 0.01
 
 @dataclass(frozen=True, eq=False)
 class FeatureReader:
-    """`chunks(k)` gives the features of run `k` again, with the columns `names`.
+    """`runs(numbers)` gives the chunks of features of each of those runs, with the columns `names`.
 
     Attributes:
         units, periods: as in `FeatureSample`.
@@ -46,7 +46,7 @@ class FeatureReader:
     names: list[str]
     units: dict[str, str]
     periods: dict[str, tuple[float, float]]
-    chunks: Callable[[int], Iterator[np.ndarray]]
+    runs: Callable[[Iterable[int]], Iterator[Iterator[np.ndarray]]]
     details: dict[str, Any]
     groups: dict[str, int] = field(default_factory=dict)
 
@@ -59,8 +59,11 @@ class FeatureReader:
         titles = details["titles"]
         encoder = PeriodicEncoder(np.array(details["periods"]))
         periods = periods_by_name(titles, details["periods"], details["middles"])
-        chunks = partial(_table_chunks, data, _table_reader(data), encoder)
-        return cls(encoder.names(titles), {}, periods, chunks, details)
+
+        def runs(numbers: Iterable[int]) -> Iterator[Iterator[np.ndarray]]:
+            return map(partial(_table_chunks, data, _table_reader(data), encoder), numbers)
+
+        return cls(encoder.names(titles), {}, periods, runs, details)
 
     @classmethod
     def of_all_tried(cls, data: DataRecord, pairs: Any = None) -> "FeatureReader":
@@ -89,12 +92,13 @@ class FeatureReader:
             own = featurizer._features(frames, FileLog())
             return with_distance(featurizer, own) if data.ligand else own
 
-        def chunks(run: int) -> Iterator[np.ndarray]:
-            return map(features, featurizer._loaded(_md_chunks(data, featurizer.topology_, run)))
+        def runs(numbers: Iterable[int]) -> Iterator[Iterator[np.ndarray]]:
+            for chunks in map(_Rereader(data, featurizer.topology_).chunks, numbers):
+                yield map(features, featurizer._loaded(chunks))
 
         names = column_names(featurizer, bool(data.ligand))
         details = details | recipe_details(featurizer)
-        return cls(names, units_of(featurizer, names), featurizer._periods, chunks, details, groups)
+        return cls(names, units_of(featurizer, names), featurizer._periods, runs, details, groups)
 
 
 def _details(data: DataRecord) -> dict[str, Any]:
@@ -153,18 +157,44 @@ def _require_labels(data: DataRecord, name: str, chunk: np.ndarray, labels: np.n
         )
 
 
-def _md_chunks(data: DataRecord, topology: Any, number: int) -> Iterator[Coordinates]:
-    """The frames of the run with this number, as `read_chunks` gives them again."""
-    assert data.md is not None
-    for stretch in data.runs[number]:
-        wanted = np.asarray(stretch.frames)
-        source = data.md.trajectory(stretch.file)
-        for frames in read_chunks(source, topology, FileLog(stretch.file)):
-            own = wanted[slice(*np.searchsorted(wanted, frames.numbers[[0, -1]] + [0, 1]))]
-            if len(own):
-                yield frames[np.searchsorted(frames.numbers, own)]
-            if not len(wanted) or frames.numbers[-1] >= wanted[-1]:
-                break
+class _Rereader:
+    """Reads runs again from their MD files. It goes on where it can, as one file may hold many."""
+
+    def __init__(self, data: DataRecord, topology: Any) -> None:
+        self._data = data
+        self._topology = topology
+        self._file = ""
+        self._n_passed = 0  # the frames of that file that can no longer be had
+        self._chunks: Iterator[Coordinates] = iter(())
+
+    def chunks(self, number: int) -> Iterator[Coordinates]:
+        """The frames of the run with this number, as `read_chunks` gives them."""
+        for stretch in self._data.runs[number]:
+            wanted = np.asarray(stretch.frames)
+            if len(wanted) and (stretch.file != self._file or wanted[0] < self._n_passed):
+                self._open(stretch.file)
+            while len(wanted):
+                frames = self._current
+                own, wanted = np.split(wanted, [wanted.searchsorted(frames.numbers[-1], "right")])
+                if len(own):
+                    yield frames[np.searchsorted(frames.numbers, own)]
+                if len(wanted):
+                    self._n_passed = frames.numbers[-1] + 1
+                    self._advance()
+
+    def _advance(self) -> None:
+        frames = next(self._chunks, None)
+        if frames is None:
+            message = f"{self._file} has lost frames since it was read. Restore it, or fit again."
+            raise InputError(message, file=self._file)
+        self._current = frames
+
+    def _open(self, file: str) -> None:
+        assert self._data.md is not None
+        self._file = file
+        self._n_passed = 0
+        self._chunks = read_chunks(self._data.md.trajectory(file), self._topology, FileLog(file))
+        self._advance()
 
 
 def frame_values(data: DataRecord, values: Any) -> list[np.ndarray]:
@@ -212,8 +242,8 @@ def _by_name(data: DataRecord, name: str) -> list[np.ndarray]:
     decoded = partial(data.sample.decoded, feature.name)
     columns = reader.details.get("shared_columns", slice(None))
     runs = [
-        np.concatenate([decoded(chunk[:, columns]) for chunk in reader.chunks(k)])
-        for k in range(len(data.dtrajs))
+        np.concatenate([decoded(chunk[:, columns]) for chunk in chunks])
+        for chunks in reader.runs(range(len(data.dtrajs)))
     ]
     if feature.period and any((np.abs(np.diff(run)) > 0.75 * feature.period).any() for run in runs):
         message = (
@@ -245,9 +275,8 @@ def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
 
     runs = []
     probes: list[tuple[Coordinates, np.ndarray]] = []
-    for number in range(len(data.dtrajs)):
+    for chunks in map(_Rereader(data, topology).chunks, range(len(data.dtrajs))):
         parts = []
-        chunks = _md_chunks(data, topology, number)
         for frames in (part for chunk in chunks for part in chunk.in_chunks(None)):
             parts.append(of(frames))
             if len(probes) < _PROBES:

@@ -40,6 +40,8 @@ _HOPELESS_SPAN = 4
 _JUDGED_LAGS = (0.2, 0.5, 1, *JUDGED_MULTIPLES)
 # Further multiples, which only show in the figure whether the timescales stay level.
 _DRAWN_LAGS = (10, 40)
+# They are left out above so many states, where their dense counts would take most of the time.
+_MOST_STATES_DRAWN = 1000
 
 S = TypeVar("S", bound="Section")
 
@@ -145,7 +147,8 @@ class Context:
         settings = self.fit.settings
         most = max(longest_lag(self.frames, 0 if settings.auto_delay else settings.delay), lag)
         slowest = relaxation_times(self.fit.chain().slow(2)[0][-1], lag)
-        drawn = () if self.on_barrier else _DRAWN_LAGS
+        is_large = len(self.fit.labels) > _MOST_STATES_DRAWN
+        drawn = () if self.on_barrier or is_large else _DRAWN_LAGS
         multiples = [*_JUDGED_LAGS, *(k for k in drawn if k * lag < slowest)]
         lags = np.maximum(np.round(lag * np.array(multiples)), 1).astype(int)
         grid = round_lags(3 * lags.max())

@@ -2,7 +2,8 @@
 
 A cell is a box made ready for that search, as seven rows: the three shortest vectors of its
 lattice, their three reciprocal vectors, and the square of half its least height. Rounding finds
-every image nearer than that half height. A frame without a box has zeros, and an infinite height.
+every image nearer than that half height, and in a rectangular box every image. So the last row also
+has the square beyond which to search. A frame without a box has zeros, and an infinite height.
 """
 
 from itertools import product
@@ -93,6 +94,8 @@ def _fill_cells(boxes: np.ndarray, height: float, volume: float, cells: np.ndarr
             for axis in range(3):
                 cell[k, axis], cell[3 + k, axis] = box[k, axis], normal[axis] / size
         cell[6, 0] = least / 4
+        if box[0, 1] or box[0, 2] or box[1, 0] or box[1, 2] or box[2, 0] or box[2, 1]:
+            cell[6, 1] = least / 4
 
 
 @compiled()
@@ -159,7 +162,7 @@ def nearest_image(
         np.rint(x * cell[5, 0] + y * cell[5, 1] + z * cell[5, 2]),
     )
     best = (x - u) ** 2 + (y - v) ** 2 + (z - w) ** 2
-    searching = min(best, within) > cell[6, 0]
+    searching = min(best, within) > cell[6, 1]
     while searching:  # in a reduced lattice, an image that no neighbour beats is the nearest
         searching = False
         for n in range(27):

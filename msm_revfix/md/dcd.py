@@ -115,7 +115,7 @@ class _Layout:
 
         def read(start: int, stop: int) -> np.ndarray:
             axes = values_at(self._path, starts + 4 * start, f"{self._order}f4", stop - start)
-            return np.dstack(axes.swapaxes(0, 1))
+            return np.dstack(list(axes.swapaxes(0, 1)))
 
         return by_spans(read, columns) * np.float32(NM_PER_ANGSTROM)
 

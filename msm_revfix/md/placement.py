@@ -13,6 +13,8 @@ from msm_revfix.md.molecules import Molecules
 # square of their number. These are the most for one molecule, and for all large ones together.
 _PROBES = 64
 _ALL_PROBES = 2000
+# More solvent molecules than this are bulk. Each of those just goes nearest to the solute's centre.
+_FEW_SOLVENTS = 200
 # The four diagonals of a box, in its own vectors.
 _DIAGONALS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
 # How far beyond a corner of the box a gathered molecule may lie, in nm. The box may have been
@@ -35,7 +37,10 @@ class Placement:
         self._molecules = molecules
         self._labels = np.unique(molecules.molecule[atoms], return_inverse=True)[1]
         self._together = together and self._labels.any()
-        groups, self._n_large = _probe_atoms(molecules, atoms) if self._together else ([], 0)
+        bulk = np.unique(molecules.molecule[atoms[molecules.solvent[atoms]]])
+        is_bulk = np.isin(molecules.molecule[atoms], bulk) & (len(bulk) > _FEW_SOLVENTS)
+        probed = atoms[~is_bulk]
+        groups, self._n_large = _probe_atoms(molecules, probed) if self._together else ([], 0)
         self._tree = _with_ancestors(molecules, np.concatenate([atoms, *groups]))
         self.needed = np.sort(self._tree)
         if molecules.fits_placeholder:  # Then all the atoms are needed to tell if the box is one.
@@ -50,8 +55,11 @@ class Placement:
         if self._together:
             self._probes = row[np.concatenate(groups)]
             self._bounds = np.cumsum([0, *map(len, groups)])
+            first = np.unique(molecules.molecule[atoms[is_bulk]], return_index=True)[1]
+            self._bulk = row[atoms[is_bulk][first]]  # one atom of each molecule
+            leaders = self._tree[np.r_[self._probes[self._bounds[:-1]], self._bulk]]
             group = np.zeros(molecules.molecule.max() + 1, np.int64)
-            group[molecules.molecule[[probes[0] for probes in groups]]] = np.arange(len(groups))
+            group[molecules.molecule[leaders]] = np.arange(len(leaders))
             self._groups = group[molecules.molecule[atoms]]
 
     def __call__(self, frames: Coordinates, log: FileLog) -> tuple[np.ndarray, np.ndarray]:
@@ -74,9 +82,18 @@ class Placement:
         if frames.stale_box is not None and self._labels.any():
             self._report_stale_box(placed, frames, log)
         if self._together and np.isfinite(cells[:, 6, 0]).any():
-            probes = xyz.take(self._probes, axis=1)
-            placed -= gathering_shifts(probes, cells, self._bounds, self._n_large)[:, self._groups]
+            placed -= self._shifts(xyz, cells).take(self._groups, axis=1)
         return placed, cells
+
+    def _shifts(self, xyz: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """What to subtract from each molecule that has probes, and then from each of the bulk."""
+        probes = xyz.take(self._probes, axis=1)
+        shifts = gathering_shifts(probes, cells, self._bounds, self._n_large)
+        gathered = probes - shifts.repeat(np.diff(self._bounds), axis=1)
+        centres = gathered[:, : self._bounds[self._n_large]].mean(axis=1, keepdims=True)
+        points = np.hstack([centres, xyz.take(self._bulk, axis=1)], dtype=np.float32)
+        of_bulk = gathering_shifts(points, cells, np.arange(points.shape[1] + 1), 1)[:, 1:]
+        return np.hstack([shifts, of_bulk], dtype=np.float32)
 
     def _report_stale_box(self, placed: np.ndarray, frames: Coordinates, log: FileLog) -> None:
         """Note that the box is ignored, and warn if the molecules were not gathered before the fit.
@@ -162,13 +179,14 @@ def gathering_shifts(
     shifts = np.zeros((len(probes), n, 3))
     gaps = np.empty(n)  # squared, to the molecules placed; -1 once placed
     for frame in range(len(probes)):
+        at, cell, own = probes[frame], cells[frame], shifts[frame]
         gaps[:] = np.inf
         last = 0
         while last >= 0:
             gaps[last] = -1
             for other in range(n):
                 if gaps[other] >= 0:
-                    _approach(probes[frame], cells[frame], bounds, last, other, gaps, shifts[frame])
+                    _approach(at, cell, bounds, last, other, gaps, own)
             last = -1
             for other in range(n_large):
                 if gaps[other] >= 0 and (last < 0 or gaps[other] < gaps[last]):
@@ -176,7 +194,7 @@ def gathering_shifts(
     return shifts
 
 
-@compiled()
+@compiled(inline="always")
 def _approach(
     at: np.ndarray,
     cell: np.ndarray,

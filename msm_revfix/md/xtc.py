@@ -226,9 +226,7 @@ def _lowest_byte_first(words: np.ndarray, at: int, count: int) -> int:
 
 
 @compiled(error_model="numpy")
-def _three_numbers(
-    words: np.ndarray, at: int, count: int, ny: int, nz: int
-) -> tuple[int, int, int]:
+def _three_numbers(words: np.ndarray, at: int, count: int, ny: int, nz: int) -> tuple:
     """x, y and z from the number (x * ny + y) * nz + z, which has up to 72 bits."""
     number = np.uint64(_lowest_byte_first(words, at, min(count, 32)))
     carried = 0

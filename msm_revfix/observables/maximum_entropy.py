@@ -104,7 +104,7 @@ def _multipliers(pi: np.ndarray, misses: np.ndarray, start: np.ndarray) -> np.nd
     for _ in range(_MOST_STEPS):
         populations = _reweighted(pi, misses, a)
         gradient = populations @ misses - a
-        step = np.linalg.solve(_hessian(populations, misses), gradient)
+        step = _newton_step(populations, misses, gradient)
         gain = step @ gradient
         if gain < _TOLERANCE:
             break
@@ -114,6 +114,15 @@ def _multipliers(pi: np.ndarray, misses: np.ndarray, start: np.ndarray) -> np.nd
             gain = gain / 2
         a = a + step
     return a
+
+
+def _newton_step(populations: np.ndarray, misses: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """With more measurements than states, Woodbury's identity gives the smaller system to solve."""
+    n_states, n_measurements = misses.shape
+    if n_measurements <= n_states:
+        return np.linalg.solve(_hessian(populations, misses), gradient)
+    root = np.sqrt(populations)[:, None] * (misses - populations @ misses)
+    return gradient - np.linalg.solve(root @ root.T + np.eye(n_states), root @ gradient) @ root
 
 
 def _cost(pi: np.ndarray, misses: np.ndarray, multipliers: np.ndarray) -> float:

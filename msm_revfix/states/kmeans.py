@@ -54,7 +54,7 @@ class KMeansStates(RaggedTransformer):
     Args:
         n_states: the number of clusters.
         max_frames: the centres are fitted on a uniform sample of this many frames. The sample is
-            smaller if it would exceed 5e7 numbers, but has at least ten frames for each state.
+            smaller if it would exceed 2.5e7 numbers, but has at least ten frames for each state.
         random_state: seeds the sample and the start.
 
     Attributes:

@@ -9,8 +9,8 @@ from msm_revfix.states.ragged import exhaust
 
 # The usual size of a sample, which gives a thousand frames to each of a hundred states.
 MAX_FRAMES = 100_000
-# The most numbers in a sample, which is 200 MB in single precision.
-_MAX_VALUES = 50_000_000
+# The most numbers in a sample, which is 100 MB in single precision.
+_MAX_VALUES = 25_000_000
 # The frames that are offered at a time, so that a long array is never copied whole.
 _CHUNK = 1 << 16
 
@@ -38,6 +38,7 @@ class FrameSample:
         self._origins: list[np.ndarray] = []
         self._limit = 1.0  # No frame with a larger key can still enter.
         self._held = 0
+        self._is_in_order = False
 
     def empty_copy(self) -> "FrameSample":
         """A sample to merge into this one. It skips the frames whose keys are too large."""
@@ -75,8 +76,9 @@ class FrameSample:
         return self.drawn()[0]
 
     def drawn(self) -> tuple[np.ndarray, np.ndarray]:
-        """The frames, and the trajectory and frame number of each. Each call copies them."""
-        self._shrink()
+        """The frames, and the trajectory and frame number of each. Do not write to them."""
+        if not self._is_in_order:
+            self._shrink()
         return self._frames[0], self._origins[0]
 
     def _offer(self, keys: np.ndarray, frames: np.ndarray, origins: np.ndarray) -> None:
@@ -86,15 +88,25 @@ class FrameSample:
         self._frames.append(frames[keep])
         self._origins.append(origins[keep])
         self._held += len(self._keys[-1])
+        self._is_in_order = False
         if self._held > 1.25 * self._size:
             self._shrink()
 
     def _shrink(self) -> None:
-        """Keep the frames with the smallest keys. Each list is joined in turn, to save memory."""
+        """Keep the frames with the smallest keys, in the order of those."""
         order = np.argsort(np.concatenate(self._keys), kind="stable")[: self._size]
+        ranks = np.full(self._held, -1)
+        ranks[order] = np.arange(len(order))
+        cuts = np.cumsum(list(map(len, self._keys)))[:-1]
         for parts in (self._keys, self._frames, self._origins):
-            parts[:] = [np.concatenate(parts)]
-            parts[0] = parts[0][order]
+            # The parts go straight to their places, as joining them first would take a third copy.
+            kept = np.empty(
+                (len(order), *parts[0].shape[1:]), np.result_type(*{p.dtype for p in parts})
+            )
+            for part, own in zip(parts, np.split(ranks, cuts), strict=True):
+                kept[own[own >= 0]] = part[own >= 0]
+            parts[:] = [kept]
         self._held = len(order)
+        self._is_in_order = True
         if self._held == self._size:
             self._limit = self._keys[0][-1]

@@ -6,6 +6,7 @@ import numpy as np
 
 from msm_revfix.states.bulk import Bulk, visible_features
 from msm_revfix.states.kmeans import nearest_by_distance, rough_centres
+from msm_revfix.states.ragged import in_chunks
 from msm_revfix.states.rmsd import nearest_by_rmsd
 from msm_revfix.states.tica import projected
 
@@ -96,5 +97,7 @@ class StateMap:
         if self.components is None:
             return replace(self, reach=reach)
         low, high = frames.min(axis=0), frames.max(axis=0)
-        margin = (_BEYOND - 1) * (high - low) + frames.std(axis=0) + 1e-4 * np.abs(high)
+        mean = frames.mean(axis=0, dtype=float)
+        squares = sum(np.square(chunk - mean).sum(axis=0) for chunk in in_chunks(frames))
+        margin = (_BEYOND - 1) * (high - low) + np.sqrt(squares / len(frames)) + 1e-4 * np.abs(high)
         return replace(self, reach=reach, limits=np.array([low - margin, high + margin]))

@@ -260,7 +260,6 @@ class Discretizer:
             tica = self.tica._fit_moments(drawn.moments)
             state_map = replace(state_map, mean=tica.mean_, components=tica.components_)
         centres = self.clusterer._fit_frames(state_map.project(frames)).cluster_centers_
-        del frames  # This copy of the sample would add to the memory of the next step.
         state_map = replace(state_map, centres=centres)
         return Choice(state_map, Features(np.arange(width), [], [], drawn.space(state_map)), [])
 

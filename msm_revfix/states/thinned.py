@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -77,7 +78,7 @@ class ThinnedRuns:
         """Pass on the chunks of the trajectory with this number."""
         offset = checksum = 0
         for chunk in chunks:
-            self._add(number, chunk[-offset % self._stride :: self._stride].copy())
+            self._add(number, [chunk[-offset % self._stride :: self._stride].copy()])
             offset += len(chunk)
             checksum = zlib.crc32(np.ascontiguousarray(chunk[:, :_HASHED]).data, checksum)
             yield chunk
@@ -90,25 +91,24 @@ class ThinnedRuns:
         self._checksums |= other._checksums
         for number, parts in other._runs.items():
             if self._keeps(number):
-                self._add(
-                    number, np.ascontiguousarray(_joined(parts)[:: self._stride // other._stride])
-                )
+                self._add(number, _every(self._stride // other._stride, parts))
 
     def series(self) -> Series:
-        runs = [_joined(parts) for parts in self._runs.values()]
+        runs = list(self._runs.values())
         # Unlike a checksum, this key keeps its rank when a file format rounds the numbers.
-        order = shuffled_by_content([run.sum(dtype=float) for run in runs])
+        order = shuffled_by_content([sum(part.sum(dtype=float) for part in run) for run in runs])
         numbers = np.array(list(self._runs))[order]
-        runs = [runs[k] for k in order]
-        return Series(np.concatenate(runs), numbers, np.array(list(map(len, runs))), self._stride)
+        lengths = np.array([sum(map(len, runs[k])) for k in order])
+        frames = np.concatenate([part for k in order for part in runs[k]])
+        return Series(frames, numbers, lengths, self._stride)
 
     def _keeps(self, number: int) -> bool:
         return self._checksums.get(number, 0) % self._one_run_in == 0
 
-    def _add(self, number: int, frames: np.ndarray) -> None:
-        self._runs.setdefault(number, []).append(frames)
-        self._held += len(frames)
-        while self._held > max(min(_MAX_FRAMES, _MAX_VALUES // frames.shape[1]), self._least):
+    def _add(self, number: int, parts: list[np.ndarray]) -> None:
+        self._runs.setdefault(number, []).extend(parts)
+        self._held += sum(map(len, parts))
+        while self._held > max(min(_MAX_FRAMES, _MAX_VALUES // parts[0].shape[1]), self._least):
             n_runs = len(self._runs)
             halved = 2 * self._one_run_in
             n_left = sum(self._checksums.get(k, 0) % halved == 0 for k in self._runs)
@@ -127,13 +127,15 @@ class ThinnedRuns:
         self._stride = stride
         self._one_run_in = one_run_in
         self._runs = {
-            number: [_joined(parts)[::step].copy()]
+            number: _every(step, parts)
             for number, parts in self._runs.items()
             if self._keeps(number)
         }
-        self._held = sum(len(parts[0]) for parts in self._runs.values())
+        self._held = sum(len(part) for parts in self._runs.values() for part in parts)
 
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    """The parts end to end, without a copy if there is only one."""
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+def _every(step: int, parts: list[np.ndarray]) -> list[np.ndarray]:
+    """Every `step`-th frame of a run in parts. They stay apart, as joining them would copy all."""
+    starts = accumulate(map(len, parts), initial=0)
+    pairs = zip(starts, parts, strict=False)
+    return [np.ascontiguousarray(part[-start % step :: step]) for start, part in pairs]

@@ -203,3 +203,21 @@ def test_the_whole_frames_of_a_file_that_is_being_written_give_structures(tmp_pa
     path.write_bytes(path.read_bytes() + path.read_bytes()[:200])
     data.write_structures(tmp_path / "states.pdb", [0, 1], solvent=True)
     assert mdtraj.load(tmp_path / "states.pdb").xyz.shape == (2, run.n_atoms, 3)
+
+
+def test_the_runs_of_one_file_are_read_again_in_one_pass(tmp_path, monkeypatch):
+    monkeypatch.setattr("msm_revfix.md.files.CHUNK_ATOMS", 1)
+    monkeypatch.setattr("msm_revfix.md.opening._STORED_FRAMES", 7)
+    run = boxed(solvated_complex(60))
+    run.time = np.arange(60) % 10
+    path = saved(run, tmp_path, "run.xtc")
+    data = mr.Dataset.from_md(path, run.topology, n_states=2, stride=2)
+    study = mr.run_study(data, 1, delay=0, n_samples=0)
+    times = [own.time for own in (run[k : k + 10 : 2] for k in range(0, 60, 10))]
+    reads = []
+    monkeypatch.setattr(
+        "msm_revfix.dataset.frame_values.read_chunks", lambda *a: reads.append(1) or read_chunks(*a)
+    )
+    monkeypatch.setattr("msm_revfix.dataset.frame_values._require_frame_by_frame", lambda *a: None)
+    assert study.average(lambda frames: frames.time).value == study.average(times).value
+    assert len(reads) == 1

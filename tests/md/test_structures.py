@@ -14,6 +14,7 @@ from tests.md.systems import (
     add,
     boxed,
     jiggled,
+    nearest,
     saved,
     solvated_complex,
     strand,
@@ -180,3 +181,18 @@ def test_atom_numbers_go_past_five_digits(tmp_path):
     write_models(tmp_path / "big.pdb", mdtraj.Trajectory(np.zeros((1, 100_002, 3)), topology))
     assert read(tmp_path / "big.pdb").conect_map == {1: [100_002], 100_002: [1]}
     assert read(tmp_path / "big.cif")[0][0][0][-1].serial == 100_002
+
+
+def test_bulk_water_lies_in_its_image_nearest_to_the_solute():
+    topology, rng = mdtraj.Topology(), np.random.default_rng(0)
+    chain = topology.add_chain()
+    for _ in range(300):
+        topology.add_atom("O", mdtraj.element.oxygen, topology.add_residue("HOH", chain))
+    solute = solvated_complex(3)
+    run = boxed(solute.stack(mdtraj.Trajectory(rng.uniform(3, 9, (3, 300, 3)), topology)))
+    xyz = structures([(run, 2)], run.topology, solvent=True).xyz[0]
+    offsets = xyz[-300:] - xyz[:108].mean(axis=0)
+    shortest = nearest(offsets, run.unitcell_vectors[2])
+    np.testing.assert_allclose(np.linalg.norm(offsets, axis=1), shortest, atol=0.02)
+    moves = (xyz - run.xyz[2]) @ np.linalg.inv(run.unitcell_vectors[2])
+    np.testing.assert_allclose(moves, np.round(moves), atol=1e-4)

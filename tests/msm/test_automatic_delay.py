@@ -2,9 +2,13 @@
 
 import numpy as np
 import pytest
+from deeptime.markov.msm import MarkovStateModel
 
 import msm_revfix as mr
 from msm_revfix import RiemannianReversibleMSM as MSM
+from msm_revfix.core.chains.dtrajs import check_dtrajs
+from msm_revfix.core.chains.frames import Frames
+from msm_revfix.msm.delay.basis import slow_basis
 from msm_revfix.msm.delay.correction import reweight_to_means
 from msm_revfix.msm.delay.two_lags import _solve
 from tests.references import assert_reversible, double_well, metropolis, walks
@@ -109,3 +113,18 @@ def test_a_resample_keeps_a_process_that_is_an_even_mixture_of_the_modes():
     losses, _, _, vectors = _solve(np.eye(3), change(44))
     np.testing.assert_allclose(losses, [0.01, 0.5])
     np.testing.assert_allclose(_solve(np.eye(3), change(46), vectors)[0], [0.01, 0.5])
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 6])
+def test_no_fitted_function_displaces_the_exact_eigenvectors_of_a_markov_chain(seed):
+    """Four equal wells on a torus. Among equally slow processes, a fitted one wins by chance."""
+    energy = 1.5 * np.cos(np.arange(20) * np.pi / 5)
+    up, down = (np.minimum(np.exp(energy - np.roll(energy, k)), 1) / 2 for k in (-1, 1))
+    matrix = np.roll(np.diag(up), 1, axis=1) + np.roll(np.diag(down), -1, axis=1)
+    ring = MarkovStateModel(matrix + np.diag(1 - up - down), reversible=True)
+    x, y = (ring.simulate(200_000, seed=seed + k) for k in (1, 2))
+    right = ring.eigenvectors_right(2)
+    modes = np.kron(right, right)
+    pi = np.kron(ring.stationary_distribution, ring.stationary_distribution)
+    frames = Frames.of(check_dtrajs([20 * x + y]))
+    assert slow_basis(frames, np.arange(400), pi, modes) is modes

@@ -5,14 +5,29 @@ correlated for longer than the first of those. That happens when many states blu
 process, or when mislabelled frames make it look faster than some clean processes.
 """
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 from scipy.sparse import csr_array
 
 from msm_revfix.core.chains.frames import Frames
-from msm_revfix.msm.delay.two_lags import ENOUGH_STARTS, N_GROUPS, SIGNIFICANT, pooled_correlation
+from msm_revfix.msm.delay.two_lags import (
+    ENOUGH_STARTS,
+    N_GROUPS,
+    SIGNIFICANT,
+    TOLERANCE,
+    pooled_correlation,
+)
 
 # Steps of Lanczos's method. Few suffice, as the slowest process stands well clear at long lags.
 _LANCZOS_STEPS = 20
+
+Pairs = tuple[np.ndarray, np.ndarray, np.ndarray]  # as `_LaggedPairs.at` gives them
+# A function, the pairs that test it, and the share of its correlation that surely outlasts them.
+Candidate = tuple[np.ndarray, Pairs, float]
+# The `_candidates` of each connected set. They are the same at every lag, so they are kept for as
+# long as the frames are.
+_candidates_of: WeakKeyDictionary[Frames, dict[bytes, tuple]] = WeakKeyDictionary()
 
 
 def slow_basis(frames: Frames, states: np.ndarray, pi: np.ndarray, modes: np.ndarray) -> np.ndarray:
@@ -38,17 +53,36 @@ def slow_basis(frames: Frames, states: np.ndarray, pi: np.ndarray, modes: np.nda
 
 
 def _slower_function(frames: Frames, states: np.ndarray, known: np.ndarray) -> np.ndarray | None:
-    """The leading eigenvector of the counts summed over lags, if it clearly outlasts `known`.
+    """The last function from the long lags that clearly outlasts `known`, if there is one.
+
+    Its timescale must be longer by `TOLERANCE`, as a function that was fitted to the data wins a
+    little by chance, most of all among equally slow processes.
+    """
+    found = _candidates_of.setdefault(frames, {})
+    key = states.tobytes()
+    if key not in found:
+        found[key] = _candidates(frames, states)
+    neighbours, candidates = found[key]
+    start = max(_correlation(known, *neighbours)[0], 1e-9)
+    for function, tested, kept in reversed(candidates):
+        to_beat = max(_correlation(known, *tested)[0], 0) / start
+        if kept ** (1 + TOLERANCE) > to_beat:
+            return function.copy()
+    return None
+
+
+def _candidates(frames: Frames, states: np.ndarray) -> tuple[Pairs, list[Candidate]]:
+    """The pairs at lag 1, and the leading eigenvectors of the counts summed up to longer lags.
 
     The lags grow fourfold, and each is weighted by its length. That ranks a process by its
-    amplitude times its timescale. The vector is tested at half the longest lag, which is not in the
-    sum, so that it gains nothing from having fitted noise. The last one that wins is returned.
+    amplitude times its timescale. A vector is tested at half the longest lag, which is not in the
+    sum, so that it gains little from having fitted noise.
     """
     pairs = _LaggedPairs(frames, states)
     longest = min(frames.typical_length // 2, len(frames) // N_GROUPS)
     neighbours = pairs.at(1)
     summed = csr_array((len(states), len(states)))
-    best = None
+    candidates = []
     lags_without_signal = 0
     for halvings in reversed(range(0, longest.bit_length() - 1, 2)):
         lag = longest // 2**halvings
@@ -60,17 +94,15 @@ def _slower_function(frames: Frames, states: np.ndarray, known: np.ndarray) -> n
         tested = pairs.at(lag // 2)
         correlation, error = _correlation(function, *tested)
         has_signal = correlation > SIGNIFICANT * error
-        # Each is taken relative to its correlation at lag 1, which mislabelled frames lower.
-        start = _correlation(function, *neighbours)[0]
-        to_beat = _correlation(known, *tested)[0] / max(_correlation(known, *neighbours)[0], 1e-9)
-        if has_signal and start > 0 and (correlation - error) / start > to_beat:
-            best = function
+        # It is taken relative to the correlation at lag 1, which mislabelled frames lower.
+        if has_signal and (start := _correlation(function, *neighbours)[0]) > 0:
+            candidates.append((function, tested, (correlation - error) / start))
         # A faint process takes the lead only some time after the clean ones have died out, so the
         # search goes on past the first lag without a signal.
         lags_without_signal = 0 if has_signal else lags_without_signal + 1
         if lags_without_signal == 2:
             break
-    return best
+    return neighbours, candidates
 
 
 class _LaggedPairs:
@@ -78,13 +110,13 @@ class _LaggedPairs:
 
     def __init__(self, frames: Frames, states: np.ndarray) -> None:
         self._frames = frames
-        self._rows = np.full(len(frames.labels) + 1, -1)
+        self._rows = np.full(len(frames.labels) + 1, -1, np.int32)
         self._rows[states] = np.arange(len(states))
         self._starts = np.arange(0, len(frames), max(len(frames) // ENOUGH_STARTS, 1))
         run_ends = frames.run_cuts[frames.run_cuts.searchsorted(self._starts, "right")]
         self._room = run_ends - self._starts  # the frames left in each start's run
 
-    def at(self, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def at(self, lag: int) -> Pairs:
         """The first and the later state of each pair, and the group of frames that it is in.
 
         Every second pair is a frame longer, as states that alternate look slow at any even lag.
@@ -95,14 +127,15 @@ class _LaggedPairs:
         first = self._rows[self._frames.states[starts]]
         later = self._rows[self._frames.states[starts + lags[fits]]]
         inside = (first >= 0) & (later >= 0)
-        return first[inside], later[inside], starts[inside] * N_GROUPS // len(self._frames)
+        group = (starts[inside] * N_GROUPS // len(self._frames)).astype(np.uint8)
+        return first[inside], later[inside], group
 
 
 def _correlation(
     function: np.ndarray, first: np.ndarray, later: np.ndarray, group: np.ndarray
 ) -> tuple[float, float]:
     """The autocorrelation of a function of the state across these pairs, and its standard error."""
-    values = function[np.array([first, later])]
+    values = np.array([function[first], function[later]])
     values -= values.sum() / max(values.size, 1)
     products = np.bincount(group, values[0] * values[1], N_GROUPS)
     squares = np.bincount(group, (values[0] ** 2 + values[1] ** 2) / 2, N_GROUPS)
