@@ -59,6 +59,7 @@ from .nearest.manifold import ReversibleManifold as ReversibleManifold
 from .nearest.result import NearestResult as NearestResult
 from .nearest.sensitivity import perturbation_lower_bound as perturbation_lower_bound
 from .observables.experiment import ExperimentFit as ExperimentFit
+from .observables.free_energy_map import FreeEnergyMap as FreeEnergyMap
 from .report.figures import save_figure as save_figure
 from .report.verdict import Check as Check
 from .report.verdict import Verdict as Verdict

@@ -34,11 +34,11 @@ from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.lag_choice import shortest_converged_lag
 from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, with_restarts_detected
 from msm_revfix.kinetics.lower_bound import bounded, lower_bound_cause
-from msm_revfix.kinetics.partition import MOST_MACROSTATES, Partition, by_pcca
+from msm_revfix.kinetics.partition import Partition, by_pcca
 from msm_revfix.kinetics.paths import mean_passage_frames
 from msm_revfix.kinetics.section import PASSING_SPAN
 from msm_revfix.kinetics.sections.pathways import find_paths, regions_on
-from msm_revfix.kinetics.source_and_target import GivenRegions
+from msm_revfix.kinetics.source_and_target import GivenRegions, possible_names
 from msm_revfix.msm.chain import Chain, relaxation_times
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
@@ -175,9 +175,9 @@ class Request:
             )
         return (self.length - lag) / lag
 
-    def regions(self, source: Any, target: Any, most_sets: int) -> GivenRegions:
+    def regions(self, source: Any, target: Any, sets: Partition | None) -> GivenRegions:
         """Parse and check a source and a target. No frame need have reached them yet."""
-        regions = GivenRegions.parse(source, target, most_sets)
+        regions = GivenRegions.parse(source, target, possible_names(sets))
         regions_on(self.data, replace(regions, conditions={}))
         for condition in regions.conditions.values():
             for alternative in condition.alternatives:
@@ -249,7 +249,7 @@ def next_runs(
     """
     data = record_of(data)
     request = Request.check(data, n_runs, length, random_state)
-    regions = request.regions(source, target, MOST_MACROSTATES)
+    regions = request.regions(source, target, None)
     is_auto = isinstance(lagtime, str) and lagtime == "auto"
     lag = 1 if is_auto else whole_number(lagtime, "lagtime", unless="'auto'")
     settings = settings_from(

@@ -46,7 +46,9 @@ def write_restarts(
         "frame": numbers,
     }
     if data.time_unit != "frames":
-        since = np.array(numbers) * data.frame_time / data.stride
+        ties = data.md.ties if data.md else {}
+        rows = [ties[file].rows_of(number) if ties else number for file, number in places]
+        since = np.array(rows) * data.frame_time / data.stride
         table[f"time from the first frame ({data.time_unit})"] = since
     with draft_of_files(folder, overwrite, data.inputs, _earlier(folder)) as (draft, written):
         if data.md is not None:

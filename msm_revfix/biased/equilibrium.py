@@ -18,6 +18,7 @@ _KEYS = {
     "wells": "biased_wells",
     "places": "biased_well_places",
     "description": "biased_runs",
+    "methods": "biased_methods",
     "is_linked": "biased_overlap",
     "n_merged": "biased_merged_states",
     "merged_share": "biased_merged_share",
@@ -35,6 +36,7 @@ class Equilibrium:
         wells: the number of each state's well, from 0 for the deepest; -1 for an unused label.
         places: where the bottom of each well lies, in words.
         description: of the biased runs.
+        methods: the names of the ways in which they were reweighted, such as "MBAR".
         is_linked: whether all windows overlap, so that `pi` is determined.
         n_merged, merged_share: the states whose population no run gives, which were merged into
             their nearest neighbours, and their share of the unbiased frames.
@@ -47,6 +49,7 @@ class Equilibrium:
     wells: np.ndarray
     places: list[str]
     description: str
+    methods: list[str]
     is_linked: bool
     n_merged: int = 0
     merged_share: float = 0.0
@@ -62,6 +65,7 @@ class Equilibrium:
         """The inverse of `saved`, or None for a dataset without biased runs."""
         if _KEYS["pi"] not in values:
             return None
+        values = {_KEYS["methods"]: []} | values  # Dataset file 2 does not name them.
         errors = LogErrors(*(values[key] for key in _ERROR_KEYS))
         return cls(errors=errors, **{name: values[key] for name, key in _KEYS.items()})
 

@@ -113,6 +113,7 @@ def read_plumed(
 
     found = BiasedFrames(series, kept, [f.source.name for f in given if f.source.array is None])
     found.keep(runs)
+    found.methods = sorted({term.kind.name for file in given for term in file.terms})
     outliers = [
         f"{table.path}: {table.outliers.describe()}. If the simulation blew up there, cut the run."
         for one in series

@@ -1,5 +1,6 @@
 """Whether the unbiased runs cover the wells of the biased ones, and agree with their `pi`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import sqrt
 from typing import Any
@@ -21,6 +22,7 @@ from msm_revfix.msm.barrier_starts import ACCURACY, descents, squared_steps
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import count
 from msm_revfix.msm.fit import Fit
+from msm_revfix.report.methods import Statement
 from msm_revfix.report.verdict import Check, level_of
 
 # A pair of states contradicts `pi` if it is off by so many kT beyond its binomial interval.
@@ -58,6 +60,15 @@ _REGIONS = ("the more populated side", "the less populated side", "the barrier")
 _BARRIER = 2
 # The usual cause of a contradiction, where the units are right.
 _TOO_COARSE = "the states are too coarse or miss a slow motion: use more states or features"
+# The paper to cite for each of `Equilibrium.methods` that has one.
+_REFERENCES = {
+    "MBAR": "M. R. Shirts and J. D. Chodera, J. Chem. Phys. 129, 124105 (2008).",
+    "TRAM": (
+        "H. Wu, F. Paul, C. Wehmeyer and F. Noé, Proc. Natl. Acad. Sci. USA 113, E3221 (2016)."
+    ),
+    "METADYNAMICS": "P. Tiwary and M. Parrinello, J. Phys. Chem. B 119, 736 (2015).",
+    "OPES": "M. Invernizzi and M. Parrinello, J. Phys. Chem. Lett. 11, 2731 (2020).",
+}
 
 
 class BiasedChecks(Section):
@@ -75,6 +86,12 @@ class BiasedChecks(Section):
 
     def checks(self) -> list[Check]:
         return self._checks
+
+    def methods(self) -> Iterator[Statement]:
+        found = self.data.equilibrium
+        if found is not None:
+            cited = [_REFERENCES[name] for name in found.methods if name in _REFERENCES]
+            yield Statement(55, f"That distribution is from {found.description}", cited)
 
     def values(self) -> dict[str, Any]:
         equilibrium = self.data.equilibrium

@@ -306,6 +306,7 @@ class BiasedFrames:
         shown: the coordinates that a profile is along by default.
         judged: the coordinates whose correlation in time is measured, the most important first.
         inputs: the absolute paths of the files.
+        methods: the names of the kinds of bias that the frames are reweighted for.
         period_notes: those of the `notes` that say which coordinates are or may be periodic.
     """
 
@@ -322,6 +323,7 @@ class BiasedFrames:
                 )
         self.names = shared.titles
         self.named = tables[0].named
+        self.methods: list[str] = []
         self.periods = shared.encoder.periods
         self.kept = kept
         self.shown = self.judged = list(range(len(kept)))

@@ -123,7 +123,7 @@ def _with_equilibrium(data: DataRecord, biased: BiasedRuns, dtrajs: list[np.ndar
     assert found is not None and found.sample is not None
     n_states = len(found.central)
     labels = np.concatenate(dtrajs)
-    reweighting, description = _on_states(biased, dtrajs)
+    reweighting, description, methods = _on_states(biased, dtrajs)
     own = LogPopulations(
         log_populations(reweighting.log_weights, labels, n_states),
         reweighting.response(labels, n_states),
@@ -154,6 +154,7 @@ def _with_equilibrium(data: DataRecord, biased: BiasedRuns, dtrajs: list[np.ndar
         wells=np.where(pi > 0, wells, -1),
         places=[_place(found.sample, label) for label in bottoms[pi[bottoms] > 0]],
         description=description,
+        methods=methods,
         is_linked=not biased._linkage.pieces.any(),
         filled_share=0.0 if is_joint else float(visits[has_pi & ~is_reached].sum() / visits.sum()),
     )
@@ -191,8 +192,8 @@ def _with_unbiased(
     return (filled, False) if excess > _CONTRADICTION else (joint, True)
 
 
-def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweighting, str]:
-    """The weights for the populations of the states, and their description.
+def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweighting, str, list[str]]:
+    """The weights for the populations of the states, their description, and their methods.
 
     Windows are weighted again by TRAM where that is possible, as it needs no equilibrium within
     each. The unbiased runs take no part: those from the top of a barrier all flow one way.
@@ -200,10 +201,11 @@ def _on_states(biased: BiasedRuns, dtrajs: list[np.ndarray]) -> tuple[Reweightin
     windows = biased._umbrellas
     found = biased._reweighting
     if windows is None or found.solution is None:
-        return found, biased.description
+        return found, biased.description, biased._frames.methods
     best = best_for_states(windows.bias, dtrajs, found.solution)
     method = "MBAR" if best is found.solution else "TRAM"
-    return replace(found, log_weights=best.log_weights, solution=best), windows.describe(method)
+    found = replace(found, log_weights=best.log_weights, solution=best)
+    return found, windows.describe(method), [method]
 
 
 def _neighbourhood(sample: FeatureSample, has_pi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

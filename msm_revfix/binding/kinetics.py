@@ -33,6 +33,7 @@ from msm_revfix.kinetics.source_and_target import (
 )
 from msm_revfix.msm.chain import Chain
 from msm_revfix.report.blocks import Note, Part, Tiles
+from msm_revfix.report.methods import Statement
 from msm_revfix.report.verdict import Check, Verdict, level_of, wrapped
 
 # A rate passes if its interval stays within the first factor of it, and fails beyond the second,
@@ -226,6 +227,22 @@ class Binding(Section):
             return Check(name, "caution", f"{name} has no error bar; the runs hold {seen}.")
         text = f"{name} is known to within a factor of {factor:.1f}; the runs hold {seen}."
         return Check(name, level_of(factor, _FACTOR_LIMITS), text)
+
+    def methods(self) -> Iterator[Statement]:
+        ligand = self.data.ligand
+        if ligand:
+            text = f"Frames with the ligand over {ligand.unbound_distance:g} nm from the receptor"
+            yield Statement(32, f"{text} formed one further state, the unbound one")
+        if self.kinetics:
+            text = (
+                "The rate constants of binding are from the mean first-passage times between the "
+                "unbound and the bound state, and its free energy is from their populations"
+            )
+            if self.kinetics.concentration and np.isfinite(self.kinetics.concentration):
+                text += (
+                    f", at a ligand concentration of {1000 * self.kinetics.concentration:.3g} mM"
+                )
+            yield Statement(76, text)
 
     def values(self) -> dict[str, Any]:
         return {"binding": self.kinetics}

@@ -119,7 +119,14 @@ class LigandStates:
     def with_unbound_apart(self, chain: Chain, sets: Partition) -> Partition:
         """The macrostates, with the unbound state taken out of its own and made the last."""
         assignment = np.where(chain.labels == self.unbound_label, len(sets), sets.assignment)
-        return Partition([*sets.names, UNBOUND], chain.labels, assignment, notes=list(sets.notes))
+        name = "bulk" if UNBOUND in sets.names else UNBOUND  # The user may have taken that name.
+        return Partition(
+            [*sets.names, name],
+            chain.labels,
+            assignment,
+            notes=list(sets.notes),
+            _are_own=sets._are_own,
+        )
 
     def site_populations(self, chain: Chain, sets: Partition) -> np.ndarray:
         """The population of each macrostate; 0 if it has the unbound state or is in a membrane."""

@@ -28,9 +28,7 @@ from msm_revfix.cli.workers import workers
     metavar="N",
     help="Common microstates; by default chosen.",
 )
-@click.option(
-    "--sets", "n_sets", type=shared.COUNT, metavar="N", help="Macrostates; by default chosen."
-)
+@shared.sets_option
 @click.option("--temperature", type=shared.POSITIVE, metavar="K", help="For energies in kJ/mol.")
 @shared.source_and_target_options
 @shared.validation_options
@@ -56,7 +54,8 @@ def compare(**options: Any) -> None:
         comparison = mr.compare_systems(
             dict(zip(names, map(mr.Dataset.from_results, folders), strict=True)),
             lagtime=options["lagtime"] or "auto",
-            **shared.pick(options, "n_states", "n_sets", "temperature", "source", "target"),
+            **shared.pick(options, "n_states", "temperature", "source", "target"),
+            **shared.sets_keywords(options),
             **shared.error_bar_keywords(options),
         )
     write_and_echo(comparison, options, "the report, and each system's results")

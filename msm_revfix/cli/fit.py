@@ -24,6 +24,7 @@ More examples:
   msm-revfix fit shot*.dat --windows metadata.dat --bias-unit kJ/mol \\
       --temperature 300 --frame-time 1ps --out rate
   msm-revfix fit results --sets 4 --out four-sets
+  msm-revfix fit results --sets "left=phi > 0" --sets "right=phi < 0" --out own
   msm-revfix fit new*.xtc --states-from results --out new-runs
 """
 
@@ -42,13 +43,7 @@ More examples:
 @biased_files_option
 @bias_options
 @shared.validation_options
-@click.option(
-    "--sets",
-    "n_sets",
-    type=click.IntRange(2, 10),
-    metavar="N",
-    help="The number of macrostates; by default the widest gap in the timescales decides.",
-)
+@shared.sets_option
 @click.option(
     "--temperature", type=shared.POSITIVE, metavar="K", help="For free energies in kJ/mol, not kT."
 )
@@ -80,13 +75,12 @@ def fit(out: str, **options: Any) -> None:
       msm-revfix fit run*.xtc --top protein.pdb --frame-time 2ps --out results
     """
     keywords = shared.estimator_keywords(options) | shared.error_bar_keywords(options)
-    keywords |= shared.pick(
-        options, "lagtime", "n_sets", "source", "target", "temperature", "concentration"
-    )
+    keywords |= shared.pick(options, "lagtime", "source", "target", "temperature", "concentration")
+    keywords |= shared.sets_keywords(options)
     keywords["frames_per_set"] = options["samples"] or 0
     is_refit = os.path.isdir(options["files"][0])
     _check_options(options, keywords, is_refit)
-    inputs = [*options["files"], options["top"], options["pi"]]
+    inputs = [*options["files"], *options["md"], options["top"], options["pi"]]
     mr.check_output(out, overwrite=options["force"], inputs=inputs)
     progress = shows_progress(options["progress"])
     tica_lag = None if options["lagtime"] == "auto" else options["lagtime"]

@@ -8,10 +8,10 @@ import click
 # newcomer needs come first.
 _GROUPS = {
     "Options to start with": "top frame_time out temperature ligand lags force",
-    "Which frames are read": "join skip stride column rows columns periodic run_column",
+    "Which frames are read": "join skip stride column rows columns periodic run_column md",
     "Features and states (by default they are chosen)": "features angles selection other cutoff "
     "unbound_distance tica tica_lag n_states states_from",
-    "Macrostates, pathways and structures": "n_sets source target concentration samples solvent "
+    "Macrostates, pathways and structures": "sets source target concentration samples solvent "
     "n_timescales",
     "Umbrella sampling and metadynamics": "windows biased bias bias_unit restrained per_radian "
     "discard",

@@ -7,6 +7,7 @@ import click
 import msm_revfix as mr
 from msm_revfix.cli.biased import biased_input
 from msm_revfix.cli.console import note
+from msm_revfix.cli.help import ListOption
 from msm_revfix.cli.options import (
     COUNT,
     FILE,
@@ -25,8 +26,8 @@ from msm_revfix.cli.options import (
 # The keywords of `Dataset.from_files`. Each is passed only if its option was given, so that the
 # library can refuse those that do not suit the files.
 _PASSED_IF_GIVEN = (
-    "column rows columns periodic run_column top features angles selection other cutoff ligand "
-    "unbound_distance tica tica_lag n_states states_from cache join skip stride frame_time"
+    "column rows columns periodic run_column md top features angles selection other cutoff "
+    "ligand unbound_distance tica tica_lag n_states states_from cache join skip stride frame_time"
 )
 # The library's features are repeated here so that --help need not import it. A test compares them.
 MD_FEATURES = ("dihedrals", "distances", "contacts", "binary-contacts", "smooth-contacts", "rmsd")
@@ -53,7 +54,17 @@ input_options = together(
         help="Feature files: the features, as in phi,psi or 2-5; by default all but times.",
     ),
     table_options,
-    click.option("--top", type=FILE, help="Topology. With it, the files are MD trajectories."),
+    click.option(
+        "--md",
+        cls=ListOption,
+        multiple=True,
+        type=click.Path(exists=True),
+        metavar="FILE...",
+        help="Feature files: the MD trajectories that they came from, in the same order.",
+    ),
+    click.option(
+        "--top", type=FILE, help="Topology. With it, the files, or else those of --md, are MD."
+    ),
     click.option(
         "--features",
         metavar="NAME,...",

@@ -217,13 +217,20 @@ estimator_options = together(
         help="Warn if the fit moves the slowest timescale.",
     ),
 )
+sets_option = click.option(
+    "--sets",
+    multiple=True,
+    metavar="N|NAME=WHERE",
+    help="The number of macrostates; by default the widest gap in the timescales decides. Or give "
+    "it once for each of your own, with a condition or labels: 'helix=-120 < psi < 50', 'a=3,7-9'.",
+)
 source_and_target_options = together(
     click.option(
         "--source",
         metavar="WHERE",
-        help="Where pathways start: state labels such as 3,7-9, a macrostate such as set:0, "
-        "its core such as core:0, or a condition such as 'phi > 0'. By default one end of the "
-        "slowest process, or with --ligand the unbound state.",
+        help="Where pathways start: state labels such as 3,7-9, a macrostate by its name or as "
+        "set:0, its core such as core:0, or a condition such as 'phi > 0'. By default one end of "
+        "the slowest process, or with --ligand the unbound state.",
     ),
     click.option(
         "--target",
@@ -264,6 +271,22 @@ def estimator_keywords(options: Options) -> dict[str, Any]:
     return params
 
 
+def sets_keywords(options: Options) -> dict[str, Any]:
+    """`n_sets` or `sets`, whichever `--sets` stands for."""
+    given = options["sets"]
+    if len(given) == 1 and given[0].strip().isdecimal():
+        return {"n_sets": int(given[0])}
+    named = dict(text.partition("=")[::2] for text in given)
+    if len(named) < len(given) or any(
+        {"<", ">"} & set(name) or not own for name, own in named.items()
+    ):
+        raise click.UsageError(
+            "Give --sets a number, or give it once for each macrostate, with different names: "
+            '--sets "helix=-120 < psi < 50" --sets "sheet=50 < psi < 240".'
+        )
+    return {"sets": named or None}
+
+
 def error_bar_keywords(options: Options) -> dict[str, Any]:
     n_samples = "auto" if options["bootstrap"] is None else options["bootstrap"]
     return pick(options, "method", "random_state") | {"n_samples": n_samples}
@@ -296,6 +319,8 @@ def reproduction() -> tuple[str, dict[str, Any]]:
             continue
         if isinstance(value, bool):
             words.append(flag if value else param.secondary_opts[0])
+        elif name == "sets":
+            words += [word for text in texts for word in (flag, text)]
         else:
             words += [flag, *texts]
     return shlex.join(words), values

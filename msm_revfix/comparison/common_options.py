@@ -1,21 +1,27 @@
 """What the studies of several systems share: the unit of time, the lag and the macrostates."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.sparse import eye_array
 
 from msm_revfix.comparison.common_macrostates import Labels, WithinSystems
-from msm_revfix.core.messages import InputError
+from msm_revfix.core.messages import InputError, InputWarning, as_template, warn_caller
 from msm_revfix.core.parallel import one_thread
 from msm_revfix.core.units import SAME_SPACING, FrameTime
 from msm_revfix.dataset.record import DataRecord
+from msm_revfix.kinetics.given_macrostates import GivenMacrostates
 from msm_revfix.kinetics.lag_choice import shortest_converged_lag
 from msm_revfix.kinetics.lag_convergence import with_restarts_detected
 from msm_revfix.kinetics.options import StudyOptions
+from msm_revfix.kinetics.partition import numbered_names
+from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import ConnectedSets, Fit, KnownFits
 from msm_revfix.msm.settings import Settings
+from msm_revfix.states.feature_sample import FeatureValues
 
 # States that are not connected to the others are a macrostate of their own if they hold this share
 # of some system's frames. Smaller groups are more likely stray frames than a conformation.
@@ -67,7 +73,7 @@ def _frame_time(data: DataRecord) -> FrameTime:
     spacing = _spacing(data)
     if data.time_unit != "frames" or not spacing:
         return data.time
-    return FrameTime(spacing * data.stride, "ps" if data.md else "time units")
+    return FrameTime(spacing * data.stride, "ps" if data.md and not data.md.ties else "time units")
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +85,14 @@ class CommonOptions:
         sets, cores: the labels of each macrostate and of its core. The first is the one that
             every system visits most.
         are_clear: whether the processes between the macrostates are clearly slower than all others.
+        own_names: those of the user's own macrostates, which keep their order.
     """
 
     lag: float
     sets: Labels
     cores: Labels
     are_clear: bool
+    own_names: list[str] | None = None
 
     @classmethod
     def of(cls, datasets: list[DataRecord], asked: StudyOptions) -> "CommonOptions":
@@ -106,6 +114,12 @@ class CommonOptions:
         runs = [run for data in datasets for run in data.dtrajs]
         pooled = _fit(runs, settings, _in_frames(lag, first))
 
+        if asked.sets:
+            defined = asked.sets.on(partial(_in_all_systems, datasets))
+            own, doubts = defined.in_model(_all_states(datasets))
+            for text in doubts:
+                warn_caller(InputWarning(as_template(text)))
+            return cls(lag, list(own), list(own), False, own.names)
         lengths = frame_times / first.frame_time
         within = WithinSystems(pooled.chain(), [fit.chain() for fit in fits], lengths)
         sets, cores = within.sets_and_cores(asked.n_sets)
@@ -128,7 +142,23 @@ class CommonOptions:
             labels = np.unique(np.concatenate(data.dtrajs))
             n_visited = sum(bool(np.isin(own, labels).any()) for own in self.sets)
             settings = replace(settings, n_slow=max(n_visited - 1, 1))
-        return replace(options, sets=self.sets, settings=settings, auto_lag=False)
+        names = self.own_names or numbered_names(len(self.sets))
+        sets = GivenMacrostates.of(names, self.sets, bool(self.own_names))
+        return replace(options, sets=sets, settings=settings, auto_lag=False)
+
+
+def _in_all_systems(datasets: list[DataRecord], name: str) -> FeatureValues:
+    """A feature in the samples of all the systems, so that a condition means the same states."""
+    parts = [data.feature(name) for data in datasets]
+    values = np.concatenate([part.values for part in parts])
+    return replace(parts[0], values=values, labels=np.concatenate([part.labels for part in parts]))
+
+
+def _all_states(datasets: list[DataRecord]) -> Chain:
+    """A chain that stands still, on every state that a system visits, with its share of frames."""
+    frames = np.concatenate([run for data in datasets for run in data.dtrajs])
+    labels, visits = np.unique(frames[frames >= 0], return_counts=True)
+    return Chain(eye_array(len(labels), format="csr"), visits / visits.sum(), labels)
 
 
 def _in_frames(time: float, data: DataRecord) -> int:

@@ -41,7 +41,14 @@ def on_common_states(
     notes += [f"Chose {description}." for description, _, won in common.tried if won]
     features = features.only(np.isin(features.names, common.sample.names))
     assigner = Assigner(common.state_map, steps.run)
-    return {name: _relabelled(features, name, assigner) for name in systems}, notes
+    lag = steps.tica and steps.tica.lagtime
+    found = {name: _relabelled(features, name, assigner, lag) for name in systems}
+    return {name: _with_choice(data, common.tried) for name, data in found.items()}, notes
+
+
+def _with_choice(data: DataRecord, tried: Any) -> DataRecord:
+    """The data with the candidates for the common states, in place of those for its own."""
+    return replace(data, clustering=data.clustering and replace(data.clustering, tried=tried))
 
 
 def _have_same_states(systems: dict[str, DataRecord]) -> bool:
@@ -204,7 +211,9 @@ def _shared_columns(
     return {name: np.array([own[key] for key in shared]) for name, own in keys.items()}
 
 
-def _relabelled(features: _SharedFeatures, name: str, assigner: Assigner) -> DataRecord:
+def _relabelled(
+    features: _SharedFeatures, name: str, assigner: Assigner, tica_lag: int | None
+) -> DataRecord:
     """The system with this name on the common states, with a map from all its own features."""
     data = features.systems[name]
     reader = features.readers[name]
@@ -222,8 +231,11 @@ def _relabelled(features: _SharedFeatures, name: str, assigner: Assigner) -> Dat
     data = replace(
         data.with_runs(found.dtrajs, data.runs),
         notes=[],
+        call="",
         clustering=clustering,
         md=data.md and replace(data.md, centres=None),
         ligand=data.ligand and data.ligand.on_states(sample, found.state_map.n_states),
     )
-    return data.with_details(reader.details | {"shared_columns": columns.tolist()}).without_match()
+    return data.with_details(
+        reader.details | {"shared_columns": columns.tolist(), "tica_lag": tica_lag}
+    ).without_match()

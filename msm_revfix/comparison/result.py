@@ -3,11 +3,13 @@
 import os
 import re
 from dataclasses import dataclass
+from math import ceil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from msm_revfix.comparison.pictures import map_parts, structure_parts
 from msm_revfix.core.printing import (
     Table,
     Tabulated,
@@ -26,12 +28,17 @@ from msm_revfix.core.results_folder import (
 )
 from msm_revfix.core.units import literal
 from msm_revfix.kinetics.bootstrap.resampling import Estimate, without_samples
-from msm_revfix.report.blocks import Part, Picture, Row
+from msm_revfix.kinetics.partition import short_names
+from msm_revfix.kinetics.source_and_target import possible_names
+from msm_revfix.report.axes import legend_label, macrostate_colour, macrostate_ticks
+from msm_revfix.report.blocks import Folded, Part, Picture, Row
 from msm_revfix.report.verdict import wrapped
 from msm_revfix.study.study import Study
 
 # The name of the report in a comparison's folder.
 _PAGE = "comparison.html"
+# A table of rates with more rows than this is folded away on the page.
+_MOST_ROWS = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,9 +64,10 @@ class SystemComparison(Tabulated):
     rate_ratios: dict[str, Estimate]
     differing_features: dict[str, dict[str, float]]
     notes: list[str]
+    _call: str
 
     def _attributes(self) -> dict[str, Any]:
-        found = dict(vars(self))
+        found = super()._attributes()
         for key in ("free_energy_changes", "rate_ratios"):
             found[key] = {name: without_samples(estimate) for name, estimate in found[key].items()}
         return found
@@ -82,17 +90,31 @@ class SystemComparison(Tabulated):
         earlier = _earlier_files(folder, inner, overwrite)
         keywords = next(iter(self.studies.values()))._keywords
         title = listed(list(self.studies), 4)
-        files = report_files(self._parts(), title, "compare_systems(systems)", keywords)
+        files = report_files(self._parts(), title, self._call, keywords)
         inputs = [path for study in self.studies.values() for path in study._context.data.inputs]
         with draft_of_files(folder, overwrite, inputs, earlier) as (draft, written):
             fill(draft, {_PAGE: files.pop("report.html")} | files)
             for (name, study), own in zip(self.studies.items(), inner, strict=True):
                 (draft / own.name).mkdir()
-                study._write_draft(draft / own.name, own, title=name)
+                study._write_draft(draft / own.name, own, title=name, command=self._call)
                 write_manifest(draft / own.name)
         for study, own in zip(self.studies.values(), inner, strict=True):
             study._written = [path for path in written if Path(path).is_relative_to(own)]
         return written
+
+    @property
+    def _names(self) -> list[str]:
+        """Those of the common macrostates."""
+        return max((possible_names(study.sets, 1) for study in self.studies.values()), key=len)
+
+    def _doubts(self) -> list[str]:
+        """The reason for each caution and each failure."""
+        return [
+            f"{name}, {check.name} ({check.level}): {check.text}"
+            for name, study in self.studies.items()
+            for check in study.verdict
+            if check.level in ("caution", "fail")
+        ]
 
     def _table(self) -> Table:
         first = next(iter(self.studies))
@@ -101,14 +123,28 @@ class SystemComparison(Tabulated):
             change = self.free_energy_changes[name]
             for k, population in enumerate(study.sets.populations if study.sets else ()):
                 shown = "-" if name == first or not k else _with_bound(change.part(k))
-                rows.append((name, k, percent(population), shown, study.verdict.level))
+                rows.append(
+                    (
+                        name,
+                        short_names(self._names)[k],
+                        percent(population),
+                        shown,
+                        study.verdict.level,
+                    )
+                )
         header = ("system", "set", "population", f"change ({self.energy_unit})", "verdict")
-        note = f"A change is that of the free energy over set 0, from {first}."
+        note = f"A change is that of the free energy over {self._names[0]}, from {first}."
         return Table(header, rows, [f"{note} Brackets hold 95% intervals."])
 
     def _rate_table(self) -> Table:
+        sets = short_names(self._names)
         rows = [
-            (name, i, j, with_interval(found.value[i, j], found.low[i, j], found.high[i, j]))
+            (
+                name,
+                sets[i],
+                sets[j],
+                with_interval(found.value[i, j], found.low[i, j], found.high[i, j]),
+            )
             for name, found in list(self.rate_ratios.items())[1:]
             for i, j in np.argwhere(np.isfinite(found.value)).tolist()
         ]
@@ -128,7 +164,7 @@ class SystemComparison(Tabulated):
     def __repr__(self) -> str:
         tables = (self._table(), self._rate_table(), self._feature_table())
         texts = [str(table) for table in tables if table.rows]
-        return "\n\n".join([*texts, *map(wrapped, self.notes)])
+        return "\n\n".join([*texts, *map(wrapped, self.notes + self._doubts())])
 
     @property
     def _changes(self) -> list[tuple[str, Estimate]]:
@@ -145,29 +181,31 @@ class SystemComparison(Tabulated):
             "free-energy-changes",
             "The change of each macrostate's free energy",
             self._draw,
-            numbers,
+            numbers | {"name": self._names},
+            (4.6, 3.2 + 0.2 * ceil(len(self._changes) / 2)),
             margins=None,
         )
-        doubts = [
-            f"{name}, {check.name}: {check.text}"
-            for name, study in self.studies.items()
-            for check in study.verdict
-            if check.level in ("caution", "fail")
-        ]
         features = self._feature_table()
+        rates = self._rate_table()
         energies = Row([picture, self._table()])
         return [
             Part(0, "Free energies of the macrostates", [energies, *self.notes]),
-            Part(1, "Rates", [self._rate_table()]),
+            *map_parts(self.studies),
             Part(
                 2,
-                "The features that differ most",
-                [features if features.rows else "There are no features."],
+                "Rates",
+                [rates if len(rates.rows) <= _MOST_ROWS else Folded("The rates", [rates])],
             ),
             Part(
                 3,
+                "The features that differ most",
+                [features if features.rows else "There are no features."],
+            ),
+            *structure_parts(self.studies),
+            Part(
+                5,
                 "The checks that did not pass",
-                doubts or ["Every system passed every check that could be made."],
+                self._doubts() or ["Every system passed every check that could be made."],
             ),
         ]
 
@@ -176,8 +214,8 @@ class SystemComparison(Tabulated):
         for k, (name, found) in enumerate(self._changes):
             # The systems stand side by side, within half the distance between two macrostates.
             x = np.arange(len(found.value)) + 0.5 * (k + 0.5) / len(self._changes) - 0.25
-            colour = f"C{k}"
-            ax.plot(x, found.value, "o", color=colour, label=literal(name, 24))
+            colour = macrostate_colour(k)
+            ax.plot(x, found.value, "o", color=colour, label=legend_label(name))
             ax.vlines(x, found.low, found.high, color=colour)
             # A bound is drawn as a triangle that points to the open side of its interval.
             for bound, other, marker in (
@@ -186,9 +224,11 @@ class SystemComparison(Tabulated):
             ):
                 is_open = np.isinf(other)
                 ax.plot(x[is_open], bound[is_open], marker, color=colour, mfc="white")
-        ax.set(xlabel="set", xticks=range(len(x)), xlim=(-0.5, len(x) - 0.5))
+        ax.set(xlabel="set", xlim=(-0.5, len(x) - 0.5))
+        macrostate_ticks(ax, short_names(self._names))
         ax.set_ylabel(f"change of free energy ({self.energy_unit})")
-        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
+        reference = f"change from {literal(next(iter(self.studies)), 30)}"
+        ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, title=reference)
 
 
 def _earlier_files(folder: Path, inner: list[Path], overwrite: bool) -> list[Any]:

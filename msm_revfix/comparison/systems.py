@@ -11,6 +11,7 @@ from msm_revfix.core.messages import InputError
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.kinetics.energies import thermal_energy
 from msm_revfix.states.sample import seed_from
+from msm_revfix.study.repeating import as_code
 from msm_revfix.study.study import checked_request, study_of
 
 
@@ -66,6 +67,9 @@ def compare_systems(
     first = next(iter(studies.values()))
     kt, unit = thermal_energy(options.get("temperature"), "kJ/mol")
     changes = free_energy_changes(studies, common.sets)
+    given = {"n_states": n_states, "tica": tica} | options
+    arguments = [as_code(systems)]
+    arguments += [f"{name}={as_code(value)}" for name, value in given.items() if value is not None]
     return SystemComparison(
         studies,
         {name: change.scaled(kt) for name, change in changes.items()},
@@ -73,4 +77,5 @@ def compare_systems(
         rate_ratios(studies, common.cores),
         {name: differing_features(study, first) for name, study in studies.items()},
         notes,
+        f"mr.compare_systems({', '.join(arguments)})",
     )

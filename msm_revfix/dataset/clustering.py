@@ -73,6 +73,7 @@ class ClusteringOptions:
         tica = fitted.tica
         if tica is None:
             return data
+        data = data.with_details({"tica_lag": int(tica.lagtime)})
         note = f"TICA's lag is {tica.lagtime}, as no lag is given. {option('tica_lag')} changes it."
         return data.with_remarks([note] if self.tica_lag is None else [], tica._warnings)
 

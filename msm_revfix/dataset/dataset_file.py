@@ -25,7 +25,7 @@ from msm_revfix.core.streams import open_input, read_npz
 from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.input_file import InputFile, paths_of
 from msm_revfix.dataset.match import MATCH_NOT_KEPT, Match, was_matched
-from msm_revfix.dataset.md_sources import MDSources
+from msm_revfix.dataset.md_sources import MDSources, Tie
 from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import read_states
@@ -188,6 +188,7 @@ def _values(data: DataRecord) -> Values:
     md = data.md
     if md is not None:
         values["md_solvent_atoms"] = md.solvent_used
+        values["md_rows"] = md.ties
         if md.centres is not None:
             values |= {
                 "structures": md.centres.xyz,
@@ -275,7 +276,8 @@ def _md(values: Values, folder: Path) -> MDSources:
     details = values.get("read_details", {})
     if top is None and "topology" in details:
         top = topology_from(details["topology"])
-    return MDSources(files, top, values["md_solvent_atoms"], centres)
+    ties = {name: Tie(*own) for name, own in values.get("md_rows", {}).items()}
+    return MDSources(files, top, values["md_solvent_atoms"], centres, ties=ties)
 
 
 def _of_origins(origins: list[list[Stretch]]) -> Values:

@@ -26,6 +26,7 @@ from msm_revfix.dataset.input_files import for_workers, listed_paths, name_as_ty
 from msm_revfix.dataset.recipe import EARLIER, far_warnings, require_same
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.spacing import at_one_spacing
+from msm_revfix.dataset.tied_md import GivenMD, TableRun, TiedMD
 from msm_revfix.md.files import source_name
 from msm_revfix.md.log import FileLog, notes_and_warnings
 from msm_revfix.states.feature_sample import FeatureSample
@@ -106,12 +107,14 @@ class _Scan:
     Attributes:
         layout, request: how they are to be read. Only one of the two has the stride.
         typed: gives the name by which the user knows a file.
+        md: the MD frames that the rows stand for, if the user gave them.
     """
 
     files: list[_File]
     layout: RunLayout
     request: ColumnChoice
     typed: Callable[[str], str]
+    md: TiedMD | None = None
 
     @classmethod
     def of(
@@ -121,9 +124,10 @@ class _Scan:
         request: ColumnChoice,
         steps: Discretizer | Assigner,
         forced: bool = True,
+        reads_all: bool = False,
     ) -> "_Scan":
         refuse_md_files(given, _look_at_table if forced else read_timed_states)
-        if layout.groups is None and not layout.skip:
+        if layout.groups is None and not layout.skip and not reads_all:
             # If the reader applies the stride, the rows that it leaves out may hold NaN.
             request = replace(request, stride=layout.stride)
             layout = RunLayout()
@@ -138,6 +142,22 @@ class _Scan:
             _require_fractions(files)
         return cls(files, layout, request, name_as_typed(given))
 
+    def tied(
+        self, data: DataRecord, md: GivenMD | None, steps: Discretizer | Assigner
+    ) -> tuple[DataRecord, "_Scan"]:
+        """The data and this scan, thinned to the rows that have a frame in `md`."""
+        if md is None:
+            return data, self
+        runs = []
+        for file in self.files:
+            parts = iter(file.parts)
+            source = data.tables[self.typed(file.path)]
+            for k, table in enumerate(file.tables):
+                runs += [TableRun(next(parts), source, k, run) for run in range(len(table.runs))]
+        tied = TiedMD(md, runs, steps.run)
+        data, layout = tied.thinned(data, self.layout)
+        return data, replace(self, layout=layout, md=tied)
+
     @property
     def tables(self) -> list[FeatureTable]:
         return [table for file in self.files for table in file.tables]
@@ -145,6 +165,8 @@ class _Scan:
     @property
     def spacings(self) -> list[tuple[str, float]]:
         """Each time between frames that a file's stamps show, with the name of that file."""
+        if self.md is not None:
+            return self.md.spacings()
         return [(self.typed(own.path), step) for own in self.tables for step in own.time_steps]
 
     @property
@@ -188,6 +210,7 @@ def read_features_input(
     options: ClusteringOptions,
     forced: bool = True,
     further: FurtherRuns | None = None,
+    md: GivenMD | None = None,
 ) -> DataRecord:
     """Label the runs of these files and arrays. The stride is the layout's, not the request's.
 
@@ -195,7 +218,7 @@ def read_features_input(
     """
     # The states must cover the further runs too, so they cannot be chosen for the others' kinetics.
     steps = options.discretizer(may_choose=further is None)
-    scan = _Scan.of(given, layout, request, steps, forced)
+    data, scan = _Scan.of(given, layout, request, steps, forced, bool(md)).tied(data, md, steps)
     tables = scan.tables
     more = [] if further is None else [further.as_table(tables[0])]
     columns = shared_columns(tables + more, by_position=bool(request.columns))
@@ -214,13 +237,13 @@ def read_features_input(
 
 
 def assign_features(
-    data: DataRecord, given: list[Any], layout: RunLayout, steps: Assigner
+    data: DataRecord, given: list[Any], layout: RunLayout, steps: Assigner, md: GivenMD | None
 ) -> DataRecord:
     """Label further runs by the recipe of `data`, whose columns they must have."""
     details = data.details
     periodic = tuple((column, period or np.nan) for column, period in details["periodic"])
     request = ColumnChoice(details["columns"], periodic, details["run_column"])
-    scan = _Scan.of(given, layout, request, steps)
+    data, scan = _Scan.of(given, layout, request, steps, True, bool(md)).tied(data, md, steps)
     tables = scan.tables
     # This table stands for the files that made the states, so that the new ones are matched to it.
     middles = np.array(details["middles"])
@@ -317,8 +340,12 @@ def _labelled(
         sample = replace(found.sample, periods=periods)
         plane = _plane(columns, found)
     origins = [[Stretch(scan.typed(p.file.path), p.rows, p.table) for p in run] for run in runs]
+    if scan.md is not None:
+        origins = [[scan.md.stretch(*piece) for piece in run] for run in joined.pieces]
     clustering = found.kept(origins + (further.origins if further else []), plane, sample)
     data = replace(data.with_runs(found.dtrajs[: len(runs)], origins), clustering=clustering)
+    if scan.md is not None:
+        data = scan.md.added_to(data)
     return data.with_remarks(joined.notes, joined.warnings), found
 
 

@@ -1,8 +1,8 @@
 """A value for every frame of a dataset: given, read again as a feature, or computed from atoms."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ from msm_revfix.core.messages import InputError, InputWarning, option, warn_call
 from msm_revfix.core.parallel import run_tasks
 from msm_revfix.core.periodic import PeriodicEncoder
 from msm_revfix.dataset.feature_input import periods_by_name, read_tables
-from msm_revfix.dataset.input_file import reopened
-from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from
+from msm_revfix.dataset.input_file import InputFile, reopened
+from msm_revfix.dataset.md_features import FeatureOptions, featurizer_from, own_code_in
 from msm_revfix.dataset.md_input import column_names, recipe_details, units_of, with_distance
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.md.contacts import ContactFeatures
 from msm_revfix.md.files import read_chunks
 from msm_revfix.md.frames import Coordinates
+from msm_revfix.md.functions import N_PROBES, FrameFunction
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.whole import WholeFrames
 from msm_revfix.tables.feature_files import (
@@ -27,10 +28,10 @@ from msm_revfix.tables.feature_files import (
 
 # The advice that ends several messages.
 _AS_ARRAYS = "Give the values as an array for each run."
-# The frames that a user's function is given again alone, to see that it treats each by itself.
-_PROBES = 4
 # The share of a file's labels that rounding may change when its features are assigned again.
 _CHANGED_LABELS = 0.01
+# The frames by whose labels a user's code is known again. More would take longer to read.
+_COMPARED_FRAMES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class FeatureReader:
         units, periods: as in `FeatureSample`.
         details: those of the recipe by which these features are read.
         groups: the width of each group of features that may be chosen.
+        own: the user's code behind the features, fitted.
     """
 
     names: list[str]
@@ -49,13 +51,16 @@ class FeatureReader:
     runs: Callable[[Iterable[int]], Iterator[Iterator[np.ndarray]]]
     details: dict[str, Any]
     groups: dict[str, int] = field(default_factory=dict)
+    own: Sequence[Any] = ()
 
     @classmethod
     def of(cls, data: DataRecord) -> "FeatureReader":
         """The features that the dataset's states were made from."""
         details = _details(data)
-        if data.md is not None:
-            return cls._of_md(data, featurizer_from(details["featurizer"]), details)
+        if data.md is not None and not data.md.ties:
+            return cls._of_md(
+                data, featurizer_from(details["featurizer"], iter(data.md.own)), details
+            )
         titles = details["titles"]
         encoder = PeriodicEncoder(np.array(details["periods"]))
         periods = periods_by_name(titles, details["periods"], details["middles"])
@@ -69,7 +74,7 @@ class FeatureReader:
     def of_all_tried(cls, data: DataRecord, pairs: Any = None) -> "FeatureReader":
         """All the features that the data chose from, with the contacts of these residue `pairs`."""
         assert data.md is not None
-        chosen: Any = featurizer_from(_details(data)["featurizer"])
+        chosen: Any = featurizer_from(_details(data)["featurizer"], iter(()))
         selection = getattr(chosen, "featurizers", [chosen])[0].selection
         tried: Any = FeatureOptions(selection=selection).featurizer(
             data.md.parsed_topology(), 1, True
@@ -98,7 +103,40 @@ class FeatureReader:
 
         names = column_names(featurizer, bool(data.ligand))
         details = details | recipe_details(featurizer)
-        return cls(names, units_of(featurizer, names), featurizer._periods, runs, details, groups)
+        return cls(
+            names,
+            units_of(featurizer, names),
+            featurizer._periods,
+            runs,
+            details,
+            groups,
+            own_code_in(featurizer),
+        )
+
+
+def with_own_code(data: DataRecord, features: Any) -> DataRecord:
+    """A saved data set with the user's code again, if that gives the first frames their labels."""
+    own = FeatureOptions(features).own_code
+    state_map = data.clustering and data.clustering.state_map
+    is_md = data.md is not None and not data.md.ties
+    reader = FeatureReader.of(replace(data, md=replace(data.md, own=own))) if is_md else None  # type: ignore[type-var]
+    if not (reader and reader.own and state_map and data.md):
+        message = "These states were not made with code of your own. Leave out features."
+        raise InputError(message, argument="features")
+    labels = data.dtrajs[0][:_COMPARED_FRAMES]
+    found: list[int] = []
+    if len(reader.names) == len(data.details["features"]):
+        for chunk in next(reader.runs([0])):
+            found += state_map.assign(chunk)[0].tolist()
+            if len(found) >= len(labels):
+                break
+    if not found or np.mean(found[: len(labels)] != labels) > _CHANGED_LABELS:
+        raise InputError(
+            "These features do not give the saved labels, so they are not those that made the "
+            "states. Give the same function, or the transformer as it was fitted.",
+            argument="features",
+        )
+    return replace(data, md=replace(data.md, own=reader.own))
 
 
 def _details(data: DataRecord) -> dict[str, Any]:
@@ -110,12 +148,18 @@ def _details(data: DataRecord) -> dict[str, Any]:
 def _table_reader(data: DataRecord) -> Callable[[str], list[FeatureTable]]:
     """A function from a source's name to its tables, which remembers the last source."""
     assert data.recipe is not None
-    stride = 1 if data.recipe.skip or data.is_joined else data.stride
+    stride = 1 if data.recipe.skip or data.is_joined or data.md else data.stride
     choice = ColumnChoice(data.details["columns"], (), data.details["run_column"], stride)
 
-    @lru_cache(maxsize=1)
+    last: dict[Any, list[FeatureTable]] = {}
+
     def tables(name: str) -> list[FeatureTable]:
-        return read_tables(reopened(data.tables.get(name), name), name, choice)[0]
+        source = data.tables.get(name)
+        key = source if isinstance(source, InputFile) else name  # MD files may share one table.
+        if key not in last:
+            last.clear()
+            last[key] = read_tables(reopened(source, name), name, choice)[0]
+        return last[key]
 
     return tables
 
@@ -134,7 +178,11 @@ def _table_chunks(
         table = own[min(stretch.table, len(own) - 1)]
         is_named = data.details["named"] and set(wanted) == set(table.titles)
         order = list(map(table.titles.index, wanted) if is_named else range(len(wanted)))
-        for chunk in map(encoder.encode, table.chunks(stretch.frames, order)):
+        rows = stretch.frames
+        if data.md is not None:
+            tie = data.md.ties[stretch.file]
+            rows = np.asarray(table.runs[tie.run])[tie.rows_of(rows)]
+        for chunk in map(encoder.encode, table.chunks(rows, order)):
             if getattr(data.tables[stretch.file], "size", 0) is None:
                 _require_labels(data, stretch.file, chunk, data.dtrajs[number][row:][: len(chunk)])
             row += len(chunk)
@@ -197,10 +245,13 @@ class _Rereader:
         self._advance()
 
 
-def frame_values(data: DataRecord, values: Any) -> list[np.ndarray]:
-    """A user's `values` as an array for each run: a vector, or a column for each observable."""
+def frame_values(data: DataRecord, values: Any, may_wrap: bool = False) -> list[np.ndarray]:
+    """A user's `values` as an array for each run: a vector, or a column for each observable.
+
+    Unless `may_wrap`, an angle that wraps around gets a warning.
+    """
     if isinstance(values, str):
-        runs = _by_name(data, values)
+        runs = _by_name(data, values, may_wrap)
     elif callable(values):
         runs = _by_function(data, values)
     else:
@@ -219,8 +270,8 @@ def _for_run(data: DataRecord, number: int, array: np.ndarray) -> np.ndarray:
     """The checked values of a run, thinned as its frames were if they are for the whole file."""
     n = len(data.dtrajs[number])
     skip = data.recipe.skip if data.recipe else 0
-    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2) or not np.isfinite(array).all():
-        message = f"The values of run {number} must be finite numbers, with a row for each frame."
+    if array.dtype.kind not in "biuf" or array.ndim not in (1, 2):
+        message = f"The values of run {number} must be numbers, with a row for each frame."
         raise InputError(message, argument="values")
     if len(array) == n:
         return array
@@ -234,18 +285,23 @@ def _for_run(data: DataRecord, number: int, array: np.ndarray) -> np.ndarray:
     raise InputError(message, argument="values")
 
 
-def _by_name(data: DataRecord, name: str) -> list[np.ndarray]:
-    """The feature of this name, read again for every frame."""
-    feature = data.feature(name)
+def derived_values(data: DataRecord, function: Callable) -> list[np.ndarray]:
+    """A function of the features that made the states, which are read again for every frame."""
     reader = FeatureReader.of(data)
-    assert data.sample is not None
-    decoded = partial(data.sample.decoded, feature.name)
     columns = reader.details.get("shared_columns", slice(None))
-    runs = [
-        np.concatenate([decoded(chunk[:, columns]) for chunk in chunks])
+    return [
+        np.concatenate([function(chunk[:, columns]) for chunk in chunks])
         for chunks in reader.runs(range(len(data.dtrajs)))
     ]
-    if feature.period and any((np.abs(np.diff(run)) > 0.75 * feature.period).any() for run in runs):
+
+
+def _by_name(data: DataRecord, name: str, may_wrap: bool) -> list[np.ndarray]:
+    """The feature of this name, read again for every frame."""
+    feature = data.feature(name)
+    assert data.sample is not None
+    runs = derived_values(data, partial(data.sample.decoded, feature.name))
+    jumps = ((np.abs(np.diff(run)) > 0.75 * feature.period).any() for run in runs)
+    if feature.period and not may_wrap and any(jumps):
         message = (
             f"{feature.name} wraps around in these runs, so its mean and its correlation depend on "
             "where the circle is cut. Give its cosine or its sine as the values."
@@ -262,47 +318,15 @@ def _by_function(data: DataRecord, function: Callable) -> list[np.ndarray]:
         raise InputError(message, argument="values")
     molecules = md.molecules([md.trajectory(data.sources[0])])
     topology = molecules.topology
-    whole = WholeFrames(molecules)
-
-    def of(frames: Coordinates) -> np.ndarray:
-        found = function(whole.trajectory(frames, "A frame"))
-        if isinstance(found, tuple):  # beside the values, mdtraj gives their atoms or residues
-            found = next((own for own in found if np.asarray(own).dtype.kind == "f"), found[-1])
-        if np.shape(found)[:1] != (len(frames),):
-            message = f"The function must return a row for each of the {len(frames)} frames given."
-            raise InputError(message, argument="values")
-        return np.asarray(found)
-
+    of = FrameFunction(function, WholeFrames(molecules), "values")
     runs = []
     probes: list[tuple[Coordinates, np.ndarray]] = []
     for chunks in map(_Rereader(data, topology).chunks, range(len(data.dtrajs))):
         parts = []
         for frames in (part for chunk in chunks for part in chunk.in_chunks(None)):
-            parts.append(of(frames))
-            if len(probes) < _PROBES:
+            parts.append(np.asarray(of(frames)))
+            if len(probes) < N_PROBES:
                 probes.append((frames[np.array([-1])], parts[-1][-1:]))
         runs.append(np.concatenate(parts))
-    _require_frame_by_frame(of, probes, np.concatenate(runs))
+    of.require_frame_by_frame(probes, np.concatenate(runs))
     return runs
-
-
-def _require_frame_by_frame(
-    function: Callable, probes: list[tuple[Coordinates, np.ndarray]], values: np.ndarray
-) -> None:
-    """Stop if the function's value for a frame depends on the other frames that it is given.
-
-    Each of the `probes` is the last frame of a chunk, and the value that it got there.
-    """
-    if values.dtype.kind not in "biuf":
-        return
-    frames, before = zip(*probes, strict=True)
-    # Some functions of mdtraj need two frames, so each is given twice.
-    alone = [function(Coordinates.joined([frame, frame]))[:1] for frame in frames]
-    slack = 0.01 * values.std(axis=0) + 1e-4 * np.abs(values).max(axis=0)
-    if (np.abs(np.concatenate(alone, dtype=float) - np.concatenate(before)) > slack).any():
-        raise InputError(
-            "The function is given a chunk of frames at a time, and its value for a frame depends "
-            "on the rest of the chunk. Give it a fixed reference, as in rmsd(frames, reference) "
-            "and not rmsd(frames, frames, 0). Or give the values, computed for whole runs.",
-            argument="values",
-        )

@@ -19,7 +19,7 @@ _FEATURES_ONLY = ("columns", "periodic")
 
 def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """One of "results", "md", "features" and "states", and the keywords of its `from_` method."""
-    options = dict(options)
+    options = {name: value for name, value in options.items() if name != "md" or value is not None}
     if options.get("biased") is None:
         options.pop("biased", None)
     else:
@@ -33,6 +33,10 @@ def input_kind(files: list[Any], options: dict[str, Any]) -> tuple[str, dict[str
         reason = "changes the states, and a results folder has them already."
         _refuse(options, sorted(fixed), reason)
         return "results", {"frame_time": options.get("frame_time")}
+    if options.get("md") is not None:
+        top = options.pop("top", None)
+        keywords = _kind_of_table(files[0], {"features": "columns"} | options)[1]
+        return "features", keywords | {"top": top}
     if options.get("top") is None:
         return _kind_of_table(files[0], options)
     top = option("top")
@@ -78,7 +82,7 @@ def _require_results(folders: list[Any]) -> None:
 def keywords_for_states(options: dict[str, Any]) -> dict[str, Any]:
     """The options that were given, if all of them go with the states of another data set."""
     given = {k: v for k, v in options.items() if v is not None and k != "random_state"}
-    fixed = set(given) - {"top", "join", "skip", "stride", "frame_time", "n_jobs", "progress"}
+    fixed = set(given) - {"top", "md", "join", "skip", "stride", "frame_time", "n_jobs", "progress"}
     _refuse(given, sorted(fixed), f"is settled by {option('states_from')}. Leave it out.")
     return given
 

@@ -1,6 +1,6 @@
 """From the arguments of `Dataset.from_md` to one featurizer, and from that to plain values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from msm_revfix.core.chains.checks import one_of
 from msm_revfix.core.messages import InputError, OptionError, option
 from msm_revfix.core.printing import as_json
 from msm_revfix.dataset.input_files import needs
+from msm_revfix.dataset.own_features import OwnCode, OwnFeatures, is_own_code
 from msm_revfix.md.base import MDTransformer
 from msm_revfix.md.centers import CenterDistanceFeatures
 from msm_revfix.md.contacts import ContactFeatures
@@ -29,6 +30,7 @@ FEATURIZERS: dict[str, Any] = {
     "contacts": ContactFeatures,
     "rmsd": RMSDStates,
     "joined": JoinedFeatures,
+    "own": OwnFeatures,
 }
 # The arguments that do not say what the features are, and so are not saved.
 _NOT_KEPT = ("top", "stride", "n_jobs", "random_state")
@@ -50,8 +52,8 @@ class FeatureOptions:
         With `may_try`, the default features come with the others that the data may choose.
         """
         items = self._items()
-        self._check_names([item for item in items if isinstance(item, str)], len(items))
-        parts = [self._named(i) if isinstance(i, str) else self._copy(i, stride) for i in items]
+        self._check_names(items)
+        parts = [self._part(item, stride) for item in items]
         if may_try and self.features is None and self.angles is None:
             parts += [
                 DihedralFeatures(["chi1", "chi2"], selection=self.selection),
@@ -62,20 +64,27 @@ class FeatureOptions:
         chosen = parts[0] if len(parts) == 1 else JoinedFeatures(parts)
         return chosen.set_params(top=chosen._given_top() if top is None else top, stride=stride)
 
-    def _check_names(self, names: list[str], n_items: int) -> None:
-        """Stop if an argument has no effect on the features of these names."""
+    @property
+    def own_code(self) -> list[OwnCode]:
+        """The user's own functions and transformers among the features."""
+        return [OwnCode.of(item) for item in self._items() if is_own_code(item)]
+
+    def _check_names(self, items: list[Any]) -> None:
+        """Stop if an argument has no effect on these features."""
+        names = [item for item in items if isinstance(item, str)]
+        has_function = any(not isinstance(own.first, MDTransformer) for own in self.own_code)
         has_contacts = not _CONTACTS.keys().isdisjoint(names)
         contacts = option("features", "contacts")
         needs("angles", self.angles, "dihedrals" in names, option("features", "dihedrals"))
         needs("other", self.other, has_contacts, contacts)
         needs("cutoff", self.cutoff, has_contacts, f"{contacts} or {option('ligand')}")
-        by_name = "features by name; a featurizer has its own"
-        needs("selection", self.selection, bool(names), by_name)
-        if "rmsd" in names and n_items > 1:
+        by_name = "features by name, or a function; a featurizer has its own"
+        needs("selection", self.selection, bool(names) or has_function, by_name)
+        if "rmsd" in names and len(items) > 1:
             raise self._error(f"{option('features', 'rmsd')} cannot be joined with other features.")
 
     def _items(self) -> list[Any]:
-        """`features` as a checked list of names and featurizers."""
+        """`features` as a checked list of names, featurizers and own code."""
         given = "dihedrals" if self.features is None else self.features
         if isinstance(given, str):
             given = list(dict.fromkeys(_words(given)))
@@ -86,12 +95,18 @@ class FeatureOptions:
                 raise self._error(f"RMSDStates makes states, and not features. {advice}")
             if isinstance(item, str):
                 one_of(item, "features", NAMES)
-            elif not isinstance(item, MDTransformer):
+            elif not (isinstance(item, MDTransformer) or is_own_code(item)):
                 raise self._error(
                     f"{option('features')} takes a name such as 'contacts', a featurizer such as "
-                    f"ContactFeatures(), or a list of those; got {item!r}."
+                    "ContactFeatures(), a function of an mdtraj trajectory, a transformer, or a "
+                    f"list of those; got {item!r}."
                 )
         return items
+
+    def _part(self, item: Any, stride: int) -> MDTransformer:
+        if is_own_code(item):
+            return OwnFeatures(OwnCode.of(item), self.selection)
+        return self._named(item) if isinstance(item, str) else self._copy(item, stride)
 
     def _named(self, name: str) -> MDTransformer:
         if name in _CONTACTS:
@@ -170,12 +185,29 @@ def description_of(featurizer: MDTransformer) -> dict[str, Any] | None:
     return {"kind": kind, "arguments": as_json(arguments)}
 
 
-def featurizer_from(description: dict[str, Any]) -> MDTransformer:
-    """The inverse of `description_of`."""
+def featurizer_from(description: dict[str, Any], own: Iterator[OwnCode]) -> MDTransformer:
+    """The inverse of `description_of`. The user's code is taken from `own`, in its order."""
     arguments = dict(description["arguments"])
     if "featurizers" in arguments:
-        arguments["featurizers"] = list(map(featurizer_from, arguments["featurizers"]))
+        arguments["featurizers"] = [featurizer_from(one, own) for one in arguments["featurizers"]]
+    if "code" in arguments:
+        code = next(own, None)
+        if code is None:
+            raise InputError(
+                f"These states were made with your own {arguments['code']['name']}, and a folder "
+                "keeps no code. Give it again, in Python: Dataset.from_results(folder, "
+                "features=...).",
+                argument="features",
+            )
+        arguments["code"] = code
     return FEATURIZERS[description["kind"]](**arguments)
+
+
+def own_code_in(fitted: MDTransformer) -> list[OwnCode]:
+    """The user's code in a featurizer, in the order of `featurizer_from`."""
+    if isinstance(fitted, JoinedFeatures):
+        return [code for part in fitted.featurizers_ for code in own_code_in(part)]
+    return [fitted.code] if isinstance(fitted, OwnFeatures) else []
 
 
 def _words(text: str) -> list[str]:

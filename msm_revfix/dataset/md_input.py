@@ -22,7 +22,12 @@ from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.input_file import as_input
 from msm_revfix.dataset.input_files import for_workers, name_as_typed, needs
 from msm_revfix.dataset.jumps import cut_at_jumps
-from msm_revfix.dataset.md_features import TriedFeatures, description_of, featurizer_from
+from msm_revfix.dataset.md_features import (
+    TriedFeatures,
+    description_of,
+    featurizer_from,
+    own_code_in,
+)
 from msm_revfix.dataset.md_sources import MDSources
 from msm_revfix.dataset.recipe import far_warnings, require_same
 from msm_revfix.dataset.record import DataRecord
@@ -94,10 +99,13 @@ def read_md(
 
 
 def assign_md(
-    data: DataRecord, given: list[Any], layout: RunLayout, top: Any, steps: Assigner
+    data: DataRecord, given: list[Any], layout: RunLayout, top: Any, steps: Assigner, own: Sequence
 ) -> DataRecord:
-    """Label further runs by the recipe of `data`, whose atoms and features they must have."""
-    featurizer = featurizer_from(data.details["featurizer"])
+    """Label further runs by the recipe of `data`, whose atoms and features they must have.
+
+    `own` is the user's code that the recipe needs.
+    """
+    featurizer = featurizer_from(data.details["featurizer"], iter(own))
     featurizer.set_params(top=top, stride=layout.stride)
     data, found = _labelled(data, given, layout, featurizer, steps, data.details)
     if data.ligand is not None:
@@ -156,20 +164,21 @@ def _steps(featurizer: Any, options: ClusteringOptions, bulk: Bulk | None) -> Di
     return replace(steps, clusterer=featurizer.set_params(**steps.clusterer.get_params()))
 
 
-def _central_structures(data: DataRecord, md: MDSources, featurizer: Any) -> Any:
-    """The frame at the centre of each state, without solvent; None if they are too large."""
-    assert data.clustering is not None
+def with_centres(data: DataRecord, md: MDSources) -> DataRecord:
+    """The data with `md`, and the solute at the centre of each state unless that is too large."""
+    assert data.clustering is not None and md.known is not None
     central = data.clustering.central
     files = {name: k for k, name in enumerate(md.sources)}
-    n_atoms = np.count_nonzero(~featurizer._molecules.solvent) + len(md.solvent_used)
+    n_atoms = np.count_nonzero(~md.known.solvent) + len(md.solvent_used)
     if len(central) * n_atoms > _KEPT_ATOMS:
-        return None
+        return replace(data, md=md)
     # In this order each file is read only once.
     places = sorted(filter(None, central), key=lambda place: (files[place[0]], place[1]))
     structures = md.structures(places, solvent=False)
     rows: dict = {place: row for row, place in enumerate(places)}
     # A state without frames gets the first structure, which is never asked for.
-    return structures[[rows.get(place, 0) for place in central]]
+    centres = structures[[rows.get(place, 0) for place in central]]
+    return replace(data, md=replace(md, centres=centres))
 
 
 def _labelled(
@@ -198,7 +207,7 @@ def _labelled(
     data = data.with_remarks([], joined.warnings + far)
     top = top_file or featurizer.topology_
     md = MDSources(inputs, top, solvent_in_features(featurizer), known=featurizer._molecules)
-    return replace(data, md=replace(md, centres=_central_structures(data, md, featurizer))), found
+    return with_centres(data, replace(md, own=own_code_in(featurizer))), found
 
 
 def _prepare(

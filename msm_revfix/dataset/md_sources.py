@@ -1,13 +1,31 @@
 """The way back from a dataset to its MD files, for the structures of its frames."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from msm_revfix.core.messages import InputError, option
 from msm_revfix.dataset.input_file import reopened
 from msm_revfix.md.molecules import Molecules
 from msm_revfix.md.structure_files import Codes, insertion_codes
 from msm_revfix.md.structures import read_structures
+
+
+class Tie(NamedTuple):
+    """How an MD file goes with a `run` of a table of features.
+
+    Its frame `first` is that run's first row, and so many `frames` go by in so many `rows`.
+    """
+
+    run: int
+    first: int
+    frames: int
+    rows: int
+
+    def rows_of(self, frames: Any) -> np.ndarray:
+        return (np.asarray(frames) - self.first) // self.frames * self.rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +37,8 @@ class MDSources:
     solvent_used: list[int]  # the atoms of ions and waters that the features use
     centres: Any = None  # an mdtraj trajectory with a frame for each state
     known: Molecules | None = None  # from the first reading, and never saved
+    own: Sequence[Any] = ()  # the `OwnCode` behind the features, which is never saved either
+    ties: dict[str, Tie] = field(default_factory=dict)  # by name, if tables gave the features
 
     def trajectory(self, name: str, advice: str = "") -> Any:
         """The checked path of the file with this name, or the trajectory in memory."""

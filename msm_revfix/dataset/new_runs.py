@@ -22,7 +22,8 @@ from msm_revfix.dataset.input_files import (
 from msm_revfix.dataset.md_input import assign_md, md_sources
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import read_states
-from msm_revfix.md.files import workers_for
+from msm_revfix.dataset.tied_md import GivenMD
+from msm_revfix.md.files import with_universes_read, workers_for
 from msm_revfix.md.topology import topology_from
 from msm_revfix.states.ivac import slow_in_pieces
 from msm_revfix.states.streaming import Assigner
@@ -33,6 +34,7 @@ def read_new_runs(
     files: Any,
     top: Any = None,
     *,
+    md: Any = None,
     frame_time: Any = None,
     n_jobs: int | None = None,
     progress: bool = False,
@@ -51,7 +53,8 @@ def read_new_runs(
     known_time = FrameTime(known.frame_time / known.stride, known.time_unit)
     time = strided_time(frame_time or known_time, stride)
     is_md = recipe.kind == "md"
-    needs("top", top, is_md, "states that were made from MD files")
+    needs("md", md, recipe.kind == "features", "states that were made from tables of features")
+    needs("top", top, is_md or md is not None, "MD files")
     details = dict(recipe.details)
     details.pop("shared_columns", None)  # These runs get a sample of all their own features.
     if frame_time is not None:  # That says that the files have another spacing on purpose.
@@ -60,9 +63,9 @@ def read_new_runs(
         data = read_states(files, **thinning, **details, n_jobs=n_jobs, progress=progress)
         return replace(data, time=time)
 
-    files, groups = flattened(files, 3 if is_md else 2)
+    files, groups = flattened(with_universes_read(files) if is_md else files, 3 if is_md else 2)
     topology = top
-    if is_md and top is None:
+    if top is None and "topology" in details:
         topology = topology_from(recipe.details["topology"])
     given = md_sources(files, topology) if is_md else feature_sources(files)
     layout = run_layout(len(given), groups, **thinning)
@@ -76,13 +79,23 @@ def read_new_runs(
     if is_md:
         if top is None:
             topology = getattr(given[0], "topology", topology)
-        return assign_md(replace(data, ligand=known.ligand), given, layout, topology, steps)
-    data = replace(assign_features(data, given, layout, steps), equilibrium=known.equilibrium)
+        own = known.md.own if known.md else ()
+        return assign_md(replace(data, ligand=known.ligand), given, layout, topology, steps, own)
+    data = assign_features(
+        data, given, layout, steps, None if md is None else GivenMD(md, topology)
+    )
+    data = replace(data, equilibrium=known.equilibrium)
     return data.equilibrium.with_merged_states(data) if data.equilibrium else data
 
 
 def joined(old: DataRecord, new: DataRecord) -> DataRecord:
     """The runs of both, with what the first knows of the states."""
+    if bool(old.md) != bool(new.md) or old.stride != new.stride:
+        raise InputError(
+            f"Either all the runs have {option('md')} files, saved equally often, or none has. "
+            f"Give the new runs {'theirs' if old.md else 'without'}.",
+            argument="md",
+        )
     names = _distinct_names(old, new)
     runs = [[replace(stretch, file=names[stretch.file]) for stretch in run] for run in new.origins]
     data = replace(
@@ -100,7 +113,9 @@ def joined(old: DataRecord, new: DataRecord) -> DataRecord:
     if old.md and new.md:
         _require_one_topology(old, new)
         sources = {names[name]: source for name, source in new.md.sources.items() if name in names}
-        data = replace(data, md=replace(old.md, sources=old.md.sources | sources))
+        ties = {names[name]: tie for name, tie in new.md.ties.items() if name in names}
+        md = replace(old.md, sources=old.md.sources | sources, ties=old.md.ties | ties)
+        data = replace(data, md=md)
     if old.ligand and new.ligand:
         data = replace(data, ligand=old.ligand.joined(new.ligand, names))
     if old.equilibrium and new.equilibrium:

@@ -47,6 +47,7 @@ class DataRecord(HoldsDtrajs):
         md: the MD files, if the states were made from those.
         tables: each source of features by its name, as an `InputFile` or an array.
         match: the populations that a match to experiment gave.
+        call: the Python code that made the data set, if that is known. It is never saved.
         ligand: the `LigandStates` of `binding/`. The code below that package only calls them.
         equilibrium: likewise, the `Equilibrium` of `biased/`.
     """
@@ -65,6 +66,7 @@ class DataRecord(HoldsDtrajs):
     md: MDSources | None = None
     tables: dict[str, Any] = field(default_factory=dict)
     match: Match | None = None
+    call: str = ""
     ligand: Any = None
     equilibrium: Any = None
 

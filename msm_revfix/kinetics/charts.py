@@ -21,10 +21,14 @@ _MANY_POINTS = 600
 class StateCharts:
     """Draws a value of each state, in the colour of its macrostate.
 
-    `columns` go into each picture's numbers, and `vectors` are the slow eigenvectors.
+    `columns` go into each picture's numbers, and `vectors` are the slow eigenvectors. `names`
+    are those of the macrostates.
     """
 
-    def __init__(self, columns: Columns, vectors: np.ndarray, has_own_labels: bool) -> None:
+    def __init__(
+        self, columns: Columns, vectors: np.ndarray, has_own_labels: bool, names: list[str]
+    ) -> None:
+        self._names = names
         self._columns = columns
         labels = columns["label"]
         # An axis is a pair of a name and the values. The free energy has an x axis of its own.
@@ -62,7 +66,7 @@ class StateCharts:
             ax.locator_params(nbins=5)
             ax.locator_params("x", integer=x.dtype.kind != "f", min_n_ticks=1)
             ax.ticklabel_format(axis="x", style="plain", useOffset=False)
-            macrostate_key(ax, numbers, "set")
+            macrostate_key(ax, {k: self._names[k] for k in numbers if k >= 0}, "set")
 
         description = f"{subject} of each state, coloured by macrostate"
         return Picture(file, description, draw, self._columns | {x_name: x, y_name: y})

@@ -189,6 +189,7 @@ def metastable_sets(
         time_unit=time.unit,
         energy_unit=energy_unit,
         notes=partition.notes,
+        _are_own=partition._are_own,
     )
 
 

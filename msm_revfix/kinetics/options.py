@@ -8,14 +8,11 @@ from msm_revfix.core.chains.checks import whole_number
 from msm_revfix.core.messages import OptionError, option
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.energies import thermal_energy
-from msm_revfix.kinetics.partition import MOST_MACROSTATES
+from msm_revfix.kinetics.given_macrostates import MOST_ASKED, GivenMacrostates
+from msm_revfix.kinetics.partition import MOST_MACROSTATES, numbered_names
 from msm_revfix.kinetics.source_and_target import GivenRegions
 from msm_revfix.msm.estimator import settings_from
 from msm_revfix.msm.settings import Settings
-
-# The most macrostates that a user may ask for. The report has ten colours for them, and the search
-# of PCCA+ grows steeply with their number.
-_MOST_ASKED = 10
 
 
 @dataclass(frozen=True)
@@ -31,7 +28,7 @@ class StudyOptions:
     frames_per_set: int
     resampling: Resampling
     random_state: Any
-    sets: list[Any] | None = None  # the labels of each macrostate, if another study fixed them
+    sets: GivenMacrostates | None = None
     experiment: Any = None  # the `ExperimentFit` that the prescribed `pi` is from
 
     @classmethod
@@ -61,6 +58,8 @@ class StudyOptions:
         conditions = self.regions.conditions if reading.get("features") == "rmsd" else {}
         unbound = [] if has_ligand else self.regions.unbound
         replace(self.regions, conditions=conditions, unbound=unbound).on(_no_features, None)
+        if self.sets and reading.get("features") == "rmsd":
+            self.sets.on(_no_features)
         if reading.get("n_states") is not None:
             self._require_enough_states(whole_number(reading["n_states"], "n_states"))
 
@@ -84,6 +83,7 @@ def _checked(
     lagtime: Any,
     delay: Any,
     n_sets: Any,
+    sets: Any,
     source: Any,
     target: Any,
     temperature: Any,
@@ -98,18 +98,23 @@ def _checked(
     lag = 1 if auto_lag else whole_number(lagtime, "lagtime", unless="'auto'")
     if n_sets is not None:
         n_sets = whole_number(n_sets, "n_sets", 2)
-        if n_sets > _MOST_ASKED:
-            limit = f"{option('n_sets')} is limited to {_MOST_ASKED}."
+        if n_sets > MOST_ASKED:
+            limit = f"{option('n_sets')} is limited to {MOST_ASKED}."
             raise OptionError(limit, argument="n_sets", value=n_sets)
+    given = None if sets is None else GivenMacrostates.parse(sets)
+    if given and n_sets is not None:
+        raise OptionError("Give either n_sets or sets, not both.", argument="sets", value=sets)
+    names = given.names if given else numbered_names(n_sets or MOST_MACROSTATES)
     thermal_energy(temperature, "kJ/mol")  # refuses a bad temperature
     params["delay"] = "auto" if delay is None else delay
     return StudyOptions(
-        regions=GivenRegions.parse(source, target, n_sets or MOST_MACROSTATES),
+        regions=GivenRegions.parse(source, target, names),
         frames_per_set=whole_number(frames_per_set, "frames_per_set", 0),
         resampling=Resampling.check(n_samples, 0.95, "auto", method, random_state),
         settings=settings_from(lag, params),
         auto_lag=auto_lag,
         n_sets=n_sets,
+        sets=given,
         temperature=temperature,
         concentration=concentration,
         random_state=random_state,

@@ -26,13 +26,15 @@ _CORE_DEPTH = 0.98
 class Partition:
     """Named macrostates. `partition[k]` or `partition[name]` gives the labels in one.
 
-    `assignment` has the number of the macrostate of each of `labels`, or -1 for none.
+    `assignment` has the number of the macrostate of each of `labels`, or -1 for none. A study takes
+    the user's own macrostates as they are, so those are their own cores.
     """
 
     names: list[str]
     labels: np.ndarray
     assignment: np.ndarray
     notes: list[str] = field(default_factory=list, kw_only=True)
+    _are_own: bool = field(default=False, kw_only=True)
 
     def __len__(self) -> int:
         return len(self.names)
@@ -51,6 +53,15 @@ class Partition:
         """The equilibrium mean over each macrostate; NaN for an empty one."""
         with np.errstate(invalid="ignore"):
             return self.sums(pi * values) / self.sums(pi)
+
+
+def numbered_names(n_sets: int) -> list[str]:
+    return [f"set {k}" for k in range(n_sets)]
+
+
+def short_names(names: list[str]) -> list[str]:
+    """What tables and figures call the macrostates: the user's names, or else bare numbers."""
+    return list(map(str, range(len(names)))) if names == numbered_names(len(names)) else names
 
 
 def rows_in(partition: Partition, number: int) -> np.ndarray:
@@ -74,7 +85,7 @@ def number_of(names: list[str], key: int | str) -> int:
 
 def numbered(chain: Chain, assignment: np.ndarray, n_sets: int) -> Partition:
     """Macrostates that are known by their numbers, with a note on any that are empty."""
-    partition = Partition([f"set {k}" for k in range(n_sets)], chain.labels, assignment)
+    partition = Partition(numbered_names(n_sets), chain.labels, assignment)
     empty = np.setdiff1d(range(n_sets), assignment)
     if len(empty):
         which = f"Set {listed(empty)} is" if len(empty) == 1 else f"Sets {listed(empty)} are"
@@ -84,7 +95,7 @@ def numbered(chain: Chain, assignment: np.ndarray, n_sets: int) -> Partition:
     return partition
 
 
-def _widest_gap(chain: Chain) -> int:
+def widest_gap(chain: Chain) -> int:
     """The number of macrostates at the widest gap between timescales that the lag resolves."""
     values = chain.slow(MOST_MACROSTATES + 1)[0][1:]
     slow = values[values > 0]
@@ -100,7 +111,7 @@ def by_pcca(chain: Chain, n_sets: int | None) -> tuple[Partition, np.ndarray]:
 
     Returns the partition and the memberships.
     """
-    n_sets = _widest_gap(chain) if n_sets is None else whole_number(n_sets, "n_sets")
+    n_sets = widest_gap(chain) if n_sets is None else whole_number(n_sets, "n_sets")
     require_enough_states(chain, n_sets)
     memberships = with_warning(chain.pcca(n_sets)).memberships
     partition = numbered(chain, memberships.argmax(axis=1), n_sets)
@@ -127,7 +138,10 @@ def as_given(chain: Chain, sets: Any) -> Partition:
     named = []
     if isinstance(sets, Partition):
         if np.array_equal(sets.labels, chain.labels):
-            return Partition(sets.names, chain.labels, sets.assignment, notes=list(sets.notes))
+            notes = list(sets.notes)
+            return Partition(
+                sets.names, chain.labels, sets.assignment, notes=notes, _are_own=sets._are_own
+            )
         named = list(zip(sets.names, sets, strict=True))
     elif isinstance(sets, Mapping):
         named = [(str(name), labels) for name, labels in sets.items()]
@@ -165,7 +179,7 @@ def core(chain: Chain, partition: Partition, number: int) -> np.ndarray:
     inside and of 0 outside. The core is where that depth is at least `_CORE_DEPTH`.
     """
     inside = partition.assignment == number
-    if inside.all() or not inside.any():
+    if partition._are_own or inside.all() or not inside.any():
         return np.flatnonzero(inside)
     pi = chain.pi
     right = chain.slow(max(len(partition), 2))[1][:, 1:]

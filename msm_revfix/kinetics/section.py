@@ -26,6 +26,7 @@ from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.model import ReversibleMSM
 from msm_revfix.report.blocks import Part
+from msm_revfix.report.methods import Statement
 from msm_revfix.report.verdict import Check
 
 # The factor between the ends of a 95% interval up to which the Sampling check passes. About 30
@@ -106,6 +107,10 @@ class Section:
 
     def parts(self) -> Iterable[Part]:
         """The parts of the report. Each picture also becomes files, and one of `Study.figures`."""
+        return ()
+
+    def methods(self) -> Iterable[Statement]:
+        """The sentences that this analysis adds to the methods, on what it really did."""
         return ()
 
     def write(self, folder: Path, solvent: bool) -> None:

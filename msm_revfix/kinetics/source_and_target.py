@@ -13,7 +13,7 @@ from msm_revfix.core.chains.checks import MAX_LABEL
 from msm_revfix.core.messages import InputWarning, OptionError, option, warn_caller
 from msm_revfix.core.printing import listed
 from msm_revfix.kinetics.conditions import Condition, Features, StatesMeeting
-from msm_revfix.kinetics.partition import Partition, core, rows_in
+from msm_revfix.kinetics.partition import MOST_MACROSTATES, Partition, core, numbered_names, rows_in
 from msm_revfix.msm.chain import Chain, as_labels
 
 # The word that names a ligand's unbound state.
@@ -35,6 +35,11 @@ class Region:
     name: str
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()  # those of the notes that cast doubt on the result
+
+
+def possible_names(sets: Partition | None, most: int = MOST_MACROSTATES) -> list[str]:
+    """The names of these macrostates; or if there are none yet, of the most that there may be."""
+    return sets.names if sets else numbered_names(most)
 
 
 def named_states(labels: np.ndarray) -> str:
@@ -150,28 +155,40 @@ def _parse_spans(given: Any, role: str) -> list[Span]:
             raise _empty(role)
         runs = np.split(labels, np.flatnonzero(np.diff(labels) > 1) + 1)
         return [Span("state", int(run[0]), int(run[-1])) for run in runs]
+    with refusing(role, given):
+        return _spans_in(given)
+
+
+def _spans_in(given: str) -> list[Span]:
     text = re.sub(r"(?<=[a-z:=])\s+", "", given.lower())  # "set: 0" is one item
     spans = []
     kind = ""
-    with _refusing(role, given):
-        for item in text.replace(",", " ").split() or [""]:
-            match = _ITEM.fullmatch(item)
-            if not match:
-                raise ValueError(
-                    "give state labels such as 3,7-9, a macrostate such as set:0, its core "
-                    "such as core:0, or a condition such as 'phi > 0'."
-                )
-            kind = match[1] or kind
-            first = int(match[2])
-            last = int(match[3] or first)
-            if not first <= last <= MAX_LABEL:
-                raise ValueError(f"{item} must run upwards, and to at most {MAX_LABEL:,}.")
-            spans.append(Span(kind, first, last))
+    for item in text.replace(",", " ").split() or [""]:
+        match = _ITEM.fullmatch(item)
+        if not match:
+            raise ValueError(
+                "give state labels such as 3,7-9, a macrostate such as set:0 or by its name, its "
+                "core such as core:0, or a condition such as 'phi > 0'."
+            )
+        kind = match[1] or kind
+        first = int(match[2])
+        last = int(match[3] or first)
+        if not first <= last <= MAX_LABEL:
+            raise ValueError(f"{item} must run upwards, and to at most {MAX_LABEL:,}.")
+        spans.append(Span(kind, first, last))
     return spans
 
 
+def labels_in(text: str) -> np.ndarray:
+    """The labels that text such as "3,7-9" names."""
+    spans = _spans_in(text)
+    if any(span.of_macrostates for span in spans):
+        raise ValueError("give state labels such as 3,7-9, or a condition such as 'phi > 0'.")
+    return np.unique(np.concatenate([np.arange(span.first, span.last + 1) for span in spans]))
+
+
 @contextmanager
-def _refusing(role: str, given: Any) -> Iterator[None]:
+def refusing(role: str, given: Any) -> Iterator[None]:
     """Turn a `ValueError` into an `OptionError` that names the argument and its value."""
     try:
         yield
@@ -199,22 +216,29 @@ class GivenRegions:
         return bool(self.spans or self.conditions or self.unbound)
 
     @classmethod
-    def parse(cls, source: Any, target: Any, most_sets: int) -> "GivenRegions":
-        """Read the two arguments, and refuse what is wrong whatever the model turns out to be."""
+    def parse(cls, source: Any, target: Any, names: list[str]) -> "GivenRegions":
+        """Read the two arguments, and refuse what is wrong whatever the model turns out to be.
+
+        `names` are those of the macrostates, or of as many as there may be.
+        """
+        most_sets = len(names)
         spans = {}
         conditions = {}
         unbound = []
         for role, given in (("source", source), ("target", target)):
             text = given if isinstance(given, str) else ""
-            if "<" in text or ">" in text:
-                with _refusing(role, given):
+            if text.strip() in names:
+                number = names.index(text.strip())
+                spans[role] = [Span("set", number, number)]
+            elif "<" in text or ">" in text:
+                with refusing(role, given):
                     conditions[role] = Condition.parse(text)
             elif text.strip().lower() == UNBOUND:
                 unbound.append(role)
             elif given is not None:
                 spans[role] = _parse_spans(given, role)
                 if any(span.of_macrostates and span.last >= most_sets for span in spans[role]):
-                    with _refusing(role, given):
+                    with refusing(role, given):
                         raise ValueError(f"the macrostates are numbered from 0 to {most_sets - 1}.")
         for a, b in product(spans.get("source", []), spans.get("target", [])):
             if a.of_macrostates == b.of_macrostates and a.first <= b.last and b.first <= a.last:
@@ -228,13 +252,13 @@ class GivenRegions:
     def on(self, features: Features, ligand: Any) -> "GivenRegions":
         """Add what a data set knows, and refuse what is wrong for any model of it."""
         if self.unbound and ligand is None:
-            with _refusing(self.unbound[0], UNBOUND):
+            with refusing(self.unbound[0], UNBOUND):
                 raise ValueError(
                     f"only data that were read with {option('ligand')} have an unbound state."
                 )
         meeting = {}
         for role, condition in self.conditions.items():
-            with _refusing(role, condition.text):
+            with refusing(role, condition.text):
                 meeting[role] = condition.on(features)
         return replace(self, meeting=meeting, ligand=ligand)
 

@@ -26,7 +26,8 @@ from msm_revfix.md.opening import (
     reason,
     require_file,
 )
-from msm_revfix.md.topology import atom_order
+from msm_revfix.md.topology import atom_order, load_topology
+from msm_revfix.md.universes import UniverseRun, is_universe, universe_runs
 
 Reader = Callable[[FrameRequest], Iterator[Coordinates]]
 
@@ -76,6 +77,19 @@ def source_list(X: Any) -> tuple[list[Any], bool]:
     if not sources or not all(is_path(s) or hasattr(s, "xyz") for s in sources):
         raise InputError("Pass an mdtraj trajectory or a file name, or a list of at least one.")
     return sources, single
+
+
+def with_universes_read(files: Any) -> Any:
+    """`files` with each MDAnalysis universe or atom group, at any depth, replaced by its runs."""
+    if is_universe(files):
+        return universe_runs(files, load_topology(files))
+    if not isinstance(files, list | tuple):
+        return files
+    found: list[Any] = []
+    for item in files:
+        own = with_universes_read(item)
+        found += own if is_universe(item) else [own]
+    return found
 
 
 def is_desmond_folder(path: Any) -> bool:
@@ -228,7 +242,7 @@ def _stored_chunks(
         log.file = log.name
         chunks = _file_chunks(replace(request, path=os.fspath(source)))
     else:
-        chunks = [Coordinates.of(source)]
+        chunks = [source.frames if isinstance(source, UniverseRun) else Coordinates.of(source)]
     with request.named_faults():
         for k, frames in enumerate(chunks):
             request.require_atoms(frames.xyz.shape[1])
@@ -236,7 +250,7 @@ def _stored_chunks(
                 order = atom_order(frames.topology, topology)
             for start in range(0, len(frames), request.stored_size):
                 part = frames[start : start + request.stored_size]
-                yield part if order is None else replace(part, xyz=part.xyz[:, order])
+                yield part if order is None else replace(part, xyz=part.loaded().xyz[:, order])
 
 
 def _file_chunks(request: FrameRequest) -> Iterator[Coordinates]:

@@ -39,14 +39,18 @@ def read_structures(
 ) -> Any:
     """Each (file, frame of the file) as a frame of an mdtraj trajectory, by `WholeFrames`.
 
-    The frames have no box, which would not turn with them when they are superposed.
+    `solvent` is True for all of it, or else the atoms of it to keep. The frames have no box,
+    which would not turn with them when they are superposed.
     """
     from mdtraj import Trajectory
 
     if not len(frames):
         raise ValueError("Give at least one frame to write.")
     topology = molecules.topology
-    whole = WholeFrames(molecules, solvent)
+    atoms = None
+    if solvent is not True:
+        atoms = np.union1d(np.flatnonzero(~molecules.solvent), np.array(solvent, int))
+    whole = WholeFrames(molecules, atoms)
     parts = []
     size = max(_ATOMS_AT_ONCE // len(whole.needed), 1)
     for start in range(0, len(frames), size):

@@ -22,6 +22,7 @@ from msm_revfix.md.opening import (
     require_file,
 )
 from msm_revfix.md.residues import is_heavy
+from msm_revfix.md.universes import is_universe, universe_as_lists
 
 # The formats from which mdtraj reads a topology, and other endings that they go by.
 _KNOWN = ".pdb .gro .psf .prmtop .cif .mmcif .pdbx .mol2 .h5 .lh5 .arc .hoomdxml .gsd".split()  # noqa: SIM905
@@ -31,7 +32,7 @@ _USUAL_FORMATS = "Give a PDB, GRO, PSF or PRMTOP file as {top}."
 _FROM_GROMACS = (
     "Make a usable topology with 'gmx editconf -f {tpr} -o top.pdb', and give that as {top}. If "
     "the trajectory holds only a group of the atoms, use 'gmx trjconv -s {tpr} -f run.xtc -dump 0 "
-    "-o top.pdb' and choose that group."
+    "-o top.pdb' and choose that group. In Python, an MDAnalysis universe serves too."
 )
 # The words of a selection that mean a protein, and what each keeps of an amino acid.
 _PROTEIN = re.compile(r"\b(is_)?(protein|backbone|sidechain)\b")
@@ -53,11 +54,13 @@ _RESIDUE_KEYS: tuple[Callable[[Any], tuple], ...] = (
 
 
 def load_topology(given: Any) -> Any:
-    """The mdtraj topology of a file or an mdtraj trajectory. A topology is returned as it is."""
+    """The mdtraj topology of a file, a trajectory or a universe; or that of a topology itself."""
     import mdtraj
 
     if is_path(given):
         topology = _split_merged_residues(_read(given))
+    elif is_universe(given):
+        topology = topology_from(universe_as_lists(given))
     else:
         topology = getattr(given, "topology", given)
     if not isinstance(topology, mdtraj.Topology) or topology.n_atoms == 0:

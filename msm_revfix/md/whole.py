@@ -1,5 +1,6 @@
-"""Frames with all their atoms, as a person or an MD engine expects them."""
+"""Frames with whole molecules, as a person or an MD engine expects them."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,21 @@ from msm_revfix.md.placement import Placement
 class WholeFrames:
     """Makes molecules whole, and puts each in its image nearest to the solute.
 
-    Args:
-        solvent: keep all of the solvent; or else only these atoms of it.
-
     Attributes:
-        atoms: those that are kept.
+        atoms: those that are kept, in rising order; by default all.
         needed: those that the frames must hold for that.
     """
 
-    def __init__(self, molecules: Molecules, solvent: Any = True) -> None:
-        self._topology = molecules.topology
-        if solvent is True:
-            self.atoms = np.arange(self._topology.n_atoms)
-        else:
-            self.atoms = np.union1d(np.flatnonzero(~molecules.solvent), np.array(solvent, int))
+    def __init__(self, molecules: Molecules, atoms: np.ndarray | None = None) -> None:
+        self._molecules = molecules
+        self.atoms = np.arange(molecules.topology.n_atoms) if atoms is None else atoms
         self._place = Placement(molecules, self.atoms, together=True)
         self.needed = self._place.needed
+
+    @cached_property
+    def _topology(self) -> Any:
+        whole = self._molecules.topology
+        return whole if len(self.atoms) == whole.n_atoms else whole.subset(self.atoms)
 
     def __call__(self, frames: Coordinates, name: str) -> tuple[np.ndarray, np.ndarray | None]:
         """The positions, and the box vectors unless some frame has no usable box.
@@ -47,7 +47,7 @@ class WholeFrames:
         return (xyz @ np.linalg.solve(boxes, turned)).astype(np.float32), turned
 
     def trajectory(self, frames: Coordinates, name: str) -> Any:
-        """The same as an mdtraj trajectory, if all the atoms are kept."""
+        """The same as an mdtraj trajectory."""
         from mdtraj import Trajectory
 
         xyz, boxes = self(frames, name)

@@ -6,7 +6,7 @@ macrostate. A membership is the distance from that face. The *free* part of `A` 
 all the faces but the first.
 
 The search for the crispest `A` is Nelder-Mead from the inner simplex, as in deeptime, so that both
-give the same macrostates.
+give the same macrostates, up to 15 of them.
 """
 
 from typing import Any
@@ -25,6 +25,9 @@ from msm_revfix.msm import dynamics
 _AFFORDABLE = 2e9
 # Those are looked for in this many directions for each macrostate. More find more, and take longer.
 _PROBES = 200
+# With more macrostates the inner simplex is kept. The search would have over 200 dimensions, in
+# which it takes minutes and hardly moves.
+_MOST_SEARCHED = 15
 
 
 def with_warning(sets: PCCAModel) -> PCCAModel:
@@ -93,7 +96,7 @@ def crispest_memberships(right: np.ndarray) -> np.ndarray:
         return np.ones((n_states, 1))
     points = np.ascontiguousarray(right[:, 1:].T)
     free = np.linalg.inv(right[_corners(points)])[1:, 1:]
-    if n_sets > 2:  # two macrostates leave nothing to choose
+    if 2 < n_sets <= _MOST_SEARCHED:  # two macrostates leave nothing to choose
         affordable = 200 * n_sets**2 * (n_sets - 1) ** 2 * n_states <= _AFFORDABLE
         searched = points if affordable else _outermost(points, free)
         found = fmin(_fuzziness, free.ravel(), args=(searched,), disp=False)

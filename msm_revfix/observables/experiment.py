@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.core.printing import Table, Tabulated, listed, percent
+from msm_revfix.core.printing import Table, Tabulated, listed, percent, several
 from msm_revfix.kinetics.section import Section
 from msm_revfix.report.blocks import Part, Picture, Row
+from msm_revfix.report.methods import Statement
 from msm_revfix.report.verdict import Check, wrapped
 
 # A measurement is missed if the model is this many of its errors off, which noise seldom explains.
@@ -123,6 +124,12 @@ class Experiment(Section):
 
     def applies(self) -> bool:
         return self.agreement is not None
+
+    def methods(self) -> Iterator[Statement]:
+        assert self.agreement is not None
+        measured = several(len(self.agreement.measured), "measured average")
+        text = f"That distribution is the simulation's, reweighted by maximum entropy to {measured}"
+        yield Statement(55, text, ["A. Cesari, S. Reißer and G. Bussi, Computation 6, 15 (2018)."])
 
     def with_own_checks(self, checks: list[Check]) -> list[Check]:
         """The study's checks, with those against the frames taken from before reweighting.

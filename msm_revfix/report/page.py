@@ -2,6 +2,7 @@
 
 import base64
 import platform
+from functools import cache
 from importlib.metadata import version
 from typing import Any
 
@@ -17,6 +18,12 @@ from msm_revfix.tables.matrix_text import csv_bytes
 _PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj", "numba")
 
 
+@cache
+def versions() -> dict[str, str]:
+    own = {"msm_revfix": __version__, "Python": platform.python_version()}
+    return own | {name: version(name) for name in _PACKAGES}
+
+
 def report_files(
     parts: list[Part], title: str, command: str, options: dict[str, Any]
 ) -> dict[str, bytes]:
@@ -24,11 +31,15 @@ def report_files(
     files: dict[str, bytes] = {}
     for picture in pictures_in(parts):
         files |= picture_files(picture, "figures/")
-    versions = {"msm_revfix": __version__, "Python": platform.python_version()}
-    versions |= {name: version(name) for name in _PACKAGES}
     settings = Table(("option", "value"), [(name, str(value)) for name, value in options.items()])
     page = _render(
-        parts, files, title=title, whole=True, command=command, settings=settings, versions=versions
+        parts,
+        files,
+        title=title,
+        whole=True,
+        command=command,
+        settings=settings,
+        versions=versions(),
     )
     return files | {"report.html": page.encode(errors="replace")}
 

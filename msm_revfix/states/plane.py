@@ -13,15 +13,20 @@ from msm_revfix.states.state_map import StateMap
 _PCA_FRAMES = 5_000
 # The structures that are superposed and drawn, which trades a smooth picture against time.
 _STRUCTURES = 20_000
+PRINCIPAL_AXES = ("PC 1", "PC 2")
 
 
 @dataclass(frozen=True)
 class Plane:
-    """Two coordinates of a sample of frames, and the frames' labels."""
+    """Two coordinates of a sample of frames, and the frames' labels.
+
+    Without `weights`, the frames of a state share its population equally.
+    """
 
     points: np.ndarray
     labels: np.ndarray
     names: tuple[str, str]
+    weights: np.ndarray | None = None
 
 
 def plane_of(points: np.ndarray, labels: np.ndarray, names: list[str]) -> Plane | None:
@@ -59,4 +64,4 @@ def _principal_plane(frames: np.ndarray, labels: np.ndarray) -> Plane | None:
     _, spreads, axes = randomized_svd(some - mean, 2, random_state=0)
     if spreads[1] <= 1e-6 * spreads[0]:
         return None
-    return Plane(frames @ axes.T - mean @ axes.T, labels, ("PC 1", "PC 2"))
+    return Plane(frames @ axes.T - mean @ axes.T, labels, PRINCIPAL_AXES)

@@ -24,6 +24,7 @@ from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.dataset.dataset_file import read_folder, write_dataset
 from msm_revfix.dataset.feature_input import feature_sources, read_features_input
+from msm_revfix.dataset.frame_values import with_own_code
 from msm_revfix.dataset.input_files import (
     flattened,
     listed_paths,
@@ -39,9 +40,12 @@ from msm_revfix.dataset.recipe import Recipe
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import read_states
 from msm_revfix.dataset.subset import subset_of
+from msm_revfix.dataset.tied_md import GivenMD
+from msm_revfix.md.files import with_universes_read
 from msm_revfix.md.log import frame_time_doubt
 from msm_revfix.md.structure_files import write_models
 from msm_revfix.msm.fit_warnings import raise_warnings
+from msm_revfix.study.repeating import recorded
 from msm_revfix.tables.feature_files import column_choice
 
 
@@ -121,6 +125,7 @@ class Dataset(HoldsDtrajs, Tabulated):
         return self._record.stationary_distribution
 
     @classmethod
+    @recorded
     def from_md(
         cls,
         files: Any,
@@ -150,19 +155,23 @@ class Dataset(HoldsDtrajs, Tabulated):
         Args:
             files: a trajectory or a list of them. Each is a file name, an mdtraj trajectory, or an
                 array of coordinates in nm with the shape (frames, atoms, 3). An inner list holds
-                the parts of one run, which are joined.
-            top: the topology, as a file name or an mdtraj topology. Files that hold their own need
-                none.
+                the parts of one run, which are joined. An MDAnalysis universe or atom group gives
+                a run for each of its files.
+            top: the topology, as a file name, an mdtraj topology or a universe. Files that hold
+                their own need none.
             features: what to cluster on: "dihedrals", "distances", "contacts",
                 "binary-contacts", "smooth-contacts" or "rmsd". Or a featurizer, such as
-                `ContactFeatures`, of which a copy is fitted. Those in a list stand side by side.
+                `ContactFeatures`, of which a copy is fitted. Or your own function of an mdtraj
+                trajectory, which gets chunks with whole molecules; or a scikit-learn transformer of
+                those; or a pipeline that starts with either or with a featurizer, and whose
+                unfitted steps are fitted on copies. Those in a list stand side by side.
                 A `LigandFeatures` alone does what `ligand` does. By default they are the
                 dihedrals, and side-chain torsions and contacts are tried beside them unless
                 `angles` is given or `tica` is a number or "none". A system without dihedrals, such
                 as one of beads, gets contacts, or else distances.
             angles: the dihedrals, as for `DihedralFeatures`; of a protein by default phi and psi.
             selection: the atoms to use, in mdtraj's selection language; with `ligand`, those of the
-                receptor.
+                receptor. Your own function then sees only these atoms, numbered from 0.
             other: for contacts, a second group of atoms.
             cutoff: the distance of a contact in nm; by default 0.45, or more for beads.
             ligand: a selection of one ligand, such as "resname BEN". The states are then made from
@@ -203,7 +212,7 @@ class Dataset(HoldsDtrajs, Tabulated):
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
         featurizer = choice.featurizer(top, stride, options.leaves_features_open)
         top = featurizer.top
-        files, groups = flattened(files, 3)
+        files, groups = flattened(with_universes_read(files), 3)
         given = md_sources(files, top)
         layout = run_layout(len(given), groups, join, skip, stride)
         data = DataRecord.empty_for(given, time, stride, Recipe("md", bool(join), layout.skip), top)
@@ -213,6 +222,7 @@ class Dataset(HoldsDtrajs, Tabulated):
         return cls._of(read_md(data, given, layout, featurizer, options)[0])
 
     @classmethod
+    @recorded
     def from_features(
         cls,
         files: Any,
@@ -221,6 +231,8 @@ class Dataset(HoldsDtrajs, Tabulated):
         periodic: Any = None,
         run_column: int | str | None = None,
         biased: BiasedRuns | None = None,
+        md: Any = None,
+        top: Any = None,
         n_states: int | None = None,
         tica: int | str | None = None,
         tica_lag: int | None = None,
@@ -246,6 +258,11 @@ class Dataset(HoldsDtrajs, Tabulated):
             biased: umbrella windows or PLUMED runs with the same features. They are clustered with
                 `files` and give the stationary distribution, but none of their transitions count.
                 With them, `n_states` is by default 100, and nothing is chosen.
+            md: the trajectories that the features came from, one for each run and in their order.
+                A run's first row must be its first frame. If one of the two was saved a whole
+                number of times as often, only the rows that have a frame are used. Results then
+                have structures, and name the MD files and their frames.
+            top: the topology of those, as in `from_md`.
             n_states, tica, tica_lag, join, skip, stride: as in `from_md`, with a row for a frame.
             frame_time, cache, random_state, n_jobs, progress: likewise.
 
@@ -264,15 +281,19 @@ class Dataset(HoldsDtrajs, Tabulated):
         layout = run_layout(len(given), groups, join, skip, stride)
         choice = column_choice(columns, periodic, run_column, 1)
         options = ClusteringOptions(n_states, tica, tica_lag, cache, random_state, n_jobs, progress)
+        needs("top", top, md is not None, option("md"))
+        needs("md", md, biased is None, "unbiased runs alone")
+        frames = None if md is None else GivenMD(md, top)
         more = None if biased is None else BiasedInput.checked(biased, given)
         data = DataRecord.empty_for(
             given, time, stride, Recipe("features", bool(join), layout.skip)
         )
         return cls._of(
-            read_features_input(data, given, layout, choice, options, not _guessed, more)
+            read_features_input(data, given, layout, choice, options, not _guessed, more, frames)
         )
 
     @classmethod
+    @recorded
     def from_states(
         cls,
         files: Any,
@@ -320,12 +341,18 @@ class Dataset(HoldsDtrajs, Tabulated):
         return cls._of(record)
 
     @classmethod
-    def from_results(cls, folder: str | os.PathLike[str], *, frame_time: Any = None) -> "Dataset":
+    @recorded
+    def from_results(
+        cls, folder: str | os.PathLike[str], *, frame_time: Any = None, features: Any = None
+    ) -> "Dataset":
         """Open the dataset of an earlier study, without reading its input files.
 
         Args:
             folder: one that `Study.write`, `Dataset.write` or `msm-revfix fit` wrote.
             frame_time: replaces the time between the frames of the original files.
+            features: your own function or transformer again, if the states were made with one. A
+                folder keeps no code, so it is needed for further runs, for a feature by its name,
+                and for a comparison. It is checked on the first frames of the input.
 
         Returns:
             The dataset. That of an older release cannot be given further runs, and the oldest
@@ -340,20 +367,24 @@ class Dataset(HoldsDtrajs, Tabulated):
         data = open_folder(Path(folder))
         if frame_time is not None:
             data = replace(data, time=strided_time(frame_time, data.stride))
-            stamped = data.md and data.details.get("spacing")
+            stamped = data.md and not data.md.ties and data.details.get("spacing")
             doubt = frame_time_doubt(FrameTime.parse(frame_time).picoseconds, stamped)
             if doubt:
                 data = replace(data, warnings=[*data.warnings, doubt])
+        if features is not None:
+            data = with_own_code(data, features)
         raise_warnings(list(map(InputWarning, data.warnings)))
         return cls._of(data)
 
     @classmethod
+    @recorded
     def from_files(cls, files: Any, *, states_from: Any = None, **options: Any) -> "Dataset":
         """Read files of any kind, as the command does.
 
-        They are MD trajectories if `top` is given, and a results folder if they are one folder.
-        They hold features if `columns`, `periodic` or `biased` is given or `features` is "columns",
-        or if the first file's values are not whole numbers. Otherwise they hold state labels.
+        They hold features if `md` is given. Otherwise they are MD trajectories if `top` is given,
+        and a results folder if they are one folder. They also hold features if `columns`,
+        `periodic` or `biased` is given or `features` is "columns", or if the first file's values
+        are not whole numbers. Otherwise they hold state labels.
 
         Args:
             files: a file name or a list of them, with inner lists for runs in parts; or a results
@@ -361,7 +392,7 @@ class Dataset(HoldsDtrajs, Tabulated):
             states_from: a dataset or a results folder, whose states these files are to be given,
                 as by `assign`. The result holds only their runs, with their maps and structures.
             **options: any keyword of the `from_` method of that kind. With `states_from`, only
-                `top`, `join`, `skip`, `stride`, `frame_time`, `n_jobs` and `progress`.
+                `top`, `md`, `join`, `skip`, `stride`, `frame_time`, `n_jobs` and `progress`.
 
         Returns:
             The dataset.
@@ -412,14 +443,22 @@ class Dataset(HoldsDtrajs, Tabulated):
         """
         return read_new_runs(self._record, files, top, n_jobs=n_jobs, progress=progress).dtrajs
 
+    @recorded
     def extend(
-        self, files: Any, top: Any = None, *, n_jobs: int | None = None, progress: bool = False
+        self,
+        files: Any,
+        top: Any = None,
+        *,
+        md: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
     ) -> "Dataset":
         """Add further runs, which are labelled as by `assign`. The states stay as they are.
 
         Args:
             files, n_jobs, progress: as for `assign`.
             top: for MD files, their topology; it must have as many atoms as that of the dataset.
+            md: the trajectories of the new runs, if the dataset is from `from_features` with `md`.
 
         Returns:
             A new dataset, with the new runs after the old ones. Its maps and the structures at the
@@ -430,9 +469,10 @@ class Dataset(HoldsDtrajs, Tabulated):
             >>> mr.Dataset.from_features(old, n_states=5).extend(new).sources
             ['Trajectory 0', 'Trajectory 1']
         """
-        new = read_new_runs(self._record, files, top, n_jobs=n_jobs, progress=progress)
+        new = read_new_runs(self._record, files, top, md=md, n_jobs=n_jobs, progress=progress)
         return self._of(joined(self._record, new))
 
+    @recorded
     def subset(self, indices: Any) -> "Dataset":
         """Choose some of the runs. The states, the notes and the warnings stay those of all.
 

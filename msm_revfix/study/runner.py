@@ -22,6 +22,7 @@ from msm_revfix.kinetics.sections import (
     method,
     molecule,
     pathways,
+    provenance,
     sampling,
     states,
     structures,
@@ -52,6 +53,7 @@ SECTIONS: list[type[Section]] = [
     timeline.Timeline,
     coverage.Coverage,
     method.Method,
+    provenance.Provenance,
 ]
 
 

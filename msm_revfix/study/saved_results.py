@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.adaptive.next_runs import NextRuns, Request, next_runs, planned
-from msm_revfix.core.chains.checks import MAX_LABEL
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.messages import InputError
 from msm_revfix.core.parallel import one_thread
@@ -20,10 +19,10 @@ from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.lag_convergence import with_restarts_detected
-from msm_revfix.kinetics.partition import MOST_MACROSTATES, Partition, numbered
+from msm_revfix.kinetics.partition import Partition, numbered
 from msm_revfix.kinetics.paths import TransitionPaths
 from msm_revfix.kinetics.sections.pathways import other_paths, pathways_picture
-from msm_revfix.kinetics.source_and_target import GivenRegions
+from msm_revfix.kinetics.source_and_target import GivenRegions, possible_names
 from msm_revfix.msm.chain import Chain
 from msm_revfix.msm.counts import Counts
 from msm_revfix.msm.estimation import count_for, fit_counts
@@ -77,7 +76,7 @@ class SavedResults(Tabulated):
             holds the model's trajectories, and a note if it does not.
         """
         resampling = Resampling.check(n_samples, 0.95, "auto", method, random_state)
-        regions = GivenRegions.parse(source, target, MAX_LABEL + 1)
+        regions = GivenRegions.parse(source, target, possible_names(self._sets))
         chain = Chain.of(self.model)
         fit = self._refitted[1] if self._refitted else None
         found = other_paths(regions, self._dataset, chain, self._sets, self._time, fit, resampling)
@@ -110,12 +109,18 @@ class SavedResults(Tabulated):
         request = Request.check(data, n_runs, length, random_state)
         if self._refitted is None or request.length <= self.model.lagtime:
             # The saved model is of no use then, so the plan rests on a new fit at a lag that suits.
+            source, target = (self._labels_if_named(own) for own in (source, target))
             return next_runs(
                 data, n_runs, length, source=source, target=target, random_state=random_state
             )
         resampling = Resampling.check("auto", 0.95, "auto", "auto", 0)
-        given = request.regions(source, target, len(self._sets or range(MOST_MACROSTATES)))
+        given = request.regions(source, target, self._sets)
         return planned(request, *self._refitted, self._sets, given, resampling)
+
+    def _labels_if_named(self, given: Any) -> Any:
+        """The labels of one of the user's own macrostates, which a new fit would not know."""
+        sets = self._sets
+        return sets[given] if sets and isinstance(given, str) and given in sets.names else given
 
     @cached_property
     def _refitted(self) -> tuple[Counts, Fit] | None:
@@ -171,6 +176,7 @@ class SavedResults(Tabulated):
             "frame_time": self._time.value,
             "time_unit": self._time.unit,
             "populations": self.model.populations(),
+            "set_names": self._sets.names if self._sets else [],
             "set_labels": list(self._sets or ()),
         }
 
@@ -212,13 +218,14 @@ def load_results(folder: str | os.PathLike[str]) -> SavedResults:
             raise InputError(message, file=str(folder))
     model = load(folder / "model.npz")
     about = model.metadata
-    sets = _read_sets(folder / "states.csv", Chain.of(model), about.get("n_sets", 0))
+    sets = _read_sets(folder / "states.csv", Chain.of(model), about)
     time = FrameTime(about.get("frame_time", 1.0), about.get("time_unit", "frames"))
     return SavedResults(folder, model, sets, time)
 
 
-def _read_sets(path: Path, chain: Chain, n_sets: int) -> Partition | None:
-    """The macrostates in `states.csv`, which number at least `n_sets`; None if it has none."""
+def _read_sets(path: Path, chain: Chain, about: dict[str, Any]) -> Partition | None:
+    """The macrostates in `states.csv`; None if it has none. `about` is the model's metadata."""
+    names = about.get("set_names")
     try:
         # A spreadsheet may have saved the table again, with its own delimiter.
         lines = path.read_text("utf-8-sig").splitlines() or [""]
@@ -234,6 +241,11 @@ def _read_sets(path: Path, chain: Chain, n_sets: int) -> Partition | None:
         return None
     rows = chain.rows_of(labels)
     whole = np.array_equal(np.sort(rows), np.arange(len(chain.pi)))
-    if not whole or numbers.min() < 0 or numbers.max() >= _MOST_SAVED_SETS:
+    # Only the user's own macrostates may leave states out.
+    least, most = (-1, len(names)) if names else (0, _MOST_SAVED_SETS)
+    if not whole or numbers.min() < least or numbers.max() >= most:
         raise ValueError(f"The sets in {path} are not those of the model beside it. Fit again.")
-    return numbered(chain, numbers[np.argsort(rows)], max(n_sets, numbers.max() + 1))
+    assignment = numbers[np.argsort(rows)]
+    if names:
+        return Partition(names, chain.labels, assignment, _are_own=True)
+    return numbered(chain, assignment, max(about.get("n_sets", 0), numbers.max() + 1))

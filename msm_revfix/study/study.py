@@ -27,11 +27,11 @@ from msm_revfix.dataset.record import DataRecord
 from msm_revfix.dataset.state_input import record_of
 from msm_revfix.kinetics.bootstrap.measuring import Workers
 from msm_revfix.kinetics.energies import FreeEnergies
+from msm_revfix.kinetics.given_macrostates import GivenMacrostates
 from msm_revfix.kinetics.lag_choice import gap_warnings, shortest_converged_lag
 from msm_revfix.kinetics.lag_convergence import with_restarts_detected
 from msm_revfix.kinetics.macrostates import MetastableSets
 from msm_revfix.kinetics.options import StudyOptions
-from msm_revfix.kinetics.partition import MOST_MACROSTATES
 from msm_revfix.kinetics.paths import TransitionPaths
 from msm_revfix.kinetics.section import Context
 from msm_revfix.kinetics.sections.against_mle import AgainstMLE, Comparison
@@ -41,7 +41,7 @@ from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.molecule import Molecule
 from msm_revfix.kinetics.sections.pathways import Pathways, other_paths, regions_on
 from msm_revfix.kinetics.sections.timescales import ImpliedTimescales, Timescales
-from msm_revfix.kinetics.source_and_target import GivenRegions
+from msm_revfix.kinetics.source_and_target import GivenRegions, possible_names
 from msm_revfix.msm.estimator import frames_of
 from msm_revfix.msm.fit import KnownFits
 from msm_revfix.msm.fit_warnings import raise_warnings
@@ -50,9 +50,11 @@ from msm_revfix.msm.model_file import save
 from msm_revfix.observables.ensemble import Ensemble
 from msm_revfix.observables.experiment import Experiment, ExperimentFit
 from msm_revfix.observables.methods import ObservableMethods
-from msm_revfix.report.blocks import Part, Picture, Sentence, VerdictBox, pictures_in
+from msm_revfix.report.blocks import Folded, Note, Part, Picture, Sentence, VerdictBox, pictures_in
+from msm_revfix.report.methods import Methods, Statement
 from msm_revfix.report.verdict import Verdict, wrapped
 from msm_revfix.study.dataset import Dataset
+from msm_revfix.study.repeating import as_code, fingerprints_of
 from msm_revfix.study.runner import run_sections
 from msm_revfix.study.viewer import viewer
 from msm_revfix.tables.matrix_files import output_format
@@ -148,9 +150,9 @@ class Study(ObservableMethods):
         """The pathways, mean first-passage time and rate, with error bars and counted passages.
 
         Args:
-            source: state labels; or text such as "3,7-9", "set:0" for a macrostate, "core:0"
-                for that set without its states on the barriers, "unbound" for a ligand's unbound
-                state, or a condition on a feature, such as "phi > 0".
+            source: the name of one of your own macrostates; state labels; or text such as "3,7-9",
+                "set:0" for a macrostate, "core:0" for that without its states on the barriers,
+                "unbound" for a ligand's unbound state, or a condition such as "phi > 0".
             target: the same. With neither, they are those of the study. With one, the other is the
                 core of the macrostate furthest from it; or for a ligand, the bulk or the pocket.
 
@@ -163,7 +165,7 @@ class Study(ObservableMethods):
             if own.paths is None:
                 raise ValueError(own.fault)
             return own.paths
-        regions = GivenRegions.parse(source, target, len(self.sets or range(MOST_MACROSTATES)))
+        regions = GivenRegions.parse(source, target, possible_names(self.sets))
         data = context.data
         fit = context.fit
         resampling = context.options.resampling
@@ -192,7 +194,7 @@ class Study(ObservableMethods):
         request = Request.check(context.data, n_runs, length, random_state)
         regions = context.options.regions
         if source is not None or target is not None:
-            regions = request.regions(source, target, len(self.sets or range(MOST_MACROSTATES)))
+            regions = request.regions(source, target, self.sets)
         return planned(
             request, context.counts, context.fit, self.sets, regions, context.options.resampling
         )
@@ -222,7 +224,7 @@ class Study(ObservableMethods):
         options: dict[str, Any] | None = None,
         inputs: Iterable[Any] = (),
     ) -> list[str]:
-        """Write the report, the model, the figures and the structures, whole or not at all.
+        """Write the report, the methods, the model, figures and structures, whole or not at all.
 
         Args:
             folder: it is made if need be. No file of another name in it is touched.
@@ -254,17 +256,22 @@ class Study(ObservableMethods):
         options: dict[str, Any] | None = None,
     ) -> None:
         """Write everything into the draft of `folder`."""
-        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
+        from msm_revfix.report.page import report_files, versions  # matplotlib loads slowly
 
         data = self._context.data
         keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
+        # Data that no recorded call makes, such as reweighted ones, are in the folder itself.
+        made = data.call or 'mr.Dataset.from_results(".")  # the folder of this file'
+        script = f"import msm_revfix as mr\n\ndata = {made}\nstudy = mr.run_study(data, {keywords})"
+        call = command or script
         command = command or f"run_study(data, {keywords})"
         for section in self._sections:
             section.write(draft, solvent)
         report = report_files(
             self._parts(), title or data.title, command, options or self._keywords
         )
-        fill(draft, report)
+        methods = self._methods().markdown(versions(), fingerprints_of(data), call)
+        fill(draft, report | {"methods.md": methods.encode(errors="replace")})
         write_dataset(draft / DATASET, data, folder)
         if data.clustering:  # the labels were made here, so other programs may want them
             stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
@@ -283,6 +290,8 @@ class Study(ObservableMethods):
             "n_sets": len(self.sets or ()),
             "auto_delay": context.options.settings.auto_delay,
         }
+        if self.sets and self.sets._are_own:
+            metadata["set_names"] = self.sets.names
         paths = context[Pathways].paths
         if paths and context.options.regions.are_given:
             metadata |= {"source": paths.source.tolist(), "target": paths.target.tolist()}
@@ -309,7 +318,23 @@ class Study(ObservableMethods):
             lead = Sentence([piece for pieces in sentences for piece in (*pieces, " ")])
         parts = [part for section in self._sections for part in section.parts()]
         parts.append(Part(0, "", [VerdictBox(self.verdict, lead)], in_notebook=True))
+        methods = self._methods()
+        references = Folded("The references", list(map(Note, methods.references)))
+        where = Note("methods.md also has the inputs' fingerprints, and how to repeat the study.")
+        parts.append(Part(130, "Methods", [methods.paragraph(), references, where]))
         return sorted(parts, key=lambda part: part.place)
+
+    def _methods(self) -> Methods:
+        """What each section did, and which checks the model passed."""
+        statements = [own for section in self._sections for own in section.methods()]
+        outcomes = {"pass": "passed", "caution": "raised a caution", "fail": "failed"}
+        found = []
+        for level, outcome in outcomes.items():
+            names = [check.name for check in self.verdict if check.level == level]
+            if names:
+                found.append(f"{', '.join(names)} {outcome}")
+        statements.append(Statement(100, f"Of the automatic checks, {'; '.join(found)}"))
+        return Methods.of(statements)
 
 
 class _Figures(Mapping[str, Any]):
@@ -344,6 +369,7 @@ def run_study(
     *,
     delay: int | str | None = None,
     n_sets: int | None = None,
+    sets: Any = None,
     source: Any = None,
     target: Any = None,
     temperature: float | None = None,
@@ -365,6 +391,9 @@ def run_study(
         lagtime: in frames, or "auto" for the shortest at which the slow timescales have converged.
         delay: as for `RiemannianReversibleMSM`. By default it is "auto", at any lag.
         n_sets: the number of macrostates; by default that at the widest gap in the timescales.
+        sets: your own macrostates instead, up to 50: a dict by name, each with a condition on the
+            features such as "-120 < psi < 50", or with its state labels. They need not cover every
+            state, and are taken whole, without cores.
         source: where the headline pathways start, as in `Study.paths`. By default it is one end of
             the slowest process, or a ligand's unbound state.
         target: where they end. For a ligand that is the bound state, and by default the most
@@ -396,6 +425,7 @@ def run_study(
         "lagtime": lagtime,
         "delay": delay,
         "n_sets": n_sets,
+        "sets": sets,
         "source": source,
         "target": target,
         "temperature": temperature,
@@ -430,6 +460,9 @@ def checked_request(
     time = frame_time_of(data, asked.pop("frame_time"))
     workers = Workers(asked.pop("n_jobs"), asked.pop("progress"))
     options = _checked(with_pi_of(data, asked))
+    asked["sets"] = options.sets and options.sets.as_argument()
+    if not isinstance(data, Dataset) and time.unit != "frames":
+        asked["frame_time"] = time.show(1)
     return record_of(data, time), options, workers, _as_code(asked)
 
 
@@ -450,6 +483,7 @@ def study_of(
             return with_match(unmatched, data.match)
         data = data.without_match()
     regions = regions_on(data, options.regions)
+    sets = options.sets and options.sets.on(data.feature)
     options.require_ligand_or_regions(data.ligand is not None)
     frames = frames_of(data.dtrajs, options.settings)
     known: KnownFits = {}
@@ -462,7 +496,7 @@ def study_of(
             gaps = [f"At lag 1: {warning}" for warning in gap_warnings(frames, settings)]
         settings = replace(settings, lagtime=lag)
     raise_warnings(list(map(InputWarning, gaps)))
-    options = replace(options, regions=regions, settings=settings)
+    options = replace(options, regions=regions, sets=sets, settings=settings)
     context = run_sections(data, options, frames, workers, known, gaps)
     raise_warnings(context.model.fit_warnings)
     return Study(context, keywords)
@@ -483,14 +517,15 @@ def with_match(study: Study, match: Match) -> Study:
         auto_delay=False,
         check_kinetics=False,
     )
+    sets = study.sets
     options = replace(
         context.options,
         settings=settings,
         auto_lag=False,
-        sets=None if study.sets is None else list(study.sets),
+        sets=GivenMacrostates.of(sets.names, sets, sets._are_own) if sets else None,
         experiment=ExperimentFit._from_fields(match.agreement, list(study.verdict)),
     )
-    data = replace(context.data, equilibrium=None, match=match)
+    data = replace(context.data, equilibrium=None, match=match, call="")
     found = study_of(data, options, context.workers, study._keywords)
     fit = found._context.fit
     found._ensemble = Ensemble(fit, options.resampling, context.workers, study._ensemble)
@@ -547,7 +582,7 @@ def check_output(
 def _as_code(keywords: dict[str, Any]) -> dict[str, str]:
     """The keywords that make the same study again, as code. A None of `run_study` is left out."""
     return {
-        name: repr(as_json(value)) if np.size(value) <= 20 else "..."
+        name: repr(as_json(value)) if name == "sets" else as_code(value)
         for name, value in keywords.items()
         if value is not None or name not in _DEFAULTS
     }

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from msm_revfix.core.messages import InputError
+from msm_revfix.core.printing import printable
 from msm_revfix.kinetics.sections.molecule import Molecule
 from msm_revfix.md.structure_files import write_models
 from msm_revfix.report.axes import macrostate_colour
@@ -53,6 +54,6 @@ def viewer(molecule: Molecule) -> Any:
             marked = {"model": 0, "chain": residue.chain.chain_id, "resi": residue.resSeq}
             view.addStyle(marked, {"stick": {"color": colour, "radius": 0.3}}, **panel)
         label = {"useScreen": True, "position": dict.fromkeys("xyz", 4), "backgroundColor": colour}
-        view.addLabel(f"set {k}", label, **panel)
+        view.addLabel(printable(molecule.names[k]), label, **panel)
         view.zoomTo(focus, **panel)
     return view

@@ -75,6 +75,7 @@ def test_results_are_replaced_only_with_force(command):
     assert names == {
         "msm-revfix-dataset.npz",
         "figures",
+        "methods.md",
         "model.npz",
         "msm-revfix-files.txt",
         "notes.txt",

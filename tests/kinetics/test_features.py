@@ -6,6 +6,7 @@ from msm_revfix.kinetics.partition import as_given
 from msm_revfix.kinetics.sections.features import telling_features
 from msm_revfix.msm.chain import Chain
 from msm_revfix.states.feature_sample import FeatureSample
+from msm_revfix.states.plane import Plane
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +37,8 @@ def test_planted_features_are_found_among_noise(chain):
 def test_a_map_has_the_models_populations_and_not_the_frames(chain):
     rng = np.random.default_rng(0)
     labels = rng.choice([10, 13, 16], 30000, p=[0.6, 0.3, 0.1])
-    surface = Surface(chain, rng.random((30000, 2)) * [3, 1] + np.outer(labels, [1, 0]), labels)
+    points = rng.random((30000, 2)) * [3, 1] + np.outer(labels, [1, 0])
+    surface = Surface(chain, Plane(points, labels, ("x", "y")))
     middles = [np.abs(surface.x - label - 1.5) < 1 for label in (10, 13, 16)]
     energies = [np.nanmean(surface.free_energy[:, middle]) for middle in middles]
     np.testing.assert_allclose(np.diff(energies), -np.log([3, 2]), atol=0.07)

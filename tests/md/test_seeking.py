@@ -218,6 +218,8 @@ def test_the_runs_of_one_file_are_read_again_in_one_pass(tmp_path, monkeypatch):
     monkeypatch.setattr(
         "msm_revfix.dataset.frame_values.read_chunks", lambda *a: reads.append(1) or read_chunks(*a)
     )
-    monkeypatch.setattr("msm_revfix.dataset.frame_values._require_frame_by_frame", lambda *a: None)
+    monkeypatch.setattr(
+        "msm_revfix.md.functions.FrameFunction.require_frame_by_frame", lambda *a: None
+    )
     assert study.average(lambda frames: frames.time).value == study.average(times).value
     assert len(reads) == 1

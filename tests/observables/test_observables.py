@@ -182,7 +182,7 @@ def test_the_command_matches_a_mutant_by_its_residues(tmp_path):
     assert "&lt;b&gt;" in page and "psi ALA2" in page
     assert any(name.endswith("set-0.pdb") and "1--b-" in name for name in found["written"])
     printed = run_command("compare", *words, "--out", tmp_path / "out", "--force").stdout
-    assert "(1 figure, as" in printed and "1--b-/report.html" in printed
+    assert " figures, as" in printed and "1--b-/report.html" in printed
 
 
 def test_a_process_that_the_states_lack_is_still_in_the_correlation():

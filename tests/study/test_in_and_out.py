@@ -97,6 +97,7 @@ def test_every_result_that_prints_as_a_table_gives_plain_values(data, biased, dt
     results += [mr.load_results(tmp_path), mr.repair_matrix(matrix), mr.free_energy_profile(biased)]
     results += [mr.read_features(tmp_path / "matrix.txt"), study.next_runs(2, 10)]
     results += [mr.sample_frames(study.model, dtrajs, study.sets, 2)]
+    results += [study.free_energy_map(dtrajs, [run % 3 for run in dtrajs])]
     results += [mr.match_experiment(study, dtrajs, 5, 1).experiment]
     results += [mr.compare_systems({"a": dtrajs, "b": dtrajs}, lagtime=1, **SEEDED)]
     found = {type(result): result.to_dict() for result in results if hasattr(result, "_table")}

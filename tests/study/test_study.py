@@ -217,7 +217,7 @@ def test_a_dataset_does_not_follow_later_changes_to_the_callers_array():
         (lambda: mr.Dataset.from_states([0, 1], column=2), "column"),
         (lambda: mr.Dataset.from_states([0, 1], stride=0), "stride"),
         (lambda: mr.run_study([0, 1, 0], "soon"), "lagtime"),
-        (lambda: mr.run_study([0, 1, 0], n_sets=11), "n_sets"),
+        (lambda: mr.run_study([0, 1, 0], n_sets=51), "n_sets"),
         (lambda: mr.run_study([0, 1, 0], source="folded"), "source"),
         (lambda: mr.run_study(mr.Dataset.from_states([0, 1]), frame_time="1 ps"), "frame_time"),
         (lambda: mr.repair_matrix(np.eye(2), weights="counts"), "weights"),

@@ -16,9 +16,10 @@ from msm_revfix.core.chains.dtrajs import frame_time_of, with_pi_of
 from msm_revfix.core.messages import warn_caller
 from msm_revfix.core.parallel import one_thread
 from msm_revfix.core.printing import Table, Tabulated, listed, rounded, with_interval
-from msm_revfix.core.units import FrameTime, suited
+from msm_revfix.core.units import FrameTime, literal, suited
 from msm_revfix.kinetics.bootstrap.quantities import model_of
 from msm_revfix.kinetics.bootstrap.resampling import Resampling, frames_behind
+from msm_revfix.kinetics.partition import Partition, numbered_names, short_names, widest_gap
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.timescales import Timescales
@@ -28,8 +29,15 @@ from msm_revfix.msm.estimation import count_for, fit_counts
 from msm_revfix.msm.estimator import frames_of, settings_from
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.fit_warnings import raise_warnings
-from msm_revfix.report.axes import axes_or_new, legend_beside, time_axis
+from msm_revfix.report.axes import (
+    axes_or_new,
+    legend_beside,
+    legend_label,
+    macrostate_colour,
+    time_axis,
+)
 from msm_revfix.report.blocks import Folded, Part, Picture
+from msm_revfix.report.methods import PRINZ, Statement
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check, level_of
 
 # The automatic lags, as shares of the longest. The share 0 stands for the model's own lag. Each
@@ -47,6 +55,8 @@ _PREDICTION_FACTOR = (1.3, 2)
 _LEAST_REACH = 0.02
 # A test cannot pass if its errors would hide a factor of this size, which is one that fails.
 _COARSEST_RESOLUTION = 2
+# The most macrostates that are tested one by one. The figure has the square of that in panels.
+_MOST_TESTED = 10
 
 # The figure is a grid of panels, one unit apart. This is the side of each, which leaves a gutter.
 _PANEL = 0.82
@@ -74,6 +84,8 @@ class ChapmanKolmogorovResult(Tabulated):
         notes: what could not be tested.
         weights: the norm of the fit: None or "counts".
         methods: how the error bars were found at each lag: "projected", or None without any.
+        names: those of the macrostates. In a study with your own, the test is still on those of
+            PCCA+, each of which is named after those of yours that lie in it.
     """
 
     lagtimes: np.ndarray
@@ -88,6 +100,7 @@ class ChapmanKolmogorovResult(Tabulated):
     notes: list[str]
     weights: str | None
     methods: list[str | None]
+    names: list[str]
 
     @property
     def max_deviation(self) -> float:
@@ -134,12 +147,12 @@ class ChapmanKolmogorovResult(Tabulated):
         rows = [
             (
                 time * factor,
-                i,
+                name,
                 self.predicted[k, i, i],
                 with_interval(self.estimated[k, i, i], self.low[k, i, i], self.high[k, i, i]),
             )
             for k, time in enumerate(self.times)
-            for i in range(self.predicted.shape[1])
+            for i, name in enumerate(short_names(self.names))
         ]
         summary = f"Largest deviation over all pairs of macrostates: {self.max_deviation:.3f}"
         return Table(header, rows, [summary, *self.notes])
@@ -154,9 +167,9 @@ class ChapmanKolmogorovResult(Tabulated):
             The axes.
         """
         ax = axes_or_new(ax)
-        for i in range(self.predicted.shape[1]):
-            colour = f"C{i}"
-            ax.plot(self.times, self.predicted[:, i, i], color=colour, label=f"set {i}")
+        for i, name in enumerate(self.names):
+            colour = macrostate_colour(i)
+            ax.plot(self.times, self.predicted[:, i, i], color=colour, label=legend_label(name))
             ax.plot(self.times, self.estimated[:, i, i], "o", color=colour, ms=4)
             ax.vlines(self.times, self.low[:, i, i], self.high[:, i, i], color=colour)
         ax.plot([], [], "-", color="0.3", label="predicted")
@@ -298,6 +311,7 @@ def projected_test(
         notes=notes,
         weights=fit.settings.weights,
         methods=["projected" if resampling.n_samples else None] * len(multiples),
+        names=numbered_names(n_sets),
     )
 
 
@@ -326,10 +340,22 @@ class Prediction(Section):
     test: ChapmanKolmogorovResult | None = None
 
     def measure(self) -> None:
-        n_sets = len(self.context[Macrostates].sets or ())
-        if n_sets > 1 and not self.context.on_barrier and delay_choice(self.fit) is not None:
-            test = projected_test(self.fit, n_sets, self.context.options.resampling, self.time)
-            self.test = test if len(test.lagtimes) > 1 else None
+        sets = self.context[Macrostates].sets
+        if not sets or len(sets) < 2 or self.context.on_barrier or delay_choice(self.fit) is None:
+            return
+        # The test needs macrostates that are metastable, which the user's own or very many are not.
+        are_grouped = sets._are_own or len(sets) > _MOST_TESTED
+        n_sets = max(widest_gap(self.chain), 2) if are_grouped else len(sets)
+        test = projected_test(self.fit, n_sets, self.context.options.resampling, self.time)
+        if are_grouped:
+            test = replace(test, names=_names_within(test.memberships, sets, self.chain.pi))
+        self.test = test if len(test.lagtimes) > 1 else None
+
+    def methods(self) -> Iterator[Statement]:
+        if self.test is not None:
+            text = f"A Chapman-Kolmogorov test was made on {len(self.test.names)} metastable sets"
+            lag = self.time.show(self.test.lagtimes[-1])
+            yield Statement(90, f"{text}, up to a lag of {lag}", [PRINZ])
 
     def checks(self) -> Iterator[Check]:
         if not self.context.relaxes:
@@ -396,6 +422,18 @@ class Prediction(Section):
         yield Part(90, "Chapman-Kolmogorov test", blocks)
 
 
+def _names_within(memberships: np.ndarray, sets: Partition, pi: np.ndarray) -> list[str]:
+    """For each column of memberships, the macrostates that lie most in it, the largest first."""
+    shares = np.array([sets.sums(pi * column) for column in memberships.T])
+    order = [k for k in np.argsort(-shares.sum(axis=0)) if shares[:, k].any()]
+    names = []
+    for number in range(len(shares)):
+        within = [sets.names[k] for k in order if shares[:, k].argmax() == number]
+        # A macrostate may itself span several metastable sets.
+        names.append(listed(within, 2) or f"part of {sets.names[shares[number].argmax()]}")
+    return names
+
+
 def _picture(test: ChapmanKolmogorovResult) -> Picture:
     lag, source, target = np.indices(test.predicted.shape)
     numbers = {
@@ -406,6 +444,8 @@ def _picture(test: ChapmanKolmogorovResult) -> Picture:
         "estimated": test.estimated,
         "95% low": test.low,
         "95% high": test.high,
+        "from": np.take(test.names, source),
+        "to": np.take(test.names, target),
     }
     side = float(np.clip(1.35 * test.predicted.shape[1], 3.6, 8.2))  # of the grid, in inches
     return Picture(
@@ -462,10 +502,17 @@ def _label_grid(test: ChapmanKolmogorovResult, ax: Any) -> None:
     ax.set_axis_off()
     size = 8 if n < 6 else 7
     factor, unit = suited(test.time_unit, test.times)
-    for k in range(n):
+    for k, name in enumerate(short_names(test.names)):
         middle = k + _PANEL / 2
-        ax.text(middle, edge + 0.03, f"to {k}", ha="center", va="bottom")
-        ax.text(edge + 0.04, edge - middle, f"from {k}", va="center", rotation=-90)
+        ax.text(middle, edge + 0.03, f"to {literal(name, 20)}", ha="center", va="bottom", size=8)
+        ax.text(
+            edge + 0.04,
+            edge - middle,
+            f"from {literal(name, 14)}",
+            size=8,
+            va="center",
+            rotation=-90,
+        )
         for end in (0, 1):
             time = rounded(end * test.times[-1] * factor)
             ax.text(k + _within(end), -0.04, time, ha="center", va="top", size=size)

@@ -9,7 +9,7 @@ import numpy as np
 
 from msm_revfix.core.printing import Table, listed, printable, rounded
 from msm_revfix.core.units import literal_lines, shortened
-from msm_revfix.kinetics.partition import Partition, macrostates_of
+from msm_revfix.kinetics.partition import Partition, macrostates_of, short_names
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.msm.chain import Chain
@@ -75,6 +75,7 @@ class TellingFeatures(Section):
     def parts(self) -> Iterator[Part]:
         if not self._found or self._sets is None:
             return
+        names = short_names(self._sets.names)
         header = [
             "feature",
             "separation",
@@ -82,14 +83,19 @@ class TellingFeatures(Section):
             *(f"in {n}" for n in self._sets.names),
         ]
         rows = [
-            [f.name, f"{f.separation:.0%}", listed(f.marks) or "-", *map(rounded, f.means)]
+            [
+                f.name,
+                f"{f.separation:.0%}",
+                listed([names[k] for k in f.marks], 3) or "-",
+                *map(rounded, f.means),
+            ]
             for f in self._found
         ]
         text = (
             "Separation is the share of a feature's variance that lies between the macrostates. "
             "The last columns are its mean in each."
         )
-        blocks = [text, Row([_picture(self._found), Table(header, rows)])]
+        blocks = [text, Row([_picture(self._found, self._sets.names), Table(header, rows)])]
         yield Part(60, "What tells the macrostates apart", blocks)
 
 
@@ -179,7 +185,7 @@ def _histograms(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ..
     return means, edges, densities
 
 
-def _picture(features: list[TellingFeature]) -> Picture:
+def _picture(features: list[TellingFeature], names: list[str]) -> Picture:
     """Features that mark a macrostate come first, since the best of all often say the same."""
     shown = sorted(features, key=lambda feature: not feature.marks)[:_DRAWN]
     densities = np.hstack([feature.densities for feature in shown])
@@ -188,7 +194,7 @@ def _picture(features: list[TellingFeature]) -> Picture:
         "feature": np.repeat([feature.name for feature in shown], _BINS),
         "bin start": edges[:, :-1].ravel(),
         "bin end": edges[:, 1:].ravel(),
-    } | {f"density in set {k}": density for k, density in enumerate(densities)}
+    } | {f"density in {name}": density for name, density in zip(names, densities, strict=True)}
     n_rows = (len(shown) + 1) // 2
     height = 0.5 + 1.6 * n_rows
 
@@ -200,7 +206,8 @@ def _picture(features: list[TellingFeature]) -> Picture:
             ax = figure.add_subplot(n_rows, min(len(shown), 2), k)
             _draw_densities(feature, ax)
         figure.supylabel("probability density", size=9, x=0.01)
-        macrostate_key(ax, np.flatnonzero(np.isfinite(shown[0].means)).tolist(), "set")
+        present = np.flatnonzero(np.isfinite(shown[0].means)).tolist()
+        macrostate_key(ax, {k: short_names(names)[k] for k in present}, "set")
 
     description = "The features that best tell the macrostates apart"
     return Picture("features", description, draw, numbers, (4.6, height))

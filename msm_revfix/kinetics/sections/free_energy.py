@@ -13,6 +13,7 @@ from msm_revfix.core.units import show_time
 from msm_revfix.kinetics.charts import StateCharts
 from msm_revfix.kinetics.energies import free_energies
 from msm_revfix.kinetics.maps import Maps, slow_plane
+from msm_revfix.kinetics.partition import short_names
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.report.blocks import Note, Part, Row
@@ -36,14 +37,15 @@ class FreeEnergy(Section):
         self._sets = sets = self.context[Macrostates].sets
         values, right = self.chain.slow(_MOST_PROCESSES + 1)
         # A process is drawn if the macrostates rest on it, or if it outlasts the lag.
-        behind_sets = np.arange(len(values)) < len(sets or ())
+        behind_sets = np.arange(len(values)) < (len(sets) if sets and not sets._are_own else 2)
         slow = np.flatnonzero(values > np.where(behind_sets, 0, np.exp(-1)))[1:]
         times = timescales(values[slow], self.context.lag * self.time.value)
         self.times = [show_time(time, self.time.unit, rounded) for time in times]
         self.vectors = right[:, slow]
         assignment = sets.assignment if sets else np.zeros_like(self.chain.labels)
         self.columns = {"label": self.chain.labels, "metastable set": assignment}
-        self._charts = StateCharts(self.columns, self.vectors, self.data.clustering is None)
+        names = short_names(sets.names) if sets else ["0"]
+        self._charts = StateCharts(self.columns, self.vectors, self.data.clustering is None, names)
 
     @cached_property
     def canvas(self) -> Maps | StateCharts:
@@ -73,7 +75,7 @@ class FreeEnergy(Section):
             rest = [*processes, states]
             text += " In the last figure, each point is one state."
             note = (
-                "Frames are weighted to the model's populations. Numbers and colours mark the "
+                "Frames are weighted to the model's populations. Labels and colours mark the "
                 "macrostates, and thin lines are levels of free energy."
             )
         else:
@@ -108,4 +110,6 @@ class FreeEnergy(Section):
             "metastable_set": by_label(self._sets.assignment) if self._sets else blank,
             "frames": tally.visits[visited],
         }
+        if self._sets and self._sets._are_own:
+            columns["name"] = by_label(np.array([*self._sets.names, None])[self._sets.assignment])
         (folder / "states.csv").write_bytes(csv_bytes(columns))

@@ -7,22 +7,40 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.core.messages import option
-from msm_revfix.core.printing import Table, percent, rounded
+from msm_revfix.core.messages import InputWarning, OptionError, as_template, option, warn_caller
+from msm_revfix.core.printing import Table, listed, percent, rounded, several
 from msm_revfix.core.units import FrameTime, suited
 from msm_revfix.kinetics.bootstrap.measuring import Quantities
 from msm_revfix.kinetics.bootstrap.quantities import MacrostatePopulations, PassageTimes
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.energies import thermal_energy
 from msm_revfix.kinetics.macrostates import MetastableSets, cells, metastable_sets
-from msm_revfix.kinetics.partition import MOST_MACROSTATES, cores_of, require_enough_states
+from msm_revfix.kinetics.partition import (
+    MOST_MACROSTATES,
+    Partition,
+    cores_of,
+    require_enough_states,
+    short_names,
+)
 from msm_revfix.kinetics.section import Section
-from msm_revfix.report.axes import draw_log_intervals, macrostate_colour, macrostate_key, time_axis
+from msm_revfix.report.axes import (
+    draw_log_intervals,
+    macrostate_colour,
+    macrostate_key,
+    macrostate_ticks,
+    tick_room,
+    time_axis,
+)
 from msm_revfix.report.blocks import BARE, Columns, Folded, Note, Part, Picture, Row, network_size
-from msm_revfix.report.verdict import WIDTH
+from msm_revfix.report.methods import Statement
+from msm_revfix.report.verdict import WIDTH, Check
 
 # In inches, that of each of the two charts that stand side by side.
 _CHART_SIZE = (4.6, 2.8)
+# With more macrostates than so many, each chart takes the width of the page.
+_FEW_MACROSTATES = 8
+_WIDE_CHART_SIZE = (9, 3.4)
+_PCCA = "S. Röblitz and M. Weber, Adv. Data Anal. Classif. 7, 147 (2013)."
 
 
 class Macrostates(Section):
@@ -35,21 +53,28 @@ class Macrostates(Section):
 
     def measure(self) -> None:
         require_enough_states(self.chain, self.context.options.n_sets or 0)
+        given = self.context.options.sets
+        partition, self._doubts = given.in_model(self.chain) if given else (None, [])
+        if partition and partition._are_own and partition.assignment.max() < 0:
+            message = f"The model has none of the labels in {option('sets')}."
+            raise OptionError(f"{message} It has {listed(self.chain.labels)}.", argument="sets")
+        for text in self._doubts:
+            warn_caller(InputWarning(as_template(text)))
         try:
-            sets = self._find()
+            sets = self._find(partition)
             self._cores = cores_of(self.chain, sets)
             self.sets = sets
             self._notes = sets.notes
         except (ValueError, RuntimeError, AssertionError) as error:
             self._notes = [f"PCCA+ found no macrostates: {error}"]
 
-    def _find(self) -> MetastableSets:
+    def _find(self, given: Partition | None) -> MetastableSets:
         options = self.context.options
         find = partial(
             metastable_sets, self.model, frame_time=self.time, temperature=options.temperature
         )
-        if options.sets:
-            return find(sets=[np.intersect1d(labels, self.chain.labels) for labels in options.sets])
+        if given is not None:
+            return find(sets=given)
         sets = find(options.n_sets)
         # A ligand's slowest processes may be those in and out of a membrane. More macrostates are
         # then made, until one of them is a site on the receptor.
@@ -83,11 +108,39 @@ class Macrostates(Section):
                 passage_times_high=self._times[2],
             )
 
+    def checks(self) -> Iterator[Check]:
+        if self._doubts:
+            yield Check("Macrostates", "caution", " ".join(self._doubts))
+
+    def methods(self) -> Iterator[Statement]:
+        sets = self.sets
+        given = self.context.options.sets
+        if sets is None or len(sets) < 2:
+            return
+        between = "Mean first-passage times were taken between"
+        if not (given and given.are_own):
+            text = f"The states were grouped into {len(sets)} macrostates by PCCA+"
+            yield Statement(70, text, [_PCCA])
+            yield Statement(
+                71, f"{between} their cores, which leave out the states on the barriers"
+            )
+            return
+        defined = [
+            f"{name} ({own if isinstance(own, str) else several(len(own), 'state')})"
+            for name, own in given.as_argument().items()
+        ]
+        text = f"We defined {len(sets)} macrostates: {', '.join(defined)}"
+        if given.meeting:
+            text += "; a state counts as meeting a condition if most of its frames do"
+        yield Statement(70, text)
+        yield Statement(71, f"{between} these macrostates as a whole")
+
     def notes(self) -> list[str]:
         return self._notes
 
     def values(self) -> dict[str, Any]:
         return {
+            "set_names": self.sets.names if self.sets else [],
             "set_labels": list(self.sets or ()),
             **_json_keys("set_populations", *self._populations),
             **_json_keys("passage_times", *self._times),
@@ -115,6 +168,11 @@ class Macrostates(Section):
             "A core is a macrostate without its states on the barriers, which a molecule can touch "
             "and leave again without having crossed."
         )
+        if sets._are_own:
+            text = (
+                "The macrostates are your own. A passage time is the mean first-passage time from "
+                "one to another. Where two of them touch, it includes brief visits."
+            )
         if self.context.n_samples:
             text += " Brackets and bars are 95% intervals; an arrow marks one that has no end."
         yield text
@@ -128,7 +186,8 @@ class Macrostates(Section):
             "In the network, a disc's area is its population. Arrows join the macrostates that "
             "exchange most directly, and give the mean first-passage times."
         )
-        yield self._passage_table(sets)
+        table = self._passage_table(sets)
+        yield table if len(sets) <= _FEW_MACROSTATES else Folded("The passage times", [table])
         factor, unit = suited(sets.time_unit, sets.passage_times)
         rates = [map(rounded, row) for row in sets.rates / factor]
         table = _from_to_table(f"rate ({FrameTime(unit=unit).per})", sets.names, rates)
@@ -138,10 +197,10 @@ class Macrostates(Section):
     def _table(self, sets: MetastableSets) -> Table:
         populations = cells(percent, *self._populations)
         rows = [
-            [k, populations[k], f"{sets.free_energies[k]:.2f}", size, sets.typical_labels[k]]
+            [name, populations[k], f"{sets.free_energies[k]:.2f}", size, sets.typical_labels[k]]
             if size
-            else [k, "empty", "-", 0, "-"]
-            for k, size in enumerate(sets.sizes)
+            else [name, "empty", "-", 0, "-"]
+            for k, (name, size) in enumerate(zip(short_names(sets.names), sets.sizes, strict=True))
         ]
         energy = f"free energy ({sets.energy_unit})"
         return Table(["set", "population", energy, "states", "typical state"], rows)
@@ -158,16 +217,18 @@ class Macrostates(Section):
             value, low, high = 100 * self._populations
             ax.bar(x, value, 0.6, color=list(map(macrostate_colour, x)), alpha=0.8)
             ax.vlines(x, low, high, color="0.1")
-            ax.set(xlabel="set", ylabel="population (%)", xticks=x, xlim=(-0.7, len(x) - 0.3))
+            ax.set(xlabel="set", ylabel="population (%)", xlim=(-0.7, len(x) - 0.3))
+            macrostate_ticks(ax, short_names(sets.names))
             ax.locator_params("y", nbins=5)
 
         numbers = {
             "set": x,
             **_csv_columns("population", *self._populations),
             f"free energy ({sets.energy_unit})": sets.free_energies,
+            "name": sets.names,
         }
         description = "The population of each macrostate"
-        return Picture("populations", description, draw, numbers, _CHART_SIZE)
+        return Picture("populations", description, draw, numbers, *_chart_layout(sets))
 
     def _passage_pictures(self, sets: MetastableSets) -> tuple[Picture, Picture]:
         """The kinetic network, and a chart of all the times with their intervals."""
@@ -175,18 +236,21 @@ class Macrostates(Section):
         times = self._times[:, sources, targets]
 
         def draw(ax: Any) -> None:
-            n_sets = sources.max() + 1
+            n_sets = len(sets)
+            names = short_names(sets.names)
             colours = list(map(macrostate_colour, sources))
             # The times to one target stand side by side, in the order of their sources.
             x = targets + 0.7 * ((sources - (sources > targets) + 0.5) / (n_sets - 1) - 0.5)
             ax.scatter(x, times[0], 20 if n_sets < 7 else 7, colours, linewidths=0)
             draw_log_intervals(ax, x, *times, colors=colours, lw=1.2 if n_sets < 7 else 0.7)
-            ax.set(xlabel="to set", xticks=range(n_sets), xlim=(-0.6, n_sets - 0.4))
+            ax.set(xlabel="to set", xlim=(-0.6, n_sets - 0.4))
+            macrostate_ticks(ax, names)
             time_axis(ax, "y", "passage time", sets.time_unit, times[0])
-            macrostate_key(ax, sorted(set(sources)), "from set")
+            macrostate_key(ax, {k: names[k] for k in sorted(set(sources.tolist()))}, "from set")
 
         numbers = {"from set": sources, "to set": targets}
         numbers |= _csv_columns(f"passage time ({sets.time_unit})", *times)
+        numbers |= {"from": np.take(sets.names, sources), "to": np.take(sets.names, targets)}
         of_network = numbers | {
             f"rate ({self.time.per})": sets.rates[pairs],
             f"direct flux ({self.time.per})": sets.fluxes[pairs],
@@ -196,8 +260,15 @@ class Macrostates(Section):
         description = "Mean first-passage times between the macrostates"
         return (
             Picture("network", "The kinetic network", sets.plot, of_network, size, BARE),
-            Picture("passage-times", description, draw, numbers, _CHART_SIZE),
+            Picture("passage-times", description, draw, numbers, *_chart_layout(sets)),
         )
+
+
+def _chart_layout(sets: MetastableSets) -> tuple[Any, Any]:
+    """The size and the margins of a chart with the macrostates along its x axis, in inches."""
+    room = tick_room(short_names(sets.names))
+    width, height = _CHART_SIZE if len(sets) <= _FEW_MACROSTATES else _WIDE_CHART_SIZE
+    return (width, height + room), (0.78, 0.5 + room, 0.25, 0.3)
 
 
 def _stacked(found: Estimate | None) -> np.ndarray:

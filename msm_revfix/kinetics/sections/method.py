@@ -5,12 +5,23 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
+from msm_revfix import __version__
 from msm_revfix.core.messages import option
 from msm_revfix.core.printing import Table, listed, percent, several
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.timescales import Timescales
 from msm_revfix.report.blocks import Note, Part
+from msm_revfix.report.methods import PRINZ, Statement
 from msm_revfix.report.verdict import Check, wrapped
+
+_NEAREST = (
+    "F. Durastante, M. Gnazzo and B. Meini, A Riemannian optimization approach for finding the "
+    "nearest reversible Markov chain, arXiv:2505.16762 (2025)."
+)
+_IMPLIED_TIMESCALES = "W. C. Swope, J. W. Pitera and F. Suits, J. Phys. Chem. B 108, 6571 (2004)."
+_OPERATOR_MODELS = "F. Nüske et al., J. Chem. Phys. 146, 094104 (2017)."
+_BLOCK_BOOTSTRAP = "H. R. Künsch, Ann. Stat. 17, 1217 (1989)."
+_DEEPTIME = "M. Hoffmann et al., Mach. Learn.: Sci. Technol. 3, 015009 (2022)."
 
 
 class Certificate(Section):
@@ -120,6 +131,70 @@ class Method(Section):
         yield Part(-2, "", [Note(size)], in_notebook=True)
         text = " ".join([self._sentences(), *self.notes(), limit])
         yield Part(1, "", [Note(text)], in_notebook=True)
+
+    def methods(self) -> Iterator[Statement]:
+        settings = self.fit.settings
+        text = f"Transitions were counted at a lag of {self.time.show(self.context.lag)}"
+        if settings.count_mode != "sliding":
+            text += f", in the count mode {settings.count_mode}"
+        choice = self.context[Timescales].lag_choice
+        if choice is not None and choice.converged:
+            text += ", the shortest at which the implied timescales had converged"
+        elif choice is not None:
+            text += "; the implied timescales were not shown to have converged at any lag"
+        yield Statement(40, text, [] if choice is None else [_IMPLIED_TIMESCALES])
+        text = f"On the largest connected set, of {several(self.model.n_states, 'state')}, the"
+        if self.context[Certificate].is_proven:
+            norm = "a norm weighted by the counts" if settings.weights else "the Frobenius norm"
+            vector = "the same" if settings.pi is None else "a prescribed"
+            text += (
+                " row-normalised counts were replaced by the nearest reversible transition matrix "
+                f"with {vector} stationary distribution, in {norm}"
+            )
+            yield Statement(50, text, [_NEAREST])
+        else:
+            text += " reversible transition matrix of maximum likelihood was estimated"
+            if settings.pi is not None:
+                text += ", with a prescribed stationary distribution"
+            yield Statement(50, text, [PRINZ])
+        yield from self._delay_statements()
+        yield from self._error_statements()
+        yield Statement(
+            120, f"The analysis used msm_revfix {__version__} and deeptime", [_DEEPTIME]
+        )
+
+    def _delay_statements(self) -> Iterator[Statement]:
+        correction = self.model.delay_correction
+        if correction is None or not correction.corrected.any():
+            return
+        n_corrected = int(correction.corrected.sum())
+        what = "The timescale of one slow process was"
+        if n_corrected > 1:
+            what = f"The timescales of {n_corrected} slow processes were"
+        if correction.population_shift > 0:
+            what = f"{what.rpartition(' ')[0]} and the populations were"
+        text = (
+            f"{what} corrected for recrossings of the states' borders, from how correlations "
+            f"decay after a delay of {self.time.show(correction.delay)}"
+        )
+        if self.fit.settings.auto_delay:
+            text += " that was chosen from the data"
+        yield Statement(60, f"{text}, much as in observable operator models", [_OPERATOR_MODELS])
+
+    def _error_statements(self) -> Iterator[Statement]:
+        context = self.context
+        if not context.n_samples:
+            yield Statement(80, "No error bars were computed")
+            return
+        n_blocks = len(context.options.resampling.blocks(context.frames, context.lag))
+        how = "each resample was fitted anew"
+        if context.scanned.by_lag[context.lag].measured.method == "projected":
+            how = "each resample was projected on the fitted model, to first order"
+        text = (
+            f"The 95% intervals are from {context.n_samples} bootstrap resamples of {n_blocks} "
+            f"blocks of frames; {how}, and intervals were widened where few events were seen"
+        )
+        yield Statement(80, text, [_BLOCK_BOOTSTRAP])
 
     def _sentences(self) -> str:
         """What was fitted, and what the delay did to it."""

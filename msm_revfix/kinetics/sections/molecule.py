@@ -18,6 +18,7 @@ from msm_revfix.kinetics.sections.features import TellingFeatures
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.kinetics.sections.structures import Structures
+from msm_revfix.kinetics.source_and_target import possible_names
 from msm_revfix.md.picture import Scene
 from msm_revfix.md.residues import residue_names
 from msm_revfix.md.structure_files import is_polymer
@@ -28,6 +29,8 @@ from msm_revfix.report.blocks import Note, Part, Picture, Row
 
 # So many structures of a macrostate are superposed. They show its spread, and can be told apart.
 _STRUCTURES = 10
+# With more macrostates than this, their pictures are smaller, and four fit in a row.
+_LARGE_PICTURES = 6
 # The most residues that are marked in a structure, and that are named above the bars of a process.
 # The labels of more would run into each other.
 _MARKS = 5
@@ -113,34 +116,45 @@ class Molecule(Section):
         best = sorted(found, key=lambda name: -found[name])[:_MARKS]
         return {self._residues[name]: name for name in best if found[name] > found[best[0]] / 2}
 
-    def parts(self) -> Iterator[Part]:
+    @property
+    def names(self) -> list[str]:
+        return possible_names(self.context[Macrostates].sets)
+
+    def pictures(self) -> tuple[list[Picture], bool]:
+        """One for each macrostate, and whether they show a ligand."""
         sets = self.context[Macrostates].sets
-        if self.ensemble is None or sets is None:
-            return
+        assert self.ensemble is not None and sets is not None
         models, owners = self.ensemble
         marks = {k: self.marks(k) for k in dict.fromkeys(owners.tolist())}
         scene = Scene(models, set().union(*marks.values()))
 
         def draw(k: int, ax: Any) -> None:
             scene.draw(np.flatnonzero(owners == k).tolist(), marks[k], macrostate_colour(k), ax)
-            ax.set_title(f"set {k}: {percent(sets.populations[k])}", color=macrostate_colour(k))
+            title = f"{literal(self.names[k], 24)}: {percent(sets.populations[k])}"
+            ax.set_title(title, color=macrostate_colour(k))
 
         pictures = [
             Picture(
                 f"molecule-{k}",
-                f"Superposed structures of set {k}",
+                f"Superposed structures of {self.names[k]}",
                 partial(draw, k),
                 {"set": [k] * len(own), "marked residue": list(own.values()), "index": list(own)},
-                size=(3, 3.2),
+                size=(3, 3.2) if len(marks) <= _LARGE_PICTURES else (2.2, 2.4),
                 margins=(0.02, 0.02, 0.02, 0.22),
             )
             for k, own in marks.items()
         ]
+        return pictures, scene.shows_ligand
+
+    def parts(self) -> Iterator[Part]:
+        if self.ensemble is None:
+            return
+        pictures, shows_ligand = self.pictures()
         note = (
             "Each macrostate's typical structure is bold, and others drawn from it are thin. The "
             "coloured residues are those that best tell it from the other macrostates."
         )
-        if scene.shows_ligand:
+        if shows_ligand:
             note += " Ligands are black."
         yield Part(
             25, "The structures of the macrostates", [Row(pictures), Note(note)], in_notebook=True

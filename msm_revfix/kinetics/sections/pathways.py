@@ -36,6 +36,7 @@ from msm_revfix.report.blocks import (
     in_words,
     network_size,
 )
+from msm_revfix.report.methods import Statement
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check
 
 _NO_MACROSTATES = "The model has no macrostates, so it has no pathways."
@@ -57,6 +58,9 @@ _MOST_DRIFT = 1.2
 _MOST_GROWTH = 1.15
 # That change is judged up to this multiple of the model's lag.
 _LONGEST_LAG = 2.5
+_PATH_THEORY = (
+    "P. Metzner, C. Schütte and E. Vanden-Eijnden, Multiscale Model. Simul. 7, 1192 (2009)."
+)
 
 
 class Pathways(Section):
@@ -192,6 +196,11 @@ class Pathways(Section):
         logs[~np.isfinite(logs) | [bool(own and own.is_hidden) for own in evidence]] = 0
         worst = abs(logs).argmax()
         return self.context.lags[worst], np.exp(logs[worst])
+
+    def methods(self) -> Iterator[Statement]:
+        if self.paths:
+            text = f"The rate and the pathways from {self.paths.description} are from transition"
+            yield Statement(75, f"{text} path theory", [_PATH_THEORY])
 
     def values(self) -> dict[str, Any]:
         return {"paths": self.paths}

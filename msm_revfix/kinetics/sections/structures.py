@@ -10,6 +10,7 @@ import numpy as np
 from msm_revfix.kinetics.sampled_frames import sample_frames
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
+from msm_revfix.kinetics.source_and_target import possible_names
 from msm_revfix.md.structure_files import write_models
 from msm_revfix.md.structures import aligned
 from msm_revfix.report.blocks import Folded, Note, Part
@@ -70,9 +71,10 @@ class Structures(Section):
         return {"structures": self.typical, "samples": self.samples}
 
     def parts(self) -> Iterator[Part]:
+        names = possible_names(self.context[Macrostates].sets)
         notes = [
             Note(
-                f"Set {r['metastable_set']}: {r['structure'] or 'its centre'} is frame "
+                f"{names[r['metastable_set']]}: {r['structure'] or 'its centre'} is frame "
                 f"{r['frame']} of {r['file']}."
             )
             for r in self.typical

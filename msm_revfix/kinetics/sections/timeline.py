@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from msm_revfix.kinetics.partition import Partition, macrostates_of
+from msm_revfix.kinetics.partition import Partition, macrostates_of, short_names
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
 from msm_revfix.report.axes import macrostate_colour, macrostate_key, time_axis
@@ -42,8 +42,7 @@ class Timeline(Section):
         def draw(ax: Any) -> None:
             from matplotlib.colors import ListedColormap, to_rgba_array
 
-            numbers = list(range(len(sets)))
-            colours = to_rgba_array(["0.75", *map(macrostate_colour, numbers)])
+            colours = to_rgba_array(list(map(macrostate_colour, range(-1, len(sets)))))
             commonest = np.bincount(1 + cells[np.isfinite(cells)].astype(int)).argmax()
             colours[commonest, 3] = 0.35  # it is pale, so that short visits elsewhere stand out
             n_rows, n_columns = cells.shape
@@ -62,7 +61,7 @@ class Timeline(Section):
             ax.set_yticks(ticks, shown[ticks])
             ax.set_ylabel("run")
             time_axis(ax, "x", "time", self.time.unit, end)
-            macrostate_key(ax, numbers, "set")
+            macrostate_key(ax, dict(enumerate(short_names(sets.names))), "set")
 
         text = (
             "A lasting change of colour is a transition, so this shows how often each was seen. "
@@ -70,7 +69,7 @@ class Timeline(Section):
             "macrostate."
         )
         if (cells < 0).any():
-            text += " Grey is outside the model."
+            text += " Pale grey is in no macrostate, or outside the model."
         if len(shown) < len(runs):
             text += f" Only {len(shown)} of the runs are shown."
         size = (9, min(1.3 + 0.09 * len(shown), 5))
