@@ -31,7 +31,7 @@ _FITTED_ATOMS = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class OwnCode:
-    """What the user gave. It lives only in memory, and a folder keeps just its name.
+    """What the user gave. It lives only in memory, and a folder keeps just its names.
 
     Attributes:
         first: takes trajectories. It is a function, a transformer, or a featurizer of ours.
@@ -39,7 +39,6 @@ class OwnCode:
         is_fitted: whether all of them have been fitted here, and must stay as they are.
     """
 
-    name: str
     first: Any
     steps: Sequence[Any] = ()
     is_fitted: bool = False
@@ -51,16 +50,24 @@ class OwnCode:
             if any(hasattr(step, "n_states") for step in (first, *steps)):
                 message = "This pipeline makes states, and not features. Leave out that step."
                 raise InputError(message, argument="features")
-            return cls(type((first, *steps)[-1]).__name__, first, steps)
-        name = getattr(given, "__name__", type(given).__name__)
-        return cls(name if name.isidentifier() else "feature", given)
+            return cls(first, steps)
+        return cls(given)
+
+    @property
+    def name(self) -> str:
+        return _name_of([self.first, *self.steps][-1])
 
     def __sklearn_clone__(self) -> "OwnCode":
         """A clone would forget what the user's transformers have learnt."""
         return self
 
-    def to_dict(self) -> dict[str, str]:
-        return {"name": self.name}
+    def to_dict(self) -> dict[str, Any]:
+        return {"name": self.name, "steps": list(map(_name_of, (self.first, *self.steps)))}
+
+
+def _name_of(step: Any) -> str:
+    name = getattr(step, "__name__", type(step).__name__)
+    return name if name.isidentifier() else "feature"
 
 
 def is_own_code(given: Any) -> bool:

@@ -49,6 +49,13 @@ class GivenMacrostates:
                 argument="sets",
                 value=sets,
             )
+        if any(name.isdecimal() for name in names):
+            raise OptionError(
+                f"In {option('sets')}, a name that is a number could be taken for a state's label "
+                "or a macrostate's place. Give names such as S1 and S2.",
+                argument="sets",
+                value=sets,
+            )
         return cls({name: _member(name, given) for name, given in named})
 
     @classmethod

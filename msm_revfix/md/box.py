@@ -65,12 +65,14 @@ def usable_cells(
 
 def close_pairs(xyz: np.ndarray, cell: np.ndarray | None, distance: float) -> np.ndarray:
     """The pairs of points that are this close in one frame, images included, and some more."""
-    if cell is None or np.isinf(cell[6, 0]):
-        return KDTree(xyz).query_pairs(distance, output_type="ndarray")
-    # The tree's periodic box is upright, so it is given the depths below three faces of ours.
-    heights = 1 / np.linalg.norm(cell[3:6], axis=1)
-    depths = (xyz @ cell[3:6].T % 1 * heights) % heights
-    return KDTree(depths, boxsize=heights).query_pairs(distance, p=np.inf, output_type="ndarray")
+    if cell is not None and np.isfinite(cell[6, 0]):
+        # The tree's periodic box is upright, so it is given the depths below three faces of ours.
+        heights = 1 / np.linalg.norm(cell[3:6], axis=1)
+        depths = xyz @ cell[3:6].T * heights
+        if (np.ptp(depths, axis=0) + distance >= heights).any():  # or no image is near
+            tree = KDTree(depths % heights % heights, boxsize=heights)  # twice, as it may round up
+            return tree.query_pairs(distance, p=np.inf, output_type="ndarray")
+    return KDTree(xyz).query_pairs(distance, output_type="ndarray")
 
 
 @compiled()

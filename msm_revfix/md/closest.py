@@ -39,7 +39,7 @@ def neighbouring_groups(
 ) -> np.ndarray:
     """The pairs of groups that may come within the limit in some frame, by a neighbour search.
 
-    Of n groups, the pair i < j is given as i * n + j. Without `cells` there are no images.
+    Each is a row i < j, and the rows are sorted. Without `cells` there are no images.
     """
     n = len(bounds) - 1
     spheres = np.zeros((n, 4, len(xyz)), np.float32)
@@ -49,7 +49,7 @@ def neighbouring_groups(
         cell = None if cells is None else cells[frame]
         found.append(close_pairs(own[:, :3], cell, limit + 2 * own[:, 3].max()) @ [n, 1])
     keys = np.sort(np.concatenate(found))  # Sorting is several times as fast as `np.unique` here.
-    return keys[np.diff(keys, prepend=-1) > 0]
+    return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], n))
 
 
 @compiled(fastmath=True)

@@ -16,9 +16,10 @@ from msm_revfix.md.files import sampled_frames
 from msm_revfix.md.frames import Coordinates
 from msm_revfix.md.log import FileLog
 from msm_revfix.md.placement import Placement
+from msm_revfix.md.residue_pairs import CandidatePairs
 from msm_revfix.md.residues import residue_names
 
-# The most pairs of residues that are examined, which bounds memory. It is all pairs of about 3,000.
+# The most pairs of residues that are all measured, which bounds memory. About 3,000 have so many.
 MAX_CANDIDATES = 5_000_000
 KINDS = ("distance", "binary", "smooth")
 # The default cutoffs in nm. That for heavy atoms is the customary one. Two Martini beads attract
@@ -28,8 +29,6 @@ _CUTOFF_FOR_BEADS = 0.6
 _CUTOFF_FOR_RESIDUES = 0.8
 # A contact is broken beyond this many times the cutoff, so that trembling about it does not count.
 _BROKEN = 1.25
-# The least separation of two residues along a chain. Nearer ones touch in nearly every frame.
-_LEAST_SEPARATION = 3
 # Contacts are chosen on about this many frames, which show a state that holds 0.2% of the time.
 # Each trajectory gives its share of them, but at least a few, so that not only its start is seen.
 _SAMPLED_FRAMES = 2000
@@ -82,7 +81,10 @@ class ResidueContacts(MDTransformer):
     def _set_pairs(self, groups: list[np.ndarray], pairs: np.ndarray) -> np.ndarray:
         """Make these pairs of groups the features. Returns their atoms."""
         used, self._pairs = np.unique(pairs, return_inverse=True)
-        self._groups = [groups[k] for k in used]
+        return self._set_groups([groups[k] for k in used])
+
+    def _set_groups(self, groups: list[np.ndarray]) -> np.ndarray:
+        self._groups = groups
         self._limit = np.inf  # distances beyond this need not be exact
         self._bounds = np.cumsum([0, *map(len, self._groups)])
         atoms = np.concatenate(self._groups)
@@ -205,8 +207,8 @@ class ContactFeatures(ResidueContacts):
         )
         if self.pairs is None:
             self._limit = _BROKEN * self.cutoff_
-            kept = self._chosen(len(self._pairs), partial(self._changing, sources, run))
-            self.atom_indices_ = self._set_pairs(self._groups, self._pairs[kept])
+            kept = self._chosen(len(self._candidates), partial(self._changing, sources, run))
+            self.atom_indices_ = self._set_pairs(self._groups, self._candidates[kept])
         if self.kind == "binary":
             self._limit = self.cutoff_
         residues = self._molecules.residue[[group[0] for group in self._groups]]
@@ -230,28 +232,26 @@ class ContactFeatures(ResidueContacts):
             return self._set_pairs(*self._given_pairs(atoms))
         other = None if self.other is None else self._select(self.other, "other")
         groups = self._by_residue(atoms if other is None else np.setdiff1d(atoms, other))
-        partners = groups if other is None else self._by_residue(other, "other")
-        if len(groups) * len(partners) > MAX_CANDIDATES * (2 if other is None else 1):
+        n_first = None
+        if other is not None:
+            n_first = len(groups)
+            groups += self._by_residue(other, "other")
+        firsts = [group[0] for group in groups]
+        molecules = self._molecules
+        found = CandidatePairs(molecules.residue[firsts], molecules.molecule[firsts], n_first)
+        if not len(found):
+            raise self._error(
+                f"The selection has no two residues of {self._origin} that are {found.least} or "
+                "more apart. Select more, or use dihedrals or distances."
+            )
+        if self.pairs is None:
+            self._candidates = found
+            return self._set_groups(groups)
+        if len(found) > MAX_CANDIDATES:
             raise self._error(
                 f"Contacts are limited to {MAX_CANDIDATES:,} pairs of residues. Select fewer."
             )
-        if other is None:
-            pairs = np.column_stack(np.triu_indices(len(groups), 1))
-            least = _LEAST_SEPARATION
-        else:
-            pairs = np.argwhere(np.ones((len(groups), len(partners)), bool))
-            pairs[:, 1] += len(groups)
-            groups = groups + partners
-            least = 1
-        first_atoms = np.array([group[0] for group in groups])[pairs]
-        apart = np.ptp(self._molecules.residue[first_atoms], axis=1) >= least
-        pairs = pairs[apart | (np.ptp(self._molecules.molecule[first_atoms], axis=1) > 0)]
-        if not len(pairs):
-            raise self._error(
-                f"The selection has no two residues of {self._origin} that are {least} or more "
-                "apart. Select more, or use dihedrals or distances."
-            )
-        return self._set_pairs(groups, pairs)
+        return self._set_pairs(groups, found[np.arange(len(found))])
 
     def _given_pairs(self, atoms: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
         if self.other is not None:
@@ -268,45 +268,49 @@ class ContactFeatures(ResidueContacts):
             )
         return groups, np.searchsorted(residues, pairs)
 
-    def _count(self, keys: np.ndarray, frames: Coordinates, log: FileLog) -> csr_array:
-        """The frames in which each pair is formed, and those in which it is not broken.
+    def _count(self, frames: Coordinates, log: FileLog) -> csr_array:
+        """The frames in which each candidate is formed, and those in which it is not broken.
 
-        `keys` names the pairs as `neighbouring_groups` does. A last column counts all the frames.
+        A last column counts all the frames.
         """
         xyz, cells = self._place(frames, log)
         has_images = np.ptp(self._molecule) > 0
         found = neighbouring_groups(xyz, cells if has_images else None, self._bounds, self._limit)
-        near = np.searchsorted(keys, found).clip(max=len(keys) - 1)
-        near = near[keys[near] == found]
-        pairs = self._pairs[near]
+        near = self._candidates.numbers(found)
+        pairs = self._candidates[near]
         distances = closest_distances(xyz, cells, self._bounds, self._molecule, pairs, self._limit)
         counts = np.array([distances < self.cutoff_, distances <= self._limit]).sum(axis=1)
         counts = np.c_[counts, [len(frames)] * 2]
-        columns = np.tile(np.r_[near, len(keys)], 2)
+        columns = np.tile(np.r_[near, len(self._candidates)], 2)
         return csr_array((counts.ravel(), columns, counts.shape[1] * np.arange(3)))
 
     def _changing(self, sources: Sequence, run: Callable) -> np.ndarray:
-        """The pairs to keep, in their order: those with most frames in their rarer state."""
-        keys = self._pairs @ [len(self._groups), 1]
-        counts = self._summed_over_sample(partial(self._count, keys), sources, run).toarray()
-        formed = counts[0, :-1]
-        broken = counts[1, -1] - counts[1, :-1]
+        """The candidates to keep, in their order: those with most frames in their rarer state."""
+        counts = self._summed_over_sample(self._count, sources, run)
+        n_candidates = len(self._candidates)
+        near = counts.indices[counts.indptr[1] : -1]  # those that are not always broken
+        formed, unbroken = (counts[np.full(len(near), row), near] for row in (0, 1))
+        broken = counts[1, n_candidates] - unbroken
         most = int(self.max_pairs)
         score = np.minimum(formed, broken)
         n_changing = np.count_nonzero(score)
         if n_changing:
-            note = f"Of {len(score):,} pairs of residues, {n_changing:,} form and break a contact"
+            note = f"Of {n_candidates:,} pairs of residues, {n_changing:,} form and break a contact"
             if n_changing > most:
                 note += f"; the {most:,} that change most are kept"
             self._notes.append(f"{note}.")
         else:
             cause = f"No contact both forms (below {self.cutoff_:g} nm) and breaks in the data"
-            score = formed + 1 if len(score) <= most else formed  # all are kept if there is room
+            score = formed
+            if n_candidates <= most:  # all are kept if there is room
+                near = np.arange(n_candidates)
+                score = np.ones(n_candidates)
             if not score.any():
                 raise self._error(f"{cause}. Check the selection, or use distances.")
-            kept = "all pairs" if score.all() else "pairs in contact"
+            kept = "all pairs" if np.count_nonzero(score) == n_candidates else "pairs in contact"
             self._warnings.append(f"{cause}, so {kept} are kept. They may show no slow process.")
-        return np.sort(np.argsort(-score, kind="stable")[: min(most, np.count_nonzero(score))])
+        best = np.argsort(-score, kind="stable")[: min(most, np.count_nonzero(score))]
+        return np.sort(near[best])
 
     def _features(self, frames: Coordinates, log: FileLog) -> np.ndarray:
         distances = self._distances(frames, log)

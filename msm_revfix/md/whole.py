@@ -53,5 +53,5 @@ class WholeFrames:
         xyz, boxes = self(frames, name)
         trajectory = Trajectory(xyz, self._topology, frames.times)
         if boxes is not None:
-            trajectory.unitcell_vectors = boxes
+            trajectory.unitcell_vectors = boxes.astype(np.float32)
         return trajectory

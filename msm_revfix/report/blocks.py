@@ -103,7 +103,9 @@ def network_size(n_nodes: int) -> tuple[float, float]:
     """The size in inches that leaves a network room for its labels."""
     if n_nodes <= 2:
         return 4.6, 1.3
-    return (4.6, 3.4) if n_nodes <= 4 else (7.2, 5.4)
+    if n_nodes <= 4:
+        return 4.6, 3.4
+    return (7.2, 5.4) if n_nodes <= 10 else (9, 7.5)
 
 
 def briefly(unit: str, factor: float, value: float, low: float, high: float) -> str:

@@ -5,11 +5,25 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from msm_revfix.core.printing import Table, printable
+from msm_revfix.report.verdict import Verdict
 
 # What Markdown would read as markup. An underscore within a word and a spaced "<" are safe.
 _MARKUP = re.compile(r"[\\`*\[\]|~$]|<(?=[A-Za-z/!?])|&(?=#?\w+;)|(?<![^\W_])_|_(?![^\W_])")
 # The standard account of how Markov state models are estimated and tested.
 PRINZ = "J.-H. Prinz et al., J. Chem. Phys. 134, 174105 (2011)."
+# What the checks are about, for a reader who does not know their names.
+_SUBJECTS = {
+    "Optimum": "the optimality of the fit",
+    "Kinetics": "the agreement with the maximum-likelihood timescales",
+    "States": "the resolution of the states",
+    "Lag": "the convergence with the lag",
+    "Prediction": "the Chapman-Kolmogorov test",
+    "Sampling": "the width of the intervals",
+    "Passage": "the agreement with directly counted passages",
+    "Coverage": "the share of the frames in the model",
+    "Input": "the consistency of the input",
+}
+_OUTCOMES = {"pass": "passed", "caution": "raised a caution", "fail": "failed"}
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,22 @@ class Methods:
             f"{fence}\n{call}\n{fence}",
         ]
         return "\n\n".join(blocks) + "\n"
+
+
+def outcome_of(verdict: Verdict) -> Statement:
+    """Which checks the model passed, and which it did not."""
+    found = []
+    for level, outcome in _OUTCOMES.items():
+        names = [check.name for check in verdict if check.level == level]
+        subjects = [_SUBJECTS.get(name, f"the {name} check") for name in names]
+        if subjects:
+            found.append(f"{in_a_row(subjects)} {outcome}")
+    return Statement(100, f"Of the automatic checks, {'; '.join(found)}")
+
+
+def in_a_row(words: list[str]) -> str:
+    """Such as "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 def _escaped(text: str) -> str:

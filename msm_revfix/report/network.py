@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from matplotlib.patches import Circle, FancyArrowPatch
 from matplotlib.path import Path
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import depth_first_order
 
 from msm_revfix.core.printing import printable
 from msm_revfix.core.units import literal_lines
@@ -31,6 +33,8 @@ _WIDTH = 1.5
 _HEIGHTS = 1j * np.array([0.5, 1, 0, 0.75, 0.25])
 # The search for a layout is local, so it is repeated from so many starts. More take longer.
 _STARTS = 6
+# The most nodes whose layout is searched for. For 16, that takes half a second.
+_MOST_ON_GRID = 16
 
 Links = list[tuple[int, int]]
 
@@ -174,10 +178,18 @@ def _freest(
 
 
 def free_layout(n: int, links: Links) -> np.ndarray:
-    """A ring for few nodes or very many, and else the tidiest arrangement found on a grid."""
+    """A ring for few nodes or very many, and else the tidiest arrangement found on a grid.
+
+    The first links should be those of a spanning tree.
+    """
     ring = np.exp(1j * np.pi * (1.5 - (2 * np.arange(n) + 1) / n))
-    if not 4 <= n <= 12 or not links:
+    if n < 4 or not links:
         return ring
+    if n > _MOST_ON_GRID:
+        # No two links of a tree cross if its nodes are on the ring in the order of this search.
+        tree = csr_array((np.ones(len(links[: n - 1])), np.transpose(links[: n - 1])), (n, n))
+        order = depth_first_order(tree, links[0][0], directed=False)[0]
+        return ring[np.argsort([*order, *np.setdiff1d(range(n), order)])]
     if n == 4:
         return _tidiest([ring] * n, links, room=1)
     side = int(np.ceil(np.sqrt(n))) * 2 - 1

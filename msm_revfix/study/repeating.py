@@ -36,13 +36,12 @@ def as_code(value: Any) -> str:
     if isinstance(value, int | float | slice | range | None):
         return repr(value)
     if isinstance(value, BaseEstimator):
-        return " ".join(repr(value).split())
+        prefix = "mr." if type(value).__module__.startswith("msm_revfix.") else ""
+        return prefix + " ".join(repr(value).split())
     name = getattr(value, "__name__", "")
-    return (
-        name
-        if name.isidentifier()
-        else getattr(getattr(value, "_record", None), "call", "") or "..."
-    )
+    if name.isidentifier():
+        return name
+    return getattr(getattr(value, "_record", None), "call", "") or "..."
 
 
 def recorded(method: Method) -> Method:

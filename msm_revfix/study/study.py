@@ -51,7 +51,7 @@ from msm_revfix.observables.ensemble import Ensemble
 from msm_revfix.observables.experiment import Experiment, ExperimentFit
 from msm_revfix.observables.methods import ObservableMethods
 from msm_revfix.report.blocks import Folded, Note, Part, Picture, Sentence, VerdictBox, pictures_in
-from msm_revfix.report.methods import Methods, Statement
+from msm_revfix.report.methods import Methods, outcome_of
 from msm_revfix.report.verdict import Verdict, wrapped
 from msm_revfix.study.dataset import Dataset
 from msm_revfix.study.repeating import as_code, fingerprints_of
@@ -325,16 +325,8 @@ class Study(ObservableMethods):
         return sorted(parts, key=lambda part: part.place)
 
     def _methods(self) -> Methods:
-        """What each section did, and which checks the model passed."""
         statements = [own for section in self._sections for own in section.methods()]
-        outcomes = {"pass": "passed", "caution": "raised a caution", "fail": "failed"}
-        found = []
-        for level, outcome in outcomes.items():
-            names = [check.name for check in self.verdict if check.level == level]
-            if names:
-                found.append(f"{', '.join(names)} {outcome}")
-        statements.append(Statement(100, f"Of the automatic checks, {'; '.join(found)}"))
-        return Methods.of(statements)
+        return Methods.of([*statements, outcome_of(self.verdict)])
 
 
 class _Figures(Mapping[str, Any]):

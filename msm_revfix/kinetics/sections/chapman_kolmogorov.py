@@ -36,7 +36,7 @@ from msm_revfix.report.axes import (
     macrostate_colour,
     time_axis,
 )
-from msm_revfix.report.blocks import Folded, Part, Picture
+from msm_revfix.report.blocks import Folded, Note, Part, Picture
 from msm_revfix.report.methods import PRINZ, Statement
 from msm_revfix.report.verdict import SKIPPED, AdvisedCheck, Check, level_of
 
@@ -85,7 +85,7 @@ class ChapmanKolmogorovResult(Tabulated):
         weights: the norm of the fit: None or "counts".
         methods: how the error bars were found at each lag: "projected", or None without any.
         names: those of the macrostates. In a study with your own, the test is still on those of
-            PCCA+, each of which is named after those of yours that lie in it.
+            PCCA+, each of which is named after the largest of yours that lies in it.
     """
 
     lagtimes: np.ndarray
@@ -340,6 +340,7 @@ class Prediction(Section):
     test: ChapmanKolmogorovResult | None = None
 
     def measure(self) -> None:
+        self._groups: dict[str, list[str]] = {}
         sets = self.context[Macrostates].sets
         if not sets or len(sets) < 2 or self.context.on_barrier or delay_choice(self.fit) is None:
             return
@@ -348,7 +349,8 @@ class Prediction(Section):
         n_sets = max(widest_gap(self.chain), 2) if are_grouped else len(sets)
         test = projected_test(self.fit, n_sets, self.context.options.resampling, self.time)
         if are_grouped:
-            test = replace(test, names=_names_within(test.memberships, sets, self.chain.pi))
+            self._groups = _groups(test.memberships, sets, self.chain.pi)
+            test = replace(test, names=list(self._groups))
         self.test = test if len(test.lagtimes) > 1 else None
 
     def methods(self) -> Iterator[Statement]:
@@ -419,19 +421,28 @@ class Prediction(Section):
             )
             numbers = Folded("The numbers of the diagonal", [self.test._table()])
             blocks = [text, _picture(self.test), numbers]
+            if self._groups:
+                held = [
+                    f"{name} has {listed(own, 50) or 'none'}" for name, own in self._groups.items()
+                ]
+                text = "The test needs metastable sets, so it is on those of PCCA+."
+                blocks.append(Note(f"{text} Of the macrostates above, {'; '.join(held)}."))
         yield Part(90, "Chapman-Kolmogorov test", blocks)
 
 
-def _names_within(memberships: np.ndarray, sets: Partition, pi: np.ndarray) -> list[str]:
-    """For each column of memberships, the macrostates that lie most in it, the largest first."""
+def _groups(memberships: np.ndarray, sets: Partition, pi: np.ndarray) -> dict[str, list[str]]:
+    """A name for each column of memberships, with the macrostates that lie most in it."""
     shares = np.array([sets.sums(pi * column) for column in memberships.T])
     order = [k for k in np.argsort(-shares.sum(axis=0)) if shares[:, k].any()]
-    names = []
+    groups: dict[str, list[str]] = {}
     for number in range(len(shares)):
         within = [sets.names[k] for k in order if shares[:, k].argmax() == number]
-        # A macrostate may itself span several metastable sets.
-        names.append(listed(within, 2) or f"part of {sets.names[shares[number].argmax()]}")
-    return names
+        # A macrostate may itself span several metastable sets, or leave one out.
+        name = f"group {number}"
+        if within:
+            name = within[0] if len(within) == 1 else f"{within[0]} etc."
+        groups[name] = within
+    return groups
 
 
 def _picture(test: ChapmanKolmogorovResult) -> Picture:

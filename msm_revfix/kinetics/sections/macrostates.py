@@ -32,7 +32,7 @@ from msm_revfix.report.axes import (
     time_axis,
 )
 from msm_revfix.report.blocks import BARE, Columns, Folded, Note, Part, Picture, Row, network_size
-from msm_revfix.report.methods import Statement
+from msm_revfix.report.methods import Statement, in_a_row
 from msm_revfix.report.verdict import WIDTH, Check
 
 # In inches, that of each of the two charts that stand side by side.
@@ -129,7 +129,7 @@ class Macrostates(Section):
             f"{name} ({own if isinstance(own, str) else several(len(own), 'state')})"
             for name, own in given.as_argument().items()
         ]
-        text = f"We defined {len(sets)} macrostates: {', '.join(defined)}"
+        text = f"We defined {len(sets)} macrostates: {in_a_row(defined)}"
         if given.meeting:
             text += "; a state counts as meeting a condition if most of its frames do"
         yield Statement(70, text)

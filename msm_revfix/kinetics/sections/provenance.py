@@ -51,7 +51,7 @@ class Provenance(Section):
         else:
             yield self._features(found.sample)
             yield from self._projection(found, state_map.components)
-            text = f"They were clustered by k-means into {len(state_map.centres)} states"
+            text = f"The frames were clustered by k-means into {len(state_map.centres)} states"
             if any(won and name.endswith(REFINED) for name, _, won in found.tried):
                 text += ", which were made finer on the slowest barrier"
             if "shared_columns" in self.data.details:
@@ -95,8 +95,8 @@ class Provenance(Section):
                 text += " of the integrated variational approach"
             yield Statement(20, text, [_IVAC] if winner else [])
         if len(found.tried) > 1 and not str(winner).endswith(REFINED):
-            text = f"Of {len(found.tried)} candidates, {winner} were chosen"
-            yield Statement(31, f"{text}, as their slowest process stayed correlated longest")
+            text = f"This was the best of {len(found.tried)} ways to make the states"
+            yield Statement(31, f"{text}, as its slowest process stayed correlated longest")
 
 
 def _in_words(featurizer: dict[str, Any]) -> str:
@@ -106,7 +106,7 @@ def _in_words(featurizer: dict[str, Any]) -> str:
     if kind == "joined":
         return "; ".join(map(_in_words, arguments["featurizers"]))
     if kind == "own":
-        text = f"the output of {arguments['code']['name']}"
+        text = f"the output of {', then '.join(arguments['code']['steps'])}"
     else:
         text = _FEATURES[arguments["kind"] if kind == "contacts" else kind]
     if kind == "dihedrals" and not (arguments["angles"] or arguments["atoms"]):
