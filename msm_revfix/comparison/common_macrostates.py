@@ -1,9 +1,11 @@
 """The macrostates of several systems: the wells within them, not what tells them apart."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from msm_revfix.core.linalg.spectra import Eigenpairs
-from msm_revfix.kinetics.partition import by_pcca, core
+from msm_revfix.kinetics.partition import Partition, as_given, by_pcca, core, cores_of
 from msm_revfix.msm.chain import Chain
 
 Labels = list[np.ndarray]
@@ -47,6 +49,12 @@ class WithinSystems(Chain):
     def slow(self, k: int, *_: object, **__: object) -> Eigenpairs:  # type: ignore[override]
         assert self.vectors is not None
         return self._values[:k].copy(), self.vectors[:, :k].copy()
+
+    def cores_of(self, own: Partition) -> Labels:
+        """The labels of the cores of the user's macrostates. One outside this chain is whole."""
+        here = as_given(self, [np.intersect1d(labels, self.labels) for labels in own])
+        cores = cores_of(self, replace(here, _are_own=True))
+        return [found if len(found) else whole for found, whole in zip(cores, own, strict=True)]
 
     def sets_and_cores(self, n_sets: int | None) -> tuple[Labels, Labels]:
         """The labels of each macrostate that has any, and those of its core."""

@@ -113,15 +113,14 @@ class CommonOptions:
         lag = float(max(frame_times * [fit.settings.lagtime for fit in fits]))
         runs = [run for data in datasets for run in data.dtrajs]
         pooled = _fit(runs, settings, _in_frames(lag, first))
-
+        lengths = frame_times / first.frame_time
+        within = WithinSystems(pooled.chain(), [fit.chain() for fit in fits], lengths)
         if asked.sets:
             defined = asked.sets.on(partial(_in_all_systems, datasets))
             own, doubts = defined.in_model(_all_states(datasets))
             for text in doubts:
                 warn_caller(InputWarning(as_template(text)))
-            return cls(lag, list(own), list(own), False, own.names)
-        lengths = frame_times / first.frame_time
-        within = WithinSystems(pooled.chain(), [fit.chain() for fit in fits], lengths)
+            return cls(lag, list(own), within.cores_of(own), False, own.names)
         sets, cores = within.sets_and_cores(asked.n_sets)
         plain = WithinSystems(pooled.plain.chain(), [fit.plain.chain() for fit in fits], lengths)
         gaps = 1 - plain.slow(len(sets) + 1)[0]

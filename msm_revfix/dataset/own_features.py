@@ -10,7 +10,8 @@ import numpy as np
 from deeptime.base import Estimator
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import NotFittedError
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import FeatureUnion, Pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import check_is_fitted
 
 from msm_revfix.core.chains.checks import require_finite
@@ -45,13 +46,19 @@ class OwnCode:
 
     @classmethod
     def of(cls, given: Any) -> "OwnCode":
-        if isinstance(given, Pipeline):
-            first, *steps = (step for _, step in given.steps if step not in (None, "passthrough"))
-            if any(hasattr(step, "n_states") for step in (first, *steps)):
-                message = "This pipeline makes states, and not features. Leave out that step."
-                raise InputError(message, argument="features")
-            return cls(first, steps)
-        return cls(given)
+        steps = [step for _, step in given.steps] if isinstance(given, Pipeline) else [given]
+        first, *steps = (step for step in steps if step not in (None, "passthrough"))
+        if any(hasattr(step, "n_states") for step in (first, *steps)):
+            message = "This pipeline makes states, and not features. Leave out that step."
+            raise InputError(message, argument="features")
+        is_for_arrays = type(first).__module__.startswith(("sklearn.", "deeptime."))
+        if is_for_arrays and not isinstance(first, FunctionTransformer | FeatureUnion | Pipeline):
+            raise InputError(
+                f"{_name_of(first)} takes arrays, and not trajectories. Put a featurizer first, "
+                "as in make_pipeline(DihedralFeatures(), PCA(2)).",
+                argument="features",
+            )
+        return cls(first, steps)
 
     @property
     def name(self) -> str:
@@ -140,19 +147,10 @@ class OwnFeatures(MDTransformer):
         solute = atoms[~molecules.solvent[atoms]]
         self.atom_indices_ = solute if len(solute) else atoms
         first = self.code.first
-        try:
-            if not self.code.is_fitted and _needs_fit(first):
-                first = clone(first).fit(self._sample(sources))
-            self._function = FrameFunction(_function_of(first), self._whole, "features")
-            values = np.asarray(self._function(frames))
-        except (TypeError, ValueError) as error:
-            if isinstance(error, InputError) or not hasattr(first, "transform"):
-                raise
-            raise InputError(
-                f"{type(first).__name__} failed on an mdtraj trajectory: {error} If it takes "
-                "arrays, put a featurizer first, as in make_pipeline(DihedralFeatures(), PCA(2)).",
-                argument="features",
-            ) from error
+        if not self.code.is_fitted and _needs_fit(first):
+            first = clone(first).fit(self._sample(sources))
+        self._function = FrameFunction(_function_of(first), self._whole, "features")
+        values = np.asarray(self._function(frames))
         probes = [(frames[[k]], values[[k]]) for k in range(len(frames))[-N_PROBES:]]
         self._function.require_frame_by_frame(probes, values)
         return first

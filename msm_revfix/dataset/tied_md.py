@@ -51,7 +51,10 @@ class GivenMD:
 
 
 class TiedMD:
-    """Which frame each row stands for. The first row of a run is the first frame of its file.
+    """Which frame each row stands for.
+
+    The first row of a run is the first frame of its file, unless the times show that the engine
+    saved no frame at the start, as Amber does not.
 
     Attributes:
         rows_a_frame, frames_a_row: the stride between the two, so at least one of them is 1.
@@ -73,16 +76,22 @@ class TiedMD:
         )
         pairs = [(own.part, log) for own, log in zip(runs, logs, strict=True)]
         part, log = max(pairs, key=lambda pair: pair[0].n_frames)
-        self.rows_a_frame = _stride(part.n_frames, log.n_frames)
-        self.frames_a_row = _stride(log.n_frames, part.n_frames)
-        self._doubts = [text for pair in pairs for text in self._check(*pair)]
+        late = _rows_before_frames(part, log)
+        self._is_late = bool(late) and all(_rows_before_frames(*pair) == late for pair in pairs)
+        if self._is_late:
+            self.rows_a_frame, self.frames_a_row = late, 1
+            self._doubts = []
+        else:
+            self.rows_a_frame = _stride(part.n_frames, log.n_frames)
+            self.frames_a_row = _stride(log.n_frames, part.n_frames)
+            self._doubts = [text for pair in pairs for text in self._check(*pair)]
         self._ties = {
             log.name: self._tie(log, own.run) for own, log in zip(runs, logs, strict=True)
         }
 
     def _check(self, part: Part, log: FileLog) -> list[str]:
         """Refuse lengths that the stride does not explain. Returns any doubt about the start."""
-        has_stamps = part.has_clock and bool(log.spacing)
+        has_stamps = bool(part.span and log.clock and log.clock.spacing)
         has_stride = self.rows_a_frame != self.frames_a_row
         n_rows = math.ceil(part.n_frames / self.rows_a_frame)
         n_frames = math.ceil(log.n_frames / self.frames_a_row)
@@ -91,10 +100,11 @@ class TiedMD:
         # With equal spacings, one of the two has been cut short, whatever their lengths suggest.
         is_cut = has_stride and has_stamps and same_spacing(span.step, stamps.spacing)
         if n_rows != n_frames or is_cut:
+            why = "their times are equally far apart" if is_cut else "no stride explains all runs"
             raise InputError(
                 f"{part.name} has {part.n_frames:,} rows, but {log.name} has {log.n_frames:,} "
-                "frames, and no stride explains that in all the runs. Give the files in the same "
-                "order, and let each pair start and end together.",
+                f"frames, and {why}. Give the files in the same order, and let each pair start "
+                "and end together.",
                 argument="md",
                 file=log.file,
             )
@@ -116,16 +126,20 @@ class TiedMD:
         if len(steps) > 1:
             message = f"The frames with positions in {log.name} are unevenly spaced. Thin the file."
             raise InputError(message, argument="md", file=log.file)
-        return Tie(run, int(numbers[0]), steps[0] * self.frames_a_row, self.rows_a_frame)
+        first = int(numbers[0]) - (steps[0] if self._is_late else 0)
+        return Tie(run, first, steps[0] * self.frames_a_row, self.rows_a_frame)
 
     def thinned(self, data: DataRecord, layout: RunLayout) -> tuple[DataRecord, RunLayout]:
         """Both with a skip and a stride that keep only the rows which have a frame."""
         every = self.rows_a_frame
         stride = math.lcm(layout.stride, every)
-        layout = replace(layout, stride=stride, skip=math.ceil(layout.skip / every) * every)
+        skip = max(math.ceil(layout.skip / every), self._is_late) * every
+        layout = replace(layout, stride=stride, skip=skip)
         assert data.recipe is not None
         time = replace(data.time, value=data.frame_time * stride / data.stride)
         notes = []
+        if self._is_late:
+            notes.append("The rows before the time of the first MD frame are left out.")
         if every > 1:
             notes.append(f"One row in {every} has an MD frame, so one in {stride} is used.")
         if self.frames_a_row > 1:
@@ -140,13 +154,13 @@ class TiedMD:
         """The frames that these rows of a part stand for."""
         name = self._names[part]
         tie = self._ties[name]
-        if rows.start % tie.rows:
+        first = tie.first + rows.start // tie.rows * tie.frames
+        if rows.start % tie.rows or first < 0:
             raise InputError(
                 f"The rows of {part.name} that have frames are out of step with those of the part "
                 f"before it. Give the parts as separate runs.",
                 argument="md",
             )
-        first = tie.first + rows.start // tie.rows * tie.frames
         step = rows.step // tie.rows * tie.frames
         return Stretch(name, range(first, first + step * len(rows), step), self._runs[name].table)
 
@@ -178,6 +192,19 @@ def _survey(topology: Any, named: tuple[Any, str]) -> FileLog:
     log = FileLog(name)
     exhaust(read_chunks(source, topology, log))  # type: ignore[arg-type]
     return log
+
+
+def _rows_before_frames(part: Part, log: FileLog) -> int:
+    """The rows for each frame, if the frames start and are saved that many rows apart; else 0."""
+    if not (part.span and part.span.step and log.clock and log.clock.spacing):
+        return 0
+    spacing = log.clock.spacing
+    every = round(spacing / part.span.step)
+    lead = log.clock.span.first - part.span.first
+    # The last frame may lack its row. But as many rows as frames were computed from the frames.
+    is_whole = part.n_frames - every * log.n_frames in (0, 1) and part.n_frames > log.n_frames
+    is_in_step = same_spacing(every * part.span.step, spacing) and same_spacing(lead, spacing)
+    return every if is_whole and is_in_step else 0
 
 
 def _stride(n_many: int, n_few: int) -> int:

@@ -20,14 +20,15 @@ MOST_MACROSTATES = 6
 # The least depth of a macrostate's core, on a scale from 0 outside the macrostate to 1 inside. It
 # is close to 1, so that a molecule which reaches the core seldom turns straight back.
 _CORE_DEPTH = 0.98
+# A macrostate is metastable if the slow eigenvectors hold this share of its indicator's variance.
+_METASTABLE = 0.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Partition:
     """Named macrostates. `partition[k]` or `partition[name]` gives the labels in one.
 
-    `assignment` has the number of the macrostate of each of `labels`, or -1 for none. A study takes
-    the user's own macrostates as they are, so those are their own cores.
+    `assignment` has the number of the macrostate of each of `labels`, or -1 for none.
     """
 
     names: list[str]
@@ -176,15 +177,18 @@ def core(chain: Chain, partition: Partition, number: int) -> np.ndarray:
     """The rows of a macrostate that lie in its well, and not on the barriers around it.
 
     The macrostate's indicator is projected on the slow eigenvectors, and scaled to a mean of 1
-    inside and of 0 outside. The core is where that depth is at least `_CORE_DEPTH`.
+    inside and of 0 outside. The core is where that depth is at least `_CORE_DEPTH`. A macrostate
+    of the user's that is not metastable has no well, and is taken whole.
     """
     inside = partition.assignment == number
-    if partition._are_own or inside.all() or not inside.any():
+    if inside.all() or not inside.any():
         return np.flatnonzero(inside)
     pi = chain.pi
     right = chain.slow(max(len(partition), 2))[1][:, 1:]
     depth = right @ (pi[inside] @ right[inside])
     within, without = (np.average(depth[part], weights=pi[part]) for part in (inside, ~inside))
+    if partition._are_own and within - without < _METASTABLE:
+        return np.flatnonzero(inside)
     least = min(without + _CORE_DEPTH * (within - without), depth[inside].max())
     return np.flatnonzero(inside & (depth >= least))
 

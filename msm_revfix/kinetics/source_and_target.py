@@ -227,9 +227,10 @@ class GivenRegions:
         unbound = []
         for role, given in (("source", source), ("target", target)):
             text = given if isinstance(given, str) else ""
-            if text.strip() in names:
+            if text.strip() in set(names) - set(numbered_names(most_sets)):
+                # A name stands for the core, so that the time is the one in the macrostates' table.
                 number = names.index(text.strip())
-                spans[role] = [Span("set", number, number)]
+                spans[role] = [Span("core", number, number)]
             elif "<" in text or ">" in text:
                 with refusing(role, given):
                     conditions[role] = Condition.parse(text)

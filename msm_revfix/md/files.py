@@ -97,6 +97,8 @@ def is_desmond_folder(path: Any) -> bool:
 
 
 def source_name(source: Any, number: int) -> str:
+    if isinstance(source, UniverseRun) and source.file:
+        return f"Trajectory {number} ({source.file})"
     return os.fspath(source) if is_path(source) else f"Trajectory {number}"
 
 

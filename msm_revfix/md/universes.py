@@ -1,5 +1,6 @@
 """MDAnalysis's universes and atom groups, which are known by their attributes alone."""
 
+import os
 import threading
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +24,7 @@ class UniverseRun:
 
     topology: Any
     frames: Coordinates
+    file: str  # its name without the folder; empty if there is none, or several
 
     @property
     def xyz(self) -> Any:
@@ -83,9 +85,14 @@ def universe_runs(given: Any, topology: Any) -> list[UniverseRun]:
     boxes, times, marks = map(np.array, zip(*_visit(reader, numbers, about), strict=True))
     xyz = StoredPositions(partial(_positions, atoms), numbers, len(atoms))
     frames = Coordinates(numbers, xyz, NM_PER_ANGSTROM * boxes, times, None, topology, marks=marks)
-    lengths = list(map(len, getattr(reader, "readers", ())))
-    cuts = np.cumsum([0, *(lengths if sum(lengths) == len(reader) else [len(reader)])])
-    return [UniverseRun(topology, frames[start:stop]) for start, stop in pairwise(cuts)]
+    parts = getattr(reader, "readers", [reader])
+    if sum(map(len, parts)) != len(reader):
+        return [UniverseRun(topology, frames, "")]
+    cuts = pairwise(np.cumsum([0, *map(len, parts)]))
+    return [
+        UniverseRun(topology, frames[start:stop], os.path.basename(str(part.filename or "")))
+        for part, (start, stop) in zip(parts, cuts, strict=True)
+    ]
 
 
 def _positions(group: Any, numbers: np.ndarray, atoms: np.ndarray) -> np.ndarray:

@@ -146,6 +146,8 @@ class ObservableMethods:
         """
         sets = self._sets()
         chain = self._ensemble.chain
+        if isinstance(start, str) and start in sets.names:
+            start = sets.names.index(start)
         given = f"set:{start}" if isinstance(start, int | np.integer) else start
         regions = regions_on(self._context.data, GivenRegions.parse(given, None, sets.names))
         source = regions.in_model(chain, sets)[0]

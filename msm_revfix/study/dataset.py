@@ -259,9 +259,10 @@ class Dataset(HoldsDtrajs, Tabulated):
                 `files` and give the stationary distribution, but none of their transitions count.
                 With them, `n_states` is by default 100, and nothing is chosen.
             md: the trajectories that the features came from, one for each run and in their order.
-                A run's first row must be its first frame. If one of the two was saved a whole
-                number of times as often, only the rows that have a frame are used. Results then
-                have structures, and name the MD files and their frames.
+                Each pair must start together, or have times which show that the frame at the start
+                was not saved. If one of the two was saved a whole number of times as often, only
+                the rows that have a frame are used. Results then have structures, and name the MD
+                files and their frames.
             top: the topology of those, as in `from_md`.
             n_states, tica, tica_lag, join, skip, stride: as in `from_md`, with a row for a frame.
             frame_time, cache, random_state, n_jobs, progress: likewise.

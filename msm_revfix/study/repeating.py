@@ -77,7 +77,7 @@ def fingerprints_of(data: DataRecord) -> Table:
         labels.update(np.asarray(run, "<i4").tobytes())
     rows.append(("the state labels", f"{4 * data.n_frames:,}", labels.hexdigest()[:16]))
     note = (
-        "A file's fingerprint is the CRC-32 of up to 16 evenly spaced blocks of it. That of the "
-        "labels is the start of their SHA-256, as 32-bit integers."
+        "A file's fingerprint is msm_revfix's checksum of 16 evenly spaced blocks of it. That of "
+        "the labels is the start of their SHA-256, as 32-bit integers."
     )
     return Table(("input", "bytes", "fingerprint"), rows, [note])

@@ -150,8 +150,8 @@ class Study(ObservableMethods):
         """The pathways, mean first-passage time and rate, with error bars and counted passages.
 
         Args:
-            source: the name of one of your own macrostates; state labels; or text such as "3,7-9",
-                "set:0" for a macrostate, "core:0" for that without its states on the barriers,
+            source: state labels; or text such as "3,7-9", "set:0" for a macrostate, "core:0" for
+                that without its states on the barriers, the name of one of your own for its core,
                 "unbound" for a ligand's unbound state, or a condition such as "phi > 0".
             target: the same. With neither, they are those of the study. With one, the other is the
                 core of the macrostate furthest from it; or for a ligand, the bulk or the pocket.
@@ -385,7 +385,7 @@ def run_study(
         n_sets: the number of macrostates; by default that at the widest gap in the timescales.
         sets: your own macrostates instead, up to 50: a dict by name, each with a condition on the
             features such as "-120 < psi < 50", or with its state labels. They need not cover every
-            state, and are taken whole, without cores.
+            state. Times are between their cores, as for those of PCCA+.
         source: where the headline pathways start, as in `Study.paths`. By default it is one end of
             the slowest process, or a ligand's unbound state.
         target: where they end. For a ligand that is the bound state, and by default the most

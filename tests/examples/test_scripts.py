@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from deeptime.markov.msm import MaximumLikelihoodMSM
 
+import msm_revfix as mr
 from tests.references import solve_qp
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -83,3 +84,12 @@ def test_the_benchmarks_fill_every_table_of_the_docs():
     marked = set(re.findall(r"<!-- (\S+) -->\n\|", docs))
     marked -= {"molecules", "molecules-systems", "real-molecules"}  # they need public data
     assert len(marked) > 10 and marked <= set(re.findall(r"^(\S+)\n\n\|", output, re.M))
+
+
+def test_a_vampnet_finds_the_timescale_of_the_dihedrals(md_files, top, tmp_path, monkeypatch):
+    pytest.importorskip("torch", reason="PyTorch is too large to install for one example")
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(EXAMPLES / "vampnet.py"))["study"].model.timescales(1)
+    usual = mr.run_study(mr.Dataset.from_md(md_files, top)).model.timescales(1)
+    assert found == pytest.approx(usual, rel=0.1)
+    assert (tmp_path / "vampnet-results" / "set-0.pdb").exists()

@@ -117,13 +117,11 @@ class Macrostates(Section):
         given = self.context.options.sets
         if sets is None or len(sets) < 2:
             return
-        between = "Mean first-passage times were taken between"
+        text = "Mean first-passage times were taken between their cores, which leave out the states"
+        yield Statement(71, f"{text} on the barriers")
         if not (given and given.are_own):
             text = f"The states were grouped into {len(sets)} macrostates by PCCA+"
             yield Statement(70, text, [_PCCA])
-            yield Statement(
-                71, f"{between} their cores, which leave out the states on the barriers"
-            )
             return
         defined = [
             f"{name} ({own if isinstance(own, str) else several(len(own), 'state')})"
@@ -133,7 +131,6 @@ class Macrostates(Section):
         if given.meeting:
             text += "; a state counts as meeting a condition if most of its frames do"
         yield Statement(70, text)
-        yield Statement(71, f"{between} these macrostates as a whole")
 
     def notes(self) -> list[str]:
         return self._notes
@@ -162,17 +159,13 @@ class Macrostates(Section):
         yield Part(30, "Macrostates and passage times", [*blocks, *self._notes])
 
     def _blocks(self, sets: MetastableSets) -> Iterator[Any]:
+        origin = f"from PCCA+; change their number with {option('n_sets')}"
         text = (
-            f"The macrostates are from PCCA+; change their number with {option('n_sets')}. A "
-            "passage time is the mean first-passage time from the core of one to that of another. "
-            "A core is a macrostate without its states on the barriers, which a molecule can touch "
-            "and leave again without having crossed."
+            f"The macrostates are {'your own' if sets._are_own else origin}. A passage time is the "
+            "mean first-passage time from the core of one to that of another. A core is a "
+            "macrostate without its states on the barriers, which a molecule can touch and leave "
+            "again without having crossed."
         )
-        if sets._are_own:
-            text = (
-                "The macrostates are your own. A passage time is the mean first-passage time from "
-                "one to another. Where two of them touch, it includes brief visits."
-            )
         if self.context.n_samples:
             text += " Brackets and bars are 95% intervals; an arrow marks one that has no end."
         yield text
