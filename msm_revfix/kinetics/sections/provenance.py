@@ -7,6 +7,8 @@ from msm_revfix.core.printing import listed, several
 from msm_revfix.kinetics.section import Section
 from msm_revfix.report.methods import Statement
 from msm_revfix.states.refinement import REFINED
+from msm_revfix.states.state_map import StateMap
+from msm_revfix.states.streaming import Clustering
 
 _MDTRAJ = "R. T. McGibbon et al., Biophys. J. 109, 1528 (2015)."
 _IVAC = (
@@ -50,13 +52,7 @@ class Provenance(Section):
             yield Statement(30, f"{text} clustering of their RMSD", [_K_CENTERS, _MDTRAJ])
         else:
             yield self._features(found.sample)
-            yield from self._projection(found, state_map.components)
-            text = f"The frames were clustered by k-means into {len(state_map.centres)} states"
-            if any(won and name.endswith(REFINED) for name, _, won in found.tried):
-                text += ", which were made finer on the slowest barrier"
-            if "shared_columns" in self.data.details:
-                text += ", in common with the other systems"
-            yield Statement(30, text, [_K_MEANS])
+            yield from self._clustering(found, state_map)
 
     def _runs(self) -> str:
         data = self.data
@@ -73,7 +69,8 @@ class Provenance(Section):
         return f"{text}, after {' and '.join(thinning)}" if thinning else text
 
     def _features(self, sample: Any) -> Statement:
-        text = f"Each frame was described by {several(len(sample.names), 'feature')}"
+        names = self.data.details.get("features", sample.names)
+        text = f"Each frame was described by {several(len(names), 'feature')}"
         featurizer = self.data.details.get("featurizer")
         if featurizer:
             return Statement(10, f"{text}: {_in_words(featurizer)}", [_MDTRAJ])
@@ -82,21 +79,29 @@ class Provenance(Section):
             text += ", with each angle taken as its sine and its cosine"
         return Statement(10, text)
 
-    def _projection(self, found: Any, components: Any) -> Iterator[Statement]:
-        """The states that the data chose are on slow coordinates, unless that winner says not."""
-        winner = next((name for name, _, won in found.tried if won), None)
+    def _clustering(self, found: Clustering, state_map: StateMap) -> Iterator[Statement]:
+        components = state_map.components
+        winner = next((name for name, _, won in found.tried if won), "")
+        is_refined = winner.endswith(REFINED)
         lag = self.data.details.get("tica_lag")
         if components is not None and lag:
             text = f"The features were projected on {several(len(components), 'TICA component')}"
             yield Statement(20, f"{text}, at a lag of {self.time.show(lag)}", _TICA)
-        elif components is not None:
+        elif components is not None and winner:
+            text = "Slow coordinates were found by the integrated variational approach"
+            yield Statement(20, text, [_IVAC])
+        elif components is not None:  # An older folder does not say how they were found.
             text = f"The features were projected on {several(len(components), 'slow coordinate')}"
-            if winner:
-                text += " of the integrated variational approach"
-            yield Statement(20, text, [_IVAC] if winner else [])
-        if len(found.tried) > 1 and not str(winner).endswith(REFINED):
-            text = f"This was the best of {len(found.tried)} ways to make the states"
-            yield Statement(31, f"{text}, as its slowest process stayed correlated longest")
+            yield Statement(20, text)
+        text = f"The frames were clustered by k-means into {len(state_map.centres)} states"
+        if is_refined:
+            text += ", which were made finer on the slowest barrier"
+        if "shared_columns" in self.data.details:
+            text += ", in common with the other systems and on the features that all of them have"
+        yield Statement(30, text, [_K_MEANS])
+        if len(found.tried) > 1 and not is_refined:
+            text = f"Of {len(found.tried)} candidates, we kept the one whose slowest process stayed"
+            yield Statement(31, f"{text} correlated longest: {winner}")
 
 
 def _in_words(featurizer: dict[str, Any]) -> str:
