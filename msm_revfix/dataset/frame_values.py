@@ -158,7 +158,8 @@ def _table_reader(data: DataRecord) -> Callable[[str], list[FeatureTable]]:
         key = source if isinstance(source, InputFile) else name  # MD files may share one table.
         if key not in last:
             last.clear()
-            last[key] = read_tables(reopened(source, name), name, choice)[0]
+            found = reopened(source, f"The array for {name}" if data.md else name)
+            last[key] = read_tables(found, name, choice)[0]
         return last[key]
 
     return tables
