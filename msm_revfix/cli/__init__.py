@@ -9,7 +9,7 @@ def main() -> None:
     """Run the command."""
     # The imports make many objects that never become garbage, and searching those again and again
     # takes a second. So collect rarely, and not at all as Python exits.
-    gc.set_threshold(200_000, 10, 10)
+    gc.set_threshold(1_000_000, 10, 10)
     atexit.register(gc.freeze)
     # Imported here, so that Ctrl-C during the imports gives no traceback either.
     try:

@@ -17,11 +17,15 @@ from numba.extending import is_jitted
 _is_cached: dict[Callable, bool] = {}
 
 
-def compiled(**options: Any) -> Callable[[Callable], Callable]:
-    """A decorator like numba's `njit`, which also caches the loop and releases the GIL."""
+def compiled(allocates: bool = True, **options: Any) -> Callable[[Callable], Callable]:
+    """A decorator like numba's `njit`, which also caches the loop and releases the GIL.
+
+    A loop that neither makes nor returns an array can say so by `allocates`. It then counts no
+    references to its arguments, which in a small function takes longer than the work itself.
+    """
 
     # No loop is passed to C as a function pointer, and the wrapper for that is slow to compile.
-    options |= {"nogil": True, "no_cfunc_wrapper": True}
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "_nrt": allocates}
 
     def decorate(function: Callable) -> Callable:
         # numba names its cache after the function, so a new digest gives a new cache.

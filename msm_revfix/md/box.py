@@ -75,7 +75,7 @@ def close_pairs(xyz: np.ndarray, cell: np.ndarray | None, distance: float) -> np
     return KDTree(xyz).query_pairs(distance, output_type="ndarray")
 
 
-@compiled()
+@compiled(allocates=False)
 def _fill_cells(boxes: np.ndarray, height: float, volume: float, cells: np.ndarray) -> None:
     """Fill in the cell of each box that has at least this height and volume. Changes `boxes`."""
     for frame in range(len(boxes)):
@@ -100,7 +100,7 @@ def _fill_cells(boxes: np.ndarray, height: float, volume: float, cells: np.ndarr
             cell[6, 1] = least / 4
 
 
-@compiled()
+@compiled(allocates=False)
 def _normal(box: np.ndarray, k: int) -> Vector:
     """The cross product of the two rows after row `k`."""
     i, j = (k + 1) % 3, (k + 2) % 3
@@ -111,13 +111,13 @@ def _normal(box: np.ndarray, k: int) -> Vector:
     )
 
 
-@compiled()
+@compiled(allocates=False)
 def _volume(box: np.ndarray) -> float:
     x, y, z = _normal(box, 0)
     return x * box[0, 0] + y * box[0, 1] + z * box[0, 2]
 
 
-@compiled()
+@compiled(allocates=False)
 def _shorten(box: np.ndarray, k: int) -> bool:
     """Shorten row `k` by a multiple of another row, or of their sum or difference, if one does."""
     i, j = (k + 1) % 3, (k + 2) % 3
@@ -134,7 +134,7 @@ def _shorten(box: np.ndarray, k: int) -> bool:
     return False
 
 
-@compiled()
+@compiled(allocates=False)
 def lattice_vector(cell: np.ndarray, i: float, j: float, k: float) -> Vector:
     return (
         i * cell[0, 0] + j * cell[1, 0] + k * cell[2, 0],
@@ -143,13 +143,13 @@ def lattice_vector(cell: np.ndarray, i: float, j: float, k: float) -> Vector:
     )
 
 
-@compiled()
+@compiled(allocates=False)
 def neighbour_vector(cell: np.ndarray, n: int) -> Vector:
     """The lattice vector of row `n` of `NEIGHBOUR_CELLS`. Row 13 is the cell itself."""
     return lattice_vector(cell, n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0)
 
 
-@compiled()
+@compiled(allocates=False)
 def nearest_image(
     cell: np.ndarray, x: float, y: float, z: float, within: float
 ) -> tuple[float, float, float, float]:

@@ -52,7 +52,7 @@ def neighbouring_groups(
     return np.column_stack(np.divmod(keys[np.diff(keys, prepend=-1) > 0], n))
 
 
-@compiled(fastmath=True)
+@compiled(allocates=False, fastmath=True)
 def _bounding_spheres(at: np.ndarray, bounds: np.ndarray, spheres: np.ndarray) -> None:
     """For each group, the three coordinates of its centre, and its radius."""
     for k in range(len(spheres)):
@@ -110,7 +110,7 @@ def _squared_gap(
     return x * x + y * y + z * z
 
 
-@compiled()
+@compiled(allocates=False)
 def _nearest_shifts(
     one: np.ndarray, two: np.ndarray, cells: np.ndarray, limit: float, shifts: np.ndarray
 ) -> None:
@@ -123,7 +123,7 @@ def _nearest_shifts(
         shifts[0, f], shifts[1, f], shifts[2, f], _ = nearest_image(cells[f], x, y, z, reach)
 
 
-@compiled(fastmath=True)
+@compiled(allocates=False, fastmath=True)
 def _may_come_within(limit: float, spheres: np.ndarray, i: int, j: int, shifts: np.ndarray) -> bool:
     """Whether the spheres `i` and `j` are within the limit of each other in some frame."""
     near = 0
@@ -134,7 +134,7 @@ def _may_come_within(limit: float, spheres: np.ndarray, i: int, j: int, shifts: 
     return near > 0
 
 
-@compiled(fastmath=True)
+@compiled(allocates=False, fastmath=True)
 def _lower_minimum(
     best: np.ndarray, first: np.ndarray, second: np.ndarray, shifts: np.ndarray
 ) -> None:
@@ -148,7 +148,7 @@ def _lower_minimum(
                 best[f] = min(best[f], square)
 
 
-@compiled()
+@compiled(allocates=False)
 def _try_other_images(
     best: np.ndarray,
     first: np.ndarray,

@@ -36,6 +36,8 @@ _SAMPLED_OF_EACH = 8
 # The frames whose neighbours are found together. More would share the search's overhead, but have
 # more pairs among them to measure.
 _SEARCHED_FRAMES = 64
+# So many pairs, which 250 residues have, are looked at sooner than their neighbours are found.
+_FEW_CANDIDATES = 30_000
 
 
 class ResidueContacts(MDTransformer):
@@ -274,9 +276,12 @@ class ContactFeatures(ResidueContacts):
         A last column counts all the frames.
         """
         xyz, cells = self._place(frames, log)
-        has_images = np.ptp(self._molecule) > 0
-        found = neighbouring_groups(xyz, cells if has_images else None, self._bounds, self._limit)
-        near = self._candidates.numbers(found)
+        if len(self._candidates) <= _FEW_CANDIDATES:
+            near = np.arange(len(self._candidates))
+        else:
+            images = cells if np.ptp(self._molecule) > 0 else None
+            found = neighbouring_groups(xyz, images, self._bounds, self._limit)
+            near = self._candidates.numbers(found)
         pairs = self._candidates[near]
         distances = closest_distances(xyz, cells, self._bounds, self._molecule, pairs, self._limit)
         counts = np.array([distances < self.cutoff_, distances <= self._limit]).sum(axis=1)

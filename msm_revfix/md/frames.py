@@ -77,15 +77,20 @@ class Coordinates:
 
     def positions(self, atoms: np.ndarray) -> np.ndarray:
         """A new array with these atoms of each frame."""
+        xyz, columns = self.holding(atoms)
+        return xyz if isinstance(self.xyz, StoredPositions) else xyz.take(columns, axis=1)
+
+    def holding(self, atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """An array that holds at least these atoms, and their columns in it."""
         if isinstance(self.xyz, StoredPositions):
             if not len(self):
-                return np.empty((0, len(atoms), 3), np.float32)
-            return self.xyz.read(self.xyz.places, atoms)
+                return np.empty((0, len(atoms), 3), np.float32), np.arange(len(atoms))
+            return self.xyz.read(self.xyz.places, atoms), np.arange(len(atoms))
         if self.atoms is None:
-            return self.xyz.take(atoms, axis=1)
+            return self.xyz, atoms
         columns = np.searchsorted(self.atoms, atoms)
         assert np.array_equal(self.atoms[columns], atoms)
-        return self.xyz.take(columns, axis=1)
+        return self.xyz, columns
 
     def loaded(self, atoms: np.ndarray | None = None) -> "Coordinates":
         """The frames with an array of these atoms, in rising order; by default of all."""

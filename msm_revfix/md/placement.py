@@ -53,23 +53,28 @@ class Placement:
         self._parents = row[molecules.parent[self._tree]]
         self._longest = molecules.longest[self._tree].astype(np.float64) ** 2  # squared
         if self._together:
-            self._probes = row[np.concatenate(groups)]
+            probes = np.concatenate(groups)
             self._bounds = np.cumsum([0, *map(len, groups)])
             first = np.unique(molecules.molecule[atoms[is_bulk]], return_index=True)[1]
-            self._bulk = row[atoms[is_bulk][first]]  # one atom of each molecule
-            leaders = self._tree[np.r_[self._probes[self._bounds[:-1]], self._bulk]]
+            of_bulk = atoms[is_bulk][first]  # one atom of each molecule
+            self._rows = row[np.r_[atoms, probes, of_bulk]]
+            leaders = np.r_[probes[self._bounds[:-1]], of_bulk]
             group = np.zeros(molecules.molecule.max() + 1, np.int64)
             group[molecules.molecule[leaders]] = np.arange(len(leaders))
             self._groups = group[molecules.molecule[atoms]]
 
     def __call__(self, frames: Coordinates, log: FileLog) -> tuple[np.ndarray, np.ndarray]:
         """The positions of the atoms in each frame, and the frames' cells."""
-        xyz = np.ascontiguousarray(frames.positions(self._tree), np.float32)
+        xyz, columns = frames.holding(self._tree)
+        xyz = np.ascontiguousarray(xyz, np.float32)
         if not np.isfinite(xyz).all():
-            for number, positions in zip(frames.numbers, xyz, strict=True):
+            for number, positions in zip(frames.numbers, xyz[:, columns], strict=True):
                 require_finite(positions.reshape(1, -1), log.name, int(number), log.file)
         cells = self._molecules.cells(frames, log)
-        broken = _make_whole(xyz, cells, self._parents, self._longest)
+        whole = np.empty((len(xyz), len(self._rows), 3), np.float32)
+        room = np.empty((len(columns), 3), np.float32)
+        links = self._parents, self._longest
+        broken = _make_whole(xyz, columns, cells, *links, self._rows, whole, room)
         if broken >= 0:
             log.warn(
                 "bonded atoms are far apart, and no box in the file brings them together. The "
@@ -78,20 +83,23 @@ class Placement:
                 "where the box is known.",
                 f"frame {frames.numbers[broken]}",
             )
-        placed = xyz.take(self._rows, axis=1)
+        placed, guides = np.split(whole, [len(self._labels)], axis=1)
         if frames.stale_box is not None and self._labels.any():
             self._report_stale_box(placed, frames, log)
         if self._together and np.isfinite(cells[:, 6, 0]).any():
-            placed -= self._shifts(xyz, cells).take(self._groups, axis=1)
-        return placed, cells
+            placed = placed - self._shifts(guides, cells).take(self._groups, axis=1)
+        return np.ascontiguousarray(placed), cells
 
-    def _shifts(self, xyz: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """What to subtract from each molecule that has probes, and then from each of the bulk."""
-        probes = xyz.take(self._probes, axis=1)
+    def _shifts(self, guides: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """What to subtract from each molecule that has probes, and then from each of the bulk.
+
+        `guides` has the positions of the probes, and then of one atom of each molecule of the bulk.
+        """
+        probes = np.ascontiguousarray(guides[:, : self._bounds[-1]])
         shifts = gathering_shifts(probes, cells, self._bounds, self._n_large)
         gathered = probes - shifts.repeat(np.diff(self._bounds), axis=1)
         centres = gathered[:, : self._bounds[self._n_large]].mean(axis=1, keepdims=True)
-        points = np.hstack([centres, xyz.take(self._bulk, axis=1)], dtype=np.float32)
+        points = np.hstack([centres, guides[:, self._bounds[-1] :]], dtype=np.float32)
         of_bulk = gathering_shifts(points, cells, np.arange(points.shape[1] + 1), 1)[:, 1:]
         return np.hstack([shifts, of_bulk], dtype=np.float32)
 
@@ -151,12 +159,25 @@ def _probe_atoms(molecules: Molecules, atoms: np.ndarray) -> tuple[list[np.ndarr
     return [spread(k) for k in (*first, *np.setdiff1d(label[atoms], first))], len(first)
 
 
-@compiled()
-def _make_whole(xyz: np.ndarray, cells: np.ndarray, parents: np.ndarray, most: np.ndarray) -> int:
-    """Move each atom next to its parent. Returns the first frame with a broken link, or -1."""
+@compiled(allocates=False)
+def _make_whole(
+    xyz: np.ndarray,
+    columns: np.ndarray,
+    cells: np.ndarray,
+    parents: np.ndarray,
+    most: np.ndarray,
+    rows: np.ndarray,
+    whole: np.ndarray,
+    at: np.ndarray,
+) -> int:
+    """Move the atom of each of these columns next to its parent, and put those `rows` into `whole`.
+
+    `at` has room for the atoms of one frame. Returns the first frame with a broken link, or -1.
+    """
     broken = -1
     for frame in range(len(xyz)):
-        at, cell = xyz[frame], cells[frame]
+        cell = cells[frame]
+        _copy_rows(xyz[frame], columns, at)
         for atom in range(len(parents)):
             x, y, z = offset(at, parents[atom], atom)
             square = x * x + y * y + z * z
@@ -167,7 +188,16 @@ def _make_whole(xyz: np.ndarray, cells: np.ndarray, parents: np.ndarray, most: n
                 at[atom, 2] -= w
             if broken < 0 and square > most[atom]:
                 broken = frame
+        _copy_rows(at, rows, whole[frame])
     return broken
+
+
+@compiled(allocates=False)
+def _copy_rows(source: np.ndarray, rows: np.ndarray, target: np.ndarray) -> None:
+    """NumPy's `take` is several times slower on rows that are so short."""
+    for k in range(len(rows)):
+        row = np.uint64(rows[k])
+        target[k, 0], target[k, 1], target[k, 2] = source[row, 0], source[row, 1], source[row, 2]
 
 
 @compiled()

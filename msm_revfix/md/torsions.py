@@ -85,7 +85,7 @@ def dihedral_angles(xyz: np.ndarray, fours: np.ndarray) -> np.ndarray:
     return np.arctan2(*sides)
 
 
-@compiled(fastmath=True)
+@compiled(allocates=False, fastmath=True)
 def _fill_sides(xyz: np.ndarray, fours: np.ndarray, sides: np.ndarray) -> None:
     """The sine and the cosine but for a common factor (Blondel and Karplus, 1996)."""
     for frame in range(len(xyz)):

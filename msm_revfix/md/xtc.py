@@ -120,7 +120,7 @@ def _positions(
     return xyz
 
 
-@compiled(error_model="numpy")
+@compiled(allocates=False, error_model="numpy")
 def _decode(
     words: np.ndarray,
     starts: np.ndarray,
@@ -206,7 +206,7 @@ def _swapped(word: int) -> int:
     return (word & 0xFF) << 24 | (word & 0xFF00) << 8 | word >> 8 & 0xFF00 | word >> 24
 
 
-@compiled()
+@compiled(allocates=False, forceinline=True)
 def _bits(words: np.ndarray, at: int, count: int) -> int:
     """The number in up to 33 bits. Reading past the last word repeats it."""
     last = np.uint64(len(words) - 1)
@@ -216,7 +216,7 @@ def _bits(words: np.ndarray, at: int, count: int) -> int:
     return window >> (64 - (at & 31) - count) & (1 << count) - 1
 
 
-@compiled()
+@compiled(allocates=False, forceinline=True)
 def _lowest_byte_first(words: np.ndarray, at: int, count: int) -> int:
     """The number in up to 32 bits, which are its whole bytes from the lowest up, and the rest."""
     bits = _bits(words, at, count)
@@ -225,7 +225,7 @@ def _lowest_byte_first(words: np.ndarray, at: int, count: int) -> int:
     return _swapped(bits >> n_rest << (32 - n_whole)) | (bits & (1 << n_rest) - 1) << n_whole
 
 
-@compiled(error_model="numpy")
+@compiled(allocates=False, forceinline=True, error_model="numpy")
 def _three_numbers(words: np.ndarray, at: int, count: int, ny: int, nz: int) -> tuple:
     """x, y and z from the number (x * ny + y) * nz + z, which has up to 72 bits."""
     number = np.uint64(_lowest_byte_first(words, at, min(count, 32)))

@@ -115,7 +115,8 @@ def test_binary_and_smooth_contacts_follow_the_distance(kind, of_distance, pairs
 
 
 @pytest.mark.parametrize("box", [None, BOX / 2])
-def test_the_neighbour_search_finds_every_pair_that_changes(box):
+def test_the_neighbour_search_finds_every_pair_that_changes(box, monkeypatch):
+    monkeypatch.setattr("msm_revfix.md.contacts._FEW_CANDIDATES", 0)
     run = solvated_complex(40)
     run.xyz[:, 48:96] += np.random.default_rng(0).normal(0, 0.7, (40, 1, 3))  # chain B wanders
     run = run if box is None else boxed(run, box)
