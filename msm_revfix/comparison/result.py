@@ -2,7 +2,8 @@
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from math import ceil
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,9 @@ from msm_revfix.kinetics.partition import short_names
 from msm_revfix.kinetics.source_and_target import possible_names
 from msm_revfix.report.axes import legend_label, macrostate_colour, macrostate_ticks
 from msm_revfix.report.blocks import Folded, Part, Picture, Row
+from msm_revfix.report.methods import Methods, Statement, in_a_row
 from msm_revfix.report.verdict import wrapped
+from msm_revfix.study.repeating import fingerprints_of
 from msm_revfix.study.study import Study
 
 # The name of the report in a comparison's folder.
@@ -90,8 +93,10 @@ class SystemComparison(Tabulated):
         earlier = _earlier_files(folder, inner, overwrite)
         keywords = next(iter(self.studies.values()))._keywords
         title = listed(list(self.studies), 4)
-        files = report_files(self._parts(), title, self._call, keywords)
-        inputs = [path for study in self.studies.values() for path in study._context.data.inputs]
+        datasets = [study._context.data for study in self.studies.values()]
+        methods = Methods.of(self._statements(), fingerprints_of(datasets), self._call)
+        files = report_files(self._parts(), title, methods, keywords, folder)
+        inputs = [path for data in datasets for path in data.inputs]
         with draft_of_files(folder, overwrite, inputs, earlier) as (draft, written):
             fill(draft, {_PAGE: files.pop("report.html")} | files)
             for (name, study), own in zip(self.studies.items(), inner, strict=True):
@@ -106,6 +111,19 @@ class SystemComparison(Tabulated):
     def _names(self) -> list[str]:
         """Those of the common macrostates."""
         return max((possible_names(study.sets, 1) for study in self.studies.values()), key=len)
+
+    def _statements(self) -> Iterator[Statement]:
+        """What was done to all the systems is said once, and the rest for each by its name."""
+        names = list(self.studies)
+        yield Statement(-1, f"We compared {len(names)} systems, {in_a_row(names)}")
+        each = [study._statements() for study in self.studies.values()]
+        yield from (one for one in each[0] if all(one in own for own in each))
+        for name, statements in zip(names, each, strict=True):
+            for one in statements:
+                if not all(one in own for own in each):
+                    yield replace(one, text=f"For {name}, {one.text[0].lower()}{one.text[1:]}")
+        text = f"Free energies were taken relative to {self._names[0]}, and rates as the inverses"
+        yield Statement(110, f"{text} of passage times; each was compared with that of {names[0]}")
 
     def _doubts(self) -> list[str]:
         """The reason for each caution and each failure."""

@@ -11,7 +11,7 @@ from msm_revfix.core.messages import InputError
 from msm_revfix.dataset.clustering import ClusteringOptions
 from msm_revfix.kinetics.energies import thermal_energy
 from msm_revfix.states.sample import seed_from
-from msm_revfix.study.repeating import as_code
+from msm_revfix.study.repeating import IMPORT, as_code
 from msm_revfix.study.study import checked_request, study_of
 
 
@@ -77,5 +77,5 @@ def compare_systems(
         rate_ratios(studies, common.cores),
         {name: differing_features(study, first) for name, study in studies.items()},
         notes,
-        f"mr.compare_systems({', '.join(arguments)})",
+        f"{IMPORT}comparison = mr.compare_systems({', '.join(arguments)})",
     )

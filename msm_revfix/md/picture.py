@@ -27,7 +27,7 @@ _MOST_COPIES = 4
 _BOND = 0.19
 # A tube is broken where the next residue is further off than this many nm, as at a missing loop.
 _GAP = 1.0
-# The segments that the tubes of one structure aim for. More are smoother, and slower to draw.
+# The segments that the tubes of a bold structure aim for. More are smoother, and slower to draw.
 _PIECES = 1500
 # The colours of the polymers and of the ligands.
 _GREY = "#8b95a3"
@@ -92,13 +92,13 @@ class Scene:
             ax.annotate(literal(name, 12), place, at * self._reach, arrowprops=line, **text)
 
     def _lines(
-        self, xyz: np.ndarray, marks: dict[int, str], with_side_chains: bool
+        self, xyz: np.ndarray, marks: dict[int, str], is_bold: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Segments, and for each 0 if it is plain, 1 if it is marked, and 2 if of a ligand."""
         sticks = self._sticks
         if not sticks:
-            yield from self._tubes(xyz, marks)
-            if with_side_chains:
+            yield from self._tubes(xyz, marks, _PIECES if is_bold else _PIECES // 2)
+            if is_bold:
                 sticks = _heavy(map(self._top.residue, marks))
         if sticks:
             segments, atoms = _bonds(xyz, sticks)
@@ -108,11 +108,11 @@ class Scene:
             yield segments, np.full(len(atoms), 2 if self.shows_ligand else 0)
 
     def _tubes(
-        self, xyz: np.ndarray, marks: dict[int, str]
+        self, xyz: np.ndarray, marks: dict[int, str], n_pieces: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """A spline through each unbroken stretch of a backbone, in the form of `_lines`."""
         n_residues = max(sum(map(len, self._backbones)), 1)
-        steps = int(np.clip(_PIECES // n_residues, 1, 6))
+        steps = int(np.clip(n_pieces // n_residues, 1, 6))
         for backbone in self._backbones:
             gaps = np.linalg.norm(np.diff(xyz[backbone], axis=0), axis=1) > _GAP
             for atoms in np.split(backbone, np.flatnonzero(gaps) + 1):

@@ -1,5 +1,6 @@
 """The methods of a study that predict measurements."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,7 @@ from msm_revfix.dataset.frame_values import derived_values, frame_values
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.bootstrap.resampling import Estimate
 from msm_revfix.kinetics.maps import Maps, slow_coordinates
+from msm_revfix.kinetics.partition import short_names
 from msm_revfix.kinetics.section import Context
 from msm_revfix.kinetics.sections.free_energy import FreeEnergy
 from msm_revfix.kinetics.sections.macrostates import Macrostates
@@ -55,13 +57,15 @@ class ObservableMethods:
         found = self._frame_values(values)
         shape = found.shape[1:]
         members = None
+        names = []
         if by_set:
             sets = self._sets()
+            names = short_names(sets.names)
             members = sets.assignment[:, None] == np.arange(len(sets))
             shape = (len(sets), *shape)
         with one_thread():
             rows = self._ensemble.averages(found.reshape(len(found), -1), members)
-        return self._ensemble.estimate(rows.reshape(len(rows), *shape))
+        return replace(self._ensemble.estimate(rows.reshape(len(rows), *shape)), _names=names)
 
     def free_energy_map(self, x: Any, y: Any) -> FreeEnergyMap:
         """The free energy over two coordinates, from all frames with their equilibrium weights.

@@ -3,8 +3,10 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from msm_revfix.core.printing import Table, printable
+from msm_revfix.report.blocks import Folded, Note, Part
 from msm_revfix.report.verdict import Verdict
 
 # What Markdown would read as markup. An underscore within a word and a spaced "<" are safe.
@@ -23,6 +25,7 @@ _SUBJECTS = {
     "Coverage": "the share of the frames in the model",
     "Input": "the consistency of the input",
 }
+_LAST_HEADING = "## To repeat the study"
 _OUTCOMES = {"pass": "passed", "caution": "raised a caution", "fail": "failed"}
 
 
@@ -37,19 +40,29 @@ class Statement:
 
 @dataclass(frozen=True)
 class Methods:
-    """The sentences, each with the numbers of its citations, and the references in their order."""
+    """What methods.md says.
+
+    Attributes:
+        sentences: each with the numbers of its citations.
+        references: in their order.
+        inputs: the fingerprints of the data.
+        call: the command or the code that repeats the work.
+    """
 
     sentences: list[tuple[str, list[int]]]
     references: list[str]
+    inputs: Table
+    call: str
 
     @classmethod
-    def of(cls, statements: Iterable[Statement]) -> "Methods":
+    def of(cls, statements: Iterable[Statement], inputs: Table, call: str) -> "Methods":
         numbers: dict[str, int] = {}
         sentences = [
             (own.text, [numbers.setdefault(text, len(numbers) + 1) for text in own.references])
             for own in sorted(statements, key=lambda own: own.place)
         ]
-        return cls(sentences, [f"{number}. {text}" for text, number in numbers.items()])
+        references = [f"{number}. {text}" for text, number in numbers.items()]
+        return cls(sentences, references, inputs, call)
 
     def paragraph(self, shown: Callable[[str], str] = str) -> str:
         """All the sentences, each passed through `shown`, with their citations in brackets."""
@@ -58,8 +71,15 @@ class Methods:
             for text, cited in self.sentences
         )
 
-    def markdown(self, versions: dict[str, str], inputs: Table, call: str) -> str:
+    def part(self) -> Part:
+        """The last part of a page, which the call and the versions follow."""
+        references = Folded("The references", list(map(Note, self.references)))
+        inputs = Folded("The fingerprints of the inputs", [self.inputs])
+        return Part(130, "Methods", [self.paragraph(), references, inputs])
+
+    def markdown(self, versions: dict[str, str]) -> str:
         """The text of methods.md."""
+        inputs, call = self.inputs, self.call
         rows = [inputs.header, ["---"] * len(inputs.header), *inputs.cells]
         fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", call))])
         blocks = [
@@ -72,10 +92,17 @@ class Methods:
             "## Inputs",
             "\n".join(f"| {' | '.join(map(_escaped, row))} |" for row in rows),
             *inputs.notes,
-            "## To repeat the study",
+            _LAST_HEADING,
             f"{fence}\n{call}\n{fence}",
         ]
         return "\n\n".join(blocks) + "\n"
+
+
+def file_name_in(folder: Path) -> str:
+    """methods.md, unless the user has a file of their own by that name."""
+    path = folder / "methods.md"
+    is_taken = path.is_file() and _LAST_HEADING.encode() not in path.read_bytes()
+    return "msm-revfix-methods.md" if is_taken else path.name
 
 
 def outcome_of(verdict: Verdict) -> Statement:

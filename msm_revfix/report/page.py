@@ -4,6 +4,7 @@ import base64
 import platform
 from functools import cache
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -12,6 +13,7 @@ from msm_revfix import __version__
 from msm_revfix.core.printing import Table, printable
 from msm_revfix.report.blocks import Part, Picture, pictures_in
 from msm_revfix.report.figures import svg_of
+from msm_revfix.report.methods import Methods, file_name_in
 from msm_revfix.tables.matrix_text import csv_bytes
 
 # The libraries that a result depends on, whose versions the report records.
@@ -19,29 +21,30 @@ _PACKAGES = ("deeptime", "pymanopt", "numpy", "scipy", "scikit-learn", "mdtraj",
 
 
 @cache
-def versions() -> dict[str, str]:
+def _versions() -> dict[str, str]:
     own = {"msm_revfix": __version__, "Python": platform.python_version()}
     return own | {name: version(name) for name in _PACKAGES}
 
 
 def report_files(
-    parts: list[Part], title: str, command: str, options: dict[str, Any]
+    parts: list[Part], title: str, methods: Methods, options: dict[str, Any], folder: Path
 ) -> dict[str, bytes]:
-    """The page and the figures, by file name."""
+    """The page, the figures and the methods, by their names in `folder`."""
     files: dict[str, bytes] = {}
     for picture in pictures_in(parts):
         files |= picture_files(picture, "figures/")
     settings = Table(("option", "value"), [(name, str(value)) for name, value in options.items()])
     page = _render(
-        parts,
+        [*parts, methods.part()],
         files,
         title=title,
         whole=True,
-        command=command,
+        command=methods.call,
         settings=settings,
-        versions=versions(),
+        versions=_versions(),
     )
-    return files | {"report.html": page.encode(errors="replace")}
+    texts = {"report.html": page, file_name_in(folder): methods.markdown(_versions())}
+    return files | {name: text.encode(errors="replace") for name, text in texts.items()}
 
 
 def picture_files(picture: Picture, folder: str = "") -> dict[str, bytes]:

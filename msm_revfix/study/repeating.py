@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from typing import Any, TypeVar
@@ -15,6 +15,8 @@ from msm_revfix.core.streams import is_path
 from msm_revfix.dataset.input_file import InputFile
 from msm_revfix.dataset.record import DataRecord
 
+# The first line of a script that repeats a study.
+IMPORT = "import msm_revfix as mr\n\n"
 # Longer arrays are no longer written out in a call.
 _MOST_NUMBERS = 20
 # The arguments that change no result.
@@ -59,23 +61,26 @@ def recorded(method: Method) -> Method:
     return record  # type: ignore[return-value]
 
 
-def fingerprints_of(data: DataRecord) -> Table:
-    """The size and the checksum of each input file, and a hash of the labels."""
-    sources = list(data.tables.values())
-    if data.md is not None:
-        sources += [*data.md.sources.values(), data.md.top]
-    files = [source for source in sources if isinstance(source, InputFile)]
-    known = {path for file in files for path in file.places}
-    files += [InputFile.of(path) for path in data.inputs if path not in known]
+def fingerprints_of(datasets: Sequence[DataRecord]) -> Table:
+    """The size and the checksum of each input file, and a hash of all the labels."""
+    files: list[InputFile] = []
+    labels = hashlib.sha256()
+    for data in datasets:
+        sources = list(data.tables.values())
+        if data.md is not None:
+            sources += [*data.md.sources.values(), data.md.top]
+        files += [source for source in sources if isinstance(source, InputFile)]
+        known = {path for file in files for path in file.places}
+        files += [InputFile.of(path) for path in data.inputs if path not in known]
+        for run in data.dtrajs:
+            labels.update(np.ascontiguousarray(run, "<i4").data)
     rows: list[Any] = [
         (os.path.basename(file.places[0]), f"{file.size:,}", f"{file.checksum:08x}")
         for file in dict.fromkeys(files)
         if file.checksum is not None
     ]
-    labels = hashlib.sha256()
-    for run in data.dtrajs:
-        labels.update(np.asarray(run, "<i4").tobytes())
-    rows.append(("the state labels", f"{4 * data.n_frames:,}", labels.hexdigest()[:16]))
+    n_bytes = 4 * sum(data.n_frames for data in datasets)
+    rows.append(("the state labels", f"{n_bytes:,}", labels.hexdigest()[:16]))
     note = (
         "A file's fingerprint is msm_revfix's checksum of 16 evenly spaced blocks of it. That of "
         "the labels is the start of their SHA-256, as 32-bit integers."

@@ -50,11 +50,11 @@ from msm_revfix.msm.model_file import save
 from msm_revfix.observables.ensemble import Ensemble
 from msm_revfix.observables.experiment import Experiment, ExperimentFit
 from msm_revfix.observables.methods import ObservableMethods
-from msm_revfix.report.blocks import Folded, Note, Part, Picture, Sentence, VerdictBox, pictures_in
-from msm_revfix.report.methods import Methods, outcome_of
+from msm_revfix.report.blocks import Part, Picture, Sentence, VerdictBox, pictures_in
+from msm_revfix.report.methods import Methods, Statement, outcome_of
 from msm_revfix.report.verdict import Verdict, wrapped
 from msm_revfix.study.dataset import Dataset
-from msm_revfix.study.repeating import as_code, fingerprints_of
+from msm_revfix.study.repeating import IMPORT, as_code, fingerprints_of
 from msm_revfix.study.runner import run_sections
 from msm_revfix.study.viewer import viewer
 from msm_revfix.tables.matrix_files import output_format
@@ -256,28 +256,25 @@ class Study(ObservableMethods):
         options: dict[str, Any] | None = None,
     ) -> None:
         """Write everything into the draft of `folder`."""
-        from msm_revfix.report.page import report_files, versions  # matplotlib loads slowly
+        from msm_revfix.report.page import report_files  # matplotlib's figures load slowly
 
         data = self._context.data
         keywords = ", ".join(f"{name}={text}" for name, text in self._keywords.items())
         # Data that no recorded call makes, such as reweighted ones, are in the folder itself.
         made = data.call or 'mr.Dataset.from_results(".")  # the folder of this file'
-        script = f"import msm_revfix as mr\n\ndata = {made}\nstudy = mr.run_study(data, {keywords})"
-        call = command or script
-        command = command or f"run_study(data, {keywords})"
+        call = f"run_study(data, {keywords})"
+        script = f"{IMPORT}data = {made}\nstudy = mr.{call}"
         for section in self._sections:
             section.write(draft, solvent)
-        report = report_files(
-            self._parts(), title or data.title, command, options or self._keywords
-        )
-        methods = self._methods().markdown(versions(), fingerprints_of(data), call)
-        fill(draft, report | {"methods.md": methods.encode(errors="replace")})
+        methods = Methods.of(self._statements(), fingerprints_of([data]), command or script)
+        title = title or data.title
+        fill(draft, report_files(self._parts(), title, methods, options or self._keywords, folder))
         write_dataset(draft / DATASET, data, folder)
         if data.clustering:  # the labels were made here, so other programs may want them
             stems = (re.sub(r"[^\w.-]", "_", Path(s).name, flags=re.ASCII) for s in data.sources)
             names = [f"{k}_{stem}" for k, stem in enumerate(stems)]
             write_arrays(draft / "dtrajs.npz", dict(zip(names, data.dtrajs, strict=True)))
-        self.model.metadata |= self._metadata(command)
+        self.model.metadata |= self._metadata(command or call)
         save(self.model, draft / "model.npz")
 
     def _metadata(self, command: str) -> dict[str, Any]:
@@ -318,15 +315,12 @@ class Study(ObservableMethods):
             lead = Sentence([piece for pieces in sentences for piece in (*pieces, " ")])
         parts = [part for section in self._sections for part in section.parts()]
         parts.append(Part(0, "", [VerdictBox(self.verdict, lead)], in_notebook=True))
-        methods = self._methods()
-        references = Folded("The references", list(map(Note, methods.references)))
-        where = Note("methods.md also has the inputs' fingerprints, and how to repeat the study.")
-        parts.append(Part(130, "Methods", [methods.paragraph(), references, where]))
         return sorted(parts, key=lambda part: part.place)
 
-    def _methods(self) -> Methods:
+    def _statements(self) -> list[Statement]:
+        """What each section did, and how the checks came out."""
         statements = [own for section in self._sections for own in section.methods()]
-        return Methods.of([*statements, outcome_of(self.verdict)])
+        return [*statements, outcome_of(self.verdict)]
 
 
 class _Figures(Mapping[str, Any]):

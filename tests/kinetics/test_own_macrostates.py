@@ -71,7 +71,9 @@ def test_the_names_are_in_every_table_and_figure(named, tmp_path):
     for name in [*figures.split(), "molecule-0", "chapman-kolmogorov"]:
         words = [text.get_text() for text in named.figures[name].findobj(Text)]
         assert any("helix" in word for word in words), name
-    assert set(pd.read_csv(tmp_path / "states.csv")["name"]) == set(BASINS)
+    for name in ("states.csv", "structures.csv"):
+        assert set(pd.read_csv(tmp_path / name)["name"]) == set(BASINS)
+    assert "[sheet]" in str(named.average(rg, by_set=True))
     assert "set 0" not in (tmp_path / "report.html").read_text()
     saved = mr.load_results(tmp_path)
     assert saved.paths("sheet", "helix").mfpt == pytest.approx(named.paths("sheet", "helix").mfpt)

@@ -102,3 +102,25 @@ def test_the_command_repeats_itself_and_names_its_inputs(dtrajs):
     Path("run.txt").write_text("".join(Path("run.txt").read_text().splitlines(True)[::-1]))
     run_command("fit", "run.txt", "--lag", 2, "--out", "out", "--force")
     assert re.search(r"\| run.txt .*", text)[0] not in Path("out/methods.md").read_text("utf-8")
+
+
+def test_a_comparison_says_once_what_holds_for_all_and_repeats_itself(md_files, top):
+    systems = {"a": md_files[:2], "_b": md_files[2]}
+    found = mr.compare_systems({k: mr.Dataset.from_md(own, top) for k, own in systems.items()})
+    text = methods_of(found)
+    assert "For a, we analysed 2 trajectories" in text and r"For \_b, we analysed 1 " in text
+    assert text.count("k-means") == 1 and "| alanine-3.xtc |" in text
+    page = Path("out/comparison.html").read_text("utf-8")
+    assert "k-means" in page and "The structures of the macrostates" in page
+    assert Path("out/figures/free-energy-1.svg").exists()
+    names = {}
+    exec(call_in(text), names)
+    assert names["comparison"].to_dict()["rate_ratios"] == found.to_dict()["rate_ratios"]
+
+
+def test_a_users_own_methods_are_never_replaced(dtrajs):
+    study = mr.run_study(dtrajs, 1, n_samples=0)
+    Path("out").mkdir()
+    Path("out/methods.md").write_text("mine")
+    assert [methods_of(study), methods_of(study)] == ["mine"] * 2
+    assert "We analysed" in Path("out/msm-revfix-methods.md").read_text("utf-8")

@@ -5,8 +5,8 @@ as there are, with replacement, and is described by each block's *multiplicity*:
 drawn. Each resample has a seed of its own, so no result depends on the number of workers.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from msm_revfix.core.chains.counting import SparseCounts
 from msm_revfix.core.chains.frames import Frames
 from msm_revfix.core.compiled import compiled
 from msm_revfix.core.linalg.matrices import keep_entries, row_sums, scale_rows, with_data
-from msm_revfix.core.printing import Table, Tabulated
+from msm_revfix.core.printing import Table, Tabulated, listed
 from msm_revfix.msm.counts import Counts, count
 from msm_revfix.msm.fit import Fit
 from msm_revfix.msm.settings import Settings
@@ -50,10 +50,14 @@ class Estimate(Tabulated):
     low: np.ndarray
     high: np.ndarray
     samples: np.ndarray
+    _names: Sequence[str] = field(default=(), kw_only=True)  # along the first axis, if it has any
 
     def _table(self) -> Table:
         places = list(np.ndindex(self.value.shape))
-        rows = [(str(list(k)), self.value[k], self.low[k], self.high[k]) for k in places[:_SHOWN]]
+        rows = []
+        for k in places[:_SHOWN]:
+            index = [self._names[k[0]], *k[1:]] if self._names else k
+            rows.append((f"[{listed(index)}]", self.value[k], self.low[k], self.high[k]))
         notes = []
         if len(places) > _SHOWN:
             notes.append(f"The first {_SHOWN} of {len(places):,} entries are shown.")
@@ -80,7 +84,7 @@ class Estimate(Tabulated):
 
 def mapped(function: Callable[[np.ndarray], np.ndarray], estimate: Estimate) -> Estimate:
     """An increasing function of an estimate."""
-    return Estimate(*map(function, vars(estimate).values()))
+    return Estimate(*map(function, estimate._attributes().values()))
 
 
 def without_samples(estimate: Estimate) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from msm_revfix.kinetics.partition import Partition
 from msm_revfix.kinetics.sampled_frames import sample_frames
 from msm_revfix.kinetics.section import Section
 from msm_revfix.kinetics.sections.macrostates import Macrostates
@@ -37,7 +38,7 @@ class Structures(Section):
         for k, label in enumerate(sets.typical_labels.tolist()):
             if label >= 0 and (place := found.central[label]):
                 row = k, f"set-{k}.pdb" if self.data.md else None, label, *place
-                records.append(dict(zip(_TYPICAL_COLUMNS, row, strict=True)))
+                records.append(dict(zip(_TYPICAL_COLUMNS, row, strict=True)) | _name(sets, k))
         return records
 
     @cached_property
@@ -64,7 +65,7 @@ class Structures(Section):
                     "file": file,
                     "frame": frame,
                 }
-                records.append(record)
+                records.append(record | _name(sets, k))
         return records
 
     def values(self) -> dict[str, Any]:
@@ -88,7 +89,8 @@ class Structures(Section):
         """Afterwards each record names the file that holds its structure faithfully."""
         self._write_structures(folder, solvent)
         if self.data.clustering:
-            columns = {key: [r[key] for r in self.typical] for key in _TYPICAL_COLUMNS}
+            keys = self.typical[0] if self.typical else _TYPICAL_COLUMNS
+            columns = {key: [r[key] for r in self.typical] for key in keys}
             (folder / "structures.csv").write_bytes(csv_bytes(columns))
         if self.samples:
             columns = {key: [r[key] for r in self.samples] for key in self.samples[0]}
@@ -117,3 +119,8 @@ class Structures(Section):
             faithful = write_models(path, models.slice(list(own), copy=False), remarks, codes)
             for record in own.values():
                 record["structure"] = faithful.name
+
+
+def _name(sets: Partition, number: int) -> Record:
+    """A last column, for a macrostate that the user has named."""
+    return {"name": sets.names[number]} if sets._are_own else {}
