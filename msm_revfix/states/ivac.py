@@ -195,17 +195,22 @@ class SlowSpace:
         self.series = series
         self.columns = columns
         self.mean = mean
-        scaled = series.frames.take(columns, axis=1) - mean[columns]
-        spread = scaled.std(axis=0)
-        scaled /= spread
-        variances, axes = eigh(scaled.T @ scaled / len(scaled))
+        # A chunk at a time, as all the frames in double precision would take much memory.
+        products = sum(chunk.T @ chunk for chunk in self._centred()) / len(series.frames)
+        spread = np.sqrt(np.diag(products))
+        variances, axes = eigh(products / np.outer(spread, spread))
         is_independent = variances > _DEPENDENT
         axes = axes[:, is_independent]
         deviations = np.sqrt(variances[is_independent])
         self._whitening = axes / deviations / spread[:, None]
         self._loadings = axes * deviations
-        self._white = (scaled @ (axes / deviations)).astype(np.float32)
+        white = ((chunk @ self._whitening).astype(np.float32) for chunk in self._centred())
+        self._white = np.concatenate(list(white))
         self.correlations = _block_correlations(self._white, series)
+
+    def _centred(self) -> Iterator[np.ndarray]:
+        for chunk in in_chunks(self.series.frames):
+            yield chunk.take(self.columns, axis=1) - self.mean[self.columns]
 
     def components(self, level: int, most: int) -> tuple[np.ndarray, np.ndarray]:
         """The leading values, and a row for each, scaled by the root of its share of the first."""
