@@ -74,10 +74,13 @@ def fingerprints_of(datasets: Sequence[DataRecord]) -> Table:
         files += [InputFile.of(path) for path in data.inputs if path not in known]
         for run in data.dtrajs:
             labels.update(np.ascontiguousarray(run, "<i4").data)
+    files = [file for file in dict.fromkeys(files) if file.checksum is not None]
+    # The folders that all the files share are left out of their names.
+    paths = [file.places[0] for file in files]
+    shared = os.path.dirname(os.path.commonprefix(paths))  # noqa: RUF071 (for any two drives)
     rows: list[Any] = [
-        (os.path.basename(file.places[0]), f"{file.size:,}", f"{file.checksum:08x}")
-        for file in dict.fromkeys(files)
-        if file.checksum is not None
+        (file.places[0].removeprefix(shared + os.sep), f"{file.size:,}", f"{file.checksum:08x}")
+        for file in files
     ]
     n_bytes = 4 * sum(data.n_frames for data in datasets)
     rows.append(("the state labels", f"{n_bytes:,}", labels.hexdigest()[:16]))

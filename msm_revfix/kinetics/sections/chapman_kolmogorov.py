@@ -422,11 +422,11 @@ class Prediction(Section):
             numbers = Folded("The numbers of the diagonal", [self.test._table()])
             blocks = [text, _picture(self.test), numbers]
             if self._groups:
-                held = [
-                    f"{name} has {listed(own, 50) or 'none'}" for name, own in self._groups.items()
-                ]
                 text = "The test needs metastable sets, so it is on those of PCCA+."
-                blocks.append(Note(f"{text} Of the macrostates above, {'; '.join(held)}."))
+                for name, own in self._groups.items():
+                    if own != [name]:
+                        text += f" '{name}' holds {listed(own, len(own)) or 'no macrostate whole'}."
+                blocks.append(Note(text))
         yield Part(90, "Chapman-Kolmogorov test", blocks)
 
 

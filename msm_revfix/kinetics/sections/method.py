@@ -166,6 +166,7 @@ class Method(Section):
     def _delay_statements(self) -> Iterator[Statement]:
         correction = self.model.delay_correction
         if correction is None or not correction.corrected.any():
+            yield Statement(60, "The timescales are those of that matrix, with no delay correction")
             return
         n_corrected = int(correction.corrected.sum())
         what = "The timescale of one slow process was"
@@ -195,6 +196,8 @@ class Method(Section):
             f"blocks of frames; {how}, and intervals were widened where few events were seen"
         )
         yield Statement(80, text, [_BLOCK_BOOTSTRAP])
+        if self.fit.settings.pi_errors is not None:
+            yield Statement(81, "They include the errors of the prescribed distribution")
 
     def _sentences(self) -> str:
         """What was fitted, and what the delay did to it."""

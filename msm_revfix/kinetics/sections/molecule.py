@@ -150,10 +150,9 @@ class Molecule(Section):
         if self.ensemble is None:
             return
         pictures, shows_ligand = self.pictures()
-        note = (
-            "Each macrostate's typical structure is bold, and others drawn from it are thin. The "
-            "coloured residues are those that best tell it from the other macrostates."
-        )
+        note = "Each macrostate's typical structure is bold, and others drawn from it are thin."
+        if any(picture.numbers["index"] for picture in pictures):
+            note += " The coloured residues are those that best tell it from the others."
         if shows_ligand:
             note += " Ligands are black."
         yield Part(
