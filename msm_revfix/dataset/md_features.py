@@ -105,7 +105,9 @@ class FeatureOptions:
 
     def _part(self, item: Any, stride: int) -> MDTransformer:
         if is_own_code(item):
-            return OwnFeatures(OwnCode.of(item), self.selection)
+            # Beside features by name, the selection is theirs, and must not renumber the atoms.
+            has_names = any(isinstance(other, str) for other in self._items())
+            return OwnFeatures(OwnCode.of(item), None if has_names else self.selection)
         return self._named(item) if isinstance(item, str) else self._copy(item, stride)
 
     def _named(self, name: str) -> MDTransformer:

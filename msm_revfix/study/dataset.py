@@ -171,7 +171,8 @@ class Dataset(HoldsDtrajs, Tabulated):
                 as one of beads, gets contacts, or else distances.
             angles: the dihedrals, as for `DihedralFeatures`; of a protein by default phi and psi.
             selection: the atoms to use, in mdtraj's selection language; with `ligand`, those of the
-                receptor. Your own function then sees only these atoms, numbered from 0.
+                receptor. If no feature is given by name, it is for your own function, which then
+                sees only these atoms, numbered from 0.
             other: for contacts, a second group of atoms.
             cutoff: the distance of a contact in nm; by default 0.45, or more for beads.
             ligand: a selection of one ligand, such as "resname BEN". The states are then made from

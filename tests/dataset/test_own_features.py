@@ -111,6 +111,15 @@ def test_a_function_sees_whole_molecules_and_only_the_selection():
     assert found == pytest.approx(mdtraj.compute_rg(chain).mean(), rel=1e-3)
 
 
+def test_a_selection_for_features_by_name_does_not_renumber_a_functions_atoms(
+    md_files, top, md_trajectories
+):
+    options = {"features": ["distances", named], "selection": "mass > 2"}
+    study = mr.run_study(mr.Dataset.from_md(md_files[0], top, **options, **PLAIN), n_samples=0)
+    expected = study.frame_weights()[0] @ spans(md_trajectories[0])[:, 0]
+    assert study.average("ends").value == pytest.approx(expected, rel=1e-5)
+
+
 def test_a_folder_keeps_no_code_and_asks_for_it_only_where_it_is_needed(md_files, top):
     data = mr.Dataset.from_md(md_files[:2], top, features=lambda t: named(t), **PLAIN)
     data.write("saved")
