@@ -61,11 +61,13 @@ class Coordinates:
 
     @classmethod
     def joined(cls, parts: list["Coordinates"]) -> "Coordinates":
-        """The positions and boxes of all the parts, which hold the same atoms."""
+        """The positions, boxes and times of all the parts, which hold the same atoms."""
         numbers = np.concatenate([part.numbers for part in parts])
         xyz = np.concatenate([part.xyz for part in parts])
         boxes = [np.zeros((len(p), 3, 3)) if p.boxes is None else p.boxes for p in parts]
-        return cls(numbers, xyz, np.concatenate(boxes), atoms=parts[0].atoms)
+        times = [part.times for part in parts if part.times is not None]
+        all_times = np.concatenate(times) if len(times) == len(parts) else None
+        return cls(numbers, xyz, np.concatenate(boxes), all_times, atoms=parts[0].atoms)
 
     def __len__(self) -> int:
         return len(self.numbers)

@@ -115,16 +115,27 @@ def test_a_resample_keeps_a_process_that_is_an_even_mixture_of_the_modes():
     np.testing.assert_allclose(_solve(np.eye(3), change(46), vectors)[0], [0.01, 0.5])
 
 
-@pytest.mark.parametrize("seed", [0, 2, 4, 6])
-def test_no_fitted_function_displaces_the_exact_eigenvectors_of_a_markov_chain(seed):
-    """Four equal wells on a torus. Among equally slow processes, a fitted one wins by chance."""
-    energy = 1.5 * np.cos(np.arange(20) * np.pi / 5)
+def two_wells_on_a_ring(height):
+    energy = height * np.cos(np.arange(20) * np.pi / 5)
     up, down = (np.minimum(np.exp(energy - np.roll(energy, k)), 1) / 2 for k in (-1, 1))
     matrix = np.roll(np.diag(up), 1, axis=1) + np.roll(np.diag(down), -1, axis=1)
-    ring = MarkovStateModel(matrix + np.diag(1 - up - down), reversible=True)
-    x, y = (ring.simulate(200_000, seed=seed + k) for k in (1, 2))
-    right = ring.eigenvectors_right(2)
-    modes = np.kron(right, right)
-    pi = np.kron(ring.stationary_distribution, ring.stationary_distribution)
-    frames = Frames.of(check_dtrajs([20 * x + y]))
+    return MarkovStateModel(matrix + np.diag(1 - up - down), reversible=True)
+
+
+def test_a_fitted_function_must_outlast_every_eigenvector():
+    slow, fast = two_wells_on_a_ring(1.5), two_wells_on_a_ring(1.0)
+    run = 20 * slow.simulate(200_000, seed=1) + fast.simulate(200_000, seed=2)
+    modes = np.kron(slow.eigenvectors_right(2), fast.eigenvectors_right(2))  # the slowest is third
+    pi = np.kron(slow.stationary_distribution, fast.stationary_distribution)
+    frames = Frames.of(check_dtrajs([run]))
     assert slow_basis(frames, np.arange(400), pi, modes) is modes
+    found = slow_basis(frames, np.arange(400), pi, modes[:, :2])[:, 1]
+    assert abs(pi @ (found * modes[:, 2])) > 0.95
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4, 6])
+def test_equally_slow_processes_keep_their_timescales(seed):
+    ring = two_wells_on_a_ring(1.5)
+    x, y = (ring.simulate(200_000, seed=seed + k) for k in (1, 2))
+    found = MSM(5, delay="auto").fit_fetch([20 * x + y]).timescales(3)
+    np.testing.assert_allclose(found, ring.timescales(1) * [1, 1, 0.5], rtol=0.1)

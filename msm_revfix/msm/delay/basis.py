@@ -1,7 +1,7 @@
 """The functions of the state on which the delay measures the slow processes.
 
 They are the model's slow eigenvectors, unless the counts at long lags give a function that stays
-correlated for longer than the first of those. That happens when many states blur the slowest
+correlated for longer than all of those. That happens when many states blur the slowest
 process, or when mislabelled frames make it look faster than some clean processes.
 """
 
@@ -15,7 +15,6 @@ from msm_revfix.msm.delay.two_lags import (
     ENOUGH_STARTS,
     N_GROUPS,
     SIGNIFICANT,
-    TOLERANCE,
     pooled_correlation,
 )
 
@@ -37,7 +36,7 @@ def slow_basis(frames: Frames, states: np.ndarray, pi: np.ndarray, modes: np.nda
     comes first, and the eigenvectors are made orthogonal to it. If they explain most of it, the one
     that is most like it is dropped.
     """
-    slower = _slower_function(frames, states, modes[:, 1]) if len(states) > 2 else None
+    slower = _slower_function(frames, states, modes[:, 1:]) if len(states) > 2 else None
     if slower is None:
         return modes
     slower -= pi @ slower
@@ -52,21 +51,23 @@ def slow_basis(frames: Frames, states: np.ndarray, pi: np.ndarray, modes: np.nda
     return np.c_[modes[:, 0], slower, others / np.sqrt(pi @ others**2)]
 
 
-def _slower_function(frames: Frames, states: np.ndarray, known: np.ndarray) -> np.ndarray | None:
-    """The last function from the long lags that clearly outlasts `known`, if there is one.
+def _slower_function(frames: Frames, states: np.ndarray, modes: np.ndarray) -> np.ndarray | None:
+    """The last function from the long lags that outlasts each of the `modes`, if there is one.
 
-    Its timescale must be longer by `TOLERANCE`, as a function that was fitted to the data wins a
-    little by chance, most of all among equally slow processes.
+    To outlast the first is not enough, as among equally slow processes another is often slower.
     """
     found = _candidates_of.setdefault(frames, {})
     key = states.tobytes()
     if key not in found:
         found[key] = _candidates(frames, states)
     neighbours, candidates = found[key]
-    start = max(_correlation(known, *neighbours)[0], 1e-9)
+
+    def kept_by(known: np.ndarray, tested: Pairs) -> float:
+        start = max(_correlation(known, *neighbours)[0], 1e-9)
+        return max(_correlation(known, *tested)[0], 0) / start
+
     for function, tested, kept in reversed(candidates):
-        to_beat = max(_correlation(known, *tested)[0], 0) / start
-        if kept ** (1 + TOLERANCE) > to_beat:
+        if all(kept > kept_by(mode, tested) for mode in modes.T):
             return function.copy()
     return None
 
