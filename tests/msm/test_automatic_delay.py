@@ -122,15 +122,17 @@ def two_wells_on_a_ring(height):
     return MarkovStateModel(matrix + np.diag(1 - up - down), reversible=True)
 
 
-def test_a_fitted_function_must_outlast_every_eigenvector():
+def test_a_process_that_outlasts_the_first_eigenvector_takes_its_place():
     slow, fast = two_wells_on_a_ring(1.5), two_wells_on_a_ring(1.0)
     run = 20 * slow.simulate(200_000, seed=1) + fast.simulate(200_000, seed=2)
     modes = np.kron(slow.eigenvectors_right(2), fast.eigenvectors_right(2))  # the slowest is third
     pi = np.kron(slow.stationary_distribution, fast.stationary_distribution)
     frames = Frames.of(check_dtrajs([run]))
-    assert slow_basis(frames, np.arange(400), pi, modes) is modes
-    found = slow_basis(frames, np.arange(400), pi, modes[:, :2])[:, 1]
-    assert abs(pi @ (found * modes[:, 2])) > 0.95
+    for known in (modes, modes[:, :2]):
+        found = slow_basis(frames, np.arange(400), pi, known)[:, 1]
+        assert abs(pi @ (found * modes[:, 2])) > 0.95
+    in_order = modes[:, [0, 2, 1, 3]]
+    assert slow_basis(frames, np.arange(400), pi, in_order) is in_order
 
 
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])

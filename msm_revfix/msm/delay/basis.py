@@ -1,7 +1,7 @@
 """The functions of the state on which the delay measures the slow processes.
 
 They are the model's slow eigenvectors, unless the counts at long lags give a function that stays
-correlated for longer than all of those. That happens when many states blur the slowest
+correlated for longer than the first of those. That happens when many states blur the slowest
 process, or when mislabelled frames make it look faster than some clean processes.
 """
 
@@ -15,6 +15,7 @@ from msm_revfix.msm.delay.two_lags import (
     ENOUGH_STARTS,
     N_GROUPS,
     SIGNIFICANT,
+    TOLERANCE,
     pooled_correlation,
 )
 
@@ -52,9 +53,10 @@ def slow_basis(frames: Frames, states: np.ndarray, pi: np.ndarray, modes: np.nda
 
 
 def _slower_function(frames: Frames, states: np.ndarray, modes: np.ndarray) -> np.ndarray | None:
-    """The last function from the long lags that outlasts each of the `modes`, if there is one.
+    """The last function from the long lags that outlasts the first of the `modes`, if there is one.
 
-    To outlast the first is not enough, as among equally slow processes another is often slower.
+    Among equally slow processes, any of them may outlast the first by chance. So a function whose
+    timescale is longer by less than `TOLERANCE` must outlast the other modes too.
     """
     found = _candidates_of.setdefault(frames, {})
     key = states.tobytes()
@@ -67,7 +69,8 @@ def _slower_function(frames: Frames, states: np.ndarray, modes: np.ndarray) -> n
         return max(_correlation(known, *tested)[0], 0) / start
 
     for function, tested, kept in reversed(candidates):
-        if all(kept > kept_by(mode, tested) for mode in modes.T):
+        is_clearly_slower = kept ** (1 + TOLERANCE) > kept_by(modes[:, 0], tested)
+        if is_clearly_slower or all(kept > kept_by(mode, tested) for mode in modes.T):
             return function.copy()
     return None
 
