@@ -294,7 +294,7 @@ class ContactFeatures(ResidueContacts):
         counts = self._summed_over_sample(self._count, sources, run)
         n_candidates = len(self._candidates)
         near = counts.indices[counts.indptr[1] : -1]  # those that are not always broken
-        formed, unbroken = (counts[np.full(len(near), row), near] for row in (0, 1))
+        formed, unbroken = counts[:, near].toarray()
         broken = counts[1, n_candidates] - unbroken
         most = int(self.max_pairs)
         score = np.minimum(formed, broken)

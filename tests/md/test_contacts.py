@@ -62,6 +62,16 @@ def test_a_rigid_system_keeps_its_contacts_with_a_warning():
     assert found.max() < 0.45
 
 
+@pytest.mark.parametrize("few", [0, 1000], ids=["neighbour search", "all pairs"])
+def test_residues_that_never_come_near_keep_their_distances(few, monkeypatch):
+    monkeypatch.setattr("msm_revfix.md.contacts._FEW_CANDIDATES", few)
+    with pytest.warns(UserWarning, match="all pairs are kept"):
+        found = mr.ContactFeatures(cutoff=0.001).fit_transform(RUN)
+    np.testing.assert_allclose(found, mr.ContactFeatures(pairs="all").fit_transform(RUN))
+    with pytest.raises(mr.InputError, match="No contact both forms"):
+        mr.ContactFeatures(cutoff=0.001, max_pairs=2).fit(RUN)
+
+
 def test_explicit_pairs_keep_their_order():
     pairs = [(LIGAND, 2), (0, 1), (5, 20)]
     featurizer = mr.ContactFeatures(pairs=pairs)
