@@ -32,7 +32,7 @@ from msm_revfix.kinetics.bootstrap.measuring import Workers, measure
 from msm_revfix.kinetics.bootstrap.quantities import CORRECTED, SlowestTimes, Transition
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
 from msm_revfix.kinetics.lag_choice import shortest_converged_lag
-from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, with_restarts_detected
+from msm_revfix.kinetics.lag_convergence import N_TIMESCALES, with_starts_detected
 from msm_revfix.kinetics.lower_bound import bounded, lower_bound_cause
 from msm_revfix.kinetics.partition import Partition, by_pcca
 from msm_revfix.kinetics.paths import mean_passage_frames
@@ -259,7 +259,7 @@ def next_runs(
     known = KnownFits()
     with one_thread():
         if is_auto:
-            settings = with_restarts_detected(frames, settings, known)
+            settings = with_starts_detected(frames, settings, known)
             lag = shortest_converged_lag(frames, settings, data.time, known).lagtime
             settings = replace(settings, lagtime=min(lag, max(request.length // 4, 1)))
         counts = count_for(frames, settings)

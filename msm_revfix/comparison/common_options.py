@@ -13,7 +13,7 @@ from msm_revfix.core.units import SAME_SPACING, FrameTime
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.given_macrostates import GivenMacrostates
 from msm_revfix.kinetics.lag_choice import shortest_converged_lag
-from msm_revfix.kinetics.lag_convergence import with_restarts_detected
+from msm_revfix.kinetics.lag_convergence import with_starts_detected
 from msm_revfix.kinetics.options import StudyOptions
 from msm_revfix.kinetics.partition import numbered_names
 from msm_revfix.msm.chain import Chain
@@ -172,7 +172,7 @@ def _fit(runs: list[np.ndarray], settings: Settings, lagtime: int | None) -> Fit
     """
     frames = frames_of(runs, settings)
     known: KnownFits = {}
-    settings = with_restarts_detected(frames, settings, known)
+    settings = with_starts_detected(frames, settings, known)
     if lagtime is None:
         lagtime = shortest_converged_lag(frames, settings, FrameTime(), known).lagtime
     settings = replace(settings, lagtime=lagtime)

@@ -22,7 +22,7 @@ from msm_revfix.kinetics.lag_convergence import (
     judge_lag,
     longest_lag,
     round_lags,
-    with_restarts_detected,
+    with_starts_detected,
 )
 from msm_revfix.msm.dropped_data import dropped_traffic
 from msm_revfix.msm.estimation import count_for, fit_counts
@@ -107,7 +107,7 @@ def choose_lag(data: Any, *, delay: int | str = "auto", **params: Any) -> LagCho
     frames = frames_of(data.dtrajs, settings)
     known: KnownFits = {}
     with one_thread():
-        settings = with_restarts_detected(frames, settings, known)
+        settings = with_starts_detected(frames, settings, known)
     return shortest_converged_lag(frames, settings, data.time, known)
 
 

@@ -19,8 +19,8 @@ from msm_revfix.kinetics.bootstrap.projection import FixedProjection
 from msm_revfix.kinetics.bootstrap.resampling import BootstrapBlocks, Resampling, frames_behind
 from msm_revfix.msm.barrier_starts import (
     ACCURACY,
+    delay_lost_on_barrier,
     first_lag_share,
-    restarted_on_barrier,
     started_on_barrier,
 )
 from msm_revfix.msm.chain import relaxation_times
@@ -226,15 +226,13 @@ def evidence_by_lag(frames: Frames, settings: Settings, known: KnownFits | None)
     return evidence
 
 
-def with_restarts_detected(frames: Frames, settings: Settings, known: KnownFits | None) -> Settings:
-    """The settings, which now say whether the runs were restarted on a barrier.
+def with_starts_detected(frames: Frames, settings: Settings, known: KnownFits | None) -> Settings:
+    """The settings, which now say whether the runs start on a barrier, where a delay is lost.
 
-    That matters only if the delay is to be chosen, and `pi` is not prescribed.
+    That matters only if the delay is to be chosen.
     """
-    if not settings.auto_delay or settings.pi is not None:
-        return settings
-    fit = _plain_fit(frames, settings, 1, known)
-    return settings if fit is None else replace(settings, is_restarted=restarted_on_barrier(fit))
+    fit = _plain_fit(frames, settings, 1, known) if settings.auto_delay else None
+    return settings if fit is None else replace(settings, is_on_barrier=delay_lost_on_barrier(fit))
 
 
 def judge_lag(lag: int, lags: Sequence[int], evidence: Evidence) -> LagFinding:

@@ -19,10 +19,10 @@ ACCURACY = 1e-8
 # Under a prescribed `pi`, runs count as started on a barrier above this `_enrichment`. Runs from
 # equilibrium have about 1, and the margin allows for noise and for uneven starts.
 _ENRICHED = 5
-# Without one, a lower enrichment suffices, because two more conditions must hold. The runs are
+# With or without one, a lower enrichment suffices if two more conditions hold. The runs are
 # shorter than `_SHORT_RUNS` times the slowest timescale, and the rate from a delay is unconfirmed
 # or has a relative standard error of at least `_MAX_RELATIVE_ERROR`.
-_ENRICHED_BY_RESTARTS = 3
+_MILDLY_ENRICHED = 3
 _SHORT_RUNS = 0.1
 _MAX_RELATIVE_ERROR = 0.4
 
@@ -30,16 +30,19 @@ _MAX_RELATIVE_ERROR = 0.4
 def started_on_barrier(fit: Fit) -> bool:
     """Whether the runs move along the slowest process far more than its rate explains."""
     settings = fit.settings
-    return settings.is_restarted or (settings.pi is not None and _enrichment(fit.plain) > _ENRICHED)
+    if settings.is_on_barrier or settings.pi is None:
+        return settings.is_on_barrier
+    return _enrichment(fit.plain) > _ENRICHED or (
+        settings.auto_delay and delay_lost_on_barrier(fit.plain)
+    )
 
 
-def restarted_on_barrier(fit: Fit) -> bool:
-    """Whether adaptive sampling has restarted the runs on a barrier, without a prescribed `pi`.
+def delay_lost_on_barrier(fit: Fit) -> bool:
+    """Whether the runs lean to a barrier, and are too short for a delay to be measured.
 
-    The runs must also be too short for a delay to be measured. The fit has lag 1, and the answer
-    holds for every other lag.
+    The lean shows best at lag 1, so a study that finds it there takes it to hold at every lag.
     """
-    if fit.settings.pi is not None or _enrichment(fit) < _ENRICHED_BY_RESTARTS:
+    if _enrichment(fit) < _MILDLY_ENRICHED:
         return False
     frames = fit.sets.frames
     assert frames is not None

@@ -59,7 +59,12 @@ class Settings:
     objective: str
     unassigned: str
     pi_errors: LogErrors | None = None  # the errors of a `pi` that comes from biased runs
-    is_restarted: bool = False  # whether `restarted_on_barrier` held for the fit at lag 1
+    is_on_barrier: bool = False  # whether the fit at lag 1 found the `delay_lost_on_barrier`
+
+    @property
+    def is_restarted(self) -> bool:
+        """Whether adaptive sampling put the runs on a barrier, as no biased runs gave a `pi`."""
+        return self.is_on_barrier and self.pi is None
 
     @classmethod
     def check(cls, params: dict[str, Any]) -> "Settings":

@@ -18,7 +18,7 @@ from msm_revfix.core.results_folder import DATASET, write_files
 from msm_revfix.core.units import FrameTime
 from msm_revfix.dataset.record import DataRecord
 from msm_revfix.kinetics.bootstrap.resampling import Resampling
-from msm_revfix.kinetics.lag_convergence import with_restarts_detected
+from msm_revfix.kinetics.lag_convergence import with_starts_detected
 from msm_revfix.kinetics.partition import Partition, numbered
 from msm_revfix.kinetics.paths import TransitionPaths
 from msm_revfix.kinetics.sections.pathways import other_paths, pathways_picture
@@ -139,7 +139,7 @@ class SavedResults(Tabulated):
         if not _was_fitted_to(self.model, frames):
             return None
         with one_thread():
-            settings = with_restarts_detected(frames, settings, None)
+            settings = with_starts_detected(frames, settings, None)
             counts = count_for(frames, settings)
             return counts, fit_counts(counts, settings)
 

@@ -29,7 +29,7 @@ from msm_revfix.kinetics.bootstrap.measuring import Workers
 from msm_revfix.kinetics.energies import FreeEnergies
 from msm_revfix.kinetics.given_macrostates import GivenMacrostates
 from msm_revfix.kinetics.lag_choice import gap_warnings, shortest_converged_lag
-from msm_revfix.kinetics.lag_convergence import with_restarts_detected
+from msm_revfix.kinetics.lag_convergence import with_starts_detected
 from msm_revfix.kinetics.macrostates import MetastableSets
 from msm_revfix.kinetics.options import StudyOptions
 from msm_revfix.kinetics.paths import TransitionPaths
@@ -474,7 +474,7 @@ def study_of(
     frames = frames_of(data.dtrajs, options.settings)
     known: KnownFits = {}
     with one_thread():
-        settings = with_restarts_detected(frames, options.settings, known)
+        settings = with_starts_detected(frames, options.settings, known)
     gaps = []
     if options.auto_lag:
         lag = shortest_converged_lag(frames, settings, data.time, known).lagtime

@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -257,3 +258,17 @@ def test_another_pi_and_other_features_are_refused():
         mr.run_study(usual().dataset, stationary_distribution_constraint=np.ones(40) / 40)
     with pytest.raises(mr.InputError, match="clustered together"):
         dataset(np.random.default_rng(0).random((100, 2)))
+
+
+def test_runs_from_a_low_barrier_get_no_delay_that_they_cannot_measure():
+    """Alanine's flip, from `umbrella(0, 400, 400)` in examples/benchmarks/flip.py.
+
+    The runs make only four times the steps of equilibrium. A delay would be 7 times too slow.
+    """
+    counted = 1 / (1 / 6840 + 1 / 388) / 0.2  # in frames, from the passages in 600 ns of plain MD
+    saved = np.load(Path(__file__).parents[1] / "data" / "flip-descents.npz")
+    runs, given = list(saved["runs"]), {"stationary_distribution_constraint": saved["pi"]}
+    alone = mr.RiemannianReversibleMSM(2, delay="auto", **given).fit_fetch(runs)
+    study = mr.run_study(runs, 2, n_samples=0, **given)
+    for model in (alone, study.model):
+        assert model.timescales(1)[0] == pytest.approx(counted, rel=0.4)
