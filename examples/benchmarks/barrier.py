@@ -131,7 +131,8 @@ def trial(case, biased, rng):
     study = mr.run_study(mr.Dataset.from_features(list(runs), biased=biased), random_state=rng)
     found = study.to_dict()
     times = [found[f"timescales{end}"][0] or np.inf for end in ("", "_low", "_high")]
-    objects = any(c.level != "pass" for c in study.verdict.checks if c.name != "Sampling")
+    levels = {check.level for check in study.verdict.checks if check.name != "Sampling"}
+    objects = bool(levels & {"caution", "fail"})
     return *np.multiply(times, case.spacing), objects
 
 
