@@ -134,8 +134,11 @@ def test_a_gap_in_two_coordinates():
     centres = [(x, y) for x in (0, 0.4, 3, 3.4) for y in (0, 0.4)]
     with pytest.warns(mr.InputWarning, match="A window is missing"):
         runs = in_kt([(rng.normal(c, 0.2, (300, 2)), c, 25) for c in centres])
-    (place,) = mr.free_energy_profile(runs).missing_windows
+    profile = mr.free_energy_profile(runs)
+    (place,) = profile.missing_windows
     assert place[0] == pytest.approx(1.7, abs=0.05)
+    (mark,) = profile.plot().lines
+    assert mark.get_xydata()[0] == pytest.approx(place)
 
 
 @pytest.mark.parametrize(

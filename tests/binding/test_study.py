@@ -54,6 +54,19 @@ def test_the_defaults_find_the_site_and_its_exact_constants(walker, study):
     assert found["bulk_fraction"] == pytest.approx(1 - 56.55 / 7**3, abs=0.01)
     assert sorted(map(list, found["contacts"].values())) == [[], ["ASP1"], ["TRP2"]]
     assert study.verdict["Binding"].level == "pass"
+
+
+def test_compared_systems_keep_their_ligands(walker, trajectory):
+    halves = np.array_split(np.arange(len(trajectory)), 2)
+    systems = {
+        name: mr.Dataset.from_md(trajectory[frames], frame_time="20 ps", **READING)
+        for name, frames in zip("ab", halves, strict=True)
+    }
+    compared = mr.compare_systems(systems, lagtime=1, n_sets=3, temperature=300, n_samples=0)
+    for study in compared.studies.values():
+        found = study.binding.to_dict()
+        assert found["k_on"] == pytest.approx(walker.EXACT["k_on"], rel=0.4)
+        assert sorted(map(list, found["contacts"].values())) == [[], ["ASP1"], ["TRP2"]]
     paths = study.paths()
     assert paths.pathways[0].sets[0] == "unbound" and set(paths.target) <= set(found["bound"])
 

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import mdtraj
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,3 +148,22 @@ def test_a_comparison_keeps_the_names_and_their_order(dtrajs):
     left, right = found.studies["a"].sets.populations
     assert found.free_energy_changes["b"].value[1] == pytest.approx(2 * np.log(right / left))
     assert "over left" in str(found) and found.studies["b"].sets.names == list(WELLS)
+
+
+def test_a_condition_means_the_same_states_in_every_system(md_files, top):
+    files = {"first": md_files[:1], "rest": md_files[1:]}
+    systems = {name: mr.Dataset.from_md(own, top) for name, own in files.items()}
+    studies = mr.compare_systems(systems, sets=BASINS, n_samples=0).studies
+    helices = {name: study.sets["helix"] for name, study in studies.items()}
+    assert not np.isin(helices["first"], studies["rest"].sets["sheet"]).any()
+    for name, own in files.items():
+        psi = np.degrees(mdtraj.compute_psi(mdtraj.load(own, top=top))[1][:, 0])
+        is_in_set = np.isin(np.concatenate(studies[name].dataset.dtrajs), helices[name])
+        assert np.mean(is_in_set == ((psi > -120) & (psi < 50))) > 0.95
+
+
+def test_a_saved_folder_plans_runs_shorter_than_its_lag_between_named_ends(dtrajs, tmp_path):
+    mr.run_study(dtrajs, 20, sets={"left": [1, 2], "right": [9, 10]}, n_samples=0).write(tmp_path)
+    found = mr.load_results(tmp_path).next_runs(5, 10, source="left", target="right")
+    expected = mr.next_runs(dtrajs, 5, 10, source=[1, 2], target=[9, 10])
+    assert found.to_dict() == expected.to_dict()

@@ -383,3 +383,11 @@ def test_text_with_a_byte_order_mark_and_a_blank_end(tmp_path, encoding, pack):
     expected = distances(path)
     path.write_bytes(pack((path.read_text() + "\n\n").encode(encoding)))
     np.testing.assert_array_equal(distances(path, path), expected)
+
+
+@pytest.mark.parametrize("ending", ["h5", "dtr"])
+def test_formats_that_mdtraj_reads_for_us_give_the_same_frames(ending, tmp_path):
+    path = tmp_path / f"run.{ending}"
+    RUN.save(str(path))
+    np.testing.assert_allclose(distances(path), EXPECTED, atol=1e-4)
+    np.testing.assert_allclose(distances(path, stride=2), EXPECTED[::2], atol=1e-4)
