@@ -54,6 +54,8 @@ def test_the_defaults_find_the_site_and_its_exact_constants(walker, study):
     assert found["bulk_fraction"] == pytest.approx(1 - 56.55 / 7**3, abs=0.01)
     assert sorted(map(list, found["contacts"].values())) == [[], ["ASP1"], ["TRP2"]]
     assert study.verdict["Binding"].level == "pass"
+    paths = study.paths()
+    assert paths.pathways[0].sets[0] == "unbound" and set(paths.target) <= set(found["bound"])
 
 
 def test_compared_systems_keep_their_ligands(walker, trajectory):
@@ -67,8 +69,6 @@ def test_compared_systems_keep_their_ligands(walker, trajectory):
         found = study.binding.to_dict()
         assert found["k_on"] == pytest.approx(walker.EXACT["k_on"], rel=0.4)
         assert sorted(map(list, found["contacts"].values())) == [[], ["ASP1"], ["TRP2"]]
-    paths = study.paths()
-    assert paths.pathways[0].sets[0] == "unbound" and set(paths.target) <= set(found["bound"])
 
 
 def test_the_summary_leads_with_the_constants_and_the_sites(study):

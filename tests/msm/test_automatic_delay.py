@@ -124,7 +124,7 @@ def two_wells_on_a_ring(height):
 
 def test_a_process_that_outlasts_the_first_eigenvector_takes_its_place():
     slow, fast = two_wells_on_a_ring(1.5), two_wells_on_a_ring(1.0)
-    run = 20 * slow.simulate(200_000, seed=1) + fast.simulate(200_000, seed=2)
+    run = 20 * slow.simulate(200_000, start=5, seed=1) + fast.simulate(200_000, start=5, seed=2)
     modes = np.kron(slow.eigenvectors_right(2), fast.eigenvectors_right(2))  # the slowest is third
     pi = np.kron(slow.stationary_distribution, fast.stationary_distribution)
     frames = Frames.of(check_dtrajs([run]))
@@ -138,6 +138,6 @@ def test_a_process_that_outlasts_the_first_eigenvector_takes_its_place():
 @pytest.mark.parametrize("seed", [0, 2, 4, 6])
 def test_equally_slow_processes_keep_their_timescales(seed):
     ring = two_wells_on_a_ring(1.5)
-    x, y = (ring.simulate(200_000, seed=seed + k) for k in (1, 2))
+    x, y = (ring.simulate(200_000, start=5, seed=seed + k) for k in (1, 2))
     found = MSM(5, delay="auto").fit_fetch([20 * x + y]).timescales(3)
     np.testing.assert_allclose(found, ring.timescales(1) * [1, 1, 0.5], rtol=0.1)
