@@ -117,10 +117,11 @@ class SystemComparison(Tabulated):
         names = list(self.studies)
         yield Statement(-1, f"We compared {len(names)} systems, {in_a_row(names)}")
         each = [study._statements() for study in self.studies.values()]
-        yield from (one for one in each[0] if all(one in own for own in each))
+        shared = [one for one in each[0] if all(one in own for own in each)]
+        yield from shared
         for name, statements in zip(names, each, strict=True):
             for one in statements:
-                if not all(one in own for own in each):
+                if one not in shared:
                     yield replace(one, text=f"For {name}, {one.text[0].lower()}{one.text[1:]}")
         text = f"Free energies were taken relative to {self._names[0]}, and rates as the inverses"
         yield Statement(110, f"{text} of passage times; each was compared with that of {names[0]}")

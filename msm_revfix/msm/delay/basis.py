@@ -5,6 +5,7 @@ correlated for longer than the first of those. That happens when many states blu
 process, or when mislabelled frames make it look faster than some clean processes.
 """
 
+from functools import cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -64,13 +65,18 @@ def _slower_function(frames: Frames, states: np.ndarray, modes: np.ndarray) -> n
         found[key] = _candidates(frames, states)
     neighbours, candidates = found[key]
 
-    def kept_by(known: np.ndarray, tested: Pairs) -> float:
-        start = max(_correlation(known, *neighbours)[0], 1e-9)
-        return max(_correlation(known, *tested)[0], 0) / start
+    @cache
+    def at_lag_1(k: int) -> float:
+        return max(_correlation(modes[:, k], *neighbours)[0], 1e-9)
+
+    def kept_by(k: int, tested: Pairs) -> float:
+        return max(_correlation(modes[:, k], *tested)[0], 0) / at_lag_1(k)
 
     for function, tested, kept in reversed(candidates):
-        is_clearly_slower = kept ** (1 + TOLERANCE) > kept_by(modes[:, 0], tested)
-        if is_clearly_slower or all(kept > kept_by(mode, tested) for mode in modes.T):
+        by_first = kept_by(0, tested)
+        is_clearly_slower = kept ** (1 + TOLERANCE) > by_first
+        by_others = (kept_by(k, tested) for k in range(1, modes.shape[1]))
+        if is_clearly_slower or (kept > by_first and all(kept > own for own in by_others)):
             return function.copy()
     return None
 
